@@ -1,0 +1,45 @@
+"""The errors that a user can act on, and the validators that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+class GpuqrsError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(GpuqrsError, ValueError):
+    """A file, signal or argument cannot be used."""
+
+
+class DeviceError(GpuqrsError, RuntimeError):
+    """The requested device is missing, full or gives wrong answers."""
+
+
+def check_choice(what: str, value: str, allowed: Iterable[str]) -> str:
+    """Return `value`, or raise an error that lists the valid names."""
+    names = list(allowed)
+    if value in names:
+        return value
+    close = difflib.get_close_matches(str(value), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"unknown {what} {value!r}.{hint} Valid names: {', '.join(names)}")
+
+
+def check_range(what: str, value: float, low: float, high: float = math.inf) -> float:
+    """Return `value`, or raise unless it is a finite number within the closed range."""
+    try:
+        valid = math.isfinite(value) and low <= value <= high
+    except TypeError:
+        valid = False
+    if not valid:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{what} must be {span}, got {value!r}")
+    return value
+
+
+def describe(error: BaseException) -> str:
+    """One line for a `failures` row: our own messages as they are, others with their type."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, GpuqrsError) else f"{type(error).__name__}: {text}"
