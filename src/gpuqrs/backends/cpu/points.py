@@ -1,0 +1,146 @@
+"""Kernels that find points in a trace or work on each point. `Backend` defines what each computes."""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from gpuqrs.backends.base import LANES, SQUASH
+from gpuqrs.backends.cpu.simd import broadcast, greater, load, magnitude, maximum, splat, store
+from gpuqrs.backends.cpu.traces import with_margins
+from gpuqrs.backends.jit import jit
+
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@jit
+def _vertex(left: float, middle: float, right: float) -> float:
+    """Offset of the parabola's vertex, or 0 where the middle sample is no extremum."""
+    curvature = left - middle - middle + right
+    if curvature == 0 or (middle > left) != (middle >= right):
+        return np.float32(0)
+    return np.float32(0.5) * (left - right) / curvature
+
+
+@jit
+def peaks(x: np.ndarray, rate: float, radius: int, scale: np.ndarray, block: int, floor: float) -> Columns:
+    rows, width = x.shape
+    room = rows * (width // (radius + 1) + 1)
+    row, time, value = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
+    size, found, count = with_margins(width, radius, radius), np.empty(width + 1, np.int32), 0
+    for r in range(rows):
+        for i in range(0, width, LANES):
+            store(size, radius + i, magnitude(load(x, r * width + i)))
+        n = 0
+        for b in range(scale.shape[1]):
+            least = splat(np.float32(floor) * scale[r, b])
+            for i in range(b * block, min((b + 1) * block, width), LANES):
+                here, before, after = load(size, radius + i), least, splat(0)
+                for k in range(radius):
+                    before = maximum(before, load(size, i + k))
+                    after = maximum(after, load(size, radius + i + k + 1))
+                lanes = greater(here, before) & ~greater(after, here)
+                # Most vectors hold one peak or none, which this takes without a branch.
+                found[n] = i + trailing_zeros(lanes | 256)
+                n += lanes != 0
+                lanes &= lanes - 1
+                while lanes:
+                    found[n] = i + trailing_zeros(lanes)
+                    n += 1
+                    lanes &= lanes - 1
+        for i in found[:n]:
+            offset = _vertex(x[r, i - 1], x[r, i], x[r, i + 1]) if 0 < i < width - 1 else 0
+            row[count], time[count], value[count] = r, (i + offset) / rate, x[r, i]
+            count += 1
+    return row[:count], time[:count], value[:count]
+
+
+@jit
+def crossings(x: np.ndarray, rate: float) -> Columns:
+    rows, width = x.shape
+    room = rows * (width // 2 + 1)
+    row, time, value = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
+    found, count = np.empty(width, np.int32), 0
+    for r in range(rows):
+        line, n = x[r], 0
+        for i in range(width - 1):
+            found[n] = i
+            n += (line[i] < 0) & (line[i + 1] >= 0)
+        for i in found[:n]:
+            rise = line[i + 1] - line[i]
+            row[count], time[count], value[count] = r, (i - line[i] / rise) / rate, rise
+            count += 1
+    return row[:count], time[:count], value[:count]
+
+
+@jit
+def extremum(x: np.ndarray, rate: float, at: Columns, first: int, last: int, signed: bool) -> Columns:
+    row, near, polarity = at
+    width = x.shape[1]
+    time, value = np.empty_like(near), np.empty_like(near)
+    for n in range(row.size):
+        r, centre = row[n], int(near[n] * rate + 0.5)
+        low, high = min(max(centre + first, 0), width - 1), min(max(centre + last, 0), width - 1)
+        sign = np.float32(-1 if polarity[n] > 0 else 1)
+        best, top = low, np.float32(-np.inf)
+        for i in range(low, high + 1):
+            v = x[np.uintp(r), np.uintp(i)]
+            size = sign * v if signed else abs(v)
+            best = i if size > top else best
+            top = max(top, size)
+        offset = _vertex(x[r, best - 1], x[r, best], x[r, best + 1]) if 0 < best < width - 1 else 0
+        time[n], value[n] = (best + offset) / rate, x[r, best]
+    return row, time, value
+
+
+@jit
+def gather(x: np.ndarray, rate: float, at: Columns, shift: int) -> np.ndarray:
+    row, time, _ = at
+    value = np.empty_like(time)
+    for n in range(row.size):
+        i = min(max(int(time[n] * rate + 0.5) + shift, 0), x.shape[1] - 1)
+        value[n] = x[np.uintp(row[n]), np.uintp(i)]
+    return value
+
+
+@jit
+def patches(
+    x: np.ndarray, rate: float, at: Columns, first: float, gain: np.ndarray, out: np.ndarray, column: int, count: int
+) -> None:
+    row, time, _ = at
+    width, edge = x.shape[1], np.zeros((1, count + 1), np.float32)
+    for n in range(row.size):
+        position = time[n] * rate + first
+        start = int(np.floor(position))
+        late = splat((position - start) * gain[n])
+        early = splat(gain[n]) - late
+        into = n * out.shape[1] + column
+        if start >= 0 and start + count < width:
+            for k in range(0, count, LANES):
+                i = row[n] * width + start + k
+                v = early * load(x, i) + late * load(x, i + 1)
+                store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
+            continue
+        for k in range(count + 1):
+            edge[0, k] = x[row[n], start + k] if 0 <= start + k < width else 0
+        for k in range(0, count, LANES):
+            v = early * load(edge, k) + late * load(edge, k + 1)
+            store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
+
+
+@jit
+def dense(x: np.ndarray, weights: np.ndarray, bias: np.ndarray, least: float, out: np.ndarray) -> None:
+    """max(x @ weights + bias, least). Unlike BLAS, it rounds a row the same way in a batch of any size."""
+    rows, (depth, width), floor = x.shape[0], weights.shape, splat(least)
+    for r0 in range(0, rows, 4):
+        r1, r2, r3 = min(r0 + 1, rows - 1), min(r0 + 2, rows - 1), min(r0 + 3, rows - 1)
+        for j in range(0, width, 2 * LANES):
+            a = c = e = g = load(bias, j)
+            b = d = f = h = load(bias, j + LANES)
+            for k in range(depth):
+                low, high = load(weights, k * width + j), load(weights, k * width + j + LANES)
+                x0, x1 = broadcast(x, r0 * depth + k), broadcast(x, r1 * depth + k)
+                x2, x3 = broadcast(x, r2 * depth + k), broadcast(x, r3 * depth + k)
+                a, b, c, d = a + x0 * low, b + x0 * high, c + x1 * low, d + x1 * high
+                e, f, g, h = e + x2 * low, f + x2 * high, g + x3 * low, h + x3 * high
+            for r, low, high in ((r0, a, b), (r1, c, d), (r2, e, f), (r3, g, h)):
+                store(out, r * width + j, maximum(low, floor))
+                store(out, r * width + j + LANES, maximum(high, floor))

@@ -1,0 +1,165 @@
+"""Eight-lane float32 vectors for Numba kernels.
+
+LLVM's auto-vectoriser will not keep several accumulators in registers across a loop over taps. These
+intrinsics let a kernel do so, and LLVM maps them to whatever the processor has. `load` and `store` index
+C-contiguous float32 arrays by flat position and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from gpuqrs.backends.base import LANES
+
+Vector = Any
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("float32x8")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), _FLOATS.as_pointer())
+
+
+def _is_trace(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return (_vector(array, types.intp), emit) if _is_trace(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+
+    return (types.void(array, types.intp, _vector), emit) if _is_trace(array) else None
+
+
+def _broadcast(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, _INTS([0] * LANES))
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, index: Any) -> Any:
+    """One element of an array in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), ir.FloatType().as_pointer())
+        return _broadcast(builder, builder.load(address))
+
+    return (_vector(array, types.intp), emit) if _is_trace(array) else None
+
+
+def _unary(result: Any, argument: Any, build: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: (result(argument), lambda _c, builder, _s, args: build(builder, *args)))
+
+
+def _binary(result: Any, build: Callable[..., Any]) -> Any:
+    signature = result(_vector, _vector)
+    return intrinsic(lambda _, a, b: (signature, lambda _c, builder, _s, args: build(builder, *args)))
+
+
+def _maximum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _magnitude(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f32"), [a])
+
+
+def _fold(builder: Any, a: Any, combine: Callable[..., Any]) -> Any:
+    for half in (4, 2, 1):
+        a = combine(a, builder.shuffle_vector(a, a, _INTS([lane ^ half for lane in range(LANES)])))
+    return builder.extract_element(a, ir.IntType(32)(0))
+
+
+def _totals(builder: Any, *vectors: Any) -> Any:
+    def merge(a: Any, b: Any, first: list[int], second: list[int]) -> Any:
+        return builder.fadd(*(builder.shuffle_vector(a, b, _INTS(lanes)) for lanes in (first, second)))
+
+    def neighbours(a: Any, b: Any) -> Any:
+        return merge(a, b, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
+
+    pairs = [neighbours(a, b) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    low, high = neighbours(*pairs[:2]), neighbours(*pairs[2:])
+    return merge(low, high, [0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
+
+
+@intrinsic
+def totals(_: Any, vectors: Any) -> Any:
+    """The sums of eight vectors, one in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _totals(builder, *cgutils.unpack_tuple(builder, args[0]))
+
+    return _vector(types.UniTuple(_vector, LANES)), emit
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.zext(builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES)), ir.IntType(64))
+
+
+def _logarithm(builder: Any, a: Any) -> Any:
+    # Split off the exponent to leave m in [√½, √2), then sum the series of 2 atanh((m - 1) / (m + 1)).
+    def floats(value: float) -> Any:
+        return _FLOATS([value] * LANES)
+
+    bits, shift = builder.bitcast(a, _INTS), _INTS([23] * LANES)
+    exponent = builder.ashr(builder.sub(bits, _INTS([0x3F3504F3] * LANES)), shift)
+    m = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _FLOATS)
+    s = builder.fdiv(builder.fsub(m, floats(1.0)), builder.fadd(m, floats(1.0)))
+    square, series = builder.fmul(s, s), floats(2 / 7)
+    for term in (2 / 5, 2 / 3, 2.0):
+        series = builder.fadd(builder.fmul(series, square), floats(term))
+    whole = builder.fmul(builder.sitofp(exponent, _FLOATS), floats(0.6931471805599453))
+    return builder.fadd(whole, builder.fmul(s, series))
+
+
+splat = _unary(_vector, types.float32, _broadcast)
+magnitude = _unary(_vector, _vector, _magnitude)
+logarithm = _unary(_vector, _vector, _logarithm)  # of positive, normal numbers
+total = _unary(types.float32, _vector, lambda builder, a: _fold(builder, a, builder.fadd))
+largest = _unary(types.float32, _vector, lambda b, a: _fold(b, a, lambda x, y: _maximum(b, x, y)))
+count_bits = _unary(types.int64, types.int64, lambda builder, a: builder.ctpop(a))
+maximum = _binary(_vector, _maximum)
+greater = _binary(types.int64, _greater)  # bit k is set where lane k of the first exceeds the second's
+
+
+def _overload(operation: Callable[..., Any], instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: _vector if a == b == _vector else None)
+    lower_builtin(operation, _vector, _vector)(
+        lambda _c, builder, _s, args: getattr(builder, instruction)(*args, flags=("contract",))
+    )
+
+
+_overload(operator.add, "fadd")
+_overload(operator.sub, "fsub")
+_overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")
