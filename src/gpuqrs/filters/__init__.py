@@ -1,0 +1,1 @@
+"""Coefficients and responses of the papers' filters, in float64 on the host."""

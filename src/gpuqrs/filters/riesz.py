@@ -1,0 +1,94 @@
+"""The Riesz differentiator of Nayak et al. (2020): its design problem, rival designs and figures of merit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuqrs.backends.base import CosineFit
+from gpuqrs.errors import InputError, check_range
+
+GRID = np.linspace(0, np.pi, 512)
+WEIGHT = 0.8
+BOUND = 2.0
+MAX_ORDER = 126
+
+
+@dataclass(frozen=True)
+class RieszProblem:
+    """Approximate ω^p by G(ω) = Σ h(n) cos(nω) / cos(pπ/2), with order / 2 + 1 free coefficients h."""
+
+    order: int = 22
+    p: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_range("order", self.order, 2, MAX_ORDER)
+        check_range("p", self.p, 0.1, 1.0)
+        if self.order % 2:
+            raise InputError(f"order must be even, as a zero-phase filter has a centre tap; got {self.order}")
+
+    @property
+    def size(self) -> int:
+        return self.order // 2 + 1
+
+    @property
+    def gain(self) -> float:
+        """1 / cos(pπ/2). At p = 1, where that is infinite, it is folded into the coefficients."""
+        return 1.0 if self.p == 1 else 1 / math.cos(self.p * math.pi / 2)
+
+    def fit(self) -> CosineFit:
+        return CosineFit(self.gain * np.cos(np.outer(np.arange(self.size), GRID)), GRID**self.p, WEIGHT)
+
+    def taps(self, coefficients: np.ndarray) -> np.ndarray:
+        """The order + 1 symmetric taps whose response is G."""
+        side = coefficients[1:] / 2
+        return self.gain * np.concatenate([side[::-1], coefficients[:1], side])
+
+
+def response(taps: np.ndarray) -> np.ndarray:
+    """The real response of symmetric taps on the grid."""
+    return np.cos(np.outer(GRID, np.arange(taps.size) - taps.size // 2)) @ taps
+
+
+def merits(taps: np.ndarray, p: float) -> dict[str, float]:
+    """The cost of eq. 10 and the paper's error measures. Delays are the largest magnitudes, in samples."""
+    g = response(taps)
+    error = np.abs(np.abs(g) - GRID**p)
+    # The optimisers search in float32, where a response this close to zero has no sign.
+    phase = np.where(g < -1e-6, np.pi, 0.0)
+    lags = np.arange(taps.size) - taps.size // 2
+    delay = (np.cos(np.outer(GRID, lags)) @ (lags * taps))[np.abs(g) > 1e-6] / g[np.abs(g) > 1e-6]
+    return {
+        "cost": float(WEIGHT * error.max() + (1 - WEIGHT) * (error**2).sum() + WEIGHT * phase.sum()),
+        "mame": float(error.max()),
+        "mame_db": float(20 * np.log10(error.max())),
+        "total_error": float(error.sum()),
+        "phase_error_deg": float(np.degrees(phase.max())),
+        "phase_delay": float((phase[1:] / GRID[1:]).max()),
+        "group_delay": float(np.abs(delay).max(initial=0)),
+    }
+
+
+def binomial_series(power: float, terms: int) -> np.ndarray:
+    """Coefficients of (1 - z⁻¹)^power: the Grünwald-Letnikov weights."""
+    k = np.arange(1, terms)
+    return np.concatenate([[1.0], np.cumprod((k - 1 - power) / k)])
+
+
+def fractional_differencing(problem: RieszProblem) -> np.ndarray:
+    """The first terms of (1 - z⁻¹)^p, made zero-phase by eq. 7."""
+    return binomial_series(problem.p, problem.size)
+
+
+def tustin(problem: RieszProblem) -> np.ndarray:
+    """The first terms of (2 (1 - z⁻¹) / (1 + z⁻¹))^p, made zero-phase by eq. 7."""
+    denominator = binomial_series(-problem.p, problem.size) * (-1.0) ** np.arange(problem.size)
+    return 2**problem.p * np.convolve(binomial_series(problem.p, problem.size), denominator)[: problem.size]
+
+
+def dct(problem: RieszProblem) -> np.ndarray:
+    """The cosine series that passes through ω^p at the DCT-II frequencies."""
+    nodes = np.pi * (np.arange(problem.size) + 0.5) / problem.size
+    series = 2 / problem.size * np.cos(np.outer(np.arange(problem.size), nodes)) @ nodes**problem.p
+    series[0] /= 2
+    return series / problem.gain
