@@ -1,0 +1,1 @@
+"""Population optimisers, exact solvers for the Riesz design, and statistics over runs."""

@@ -1,0 +1,50 @@
+"""The optimisers, with the settings of Nayak et al. (2020) as defaults."""
+
+import inspect
+import math
+from collections.abc import Callable
+
+from gpuqrs.backends.base import Move, Strategy
+from gpuqrs.errors import check_choice, check_range
+
+
+def mrfo(somersault: float = 2.0) -> Strategy:
+    """Manta-ray foraging; a ray keeps a move only if it improves."""
+    check_range("somersault", somersault, 0)
+    return Strategy((Move.FORAGE, Move.SOMERSAULT), (float(somersault), 0.0, 0.0, 0.0))
+
+
+def mrfo_paper(somersault: float = 2.0) -> Strategy:
+    """Manta-ray foraging as printed: every move is kept."""
+    return mrfo(somersault)._replace(greedy=False)
+
+
+def abc(limit: int = 100) -> Strategy:
+    """Artificial bee colony; a source is abandoned after `limit` failed trials."""
+    return Strategy((Move.EMPLOY, Move.ONLOOK), (float(check_range("limit", limit, 1)), 0.0, 0.0, 0.0))
+
+
+def fpa(switch: float = 0.75, scale: float = 0.12, step: float = 1.25, levy: float = 1.5) -> Strategy:
+    """Flower pollination; global Lévy flights with probability `switch`."""
+    check_range("switch", switch, 0, 1)
+    check_range("levy", levy, 0.3, 1.99)
+    check_range("scale times step", scale * step, 0)
+    spread = math.gamma(1 + levy) * math.sin(math.pi * levy / 2)
+    sigma = (spread / (math.gamma((1 + levy) / 2) * levy * 2 ** ((levy - 1) / 2))) ** (1 / levy)  # Mantegna
+    return Strategy((Move.POLLINATE,), (float(switch), float(scale * step), float(levy), sigma))
+
+
+OPTIMIZERS: dict[str, Callable[..., Strategy]] = {"mrfo": mrfo, "mrfo-paper": mrfo_paper, "abc": abc, "fpa": fpa}
+
+
+def settings_of(name: str) -> dict[str, float]:
+    """An optimiser's settings and their defaults. Any other name has none."""
+    parameters = inspect.signature(OPTIMIZERS[name]).parameters if name in OPTIMIZERS else {}
+    return {key: parameter.default for key, parameter in parameters.items()}
+
+
+def get_strategy(name: str, **settings: float) -> Strategy:
+    build = OPTIMIZERS[check_choice("optimizer", name, OPTIMIZERS)]
+    for key in settings:
+        check_choice(f"{name} setting", key, settings_of(name))
+    return build(**settings)
