@@ -1,0 +1,78 @@
+"""MATLAB files: the layouts of CPSC 2018, CPSC 2019 and DREAMER, or any one signal."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuqrs.errors import InputError
+from gpuqrs.readers.arrays import from_variables
+from gpuqrs.readers.catalogue import CATALOGUE
+from gpuqrs.readers.delimited import STANDARD_LEADS
+from gpuqrs.readers.record import Options, Record, as_columns, from_columns
+from gpuqrs.scoring.annotations import Annotations
+
+_CPSC_RATE = 500.0  # fixed by both challenges, and stated in neither's files
+_NOISE_SHAPE = (650_000, 2)  # nstdb's three noise records, as converted to MAT
+
+
+def _load(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    try:
+        content = loadmat(path, simplify_cells=True)
+    except NotImplementedError:
+        raise InputError(f"{path}: MATLAB 7.3 files are not read; save it with -v7") from None
+    except FileNotFoundError:
+        raise
+    except Exception as error:  # SciPy raises many kinds on a damaged file
+        raise InputError(f"{path}: not a whole MAT file: {error}") from error
+    return {name: value for name, value in content.items() if not name.startswith("__")}
+
+
+def _items(cell: Any) -> list[Any]:
+    """A cell array's items. Loading unwraps a cell of one."""
+    return list(cell) if isinstance(cell, list) or getattr(cell, "dtype", None) == object else [cell]  # noqa: E721
+
+
+def _dreamer(path: Path, content: dict[str, Any]) -> Iterator[Record]:
+    for subject, data in enumerate(_items(content["Data"]), 1):
+        for phase in ("baseline", "stimuli"):
+            for clip, values in enumerate(_items(data["ECG"][phase]), 1):
+                record = from_columns(path, as_columns(path, values), float(content["ECG_SamplingRate"]))
+                record.part = f"subject{subject:02}/{phase}{clip:02}"
+                yield record
+
+
+def _cpsc2019(path: Path, number: str, values: np.ndarray) -> Record:
+    record = from_columns(path, as_columns(path, values), _CPSC_RATE)
+    labels = path.parent.parent / "ref" / f"R_{number}.mat"
+    record.files.append(labels)
+    if labels.is_file():
+        peaks = _load(labels).get("R_peak")
+        if peaks is None:
+            raise InputError(f"{labels}: has no variable R_peak")
+        record.annotations = Annotations.of_beats(np.sort(np.ravel(peaks).astype(np.int64)), _CPSC_RATE)
+        record.annotator = "ref"
+    return record
+
+
+def read(path: Path, options: Options) -> Iterator[Record]:
+    content = _load(path)
+    struct = next((value for value in content.values() if isinstance(value, dict)), {})
+    numbered = re.fullmatch(r"data_(\d{5})", path.stem)
+    if {"Data", "ECG_SamplingRate"} <= struct.keys():
+        yield from _dreamer(path, struct)
+    elif "ECG" in content and {"sex", "age", "data"} <= struct.keys():
+        values = as_columns(path, struct["data"])
+        names = STANDARD_LEADS if values.shape[1] == 12 else []
+        yield from_columns(path, values, _CPSC_RATE, names, ["mV"] * values.shape[1])
+    elif numbered and np.size(content.get("ecg", ())) == 5000:
+        yield _cpsc2019(path, numbered[1], content["ecg"])
+    elif [name for name in ("BW", "EM", "MA") if getattr(content.get(name), "shape", None) == _NOISE_SHAPE]:
+        yield from_variables(path, content, Options(fs=CATALOGUE["nstdb"].fs))
+    else:
+        plain = {name: value for name, value in {**content, **struct}.items() if not isinstance(value, list)}
+        yield from_variables(path, plain, options)

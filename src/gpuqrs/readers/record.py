@@ -1,0 +1,177 @@
+"""The one form in which every reader yields a recording."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from gpuqrs.errors import InputError
+from gpuqrs.scoring.annotations import Annotations
+
+MAX_CHANNELS = 1024
+MAX_SAMPLES = 2**35  # of one channel: over a year at 1000 Hz
+MAX_RATE = 1e6
+PIECE = 1 << 22  # samples, over all channels, that a reader holds at once
+MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
+MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
+
+_ECG = re.compile(
+    r"e[ck]g|\blead|^(ml|d|mod\.?)?\s?i{1,3}$|^av[rlf]$|^(m?v|mcl|c[mcs]|d)\s?\d?r?$|^v[xyz]$", re.IGNORECASE
+)
+_OTHER = re.compile(
+    r"resp|breath|flow|thora|abdo|pleth|ppg|pulse|s[apv]o2|co2|press|temp|e[emo]g|eda|gsr|acc|gyro|mark|event"
+    r"|status|annot|label|quality|heart.?rate|bpm|lead.?off"
+    r"|(?<![a-z])([an]?i?bp|art|pap|cvp|icp|hr|rr|fp[12z]|[fcpo]z|[fcpot]\d-\w+)(?![a-z])",
+    re.IGNORECASE,
+)
+_UNITLESS = {"", "adu", "adc", "au", "a.u.", "raw", "counts", "lsb"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user says about files that do not say it themselves."""
+
+    fs: float | None = None
+    annotator: str | None = None
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Physical values are (stored - baseline) / gain. `MISSING[dtype]` marks a missing sample."""
+
+    name: str
+    fs: float
+    length: int
+    dtype: str
+    unit: str = ""
+    gain: float = 1.0
+    baseline: float = 0.0
+
+    def physical(self, stored: np.ndarray) -> np.ndarray:
+        return np.where(stored == MISSING[self.dtype], np.nan, (stored - np.float64(self.baseline)) / self.gain)
+
+
+@dataclass
+class Record:
+    """`pieces()` yields the next stretch of every channel until the end, and raises if the data is damaged.
+
+    `part` tells apart the records of one file, and `files` lists what else than that file was read.
+    """
+
+    path: Path
+    channels: list[Channel]
+    pieces: Callable[[], Iterator[list[np.ndarray]]]
+    annotations: Annotations | None = None
+    annotator: str | None = None
+    part: str = ""
+    files: list[Path] = field(default_factory=list)
+    frame_rate: float | None = None  # at which annotations count, if not the first ECG channel's rate
+
+    def __post_init__(self) -> None:
+        check_size(self.path, len(self.channels), max((c.length for c in self.channels), default=0))
+        seen: Counter[str] = Counter()
+        for k, channel in enumerate(self.channels):
+            check_rate(self.path, channel.fs)
+            name = channel.name or f"ch{k + 1}"
+            seen[name] += 1
+            if name != channel.name or seen[name] > 1:
+                self.channels[k] = replace(channel, name=name if seen[name] == 1 else f"{name}#{seen[name]}")
+
+    def read(self, wanted: Sequence[int]) -> list[np.ndarray]:
+        """Whole channels, as stored."""
+        out = [np.empty(self.channels[k].length, self.channels[k].dtype) for k in wanted]
+        filled = [0] * len(wanted)
+        for piece in self.pieces():
+            for n, k in enumerate(wanted):
+                out[n][filled[n] : filled[n] + piece[k].size] = piece[k]
+                filled[n] += piece[k].size
+        return out
+
+    def choose(self, lead: str = "first") -> list[int]:
+        """The channels that `first`, `all` or a name stands for."""
+        names = [channel.name for channel in self.channels]
+        if lead in ("first", "all"):
+            chosen = ecg_channels(self.channels)[: 1 if lead == "first" else None]
+        else:
+            exact = [k for k, name in enumerate(names) if name == lead]
+            chosen = exact or [k for k, name in enumerate(names) if name.lower() == lead.lower()][:1]
+        if not chosen:
+            raise InputError(f"{self.path}: {no_such_lead(lead, names)}")
+        return chosen
+
+
+def no_such_lead(lead: str, names: Sequence[str]) -> str:
+    what = "no ECG channel; name one to use it anyway" if lead in ("first", "all") else f"no lead {lead!r}"
+    return f"{what}. Its channels are {', '.join(names)}"
+
+
+def check_size(path: Path, channels: int, samples: int) -> None:
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"{path}: has {channels} channels; 1 to {MAX_CHANNELS} can be read")
+    if not 0 <= samples <= MAX_SAMPLES:
+        raise InputError(f"{path}: claims {samples:,} samples a channel; the limit is {MAX_SAMPLES:,}")
+
+
+def check_rate(path: Path, fs: float) -> None:
+    if not 0 < fs <= MAX_RATE:
+        raise InputError(f"{path}: a sampling rate of {fs:g} Hz is not above 0 and at most {MAX_RATE:,.0f}")
+
+
+def need_rate(path: Path, fs: float | None, why: str = "the file does not state its sampling rate") -> float:
+    if fs is None:
+        raise InputError(f"{path}: {why}; give it with --fs")
+    return fs
+
+
+def inside(folder: Path, name: str, origin: Path) -> Path:
+    """`folder / name`, unless the name leads out of the folder."""
+    parts = name.replace("\\", "/").split("/")
+    if name.startswith(("/", "\\")) or ".." in parts or ":" in parts[0] or "\0" in name:
+        raise InputError(f"{origin}: the path {name!r} leaves its folder")
+    return folder / name
+
+
+def ecg_channels(channels: Sequence[Channel]) -> list[int]:
+    """Channels named as ECG; failing those, ones whose name and unit do not say that they are something else."""
+    possible = [
+        k
+        for k, channel in enumerate(channels)
+        if not _OTHER.search(channel.name) and channel.unit.lower() in MILLIVOLTS.keys() | _UNITLESS
+    ]
+    return [k for k in possible if _ECG.search(channels[k].name)] or possible
+
+
+def _storage_type(path: Path, data: np.ndarray) -> str:
+    if data.dtype.kind == "f":
+        return "float32" if data.dtype.itemsize <= 4 else "float64"
+    if data.dtype.kind not in "iu":
+        raise InputError(f"{path}: holds {data.dtype} values, not real numbers")
+    low, high = (int(data.min()), int(data.max())) if data.size else (0, 0)
+    return next((t for t in ("int16", "int32") if MISSING[t] < low and high < -MISSING[t]), "float64")
+
+
+def from_columns(
+    path: Path, data: np.ndarray, fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
+) -> Record:
+    """A record of a (samples, channels) array, which may be memory-mapped."""
+    check_size(path, data.shape[1], data.shape[0])
+    dtype, count = _storage_type(path, data), data.shape[1]
+    labels = zip(names or [""] * count, units or [""] * count, strict=True)
+    channels = [Channel(name, float(fs), data.shape[0], dtype, unit) for name, unit in labels]
+
+    def pieces() -> Iterator[list[np.ndarray]]:
+        for start in range(0, data.shape[0], PIECE // count):
+            yield list(np.ascontiguousarray(data[start : start + PIECE // count].T, dtype))
+
+    return Record(path, channels, pieces)
+
+
+def as_columns(path: Path, data: np.ndarray) -> np.ndarray:
+    """A vector or matrix with time, the longer axis, first."""
+    data = np.atleast_1d(np.squeeze(data))
+    if data.ndim > 2:
+        raise InputError(f"{path}: an array of shape {data.shape} is neither one signal nor one record's leads")
+    return data[:, None] if data.ndim == 1 else data.T if data.shape[0] < data.shape[1] else data

@@ -1,0 +1,1 @@
+"""Generated ECG and noise, for the demo, stress tests, benchmarks and training."""
