@@ -1,0 +1,1 @@
+"""QRS detectors: one file a method, and the stages that they share."""

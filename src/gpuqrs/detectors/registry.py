@@ -1,0 +1,21 @@
+"""The built-in detectors by name."""
+
+from gpuqrs.detectors.base import Detector
+from gpuqrs.detectors.guided import GUIDED, GUIDED_PAPER
+from gpuqrs.detectors.learned import Learned
+from gpuqrs.detectors.pan_tompkins import FractionalPanTompkins, PanTompkins
+from gpuqrs.detectors.ramanujan import RAMANUJAN, RAMANUJAN_PAPER
+from gpuqrs.detectors.riesz import RIESZ, RIESZ_PAPER
+
+DEFAULT = "learned"
+DETECTORS: dict[str, Detector] = {
+    "learned": Learned(),
+    "riesz": RIESZ,
+    "riesz-paper": RIESZ_PAPER,
+    "ramanujan": RAMANUJAN,
+    "ramanujan-paper": RAMANUJAN_PAPER,
+    "guided": GUIDED,
+    "guided-paper": GUIDED_PAPER,
+    "pan-tompkins": PanTompkins(),
+    "fractional-pt": FractionalPanTompkins(),
+}

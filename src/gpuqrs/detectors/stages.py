@@ -1,0 +1,146 @@
+"""The stages that detectors share, in seconds and hertz, on whichever backend holds the batch."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuqrs.backends.base import LANES, Array, Backend, Points, Resampler
+from gpuqrs.filters import fir
+from gpuqrs.filters.denoisers import Denoiser
+
+FLAT = 0.3  # a signal that does not change for this many seconds is not being recorded
+WORKING_RATE = 120.0
+ENVELOPE_RATE = 30.0
+_VALLEY = 0.14  # from the middle of a QRS complex to the quiet on either side
+
+
+@dataclass
+class Rows:
+    """One uploaded batch. Detectors that start alike share their first stages through `shared`."""
+
+    backend: Backend
+    data: Array
+    fs: float
+    denoiser: Denoiser | None = None
+    shared: dict[tuple[float, Denoiser | None], Array] = field(default_factory=dict)
+    shown: dict[str, "Trace"] | None = None
+
+    def slope(self, rate: float = 0) -> "Trace":
+        """First differences at `rate`, or at the signal's own rate for 0.
+
+        Every filter that follows has no gain at 0 Hz, so nothing is lost. Offsets vanish exactly, and gaps
+        and flat stretches become silence with no step at their ends.
+        """
+        rate = rate or self.fs
+        if (rate, self.denoiser) not in self.shared:
+            if rate != self.fs:
+                data = self.backend.resample(self.slope().data, fir.slope_resampler(self.fs, rate))
+            else:
+                data = self._denoised(self.backend.slope(self.data, round(FLAT * self.fs)))
+            self.shared[rate, self.denoiser] = data
+        return Trace(self, self.shared[rate, self.denoiser], rate)
+
+    def samples(self) -> "Trace":
+        """The signal itself, for a detector that `needs_level`."""
+        xp = self.backend.xp
+        return Trace(self, self._denoised(xp.where(xp.isfinite(self.data), self.data, np.float32(0))), self.fs)
+
+    def _denoised(self, data: Array) -> Array:
+        return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs)) if self.denoiser else data
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One magnitude for every `block` samples of a trace."""
+
+    data: Array
+    block: int
+
+
+@dataclass(frozen=True)
+class Trace:
+    rows: Rows
+    data: Array
+    rate: float
+
+    @property
+    def backend(self) -> Backend:
+        return self.rows.backend
+
+    def like(self, data: Array) -> "Trace":
+        return Trace(self.rows, data, self.rate)
+
+    def samples(self, seconds: float) -> int:
+        return round(seconds * self.rate)
+
+    def show(self, name: str) -> "Trace":
+        """Name this stage for `gpuqrs plot`."""
+        if self.rows.shown is not None:
+            self.rows.shown[name] = self
+        return self
+
+    def filter(self, taps: np.ndarray) -> "Trace":
+        return self.like(self.backend.convolve(self.data, taps))
+
+    def decimate(self, resampler: Resampler, square: bool = False) -> "Trace":
+        data = self.backend.resample(self.data, resampler, square)
+        return Trace(self.rows, data, self.rate / resampler.step)
+
+    def scale(self, block: float, reach: float) -> Scale:
+        """The largest magnitude within `reach` seconds of each block of about `block` seconds."""
+        length = max(round(block * self.rate / LANES), 1) * LANES
+        return Scale(self.backend.block_peak(self.data, length, round(reach * self.rate / length)), length)
+
+    def peaks(self, spacing: float, floor: float, reach: float = 1.0) -> Points:
+        """Maxima of the magnitude over ±spacing that exceed `floor` times the largest within `reach`."""
+        scale, radius = self.scale(0.25, reach), max(self.samples(spacing), 1)
+        return self.backend.peaks(self.data, self.rate, radius, scale.data, scale.block, floor)
+
+    def crossings(self) -> Points:
+        return self.backend.crossings(self.data, self.rate)
+
+    def extremum(self, near: Points, radius: float) -> Points:
+        span = self.samples(radius)
+        return self.backend.extremum(self.data, self.rate, near, -span, span, False)
+
+    def opposite(self, near: Points, start: float, stop: float) -> Points:
+        """The deepest point, against each point's own polarity, from `start` to `stop` seconds after it."""
+        return self.backend.extremum(self.data, self.rate, near, self.samples(start), self.samples(stop), True)
+
+    def at(self, points: Points, lag: float = 0) -> Array:
+        return self.backend.gather(self.data, self.rate, points, self.samples(lag))
+
+    def measure(self, peaks: Points) -> dict[str, Array]:
+        """Of an energy envelope's peaks: `height` as an amplitude, and the two `sides` as a share of the peak."""
+        xp, sides = self.backend.xp, self.at(peaks, -_VALLEY) + self.at(peaks, _VALLEY)
+        return {"height": xp.sqrt(xp.abs(peaks.value)), "sides": share(xp, sides, peaks.value)}
+
+
+def share(xp: Array, part: Array, whole: Array) -> Array:
+    """A ratio, which does not depend on the signal's units and so can be downloaded as float16."""
+    return xp.minimum(xp.abs(part) / xp.maximum(xp.abs(whole), np.float32(1e-30)), 6e4).astype(np.float16)
+
+
+def where(xp: Array, points: Points, mask: Array) -> tuple[Points, Array]:
+    """The points under a mask, and their indices. On CUDA this is one synchronisation."""
+    index = xp.flatnonzero(mask)
+    return Points(*(column[index] for column in points)), index
+
+
+def envelope_step(rate: float) -> int:
+    """By how much a smoothed envelope can be decimated."""
+    return max(int(rate / ENVELOPE_RATE), 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _denoiser_taps(denoiser: Denoiser, fs: float) -> np.ndarray:
+    return denoiser.taps(fs)
+
+
+@functools.lru_cache(maxsize=64)
+def wave_filter(rate: float) -> np.ndarray:
+    """From slope to the ECG without its baseline or mains, on which R peaks are placed."""
+    baseline = np.hanning(fir.odd(0.2 * rate) + 2)[1:-1]
+    smooth = fir.butterworth(rate, 2, high=24, tolerance=1e-2)
+    return fir.on_slope(fir.chain(fir.complement(baseline / baseline.sum()), smooth))

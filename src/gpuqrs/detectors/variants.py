@@ -1,0 +1,116 @@
+"""From names, settings and sweeps to the labelled variants that a run evaluates."""
+
+import dataclasses
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gpuqrs.detectors import peers
+from gpuqrs.detectors.base import Detector
+from gpuqrs.detectors.engine import Chain
+from gpuqrs.detectors.external import DEFAULT_TIMEOUT, AnnotationFolder, Function, entry_points, find_external
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.errors import InputError, check_choice
+from gpuqrs.filters.denoisers import Denoiser
+
+Method = Detector | Function | AnnotationFolder
+NO_DENOISER = "none"
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`label`, such as `fzp+riesz[threshold=0.2]`, is what the `detector` column of results holds."""
+
+    label: str
+    method: Method
+    denoiser: Denoiser | None = None
+
+    @property
+    def chain(self) -> Chain | None:
+        """What the engine runs, for a built-in detector."""
+        return Chain(self.method, self.denoiser) if isinstance(self.method, Detector) else None
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(f"{self.method.identity()} {self.denoiser}".encode()).hexdigest()[:16]
+
+    def parameters(self) -> dict[str, Any]:
+        denoiser = {"denoiser": dataclasses.asdict(self.denoiser)} if self.denoiser else {}
+        own = {k: str(v) if k == "path" else v for k, v in dataclasses.asdict(self.method).items()}
+        return {**own, **denoiser}
+
+
+def find_method(name: str, timeout: float = DEFAULT_TIMEOUT) -> Method:
+    method = DETECTORS.get(name) or find_external(name, timeout)
+    if method is None:
+        check_choice("detector", name, [*DETECTORS, *peers.PACKAGES, *entry_points()])
+    assert method
+    return method
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return hashlib.sha256(repr(value).encode()).hexdigest()[:8]
+    return (
+        f"{value:.10g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+    )
+
+
+def label_of(name: str, detector: Detector, note: str = "") -> str:
+    """The name, with the parameters that differ from its defaults. A `note` stands in for the taps."""
+    default = DETECTORS[name]
+    changed = [key for key in sorted(detector.specs()) if getattr(detector, key) != getattr(default, key)]
+    parts = [
+        f"filter={note}" if key == "taps" and note else f"{key}={_text(getattr(detector, key))}" for key in changed
+    ]
+    return f"{name}[{','.join(parts)}]" if parts else name
+
+
+def _sweeps(methods: Mapping[str, Method], settings: Mapping[str, Sequence[Any]]) -> dict[str, dict[str, Any]]:
+    """`key` goes to every detector that has it, and `name.key` to that one alone."""
+    built_in = {name: method.specs() for name, method in methods.items() if isinstance(method, Detector)}
+    sweeps: dict[str, dict[str, Any]] = {name: {} for name in built_in}
+    for setting, values in sorted(settings.items(), key=lambda item: "." in item[0]):
+        owner, _, key = setting.rpartition(".")
+        names = [check_choice("built-in detector in this run", owner, built_in)] if owner else list(built_in)
+        check_choice("parameter", key, dict.fromkeys(k for name in names for k in built_in[name]))
+        if not len(values):
+            raise InputError(f"{setting} has no value")
+        for name in names:
+            if key in built_in[name]:
+                sweeps[name][key] = values
+    return sweeps
+
+
+def expand(
+    names: Sequence[str],
+    settings: Mapping[str, Sequence[Any]],
+    denoisers: Sequence[str] = (),
+    filters: Mapping[str, Mapping[str, Any]] | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+) -> list[Variant]:
+    """Every combination of detector, swept value, designed filter and denoiser."""
+    methods = {name: find_method(name, timeout) for name in names}
+    sweeps = _sweeps(methods, settings)
+    plain: dict[str, Method] = {}
+    takers = [name for name in sweeps if "taps" in DETECTORS[name].specs()]
+    if not methods or (filters and not takers):
+        raise InputError("a designed filter needs riesz or riesz-paper" if filters else "no detector was named")
+    for name, method in methods.items():
+        if not isinstance(method, Detector):
+            plain[name] = method
+            continue
+        for values in itertools.product(*sweeps[name].values()):
+            for note, design in (filters if filters and name in takers else {"": {}}).items():
+                detector = method.replace(**{**dict(zip(sweeps[name], values, strict=True)), **design})
+                plain[label_of(name, detector, note)] = detector
+    variants = []
+    for text, (label, method) in itertools.product(dict.fromkeys(denoisers or [NO_DENOISER]), plain.items()):
+        if text == NO_DENOISER:
+            variants.append(Variant(label, method))
+        elif isinstance(method, AnnotationFolder):
+            raise InputError(f"{label} holds finished annotations, so no denoiser can go in front of it")
+        else:
+            variants.append(Variant(f"{text}+{label}", method, Denoiser.parse(text)))
+    return variants
