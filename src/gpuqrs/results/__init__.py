@@ -1,0 +1,1 @@
+"""Result folders: Parquet schemas, writing that can resume, and reading through SQL."""

@@ -1,0 +1,115 @@
+"""The Parquet datasets of a result folder. docs/results.md explains every column."""
+
+import pyarrow as pa
+
+from gpuqrs.scoring.metrics import CLASS_COUNTS
+
+FORMAT_VERSION = 1
+FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
+OUTCOMES = ("tp", "fp", "fn", "unscored")
+
+_TEXT, _INT, _REAL = pa.string(), pa.int64(), pa.float64()
+_SIGNAL = {"database": _TEXT, "record": _TEXT, "lead": _TEXT}
+_KEY = {**_SIGNAL, "detector": _TEXT}
+_COUNTS = {"tp": _INT, "fp": _INT, "fn": _INT, "timing_sum_ms": _REAL}
+_RATIOS = dict.fromkeys(("se", "ppv", "f1", "der", "accuracy", "timing_error_ms"), _REAL)
+_ORIGIN = {"checksum": pa.uint64(), "fingerprint": _TEXT, "device": _TEXT}
+_DESIGN = {"optimizer": _TEXT, "order": _INT, "p": _REAL}
+_MERITS = {
+    **dict.fromkeys(("cost", "mame", "mame_db", "total_error", "phase_error_deg"), _REAL),
+    **dict.fromkeys(("phase_delay", "group_delay", "gap", "seconds"), _REAL),
+    "coefficients": pa.list_(_REAL),
+}
+_GROUP = {"database": _TEXT, "fused": pa.bool_(), "detector": _TEXT}
+
+_COLUMNS: dict[str, dict[str, pa.DataType]] = {
+    "scores": {**_KEY, "protocol": _TEXT, "labels": _TEXT, **_COUNTS, **_RATIOS, **dict.fromkeys(CLASS_COUNTS, _INT)},
+    "beats": {
+        **_KEY,
+        "sample": _INT,
+        "outcome": _TEXT,
+        "reference_label": _TEXT,
+        "error_ms": pa.float32(),
+        "label": _TEXT,
+        "confidence": pa.float32(),
+        "q_sample": _INT,
+        "s_sample": _INT,
+    },
+    "signals": {
+        **_KEY,
+        "first_lead": pa.bool_(),
+        "fs": _REAL,
+        "samples": _INT,
+        "labels": _TEXT,
+        "beats": _INT,
+        **dict.fromkeys(("mean_bpm", "min_bpm", "max_bpm", "rmssd_ms"), _REAL),
+        **_ORIGIN,
+    },
+    "failures": {**_KEY, "step": _TEXT, "reason": _TEXT},
+    "confusion": {**_KEY, "reference": _TEXT, "called": _TEXT, "beats": _INT},
+    "agreement": {
+        **_KEY,
+        "other_lead": _TEXT,
+        "other_detector": _TEXT,
+        "matched": _INT,
+        "beats": _INT,
+        "other_beats": _INT,
+    },
+    "unreadable": {**_KEY, "start": _INT, "stop": _INT},
+    "strips": {**_KEY, "errors": _INT, "start": _INT, "step": _INT, "values": pa.list_(pa.float32())},
+    "intervals": {**_GROUP, **{f"{name}_{end}": _REAL for name in ("se", "ppv", "f1") for end in ("low", "high")}},
+    "comparisons": {
+        **_GROUP,
+        "other_detector": _TEXT,
+        "records": _INT,
+        **dict.fromkeys(("f1_difference", "f1_difference_low", "f1_difference_high", "p_value", "p_holm"), _REAL),
+    },
+    "stress": {
+        **_KEY,
+        "noise": _TEXT,
+        "snr_db": _REAL,
+        "seed": _INT,
+        "protocol": _TEXT,
+        "labels": _TEXT,
+        **_COUNTS,
+        **_RATIOS,
+        **_ORIGIN,
+    },
+    "denoising": {
+        **_SIGNAL,
+        "noise": _TEXT,
+        "denoiser": _TEXT,
+        "name": _TEXT,
+        "nu": _REAL,
+        "snr_db": _REAL,
+        "mse": _REAL,
+        **_ORIGIN,
+    },
+    "design_runs": {
+        **_DESIGN,
+        "run": _INT,
+        "seed": _INT,
+        "evaluations": _INT,
+        "evaluations_to_optimum": _INT,
+        **_MERITS,
+        "device": _TEXT,
+    },
+    "design_curves": {**_DESIGN, "run": _INT, "evaluations": _INT, "cost": _REAL},
+    "design_references": {**_DESIGN, **_MERITS},
+    "design_tests": {
+        **_DESIGN,
+        "other_optimizer": _TEXT,
+        "metric": _TEXT,
+        **dict.fromkeys(("u", "p_value", "p_holm", "effect"), _REAL),
+    },
+    "tuning": {"detector": _TEXT, "step": _INT, "errors": _INT, "parameters": _TEXT},
+}
+SCHEMAS = {name: pa.schema(columns) for name, columns in _COLUMNS.items()}
+
+# A task's rows count as done once its part of a ledger exists. Its parts of these datasets come first.
+LEDGERS = {
+    "signals": ("beats", "scores", "confusion", "agreement", "unreadable", "strips"),
+    "stress": (),
+    "denoising": (),
+    "design_runs": ("design_curves",),
+}

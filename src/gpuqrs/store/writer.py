@@ -1,0 +1,149 @@
+"""Writing one pack."""
+
+import tempfile
+import time
+import uuid
+from typing import IO, Any, Self
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+import zarr
+from zarr.codecs import BloscCodec
+
+from gpuqrs._files import Folder, WriteError
+from gpuqrs.errors import InputError
+from gpuqrs.readers.record import MISSING, Record, ecg_channels
+from gpuqrs.store import INDEX, group_metadata
+
+_CHUNK = 1 << 20
+_CHUNKS_PER_SHARD = 8
+_SPOOL_IN_MEMORY = 1 << 26
+_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+
+
+class _Spool:
+    """An array under construction. Channels arrive interleaved but are stored whole, so this seeks."""
+
+    def __init__(self, dtype: str) -> None:
+        self.dtype, self.length = np.dtype(dtype), 0
+        self.file: IO[bytes] = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
+
+    def reserve(self, count: int) -> int:
+        self.length += count
+        if self.length * self.dtype.itemsize > _SPOOL_IN_MEMORY:
+            self.file.fileno()  # moves it to disk, before a seek can fill memory with zeros
+        return self.length - count
+
+    def put(self, offset: int, values: np.ndarray) -> None:
+        self.file.seek(offset * self.dtype.itemsize)
+        self.file.write(values.data)
+
+    def save(self, url: str) -> None:
+        chunk = min(_CHUNK, self.length)
+        shard = chunk * min(_CHUNKS_PER_SHARD, -(-self.length // chunk))
+        array = zarr.create_array(
+            url,
+            shape=(self.length,),
+            dtype=self.dtype,
+            chunks=(chunk,),
+            shards=(shard,),
+            compressors=_CODEC,
+            fill_value=MISSING.get(self.dtype.name, 0),
+            config={"write_empty_chunks": True},
+        )
+        digests = []
+        self.file.seek(0)
+        for start in range(0, self.length, shard):
+            values = np.frombuffer(self.file.read(min(shard, self.length - start) * self.dtype.itemsize), self.dtype)
+            array[start : start + values.size] = values
+            digests += [xxhash.xxh3_64_hexdigest(values[k : k + chunk].data) for k in range(0, values.size, chunk)]
+        array.attrs["chunk_xxh3"] = digests  # Zarr itself reads a lost chunk as the fill value
+
+
+class PackWriter:
+    """Collects records, and makes them all visible at `commit`."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.name = folder, f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}"
+        self.spools: dict[str, _Spool] = {}
+        self.rows: list[dict[str, Any]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for spool in self.spools.values():
+            spool.file.close()
+
+    def _spool(self, name: str, dtype: str) -> _Spool:
+        if name not in self.spools:
+            self.spools[name] = _Spool(dtype)
+        return self.spools[name]
+
+    def mark(self) -> tuple[int, dict[str, int]]:
+        return len(self.rows), {name: spool.length for name, spool in self.spools.items()}
+
+    def undo(self, mark: tuple[int, dict[str, int]]) -> None:
+        """Forget what was added since `mark`."""
+        del self.rows[mark[0] :]
+        for name, spool in self.spools.items():
+            spool.length = mark[1].get(name, 0)
+
+    def _put(self, spool: _Spool, offset: int, values: np.ndarray) -> None:
+        try:
+            spool.put(offset, values)
+        except OSError as error:
+            raise WriteError(f"cannot write to {tempfile.gettempdir()}: {error.strerror}") from error
+
+    def _add_annotations(self, record: Record) -> tuple[dict[str, Any], str]:
+        marks = record.annotations
+        if marks is None:
+            return {"annotation_offset": 0, "annotation_count": 0}, ""
+        digest = xxhash.xxh3_64()
+        for name, values in (("annotation_sample", marks.sample), ("annotation_code", marks.code)):
+            spool = self._spool(name, values.dtype.name)
+            offset = spool.reserve(values.size)
+            self._put(spool, offset, values)
+            digest.update(values.data)
+        columns = {"annotation_offset": offset, "annotation_count": marks.sample.size, "annotation_fs": marks.fs}
+        return columns, f"{digest.hexdigest()} {marks.fs}"
+
+    def add(self, record: Record, /, **columns: Any) -> list[dict[str, Any]]:
+        """Read a record into the pack. `columns` are the index's names and provenance. Returns its rows."""
+        channels, ranks = record.channels, {k: n for n, k in enumerate(ecg_channels(record.channels))}
+        # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
+        arrays = [f"{'first' if ranks.get(k) == 0 else 'other'}_{c.dtype}" for k, c in enumerate(channels)]
+        spools = [self._spool(name, channel.dtype) for name, channel in zip(arrays, channels, strict=True)]
+        starts = [spool.reserve(channel.length) for spool, channel in zip(spools, channels, strict=True)]
+        filled, digests = [0] * len(channels), [xxhash.xxh3_64() for _ in channels]
+        for piece in record.pieces():
+            for k, values in enumerate(piece):
+                self._put(spools[k], starts[k] + filled[k], values)
+                digests[k].update(values.data)
+                filled[k] += values.size
+        if filled != [channel.length for channel in channels]:
+            raise InputError(f"{record.path}: does not hold the number of samples that it announces")
+        annotations, labels_digest = self._add_annotations(record)
+        shared = {"pack": self.name, "annotator": record.annotator, **annotations, **columns}
+        for k, c in enumerate(channels):
+            digests[k].update(f"{c.fs} {c.gain} {c.baseline} {c.unit} {labels_digest} {shared['labels']}".encode())
+            own = {"lead": c.name, "ecg": ranks.get(k, -1), "fs": c.fs, "length": c.length, "unit": c.unit}
+            place = {"array": arrays[k], "offset": starts[k], "checksum": digests[k].intdigest()}
+            self.rows.append({**shared, **own, **place, "gain": c.gain, "baseline": float(c.baseline)})
+        return self.rows[-len(channels) :]
+
+    def commit(self) -> None:
+        if not self.rows:
+            return
+        try:
+            self.folder.write_json(f"packs/{self.name}/zarr.json", group_metadata())
+            for name, spool in self.spools.items():
+                if spool.length:
+                    spool.save(f"{self.folder.url}/packs/{self.name}/{name}")
+            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_pylist(self.rows, INDEX))
+        except OSError as error:
+            self.folder.remove(f"packs/{self.name}")
+            if isinstance(error, WriteError):
+                raise
+            raise WriteError(f"cannot write to the store {self.folder.url}: {error.strerror or error}") from error
