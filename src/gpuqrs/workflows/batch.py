@@ -1,0 +1,71 @@
+"""On a worker: a task's signals, read from their stores at most once."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gpuqrs.detectors import engine
+from gpuqrs.detectors.rows import Signal
+from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.store.reader import StoreReader, to_physical
+from gpuqrs.workflows.detection import in_millivolts
+
+
+class Batch:
+    """Item i is rows ends[i]:ends[i + 1] of `table`: one lead, or several to fuse."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self.table, heads = table, np.flatnonzero(table["head"].to_numpy())
+        self.ends, self.items = np.append(heads, table.num_rows), table.take(heads)
+        self.fs, self.lengths = self.items["fs"].to_numpy(), self.items["length"].to_numpy()
+        self.labelled = self.items["annotator"].is_valid().to_numpy()
+        self._signals: dict[int, Signal] = {}
+        self._references: dict[int, Annotations | None] = {}
+
+    @functools.cached_property
+    def _rows(self) -> list[dict[str, Any]]:
+        return self.items.to_pylist()
+
+    def row(self, item: int) -> dict[str, Any]:
+        return self._rows[item]
+
+    def read(self) -> dict[int, Exception]:
+        """Read every short signal and every reference, in the order in which they are stored."""
+        reader = functools.cache(StoreReader)
+        names = ("store", "pack", "array", "offset", "length")
+        places = list(zip(*(self.table[name].to_numpy().tolist() for name in names), strict=True))
+        item = np.repeat(np.arange(self.fs.size), np.diff(self.ends))
+        problems: dict[int, Exception] = {}
+        seen: dict[tuple[Any, ...], Signal] = {}
+        for r in sorted(range(len(places)), key=places.__getitem__):
+            try:
+                if places[r] not in seen:
+                    seen[places[r]] = reader(places[r][0]).signal(*places[r][1:])
+                self._signals[r] = seen[places[r]]
+            except ValueError as error:
+                problems[int(item[r])] = error
+        labelled = np.flatnonzero(self.labelled)
+        for i, row in zip(labelled.tolist(), self.items.take(labelled).to_pylist(), strict=True):
+            try:
+                self._references[i] = reader(row["store"]).annotations(row)
+            except ValueError as error:
+                problems[i] = error
+        return problems
+
+    def signals(self, items: np.ndarray) -> tuple[engine.Signals, np.ndarray]:
+        """The leads of items that share a rate, and where each item's leads start among them."""
+        counts = self.ends[items + 1] - self.ends[items]
+        starts = np.append(0, np.cumsum(counts))
+        rows = np.repeat(self.ends[items] - starts[:-1], counts) + np.arange(starts[-1])
+        zeros = self.table["baseline"].to_numpy()[rows].tolist()
+        return engine.Signals([self._signals[r] for r in rows.tolist()], self.fs[items[0]], zeros), starts
+
+    def millivolts(self, item: int, piece: slice = slice(None), lead: int = 0) -> np.ndarray:
+        r = int(self.ends[item]) + lead
+        baseline, gain, unit = (self.table[name][r].as_py() for name in ("baseline", "gain", "unit"))
+        return in_millivolts(to_physical(self._signals[r][piece], baseline, gain), unit)
+
+    def reference(self, item: int) -> Annotations | None:
+        return self._references.get(item)

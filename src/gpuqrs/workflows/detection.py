@@ -1,0 +1,73 @@
+"""On a worker: any mix of built-in and external variants over a set of signals."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuqrs.backends.base import Backend
+from gpuqrs.detectors import engine
+from gpuqrs.detectors.base import Beats
+from gpuqrs.detectors.external import AnnotationFolder, Function
+from gpuqrs.detectors.learned import Learned
+from gpuqrs.detectors.variants import Variant
+from gpuqrs.errors import InputError
+from gpuqrs.filters.apply import apply_filter
+from gpuqrs.readers.annotations import read_annotations
+from gpuqrs.readers.record import MILLIVOLTS
+from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
+
+
+class Detected(NamedTuple):
+    """One variant's beats for some of a task's items."""
+
+    unit: int
+    items: np.ndarray
+    beats: Beats
+
+
+def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
+    """Values without a known unit stay as they are."""
+    return values * MILLIVOLTS.get(unit.lower(), 1.0)
+
+
+def check_can_fuse(variants: Sequence[Variant]) -> None:
+    unable = [variant.label for variant in variants if not isinstance(variant.method, Learned)]
+    if unable:
+        raise InputError(f"only the learned detector can fuse leads, not {', '.join(unable)}")
+
+
+def run_built_in(
+    variants: Sequence[Variant],
+    signals: engine.Signals,
+    backend: Backend,
+    leads: np.ndarray | None = None,
+    details: bool = True,
+) -> list[Beats]:
+    """With `leads`, signals leads[k]:leads[k + 1] are fused into item k."""
+    chains = [variant.chain for variant in variants if variant.chain]
+    if leads is None:
+        return engine.run(signals, chains, backend, details)
+    scans = engine.scan(signals, chains, backend, details)
+    return [c.detector.fuse(s, leads) for c, s in zip(chains, scans, strict=True) if isinstance(c.detector, Learned)]
+
+
+def _from_folder(folder: AnnotationFolder, row: dict[str, Any]) -> Beats:
+    marks = read_annotations(folder.file_of(row["database"], row["record"]), row["fs"]).at_rate(row["fs"])
+    kind = CLASS_OF_CODE[marks.code]
+    sample, kind = marks.sample[kind <= Q], kind[kind <= Q]
+    if (kind == N).all():  # as a detector that does not classify writes them
+        return Beats.of([sample])
+    return Beats.of([sample], label=[np.frombuffer(CLASSES.encode(), np.uint8)[kind]])
+
+
+def run_external(
+    variant: Variant, row: dict[str, Any], millivolts: Callable[[], np.ndarray], backend: Backend
+) -> Beats:
+    if isinstance(variant.method, AnnotationFolder):
+        return _from_folder(variant.method, row)
+    assert isinstance(variant.method, Function)
+    signal = millivolts()
+    if variant.denoiser:
+        signal = apply_filter(signal, variant.denoiser.taps(row["fs"]), backend)
+    return Beats.of([variant.method.detect(signal, row["fs"])])

@@ -1,0 +1,139 @@
+"""Running tasks on a cluster that starts only when there is enough work for one."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from gpuqrs import __version__
+from gpuqrs.backends import get_backend
+from gpuqrs.errors import DeviceError, GpuqrsError
+from gpuqrs.workflows import cluster
+from gpuqrs.workflows.progress import Reporter
+from gpuqrs.workflows.specs import Cluster
+
+
+class WorkerLost(GpuqrsError):
+    """Stands in for the result of a task that killed every worker that tried it."""
+
+
+def _probe(device: str) -> tuple[str, str, str]:
+    """A worker's version, the device that it will use, and a description or why it has none."""
+    try:
+        backend = get_backend(device)
+    except DeviceError as error:
+        return __version__, "", str(error)
+    return __version__, backend.name, backend.description
+
+
+class Pool:
+    def __init__(self, spec: Cluster, reporter: Reporter) -> None:
+        self.spec, self.reporter = spec, reporter
+        self._stack, self._client = contextlib.ExitStack(), None
+        self._allowed: list[str] | None = None
+        self._remote, self._gpus = bool(spec.scheduler or spec.slurm), False
+        if not self._remote:
+            backend = get_backend(spec.device)
+            self._gpus = backend.name == "cuda"
+            self._description = backend.description
+        self._announced = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def device(self) -> str:
+        """What tasks ask their worker for. On a remote cluster `auto` is each worker's own choice."""
+        return self.spec.device if self._remote else "cuda" if self._gpus else "cpu"
+
+    @property
+    def size(self) -> int:
+        """About how many tasks can run at once."""
+        if self.spec.scheduler:
+            return max(sum(self.client().nthreads().values()), 1)
+        return max(self.spec.workers, 1) if self.spec.workers is not None else cluster.core_count()
+
+    def client(self) -> Any:
+        if self._client is None:
+            workers = self.spec.workers or (0 if self._gpus or self._remote else cluster.core_count())
+            self._client = cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
+            if self._remote:
+                self._survey(self._client)
+        return self._client
+
+    def _survey(self, client: Any) -> None:
+        try:
+            answers = client.run(_probe, self.spec.device)
+        except Exception as error:  # whatever unpickling raised on the worker
+            raise GpuqrsError(f"the cluster's workers cannot run gpuqrs; is it installed there? {error}") from error
+        others = {version for version, _, _ in answers.values()} - {__version__}
+        if others:
+            raise GpuqrsError(f"workers have gpuqrs {', '.join(sorted(others))}, but this is {__version__}")
+        usable = [address for address, (_, device, _) in answers.items() if device]
+        if not usable:
+            raise DeviceError(f"no worker can run on {self.spec.device}: {next(iter(answers.values()))[2]}")
+        self._allowed = usable if len(usable) < len(answers) else None
+        self._description = "; ".join(sorted({answers[address][2] for address in usable}))
+
+    def _is_inline(self, tasks: int) -> bool:
+        if self._remote or self._client is not None:
+            return False
+        return self.spec.workers == 0 or (self.spec.workers is None and tasks <= 1)
+
+    def announce(self) -> None:
+        """Say, once, which device does the computing."""
+        if not self._announced:
+            if self._remote:
+                self.client()
+            self.reporter.say(f"device: {self._description}")
+            self._announced = True
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A handle on a result that stays on its worker, and that later tasks may take as an argument."""
+        if self._is_inline(self.size):
+            return function(*args)
+        return self.client().submit(function, *args, pure=False, workers=self._allowed)
+
+    def gather(self, handles: list[Any]) -> list[Any]:
+        return handles if self._client is None else self._client.gather(handles)
+
+    def map(self, function: Callable[[Any], Any], tasks: Sequence[Any], description: str) -> Iterator[tuple[Any, Any]]:
+        """Each task with its result, or with a `WorkerLost`, as it finishes."""
+        if not tasks:
+            return
+        with self.reporter.bar(description) as show:
+            show(0, len(tasks))
+            inline = self._is_inline(len(tasks))
+            results = ((task, function(task)) for task in tasks) if inline else self._spread(function, tasks)
+            for done, pair in enumerate(results, 1):
+                show(done, len(tasks))
+                yield pair
+
+    def _spread(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        from distributed import KilledWorker, as_completed
+
+        client = self.client()
+        # A few tasks a worker are in flight at once, so the scheduler holds little and a stop is prompt.
+        running: dict[Any, Any] = {}
+        waiting, finished = iter(tasks), as_completed(loop=client.loop)
+
+        def top_up() -> None:
+            while len(running) < 3 * max(self.size, 2) and (task := next(waiting, None)) is not None:
+                future = client.submit(function, task, pure=False, workers=self._allowed)
+                running[future] = task
+                finished.add(future)
+
+        try:
+            top_up()
+            for future in finished:
+                task = running.pop(future)
+                top_up()
+                try:
+                    yield task, future.result()
+                except KilledWorker:
+                    yield task, WorkerLost("its task crashed several workers in turn, perhaps for lack of memory")
+        finally:
+            with contextlib.suppress(Exception):  # the scheduler may be what failed
+                client.cancel(list(running))

@@ -1,0 +1,103 @@
+"""Jobs on one record, which need no store and no cluster."""
+
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from gpuqrs._files import replacing
+from gpuqrs.backends.base import Backend
+from gpuqrs.detectors import engine
+from gpuqrs.detectors.base import Beats
+from gpuqrs.detectors.variants import Variant
+from gpuqrs.errors import InputError, check_choice
+from gpuqrs.filters.apply import apply_filter
+from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.readers import read_record, writing
+from gpuqrs.readers.annotations import encode_annotations, read_annotations
+from gpuqrs.readers.record import Options, Record, ecg_channels
+from gpuqrs.results.schemas import FUSED
+from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.scoring.matching import match
+from gpuqrs.scoring.metrics import counts, ratios
+from gpuqrs.workflows.detection import check_can_fuse, in_millivolts, run_built_in, run_external
+
+
+def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> tuple[Beats, float]:
+    """The beats of one lead, or of all fused, and their sampling rate."""
+    if lead == "all":
+        raise InputError(f"this takes one lead or {FUSED}; `gpuqrs evaluate --leads all` does each lead")
+    chosen = record.choose("all" if lead == FUSED else lead)
+    first = record.channels[chosen[0]]
+    chosen = [k for k in chosen if record.channels[k].fs == first.fs]
+    stored, channels = record.read(chosen), [record.channels[k] for k in chosen]
+    if lead == FUSED:
+        check_can_fuse([variant])
+    try:
+        if not variant.chain:
+            row = {"database": record.path.parent.name, "record": record.path.stem, "fs": first.fs}
+            return run_external(
+                variant, row, lambda: in_millivolts(first.physical(stored[0]), first.unit), backend
+            ), first.fs
+        items = [c.physical(x) if c.dtype == "int32" else x for c, x in zip(channels, stored, strict=True)]
+        zeros = [0.0 if c.dtype == "int32" else c.baseline for c in channels]
+        leads = np.array([0, len(items)]) if lead == FUSED else None
+        return run_built_in([variant], engine.Signals(items, first.fs, zeros), backend, leads)[0], first.fs
+    except InputError as error:
+        raise InputError(f"{record.path}: {error}") from error
+
+
+def _refuse_to_overwrite(record: Record, *paths: Path) -> None:
+    own = {file.resolve() for file in (record.path, *record.files)}
+    for path in paths:
+        if path.resolve() in own:
+            raise InputError(f"{path}: is part of the record itself; write to another file")
+
+
+def write_annotations(path: Path, record: Record, beats: Beats, fs: float) -> None:
+    _refuse_to_overwrite(record, path)
+    if path.exists() and path.suffix in (".atr", ".ecg"):
+        raise InputError(f"{path}: holds reference beats, which would be lost; use another extension")
+    with replacing(path) as partial:
+        partial.write_bytes(encode_annotations(Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))))
+
+
+def score(path: Path, test_file: Path, options: Options, protocol: str) -> dict[str, Any]:
+    record = read_record(path, options)
+    if record.annotations is None:
+        raise InputError(f"{record.path}: has no reference beats beside it; name their extension with --annotator")
+    lead = record.channels[(ecg_channels(record.channels) or [0])[0]]
+    test = read_annotations(test_file, lead.fs, record.frame_rate).at_rate(lead.fs)
+    totals = counts(match(record.annotations, test, lead.length, protocol))
+    fractions = {
+        f"{kind}_{name}": [totals[f"{kind}_tp"], totals[f"{kind}_{whole}"]]
+        for kind in ("veb", "sveb")
+        for name, whole in (("se", "reference"), ("ppv", "called"))
+    }
+    return {"protocol": protocol, **{name: totals[name] for name in ("tp", "fp", "fn")}, **ratios(totals), **fractions}
+
+
+def clean(path: Path, fs: float | None, leads: list[str], denoiser: str, out: Path | IO[str], backend: Backend) -> None:
+    """Write the denoised leads to a file, whose suffix says how, or as CSV to a stream."""
+    method, record = Denoiser.parse(denoiser), read_record(path, Options(fs, "none"))
+    chosen = list(dict.fromkeys(k for lead in leads for k in record.choose(lead)))
+    channels = [record.channels[k] for k in chosen]
+    rate, suffix = channels[0].fs, out.suffix.lower() if isinstance(out, Path) else ".csv"
+    check_choice("output format", suffix, writing.SUFFIXES)
+    if any(channel.fs != rate for channel in channels):
+        raise InputError(f"{record.path}: its leads have different rates; choose some with --leads")
+    signals = (channel.physical(x) for channel, x in zip(channels, record.read(chosen), strict=True))
+    cleaned = np.array([apply_filter(signal, method.taps(rate), backend) for signal in signals])
+    names, units = [c.name for c in channels], [c.unit for c in channels]
+    if not isinstance(out, Path):
+        writing.write_csv(out, cleaned, rate, names, units)
+        return
+    _refuse_to_overwrite(record, out, *[out.with_suffix(".dat")] * (suffix == ".hea"))
+    if suffix == ".hea":
+        writing.write_wfdb(out, cleaned, rate, names, units)
+        return
+    with replacing(out) as partial, partial.open("wb" if suffix == ".npy" else "w") as file:
+        if suffix == ".npy":
+            np.save(file, cleaned.T)
+        else:
+            writing.write_csv(file, cleaned, rate, names, units)
