@@ -1,0 +1,124 @@
+"""Device arrays that refuse to mix with host arrays, and the meter that counts what a GPU would do."""
+
+import operator
+import weakref
+from collections import Counter
+
+import numpy as np
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Meter:
+    """`counts` has uploads, downloads and their bytes, syncs, launches, and FFT points."""
+
+    def __init__(self):
+        self.calls, self.pinned, self.live = set(), weakref.WeakValueDictionary(), 0
+        self.reset()
+
+    def reset(self, memory=8 << 30):
+        self.counts, self.peak, self.memory, self.recording = Counter(), self.live, memory, None
+
+    def used(self, name, args, kwargs):
+        self.calls.add((name, len(args), tuple(sorted(kwargs))))
+
+    def allocate(self, array):
+        if self.live + array.nbytes > self.memory:
+            raise OutOfMemoryError(f"out of memory allocating {array.nbytes} bytes")
+        self.live += array.nbytes
+        self.peak = max(self.peak, self.live)
+        weakref.finalize(array, self._free, array.nbytes)
+
+    def _free(self, size):
+        self.live -= size
+
+
+gpu = Meter()
+
+
+def unwrap(value):
+    if isinstance(value, DeviceArray):
+        return value.use()
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array was given to a device operation")
+    if isinstance(value, list | tuple):
+        return type(value)(map(unwrap, value))
+    return value
+
+
+def compute(function, *args, **kwargs):
+    """Run a NumPy function as one launch, or as none if it only makes a view."""
+    plain, named = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
+    result = np.asarray(function(*plain, **named))
+    inputs = [value for value in (*plain, *named.values()) if isinstance(value, np.ndarray)]
+    is_view = any(result is value or np.may_share_memory(result, value) for value in inputs)
+    if not is_view:
+        result = np.array(result, order="K")  # owns its memory, so that the meter sees it freed
+        gpu.allocate(result)
+    gpu.counts["launches"] += not is_view or "out" in kwargs
+    return DeviceArray(result)
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+
+    def __init__(self, data):
+        self._data, self.copying = data, None
+
+    def use(self):
+        assert self.copying is None or self.copying.awaited, "used before its copy was waited for"
+        return self._data
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+    def __getattr__(self, name):
+        if name in ("shape", "size", "dtype", "nbytes", "ndim"):
+            return getattr(self._data, name)
+        if name not in ("astype", "ravel", "view", "sum"):
+            raise AttributeError(f"the double has no ndarray.{name}")
+
+        def method(*args, **kwargs):
+            gpu.used(f"ndarray.{name}", args, kwargs)
+            return compute(getattr(np.ndarray, name), self, *args, **kwargs)
+
+        return method
+
+    def __getitem__(self, index):
+        gpu.counts["syncs"] += isinstance(index, DeviceArray) and index.dtype == bool
+        return compute(operator.getitem, self, index)
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def get(self):
+        gpu.used("ndarray.get", (), {})
+        gpu.counts.update(downloads=1, downloaded=self.nbytes, syncs=1)
+        return self.use().copy()
+
+    def set(self, host, stream=None):
+        gpu.used("ndarray.set", (host,), {"stream": stream})
+        assert (host.shape, host.dtype) == (self.shape, self.dtype)
+        assert gpu.pinned.get(id(host)) is host, "only a copy from pinned memory is asynchronous"
+        gpu.counts.update(uploads=1, uploaded=host.nbytes)
+        self._data[...] = host
+        stream.pending.append(self)
+        self.copying = stream
+
+
+def _operator(function, reflected=False, in_place=False):
+    def method(self, other):
+        operands = (other, self) if reflected else (self, other)
+        return compute(function, *operands, **({"out": self} if in_place else {}))
+
+    return method
+
+
+_BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
+for _name, _function in _BINARY.items():
+    setattr(DeviceArray, f"__{_name}__", _operator(_function))
+    setattr(DeviceArray, f"__r{_name}__", _operator(_function, reflected=True))
+    setattr(DeviceArray, f"__i{_name}__", _operator(_function, in_place=True))
+DeviceArray.__gt__, DeviceArray.__lt__ = _operator(np.greater), _operator(np.less)

@@ -1,0 +1,104 @@
+// Runs CUDA kernel source on the CPU, one block at a time. A block's threads are fibres, or with
+// -DREAL_THREADS operating-system threads, which is what the sanitizers understand.
+#include <cmath>
+#include <cstring>
+#include <functional>
+#include <string>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#define __global__
+#define __device__
+#define __launch_bounds__(threads)
+#define __shared__ static
+
+struct Index { unsigned x; };
+inline float __int_as_float(int bits) { float value; std::memcpy(&value, &bits, 4); return value; }
+
+#ifdef REAL_THREADS
+#include <pthread.h>
+#include <thread>
+
+static thread_local Index threadIdx, blockIdx;
+static pthread_barrier_t barrier;
+inline void __syncthreads() { pthread_barrier_wait(&barrier); }
+
+inline void run_grid(unsigned blocks, unsigned threads, const std::function<void()>& kernel) {
+    pthread_barrier_init(&barrier, nullptr, threads);
+    std::vector<std::thread> team;
+    for (unsigned t = 0; t < threads; t++)
+        team.emplace_back([&, t] {
+            for (threadIdx.x = t, blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) kernel(), __syncthreads();
+        });
+    for (auto& thread : team) thread.join();
+    pthread_barrier_destroy(&barrier);
+}
+#else
+#include <setjmp.h>
+#include <ucontext.h>
+#include <cstdlib>
+
+// Fibres are made once and then switched with _longjmp, which unlike swapcontext needs no system call.
+static Index threadIdx, blockIdx;
+static jmp_buf scheduler, fibres[1024];
+static char stacks[1024][1 << 15];
+static bool made[1024], finished[1024], on_fibre;
+static const std::function<void()>* running;
+
+__attribute__((noinline)) static void __syncthreads() {
+    if (!on_fibre) std::abort();  // thread 0 met no barrier, so this one is not met by the whole block
+    if (!_setjmp(fibres[threadIdx.x])) _longjmp(scheduler, 1);
+}
+
+static void fibre_main() {
+    for (;;) finished[threadIdx.x] = false, (*running)(), finished[threadIdx.x] = true, __syncthreads();
+}
+
+__attribute__((noinline)) static void resume(unsigned t) {
+    threadIdx.x = t;
+    if (_setjmp(scheduler)) return;
+    if (made[t]) _longjmp(fibres[t], 1);
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = stacks[t], context.uc_stack.ss_size = sizeof stacks[t], made[t] = true;
+    makecontext(&context, fibre_main, 0);
+    setcontext(&context);
+}
+
+inline void run_grid(unsigned blocks, unsigned threads, const std::function<void()>& kernel) {
+    running = &kernel;
+    for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
+        on_fibre = true;
+        resume(0);
+        on_fibre = !finished[0];  // with no barrier, the other threads can be plain calls
+        for (unsigned t = 1; t < threads; t++) on_fibre ? resume(t) : (threadIdx.x = t, kernel());
+        while (on_fibre && !finished[0])
+            for (unsigned t = 0; t < threads; t++)
+                if (!finished[t]) resume(t);
+    }
+}
+#endif
+
+// Each argument's type as NumPy would write it, with a star for a pointer: "*f4 i8 f8 ".
+template <class T>
+std::string type_code() {
+    using V = std::remove_cv_t<std::remove_pointer_t<T>>;
+    char kind = std::is_same_v<V, bool> ? 'b' : std::is_floating_point_v<V> ? 'f' : std::is_signed_v<V> ? 'i' : 'u';
+    return std::string(std::is_pointer_v<T> ? "*" : "") + kind + std::to_string(sizeof(V)) + " ";
+}
+
+struct Kernel {
+    std::string name, signature;
+    std::function<void(void**)> call;  // each entry points at one argument
+};
+
+template <class... A, size_t... I>
+void unpack(void (*function)(A...), void** arguments, std::index_sequence<I...>) {
+    function(*static_cast<A*>(arguments[I])...);
+}
+
+template <class... A>
+Kernel describe(const char* name, void (*function)(A...)) {
+    return {name, (type_code<A>() + ...), [=](void** a) { unpack(function, a, std::index_sequence_for<A...>{}); }};
+}

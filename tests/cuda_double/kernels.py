@@ -1,0 +1,73 @@
+"""Compiles the real .cu source with g++, as a library for the double or as a program for the sanitizers."""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from cuda_double.arrays import DeviceArray, gpu
+
+HERE = Path(__file__).parent
+
+
+def kernel_names(source):
+    return re.findall(r"^KERNEL (\w+)\(", source, re.MULTILINE)
+
+
+def build(source, *flags):
+    table = ", ".join(f'describe("{name}", {name})' for name in kernel_names(source))
+    head, tail = ((HERE / name).read_text() for name in ("emulate.h", "entry.h"))
+    code = f"{head}\n{source}\nstatic const Kernel KERNELS[] = {{{table}}};\n{tail}"
+    folder = Path(tempfile.gettempdir()) / f"gpuqrs-kernels-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    target = folder / hashlib.sha256((code + str(flags)).encode()).hexdigest()[:24]
+    if not target.exists():
+        partial = target.with_suffix(f".{os.getpid()}")
+        subprocess.run(["g++", "-std=c++17", *flags, "-x", "c++", "-", "-o", partial], input=code.encode(), check=True)
+        partial.replace(target)
+    return target
+
+
+def replay(source, sanitizer, launches):
+    """Run recorded launches on real threads under a sanitizer."""
+    program = build(source, "-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={sanitizer}")
+    # The sanitizers' fixed address layout can clash with address randomisation.
+    command = ["setarch", os.uname().machine, "-R", program]
+    options = {**os.environ, "TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
+    return subprocess.run(command, input=b"".join(launches), capture_output=True, env=options, timeout=300)
+
+
+class RawModule:
+    def __init__(self, *, code):
+        gpu.used("RawModule", (), {"code": code})
+        self.library = ctypes.CDLL(str(build(code, "-O2", "-U_FORTIFY_SOURCE", "-shared", "-fPIC")))
+        self.library.signature_of.restype = ctypes.c_char_p
+
+    def get_function(self, name):
+        gpu.used("RawModule.get_function", (name,), {})
+        wanted = self.library.signature_of(name.encode()).decode().split()
+
+        def launch(grid, block, arguments):
+            for value in arguments:
+                if not isinstance(value, DeviceArray | np.generic):
+                    raise TypeError(f"{name} got a host {type(value).__name__}")
+            arrays = [isinstance(value, DeviceArray) for value in arguments]
+            given = ["*" * is_array + v.dtype.str[1:] for v, is_array in zip(arguments, arrays, strict=True)]
+            assert given == wanted, f"{name} takes {wanted}, got {given}"
+            values = [v.use() if is_array else np.array(v) for v, is_array in zip(arguments, arrays, strict=True)]
+            assert all(value.flags.c_contiguous for value in values), f"{name} got a strided array"
+            assert grid[0] > 0, "CUDA refuses an empty grid"
+            gpu.counts["launches"] += 1
+            if gpu.recording is not None:
+                parts = [f"{int(a)} {v.nbytes}:".encode() + v.tobytes() for v, a in zip(values, arrays, strict=True)]
+                gpu.recording.append((name, f"{name} {grid[0]} {block[0]} {len(parts)} ".encode() + b"".join(parts)))
+            cells = [np.array(v.ctypes.data, np.uintp) if a else v for v, a in zip(values, arrays, strict=True)]
+            pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+            self.library.launch_kernel(name.encode(), grid[0], block[0], pointers)
+
+        return launch

@@ -1,0 +1,174 @@
+"""Each fast primitive, on each backend, against a plain float64 version."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal, special
+
+from gpuqrs.backends.base import MISSING_INT16, SQUASH, Points
+from gpuqrs.filters import fir
+from gpuqrs.filters.ramanujan import ramanujan_filter
+
+RATE = 120.0
+
+
+def put(backend, array):
+    host = backend.staging(array.shape, array.dtype.type)
+    host[:] = array
+    return backend.upload(host)()
+
+
+def get(backend, *arrays):
+    found = backend.download(arrays)
+    return found[0] if len(found) == 1 else found
+
+
+def close(found, expected, tolerance=2e-5):
+    np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max())
+
+
+def centred(x, taps):
+    start = len(taps) // 2
+    return signal.convolve(x.astype(float), np.asarray(taps)[None], method="direct")[:, start : start + x.shape[1]]
+
+
+def per_sample(scale, block, width):
+    return np.repeat(scale.astype(float), block, axis=1)[:, :width]
+
+
+@pytest.fixture
+def x():
+    rng = np.random.default_rng(0)
+    return (ndimage.gaussian_filter1d(rng.standard_normal((3, 704)), 1.5) * [[1], [300], [1e-3]]).astype(np.float32)
+
+
+@pytest.fixture
+def points(backend):
+    row, time = np.array([0, 0, 1, 1, 2], np.int32), np.array([0.0, 2.503, 1.1, 5.86, 3.3], np.float32)
+    host = Points(row, time, np.array([1, -1, 2, -3, 0.5], np.float32))
+    return host, Points(*(put(backend, column[None])[0] for column in host))
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+@pytest.mark.parametrize("flat", [12, 40])
+def test_slope(backend, dtype, flat):
+    rng = np.random.default_rng(flat)
+    values = rng.integers(-32000, 32000, (8, 640)).astype(float)
+    for row in values:
+        for start in rng.integers(-20, 640, 6):
+            row[max(start, 0) : max(start + rng.integers(1, 2 * flat), 0)] = rng.choice([np.nan, 7, 900])
+    plain = np.nan_to_num(np.diff(values, prepend=values[:, :1]))
+    quiet = np.pad(plain == 0, ((0, 0), (flat, flat)))
+    runs = np.lib.stride_tricks.sliding_window_view(quiet, flat, axis=1).all(axis=2)
+    plain[runs[:, :640] | runs[:, flat + 1 :]] = 0
+    stored = np.nan_to_num(values, nan=MISSING_INT16) if dtype == np.int16 else values
+    np.testing.assert_array_equal(get(backend, backend.slope(put(backend, stored.astype(dtype)), flat)), plain)
+
+
+@pytest.mark.parametrize("length", [1, 4, 17, 65, 301, 1001])
+def test_convolve(backend, x, length):
+    taps = np.random.default_rng(length).standard_normal(length)
+    for found, expected in zip(get(backend, backend.convolve(put(backend, x), taps)), centred(x, taps), strict=True):
+        close(found, expected)
+
+
+@pytest.mark.parametrize("square", [False, True])
+@pytest.mark.parametrize("step", [1, 4, 6])
+def test_decimate(backend, x, step, square):
+    taps = np.random.default_rng(step).random(19)
+    found = get(backend, backend.resample(put(backend, x), fir.decimator(taps, step), square))
+    expected = centred(x**2 if square else x, taps)[:, ::step]
+    close(found[:, : expected.shape[1]], expected)
+
+
+@pytest.mark.parametrize("fs", [50, 128, 250, 360, 513.625, 2000])
+def test_resampled_slope_is_the_slope_of_the_same_wave(backend, fs):
+    def slope(rate, count):
+        wave = np.sin(2 * np.pi * 11 * np.arange(-1, count) / rate + 0.4)
+        return np.diff(wave)[None]
+
+    data = put(backend, slope(fs, 4096).astype(np.float32))
+    found = get(backend, backend.resample(data, fir.slope_resampler(float(fs), RATE)))
+    close(found[:, 20:200], slope(RATE, 200)[:, 20:], 0.025)
+
+
+def test_bank_energy(backend, x):
+    periods = [*range(2, 12), 60]
+    bank, widths = [ramanujan_filter(q) for q in periods], [6 * q - q % 2 for q in periods]
+    expected = sum(centred(centred(x, h) ** 2, np.full(w, w**-0.5)) for h, w in zip(bank, widths, strict=True))
+    for found, row in zip(get(backend, backend.bank_energy(put(backend, x), bank, widths)), expected, strict=True):
+        close(found, row)
+
+
+@pytest.mark.parametrize(("block", "reach"), [(8, 0), (32, 4), (200, 1)])
+def test_block_peak_and_shannon_energy(backend, x, block, reach):
+    own = np.maximum.reduceat(np.abs(x), np.arange(0, x.shape[1], block), axis=1)
+    expected = ndimage.maximum_filter1d(own, 2 * reach + 1, mode="constant")
+    data = put(backend, x)
+    scale = backend.block_peak(data, block, reach)
+    np.testing.assert_array_equal(get(backend, scale), expected)
+    power = (x / per_sample(expected, block, x.shape[1])) ** 2
+    close(get(backend, backend.shannon(data, scale, block)), special.entr(power))
+
+
+@pytest.mark.parametrize("radius", [1, 3, 20])
+def test_guided_filter_equals_its_kernel_form(backend, x, radius):
+    """Eqs. 35 and 36 of Jain et al., away from the ends."""
+    row, size, epsilon = x[0].astype(float), 2 * radius + 1, 0.02
+    weights = np.zeros((row.size, row.size))
+    for centre in range(radius, row.size - radius):
+        window = slice(centre - radius, centre + radius + 1)
+        spread = row[window] - row[window].mean()
+        weights[window, window] += (1 + np.outer(spread, spread) / (spread.var() + epsilon)) / size**2
+    ones = put(backend, np.ones((1, 22), np.float32))
+    found = get(backend, backend.guided(put(backend, x[:1]), radius, ones, 32, epsilon))
+    close(found[0, size:-size], (weights @ row)[size:-size])
+
+
+@pytest.mark.parametrize("radius", [1, 3, 12])
+def test_peaks(backend, x, radius):
+    data = put(backend, x)
+    scale = backend.block_peak(data, 32, 1)
+    row, time, value = get(backend, *backend.peaks(data, RATE, radius, scale, 32, 0.3))
+    size, least = np.abs(x), 0.3 * per_sample(get(backend, scale), 32, x.shape[1])
+    r, i = np.nonzero((size == ndimage.maximum_filter1d(size, 2 * radius + 1, mode="constant")) & (size > least))
+    np.testing.assert_array_equal(row, r)
+    np.testing.assert_array_equal(value, x[r, i])
+    for k in np.flatnonzero((i > 0) & (i < x.shape[1] - 1)):
+        a, b, _ = np.polyfit([-1, 0, 1], x[r[k], i[k] - 1 : i[k] + 2].astype(float), 2)
+        assert time[k] * RATE == pytest.approx(i[k] - b / (2 * a), abs=1e-3)
+
+
+def test_crossings(backend, x):
+    row, time, _ = get(backend, *backend.crossings(put(backend, x), RATE))
+    r, i = np.nonzero((x[:, :-1] < 0) & (x[:, 1:] >= 0))
+    np.testing.assert_array_equal(row, r)
+    np.testing.assert_allclose(time * RATE, i + x[r, i] / (x[r, i] - x[r, i + 1]), atol=1e-3)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_extremum_and_gather(backend, x, points, signed):
+    (host, at), data = points, put(backend, x)
+    _, time, value = get(backend, *backend.extremum(data, RATE, at, -9, 5, signed))
+    later = get(backend, backend.gather(data, RATE, at, 4))
+    for k, (r, t, polarity) in enumerate(zip(*host, strict=True)):
+        window = np.clip(round(t * RATE) + np.arange(-9, 6), 0, x.shape[1] - 1)
+        best = window[np.argmax(-np.sign(polarity) * x[r, window] if signed else np.abs(x[r, window]))]
+        assert (value[k], round(time[k] * RATE), later[k]) == (x[r, best], best, x[r, window[-2]])
+
+
+def test_patches(backend, x, points):
+    (host, at), out = points, put(backend, np.zeros((5, 40), np.float32))
+    backend.patches(put(backend, x), RATE, at, -7.5, at.value, out, 8, 24)
+    expected = np.zeros((5, 40))
+    for k, (r, t, gain) in enumerate(zip(*host, strict=True)):
+        v = gain * np.interp(float(t) * RATE - 7.5 + np.arange(24), np.arange(-1, 705), np.pad(x[r], 1))
+        expected[k, 8:32] = v / (1 + SQUASH * np.abs(v))
+    close(get(backend, out), expected)
+
+
+@pytest.mark.parametrize("rows", [1, 7])
+def test_network(backend, rows):
+    rng = np.random.default_rng(rows)
+    inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 32), 32, (32, 16), 16))
+    found = get(backend, backend.network(put(backend, inputs), [(w1, b1), (w2, b2)]))
+    close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)
