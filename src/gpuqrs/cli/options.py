@@ -1,0 +1,91 @@
+"""Options that several commands share, and the parsing of their lists."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gpuqrs.errors import InputError
+
+_INPUT, _DETECTORS, _CLUSTER = "Input", "Detectors", "Where it runs"
+
+
+def text(help: str, metavar: str, panel: str | None = None, name: str | None = None) -> Any:
+    return Option(*filter(None, [name]), help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+Sources = Annotated[
+    list[str],
+    Argument(
+        metavar="SOURCE...",
+        show_default=False,
+        help="A file, a folder, a store, or a database name such as mitdb. NAME=PATH names a folder's database.",
+    ),
+]
+RecordFile = Annotated[str, Argument(metavar="FILE", help="A WFDB record, or an EDF, MAT, NumPy, CSV or TSV file.")]
+ResultFolder = Annotated[str, Argument(metavar="DIR", help="A result folder, or its fsspec URL.")]
+Out = Annotated[str, text("The result folder, or an fsspec URL. Running again resumes.", "DIR")]
+Seed = Annotated[int, Option(help="Seed of every random choice.")]
+Many = list[str] | None
+
+Fs = Annotated[float | None, text("Sampling rate of files that do not state it.", "HZ", _INPUT)]
+Annotator = Annotated[
+    str | None, text("Extension of the reference beats, or none. Default: atr, ecg, qrs or beats.csv.", "EXT", _INPUT)
+]
+Mirror = Annotated[str | None, text("Download from here instead of PhysioNet (or set GPUQRS_MIRROR).", "URL", _INPUT)]
+Store = Annotated[str | None, text("Where sources are ingested. Default: DIR/store.", "PATH", _INPUT)]
+Leads = Annotated[Many, text("first (the default), all, fused, or lead names.", "A,B", _INPUT)]
+Lead = Annotated[str, text("A lead's name. Default: the first ECG lead.", "NAME", _INPUT)]
+Records = Annotated[Many, text("Only these records; wildcards work.", "A,B", _INPUT)]
+Protocol = Annotated[str, text("whole (the default), ec57 (from 5:00 on) or cpsc2019.", "NAME")]
+
+Detectors = Annotated[
+    Many,
+    text(
+        "Names from `gpuqrs list`, module:function, or a folder of annotation files. Default: learned.",
+        "A,B",
+        _DETECTORS,
+        "--detector",
+    ),
+]
+Detector = Annotated[str, Option(help="A name from `gpuqrs list`.", metavar="NAME", rich_help_panel=_DETECTORS)]
+Settings = Annotated[
+    Many,
+    text("Set a parameter, or sweep it with a list: threshold=0.2,0.3 or riesz.p=0.4.", "KEY=V", _DETECTORS, "--set"),
+]
+Denoisers = Annotated[Many, text("Put these in front: none, fzp, fzp:nu=-0.5, ...", "A,B", _DETECTORS, "--denoiser")]
+Filters = Annotated[Many, text("Riesz filters: a `design` folder or an exported file.", "PATH", _DETECTORS, "--filter")]
+Params = Annotated[Many, text("Also run what `tune` found: its folder or tuned.json.", "PATH", _DETECTORS)]
+Timeout = Annotated[
+    float | None, text("Time that an outside detector gets for a signal. Default: 300.", "S", _DETECTORS)
+]
+
+Device = Annotated[str | None, text("auto (the default), cpu or cuda.", "NAME", _CLUSTER)]
+OneDevice = Annotated[str, Option(help="cpu, cuda or auto.", metavar="NAME")]
+Workers = Annotated[
+    int | None, text("Local workers. Default: one for each core or GPU; 0 uses no cluster.", "N", _CLUSTER)
+]
+Scheduler = Annotated[str | None, text("Join this running Dask scheduler.", "ADDRESS", _CLUSTER)]
+Tls = Annotated[str | None, text("The certificate authority, certificate and key files.", "CA,CERT,KEY", _CLUSTER)]
+
+
+def split(values: Many) -> list[str] | None:
+    """An option may be repeated, hold a comma-separated list, or both."""
+    return None if values is None else [part.strip() for value in values for part in value.split(",") if part.strip()]
+
+
+def pairs(values: Many, option: str = "--set") -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for value in values or ():
+        key, equals, listed = value.partition("=")
+        if not equals:
+            raise InputError(f"{option} takes KEY=VALUE, got {value!r}")
+        found.setdefault(key.strip(), []).extend(split([listed]) or ())
+    return found
+
+
+def cluster(device: str | None, workers: int | None, scheduler: str | None, tls: str | None) -> dict[str, Any]:
+    files = split([tls]) if tls else None
+    if files is not None and len(files) != 3:
+        raise InputError(f"--tls takes three files, CA,CERT,KEY; got {tls!r}")
+    named = dict(zip(("ca", "cert", "key"), files, strict=True)) if files else None
+    return {"device": device, "workers": workers, "scheduler": scheduler, "tls": named}

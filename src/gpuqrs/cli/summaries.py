@@ -1,0 +1,189 @@
+"""What the terminal shows of a result folder."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from gpuqrs.cli.console import cell, print_rows, print_table
+from gpuqrs.results.sql import connect, fetch
+
+Row = Mapping[str, Any]
+_MOST_PAIRS = 15
+
+
+def _grouped(rows: list[dict[str, Any]], *names: str) -> Iterator[list[dict[str, Any]]]:
+    def key(row: Row) -> list[Any]:
+        return [row[name] for name in names]
+
+    return (list(group) for _, group in itertools.groupby(sorted(rows, key=key), key))
+
+
+def _detector(row: Row) -> str:
+    return row["detector"] + " (fused)" * row["fused"] + " *" * bool(row.get("failed_records"))
+
+
+def _interval(name: str, style: str) -> Callable[[Row], str]:
+    def text(row: Row) -> str:
+        return "-" if row[f"{name}_low"] is None else f"{row[f'{name}_low']:{style}} to {row[f'{name}_high']:{style}}"
+
+    return text
+
+
+def _scores(rows: list[dict[str, Any]]) -> None:
+    records, labels = max(row["records"] for row in rows), rows[0]["labels"]
+    uneven = (
+        {"signals": "signals:,"} if len({(r["signals"], r["records"]) for r in rows} - {(records, records)}) else {}
+    )
+    print_table(
+        f"{rows[0]['database']}: {records:,} records, {labels} labels. Gross statistics, %",
+        [{**row, "beats": row["tp"] + row["fn"]} for row in rows],
+        {
+            "detector": _detector,
+            **uneven,
+            "beats": "beats:,",
+            "FP": "fp:,",
+            "FN": "fn:,",
+            "Se": "se:.2f",
+            "+P": "ppv:.2f",
+            "F1": "f1:.2f",
+            "error rate": "der:.3f",
+            "timing ms": "timing_error_ms:.2f",
+        },
+    )
+    for row in rows:
+        if row["failed_records"]:
+            print(f"* incomplete: the totals of {row['detector']} leave out {row['failed_records']:,} failed records")
+    averages = {"mean Se": "average_se:.2f", "mean +P": "average_ppv:.2f", "mean F1": "average_f1:.2f"}
+    print_table(
+        "Accuracy, uncertainty and averages over signals, %",
+        rows,
+        {"detector": _detector, "accuracy": "accuracy:.2f", "F1, 95% interval": _interval("f1", ".2f"), **averages},
+    )
+    classes = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
+    labelling = [row for row in rows if row["veb_tp"] is not None]
+    print_table("Ventricular and supraventricular beats, %", labelling, {"detector": _detector, **classes})
+
+
+def evaluation(out: str) -> None:
+    with connect(out) as db:
+        for rows in _grouped(fetch(db, "FROM summary"), "database"):
+            _scores(rows)
+            pairs = fetch(db, "FROM comparisons WHERE database = ? LIMIT ?", rows[0]["database"], _MOST_PAIRS)
+            print_table(
+                "Paired by record",
+                pairs,
+                {
+                    "detector": _detector,
+                    "against": "other_detector",
+                    "F1 gain": "f1_difference:+.3f",
+                    "95% interval": _interval("f1_difference", "+.3f"),
+                    "p (Holm)": "p_holm:.2g",
+                },
+            )
+        for rows in _grouped(fetch(db, "FROM rhythm_summary WHERE labels = 'absent'"), "database"):
+            database = rows[0]["database"]
+            print_table(
+                f"{database}: no beat labels, so no sensitivity",
+                rows,
+                {
+                    "detector": _detector,
+                    "records": "records:,",
+                    "signals": "signals:,",
+                    "hours": "hours:,.2f",
+                    "beats": "beats:,",
+                    "median bpm": "median_bpm:.0f",
+                    "slowest": "slowest_bpm:.0f",
+                    "fastest": "fastest_bpm:.0f",
+                },
+            )
+            print_table(
+                "Agreement, %",
+                fetch(db, "FROM agreement_summary WHERE database = ?", database),
+                {
+                    "between": "between",
+                    "detector": "detector",
+                    "and": "other_detector",
+                    "pairs": "pairs:,",
+                    "agreement": "agreement:.2f",
+                },
+            )
+
+
+def _pivot(title: str, rows: list[dict[str, Any]], down: tuple[str, ...], across: str, value: str) -> None:
+    levels = sorted({row[across] for row in rows}, reverse=not isinstance(rows[0][across], str))
+    lines: dict[tuple[str, ...], dict[Any, str]] = {}
+    for row in rows:
+        lines.setdefault(tuple(row[name] for name in down), {})[row[across]] = cell(row, value)
+    headings = [*down, *(level if isinstance(level, str) else f"{level:g} dB" for level in levels)]
+    body = ([*key, *(line.get(level, "-") for level in levels)] for key, line in lines.items())
+    print_rows(title, headings, body, [True] * len(down) + [False] * len(levels))
+
+
+def stress(out: str) -> None:
+    with connect(out) as db:
+        for rows in _grouped(fetch(db, "FROM stress_summary"), "database"):
+            title = f"{rows[0]['database']}: {max(r['records'] for r in rows):,} records, {rows[0]['labels']} labels"
+            _pivot(f"{title}. F1 against SNR, %", rows, ("noise", "detector"), "snr_db", "f1:.2f")
+            if len({row["signals"] for row in rows}) > 1:
+                print("incomplete: these figures do not all cover the same signals; see the view stress_summary")
+
+
+def denoising(out: str) -> None:
+    with connect(out) as db:
+        for rows in _grouped(fetch(db, "FROM denoising_summary"), "database"):
+            for what, value in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
+                _pivot(f"{rows[0]['database']}: mean {what}", rows, ("denoiser",), "noise", value)
+
+
+def design(out: str) -> None:
+    spread = {name: f"{name}:.6f" for name in ("best", "worst", "mean", "median")}
+    with connect(out) as db:
+        problems = list(_grouped(fetch(db, "FROM design_summary WHERE metric = 'cost'"), "order", "p"))
+        for rows in problems:
+            at, here = (rows[0]["order"], rows[0]["p"]), 'WHERE "order" = ? AND p = ?'
+            references = fetch(db, f"FROM design_references {here}", *at)
+            title = f"Order {at[0]}, p = {at[1]:g}: cost. The optimum is {references[0]['cost']:.6f}"
+            print_table(title, rows, {"optimizer": "optimizer", "runs": "runs:d", **spread, "SD": "sd:.1e"})
+            typical = fetch(
+                db,
+                f"""
+                SELECT optimizer, count(*) FILTER (gap <= 0.001) || '/' || count(*) AS reached,
+                    median(evaluations_to_optimum) AS evaluations, median(mame) AS mame, median(mame_db) AS mame_db,
+                    median(total_error) AS total_error, median(seconds) AS seconds
+                FROM design_runs {here} GROUP BY ALL ORDER BY ALL""",
+                *at,
+            )
+            errors = {"MAME": "mame:.4f", "dB": "mame_db:.2f", "total error": "total_error:.2f"}
+            print_table(
+                "Medians",
+                typical,
+                {
+                    "optimizer": "optimizer",
+                    "within 0.1%": "reached:s",
+                    "evaluations to it": "evaluations:,.0f",
+                    **errors,
+                    "s a run": "seconds:.3f",
+                },
+            )
+            if len(problems) == 1:
+                print_table("Direct designs", references, {"design": "optimizer", "cost": "cost:.6f", **errors})
+                print_table(
+                    "Rank-sum tests on cost",
+                    fetch(db, "FROM design_tests WHERE metric = 'cost'"),
+                    {
+                        "optimizer": "optimizer",
+                        "against": "other_optimizer",
+                        "p (Holm)": "p_holm:.2g",
+                        "Cliff's delta": "effect:+.2f",
+                    },
+                )
+
+
+def tuning(report: Mapping[str, Any]) -> None:
+    rows = [
+        {"side": side.replace("_", " "), "records": len(report[side]["records"])}
+        | {when: report[side][when]["fp"] + report[side][when]["fn"] for when in ("before", "after")}
+        for side in ("fitted", "held_out")
+    ]
+    columns = {"": "side", "records": "records:,", "FP + FN before": "before:,", "FP + FN after": "after:,"}
+    print_table(report["label"], rows, columns)

@@ -1,0 +1,63 @@
+"""The pieces that the page is made of. The template escapes all their text."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib.figure import Figure
+
+Row = Mapping[str, Any]
+Fetch = Callable[..., list[dict[str, Any]]]
+MOST_ROWS = 200
+
+
+@dataclass
+class Block:
+    """A table, an image, or both, under an optional heading."""
+
+    heading: str = ""
+    note: str = ""
+    columns: list[tuple[str, bool]] = field(default_factory=list)  # title, and whether it holds numbers
+    rows: list[list[str]] = field(default_factory=list)
+    shades: list[list[float]] = field(default_factory=list)
+    image: str = ""
+
+
+@dataclass
+class Section:
+    title: str
+    note: str
+    blocks: list[Block]
+    side_by_side: bool = False
+
+
+def _cell(row: Row, spec: str) -> str:
+    name, _, style = spec.partition(":")
+    if name.endswith("_range"):
+        low, high = (row[name.replace("_range", end)] for end in ("_low", "_high"))
+        return "–" if low is None else f"{low:{style}} to {high:{style}}"
+    return "–" if row[name] is None else format(row[name], style)[:400]
+
+
+def table(rows: Sequence[Row], columns: Mapping[str, str], heading: str = "", note: str = "") -> Block:
+    """`columns` maps a title to "column" or "column:format". NAME_range shows NAME_low to NAME_high."""
+    if len(rows) > MOST_ROWS:
+        note += f" The first {MOST_ROWS} of {len(rows):,} rows are shown."
+    cells = [[_cell(row, spec) for spec in columns.values()] for row in rows[:MOST_ROWS]]
+    return Block(heading, note, [(title, ":" in spec) for title, spec in columns.items()], cells)
+
+
+def image(figure: Figure, description: str) -> Block:
+    """As a bitmap, whose size does not grow with the data. `description` is its alternative text."""
+    content = io.BytesIO()
+    figure.savefig(content, format="webp", dpi=150, pil_kwargs={"lossless": True, "method": 0})
+    return Block(note=description, image="data:image/webp;base64," + base64.b64encode(content.getvalue()).decode())
+
+
+def grouped(rows: Sequence[Row], *names: str) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[names[0]] if len(names) == 1 else tuple(row[name] for name in names), []).append(row)
+    return groups
