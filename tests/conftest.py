@@ -8,7 +8,8 @@ import cuda_double
 from gpuqrs.backends import get_backend
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
-from helpers import missing, need_program
+from gpuqrs.workflows.demo import write_database
+from helpers import copy_records, missing, need_program
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -63,3 +64,17 @@ def backend(request):
     if request.param == "double":
         request.getfixturevalue("gpu")
     return get_backend("cpu" if request.param == "cpu" else "cuda")
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """The demo's ten labelled records, which tests must not change."""
+    folder = tmp_path_factory.mktemp("data") / "synthetic"
+    write_database(folder)
+    return folder
+
+
+@pytest.fixture
+def few(synthetic, tmp_path):
+    """A folder of three records that a test may change."""
+    return copy_records(synthetic, tmp_path / "few", "sinus", "ectopic-noisy", "bigeminy")

@@ -1,5 +1,6 @@
 """What several test files need."""
 
+import hashlib
 import os
 import shutil
 import subprocess
@@ -9,8 +10,14 @@ import numpy as np
 import pyarrow.dataset
 import pytest
 
+import gpuqrs
+from gpuqrs.results.schemas import LEDGERS
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
+from gpuqrs.workflows import evaluate as workflow
+from gpuqrs.workflows.pool import Pool
+from gpuqrs.workflows.progress import Reporter
+from gpuqrs.workflows.specs import Cluster, Evaluate
 
 GPUQRS = [sys.executable, "-m", "gpuqrs"]
 
@@ -51,3 +58,20 @@ def copy_records(source, target, *names):
         for file in source.glob(f"{name}.*"):
             shutil.copyfile(file, target / file.name)
     return target
+
+
+def evaluate(source, out, workers=0, **settings):
+    """Evaluate in this process, which is quicker than `command`."""
+    spec = Evaluate.of({"sources": str(source), "detectors": "riesz", **settings})
+    with Pool(Cluster(device="cpu", workers=workers), Reporter()) as pool:
+        return workflow.evaluate(spec, str(out), pool)
+
+
+def everything(folder):
+    """Every row that an evaluation leaves. Text stands in for values, since NaN does not equal itself."""
+    datasets = ("signals", *LEDGERS["signals"], "failures", "intervals", "comparisons")
+    return {name: hashlib.sha256(repr(rows(folder, name)).encode()).hexdigest() for name in datasets}
+
+
+def ask(folder, sql, *parameters):
+    return [tuple(row.values()) for row in gpuqrs.query(folder, sql, *parameters).to_pylist()]

@@ -8,7 +8,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Layers
 from gpuqrs.detectors import engine
 from gpuqrs.detectors.base import Candidates
-from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
+from gpuqrs.detectors.learned import Learned, context, labels, shape
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.scoring.annotations import N, S, V
 from training.examples import Example
@@ -16,7 +16,7 @@ from training.network import fit, sigmoid
 
 _CPU = get_backend("cpu")
 _ON_BEAT, _NEAR_BEAT = 0.085, 0.14  # seconds
-_CLASS_WEIGHTS = np.array([1.0, 1.8, 1.7])
+_CLASS_WEIGHTS = np.array([1.0, 1.4, 1.7])
 _CLEAN_WEIGHT = 4  # real recordings are far cleaner than the examples, and the odds should reflect that
 
 
@@ -111,7 +111,7 @@ def fit_labels(scanned: list[tuple[Example, Candidates]], model: Model, steps: i
         if not example.natural or not example.beats.size:
             continue
         evidence = context.weigh(candidates, model)
-        keep = rhythm.best_path(evidence, detector.bias, detector.rhythm, detector.refractory)
+        keep = detector.path(evidence)
         beat, is_beat, used = _targets(example, evidence.time[keep], evidence.odds[keep])
         kind = np.where(is_beat, example.classes[beat], N)  # a false beat does least harm as a normal one
         inputs.append(labels.features(evidence, keep)[used & (kind <= V)].astype(np.float16))

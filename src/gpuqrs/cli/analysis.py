@@ -46,15 +46,13 @@ def query(
     """Ask a question of a result folder in SQL."""
     from gpuqrs._files import replacing
     from gpuqrs.results import export
-    from gpuqrs.results.sql import connect
+    from gpuqrs.results.sql import answer, connect
 
     style = check_choice("format", style or (out.suffix[1:].lower() if out else "table"), _FORMATS)
     if style == ("table" if out else "parquet"):
         raise InputError("a table is for the terminal" if out else "--format parquet needs --out FILE")
     with connect(folder) as db, contextlib.ExitStack() as stack:
-        batches = db.execute(sql).to_arrow_reader(1 << 16) if sql.strip(" ;") else None
-        if batches is None:
-            raise InputError("the query is empty")
+        batches = answer(db, sql).to_arrow_reader(1 << 16)
         if style == "table":
             _print_answer(batches)
             return

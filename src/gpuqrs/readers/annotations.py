@@ -36,7 +36,7 @@ def _read_wfdb(path: Path, fs: float) -> Annotations:
             i += 2
         elif code == _AUX:
             note = content[2 * i : 2 * i + value]
-            if time == 0 and codes[-1:] == [_NOTE] and note.startswith(b"## "):  # about the file, not the ECG
+            if time == 0 and codes[-1:] == [_NOTE]:  # about the file, not the ECG
                 stated = _RESOLUTION.match(note)
                 fs = float(stated[1]) if stated else fs
                 del samples[-1], codes[-1]

@@ -37,12 +37,15 @@ def seconds_per_unit(column: Column) -> float | None:
 
 def _is_ramp(values: np.ndarray) -> bool:
     """Rises all the way at a nearly even pace, as no ECG does."""
-    steps = np.diff(values[:5000])
+    steps = np.diff(values[:5000][np.isfinite(values[:5000])])
     return steps.size >= 8 and bool((steps >= 0).all()) and int(np.count_nonzero(steps)) > steps.size / 4
 
 
 def _rate_of(column: Column, time: np.ndarray) -> float:
     """The rate that a time column shows. ValueError says why it shows none."""
+    known = np.flatnonzero(np.isfinite(time))
+    if 0.99 * time.size < known.size < time.size:
+        time = np.interp(np.arange(known[0], known[-1] + 1), known, time[known])
     steps = np.diff(time)
     ticks = np.flatnonzero(steps > 0)
     if ticks.size < 2 or not (steps >= 0).all():

@@ -17,6 +17,11 @@ MAX_RATE = 1e6
 PIECE = 1 << 22  # samples, over all channels, that a reader holds at once
 MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
+MILLIVOLTS |= {
+    f"{prefix}volt{s}": MILLIVOLTS[unit]
+    for prefix, unit in (("", "v"), ("milli", "mv"), ("micro", "uv"))
+    for s in ("", "s")
+}
 
 _ECG = re.compile(
     r"e[ck]g|\blead|^(ml|d|mod\.?)?\s?i{1,3}$|^av[rlf]$|^(m?v|mcl|c[mcs]|d)\s?\d?r?$|^v[xyz]$", re.IGNORECASE
@@ -139,7 +144,8 @@ def ecg_channels(channels: Sequence[Channel]) -> list[int]:
     possible = [
         k
         for k, channel in enumerate(channels)
-        if not _OTHER.search(channel.name) and channel.unit.lower() in MILLIVOLTS.keys() | _UNITLESS
+        if not _OTHER.search(channel.name)
+        and (channel.unit.lower() in MILLIVOLTS.keys() | _UNITLESS or re.search("(?i)e[ck]g", channel.name))
     ]
     return [k for k in possible if _ECG.search(channels[k].name)] or possible
 

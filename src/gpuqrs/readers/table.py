@@ -1,7 +1,6 @@
 """Delimited text as people save it, turned into named columns of numbers."""
 
 import csv
-import datetime
 import itertools
 import re
 import tempfile
@@ -18,7 +17,7 @@ from gpuqrs.readers.text import encoding_of
 
 _BLOCK = 50_000  # lines parsed at once; the first block also decides the layout
 _HEAD = 300
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n"}
+_BLANKS = {"", "nan", "na", "n/a", "null", "none", "-", "--", "\\n", "#n/a", "#div/0!", "#value!", "#ref!", "#num!"}
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?|[-+]?inf")
 _CLOCK = re.compile(
     r"\[?(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)\s*([ap]m)?"
@@ -27,8 +26,11 @@ _CLOCK = re.compile(
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ",."}
 _UNIT_IN_NAME = re.compile(r"(.*?)\s*[\[(](.*)[\])]|(.+)[_ /](m?s|[uµμn]s|[muµμ]?v|sec|seconds)", re.IGNORECASE)
-_UNITS = re.compile(r"[muµμn]?[vs]|sec(onds?)?|\w+seconds|\w*volts?|mmhg|adu|.*mm:ss.*", re.IGNORECASE)
-_DAY = datetime.timedelta(days=1).total_seconds()
+_UNITS = re.compile(
+    r"[muµμn]?[vs]|m?secs?|\w*seconds?|min(utes)?|ohm|bpm|m?g|%|\w*volts?|mmhg|adu|.*mm:ss.*", re.IGNORECASE
+)
+_RATE_WORDS = re.compile(r"\d\s*(hz|hertz)\b|^\W*(fs|sampl\w+ ?(rate|freq\w*))\b", re.IGNORECASE)
+_DAY = 86_400
 
 Line = tuple[int, str]
 
@@ -124,46 +126,55 @@ def _decimal_mark(path: Path, cells: list[str]) -> str:
 
 def _name_and_unit(title: str) -> tuple[str, str]:
     found = _UNIT_IN_NAME.fullmatch(title)
-    return (found[1] or found[3] or "", found[2] or found[4] or "") if found else (title, "")
+    unit = (found[2] or found[4] or "") if found else ""
+    return (found[1] or found[3] or "", unit) if found and _UNITS.fullmatch(unit) else (title, "")
+
+
+def _column_kinds(path: Path, body: list[list[str]]) -> list[str]:
+    widths = Counter(map(len, body)).most_common(2)
+    width = max(widths, key=lambda pair: (pair[1] > len(body) / 10, pair[0]))[0]
+    seen = [Counter(_kind(row[k]) for row in body if k < len(row)) for k in range(width)]
+    kinds = [max(("number", "clock", "text"), key=counts.__getitem__) for counts in seen]
+    if set(kinds) == {"text"}:
+        raise InputError(f"{path}: has no column of numbers")
+    return kinds
+
+
+def _first_data_row(rows: list[list[str]], kinds: list[str]) -> int:
+    def fitting(row: list[str]) -> list[bool]:
+        return [_kind(cell) in (kind, "") for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
+
+    def is_data(row: list[str]) -> bool:
+        return len(row) >= min(len(kinds), 2) and any(cell.strip("-") for cell in row) and set(fitting(row)) == {True}
+
+    start = next((n for n, row in enumerate(rows) if is_data(row)), 0)
+    # A row with numbers in it, under a full row of names, is data with a bad cell and not a second header.
+    if start > 1 and len(rows[start - 2]) >= len(kinds) > 1 and set(map(_kind, rows[start - 2])) == {"text"}:
+        start -= "number" in map(_kind, rows[start - 1]) and not _RATE_WORDS.search(" ".join(rows[start - 1]))
+    return start
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    """A note such as "Unit,µV" or "fs,360" is no row of column names."""
+    text = " ".join(row)
+    if _RATE_WORDS.search(text):
+        return False
+    return len(row) == 1 and not re.search(r"[,;\t:=]", text) if width == 1 else len(row) >= width
 
 
 def _layout(path: Path, rows: list[list[str]]) -> tuple[list[Column], int, int]:
     """The columns, and how many rows come before the header and before the data."""
-    body = rows[len(rows) // 2 :]
-    width = max(Counter(map(len, body)).most_common(2), key=lambda pair: (pair[1] > len(body) / 10, pair[0]))[0]
-    kinds = []
-    for k in range(width):
-        seen = Counter(_kind(row[k]) for row in body if k < len(row))
-        kinds.append(max(("number", "clock", "text"), key=seen.__getitem__))
-    if "number" not in kinds and "clock" not in kinds:
-        raise InputError(f"{path}: has no column of numbers")
-
-    def is_data(row: list[str]) -> bool:
-        pairs = [(_kind(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
-        return bool(pairs) and all(found in (kind, "") for found, kind in pairs) and any(row)
-
-    start = next((n for n, row in enumerate(rows) if is_data(row) and len(row) >= min(width, 2)), 0)
+    kinds = _column_kinds(path, rows[len(rows) // 2 :])
+    width, start = len(kinds), _first_data_row(rows, kinds)
     numbered = [str(k) for k in range(width)]
     if width > 1 and rows[start] in (numbered, ["", *numbered[:-1]]):  # pandas's default header
         return [Column("", "", kind) for kind in kinds], start, start + 1
     top, names, units = start, [""] * width, [""] * width
-
-    def is_title(n: int) -> bool:
-        # A lone column's title is not a "key,value" note, nor is a two-column file's note of its rate.
-        text = " ".join(rows[n])
-        note = re.search(r"\d\s*(hz|hertz)\b|^(fs|sampl\w+ ?(rate|freq\w*))\b", text, re.IGNORECASE)
-        return n >= 0 and not note and (len(rows[n]) >= width > 1 or not re.search(r"[,;\t:=]", text))
-
-    if (
-        top
-        and any(_UNITS.fullmatch(cell.strip("[]()")) for cell in rows[top - 1])
-        and top > 1
-        and is_title(top - 2)
-        and len(rows[top - 2]) >= width >= len(rows[top - 1])
-    ):
-        top -= 1
-        units = [cell.strip("[]()") for cell in rows[top] + units][:width]
-    if top and is_title(top - 1) and width <= len(rows[top - 1]) <= (1 if width == 1 else width + 8):
+    if top > 1 and _is_title(rows[top - 2], width) and len(rows[top - 1]) <= width:
+        cells = [cell.strip("[]()-") for cell in rows[top - 1]]
+        if any(map(_UNITS.fullmatch, cells)) or not any(cells):
+            top, units = top - 1, (cells + units)[:width]
+    if top and _is_title(rows[top - 1], width):
         top -= 1
         names = [cell.lstrip("#% ") for cell in rows[top][:width]]
     titles = map(_name_and_unit, names)
@@ -206,7 +217,7 @@ def _parse(
     rows = []
     for number, text in block:
         cells = _split(text, delimiter)
-        if cells in titles or text.startswith("#") and text.lower() not in _BLANKS:  # noqa: RUF021
+        if cells in titles or (text.startswith("#") and _kind(cells[0]) == "text"):
             continue
         if any(map(_NUMBER.fullmatch, cells[len(columns) :])):
             raise InputError(f"{path}: line {number} has {len(cells)} columns, not {len(columns)}")

@@ -110,6 +110,14 @@ def fetch(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> 
     return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
 
+def answer(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> Any:
+    """A relation, whose rows can be streamed."""
+    relation = connection.sql(sql, params=parameters) if sql.strip(" ;\n") else None
+    if relation is None:
+        raise InputError(f"the SQL gives no rows to show: {sql!r}")
+    return relation
+
+
 def query(folder: str | os.PathLike[str], sql: str, *parameters: Any) -> pa.Table:
     """Run SQL over a result folder, whose datasets and summaries are views.
 
@@ -117,4 +125,4 @@ def query(folder: str | os.PathLike[str], sql: str, *parameters: Any) -> pa.Tabl
     a PyArrow table; `.to_pandas()` makes it a data frame.
     """
     with connect(folder) as connection:
-        return connection.execute(sql, parameters).to_arrow_table()
+        return answer(connection, sql, *parameters).to_arrow_table()

@@ -5,6 +5,9 @@ import importlib.util
 import logging
 import os
 import shutil
+import signal
+from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +48,20 @@ def _security(tls: Tls | None) -> Any:
         for part in ("cert", "key")
     }
     return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **roles)
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started in here never see the terminal's Ctrl-C. The client does, and stops them in order."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _local(workers: int, gpus: bool, security: Any, reporter: Reporter) -> Any:
@@ -114,9 +131,11 @@ def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack
     stack.enter_context(dask.config.set(_CONFIG))
     security, target = _security(spec.tls), spec.scheduler
     if target is None:
-        target = stack.enter_context(
-            _slurm(spec, security) if spec.slurm else _local(workers, gpus, security, reporter)
-        )
+        with _deaf_to_ctrl_c():
+            started = _slurm(spec, security) if spec.slurm else _local(workers, gpus, security, reporter)
+            target = stack.enter_context(started)
+    elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
+        raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
     try:
         client = stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False))
     except (OSError, RuntimeError, TypeError, ValueError) as error:

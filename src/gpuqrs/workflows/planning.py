@@ -1,5 +1,6 @@
 """What is left to do in a result folder, cut into tasks by samples."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -174,6 +175,7 @@ def execute(
     seconds: dict[str, float] = {}
     if tasks:
         pool.announce()
+    started = pool.ready_at(len(tasks))
     for task, outcome in pool.map(function, tasks, step):
         if isinstance(outcome, WorkerLost):
             failures += [failure(row, step, outcome) for row in task.signals.filter(task.signals["head"]).to_pylist()]
@@ -181,6 +183,7 @@ def execute(
         failures += outcome.failures
         devices.add(outcome.device)
         seconds.update({name: seconds.get(name, 0) + value for name, value in outcome.seconds.items()})
+    entry["task_phase_seconds"] = time.monotonic() - started
     record_failures(results, step, selection, units, failures)
     entry.update(devices=sorted(devices), tasks=len(tasks), worker_seconds=seconds)
     return Summary(int(need.sum()), int(done.sum()), failures)

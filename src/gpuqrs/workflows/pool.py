@@ -1,6 +1,7 @@
 """Running tasks on a cluster that starts only when there is enough work for one."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -89,6 +90,12 @@ class Pool:
                 self.client()
             self.reporter.say(f"device: {self._description}")
             self._announced = True
+
+    def ready_at(self, tasks: int) -> float:
+        """Start the cluster if this many tasks need one, and give the time after that."""
+        if tasks and not self._is_inline(tasks):
+            self.client()
+        return time.monotonic()
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         """A handle on a result that stays on its worker, and that later tasks may take as an argument."""

@@ -103,8 +103,10 @@ class Selecting(Reading):
 
     def matches(self, record: str, database: str) -> bool:
         """Whether `records` has this one, as RECORD or DATABASE/RECORD, with or without wildcards."""
-        names = (record, f"{database}/{record}")
-        return any(name == wanted or fnmatch.fnmatchcase(name, wanted) for wanted in self.records for name in names)
+        pairs = (
+            (wanted, name) for wanted in self.records for name in [record, *[f"{database}/{record}"] * ("/" in wanted)]
+        )
+        return any(name == wanted or fnmatch.fnmatchcase(name, wanted) for wanted, name in pairs)
 
 
 class Detecting(Selecting):

@@ -19,7 +19,7 @@ class Learned(Detector):
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
     bias: float = parameter(1.0, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))
-    rhythm: float = parameter(1.0, "weight of the rhythm prior in noise", (0, 20), decides=True, tune=(0, 4))
+    rhythm: float = parameter(4.0, "weight of the rhythm prior in noise", (0, 20), decides=True, tune=(0, 8))
     refractory: float = parameter(0.2, "least time between beats, s", (0.15, 1), decides=True, tune=(0.15, 0.26))
 
     def __post_init__(self) -> None:
@@ -44,8 +44,11 @@ class Learned(Detector):
         """One list of beats per record, where record k is signals leads[k]:leads[k + 1]."""
         return self._choose(fusion.merge(context.weigh(candidates, self.model), leads), True)
 
+    def path(self, evidence: context.Evidence) -> np.ndarray:
+        return rhythm.best_path(evidence, (self.bias, self.rhythm, self.refractory))
+
     def _choose(self, evidence: context.Evidence, details: bool) -> Beats:
-        keep = rhythm.best_path(evidence, self.bias, self.rhythm, self.refractory)
+        keep = self.path(evidence)
         offsets, sample = np.searchsorted(keep, evidence.offsets), evidence.sample[keep]
         if not details:
             return Beats(offsets, sample)

@@ -273,8 +273,13 @@ def _dismiss_faint(e: Evidence) -> None:
             plain = e.first_odds[i, 0] * ODDS_STEP > _PLAIN
             level, count = level + plain * e.height[i], count + plain
         for i in range(e.offsets[s], e.offsets[s + 1] if count else 0):
-            if e.height[i] < level / count - _FAINT and e.first_odds[i, 0] * ODDS_STEP <= _PLAIN:
-                e.odds[i] = min(e.odds[i], -SURE)
+            if e.height[i] < level / count - _FAINT:
+                company = 0  # of plain beats nearby; a real ECG that faint has several
+                for j in range(max(i - 6, e.offsets[s]), min(i + 7, e.offsets[s + 1])):
+                    near = abs(e.time[j] - e.time[i]) < 5 and abs(e.height[j] - e.height[i]) < 2
+                    company += near and e.first_odds[j, 0] * ODDS_STEP > _PLAIN
+                if company < 3:
+                    e.odds[i] = min(e.odds[i], -SURE)
 
 
 def weigh(candidates: Candidates, model: Model, passes: tuple[str, ...] = PASSES) -> Evidence:

@@ -10,7 +10,7 @@ from gpuqrs.detectors.learned.context import Evidence, likeness, squash, usual_i
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.shape import ODDS_STEP, SHAPE_STEP
 
-FEATURES = 48
+FEATURES = 64
 LABELS = np.frombuffer(b"NSV", np.uint8)
 _BLOCK = 128  # beats that share one dominant beat
 _PANEL = 25  # beats, from the block and its neighbours, among which the dominant one is sought
@@ -84,6 +84,37 @@ def _features(e: Evidence, beats: np.ndarray, out: np.ndarray) -> None:
                 row[38 + c] = 2 * squash(e.height[i] - e.height[beats[other]], 3)
                 row[40 + c] = e.first_odds[beats[other], 2] * ODDS_STEP / 4
     _add_kin(e, beats, unlike, out)
+    _add_regularity(before, out)
+
+
+@jit
+def _add_regularity(before: np.ndarray, out: np.ndarray) -> None:
+    """An early beat stands out from steady intervals. In atrial fibrillation there are none to stand out from."""
+    n = len(out)
+    steady = np.zeros((3, n + 1))  # running counts of intervals close to the one before, and to the one before that
+    for k in range(n):
+        step, skip = abs(before[k + 1] / before[k] - 1), abs(before[k + 1] / before[max(k - 1, 0)] - 1)
+        for c, close in enumerate((step < 0.03, step < 0.08, skip < 0.04)):
+            steady[c, k + 1] = steady[c, k] + close
+    for k in range(n):
+        for c, (back, on) in enumerate(((10, 0), (0, 10), (40, 40))):
+            low, high = max(k - back, 0), min(k + on, n)
+            for kind in range(3):
+                out[k, 48 + 3 * c + kind] = 4 * (steady[kind, high] - steady[kind, low] + 0.5) / (high - low + 1)
+        low, high = max(k - 24, 0), min(k + 25, n)
+        shorter = same = same_after = between = 0
+        for j in range(low, high):
+            ratio = before[j] / before[k]
+            shorter, same = shorter + (ratio < 0.96), same + (0.96 <= ratio <= 1.04)
+            between, same_after = (
+                between + (1.04 < ratio < 1.2),
+                same_after + (abs(before[j] / before[k + 1] - 1) < 0.04),
+            )
+        for c, count in enumerate((shorter, same, same_after, between)):
+            out[k, 57 + c] = 4 * math.sqrt(count / (high - low))
+        low, high = max(k - 12, 0), min(k + 13, n)
+        for c, column in enumerate((4, 10, 9)):  # the shape network's view, and how much the waves vary
+            out[k, 61 + c] = out[low:high, column].mean()
 
 
 @jit

@@ -31,8 +31,9 @@ def _doubt(time: np.ndarray, odds: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _path(time: np.ndarray, odds: np.ndarray, bias: float, weight: float, refractory: float, keep: np.ndarray) -> None:
+def _path(time: np.ndarray, odds: np.ndarray, rules: tuple[float, ...], keep: np.ndarray) -> None:
     """Maximise the beats' summed log-odds, less a cost for odd intervals that grows with the doubt nearby."""
+    bias, weight, refractory = rules
     score, back = np.full(time.size, -np.inf), np.full(time.size, -1)
     settled, leader, start = -1, -1, 0
     for i in range(time.size):
@@ -47,8 +48,6 @@ def _path(time: np.ndarray, odds: np.ndarray, bias: float, weight: float, refrac
             settled = i
     while settled >= 0:
         keep[settled], settled = True, back[settled]
-    if weight == 0:
-        return
     # Between two clear beats the choices depend on nothing else, so only doubtful runs are solved again.
     first, beats, usual, doubt = 0, np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0)
     for last in range(1, time.size):
@@ -78,18 +77,17 @@ def _path(time: np.ndarray, odds: np.ndarray, bias: float, weight: float, refrac
 
 
 @jit
-def _paths(
-    offsets: np.ndarray, time: np.ndarray, odds: np.ndarray, bias: float, weight: float, refractory: float
-) -> np.ndarray:
+def _paths(offsets: np.ndarray, time: np.ndarray, odds: np.ndarray, rules: tuple[float, ...]) -> np.ndarray:
     keep = np.zeros(time.size, np.bool_)
     for s in range(offsets.size - 1):
         own = slice(offsets[s], offsets[s + 1])
-        _path(time[own], odds[own], bias, weight, refractory, keep[own])
+        _path(time[own], odds[own], rules, keep[own])
     return np.flatnonzero(keep)
 
 
-def best_path(evidence: Evidence, bias: float, weight: float, refractory: float) -> np.ndarray:
-    return _paths(evidence.offsets, evidence.time, evidence.odds, float(bias), float(weight), float(refractory))
+def best_path(evidence: Evidence, rules: tuple[float, ...]) -> np.ndarray:
+    """The indices of the beats. `rules` are the detector's bias, rhythm and refractory."""
+    return _paths(evidence.offsets, evidence.time, evidence.odds, tuple(map(float, rules)))
 
 
 @jit

@@ -1,0 +1,93 @@
+"""Downloads from a loopback server over the real data, with cut connections and corrupt files."""
+
+import http.server
+import threading
+from collections import Counter
+
+import pytest
+
+import gpuqrs
+from gpuqrs.readers import download
+from helpers import command, rows
+
+RECORDS = ("100", "101", "102")
+
+
+@pytest.fixture
+def server(data, monkeypatch):
+    """`faults[name]` lists what happens to a file's next requests: cut, corrupt or an HTTP status."""
+    listed = [
+        line for line in (data / "mitdb/SHA256SUMS.txt").read_text().splitlines() if line.split()[1][:3] in RECORDS
+    ]
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            name, start = self.path.removeprefix(httpd.prefix), int(self.headers.get("Range", "bytes=0-")[6:-1])
+            httpd.requests.append((name, start))
+            fault = httpd.faults[name].pop(0) if httpd.faults.get(name) else None
+            if "/" in name or isinstance(fault, int):
+                return self.send_error(fault or 404)
+            content = (
+                "\n".join(httpd.sums).encode() if name == "SHA256SUMS.txt" else (data / "mitdb" / name).read_bytes()
+            )
+            content = content[start:][::-1] if fault == "corrupt" else content[start:]
+            self.send_response(206 if start else 200)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content[: len(content) // 3] if fault == "cut" else content)
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        httpd.faults, httpd.requests, httpd.sums, httpd.prefix = {}, [], listed, "/mitdb/1.0.0/"
+        monkeypatch.setenv("GPUQRS_MIRROR", f"http://127.0.0.1:{httpd.server_port}")
+        monkeypatch.setattr(download, "_BACKOFF", 0)
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        yield httpd
+        httpd.shutdown()
+
+
+def test_cuts_resume_and_corruption_is_fetched_again(server, data):
+    server.faults = {"100.dat": ["cut"] * 7, "101.dat": ["corrupt", 503], "102.atr": ["cut", "corrupt"]}
+    folder, failed = download.download("mitdb")
+    assert not failed
+    assert all(
+        (folder / f.name).read_bytes() == f.read_bytes() for r in RECORDS for f in (data / "mitdb").glob(f"{r}.*")
+    )
+    starts = [start for name, start in server.requests if name == "100.dat"]
+    assert starts == sorted(set(starts))
+    assert len(starts) == 8
+    server.requests.clear()
+    assert download.download("mitdb") == (folder, {})
+    assert not server.requests
+
+
+def test_evaluate_by_name_goes_on_without_a_bad_file_and_fetches_only_that_later(server, tmp_path):
+    server.faults = {"101.dat": [404]}
+    args = ("evaluate", "mitdb", "--detector", "riesz", "--out", tmp_path / "out", "--workers", 0)
+    assert "cannot download" in command(*args, expect=1).stderr
+    assert rows(tmp_path / "out", "scores", "record", "labels") == [("100", "expert"), ("102", "expert")]
+    server.requests.clear()
+    command(*args)
+    assert Counter(name for name, _ in server.requests) == {"SHA256SUMS.txt": 1, "101.dat": 1}
+    assert (len(rows(tmp_path / "out", "scores")), rows(tmp_path / "out", "failures")) == (3, [])
+
+
+def test_a_file_that_stays_corrupt_and_a_path_that_leaves_the_cache(server):
+    server.faults, server.prefix = {"100.hea": ["corrupt"] * 9}, "/mitdb/"  # a mirror without version folders
+    server.sums.append(f"{'0' * 64} ../outside.dat")
+    folder, failed = download.download("mitdb")
+    assert "checksum does not match" in failed["100"]
+    assert "leaves its folder" in failed["../outside"]
+    assert not (folder / "100.hea").exists()
+
+
+def test_nothing_is_taken_without_checksums(server):
+    server.faults = {"SHA256SUMS.txt": [404]}
+    with pytest.raises(gpuqrs.InputError, match="SHA256SUMS"):
+        download.download("mitdb")
+
+
+def test_a_database_that_is_not_open_says_where_it_is(tmp_path):
+    assert "Zenodo" in command("evaluate", "dreamer", "--out", tmp_path / "out", expect=2).stderr

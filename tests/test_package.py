@@ -1,0 +1,133 @@
+"""The package as a new user meets it: the README, the examples, the notebooks and a wheel."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import gpuqrs
+from gpuqrs.detectors.learned import Learned
+from helpers import command, errors
+
+ROOT = Path(__file__).parents[1]
+BIN = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, **options).stdout
+
+
+def imported_by(*args):
+    """What is loaded after a command has run, and whether Numba compiled anything for it."""
+    code = f"""
+import atexit, sys
+def report():
+    kernels = [k for name, m in list(sys.modules.items()) if name.startswith("gpuqrs") for k in vars(m).values()]
+    misses = sum(sum(k.stats.cache_misses.values()) for k in kernels if type(k).__name__ == "CPUDispatcher")
+    print("\\n", *sys.modules, "compiled" * bool(misses))
+atexit.register(report)
+sys.argv = ["gpuqrs", *{list(map(str, args))!r}]
+from gpuqrs.cli import main
+main()"""
+    return set(python(code).splitlines()[-1].split())
+
+
+def test_help_imports_nothing_heavy():
+    assert not imported_by("evaluate", "--help") & {"numpy", "numba", "scipy", "pyarrow", "dask", "pydantic"}
+
+
+def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):
+    command("detect", synthetic / "sinus")
+    assert not imported_by("detect", synthetic / "sinus") & {
+        "compiled",
+        "dask",
+        "distributed",
+        "zarr",
+        "pandas",
+        "cupy",
+    }
+
+
+def test_detect_prints_csv_and_writes_annotations_that_score(few, tmp_path):
+    printed = command("detect", few / "bigeminy.hea", "--annotations", tmp_path / "b.det").stdout
+    assert printed.startswith("sample,time_s,label,confidence\n")
+    samples = [int(line.split(",")[0]) for line in printed.splitlines()[1:]]
+    assert samples == gpuqrs.detect(*gpuqrs.read_signal(few / "bigeminy")).tolist()
+    (tmp_path / "b.csv").write_text(printed)
+    assert (
+        len({command("score", few / "bigeminy", tmp_path / name, "--json").stdout for name in ("b.det", "b.csv")}) == 1
+    )
+
+
+def test_list_and_doctor():
+    listed = command("list").stdout
+    assert all(name in listed for name in ("fractional-pt", "search_back", "fzp", "somersault", "motion", "unaudited"))
+    assert "numba" in command("doctor", "--device", "cpu").stdout
+
+
+@pytest.mark.parametrize("name", [name for name in gpuqrs.__all__ if ">>>" in getattr(gpuqrs, name).__doc__])
+def test_docstring_examples(name):
+    (examples,) = doctest.DocTestFinder().find(getattr(gpuqrs, name))
+    assert doctest.DocTestRunner().run(examples).failed == 0
+
+
+def test_the_readme_runs(tmp_path):
+    """Every command that needs neither an installation step nor a download, and the Python example."""
+    readme = (ROOT / "README.md").read_text()
+    lines = [line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()]
+    offline = [line for line in lines if line.startswith("gpuqrs ") and "downloads" not in line]
+    assert len(offline) >= 6
+    done = subprocess.run(
+        ["sh", "-ec", "\n".join(offline)], cwd=tmp_path, env={**os.environ, **BIN}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "These records are synthetic" in done.stdout
+    for page in ("README.md", "docs/python.md"):
+        for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+            assert python(code, cwd=tmp_path)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("cluster/*.md")):
+        for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.name)
+def test_notebooks_run(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", BIN["PATH"])
+    notebook = nbclient.execute(nbformat.read(file, 4), cwd=tmp_path, timeout=600)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+def test_a_wheel_runs_outside_the_checkout_with_nowhere_to_write_beside_it(tmp_path):
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-index", "--no-deps", "--no-compile"]
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
+    subprocess.run([*pip, "--target", tmp_path / "site", *tmp_path.glob("*.whl")], check=True)
+    for folder in {file.parent for file in (tmp_path / "site").rglob("*.py")}:
+        (folder / "__pycache__").touch()  # a file in the way stops even root
+    code = """
+import numpy as np, gpuqrs
+from gpuqrs.backends.cuda.sources import kernel_source
+print(gpuqrs.__file__, len(gpuqrs.detect(np.sin(np.arange(2500) / 80) ** 400, 250)), len(kernel_source("swarm")) > 0)"""
+    paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+    env = {**os.environ, "PYTHONPATH": paths, "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "10", "True"]
+    assert list((tmp_path / "cache").rglob("*.nbi"))
+    assert (tmp_path / "site/gpuqrs/report/page.html").exists()
+
+
+def test_training_rebuilds_usable_weights(data, real, tmp_path):
+    args = [sys.executable, "-m", "training", data, "--effort", "0.01", "--out", tmp_path / "w.npz"]
+    subprocess.run(args, cwd=ROOT, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
+    signal, beats, fs = real("mitdb/100", 300)
+    assert sum(map(len, errors(beats, gpuqrs.detect(signal, fs, weights=str(tmp_path / "w.npz")), fs))) <= 2
+    assert (tmp_path / "w.npz").stat().st_size < 1_000_000
+    assert Learned(weights=str(tmp_path / "w.npz")).model.digest != Learned().model.digest
