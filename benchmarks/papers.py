@@ -154,7 +154,8 @@ def detection() -> None:
     rows = []
     for kind, figures in {"N": "100,045 / 68 / 37", "S": "5 / 2,503 / 34", "V": "22 / 127 / 6,854"}.items():
         cells = ", ".join(f"coalesce(sum(beats) FILTER (called = '{c}'), 0)::BIGINT AS {c}" for c in "NSV")
-        sql = f"SELECT {cells} FROM confusion WHERE database = 'mitdb' AND lead != 'fused' AND detector = ? AND reference = ?"
+        sql = f"SELECT {cells} FROM confusion WHERE database = 'mitdb' AND lead != 'fused'"
+        sql += " AND detector = ? AND reference = ?"
         places = (("ramanujan", "ramanujan-paper"), ("ramanujan", "ramanujan"), ("peers", "learned"))
         rows.append([kind, figures, *(" / ".join(f"{n:,}" for n in one(f, sql, d, kind).values()) for f, d in places)])
     publish(PAGE, "classes", ["called N / S / V", "published", "`ramanujan-paper`", "`ramanujan`", "`learned`"], rows)
@@ -225,7 +226,7 @@ def accuracy() -> None:
         ratios = ", ".join(
             f"100 * sum({k}_tp) / sum({k}_{w})" for k in ("veb", "sveb") for w in ("reference", "called")
         )
-        classes = ["{:.1f}".format(v) for v in one("peers", f"SELECT {ratios} {where}", "learned", names).values()]
+        classes = [f"{v:.1f}" for v in one("peers", f"SELECT {ratios} {where}", "learned", names).values()]
         rows.append([name, *cells, " / ".join(classes[:2]), " / ".join(classes[2:])])
     headings = ["mitdb FP + FN", "`learned`", "`riesz`", "`ramanujan`", "`guided`", "`pan-tompkins`", "`sleepecg`"]
     publish("accuracy.md", "splits", [*headings, "`learned` V Se / +P", "S Se / +P"], rows)

@@ -213,17 +213,21 @@ def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
 
 @pytest.mark.slurm
 def test_through_a_real_slurm(synthetic, tmp_path):
-    """Both ways: dask-jobqueue from a pipeline file, and the batch script in cluster/."""
+    """Each way: dask-jobqueue from a pipeline file, and the batch scripts in cluster/."""
     need_program("slurmctld", "/usr/sbin/slurmctld")
     steps = f'sources = "{synthetic}"\nreport = false\n[[evaluate]]\ndetectors = ["riesz", "guided"]\nleads = "all"\n'
     (tmp_path / "plain.toml").write_text(f'out = "script"\n{steps}')
     (tmp_path / "queue.toml").write_text(
         f'out = "queue"\n{steps}[cluster]\nworkers = 2\n[cluster.slurm]\nmemory = "2GB"\nwait = 90'
     )
-    script = TESTS.parent / "cluster/one-node.sbatch"
-    jobs = f"gpuqrs run queue.toml && sbatch --wait --gres=none --cpus-per-task=2 --mem=4G {script} plain.toml"
+    scripts = TESTS.parent / "cluster"
+    jobs = f"""gpuqrs run queue.toml &&
+        sbatch --wait --gres=none --cpus-per-task=2 --mem=4G {scripts}/one-node.sbatch plain.toml &&
+        HOST=127.0.0.1 sbatch --wait --gpus-per-task=0 --ntasks=2 --mem-per-cpu=2G \
+            {scripts}/many-nodes.sbatch plain.toml --out many"""
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:/usr/sbin:{os.environ['PATH']}"}
     subprocess.run([TESTS / "in_slurm.sh", "sh", "-c", jobs], cwd=tmp_path, env=env, check=True, timeout=400)
     evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided"], leads="all")
-    assert everything(tmp_path / "queue") == everything(tmp_path / "script") == everything(tmp_path / "local")
+    for name in ("queue", "script", "many"):
+        assert everything(tmp_path / name) == everything(tmp_path / "local")
     assert (tmp_path / "slurm/jobs.log").read_text().count("JobId=") >= 2

@@ -37,7 +37,7 @@ def test_the_main_job(data, real, tmp_path):
     second = command(*args)
     assert second.stdout == first.stdout
     assert "48 reused" in second.stderr
-    assert "0 to compute" in second.stderr
+    assert "0 run" in second.stderr
 
 
 def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monkeypatch):
@@ -51,6 +51,13 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
     assert (step.done, step.reused) == (47, 13)
     assert everything(tmp_path / "a") == everything(tmp_path / "b")
     assert len(rows(tmp_path / "a", "agreement")) == 10 * (2 * 3 + 3)
+
+
+def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
+    reads, chunk = [], reader._Array.chunk
+    monkeypatch.setattr(reader._Array, "chunk", lambda self, k: reads.append((self.path, k)) or chunk(self, k))
+    evaluate(synthetic, tmp_path, detectors=["learned", "riesz-paper", "guided"], records="s*", leads="all")
+    assert len(reads) == len(set(reads)) > 0
 
 
 def test_a_changed_or_lost_record_never_keeps_its_old_rows(few, synthetic, tmp_path):
@@ -112,7 +119,7 @@ def test_sources_without_labels(data, tmp_path):
         tmp_path,
     )
     assert "cpsc2018: no beat labels" in done.stdout
-    assert "twadb: 1 records, unaudited labels" in done.stdout
+    assert "twadb: 1 record, unaudited labels" in done.stdout
     assert set(rows(tmp_path, "scores", "database")) == {("twadb",)}
     assert ask(tmp_path, "SELECT DISTINCT lead, outcome FROM beats WHERE database = 'wfdb'") == [("MCL1", "unscored")]
     assert ask(tmp_path, "SELECT round(mean_bpm) FROM signals WHERE database = 'wfdb'") == [(123,), (123,)]

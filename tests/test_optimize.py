@@ -129,9 +129,7 @@ def test_a_study_does_not_depend_on_workers_and_resumes(tmp_path):
     shown = command(*study, "--runs", 5, "--workers", 2, "--out", tmp_path / "a").stdout
     assert "The optimum is 0.390480" in shown
     command(*study, "--runs", 2, "--workers", 0, "--out", tmp_path / "b")
-    assert (
-        "24 to compute, 20 found done" in command(*study, "--runs", 5, "--workers", 0, "--out", tmp_path / "b").stderr
-    )
+    assert "24 run, 20 found done" in command(*study, "--runs", 5, "--workers", 0, "--out", tmp_path / "b").stderr
     columns = ("optimizer", "order", "p", "run", "cost", "mame", "evaluations", "coefficients")
     runs = rows(tmp_path / "a", "design_runs", *columns)
     assert runs == rows(tmp_path / "b", "design_runs", *columns)

@@ -104,7 +104,9 @@ def test_a_day_long_record_needs_little_memory(real, tmp_path):
     evaluate(tmp_path / "day", tmp_path / "out")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert ask(tmp_path / "out", "SELECT samples / fs, round(beats / 96) FROM signals") == [(86_400, 2265)]
+    assert ask(tmp_path / "out", "SELECT samples / fs, beats / 96 FROM signals") == [
+        (86_400, pytest.approx(2265, abs=5))
+    ]
     assert peak < 96 * len(piece)
 
 

@@ -38,9 +38,7 @@ def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
     )
     assert "-6 dB" in command(*args, "--snr", "24,-6", "--workers", 2, "--out", tmp_path / "a").stdout
     command(*args, "--snr", -6, "--workers", 0, "--out", tmp_path / "b")
-    assert (
-        "8 to compute, 8 found done" in command(*args, "--snr", "24,-6", "--workers", 0, "--out", tmp_path / "b").stderr
-    )
+    assert "8 run, 8 found done" in command(*args, "--snr", "24,-6", "--workers", 0, "--out", tmp_path / "b").stderr
     assert rows(tmp_path / "a", "stress") == rows(tmp_path / "b", "stress")
     by_snr = dict(ask(tmp_path / "a", "SELECT snr_db, sum(fp + fn) FROM stress GROUP BY ALL"))
     assert by_snr[24] < 20 < by_snr[-6]
@@ -146,7 +144,7 @@ def test_a_pipeline(few, tmp_path):
     sizes = [len(rows(tmp_path / "there", name)) for name in ("design_runs", "scores", "stress", "denoising")]
     assert sizes == [4, 3 * 5, 3, 3 * 3 * 7]
     assert "Noise stress" in (tmp_path / "there/report.html").read_text()
-    assert " 0 to compute" in command("run", "p.toml", "--out", "there", cwd=tmp_path).stderr
+    assert " 0 run" in command("run", "p.toml", "--out", "there", cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize(

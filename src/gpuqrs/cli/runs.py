@@ -40,7 +40,7 @@ def conclude(out: str, shown: list[str], steps: list["Summary"]) -> None:
     for name in shown:
         getattr(importlib.import_module("gpuqrs.cli.summaries"), name)(out)
     done, reused = sum(step.done for step in steps), sum(step.reused for step in steps)
-    say(f"\nresults in {out}: {done:,} to compute, {reused:,} found done")
+    say(f"\nresults in {out}: {done:,} run, {reused:,} found done")
     stop_on([failure for step in steps for failure in step.failures], done + reused > 0)
 
 

@@ -18,6 +18,10 @@ def _grouped(rows: list[dict[str, Any]], *names: str) -> Iterator[list[dict[str,
     return (list(group) for _, group in itertools.groupby(sorted(rows, key=key), key))
 
 
+def _records(count: int) -> str:
+    return f"{count:,} record{'s' * (count != 1)}"
+
+
 def _detector(row: Row) -> str:
     return row["detector"] + " (fused)" * row["fused"] + " *" * bool(row.get("failed_records"))
 
@@ -35,7 +39,7 @@ def _scores(rows: list[dict[str, Any]]) -> None:
         {"signals": "signals:,"} if len({(r["signals"], r["records"]) for r in rows} - {(records, records)}) else {}
     )
     print_table(
-        f"{rows[0]['database']}: {records:,} records, {labels} labels. Gross statistics, %",
+        f"{rows[0]['database']}: {_records(records)}, {labels} labels. Gross statistics, %",
         [{**row, "beats": row["tp"] + row["fn"]} for row in rows],
         {
             "detector": _detector,
@@ -52,7 +56,9 @@ def _scores(rows: list[dict[str, Any]]) -> None:
     )
     for row in rows:
         if row["failed_records"]:
-            print(f"* incomplete: the totals of {row['detector']} leave out {row['failed_records']:,} failed records")
+            print(
+                f"* incomplete: the totals of {row['detector']} leave out {_records(row['failed_records'])} that failed"
+            )
     averages = {"mean Se": "average_se:.2f", "mean +P": "average_ppv:.2f", "mean F1": "average_f1:.2f"}
     print_table(
         "Accuracy, uncertainty and averages over signals, %",
@@ -122,7 +128,7 @@ def _pivot(title: str, rows: list[dict[str, Any]], down: tuple[str, ...], across
 def stress(out: str) -> None:
     with connect(out) as db:
         for rows in _grouped(fetch(db, "FROM stress_summary"), "database"):
-            title = f"{rows[0]['database']}: {max(r['records'] for r in rows):,} records, {rows[0]['labels']} labels"
+            title = f"{rows[0]['database']}: {_records(max(r['records'] for r in rows))}, {rows[0]['labels']} labels"
             _pivot(f"{title}. F1 against SNR, %", rows, ("noise", "detector"), "snr_db", "f1:.2f")
             if len({row["signals"] for row in rows}) > 1:
                 print("incomplete: these figures do not all cover the same signals; see the view stress_summary")

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Found, parameter
-from gpuqrs.detectors.stages import WORKING_RATE, Rows, envelope_step, wave_filter
+from gpuqrs.detectors.stages import Rows, envelope_step, wave_filter
 from gpuqrs.detectors.threshold import Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import fourier_differentiator, lowpass_differentiator
@@ -19,7 +19,6 @@ class Guided(Thresholded):
 
     blunt = 0.25
 
-    rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))
     differentiator: str = parameter("fourier", "eq. 17 or eq. 28", ("fourier", "lowpass"))
     cutoff: float = parameter(21.0, "upper edge of the Fourier differentiator, Hz (eq. 30)", (10, 100))
     length: float = parameter(0.15, "length of the Fourier differentiator, s", (0.02, 0.5))

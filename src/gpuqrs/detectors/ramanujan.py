@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Beats, Candidates, Found, parameter
-from gpuqrs.detectors.stages import WORKING_RATE, Rows, Trace, envelope_step, share, wave_filter
+from gpuqrs.detectors.stages import Rows, Trace, envelope_step, share, wave_filter
 from gpuqrs.detectors.threshold import Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
@@ -23,7 +23,6 @@ class Ramanujan(Thresholded):
 
     blunt = 0.75
 
-    rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))
     low: float = parameter(5.0, "high-pass in front of the bank, Hz; 0 is none", (0, 15))
     high: float = parameter(20.0, "low-pass in front of the bank, Hz", (10, 45))
     period: float = parameter(0.06, "longest period in the bank, s (eq. 6)", (0.02, 0.15))
@@ -51,7 +50,7 @@ class Ramanujan(Thresholded):
 
     def scan(self, rows: Rows, details: bool) -> Found:
         backend, xp = rows.backend, rows.backend.xp
-        ecg = self.prefiltered(rows).show("filtered ECG")
+        ecg = self.prefiltered(rows).show("slope of the filtered ECG")
         bank = filters(self, ecg.rate)
         energy = ecg.like(backend.bank_energy(ecg.data, bank.filters, bank.widths)).show("sum over the bank")
         smooth = energy.decimate(bank.smoothing).show("Gaussian smoothing")

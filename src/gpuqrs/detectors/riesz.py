@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Found, parameter
-from gpuqrs.detectors.stages import WORKING_RATE, Rows, envelope_step, wave_filter
+from gpuqrs.detectors.stages import Rows, envelope_step, wave_filter
 from gpuqrs.detectors.threshold import Thresholded
 from gpuqrs.errors import InputError
 from gpuqrs.filters import fir
@@ -25,7 +25,6 @@ class Riesz(Thresholded):
 
     blunt = 0.65
 
-    rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))
     low: float = parameter(5.0, "band-pass lower edge, Hz", (1, 15))
     high: float = parameter(22.0, "band-pass upper edge, Hz", (16, 45))
     precision: float = parameter(0.04, "band-pass taps under this share of the largest are cut", (1e-6, 0.1))

@@ -6,8 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from gpuqrs.backends.jit import jit
-from gpuqrs.detectors.base import Beats, Candidates, Detector, parameter
+from gpuqrs.detectors.base import LOWEST_RATE, Beats, Candidates, Detector, parameter
 from gpuqrs.detectors.level import relative_heights, running_median
+from gpuqrs.detectors.stages import WORKING_RATE
+from gpuqrs.errors import check_range
 
 T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW = 0.3
@@ -112,6 +114,7 @@ class Thresholded(Detector):
 
     blunt: ClassVar[float]  # between the `sides` of a QRS complex and those of a noise peak, on this envelope
 
+    rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))
     threshold: float = parameter(
         0.3, "least height, as a share of the running beat height", (0, 2), decides=True, tune=(0.1, 0.6)
     )
@@ -132,6 +135,10 @@ class Thresholded(Detector):
         2.0, "how far small beats among large ones can lower the threshold; 1 is off", (1, 10), decides=True
     )
     floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decides=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("rate, unless it is 0,", self.rate or LOWEST_RATE, LOWEST_RATE)
 
     def heights(self, candidates: Candidates) -> np.ndarray:
         excess = np.clip(candidates.columns["sides"].astype(np.float32) - self.blunt / 2, 0, 2)

@@ -8,6 +8,7 @@ from gpuqrs.report.blocks import Block, Fetch, Section, grouped, image, table
 
 _MOST_PANELS = 12
 _MOST_PROBLEMS = 4
+_RESOLUTION = 1e-6  # of a gap, since the search ranks costs in float32
 
 
 def _look(names: list[str], name: str) -> dict[str, str]:
@@ -21,7 +22,7 @@ def stress(fetch: Fetch) -> Section | None:
     if not rows:
         return None
     cases, names = grouped(rows, "database", "noise"), sorted({row["detector"] for row in rows})[:30]
-    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 2 if len(cases) == 4 else 3, 2.6)
+    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 2 if len(cases) == 4 else 3, 2.6, sharey=True)
     for panel, ((database, noise), own) in zip(axes, cases.items(), strict=False):
         for name, curve in grouped(own, "detector").items():
             if name in names:
@@ -30,6 +31,8 @@ def stress(fetch: Fetch) -> Section | None:
                 )
         panel.set(title=style.short(f"{database}, {noise} noise"), xlabel="SNR, dB", ylabel="F1, %")
         panel.grid()
+    lowest = min(99, *(row["f1"] or 0 for row in rows))
+    axes[0].set_ylim(lowest - 0.05 * (100 - lowest), 100 + 0.04 * (100 - lowest))
     style.legend_below(figure)
     return Section(
         "Noise stress",
@@ -94,10 +97,11 @@ def _problem(fetch: Fetch, order: int, p: float) -> Block:
         shape.plot(GRID / np.pi, magnitude, **_look(names, name))
         error.plot(GRID / np.pi, magnitude - GRID**p, **_look(names, name))
         own = [row for row in curves if row["optimizer"] == name]
-        gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, 1e-7)) for row in own]
+        gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, _RESOLUTION)) for row in own]
         progress.plot([row["evaluations"] / 1000 for row in own], gaps, **_look(names, name))
     boxes.boxplot(
-        [np.log10([max(run["gap"], 1e-7) for run in runs[name]]) for name in names], medianprops={"color": style.FALSE}
+        [np.log10([max(run["gap"], _RESOLUTION) for run in runs[name]]) for name in names],
+        medianprops={"color": style.FALSE},
     )
     boxes.set_xticks(
         range(1, len(names) + 1), [style.short(name, 16) for name in names], rotation=30 * (len(names) > 5)
@@ -144,7 +148,11 @@ def design(fetch: Fetch) -> Section | None:
         )
     )
     note = f" Figures are for {_MOST_PROBLEMS} of the {len(problems)} problems." * (len(problems) > _MOST_PROBLEMS)
-    return Section("Filter design", f"The gap is a run's cost over the convex optimum's, less one.{note}", blocks)
+    return Section(
+        "Filter design",
+        f"The gap is a run's cost over the optimum's, less one; under 1e-6 it is rounding.{note}",
+        blocks,
+    )
 
 
 def tuning(fetch: Fetch) -> Section | None:

@@ -1,12 +1,15 @@
 """Reading signals and labels from a store, with every chunk checked against its digest."""
 
+import contextlib
+import struct
 from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xxhash
-import zarr
+from numcodecs import Blosc
 
 from gpuqrs._files import Folder
 from gpuqrs.errors import InputError
@@ -23,43 +26,61 @@ def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
     return (stored - np.float64(baseline)) / gain
 
 
+class _Array:
+    """One of a pack's arrays. Zarr's own indexing takes six times as long as decoding a chunk, so this
+    follows the shard layout itself: chunks end to end, then each one's offset and size, then a CRC."""
+
+    def __init__(self, folder: Folder, path: str) -> None:
+        self.folder, self.path, metadata = folder, path, folder.read_json(f"{path}/zarr.json")
+        self.length, self.dtype = metadata["shape"][0], np.dtype(metadata["data_type"])
+        self.chunk_size = metadata["codecs"][0]["configuration"]["chunk_shape"][0]
+        self.per_shard = metadata["chunk_grid"]["configuration"]["chunk_shape"][0] // self.chunk_size
+        self.digests = metadata["attributes"]["chunk_xxh3"]
+
+    def chunk(self, number: int) -> np.ndarray:
+        shard, slot = divmod(number, self.per_shard)
+        file, read = self.folder.path(f"{self.path}/c/{shard}"), self.folder.fs.cat_file
+        offset, size = struct.unpack_from("<2Q", read(file, start=-16 * self.per_shard - 4), 16 * slot)
+        values = np.empty(self.chunk_size, self.dtype)
+        content = read(file, start=offset, end=offset + min(size, values.nbytes + 1024))
+        if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes
+            raise ValueError(f"chunk {number} has the wrong size")
+        Blosc().decode(content, values)
+        values = values[: self.length - number * self.chunk_size]
+        if xxhash.xxh3_64_hexdigest(values.data) != self.digests[number]:
+            raise ValueError(f"chunk {number} fails its checksum")
+        return values
+
+
 class StoreReader:
     """Rows are those of the store's index."""
 
     def __init__(self, url: str) -> None:
-        self.url = Folder(url).url
-        self._arrays: dict[tuple[str, str], tuple[Any, int]] = {}
+        self.folder = Folder(url)
+        self._arrays: dict[tuple[str, str], _Array] = {}
         self._chunks: OrderedDict[tuple[str, str, int], np.ndarray] = OrderedDict()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.url,)
+    @contextlib.contextmanager
+    def _naming_damage(self, pack: str, array: str) -> Iterator[None]:
+        try:
+            yield
+        except (LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error) as error:
+            raise InputError(
+                f"{self.folder.url}/packs/{pack}/{array} is damaged ({error});"
+                " mend it with `gpuqrs ingest SOURCE --store STORE --force`"
+            ) from error
 
-    def _damaged(self, pack: str, array: str, cause: object) -> InputError:
-        where = f"{self.url}/packs/{pack}/{array}"
-        return InputError(f"{where} is damaged ({cause}); mend it with `gpuqrs ingest SOURCE --store STORE --force`")
-
-    def _open(self, pack: str, name: str) -> tuple[Any, int]:
+    def _open(self, pack: str, name: str) -> _Array:
         if (pack, name) not in self._arrays:
-            try:
-                array = zarr.open_array(f"{self.url}/packs/{pack}/{name}", mode="r", zarr_format=3)
-            except (OSError, ValueError) as error:
-                raise self._damaged(pack, name, error) from error
-            self._arrays[pack, name] = array, array.chunks[0]
+            with self._naming_damage(pack, name):
+                self._arrays[pack, name] = _Array(self.folder, f"packs/{pack}/{name}")
         return self._arrays[pack, name]
 
     def _chunk(self, pack: str, name: str, number: int) -> np.ndarray:
         key = (pack, name, number)
         if key not in self._chunks:
-            array, size = self._open(pack, name)
-            try:
-                values = array[number * size : (number + 1) * size]
-            except MemoryError:
-                raise
-            except Exception as error:  # each codec has its own kinds
-                raise self._damaged(pack, name, f"chunk {number}: {error}") from error
-            if xxhash.xxh3_64_hexdigest(values.data) != array.attrs["chunk_xxh3"][number]:
-                raise self._damaged(pack, name, f"chunk {number} fails its checksum")
-            self._chunks[key] = values
+            with self._naming_damage(pack, name):
+                self._chunks[key] = self._arrays[pack, name].chunk(number)
             if len(self._chunks) > _CACHED_CHUNKS:
                 self._chunks.popitem(last=False)
         self._chunks.move_to_end(key)
@@ -69,7 +90,7 @@ class StoreReader:
         """Samples as detectors take them: int16 with its missing value, or floats with NaN."""
         if count <= 0:
             return np.empty(0)
-        size = self._open(pack, name)[1]
+        size = self._open(pack, name).chunk_size
         number, first = divmod(start, size)
         values = self._chunk(pack, name, number)[first : first + count]
         if values.size < count:

@@ -8,8 +8,6 @@ from typing import IO, Any, Self
 import numpy as np
 import pyarrow as pa
 import xxhash
-import zarr
-from zarr.codecs import BloscCodec
 
 from gpuqrs._files import Folder, WriteError
 from gpuqrs.errors import InputError
@@ -19,7 +17,6 @@ from gpuqrs.store import INDEX, group_metadata
 _CHUNK = 1 << 20
 _CHUNKS_PER_SHARD = 8
 _SPOOL_IN_MEMORY = 1 << 26
-_CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
 class _Spool:
@@ -40,6 +37,9 @@ class _Spool:
         self.file.write(values.data)
 
     def save(self, url: str) -> None:
+        import zarr
+        from zarr.codecs import BloscCodec
+
         chunk = min(_CHUNK, self.length)
         shard = chunk * min(_CHUNKS_PER_SHARD, -(-self.length // chunk))
         array = zarr.create_array(
@@ -48,7 +48,7 @@ class _Spool:
             dtype=self.dtype,
             chunks=(chunk,),
             shards=(shard,),
-            compressors=_CODEC,
+            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             fill_value=MISSING.get(self.dtype.name, 0),
             config={"write_empty_chunks": True},
         )

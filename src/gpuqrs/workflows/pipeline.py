@@ -17,7 +17,7 @@ from gpuqrs.workflows.planning import LARGEST_TASK, Summary
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.progress import Reporter
 from gpuqrs.workflows.sources import Source, list_records, resolve_all
-from gpuqrs.workflows.specs import Cluster, Denoise, Design, Evaluate, Protocol, Reading, Selecting, Several, Stress
+from gpuqrs.workflows.specs import Cluster, Denoise, Design, Evaluate, Protocol, Selecting, Several, Stress
 from gpuqrs.workflows.variants import variants_of
 
 DESIGNED = "design"  # as a filter: those that this pipeline's own design steps make
@@ -31,11 +31,10 @@ _RUNNERS: dict[str, Any] = {
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
-class Pipeline(Reading):
+class Pipeline(Selecting):
     """Top-level keys that a step also has are that step's defaults."""
 
     out: str
-    leads: Several[str] = ["first"]
     protocol: Protocol = "whole"
     report: bool = True
     cluster: Cluster = Cluster()

@@ -191,7 +191,7 @@ def _box(line: np.ndarray, start: int, width: int, gain: float, out: np.ndarray)
 
 @jit
 def bank_energy(x: np.ndarray, bank: np.ndarray, ends: np.ndarray, widths: np.ndarray, out: np.ndarray) -> None:
-    width, margin = x.shape[1], max(widths.max(), ends[0], np.diff(ends).max())
+    width, margin = x.shape[1], max(widths.max(), np.diff(ends).max())
     line, power = with_margins(width, margin, margin), with_margins(width, margin, margin)
     work = np.empty((1, width), np.float32)
     for r in range(x.shape[0]):

@@ -13,7 +13,7 @@ from gpuqrs.backends.cuda import swarm
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.sources import BLOCK
 
-_BYTES_PER_SAMPLE = 160  # of a batch at its peak, with room to spare; `shrink` covers the rest
+_BYTES_PER_SAMPLE = 256  # of a batch at its peak, with cuFFT's work areas; `shrink` covers the rest
 _LARGEST_BATCH = 1 << 23  # samples: enough to fill a GPU, and a task still has batches to overlap
 _FILTERS_AT_ONCE = 8
 

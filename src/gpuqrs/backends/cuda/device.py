@@ -12,7 +12,8 @@ import numpy as np
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.cuda.sources import BLOCK, kernel_source
 
-_CACHE_SHARE = 16  # constants may take one part in this many of the device's memory, and FFT plans another
+# Shares of the device's memory. CuPy refuses a plan that is larger than its whole cache, hence the generous one.
+_CONSTANTS_SHARE, _PLANS_SHARE = 1 / 16, 1 / 4
 _MOST_PLANS = 32
 
 
@@ -25,7 +26,8 @@ def _argument(value: Any) -> Any:
 class Device:
     def __init__(self) -> None:
         self.name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"].decode()
-        self._cache_bytes = cupy.cuda.runtime.memGetInfo()[1] // _CACHE_SHARE
+        total = cupy.cuda.runtime.memGetInfo()[1]
+        self._cache_bytes, self._plan_bytes = int(total * _CONSTANTS_SHARE), int(total * _PLANS_SHARE)
         self._constants: OrderedDict[Hashable, Array] = OrderedDict()
         self._copies = cupy.cuda.Stream(non_blocking=True)
         self._in_flight: deque[tuple[Any, np.ndarray]] = deque()
@@ -54,7 +56,7 @@ class Device:
         """CuPy keeps one cache for each thread, and by default puts no limit on its memory."""
         plans = cupy.fft.config.get_plan_cache()
         plans.set_size(_MOST_PLANS)
-        plans.set_memsize(self._cache_bytes)
+        plans.set_memsize(self._plan_bytes)
 
     def free_bytes(self) -> int:
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
