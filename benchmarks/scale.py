@@ -6,6 +6,8 @@ Usage: python -m benchmarks.scale FOLDER. The folder needs 4 GB, and the corpus 
 import contextlib
 import json
 import multiprocessing
+import os
+import select
 import shutil
 import subprocess
 import sys
@@ -45,13 +47,15 @@ def measure(*args: object) -> dict[str, Any]:
     start, peaks = time.perf_counter(), {}
     command = [sys.executable, "-m", "gpuqrs", *map(str, args)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        ended = os.pidfd_open(child.pid)
         while child.returncode is None:
             with contextlib.suppress(psutil.Error, OSError, IndexError):
-                for process in (psutil.Process(child.pid), *psutil.Process(child.pid).children()):
+                for process in (psutil.Process(child.pid), *psutil.Process(child.pid).children(recursive=True)):
                     status = Path(f"/proc/{process.pid}/status").read_text()
                     peaks[process.pid] = int(status.split("VmHWM:")[1].split()[0]) / 1e6
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                child.wait(0.2)
+            select.select([ended], [], [], 0.4)  # wakes the moment that the command ends
+            child.poll()
+        os.close(ended)
     assert child.returncode == 0, command
     return {
         "wall": time.perf_counter() - start,
@@ -61,13 +65,10 @@ def measure(*args: object) -> dict[str, Any]:
 
 
 def evaluate(store: Path, detector: str, workers: int) -> dict[str, Any]:
-    out, runs = store.parent / "results", []
-    for _ in range(ROUNDS):
-        shutil.rmtree(out, ignore_errors=True)
-        options = ("--leads", "all", "--detector", detector, "--device", "cpu", "--workers", workers, "--out", out)
-        measured = measure("evaluate", store, *options)
-        runs.append({**measured, **json.loads((out / "gpuqrs.json").read_text())["runs"][0]})
-    return min(runs, key=lambda run: run["wall"])
+    out = store.parent / "results"
+    shutil.rmtree(out, ignore_errors=True)
+    options = ("--leads", "all", "--detector", detector, "--device", "cpu", "--workers", workers, "--out", out)
+    return {**measure("evaluate", store, *options), **json.loads((out / "gpuqrs.json").read_text())["runs"][0]}
 
 
 def main(folder: Path) -> None:
@@ -79,13 +80,15 @@ def main(folder: Path) -> None:
     index = Store(whole).index()
     samples = int(index["length"].to_numpy().sum())
     print(f"{index['source_files'].drop_null().length():,} records, {index.num_rows:,} signals, {samples:,} samples")
-    runs = {
-        "a tenth, `riesz`, 2 workers": evaluate(tenth, "riesz", 2),
-        "`riesz`, 1 worker": evaluate(whole, "riesz", 1),
-        "`riesz`, 2 workers": evaluate(whole, "riesz", 2),
-        "`learned`, 1 worker": evaluate(whole, "learned", 1),
-        "`learned`, 2 workers": evaluate(whole, "learned", 2),
+    cases = {
+        "a tenth, `riesz`, 2 workers": (tenth, "riesz", 2),
+        "`riesz`, 1 worker": (whole, "riesz", 1),
+        "`riesz`, 2 workers": (whole, "riesz", 2),
+        "`learned`, 1 worker": (whole, "learned", 1),
+        "`learned`, 2 workers": (whole, "learned", 2),
     }
+    rounds = [{name: evaluate(*case) for name, case in cases.items()} for _ in range(ROUNDS)]
+    runs = {name: min((turn[name] for turn in rounds), key=lambda run: run["wall"]) for name in cases}
     sql = "SELECT database, record, lead, median(sample), count(DISTINCT sample) FROM beats GROUP BY ALL"
     others = {
         "a query over every beat": measure("query", folder / "results", sql, "--out", folder / "answer.parquet"),

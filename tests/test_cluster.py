@@ -94,7 +94,7 @@ def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(job, tmp_path):
             s for p in (psutil.Process(client.pid), *children) for s in p.net_connections() if s.status == "LISTEN"
         ]
         assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
-        next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+        next(child for child in children if child.net_connections() and child.ppid() != client.pid).kill()
         assert client.wait(120) == 0
         assert all_end(children)
     assert everything(tmp_path) == job[1]

@@ -1,5 +1,6 @@
 """The `gpuqrs` command: argument parsing and printing. Commands import what they need only when they run."""
 
+import gc
 import os
 import signal
 import sys
@@ -62,3 +63,5 @@ def main() -> None:
         if stop.code == INTERRUPTED:
             say("interrupted; what was finished is kept, and the same command resumes")
         raise
+    finally:
+        gc.freeze()  # collecting everything on the way out would take a third of a second

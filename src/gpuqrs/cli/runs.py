@@ -10,6 +10,7 @@ from typer import Option
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import SOME_FAILED, UNUSABLE, ConsoleReporter, print_table, say
 from gpuqrs.errors import InputError
+from gpuqrs.workflows import processes
 
 if TYPE_CHECKING:
     from gpuqrs.workflows.planning import Summary
@@ -19,6 +20,8 @@ _MOST_FAILURES_SHOWN = 10
 
 
 def open_pool(cluster: dict[str, Any]) -> "Pool":
+    if cluster["workers"]:  # a cluster is certain, so its imports can overlap with this process's own
+        processes.start_fork_server()
     from gpuqrs.workflows.pool import Pool
     from gpuqrs.workflows.specs import Cluster
 
@@ -104,10 +107,10 @@ def evaluate(
 ) -> None:
     """Run detectors over records, score them, and write Parquet."""
     given = _detecting(locals())
-    from gpuqrs.workflows import evaluate as workflow
-    from gpuqrs.workflows.specs import Evaluate
-
     with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
+        from gpuqrs.workflows import evaluate as workflow
+        from gpuqrs.workflows.specs import Evaluate
+
         step = workflow.evaluate(Evaluate.of(given), out, pool)
     conclude(out, ["evaluation"], [step])
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Found, parameter
 from gpuqrs.detectors.stages import Rows, envelope_step, wave_filter
-from gpuqrs.detectors.threshold import Thresholded
+from gpuqrs.detectors.threshold import THRESHOLD_ALONE, Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import fourier_differentiator, lowpass_differentiator
 
@@ -43,9 +43,7 @@ class Guided(Thresholded):
 
 
 GUIDED = Guided()
-GUIDED_PAPER = Guided(
-    rate=0, differentiator="lowpass", low=0, neighbour=0, search_back=1, extra=0, isolation=0, boost=1, floor=0
-)
+GUIDED_PAPER = Guided(rate=0, differentiator="lowpass", low=0, **THRESHOLD_ALONE)
 
 
 @functools.lru_cache(maxsize=64)

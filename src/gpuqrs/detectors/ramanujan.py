@@ -9,7 +9,7 @@ import numpy as np
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Beats, Candidates, Found, parameter
 from gpuqrs.detectors.stages import Rows, Trace, envelope_step, share, wave_filter
-from gpuqrs.detectors.threshold import Thresholded
+from gpuqrs.detectors.threshold import KEEP_EVERY_PEAK, Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
@@ -81,22 +81,7 @@ class Ramanujan(Thresholded):
 
 RAMANUJAN = Ramanujan(threshold=0.25, neighbour=0.5)
 RAMANUJAN_PAPER = Ramanujan(
-    rate=0,
-    low=0,
-    average=6,
-    sigma=0.05,
-    spacing=0,
-    prune=0,
-    clinical_band=True,
-    running_scale=False,
-    threshold=0,
-    refractory=0,
-    neighbour=0,
-    search_back=1,
-    extra=0,
-    isolation=0,
-    boost=1,
-    floor=0,
+    rate=0, low=0, average=6, sigma=0.05, spacing=0, prune=0, clinical_band=True, running_scale=False, **KEEP_EVERY_PEAK
 )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.base import Found, parameter
 from gpuqrs.detectors.stages import Rows, envelope_step, wave_filter
-from gpuqrs.detectors.threshold import Thresholded
+from gpuqrs.detectors.threshold import KEEP_EVERY_PEAK, Thresholded
 from gpuqrs.errors import InputError
 from gpuqrs.filters import fir
 from gpuqrs.filters.riesz import BOUND, MAX_ORDER, RieszProblem
@@ -84,14 +84,7 @@ RIESZ_PAPER = Riesz(
     drift=400 / 360,
     refine=25 / 360,
     raw_peaks=True,
-    threshold=0,
-    refractory=0,
-    neighbour=0,
-    search_back=1,
-    extra=0,
-    isolation=0,
-    boost=1,
-    floor=0,
+    **KEEP_EVERY_PEAK,
 )
 
 

@@ -1,7 +1,7 @@
 """The peak logic that the papers leave out, shared by the Riesz, Ramanujan and guided detectors."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,6 +15,10 @@ T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW = 0.3
 _MISSED = 1.5  # an interval this many times the recent ones probably hides a beat
 _EXTRA = 1.3  # and one shorter than this has no room for another
+
+# Parameters that switch the rules off, for the `-paper` detectors
+THRESHOLD_ALONE: dict[str, Any] = {"neighbour": 0, "search_back": 1, "extra": 0, "isolation": 0, "boost": 1, "floor": 0}
+KEEP_EVERY_PEAK: dict[str, Any] = {**THRESHOLD_ALONE, "threshold": 0, "refractory": 0}
 
 
 @jit

@@ -99,10 +99,24 @@ class StoreReader:
             values = np.concatenate([values, *rest])
         return np.where(values == MISSING["int32"], np.nan, values) if values.dtype == np.int32 else values
 
-    def signal(self, pack: str, name: str, offset: int, length: int) -> "np.ndarray | LongSignal":
-        if length > _READ_AT_ONCE:
-            return LongSignal(self, pack, name, offset, length)
-        return self.read(pack, name, offset, length)
+    def signals(
+        self, pack: str, name: str, offsets: list[int], lengths: list[int]
+    ) -> Iterator["np.ndarray | LongSignal | InputError"]:
+        """Signals of one array, best given in order. One that cannot be read yields its error."""
+        start, held = 0, np.empty(0)
+        for offset, length in zip(offsets, lengths, strict=True):
+            if length > _READ_AT_ONCE:
+                yield LongSignal(self, pack, name, offset, length)
+                continue
+            try:
+                if not start <= offset <= start + held.size - length:
+                    # Reading on to the chunk's end makes the short signals that follow mere slices.
+                    size = self._open(pack, name).chunk_size if length else 1
+                    rest = min(size - offset % size, self._arrays[pack, name].length - offset) if length else 0
+                    start, held = offset, self.read(pack, name, offset, max(length, rest))
+                yield held[offset - start : offset - start + length]
+            except InputError as error:
+                yield error
 
     def annotations(self, row: dict[str, Any]) -> Annotations | None:
         if row["annotator"] is None:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from gpuqrs._keys import keys, numbered
 from gpuqrs.detectors import engine
 from gpuqrs.detectors.rows import Signal
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store.reader import StoreReader, to_physical
 from gpuqrs.workflows.detection import in_millivolts
+
+_ARRAY = ("store", "pack", "array")
 
 
 class Batch:
@@ -34,18 +37,18 @@ class Batch:
     def read(self) -> dict[int, Exception]:
         """Read every short signal and every reference, in the order in which they are stored."""
         reader = functools.cache(StoreReader)
-        names = ("store", "pack", "array", "offset", "length")
-        places = list(zip(*(self.table[name].to_numpy().tolist() for name in names), strict=True))
-        item = np.repeat(np.arange(self.fs.size), np.diff(self.ends))
+        item, array = np.repeat(np.arange(self.fs.size), np.diff(self.ends)), numbered(keys(self.table, _ARRAY))
+        offset, length = (self.table[name].to_numpy() for name in ("offset", "length"))
+        order = np.lexsort((offset, array))
         problems: dict[int, Exception] = {}
-        seen: dict[tuple[Any, ...], Signal] = {}
-        for r in sorted(range(len(places)), key=places.__getitem__):
-            try:
-                if places[r] not in seen:
-                    seen[places[r]] = reader(places[r][0]).signal(*places[r][1:])
-                self._signals[r] = seen[places[r]]
-            except ValueError as error:
-                problems[int(item[r])] = error
+        for rows in np.split(order, np.flatnonzero(np.diff(array[order])) + 1):
+            store, pack, name = (self.table[column][rows[0]].as_py() for column in _ARRAY)
+            found = reader(store).signals(pack, name, offset[rows].tolist(), length[rows].tolist())
+            for r, signal in zip(rows.tolist(), found, strict=True):
+                if isinstance(signal, Exception):
+                    problems[int(item[r])] = signal
+                else:
+                    self._signals[r] = signal
         labelled = np.flatnonzero(self.labelled)
         for i, row in zip(labelled.tolist(), self.items.take(labelled).to_pylist(), strict=True):
             try:

@@ -5,13 +5,11 @@ import importlib.util
 import logging
 import os
 import shutil
-import signal
-from collections.abc import Iterator
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
 from gpuqrs.errors import GpuqrsError, InputError
+from gpuqrs.workflows import processes
 from gpuqrs.workflows.progress import Reporter
 from gpuqrs.workflows.specs import Cluster, Slurm, Tls
 
@@ -24,9 +22,6 @@ _CONFIG = {
     "distributed.worker.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.system-monitor.interval": "5s",
-    # Arrays of a batch are freed and made again thousands of times; trimming would fault them in each time.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
 }
 
 
@@ -48,20 +43,6 @@ def _security(tls: Tls | None) -> Any:
         for part in ("cert", "key")
     }
     return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **roles)
-
-
-@contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Processes started in here never see the terminal's Ctrl-C. The client does, and stops them in order."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _local(workers: int, gpus: bool, security: Any, reporter: Reporter) -> Any:
@@ -125,13 +106,17 @@ def _slurm(spec: Cluster, security: Any) -> Any:
 
 def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack, reporter: Reporter) -> Any:
     """A client with at least one worker. Closing `stack` stops whatever was started here."""
+    forking = not (gpus or spec.scheduler or spec.slurm)
+    if forking:
+        processes.start_fork_server()
     import dask
     from distributed import Client
 
-    stack.enter_context(dask.config.set(_CONFIG))
+    method = {"distributed.worker.multiprocessing-method": processes.START_METHOD} if forking else {}
+    stack.enter_context(dask.config.set({**_CONFIG, **method}))
     security, target = _security(spec.tls), spec.scheduler
     if target is None:
-        with _deaf_to_ctrl_c():
+        with processes.deaf_to_ctrl_c():
             started = _slurm(spec, security) if spec.slurm else _local(workers, gpus, security, reporter)
             target = stack.enter_context(started)
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,10 +41,11 @@ def _timed(seconds: dict[str, float], name: str) -> Iterator[None]:
 def _groups(batch: Batch, need: np.ndarray) -> Iterator[np.ndarray]:
     """Items that can go through the engine together: one rate, the same variants, fused or not."""
     fused = batch.items["lead"].to_numpy() == FUSED
-    groups = defaultdict(list)
-    for item, key in enumerate(zip(batch.fs.tolist(), fused.tolist(), map(bytes, need), strict=True)):
-        groups[key].append(item)
-    return (np.array(items) for items in groups.values() if need[items[0]].any())
+    kinds, waiting = np.column_stack([batch.fs, fused, need]), need.sum(axis=1) > 0
+    while waiting.any():
+        alike = (kinds == kinds[waiting.argmax()]).all(axis=1)
+        waiting &= ~alike
+        yield np.flatnonzero(alike)
 
 
 def _detect(
