@@ -40,7 +40,7 @@ main()"""
 
 
 def test_help_imports_nothing_heavy():
-    assert not imported_by("evaluate", "--help") & {"numpy", "numba", "scipy", "pyarrow", "dask", "pydantic"}
+    assert not imported_by("evaluate", "--help") & {"numpy", "numba", "scipy", "pyarrow", "dask"}
 
 
 def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):

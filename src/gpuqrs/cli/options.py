@@ -16,7 +16,7 @@ def text(help: str, metavar: str, panel: str | None = None, name: str | None = N
 Sources = Annotated[
     list[str],
     Argument(
-        metavar="SOURCE...",
+        metavar="SOURCE",
         show_default=False,
         help="A file, a folder, a store, or a database name such as mitdb. NAME=PATH names a folder's database.",
     ),

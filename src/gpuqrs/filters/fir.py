@@ -124,13 +124,12 @@ def slope_resampler(fs: float, rate: float) -> Resampler:
     """
     step = fs / rate
     stretch = max(step, 1.0)
-    half = 3.0 * stretch
+    half, beta = (3.0 * stretch, 3.5) if step > 1 else (6.0, 6.0)  # going up, images need a cleaner stop band
     lead = int(half + step)
     places = np.arange(-lead - 1, int(half) + 2) - np.arange(_PHASES)[:, None] / _PHASES
 
     def interpolator(lag: np.ndarray) -> np.ndarray:
-        window = np.i0(3.5 * np.sqrt(np.clip(1 - (lag / half) ** 2, 0, 1))) - (step < 1)
-        window *= np.abs(lag) < half  # when the rate goes up, a step at the window's ends would leave images
+        window = np.i0(beta * np.sqrt(np.clip(1 - (lag / half) ** 2, 0, 1))) * (np.abs(lag) < half)
         weights = np.sinc(0.95 * lag / stretch) * window
         return weights / weights.sum(axis=1, keepdims=True)
 

@@ -89,7 +89,8 @@ def connect(url: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
 
 
 def _add_views(connection: duckdb.DuckDBPyConnection, results: Results) -> None:
-    connection.execute("SET enable_progress_bar = false")
+    with contextlib.suppress(duckdb.InvalidInputException):  # in a notebook without widgets there is no bar
+        connection.execute("SET enable_progress_bar = false")
     for name, schema in SCHEMAS.items():
         paths = [results.folder.path(file) for file in results.files(name)]
         if not paths:
