@@ -120,7 +120,7 @@ def test_sources_without_labels(data, tmp_path):
     )
     assert "cpsc2018: no beat labels" in done.stdout
     assert "twadb: 1 record, unaudited labels" in done.stdout
-    assert set(rows(tmp_path, "scores", "database")) == {("twadb",)}
+    assert set(rows(tmp_path, "scores", "database", "veb_called")) == {("twadb", None)}
     assert ask(tmp_path, "SELECT DISTINCT lead, outcome FROM beats WHERE database = 'wfdb'") == [("MCL1", "unscored")]
     assert ask(tmp_path, "SELECT round(mean_bpm) FROM signals WHERE database = 'wfdb'") == [(123,), (123,)]
     agreement = ask(tmp_path, "SELECT pairs, agreement > 93 FROM agreement_summary WHERE database = 'cpsc2018'")

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs.detectors.base import Beats
+from gpuqrs.readers.catalogue import UNAUDITED
 from gpuqrs.results.folder import table_of
 from gpuqrs.results.schemas import FUSED, OUTCOMES, SCHEMAS
 from gpuqrs.scoring import metrics
@@ -120,7 +121,8 @@ class Tables:
         """Fill in the outcomes of one signal's beats, and return the rows of those that it missed."""
         pairs, own, fs = match_item(self.batch, item, beats, k, self.protocol), beats.span(k), self.batch.fs[item]
         row = {name: self.batch.items[name][item].as_py() for name in (*SIGNAL, "labels")}
-        key, table, classifies = {**row, "detector": detector}, metrics.confusion(pairs), "label" in beats.columns
+        key, table = {**row, "detector": detector}, metrics.confusion(pairs)
+        classifies = "label" in beats.columns and row["labels"] != UNAUDITED  # such labels call every beat normal
         self._rows["scores"].append({**key, "protocol": self.protocol, **score_row(pairs, classifies, table)})
         for a, b in np.argwhere(table) if classifies else ():
             cell = {"reference": _CLASS_NAMES[a], "called": _CLASS_NAMES[b], "beats": table[a, b]}
