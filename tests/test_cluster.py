@@ -60,6 +60,8 @@ def wait_for(condition, seconds=120):
 
 @contextlib.contextmanager
 def process(*args, **options):
+    # A shell's background job ignores Ctrl-C, and would pass that on to the command under test.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
         list(map(str, args)), stderr=subprocess.PIPE, text=True, start_new_session=True, **options
     ) as child:
