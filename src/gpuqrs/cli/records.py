@@ -12,6 +12,7 @@ from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
 from gpuqrs.cli.runs import conclude, open_pool, reading
 from gpuqrs.errors import InputError
+from gpuqrs.results.display import DETECTION
 
 if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
@@ -93,11 +94,7 @@ def score(
         [result],
         {
             "TP": "tp:,",
-            "FP": "fp:,",
-            "FN": "fn:,",
-            "Se": "se:.2f",
-            "+P": "ppv:.2f",
-            "F1": "f1:.2f",
+            **DETECTION,
             "error rate": "der:.3f",
             "accuracy": "accuracy:.2f",
             "timing ms": "timing_error_ms:.2f",

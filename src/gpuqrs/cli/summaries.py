@@ -1,21 +1,13 @@
 """What the terminal shows of a result folder."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpuqrs.cli.console import cell, print_rows, print_table
+from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Row, grouped
 from gpuqrs.results.sql import connect, fetch
 
-Row = Mapping[str, Any]
 _MOST_PAIRS = 15
-
-
-def _grouped(rows: list[dict[str, Any]], *names: str) -> Iterator[list[dict[str, Any]]]:
-    def key(row: Row) -> list[Any]:
-        return [row[name] for name in names]
-
-    return (list(group) for _, group in itertools.groupby(sorted(rows, key=key), key))
 
 
 def _records(count: int) -> str:
@@ -33,7 +25,7 @@ def _interval(name: str, style: str) -> Callable[[Row], str]:
     return text
 
 
-def _scores(rows: list[dict[str, Any]]) -> None:
+def _scores(rows: list[Row]) -> None:
     records, labels = max(row["records"] for row in rows), rows[0]["labels"]
     uneven = (
         {"signals": "signals:,"} if len({(r["signals"], r["records"]) for r in rows} - {(records, records)}) else {}
@@ -45,11 +37,7 @@ def _scores(rows: list[dict[str, Any]]) -> None:
             "detector": _detector,
             **uneven,
             "beats": "beats:,",
-            "FP": "fp:,",
-            "FN": "fn:,",
-            "Se": "se:.2f",
-            "+P": "ppv:.2f",
-            "F1": "f1:.2f",
+            **DETECTION,
             "error rate": "der:.3f",
             "timing ms": "timing_error_ms:.2f",
         },
@@ -65,14 +53,13 @@ def _scores(rows: list[dict[str, Any]]) -> None:
         rows,
         {"detector": _detector, "accuracy": "accuracy:.2f", "F1, 95% interval": _interval("f1", ".2f"), **averages},
     )
-    classes = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
     labelling = [row for row in rows if row["veb_tp"] is not None]
-    print_table("Ventricular and supraventricular beats, %", labelling, {"detector": _detector, **classes})
+    print_table("Ventricular and supraventricular beats, %", labelling, {"detector": _detector, **BEAT_CLASSES})
 
 
 def evaluation(out: str) -> None:
     with connect(out) as db:
-        for rows in _grouped(fetch(db, "FROM summary"), "database"):
+        for rows in grouped(fetch(db, "FROM summary"), "database").values():
             _scores(rows)
             pairs = fetch(db, "FROM comparisons WHERE database = ? LIMIT ?", rows[0]["database"], _MOST_PAIRS)
             print_table(
@@ -86,22 +73,9 @@ def evaluation(out: str) -> None:
                     "p (Holm)": "p_holm:.2g",
                 },
             )
-        for rows in _grouped(fetch(db, "FROM rhythm_summary WHERE labels = 'absent'"), "database"):
+        for rows in grouped(fetch(db, "FROM rhythm_summary WHERE labels = 'absent'"), "database").values():
             database = rows[0]["database"]
-            print_table(
-                f"{database}: no beat labels, so no sensitivity",
-                rows,
-                {
-                    "detector": _detector,
-                    "records": "records:,",
-                    "signals": "signals:,",
-                    "hours": "hours:,.2f",
-                    "beats": "beats:,",
-                    "median bpm": "median_bpm:.0f",
-                    "slowest": "slowest_bpm:.0f",
-                    "fastest": "fastest_bpm:.0f",
-                },
-            )
+            print_table(f"{database}: no beat labels, so no sensitivity", rows, {"detector": _detector, **HEART_RATES})
             print_table(
                 "Agreement, %",
                 fetch(db, "FROM agreement_summary WHERE database = ?", database),
@@ -115,7 +89,7 @@ def evaluation(out: str) -> None:
             )
 
 
-def _pivot(title: str, rows: list[dict[str, Any]], down: tuple[str, ...], across: str, value: str) -> None:
+def _pivot(title: str, rows: list[Row], down: tuple[str, ...], across: str, value: str) -> None:
     levels = sorted({row[across] for row in rows}, reverse=not isinstance(rows[0][across], str))
     lines: dict[tuple[str, ...], dict[Any, str]] = {}
     for row in rows:
@@ -127,7 +101,7 @@ def _pivot(title: str, rows: list[dict[str, Any]], down: tuple[str, ...], across
 
 def stress(out: str) -> None:
     with connect(out) as db:
-        for rows in _grouped(fetch(db, "FROM stress_summary"), "database"):
+        for rows in grouped(fetch(db, "FROM stress_summary"), "database").values():
             title = f"{rows[0]['database']}: {_records(max(r['records'] for r in rows))}, {rows[0]['labels']} labels"
             _pivot(f"{title}. F1 against SNR, %", rows, ("noise", "detector"), "snr_db", "f1:.2f")
             if len({row["signals"] for row in rows}) > 1:
@@ -136,7 +110,7 @@ def stress(out: str) -> None:
 
 def denoising(out: str) -> None:
     with connect(out) as db:
-        for rows in _grouped(fetch(db, "FROM denoising_summary"), "database"):
+        for rows in grouped(fetch(db, "FROM denoising_summary"), "database").values():
             for what, value in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
                 _pivot(f"{rows[0]['database']}: mean {what}", rows, ("denoiser",), "noise", value)
 
@@ -144,7 +118,7 @@ def denoising(out: str) -> None:
 def design(out: str) -> None:
     spread = {name: f"{name}:.6f" for name in ("best", "worst", "mean", "median")}
     with connect(out) as db:
-        problems = list(_grouped(fetch(db, "FROM design_summary WHERE metric = 'cost'"), "order", "p"))
+        problems = grouped(fetch(db, "FROM design_summary WHERE metric = 'cost'"), "order", "p").values()
         for rows in problems:
             at, here = (rows[0]["order"], rows[0]["p"]), 'WHERE "order" = ? AND p = ?'
             references = fetch(db, f"FROM design_references {here}", *at)

@@ -8,7 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-Row = Mapping[str, Any]
+from gpuqrs.results.display import Row
+
 Fetch = Callable[..., list[dict[str, Any]]]
 MOST_ROWS = 200
 
@@ -54,10 +55,3 @@ def image(figure: Figure, description: str) -> Block:
     content = io.BytesIO()
     figure.savefig(content, format="webp", dpi=150, pil_kwargs={"lossless": True, "method": 0})
     return Block(note=description, image="data:image/webp;base64," + base64.b64encode(content.getvalue()).decode())
-
-
-def grouped(rows: Sequence[Row], *names: str) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row[names[0]] if len(names) == 1 else tuple(row[name] for name in names), []).append(row)
-    return groups

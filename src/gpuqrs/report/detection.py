@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Fetch, Row, Section, grouped, image, table
+from gpuqrs.report.blocks import Block, Fetch, Section, image, table
+from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Row, grouped
 from gpuqrs.scoring.annotations import CLASSES
 
 _NAME = "detector || if(lead = 'fused', ' (fused)', '')"
@@ -41,7 +42,6 @@ def leaderboard(fetch: Fetch) -> Section | None:
         return None
     blocks = [_ranking(boards)]
     for database, rows in list(boards.items())[:40]:
-        classes = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
         blocks.append(
             table(
                 rows,
@@ -49,15 +49,11 @@ def leaderboard(fetch: Fetch) -> Section | None:
                     "detector": "name",
                     "signals": "signals:,",
                     "beats": "beats:,",
-                    "FP": "fp:,",
-                    "FN": "fn:,",
-                    "Se": "se:.2f",
-                    "+P": "ppv:.2f",
-                    "F1": "f1:.2f",
+                    **DETECTION,
                     "F1 interval": "f1_range:.2f",
                     "error rate": "der:.3f",
                     "timing, ms": "timing_error_ms:.2f",
-                    **(classes if any(r["veb_tp"] is not None for r in rows) else {}),
+                    **(BEAT_CLASSES if any(r["veb_tp"] is not None for r in rows) else {}),
                 },
                 database,
                 f"{max(row['records'] for row in rows):,} records; labels: {rows[0]['labels']}.",
@@ -206,23 +202,7 @@ def rhythm(fetch: Fetch) -> Section | None:
     rates = fetch("SELECT *, detector || if(fused, ' (fused)', '') AS name FROM rhythm_summary")
     if not rates:
         return None
-    blocks = [
-        table(
-            rates,
-            {
-                "database": "database",
-                "detector": "name",
-                "labels": "labels",
-                "records": "records:,",
-                "signals": "signals:,",
-                "hours": "hours:,.2f",
-                "beats": "beats:,",
-                "median bpm": "median_bpm:.0f",
-                "slowest": "slowest_bpm:.0f",
-                "fastest": "fastest_bpm:.0f",
-            },
-        )
-    ]
+    blocks = [table(rates, {"database": "database", "detector": "name", "labels": "labels", **HEART_RATES})]
     pairs = fetch("FROM agreement_summary")
     if pairs:
         blocks.append(

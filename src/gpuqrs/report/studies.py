@@ -4,7 +4,8 @@ import numpy as np
 
 from gpuqrs.filters.riesz import GRID, response
 from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Fetch, Section, grouped, image, table
+from gpuqrs.report.blocks import Block, Fetch, Section, image, table
+from gpuqrs.results.display import grouped
 
 _MOST_PANELS = 12
 _MOST_PROBLEMS = 4

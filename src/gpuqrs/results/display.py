@@ -1,0 +1,26 @@
+"""What the terminal and the report show alike. Columns map a heading to "column:format"."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Row = Mapping[str, Any]
+
+DETECTION = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
+BEAT_CLASSES = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
+HEART_RATES = {
+    "records": "records:,",
+    "signals": "signals:,",
+    "hours": "hours:,.2f",
+    "beats": "beats:,",
+    "median bpm": "median_bpm:.0f",
+    "slowest": "slowest_bpm:.0f",
+    "fastest": "fastest_bpm:.0f",
+}
+
+
+def grouped(rows: Sequence[Row], *names: str) -> dict[Any, list[Row]]:
+    """Rows by the value of one column, or the values of several, in order of first appearance."""
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[names[0]] if len(names) == 1 else tuple(row[name] for name in names), []).append(row)
+    return groups
