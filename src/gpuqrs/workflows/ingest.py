@@ -1,6 +1,5 @@
 """Bringing records into a store: in parallel, and only those that are new or have changed."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -117,12 +116,12 @@ def _batches(jobs: list[tuple[_Job, int]], workers: int) -> Iterator[list[_Job]]
 
 
 def _held(store: Store) -> tuple[dict[tuple[str, str], Any], dict[tuple[str, str], Any]]:
-    """Each record's first index row, by (database, source file) and by (database, name without a part)."""
+    """Each record's first index row, by (database, source file) and by (database, record)."""
     index = store.index().select(["database", "record", "source", "source_files", "source_stamp", "checksum"])
-    by_source, by_name = {}, defaultdict(list)
+    by_source, by_name = {}, {}
     for row in index.filter(index["source_files"].is_valid()).to_pylist():
         by_source[row["database"], row["source"]] = row
-        by_name[row["database"], row["record"]].append(row)
+        by_name[row["database"], row["record"]] = row
     return by_source, by_name
 
 
@@ -146,8 +145,9 @@ def ingest(listings: list[Listing], url: str, spec: Reading, pool: Pool, force: 
             if held and held["source_stamp"] == stamp and held["record"].startswith(entry.name) and not force:
                 unchanged += 1
                 continue
-            others = [row for row in by_name.get(key, ()) if row["source"] != source and Path(row["source"]).exists()]
-            rivals = {row["record"]: (row["source"], row["checksum"]) for row in others}
+            namesake, rivals = by_name.get(key), {}
+            if namesake and namesake["source"] != source and Path(namesake["source"]).exists():
+                rivals[entry.name] = (namesake["source"], namesake["checksum"])
             size = size if held else size + _sibling_size(entry.path)
             jobs.append((_Job(listing.database, entry, listing.single, rivals), size + _OPENING_COST))
     tasks = [_Task(store.folder, options, batch) for batch in _batches(jobs, pool.size)]

@@ -110,8 +110,7 @@ class Tables:
         own, fs = self.batch.items.take(items), self.batch.fs[items]
         rates = (pa.array(row, mask=np.isnan(row)) for row in heart_rates(beats.offsets, beats.sample, fs))
         first = (own["ecg"].to_numpy() == 0) & (own["lead"].to_numpy() != FUSED)
-        constants = (pa.repeat(text, items.size) for text in (detector, fingerprint, self.device))
-        label, *origin = constants
+        label, *origin = (pa.repeat(text, items.size) for text in (detector, fingerprint, self.device))
         columns = [*(own[name] for name in SIGNAL), label, first, fs, own["length"], own["labels"]]
         return pa.table([*columns, np.diff(beats.offsets), *rates, own["checksum"], *origin], SCHEMAS["signals"].names)
 
