@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -123,3 +123,17 @@ def test_bootstrap_agrees_with_scipy_and_pairs_records():
     assert gain["f1_difference_low"] > 0
     assert gain["p_value"] < 1e-6
     assert uncertainty.compare(table, table)["p_value"] == 1
+
+
+@given(st.lists(st.integers(-4, 4) | st.integers(-900, 900), min_size=2, max_size=70).filter(any))
+def test_the_signed_rank_test_is_scipys(differences):
+    assume(not 9 < len(differences) <= 13)  # there SciPy takes seconds
+    expected = stats.wilcoxon(differences).pvalue
+    assert uncertainty.signed_rank(np.array(differences)) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("count", [13, 14, 50, 51])
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_signed_rank_test_changes_method_where_scipy_does(count, tied):
+    differences = (np.arange(2, count + 2) // (1 + tied)) * np.resize([1, 1, -1], count)
+    assert uncertainty.signed_rank(differences) == pytest.approx(stats.wilcoxon(differences).pvalue, rel=1e-9)
