@@ -4,6 +4,8 @@ import difflib
 import math
 from collections.abc import Iterable
 
+from gpuqrs._paths import as_text
+
 
 class GpuqrsError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -41,5 +43,5 @@ def check_range(what: str, value: float, low: float, high: float = math.inf) -> 
 
 def describe(error: BaseException) -> str:
     """One line for a `failures` row: our own messages as they are, others with their type."""
-    text = " ".join(str(error).split())
+    text = " ".join(as_text(str(error)).split())
     return text if isinstance(error, GpuqrsError) else f"{type(error).__name__}: {text}"

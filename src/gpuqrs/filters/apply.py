@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuqrs._signals import Lazy, Signal
 from gpuqrs.backends.base import Backend, whole_tiles
 
 _CORE = 1 << 16
@@ -25,3 +26,13 @@ def apply_filter(signal: np.ndarray, taps: np.ndarray, backend: Backend) -> np.n
         parts.append(backend.download([backend.convolve(backend.upload(host)(), taps)])[0][:, half : half + core])
     filtered = np.concatenate(parts, dtype=np.float64).ravel()[: signal.size] + offset * taps.sum()
     return np.where(present, filtered, np.nan)
+
+
+def filtered(signal: Signal, taps: np.ndarray, backend: Backend) -> Signal:
+    """`apply_filter` for a signal of any length: each piece is filtered when it is read."""
+
+    def compute(start: int, stop: int) -> np.ndarray:
+        first = max(start - taps.size, 0)
+        return apply_filter(signal[first : stop + taps.size], taps, backend)[start - first : stop - first]
+
+    return Lazy(len(signal), compute)

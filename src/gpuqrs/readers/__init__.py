@@ -1,5 +1,6 @@
 """Readers: one file a format, each yielding the same `Record`."""
 
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -59,6 +60,8 @@ def _attach_labels(record: Record, annotator: str | None) -> None:
 def read_records(path: Path, options: Options) -> Iterator[Record]:
     """The records in one file, with their reference beats."""
     try:
+        if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
+            raise InputError(f"{path}: is not a regular file")
         for record in READERS[path.suffix.lower()](path, options):
             _attach_labels(record, options.annotator)
             yield record

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from gpuqrs._paths import Visit, as_text, walk
 from gpuqrs.errors import InputError
 from gpuqrs.readers import ANNOTATORS, READERS
 from gpuqrs.readers.record import Options, inside
@@ -26,55 +27,56 @@ class Entry(NamedTuple):
     problem: str = ""
 
 
-def _listed(folder: Path, root: Path) -> Iterator[Entry]:
+def _listed(visit: Visit) -> Iterator[Entry]:
     """Problems with a RECORDS file. The records that exist are found by the walk."""
-    listing = folder / "RECORDS"
-    for name in filter(None, map(str.strip, decode(listing.read_bytes()).splitlines())):
+    listing = visit.path / "RECORDS"
+    try:
+        names = decode(listing.read_bytes()).splitlines() if listing.is_file() else []
+    except OSError as error:
+        yield Entry(listing, f"{visit.prefix}RECORDS", f"{listing}: {error.strerror}")
+        return
+    for name in filter(None, map(str.strip, names)):
         try:
-            path = inside(folder, name, listing)
+            path = inside(visit.path, name, listing)
         except InputError as error:
             yield Entry(listing, name, str(error))
             continue
-        if not any(path.with_name(path.name + suffix).exists() for suffix in ("", *READERS)):
-            yield Entry(listing, path.relative_to(root).as_posix(), f"{listing}: lists {name}, which is missing")
+        if not any(os.path.exists(f"{path}{suffix}") for suffix in ("", *READERS)):  # noqa: PTH110
+            record = visit.prefix + path.relative_to(visit.path).as_posix()
+            yield Entry(listing, record, f"{listing}: lists {name}, which is missing")
 
 
-def _in_folder(folder: Path, files: list[str], root: Path, annotator: str | None) -> Iterator[Entry]:
-    prefix = "" if folder == root else f"{folder.relative_to(root).as_posix()}/"
+def _in_folder(visit: Visit, annotator: str | None) -> Iterator[Entry]:
     by_stem = defaultdict(list)
-    for name in files:
+    for name in visit.files:
         stem, dot, suffix = name.rpartition(".")
         is_labels = _SIDECAR.fullmatch(name) or (annotator and name.endswith(f".{annotator}") and suffix != "edf")
         if dot + suffix.lower() in READERS and not name.startswith(".") and not is_labels:
             by_stem[stem].append(dot + suffix)
-    headers = [folder / f"{stem}.hea" for stem, suffixes in by_stem.items() if ".hea" in suffixes]
+    headers = [visit.path / f"{stem}.hea" for stem, suffixes in by_stem.items() if ".hea" in suffixes]
     segments = {part for header in headers for part in segments_of(header) if part != header}
     for stem, suffixes in sorted(by_stem.items()):
         own = [s for s in suffixes if ".hea" not in suffixes or s != ".mat"]
         for suffix in own:
-            path = folder / (stem + suffix)
+            path = visit.path / (stem + suffix)
             if path not in segments:
-                yield Entry(path, prefix + stem + ("" if suffix == ".hea" or len(own) == 1 else suffix))
+                yield Entry(path, visit.prefix + stem + ("" if suffix == ".hea" or len(own) == 1 else suffix))
 
 
 def discover(root: Path, annotator: str | None = None) -> list[Entry]:
     """Every record in and below a folder, but not in stores, result folders or hidden folders."""
-    entries: dict[str, Entry] = {}
-    seen = set()
-
-    def unreadable(error: OSError) -> None:
-        entries[error.filename] = Entry(Path(error.filename), error.filename, f"{error.filename}: {error.strerror}")
-
-    for place, folders, files in os.walk(root, onerror=unreadable, followlinks=True):
-        folder = Path(place)
-        if folder.resolve() in seen or (folder != root and _OUR_FOLDERS & set(files)):
-            folders.clear()
-            continue
-        seen.add(folder.resolve())
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        found = [*_in_folder(folder, files, root, annotator), *(_listed(folder, root) if "RECORDS" in files else ())]
-        entries.update((entry.name, entry) for entry in found)
-    return list(entries.values())
+    entries: list[Entry] = []
+    for visit in walk(root):
+        if visit.problem:
+            entries.append(Entry(visit.path, visit.prefix.rstrip("/") or ".", visit.problem))
+        elif visit.prefix and _OUR_FOLDERS & set(visit.files):
+            visit.folders.clear()
+        else:
+            visit.folders[:] = [name for name in visit.folders if not name.startswith((".", "__MACOSX"))]
+            entries += _in_folder(visit, annotator)
+            entries += _listed(visit) if "RECORDS" in visit.files else ()
+    named = (Entry(entry.path, as_text(entry.name), as_text(entry.problem)) for entry in entries)
+    return list({entry.name: entry for entry in named}.values())
 
 
 def state_of(path: Path, others: Iterable[str], options: Options) -> tuple[str, int]:

@@ -1,6 +1,8 @@
 """MATLAB files: the layouts of CPSC 2018, CPSC 2019 and DREAMER, or any one signal."""
 
 import re
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import check_expansion, expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
 from gpuqrs.readers.delimited import STANDARD_LEADS
@@ -16,16 +19,35 @@ from gpuqrs.scoring.annotations import Annotations
 
 _CPSC_RATE = 500.0  # fixed by both challenges, and stated in neither's files
 _NOISE_SHAPE = (650_000, 2)  # nstdb's three noise records, as converted to MAT
+_HEADER, _COMPRESSED = 128, 15  # of a MAT file from version 5 on: its size, and the tag of a compressed variable
+_MOST_DEFLATE = 1032  # times that zlib can shrink anything
+
+
+def _check_expansion(path: Path) -> None:
+    """Count what the variables really expand to, since the sizes that they state may be false."""
+    size, expanded = path.stat().st_size, 0
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
+        if not order or size * _MOST_DEFLATE <= expanded_bytes(size):
+            return
+        while len(tag := file.read(8)) == 8:
+            kind, count = struct.unpack(f"{order}2I", tag)
+            end, stream = file.tell() + count, zlib.decompressobj()
+            while kind == _COMPRESSED and not stream.eof and (block := file.read(min(end - file.tell(), 1 << 14))):
+                expanded += len(stream.decompress(block))
+                check_expansion(path, size, expanded)
+            file.seek(end)
 
 
 def _load(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
     try:
+        _check_expansion(path)
         content = loadmat(path, simplify_cells=True)
     except NotImplementedError:
         raise InputError(f"{path}: MATLAB 7.3 files are not read; save it with -v7") from None
-    except FileNotFoundError:
+    except (FileNotFoundError, InputError, PermissionError):
         raise
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"{path}: not a whole MAT file: {error}") from error
@@ -61,12 +83,12 @@ def _cpsc2019(path: Path, number: str, values: np.ndarray) -> Record:
 
 def read(path: Path, options: Options) -> Iterator[Record]:
     content = _load(path)
-    struct = next((value for value in content.values() if isinstance(value, dict)), {})
+    fields = next((value for value in content.values() if isinstance(value, dict)), {})
     numbered = re.fullmatch(r"data_(\d{5})", path.stem)
-    if {"Data", "ECG_SamplingRate"} <= struct.keys():
-        yield from _dreamer(path, struct)
-    elif "ECG" in content and {"sex", "age", "data"} <= struct.keys():
-        values = as_columns(path, struct["data"])
+    if {"Data", "ECG_SamplingRate"} <= fields.keys():
+        yield from _dreamer(path, fields)
+    elif "ECG" in content and {"sex", "age", "data"} <= fields.keys():
+        values = as_columns(path, fields["data"])
         names = STANDARD_LEADS if values.shape[1] == 12 else []
         yield from_columns(path, values, _CPSC_RATE, names, ["mV"] * values.shape[1])
     elif numbered and np.size(content.get("ecg", ())) == 5000:
@@ -74,5 +96,5 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     elif [name for name in ("BW", "EM", "MA") if getattr(content.get(name), "shape", None) == _NOISE_SHAPE]:
         yield from_variables(path, content, Options(fs=CATALOGUE["nstdb"].fs))
     else:
-        plain = {name: value for name, value in {**content, **struct}.items() if not isinstance(value, list)}
+        plain = {name: value for name, value in {**content, **fields}.items() if not isinstance(value, list)}
         yield from_variables(path, plain, options)

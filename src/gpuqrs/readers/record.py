@@ -1,20 +1,25 @@
 """The one form in which every reader yields a recording."""
 
+import mmap
 import re
+import tempfile
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
+from gpuqrs._signals import PIECE, Lazy, Signal, mapped
 from gpuqrs.errors import InputError
 from gpuqrs.scoring.annotations import Annotations
 
 MAX_CHANNELS = 1024
 MAX_SAMPLES = 2**35  # of one channel: over a year at 1000 Hz
 MAX_RATE = 1e6
-PIECE = 1 << 22  # samples, over all channels, that a reader holds at once
+_READ_AT_ONCE = 1 << 25  # samples, over all channels
 MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
 MILLIVOLTS |= {
@@ -95,6 +100,22 @@ class Record:
                 filled[n] += piece[k].size
         return out
 
+    def signals(self, wanted: Sequence[int]) -> list[Signal]:
+        """Channels as stored. Long ones wait in temporary files, so that they need not fit in memory."""
+        if sum(self.channels[k].length for k in wanted) <= _READ_AT_ONCE:
+            return list(self.read(wanted))
+        files = [tempfile.TemporaryFile() for _ in wanted]  # noqa: SIM115
+        signals = [_in_file(file, self.channels[k]) for file, k in zip(files, wanted, strict=True)]
+        for piece in self.pieces():
+            for file, k in zip(files, wanted, strict=True):
+                file.write(piece[k].data)
+        return signals
+
+    def physical(self, wanted: Sequence[int]) -> list[Signal]:
+        """As `signals`, in each channel's own unit and with NaN for missing samples."""
+        stored = zip(wanted, self.signals(wanted), strict=True)
+        return [mapped(self.channels[k].physical, signal) for k, signal in stored]
+
     def choose(self, lead: str = "first") -> list[int]:
         """The channels that `first`, `all` or a name stands for."""
         names = [channel.name for channel in self.channels]
@@ -106,6 +127,34 @@ class Record:
         if not chosen:
             raise InputError(f"{self.path}: {no_such_lead(lead, names)}")
         return chosen
+
+
+def _in_file(file: IO[bytes], channel: Channel) -> Signal:
+    dtype = np.dtype(channel.dtype)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        file.seek(start * dtype.itemsize)
+        return np.fromfile(file, dtype, stop - start)
+
+    weakref.finalize(read, file.close)
+    return Lazy(channel.length, read, dtype)
+
+
+def release(array: np.ndarray) -> None:
+    """Give back the pages of a memory-mapped array, which would otherwise pile up as it is read through."""
+    owner: object = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)
+
+
+def stretches(data: np.ndarray) -> Iterator[np.ndarray]:
+    """A (samples, channels) array, which may be memory-mapped, a stretch at a time."""
+    step = PIECE // data.shape[1]
+    for start in range(0, data.shape[0], step):
+        yield data[start : start + step]
+        release(data)
 
 
 def no_such_lead(lead: str, names: Sequence[str]) -> str:
@@ -155,7 +204,9 @@ def _storage_type(path: Path, data: np.ndarray) -> str:
         return "float32" if data.dtype.itemsize <= 4 else "float64"
     if data.dtype.kind not in "iu":
         raise InputError(f"{path}: holds {data.dtype} values, not real numbers")
-    low, high = (int(data.min()), int(data.max())) if data.size else (0, 0)
+    low = high = 0
+    for stretch in stretches(data):
+        low, high = min(low, int(stretch.min())), max(high, int(stretch.max()))
     return next((t for t in ("int16", "int32") if MISSING[t] < low and high < -MISSING[t]), "float64")
 
 
@@ -169,8 +220,8 @@ def from_columns(
     channels = [Channel(name, float(fs), data.shape[0], dtype, unit) for name, unit in labels]
 
     def pieces() -> Iterator[list[np.ndarray]]:
-        for start in range(0, data.shape[0], PIECE // count):
-            yield list(np.ascontiguousarray(data[start : start + PIECE // count].T, dtype))
+        for stretch in stretches(data):
+            yield list(np.ascontiguousarray(stretch.T, dtype))
 
     return Record(path, channels, pieces)
 

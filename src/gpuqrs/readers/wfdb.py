@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuqrs._signals import PIECE
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MILLIVOLTS, MISSING, PIECE, Channel, Options, Record, check_size
+from gpuqrs.readers.record import MILLIVOLTS, MISSING, Channel, Options, Record, check_size
 from gpuqrs.readers.wfdb_formats import FORMATS, frames_in, read_file
 from gpuqrs.readers.wfdb_header import Header, SignalLine, read_header
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import check_expansion
 from gpuqrs.readers.wfdb_header import SignalLine
 
 
@@ -80,6 +81,7 @@ def frames_in(path: Path, signals: list[SignalLine]) -> int:
     depth = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}.get(info.subtype)
     if (info.channels, depth) != (len(signals), layout.bits) or len({s.per_frame for s in signals}) > 1:
         raise InputError(f"{path}: its {info.channels} channels of {info.subtype} do not match the header")
+    check_expansion(path, size, info.frames * info.channels * layout.bits // 8)
     return (info.frames - first.offset) // first.per_frame
 
 

@@ -114,6 +114,8 @@ def read_header(path: Path) -> Header:
 def segments_of(path: Path) -> list[Path]:
     """The headers that this one is made of. One that cannot be read has none, and is reported when read."""
     try:
+        if not path.is_file():  # opening a pipe would wait for ever
+            return []
         with path.open("rb") as file:
             first = next((line for line in file if line.strip() and not line.startswith(b"#")), b"-")
         return [part for part, _ in read_header(path).segments if part] if b"/" in first.split()[0] else []

@@ -9,6 +9,7 @@ from gpuqrs.backends.cpu import points, traces
 
 _BATCH_SAMPLES = 1 << 20
 _LONGEST_DIRECT_FILTER = 256
+_NETWORK_ROWS = 4096  # at once, so that the hidden layers stay in cache
 
 
 def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -102,11 +103,15 @@ class CpuBackend:
         points.patches(x, rate, tuple(at), first, gain, out, column, count)
 
     def network(self, inputs: Array, layers: Layers) -> Array:
-        for depth, (weights, bias) in enumerate(layers, 1):
-            out = np.empty((inputs.shape[0], bias.size), np.float32)
-            points.dense(inputs, weights, bias, -np.inf if depth == len(layers) else 0.0, out)
-            inputs = out
-        return inputs
+        out = np.empty((inputs.shape[0], layers[-1][1].size), np.float32)
+        for first in range(0, len(out), _NETWORK_ROWS):
+            x = inputs[first : first + _NETWORK_ROWS]
+            for weights, bias in layers[:-1]:
+                hidden = np.empty((len(x), bias.size), np.float32)
+                points.dense(x, weights, bias, 0.0, hidden)
+                x = hidden
+            points.dense(x, *layers[-1], -np.inf, out[first : first + _NETWORK_ROWS])
+        return out
 
     def search(self, search: Search, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
         from gpuqrs.backends.cpu import swarm

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import pieces
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.jit import jit, jit_inline
 from gpuqrs.detectors.base import Candidates
@@ -20,6 +21,7 @@ _PLAIN = 5.0  # log-odds of a beat that is plain from its shape alone
 _FAINT = 4.3  # octaves below the plain beats: a twentieth
 _SAME_BEAT = 0.2  # seconds
 _EXEMPLARS = 32
+_AT_ONCE = 1 << 18  # candidates whose features are held together
 _STRIDE = 7  # odd, so that both beats of a bigeminy become exemplars
 _REFRESH = 48  # trusted beats after which the exemplars are chosen again
 
@@ -286,8 +288,11 @@ def weigh(candidates: Candidates, model: Model, passes: tuple[str, ...] = PASSES
     """Each pass sees the neighbours, rhythm and exemplars that the one before it settled on."""
     evidence = evidence_of(candidates)
     for name in passes:
-        asked, inputs = features(evidence)
-        evidence.odds[asked] = get_backend("cpu").network(inputs, model.networks[name])[:, 0]
+        asked, odds = _doubtful(evidence.offsets, evidence.time, evidence.odds), evidence.odds.copy()
+        for piece in pieces(asked.size, _AT_ONCE):
+            inputs = _all_features(evidence, asked[piece])
+            odds[asked[piece]] = get_backend("cpu").network(inputs, model.networks[name])[:, 0]
+        evidence = evidence._replace(odds=odds)
     if passes == PASSES:
         _dismiss_faint(evidence)
     return evidence

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Layers
 from gpuqrs.errors import InputError
+from gpuqrs.limits import check_expansion
 
 NETWORKS = ("shape", "summary", "context", "review", "label")
 
@@ -46,7 +47,9 @@ def load_model(path: str = "") -> Model:
     file = Path(path) if path else resources.files("gpuqrs.detectors") / "data" / "learned.npz"
     try:
         content = file.read_bytes()
-        arrays = {key: np.ascontiguousarray(a, np.float32) for key, a in np.load(io.BytesIO(content)).items()}
+        archive = np.load(io.BytesIO(content))
+        check_expansion(str(file), len(content), sum(member.file_size for member in archive.zip.infolist()))
+        arrays = {key: np.ascontiguousarray(array, np.float32) for key, array in archive.items()}
         return Model({name: _layers(arrays, name) for name in NETWORKS}, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error
