@@ -18,6 +18,7 @@ from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
 from training import stages
 from training.examples import Example, Source, draw, load_noise, load_sources
+from training.marks import write_marks
 
 SHIPPED = Path(__file__).parent.parent / "src/gpuqrs/detectors/data/learned.npz"
 _EXAMPLES, _STEPS = 16_000, 200_000
@@ -77,6 +78,8 @@ def main() -> None:
         cross_validate(sources, noise, args)
     else:
         train(sources, noise, args.effort, args.seed).save(args.out or SHIPPED)
+        if not args.out:
+            write_marks(sources, noise)
 
 
 if __name__ == "__main__":

@@ -19,3 +19,5 @@ DETECTORS: dict[str, Detector] = {
     "pan-tompkins": PanTompkins(),
     "fractional-pt": FractionalPanTompkins(),
 }
+# Those whose weights or parameters were chosen on real records; `fitting` recognises which
+FITTED = frozenset(name for name in DETECTORS if not name.endswith("-paper"))
