@@ -9,7 +9,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 from gpuqrs.workflows.demo import write_database
-from helpers import copy_records, missing, need_program
+from helpers import copy_records, missing, need_program, write_record
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -78,3 +78,11 @@ def synthetic(tmp_path_factory):
 def few(synthetic, tmp_path):
     """A folder of three records that a test may change."""
     return copy_records(synthetic, tmp_path / "few", "sinus", "ectopic-noisy", "bigeminy")
+
+
+@pytest.fixture
+def short(tmp_path):
+    """A folder `db` of the 20-second records a, b and c."""
+    for seed, name in enumerate("abc"):
+        write_record(tmp_path / "db", name, seed)
+    return tmp_path / "db"

@@ -1,23 +1,29 @@
 """What several test files need."""
 
 import hashlib
+import itertools
 import os
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pyarrow.dataset
 import pytest
 
 import gpuqrs
+from gpuqrs.readers.annotations import encode_annotations
+from gpuqrs.readers.writing import write_wfdb
 from gpuqrs.results.schemas import LEDGERS
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
+from gpuqrs.synthetic.ecg import Heart, generate
 from gpuqrs.workflows import evaluate as workflow
+from gpuqrs.workflows import stress as stress_workflow
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.progress import Reporter
-from gpuqrs.workflows.specs import Cluster, Evaluate
+from gpuqrs.workflows.specs import Cluster, Evaluate, Stress
 
 GPUQRS = [sys.executable, "-m", "gpuqrs"]
 
@@ -62,9 +68,48 @@ def copy_records(source, target, *names):
 
 def evaluate(source, out, workers=0, **settings):
     """Evaluate in this process, which is quicker than `command`."""
-    spec = Evaluate.of({"sources": str(source), "detectors": "riesz", **settings})
+    sources = [str(own) for own in (source if isinstance(source, list) else [source])]
+    spec = Evaluate.of({"sources": sources, "detectors": "riesz", **settings})
     with Pool(Cluster(device="cpu", workers=workers), Reporter()) as pool:
         return workflow.evaluate(spec, str(out), pool)
+
+
+def stress(source, out, **settings):
+    spec = Stress.of({"sources": str(source), "detectors": "riesz", "noise": "white", "snr": 6, **settings})
+    with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
+        return stress_workflow.stress(spec, str(out), pool)
+
+
+def write_record(folder, name, seed, seconds=20, fs=125):
+    """A short generated record with two leads and its labels, as NAME.hea, NAME.dat and NAME.syn."""
+    rng = np.random.default_rng(seed)
+    leads, marks = generate(Heart(), seconds, fs, rng, leads=2)
+    leads += 0.02 * rng.standard_normal(leads.shape)
+    write_wfdb(folder / f"{name}.hea", list(leads), fs, ["II", "V1"], ["mV", "mV"])
+    (folder / f"{name}.syn").write_bytes(encode_annotations(marks))
+    return folder
+
+
+def move_record(source, target, name):
+    target.mkdir(parents=True, exist_ok=True)
+    for file in list(source.glob(f"{name}.*")):
+        file.rename(target / file.name)
+
+
+def stopping(owner, name, after):
+    """Within this, Ctrl-C arrives once a function has been called so many times."""
+    function, calls = getattr(owner, name), itertools.count()
+
+    def counting(*args, **kwargs):
+        if next(calls) >= after:
+            raise KeyboardInterrupt
+        return function(*args, **kwargs)
+
+    return mock.patch.object(owner, name, counting)
+
+
+def contents(folder):
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def everything(folder):

@@ -15,7 +15,7 @@ import pytest
 from gpuqrs.report.page import render
 from gpuqrs.results.folder import Results
 from gpuqrs.results.schemas import SCHEMAS
-from gpuqrs.results.sql import VIEWS
+from gpuqrs.results.views import VIEWS
 from helpers import ask, command, copy_records, evaluate, need_program
 
 AWKWARD = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
@@ -128,7 +128,7 @@ def test_a_design_report_shows_only_the_design(tmp_path):
 
 def test_the_report_stays_small_with_27585_records(results, tmp_path):
     large, count = Results(tmp_path), 27_585
-    with large.run("evaluate", {}, (), {}):
+    with large.run("evaluate", {}, ("signals", "scores"), {}):
         for dataset in ("signals", "scores"):
             table = Results(results).read(dataset).take(np.zeros(9 * count, int))
             table = table.set_column(1, "record", pa.array([f"patient{k:05}/s{k:05}_re" for k in range(count)] * 9))

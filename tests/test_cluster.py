@@ -20,7 +20,7 @@ from gpuqrs.results.folder import Results
 from gpuqrs.workflows import evaluate as workflow
 from gpuqrs.workflows.cluster import slurm_options
 from gpuqrs.workflows.specs import Slurm
-from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows
+from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows, write_record
 
 TESTS = Path(__file__).parent
 # A detector that takes long enough for a fault to land in the middle of the run
@@ -140,7 +140,8 @@ def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
 def test_a_task_that_runs_twice_or_too_late(few, tmp_path, monkeypatch):
     evaluate(few, tmp_path / "once")
     tasks, once = [], workflow.evaluate_task
-    monkeypatch.setattr(workflow, "evaluate_task", lambda task: (tasks.append(task), once(task), once(task))[-1])
+    twice = workflow.STEP._replace(task=lambda task: (tasks.append(task), once(task), once(task))[-1])
+    monkeypatch.setattr(workflow, "STEP", twice)
     evaluate(few, tmp_path / "twice")
     assert everything(tmp_path / "twice") == everything(tmp_path / "once")
     evaluate(few, tmp_path / "twice")
@@ -233,3 +234,24 @@ def test_through_a_real_slurm(synthetic, tmp_path):
     for name in ("queue", "script", "many"):
         assert everything(tmp_path / name) == everything(tmp_path / "local")
     assert (tmp_path / "slurm/jobs.log").read_text().count("JobId=") >= 2
+
+
+KILLER = """
+import os, signal as signals
+def f(signal, fs):
+    if signal.size == 21 * fs:
+        os.kill(os.getppid(), signals.SIGKILL)
+    return [10]
+"""
+
+
+def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
+    for k in range(41):
+        write_record(tmp_path / "db", f"r{k:02}", k, seconds=21 if k == 17 else 20)
+    (tmp_path / "killer.py").write_text(KILLER)
+    args = ("--detector", f"riesz,{tmp_path}/killer.py:f", "--workers", 2, "--out", tmp_path / "out")
+    done = command("evaluate", tmp_path / "db", *args, expect=1)
+    assert "80 run, 0 found done, 2 failed" in done.stderr
+    assert rows(tmp_path / "out", "failures", "record") == [("r17",)]
+    scored = rows(tmp_path / "out", "scores", "record", "detector")
+    assert len(scored) == len(set(scored)) == 80

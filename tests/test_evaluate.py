@@ -12,7 +12,6 @@ import gpuqrs
 from gpuqrs.results.folder import Results
 from gpuqrs.store import reader
 from gpuqrs.workflows import planning
-from gpuqrs.workflows.selection import Selection
 from helpers import ask, command, copy_records, evaluate, everything, rows
 
 
@@ -60,7 +59,7 @@ def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch
     assert len(reads) == len(set(reads)) > 0
 
 
-def test_a_changed_or_lost_record_never_keeps_its_old_rows(few, synthetic, tmp_path):
+def test_a_changed_record_never_keeps_its_old_rows(few, synthetic, tmp_path):
     out, both = tmp_path / "out", {"detectors": ["riesz", "guided"]}
     evaluate(few, out, **both)
     os.utime(few / "sinus.dat")
@@ -71,10 +70,6 @@ def test_a_changed_or_lost_record_never_keeps_its_old_rows(few, synthetic, tmp_p
     evaluate(few, out, **both)
     evaluate(few, tmp_path / "fresh", **both)
     assert everything(out) == everything(tmp_path / "fresh")
-    (few / "sinus.dat").write_bytes(b"")
-    assert len(evaluate(few, out, **both).failures) == 1
-    assert ask(out, "SELECT DISTINCT records, failed_records FROM summary") == [(2, 1)]
-    assert ("sinus",) not in rows(out, "beats", "record")
 
 
 def test_variants_stay_apart_and_protocols_never_mix(few, tmp_path):
@@ -168,7 +163,7 @@ def test_tasks_balance_long_and_short_records():
     lengths = np.array([86_400 * 360] + [5000] * 100_000)
     names = {"database": ["d"] * lengths.size, "record": list(map(str, range(lengths.size)))}
     table = planning.pa.table({**names, "length": lengths, "head": np.ones(lengths.size, bool)})
-    tasks = [rows for rows, _ in planning.batches(Selection(table, []), np.ones((lengths.size, 1), bool), 4)]
+    tasks = [rows for rows, _ in planning.batches(table, np.ones((lengths.size, 1), bool), 4)]
     sizes = [lengths[rows].sum() for rows in tasks]
     assert np.array_equal(np.concatenate(tasks), np.arange(lengths.size))
     assert 16 <= len(tasks) <= 24

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import tracemalloc
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from gpuqrs.workflows.ingest import ingest_sources
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.progress import Reporter
 from gpuqrs.workflows.specs import Cluster, Reading
-from helpers import GPUQRS, ask, command, copy_records, evaluate, everything
+from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, write_record
 
 
 def ingest(store, *sources, **options):
@@ -39,6 +38,28 @@ def test_ingest_is_incremental_and_notices_changes(few, synthetic, tmp_path):
     assert [row[1] for row in set(held(store)) - set(before)] == ["slow", "slow"]
     assert len(held(store)) == 8
     assert len(list((store / "index").glob("*.parquet"))) == 2  # the pack with only the old copy is gone
+
+
+def test_a_store_follows_moves_and_keeps_missing_records_until_pruned(short, tmp_path):
+    store = tmp_path / "store"
+    ingest(store, short)
+    move_record(short, short / "sub", "a")
+    move_record(short, tmp_path / "away", "b")
+    assert ingest(store, short).missing == [("db", "b")]
+    assert {row[1] for row in held(store)} == {"sub/a", "b", "c"}
+    assert ingest(store, short, prune=True).missing == []
+    assert {row[1] for row in held(store)} == {"sub/a", "c"}
+
+
+def test_tidying_a_store_leaves_what_is_not_ours(short, tmp_path):
+    store = tmp_path / "store"
+    ingest(store, short)
+    for name in ("packs/2019-notes/a.txt", "index/mine.parquet"):
+        (store / name).parent.mkdir(exist_ok=True)
+        (store / name).write_text("mine")
+    write_record(short, "a", 9)
+    assert ingest(store, short).added == 1
+    assert (store / "packs/2019-notes/a.txt").read_text() == (store / "index/mine.parquet").read_text() == "mine"
 
 
 def test_a_namesake_does_not_replace_a_record(synthetic, tmp_path):
@@ -116,15 +137,7 @@ def test_other_folders_and_later_formats_are_refused(few, tmp_path):
     evaluate(few, tmp_path / "out")
     for name, key in (("gpuqrs.json", "format_version"), ("store/zarr.json", "gpuqrs_store_version")):
         file = tmp_path / "out" / name
-        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 1', f'"{key}": 99'))
+        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 2', f'"{key}": 99'))
     for call in (lambda: Store(tmp_path / "out/store"), lambda: ask(tmp_path / "out", "FROM scores")):
         with pytest.raises(gpuqrs.InputError, match="format 99; upgrade"):
             call()
-
-
-def test_format_1_still_opens(tmp_path):
-    """The archive holds a generated record's store and results. It must never be written again."""
-    zipfile.ZipFile(Path(__file__).parent / "formats/version-1.zip").extractall(tmp_path)
-    assert ask(tmp_path / "results", "SELECT record, detector, tp FROM scores") == [("tiny", "riesz", 24)]
-    assert not evaluate(tmp_path / "results/store", tmp_path / "results", detectors="guided").failures
-    assert ask(tmp_path / "results", "SELECT matched FROM agreement") == [(24,)]

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 import gpuqrs
+from gpuqrs.backends import get_backend
 from gpuqrs.detectors.riesz import Riesz
-from gpuqrs.synthetic import noise
-from gpuqrs.workflows import pipeline, tune
+from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.synthetic import mixing, noise
+from gpuqrs.workflows import denoise, pipeline, single, tune
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.progress import Reporter
-from gpuqrs.workflows.specs import Cluster, Tune
-from helpers import ask, command, rows
+from gpuqrs.workflows.specs import Cluster, Denoise, Tune
+from helpers import ask, command, evaluate, rows, stress
 
 PIPELINES = sorted((Path(__file__).parents[1] / "pipelines").glob("*.toml"))
 
@@ -174,3 +176,62 @@ def test_the_shipped_pipelines_are_valid(file, few, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DREAMER", str(few))
     assert pipeline.plan(pipeline.load(file, {}, {}))
+
+
+def test_the_snr_is_set_on_the_first_300_normal_beats_and_seconds():
+    fs, beats = 100, np.arange(50, 90_000, 100)
+    labels = np.resize(np.frombuffer(b"NV", np.uint8), beats.size)
+    pulses = np.zeros(90_000)
+    pulses[beats] = np.where(labels == ord("V"), 9.0, np.where(beats < 60_000, 2.0, 5.0))
+    hum = np.sin(np.arange(90_000) * 2 * np.pi / 4) * np.repeat([1.0, 7.0, 7.0], 30_000)
+    assert mixing.gain_at_0_db(pulses, Annotations.of_beats(beats, fs, labels), hum, fs) == pytest.approx(1.0)
+
+
+def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps():
+    sound = np.random.default_rng(0).standard_normal(9000)
+    heard = mixing.on_nst_schedule(sound, 10)
+    time = np.arange(9000) / 10
+    audible = (time >= 300) & ((time - 300) % 240 < 120)
+    np.testing.assert_allclose(np.diff(heard[:]), (audible[1:] * np.diff(sound)), atol=1e-12)
+    assert np.array_equal(heard[4100:5500], heard[:][4100:5500])
+
+
+def test_the_nst_schedule_gives_nstdb(data, tmp_path):
+    detectors = ["learned", "riesz"]
+    levels = {"24": 24, "18": 18, "12": 12, "06": 6, "00": 0, "_6": -6}
+    settings = {"noise": f"{data}/noise/EM.mat", "snr": list(levels.values()), "schedule": "nst"}
+    stress(data / "mitdb", tmp_path, records=["118", "119"], detectors=detectors, **settings)
+    evaluate(data / "nstdb", tmp_path, detectors=detectors)
+    made, recorded = (
+        dict(ask(tmp_path, f"SELECT detector, sum(fp + fn)::INT FROM {name} GROUP BY ALL"))
+        for name in ("stress", "scores")
+    )
+    assert made == pytest.approx(recorded, rel=0.05)
+
+
+def test_the_nst_schedule_refuses_a_record_that_would_get_no_noise(short, tmp_path):
+    assert "ends before 5:00" in stress(short, tmp_path / "out", schedule="nst").failures[0]["reason"]
+
+
+def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch):
+    def run(out):
+        stress(few / "sinus", out, detectors="learned", noise="motion", snr=0, schedule="nst")
+        with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
+            denoise.study(Denoise(sources=[str(few / "sinus")], seconds=0, nu=[], noise=["white"]), str(out), pool)
+        single.clean(few / "sinus", None, ["all"], "bzp", str(out / "clean.npy"), get_backend("cpu"))
+        snr = [value for (value,) in ask(out, "SELECT snr_db FROM denoising ORDER BY denoiser")]
+        return rows(out, "stress"), snr, np.load(out / "clean.npy")
+
+    whole = run(tmp_path / "whole")
+    for name in (
+        "_signals.PIECE",
+        "readers.writing.PIECE",
+        "readers.record._READ_AT_ONCE",
+        "store.reader._READ_AT_ONCE",
+    ):
+        monkeypatch.setattr(f"gpuqrs.{name}", 30_000)
+    monkeypatch.setattr("gpuqrs.detectors.learned.context._AT_ONCE", 50)
+    scores, snr, cleaned = run(tmp_path / "pieces")
+    assert scores == whole[0]
+    assert snr == pytest.approx(whole[1], abs=1e-3)
+    np.testing.assert_allclose(cleaned, whole[2], atol=1e-5)

@@ -41,14 +41,14 @@ def query(
     style: Annotated[
         str | None, o.text("table, csv, json or parquet. Default: by --out, or table.", "NAME", name="--format")
     ] = None,
-    out: Annotated[Path | None, o.text("Write the answer to this file.", "FILE")] = None,
+    out: Annotated[str | None, o.text("Write the answer to this file or URL.", "FILE")] = None,
 ) -> None:
     """Ask a question of a result folder in SQL."""
-    from gpuqrs._files import replacing
+    from gpuqrs._files import output, suffix_of
     from gpuqrs.results import export
     from gpuqrs.results.sql import answer, connect
 
-    style = check_choice("format", style or (out.suffix[1:].lower() if out else "table"), _FORMATS)
+    style = check_choice("format", style or (suffix_of(out)[1:] if out else "table"), _FORMATS)
     if style == ("table" if out else "parquet"):
         raise InputError("a table is for the terminal" if out else "--format parquet needs --out FILE")
     with connect(folder) as db, contextlib.ExitStack() as stack:
@@ -61,13 +61,13 @@ def query(
             mode: dict[str, Any] = (
                 {"mode": "wb"} if style == "parquet" else {"mode": "w", "encoding": "utf-8", "newline": ""}
             )
-            file = stack.enter_context(stack.enter_context(replacing(out)).open(**mode))
+            file = stack.enter_context(stack.enter_context(output(out)).open(**mode))
         getattr(export, f"write_{style}")(batches, file)
 
 
 def report(
     folder: o.ResultFolder,
-    out: Annotated[Path | None, o.text("The HTML file. Default: DIR/report.html.", "FILE")] = None,
+    out: Annotated[str | None, o.text("The HTML file or its URL. Default: DIR/report.html.", "FILE")] = None,
 ) -> None:
     """Write one self-contained HTML page about a result folder."""
     from gpuqrs.report.page import write_report
@@ -77,7 +77,7 @@ def report(
 
 def plot(
     file: o.RecordFile,
-    out: Annotated[Path, o.text("A .png, .svg or .pdf file.", "FILE")],
+    out: Annotated[str, o.text("A .png, .svg or .pdf file.", "FILE")],
     start: Annotated[float, Option(help="Where the stretch starts, in seconds.")] = 0.0,
     seconds: Annotated[float, Option(help="How long it is.")] = 10.0,
     detector: o.Detector = "learned",
@@ -92,7 +92,7 @@ def plot(
     from gpuqrs.readers.record import Options
     from gpuqrs.report.stages import plot_stages
 
-    check_choice("figure format", out.suffix.lower(), (".png", ".svg", ".pdf"))
+    check_choice("figure format", Path(out).suffix.lower(), (".png", ".svg", ".pdf"))
     record = read_record(Path(file), Options(fs, annotator))
     plot_stages(record, lead, one_variant(detector, settings, denoisers), start, seconds, out)
     print(out)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from gpuqrs._paths import as_text
 from gpuqrs.workflows.progress import Reporter
 
 SOME_FAILED, UNUSABLE, INTERRUPTED = 1, 2, 130
@@ -15,7 +16,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 def printable(text: str) -> str:
     """Names come from files, and must not be able to steer the terminal."""
-    return _CONTROL.sub("?", text)
+    return _CONTROL.sub("?", as_text(text))
 
 
 def say(text: str) -> None:
@@ -74,3 +75,8 @@ def print_table(title: str, rows: Sequence[Mapping[str, Any]], columns: Columns,
         print_rows(
             title, list(columns), cells, [not isinstance(c, str) or ":" not in c for c in columns.values()], wrap
         )
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(printable(note))

@@ -110,8 +110,8 @@ def doctor(device: o.Device = None) -> None:
     """Report versions and devices; compare CUDA with the CPU, and time both."""
     from gpuqrs.backends import get_backend
     from gpuqrs.backends.cuda import inventory
-    from gpuqrs.results.folder import package_versions
-    from gpuqrs.workflows.cluster import core_count
+    from gpuqrs.limits import core_count
+    from gpuqrs.results.manifest import package_versions
     from gpuqrs.workflows.selfcheck import compare
 
     facts = {**package_versions(), "CPU cores": core_count()}

@@ -33,6 +33,14 @@ Annotator = Annotated[
 ]
 Mirror = Annotated[str | None, text("Download from here instead of PhysioNet (or set GPUQRS_MIRROR).", "URL", _INPUT)]
 Store = Annotated[str | None, text("Where sources are ingested. Default: DIR/store.", "PATH", _INPUT)]
+Prune = Annotated[
+    bool,
+    Option(
+        "--prune",
+        help="Take files that are missing as gone for good, and withdraw what came from them.",
+        rich_help_panel=_INPUT,
+    ),
+]
 Leads = Annotated[Many, text("first (the default), all, fused, or lead names.", "A,B", _INPUT)]
 Lead = Annotated[str, text("A lead's name. Default: the first ECG lead.", "NAME", _INPUT)]
 Records = Annotated[Many, text("Only these records; wildcards work.", "A,B", _INPUT)]

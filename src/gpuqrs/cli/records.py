@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
@@ -46,7 +46,7 @@ def detect(
     denoisers: o.Denoisers = None,
     lead: Annotated[str, o.text("A lead's name, or fused. Default: the first ECG lead.", "NAME", "Input")] = "first",
     fs: o.Fs = None,
-    annotations: Annotated[Path | None, o.text("Also write the beats as a WFDB annotation file.", "FILE")] = None,
+    annotations: Annotated[str | None, o.text("Also write the beats as a WFDB annotation file.", "FILE")] = None,
     device: o.OneDevice = "cpu",
 ) -> None:
     """Print one record's beats as CSV."""
@@ -58,14 +58,7 @@ def detect(
     beats, rate = single.detect(record, lead, variant, one_backend(device))
     if annotations:
         single.write_annotations(annotations, record, beats, rate)
-    columns: dict[str, Any] = {"sample": beats.sample.tolist(), "time_s": [f"{t:.4f}" for t in beats.sample / rate]}
-    if "label" in beats.columns:
-        columns["label"] = beats.columns["label"].tobytes().decode()
-    if "confidence" in beats.columns:
-        columns["confidence"] = [f"{value:.3f}" for value in beats.columns["confidence"]]
-    columns.update({f"{name}_sample": beats.columns[name].tolist() for name in "qs" if name in beats.columns})
-    print(",".join(columns))
-    sys.stdout.writelines(",".join(map(str, row)) + "\n" for row in zip(*columns.values(), strict=True))
+    single.write_beats(sys.stdout, beats, rate)
     if beats.unreadable.size:
         seconds = (beats.unreadable[:, 2] - beats.unreadable[:, 1]).sum() / rate
         say(f"warning: {seconds:.0f} s are hard to read, the first from {beats.unreadable[0, 1] / rate:.0f} s on")
@@ -130,6 +123,7 @@ def denoise(
     fs: o.Fs = None,
     store: o.Store = None,
     mirror: o.Mirror = None,
+    prune: o.Prune = False,
     device: o.Device = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -153,4 +147,4 @@ def denoise(
     from gpuqrs.workflows import single
 
     chosen, backend = given["leads"] or ["all"], one_backend(device or "cpu")
-    single.clean(Path(sources[0]), fs, chosen, (names or ["fzp"])[0], Path(out) if out else sys.stdout, backend)
+    single.clean(Path(sources[0]), fs, chosen, (names or ["fzp"])[0], out or sys.stdout, backend)

@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
+from gpuqrs import limits
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import SOME_FAILED, UNUSABLE, ConsoleReporter, print_table, say
 from gpuqrs.errors import InputError
 from gpuqrs.workflows import processes
 
 if TYPE_CHECKING:
-    from gpuqrs.workflows.planning import Summary
+    from gpuqrs.workflows.execution import Summary
     from gpuqrs.workflows.pool import Pool
 
 _MOST_FAILURES_SHOWN = 10
 
 
 def open_pool(cluster: dict[str, Any]) -> "Pool":
-    if cluster["workers"]:  # a cluster is certain, so its imports can overlap with this process's own
+    if (
+        0 < (cluster["workers"] or 0) <= limits.local_workers()
+    ):  # a cluster is certain, so its imports can overlap with this process's own
         processes.start_fork_server()
     from gpuqrs.workflows.pool import Pool
     from gpuqrs.workflows.specs import Cluster
@@ -42,14 +45,14 @@ def conclude(out: str, shown: list[str], steps: list["Summary"]) -> None:
     """Print these summaries of the folder, then the failures, and exit as they require."""
     for name in shown:
         getattr(importlib.import_module("gpuqrs.cli.summaries"), name)(out)
-    done, reused = sum(step.done for step in steps), sum(step.reused for step in steps)
-    say(f"\nresults in {out}: {done:,} run, {reused:,} found done")
-    stop_on([failure for step in steps for failure in step.failures], done + reused > 0)
+    done, reused, failed = (sum(counts) for counts in zip(*((s.done, s.reused, s.failed) for s in steps), strict=True))
+    say(f"\nresults in {out}: {done:,} run, {reused:,} found done" + f", {failed:,} failed" * bool(failed))
+    stop_on([failure for step in steps for failure in step.failures], done + reused + failed > 0)
 
 
 def reading(given: dict[str, Any]) -> dict[str, Any]:
     """The keys of `Selecting`, from a command's arguments."""
-    plain = {name: given.get(name) for name in ("sources", "fs", "annotator", "mirror", "store")}
+    plain = {name: given.get(name) for name in ("sources", "fs", "annotator", "mirror", "store", "prune")}
     return {**plain, "leads": o.split(given["leads"]), "records": o.split(given["records"])}
 
 
@@ -68,6 +71,7 @@ def ingest(
     fs: o.Fs = None,
     annotator: o.Annotator = None,
     mirror: o.Mirror = None,
+    prune: o.Prune = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     tls: o.Tls = None,
@@ -77,7 +81,7 @@ def ingest(
     from gpuqrs.workflows.ingest import ingest_sources
     from gpuqrs.workflows.specs import Reading
 
-    spec = Reading.of({"sources": sources, "fs": fs, "annotator": annotator, "mirror": mirror})
+    spec = Reading.of({"sources": sources, "fs": fs, "annotator": annotator, "mirror": mirror, "prune": prune})
     with open_pool(o.cluster(device or "cpu", workers, scheduler, tls)) as pool:
         done = ingest_sources(spec, store, pool, force)
     print(f"{store}: {done}; {done.signals.num_rows:,} signals")
@@ -100,6 +104,7 @@ def evaluate(
     fs: o.Fs = None,
     store: o.Store = None,
     mirror: o.Mirror = None,
+    prune: o.Prune = False,
     device: o.Device = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -123,6 +128,9 @@ def stress(
     ] = None,
     snr: Annotated[o.Many, o.text("Signal-to-noise ratios in dB. Default: 24,18,12,6,0,-6.", "A,B")] = None,
     noise_fs: Annotated[float | None, o.text("Sampling rate of noise files that do not state it.", "HZ")] = None,
+    schedule: Annotated[
+        str | None, o.text("continuous (the default), or nst: from 5:00 on, two minutes in every four.", "NAME")
+    ] = None,
     seed: o.Seed = 0,
     protocol: o.Protocol = "whole",
     detectors: o.Detectors = None,
@@ -137,13 +145,15 @@ def stress(
     fs: o.Fs = None,
     store: o.Store = None,
     mirror: o.Mirror = None,
+    prune: o.Prune = False,
     device: o.Device = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     tls: o.Tls = None,
 ) -> None:
     """Score detectors on labelled records with noise added at several SNRs."""
-    given = {**_detecting(locals()), "noise": o.split(noise), "snr": o.split(snr), "noise_fs": noise_fs, "seed": seed}
+    given = {**_detecting(locals()), "noise": o.split(noise), "snr": o.split(snr), "noise_fs": noise_fs}
+    given.update(schedule=schedule, seed=seed)
     from gpuqrs.workflows import stress as workflow
     from gpuqrs.workflows.specs import Stress
 
@@ -163,7 +173,7 @@ def design(
     settings: Annotated[
         o.Many, o.text("Set or sweep an optimiser's setting: abc.limit=50.", "KEY=V", name="--set")
     ] = None,
-    export: Annotated[Path | None, o.text("Also write the best filter to this JSON file.", "FILE")] = None,
+    export: Annotated[str | None, o.text("Also write the best filter to this JSON file.", "FILE")] = None,
     seed: o.Seed = 0,
     device: o.Device = None,
     workers: o.Workers = None,
@@ -207,6 +217,7 @@ def tune(
     fs: o.Fs = None,
     store: o.Store = None,
     mirror: o.Mirror = None,
+    prune: o.Prune = False,
     device: o.Device = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -276,22 +287,21 @@ def run(
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Where the records and results go.")] = Path("gpuqrs-demo"),
+    out: Annotated[str, Option(metavar="DIR", help="Where the records and results go.")] = "gpuqrs-demo",
     device: o.Device = None,
     workers: o.Workers = None,
 ) -> None:
     """Run the whole pipeline on a generated database. Needs no network."""
     from gpuqrs.workflows import evaluate as workflow
-    from gpuqrs.workflows.demo import write_database
+    from gpuqrs.workflows.demo import prepare
     from gpuqrs.workflows.specs import Evaluate
 
     say("generating records; the first run also compiles the kernels, which takes about a minute")
-    write_database(out / "synthetic")
-    spec = Evaluate(sources=[str(out / "synthetic")], detectors=["learned", "riesz", "ramanujan", "pan-tompkins"])
+    spec = Evaluate(sources=[str(prepare(out))], detectors=["learned", "riesz", "ramanujan", "pan-tompkins"])
     with open_pool(o.cluster(device, workers, None, None)) as pool:
-        step = workflow.evaluate(spec, str(out), pool)
-    _write_report(str(out))
-    conclude(str(out), ["evaluation"], [step])
+        step = workflow.evaluate(spec, out, pool)
+    _write_report(out)
+    conclude(out, ["evaluation"], [step])
     print("\nThese records are synthetic, so the figures say nothing about real ECG. For real data:")
     print("  gpuqrs evaluate mitdb --detector learned,riesz --out results    (downloads it from PhysioNet)")
     print("  gpuqrs evaluate FOLDER --out results                            (your own records)")

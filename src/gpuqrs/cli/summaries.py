@@ -1,21 +1,19 @@
 """What the terminal shows of a result folder."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from gpuqrs.cli.console import cell, print_rows, print_table
+from gpuqrs.cli.console import cell, print_notes, print_rows, print_table
+from gpuqrs.results import standings
 from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Row, grouped
 from gpuqrs.results.sql import connect, fetch
 
 _MOST_PAIRS = 15
 
 
-def _records(count: int) -> str:
-    return f"{count:,} record{'s' * (count != 1)}"
-
-
 def _detector(row: Row) -> str:
-    return row["detector"] + " (fused)" * row["fused"] + " *" * bool(row.get("failed_records"))
+    return row["detector"] + " (fused)" * row["fused"]
 
 
 def _interval(name: str, style: str) -> Callable[[Row], str]:
@@ -25,49 +23,50 @@ def _interval(name: str, style: str) -> Callable[[Row], str]:
     return text
 
 
-def _scores(rows: list[Row]) -> None:
-    records, labels = max(row["records"] for row in rows), rows[0]["labels"]
-    uneven = (
-        {"signals": "signals:,"} if len({(r["signals"], r["records"]) for r in rows} - {(records, records)}) else {}
-    )
+def _gross(title: str, rows: list[Row], with_signals: bool) -> None:
     print_table(
-        f"{rows[0]['database']}: {_records(records)}, {labels} labels. Gross statistics, %",
-        [{**row, "beats": row["tp"] + row["fn"]} for row in rows],
+        title,
+        [{**row, "beats": row["tp"] + row["fn"] if row["signals"] else None} for row in rows],
         {
-            "detector": _detector,
-            **uneven,
+            "detector": "name",
+            **({"signals": "signals:,"} if with_signals else {}),
             "beats": "beats:,",
             **DETECTION,
             "error rate": "der:.3f",
             "timing ms": "timing_error_ms:.2f",
         },
     )
-    for row in rows:
-        if row["failed_records"]:
-            print(
-                f"* incomplete: the totals of {row['detector']} leave out {_records(row['failed_records'])} that failed"
-            )
+
+
+def _leaderboard(board: standings.Board) -> None:
+    _gross(f"{board.title}. Gross statistics, %", board.rows, any(r["signals"] != r["records"] for r in board.rows))
+    _gross(f"{'' if board.rows else f'{board.title}. '}{standings.APART}, %", board.apart, True)
+    print_notes(board.notes)
+    scored = [row for row in board.rows if row["signals"]]
     averages = {"mean Se": "average_se:.2f", "mean +P": "average_ppv:.2f", "mean F1": "average_f1:.2f"}
     print_table(
         "Accuracy, uncertainty and averages over signals, %",
-        rows,
-        {"detector": _detector, "accuracy": "accuracy:.2f", "F1, 95% interval": _interval("f1", ".2f"), **averages},
+        scored,
+        {"detector": "name", "accuracy": "accuracy:.2f", "F1, 95% interval": _interval("f1", ".2f"), **averages},
     )
-    labelling = [row for row in rows if row["veb_tp"] is not None]
-    print_table("Ventricular and supraventricular beats, %", labelling, {"detector": _detector, **BEAT_CLASSES})
+    labelling = [row for row in scored if row["veb_tp"] is not None]
+    print_table("Ventricular and supraventricular beats, %", labelling, {"detector": "name", **BEAT_CLASSES})
 
 
 def evaluation(out: str) -> None:
     with connect(out) as db:
-        for rows in grouped(fetch(db, "FROM summary"), "database").values():
-            _scores(rows)
-            pairs = fetch(db, "FROM comparisons WHERE database = ? LIMIT ?", rows[0]["database"], _MOST_PAIRS)
+        ask = functools.partial(fetch, db)
+        boards = standings.leaderboards(ask)
+        for (database, fused), board in boards.items():
+            _leaderboard(board)
+            pairs = ask("FROM comparisons WHERE database = ? AND fused = ? LIMIT ?", database, fused, _MOST_PAIRS)
             print_table(
                 "Paired by record",
                 pairs,
                 {
                     "detector": _detector,
                     "against": "other_detector",
+                    "records": "records:,",
                     "F1 gain": "f1_difference:+.3f",
                     "95% interval": _interval("f1_difference", "+.3f"),
                     "p (Holm)": "p_holm:.2g",
@@ -76,6 +75,7 @@ def evaluation(out: str) -> None:
         for rows in grouped(fetch(db, "FROM rhythm_summary WHERE labels = 'absent'"), "database").values():
             database = rows[0]["database"]
             print_table(f"{database}: no beat labels, so no sensitivity", rows, {"detector": _detector, **HEART_RATES})
+            print_notes(standings.record_notes(ask, database) if (database, False) not in boards else ())
             print_table(
                 "Agreement, %",
                 fetch(db, "FROM agreement_summary WHERE database = ?", database),
@@ -89,30 +89,33 @@ def evaluation(out: str) -> None:
             )
 
 
-def _pivot(title: str, rows: list[Row], down: tuple[str, ...], across: str, value: str) -> None:
+def _pivot(title: str, rows: list[Row], down: Mapping[str, str], across: str, value: str) -> None:
+    if not rows:
+        return
     levels = sorted({row[across] for row in rows}, reverse=not isinstance(rows[0][across], str))
     lines: dict[tuple[str, ...], dict[Any, str]] = {}
     for row in rows:
-        lines.setdefault(tuple(row[name] for name in down), {})[row[across]] = cell(row, value)
+        lines.setdefault(tuple(cell(row, spec) for spec in down.values()), {})[row[across]] = cell(row, value)
     headings = [*down, *(level if isinstance(level, str) else f"{level:g} dB" for level in levels)]
     body = ([*key, *(line.get(level, "-") for level in levels)] for key, line in lines.items())
     print_rows(title, headings, body, [True] * len(down) + [False] * len(levels))
 
 
 def stress(out: str) -> None:
+    down = {"noise": "noise", "detector": "name"}
     with connect(out) as db:
-        for rows in grouped(fetch(db, "FROM stress_summary"), "database").values():
-            title = f"{rows[0]['database']}: {_records(max(r['records'] for r in rows))}, {rows[0]['labels']} labels"
-            _pivot(f"{title}. F1 against SNR, %", rows, ("noise", "detector"), "snr_db", "f1:.2f")
-            if len({row["signals"] for row in rows}) > 1:
-                print("incomplete: these figures do not all cover the same signals; see the view stress_summary")
+        for board in standings.stress_boards(functools.partial(fetch, db)):
+            _pivot(f"{board.title}. F1 against SNR, %", board.rows, down, "snr_db", "f1:.2f")
+            _pivot(f"{board.title}. {standings.APART}: F1, %", board.apart, down, "snr_db", "f1:.2f")
+            print_notes(board.notes)
 
 
 def denoising(out: str) -> None:
     with connect(out) as db:
-        for rows in grouped(fetch(db, "FROM denoising_summary"), "database").values():
+        for board in standings.denoising_boards(functools.partial(fetch, db)):
             for what, value in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
-                _pivot(f"{rows[0]['database']}: mean {what}", rows, ("denoiser",), "noise", value)
+                _pivot(f"{board.title}: mean {what}", board.rows, {"denoiser": "denoiser"}, "noise", value)
+            print_notes(board.notes)
 
 
 def design(out: str) -> None:

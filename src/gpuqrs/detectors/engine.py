@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import Signal
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.detectors import rows as layout
 from gpuqrs.detectors.base import HIGHEST_RATE, LOWEST_RATE, Beats, Candidates, Detector, Found
-from gpuqrs.detectors.rows import Grid, Signal
+from gpuqrs.detectors.rows import Grid
 from gpuqrs.detectors.stages import FLAT, Rows, Trace
 from gpuqrs.errors import DeviceError, check_range
 from gpuqrs.filters.denoisers import Denoiser

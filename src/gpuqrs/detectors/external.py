@@ -1,13 +1,17 @@
 """Anyone's detector: a plain `f(signal, fs)` function, or a folder of annotation files."""
 
+import contextlib
+import fnmatch
 import hashlib
 import importlib.metadata
 import importlib.util
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from gpuqrs._paths import from_text, walk
 from gpuqrs.detectors import peers, sandbox
 from gpuqrs.errors import InputError
 
@@ -47,7 +51,7 @@ class AnnotationFolder:
         return f"{self.extension} {self.version}"
 
     def file_of(self, database: str, record: str) -> Path:
-        for stem in (self.path / database / record, self.path / record):
+        for stem in (Path(from_text(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
             if self.extension:
                 files = [stem.with_name(f"{stem.name}.{self.extension}")]
             else:
@@ -82,6 +86,19 @@ def _function(target: str, timeout: float) -> Function:
     return Function(target, _source_digest(str(beside) + ":" if beside.is_file() else target), timeout)
 
 
+def _folder_digest(folder: Path, extension: str) -> str:
+    files = {
+        Path(visit.prefix, name): visit.path / name
+        for visit in walk(folder)
+        for name in fnmatch.filter(visit.files, f"*.{extension or '*'}")
+    }
+    digest = hashlib.sha256()
+    for name, file in sorted(files.items()):
+        with contextlib.suppress(OSError):  # that record will fail alone
+            digest.update(os.fsencode(name.as_posix()) + file.read_bytes() if file.is_file() else b"")
+    return digest.hexdigest()[:16]
+
+
 def find_external(name: str, timeout: float = DEFAULT_TIMEOUT) -> Function | AnnotationFolder | None:
     """The detector that a peer's name, an entry point, an import path or a folder stands for."""
     if name in peers.PACKAGES:
@@ -92,10 +109,6 @@ def find_external(name: str, timeout: float = DEFAULT_TIMEOUT) -> Function | Ann
         return Function(f"{peers.__name__}:{name}", version, timeout)
     folder, _, extension = name.partition("/*.")
     if folder and Path(folder).is_dir():
-        files = sorted(file for file in Path(folder).rglob(f"*.{extension or '*'}") if file.is_file())
-        digest = hashlib.sha256()
-        for file in files:
-            digest.update(file.relative_to(folder).as_posix().encode() + file.read_bytes())
-        return AnnotationFolder(Path(folder).resolve(), extension, digest.hexdigest()[:16])
+        return AnnotationFolder(Path(folder).resolve(), extension, _folder_digest(Path(folder), extension))
     target = name if ":" in name else entry_points().get(name)
     return _function(target, timeout) if target else None

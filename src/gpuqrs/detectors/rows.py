@@ -5,7 +5,6 @@ The grid depends only on a signal's length, its rate and the halo, never on what
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -15,17 +14,6 @@ from gpuqrs.backends.jit import jit
 _LONGEST_CORE = 300.0  # seconds
 _TAIL = 0.2  # seconds of padding, so that a last beat's envelope can fall again
 _OVERLAP = 0.02  # seconds by which neighbouring rows may disagree about one candidate
-
-
-class Signal(Protocol):
-    """A 1-D array, or something that reads pieces of one on demand. In int16, -32768 is a missing sample."""
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, piece: slice, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)

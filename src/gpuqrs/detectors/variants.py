@@ -3,15 +3,18 @@
 import dataclasses
 import hashlib
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gpuqrs import limits
+from gpuqrs._paths import as_text
 from gpuqrs.detectors import peers
 from gpuqrs.detectors.base import Detector
 from gpuqrs.detectors.engine import Chain
 from gpuqrs.detectors.external import DEFAULT_TIMEOUT, AnnotationFolder, Function, entry_points, find_external
-from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.detectors.registry import DETECTORS, FITTED
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.denoisers import Denoiser
 
@@ -21,11 +24,17 @@ NO_DENOISER = "none"
 
 @dataclass(frozen=True)
 class Variant:
-    """`label`, such as `fzp+riesz[threshold=0.2]`, is what the `detector` column of results holds."""
+    """`label`, such as `fzp+riesz[threshold=0.2]`, is what the `detector` column of results holds.
+
+    `fitted` says that it has seen the built-in detectors' fitting data. `tuned_on` are the marks of the records
+    that it was tuned on besides, or None where nobody can tell.
+    """
 
     label: str
     method: Method
     denoiser: Denoiser | None = None
+    fitted: bool = False
+    tuned_on: tuple[int, ...] | None = None
 
     @property
     def chain(self) -> Chain | None:
@@ -33,7 +42,7 @@ class Variant:
         return Chain(self.method, self.denoiser) if isinstance(self.method, Detector) else None
 
     def fingerprint(self) -> str:
-        return hashlib.sha256(f"{self.method.identity()} {self.denoiser}".encode()).hexdigest()[:16]
+        return hashlib.sha256(f"{self.method.identity()} {self.denoiser}".encode(errors="replace")).hexdigest()[:16]
 
     def parameters(self) -> dict[str, Any]:
         denoiser = {"denoiser": dataclasses.asdict(self.denoiser)} if self.denoiser else {}
@@ -93,24 +102,32 @@ def expand(
     """Every combination of detector, swept value, designed filter and denoiser."""
     methods = {name: find_method(name, timeout) for name in names}
     sweeps = _sweeps(methods, settings)
-    plain: dict[str, Method] = {}
     takers = [name for name in sweeps if "taps" in DETECTORS[name].specs()]
     if not methods or (filters and not takers):
         raise InputError("a designed filter needs riesz or riesz-paper" if filters else "no detector was named")
+    designs = {name: filters if filters and name in takers else {"": {}} for name in methods}
+    fronts = dict.fromkeys(denoisers or [NO_DENOISER])
+    grid = sum(len(designs[name]) * math.prod(map(len, sweeps.get(name, {}).values())) for name in methods)
+    limits.check_count("variants of detectors", grid * len(fronts), limits.VARIANTS)
+    plain: dict[str, Variant] = {}
     for name, method in methods.items():
         if not isinstance(method, Detector):
-            plain[name] = method
+            plain[name] = Variant(as_text(name), method)
             continue
-        for values in itertools.product(*sweeps[name].values()):
-            for note, design in (filters if filters and name in takers else {"": {}}).items():
-                detector = method.replace(**{**dict(zip(sweeps[name], values, strict=True)), **design})
-                plain[label_of(name, detector, note)] = detector
+        for values, (note, design) in itertools.product(
+            itertools.product(*sweeps[name].values()), designs[name].items()
+        ):
+            detector = method.replace(**{**dict(zip(sweeps[name], values, strict=True)), **design})
+            label = as_text(label_of(name, detector, note))
+            plain[label] = Variant(label, detector, fitted=name in FITTED, tuned_on=())
     variants = []
-    for text, (label, method) in itertools.product(dict.fromkeys(denoisers or [NO_DENOISER]), plain.items()):
+    for text, variant in itertools.product(fronts, plain.values()):
         if text == NO_DENOISER:
-            variants.append(Variant(label, method))
-        elif isinstance(method, AnnotationFolder):
-            raise InputError(f"{label} holds finished annotations, so no denoiser can go in front of it")
+            variants.append(variant)
+        elif isinstance(variant.method, AnnotationFolder):
+            raise InputError(f"{variant.label} holds finished annotations, so no denoiser can go in front of it")
         else:
-            variants.append(Variant(f"{text}+{label}", method, Denoiser.parse(text)))
+            variants.append(
+                dataclasses.replace(variant, label=f"{text}+{variant.label}", denoiser=Denoiser.parse(text))
+            )
     return variants

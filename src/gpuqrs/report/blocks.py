@@ -2,15 +2,13 @@
 
 import base64
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from gpuqrs.results.display import Row
 
-Fetch = Callable[..., list[dict[str, Any]]]
 MOST_ROWS = 200
 
 
@@ -24,6 +22,7 @@ class Block:
     rows: list[list[str]] = field(default_factory=list)
     shades: list[list[float]] = field(default_factory=list)
     image: str = ""
+    caveats: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Fetch, Section, image, table
-from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Row, grouped
+from gpuqrs.report.blocks import Block, Section, image, table
+from gpuqrs.results import standings
+from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Fetch, Row, grouped
 from gpuqrs.scoring.annotations import CLASSES
 
 _NAME = "detector || if(lead = 'fused', ' (fused)', '')"
@@ -31,35 +32,37 @@ def _ranking(boards: dict[str, list[Row]]) -> Block:
     return image(figure, "Gross F1 of each detector, with its 95% interval")
 
 
+def _totals(rows: list[Row], heading: str, note: str = "") -> Block:
+    columns = {
+        "detector": "name",
+        "signals": "signals:,",
+        "beats": "beats:,",
+        **DETECTION,
+        "F1 interval": "f1_range:.2f",
+        "error rate": "der:.3f",
+        "timing, ms": "timing_error_ms:.2f",
+        **(BEAT_CLASSES if any(row["veb_tp"] is not None for row in rows) else {}),
+    }
+    counted = [{**row, "beats": row["tp"] + row["fn"] if row["signals"] else None} for row in rows]
+    return table(counted, columns, heading, note)
+
+
 def leaderboard(fetch: Fetch) -> Section | None:
-    boards = grouped(
-        fetch("""
-        SELECT *, detector || if(fused, ' (fused)', '') || if(failed_records > 0, ' (incomplete)', '') AS name,
-            tp + fn AS beats FROM summary"""),
-        "database",
-    )
+    boards = standings.leaderboards(fetch)
     if not boards:
         return None
-    blocks = [_ranking(boards)]
-    for database, rows in list(boards.items())[:40]:
-        blocks.append(
-            table(
-                rows,
-                {
-                    "detector": "name",
-                    "signals": "signals:,",
-                    "beats": "beats:,",
-                    **DETECTION,
-                    "F1 interval": "f1_range:.2f",
-                    "error rate": "der:.3f",
-                    "timing, ms": "timing_error_ms:.2f",
-                    **(BEAT_CLASSES if any(r["veb_tp"] is not None for r in rows) else {}),
-                },
-                database,
-                f"{max(row['records'] for row in rows):,} records; labels: {rows[0]['labels']}.",
-            )
-        )
-    pairs = fetch("FROM comparisons")
+    ranked = {
+        database + ", leads fused" * fused: board.rows
+        for (database, fused), board in boards.items()
+        if any(row["signals"] for row in board.rows)
+    }
+    blocks = [_ranking(ranked)] if ranked else []
+    for board in list(boards.values())[:40]:
+        blocks.append(_totals(board.rows, board.title) if board.rows else Block(board.title))
+        blocks[-1].caveats = board.notes
+        if board.apart:
+            blocks.append(_totals(board.apart, "", f"{standings.APART}."))
+    pairs = fetch("SELECT * REPLACE (database || if(fused, ', leads fused', '') AS database) FROM comparisons")
     if pairs:
         blocks.append(
             table(
@@ -86,11 +89,15 @@ def record_matrix(fetch: Fetch) -> dict[str, Any] | None:
     if not names:
         return None
     shown = names[:_MOST_COLUMNS]
-    cells = ", ".join(f"sum(value) FILTER (name = ${k})::BIGINT" for k in range(1, len(shown) + 1))
+    # A sum over fewer leads than the others have would look like a better result.
+    cell = "if(count(*) {own} = max(leads) {own}, sum(value) {own}, NULL)::BIGINT"
+    cells = ", ".join(cell.format(own=f"FILTER (name = ${k})") for k in range(1, len(shown) + 1))
     rows = fetch(
         f"""
         SELECT database, record, bool_or(tp IS NOT NULL) AS labelled, [{cells}] AS cells FROM (
-            SELECT database, record, tp, {_NAME} AS name, coalesce(fp + fn, beats) AS value
+            SELECT database, record, tp, {_NAME} AS name,
+                if(bool_or(tp IS NOT NULL) OVER (PARTITION BY database, record), fp + fn, beats) AS value,
+                count(DISTINCT lead) OVER (PARTITION BY database, record, lead = 'fused') AS leads
             FROM signals LEFT JOIN scores USING (database, record, lead, detector))
         GROUP BY ALL ORDER BY labelled DESC, if(labelled, list_sum(cells), 0) DESC, database, record""",
         *shown,
@@ -203,6 +210,8 @@ def rhythm(fetch: Fetch) -> Section | None:
     if not rates:
         return None
     blocks = [table(rates, {"database": "database", "detector": "name", "labels": "labels", **HEART_RATES})]
+    for database in sorted({row["database"] for row in rates if row["labels"] == "absent"}):
+        blocks[0].caveats += [f"{database}: {note}" for note in standings.record_notes(fetch, database)]
     pairs = fetch("FROM agreement_summary")
     if pairs:
         blocks.append(
@@ -226,4 +235,8 @@ def rhythm(fetch: Fetch) -> Section | None:
 def failures(fetch: Fetch) -> Section | None:
     rows = fetch("FROM failures")
     columns = {name: name for name in ("database", "record", "lead", "detector", "step", "reason")}
-    return Section("Failures", "The totals on this page leave these out.", [table(rows, columns)]) if rows else None
+    return (
+        Section("Failures", "Totals leave these out, unless an earlier run has their results.", [table(rows, columns)])
+        if rows
+        else None
+    )

@@ -2,13 +2,13 @@
 
 import functools
 from importlib import resources
-from pathlib import Path
 
 import jinja2
 
-from gpuqrs._files import replacing
+from gpuqrs._files import output
 from gpuqrs.report import detection, studies, style
 from gpuqrs.report.blocks import Section, table
+from gpuqrs.results import ownership
 from gpuqrs.results.folder import Results
 from gpuqrs.results.sql import connect, fetch
 
@@ -62,12 +62,11 @@ def render(url: str) -> str:
     )
 
 
-def write_report(url: str, out: Path | None = None) -> str:
+def write_report(url: str, out: str | None = None) -> str:
     """Write the page, by default into the folder, and say where it is."""
-    content, folder = render(url).encode(), Results(url).folder
     if out is None:
-        folder.write("report.html", content)
-        return f"{url.rstrip('/')}/report.html"
-    with replacing(out) as partial:
+        ownership.check_file(Results(url).folder, ownership.REPORT)
+    content, place = render(url).encode(), out or f"{url.rstrip('/')}/{ownership.REPORT}"
+    with output(place) as partial:
         partial.write_bytes(content)
-    return str(out)
+    return place

@@ -1,9 +1,9 @@
 """A stretch of a record with each stage of a detector."""
 
-from pathlib import Path
-
 import numpy as np
 
+from gpuqrs._files import output, suffix_of
+from gpuqrs._paths import as_text
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors import engine
 from gpuqrs.detectors.ramanujan import Ramanujan
@@ -19,13 +19,13 @@ _LONGEST = 600.0  # seconds
 _CONTEXT = 10.0  # on either side, so that the stages look as they do in the whole record
 
 
-def plot_stages(record: Record, lead: str, variant: Variant, start: float, seconds: float, out: Path) -> None:
+def plot_stages(record: Record, lead: str, variant: Variant, start: float, seconds: float, out: str) -> None:
     backend, index = get_backend("cpu"), record.choose(lead)[0]
     channel, (beats, fs) = record.channels[index], single.detect(record, lead, variant, backend)
     check_range("--start", start, 0, (channel.length - 1) / fs)
     stop = min(start + check_range("--seconds", seconds, 0.1, _LONGEST), channel.length / fs)
     origin = max(start // _CONTEXT - 1, 0) * _CONTEXT
-    piece = channel.physical(record.read([index])[0][round(origin * fs) : round((stop + _CONTEXT) * fs)])
+    piece = record.physical([index])[0][round(origin * fs) : round((stop + _CONTEXT) * fs)]
     traces = engine.stages(piece, fs, variant.chain, backend) if variant.chain else {}
     has_plane = isinstance(variant.method, Ramanujan)
 
@@ -38,7 +38,9 @@ def plot_stages(record: Record, lead: str, variant: Variant, start: float, secon
 
     with style.styled():
         figure, axes = style.panels(1 + len(traces) + has_plane, 1, 1.45, sharex=True)
-        title = f"{style.short(record.path.stem)}, lead {style.short(channel.name)}: {style.short(variant.label)}"
+        title = (
+            f"{style.short(as_text(record.path.stem))}, lead {style.short(channel.name)}: {style.short(variant.label)}"
+        )
         for panel, (name, (values, rate)) in zip(axes, {title: (piece, fs), **traces}.items(), strict=False):
             time, inside = window(values.size, rate)
             panel.plot(time, values[inside], color=style.INK if name == title else style.TRUE, lw=0.9)
@@ -67,4 +69,5 @@ def plot_stages(record: Record, lead: str, variant: Variant, start: float, secon
             axes[-1].set(title="time-period plane (amplitude)", ylabel="period, ms")
         axes[-1].set_xlabel("time, s")
         style.legend_below(figure)
-        figure.savefig(out, dpi=130)
+        with output(out) as partial:
+            figure.savefig(partial, format=suffix_of(out)[1:], dpi=130)

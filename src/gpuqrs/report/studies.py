@@ -4,8 +4,9 @@ import numpy as np
 
 from gpuqrs.filters.riesz import GRID, response
 from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Fetch, Section, image, table
-from gpuqrs.results.display import grouped
+from gpuqrs.report.blocks import Block, Section, image, table
+from gpuqrs.results import standings
+from gpuqrs.results.display import Fetch, Row, grouped
 
 _MOST_PANELS = 12
 _MOST_PROBLEMS = 4
@@ -18,48 +19,42 @@ def _look(names: list[str], name: str) -> dict[str, str]:
     return {"color": style.PALETTE[place], "linestyle": ("-", "--", ":")[turn % 3], "label": style.short(name)}
 
 
-def stress(fetch: Fetch) -> Section | None:
-    rows = fetch("FROM stress_summary")
-    if not rows:
-        return None
-    cases, names = grouped(rows, "database", "noise"), sorted({row["detector"] for row in rows})[:30]
+def _stress_curves(rows: list[Row]) -> Block:
+    cases = grouped(rows, "database", "fused", "schedule", "noise")
+    names = sorted({row["detector"] for row in rows})[:30]
     figure, axes = style.panels(min(len(cases), _MOST_PANELS), 2 if len(cases) == 4 else 3, 2.6, sharey=True)
-    for panel, ((database, noise), own) in zip(axes, cases.items(), strict=False):
+    for panel, ((database, fused, schedule, noise), own) in zip(axes, cases.items(), strict=False):
         for name, curve in grouped(own, "detector").items():
             if name in names:
                 panel.plot(
                     [r["snr_db"] for r in curve], [r["f1"] for r in curve], marker="o", ms=3, **_look(names, name)
                 )
-        panel.set(title=style.short(f"{database}, {noise} noise"), xlabel="SNR, dB", ylabel="F1, %")
+        title = f"{database}, {noise} noise" + ", fused" * fused + f", {schedule}" * (schedule != "continuous")
+        panel.set(title=style.short(title), xlabel="SNR, dB", ylabel="F1, %")
         panel.grid()
-    lowest = min(99, *(row["f1"] or 0 for row in rows))
+    lowest = min(99, *(row["f1"] for row in rows))
     axes[0].set_ylim(lowest - 0.05 * (100 - lowest), 100 + 0.04 * (100 - lowest))
     style.legend_below(figure)
-    return Section(
-        "Noise stress",
-        "Gross F1 with noise added throughout each record.",
-        [
-            image(figure, "F1 against SNR for each noise"),
-            table(
-                rows,
-                {
-                    "database": "database",
-                    "labels": "labels",
-                    "noise": "noise",
-                    "detector": "detector",
-                    "SNR, dB": "snr_db:g",
-                    "signals": "signals:,",
-                    "FP": "fp:,",
-                    "FN": "fn:,",
-                    "F1": "f1:.2f",
-                },
-            ),
-        ],
-    )
+    return image(figure, "F1 against SNR for each noise")
+
+
+def stress(fetch: Fetch) -> Section | None:
+    boards = standings.stress_boards(fetch)
+    scored = [row for board in boards for row in board.rows if row["f1"] is not None]
+    blocks = [_stress_curves(scored)] if scored else []
+    case = {"noise": "noise", "detector": "name", "SNR, dB": "snr_db:g"}
+    columns = {**case, "signals": "signals:,", "FP": "fp:,", "FN": "fn:,", "F1": "f1:.2f"}
+    for board in boards:
+        blocks.append(table(board.rows, columns, board.title) if board.rows else Block(board.title))
+        blocks[-1].caveats = board.notes
+        if board.apart:
+            blocks.append(table(board.apart, columns, "", f"{standings.APART}."))
+    return Section("Noise stress", "Gross F1 in percent, with noise added.", blocks) if boards else None
 
 
 def denoising(fetch: Fetch) -> Section | None:
-    rows = fetch("FROM denoising_summary")
+    boards = standings.denoising_boards(fetch)
+    rows = [row for board in boards for row in board.rows]
     if not rows:
         return None
     cases = grouped(rows, "database", "noise")
@@ -67,18 +62,17 @@ def denoising(fetch: Fetch) -> Section | None:
     for panel, ((database, noise), own) in zip(axes, cases.items(), strict=False):
         sweep = [row for row in own if row["name"] == "fzp"]
         panel.plot([row["nu"] for row in sweep], [row["snr_db"] for row in sweep], "o-", ms=3, label="fzp")
-        for row in (row for row in own if row["name"] == "none"):
+        for row in (row for row in own if row["name"] == "none" and row["signals"]):
             panel.axhline(row["snr_db"], color=style.FALSE, ls="--", label="no filter")
         panel.set(title=style.short(f"{database}, {noise} noise"), xlabel="order ν", ylabel="SNR, dB")
     style.legend_below(figure)
     columns = {"database": "database", "noise": "noise", "denoiser": "denoiser", "signals": "signals:,"}
+    means = table(rows, {**columns, "SNR, dB": "snr_db:.2f", "MSE, mV²": "mse:.4f"})
+    means.caveats = [f"{board.title}: {note}" for board in boards for note in board.notes]
     return Section(
         "Denoising",
         "Means over signals. Below the dashed line, filtering does harm.",
-        [
-            image(figure, "SNR against the fractional order"),
-            table(rows, {**columns, "SNR, dB": "snr_db:.2f", "MSE, mV²": "mse:.4f"}),
-        ],
+        [image(figure, "SNR against the fractional order"), means],
     )
 
 

@@ -1,9 +1,11 @@
 """What the terminal and the report show alike. Columns map a heading to "column:format"."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 Row = Mapping[str, Any]
+Fetch = Callable[..., list[Any]]  # SQL and its parameters to rows
+_MOST_LISTED = 5
 
 DETECTION = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
 BEAT_CLASSES = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
@@ -24,3 +26,15 @@ def grouped(rows: Sequence[Row], *names: str) -> dict[Any, list[Row]]:
     for row in rows:
         groups.setdefault(row[names[0]] if len(names) == 1 else tuple(row[name] for name in names), []).append(row)
     return groups
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Iterable[str], total: int = 0) -> str:
+    """The first few names, and how many more there are. `total` counts those that are not given too."""
+    given = list(names)
+    shown = given[:_MOST_LISTED]
+    more = max(total, len(given)) - len(shown)
+    return ", ".join(shown) + f" and {more:,} more" * (more > 0)

@@ -4,7 +4,9 @@ import pyarrow as pa
 
 from gpuqrs.scoring.metrics import CLASS_COUNTS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RECORD = ("database", "record")
+SIGNAL = (*RECORD, "lead")
 FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
 OUTCOMES = ("tp", "fp", "fn", "unscored")
 
@@ -13,7 +15,21 @@ _SIGNAL = {"database": _TEXT, "record": _TEXT, "lead": _TEXT}
 _KEY = {**_SIGNAL, "detector": _TEXT}
 _COUNTS = {"tp": _INT, "fp": _INT, "fn": _INT, "timing_sum_ms": _REAL}
 _RATIOS = dict.fromkeys(("se", "ppv", "f1", "der", "accuracy", "timing_error_ms"), _REAL)
-_ORIGIN = {"checksum": pa.uint64(), "fingerprint": _TEXT, "device": _TEXT}
+_ORIGIN = {"checksum": pa.uint64(), "fingerprint": _TEXT, "device": _TEXT, "content": pa.uint64(), "annotator": _TEXT}
+_NOISE = {"noise": _TEXT, "snr_db": _REAL, "seed": _INT}
+_STRESS = {
+    **_KEY,
+    **_NOISE,
+    "protocol": _TEXT,
+    "labels": _TEXT,
+    **_COUNTS,
+    **_RATIOS,
+    **_ORIGIN,
+    "fs": _REAL,
+    "schedule": _TEXT,
+    "fitted": pa.bool_(),
+    "fitted_noise": pa.bool_(),
+}
 _DESIGN = {"optimizer": _TEXT, "order": _INT, "p": _REAL}
 _MERITS = {
     **dict.fromkeys(("cost", "mame", "mame_db", "total_error", "phase_error_deg"), _REAL),
@@ -23,7 +39,15 @@ _MERITS = {
 _GROUP = {"database": _TEXT, "fused": pa.bool_(), "detector": _TEXT}
 
 _COLUMNS: dict[str, dict[str, pa.DataType]] = {
-    "scores": {**_KEY, "protocol": _TEXT, "labels": _TEXT, **_COUNTS, **_RATIOS, **dict.fromkeys(CLASS_COUNTS, _INT)},
+    "scores": {
+        **_KEY,
+        "protocol": _TEXT,
+        "labels": _TEXT,
+        **_COUNTS,
+        **_RATIOS,
+        **dict.fromkeys(CLASS_COUNTS, _INT),
+        "fitted": pa.bool_(),
+    },
     "beats": {
         **_KEY,
         "sample": _INT,
@@ -44,8 +68,18 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "beats": _INT,
         **dict.fromkeys(("mean_bpm", "min_bpm", "max_bpm", "rmssd_ms"), _REAL),
         **_ORIGIN,
+        "fitted": pa.bool_(),
     },
-    "failures": {**_KEY, "step": _TEXT, "reason": _TEXT},
+    "failures": {**_KEY, "step": _TEXT, "reason": _TEXT, "noise": _TEXT, "source": _TEXT},
+    "origins": {
+        "database": _TEXT,
+        "record": _TEXT,
+        "source": _TEXT,
+        "content": pa.uint64(),
+        "checksum": pa.uint64(),
+        "missing": pa.bool_(),
+    },
+    "requested": {"step": _TEXT, **_GROUP, **_NOISE, "schedule": _TEXT, "awaited": _INT, "request": _TEXT},
     "confusion": {**_KEY, "reference": _TEXT, "called": _TEXT, "beats": _INT},
     "agreement": {
         **_KEY,
@@ -57,24 +91,18 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
     },
     "unreadable": {**_KEY, "start": _INT, "stop": _INT},
     "strips": {**_KEY, "errors": _INT, "start": _INT, "step": _INT, "values": pa.list_(pa.float32())},
-    "intervals": {**_GROUP, **{f"{name}_{end}": _REAL for name in ("se", "ppv", "f1") for end in ("low", "high")}},
+    "intervals": {
+        **_GROUP,
+        **{f"{name}_{end}": _REAL for name in ("se", "ppv", "f1", "shared_f1") for end in ("low", "high")},
+    },
     "comparisons": {
         **_GROUP,
         "other_detector": _TEXT,
         "records": _INT,
         **dict.fromkeys(("f1_difference", "f1_difference_low", "f1_difference_high", "p_value", "p_holm"), _REAL),
     },
-    "stress": {
-        **_KEY,
-        "noise": _TEXT,
-        "snr_db": _REAL,
-        "seed": _INT,
-        "protocol": _TEXT,
-        "labels": _TEXT,
-        **_COUNTS,
-        **_RATIOS,
-        **_ORIGIN,
-    },
+    "stress": _STRESS,
+    "stress_superseded": _STRESS,
     "denoising": {
         **_SIGNAL,
         "noise": _TEXT,
@@ -84,6 +112,8 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "snr_db": _REAL,
         "mse": _REAL,
         **_ORIGIN,
+        "fs": _REAL,
+        "labels": _TEXT,
     },
     "design_runs": {
         **_DESIGN,
@@ -113,3 +143,11 @@ LEDGERS = {
     "denoising": (),
     "design_runs": ("design_curves",),
 }
+LEDGER_OF = {dataset: ledger for ledger, datasets in LEDGERS.items() for dataset in datasets}
+# The ledgers whose rows are about signals, and the columns that tell one signal's rows apart
+SIGNAL_LEDGERS = {
+    "signals": ("detector",),
+    "stress": ("detector", "noise", "snr_db", "seed", "schedule"),
+    "denoising": ("noise", "denoiser"),
+}
+WIDER_THAN_IN_FORMAT_1 = ("scores", "signals", "failures", "intervals", "stress", "denoising")

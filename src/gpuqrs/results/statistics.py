@@ -2,17 +2,21 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import keys, numbered
-from gpuqrs.results.folder import Results, table_of
-from gpuqrs.results.schemas import FUSED
+from gpuqrs._keys import keys, numbered, places
+from gpuqrs.results.folder import Results
+from gpuqrs.results.parquet import table_of
+from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL
 from gpuqrs.scoring import uncertainty
 
-_MOST_PAIRWISE = 12  # of more detectors than this, each is compared only with the best
+MOST_PAIRWISE = 12  # of more detectors than this, each is set against only one other
+DATASETS = ("intervals", "comparisons")
+_DETECTOR = (*SIGNAL, "detector")
 
 
 def _with_holm(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -20,48 +24,74 @@ def _with_holm(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{**row, "p_holm": p} for row, p in zip(rows, adjusted, strict=True)]
 
 
-def _per_record(record: np.ndarray, counts: np.ndarray, used: np.ndarray) -> np.ndarray:
-    totals = np.zeros((record.max() + 1, 3))
-    np.add.at(totals, record[used], counts[used])
-    return totals[np.unique(record[used])]
+class _Scores:
+    """One database's counts by detector and signal. Under other labels, a lead is another signal."""
+
+    def __init__(self, scores: pa.Table) -> None:
+        signal = numbered(keys(scores, ("record", "lead", "checksum")))
+        names, detector = np.unique(scores["detector"].to_numpy(), return_inverse=True)
+        self.names: list[str] = names.tolist()
+        self.record = np.zeros(signal.max() + 1, np.int64)
+        self.record[signal] = numbered(keys(scores, ("record",)))
+        self.counts = np.zeros((names.size, self.record.size, 3))
+        self.counts[detector, signal] = np.column_stack([scores[name].to_numpy() for name in ("tp", "fp", "fn")])
+        self.has = np.zeros((names.size, self.record.size), bool)
+        self.has[detector, signal] = True
+
+    def per_record(self, detector: int, used: np.ndarray) -> np.ndarray:
+        """(tp, fp, fn) for each record that has one of the signals `used`."""
+        record = np.unique(self.record[used], return_inverse=True)[1]
+        return np.column_stack([np.bincount(record, column) for column in self.counts[detector, used].T])
+
+    def intervals(self) -> Iterator[dict[str, Any]]:
+        shared = np.asarray(self.has.all(axis=0))
+        for detector, name in enumerate(self.names):
+            own = common = uncertainty.intervals(self.per_record(detector, self.has[detector]))
+            if (shared != self.has[detector]).any():
+                common = uncertainty.intervals(self.per_record(detector, shared))
+            yield {
+                "detector": name,
+                **own,
+                "shared_f1_low": common.get("f1_low"),
+                "shared_f1_high": common.get("f1_high"),
+            }
+
+    def comparisons(self) -> Iterator[dict[str, Any]]:
+        """The better of two comes first. Each pair is judged on the signals that those two share."""
+        shared = self.has.all(axis=0)
+        tp, fp, fn = self.counts[:, shared if shared.any() else slice(None)].sum(axis=1).T
+        ranked = np.argsort((fp + fn) / np.maximum(tp + fp + fn, 1), kind="stable").tolist()
+        few = len(ranked) <= MOST_PAIRWISE
+        for a, b in itertools.combinations(ranked, 2) if few else ((ranked[0], other) for other in ranked[1:]):
+            first, second = (self.per_record(detector, self.has[a] & self.has[b]) for detector in (a, b))
+            if len(first) > 1:
+                pair = {"detector": self.names[a], "other_detector": self.names[b], "records": len(first)}
+                yield {**pair, **uncertainty.compare(first, second)}
 
 
-def _one_database(scores: pa.Table, group: dict[str, Any]) -> tuple[list[Any], list[Any]]:
-    signal, record = numbered(keys(scores, ("record", "lead"))), np.zeros(scores.num_rows, np.int64)
-    record[signal] = numbered(keys(scores, ("record",)))
-    record, names = record[: signal.max() + 1], np.array(scores["detector"].to_pylist())
-    counts, have = {}, {}
-    for name in np.unique(names).tolist():
-        own = names == name
-        counts[name], have[name] = np.zeros((record.size, 3)), np.zeros(record.size, bool)
-        counts[name][signal[own]] = np.stack([scores[c].to_numpy()[own] for c in ("tp", "fp", "fn")], axis=1)
-        have[name][signal[own]] = True
-    bounds = [
-        {**group, "detector": name, **uncertainty.intervals(_per_record(record, counts[name], have[name]))}
-        for name in counts
-    ]
-    ranked = sorted(counts, key=lambda name: counts[name][:, 1:].sum() / max(counts[name].sum(), 1))
-    pairs = list(itertools.combinations(ranked, 2))[: None if len(ranked) <= _MOST_PAIRWISE else len(ranked) - 1]
-    tests = []
-    for a, b in pairs:
-        first, second = (_per_record(record, counts[name], have[a] & have[b]) for name in (a, b))
-        if len(first) > 1:
-            pair = {"detector": a, "other_detector": b, "records": len(first)}
-            tests.append({**group, **pair, **uncertainty.compare(first, second)})
-    return bounds, _with_holm(tests)
+def invalidate(results: Results) -> None:
+    """Call this before scores change, so that a run that stops leaves no statistics of other rows."""
+    for dataset in filter(results.holds, DATASETS):
+        results.replace(dataset, SCHEMAS[dataset].empty_table())
 
 
-def write_detector_statistics(results: Results) -> None:
-    scores = results.read("scores").sort_by([("database", "ascending"), ("record", "ascending")])
+def refresh_detector_statistics(results: Results) -> None:
+    """Work them out, unless they still stand. Intervals are written last, so their rows are the proof."""
+    if results.read("intervals").num_rows or not results.parts("scores"):
+        return
+    scores, signals = results.read("scores"), results.ledger("signals", [*_DETECTOR, "checksum"])
+    signal = places(keys(scores, _DETECTOR), keys(signals, _DETECTOR))
+    scores = scores.append_column("checksum", signals["checksum"].take(signal))
+    scores = scores.sort_by([("database", "ascending"), ("record", "ascending")])
     databases, fused = scores["database"].to_numpy(), scores["lead"].to_numpy() == FUSED
     bounds, tests = [], []
     for database, is_fused in sorted(set(zip(databases, fused.tolist(), strict=True))):
-        own = scores.filter((databases == database) & (fused == is_fused))
-        new_bounds, new_tests = _one_database(own, {"database": database, "fused": is_fused})
-        bounds += new_bounds
-        tests += new_tests
-    results.replace("intervals", table_of("intervals", bounds))
+        own = _Scores(scores.filter((databases == database) & (fused == is_fused)))
+        group = {"database": database, "fused": is_fused}
+        bounds += [{**group, **row} for row in own.intervals()]
+        tests += _with_holm([{**group, **row} for row in own.comparisons()])
     results.replace("comparisons", table_of("comparisons", tests))
+    results.replace("intervals", table_of("intervals", bounds))
 
 
 def write_design_tests(results: Results) -> None:

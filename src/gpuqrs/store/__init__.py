@@ -2,20 +2,24 @@
 
 A writer adds an immutable *pack* of a few arrays under `packs/`, and then one Parquet file under `index/`
 that says what lies where. Only that file makes the pack visible, and no writer touches another's files, so
-neither a crash nor a second writer can leave half a record. The newest entry for a record wins.
+neither a crash nor a second writer can leave half a record. The newest entry for a record wins, and so does
+the newest for a file.
 """
 
+import re
 import time
-from pathlib import Path
+from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._files import Folder
-from gpuqrs._keys import numbered, record_keys
+from gpuqrs._files import Folder, Place
+from gpuqrs._keys import SEPARATOR, among, keys, numbered, record_keys
 from gpuqrs.errors import InputError
+from gpuqrs.store.identity import Name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the column `content`, and opens as it is
+_PACK = re.compile(r"(\d{20})-[0-9a-f]{8}")  # when it was begun, in nanoseconds; any other name is not ours
 _VERSION_KEY = "gpuqrs_store_version"
 _ABANDONED = 24 * 3600  # seconds after which a pack with no index has no writer either
 
@@ -34,6 +38,7 @@ INDEX = pa.schema(
         "array": pa.string(),
         "offset": pa.int64(),
         "checksum": pa.uint64(),  # of the samples, their calibration and the labels
+        "content": pa.uint64(),  # of the samples and their gain, baseline and unit
         "labels": pa.string(),
         "annotator": pa.string(),
         "annotation_offset": pa.int64(),
@@ -50,53 +55,102 @@ def group_metadata(**attributes: object) -> dict[str, object]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
-def is_store(url: str | Path) -> bool:
+def is_store(url: Place) -> bool:
     return Folder(url).exists("zarr.json")
 
 
+def check_room(url: Place) -> None:
+    """Refuse a place that is neither a store nor free to become one."""
+    folder = Folder(url)
+    folder.check_name()
+    taken = folder.kind() == "file" or any(not name.startswith(".") for name in folder.names())
+    if is_store(url):  # asked last, since another writer may be creating it
+        Store(url)
+    elif taken:
+        raise InputError(f"{url}: is neither empty nor a gpuqrs store; name another place with --store")
+
+
+def _newest(group: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """Which rows are from the newest pack that has a row of their group."""
+    newest = np.zeros(group.max(initial=0) + 1, np.int64)
+    np.maximum.at(newest, group, age)
+    return age == newest[group]
+
+
 class Store:
-    def __init__(self, url: str | Path, create: bool = False) -> None:
+    def __init__(self, url: Place, create: bool = False) -> None:
         self.folder = Folder(url)
-        if create and not self.folder.exists("zarr.json"):
-            if any(
-                name != "zarr.json" and not name.startswith(".") for name in self.folder.names()
-            ) and not self.folder.exists("zarr.json"):
-                raise InputError(f"{url}: is neither empty nor a gpuqrs store")
-            self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}))
-        attributes = self.folder.read_json("zarr.json").get("attributes", {}) if is_store(url) else {}
-        if _VERSION_KEY not in attributes:
+        self.folder.check_name()
+        if create and not is_store(url):
+            check_room(url)
+            self._declare_format()
+        metadata = self.folder.read_json("zarr.json") if is_store(url) else {}
+        self._version = metadata.get("attributes", {}).get(_VERSION_KEY)
+        if self._version is None:
             raise InputError(f"{url}: is not a gpuqrs store")
-        if attributes[_VERSION_KEY] != FORMAT_VERSION:
-            raise InputError(f"{url}: has store format {attributes[_VERSION_KEY]}; upgrade gpuqrs to read it")
+        if self._version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(f"{url}: has store format {self._version}; upgrade gpuqrs to read it")
         for name in ("packs/zarr.json", "index/zarr.json") if create else ():
             if not self.folder.exists(name):
                 self.folder.write_json(name, group_metadata())
 
-    def index(self) -> pa.Table:
-        """One row per signal, with each record's rows together and in channel order."""
-        tables = []
-        for name in self.folder.names("index", ".parquet"):  # pack names sort by age
-            try:
-                tables.append(self.folder.read_table(f"index/{name}"))
-            except FileNotFoundError:  # another writer has replaced it since the listing
-                return self.index()
-        table = pa.concat_tables([INDEX.empty_table(), *tables]).combine_chunks()
-        if not table.num_rows:
-            return table
-        record = numbered(record_keys(table))
-        age = np.repeat(np.arange(len(tables)), [part.num_rows for part in tables])
-        newest = np.zeros(record.max() + 1, np.int64)
-        np.maximum.at(newest, record, age)
-        current = age == newest[record]
+    def _declare_format(self) -> None:
+        self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}))
+        self._version = FORMAT_VERSION
+
+    def upgrade(self) -> None:
+        """Call this before writing, so that an older gpuqrs refuses the store instead of misreading it."""
+        if self._version != FORMAT_VERSION:
+            self._declare_format()
+
+    def _packs(self) -> dict[str, pa.Table]:
+        """Each visible pack's index, oldest first."""
+        stems = [name.removesuffix(".parquet") for name in self.folder.names("index") if name.endswith(".parquet")]
+        try:
+            return {
+                pack: self.folder.read_table(f"index/{pack}.parquet", INDEX) for pack in filter(_PACK.fullmatch, stems)
+            }
+        except FileNotFoundError:  # another writer has removed it since the listing
+            return self._packs()
+
+    @staticmethod
+    def _current(packs: dict[str, pa.Table], by_file: bool = True) -> tuple[pa.Table, np.ndarray]:
+        table = pa.concat_tables([INDEX.empty_table(), *packs.values()]).combine_chunks()
+        age = np.repeat(np.arange(len(packs)), [part.num_rows for part in packs.values()])
+        current = _newest(numbered(record_keys(table)), age)
+        from_file = table["source_stamp"].is_valid().to_numpy()
+        if by_file and from_file.any():
+            current &= _newest(numbered(keys(table, ("database", "source"))), age) | ~from_file
+        return table, current
+
+    def index(self, former_names: bool = False) -> pa.Table:
+        """One row per signal, with each record's rows together and in channel order.
+
+        With `former_names`, a file that format 1 stored under two names is listed under both.
+        """
+        table, current = self._current(self._packs(), by_file=not former_names)
         return table if current.all() else table.filter(current)
 
-    def prune(self) -> None:
-        """Delete packs whose records have all been replaced, and those that a crashed writer left."""
-        indexed = {name.removesuffix(".parquet") for name in self.folder.names("index", ".parquet")}
-        for pack in indexed - set(self.index()["pack"].unique().to_pylist()):
-            self.folder.remove(f"index/{pack}.parquet")
-            self.folder.remove(f"packs/{pack}")
-        for pack in set(self.folder.names("packs")) - indexed:
-            born = pack.partition("-")[0]
-            if born.isdigit() and time.time() - int(born) / 1e9 > _ABANDONED:
-                self.folder.remove(f"packs/{pack}")
+    def tidy(self, forget: Collection[Name] = ()) -> None:
+        """Drop the records in `forget` and those that were replaced, and what a crashed writer left."""
+        packs = self._packs()
+        table, current = self._current(packs)
+        current &= ~among(record_keys(table), pa.array(map(SEPARATOR.join, forget), pa.string()))
+        start = 0
+        for pack, rows in packs.items():  # oldest first, so that a stop halfway brings no old entry back
+            kept = current[start : start + rows.num_rows]
+            start += rows.num_rows
+            if not kept.any():
+                self.folder.remove(f"index/{pack}.parquet")
+                self.folder.remove_tree(f"packs/{pack}")
+            elif not kept.all():
+                self.upgrade()
+                self.folder.write_table(f"index/{pack}.parquet", rows.filter(kept))
+        for pack in set(self.folder.names("packs")) - packs.keys():
+            ours = _PACK.fullmatch(pack)
+            if (
+                ours
+                and time.time() - int(ours[1]) / 1e9 > _ABANDONED
+                and not self.folder.exists(f"index/{pack}.parquet")
+            ):
+                self.folder.remove_tree(f"packs/{pack}")

@@ -11,8 +11,8 @@ import numpy as np
 import xxhash
 from numcodecs import Blosc
 
-from gpuqrs._files import Folder
-from gpuqrs.errors import InputError
+from gpuqrs._files import Folder, StorageError
+from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.readers.record import MISSING
 from gpuqrs.scoring.annotations import Annotations
 
@@ -39,7 +39,7 @@ class _Array:
 
     def chunk(self, number: int) -> np.ndarray:
         shard, slot = divmod(number, self.per_shard)
-        file, read = self.folder.path(f"{self.path}/c/{shard}"), self.folder.fs.cat_file
+        file, read = f"{self.path}/c/{shard}", self.folder.read
         offset, size = struct.unpack_from("<2Q", read(file, start=-16 * self.per_shard - 4), 16 * slot)
         values = np.empty(self.chunk_size, self.dtype)
         content = read(file, start=offset, end=offset + min(size, values.nbytes + 1024))
@@ -64,6 +64,8 @@ class StoreReader:
     def _naming_damage(self, pack: str, array: str) -> Iterator[None]:
         try:
             yield
+        except StorageError:
+            raise
         except (LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error) as error:
             raise InputError(
                 f"{self.folder.url}/packs/{pack}/{array} is damaged ({error});"
@@ -101,7 +103,7 @@ class StoreReader:
 
     def signals(
         self, pack: str, name: str, offsets: list[int], lengths: list[int]
-    ) -> Iterator["np.ndarray | LongSignal | InputError"]:
+    ) -> Iterator["np.ndarray | LongSignal | GpuqrsError"]:
         """Signals of one array, best given in order. One that cannot be read yields its error."""
         start, held = 0, np.empty(0)
         for offset, length in zip(offsets, lengths, strict=True):
@@ -115,7 +117,7 @@ class StoreReader:
                     rest = min(size - offset % size, self._arrays[pack, name].length - offset) if length else 0
                     start, held = offset, self.read(pack, name, offset, max(length, rest))
                 yield held[offset - start : offset - start + length]
-            except InputError as error:
+            except GpuqrsError as error:
                 yield error
 
     def annotations(self, row: dict[str, Any]) -> Annotations | None:

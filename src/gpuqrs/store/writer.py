@@ -1,8 +1,10 @@
 """Writing one pack."""
 
+import contextlib
 import tempfile
 import time
 import uuid
+from pathlib import Path
 from typing import IO, Any, Self
 
 import numpy as np
@@ -36,7 +38,7 @@ class _Spool:
         self.file.seek(offset * self.dtype.itemsize)
         self.file.write(values.data)
 
-    def save(self, url: str) -> None:
+    def save(self, url: str | Path) -> None:
         import zarr
         from zarr.codecs import BloscCodec
 
@@ -127,23 +129,28 @@ class PackWriter:
         annotations, labels_digest = self._add_annotations(record)
         shared = {"pack": self.name, "annotator": record.annotator, **annotations, **columns}
         for k, c in enumerate(channels):
+            content = digests[k].copy()
+            content.update(f"{c.gain} {c.baseline} {c.unit}".encode())
             digests[k].update(f"{c.fs} {c.gain} {c.baseline} {c.unit} {labels_digest} {shared['labels']}".encode())
             own = {"lead": c.name, "ecg": ranks.get(k, -1), "fs": c.fs, "length": c.length, "unit": c.unit}
-            place = {"array": arrays[k], "offset": starts[k], "checksum": digests[k].intdigest()}
-            self.rows.append({**shared, **own, **place, "gain": c.gain, "baseline": float(c.baseline)})
+            place = {"array": arrays[k], "offset": starts[k]}
+            sums = {"checksum": digests[k].intdigest(), "content": content.intdigest()}
+            self.rows.append({**shared, **own, **place, **sums, "gain": c.gain, "baseline": float(c.baseline)})
         return self.rows[-len(channels) :]
 
     def commit(self) -> None:
         if not self.rows:
             return
+        pack = f"packs/{self.name}"
         try:
-            self.folder.write_json(f"packs/{self.name}/zarr.json", group_metadata())
+            self.folder.write_json(f"{pack}/zarr.json", group_metadata())
             for name, spool in self.spools.items():
+                url = f"{self.folder.url}/{pack}/{name}"
                 if spool.length:
-                    spool.save(f"{self.folder.url}/packs/{self.name}/{name}")
+                    with self.folder.writing(f"{pack}/{name}"):
+                        spool.save(Path(url) if self.folder.local else url)  # Zarr takes text with :: for a URL
             self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_pylist(self.rows, INDEX))
-        except OSError as error:
-            self.folder.remove(f"packs/{self.name}")
-            if isinstance(error, WriteError):
-                raise
-            raise WriteError(f"cannot write to the store {self.folder.url}: {error.strerror or error}") from error
+        except WriteError:
+            with contextlib.suppress(WriteError):
+                self.folder.remove_tree(pack)
+            raise

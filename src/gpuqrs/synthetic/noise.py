@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpuqrs._signals import Signal
 from gpuqrs.errors import InputError
 
 Model = Callable[[int, float, np.random.Generator], np.ndarray]
@@ -86,11 +87,11 @@ def _trimmed_mean(values: np.ndarray) -> float:
     return float(values[cut : values.size - cut].mean()) if values.size else 0.0
 
 
-def signal_power(signal: np.ndarray, fs: float, beats: np.ndarray) -> float:
+def signal_power(signal: Signal, fs: float, beats: np.ndarray) -> float:
     """The squared peak-to-peak QRS amplitude over 8."""
     half = round(_QRS_HALF_WINDOW * fs)
-    windows = signal[np.clip(beats[:, None] + np.arange(-half, half + 1), 0, signal.size - 1)]
-    return _trimmed_mean(np.ptp(windows, axis=1)) ** 2 / 8
+    windows = (signal[max(beat - half, 0) : beat + half + 1] for beat in np.clip(beats, 0, len(signal) - 1).tolist())
+    return _trimmed_mean(np.array([window.max() - window.min() for window in windows])) ** 2 / 8
 
 
 def noise_power(noise: np.ndarray, fs: float) -> float:
@@ -99,7 +100,7 @@ def noise_power(noise: np.ndarray, fs: float) -> float:
     return _trimmed_mean(noise[: noise.size // second * second].reshape(-1, second).std(axis=1)) ** 2
 
 
-def gain_for(signal: np.ndarray, noise: np.ndarray, fs: float, beats: np.ndarray, snr_db: float) -> float:
+def gain_for(signal: Signal, noise: np.ndarray, fs: float, beats: np.ndarray, snr_db: float) -> float:
     """What to multiply `noise` by for this signal-to-noise ratio."""
     above, below = signal_power(signal, fs, beats), noise_power(noise, fs)
     if not above or not below:

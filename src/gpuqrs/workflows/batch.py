@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs._keys import keys, numbered
-from gpuqrs.detectors import engine
-from gpuqrs.detectors.rows import Signal
+from gpuqrs._signals import Signal, mapped
+from gpuqrs.detectors import engine, fitting
+from gpuqrs.detectors.variants import Variant
+from gpuqrs.errors import GpuqrsError
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store.reader import StoreReader, to_physical
 from gpuqrs.workflows.detection import in_millivolts
@@ -26,6 +28,7 @@ class Batch:
         self.labelled = self.items["annotator"].is_valid().to_numpy()
         self._signals: dict[int, Signal] = {}
         self._references: dict[int, Annotations | None] = {}
+        self._fitted: dict[tuple[Any, ...], bool | None] = {}
 
     @functools.cached_property
     def _rows(self) -> list[dict[str, Any]]:
@@ -53,7 +56,7 @@ class Batch:
         for i, row in zip(labelled.tolist(), self.items.take(labelled).to_pylist(), strict=True):
             try:
                 self._references[i] = reader(row["store"]).annotations(row)
-            except ValueError as error:
+            except GpuqrsError as error:
                 problems[i] = error
         return problems
 
@@ -65,10 +68,21 @@ class Batch:
         zeros = self.table["baseline"].to_numpy()[rows].tolist()
         return engine.Signals([self._signals[r] for r in rows.tolist()], self.fs[items[0]], zeros), starts
 
-    def millivolts(self, item: int, piece: slice = slice(None), lead: int = 0) -> np.ndarray:
+    def lead_count(self, item: int) -> int:
+        return int(self.ends[item + 1] - self.ends[item])
+
+    def millivolts(self, item: int, lead: int = 0) -> Signal:
         r = int(self.ends[item]) + lead
         baseline, gain, unit = (self.table[name][r].as_py() for name in ("baseline", "gain", "unit"))
-        return in_millivolts(to_physical(self._signals[r][piece], baseline, gain), unit)
+        return mapped(lambda stored: in_millivolts(to_physical(stored, baseline, gain), unit), self._signals[r])
+
+    def fitted(self, item: int, variant: Variant) -> bool | None:
+        """Whether the variant was fitted on this item's record. Only labelled records are looked at."""
+        key = (item, variant.fitted, variant.tuned_on)
+        if self.labelled[item] and key not in self._fitted:
+            leads = [self.millivolts(item, lead) for lead in range(self.lead_count(item))]
+            self._fitted[key] = fitting.was_fitted(leads, self.fs[item], variant.fitted, variant.tuned_on)
+        return self._fitted.get(key)
 
     def reference(self, item: int) -> Annotations | None:
         return self._references.get(item)

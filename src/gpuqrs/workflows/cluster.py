@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import logging
-import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -17,16 +16,13 @@ LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT = 10
 _WORKER_WAIT = 600
 _CONFIG = {
+    "distributed.scheduler.allowed-failures": 1,  # after that the pool splits the task, which finds the cause sooner
     "distributed.worker.profile.enabled": False,  # sampling every 10 ms takes the GIL from the tasks
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.system-monitor.interval": "5s",
 }
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _security(tls: Tls | None) -> Any:

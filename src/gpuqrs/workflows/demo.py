@@ -4,11 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuqrs._files import is_url
+from gpuqrs.errors import InputError
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.catalogue import GENERATED_ANNOTATOR
 from gpuqrs.readers.writing import write_wfdb
+from gpuqrs.results import ownership
+from gpuqrs.results.folder import Results
 from gpuqrs.synthetic import noise
 from gpuqrs.synthetic.ecg import Heart, generate
+from gpuqrs.workflows import evaluate
 
 _FS, _SECONDS = 360.0, 600
 # Each record's heart, and the noise on it with its SNR in dB
@@ -39,4 +44,21 @@ def write_database(folder: Path) -> None:
             lead += added * noise.gain_for(lead, added, _FS, marks.beats(), snr_db)
             lead += 0.008 * rng.standard_normal(lead.size)
         (folder / f"{name}.{GENERATED_ANNOTATOR}").write_bytes(encode_annotations(marks))
-        write_wfdb(folder / f"{name}.hea", leads, _FS, ["II", "V1"], ["mV", "mV"])
+        write_wfdb(folder / f"{name}.hea", list(leads), _FS, ["II", "V1"], ["mV", "mV"])
+
+
+def prepare(out: str) -> Path:
+    """Write the records into the demo's result folder, unless that would harm what is there."""
+    if is_url(out):
+        raise InputError(f"{out}: the demo needs a local folder")
+    results = Results(out)
+    results.check({}, evaluate.STEP.datasets)
+    ownership.check_file(results.folder, ownership.REPORT)
+    folder = Path(results.folder.root, "synthetic")
+    for name in _RECORDS:
+        # Ours are written labels first, so a record that lacks those is someone else's.
+        taken = [file for file in (folder / f"{name}.dat", folder / f"{name}.hea") if file.exists()]
+        if taken and not (folder / f"{name}.{GENERATED_ANNOTATOR}").exists():
+            raise InputError(f"{taken[0]}: is not from the demo; use another --out")
+    write_database(folder)
+    return folder

@@ -5,23 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import Signal, held_if_short, mapped, pieces, shortened
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.filters.apply import apply_filter
+from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
-from gpuqrs.results.folder import Results, table_of
+from gpuqrs.results.folder import Results
+from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED
+from gpuqrs.synthetic import mixing
 from gpuqrs.synthetic import noise as models
-from gpuqrs.workflows import planning
+from gpuqrs.workflows import failures
 from gpuqrs.workflows.batch import Batch
-from gpuqrs.workflows.evaluate import select_into
-from gpuqrs.workflows.planning import Outcome, Summary, Task, Unit
+from gpuqrs.workflows.execution import Step, Summary, running
+from gpuqrs.workflows.noises import seeded
+from gpuqrs.workflows.planning import Outcome, Task, Unit, each_or_alone
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.selfcheck import trusted_backend
-from gpuqrs.workflows.sources import resolve_all
 from gpuqrs.workflows.specs import Denoise
-from gpuqrs.workflows.stress import seeded
 
-STEP, LEDGER = "denoise", "denoising"
 NOISES = ("mains", "mains60", "muscle", "white")
 _MAINS_PEAK_TO_PEAK, _MUSCLE_SD, _WHITE_SNR_DB = 0.15, 0.15, 15.0  # mV, mV and dB, as in the paper
 _FRACTIONAL = ("fzp", "fzp-paper", "rl", "gl")
@@ -34,44 +35,60 @@ class Trial(NamedTuple):
     seed: int
 
 
-def paper_noise(kind: str, clean: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+def _mean_square(signal: Signal) -> float:
+    """Over the samples that are present."""
+    total, count = 0.0, 0
+    for piece in pieces(len(signal)):
+        squares = signal[piece] ** 2
+        total += np.nansum(squares)
+        count += int(np.count_nonzero(~np.isnan(squares)))
+    return float(total / max(count, 1))
+
+
+def _paper_noise(kind: str, length: int, power: float, fs: float, rng: np.random.Generator) -> Signal:
+    drawn = mixing.noise_length(length, fs)
     if kind.startswith("mains"):
-        return _MAINS_PEAK_TO_PEAK / 2 * models.MODELS[kind](clean.size, fs, rng)
-    spread = _MUSCLE_SD if kind == "muscle" else np.sqrt(np.nanmean(clean**2) / 10 ** (_WHITE_SNR_DB / 10))
-    return spread * rng.standard_normal(clean.size)
-
-
-def fidelity(clean: np.ndarray, output: np.ndarray) -> dict[str, float]:
-    """SNR and MSE, eqs. 35 and 36, over the samples that are present."""
-    mse = float(np.nanmean((output - clean) ** 2))
-    return {"snr_db": float(10 * np.log10(np.nanmean(clean**2) / max(mse, 1e-300))), "mse": mse}
+        samples = _MAINS_PEAK_TO_PEAK / 2 * models.MODELS[kind](drawn, fs, rng)
+    else:
+        spread = _MUSCLE_SD if kind == "muscle" else np.sqrt(power / 10 ** (_WHITE_SNR_DB / 10))
+        samples = spread * rng.standard_normal(drawn)
+    return mixing.looped(samples, 0, length)
 
 
 def denoise_task(task: Task[Trial]) -> Outcome:
     backend, batch = trusted_backend(task.device), Batch(task.signals)
-    problems, rows, (_, _, seconds, seed) = batch.read(), [], task.units[0].work
-    for item in (item for item in range(batch.fs.size) if item not in problems):
-        row, noisy = batch.row(item), {}
-        try:
-            clean = batch.millivolts(item, slice(0, round(seconds * row["fs"]) or None))
-            if not np.nan_to_num(clean).any():
-                raise InputError("the signal is empty, missing or zero throughout, so it has no SNR")
-        except InputError as error:
-            problems[item] = error
-            continue
+    problems, rows = batch.read(), []
+
+    def test(items: np.ndarray) -> None:
+        (item,) = items.tolist()
+        row, seconds, noisy = batch.row(item), task.units[0].work.seconds, {}
+        clean = held_if_short(shortened(batch.millivolts(item), round(seconds * row["fs"]) or row["length"]))
+        power = _mean_square(clean)
+        if not power:
+            raise InputError("the signal is empty, missing or zero throughout, so it has no SNR")
         for unit in itertools.compress(task.units, task.need[item]):
-            kind, denoiser = unit.work[:2]
+            kind, denoiser = unit.work.noise, unit.work.denoiser
             if kind not in noisy:
-                rng = seeded(seed, row["database"], row["record"], row["lead"], kind)
-                noisy[kind] = clean + paper_noise(kind, clean, row["fs"], rng)
-            output = apply_filter(noisy[kind], denoiser.taps(row["fs"]), backend) if denoiser else noisy[kind]
+                rng = seeded(unit.work.seed, row["database"], row["record"], row["lead"], kind)
+                noisy[kind] = held_if_short(
+                    mapped(np.add, clean, _paper_noise(kind, len(clean), power, row["fs"], rng))
+                )
+            output = filtered(noisy[kind], denoiser.taps(row["fs"]), backend) if denoiser else noisy[kind]
+            mse = _mean_square(mapped(np.subtract, output, clean))  # eq. 36
+            snr_db = float(10 * np.log10(power / max(mse, 1e-300)))  # eq. 35
             name = denoiser.name if denoiser else "none"
             about = {"name": name, "nu": denoiser.nu if denoiser and name in _FRACTIONAL else None}
             origin = {"fingerprint": unit.fingerprint, "device": backend.name}
-            rows.append({**row, **unit.key, **about, **fidelity(clean, output), **origin})
-    task.results.commit(LEDGER, task.name, {LEDGER: table_of(LEDGER, rows)})
-    failures = [planning.failure(batch.row(item), STEP, error) for item, error in problems.items()]
-    return Outcome(failures, backend.description, {})
+            rows.append({**row, **unit.key, **about, "snr_db": snr_db, "mse": mse, **origin})
+
+    for item in (item for item in range(batch.fs.size) if item not in problems):
+        each_or_alone(test, np.array([item]), problems.__setitem__)
+    task.results.commit(STEP.ledger, task.name, {STEP.ledger: table_of(STEP.ledger, rows)})
+    failed = [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
+    return Outcome(len(rows), failed, backend.description, {})
+
+
+STEP = Step("denoise", "denoising", denoise_task)
 
 
 def units_of(spec: Denoise) -> list[Unit[Trial]]:
@@ -92,8 +109,6 @@ def settings_of(spec: Denoise) -> dict[str, float]:
 
 
 def study(spec: Denoise, out: str, pool: Pool) -> Summary:
-    units, results = units_of(spec), Results(out)
-    resolve_all(spec)
-    with results.run(STEP, settings_of(spec), ("failures", LEDGER), {"asked": spec.model_dump()}) as entry:
-        selection = select_into(results, spec, pool, STEP)
-        return planning.execute(results, LEDGER, STEP, selection, units, denoise_task, pool, entry)
+    units = units_of(spec)
+    with running(STEP, spec, Results(out), pool, settings_of(spec), {}) as run:
+        return run.execute(units)

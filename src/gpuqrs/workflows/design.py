@@ -1,29 +1,34 @@
 """Filter design studies: many runs of each optimiser, judged against the true optimum."""
 
 import itertools
+import math
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from gpuqrs import limits
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.filters.riesz import BOUND, RieszProblem, merits
 from gpuqrs.optimize.exact import DIRECT
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import OPTIMIZERS, get_strategy, settings_of
-from gpuqrs.results.folder import Results, table_of
+from gpuqrs.results.folder import Results
+from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.statistics import write_design_tests
-from gpuqrs.workflows.planning import Summary
+from gpuqrs.workflows.execution import Summary
 from gpuqrs.workflows.pool import Pool, WorkerLost
 from gpuqrs.workflows.selfcheck import trusted_backend
 from gpuqrs.workflows.specs import Design
 
 STEP, LEDGER = "design", "design_runs"
+DATASETS = (LEDGER, "design_curves", "design_references", "design_tests")
 REACHED = 1e-3  # a run within this share of the optimal cost has reached it
 _CURVE_POINTS = 120
 _SMALLEST_TASK, _LARGEST_TASK = 2_000_000, 60_000_000  # evaluations
+_MOST_INDIVIDUALS = 200_000  # in one task, over all its runs
 
 
 class Method(NamedTuple):
@@ -49,9 +54,16 @@ def methods_of(spec: Design) -> list[Method]:
     valid = {f"{prefix}{key}": None for name in names for key in settings_of(name) for prefix in ("", f"{name}.")}
     for setting in spec.set:
         check_choice("optimizer setting", setting, valid)
+    grids = {
+        name: {
+            key: spec.set.get(f"{name}.{key}", spec.set.get(key, [value])) for key, value in settings_of(name).items()
+        }
+        for name in names
+    }
+    count = sum(math.prod(map(len, sweeps.values())) for sweeps in grids.values())
+    limits.check_count("variants of optimisers", count, limits.VARIANTS)
     methods = {}
-    for name in names:
-        sweeps = {k: spec.set.get(f"{name}.{k}", spec.set.get(k, [v])) for k, v in settings_of(name).items()}
+    for name, sweeps in grids.items():
         for values in itertools.product(*sweeps.values()):
             changed = {k: v for k, v in zip(sweeps, values, strict=True) if v != settings_of(name)[k]}
             label = name + (f"[{','.join(f'{k}={v:g}' for k, v in changed.items())}]" if changed else "")
@@ -145,12 +157,13 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
         "asked": spec.model_dump(),
         "optimizers": {m.label: {**settings_of(m.name), **m.settings} for m in methods_of(spec)},
     }
-    with results.run(STEP, study_settings(spec), (LEDGER, "design_curves"), parameters) as entry:
+    with results.run(STEP, study_settings(spec), DATASETS, parameters) as entry:
         missing, reused = missing_runs(results, spec)
         references, total = _solve_directly(results, problems), sum(len(runs) for _, _, runs in missing)
         # A GPU wants all of a problem's runs at once; cores want enough tasks to finish together.
         share = total * spec.evaluations / (6 * pool.size) if total and pool.device != "cuda" else _LARGEST_TASK
         group = max(int(np.clip(share, _SMALLEST_TASK, _LARGEST_TASK) // spec.evaluations), 1)
+        group = min(group, _MOST_INDIVIDUALS // spec.population)
         tasks: list[_Task] = []
         direct = []
         for method, problem, runs in missing:
@@ -159,9 +172,9 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
                 continue
             optimum = references["cvxo", problem.order, problem.p]["cost"]
             for part in np.array_split(runs, -(-len(runs) // group)):
-                name = f"{results.token[:12]}-{len(tasks):05}"
+                name = f"{results.run_id}-{len(tasks):05}"
                 tasks.append(_Task(results, name, pool.device, spec, method, problem, part.tolist(), optimum))
-        results.commit(LEDGER, f"{results.token[:12]}-direct", {LEDGER: table_of(LEDGER, direct)})
+        results.commit(LEDGER, f"{results.run_id}-direct", {LEDGER: table_of(LEDGER, direct)})
         if tasks:
             pool.announce()
         devices = set()
@@ -171,4 +184,4 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
             devices.add(device)
         entry.update(devices=sorted(devices), tasks=len(tasks))
         write_design_tests(results)
-    return Summary(total, reused, [])
+    return Summary(total, reused)

@@ -1,10 +1,11 @@
 """On a worker: any mix of built-in and external variants over a set of signals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import Signal
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import engine
 from gpuqrs.detectors.base import Beats
@@ -61,13 +62,11 @@ def _from_folder(folder: AnnotationFolder, row: dict[str, Any]) -> Beats:
     return Beats.of([sample], label=[np.frombuffer(CLASSES.encode(), np.uint8)[kind]])
 
 
-def run_external(
-    variant: Variant, row: dict[str, Any], millivolts: Callable[[], np.ndarray], backend: Backend
-) -> Beats:
+def run_external(variant: Variant, row: dict[str, Any], millivolts: Signal, backend: Backend) -> Beats:
     if isinstance(variant.method, AnnotationFolder):
         return _from_folder(variant.method, row)
     assert isinstance(variant.method, Function)
-    signal = millivolts()
+    signal = millivolts[:]
     if variant.denoiser:
         signal = apply_filter(signal, variant.denoiser.taps(row["fs"]), backend)
     return Beats.of([variant.method.detect(signal, row["fs"])])

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 from gpuqrs.errors import InputError
 from gpuqrs.readers import read_records
 from gpuqrs.readers.record import Options
+from gpuqrs.results import ownership
 from gpuqrs.results.folder import Results
 from gpuqrs.store import Store
 from gpuqrs.workflows import denoise, design, evaluate, stress
-from gpuqrs.workflows.planning import LARGEST_TASK, Summary
+from gpuqrs.workflows.execution import Summary, check_places
+from gpuqrs.workflows.planning import LARGEST_TASK
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.progress import Reporter
 from gpuqrs.workflows.sources import Source, list_records, resolve_all
@@ -28,6 +30,7 @@ _RUNNERS: dict[str, Any] = {
     "stress": stress.stress,
     "denoise": denoise.study,
 }
+_DATASETS = {"design": design.DATASETS} | {job.STEP.name: job.STEP.datasets for job in (evaluate, stress, denoise)}
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -102,7 +105,9 @@ def _count_units(pipeline: Pipeline, kind: str, step: Any) -> int:
 
 
 def _check(pipeline: Pipeline, path: Path) -> None:
-    problems = []
+    problems, results = [], Results(pipeline.out)
+    if pipeline.report:
+        ownership.check_file(results.folder, ownership.REPORT)
     settings: dict[str, Any] = {}
     for key, kind, step in pipeline.steps():
         try:
@@ -113,8 +118,8 @@ def _check(pipeline: Pipeline, path: Path) -> None:
             else:
                 own = denoise.settings_of(step) if kind == "denoise" else {"protocol": step.protocol}
                 _count_units(pipeline, kind, step)
-                resolve_all(step)
-            Results(pipeline.out).check_settings(own)
+                check_places(step, results)
+            results.check(own, _DATASETS[kind])
             for name, value in own.items():
                 if settings.setdefault(name, value) != value:
                     raise InputError(f"{name} differs from an earlier step's, and one folder cannot hold both")

@@ -2,19 +2,26 @@
 
 import contextlib
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
-from gpuqrs import __version__
+from gpuqrs import __version__, limits
 from gpuqrs.backends import get_backend
 from gpuqrs.errors import DeviceError, GpuqrsError
 from gpuqrs.workflows import cluster
 from gpuqrs.workflows.progress import Reporter
 from gpuqrs.workflows.specs import Cluster
 
+SPLIT_INTO = 8  # parts, of a task that has killed its workers
+Split = Callable[[Any], Sequence[Any]]
+
 
 class WorkerLost(GpuqrsError):
     """Stands in for the result of a task that killed every worker that tried it."""
+
+    def __init__(self) -> None:
+        super().__init__("it crashed several workers in turn, perhaps for lack of memory")
 
 
 def _probe(device: str) -> tuple[str, str, str]:
@@ -54,11 +61,11 @@ class Pool:
         """About how many tasks can run at once."""
         if self.spec.scheduler:
             return max(sum(self.client().nthreads().values()), 1)
-        return max(self.spec.workers, 1) if self.spec.workers is not None else cluster.core_count()
+        return max(self.spec.workers, 1) if self.spec.workers is not None else limits.core_count()
 
     def client(self) -> Any:
         if self._client is None:
-            workers = self.spec.workers or (0 if self._gpus or self._remote else cluster.core_count())
+            workers = self.spec.workers or (0 if self._gpus or self._remote else limits.core_count())
             self._client = cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
             if self._remote:
                 self._survey(self._client)
@@ -104,30 +111,72 @@ class Pool:
         return self.client().submit(function, *args, pure=False, workers=self._allowed)
 
     def gather(self, handles: list[Any]) -> list[Any]:
-        return handles if self._client is None else self._client.gather(handles)
+        if self._client is None:
+            return handles
+        from distributed import KilledWorker
 
-    def map(self, function: Callable[[Any], Any], tasks: Sequence[Any], description: str) -> Iterator[tuple[Any, Any]]:
-        """Each task with its result, or with a `WorkerLost`, as it finishes."""
+        try:
+            return self._client.gather(handles)
+        except KilledWorker as error:
+            raise GpuqrsError(f"a task failed: {WorkerLost()}") from error
+
+    def map(
+        self, function: Callable[[Any], Any], tasks: Sequence[Any], description: str, split: Split = lambda task: ()
+    ) -> Iterator[tuple[Any, Any]]:
+        """Each task with its result, as it finishes.
+
+        A task that kills its workers gives way to the smaller ones that `split` makes of it. One that cannot
+        be split comes with a `WorkerLost`.
+        """
         if not tasks:
             return
+        total = len(tasks)
+
+        def counting_split(task: Any) -> Sequence[Any]:
+            nonlocal total
+            parts = split(task)
+            total += max(len(parts) - 1, 0)
+            return parts
+
         with self.reporter.bar(description) as show:
-            show(0, len(tasks))
-            inline = self._is_inline(len(tasks))
-            results = ((task, function(task)) for task in tasks) if inline else self._spread(function, tasks)
+            show(0, total)
+            inline = self._is_inline(total)
+            results = (
+                ((task, function(task)) for task in tasks) if inline else self._insist(function, tasks, counting_split)
+            )
             for done, pair in enumerate(results, 1):
-                show(done, len(tasks))
+                show(done, total)
                 yield pair
 
-    def _spread(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    def _insist(self, function: Callable[[Any], Any], tasks: Sequence[Any], split: Split) -> Iterator[tuple[Any, Any]]:
+        waiting, suspects = deque(tasks), deque[Any]()
+        while waiting:
+            # A few tasks a worker are in flight at once, so the scheduler holds little and a stop is prompt.
+            for task, result in self._spread(function, waiting, lambda: 3 * max(self.size, 2)):
+                if not isinstance(result, WorkerLost):
+                    yield task, result
+                elif parts := split(task):
+                    waiting.extend(parts)
+                else:
+                    suspects.append(task)
+        # Dask blames every task that a dead worker held, so each suspect gets a last try with no other about.
+        for task, result in self._spread(function, suspects, lambda: 1):
+            if isinstance(result, WorkerLost):
+                split(task)  # lets the caller undo what it left
+            yield task, result
+
+    def _spread(
+        self, function: Callable[[Any], Any], waiting: deque[Any], at_once: Callable[[], int]
+    ) -> Iterator[tuple[Any, Any]]:
         from distributed import KilledWorker, as_completed
 
         client = self.client()
-        # A few tasks a worker are in flight at once, so the scheduler holds little and a stop is prompt.
         running: dict[Any, Any] = {}
-        waiting, finished = iter(tasks), as_completed(loop=client.loop)
+        finished = as_completed(loop=client.loop)
 
         def top_up() -> None:
-            while len(running) < 3 * max(self.size, 2) and (task := next(waiting, None)) is not None:
+            while waiting and len(running) < at_once():
+                task = waiting.popleft()
                 future = client.submit(function, task, pure=False, workers=self._allowed)
                 running[future] = task
                 finished.add(future)
@@ -136,11 +185,12 @@ class Pool:
             top_up()
             for future in finished:
                 task = running.pop(future)
-                top_up()
                 try:
-                    yield task, future.result()
+                    result = future.result()
                 except KilledWorker:
-                    yield task, WorkerLost("its task crashed several workers in turn, perhaps for lack of memory")
+                    result = WorkerLost()
+                top_up()
+                yield task, result
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be what failed
                 client.cancel(list(running))

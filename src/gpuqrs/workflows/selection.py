@@ -7,13 +7,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._keys import numbered, record_keys
+from gpuqrs._keys import SEPARATOR, among, keys, numbered, record_keys
+from gpuqrs._paths import as_text
 from gpuqrs.errors import InputError
 from gpuqrs.readers import NO_ANNOTATOR
 from gpuqrs.readers.catalogue import ABSENT
 from gpuqrs.readers.record import no_such_lead
+from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED
-from gpuqrs.store import Store
+from gpuqrs.store import INDEX, Store
+from gpuqrs.store.identity import Known, known_records, moved_away
+from gpuqrs.workflows.failures import Failure
 from gpuqrs.workflows.ingest import ingest
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.sources import Listing, list_records, resolve_all
@@ -30,10 +34,35 @@ class Selection:
     """
 
     signals: pa.Table
-    failures: list[dict[str, Any]]
+    failures: list[Failure]
+    channels: pa.Table  # every index row of the chosen records
+    offered: list[Known]  # every record that the sources gave, chosen or not
+    folders: list[tuple[str, str]]  # the database and path of those that were read in full
+    labels_are_final: bool  # a record that has none now has lost them for good
 
     def items(self) -> pa.Table:
         return self.signals.filter(self.signals["head"])
+
+    def every_item(self) -> pa.Table:
+        """All that could have been chosen of these records: each channel, and the leads fused."""
+        if not self.channels.num_rows:
+            return self.channels
+        _, fused = _fused(self.channels)
+        return pa.concat_tables([self.channels, fused.filter(fused["head"]).drop_columns("head")])
+
+    def databases(self) -> set[str]:
+        return {*self.channels["database"].unique().to_pylist(), *(failure["database"] for failure in self.failures)}
+
+    def covers(self, database: str, source: str) -> bool:
+        return any(database == name and f"{source}/".startswith(f"{path}/") for name, path in self.folders)
+
+    def refuse(self, failures: list[Failure]) -> None:
+        """Take records out again."""
+        if failures:
+            names = record_keys(table_of("failures", failures))
+            self.signals = self.signals.filter(~among(record_keys(self.signals), names))
+            self.channels = self.channels.filter(~among(record_keys(self.channels), names))
+            self.failures += failures
 
 
 def _put(table: pa.Table, name: str, values: Any) -> pa.Table:
@@ -47,27 +76,32 @@ def _from_store(url: str, annotator: str | None) -> pa.Table:
     if not index.num_rows:
         raise InputError(f"{url}: the store is empty")
     held = set(index["annotator"].unique().to_pylist()) - {None}
-    if annotator == NO_ANNOTATOR:
-        changed = index["checksum"].to_numpy() + index["annotator"].is_valid().to_numpy().astype(np.uint64)
-        index = _put(_put(index, "checksum", changed), "labels", [ABSENT] * index.num_rows)
-        return _put(index, "annotator", [None] * index.num_rows)
-    if annotator and held != {annotator}:
+    if annotator not in (None, NO_ANNOTATOR) and held != {annotator}:
         raise InputError(f"{url}: holds labels from {sorted(held)}; ingest again to use --annotator {annotator}")
     return index
 
 
-def _fused(index: pa.Table, record: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, pa.Table]:
+def _without_labels(index: pa.Table) -> pa.Table:
+    changed = index["checksum"].to_numpy() + index["annotator"].is_valid().to_numpy().astype(np.uint64)
+    index = _put(_put(index, "checksum", changed), "labels", [ABSENT] * index.num_rows)
+    return _put(index, "annotator", [None] * index.num_rows)
+
+
+def _fused(index: pa.Table) -> tuple[np.ndarray, pa.Table]:
     """The ECG leads that have their record's first lead's rate, as one item with one checksum."""
+    record, rank = numbered(record_keys(index)), index["ecg"].to_numpy()
     fs, first_fs = index["fs"].to_numpy(), np.zeros(record.max() + 1)
     first_fs[record[rank == 0]] = fs[rank == 0]
     rows = np.flatnonzero((rank >= 0) & (fs == first_fs[record]))
-    sums = np.zeros(first_fs.size, np.uint64)
-    np.add.at(sums, record[rows], index["checksum"].to_numpy()[rows])
-    table = _put(_put(index.take(rows), "checksum", sums[record[rows]]), "lead", [FUSED] * rows.size)
+    table = _put(index.take(rows), "lead", pa.repeat(FUSED, rows.size))
+    for name in ("checksum", "content"):
+        sums = np.zeros(first_fs.size, np.uint64)
+        np.add.at(sums, record[rows], table[name].fill_null(0).to_numpy())
+        table = _put(table, name, pa.array(sums[record[rows]], mask=table[name].is_null().to_numpy()))
     return rows, table.append_column("head", pa.array(rank[rows] == 0))
 
 
-def _choose_leads(index: pa.Table, leads: list[str], step: str) -> Selection:
+def _choose_leads(index: pa.Table, leads: list[str], step: str) -> tuple[pa.Table, list[Failure]]:
     record, rank = numbered(record_keys(index)), index["ecg"].to_numpy()
     chosen, failures = np.zeros(index.num_rows, bool), []
     for lead in dict.fromkeys(leads):
@@ -83,10 +117,10 @@ def _choose_leads(index: pa.Table, leads: list[str], step: str) -> Selection:
             failures.append({**name, "lead": lead, "step": step, "reason": f"{rows[0]['source']}: {reason}"})
     rows = np.flatnonzero(chosen)
     table = (index if chosen.all() else index.take(rows)).append_column("head", pa.array(np.ones(rows.size, bool)))
-    if FUSED in leads:
-        more, fused = _fused(index, record, rank)
+    if FUSED in leads and index.num_rows:
+        more, fused = _fused(index)
         table = pa.concat_tables([table, fused]).take(np.argsort(record[np.append(rows, more)], kind="stable"))
-    return Selection(table.drop_columns(_NOT_NEEDED).combine_chunks(), failures)
+    return table.drop_columns(_NOT_NEEDED).combine_chunks(), failures
 
 
 def _span(record: np.ndarray, number: int) -> tuple[int, int]:
@@ -94,9 +128,9 @@ def _span(record: np.ndarray, number: int) -> tuple[int, int]:
     return int(start), int(stop - start)
 
 
-def select(spec: Selecting, default_store: str, pool: Pool, step: str) -> Selection:
-    """Ingest what is not a store yet, and pick the records and leads."""
-    tables, listings, failures = [], [], []
+def _gather(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, list[Failure]]:
+    """The index rows of all the sources, after ingesting those that are not stores yet."""
+    tables, listings, failures = [("", INDEX.empty_table())], [], []
     for source in resolve_all(spec):
         if source.kind == "store":
             tables.append((source.place, _from_store(source.place, spec.annotator)))
@@ -105,25 +139,44 @@ def select(spec: Selecting, default_store: str, pool: Pool, step: str) -> Select
     if spec.records:
         listings = [_narrowed(listing, spec) for listing in listings]
     if any(listing.entries for listing in listings):
-        url = spec.store or default_store
-        done = ingest(listings, url, spec, pool)
-        pool.reporter.say(f"store {url}: {done}")
-        tables.append((Store(url).folder.url, done.signals))
+        done = ingest(listings, store, spec, pool, keep_labels=True)
+        pool.reporter.say(f"store {store}: {done}")
+        tables.append((Store(store).folder.url, done.signals))
         failures = done.failures
     parts = [table.append_column("store", pa.repeat(url, table.num_rows)) for url, table in tables]
-    index = pa.concat_tables(parts).combine_chunks() if parts else None
-    if index is not None and spec.records:
+    return pa.concat_tables(parts).combine_chunks(), failures
+
+
+def _check_each_counts_once(index: pa.Table) -> None:
+    firsts = index.filter(index["source_files"].is_valid())
+    if len(record_keys(firsts).unique()) < firsts.num_rows:
+        raise InputError("two of the sources hold records of the same database and name")
+    files = firsts.filter(firsts["source_stamp"].is_valid())
+    if len(keys(files, ("database", "source")).unique()) < len(keys(files, ("database", "source", "store")).unique()):
+        raise InputError("two of the sources hold the same file under different names, so it would count twice")
+
+
+def select(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
+    """Ingest what is not a store yet, and pick the records and leads."""
+    index, failures = _gather(spec, store, pool)
+    offered = known_records(index)
+    if moved := moved_away(offered):  # a store of format 1 may have them under both names
+        offered = [known for known in offered if known.name not in moved]
+        index = index.filter(~among(record_keys(index), pa.array(map(SEPARATOR.join, moved))))
+    if spec.records:
         names = zip(index["record"].to_pylist(), index["database"].to_pylist(), strict=True)
         index = index.filter(pa.array([spec.matches(*name) for name in names], pa.bool_()))
-    if index is None or not (index.num_rows or failures):
+    if not (index.num_rows or failures):
         raise InputError(f"no record is named {', '.join(spec.records)}")
-    if not index.num_rows:
-        return Selection(index.drop_columns(_NOT_NEEDED).append_column("head", pa.array([], pa.bool_())), failures)
-    if len(parts) > 1 and len(record_keys(index).unique()) < sum(index["source_files"].is_valid().to_numpy()):
-        raise InputError("two of the sources hold records of the same database and name")
-    selection = _choose_leads(index, spec.leads, step)
-    selection.failures += failures
-    return selection
+    if len(spec.sources) > 1:
+        _check_each_counts_once(index)
+    if spec.annotator == NO_ANNOTATOR:
+        index = _without_labels(index)
+    signals, lacking = _choose_leads(index, spec.leads, step)
+    whole = [] if spec.records else [source for source in resolve_all(spec) if source.kind == "folder"]
+    folders = [(source.database, as_text(source.place)) for source in whole]
+    labels_are_final = spec.prune and spec.annotator != NO_ANNOTATOR
+    return Selection(signals, lacking + failures, index, offered, folders, labels_are_final)
 
 
 def _narrowed(listing: Listing, spec: Selecting) -> Listing:

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from gpuqrs._files import is_url
+from gpuqrs._paths import as_text
 from gpuqrs.errors import InputError
 from gpuqrs.readers import locate
 from gpuqrs.readers.catalogue import CATALOGUE
@@ -36,15 +38,15 @@ def resolve(text: str) -> Source:
     named = None if Path(text).exists() else _NAMED.fullmatch(text)
     name, place = named.groups() if named else ("", text)
     path = Path(place).expanduser().absolute()
-    if "://" in place or path.is_dir():
-        place = place if "://" in place else str(path.resolve())
+    if is_url(place) or path.is_dir():
+        place = place if is_url(place) else str(path.resolve())
         if is_store(place):
             if name:
                 raise InputError(f"{text}: a store's databases have their names already")
             return Source("store", place, "")
-        if "://" in place:
+        if is_url(place):
             raise InputError(f"{place}: is not a gpuqrs store. Only stores are read from URLs")
-        return Source("folder", place, name or (path.resolve() if path.name in ("", "..") else path).name)
+        return Source("folder", place, name or as_text((path.resolve() if path.name in ("", "..") else path).name))
     if not name and place in CATALOGUE and not path.exists():
         if not CATALOGUE[place].physionet:
             where = CATALOGUE[place].where
@@ -53,7 +55,7 @@ def resolve(text: str) -> Source:
     if not path.exists() and not path.with_name(f"{path.name}.hea").exists():
         raise InputError(f"{place}: no such file, folder or store, and not one of {', '.join(CATALOGUE)}")
     file = locate(path)
-    return Source("file", str(file.parent.resolve() / file.name), name or file.parent.resolve().name)
+    return Source("file", str(file.parent.resolve() / file.name), name or as_text(file.parent.resolve().name))
 
 
 def resolve_all(spec: Reading) -> list[Source]:
@@ -65,7 +67,7 @@ def resolve_all(spec: Reading) -> list[Source]:
 def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
     """The records of a source that is not a store, after downloading it if need be."""
     if source.kind == "file":
-        return Listing(source.database, True, [Entry(Path(source.place), Path(source.place).stem)])
+        return Listing(source.database, True, [Entry(Path(source.place), as_text(Path(source.place).stem))])
     folder = Path(source.place)
     failed: dict[str, str] = {}
     if source.kind == "download":

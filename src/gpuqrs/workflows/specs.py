@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from gpuqrs import limits
 from gpuqrs.detectors.external import DEFAULT_TIMEOUT
 from gpuqrs.detectors.registry import DEFAULT
 from gpuqrs.errors import InputError
@@ -84,6 +85,8 @@ class Cluster(Spec):
             raise ValueError("a running scheduler has its own workers; drop `workers` and `slurm`")
         if self.slurm and not self.workers:
             raise ValueError("`workers` must say how many Slurm jobs to start")
+        most = limits.SLURM_WORKERS if self.slurm else limits.local_workers()
+        limits.check_count("workers", self.workers or 0, most)
         return self
 
 
@@ -95,6 +98,7 @@ class Reading(Spec):
     annotator: str | None = None
     mirror: str | None = None
     store: str | None = None
+    prune: bool = False
 
 
 class Selecting(Reading):
@@ -130,6 +134,7 @@ class Stress(Detecting):
     noise: Several[str] = Field(default=["motion", "muscle", "baseline", "mains"], min_length=1)
     noise_fs: float | None = Field(default=None, gt=0)
     snr: Several[Annotated[float, Field(ge=-100, le=200)]] = Field(default=[24, 18, 12, 6, 0, -6], min_length=1)
+    schedule: Literal["continuous", "nst"] = "continuous"
     seed: Seed = 0
 
 
@@ -147,9 +152,9 @@ class Design(Spec):
     optimizers: Several[str] = Field(default=["mrfo", "abc", "fpa"], min_length=1)
     orders: Several[int] = Field(default=[22], min_length=1)
     p: Several[float] = Field(default=[0.5], min_length=1)
-    runs: int = Field(default=50, ge=1, le=100_000)
-    population: int = Field(default=50, ge=2, le=100_000)
-    evaluations: int = Field(default=220_000, ge=2)
+    runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
+    population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
+    evaluations: int = Field(default=220_000, ge=2, le=limits.DESIGN_EVALUATIONS)
     set: dict[str, Several[float]] = {}
     seed: Seed = 0
 
@@ -159,8 +164,8 @@ class Tune(Selecting):
     bounds: dict[str, tuple[float, float]] = {}
     set: dict[str, Any] = {}
     optimizer: str = "mrfo"
-    population: int = Field(default=20, ge=2)
-    evaluations: int = Field(default=400, ge=2)
+    population: int = Field(default=20, ge=2, le=limits.TUNE_POPULATION)
+    evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
     holdout: float = Field(default=0.3, gt=0, lt=1)
     protocol: Protocol = "whole"
     seed: Seed = 0

@@ -1,196 +1,175 @@
 """Noise stress tests: detectors by noise kinds by SNR, with the noise mixed in on the workers."""
 
-import functools
-import hashlib
 import itertools
 from collections import defaultdict
-from dataclasses import dataclass
-from fractions import Fraction
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
+import xxhash
 
+from gpuqrs import limits
+from gpuqrs._signals import Signal, held_if_short, mapped
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import engine
 from gpuqrs.detectors.base import Beats
 from gpuqrs.detectors.external import AnnotationFolder
 from gpuqrs.detectors.variants import Variant
-from gpuqrs.errors import InputError, check_choice
-from gpuqrs.readers import read_record
-from gpuqrs.readers.discovery import discover
-from gpuqrs.readers.record import Options
-from gpuqrs.results.folder import Results, table_of
-from gpuqrs.results.schemas import FUSED
-from gpuqrs.synthetic import noise as models
-from gpuqrs.workflows import planning
+from gpuqrs.errors import InputError
+from gpuqrs.results import revisions
+from gpuqrs.results.folder import Results
+from gpuqrs.results.parquet import table_of
+from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.synthetic import mixing
+from gpuqrs.workflows import failures
 from gpuqrs.workflows.batch import Batch
 from gpuqrs.workflows.detection import run_built_in, run_external
-from gpuqrs.workflows.evaluate import select_into
-from gpuqrs.workflows.planning import SIGNAL, Outcome, Summary, Task, Unit
+from gpuqrs.workflows.execution import Step, Summary, running
+from gpuqrs.workflows.noises import Noise, find_noises, seeded
+from gpuqrs.workflows.planning import Outcome, Task, Unit, each_or_alone
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.selfcheck import trusted_backend
-from gpuqrs.workflows.sources import resolve_all
 from gpuqrs.workflows.specs import Stress
 from gpuqrs.workflows.tables import match_item, score_row
 from gpuqrs.workflows.variants import variants_of
 
-STEP = "stress"
+_SEEDING_SAMPLES = 4096
 
 
-@dataclass(frozen=True)
-class Noise:
-    """A generated kind, or a recording that each worker reads for itself."""
+class Playing(NamedTuple):
+    """One noise as a signal hears it. Every SNR and detector meets the same."""
 
-    name: str
-    path: str = ""
-    fs: float | None = None
-    digest: str = ""
-
-    def draw(self, length: int, fs: float, rng: np.random.Generator, lead: int) -> np.ndarray:
-        if not self.path:
-            return models.MODELS[self.name](length, fs, rng)
-        channels = _recording(self, fs)
-        values = channels[lead % len(channels)]
-        # A recording that is too short is played back and forth, which leaves no step at the turn.
-        place = (rng.integers(max(values.size - length, 0) + 1) + np.arange(length)) % (2 * values.size)
-        return values[np.minimum(place, 2 * values.size - 1 - place)]
+    noise: Noise
+    seed: int
+    schedule: str
 
 
 class Trial(NamedTuple):
     variant: Variant
-    noise: Noise
+    playing: Playing
     snr_db: float
-    seed: int
 
 
-def _read_noise(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
-    try:
-        record = read_record(Path(path), Options(fs, "none"))
-    except InputError as error:
-        raise InputError(str(error).replace("--fs", "--noise-fs")) from None
-    channels = zip(record.channels, record.read(range(len(record.channels))), strict=True)
-    found = [(channel.physical(values), channel.fs) for channel, values in channels]
-    if not all(np.isfinite(values).all() and values.size >= rate for values, rate in found):
-        raise InputError(f"{path}: a noise recording must last a second and have no missing samples")
-    return found
+class _Lead(NamedTuple):
+    clean: Signal
+    noise: Signal
+    gain: float  # of the noise, for 0 dB
+
+    def at(self, snr_db: float) -> Signal:
+        gain = self.gain * 10 ** (-snr_db / 20)
+        return mapped(lambda clean, noise: clean + gain * noise, self.clean, self.noise)
 
 
-@functools.lru_cache(maxsize=8)
-def _recording(noise: Noise, fs: float) -> list[np.ndarray]:
-    from scipy.signal import resample_poly
-
-    channels = []
-    for values, rate in _read_noise(noise.path, noise.fs):
-        ratio = Fraction(fs / rate).limit_denominator(1000)
-        channels.append(resample_poly(values - values.mean(), ratio.numerator, ratio.denominator, padtype="line"))
-    return channels
-
-
-def noises_of(spec: Stress) -> list[Noise]:
-    found: dict[str, Noise] = {}
-    for text in dict.fromkeys(spec.noise):
-        path = Path(text)
-        if text in models.MODELS or not (path.exists() or path.with_name(f"{path.name}.hea").exists()):
-            new = [Noise(check_choice("noise kind or file", text, models.MODELS))]
-        else:
-            new = []
-            for file in [entry.path for entry in discover(path)] if path.is_dir() else [path]:
-                content = b"".join(
-                    values.tobytes() + str(rate).encode() for values, rate in _read_noise(str(file), spec.noise_fs)
-                )
-                new.append(
-                    Noise(file.stem, str(file.resolve()), spec.noise_fs, hashlib.sha256(content).hexdigest()[:16])
-                )
-        if not new or any(noise.name in found for noise in new):
-            raise InputError(f"{text}: holds no noise recording, or one with the same name as another")
-        found.update({noise.name: noise for noise in new})
-    return list(found.values())
-
-
-def seeded(seed: int, *names: object) -> np.random.Generator:
-    """A generator that depends on what it is for, and not on the task or worker that draws from it."""
-    return np.random.default_rng([seed, *hashlib.sha256(repr(names).encode()).digest()[:16]])
-
-
-def _mixer(batch: Batch, item: int, noise: Noise, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each lead of an item, and its noise scaled to 0 dB. Every SNR and detector meets the same noise."""
-    row, reference, pairs = batch.row(item), batch.reference(item), []
+def _lead(batch: Batch, item: int, number: int, playing: Playing) -> _Lead:
+    row, reference = batch.row(item), batch.reference(item)
     assert reference is not None
-    for lead in range(batch.ends[item + 1] - batch.ends[item]):
-        clean, rank = batch.millivolts(item, lead=lead), max(row["ecg"], 0) + lead
-        added = noise.draw(clean.size, row["fs"], seeded(seed, row["database"], row["record"], rank, noise.name), rank)
-        pairs.append((clean, added * models.gain_for(clean, added, row["fs"], reference.at_rate(row["fs"]).beats(), 0)))
-    return pairs
+    clean, fs, rank = held_if_short(batch.millivolts(item, number)), row["fs"], max(row["ecg"], 0) + number
+    # Seeded by the samples and not by their name, so that moving a record does not change its noise.
+    opening = xxhash.xxh3_64_hexdigest(clean[:_SEEDING_SAMPLES].tobytes())
+    rng = seeded(playing.seed, opening, playing.noise.name)
+    samples = playing.noise.samples(len(clean), fs, rng, rank)
+    if playing.schedule == "nst":
+        noise = mixing.on_nst_schedule(mixing.looped(samples, 0, len(clean)), fs)
+    else:
+        noise = mixing.looped(samples, int(rng.integers(max(samples.size - len(clean), 0) + 1)), len(clean))
+    return _Lead(clean, held_if_short(noise), mixing.gain_at_0_db(clean, reference, samples, fs))
 
 
 def _detect(
-    variants: list[Variant],
-    noisy: list[np.ndarray],
-    row: dict[str, Any],
-    backend: Backend,
-    failures: list[dict[str, Any]],
-) -> dict[str, Beats]:
+    variants: list[Variant], noisy: list[Signal], row: dict[str, Any], backend: Backend
+) -> dict[str, Beats | InputError]:
     built_in = [variant for variant in variants if variant.chain]
     leads = np.array([0, len(noisy)]) if row["lead"] == FUSED else None
     found = run_built_in(built_in, engine.Signals(noisy, row["fs"]), backend, leads, details=False)
-    beats = {variant.label: own for variant, own in zip(built_in, found, strict=True)}
+    beats: dict[str, Beats | InputError] = {variant.label: own for variant, own in zip(built_in, found, strict=True)}
     for variant in (variant for variant in variants if not variant.chain):
         try:
-            beats[variant.label] = run_external(variant, row, lambda: noisy[0], backend)
+            beats[variant.label] = run_external(variant, row, noisy[0], backend)
         except InputError as error:
-            failures.append(planning.failure(row, STEP, error, variant.label))
+            beats[variant.label] = error
     return beats
+
+
+def _trials(
+    batch: Batch, item: int, units: list[Unit[Trial]], backend: Backend
+) -> Iterator[tuple[Unit[Trial], Beats | InputError]]:
+    plan: dict[Playing, dict[float, list[Unit[Trial]]]] = defaultdict(lambda: defaultdict(list))
+    for unit in units:
+        plan[unit.work.playing][unit.work.snr_db].append(unit)
+    for playing, levels in plan.items():
+        leads = [_lead(batch, item, number, playing) for number in range(batch.lead_count(item))]
+        for snr_db, own in levels.items():
+            noisy = [lead.at(snr_db) for lead in leads]
+            found = _detect([unit.work.variant for unit in own], noisy, batch.row(item), backend)
+            yield from ((unit, found[unit.key["detector"]]) for unit in own)
 
 
 def stress_task(task: Task[Trial]) -> Outcome:
     backend, batch = trusted_backend(task.device), Batch(task.signals)
-    problems, rows = batch.read(), []
-    failures: list[dict[str, Any]] = []
-    for item in (item for item in range(batch.fs.size) if item not in problems):
+    problems, rows, failed = batch.read(), [], []
+
+    def test(items: np.ndarray) -> None:
+        (item,) = items.tolist()
         row = batch.row(item)
-        plan: dict[tuple[Noise, int], dict[float, list[Unit[Trial]]]] = defaultdict(lambda: defaultdict(list))
-        for unit in itertools.compress(task.units, task.need[item]):
-            plan[unit.work.noise, unit.work.seed][unit.work.snr_db].append(unit)
-        try:
-            for (noise, seed), levels in plan.items():
-                pairs = _mixer(batch, item, noise, seed)
-                for snr_db, units in levels.items():
-                    noisy = [clean + added * 10 ** (-snr_db / 20) for clean, added in pairs]
-                    found = _detect([unit.work.variant for unit in units], noisy, row, backend, failures)
-                    for unit in (unit for unit in units if unit.key["detector"] in found):
-                        scored = score_row(
-                            match_item(batch, item, found[unit.key["detector"]], 0, task.protocol), False
-                        )
-                        origin = {"fingerprint": unit.fingerprint, "device": backend.name, "protocol": task.protocol}
-                        rows.append({**row, **unit.key, **scored, **origin})
-        except InputError as error:
-            problems[item] = error
-    failures += [planning.failure(batch.row(item), STEP, error) for item, error in problems.items()]
-    task.results.commit(STEP, task.name, {STEP: table_of(STEP, rows)})
-    return Outcome(failures, backend.description, {})
+        for unit, beats in _trials(batch, item, list(itertools.compress(task.units, task.need[item])), backend):
+            variant, noise = unit.work.variant, unit.work.playing.noise
+            if isinstance(beats, InputError):
+                failed.append({**failures.of_signal(row, STEP.name, beats, variant.label), "noise": noise.name})
+                continue
+            scored = score_row(match_item(batch, item, beats, 0, task.protocol), False)
+            origin = {"fingerprint": unit.fingerprint, "device": backend.name, "protocol": task.protocol}
+            fitted_noise = (variant.fitted and noise.in_fitting) if variant.chain else None
+            rows.append(
+                {
+                    **row,
+                    **unit.key,
+                    **scored,
+                    **origin,
+                    "fitted": batch.fitted(item, variant),
+                    "fitted_noise": fitted_noise,
+                }
+            )
+
+    for item in (item for item in range(batch.fs.size) if item not in problems):
+        each_or_alone(test, np.array([item]), problems.__setitem__)
+    failed += [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
+    task.results.commit(STEP.ledger, task.name, {STEP.ledger: table_of(STEP.ledger, rows)})
+    return Outcome(len(rows), failed, backend.description, {})
+
+
+STEP = Step("stress", "stress", stress_task)
 
 
 def units_of(spec: Stress) -> list[Unit[Trial]]:
     variants, units = variants_of(spec), []
     if any(isinstance(variant.method, AnnotationFolder) for variant in variants):
         raise InputError("a folder of annotations cannot be run on noisy signals")
-    for noise, snr_db, variant in itertools.product(noises_of(spec), dict.fromkeys(spec.snr), variants):
-        key = {"detector": variant.label, "noise": noise.name, "snr_db": float(snr_db), "seed": spec.seed}
-        units.append(Unit(key, variant.fingerprint() + noise.digest, Trial(variant, noise, snr_db, spec.seed)))
+    noises, levels = find_noises(spec.noise, spec.noise_fs), dict.fromkeys(map(float, spec.snr))
+    limits.check_count(
+        "variants times noises times SNRs", len(variants) * len(noises) * len(levels), limits.STRESS_CASES
+    )
+    for noise, snr_db, variant in itertools.product(noises, levels, variants):
+        key = {"detector": variant.label, "noise": noise.name, "snr_db": snr_db}
+        key.update(seed=spec.seed, schedule=spec.schedule)
+        trial = Trial(variant, Playing(noise, spec.seed, spec.schedule), snr_db)
+        units.append(Unit(key, variant.fingerprint() + noise.digest, trial, variant))
     return units
 
 
 def stress(spec: Stress, out: str, pool: Pool) -> Summary:
     units, results = units_of(spec), Results(out)
-    resolve_all(spec)
     detectors = {unit.work.variant.label: unit.work.variant.parameters() for unit in units}
-    parameters = {"asked": spec.model_dump(), "detectors": detectors}
-    with results.run(STEP, {"protocol": spec.protocol}, ("failures", STEP), parameters) as entry:
-        selection = select_into(results, spec, pool, STEP)
-        unlabelled: pa.Table = selection.items().filter(selection.items()["annotator"].is_null())
+    has_old_rows = results.ledger(STEP.ledger, ["schedule"])["schedule"].null_count > 0
+    step = STEP._replace(also_writes=("stress_superseded",) * has_old_rows)
+    with running(step, spec, results, pool, {"protocol": spec.protocol}, {"detectors": detectors}) as run:
+        if has_old_rows:
+            moved = revisions.set_old_stress_aside(results)
+            pool.reporter.say(f"moved {moved:,} stress results on the superseded SNR scale to stress_superseded")
+        selection = run.selection
+        unlabelled = selection.items().filter(selection.items()["annotator"].is_null())
         problem = InputError("it has no beat labels, which both the SNR and the score need")
-        selection.failures += [planning.failure(row, STEP, problem) for row in unlabelled.select(SIGNAL).to_pylist()]
+        selection.failures += [
+            failures.of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()
+        ]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
-        return planning.execute(results, STEP, STEP, selection, units, stress_task, pool, entry, spec.protocol)
+        return run.execute(units, spec.protocol)

@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs.detectors.base import Beats
+from gpuqrs.detectors.variants import Variant
 from gpuqrs.readers.catalogue import UNAUDITED
-from gpuqrs.results.folder import table_of
-from gpuqrs.results.schemas import FUSED, OUTCOMES, SCHEMAS
+from gpuqrs.results.parquet import table_of
+from gpuqrs.results.schemas import FUSED, OUTCOMES, SCHEMAS, SIGNAL
 from gpuqrs.scoring import metrics
 from gpuqrs.scoring.annotations import CLASSES, SYMBOLS, Annotations
 from gpuqrs.scoring.matching import UNMATCHED, Match, match
 from gpuqrs.scoring.unlabelled import heart_rates
 from gpuqrs.workflows.batch import Batch
-from gpuqrs.workflows.planning import SIGNAL
 
 _TP, _FP, _FN, _UNSCORED = range(len(OUTCOMES))
 _STRIP_SECONDS, _STRIP_RATE = 6.0, 180.0
@@ -54,7 +54,8 @@ class Tables:
         tables = {name: pa.concat_tables(parts) for name, parts in self._tables.items()}
         return {**tables, **{name: table_of(name, rows) for name, rows in self._rows.items()}}
 
-    def add(self, detector: str, fingerprint: str, items: np.ndarray, beats: Beats) -> None:
+    def add(self, variant: Variant, fingerprint: str, items: np.ndarray, beats: Beats) -> None:
+        detector = variant.label
         counts, total = np.diff(beats.offsets), beats.sample.size
         columns = {
             "item": np.repeat(items, counts),
@@ -65,7 +66,7 @@ class Tables:
             **beats.columns,
         }
         missed = [
-            self._score(detector, int(items[k]), beats, k, columns)
+            self._score(variant, int(items[k]), beats, k, columns)
             for k in np.flatnonzero(self.batch.labelled[items]).tolist()
         ]
         if missed:
@@ -75,7 +76,7 @@ class Tables:
                 added[name] = np.insert(values, places, extra)
             columns = added
         self._tables["beats"].append(self._beats(detector, columns))
-        self._tables["signals"].append(self._signals(detector, fingerprint, items, beats))
+        self._tables["signals"].append(self._signals(variant, fingerprint, items, beats))
         if beats.unreadable.size:
             k, start, stop = beats.unreadable.T
             keyed = {**self._keys(items[k], detector), "start": start, "stop": stop}
@@ -106,23 +107,33 @@ class Tables:
             }
         )
 
-    def _signals(self, detector: str, fingerprint: str, items: np.ndarray, beats: Beats) -> pa.Table:
+    def _signals(self, variant: Variant, fingerprint: str, items: np.ndarray, beats: Beats) -> pa.Table:
         own, fs = self.batch.items.take(items), self.batch.fs[items]
         rates = (pa.array(row, mask=np.isnan(row)) for row in heart_rates(beats.offsets, beats.sample, fs))
-        first = (own["ecg"].to_numpy() == 0) & (own["lead"].to_numpy() != FUSED)
-        label, *origin = (pa.repeat(text, items.size) for text in (detector, fingerprint, self.device))
-        columns = [*(own[name] for name in SIGNAL), label, first, fs, own["length"], own["labels"]]
-        return pa.table([*columns, np.diff(beats.offsets), *rates, own["checksum"], *origin], SCHEMAS["signals"].names)
+        labelled, fitted = self.batch.labelled[items], np.full(items.size, None)
+        fitted[labelled] = [self.batch.fitted(item, variant) for item in items[labelled].tolist()]
+        constants = {"detector": variant.label, "fingerprint": fingerprint, "device": self.device}
+        columns = {
+            **{name: own[name] for name in (*SIGNAL, "fs", "labels", "checksum", "content", "annotator")},
+            **{name: pa.repeat(text, items.size) for name, text in constants.items()},
+            **dict(zip(("mean_bpm", "min_bpm", "max_bpm", "rmssd_ms"), rates, strict=True)),
+            "first_lead": (own["ecg"].to_numpy() == 0) & (own["lead"].to_numpy() != FUSED),
+            "samples": own["length"],
+            "beats": np.diff(beats.offsets),
+            "fitted": pa.array(fitted, pa.bool_()),
+        }
+        return pa.table(columns, SCHEMAS["signals"])
 
     def _score(
-        self, detector: str, item: int, beats: Beats, k: int, columns: dict[str, np.ndarray]
+        self, variant: Variant, item: int, beats: Beats, k: int, columns: dict[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
         """Fill in the outcomes of one signal's beats, and return the rows of those that it missed."""
         pairs, own, fs = match_item(self.batch, item, beats, k, self.protocol), beats.span(k), self.batch.fs[item]
         row = {name: self.batch.items[name][item].as_py() for name in (*SIGNAL, "labels")}
-        key, table = {**row, "detector": detector}, metrics.confusion(pairs)
+        key, table = {**row, "detector": variant.label}, metrics.confusion(pairs)
         classifies = "label" in beats.columns and row["labels"] != UNAUDITED  # such labels call every beat normal
-        self._rows["scores"].append({**key, "protocol": self.protocol, **score_row(pairs, classifies, table)})
+        about = {"protocol": self.protocol, "fitted": self.batch.fitted(item, variant)}
+        self._rows["scores"].append({**key, **about, **score_row(pairs, classifies, table)})
         for a, b in np.argwhere(table) if classifies else ():
             cell = {"reference": _CLASS_NAMES[a], "called": _CLASS_NAMES[b], "beats": table[a, b]}
             self._rows["confusion"].append({**key, **cell})
@@ -151,5 +162,5 @@ class Tables:
         first = int(crowd.argmax())
         middle = (errors[first] + errors[first + crowd[first] - 1]) // 2
         start = int(np.clip(middle - span // 2, 0, max(length - span, 0)))
-        values = self.batch.millivolts(item, slice(start, start + span))[::step].astype(np.float32)
+        values = self.batch.millivolts(item)[start : start + span][::step].astype(np.float32)
         self._rows["strips"].append({**key, "errors": crowd[first], "start": start, "step": step, "values": values})

@@ -8,27 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import SEPARATOR, record_keys
-from gpuqrs.detectors import engine
-from gpuqrs.detectors.base import Candidates, Detector
+from gpuqrs._keys import SEPARATOR, among, record_keys
+from gpuqrs.detectors import engine, fitting
+from gpuqrs.detectors.base import LOWEST_RATE, Candidates, Detector
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.detectors.variants import label_of
-from gpuqrs.errors import InputError, check_choice
+from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
-from gpuqrs.results.folder import Results, table_of
-from gpuqrs.results.schemas import FUSED
+from gpuqrs.results import ownership
+from gpuqrs.results.folder import Results
+from gpuqrs.results.ownership import TUNED
+from gpuqrs.results.parquet import table_of
+from gpuqrs.results.schemas import FUSED, SIGNAL
 from gpuqrs.scoring.metrics import counts
-from gpuqrs.workflows import planning
+from gpuqrs.workflows import failures, planning
 from gpuqrs.workflows.batch import Batch
-from gpuqrs.workflows.evaluate import select_into
+from gpuqrs.workflows.execution import selecting
 from gpuqrs.workflows.pool import Pool
 from gpuqrs.workflows.selection import Selection
 from gpuqrs.workflows.selfcheck import trusted_backend
-from gpuqrs.workflows.sources import resolve_all
 from gpuqrs.workflows.specs import Tune
 from gpuqrs.workflows.tables import match_item
-from gpuqrs.workflows.variants import TUNED
 
 STEP = "tune"
 _DIGITS = 4  # candidates are rounded before they are scored, so that the written parameters are the scored ones
@@ -71,7 +72,7 @@ class _Side:
     """The fitted or the held-out records, loaded on the workers."""
 
     def __init__(self, signals: pa.Table, start: Detector, protocol: str, pool: Pool) -> None:
-        parts = planning.batches(Selection(signals, []), np.ones((signals.num_rows, 1), bool), pool.size)
+        parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.size)
         tables = [signals.take(rows) for rows, _ in parts]
         self.pool, self.protocol, self.records = pool, protocol, record_keys(signals).unique().to_pylist()
         self.loaded = [pool.submit(_load, table, start, pool.device) for table in tables]
@@ -116,7 +117,8 @@ def _split(selection: Selection, spec: Tune) -> tuple[pa.Table, pa.Table]:
     signals = selection.signals.filter(selection.signals["annotator"].is_valid())
     names = sorted(record_keys(signals).unique().to_pylist())
     if len(names) < 2:
-        raise InputError(f"tuning needs at least two labelled records, one to hold out; found {len(names)}")
+        cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
+        raise InputError(f"tuning needs at least two labelled records, one to hold out; found {len(names)}{cause}")
     count = min(max(round(spec.holdout * len(names)), 1), len(names) - 1)
     held = np.isin(record_keys(signals).to_pylist(), np.random.default_rng(spec.seed).permutation(names)[:count])
     return signals.filter(~held), signals.filter(held)
@@ -125,9 +127,9 @@ def _split(selection: Selection, spec: Tune) -> tuple[pa.Table, pa.Table]:
 def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """What is written to tuned.json, and the records that could not be read."""
     (start, bounds), results = _search_space(spec), Results(out)
-    resolve_all(spec)
-    with results.run(STEP, {}, ("failures",), {"asked": spec.model_dump()}) as entry:
-        selection = select_into(results, spec, pool, STEP)
+    check_range("evaluations", spec.evaluations, spec.population)
+    ownership.check_file(results.folder, TUNED)
+    with selecting(STEP, ("failures", "origins", "tuning"), spec, results, pool, {}, {}) as (entry, selection):
         fitted, held_out = (_Side(table, start, spec.protocol, pool) for table in _split(selection, spec))
         pool.announce()
         best = (int(fitted.score([start])[0, 1:].sum()), start)
@@ -161,17 +163,34 @@ def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[st
                 name: _before_and_after(side, start, best[1])
                 for name, side in (("fitted", fitted), ("held_out", held_out))
             },
+            "marks": _marks(selection, fitted.records),
         }
         results.replace("tuning", table_of("tuning", history))
         results.folder.write_json(TUNED, report)
-        planning.record_failures(results, STEP, selection, [], selection.failures)
+        failures.update(results, STEP, selection, [], selection.failures)
         entry.update(devices=[pool.device], inputs=dict(zip(*_checksums(selection), strict=True)))
+        entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
     return report, selection.failures
 
 
+def _marks(selection: Selection, records: list[str]) -> str:
+    """What lets `evaluate` recognise these records, on any lead and under any name."""
+    channels = selection.channels.filter(among(record_keys(selection.channels), pa.array(records)))
+    channels = channels.append_column("head", pa.repeat(True, channels.num_rows))
+    marks = []
+    for rows, _ in planning.batches(channels, np.ones((channels.num_rows, 1), bool), 1):
+        batch = Batch(channels.take(rows))
+        for item in set(range(rows.size)) - batch.read().keys():
+            fs = batch.fs[item]
+            marks += (
+                fitting.marks_of(batch.millivolts(item)[: round(fitting.OPENING * fs)], fs) if fs >= LOWEST_RATE else []
+            )
+    return " ".join(f"{mark:x}" for mark in sorted(marks))
+
+
 def _checksums(selection: Selection) -> tuple[list[str], list[int]]:
-    rows = selection.signals.select([*planning.SIGNAL, "checksum"]).to_pylist()
-    return ["/".join(row[name] for name in planning.SIGNAL) for row in rows], [row["checksum"] for row in rows]
+    rows = selection.signals.select([*SIGNAL, "checksum"]).to_pylist()
+    return ["/".join(row[name] for name in SIGNAL) for row in rows], [row["checksum"] for row in rows]
 
 
 def _before_and_after(side: _Side, start: Detector, tuned: Detector) -> dict[str, Any]:

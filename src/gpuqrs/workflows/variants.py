@@ -1,26 +1,27 @@
 """The variants that a step asks for, including designed filters and tuned parameters read from files."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
 
-from gpuqrs._files import Folder
+from gpuqrs import limits
+from gpuqrs._files import Folder, folder_and_name, output
 from gpuqrs.detectors.variants import Variant, expand
 from gpuqrs.errors import InputError
-from gpuqrs.results.folder import MANIFEST, Results
+from gpuqrs.results.folder import Results
+from gpuqrs.results.ownership import MANIFEST, TUNED
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.workflows.detection import check_can_fuse
 from gpuqrs.workflows.specs import Detecting
 
-TUNED = "tuned.json"
-
 
 def read_json(place: str, keys: tuple[str, ...]) -> dict[str, Any]:
-    folder, _, name = (place if "://" in place else str(Path(place).absolute())).rpartition("/")
+    folder, name = folder_and_name(place)
     try:
-        content = Folder(folder or "/").read_json(name)
-    except OSError as error:
-        raise InputError(f"{place}: {error.strerror or 'cannot be read'}") from error
+        content = folder.read_json(name)
+    except FileNotFoundError as error:
+        raise InputError(f"{place}: {error.strerror}") from error
     if not isinstance(content, dict) or not set(keys) <= content.keys():
         raise InputError(f"{place}: must be a JSON object with {', '.join(keys)}")
     return content
@@ -35,14 +36,15 @@ def best_designs(url: str) -> list[dict[str, Any]]:
     return [best[key] for key in sorted(best)]
 
 
-def export_design(url: str, path: Path) -> None:
+def export_design(url: str, place: str) -> None:
     """Write a folder's best filter as the JSON that `--filter` takes."""
     designs = best_designs(url)
     if len({(design["order"], design["p"]) for design in designs}) > 1:
         raise InputError(f"{url}: holds several orders or values of p, so there is no one best filter")
     best = min(designs, key=lambda design: design["cost"])
     names = ("optimizer", "order", "p", "seed", "run", "cost", "coefficients")
-    path.write_text(json.dumps({name: best[name] for name in names}, indent=1) + "\n")
+    with output(place) as partial:
+        partial.write_text(json.dumps({name: best[name] for name in names}, indent=1) + "\n")
 
 
 def _filters(places: list[str]) -> dict[str, dict[str, Any]]:
@@ -65,8 +67,11 @@ def variants_of(spec: Detecting) -> list[Variant]:
     for place in spec.params:
         tuned = read_json(f"{place}/{TUNED}" if Folder(place).exists(TUNED) else place, ("detector", "parameters"))
         settings = {key: [value] for key, value in tuned["parameters"].items()}
-        variants += expand([tuned["detector"]], {**({} if spec.names() else spec.set), **settings}, spec.denoisers)
+        found = expand([tuned["detector"]], {**({} if spec.names() else spec.set), **settings}, spec.denoisers)
+        marks = tuple(int(mark, 16) for mark in tuned["marks"].split()) if "marks" in tuned else None
+        variants += [dataclasses.replace(variant, tuned_on=marks) for variant in found]
     variants = list({variant.label: variant for variant in variants}.values())
+    limits.check_count("variants of detectors", len(variants), limits.VARIANTS)
     if FUSED in spec.leads:
         check_can_fuse(variants)
     return variants

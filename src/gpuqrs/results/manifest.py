@@ -1,0 +1,72 @@
+"""A result folder's gpuqrs.json: its format, the datasets that are ours, and every run."""
+
+import contextlib
+import datetime
+import importlib.metadata
+import platform
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+from gpuqrs import __version__
+from gpuqrs._files import Folder
+from gpuqrs.errors import InputError
+from gpuqrs.results.ownership import MANIFEST
+from gpuqrs.results.schemas import FORMAT_VERSION, LEDGERS
+
+Manifest = dict[str, Any]
+_PACKAGES = ("numpy", "scipy", "numba", "zarr", "dask", "pyarrow", "cupy-cuda12x", "cupy-cuda13x")
+_ID_LENGTH = 12
+# Format 1 did not list its datasets, so they follow from its runs.
+_WRITTEN_BY_FORMAT_1 = {
+    "evaluate": ("failures", "signals", *LEDGERS["signals"], "intervals", "comparisons"),
+    "stress": ("failures", "stress"),
+    "denoise": ("failures", "denoising"),
+    "design": ("design_runs", "design_curves", "design_references", "design_tests"),
+    "tune": ("failures", "tuning"),
+}
+
+
+def package_versions() -> dict[str, str]:
+    found = {"gpuqrs": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
+
+
+def empty() -> Manifest:
+    return {"format_version": FORMAT_VERSION, "settings": {}, "datasets": [], "runs": []}
+
+
+def read(folder: Folder) -> Manifest:
+    """In today's shape, whichever format it was written in."""
+    try:
+        manifest = folder.read_json(MANIFEST)
+    except FileNotFoundError:
+        raise InputError(f"{folder.url}: is not a result folder: it has no {MANIFEST}") from None
+    version = manifest.get("format_version") if isinstance(manifest, dict) else None
+    if version is None:
+        raise InputError(f"{folder.url}/{MANIFEST}: is not from gpuqrs; move it or use another folder")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{folder.url}: has result format {version}; upgrade gpuqrs to read it")
+    if version == 1:
+        written = (name for run in manifest["runs"] for name in _WRITTEN_BY_FORMAT_1.get(run["step"], ()))
+        manifest["datasets"] = sorted(set(written))
+        manifest["runs"][-1]["id"] = manifest["token"][:_ID_LENGTH]
+    return manifest
+
+
+def add_run(manifest: Manifest, step: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The new run's entry. Its token fences off the tasks of every earlier run."""
+    manifest["token"] = uuid.uuid4().hex
+    entry = {
+        "step": step,
+        "id": manifest["token"][:_ID_LENGTH],
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "finished": False,
+        **parameters,
+        "packages": package_versions(),
+    }
+    manifest["runs"].append(entry)
+    return entry

@@ -1,0 +1,88 @@
+"""The noises of a stress test: generated kinds, and recordings that each worker reads for itself."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from gpuqrs._paths import as_text
+from gpuqrs.detectors import fitting
+from gpuqrs.errors import InputError, check_choice
+from gpuqrs.readers import read_record
+from gpuqrs.readers.discovery import discover
+from gpuqrs.readers.record import Options
+from gpuqrs.synthetic.mixing import noise_length
+from gpuqrs.synthetic.noise import MODELS
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`in_fitting` says that the built-in detectors were fitted on it, as they were on every generated kind."""
+
+    name: str
+    path: str = ""
+    fs: float | None = None
+    digest: str = ""
+    in_fitting: bool = True
+
+    def samples(self, length: int, fs: float, rng: np.random.Generator, lead: int) -> np.ndarray:
+        """Noise for a signal of this length: freshly drawn, or the recording's channel for that lead."""
+        if not self.path:
+            return MODELS[self.name](noise_length(length, fs), fs, rng)
+        channels = _at_rate(self, fs)
+        return channels[lead % len(channels)]
+
+
+def seeded(seed: int, *names: object) -> np.random.Generator:
+    """A generator that depends on what it is for, and not on the task or worker that draws from it."""
+    return np.random.default_rng([seed, *hashlib.sha256(repr(names).encode()).digest()[:16]])
+
+
+def _read(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
+    try:
+        record = read_record(Path(path), Options(fs, "none"))
+    except InputError as error:
+        raise InputError(str(error).replace("--fs", "--noise-fs")) from None
+    channels = zip(record.channels, record.physical(range(len(record.channels))), strict=True)
+    found = [(signal[: noise_length(channel.length, channel.fs)], channel.fs) for channel, signal in channels]
+    if not all(np.isfinite(values).all() and values.size >= rate for values, rate in found):
+        raise InputError(f"{path}: a noise recording must last a second and have no missing samples")
+    return found
+
+
+@functools.lru_cache(maxsize=8)
+def _at_rate(noise: Noise, fs: float) -> list[np.ndarray]:
+    from scipy.signal import resample_poly
+
+    channels = []
+    for values, rate in _read(noise.path, noise.fs):
+        ratio = Fraction(fs / rate).limit_denominator(1000)
+        channels.append(resample_poly(values - values.mean(), ratio.numerator, ratio.denominator, padtype="line"))
+    return channels
+
+
+def _recorded(file: Path, fs: float | None) -> Noise:
+    channels = _read(str(file), fs)
+    digest = hashlib.sha256(b"".join(values.tobytes() + str(rate).encode() for values, rate in channels))
+    in_fitting = any(fitting.shipped().recognise(values, rate) for values, rate in channels)
+    return Noise(as_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], in_fitting)
+
+
+def find_noises(texts: Sequence[str], fs: float | None) -> list[Noise]:
+    found: dict[str, Noise] = {}
+    for text in dict.fromkeys(texts):
+        path = Path(text)
+        if text in MODELS or not (path.exists() or path.with_name(f"{path.name}.hea").exists()):
+            new = [Noise(check_choice("noise kind or file", text, MODELS))]
+        else:
+            files = [entry.path for entry in discover(path)] if path.is_dir() else [path]
+            new = [_recorded(file, fs) for file in files]
+        names = {noise.name for noise in new}
+        if not new or len(names) < len(new) or names & found.keys():
+            raise InputError(f"{text}: holds no noise recording, or one with the same name as another")
+        found.update({noise.name: noise for noise in new})
+    return list(found.values())

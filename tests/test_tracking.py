@@ -1,0 +1,215 @@
+"""Rows stay until they are proven out of date, follow their files, and count once."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpuqrs
+from gpuqrs.results import journal
+from helpers import ask, command, copy_records, evaluate, everything, move_record, rows, stopping, stress, write_record
+
+BOTH = ["riesz", "guided"]
+
+
+def scores(out):
+    return rows(out, "scores")
+
+
+def as_csv(folder, name, target, rate=""):
+    signal, _ = gpuqrs.read_signal(folder / name)
+    (folder / f"{target}.csv").write_text(rate + "\n".join(f"{value:.4f}" for value in signal))
+    (folder / f"{target}.syn").write_bytes((folder / f"{name}.syn").read_bytes())
+
+
+@pytest.fixture
+def out(short, tmp_path):
+    evaluate(short, tmp_path / "out", detectors=BOTH)
+    return tmp_path / "out"
+
+
+def test_a_mistyped_annotator_keeps_every_row(short, out):
+    before = everything(out)
+    done = command("evaluate", short, "--detector", "riesz", "--annotator", "sny", "--out", out, expect=2)
+    assert "kept from an earlier run" in done.stdout
+    assert ask(out, "SELECT DISTINCT records, failed_records, complete FROM summary") == [(3, 0, True)]
+    assert evaluate(short, out, detectors=BOTH).done == 0
+    assert everything(out) == before
+
+
+def test_a_forgotten_or_mistyped_rate_keeps_the_other_rows(short, out):
+    as_csv(short, "a", "text")
+    evaluate(short, out, detectors=BOTH, fs=125)
+    before = scores(out)
+    assert "--fs" in evaluate(short, out).failures[0]["reason"]
+    assert scores(out) == before
+    assert evaluate(short, out, fs=120).done == 1
+    assert ask(out, "SELECT DISTINCT complete, shared_signals FROM summary") == [(False, 3)]
+    assert evaluate(short, out, detectors=BOTH, fs=125).done == 1
+    assert scores(out) == before
+
+
+@pytest.mark.parametrize("suffix", [".hea", ".dat", ".syn"])
+def test_a_file_that_is_away_is_reported_and_its_rows_are_kept(short, out, suffix):
+    before = everything(out)
+    (short / f"a{suffix}").rename(short / ".away")
+    done = command("evaluate", short, "--detector", "riesz", "--out", out, expect=int(suffix != ".hea"))
+    assert "db/a" in done.stderr
+    assert "1 record, a" in done.stdout
+    (short / ".away").rename(short / f"a{suffix}")
+    assert evaluate(short, out, detectors=BOTH).done == 0
+    assert everything(out) == before
+    assert ask(out, "SELECT bool_or(missing) FROM origins") == [(False,)]
+
+
+@pytest.mark.parametrize("source", ["files", "touched files", "store"])
+def test_annotator_none_keeps_scores_and_labels_can_follow(short, out, tmp_path, source):
+    before = scores(out)
+    if source == "touched files":
+        os.utime(short / "a.dat")
+    place = out / "store" if source == "store" else short
+    step = evaluate(place, out, detectors=["riesz", "ramanujan"], annotator="none")
+    assert (step.done, step.reused) == (3, 3)
+    assert scores(out) == before
+    assert evaluate(short, out, detectors=[*BOTH, "ramanujan"]).done == 3
+    evaluate(short, tmp_path / "fresh", detectors=[*BOTH, "ramanujan"])
+    assert everything(out) == everything(tmp_path / "fresh")
+
+
+def test_other_labels_replace_only_what_is_asked_for_and_are_not_compared(short, out):
+    for name in "abc":
+        shutil.copy(short / "a.syn", short / f"{name}.alt")
+    done = command("evaluate", short, "--detector", "riesz", "--annotator", "alt", "--out", out)
+    assert "not ranked" in done.stdout
+    assert set(rows(out, "signals", "detector", "annotator")) == {("riesz", "alt"), ("guided", "syn")}
+    assert rows(out, "comparisons") == []
+
+
+def test_an_edit_withdraws_the_lead_in_every_step(short, out):
+    evaluate(short, out, leads="all")
+    stress(short, out)
+    write_record(short, "a", 9)
+    evaluate(short, out)
+    assert [row for row in rows(out, "scores", "record", "lead", "detector") if row[0] == "a"] == [("a", "II", "riesz")]
+    assert rows(out, "stress", "record") == [("b",), ("c",)]
+
+
+def test_pruning_withdraws_deleted_records_and_labels(short, out, tmp_path):
+    move_record(short, tmp_path / "bin", "a")
+    (short / "b.syn").unlink()
+    assert not evaluate(short, out, detectors=BOTH, prune=True).failures
+    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    assert everything(out) == everything(tmp_path / "fresh")
+
+
+@pytest.mark.parametrize("first_has_moved", [False, True])
+@pytest.mark.parametrize("store", [None, "another"])
+def test_a_namesake_never_takes_a_records_place(short, out, tmp_path, first_has_moved, store):
+    before, other = scores(out), write_record(tmp_path / "other/db", "a", 9)
+    if first_has_moved:
+        short.rename(tmp_path / "elsewhere")
+    (failure,) = evaluate(other, out, store=store and str(tmp_path / store)).failures
+    assert "NAME=PATH" in failure["reason"]
+    assert scores(out) == before
+    assert evaluate(other, out, store=store and str(tmp_path / store), prune=True).done == first_has_moved
+
+
+def test_a_moved_or_copied_folder_is_the_same_database(short, out, tmp_path):
+    copy = shutil.copytree(short, tmp_path / "copy/db")
+    step = evaluate(copy, out, detectors=BOTH)
+    assert (step.done, step.failures) == (0, [])
+
+
+def test_rows_follow_records_that_move_or_change_places(short, out, tmp_path):
+    stress(short, out)
+    move_record(short, short / "sub", "a")
+    for suffix in (".hea", ".syn"):  # b takes the name c, and c the name b
+        for old, new in ("bx", "cb", "xc"):
+            (short / f"{old}{suffix}").rename(short / f"{new}{suffix}")
+    assert evaluate(short, out).done == 0
+    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    stress(short, tmp_path / "fresh")
+    assert everything(out) == everything(tmp_path / "fresh")
+    assert rows(out, "stress") == rows(tmp_path / "fresh", "stress")
+
+
+@pytest.mark.parametrize("writes", range(0, 10, 2))
+def test_a_stop_among_the_changes_is_finished_by_the_next_run(short, out, tmp_path, writes):
+    move_record(short, short / "sub", "a")
+    write_record(short, "a", 8)
+    kept = (short / "b.dat").read_bytes(), (short / "b.hea").read_bytes(), (short / "b.syn").read_bytes()
+    write_record(short, "b", 9)
+    with pytest.raises(KeyboardInterrupt), stopping(journal, "write_file", writes):
+        evaluate(short, out)
+    for suffix, content in zip((".dat", ".hea", ".syn"), kept, strict=True):
+        (short / f"b{suffix}").write_bytes(content)
+    for folder in (out, tmp_path / "fresh"):
+        evaluate(short, folder, detectors=BOTH)
+    assert everything(out) == everything(tmp_path / "fresh")
+
+
+def test_a_file_reached_by_two_paths_counts_once(short, tmp_path):
+    move_record(short, short / "sub", "a")
+    command("ingest", f"db={short}/sub", "--store", tmp_path / "st")
+    evaluate(short, tmp_path / "one", store=str(tmp_path / "st"))
+    evaluate(tmp_path / "st", tmp_path / "two")
+    evaluate([f"db={short}/sub", short], tmp_path / "three")
+    for name in ("one", "two", "three"):
+        assert rows(tmp_path / name, "scores", "record") == [("b",), ("c",), ("sub/a",)]
+
+
+def test_copies_are_counted_and_pointed_out(short, out):
+    copy_records(short, short / "backup", "a")
+    assert "a = backup/a" in command("evaluate", short, "--detector", "riesz", "--out", out).stdout
+
+
+def test_a_header_can_join_and_leave_a_csv_of_the_same_name(short, tmp_path):
+    out = tmp_path / "out"
+    as_csv(short, "a", "a", "fs: 125\n")
+    (short / "a.hea").rename(short / ".hea")
+    evaluate(short, out, detectors=BOTH)
+    (short / ".hea").rename(short / "a.hea")
+    step = evaluate(short, out, detectors=BOTH)
+    assert (step.done, step.failures) == (2, [])
+    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    assert everything(out) == everything(tmp_path / "fresh")
+    (short / "a.hea").unlink()
+    assert not evaluate(short, out, detectors=BOTH).failures
+    assert scores(out) == scores(tmp_path / "fresh")
+
+
+def test_a_missing_annotation_file_keeps_its_row(short, tmp_path):
+    theirs, out = copy_records(short, tmp_path / "theirs", "a", "b", "c"), tmp_path / "out"
+    evaluate(short, out, detectors=f"{theirs}/*.syn")
+    before = scores(out)
+    (theirs / "a.syn").unlink()
+    assert [failure["record"] for failure in evaluate(short, out, detectors=f"{theirs}/*.syn").failures] == ["a"]
+    assert scores(out) == before
+
+
+def test_odd_names_deep_folders_and_pipes_stop_nothing(short, tmp_path):
+    odd = short / os.fsdecode(b"caf\xe9")
+    write_record(odd, "a", 7)
+    np.savez(short / os.fsdecode(b"\xff.npz"), ecg=np.zeros(500), fs=125)
+    (short / os.fsdecode(b"\xfe.csv")).write_text("")
+    os.mkfifo(short / "pipe.hea")
+    deep = short
+    try:
+        for _ in range(1100):
+            deep /= "d"
+            deep.mkdir()
+        copy_records(write_record(tmp_path / "spare", "z", 8), deep, "z")
+        for reused in (0, 6):
+            done = command("evaluate", short, "--detector", "riesz", "--out", tmp_path / "out", expect=1)
+            assert f"{reused} reused, 2 failed" in done.stderr
+    finally:
+        subprocess.run(["rm", "-r", short / "d"], check=True)  # shutil would recurse too deeply
+    assert {name for (name,) in rows(tmp_path / "out", "signals", "record")} >= {
+        r"caf\xe9/a",
+        r"\xff",
+        "d/" * 1100 + "z",
+    }
+    assert rows(tmp_path / "out", "failures", "record") == [(r"\xfe",), ("pipe",)]
+    assert "UTF-8" in command("evaluate", short, "--out", odd / "out", expect=2).stderr
