@@ -1,12 +1,18 @@
 """Timing, real signals, and writing tables into the docs."""
 
+import contextlib
 import os
 import re
+import select
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import psutil
 
 import gpuqrs
 
@@ -41,3 +47,25 @@ def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequen
     if not found:
         raise SystemExit(f"{path} has no marker for {name}")
     path.write_text(text)
+
+
+def measure(*args: object) -> dict[str, Any]:
+    """A whole command's wall time, and the largest memory of its own process and of any worker."""
+    start, peaks = time.perf_counter(), {}
+    command = [sys.executable, "-m", "gpuqrs", *map(str, args)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        ended = os.pidfd_open(child.pid)
+        while child.returncode is None:
+            with contextlib.suppress(psutil.Error, OSError, IndexError):
+                for process in (psutil.Process(child.pid), *psutil.Process(child.pid).children(recursive=True)):
+                    status = Path(f"/proc/{process.pid}/status").read_text()
+                    peaks[process.pid] = int(status.split("VmHWM:")[1].split()[0]) / 1e6
+            select.select([ended], [], [], 0.4)  # wakes the moment that the command ends
+            child.poll()
+        os.close(ended)
+    assert child.returncode == 0, command
+    return {
+        "wall": time.perf_counter() - start,
+        "client": peaks.pop(child.pid),
+        "worker": max(peaks.values(), default=0),
+    }

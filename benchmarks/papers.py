@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import gpuqrs
-from benchmarks.common import DATA, ROOT, publish
+from benchmarks.common import DATA, ROOT, measure, publish
 from gpuqrs.filters.differentiators import differentiator_error, lowpass_coefficients
 from training.examples import DS1
 
@@ -232,9 +232,24 @@ def accuracy() -> None:
     publish("accuracy.md", "splits", [*headings, "`learned` V Se / +P", "S Se / +P"], rows)
 
 
+def nst() -> None:
+    detectors = ("learned", "riesz", "ramanujan", "guided", "pan-tompkins", "sleepecg")
+    noise = ("--records", "118,119", "--noise", DATA / "noise/EM.mat", "--schedule", "nst")
+    for args in (("stress", DATA / "mitdb", *noise), ("evaluate", DATA / "nstdb")):
+        measure(*args, "--detector", ",".join(detectors), "--out", RESULTS / "nst")
+    sql = "SELECT sum(fp + fn)::BIGINT AS errors FROM {} WHERE detector = ?"
+    made, recorded = ([one("nst", sql.format(table), d)["errors"] for d in detectors] for table in ("stress", "scores"))
+    rows = [
+        ["nstdb", *(f"{count:,}" for count in recorded)],
+        ["`stress`", *(f"{count:,} ({count / whole - 1:+.1%})" for count, whole in zip(made, recorded, strict=True))],
+    ]
+    publish("accuracy.md", "nst", ["FP + FN at all six SNRs", *(f"`{name}`" for name in detectors)], rows)
+
+
 if __name__ == "__main__":
     run_pipelines()
     filter_design()
     detection()
     denoising()
     accuracy()
+    nst()

@@ -3,24 +3,19 @@
 Usage: python -m benchmarks.scale FOLDER. The folder needs 4 GB, and the corpus in it is built once.
 """
 
-import contextlib
 import json
 import multiprocessing
-import os
-import select
 import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import sleepecg
 
 from benchmarks import corpus
-from benchmarks.common import publish
+from benchmarks.common import measure, publish
 from gpuqrs.store import Store
 from gpuqrs.store.reader import StoreReader
 
@@ -40,28 +35,6 @@ def _loop_sleepecg(store: Path, half: int) -> float:
         sleepecg.detect_heartbeats(signal, row["fs"], backend="c")
         spent += time.perf_counter() - start
     return spent
-
-
-def measure(*args: object) -> dict[str, Any]:
-    """A whole command's wall time, and the largest memory of its own process and of any worker."""
-    start, peaks = time.perf_counter(), {}
-    command = [sys.executable, "-m", "gpuqrs", *map(str, args)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
-        ended = os.pidfd_open(child.pid)
-        while child.returncode is None:
-            with contextlib.suppress(psutil.Error, OSError, IndexError):
-                for process in (psutil.Process(child.pid), *psutil.Process(child.pid).children(recursive=True)):
-                    status = Path(f"/proc/{process.pid}/status").read_text()
-                    peaks[process.pid] = int(status.split("VmHWM:")[1].split()[0]) / 1e6
-            select.select([ended], [], [], 0.4)  # wakes the moment that the command ends
-            child.poll()
-        os.close(ended)
-    assert child.returncode == 0, command
-    return {
-        "wall": time.perf_counter() - start,
-        "client": peaks.pop(child.pid),
-        "worker": max(peaks.values(), default=0),
-    }
 
 
 def evaluate(store: Path, detector: str, workers: int) -> dict[str, Any]:
