@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.common import ROOT, mitdb, publish
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors import engine
 from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.engine import scanning
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
         for name in (name for name in DETECTORS if not name.endswith("-paper")):
             for some in (signals[:1], signals):  # the first pass uploads the constants
                 gpu.reset()
-                engine.run(engine.Signals(some, 360), [engine.Chain(DETECTORS[name])], get_backend("cuda"), True)
+                scanning.run(scanning.Signals(some, 360), [scanning.Chain(DETECTORS[name])], get_backend("cuda"), True)
             count, batches = gpu.counts, gpu.counts["uploads"]
             rows.append(
                 [

@@ -7,10 +7,11 @@ from pathlib import Path
 import wfdb
 
 from benchmarks.common import DATA, fastest, publish
-from gpuqrs.workflows.ingest import ingest_sources
-from gpuqrs.workflows.pool import Pool
-from gpuqrs.workflows.progress import Reporter
-from gpuqrs.workflows.specs import Cluster, Reading
+from gpuqrs.jobs.ingest import ingest as ingest_sources
+from gpuqrs.jobs.specs import Reading
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
 
 RECORDS = 2000
 

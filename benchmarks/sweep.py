@@ -6,10 +6,11 @@ import tempfile
 import time
 
 from benchmarks.common import DATA, publish
-from gpuqrs.workflows.evaluate import evaluate
-from gpuqrs.workflows.pool import Pool
-from gpuqrs.workflows.progress import Reporter
-from gpuqrs.workflows.specs import Cluster, Evaluate
+from gpuqrs.jobs.evaluate import evaluate
+from gpuqrs.jobs.specs import Evaluate
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
 
 GRID = {"threshold": [k / 50 for k in range(5, 25)], "neighbour": [k / 10 for k in range(10)]}
 PARTS = ("refresh_detector_statistics", "agreement")

@@ -3,7 +3,7 @@
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md /src/
-COPY src /src/src
+COPY gpuqrs /src/gpuqrs
 RUN pip install --no-cache-dir "/src[cuda13,cluster]" "cupy-cuda13x[ctk]" "dask-cuda[cu13]>=26.10" && rm -r /src
 
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility

@@ -6,9 +6,9 @@ from hypothesis import settings
 
 import cuda_double
 from gpuqrs.backends import get_backend
+from gpuqrs.jobs.demo import write_database
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
-from gpuqrs.workflows.demo import write_database
 from helpers import copy_records, missing, need_program, write_record
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

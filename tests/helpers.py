@@ -13,17 +13,18 @@ import pyarrow.dataset
 import pytest
 
 import gpuqrs
+from gpuqrs.jobs import evaluate as workflow
+from gpuqrs.jobs import stress as stress_workflow
+from gpuqrs.jobs.specs import Evaluate, Stress
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.writing import write_wfdb
 from gpuqrs.results.schemas import LEDGERS
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
 from gpuqrs.synthetic.ecg import Heart, generate
-from gpuqrs.workflows import evaluate as workflow
-from gpuqrs.workflows import stress as stress_workflow
-from gpuqrs.workflows.pool import Pool
-from gpuqrs.workflows.progress import Reporter
-from gpuqrs.workflows.specs import Cluster, Evaluate, Stress
 
 GPUQRS = [sys.executable, "-m", "gpuqrs"]
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors import engine
 from gpuqrs.detectors.learned import Learned, context
 from gpuqrs.detectors.learned.model import Model
+from gpuqrs.engine import scanning
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
@@ -20,7 +20,7 @@ from training import stages
 from training.examples import Example, Source, draw, load_noise, load_sources
 from training.marks import write_marks
 
-SHIPPED = Path(__file__).parent.parent / "src/gpuqrs/detectors/data/learned.npz"
+SHIPPED = Path(__file__).parent.parent / "gpuqrs/detectors/data/learned.npz"
 _EXAMPLES, _STEPS = 16_000, 200_000
 
 
@@ -45,8 +45,8 @@ def train(sources: list[Source], noise: list[np.ndarray], effort: float, seed: i
 
 
 def score(source: Source, detector: Learned) -> dict[str, float]:
-    signals = engine.Signals([source.leads[0]], source.fs)
-    (beats,) = engine.run(signals, [engine.Chain(detector)], get_backend("cpu"), details=True)
+    signals = scanning.Signals([source.leads[0]], source.fs)
+    (beats,) = scanning.run(signals, [scanning.Chain(detector)], get_backend("cpu"), details=True)
     found = Annotations.of_beats(beats.sample, source.fs, beats.columns["label"])
     return counts(match(source.annotations, found, source.leads.shape[1]))
 

@@ -10,8 +10,8 @@ from scipy.signal import resample_poly
 
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Points
-from gpuqrs.detectors import engine
-from gpuqrs.detectors.stages import WORKING_RATE, wave_filter
+from gpuqrs.engine import scanning
+from gpuqrs.engine.stages import WORKING_RATE, wave_filter
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, SYMBOLS, Annotations, N, Q, S, V
@@ -210,7 +210,7 @@ def _change_waves(example: Example, rng: np.random.Generator, size: float) -> No
 
 def _move_to_r_peaks(example: Example) -> None:
     """Labels that were placed on another lead, or loosely, go to this lead's largest deflection."""
-    wave = engine.one_row(example.signal, example.fs, get_backend("cpu")).slope(WORKING_RATE)
+    wave = scanning.one_row(example.signal, example.fs, get_backend("cpu")).slope(WORKING_RATE)
     time = example.beats.astype(np.float32)
     labels = Points(np.zeros(time.size, np.int32), time, time)
     example.beats = wave.filter(wave_filter(WORKING_RATE)).extremum(labels, 0.06).time.astype(np.float64)

@@ -6,10 +6,10 @@ import numpy as np
 
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Layers
-from gpuqrs.detectors import engine
-from gpuqrs.detectors.base import Candidates
 from gpuqrs.detectors.learned import Learned, context, labels, shape
 from gpuqrs.detectors.learned.model import Model
+from gpuqrs.engine import scanning
+from gpuqrs.engine.detector import Candidates
 from gpuqrs.scoring.annotations import N, S, V
 from training.examples import Example
 from training.network import fit, sigmoid
@@ -42,7 +42,7 @@ def fit_shape(examples: Iterable[Example], steps: int, rng: np.random.Generator)
     for example in examples:
         if not example.beats.size:
             continue
-        peaks, x = shape.describe(engine.one_row(example.signal, example.fs, _CPU))
+        peaks, x = shape.describe(scanning.one_row(example.signal, example.fs, _CPU))
         beat, is_beat, used = _targets(example, peaks.time, np.log(np.abs(peaks.value)))
         kind, lag = example.classes[beat], (example.beats[beat] - peaks.time) / shape.LAG_UNIT
         classed = is_beat & (kind <= V)
@@ -77,7 +77,7 @@ def _summary(beats: np.ndarray) -> Layers:
 
 
 def candidates_of(example: Example, model: Model) -> Candidates:
-    found = shape.scan(engine.one_row(example.signal, example.fs, _CPU), model)
+    found = shape.scan(scanning.one_row(example.signal, example.fs, _CPU), model)
     sample = np.rint(found.points.time * example.fs).astype(np.int64)
     order = np.argsort(sample, kind="stable")
     columns = {name: column[order] for name, column in found.columns.items()}

@@ -132,7 +132,7 @@ def modules():
 
 def _forget_backends():
     from gpuqrs.backends import cuda, get_backend
-    from gpuqrs.workflows.selfcheck import trusted_backend
+    from gpuqrs.jobs.worker.selfcheck import trusted_backend
 
     for name in ("backend", "device", "swarm"):
         sys.modules.pop(f"gpuqrs.backends.cuda.{name}", None)

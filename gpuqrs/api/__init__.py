@@ -1,0 +1,1 @@
+"""The public functions: on signals in memory, whole jobs, and their results."""

@@ -1,0 +1,156 @@
+"""What a detector is: a frozen set of parameters, a scan on the device, and decisions on the host."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gpuqrs.backends.base import Array, Points
+from gpuqrs.engine.stages import Rows
+from gpuqrs.errors import InputError, check_choice, check_range
+
+LOWEST_RATE, HIGHEST_RATE = 40.0, 32_000.0
+
+
+class Spec(NamedTuple):
+    """What `gpuqrs list` says of a parameter, and what `gpuqrs tune` may do with it."""
+
+    help: str
+    allowed: tuple[Any, ...]
+    decides: bool
+    tune: tuple[float, float] | None
+
+
+def parameter(
+    default: Any,
+    help: str,
+    allowed: tuple[Any, ...] = (),
+    *,
+    decides: bool = False,
+    tune: tuple[float, float] | None = None,
+) -> Any:
+    """Declare a parameter.
+
+    `allowed` is a closed range, or the choices for a string. `decides` promises that only `decide` reads it,
+    so variants that differ in such parameters share one scan. `tune` is the default range to search.
+    """
+    return field(default=default, metadata={"spec": Spec(help, allowed, decides, tune)})
+
+
+class Found(NamedTuple):
+    """A scan's result, on the device: where the candidates are, and per-candidate columns to download."""
+
+    points: Points
+    columns: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The candidates of many signals. Signal k owns entries offsets[k]:offsets[k + 1], sorted by sample."""
+
+    fs: float
+    lengths: np.ndarray
+    offsets: np.ndarray
+    sample: np.ndarray
+    columns: dict[str, np.ndarray]
+
+    def beats(self, keep: np.ndarray, **columns: np.ndarray) -> "Beats":
+        """The candidates at the sorted indices `keep`, with columns that have one entry per beat."""
+        return Beats(np.searchsorted(keep, self.offsets), self.sample[keep], columns)
+
+
+@dataclass(frozen=True)
+class Beats:
+    """The beats of many signals, laid out like `Candidates`.
+
+    Columns that a detector may give: `label` (ASCII codes of N, S, V), `confidence`, `q` and `s` (samples).
+    `unreadable` holds rows of (signal, start, stop).
+    """
+
+    offsets: np.ndarray
+    sample: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    unreadable: np.ndarray = field(default_factory=lambda: np.empty((0, 3), np.int64))
+
+    @classmethod
+    def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
+        offsets = np.cumsum([0, *map(len, samples)])
+        joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
+        return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined)
+
+    def span(self, signal: int) -> slice:
+        return slice(self.offsets[signal], self.offsets[signal + 1])
+
+    def split(self) -> list[np.ndarray]:
+        ends = self.offsets.tolist()
+        return [self.sample[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Base of the built-in detectors. Parameters are in seconds and hertz."""
+
+    revision: ClassVar[int] = 1  # raise it when the same parameters start to give other beats
+
+    def __post_init__(self) -> None:
+        for name, spec in self.specs().items():
+            value = getattr(self, name)
+            if spec.allowed and isinstance(value, str):
+                check_choice(name, value, spec.allowed)
+            elif spec.allowed:
+                check_range(name, value, *spec.allowed)
+
+    @classmethod
+    def specs(cls) -> dict[str, Spec]:
+        return {item.name: item.metadata["spec"] for item in dataclasses.fields(cls)}
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other parameters, given as values or as the text of the command line."""
+        types = {item.name: item.type for item in dataclasses.fields(self)}
+        parsed = {k: _parse(k, v, types[check_choice("parameter", k, types)]) for k, v in values.items()}
+        return dataclasses.replace(self, **parsed)
+
+    def scan_key(self) -> tuple[Any, ...]:
+        """Equal for detectors whose scans are equal."""
+        return (type(self), *(getattr(self, name) for name, spec in self.specs().items() if not spec.decides))
+
+    def identity(self) -> str:
+        """Changes whenever the beats may, so that old results are never mixed with new."""
+        return f"{self!r} revision {self.revision}"
+
+    @property
+    def reach(self) -> float:
+        """How many seconds of signal on either side can affect a candidate."""
+        return 5.0
+
+    @property
+    def needs_level(self) -> bool:
+        """Whether the scan reads the signal itself, and not only its slope."""
+        return False
+
+    def scan(self, rows: Rows, details: bool) -> Found:
+        """All per-sample work. With `details`, also what labels and wave points need."""
+        raise NotImplementedError
+
+    def decide(self, candidates: Candidates, details: bool) -> Beats:
+        raise NotImplementedError
+
+
+_TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
+
+
+def _parse(name: str, value: Any, kind: Any) -> Any:
+    try:
+        if kind is bool:
+            return _TRUTHS[str(value).lower()]
+        if kind is int and float(value) != int(float(value)):
+            raise ValueError
+        if kind in (int, float):
+            return kind(float(value))
+        if kind is str:
+            return str(value)
+        return tuple(map(float, value.split() if isinstance(value, str) else value))
+    except (KeyError, OverflowError, TypeError, ValueError):
+        wanted = {bool: "true or false", int: "a whole number", float: "a number"}.get(kind, "a list of numbers")
+        raise InputError(f"{name} must be {wanted}, got {value!r}") from None

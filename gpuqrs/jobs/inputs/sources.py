@@ -1,0 +1,82 @@
+"""What a SOURCE argument stands for: a file, a folder, a store or a catalogue name."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gpuqrs._files import is_url
+from gpuqrs._paths import as_text
+from gpuqrs.errors import InputError
+from gpuqrs.jobs.specs import Reading
+from gpuqrs.readers import locate
+from gpuqrs.readers.catalogue import CATALOGUE
+from gpuqrs.readers.discovery import Entry, discover
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.store import is_store
+
+_NAMED = re.compile(r"([\w.\- ]+)=(.+)")
+
+
+@dataclass(frozen=True)
+class Source:
+    """`kind` is store, folder, file or download. `place` is an absolute path, a URL or a catalogue name."""
+
+    kind: str
+    place: str
+    database: str
+
+
+@dataclass
+class Listing:
+    database: str
+    single: bool
+    entries: list[Entry] = field(default_factory=list)
+
+
+def resolve(text: str) -> Source:
+    """`NAME=PATH` names the database, which is otherwise the folder's name. Nothing is read or fetched yet."""
+    named = None if Path(text).exists() else _NAMED.fullmatch(text)
+    name, place = named.groups() if named else ("", text)
+    path = Path(place).expanduser().absolute()
+    if is_url(place) or path.is_dir():
+        place = place if is_url(place) else str(path.resolve())
+        if is_store(place):
+            if name:
+                raise InputError(f"{text}: a store's databases have their names already")
+            return Source("store", place, "")
+        if is_url(place):
+            raise InputError(f"{place}: is not a gpuqrs store. Only stores are read from URLs")
+        return Source("folder", place, name or as_text((path.resolve() if path.name in ("", "..") else path).name))
+    if not name and place in CATALOGUE and not path.exists():
+        if not CATALOGUE[place].physionet:
+            where = CATALOGUE[place].where
+            raise InputError(f"{place} is not served openly. Get it from {where}, and pass {place}=FOLDER")
+        return Source("download", place, place)
+    if not path.exists() and not path.with_name(f"{path.name}.hea").exists():
+        raise InputError(f"{place}: no such file, folder or store, and not one of {', '.join(CATALOGUE)}")
+    file = locate(path)
+    return Source("file", str(file.parent.resolve() / file.name), name or as_text(file.parent.resolve().name))
+
+
+def resolve_all(spec: Reading) -> list[Source]:
+    if not spec.sources:
+        raise InputError("no source was given")
+    return list(dict.fromkeys(map(resolve, spec.sources)))
+
+
+def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
+    """The records of a source that is not a store, after downloading it if need be."""
+    if source.kind == "file":
+        return Listing(source.database, True, [Entry(Path(source.place), as_text(Path(source.place).stem))])
+    folder = Path(source.place)
+    failed: dict[str, str] = {}
+    if source.kind == "download":
+        from gpuqrs.readers.download import download
+
+        with reporter.bar(f"download {source.place}") as show:
+            folder, failed = download(source.place, spec.mirror, spec.annotator, show)
+    entries = [entry for entry in discover(folder, spec.annotator) if entry.name not in failed]
+    entries += [Entry(folder / name, name, problem) for name, problem in failed.items()]
+    if not entries:
+        raise InputError(f"{folder}: holds no WFDB, EDF, MAT, NumPy, CSV or TSV records")
+    return Listing(source.database, False, entries)

@@ -1,0 +1,1 @@
+"""What a result folder has already, what is left to do, and what failed."""

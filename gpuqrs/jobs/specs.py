@@ -1,0 +1,95 @@
+"""What can be asked of the jobs. Commands and pipeline files both fill these in."""
+
+import fnmatch
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from gpuqrs import limits
+from gpuqrs.detectors.registry import DEFAULT
+from gpuqrs.plugins.external import DEFAULT_TIMEOUT
+from gpuqrs.runtime.specs import Several, Spec
+
+Protocol = Literal["whole", "ec57", "cpsc2019"]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class Reading(Spec):
+    """Where records come from. A step without `sources` takes the pipeline's."""
+
+    sources: Several[str] = []
+    fs: float | None = Field(default=None, gt=0)
+    annotator: str | None = None
+    mirror: str | None = None
+    store: str | None = None
+    prune: bool = False
+
+
+class Selecting(Reading):
+    leads: Several[str] = Field(default=["first"], min_length=1)
+    records: Several[str] = []
+
+    def matches(self, record: str, database: str) -> bool:
+        """Whether `records` has this one, as RECORD or DATABASE/RECORD, with or without wildcards."""
+        pairs = (
+            (wanted, name) for wanted in self.records for name in [record, *[f"{database}/{record}"] * ("/" in wanted)]
+        )
+        return any(name == wanted or fnmatch.fnmatchcase(name, wanted) for wanted, name in pairs)
+
+
+class Detecting(Selecting):
+    detectors: Several[str] = []
+    set: dict[str, Several[Any]] = {}
+    denoisers: Several[str] = []
+    filters: Several[str] = []
+    params: Several[str] = []
+    protocol: Protocol = "whole"
+    timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
+
+    def names(self) -> list[str]:
+        return self.detectors or (["riesz"] if self.filters else [] if self.params else [DEFAULT])
+
+
+class Evaluate(Detecting):
+    pass
+
+
+class Stress(Detecting):
+    noise: Several[str] = Field(default=["motion", "muscle", "baseline", "mains"], min_length=1)
+    noise_fs: float | None = Field(default=None, gt=0)
+    snr: Several[Annotated[float, Field(ge=-100, le=200)]] = Field(default=[24, 18, 12, 6, 0, -6], min_length=1)
+    schedule: Literal["continuous", "nst"] = "continuous"
+    seed: Seed = 0
+
+
+class Denoise(Selecting):
+    """The study of Wang et al. (2015). `seconds` = 0 takes whole records."""
+
+    denoisers: Several[str] = Field(default=["fzp", "fzp-paper", "rl", "gl", "bzp", "azp"], min_length=1)
+    nu: Several[float] = [-k / 10 for k in range(1, 11)]
+    noise: Several[str] = Field(default=["mains", "muscle", "white"], min_length=1)
+    seconds: float = Field(default=10, ge=0)
+    seed: Seed = 0
+
+
+class Design(Spec):
+    optimizers: Several[str] = Field(default=["mrfo", "abc", "fpa"], min_length=1)
+    orders: Several[int] = Field(default=[22], min_length=1)
+    p: Several[float] = Field(default=[0.5], min_length=1)
+    runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
+    population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
+    evaluations: int = Field(default=220_000, ge=2, le=limits.DESIGN_EVALUATIONS)
+    set: dict[str, Several[float]] = {}
+    seed: Seed = 0
+
+
+class Tune(Selecting):
+    detector: str = DEFAULT
+    bounds: dict[str, tuple[float, float]] = {}
+    set: dict[str, Any] = {}
+    optimizer: str = "mrfo"
+    population: int = Field(default=20, ge=2, le=limits.TUNE_POPULATION)
+    evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
+    holdout: float = Field(default=0.3, gt=0, lt=1)
+    protocol: Protocol = "whole"
+    seed: Seed = 0

@@ -1,0 +1,201 @@
+"""Fitting a detector's parameters to labelled records, with some records held out."""
+
+import dataclasses
+import json
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from gpuqrs._keys import SEPARATOR, among, record_keys
+from gpuqrs.detectors import fitting
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.engine import scanning
+from gpuqrs.engine.detector import LOWEST_RATE, Candidates, Detector
+from gpuqrs.errors import InputError, check_choice, check_range
+from gpuqrs.jobs.inputs.selection import Selection
+from gpuqrs.jobs.ledger import failures
+from gpuqrs.jobs.ledger.execution import selecting
+from gpuqrs.jobs.specs import Tune
+from gpuqrs.jobs.variants import label_of
+from gpuqrs.jobs.worker.batch import Batch
+from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.tables import match_item
+from gpuqrs.optimize.search import minimize
+from gpuqrs.optimize.strategies import get_strategy
+from gpuqrs.results import ownership
+from gpuqrs.results.folder import ResultFolder
+from gpuqrs.results.ownership import TUNED
+from gpuqrs.results.parquet import table_of
+from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.runtime import planning
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.scoring.metrics import counts
+
+STEP = "tune"
+_DIGITS = 4  # candidates are rounded before they are scored, so that the written parameters are the scored ones
+
+
+class _Loaded(NamedTuple):
+    """A batch in memory, with the starting detector's scan of each rate's items."""
+
+    batch: Batch
+    scans: list[tuple[np.ndarray, Candidates]]
+    scan_key: tuple[Any, ...]
+
+
+def _load(signals: pa.Table, detector: Detector, device: str) -> _Loaded:
+    batch = Batch(signals)
+    for error in batch.read().values():
+        raise error
+    groups = [np.flatnonzero(batch.fs == fs) for fs in np.unique(batch.fs)]
+    scans = [
+        scanning.scan(batch.signals(items)[0], [scanning.Chain(detector)], trusted_backend(device))[0]
+        for items in groups
+    ]
+    return _Loaded(batch, list(zip(groups, scans, strict=True)), detector.scan_key())
+
+
+def _score(loaded: _Loaded, detectors: list[Detector], protocol: str, device: str) -> np.ndarray:
+    """(tp, fp, fn) for each detector. Those that need another scan still share its upload and resampling."""
+    totals = [Counter[str]() for _ in detectors]
+    fresh = [scanning.Chain(detector) for detector in detectors if detector.scan_key() != loaded.scan_key]
+    for items, shared in loaded.scans:
+        scans = scanning.scan(loaded.batch.signals(items)[0], fresh, trusted_backend(device))
+        found = {chain.detector.scan_key(): scan for chain, scan in zip(fresh, scans, strict=True)}
+        for detector, total in zip(detectors, totals, strict=True):
+            beats = detector.decide(found.get(detector.scan_key(), shared), False)
+            for k, item in enumerate(items.tolist()):
+                total.update(counts(match_item(loaded.batch, item, beats, k, protocol)))
+    return np.array([[total["tp"], total["fp"], total["fn"]] for total in totals])
+
+
+class _Side:
+    """The fitted or the held-out records, loaded on the workers."""
+
+    def __init__(self, signals: pa.Table, start: Detector, protocol: str, pool: Pool) -> None:
+        parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.size)
+        tables = [signals.take(rows) for rows, _ in parts]
+        self.pool, self.protocol, self.records = pool, protocol, record_keys(signals).unique().to_pylist()
+        self.loaded = [pool.submit(_load, table, start, pool.device) for table in tables]
+
+    def score(self, detectors: list[Detector]) -> np.ndarray:
+        shares = np.array_split(np.arange(len(detectors)), min(-(-self.pool.size // len(self.loaded)), len(detectors)))
+        handles = [
+            self.pool.submit(_score, loaded, [detectors[k] for k in share], self.protocol, self.pool.device)
+            for loaded in self.loaded
+            for share in shares
+        ]
+        return np.concatenate(self.pool.gather(handles)).reshape(len(self.loaded), -1, 3).sum(axis=0)
+
+
+def _search_space(spec: Tune) -> tuple[Detector, dict[str, tuple[float, float]]]:
+    start = DETECTORS[check_choice("built-in detector", spec.detector, DETECTORS)].replace(**spec.set)
+    numeric = {f.name: start.specs()[f.name] for f in dataclasses.fields(start) if f.type in (int, float)}
+    bounds = spec.bounds or {name: s.tune for name, s in numeric.items() if s.tune and name not in spec.set}
+    for name, (low, high) in bounds.items():
+        least, most = numeric[check_choice("numeric parameter", name, numeric)].allowed
+        if not least <= low < high <= most:
+            raise InputError(
+                f"the range of {name} must rise and lie within {least:g} to {most:g}, got {low:g}:{high:g}"
+            )
+    if FUSED in spec.leads or not bounds:
+        raise InputError("tuning works on single leads" if bounds else "no parameter is left to tune")
+    get_strategy(spec.optimizer)
+    return start, bounds
+
+
+def _candidate(start: Detector, names: list[str], x: np.ndarray) -> Detector | None:
+    """None for a point that is no valid detector, such as an odd filter order."""
+    whole = {field.name for field in dataclasses.fields(start) if field.type is int}
+    values = {name: round(v) if name in whole else float(f"{v:.{_DIGITS}g}") for name, v in zip(names, x, strict=True)}
+    try:
+        return start.replace(**values)
+    except InputError:
+        return None
+
+
+def _split(selection: Selection, spec: Tune) -> tuple[pa.Table, pa.Table]:
+    signals = selection.signals.filter(selection.signals["annotator"].is_valid())
+    names = sorted(record_keys(signals).unique().to_pylist())
+    if len(names) < 2:
+        cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
+        raise InputError(f"tuning needs at least two labelled records, one to hold out; found {len(names)}{cause}")
+    count = min(max(round(spec.holdout * len(names)), 1), len(names) - 1)
+    held = np.isin(record_keys(signals).to_pylist(), np.random.default_rng(spec.seed).permutation(names)[:count])
+    return signals.filter(~held), signals.filter(held)
+
+
+def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """What is written to tuned.json, and the records that could not be read."""
+    (start, bounds), results = _search_space(spec), ResultFolder(out)
+    check_range("evaluations", spec.evaluations, spec.population)
+    ownership.check_file(results.folder, TUNED)
+    with selecting(STEP, ("failures", "origins", "tuning"), spec, results, pool, {}, {}) as (entry, selection):
+        fitted, held_out = (_Side(table, start, spec.protocol, pool) for table in _split(selection, spec))
+        pool.announce()
+        best = (int(fitted.score([start])[0, 1:].sum()), start)
+        history: list[dict[str, Any]] = []
+
+        def errors(x: np.ndarray) -> np.ndarray:
+            nonlocal best
+            population = [_candidate(start, list(bounds), point) for point in x[0]]
+            valid = [detector for detector in dict.fromkeys(population) if detector]
+            costs = dict(zip(valid, fitted.score(valid)[:, 1:].sum(axis=1).tolist() if valid else [], strict=True))
+            best = min([best, *((cost, detector) for detector, cost in costs.items())], key=lambda pair: pair[0])
+            values = json.dumps({name: getattr(best[1], name) for name in bounds})
+            history.append({"detector": spec.detector, "step": len(history), "errors": best[0], "parameters": values})
+            show(len(history), spec.evaluations // spec.population)
+            return np.array([[costs[detector] if detector else np.inf for detector in population]])
+
+        with pool.reporter.bar(STEP) as show:
+            minimize(
+                errors,
+                list(bounds.values()),
+                optimizer=spec.optimizer,
+                population=spec.population,
+                evaluations=spec.evaluations,
+                seed=spec.seed,
+            )
+        report = {
+            "detector": spec.detector,
+            "label": label_of(spec.detector, best[1]),
+            "parameters": {name: getattr(best[1], name) for name in (*spec.set, *bounds)},
+            **{
+                name: _before_and_after(side, start, best[1])
+                for name, side in (("fitted", fitted), ("held_out", held_out))
+            },
+            "marks": _marks(selection, fitted.records),
+        }
+        results.replace("tuning", table_of("tuning", history))
+        results.folder.write_json(TUNED, report)
+        failures.update(results, STEP, selection, [], selection.failures)
+        entry.update(devices=[pool.device], inputs=dict(zip(*_checksums(selection), strict=True)))
+        entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
+    return report, selection.failures
+
+
+def _marks(selection: Selection, records: list[str]) -> str:
+    """What lets `evaluate` recognise these records, on any lead and under any name."""
+    channels = selection.channels.filter(among(record_keys(selection.channels), pa.array(records)))
+    channels = channels.append_column("head", pa.repeat(True, channels.num_rows))
+    marks = []
+    for rows, _ in planning.batches(channels, np.ones((channels.num_rows, 1), bool), 1):
+        batch = Batch(channels.take(rows))
+        for item in set(range(rows.size)) - batch.read().keys():
+            fs = batch.fs[item]
+            marks += (
+                fitting.marks_of(batch.millivolts(item)[: round(fitting.OPENING * fs)], fs) if fs >= LOWEST_RATE else []
+            )
+    return " ".join(f"{mark:x}" for mark in sorted(marks))
+
+
+def _checksums(selection: Selection) -> tuple[list[str], list[int]]:
+    rows = selection.signals.select([*SIGNAL, "checksum"]).to_pylist()
+    return ["/".join(row[name] for name in SIGNAL) for row in rows], [row["checksum"] for row in rows]
+
+
+def _before_and_after(side: _Side, start: Detector, tuned: Detector) -> dict[str, Any]:
+    before, after = (dict(zip(("tp", "fp", "fn"), row, strict=True)) for row in side.score([start, tuned]).tolist())
+    return {"records": [name.replace(SEPARATOR, "/") for name in side.records], "before": before, "after": after}

@@ -1,0 +1,1 @@
+"""Other people's detectors, and the process that runs them."""

@@ -1,0 +1,49 @@
+"""A folder of annotation files, scored as if it were a detector."""
+
+import contextlib
+import fnmatch
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpuqrs._paths import from_text, walk
+from gpuqrs.errors import InputError
+
+
+@dataclass(frozen=True)
+class AnnotationFolder:
+    """Holds RECORD.EXT or DATABASE/RECORD.EXT. With no `extension`, each record must have just one file."""
+
+    path: Path
+    extension: str
+    version: str
+
+    def identity(self) -> str:
+        return f"{self.extension} {self.version}"
+
+    def file_of(self, database: str, record: str) -> Path:
+        for stem in (Path(from_text(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
+            if self.extension:
+                files = [stem.with_name(f"{stem.name}.{self.extension}")]
+            else:
+                files = [file for file in stem.parent.glob("*.*") if file.stem == stem.name]
+            files = [file for file in files if file.is_file()]
+            if len(files) > 1:
+                raise InputError(f"{stem}: has several files; name the one to score as {self.path}/*.EXT")
+            if files:
+                return files[0]
+        raise InputError(f"{self.path}: has no annotation file for record {record}")
+
+
+def folder_digest(folder: Path, extension: str) -> str:
+    files = {
+        Path(visit.prefix, name): visit.path / name
+        for visit in walk(folder)
+        for name in fnmatch.filter(visit.files, f"*.{extension or '*'}")
+    }
+    digest = hashlib.sha256()
+    for name, file in sorted(files.items()):
+        with contextlib.suppress(OSError):  # that record will fail alone
+            digest.update(os.fsencode(name.as_posix()) + file.read_bytes() if file.is_file() else b"")
+    return digest.hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""Clusters, pools, task planning and progress: the only code that knows Dask."""

@@ -1,0 +1,46 @@
+"""Work on signals, cut into tasks by samples."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from gpuqrs._keys import numbered, record_keys
+from gpuqrs.errors import DeviceError
+
+SMALLEST_TASK, LARGEST_TASK = 1 << 22, 1 << 25  # samples read
+_MOST_WORK = 1 << 28  # samples times units, which bounds a task's rows and how much an interruption loses
+_SIGNAL_COST = 1000  # what handling a signal costs, as samples
+
+
+def each_or_alone(
+    work: Callable[[np.ndarray], None], items: np.ndarray, failed: Callable[[int, Exception], None]
+) -> None:
+    """Work on all items at once. If that raises, halve them until the ones at fault stand alone."""
+    try:
+        work(items)
+    except DeviceError:
+        raise
+    except Exception as error:
+        if items.size == 1:
+            failed(int(items[0]), error)
+            return
+        for half in np.array_split(items, 2):
+            each_or_alone(work, half, failed)
+
+
+def batches(signals: pa.Table, need: np.ndarray, workers: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each task's rows of `signals`, and its items. A record is never split."""
+    head = signals["head"].to_numpy()
+    item = np.cumsum(head) - 1
+    rows = np.flatnonzero((need.sum(axis=1) > 0)[item])
+    if not rows.size:
+        return
+    samples = signals["length"].to_numpy()[rows] + _SIGNAL_COST
+    units = need.sum(axis=1)[item[rows]]
+    cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / _MOST_WORK))
+    size = np.clip(cost[-1] / (4 * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
+    starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
+    task = np.append(0, cost)[starts] // size
+    for part in np.split(rows, starts[np.flatnonzero(np.diff(task)) + 1]):
+        yield part, item[part][head[part]]

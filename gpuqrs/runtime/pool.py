@@ -1,0 +1,196 @@
+"""Running tasks on a cluster that starts only when there is enough work for one."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from gpuqrs import __version__, limits
+from gpuqrs.backends import get_backend
+from gpuqrs.errors import DeviceError, GpuqrsError
+from gpuqrs.runtime import cluster
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
+
+SPLIT_INTO = 8  # parts, of a task that has killed its workers
+Split = Callable[[Any], Sequence[Any]]
+
+
+class WorkerLost(GpuqrsError):
+    """Stands in for the result of a task that killed every worker that tried it."""
+
+    def __init__(self) -> None:
+        super().__init__("it crashed several workers in turn, perhaps for lack of memory")
+
+
+def _probe(device: str) -> tuple[str, str, str]:
+    """A worker's version, the device that it will use, and a description or why it has none."""
+    try:
+        backend = get_backend(device)
+    except DeviceError as error:
+        return __version__, "", str(error)
+    return __version__, backend.name, backend.description
+
+
+class Pool:
+    def __init__(self, spec: Cluster, reporter: Reporter) -> None:
+        self.spec, self.reporter = spec, reporter
+        self._stack, self._client = contextlib.ExitStack(), None
+        self._allowed: list[str] | None = None
+        self._remote, self._gpus = bool(spec.scheduler or spec.slurm), False
+        if not self._remote:
+            backend = get_backend(spec.device)
+            self._gpus = backend.name == "cuda"
+            self._description = backend.description
+        self._announced = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def device(self) -> str:
+        """What tasks ask their worker for. On a remote cluster `auto` is each worker's own choice."""
+        return self.spec.device if self._remote else "cuda" if self._gpus else "cpu"
+
+    @property
+    def size(self) -> int:
+        """About how many tasks can run at once."""
+        if self.spec.scheduler:
+            return max(sum(self.client().nthreads().values()), 1)
+        return max(self.spec.workers, 1) if self.spec.workers is not None else limits.core_count()
+
+    def client(self) -> Any:
+        if self._client is None:
+            workers = self.spec.workers or (0 if self._gpus or self._remote else limits.core_count())
+            self._client = cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
+            if self._remote:
+                self._survey(self._client)
+        return self._client
+
+    def _survey(self, client: Any) -> None:
+        try:
+            answers = client.run(_probe, self.spec.device)
+        except Exception as error:  # whatever unpickling raised on the worker
+            raise GpuqrsError(f"the cluster's workers cannot run gpuqrs; is it installed there? {error}") from error
+        others = {version for version, _, _ in answers.values()} - {__version__}
+        if others:
+            raise GpuqrsError(f"workers have gpuqrs {', '.join(sorted(others))}, but this is {__version__}")
+        usable = [address for address, (_, device, _) in answers.items() if device]
+        if not usable:
+            raise DeviceError(f"no worker can run on {self.spec.device}: {next(iter(answers.values()))[2]}")
+        self._allowed = usable if len(usable) < len(answers) else None
+        self._description = "; ".join(sorted({answers[address][2] for address in usable}))
+
+    def _is_inline(self, tasks: int) -> bool:
+        if self._remote or self._client is not None:
+            return False
+        return self.spec.workers == 0 or (self.spec.workers is None and tasks <= 1)
+
+    def announce(self) -> None:
+        """Say, once, which device does the computing."""
+        if not self._announced:
+            if self._remote:
+                self.client()
+            self.reporter.say(f"device: {self._description}")
+            self._announced = True
+
+    def ready_at(self, tasks: int) -> float:
+        """Start the cluster if this many tasks need one, and give the time after that."""
+        if tasks and not self._is_inline(tasks):
+            self.client()
+        return time.monotonic()
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A handle on a result that stays on its worker, and that later tasks may take as an argument."""
+        if self._is_inline(self.size):
+            return function(*args)
+        return self.client().submit(function, *args, pure=False, workers=self._allowed)
+
+    def gather(self, handles: list[Any]) -> list[Any]:
+        if self._client is None:
+            return handles
+        from distributed import KilledWorker
+
+        try:
+            return self._client.gather(handles)
+        except KilledWorker as error:
+            raise GpuqrsError(f"a task failed: {WorkerLost()}") from error
+
+    def map(
+        self, function: Callable[[Any], Any], tasks: Sequence[Any], description: str, split: Split = lambda task: ()
+    ) -> Iterator[tuple[Any, Any]]:
+        """Each task with its result, as it finishes.
+
+        A task that kills its workers gives way to the smaller ones that `split` makes of it. One that cannot
+        be split comes with a `WorkerLost`.
+        """
+        if not tasks:
+            return
+        total = len(tasks)
+
+        def counting_split(task: Any) -> Sequence[Any]:
+            nonlocal total
+            parts = split(task)
+            total += max(len(parts) - 1, 0)
+            return parts
+
+        with self.reporter.bar(description) as show:
+            show(0, total)
+            inline = self._is_inline(total)
+            results = (
+                ((task, function(task)) for task in tasks) if inline else self._insist(function, tasks, counting_split)
+            )
+            for done, pair in enumerate(results, 1):
+                show(done, total)
+                yield pair
+
+    def _insist(self, function: Callable[[Any], Any], tasks: Sequence[Any], split: Split) -> Iterator[tuple[Any, Any]]:
+        waiting, suspects = deque(tasks), deque[Any]()
+        while waiting:
+            # A few tasks a worker are in flight at once, so the scheduler holds little and a stop is prompt.
+            for task, result in self._spread(function, waiting, lambda: 3 * max(self.size, 2)):
+                if not isinstance(result, WorkerLost):
+                    yield task, result
+                elif parts := split(task):
+                    waiting.extend(parts)
+                else:
+                    suspects.append(task)
+        # Dask blames every task that a dead worker held, so each suspect gets a last try with no other about.
+        for task, result in self._spread(function, suspects, lambda: 1):
+            if isinstance(result, WorkerLost):
+                split(task)  # lets the caller undo what it left
+            yield task, result
+
+    def _spread(
+        self, function: Callable[[Any], Any], waiting: deque[Any], at_once: Callable[[], int]
+    ) -> Iterator[tuple[Any, Any]]:
+        from distributed import KilledWorker, as_completed
+
+        client = self.client()
+        running: dict[Any, Any] = {}
+        finished = as_completed(loop=client.loop)
+
+        def top_up() -> None:
+            while waiting and len(running) < at_once():
+                task = waiting.popleft()
+                future = client.submit(function, task, pure=False, workers=self._allowed)
+                running[future] = task
+                finished.add(future)
+
+        try:
+            top_up()
+            for future in finished:
+                task = running.pop(future)
+                try:
+                    result = future.result()
+                except KilledWorker:
+                    result = WorkerLost()
+                top_up()
+                yield task, result
+        finally:
+            with contextlib.suppress(Exception):  # the scheduler may be what failed
+                client.cancel(list(running))

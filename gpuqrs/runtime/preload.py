@@ -1,0 +1,7 @@
+"""Imported last by the fork server, so that every worker starts with its libraries loaded."""
+
+import gc
+
+import distributed  # noqa: F401
+
+gc.freeze()  # or each full collection in a worker would walk all that was imported

@@ -1,1 +1,0 @@
-"""QRS detectors: one file a method, and the stages that they share."""

@@ -1,1 +1,0 @@
-"""Ingest, evaluate, design, denoise, stress and tune: the only code that knows Dask."""

@@ -1,9 +1,0 @@
-"""Imported by the fork server alone, so that every worker starts with its libraries loaded."""
-
-import gc
-
-import distributed  # noqa: F401
-
-import gpuqrs.workflows.evaluate  # noqa: F401
-
-gc.freeze()  # or each full collection in a worker would walk all that was imported

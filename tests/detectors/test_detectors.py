@@ -1,0 +1,222 @@
+"""Accuracy on the real databases, agreement with plain versions, and independence from batching."""
+
+import functools
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, signal, special
+
+import gpuqrs
+from gpuqrs.backends import get_backend
+from gpuqrs.detectors.ramanujan import label_beats
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.detectors.riesz import designed_taps
+from gpuqrs.engine import rows, scanning
+from gpuqrs.engine.level import running_median
+from gpuqrs.filters.ramanujan import ramanujan_filter
+from gpuqrs.filters.riesz import RieszProblem
+from gpuqrs.jobs.worker.selfcheck import share_in_common
+from gpuqrs.readers import read_record
+from gpuqrs.readers.discovery import discover
+from gpuqrs.readers.record import Options
+from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.scoring.matching import match
+from gpuqrs.scoring.metrics import counts, ratios
+from helpers import errors
+
+CPU = get_backend("cpu")
+DS2 = "100 103 105 111 113 117 121 123 200 202 210 212 213 214 219 221 222 228 231 232 233 234"
+
+
+@functools.cache
+def database(folder):
+    records = [read_record(entry.path, Options()) for entry in discover(folder)]
+    return [(record, record.read([0, 1])) for record in records]
+
+
+def totals(folder, detector, only="", fused=False):
+    method, total = DETECTORS[detector], Counter()
+    for record, leads in database(folder):
+        if record.path.stem in only or not only:
+            fs = record.channels[0].fs
+            (found,) = scanning.scan(scanning.Signals(leads[: 1 + fused], fs), [scanning.Chain(method)], CPU, True)
+            beats = method.fuse(found, np.array([0, 2])) if fused else method.decide(found, True)
+            test = Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))
+            total.update(counts(match(record.annotations, test, 0)))
+    return {**ratios(total), "errors": total["fp"] + total["fn"]}
+
+
+@pytest.mark.parametrize(
+    ("detector", "most"),
+    [
+        ("learned", 110),
+        ("riesz", 300),
+        ("ramanujan", 400),
+        ("guided", 400),
+        ("pan-tompkins", 800),
+        ("fractional-pt", 800),
+    ],
+)
+def test_errors_on_mitdb_and_f1_on_svdb(data, detector, most):
+    assert totals(data / "mitdb", detector)["errors"] <= most
+    assert totals(data / "svdb", detector)["f1"] >= 99.7
+
+
+def test_the_default_detector(data):
+    first_lead, unseen = totals(data / "mitdb", "learned"), totals(data / "mitdb", "learned", DS2)
+    assert first_lead["timing_error_ms"] <= 2.5
+    assert totals(data / "mitdb", "learned", fused=True)["errors"] < first_lead["errors"]
+    assert totals(data / "nstdb", "learned")["f1"] >= 95.5
+    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 90
+    assert unseen["sveb_se"] >= 70
+    assert unseen["sveb_ppv"] >= 50
+
+
+def test_noise_is_flagged_and_lowers_confidence(real):
+    ecg, _, fs = real("mitdb/115", 180)
+    ecg[60 * 360 : 80 * 360] += ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 3, 20 * 360), 3)
+    ecg[120 * 360 : 140 * 360] = np.nan
+    found = gpuqrs.annotate(ecg, fs)
+    flagged = np.zeros(ecg.size, bool)
+    for start, stop in found["unreadable"]:
+        flagged[start:stop] = True
+    by_second = flagged.reshape(-1, 360).all(axis=1)
+    assert by_second[62:78].mean() > 0.7
+    assert by_second[121:139].all()
+    assert not by_second[np.r_[:55, 85:118, 142:180]].any()
+    inside = flagged[found["sample"]]
+    assert np.median(found["confidence"][inside]) < 0.99 < np.median(found["confidence"][~inside])
+
+
+def test_riesz_paper_is_the_plain_scipy_chain(real):
+    x, _, fs = real("mitdb/105", 400)
+    band = signal.sosfiltfilt(signal.cheby1(3, 1, [5, 22], "band", fs=fs, output="sos"), x)
+    feature = np.convolve(band, designed_taps(RieszProblem(), "mrfo"), "same").reshape(-1, 3600)
+    energy = special.entr((feature / np.abs(feature).max(axis=1, keepdims=True)) ** 2).ravel()
+    hilbert = signal.hilbert(ndimage.uniform_filter1d(energy, 55)).imag
+    hilbert -= ndimage.uniform_filter1d(hilbert, 401)
+    crossings = np.flatnonzero((hilbert[:-1] < 0) & (hilbert[1:] >= 0))
+    expected = np.unique([c - 25 + np.abs(x[c - 25 : c + 26]).argmax() for c in crossings[crossings > 25]])
+    assert share_in_common(gpuqrs.detect(x, fs, "riesz-paper"), expected) > 0.985
+
+
+def test_the_time_period_plane_is_the_plain_scipy_chain(backend, real):
+    x, _, fs = real("mitdb/104", 10)
+    low = signal.sosfiltfilt(signal.butter(4, 20, fs=fs, output="sos"), x)
+    times, periods, plane = gpuqrs.time_period_plane(x, fs, device=backend.name)
+    assert (times[-1], periods[-1], plane.shape) == (3599 / 360, 21 / 360, (20, 3600))
+    for q, found in zip(range(2, 22), plane, strict=True):
+        expected = np.convolve(np.convolve(low, ramanujan_filter(q))[q:] ** 2, np.full(6 * q, (6 * q) ** -0.5))[3 * q :]
+        np.testing.assert_allclose(found[300:3300], expected[300:3300], atol=5e-3 * expected.max())
+
+
+def test_q_and_s_points(real):
+    x, _, fs = real("mitdb/115", 60)
+    for sign in (1, -1):
+        found = gpuqrs.annotate(sign * x, fs, "ramanujan-paper", threshold=0.1)
+        for r, q, s in list(zip(found["sample"], found["q"], found["s"], strict=True))[1:-1]:
+            assert r - 23 <= q < r < s <= r + 23
+            assert x[q] - x[r - 22 : r].min() < 0.06
+            assert abs(s - r - x[r : r + 22].argmin()) <= 1
+
+
+def test_the_label_rule():
+    peak, valley = np.array([0.5, 0.5, 0.9, 0.9, 0.5, 0.9]), np.array([0.0, 0.25, 0.5, 0.5, 0.0, 0.9])
+    assert label_beats(np.array([0, 5, 6]), peak, valley, 0.2).tobytes() == b"NSVNNN"
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("fs", [100, 2000])
+def test_every_detector_at_both_ends_of_the_rates(real, detector, fs):
+    x, beats, _ = real("mitdb/112", 30)
+    found = gpuqrs.detect(signal.resample_poly(x - np.median(x), fs, 360), fs, detector)
+    assert sum(map(len, errors(np.rint(beats * fs / 360).astype(int), found, fs))) <= 2
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_beats_do_not_depend_on_the_batch(real, monkeypatch, detector):
+    x = real("mitdb/203")[0]
+    signals = [
+        x[:250_000],
+        x[:3600],
+        np.empty(0),
+        x[5:3605].astype(np.float32),
+        (200 * x[:9000]).astype(np.int16),
+        x[9:3500],
+    ]
+    alone = [gpuqrs.detect(one, 360, detector).tolist() for one in signals]
+    for size in (1, 10**9):
+        monkeypatch.setattr(CPU, "batch_samples", lambda size=size: size)
+        assert [beats.tolist() for beats in gpuqrs.detect_many(signals, 360, detector)] == alone
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("fs", [360, 513.625])
+def test_beats_do_not_depend_on_how_long_rows_are(real, monkeypatch, detector, fs):
+    x = real("mitdb/208", 900)[0]
+    expected = gpuqrs.detect(x, fs, detector)
+    monkeypatch.setattr(rows, "_LONGEST_CORE", 20.0)
+    # At a fractional rate the rows' working grids are shifted against each other by part of a sample.
+    assert share_in_common(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.985)
+
+
+@given(st.lists(st.integers(0, 2_000_000), max_size=5), st.floats(40, 2000), st.sampled_from([5.0, 10.0]))
+def test_rows_cover_each_signal_once(lengths, fs, halo):
+    grid = rows.cut(np.array(lengths, np.int64), fs, halo)
+    for k, length in enumerate(lengths):
+        low, high = grid.low[grid.signal == k], grid.high[grid.signal == k]
+        assert [*low, length] == [0, *high]
+    assert (grid.width > grid.stop - grid.start).all()
+    assert not (grid.width % 64).any()
+
+
+@given(st.lists(st.integers(0, 9), min_size=7, max_size=60))
+def test_running_median(values):
+    x = np.array(values, np.float32)
+    expected = np.median(np.lib.stride_tricks.sliding_window_view(x, 7), axis=1)
+    np.testing.assert_array_equal(running_median(x, 7), np.pad(expected, 3, "edge"))
+
+
+@given(st.lists(st.floats(width=32) | st.sampled_from([0.0, 1.0]), max_size=400), st.sampled_from(list(DETECTORS)))
+def test_any_numbers_give_valid_indices(values, detector):
+    x = np.tile(values, 5)
+    with np.errstate(all="ignore"):
+        found = gpuqrs.annotate(x, 100, detector)["sample"]
+    assert (np.diff(found) > 0).all()
+    assert np.isfinite(x[found]).all()
+
+
+def test_a_denoiser_in_front_equals_denoising_first(real):
+    x, _, fs = real("mitdb/105", 300)
+    expected = gpuqrs.detect(gpuqrs.denoise(x, fs, "azp"), fs, "riesz")
+    assert share_in_common(gpuqrs.detect(x, fs, "riesz", denoiser="azp"), expected) > 0.997
+    assert not np.array_equal(expected, gpuqrs.detect(x, fs, "riesz"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"signal": np.zeros((2, 99))}, "must be 1-D"),
+        ({"signal": ["a"]}, "real numbers"),
+        ({"fs": 0}, "sampling rate must be between 40"),
+        ({"fs": None}, "sampling rate"),
+        ({"detector": "reisz"}, "Did you mean 'riesz'"),
+        ({"detector": "riesz", "treshold": 1}, "Did you mean 'threshold'"),
+        ({"detector": "riesz", "order": 21}, "even"),
+        ({"detector": "riesz", "taps": [1, 2, 3]}, "symmetric"),
+        ({"bias": "much"}, "must be a number"),
+        ({"weights": "nowhere.npz"}, "not a weights file"),
+        ({"device": "gpu"}, "auto, cpu, cuda"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(gpuqrs.InputError, match=message):
+        gpuqrs.detect(**{"signal": np.zeros(500), "fs": 250, **arguments})
+
+
+def test_leads_in_columns_are_not_taken_for_signals():
+    with pytest.raises(gpuqrs.InputError, match="transpose"):
+        gpuqrs.detect_many(np.zeros((5000, 12)), 500)

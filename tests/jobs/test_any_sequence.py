@@ -1,0 +1,143 @@
+"""Whatever a user does to the records between runs, and wherever a run stops, nothing is lost or doubled."""
+
+import contextlib
+import shutil
+import tempfile
+from pathlib import Path
+
+from hypothesis import Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from gpuqrs._files import Folder
+from gpuqrs.results.folder import ResultFolder
+from helpers import contents, evaluate, move_record, stopping, write_record
+
+DETECTORS = ["guided", "riesz"]
+MINE = ["comparisons/mine.csv", "intervals/x/y.txt", "beats/part-0.parquet", "scores/mine.partial", "notes.txt"]
+COMPARED = ["scores", "signals", "beats", "agreement", "strips", "failures", "intervals", "comparisons", "origins"]
+OPTIONS = st.fixed_dictionaries(
+    {"detectors": st.lists(st.sampled_from(DETECTORS), min_size=1, unique=True)},
+    optional={
+        "annotator": st.sampled_from(["none", "sny", "syn"]),
+        "leads": st.sampled_from(["all", "V1", "V9"]),
+        "fs": st.just(200),
+    },
+)
+PICK = st.integers(0, 99)
+
+
+def table(out, dataset):
+    return sorted(map(repr, ResultFolder(out).read(dataset).to_pylist()))
+
+
+class Study(RuleBasedStateMachine):
+    """A record's file name is unique and never changes, so it tells whose a row is after any move."""
+
+    def __init__(self):
+        super().__init__()
+        self.root = Path(tempfile.mkdtemp())
+        self.db, self.out = self.root / "db", self.root / "out"
+        self.places, self.hidden, self.seeds = {}, {}, iter(range(10_000))
+        self.mine, self.scored = {}, {}
+        self.moved, self.edited = set(), set()  # since a run last read them
+
+    def teardown(self):
+        shutil.rmtree(self.root)
+
+    def pick(self, number, besides=()):
+        names = [name for name in self.places if name not in {*self.hidden, *besides}]
+        return names[number % len(names)] if names else None
+
+    @initialize()
+    def begin(self):
+        write_record(self.db, "anchor", 10_001)  # is never touched, so that the folder is never empty
+        self.add()
+        self.add()
+        self.run({"detectors": DETECTORS}, None)
+
+    @rule()
+    def add(self):
+        name = f"r{len(self.places)}"
+        self.places[name] = write_record(self.db, name, next(self.seeds))
+
+    @rule(number=PICK, place=st.sampled_from(["", "sub", "sub/deep", "other"]))
+    def move(self, number, place):
+        # Moved and edited at once, a record is a new one beside a missing one: nothing shows that they are the same.
+        if name := self.pick(number, self.edited):
+            move_record(self.places[name], self.db / place, name)
+            self.places[name] = self.db / place
+            self.moved.add(name)
+
+    @rule(number=PICK, only_labels=st.booleans())
+    def edit(self, number, only_labels):
+        if name := self.pick(number, self.moved):
+            changed = write_record(self.root / "spare", name, next(self.seeds))
+            for suffix in (".syn",) if only_labels else (".syn", ".hea", ".dat"):
+                shutil.copy(changed / f"{name}{suffix}", self.places[name])
+            self.edited.add(name)
+            self.scored = {key: row for key, row in self.scored.items() if key[0] != name}
+
+    @rule(number=PICK, suffix=st.sampled_from([".hea", ".dat", ".syn"]))
+    def hide(self, number, suffix):
+        if name := self.pick(number):
+            self.hidden[name] = self.places[name] / f"{name}{suffix}"
+            self.hidden[name].rename(self.root / name)
+
+    @precondition(lambda self: self.hidden)
+    @rule()
+    def restore(self):
+        for name, file in self.hidden.items():
+            (self.root / name).rename(file)
+        self.hidden.clear()
+
+    @rule(name=st.sampled_from(MINE))
+    def keep_a_file_there(self, name):
+        (self.out / name).parent.mkdir(parents=True, exist_ok=True)
+        (self.out / name).write_text(name)
+        self.mine[name] = name.encode()
+
+    @rule(options=OPTIONS, stop_after=st.none() | st.integers(0, 25))
+    def run(self, options, stop_after):
+        stop = contextlib.nullcontext() if stop_after is None else stopping(Folder, "write", stop_after)
+        with contextlib.suppress(KeyboardInterrupt), stop:
+            evaluate(self.db, self.out, **options)
+            if options.get("annotator") in (None, "syn"):
+                self.moved &= self.hidden.keys()
+                self.edited &= self.hidden.keys()
+            self.scored.update({key: row for key, row in self.scores().items() if key[0] not in self.edited})
+
+    def scores(self):
+        rows = ResultFolder(self.out).read("scores").to_pylist()
+        keys = [(row.pop("record").rpartition("/")[2], row["lead"], row["detector"]) for row in rows]
+        assert len(set(keys)) == len(keys), "a record counts twice"
+        return dict(zip(keys, rows, strict=True))
+
+    @invariant()
+    def no_valid_row_is_lost_and_none_counts_twice(self):
+        if self.out.exists():
+            assert self.scores().items() >= self.scored.items()
+
+    @invariant()
+    def no_file_of_the_users_changes(self):
+        assert contents(self.out).items() >= self.mine.items()
+
+    def check_that_a_full_run_equals_a_fresh_one(self):
+        self.restore()
+        for out in (self.out, self.root / "fresh"):
+            evaluate(self.db, out, detectors=DETECTORS, leads="all")
+        for dataset in COMPARED:
+            assert table(self.out, dataset) == table(self.root / "fresh", dataset), dataset
+
+
+class FinishedStudy(Study):
+    def teardown(self):
+        try:
+            if self.places:
+                self.check_that_a_full_run_equals_a_fresh_one()
+        finally:
+            super().teardown()
+
+
+TestAnySequence = FinishedStudy.TestCase
+TestAnySequence.settings = settings(max_examples=30, stateful_step_count=25, phases=[Phase.generate])

@@ -1,0 +1,64 @@
+"""What a released version wrote still opens, whole. The archives hold generated records, and never change."""
+
+import zipfile
+from pathlib import Path
+
+import duckdb
+import pyarrow.parquet as pq
+import pytest
+
+from gpuqrs.report.page import render
+from helpers import ask, command, contents, evaluate, move_record, rows, stress
+
+
+def unpack(name, folder):
+    zipfile.ZipFile(Path(__file__).parents[1] / f"formats/{name}.zip").extractall(folder)
+    return folder / "results"
+
+
+@pytest.fixture
+def old(tmp_path):
+    """Every kind of step, on the records in `db` beside it."""
+    return unpack("version-1-studies", tmp_path)
+
+
+def test_format_1_still_opens(tmp_path):
+    results = unpack("version-1", tmp_path)
+    assert ask(results, "SELECT record, detector, tp FROM scores") == [("tiny", "riesz", 24)]
+    assert not evaluate(results / "store", results, detectors="guided").failures
+    assert ask(results, "SELECT matched FROM agreement") == [(24,)]
+
+
+def test_reading_format_1_gives_every_row_and_changes_nothing(old):
+    before = contents(old)
+    for dataset in {file.parent.name for file in old.glob("*/all.parquet")}:
+        table = pq.read_table(old / dataset)
+        names = ", ".join(f'"{name}"' for name in table.column_names)
+        assert sorted(ask(old, f"SELECT {names} FROM {dataset}"), key=repr) == rows(old, dataset)
+    assert ask(old, "SELECT DISTINCT complete, records FROM summary") == [(True, 3)]
+    assert "superseded SNR scale" in render(str(old))
+    assert contents(old) == before
+
+
+def test_a_run_brings_format_1_up_to_date_and_repeats_nothing(old, tmp_path):
+    counts = rows(old, "scores", "detector", "tp", "fp", "fn")
+    move_record(tmp_path / "db", tmp_path / "db/sub", "a")
+    assert evaluate(tmp_path / "db", old, detectors=["riesz", "guided"]).done == 0
+    assert evaluate(tmp_path / "db", old, annotator="none").done == 0
+    assert rows(old, "scores", "detector", "tp", "fp", "fn") == counts
+    assert set(rows(old, "scores", "record", "fitted")) == {("sub/a", False), ("b", False), ("c", False)}
+    evaluate(tmp_path / "db", old, detectors="ramanujan")
+    assert duckdb.sql(f"SELECT count(fitted) FROM '{old}/scores/*.parquet'").fetchall() == [(9,)]
+    assert [len(rows(old, name)) for name in ("stress", "denoising", "design_runs")] == [3, 6, 2]
+
+
+def test_stress_rows_on_the_old_scale_are_kept_apart(old, tmp_path):
+    before = rows(old, "stress", "record", "fp", "fn")
+    assert stress(tmp_path / "db", old, records="a").done == 1
+    assert rows(old, "stress", "record", "schedule") == [("a", "continuous")]
+    assert rows(old, "stress_superseded", "record", "fp", "fn") == before
+
+
+def test_parameters_tuned_without_marks_are_not_called_unseen(old, tmp_path):
+    command("evaluate", tmp_path / "db", "--params", old, "--out", tmp_path / "new")
+    assert set(rows(tmp_path / "new", "scores", "fitted")) == {(None,)}

@@ -1,0 +1,257 @@
+"""Real local clusters: joining them, what they listen on, and faults."""
+
+import contextlib
+import datetime
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+import gpuqrs
+from gpuqrs.jobs import evaluate as workflow
+from gpuqrs.results.folder import ResultFolder
+from gpuqrs.runtime.cluster import slurm_options
+from gpuqrs.runtime.specs import Slurm
+from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows, write_record
+
+TESTS = Path(__file__).parents[1]
+# A detector that takes long enough for a fault to land in the middle of the run
+SLOW = "import time\ndef f(signal, fs):\n    time.sleep(0.25)\n    return range(100, len(signal), 300)\n"
+
+
+@pytest.fixture(scope="module")
+def job(synthetic, tmp_path_factory):
+    """A command of several tasks, and what it leaves when undisturbed."""
+    folder = tmp_path_factory.mktemp("job")
+    (folder / "slow.py").write_text(SLOW)
+    detectors = f"riesz,ramanujan,guided,pan-tompkins,{folder}/slow.py:f"
+    args = [
+        "evaluate",
+        synthetic,
+        "--detector",
+        detectors,
+        "--leads",
+        "all",
+        "--store",
+        folder / "store",
+        "--workers",
+        "2",
+    ]
+    command(*args, "--out", folder / "out")
+    assert len(ResultFolder(folder / "out").parts("signals")) >= 5
+    return args, everything(folder / "out")
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return result
+
+
+@contextlib.contextmanager
+def process(*args, **options):
+    # A shell's background job ignores Ctrl-C, and would pass that on to the command under test.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        list(map(str, args)), stderr=subprocess.PIPE, text=True, start_new_session=True, **options
+    ) as child:
+        try:
+            yield child
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def under_way(args, out):
+    """The command, once its first task has finished."""
+    with process(*GPUQRS, *args, "--out", out, stdout=subprocess.DEVNULL) as client:
+        wait_for(lambda: list(out.glob("signals/part-*")))
+        yield client, psutil.Process(client.pid).children(recursive=True)
+
+
+def all_end(processes):
+    def ended(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return wait_for(lambda: all(map(ended, processes)), 20)
+
+
+def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(job, tmp_path):
+    with under_way(job[0], tmp_path) as (client, children):
+        sockets = [
+            s for p in (psutil.Process(client.pid), *children) for s in p.net_connections() if s.status == "LISTEN"
+        ]
+        assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
+        next(child for child in children if child.net_connections() and child.ppid() != client.pid).kill()
+        assert client.wait(120) == 0
+        assert all_end(children)
+    assert everything(tmp_path) == job[1]
+
+
+@pytest.mark.parametrize("how", ["kill", "ctrl-c", "term"])
+def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
+    with under_way(job[0], tmp_path) as (client, children):
+        os.killpg(client.pid, signal.SIGINT) if how == "ctrl-c" else getattr(client, how.replace("term", "terminate"))()
+        status = client.wait(60)
+        assert all_end(children)
+        said = client.stderr.read()
+    if how != "kill":
+        assert (status, "the same command resumes" in said, "Traceback" in said) == (130, True, False), said
+    keys = rows(tmp_path, "scores", "record", "lead", "detector")
+    assert 0 < len(keys) == len(set(keys)) < 100
+    assert " 0 found done" not in command(*job[0], "--out", tmp_path).stderr
+    assert everything(tmp_path) == job[1]
+
+
+def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
+    """The results go to a small file system, mounted where only this test sees it, which then grows."""
+    need_program("unshare")
+    (tmp_path / "disk").mkdir()
+    script = """
+        mount -t tmpfs -o size=420k none disk || exit 77
+        "$@" --out disk/out 2> said; echo $? > status
+        mount -o remount,size=50m disk && "$@" --out disk/out && cp -r disk/out out"""
+    isolate = ["unshare", "--mount"] + ["--map-root-user"] * (os.getuid() != 0)
+    done = subprocess.run(
+        [*isolate, "sh", "-c", script, "sh", *GPUQRS, *job[0]], cwd=tmp_path, capture_output=True, text=True
+    )
+    if not (tmp_path / "status").exists():
+        missing(f"the right to mount a tmpfs in a private namespace: {done.stderr}")
+    assert (tmp_path / "status").read_text() == "2\n"
+    assert "No space left on device" in (tmp_path / "said").read_text()
+    assert "Traceback" not in (tmp_path / "said").read_text()
+    assert everything(tmp_path / "out") == job[1]
+
+
+def test_a_task_that_runs_twice_or_too_late(few, tmp_path, monkeypatch):
+    evaluate(few, tmp_path / "once")
+    tasks, once = [], workflow.evaluate_task
+    twice = workflow.STEP._replace(task=lambda task: (tasks.append(task), once(task), once(task))[-1])
+    monkeypatch.setattr(workflow, "STEP", twice)
+    evaluate(few, tmp_path / "twice")
+    assert everything(tmp_path / "twice") == everything(tmp_path / "once")
+    evaluate(few, tmp_path / "twice")
+    with pytest.raises(gpuqrs.GpuqrsError, match="a later run"):
+        once(tasks[0])
+
+
+def certificate(folder):
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=localhost")
+    now = datetime.datetime.now(datetime.UTC)
+    builder = x509.CertificateBuilder(
+        name, name, key.public_key(), 1, now - datetime.timedelta(1), now + datetime.timedelta(1)
+    )
+    pem = serialization.Encoding.PEM
+    (folder / "cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
+    (folder / "key.pem").write_bytes(
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    )
+    return folder / "cert.pem", folder / "key.pem"
+
+
+def test_a_running_scheduler_with_tls_and_workers_with_and_without_a_gpu(synthetic, tmp_path):
+    need_program("g++")
+    cert, key = certificate(tmp_path)
+    shared = ["--host", "127.0.0.1", "--protocol", "tls", "--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
+    shared += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", tmp_path / "scheduler.json"]
+    dask, env = [sys.executable, "-m", "dask"], {**os.environ, "PYTHONPATH": str(TESTS), "CUDA_VISIBLE_DEVICES": ""}
+    worker = [*dask, "worker", *shared, "--nthreads", 1, "--no-nanny"]
+    with (
+        process(*dask, "scheduler", *shared, "--port", 0, env=env) as scheduler,
+        process(*worker, env=env),
+        process(*worker, "--preload", "import cuda_double; cuda_double.install()", env=env),
+    ):
+        log = iter(scheduler.stderr)
+        address = next(line for line in log if "Scheduler at" in line).split()[-1]
+        for _ in range(2):
+            next(line for line in log if "Starting worker compute stream" in line)
+        args = (
+            "evaluate",
+            synthetic,
+            "--detector",
+            "riesz,guided,pan-tompkins",
+            "--leads",
+            "all",
+            "--scheduler",
+            address,
+        )
+        tls = ("--tls", f"{cert},{cert},{key}")
+        command(*args, *tls, "--out", tmp_path / "mixed")
+        command(*args, *tls, "--out", tmp_path / "gpu", "--device", "cuda", "--records", "s*")
+        assert "cannot join" in command(*args, "--out", tmp_path / "refused", expect=2).stderr
+    assert set(rows(tmp_path / "mixed", "signals", "device")) == {("cpu",), ("cuda",)}
+    assert set(rows(tmp_path / "gpu", "signals", "device")) == {("cuda",)}
+    evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided", "pan-tompkins"], leads="all")
+    counts = "SELECT record, lead, detector, tp, fp, fn FROM scores ORDER BY ALL"
+    assert ask(tmp_path / "mixed", counts) == ask(tmp_path / "local", counts)
+
+
+def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
+    from dask_jobqueue.slurm import SLURMJob
+
+    options = slurm_options(Slurm(gpu_type="a100", queue="gpu", prologue=["module load cuda"]))
+    assert options.pop("scheduler_options")["host"] == "127.0.0.1"
+    del options["silence_logs"]
+    script = SLURMJob("tcp://127.0.0.1:1", name="w", **options).job_script()
+    assert all(
+        part in script
+        for part in ("#SBATCH --gres=gpu:a100:1", "#SBATCH -p gpu", "module load cuda", "--host 127.0.0.1")
+    )
+    assert "host" not in slurm_options(Slurm(interface="ib0"))["scheduler_options"]
+
+
+@pytest.mark.slurm
+def test_through_a_real_slurm(synthetic, tmp_path):
+    """Each way: dask-jobqueue from a pipeline file, and the batch scripts in cluster/."""
+    need_program("slurmctld", "/usr/sbin/slurmctld")
+    steps = f'sources = "{synthetic}"\nreport = false\n[[evaluate]]\ndetectors = ["riesz", "guided"]\nleads = "all"\n'
+    (tmp_path / "plain.toml").write_text(f'out = "script"\n{steps}')
+    (tmp_path / "queue.toml").write_text(
+        f'out = "queue"\n{steps}[cluster]\nworkers = 2\n[cluster.slurm]\nmemory = "2GB"\nwait = 90'
+    )
+    scripts = TESTS.parent / "cluster"
+    jobs = f"""gpuqrs run queue.toml &&
+        sbatch --wait --gres=none --cpus-per-task=2 --mem=4G {scripts}/one-node.sbatch plain.toml &&
+        HOST=127.0.0.1 sbatch --wait --gpus-per-task=0 --ntasks=2 --mem-per-cpu=2G \
+            {scripts}/many-nodes.sbatch plain.toml --out many"""
+    env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:/usr/sbin:{os.environ['PATH']}"}
+    subprocess.run([TESTS / "in_slurm.sh", "sh", "-c", jobs], cwd=tmp_path, env=env, check=True, timeout=400)
+    evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided"], leads="all")
+    for name in ("queue", "script", "many"):
+        assert everything(tmp_path / name) == everything(tmp_path / "local")
+    assert (tmp_path / "slurm/jobs.log").read_text().count("JobId=") >= 2
+
+
+KILLER = """
+import os, signal as signals
+def f(signal, fs):
+    if signal.size == 21 * fs:
+        os.kill(os.getppid(), signals.SIGKILL)
+    return [10]
+"""
+
+
+def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
+    for k in range(41):
+        write_record(tmp_path / "db", f"r{k:02}", k, seconds=21 if k == 17 else 20)
+    (tmp_path / "killer.py").write_text(KILLER)
+    args = ("--detector", f"riesz,{tmp_path}/killer.py:f", "--workers", 2, "--out", tmp_path / "out")
+    done = command("evaluate", tmp_path / "db", *args, expect=1)
+    assert "80 run, 0 found done, 2 failed" in done.stderr
+    assert rows(tmp_path / "out", "failures", "record") == [("r17",)]
+    scored = rows(tmp_path / "out", "scores", "record", "detector")
+    assert len(scored) == len(set(scored)) == 80

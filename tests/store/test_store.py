@@ -1,0 +1,144 @@
+import json
+import subprocess
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpuqrs
+from gpuqrs._files import Folder, WriteError
+from gpuqrs.jobs.ingest import ingest as ingest_sources
+from gpuqrs.jobs.specs import Reading
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
+from gpuqrs.store import Store, writer
+from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, write_record
+
+
+def ingest(store, *sources, **options):
+    with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
+        return ingest_sources(Reading(sources=list(map(str, sources)), **options), str(store), pool, False)
+
+
+def held(store):
+    return sorted(
+        zip(*Store(store).index().select(["database", "record", "lead", "checksum"]).to_pydict().values(), strict=True)
+    )
+
+
+def test_ingest_is_incremental_and_notices_changes(few, synthetic, tmp_path):
+    store = tmp_path / "store"
+    assert str(ingest(store, few)) == "3 ingested, 0 reused, 0 failed"
+    copy_records(synthetic, few, "slow")
+    assert str(ingest(store, few, few / "sinus")) == "1 ingested, 3 reused, 0 failed"
+    before = held(store)
+    (few / "slow.atr").write_bytes((few / "sinus.syn").read_bytes())
+    assert ingest(store, few).added == 1
+    assert [row[1] for row in set(held(store)) - set(before)] == ["slow", "slow"]
+    assert len(held(store)) == 8
+    assert len(list((store / "index").glob("*.parquet"))) == 2  # the pack with only the old copy is gone
+
+
+def test_a_store_follows_moves_and_keeps_missing_records_until_pruned(short, tmp_path):
+    store = tmp_path / "store"
+    ingest(store, short)
+    move_record(short, short / "sub", "a")
+    move_record(short, tmp_path / "away", "b")
+    assert ingest(store, short).missing == [("db", "b")]
+    assert {row[1] for row in held(store)} == {"sub/a", "b", "c"}
+    assert ingest(store, short, prune=True).missing == []
+    assert {row[1] for row in held(store)} == {"sub/a", "c"}
+
+
+def test_tidying_a_store_leaves_what_is_not_ours(short, tmp_path):
+    store = tmp_path / "store"
+    ingest(store, short)
+    for name in ("packs/2019-notes/a.txt", "index/mine.parquet"):
+        (store / name).parent.mkdir(exist_ok=True)
+        (store / name).write_text("mine")
+    write_record(short, "a", 9)
+    assert ingest(store, short).added == 1
+    assert (store / "packs/2019-notes/a.txt").read_text() == (store / "index/mine.parquet").read_text() == "mine"
+
+
+def test_a_namesake_does_not_replace_a_record(synthetic, tmp_path):
+    first, second = (copy_records(synthetic, tmp_path / side / "db", "sinus") for side in "ab")
+    ingest(tmp_path / "store", first)
+    before = held(tmp_path / "store")
+    (second / "sinus.syn").unlink()
+    assert "NAME=PATH" in ingest(tmp_path / "store", second).failures[0]["reason"]
+    assert held(tmp_path / "store") == before
+    with pytest.raises(gpuqrs.InputError, match="would both be db/sinus"):
+        ingest(tmp_path / "store", first, second)
+    assert ingest(tmp_path / "store", first, f"other={second}").added == 1
+
+
+def test_a_crash_before_the_index_leaves_nothing_visible(few, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Folder, "write_table", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        ingest(tmp_path / "store", few)
+    assert held(tmp_path / "store") == []
+    assert ingest(tmp_path / "store", few).added == 3
+
+
+def test_a_store_that_cannot_be_written_is_an_error_and_no_failed_record(few, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer._Spool, "save", lambda *_: Path("/dev/full").write_text("x"))
+    with pytest.raises(WriteError, match="No space left"):
+        ingest(tmp_path / "store", few)
+
+
+def test_two_writers_at_once(synthetic, few, tmp_path):
+    writers = [
+        subprocess.Popen([*GPUQRS, "ingest", *sources, "--store", tmp_path / "store", "--workers", "0"])
+        for sources in ((synthetic,), (synthetic, few), (few, synthetic))
+    ]
+    assert [process.wait() for process in writers] == [0, 0, 0]
+    ingest(tmp_path / "alone", synthetic, few)
+    assert held(tmp_path / "store") == held(tmp_path / "alone")
+    assert not evaluate(tmp_path / "store", tmp_path / "out").failures
+
+
+@pytest.mark.parametrize("harm", ["flip", "delete"])
+def test_a_damaged_chunk_is_named_and_can_be_mended(synthetic, tmp_path, harm):
+    out, store = tmp_path / "out", tmp_path / "store"
+    ingest(store, synthetic)
+    evaluate(store, tmp_path / "expected")
+    (shard,) = store.glob("packs/*/first_int16/c/0")
+    content = bytearray(shard.read_bytes())
+    content[5000] ^= 1
+    shard.write_bytes(content) if harm == "flip" else shard.unlink()
+    done = command("evaluate", store, "--detector", "riesz", "--out", out, "--workers", 2, expect=1)
+    assert "first_int16 is damaged" in done.stderr
+    assert ask(out, "SELECT count(*) FROM scores") == [(5 if harm == "flip" else 0,)]
+    command("ingest", synthetic, "--store", store, "--force")
+    evaluate(store, out)
+    assert everything(out) == everything(tmp_path / "expected")
+
+
+def test_a_day_long_record_needs_little_memory(real, tmp_path):
+    piece = np.rint(200 * real("mitdb/100")[0][:648_000]).astype("<i2").tobytes()
+    (tmp_path / "day.dat").write_bytes(piece * 96)
+    (tmp_path / "day.hea").write_text("day 1 720\nday.dat 16 200 16 0 0 0 0 II\n")
+    evaluate(tmp_path / "day", tmp_path / "warm")
+    tracemalloc.start()
+    evaluate(tmp_path / "day", tmp_path / "out")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert ask(tmp_path / "out", "SELECT samples / fs, beats / 96 FROM signals") == [
+        (86_400, pytest.approx(2265, abs=5))
+    ]
+    assert peak < 96 * len(piece)
+
+
+def test_other_folders_and_later_formats_are_refused(few, tmp_path):
+    with pytest.raises(gpuqrs.InputError, match="neither empty nor"):
+        Store(few, create=True)
+    evaluate(few, tmp_path / "out")
+    for name, key in (("gpuqrs.json", "format_version"), ("store/zarr.json", "gpuqrs_store_version")):
+        file = tmp_path / "out" / name
+        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 2', f'"{key}": 99'))
+    for call in (lambda: Store(tmp_path / "out/store"), lambda: ask(tmp_path / "out", "FROM scores")):
+        with pytest.raises(gpuqrs.InputError, match="format 99; upgrade"):
+            call()
