@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check bench
+# Where `make data` has put the open databases, the tests and benchmarks find them.
+ifneq ($(wildcard build/data/noise),)
+export GPUQRS_TEST_DATA ?= $(CURDIR)/build/data
+endif
+
+.PHONY: demo test check data notebooks bench
 
 demo: .venv/installed
 	$(BIN)/gpuqrs demo
@@ -14,6 +19,12 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+data: .venv/installed
+	$(BIN)/python tests/fetch_data.py build/data
+
+notebooks: .venv/installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 bench: .venv/installed-bench
 	for name in detectors optimizers ingest sweep cuda_budget; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -6,12 +6,8 @@ from pathlib import Path
 
 import wfdb
 
+import gpuqrs
 from benchmarks.common import DATA, fastest, publish
-from gpuqrs.jobs.ingest import ingest as ingest_sources
-from gpuqrs.jobs.specs import Reading
-from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 
 RECORDS = 2000
 
@@ -29,11 +25,7 @@ def main(folder: Path) -> None:
 
     def ingest() -> None:
         shutil.rmtree(folder / "store", ignore_errors=True)
-        with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-            assert (
-                ingest_sources(Reading(sources=[str(folder / "db")]), str(folder / "store"), pool, False).added
-                == RECORDS
-            )
+        assert gpuqrs.ingest(folder / "db", folder / "store", workers=0, progress=False).done == RECORDS
 
     seconds = fastest({"`wfdb.rdrecord` loop": read, "ingest": ingest}, rounds=2)
     peer = next(iter(seconds.values()))

@@ -5,22 +5,18 @@ import pstats
 import tempfile
 import time
 
+import gpuqrs
 from benchmarks.common import DATA, publish
-from gpuqrs.jobs.evaluate import evaluate
-from gpuqrs.jobs.specs import Evaluate
-from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 
 GRID = {"threshold": [k / 50 for k in range(5, 25)], "neighbour": [k / 10 for k in range(10)]}
 PARTS = ("refresh_detector_statistics", "agreement")
 
 
 def profiled(out: str) -> list[str]:
-    spec = Evaluate(sources=[str(DATA / "mitdb")], records=["10?"], detectors=["riesz"], set=GRID)
+    options = {"records": "10?", "detectors": "riesz", "set": GRID, "device": "cpu", "workers": 0, "progress": False}
     start = time.perf_counter()
-    with cProfile.Profile() as profile, Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-        evaluate(spec, out, pool)
+    with cProfile.Profile() as profile:
+        gpuqrs.evaluate(DATA / "mitdb", out, **options)
     whole, functions = time.perf_counter() - start, pstats.Stats(profile).get_stats_profile().func_profiles
     return [
         f"{whole:.1f}",

@@ -7,35 +7,61 @@ The names in `__all__` are the public Python interface. They are imported on fir
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuqrs.errors import DeviceError, GpuqrsError, InputError
+from gpuqrs.errors import DeviceError, FailureWarning, GpuqrsError, InputError
 
 if TYPE_CHECKING:
+    from gpuqrs.api.jobs import design, evaluate, ingest, run, stress, tune
+    from gpuqrs.api.results import Results, open_results
+    from gpuqrs.api.scoring import score
     from gpuqrs.api.signals import annotate, denoise, detect, detect_many, read_signal, time_period_plane
+    from gpuqrs.jobs.demo import example_recordings
+    from gpuqrs.jobs.inputs.memory import Recording
     from gpuqrs.optimize.search import minimize
     from gpuqrs.results.sql import query
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DeviceError",
+    "FailureWarning",
     "GpuqrsError",
     "InputError",
+    "Recording",
+    "Results",
     "annotate",
     "denoise",
+    "design",
     "detect",
     "detect_many",
+    "evaluate",
+    "example_recordings",
+    "ingest",
     "minimize",
+    "open_results",
     "query",
     "read_signal",
+    "run",
+    "score",
+    "stress",
     "time_period_plane",
+    "tune",
 ]
-_HOMES = {"minimize": "gpuqrs.optimize.search", "query": "gpuqrs.results.sql"}
+_HOMES = {
+    "api.jobs": ("design", "evaluate", "ingest", "run", "stress", "tune"),
+    "api.results": ("Results", "open_results"),
+    "api.scoring": ("score",),
+    "api.signals": ("annotate", "denoise", "detect", "detect_many", "read_signal", "time_period_plane"),
+    "jobs.demo": ("example_recordings",),
+    "jobs.inputs.memory": ("Recording",),
+    "optimize.search": ("minimize",),
+    "results.sql": ("query",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'gpuqrs' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(_HOMES.get(name, "gpuqrs.api.signals")), name)
-    return globals()[name]
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"gpuqrs.{home}"), name))
+    raise AttributeError(f"module 'gpuqrs' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

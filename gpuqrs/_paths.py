@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+IN_MEMORY = "memory:"  # begins the source of a recording that never was a file
 _ESCAPED_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
 
 
@@ -23,7 +24,7 @@ def from_text(text: str) -> str:
 
 
 def is_gone(text: str) -> bool:
-    return not os.path.lexists(from_text(text))
+    return not text.startswith(IN_MEMORY) and not os.path.lexists(from_text(text))
 
 
 class Visit(NamedTuple):

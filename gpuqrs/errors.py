@@ -19,6 +19,10 @@ class DeviceError(GpuqrsError, RuntimeError):
     """The requested device is missing, full or gives wrong answers."""
 
 
+class FailureWarning(UserWarning):
+    """Some records or detectors failed, and the rest were written."""
+
+
 def check_choice(what: str, value: str, allowed: Iterable[str]) -> str:
     """Return `value`, or raise an error that lists the valid names."""
     names = list(allowed)

@@ -1,6 +1,6 @@
-import os
-from pathlib import Path
+import functools
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -9,31 +9,62 @@ from gpuqrs.backends import get_backend
 from gpuqrs.jobs.demo import write_database
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
-from helpers import copy_records, missing, need_program, write_record
+from gpuqrs.synthetic import noise
+from gpuqrs.synthetic.ecg import Heart, generate
+from helpers import DATA, ORIGINS, copy_records, missing, need_program, write_record
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
+class Data:
+    """`data / "mitdb/100"` is a path in the real data, and skips the test if that database is not there."""
+
+    def __truediv__(self, name):
+        if not (DATA / name.partition("/")[0]).is_dir():
+            missing(f"real ECG: no {name.partition('/')[0]} in {DATA}; run `make data`, or set GPUQRS_TEST_DATA")
+        return DATA / name
+
+
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("GPUQRS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not (folder / "mitdb").is_dir():
-        missing(f"real ECG: no mitdb in {folder}; set GPUQRS_TEST_DATA")
-    return folder.resolve()
+    return Data()
+
+
+def _first(seconds, signal, beats, fs):
+    signal = signal[: seconds and round(seconds * fs)].copy()
+    return signal, beats[beats < signal.size], fs
 
 
 @pytest.fixture(scope="session")
 def real(data):
     """real("mitdb/100") gives the first lead in mV, the reference beats and the rate."""
 
-    def read(name, seconds=None):
+    @functools.lru_cache(maxsize=8)
+    def read(name):
         record = read_record(data / name, Options())
-        channel, beats = record.channels[0], record.annotations.beats()
-        signal = channel.physical(record.read([0])[0])[: seconds and round(seconds * channel.fs)]
-        return signal, beats[beats < signal.size], channel.fs
+        return record.physical([0])[0][:], record.annotations.beats(), record.channels[0].fs
 
-    return read
+    return lambda name, seconds=None: _first(seconds, *read(name))
+
+
+@functools.lru_cache(maxsize=8)
+def _stand_in(name):
+    """Like a record of mitdb. As there, those from 200 on have ectopic beats and more noise."""
+    number = int(name.rpartition("/")[2])
+    rng, is_plain = np.random.default_rng(number), number < 200 or number % 10 == 0
+    heart = Heart(rng.uniform(58, 85), "sinus" if is_plain else "ectopic")
+    (signal,), marks = generate(heart, 650_000 / 360, 360, rng)
+    for model, size in ((noise.baseline, 0.05), (noise.white, 0.006), (noise.motion, 0 if is_plain else 0.08)):
+        added = model(signal.size, 360, rng)
+        signal += size * added / added.std()
+    return np.rint(200 * signal) / 200, marks.beats(), 360.0
+
+
+@pytest.fixture(params=ORIGINS)
+def any_ecg(request, real):
+    """As `real`, for a test that suits any ECG: it runs on a generated stand-in, and on the real record."""
+    return real if request.param == "real" else lambda name, seconds=None: _first(seconds, *_stand_in(name))
 
 
 @pytest.fixture(autouse=True)

@@ -1,11 +1,15 @@
 """What several test files need."""
 
+import functools
 import hashlib
 import itertools
+import json
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -13,19 +17,17 @@ import pyarrow.dataset
 import pytest
 
 import gpuqrs
-from gpuqrs.jobs import evaluate as workflow
-from gpuqrs.jobs import stress as stress_workflow
-from gpuqrs.jobs.specs import Evaluate, Stress
+from gpuqrs.cli.outcomes import call
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.writing import write_wfdb
 from gpuqrs.results.schemas import LEDGERS
-from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
 from gpuqrs.synthetic.ecg import Heart, generate
 
+DATA = Path(os.environ.get("GPUQRS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+# Tests that suit any ECG run on generated records, and on real ones too where those are at hand.
+ORIGINS = ["generated", *["real"] * bool((DATA / "mitdb").is_dir() or os.environ.get("CI"))]
 GPUQRS = [sys.executable, "-m", "gpuqrs"]
 
 
@@ -44,10 +46,33 @@ def errors(reference, found, fs):
     return found[pairs.of_test == UNMATCHED], np.asarray(reference)[pairs.of_reference == UNMATCHED]
 
 
-def command(*args, expect=0, **options):
-    """Run the command as a user would."""
-    env = {**os.environ, "COLUMNS": "200", **options.pop("env", {})}
-    done = subprocess.run([*GPUQRS, *map(str, args)], capture_output=True, text=True, env=env, **options)
+@functools.cache
+def _command_server():
+    script = Path(__file__).with_name("command_server.py")
+    return subprocess.Popen([sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _forked(args, cwd, env):
+    with tempfile.NamedTemporaryFile("r") as stdout, tempfile.NamedTemporaryFile("r") as stderr:
+        request = {
+            "args": args,
+            "cwd": str(cwd or Path.cwd()),
+            "env": env,
+            "stdout": stdout.name,
+            "stderr": stderr.name,
+        }
+        print(json.dumps(request), file=_command_server().stdin, flush=True)
+        status = int(_command_server().stdout.readline())
+        return subprocess.CompletedProcess(args, status, stdout.read(), stderr.read())
+
+
+def command(*args, expect=0, cwd=None, env=None):
+    """Run the command as a user would. With `env` it gets a fresh interpreter, since imports read that."""
+    args, whole = list(map(str, args)), {**os.environ, "COLUMNS": "200", **(env or {})}
+    if env:
+        done = subprocess.run([*GPUQRS, *args], capture_output=True, text=True, env=whole, cwd=cwd)
+    else:
+        done = _forked(args, cwd, whole)
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
@@ -67,18 +92,17 @@ def copy_records(source, target, *names):
     return target
 
 
-def evaluate(source, out, workers=0, **settings):
-    """Evaluate in this process, which is quicker than `command`."""
-    sources = [str(own) for own in (source if isinstance(source, list) else [source])]
-    spec = Evaluate.of({"sources": sources, "detectors": "riesz", **settings})
-    with Pool(Cluster(device="cpu", workers=workers), Reporter()) as pool:
-        return workflow.evaluate(spec, str(out), pool)
+def quietly(job, *args, **options):
+    """Run a job in this process. What failed is in what it returns."""
+    return call(job, *args, **{"workers": 0, "device": "cpu", "progress": False, **options})
 
 
-def stress(source, out, **settings):
-    spec = Stress.of({"sources": str(source), "detectors": "riesz", "noise": "white", "snr": 6, **settings})
-    with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-        return stress_workflow.stress(spec, str(out), pool)
+def evaluate(source, out, **options):
+    return quietly(gpuqrs.evaluate, source, out, **{"detectors": "riesz", **options})
+
+
+def stress(source, out, **options):
+    return quietly(gpuqrs.stress, source, out, **{"detectors": "riesz", "noise": "white", "snr": 6, **options})
 
 
 def write_record(folder, name, seed, seconds=20, fs=125):

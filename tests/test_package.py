@@ -73,8 +73,9 @@ def test_list_and_doctor():
 
 
 @pytest.mark.parametrize("name", [name for name in gpuqrs.__all__ if ">>>" in getattr(gpuqrs, name).__doc__])
-def test_docstring_examples(name):
-    (examples,) = doctest.DocTestFinder().find(getattr(gpuqrs, name))
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (examples,) = doctest.DocTestFinder(recurse=False).find(getattr(gpuqrs, name))
     assert doctest.DocTestRunner().run(examples).failed == 0
 
 
@@ -102,9 +103,17 @@ def test_links_in_the_docs_lead_somewhere():
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.name)
 def test_notebooks_run(file, tmp_path, monkeypatch):
+    def kinds(notebook):
+        return {
+            kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", {})
+        }
+
     monkeypatch.setenv("PATH", BIN["PATH"])
+    assert file.stat().st_size < 150_000
+    assert kinds(nbformat.read(file, 4)) >= {"image/png", "text/html"}, "commit it with its outputs: make notebooks"
     notebook = nbclient.execute(nbformat.read(file, 4), cwd=tmp_path, timeout=600)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
+    assert "image/png" in kinds(notebook)
+    assert "<progress" in nbformat.writes(notebook)
 
 
 def test_a_wheel_runs_outside_the_checkout_with_nowhere_to_write_beside_it(tmp_path):
@@ -125,7 +134,7 @@ print(gpuqrs.__file__, len(gpuqrs.detect(np.sin(np.arange(2500) / 80) ** 400, 25
 
 
 def test_training_rebuilds_usable_weights(data, real, tmp_path):
-    args = [sys.executable, "-m", "training", data, "--effort", "0.01", "--out", tmp_path / "w.npz"]
+    args = [sys.executable, "-m", "training", (data / "svdb").parent, "--effort", "0.01", "--out", tmp_path / "w.npz"]
     subprocess.run(args, cwd=ROOT, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
     signal, beats, fs = real("mitdb/100", 300)
     assert sum(map(len, errors(beats, gpuqrs.detect(signal, fs, weights=str(tmp_path / "w.npz")), fs))) <= 2

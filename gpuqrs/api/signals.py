@@ -17,6 +17,8 @@ from gpuqrs.engine.rows import with_nan
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.plugins import peers
+from gpuqrs.plugins.external import detect_with_peer
 
 _NATIVE = {np.dtype(kind) for kind in (np.int16, np.float32, np.float64)}
 
@@ -28,6 +30,7 @@ def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
         array = np.asarray(signal)
     except ValueError as error:
         raise InputError(f"{name} must be a 1-D array of numbers: {error}") from None
+    array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
         raise InputError(f"{name} must be 1-D, got shape {array.shape}; detect_many takes several signals")
     if array.dtype in _NATIVE:
@@ -46,7 +49,13 @@ def _run(
     parameters: dict[str, Any],
     details: bool = False,
 ) -> Beats:
-    method = DETECTORS[check_choice("detector", detector, DETECTORS)]
+    if check_choice("detector", detector, [*DETECTORS, *peers.PACKAGES]) in peers.PACKAGES:
+        if parameters:
+            raise InputError(f"{detector} runs with its own defaults, and takes no {min(parameters)}")
+        check_range("the sampling rate", fs, 1)
+        given = (denoise(signal, fs, denoiser, device=device) if denoiser else with_nan(signal) for signal in signals)
+        return Beats.of([detect_with_peer(detector, signal, fs) for signal in given])
+    method = DETECTORS[detector]
     method = method.replace(**parameters) if parameters else method
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
     return scanning.run(scanning.Signals(signals, fs), [chain], get_backend(device), details)[0]
@@ -65,12 +74,12 @@ def detect(
 
     Parameters
     ----------
-    signal : 1-D array_like
+    signal : 1-D array_like, or a single column
         In any unit, with any offset and polarity. NaN, infinity and the int16 value -32768 are missing.
     fs : float
         The sampling rate in hertz, from 40 to 32,000.
     detector : str
-        A built-in detector; `gpuqrs list` shows them and their parameters.
+        A built-in detector, or a peer such as "sleepecg"; `gpuqrs list` shows them and their parameters.
     device : {"cpu", "cuda", "auto"}
     denoiser : str, optional
         A denoiser to put in front, such as "fzp" or "fzp:nu=-0.5".

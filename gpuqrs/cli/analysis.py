@@ -8,10 +8,12 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+import gpuqrs
 from gpuqrs.cli import options as o
-from gpuqrs.cli.console import print_rows, say
+from gpuqrs.cli.console import say, show
 from gpuqrs.cli.records import one_variant
 from gpuqrs.errors import InputError, check_choice
+from gpuqrs.results.display import Table
 
 _FORMATS = ("table", "csv", "json", "parquet")
 _MOST_ROWS = 1000
@@ -30,7 +32,7 @@ def _print_answer(batches: Any) -> None:
         if len(rows) > _MOST_ROWS:
             break
     left = [pa.types.is_string(kind) for kind in batches.schema.types]
-    print_rows("", batches.schema.names, ([*map(_shown, row)] for row in rows[:_MOST_ROWS]), left)
+    show(Table("", batches.schema.names, [[*map(_shown, row)] for row in rows[:_MOST_ROWS]], left))
     if len(rows) > _MOST_ROWS:
         say(f"only the first {_MOST_ROWS} rows are shown; --format csv gives all")
 
@@ -70,9 +72,7 @@ def report(
     out: Annotated[str | None, o.text("The HTML file or its URL. Default: DIR/report.html.", "FILE")] = None,
 ) -> None:
     """Write one self-contained HTML page about a result folder."""
-    from gpuqrs.report.page import write_report
-
-    print(write_report(folder, out))
+    print(gpuqrs.open_results(folder).report(out))
 
 
 def plot(

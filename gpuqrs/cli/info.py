@@ -5,12 +5,13 @@ from typing import Annotated, Any
 import typer
 
 from gpuqrs.cli import options as o
-from gpuqrs.cli.console import SOME_FAILED, print_rows, print_table
+from gpuqrs.cli.console import SOME_FAILED, print_table, show
 from gpuqrs.errors import DeviceError, check_choice
+from gpuqrs.results.display import Table
 
 
 def _plain(title: str, headings: list[str], rows: list[list[Any]]) -> None:
-    print_rows(title, headings, ([*map(str, row)] for row in rows), [True] * len(headings), wrap=True)
+    show(Table(title, headings, [[*map(str, row)] for row in rows], [True] * len(headings)), wrap=True)
 
 
 def _first_line(thing: Any) -> str:

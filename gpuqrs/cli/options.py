@@ -4,7 +4,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from gpuqrs import limits
 from gpuqrs.errors import InputError
+from gpuqrs.runtime import processes
 
 _INPUT, _DETECTORS, _CLUSTER = "Input", "Detectors", "Where it runs"
 
@@ -96,4 +98,6 @@ def cluster(device: str | None, workers: int | None, scheduler: str | None, tls:
     if files is not None and len(files) != 3:
         raise InputError(f"--tls takes three files, CA,CERT,KEY; got {tls!r}")
     named = dict(zip(("ca", "cert", "key"), files, strict=True)) if files else None
+    if 0 < (workers or 0) <= limits.local_workers():  # a cluster is certain, so its imports can overlap with ours
+        processes.start_fork_server()
     return {"device": device, "workers": workers, "scheduler": scheduler, "tls": named}

@@ -10,7 +10,7 @@ from typer import Option
 
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
-from gpuqrs.cli.runs import conclude, open_pool, reading
+from gpuqrs.cli.outcomes import call, conclude
 from gpuqrs.errors import InputError
 from gpuqrs.results.display import DETECTION
 
@@ -130,21 +130,35 @@ def denoise(
     tls: o.Tls = None,
 ) -> None:
     """Clean one record, or with --study compare denoisers by SNR and MSE."""
-    given, names = reading(locals()), o.split(denoisers)
+    names = o.split(denoisers)
     if study:
-        from gpuqrs.jobs import denoise as workflow
-        from gpuqrs.jobs.specs import Denoise
-
         if not out:
             raise InputError("a study needs --out DIR")
-        own = {"denoisers": names, "noise": o.split(noise), "nu": o.split(nu), "seconds": seconds, "seed": seed}
-        with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
-            step = workflow.study(Denoise.of({**given, **own}), out, pool)
-        conclude(out, ["denoising"], [step])
+        where = o.cluster(device, workers, scheduler, tls)
+        from gpuqrs.api.jobs import denoising_study
+
+        results = call(
+            denoising_study,
+            sources,
+            out,
+            denoisers=names,
+            noise=o.split(noise),
+            nu=o.split(nu),
+            seconds=seconds,
+            seed=seed,
+            leads=o.split(leads),
+            records=o.split(records),
+            fs=fs,
+            store=store,
+            mirror=mirror,
+            prune=prune,
+            **where,
+        )
+        conclude(results, out)
         return
     if len(sources) > 1 or len(names or ()) > 1 or noise or nu or records or seconds is not None:
         raise InputError("cleaning takes one record and one denoiser; to compare on several, add --study")
     from gpuqrs.jobs import single
 
-    chosen, backend = given["leads"] or ["all"], one_backend(device or "cpu")
+    chosen, backend = o.split(leads) or ["all"], one_backend(device or "cpu")
     single.clean(Path(sources[0]), fs, chosen, (names or ["fzp"])[0], out or sys.stdout, backend)

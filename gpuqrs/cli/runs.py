@@ -1,65 +1,16 @@
 """The commands that use a cluster and write a store or a result folder."""
 
-import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
-from gpuqrs import limits
+import gpuqrs
 from gpuqrs.cli import options as o
-from gpuqrs.cli.console import SOME_FAILED, UNUSABLE, ConsoleReporter, print_table, say
+from gpuqrs.cli.console import print_table, say
+from gpuqrs.cli.outcomes import call, conclude, show_tables, stop_on_failures
 from gpuqrs.errors import InputError
-from gpuqrs.runtime import processes
-
-if TYPE_CHECKING:
-    from gpuqrs.jobs.ledger.summary import Summary
-    from gpuqrs.runtime.pool import Pool
-
-_MOST_FAILURES_SHOWN = 10
-
-
-def open_pool(cluster: dict[str, Any]) -> "Pool":
-    if (
-        0 < (cluster["workers"] or 0) <= limits.local_workers()
-    ):  # a cluster is certain, so its imports can overlap with this process's own
-        processes.start_fork_server()
-    from gpuqrs.runtime.pool import Pool
-    from gpuqrs.runtime.specs import Cluster
-
-    return Pool(Cluster.of(cluster), ConsoleReporter())
-
-
-def stop_on(failures: list[dict[str, Any]], anything_worked: bool) -> None:
-    for failure in sorted(failures, key=lambda row: (row["database"], row["record"]))[:_MOST_FAILURES_SHOWN]:
-        detector = f" with {failure['detector']}" if failure.get("detector") else ""
-        say(f"failed: {failure['database']}/{failure['record']}{detector}: {failure['reason']}")
-    if len(failures) > _MOST_FAILURES_SHOWN:
-        say(f"and {len(failures) - _MOST_FAILURES_SHOWN:,} more failures")
-    if failures:
-        raise typer.Exit(SOME_FAILED if anything_worked else UNUSABLE)
-
-
-def conclude(out: str, shown: list[str], steps: list["Summary"]) -> None:
-    """Print these summaries of the folder, then the failures, and exit as they require."""
-    for name in shown:
-        getattr(importlib.import_module("gpuqrs.cli.summaries"), name)(out)
-    done, reused, failed = (sum(counts) for counts in zip(*((s.done, s.reused, s.failed) for s in steps), strict=True))
-    say(f"\nresults in {out}: {done:,} run, {reused:,} found done" + f", {failed:,} failed" * bool(failed))
-    stop_on([failure for step in steps for failure in step.failures], done + reused + failed > 0)
-
-
-def reading(given: dict[str, Any]) -> dict[str, Any]:
-    """The keys of `Selecting`, from a command's arguments."""
-    plain = {name: given.get(name) for name in ("sources", "fs", "annotator", "mirror", "store", "prune")}
-    return {**plain, "leads": o.split(given["leads"]), "records": o.split(given["records"])}
-
-
-def _detecting(given: dict[str, Any]) -> dict[str, Any]:
-    lists = {name: o.split(given[name]) for name in ("detectors", "denoisers")}
-    plain = {name: given[name] for name in ("filters", "params", "protocol", "timeout")}
-    return {**reading(given), **lists, **plain, "set": o.pairs(given["settings"])}
 
 
 def ingest(
@@ -78,14 +29,13 @@ def ingest(
     device: o.Device = None,
 ) -> None:
     """Pack records into a Zarr store. Only new and changed records are read."""
-    from gpuqrs.jobs.ingest import ingest as ingest_sources
-    from gpuqrs.jobs.specs import Reading
-
-    spec = Reading.of({"sources": sources, "fs": fs, "annotator": annotator, "mirror": mirror, "prune": prune})
-    with open_pool(o.cluster(device or "cpu", workers, scheduler, tls)) as pool:
-        done = ingest_sources(spec, store, pool, force)
-    print(f"{store}: {done}; {done.signals.num_rows:,} signals")
-    stop_on(done.failures, done.signals.num_rows > 0)
+    where = o.cluster(device, workers, scheduler, tls)
+    done = call(
+        gpuqrs.ingest, sources, store, force=force, fs=fs, annotator=annotator, mirror=mirror, prune=prune, **where
+    )
+    print(f"{store}: {done.done:,} ingested, {done.reused:,} reused, {len(done.failures):,} failed")
+    show_tables(done)
+    stop_on_failures(done)
 
 
 def evaluate(
@@ -111,13 +61,28 @@ def evaluate(
     tls: o.Tls = None,
 ) -> None:
     """Run detectors over records, score them, and write Parquet."""
-    given = _detecting(locals())
-    with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
-        from gpuqrs.jobs import evaluate as workflow
-        from gpuqrs.jobs.specs import Evaluate
-
-        step = workflow.evaluate(Evaluate.of(given), out, pool)
-    conclude(out, ["evaluation"], [step])
+    where = o.cluster(device, workers, scheduler, tls)
+    results = call(
+        gpuqrs.evaluate,
+        sources,
+        out,
+        detectors=o.split(detectors),
+        set=o.pairs(settings),
+        denoisers=o.split(denoisers),
+        filters=filters,
+        params=params,
+        timeout=timeout,
+        protocol=protocol,
+        leads=o.split(leads),
+        records=o.split(records),
+        annotator=annotator,
+        fs=fs,
+        store=store,
+        mirror=mirror,
+        prune=prune,
+        **where,
+    )
+    conclude(results, out)
 
 
 def stress(
@@ -152,14 +117,33 @@ def stress(
     tls: o.Tls = None,
 ) -> None:
     """Score detectors on labelled records with noise added at several SNRs."""
-    given = {**_detecting(locals()), "noise": o.split(noise), "snr": o.split(snr), "noise_fs": noise_fs}
-    given.update(schedule=schedule, seed=seed)
-    from gpuqrs.jobs import stress as workflow
-    from gpuqrs.jobs.specs import Stress
-
-    with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
-        step = workflow.stress(Stress.of(given), out, pool)
-    conclude(out, ["stress"], [step])
+    where = o.cluster(device, workers, scheduler, tls)
+    results = call(
+        gpuqrs.stress,
+        sources,
+        out,
+        noise=o.split(noise),
+        snr=o.split(snr),
+        noise_fs=noise_fs,
+        schedule=schedule,
+        seed=seed,
+        detectors=o.split(detectors),
+        set=o.pairs(settings),
+        denoisers=o.split(denoisers),
+        filters=filters,
+        params=params,
+        timeout=timeout,
+        protocol=protocol,
+        leads=o.split(leads),
+        records=o.split(records),
+        annotator=annotator,
+        fs=fs,
+        store=store,
+        mirror=mirror,
+        prune=prune,
+        **where,
+    )
+    conclude(results, out)
 
 
 def design(
@@ -181,17 +165,25 @@ def design(
     tls: o.Tls = None,
 ) -> None:
     """Design Riesz filters with population optimisers, and compare those over many runs."""
-    from gpuqrs.jobs import design as workflow
-    from gpuqrs.jobs.design import export_design
-    from gpuqrs.jobs.specs import Design
-
-    lists = {"optimizers": o.split(optimizer), "orders": o.split(order), "p": o.split(p), "set": o.pairs(settings)}
-    spec = Design.of({**lists, "runs": runs, "evaluations": evaluations, "population": population, "seed": seed})
-    with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
-        step = workflow.design(spec, out, pool)
+    where = o.cluster(device, workers, scheduler, tls)
+    results = call(
+        gpuqrs.design,
+        out,
+        optimizers=o.split(optimizer),
+        orders=o.split(order),
+        p=o.split(p),
+        runs=runs,
+        evaluations=evaluations,
+        population=population,
+        set=o.pairs(settings),
+        seed=seed,
+        **where,
+    )
     if export:
+        from gpuqrs.jobs.design import export_design
+
         export_design(out, export)
-    conclude(out, ["design"], [step])
+    conclude(results, out)
 
 
 def tune(
@@ -224,39 +216,35 @@ def tune(
     tls: o.Tls = None,
 ) -> None:
     """Fit a detector's parameters to labelled records, and check them on held-out ones."""
-    given = reading(locals())
-    from gpuqrs.cli import summaries
-    from gpuqrs.jobs import tune as workflow
-    from gpuqrs.jobs.specs import Tune
-
     bounds = {key: ",".join(values).split(":") for key, values in o.pairs(ranges, "--range").items()}
     if any(len(ends) != 2 for ends in bounds.values()):
         raise InputError("--range takes KEY=LOW:HIGH")
-    spec = Tune.of(
-        {
-            **given,
-            "detector": detector,
-            "bounds": bounds,
-            "optimizer": optimizer,
-            "evaluations": evaluations,
-            "set": {key: ",".join(values) for key, values in o.pairs(settings).items()},
-            "population": population,
-            "holdout": holdout,
-            "seed": seed,
-            "protocol": protocol,
-        }
+    where = o.cluster(device, workers, scheduler, tls)
+    results = call(
+        gpuqrs.tune,
+        sources,
+        out,
+        detector=detector,
+        bounds=bounds,
+        optimizer=optimizer,
+        evaluations=evaluations,
+        set={key: ",".join(values) for key, values in o.pairs(settings).items()},
+        population=population,
+        holdout=holdout,
+        seed=seed,
+        protocol=protocol,
+        leads=o.split(leads),
+        records=o.split(records),
+        annotator=annotator,
+        fs=fs,
+        store=store,
+        mirror=mirror,
+        prune=prune,
+        **where,
     )
-    with open_pool(o.cluster(device, workers, scheduler, tls)) as pool:
-        report, failures = workflow.tune(spec, out, pool)
-    summaries.tuning(report)
+    show_tables(results)
     say(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
-    stop_on(failures, True)
-
-
-def _write_report(out: str) -> None:
-    from gpuqrs.report.page import write_report
-
-    say(f"report: {write_report(out)}")
+    stop_on_failures(results)
 
 
 def run(
@@ -271,19 +259,17 @@ def run(
     tls: o.Tls = None,
 ) -> None:
     """Run an experiment file: sources, design, evaluate, stress and denoise steps, and a cluster."""
-    from gpuqrs.jobs import pipeline as workflow
-    from gpuqrs.runtime.pool import Pool
-
-    loaded = workflow.load(pipeline, {"out": out}, o.cluster(device, workers, scheduler, tls))
+    where = o.cluster(device, workers, scheduler, tls)
     if dry_run:
-        lines = [line._asdict() for line in workflow.plan(loaded)]
-        print_table(f"Plan for {loaded.out}", lines, {name: name for name in workflow.Planned._fields}, wrap=True)
+        from gpuqrs.api.jobs import load_pipeline
+        from gpuqrs.jobs.pipeline import Planned, plan
+
+        loaded = load_pipeline(pipeline, out, where)
+        lines = [line._asdict() for line in plan(loaded)]
+        print_table(f"Plan for {loaded.out}", lines, {name: name for name in Planned._fields}, wrap=True)
         return
-    with Pool(loaded.cluster, ConsoleReporter()) as pool:
-        steps = workflow.run(loaded, pool)
-    if loaded.report:
-        _write_report(loaded.out)
-    conclude(loaded.out, ["design", "evaluation", "stress", "denoising"], steps)
+    results = call(gpuqrs.run, pipeline, out, **where)
+    conclude(results, results.path)
 
 
 def demo(
@@ -292,16 +278,14 @@ def demo(
     workers: o.Workers = None,
 ) -> None:
     """Run the whole pipeline on a generated database. Needs no network."""
-    from gpuqrs.jobs import evaluate as workflow
+    where = o.cluster(device, workers, None, None)
     from gpuqrs.jobs.demo import prepare
-    from gpuqrs.jobs.specs import Evaluate
 
-    say("generating records; the first run also compiles the kernels, which takes about a minute")
-    spec = Evaluate(sources=[str(prepare(out))], detectors=["learned", "riesz", "ramanujan", "pan-tompkins"])
-    with open_pool(o.cluster(device, workers, None, None)) as pool:
-        step = workflow.evaluate(spec, out, pool)
-    _write_report(out)
-    conclude(out, ["evaluation"], [step])
+    say("generating records; the first run also compiles the kernels")
+    detectors = ["learned", "riesz", "ramanujan", "pan-tompkins"]
+    results = call(gpuqrs.evaluate, prepare(out), out, detectors=detectors, **where)
+    say(f"report: {results.report()}")
+    conclude(results, out)
     print("\nThese records are synthetic, so the figures say nothing about real ECG. For real data:")
     print("  gpuqrs evaluate mitdb --detector learned,riesz --out results    (downloads it from PhysioNet)")
     print("  gpuqrs evaluate FOLDER --out results                            (your own records)")

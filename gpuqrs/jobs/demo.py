@@ -7,15 +7,17 @@ import numpy as np
 from gpuqrs._files import is_url
 from gpuqrs.errors import InputError
 from gpuqrs.jobs import evaluate
+from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.catalogue import GENERATED_ANNOTATOR
 from gpuqrs.readers.writing import write_wfdb
 from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.synthetic import noise
 from gpuqrs.synthetic.ecg import Heart, generate
 
-_FS, _SECONDS = 360.0, 600
+_FS, _SECONDS, _LEADS = 360.0, 600, ("II", "V1")
 # Each record's heart, and the noise on it with its SNR in dB
 _RECORDS = {
     "sinus": (Heart(72, "sinus"), "white", 30),
@@ -31,20 +33,43 @@ _RECORDS = {
 }
 
 
+def _generate(name: str) -> tuple[np.ndarray, Annotations]:
+    heart, kind, snr_db = _RECORDS[name]
+    rng = np.random.default_rng(list(_RECORDS).index(name))
+    leads, marks = generate(heart, _SECONDS, _FS, rng, leads=len(_LEADS))
+    for lead in leads:
+        added = noise.MODELS[kind](lead.size, _FS, rng)
+        lead += added * noise.gain_for(lead, added, _FS, marks.beats(), snr_db)
+        lead += 0.008 * rng.standard_normal(lead.size)
+    return leads, marks
+
+
+def example_recordings() -> dict[str, Recording]:
+    """The demo's ten generated recordings by name, to try things on with no network. They are not real ECG.
+
+    Each has ten minutes of two leads in millivolts, with its beats.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> gpuqrs.example_recordings()["bigeminy"].signal.shape
+    (216000, 2)
+    """
+    recordings = {}
+    for name in _RECORDS:
+        leads, marks = _generate(name)
+        labels = [SYMBOLS[code] for code in marks.code]
+        recordings[name] = Recording(leads.T, _FS, marks.sample, name, "synthetic", _LEADS, labels)
+    return recordings
+
+
 def write_database(folder: Path) -> None:
     """Records that exist already are left alone, so that a second demo resumes."""
     folder.mkdir(parents=True, exist_ok=True)
-    for seed, (name, (heart, kind, snr_db)) in enumerate(_RECORDS.items()):
-        if (folder / f"{name}.hea").exists():
-            continue
-        rng = np.random.default_rng(seed)
-        leads, marks = generate(heart, _SECONDS, _FS, rng, leads=2)
-        for lead in leads:
-            added = noise.MODELS[kind](lead.size, _FS, rng)
-            lead += added * noise.gain_for(lead, added, _FS, marks.beats(), snr_db)
-            lead += 0.008 * rng.standard_normal(lead.size)
+    for name in (name for name in _RECORDS if not (folder / f"{name}.hea").exists()):
+        leads, marks = _generate(name)
         (folder / f"{name}.{GENERATED_ANNOTATOR}").write_bytes(encode_annotations(marks))
-        write_wfdb(folder / f"{name}.hea", list(leads), _FS, ["II", "V1"], ["mV", "mV"])
+        write_wfdb(folder / f"{name}.hea", list(leads), _FS, _LEADS, ["mV", "mV"])
 
 
 def prepare(out: str) -> Path:

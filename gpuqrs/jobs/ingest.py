@@ -1,20 +1,28 @@
 """The job that only packs records into a store."""
 
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.inputs.packing import Ingested, pack
+from gpuqrs.jobs.inputs.memory import pack_recordings
+from gpuqrs.jobs.inputs.packing import pack
 from gpuqrs.jobs.inputs.sources import list_records, resolve_all
+from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.specs import Reading
 from gpuqrs.results.display import listed
 from gpuqrs.runtime.pool import Pool
 
 
-def ingest(spec: Reading, url: str, pool: Pool, force: bool) -> Ingested:
-    sources = resolve_all(spec)
+def ingest(spec: Reading, url: str, pool: Pool, force: bool) -> Summary:
+    sources, recordings, summary = resolve_all(spec), spec.recordings(), Summary(0, 0)
     for source in sources:
         if source.kind == "store":
             raise InputError(f"{source.place}: is a store already, and can be evaluated as it is")
-    done = pack([list_records(source, spec, pool.reporter) for source in sources], url, spec, pool, force)
-    if done.missing:
-        names = listed("/".join(name) for name in done.missing)
-        pool.reporter.say(f"warning: the files of {names} are missing; the store keeps them unless you --prune")
-    return done
+    if sources:
+        done = pack([list_records(source, spec, pool.reporter) for source in sources], url, spec, pool, force)
+        summary = Summary(done.added, done.unchanged, failures=done.failures)
+        if done.missing:
+            names = listed("/".join(name) for name in done.missing)
+            pool.reporter.say(f"warning: the files of {names} are missing; the store keeps them unless you --prune")
+    if recordings:
+        added = pack_recordings(recordings, url)[1]
+        summary.done += added
+        summary.reused += len(recordings) - added
+    return summary

@@ -191,7 +191,7 @@ def plan(pipeline: Pipeline) -> list[Planned]:
                 size = (
                     f"{len(lengths):,} signals, {sum(lengths):,} samples, {-(-sum(lengths) // LARGEST_TASK):,}+ tasks"
                 )
-            names = ", ".join(step.denoisers if kind == "denoise" else step.names() + step.params)
+            names = ", ".join(step.denoisers if kind == "denoise" else map(str, step.names() + step.params))
             lines.append(Planned(key, f"{units} variants of {names} on {source.database or source.place}", size))
     return lines
 

@@ -1,12 +1,15 @@
 """What can be asked of the jobs. Commands and pipeline files both fill these in."""
 
 import fnmatch
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from gpuqrs import limits
 from gpuqrs.detectors.registry import DEFAULT
+from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 from gpuqrs.runtime.specs import Several, Spec
 
@@ -14,15 +17,42 @@ Protocol = Literal["whole", "ec57", "cpsc2019"]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
+@dataclass(frozen=True)
+class Named:
+    """A detector, as its usual name or as a function, and what results are to call it."""
+
+    name: str
+    detector: str | Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"{self.name}={self.detector if isinstance(self.detector, str) else '<function>'}"
+
+
+def _text_or(kind: type) -> PlainValidator:
+    def check(value: Any) -> Any:
+        if not isinstance(value, str | kind):
+            raise ValueError("Input should be a valid string")
+        return value
+
+    return PlainValidator(check)
+
+
+# The manifest gets a description of what came from Python, and not the thing itself.
+_DESCRIBED = PlainSerializer(lambda value: value if isinstance(value, str) else repr(value))
+
+
 class Reading(Spec):
     """Where records come from. A step without `sources` takes the pipeline's."""
 
-    sources: Several[str] = []
+    sources: Several[Annotated[str | Recording, _text_or(Recording), _DESCRIBED]] = []
     fs: float | None = Field(default=None, gt=0)
     annotator: str | None = None
     mirror: str | None = None
     store: str | None = None
     prune: bool = False
+
+    def recordings(self) -> list[Recording]:
+        return [source for source in self.sources if isinstance(source, Recording)]
 
 
 class Selecting(Reading):
@@ -38,7 +68,7 @@ class Selecting(Reading):
 
 
 class Detecting(Selecting):
-    detectors: Several[str] = []
+    detectors: Several[Annotated[str | Named, _text_or(Named), _DESCRIBED]] = []
     set: dict[str, Several[Any]] = {}
     denoisers: Several[str] = []
     filters: Several[str] = []
@@ -46,7 +76,7 @@ class Detecting(Selecting):
     protocol: Protocol = "whole"
     timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
 
-    def names(self) -> list[str]:
+    def names(self) -> list[str | Named]:
         return self.detectors or (["riesz"] if self.filters else [] if self.params else [DEFAULT])
 
 

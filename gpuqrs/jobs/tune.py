@@ -17,6 +17,7 @@ from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.jobs.inputs.selection import Selection
 from gpuqrs.jobs.ledger import failures
 from gpuqrs.jobs.ledger.execution import selecting
+from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.specs import Tune
 from gpuqrs.jobs.variants import label_of
 from gpuqrs.jobs.worker.batch import Batch
@@ -127,8 +128,7 @@ def _split(selection: Selection, spec: Tune) -> tuple[pa.Table, pa.Table]:
     return signals.filter(~held), signals.filter(held)
 
 
-def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """What is written to tuned.json, and the records that could not be read."""
+def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     (start, bounds), results = _search_space(spec), ResultFolder(out)
     check_range("evaluations", spec.evaluations, spec.population)
     ownership.check_file(results.folder, TUNED)
@@ -160,7 +160,7 @@ def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[st
             )
         report = {
             "detector": spec.detector,
-            "label": label_of(spec.detector, best[1]),
+            "label": label_of(spec.detector, DETECTORS[spec.detector], best[1]),
             "parameters": {name: getattr(best[1], name) for name in (*spec.set, *bounds)},
             **{
                 name: _before_and_after(side, start, best[1])
@@ -173,7 +173,7 @@ def tune(spec: Tune, out: str, pool: Pool) -> tuple[dict[str, Any], list[dict[st
         failures.update(results, STEP, selection, [], selection.failures)
         entry.update(devices=[pool.device], inputs=dict(zip(*_checksums(selection), strict=True)))
         entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
-    return report, selection.failures
+    return Summary(len(history) * spec.population, 0, failures=selection.failures)
 
 
 def _marks(selection: Selection, records: list[str]) -> str:

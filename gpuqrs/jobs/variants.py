@@ -19,7 +19,7 @@ from gpuqrs.engine.scanning import Chain
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.jobs.design import best_designs
-from gpuqrs.jobs.specs import Detecting
+from gpuqrs.jobs.specs import Detecting, Named
 from gpuqrs.plugins import peers
 from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT, Function, entry_points, find_external
@@ -54,16 +54,28 @@ class Variant:
 
     def parameters(self) -> dict[str, Any]:
         denoiser = {"denoiser": dataclasses.asdict(self.denoiser)} if self.denoiser else {}
-        own = {k: str(v) if k == "path" else v for k, v in dataclasses.asdict(self.method).items()}
+        own = {k: str(v) if k == "path" else v for k, v in vars(self.method).items() if k not in ("payload", "paths")}
         return {**own, **denoiser}
 
 
-def find_method(name: str, timeout: float = DEFAULT_TIMEOUT) -> Method:
-    method = DETECTORS.get(name) or find_external(name, timeout)
+def _find_method(named: Named, timeout: float) -> Method:
+    if not isinstance(named.detector, str):
+        return Function.of(named.detector, named.name, timeout)
+    method = DETECTORS.get(named.detector) or find_external(named.detector, timeout)
     if method is None:
-        check_choice("detector", name, [*DETECTORS, *peers.PACKAGES, *entry_points()])
+        check_choice("detector", named.detector, [*DETECTORS, *peers.PACKAGES, *entry_points()])
     assert method
     return method
+
+
+def _by_name(detectors: Sequence[str | Named]) -> dict[str, Named]:
+    found: dict[str, Named] = {}
+    for named in (Named(own, own) if isinstance(own, str) else own for own in detectors):
+        if named.name in (*DETECTORS, *peers.PACKAGES) and named.detector != named.name:
+            raise InputError(f"{named.name} is the name of a known detector; call yours something else")
+        if found.setdefault(named.name, named) != named:
+            raise InputError(f"two detectors are both called {named.name}; name them in a dict")
+    return found
 
 
 def _text(value: Any) -> str:
@@ -74,9 +86,8 @@ def _text(value: Any) -> str:
     )
 
 
-def label_of(name: str, detector: Detector, note: str = "") -> str:
+def label_of(name: str, default: Detector, detector: Detector, note: str = "") -> str:
     """The name, with the parameters that differ from its defaults. A `note` stands in for the taps."""
-    default = DETECTORS[name]
     changed = [key for key in sorted(detector.specs()) if getattr(detector, key) != getattr(default, key)]
     parts = [
         f"filter={note}" if key == "taps" and note else f"{key}={_text(getattr(detector, key))}" for key in changed
@@ -101,16 +112,17 @@ def _sweeps(methods: Mapping[str, Method], settings: Mapping[str, Sequence[Any]]
 
 
 def expand(
-    names: Sequence[str],
+    detectors: Sequence[str | Named],
     settings: Mapping[str, Sequence[Any]],
     denoisers: Sequence[str] = (),
     filters: Mapping[str, Mapping[str, Any]] | None = None,
     timeout: float = DEFAULT_TIMEOUT,
 ) -> list[Variant]:
     """Every combination of detector, swept value, designed filter and denoiser."""
-    methods = {name: find_method(name, timeout) for name in names}
+    asked = _by_name(detectors)
+    methods = {name: _find_method(named, timeout) for name, named in asked.items()}
     sweeps = _sweeps(methods, settings)
-    takers = [name for name in sweeps if "taps" in DETECTORS[name].specs()]
+    takers = [name for name, method in methods.items() if hasattr(method, "taps")]
     if not methods or (filters and not takers):
         raise InputError("a designed filter needs riesz or riesz-paper" if filters else "no detector was named")
     designs = {name: filters if filters and name in takers else {"": {}} for name in methods}
@@ -126,8 +138,8 @@ def expand(
             itertools.product(*sweeps[name].values()), designs[name].items()
         ):
             detector = method.replace(**{**dict(zip(sweeps[name], values, strict=True)), **design})
-            label = as_text(label_of(name, detector, note))
-            plain[label] = Variant(label, detector, fitted=name in FITTED, tuned_on=())
+            label = as_text(label_of(name, method, detector, note))
+            plain[label] = Variant(label, detector, fitted=asked[name].detector in FITTED, tuned_on=())
     variants = []
     for text, variant in itertools.product(fronts, plain.values()):
         if text == NO_DENOISER:

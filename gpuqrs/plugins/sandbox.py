@@ -16,18 +16,30 @@ import time
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuqrs.errors import InputError, describe
 
 _START_TIMEOUT = 120.0  # importing is not charged to the first record
+_MOST_KEPT = 16  # functions with a waiting child
 _idle: dict[tuple[str, str], list["subprocess.Popen[bytes]"]] = {}
 
 
-def load(target: str) -> Callable[..., Any]:
-    """The function that `module:name` or `file.py:name` stands for."""
+class Loading(NamedTuple):
+    """How a child finds the function: as `module:name` or `file.py:name`, or pickled in `payload`."""
+
+    target: str
+    version: str = ""
+    payload: bytes = b""
+    paths: tuple[str, ...] = ()
+
+
+def _load(target: str, payload: bytes, paths: tuple[str, ...]) -> Callable[..., Any]:
+    if payload:
+        sys.path[:0] = paths
+        return pickle.loads(payload)
     place, _, name = target.rpartition(":")
     if place.endswith(".py"):
         sys.path.insert(0, str(Path(place).parent))
@@ -67,39 +79,47 @@ def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) ->
         timer.cancel()
 
 
-def _start(target: str) -> "subprocess.Popen[bytes]":
+def _start(loading: Loading) -> "subprocess.Popen[bytes]":
     child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    loaded, problem = _exchange(child, target, _START_TIMEOUT)
+    loaded, problem = _exchange(child, (loading.target, loading.payload, loading.paths), _START_TIMEOUT)
     if not loaded:
         _stop(child)
-        raise InputError(f"cannot load the detector {target}: {problem}")
+        raise InputError(f"cannot load the detector {loading.target}: {problem}")
     return child
 
 
-def check(target: str) -> None:
+def check(loading: Loading) -> None:
     """Raise unless the function can be imported."""
-    _stop(_start(target))
+    _stop(_start(loading))
 
 
-def call(target: str, version: str, signal: np.ndarray, fs: float, timeout: float) -> np.ndarray:
+def call(loading: Loading, signal: np.ndarray, fs: float, timeout: float) -> np.ndarray:
     """Children are kept for the next call, but not for another `version` of the function."""
-    idle = _idle.setdefault((target, version), [])
+    key = (loading.target, loading.version)
+    idle = _idle[key] = _idle.pop(key, [])  # the most recently used comes last
     try:
         child = idle.pop()
     except IndexError:
-        child = _start(target)
+        child = _start(loading)
     succeeded, answer = _exchange(child, (signal, fs), timeout)
     idle.append(child)
+    for other in list(_idle)[:-_MOST_KEPT]:  # a notebook makes a new version with every edit
+        _stop_idle(other)
     if not succeeded:
         raise InputError(f"the detector raised {answer}")
     return answer
 
 
+def _stop_idle(key: tuple[str, str]) -> None:
+    children = _idle.pop(key, [])
+    while children:
+        _stop(children.pop())
+
+
 @atexit.register
 def _stop_all() -> None:
-    for children in _idle.values():
-        while children:
-            _stop(children.pop())
+    for key in list(_idle):
+        _stop_idle(key)
 
 
 def _exit_with_parent(parent: int) -> None:
@@ -118,7 +138,7 @@ def _serve() -> None:
             message, answer = pickle.load(sys.stdin.buffer), None
             try:
                 if function is None:
-                    function = load(message)
+                    function = _load(*message)
                 else:
                     answer = np.asarray(function(*message), np.float64)
                 reply: tuple[bool, Any] = (True, answer)

@@ -97,9 +97,14 @@ def download(
     mirror: str | None = None,
     annotator: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    with_noise: bool = False,
 ) -> tuple[Path, dict[str, str]]:
-    """The cached folder of a catalogue database, and why each record that is not in it failed."""
-    database, folder = CATALOGUE[name], cache_folder() / name
+    """The cached folder of a catalogue database, and why each record that is not in it failed.
+
+    `with_noise` also takes recordings of noise alone, into a folder of its own, since they are no ECG.
+    """
+    noise = _NOISE_ONLY.get(name, ())
+    database, folder = CATALOGUE[name], cache_folder() / (f"{name}-with-noise" if with_noise and noise else name)
     suffixes = {*_WANTED, *(f".{extension}" for extension in (annotator, database.annotator) if extension)}
     marker = folder / _COMPLETE
     had = set(marker.read_text().splitlines()) if marker.exists() else set()
@@ -111,7 +116,7 @@ def download(
         for file in digests
         if Path(file).suffix in suffixes
         and not file.startswith(_SUPERSEDED)
-        and Path(file).stem not in _NOISE_ONLY.get(name, ())
+        and (with_noise or Path(file).stem not in noise)
     ]
     if not files:
         raise InputError(f"{base}{_SUMS} lists no records")

@@ -1,10 +1,11 @@
-"""What the terminal and the report show alike. Columns map a heading to "column:format"."""
+"""What the terminal and the report show alike. Columns map a heading to "column:format", or to a function."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 Row = Mapping[str, Any]
 Fetch = Callable[..., list[Any]]  # SQL and its parameters to rows
+Columns = Mapping[str, str | Callable[[Row], str]]
 _MOST_LISTED = 5
 
 DETECTION = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
@@ -38,3 +39,25 @@ def listed(names: Iterable[str], total: int = 0) -> str:
     shown = given[:_MOST_LISTED]
     more = max(total, len(given)) - len(shown)
     return ", ".join(shown) + f" and {more:,} more" * (more > 0)
+
+
+class Table(NamedTuple):
+    """Ready to print. One with a title but no rows shows only its notes."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: Sequence[bool]
+    notes: Sequence[str] = ()
+
+
+def cell(row: Row, spec: str) -> str:
+    name, _, style = spec.partition(":")
+    return "-" if row[name] is None else format(row[name], style)
+
+
+def tabulate(title: str, rows: Sequence[Row], columns: Columns, notes: Sequence[str] = ()) -> Table:
+    """Columns with a format are numbers, and go to the right."""
+    cells = [[cell(row, spec) if isinstance(spec, str) else spec(row) for spec in columns.values()] for row in rows]
+    left = [not isinstance(spec, str) or ":" not in spec for spec in columns.values()]
+    return Table(title, list(columns), cells, left, notes)

@@ -101,10 +101,11 @@ def _slurm(spec: Cluster, security: Any) -> Any:
 
 
 def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack, reporter: Reporter) -> Any:
-    """A client with at least one worker. Closing `stack` stops whatever was started here."""
+    """A client. Closing `stack` stops whatever was started here."""
     forking = not (gpus or spec.scheduler or spec.slurm)
     if forking:
         processes.start_fork_server()
+    stack.enter_context(processes.leaving_the_caller_alone())
     import dask
     from distributed import Client
 
@@ -121,6 +122,10 @@ def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack
         client = stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False))
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
+    return client
+
+
+def wait_for_a_worker(client: Any, spec: Cluster, reporter: Reporter) -> None:
     if not client.nthreads():
         reporter.say("waiting for a worker")
         wait = spec.slurm.wait if spec.slurm else _WORKER_WAIT
@@ -128,4 +133,3 @@ def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack
             client.wait_for_workers(1, timeout=wait)
         except TimeoutError:
             raise GpuqrsError(f"no worker joined within {wait:g} s") from None
-    return client

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from gpuqrs import __version__, limits
 from gpuqrs.backends import get_backend
-from gpuqrs.errors import DeviceError, GpuqrsError
+from gpuqrs.errors import DeviceError, GpuqrsError, InputError
 from gpuqrs.runtime import cluster
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.runtime.specs import Cluster
@@ -34,11 +34,17 @@ def _probe(device: str) -> tuple[str, str, str]:
 
 
 class Pool:
-    def __init__(self, spec: Cluster, reporter: Reporter) -> None:
+    def __init__(self, spec: Cluster, reporter: Reporter, client: Any = None) -> None:
+        """`client` is the caller's own Dask client, which is left open."""
+        if client is not None and (spec.scheduler or spec.slurm or spec.workers is not None):
+            raise InputError("a client has its own workers; drop `workers`, `scheduler` and `slurm`")
+        if client is not None and not hasattr(client, "nthreads"):
+            raise InputError(f"client must be a dask.distributed.Client, got {type(client).__name__}")
+        self._given = client
         self.spec, self.reporter = spec, reporter
         self._stack, self._client = contextlib.ExitStack(), None
         self._allowed: list[str] | None = None
-        self._remote, self._gpus = bool(spec.scheduler or spec.slurm), False
+        self._remote, self._gpus = bool(spec.scheduler or spec.slurm or client is not None), False
         if not self._remote:
             backend = get_backend(spec.device)
             self._gpus = backend.name == "cuda"
@@ -59,14 +65,15 @@ class Pool:
     @property
     def size(self) -> int:
         """About how many tasks can run at once."""
-        if self.spec.scheduler:
+        if self.spec.scheduler or self._given is not None:
             return max(sum(self.client().nthreads().values()), 1)
         return max(self.spec.workers, 1) if self.spec.workers is not None else limits.core_count()
 
     def client(self) -> Any:
         if self._client is None:
             workers = self.spec.workers or (0 if self._gpus or self._remote else limits.core_count())
-            self._client = cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
+            self._client = self._given or cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
+            cluster.wait_for_a_worker(self._client, self.spec, self.reporter)
             if self._remote:
                 self._survey(self._client)
         return self._client

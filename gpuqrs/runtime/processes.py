@@ -6,7 +6,8 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from multiprocessing import resource_tracker
+from multiprocessing import resource_tracker, spawn
+from typing import Any
 
 # Forked workers share one import of the libraries, and so start and stop in a fraction of the time.
 START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
@@ -16,6 +17,7 @@ _ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
     "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
 }
+_SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONHASHSEED", "__DASK_PARENT_PID")  # in the client
 
 
 @contextlib.contextmanager
@@ -37,7 +39,40 @@ def start_fork_server() -> None:
     if START_METHOD == "forkserver":
         from multiprocessing import forkserver
 
-        os.environ.update({**_ENVIRONMENT, **{name: os.environ[name] for name in _ENVIRONMENT if name in os.environ}})
         multiprocessing.set_forkserver_preload(["gpuqrs.jobs.evaluate", "gpuqrs.runtime.preload"])
-        with deaf_to_ctrl_c():
+        with _environment_restored(), deaf_to_ctrl_c():
+            os.environ.update({name: os.environ.get(name, value) for name, value in _ENVIRONMENT.items()})
             forkserver.ensure_running()
+
+
+@contextlib.contextmanager
+def _environment_restored() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in (*_ENVIRONMENT, *_SET_BY_DASK)}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextlib.contextmanager
+def leaving_the_caller_alone() -> Iterator[None]:
+    """Dask workers started in here do not run the caller's script again, so it needs no `__main__` guard.
+
+    Nothing that they are sent refers to it: functions from there travel by value.
+    """
+    prepare = spawn.get_preparation_data
+
+    def without_main(name: str) -> dict[str, Any]:
+        is_worker = name.startswith("Dask Worker")
+        return {key: value for key, value in prepare(name).items() if not (is_worker and key.startswith("init_main"))}
+
+    spawn.get_preparation_data = without_main
+    try:
+        with _environment_restored():
+            yield
+    finally:
+        spawn.get_preparation_data = prepare

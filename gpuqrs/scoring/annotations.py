@@ -1,8 +1,12 @@
 """WFDB annotation codes and the EC57 classes that they fall into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuqrs.errors import InputError
 
 # Position in this string is the WFDB code.
 SYMBOLS = ' NLRaVFJASEj/Q~ | sT*D"=pB^t+u?![]en@xf()r'
@@ -29,6 +33,24 @@ class Annotations:
     def of_beats(cls, sample: np.ndarray, fs: float, label: np.ndarray | None = None) -> "Annotations":
         """From a detector's beats and its ASCII labels. Unlabelled beats count as normal."""
         return cls(sample, np.ones(sample.size, np.uint8) if label is None else CODE_OF_ASCII[label], fs)
+
+    @classmethod
+    def checked(cls, beats: ArrayLike, fs: float, what: str, labels: Sequence[str] | None = None) -> "Annotations":
+        """From a caller's sample indices, in any order, and their WFDB symbols."""
+        try:
+            values = np.asarray(beats)
+        except ValueError:
+            values = np.array(None)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        is_numbers = values.ndim == 1 and (values.dtype.kind in "iuf" or not values.size)
+        if not is_numbers or not ((values >= 0) & (values < 2**53) & (values == np.rint(values))).all():
+            raise InputError(f"{what} must be a 1-D sequence of whole sample indices from 0 on, not times or a mask")
+        symbols = ["N"] * values.size if labels is None else list(labels)
+        if len(symbols) != values.size or not set(symbols) <= set(SYMBOLS):
+            raise InputError(f"{what} need one WFDB symbol each as labels, such as N, A or V")
+        order = np.argsort(values, kind="stable")
+        code = CODE_OF_ASCII[np.frombuffer("".join(symbols).encode(), np.uint8)]
+        return cls(values.astype(np.int64)[order], code[order], float(fs))
 
     def at_rate(self, fs: float) -> "Annotations":
         if fs == self.fs:

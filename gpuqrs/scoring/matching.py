@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,17 @@ from gpuqrs.errors import check_choice
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, FLUTTER_WAVE, NOT_A_BEAT, SYMBOLS, Annotations
 
 WINDOW = 0.15
-# Seconds left out at the start and at the end, and the matching window.
-PROTOCOLS = {"whole": (0.0, 0.0, WINDOW), "ec57": (300.0, 0.0, WINDOW), "cpsc2019": (0.5, 0.5, 0.075)}
+
+
+class Protocol(NamedTuple):
+    """In seconds: what is left out at the start and at the end, and the matching window."""
+
+    skip: float = 0.0
+    tail: float = 0.0
+    window: float = WINDOW
+
+
+PROTOCOLS = {"whole": Protocol(), "ec57": Protocol(skip=300.0), "cpsc2019": Protocol(0.5, 0.5, window=0.075)}
 UNMATCHED, UNSCORED = -1, -2
 _EPISODE_START, _EPISODE_END = SYMBOLS.index("["), SYMBOLS.index("]")
 _NEVER = 1 << 60

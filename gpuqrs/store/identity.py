@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,12 @@ class Known(NamedTuple):
     source: str | None
     content: int | None
     checksum: int | None
+
+    @classmethod
+    def of_rows(cls, rows: list[dict[str, Any]]) -> "Known":
+        """From one record's index rows."""
+        content, checksum = (sum(row[name] for row in rows) % 2**64 for name in ("content", "checksum"))
+        return cls(rows[0]["database"], rows[0]["record"], rows[0]["source"], content, checksum)
 
     @property
     def name(self) -> Name:

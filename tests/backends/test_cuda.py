@@ -29,9 +29,9 @@ def sphere(x):
 
 
 @pytest.fixture
-def counts(real):
+def counts(any_ecg):
     """Records as ADC integers."""
-    return lambda *names: [np.rint(real(f"mitdb/{name}")[0] * 200).astype(np.int16) for name in names]
+    return lambda *names: [np.rint(any_ecg(f"mitdb/{name}")[0] * 200).astype(np.int16) for name in names]
 
 
 def run(detector, signals, backend, details=True):

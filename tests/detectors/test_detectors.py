@@ -75,8 +75,8 @@ def test_the_default_detector(data):
     assert unseen["sveb_ppv"] >= 50
 
 
-def test_noise_is_flagged_and_lowers_confidence(real):
-    ecg, _, fs = real("mitdb/115", 180)
+def test_noise_is_flagged_and_lowers_confidence(any_ecg):
+    ecg, _, fs = any_ecg("mitdb/115", 180)
     ecg[60 * 360 : 80 * 360] += ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 3, 20 * 360), 3)
     ecg[120 * 360 : 140 * 360] = np.nan
     found = gpuqrs.annotate(ecg, fs)
@@ -103,8 +103,8 @@ def test_riesz_paper_is_the_plain_scipy_chain(real):
     assert share_in_common(gpuqrs.detect(x, fs, "riesz-paper"), expected) > 0.985
 
 
-def test_the_time_period_plane_is_the_plain_scipy_chain(backend, real):
-    x, _, fs = real("mitdb/104", 10)
+def test_the_time_period_plane_is_the_plain_scipy_chain(backend, any_ecg):
+    x, _, fs = any_ecg("mitdb/104", 10)
     low = signal.sosfiltfilt(signal.butter(4, 20, fs=fs, output="sos"), x)
     times, periods, plane = gpuqrs.time_period_plane(x, fs, device=backend.name)
     assert (times[-1], periods[-1], plane.shape) == (3599 / 360, 21 / 360, (20, 3600))
@@ -130,15 +130,15 @@ def test_the_label_rule():
 
 @pytest.mark.parametrize("detector", DETECTORS)
 @pytest.mark.parametrize("fs", [100, 2000])
-def test_every_detector_at_both_ends_of_the_rates(real, detector, fs):
-    x, beats, _ = real("mitdb/112", 30)
+def test_every_detector_at_both_ends_of_the_rates(any_ecg, detector, fs):
+    x, beats, _ = any_ecg("mitdb/112", 30)
     found = gpuqrs.detect(signal.resample_poly(x - np.median(x), fs, 360), fs, detector)
     assert sum(map(len, errors(np.rint(beats * fs / 360).astype(int), found, fs))) <= 2
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
-def test_beats_do_not_depend_on_the_batch(real, monkeypatch, detector):
-    x = real("mitdb/203")[0]
+def test_beats_do_not_depend_on_the_batch(any_ecg, monkeypatch, detector):
+    x = any_ecg("mitdb/203")[0]
     signals = [
         x[:250_000],
         x[:3600],
@@ -155,8 +155,8 @@ def test_beats_do_not_depend_on_the_batch(real, monkeypatch, detector):
 
 @pytest.mark.parametrize("detector", DETECTORS)
 @pytest.mark.parametrize("fs", [360, 513.625])
-def test_beats_do_not_depend_on_how_long_rows_are(real, monkeypatch, detector, fs):
-    x = real("mitdb/208", 900)[0]
+def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector, fs):
+    x = any_ecg("mitdb/208", 900)[0]
     expected = gpuqrs.detect(x, fs, detector)
     monkeypatch.setattr(rows, "_LONGEST_CORE", 20.0)
     # At a fractional rate the rows' working grids are shifted against each other by part of a sample.
@@ -189,8 +189,8 @@ def test_any_numbers_give_valid_indices(values, detector):
     assert np.isfinite(x[found]).all()
 
 
-def test_a_denoiser_in_front_equals_denoising_first(real):
-    x, _, fs = real("mitdb/105", 300)
+def test_a_denoiser_in_front_equals_denoising_first(any_ecg):
+    x, _, fs = any_ecg("mitdb/105", 300)
     expected = gpuqrs.detect(gpuqrs.denoise(x, fs, "azp"), fs, "riesz")
     assert share_in_common(gpuqrs.detect(x, fs, "riesz", denoiser="azp"), expected) > 0.997
     assert not np.array_equal(expected, gpuqrs.detect(x, fs, "riesz"))

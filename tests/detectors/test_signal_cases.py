@@ -1,4 +1,4 @@
-"""The faults that users of other detectors report most, each built from a real record."""
+"""The faults that users of other detectors report most, each built from a clean record."""
 
 from fractions import Fraction
 
@@ -15,8 +15,8 @@ pytestmark = pytest.mark.parametrize("detector", [name for name in DETECTORS if 
 
 
 @pytest.fixture(params=["112", "115", "122", "220", "230"])
-def ecg(real, request):
-    signal, beats, _ = real(f"mitdb/{request.param}", 120)
+def ecg(any_ecg, request):
+    signal, beats, _ = any_ecg(f"mitdb/{request.param}", 120)
     end = (beats[-2] + beats[-1]) // 2
     start = (beats[0] + beats[1]) // 2
     return signal[start:end] - np.median(signal), beats[1:-1] - start

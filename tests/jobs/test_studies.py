@@ -7,16 +7,13 @@ import numpy as np
 import pytest
 
 import gpuqrs
+from gpuqrs.api.jobs import denoising_study
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors.riesz import Riesz
-from gpuqrs.jobs import denoise, pipeline, single, tune
-from gpuqrs.jobs.specs import Denoise, Tune
-from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
+from gpuqrs.jobs import pipeline, single
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.synthetic import mixing, noise
-from helpers import ask, command, evaluate, rows, stress
+from helpers import ask, command, evaluate, quietly, rows, stress
 
 PIPELINES = sorted((Path(__file__).parents[2] / "pipelines").glob("*.toml"))
 
@@ -37,7 +34,7 @@ def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
         "--detector",
         "learned,riesz",
         "--noise",
-        f"muscle,{data}/noise/MA.mat",
+        f"muscle,{data / 'noise/MA.mat'}",
     )
     assert "-6 dB" in command(*args, "--snr", "24,-6", "--workers", 2, "--out", tmp_path / "a").stdout
     command(*args, "--snr", -6, "--workers", 0, "--out", tmp_path / "b")
@@ -106,10 +103,7 @@ def test_tuning_decisions_scans_each_record_once(few, tmp_path, monkeypatch):
     monkeypatch.setattr(
         Riesz, "scan", lambda self, rows, details: scanned.append(len(rows.data)) or scan(self, rows, details)
     )
-    with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-        tune.tune(
-            Tune(sources=[str(few)], detector="riesz", optimizer="abc", evaluations=100), str(tmp_path / "out"), pool
-        )
+    quietly(gpuqrs.tune, few, tmp_path / "out", detector="riesz", optimizer="abc", evaluations=100)
     assert sum(scanned) == 3 * 2  # records, and rows in each
 
 
@@ -200,7 +194,7 @@ def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps():
 def test_the_nst_schedule_gives_nstdb(data, tmp_path):
     detectors = ["learned", "riesz"]
     levels = {"24": 24, "18": 18, "12": 12, "06": 6, "00": 0, "_6": -6}
-    settings = {"noise": f"{data}/noise/EM.mat", "snr": list(levels.values()), "schedule": "nst"}
+    settings = {"noise": str(data / "noise/EM.mat"), "snr": list(levels.values()), "schedule": "nst"}
     stress(data / "mitdb", tmp_path, records=["118", "119"], detectors=detectors, **settings)
     evaluate(data / "nstdb", tmp_path, detectors=detectors)
     made, recorded = (
@@ -217,8 +211,7 @@ def test_the_nst_schedule_refuses_a_record_that_would_get_no_noise(short, tmp_pa
 def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch):
     def run(out):
         stress(few / "sinus", out, detectors="learned", noise="motion", snr=0, schedule="nst")
-        with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-            denoise.study(Denoise(sources=[str(few / "sinus")], seconds=0, nu=[], noise=["white"]), str(out), pool)
+        quietly(denoising_study, few / "sinus", out, seconds=0, nu=[], noise="white")
         single.clean(few / "sinus", None, ["all"], "bzp", str(out / "clean.npy"), get_backend("cpu"))
         snr = [value for (value,) in ask(out, "SELECT snr_db FROM denoising ORDER BY denoiser")]
         return rows(out, "stress"), snr, np.load(out / "clean.npy")

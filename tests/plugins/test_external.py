@@ -70,14 +70,14 @@ def test_an_entry_point(few, tmp_path):
 
 
 def test_a_folder_of_annotations(data, tmp_path):
-    step = evaluate(data / "mitdb", tmp_path, detectors=f"{data}/scoring/*.test", records=["100", "101", "207"])
+    step = evaluate(data / "mitdb", tmp_path, detectors=str(data / "scoring/*.test"), records=["100", "101", "207"])
     assert "no annotation file for record 101" in step.failures[0]["reason"]
     found = rows(tmp_path, "scores", "record", "tp", "fp", "fn", "veb_tp")
     assert found == [("100", 2031, 521, 242, 1), ("207", 1635, 474, 225, 171)]
 
 
-def test_the_peers(real, tmp_path):
-    signal, beats, fs = real("mitdb/100", 60)
+def test_the_peers(any_ecg, tmp_path):
+    signal, beats, fs = any_ecg("mitdb/100", 60)
     (tmp_path / "r.csv").write_text(f"fs: {fs}\nECG [uV]\n" + "\n".join(map(str, 1000 * signal)))
     (tmp_path / "r.beats.csv").write_text("\n".join(map(str, beats)))
     assert not evaluate(tmp_path / "r.csv", tmp_path / "out", detectors=list(PACKAGES)).failures

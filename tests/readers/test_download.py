@@ -1,14 +1,20 @@
 """Downloads from a loopback server over the real data, with cut connections and corrupt files."""
 
+import functools
+import hashlib
 import http.server
 import threading
 from collections import Counter
 
+import numpy as np
 import pytest
+from scipy.io import loadmat
 
+import fetch_data
 import gpuqrs
 from gpuqrs.readers import download
-from helpers import command, rows
+from gpuqrs.readers.writing import write_wfdb
+from helpers import command, contents, rows, write_record
 
 RECORDS = ("100", "101", "102")
 
@@ -91,3 +97,19 @@ def test_nothing_is_taken_without_checksums(server):
 
 def test_a_database_that_is_not_open_says_where_it_is(tmp_path):
     assert "Zenodo" in command("evaluate", "dreamer", "--out", tmp_path / "out", expect=2).stderr
+
+
+def test_fetching_the_test_data_turns_nstdbs_noise_into_mat_files(tmp_path, monkeypatch):
+    served = write_record(tmp_path / "mirror/nstdb", "118e06", 0)
+    for name in fetch_data.NOISES:
+        write_wfdb(served / f"{name}.hea", [np.arange(9.0), -np.arange(9.0)], 360, ["noise1", "noise2"], ["mV"] * 2)
+    sums = [f"{hashlib.sha256(content).hexdigest()} {name}" for name, content in contents(served).items()]
+    (served / "SHA256SUMS.txt").write_text("\n".join(sums))
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served.parent)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as httpd:
+        monkeypatch.setenv("GPUQRS_MIRROR", f"http://127.0.0.1:{httpd.server_port}")
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        fetch_data.fetch(tmp_path / "data", ["nstdb"])
+        httpd.shutdown()
+    assert [file.name for file in (tmp_path / "data/nstdb").glob("*.hea")] == ["118e06.hea"]
+    assert loadmat(tmp_path / "data/noise/EM.mat")["EM"][8].tolist() == [8, -8]

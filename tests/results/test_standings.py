@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.cli import summaries
 from gpuqrs.report.page import render
 from gpuqrs.results import statistics
 from gpuqrs.results.folder import ResultFolder
@@ -16,13 +15,11 @@ from helpers import ask, command, copy_records, evaluate, rows, stopping, stress
 
 
 @pytest.fixture
-def says(capsys):
+def says():
     """says(folder, text) is whether the terminal has the text. The report must agree."""
 
     def check(out, text):
-        summaries.evaluation(str(out))
-        summaries.stress(str(out))
-        shown = text in capsys.readouterr().out
+        shown = text in repr(gpuqrs.open_results(out))
         assert (text in html.unescape(render(str(out)))) == shown
         return shown
 

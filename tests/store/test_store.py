@@ -8,18 +8,16 @@ import pytest
 
 import gpuqrs
 from gpuqrs._files import Folder, WriteError
-from gpuqrs.jobs.ingest import ingest as ingest_sources
-from gpuqrs.jobs.specs import Reading
-from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 from gpuqrs.store import Store, writer
-from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, write_record
+from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, quietly, write_record
 
 
 def ingest(store, *sources, **options):
-    with Pool(Cluster(device="cpu", workers=0), Reporter()) as pool:
-        return ingest_sources(Reading(sources=list(map(str, sources)), **options), str(store), pool, False)
+    return quietly(gpuqrs.ingest, sources, store, **options)
+
+
+def tally(done):
+    return done.done, done.reused, len(done.failures)
 
 
 def held(store):
@@ -30,12 +28,12 @@ def held(store):
 
 def test_ingest_is_incremental_and_notices_changes(few, synthetic, tmp_path):
     store = tmp_path / "store"
-    assert str(ingest(store, few)) == "3 ingested, 0 reused, 0 failed"
+    assert tally(ingest(store, few)) == (3, 0, 0)
     copy_records(synthetic, few, "slow")
-    assert str(ingest(store, few, few / "sinus")) == "1 ingested, 3 reused, 0 failed"
+    assert tally(ingest(store, few, few / "sinus")) == (1, 3, 0)
     before = held(store)
     (few / "slow.atr").write_bytes((few / "sinus.syn").read_bytes())
-    assert ingest(store, few).added == 1
+    assert ingest(store, few).done == 1
     assert [row[1] for row in set(held(store)) - set(before)] == ["slow", "slow"]
     assert len(held(store)) == 8
     assert len(list((store / "index").glob("*.parquet"))) == 2  # the pack with only the old copy is gone
@@ -46,9 +44,9 @@ def test_a_store_follows_moves_and_keeps_missing_records_until_pruned(short, tmp
     ingest(store, short)
     move_record(short, short / "sub", "a")
     move_record(short, tmp_path / "away", "b")
-    assert ingest(store, short).missing == [("db", "b")]
+    assert "db/b are missing" in command("ingest", short, "--store", store).stderr
     assert {row[1] for row in held(store)} == {"sub/a", "b", "c"}
-    assert ingest(store, short, prune=True).missing == []
+    ingest(store, short, prune=True)
     assert {row[1] for row in held(store)} == {"sub/a", "c"}
 
 
@@ -59,7 +57,7 @@ def test_tidying_a_store_leaves_what_is_not_ours(short, tmp_path):
         (store / name).parent.mkdir(exist_ok=True)
         (store / name).write_text("mine")
     write_record(short, "a", 9)
-    assert ingest(store, short).added == 1
+    assert ingest(store, short).done == 1
     assert (store / "packs/2019-notes/a.txt").read_text() == (store / "index/mine.parquet").read_text() == "mine"
 
 
@@ -72,7 +70,7 @@ def test_a_namesake_does_not_replace_a_record(synthetic, tmp_path):
     assert held(tmp_path / "store") == before
     with pytest.raises(gpuqrs.InputError, match="would both be db/sinus"):
         ingest(tmp_path / "store", first, second)
-    assert ingest(tmp_path / "store", first, f"other={second}").added == 1
+    assert ingest(tmp_path / "store", first, f"other={second}").done == 1
 
 
 def test_a_crash_before_the_index_leaves_nothing_visible(few, tmp_path, monkeypatch):
@@ -80,7 +78,7 @@ def test_a_crash_before_the_index_leaves_nothing_visible(few, tmp_path, monkeypa
         patch.setattr(Folder, "write_table", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         ingest(tmp_path / "store", few)
     assert held(tmp_path / "store") == []
-    assert ingest(tmp_path / "store", few).added == 3
+    assert ingest(tmp_path / "store", few).done == 3
 
 
 def test_a_store_that_cannot_be_written_is_an_error_and_no_failed_record(few, tmp_path, monkeypatch):

@@ -89,10 +89,8 @@ def _check_labels_are_there(record: Record, job: _Job, options: Options) -> None
 
 
 def _check_name_is_free(rows: list[dict[str, Any]], job: _Job) -> None:
-    first = rows[0]
-    rival = job.rivals.get(first["record"])
-    content, checksum = (sum(row[name] for row in rows) % 2**64 for name in ("content", "checksum"))
-    new = Known(job.database, first["record"], first["source"], content, checksum)
+    new = Known.of_rows(rows)
+    rival = job.rivals.get(new.record)
     if rival and not rival.yields_to(new):
         raise InputError(rival.refusal(new))
 

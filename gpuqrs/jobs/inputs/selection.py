@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from gpuqrs._keys import SEPARATOR, among, keys, numbered, record_keys
 from gpuqrs._paths import as_text
 from gpuqrs.errors import InputError
+from gpuqrs.jobs.inputs.memory import pack_recordings
 from gpuqrs.jobs.inputs.packing import pack
 from gpuqrs.jobs.inputs.sources import Listing, list_records, resolve_all
 from gpuqrs.jobs.ledger.failures import Failure
@@ -143,6 +144,9 @@ def _gather(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, list[Fai
         pool.reporter.say(f"store {store}: {done}")
         tables.append((Store(store).folder.url, done.signals))
         failures = done.failures
+    if spec.recordings():
+        rows, _ = pack_recordings(spec.recordings(), store)
+        tables.append((Store(store).folder.url, rows))
     parts = [table.append_column("store", pa.repeat(url, table.num_rows)) for url, table in tables]
     return pa.concat_tables(parts).combine_chunks(), failures
 

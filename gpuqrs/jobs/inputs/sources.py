@@ -59,9 +59,10 @@ def resolve(text: str) -> Source:
 
 
 def resolve_all(spec: Reading) -> list[Source]:
+    """All but the recordings in memory."""
     if not spec.sources:
         raise InputError("no source was given")
-    return list(dict.fromkeys(map(resolve, spec.sources)))
+    return list(dict.fromkeys(resolve(source) for source in spec.sources if isinstance(source, str)))
 
 
 def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:

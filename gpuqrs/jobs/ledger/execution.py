@@ -43,7 +43,7 @@ class Step(NamedTuple):
 def check_places(spec: Selecting, results: ResultFolder) -> str:
     """Refuse sources or a store that cannot be used, before anything is touched. Gives the store's URL."""
     store = spec.store or f"{results.folder.url}/store"
-    if any(source.kind != "store" for source in resolve_all(spec)):
+    if any(source.kind != "store" for source in resolve_all(spec)) or spec.recordings():
         check_room(store)
     return store
 

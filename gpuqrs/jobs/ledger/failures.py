@@ -61,3 +61,8 @@ def update(
     kept = [row for row, is_settled in zip(old, settled, strict=True) if not is_settled]
     distinct = {tuple(row.values()): row for row in table_of("failures", kept + new).to_pylist()}
     results.replace("failures", table_of("failures", [distinct[key] for key in sorted(distinct, key=repr)]))
+
+
+def described(failure: Failure) -> str:
+    detector = f" with {failure['detector']}" if failure.get("detector") else ""
+    return f"{failure['database']}/{failure['record']}{detector}: {failure['reason']}"

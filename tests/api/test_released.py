@@ -1,0 +1,28 @@
+"""Programs written against a release keep working, and its results are not made again."""
+
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import gpuqrs
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.jobs.pipeline import Pipeline
+from gpuqrs.jobs.variants import expand
+from gpuqrs.results.schemas import SCHEMAS
+from gpuqrs.results.views import VIEWS
+from surface import surface
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+@pytest.mark.parametrize("file", sorted(FORMATS.glob("surface-*.txt")), ids=lambda file: file.stem)
+def test_every_released_name_argument_flag_key_and_column_is_still_there(file, tmp_path):
+    zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(tmp_path)
+    views = {name: gpuqrs.query(tmp_path / "results", f"FROM {name}").schema for name in VIEWS}
+    assert set(file.read_text().splitlines()) - set(surface(Pipeline, {**SCHEMAS, **views}, DETECTORS)) == set()
+
+
+def test_a_peers_fingerprint_does_not_follow_our_layout():
+    (variant,) = expand(["xqrs"], {})
+    assert variant.method.identity().startswith("gpuqrs.detectors.peers:xqrs ")

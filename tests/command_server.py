@@ -1,0 +1,32 @@
+"""Runs the command in forks of one process that has done the imports, which saves two seconds a test."""
+
+import json
+import os
+import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import gpuqrs.api.jobs
+import gpuqrs.report.page
+from gpuqrs.cli import main
+
+gpuqrs.detect([0.0] * 99, 360, "riesz")  # starts Numba
+
+
+def become_the_command(args, cwd, env, stdout, stderr):
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for number, path in enumerate((stdout, stderr), 1):
+        os.dup2(os.open(path, os.O_WRONLY), number)
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(env)
+    sys.argv, sys.path[0] = ["gpuqrs", *args], cwd
+    main()
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        if child := os.fork():
+            print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+        else:
+            become_the_command(**json.loads(line))
