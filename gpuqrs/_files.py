@@ -51,6 +51,8 @@ def cause_of(error: Exception) -> str:
     """Why a file system refused, in words that a user can act on."""
     if isinstance(error, PermissionError):
         return f"access was denied ({error.strerror or error})"
+    if re.search(r"\b(Forbidden|AccessDenied)\b", str(error)):  # an object store's 403, in some requests
+        return f"access was denied ({error})"
     return (error.strerror or str(error)) if isinstance(error, OSError) else describe(error)
 
 

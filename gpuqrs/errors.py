@@ -19,6 +19,10 @@ class DeviceError(GpuqrsError, RuntimeError):
     """The requested device is missing, full or gives wrong answers."""
 
 
+class DeviceMemoryError(DeviceError, MemoryError):
+    """The device is full, and may manage with less at a time."""
+
+
 class FailureWarning(UserWarning):
     """Some records or detectors failed, and the rest were written."""
 

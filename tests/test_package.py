@@ -27,10 +27,9 @@ def python(code, **options):
 def imported_by(*args):
     """What is loaded after a command has run, and whether Numba compiled anything for it."""
     code = f"""
-import atexit, sys
+import atexit, gc, sys
 def report():
-    kernels = [k for name, m in list(sys.modules.items()) if name.startswith("gpuqrs") for k in vars(m).values()]
-    misses = sum(sum(k.stats.cache_misses.values()) for k in kernels if type(k).__name__ == "CPUDispatcher")
+    misses = sum(sum(k.stats.cache_misses.values()) for k in gc.get_objects() if type(k).__name__ == "CPUDispatcher")
     print("\\n", *sys.modules, "compiled" * bool(misses))
 atexit.register(report)
 sys.argv = ["gpuqrs", *{list(map(str, args))!r}]
@@ -124,11 +123,13 @@ def test_a_wheel_runs_outside_the_checkout_with_nowhere_to_write_beside_it(tmp_p
         (folder / "__pycache__").touch()  # a file in the way stops even root
     code = """
 import numpy as np, gpuqrs
-from gpuqrs.backends.cuda.sources import kernel_source
-print(gpuqrs.__file__, len(gpuqrs.detect(np.sin(np.arange(2500) / 80) ** 400, 250)), len(kernel_source("swarm")) > 0)"""
+from gpuqrs.backends.cuda.sources import module_source
+from gpuqrs.detectors.learned import Learned
+print(gpuqrs.__file__, gpuqrs.score([10, 500], [12], 250)["tp"])
+print(len(Learned().model.networks), bool(module_source("dense", None)))"""
     paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     env = {**os.environ, "PYTHONPATH": paths, "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "10", "True"]
+    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "1", "5", "True"]
     assert list((tmp_path / "cache").rglob("*.nbi"))
     assert (tmp_path / "site/gpuqrs/report/page.html").exists()
 

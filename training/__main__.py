@@ -13,6 +13,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.detectors.learned import Learned, context
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine import scanning
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
@@ -45,8 +46,7 @@ def train(sources: list[Source], noise: list[np.ndarray], effort: float, seed: i
 
 
 def score(source: Source, detector: Learned) -> dict[str, float]:
-    signals = scanning.Signals([source.leads[0]], source.fs)
-    (beats,) = scanning.run(signals, [scanning.Chain(detector)], get_backend("cpu"), details=True)
+    beats = scanning.detect(OnHost([source.leads[0]], source.fs), scanning.Chain(detector), get_backend("cpu"), True)
     found = Annotations.of_beats(beats.sample, source.fs, beats.columns["label"])
     return counts(match(source.annotations, found, source.leads.shape[1]))
 

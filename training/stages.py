@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.base import Layers
-from gpuqrs.detectors.learned import Learned, context, labels, shape
+from gpuqrs.backends.base import Layers, Patch
+from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
+from gpuqrs.detectors.learned.evidence import SHAPE_STEP, evidence_of
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import Candidates
+from gpuqrs.engine.lists import Candidates, Timeline, collect
 from gpuqrs.scoring.annotations import N, S, V
 from training.examples import Example
 from training.network import fit, sigmoid
@@ -64,16 +65,20 @@ def fit_shape(examples: Iterable[Example], steps: int, rng: np.random.Generator)
     return {"shape": fit(x, (80, 32), gradient, steps, rng), "summary": _summary(beats)}
 
 
+def _columns(patch: Patch) -> slice:
+    return slice(patch.column, patch.column + patch.size)
+
+
 def _summary(beats: np.ndarray) -> Layers:
     """The mean height around a peak, then the main components of the QRS complex and of the waves around it."""
     matrix = np.zeros((shape.INPUTS, 16))
-    matrix[shape.NEAR, 0] = 3 / (shape.NEAR.stop - shape.NEAR.start)
+    matrix[_columns(shape.NEAR), 0] = 3 / shape.NEAR.size
     fast, slow = np.hanning(34)[1:-1] ** 0.5, np.pad(np.hanning(22)[1:-1] ** 0.5, (7, 5))
-    for columns, taper, place, gain in ((shape.FAST, fast, slice(1, 9), 1.4), (shape.SLOW, slow, slice(9, 15), 0.6)):
-        tapered = beats[:, columns] * taper
+    for patch, taper, place, gain in ((shape.FAST, fast, slice(1, 9), 1.4), (shape.SLOW, slow, slice(9, 15), 0.6)):
+        tapered = beats[:, _columns(patch)] * taper
         axes = np.linalg.eigh(tapered.T @ tapered)[1][:, ::-1][:, : place.stop - place.start]
-        matrix[columns, place] = gain * taper[:, None] * axes
-    return [((matrix / shape.SHAPE_STEP).astype(np.float32), np.zeros(16, np.float32))]
+        matrix[_columns(patch), place] = gain * taper[:, None] * axes
+    return [((matrix / SHAPE_STEP).astype(np.float32), np.zeros(16, np.float32))]
 
 
 def candidates_of(example: Example, model: Model) -> Candidates:
@@ -81,7 +86,9 @@ def candidates_of(example: Example, model: Model) -> Candidates:
     sample = np.rint(found.points.time * example.fs).astype(np.int64)
     order = np.argsort(sample, kind="stable")
     columns = {name: column[order] for name, column in found.columns.items()}
-    return Candidates(example.fs, np.array([example.signal.size]), np.array([0, sample.size]), sample[order], columns)
+    lengths = np.array([example.signal.size])
+    timeline = Timeline(np.array([0, sample.size]), lengths, sample[order], example.fs)
+    return shape.with_first_odds(Candidates(_CPU, lengths, timeline, columns))
 
 
 def fit_context(
@@ -89,12 +96,12 @@ def fit_context(
 ) -> Layers:
     inputs, targets = [], []
     for example, candidates in scanned:
-        evidence = context.weigh(candidates, model, context.PASSES[: context.PASSES.index(name)])
-        _, is_beat, used = _targets(example, evidence.time, evidence.odds)
-        asked, x = context.features(evidence)
-        for _ in range(1 if example.noisy else _CLEAN_WEIGHT):
-            inputs.append(x[used[asked]].astype(np.float16))
-            targets.append(is_beat[asked][used[asked]])
+        weighed = context.weigh(candidates, model, context.PASSES[: context.PASSES.index(name)])
+        _, is_beat, used = _targets(example, weighed.columns["time"], weighed.columns["odds"])
+        for asked, x in context.features(weighed, np.empty(weighed.count, np.float32)):
+            copies = 1 if example.noisy else _CLEAN_WEIGHT
+            inputs += [x[used[asked]].astype(np.float16)] * copies
+            targets += [is_beat[asked][used[asked]]] * copies
     target = np.concatenate(targets)
 
     def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -110,11 +117,13 @@ def fit_labels(scanned: list[tuple[Example, Candidates]], model: Model, steps: i
     for example, candidates in scanned:
         if not example.natural or not example.beats.size:
             continue
-        evidence = context.weigh(candidates, model)
-        keep = detector.path(evidence)
+        weighed = rhythm.with_course(context.weigh(candidates, model))
+        evidence, kept = evidence_of(weighed), collect(weighed, rhythm.best_paths(weighed, [detector.prior]))
+        keep = kept.candidate
         beat, is_beat, used = _targets(example, evidence.time[keep], evidence.odds[keep])
         kind = np.where(is_beat, example.classes[beat], N)  # a false beat does least harm as a normal one
-        inputs.append(labels.features(evidence, keep)[used & (kind <= V)].astype(np.float16))
+        for first, x in labels.features(_CPU, evidence, kept):
+            inputs.append(x[(used & (kind <= V))[first : first + len(x)]].astype(np.float16))
         targets.append(kind[used & (kind <= V)])
     target = np.concatenate(targets)
 

@@ -64,6 +64,8 @@ def evaluate(sources: o.Sources, out: o.Place, **options: Unpack[o.Evaluating]) 
         come from a notebook's cell, and runs as a copy in another process.
     set : dict
         Parameters of the built-in detectors. A list of values is swept.
+    beats : bool
+        False keeps only the scores, which makes a large sweep quicker and far smaller.
     leads, records, annotator, fs, protocol, denoisers, filters, params, timeout, store, mirror, prune
         As in a pipeline file, and as the options of `gpuqrs evaluate`.
     device, workers, scheduler, slurm, tls

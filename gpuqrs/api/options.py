@@ -45,7 +45,7 @@ class Selecting(Reading, total=False):
     records: Names
 
 
-class Evaluating(Selecting, total=False):
+class Detecting(Selecting, total=False):
     detectors: Detector | Sequence[Detector] | Mapping[str, Detector]
     set: Mapping[str, Any]
     denoisers: Names
@@ -55,7 +55,11 @@ class Evaluating(Selecting, total=False):
     timeout: float
 
 
-class Stressing(Evaluating, total=False):
+class Evaluating(Detecting, total=False):
+    beats: bool
+
+
+class Stressing(Detecting, total=False):
     noise: Place | Sequence[Place]
     noise_fs: float | None
     snr: Numbers
@@ -78,6 +82,7 @@ class Tuning(Selecting, total=False):
     optimizer: str
     population: int
     evaluations: int
+    runs: int
     holdout: float
     protocol: str
     seed: int

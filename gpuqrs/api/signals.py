@@ -12,8 +12,9 @@ from gpuqrs.backends import get_backend
 from gpuqrs.detectors import ramanujan
 from gpuqrs.detectors.registry import DEFAULT, DETECTORS
 from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import Beats
+from gpuqrs.engine.lists import Beats
 from gpuqrs.engine.rows import with_nan
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
@@ -58,7 +59,7 @@ def _run(
     method = DETECTORS[detector]
     method = method.replace(**parameters) if parameters else method
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
-    return scanning.run(scanning.Signals(signals, fs), [chain], get_backend(device), details)[0]
+    return scanning.detect(OnHost(signals, fs), chain, get_backend(device), details)
 
 
 def detect(
@@ -200,7 +201,7 @@ def time_period_plane(
     """
     banks = {name: method for name, method in DETECTORS.items() if isinstance(method, ramanujan.Ramanujan)}
     method = banks[check_choice("Ramanujan detector", detector, banks)].replace(**parameters)
-    array = scanning.Signals([_as_signal(signal)], fs).items[0][:]
+    array = _as_signal(signal)
     if not array.size:
         raise InputError("signal is empty")
     rate, periods, plane = method.plane(scanning.one_row(array, fs, get_backend(device)))

@@ -1,6 +1,7 @@
 """Array primitives, once for the CPU and once for CUDA: the only code that knows a device."""
 
 import functools
+import os
 
 from gpuqrs.backends.base import Backend
 from gpuqrs.errors import DeviceError, check_choice
@@ -20,6 +21,8 @@ def get_backend(device: str = "cpu") -> Backend:
 
     if device == "cpu":
         return CpuBackend()
+    if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
+        return CpuBackend("cpu (no GPU is visible to it)")
     try:
         return get_backend("cuda")
     except DeviceError as error:

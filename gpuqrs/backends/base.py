@@ -1,19 +1,22 @@
 """What a backend provides.
 
-A *trace* is a C-contiguous float32 array of (rows, width), with the width a multiple of `TILE`. Samples
-outside a row are zero. Lengths here are in samples; the times of points are in seconds from the row's start.
-No primitive lets one row affect another, which is why beats do not depend on the batch.
+A *trace* is a batch of float32 rows, each with a width that is a multiple of `TILE`; how it is held is the
+backend's business. Samples outside a row are zero. Lengths here are in samples; the times of points are in
+seconds from the row's start. No primitive lets one row affect another, so beats do not depend on the batch.
 """
 
-import enum
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuqrs.backends.language import Doubles, Floats, Ints, Kernel, Samples, SmallInts, helper
+
 Array = Any  # a NumPy array on the CPU, a CuPy array on CUDA
 Layers = Sequence[tuple[np.ndarray, np.ndarray]]
+Shape = int | tuple[int, ...]
 
 TILE = 64
 LANES = 8
@@ -26,12 +29,45 @@ def whole_tiles(width: float) -> int:
     return int(-(-width // TILE)) * TILE
 
 
+class Cut(NamedTuple):
+    """Rows of stored samples: row r is data[starts[r] : starts[r] + lengths[r]], and is missing after that.
+
+    Floats lose zeros[r] before they are rounded to float32, or any offset of their own where that is NaN.
+    """
+
+    data: Samples
+    starts: Ints
+    lengths: Ints
+    zeros: Doubles
+
+
+@helper
+def offset_of(row: Samples, zero: float, otherwise: float) -> float:
+    """What a row loses: `zero`, or a value near the middle of its range. A large one would swallow a small ECG."""
+    if not math.isnan(zero):
+        return zero
+    a, b, c = float(row[row.size // 4]), float(row[row.size // 2]), float(row[3 * row.size // 4])
+    return max(min(a, b), min(max(a, b), c)) if math.isfinite(a + b + c) else otherwise
+
+
 class Points(NamedTuple):
     """Places in a batch, ordered by row, and the trace's value at each."""
 
-    row: Array
-    time: Array
-    value: Array
+    row: SmallInts
+    time: Floats
+    value: Floats
+
+
+class Patch(NamedTuple):
+    """`size` samples, a multiple of `LANES`, from `first` samples after each point, for the columns from `column` on.
+
+    Each is divided by the point's value, or its magnitude unless `signed`, and squashed to v / (1 + SQUASH |v|).
+    """
+
+    first: float
+    size: int
+    column: int
+    signed: bool
 
 
 class Resampler(NamedTuple):
@@ -51,27 +87,9 @@ class Resampler(NamedTuple):
         return round(self.step * 2**32)
 
 
-class Move(enum.IntEnum):
-    """One pass over a population, which costs one evaluation per individual."""
-
-    FORAGE = 0
-    SOMERSAULT = 1
-    EMPLOY = 2
-    ONLOOK = 3
-    POLLINATE = 4
-
-
-class Strategy(NamedTuple):
-    """An optimiser as the kernels see it: a cycle of moves and the four numbers that they read."""
-
-    moves: tuple[Move, ...]
-    settings: tuple[float, float, float, float]
-    greedy: bool = True
-
-
 @dataclass(frozen=True)
 class CosineFit:
-    """The cost of eq. 10 in Nayak et al. (2020), which backends fuse with the optimiser's moves.
+    """The cost of eq. 10 in Nayak et al. (2020), for which each backend has a kernel.
 
     The response is `x @ basis`, with `basis[n, k]` proportional to cos(n ω_k) on a grid symmetric about π/2.
     """
@@ -80,47 +98,75 @@ class CosineFit:
     target: np.ndarray
     weight: float
 
+    def folded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The basis on half the grid, with an even number of terms; and the target from both ends inwards.
 
-Objective = Callable[[Array], Array] | CosineFit
-
-
-class Search(NamedTuple):
-    """Independent runs to advance together. Run r draws all its random numbers from `keys[r]`."""
-
-    strategy: Strategy
-    lower: np.ndarray
-    upper: np.ndarray
-    keys: np.ndarray
-    population: int
-    steps: int
+        cos(n (π - ω)) = (-1)^n cos(n ω), so the sums over even and odd n on half the grid give all of it.
+        """
+        half = self.target.size // 2
+        basis = np.pad(self.basis[:, :half], ((0, len(self.basis) % 2), (0, 0))).astype(np.float32)
+        return basis, np.concatenate([self.target[:half], self.target[: half - 1 : -1]], dtype=np.float32)
 
 
 class Backend(Protocol):
     name: str
     description: str
-    xp: Any
-    prefetches: bool
+    shares_memory: bool  # with the host, so that nothing need be copied
+    mixes_widths: bool  # in one trace
+
+    def __hash__(self) -> int: ...
 
     def batch_samples(self) -> int:
         """How many input samples one batch should hold."""
 
     def shrink(self) -> None:
-        """After running out of memory: release caches and halve the batch size."""
+        """After running out of memory: release caches, and halve the batch size until there is room again."""
 
-    def staging(self, shape: tuple[int, int], dtype: type) -> np.ndarray:
+    def staging(self, size: int, dtype: Any) -> np.ndarray:
         """A host buffer to fill and pass to `upload`."""
 
-    def upload(self, rows: np.ndarray) -> Callable[[], Array]:
-        """Start copying `rows` to the device. Calling the result orders later work after the copy."""
+    def upload(self, staged: np.ndarray) -> Array:
+        """Start copying a buffer from `staging`, which must not change afterwards."""
+
+    def put(self, values: np.ndarray) -> Array:
+        """A small host array, for kernels to read."""
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
-        """Bring arrays to the host in one transfer."""
+        """Bring arrays to the host in one transfer. A trace comes as (rows, width), so its rows must be alike."""
 
-    def slope(self, rows: Array, flat: int) -> Array:
-        """First differences of int16 or float32 rows.
+    def empty(self, shape: Shape, dtype: Any) -> Array: ...
+
+    def zeros(self, shape: Shape, dtype: Any) -> Array: ...
+
+    def flatnonzero(self, flags: Array) -> Array:
+        """On CUDA this waits for the count."""
+
+    def cumsum(self, counts: Array) -> Array: ...
+
+    def take(self, array: Array, rows: Array) -> Array: ...
+
+    def concatenate(self, arrays: Sequence[Array]) -> Array: ...
+
+    def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
+        """See `Kernel.on`."""
+
+    def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+        """A launch that can be repeated without looking at its arguments again."""
+
+    def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
+        """Run prepared launches in turn, many times over."""
+
+    def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
+        """Write what the caller's own function makes of `positions` into `costs`."""
+
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
+        """The trace of first differences.
 
         They are zero next to a missing sample, and at a jump into or out of `flat` zero differences.
         """
+
+    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+        """The trace of the samples themselves, less their zeros. Missing ones are zero."""
 
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
         """Filter `x`, or its square, and change its rate."""
@@ -140,6 +186,9 @@ class Backend(Protocol):
     def guided(self, x: Array, radius: int, scale: Array, block: int, epsilon: float) -> Array:
         """Self-guided filter with a regulariser of epsilon * scale², with one scale per block."""
 
+    def first_row(self, x: Array) -> Array:
+        """Of a trace, as a plain array that kernels can take."""
+
     def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
         """Maxima of |x| over ±radius that exceed floor * scale, the first of equals, timed by a parabola."""
 
@@ -155,16 +204,16 @@ class Backend(Protocol):
     def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
         """The sample `shift` after the one nearest to each point, held within the row."""
 
-    def patches(
-        self, x: Array, rate: float, at: Points, first: float, gain: Array, out: Array, column: int, count: int
-    ) -> None:
-        """Write `count` (a multiple of `LANES`) interpolated samples per point into `out`, from `column` on.
-
-        Each is multiplied by the point's gain and squashed to v / (1 + SQUASH |v|).
-        """
+    def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
+        """Write interpolated samples around each point into its row of `out`."""
 
     def network(self, inputs: Array, layers: Layers) -> Array:
         """Dense layers, with widths that are multiples of 16 and ReLU between them."""
 
-    def search(self, search: Search, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's best position, and its best cost after every step. NaN costs count as infinite."""
+    def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
+        """A prepared launch that writes the cost of each row of `positions`."""
+
+
+def table_of(backend: Backend, rows: Sequence[tuple[Any, ...]]) -> Array:
+    """Named tuples of floats, as a table of records."""
+    return backend.put(np.array(rows, np.float64))

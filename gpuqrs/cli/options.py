@@ -71,9 +71,7 @@ Timeout = Annotated[
 
 Device = Annotated[str | None, text("auto (the default), cpu or cuda.", "NAME", _CLUSTER)]
 OneDevice = Annotated[str, Option(help="cpu, cuda or auto.", metavar="NAME")]
-Workers = Annotated[
-    int | None, text("Local workers. Default: one for each core or GPU; 0 uses no cluster.", "N", _CLUSTER)
-]
+Workers = Annotated[int | None, text("Local workers. Default: one for each core; 0 uses no cluster.", "N", _CLUSTER)]
 Scheduler = Annotated[str | None, text("Join this running Dask scheduler.", "ADDRESS", _CLUSTER)]
 Tls = Annotated[str | None, text("The certificate authority, certificate and key files.", "CA,CERT,KEY", _CLUSTER)]
 

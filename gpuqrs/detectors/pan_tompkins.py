@@ -1,13 +1,29 @@
 """The detector of Pan and Tompkins (1985), with its own derivative or a fractional one."""
 
 import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.jit import jit
-from gpuqrs.engine.detector import Beats, Candidates, Detector, Found, parameter
+from gpuqrs.backends.base import table_of
+from gpuqrs.backends.language import (
+    PRIVATE,
+    ArrayOf,
+    Doubles,
+    Flags,
+    FlagTable,
+    Floats,
+    FloatTable,
+    helper,
+    kernel,
+    width_of,
+)
+from gpuqrs.engine.detector import Detector, Found, parameter
 from gpuqrs.engine.level import relative_heights
+from gpuqrs.engine.lists import Beats, Candidates, Timeline, collect
 from gpuqrs.engine.stages import Rows, share
 from gpuqrs.engine.threshold import T_WAVE_WINDOW
 from gpuqrs.filters import fir
@@ -23,6 +39,8 @@ _BAND_PASS_ON_SLOPE = fir.on_slope(BAND_PASS)
 DERIVATIVE = 0.1 * np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 _TALLEST = 1.5  # times the running beat height; a taller peak counts as this tall
 _RR_LOW, _RR_HIGH, _RR_MISSED = 0.92, 1.16, 1.66
+_RECENT = 8  # intervals in each average
+_LEARNING = 24  # peaks from which the first estimates come
 
 
 @dataclass(frozen=True)
@@ -43,25 +61,28 @@ class PanTompkins(Detector):
         return DERIVATIVE
 
     def scan(self, rows: Rows, details: bool) -> Found:
-        xp = rows.backend.xp
         slope = rows.slope(RATE)
         filtered = slope.filter(_BAND_PASS_ON_SLOPE).show("band-pass")
         derivative = filtered.filter(self.derivative()).show("derivative")
         integrated = derivative.decimate(_integrator(self.window), square=True).show("integrated square")
         peaks = integrated.peaks(0.15, 0.004)
         r_peaks, columns = filtered.extremum(peaks, self.window / 2), integrated.measure(peaks)
-        columns["filtered"] = share(xp, r_peaks.value, columns["height"])
-        columns["slope"] = share(xp, slope.extremum(peaks, self.window / 2).value, columns["height"])
+        columns["filtered"] = share(rows.backend, r_peaks.value, columns["height"])
+        columns["steepness"] = share(rows.backend, slope.extremum(peaks, self.window / 2).value, columns["height"])
         return Found(r_peaks, columns)
 
-    def decide(self, candidates: Candidates, details: bool) -> Beats:
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         # The paper's estimates follow only the peaks that they accept, and so never recover from a spike or
         # a drop in gain. Measuring heights against the running beat height first cures that.
-        heights = relative_heights(candidates, self.floor, _BLUNT)
-        filtered, slope = (candidates.columns[name].astype(np.float32) for name in ("filtered", "slope"))
-        rules = (float(self.threshold), float(self.refractory), float(self.t_wave))
-        time = candidates.sample / candidates.fs
-        return candidates.beats(_decide(candidates.offsets, time, heights, filtered, heights * slope, rules))
+        relative, levels = relative_heights(candidates, [variant.floor for variant in variants], _BLUNT)
+        rules = [_Thresholds(v.threshold, v.refractory, v.t_wave, row) for v, row in zip(variants, levels, strict=True)]
+        backend, lists = candidates.backend, len(variants) * candidates.signals
+        peaks = _Peaks(*(candidates.columns[name] for name in _Peaks._fields))
+        states = backend.empty((lists, width_of(_Estimates)), np.float64)
+        keep = backend.zeros((len(variants), candidates.count), np.bool_)
+        _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, keep)
+        kept = collect(candidates, keep)
+        return Beats(kept.offsets, kept.sample)
 
 
 @dataclass(frozen=True)
@@ -93,86 +114,136 @@ def _compensated(alpha: float, order: int, transform: str) -> np.ndarray:
     return fir.trim(np.pad(impulse, (impulse.size - 1 - delay, impulse.size))[: 2 * impulse.size - 1], 1e-4)
 
 
-@jit
-def _follow(
-    time: np.ndarray,
-    height: np.ndarray,
-    ratio: np.ndarray,
-    slope: np.ndarray,
-    rules: tuple[float, ...],
-    keep: np.ndarray,
-    rr: np.ndarray,
-) -> None:
-    """One signal. Names ending in _i are for the integrated signal, and in _f for the filtered one."""
-    place, refractory, t_wave = rules
-    signal_i, noise_i, signal_f, noise_f = 1.0, 0.0, 0.0, 0.0
-    weight = 1e-30
-    for i in range(min(time.size, 24)):  # learning phase
-        signal_f += min(height[i], 1.0) ** 4 * ratio[i]
-        weight += min(height[i], 1.0) ** 4
-    signal_f /= weight
-    last, intervals, regular, strays, irregular = -1, 0, 0, 0, False
-    average, searched, i = np.inf, 0, 0
+class _Thresholds(NamedTuple):
+    """One variant's parameters. Its relative heights are in row `level`."""
+
+    place: float
+    refractory: float
+    t_wave: float
+    level: float
+
+
+class _Peaks(NamedTuple):
+    """`filtered` and `steepness` are as shares of `height`, which is of the integrated signal."""
+
+    time: Doubles
+    height: Floats
+    filtered: Floats
+    steepness: Floats
+
+
+class _Estimates:
+    """The paper's running estimates of signal and noise peaks, on the integrated and on the filtered signal."""
+
+    signal_integrated: float
+    noise_integrated: float
+    signal_filtered: float
+    noise_filtered: float
+    average: float  # of the regular intervals
+    intervals: float  # counted so far
+    regular: float
+    strays: float  # irregular intervals in a row
+
+
+_Recent = Annotated[np.ndarray, ArrayOf(np.float64, private=2 * _RECENT)]  # all intervals, then the regular ones
+
+
+@helper
+def _learn(peaks: _Peaks, state: _Estimates) -> None:
+    total, weight = 0.0, 1e-30
+    for i in range(min(peaks.time.size, _LEARNING)):
+        total += min(peaks.height[i], 1.0) ** 4 * peaks.filtered[i]
+        weight += min(peaks.height[i], 1.0) ** 4
+    state.signal_integrated, state.signal_filtered = 1.0, total / weight
+    state.noise_integrated = state.noise_filtered = 0.0
+    state.intervals = state.regular = state.strays = 0.0
+    state.average = math.inf
+
+
+@helper
+def _note_interval(interval: float, state: _Estimates, recent: Doubles) -> bool:
+    """Update the two averages, and say whether the interval was irregular."""
+    recent[int(state.intervals) % _RECENT] = interval
+    state.intervals += 1
+    regular = recent[_RECENT:]
+    is_irregular = state.regular > 0 and not _RR_LOW * state.average < interval < _RR_HIGH * state.average
+    state.strays = state.strays + 1 if is_irregular else 0.0
+    if not is_irregular:
+        regular[int(state.regular) % _RECENT] = interval
+        state.regular += 1
+    elif state.strays >= _RECENT:  # the rhythm has changed for good
+        for k in range(_RECENT):
+            regular[k] = recent[k]
+        state.regular, state.strays = _RECENT, 0.0
+    count, total = min(int(state.regular), _RECENT), 0.0
+    for k in range(count):
+        total += regular[k]
+    state.average = total / count
+    return is_irregular
+
+
+@helper
+def _slope(peaks: _Peaks, i: int) -> np.float32:
+    return peaks.height[i] * peaks.steepness[i]
+
+
+@helper
+def _follow(peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Doubles, keep: Flags) -> None:
+    time, height = peaks.time, peaks.height
+    last, searched, i, is_irregular = -1, 0, 0, False
     while i < time.size:
-        ease = 0.5 if irregular else 1.0
-        limit_i = ease * (noise_i + place * (signal_i - noise_i))
-        limit_f = ease * (noise_f + place * (signal_f - noise_f))
+        ease = 0.5 if is_irregular else 1.0
+        integrated_limit = state.noise_integrated + rules.place * (state.signal_integrated - state.noise_integrated)
+        filtered_limit = ease * (state.noise_filtered + rules.place * (state.signal_filtered - state.noise_filtered))
         beat, gain = -1, 0.125
-        if last >= 0 and time[i] - time[last] > _RR_MISSED * average:  # search back, at half the thresholds
+        if last >= 0 and time[i] - time[last] > _RR_MISSED * state.average:  # search back, at half the thresholds
             for k in range(max(last + 1, searched), i):
-                passes = height[k] ** 2 > limit_i / ease / 2 and height[k] * ratio[k] > limit_f / 2
-                clear = time[k] - time[last] > max(T_WAVE_WINDOW, average / 2) and time[i] - time[k] > refractory
-                if passes and clear and (beat < 0 or height[k] > height[beat]):
+                passes = height[k] ** 2 > integrated_limit / 2 and height[k] * peaks.filtered[k] > filtered_limit / 2
+                is_late_enough = time[k] - time[last] > max(T_WAVE_WINDOW, state.average / 2)
+                is_clear = is_late_enough and time[i] - time[k] > rules.refractory
+                if passes and is_clear and (beat < 0 or height[k] > height[beat]):
                     beat, gain = k, 0.25
             searched = i if beat < 0 else searched
         if beat < 0:
-            gap, size = time[i] - time[last] if last >= 0 else np.inf, min(height[i], _TALLEST)
-            if gap <= refractory:
-                if height[i] * slope[i] > height[last] * slope[last]:
-                    keep[last], keep[i], last = False, True, i
-            elif gap < T_WAVE_WINDOW and slope[i] < t_wave * slope[last]:
-                pass  # counted as noise, a T wave taller than R would lift the thresholds above the beats
-            elif size**2 > limit_i and size * ratio[i] > limit_f:
+            gap, size = time[i] - time[last] if last >= 0 else math.inf, min(height[i], _TALLEST)
+            # Counted as noise, a T wave taller than R would lift the thresholds above the beats.
+            is_t_wave = gap < T_WAVE_WINDOW and _slope(peaks, i) < rules.t_wave * _slope(peaks, last)
+            if gap <= rules.refractory:
+                if height[i] * _slope(peaks, i) > height[last] * _slope(peaks, last):
+                    keep[last], keep[i] = False, True
+                    last = i
+            elif not is_t_wave and size**2 > ease * integrated_limit and size * peaks.filtered[i] > filtered_limit:
                 beat = i
-            else:
+            elif not is_t_wave:
                 size = min(size, 0.5)
-                noise_i += 0.125 * (size**2 - noise_i)
-                noise_f += 0.125 * (size * ratio[i] - noise_f)
+                state.noise_integrated += 0.125 * (size**2 - state.noise_integrated)
+                state.noise_filtered += 0.125 * (size * peaks.filtered[i] - state.noise_filtered)
             i += 1
-        if beat < 0:
-            continue
-        size = min(height[beat], _TALLEST)
-        signal_i += gain * (size**2 - signal_i)
-        signal_f += gain * (size * ratio[beat] - signal_f)
-        if last >= 0:  # rr[0] holds the last eight intervals, and rr[1] the last eight regular ones
-            interval = min(time[beat] - time[last], 3.0)
-            rr[0, intervals % 8], intervals = interval, intervals + 1
-            irregular = regular > 0 and not _RR_LOW * average < interval < _RR_HIGH * average
-            strays = strays + 1 if irregular else 0
-            if not irregular:
-                rr[1, regular % 8], regular = interval, regular + 1
-            elif strays >= 8:  # the rhythm has changed for good
-                for k in range(8):
-                    rr[1, k] = rr[0, k]
-                regular, strays = 8, 0
-            average = 0.0
-            for k in range(min(regular, 8)):
-                average += rr[1, k]
-            average /= min(regular, 8)
-        keep[beat], last = True, beat
+        if beat >= 0:
+            size = min(height[beat], _TALLEST)
+            state.signal_integrated += gain * (size**2 - state.signal_integrated)
+            state.signal_filtered += gain * (size * peaks.filtered[beat] - state.signal_filtered)
+            if last >= 0:
+                is_irregular = _note_interval(min(time[beat] - time[last], 3.0), state, recent)
+            keep[beat] = True
+            last = beat
 
 
-@jit
+@kernel
 def _decide(
-    offsets: np.ndarray,
-    time: np.ndarray,
-    height: np.ndarray,
-    ratio: np.ndarray,
-    slope: np.ndarray,
-    rules: tuple[float, ...],
-) -> np.ndarray:
-    keep, rr = np.zeros(time.size, np.bool_), np.empty((2, 8))
-    for s in range(offsets.size - 1):
-        own = slice(offsets[s], offsets[s + 1])
-        _follow(time[own], height[own], ratio[own], slope[own], rules, keep[own], rr)
-    return np.flatnonzero(keep)
+    number: int,
+    timeline: Timeline,
+    every: _Peaks,
+    relative: FloatTable,
+    variants: Sequence[_Thresholds],
+    states: Sequence[_Estimates],
+    kept: FlagTable,
+    recent: _Recent = PRIVATE,
+) -> None:
+    """One signal under one variant's rules."""
+    v, s = number // timeline.lengths.size, number % timeline.lengths.size
+    rules, first, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
+    height = relative[int(rules.level)][first:stop]
+    peaks = _Peaks(every.time[first:stop], height, every.filtered[first:stop], every.steepness[first:stop])
+    _learn(peaks, states[number])
+    _follow(peaks, rules, states[number], recent, kept[v][first:stop])

@@ -1,20 +1,25 @@
 """The Ramanujan filter bank detector of Mukhopadhyay and Krishnan (2022), their Fig. 1."""
 
 import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Resampler
-from gpuqrs.engine.detector import Beats, Candidates, Found, parameter
+from gpuqrs.backends.base import Array, Resampler, table_of
+from gpuqrs.backends.language import Bytes, Floats, FloatTable, Ints, Single, helper, kernel
+from gpuqrs.engine.detector import Found, parameter
+from gpuqrs.engine.lists import Beats, Candidates, Kept, Timeline
 from gpuqrs.engine.stages import Rows, Trace, envelope_step, share, wave_filter
-from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Thresholded
+from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Heights, Rules, Thresholded, marked_height, select
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
 _HALF_QRS = 0.06  # seconds
 _VALLEY_SEARCH = 0.4  # seconds before a peak
+_NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Ramanujan(Thresholded):
     prune: float = parameter(0.005, "peaks under this share of the energy nearby are not candidates", (0, 0.5))
     clinical_band: bool = parameter(False, "place R, Q and S on the paper's 0.5-100 Hz signal")
     mains: float = parameter(60.0, "notch of that signal, Hz; 0 is none", (0, 100))
-    running_scale: bool = parameter(True, "judge peaks by the running beat height, not the largest", decides=True)
+    running_scale: bool = parameter(True, "judge peaks by the running beat height, not the largest")
     label_step: float = parameter(0.2, "rise in peak or valley that marks an ectopic beat", (0, 2), decides=True)
 
     def prefiltered(self, rows: Rows) -> Trace:
@@ -45,11 +50,11 @@ class Ramanujan(Thresholded):
         ecg = self.prefiltered(rows)
         bank = filters(self, ecg.rate)
         pairs = zip(bank.filters, bank.widths, strict=True)
-        lines = [rows.backend.bank_energy(ecg.data, [taps], [width])[0] for taps, width in pairs]
-        return ecg.rate, np.array(bank.periods) / ecg.rate, np.array(rows.backend.download(lines))
+        lines = [rows.backend.bank_energy(ecg.data, [taps], [width]) for taps, width in pairs]
+        return ecg.rate, np.array(bank.periods) / ecg.rate, np.array(rows.backend.download(lines))[:, 0]
 
     def scan(self, rows: Rows, details: bool) -> Found:
-        backend, xp = rows.backend, rows.backend.xp
+        backend = rows.backend
         ecg = self.prefiltered(rows).show("slope of the filtered ECG")
         bank = filters(self, ecg.rate)
         energy = ecg.like(backend.bank_energy(ecg.data, bank.filters, bank.widths)).show("sum over the bank")
@@ -59,24 +64,34 @@ class Ramanujan(Thresholded):
         r_peaks = wave.extremum(peaks, _HALF_QRS)
         columns = smooth.measure(peaks)
         if details:
-            columns["valley"] = share(xp, smooth.opposite(peaks, -_VALLEY_SEARCH, 0).value, peaks.value)
+            columns["valley"] = share(backend, smooth.opposite(peaks, -_VALLEY_SEARCH, 0).value, peaks.value)
             for name, window in (("q", (-_HALF_QRS, -1 / wave.rate)), ("s", (1 / wave.rate, _HALF_QRS))):
-                lag = (wave.opposite(r_peaks, *window).time - r_peaks.time) * np.float32(rows.fs)
-                columns[name] = xp.rint(lag).astype(np.int16)
+                columns[name] = backend.empty(r_peaks.row.size, np.float32)
+                _lag.on(backend, r_peaks.row.size)(
+                    wave.opposite(r_peaks, *window).time, r_peaks.time, rows.fs, columns[name]
+                )
         return Found(r_peaks, columns)
 
-    def decide(self, candidates: Candidates, details: bool) -> Beats:
-        heights = self.heights(candidates) if self.running_scale else _normalised(candidates)
-        keep = self.select(candidates, heights)
-        beats = candidates.beats(keep)
+    def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
+        if self.running_scale:
+            return super().judge(candidates, variants)
+        backend, columns = candidates.backend, candidates.columns
+        energy = backend.empty((1, candidates.count), np.float32)
+        _normalise.on(backend, candidates.signals)(candidates.timeline, columns["height"], energy)
+        rules = [variant.rules(0)._replace(isolation=0) for variant in variants]
+        return Heights(columns["time"], energy, columns["sides"], np.float32(0)), table_of(backend, rules)
+
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        backend, (heights, rules) = candidates.backend, self.judge(candidates, variants)
+        kept = select(candidates, heights, rules)
         if not details:
-            return beats
-        last = np.repeat(candidates.lengths - 1, np.diff(beats.offsets))
-        q, s = (np.clip(beats.sample + candidates.columns[name][keep], 0, last) for name in "qs")
-        # The paper's curve runs from -1 to 1. On the running scale it is an amplitude, otherwise an energy.
-        peak, power = 2 * heights[keep], 0.5 if self.running_scale else 1
-        valley = peak * candidates.columns["valley"][keep].astype(np.float32) ** power
-        return candidates.beats(keep, q=q, s=s, label=label_beats(beats.offsets, peak, valley, self.label_step))
+            return Beats(kept.offsets, kept.sample)
+        steps = backend.put(np.array([variant.label_step for variant in variants], np.float32))
+        columns = candidates.columns
+        waves = _Waves(columns["valley"], columns["q"], columns["s"], self.running_scale, steps)
+        out = _Details(*(backend.empty(kept.sample.size, kind) for kind in (np.int64, np.int64, np.uint8)))
+        _describe.on(backend, kept.offsets.size - 1)(candidates.timeline, heights, rules, kept, waves, out)
+        return Beats(kept.offsets, kept.sample, out._asdict())
 
 
 RAMANUJAN = Ramanujan(threshold=0.25, neighbour=0.5)
@@ -85,19 +100,66 @@ RAMANUJAN_PAPER = Ramanujan(
 )
 
 
-def _normalised(candidates: Candidates) -> np.ndarray:
+class _Waves(NamedTuple):
+    """For each candidate: the valley before it as a share of its energy, and the samples from R to Q and to S."""
+
+    valley: Floats
+    q: Floats
+    s: Floats
+    is_amplitude: bool  # the curve that labels are read from; otherwise it is an energy
+    label_steps: Floats  # of each variant
+
+
+class _Details(NamedTuple):
+    q: Ints
+    s: Ints
+    label: Bytes
+
+
+@kernel
+def _lag(n: int, time: Floats, origin: Floats, fs: Single, samples: Floats) -> None:
+    samples[n] = np.rint((time[n] - origin[n]) * fs)
+
+
+@kernel
+def _normalise(s: int, timeline: Timeline, height: Floats, energy: FloatTable) -> None:
     """Each peak's energy over the largest in its signal."""
-    energy, counts = candidates.columns["height"] ** 2, np.diff(candidates.offsets)
-    largest = np.maximum.reduceat(energy, candidates.offsets[:-1][counts > 0])
-    return energy / np.maximum(np.repeat(largest, counts[counts > 0]), np.float32(1e-30))
+    largest = np.float32(1e-30)
+    for i in range(timeline.offsets[s], timeline.offsets[s + 1]):
+        largest = max(largest, height[i] * height[i])
+    for i in range(timeline.offsets[s], timeline.offsets[s + 1]):
+        energy[0, i] = height[i] * height[i] / largest
 
 
-def label_beats(offsets: np.ndarray, peak: np.ndarray, valley: np.ndarray, step: float) -> np.ndarray:
+@helper
+def label_of(peak_rise: Single, valley_rise: Single, step: Single) -> int:
     """The paper's rule: a raised valley marks an APC (S), and with a raised peak too a PVC (V)."""
-    raised_valley = np.diff(valley, prepend=0) >= step
-    raised_valley[offsets[:-1][np.diff(offsets) > 0]] = False
-    ectopic = np.where(np.diff(peak, prepend=0) >= step, ord("V"), ord("S"))
-    return np.where(raised_valley, ectopic, ord("N")).astype(np.uint8)
+    if valley_rise >= step:
+        return _VENTRICULAR if peak_rise >= step else _SUPRAVENTRICULAR
+    return _NORMAL
+
+
+@kernel
+def _describe(
+    number: int,
+    timeline: Timeline,
+    heights: Heights,
+    variants: Sequence[Rules],
+    kept: Kept,
+    waves: _Waves,
+    out: _Details,
+) -> None:
+    """One signal's beats under one variant."""
+    v, last = number // timeline.lengths.size, timeline.lengths[number % timeline.lengths.size] - 1
+    last_peak = last_valley = np.float32(math.inf)
+    for k in range(kept.offsets[number], kept.offsets[number + 1]):
+        i = kept.candidate[k]
+        out.q[k] = min(max(kept.sample[k] + int(waves.q[i]), 0), last)
+        out.s[k] = min(max(kept.sample[k] + int(waves.s[i]), 0), last)
+        peak = np.float32(2) * marked_height(heights, variants[v], i)  # the paper's curve runs from -1 to 1
+        valley = peak * (math.sqrt(waves.valley[i]) if waves.is_amplitude else waves.valley[i])
+        out.label[k] = label_of(peak - last_peak, valley - last_valley, waves.label_steps[v])
+        last_peak, last_valley = peak, valley
 
 
 class Bank(NamedTuple):

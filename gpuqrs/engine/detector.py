@@ -1,16 +1,17 @@
-"""What a detector is: a frozen set of parameters, a scan on the device, and decisions on the host."""
+"""What a detector is: a frozen set of parameters, a scan of the samples, and decisions on its candidates."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
+from gpuqrs.engine.lists import Beats, Candidates, with_times
 from gpuqrs.engine.stages import Rows
 from gpuqrs.errors import InputError, check_choice, check_range
-
-LOWEST_RATE, HIGHEST_RATE = 40.0, 32_000.0
 
 
 class Spec(NamedTuple):
@@ -39,52 +40,10 @@ def parameter(
 
 
 class Found(NamedTuple):
-    """A scan's result, on the device: where the candidates are, and per-candidate columns to download."""
+    """A scan's result: where the candidates are, and columns with a row for each."""
 
     points: Points
     columns: dict[str, Array]
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The candidates of many signals. Signal k owns entries offsets[k]:offsets[k + 1], sorted by sample."""
-
-    fs: float
-    lengths: np.ndarray
-    offsets: np.ndarray
-    sample: np.ndarray
-    columns: dict[str, np.ndarray]
-
-    def beats(self, keep: np.ndarray, **columns: np.ndarray) -> "Beats":
-        """The candidates at the sorted indices `keep`, with columns that have one entry per beat."""
-        return Beats(np.searchsorted(keep, self.offsets), self.sample[keep], columns)
-
-
-@dataclass(frozen=True)
-class Beats:
-    """The beats of many signals, laid out like `Candidates`.
-
-    Columns that a detector may give: `label` (ASCII codes of N, S, V), `confidence`, `q` and `s` (samples).
-    `unreadable` holds rows of (signal, start, stop).
-    """
-
-    offsets: np.ndarray
-    sample: np.ndarray
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
-    unreadable: np.ndarray = field(default_factory=lambda: np.empty((0, 3), np.int64))
-
-    @classmethod
-    def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
-        offsets = np.cumsum([0, *map(len, samples)])
-        joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
-        return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined)
-
-    def span(self, signal: int) -> slice:
-        return slice(self.offsets[signal], self.offsets[signal + 1])
-
-    def split(self) -> list[np.ndarray]:
-        ends = self.offsets.tolist()
-        return [self.sample[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
 
 
 @dataclass(frozen=True)
@@ -102,6 +61,7 @@ class Detector:
                 check_range(name, value, *spec.allowed)
 
     @classmethod
+    @functools.cache
     def specs(cls) -> dict[str, Spec]:
         return {item.name: item.metadata["spec"] for item in dataclasses.fields(cls)}
 
@@ -133,7 +93,16 @@ class Detector:
         """All per-sample work. With `details`, also what labels and wave points need."""
         raise NotImplementedError
 
-    def decide(self, candidates: Candidates, details: bool) -> Beats:
+    def prepare(self, candidates: Candidates) -> Candidates:
+        """Whatever all the variants that share a scan would otherwise each work out."""
+        return with_times(candidates)
+
+    def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
+        """One signal for each record, where record k is signals leads[k]:leads[k + 1]."""
+        raise NotImplementedError
+
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        """The beats of variants that share this one's scan, in a number of launches that does not grow with them."""
         raise NotImplementedError
 
 

@@ -1,108 +1,176 @@
 """How tall a beat is around each candidate: the yardstick for thresholds."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from gpuqrs.backends.jit import jit
-from gpuqrs.engine.detector import Candidates
+from gpuqrs.backends.base import Array
+from gpuqrs.backends.language import PRIVATE, Doubles, Floats, FloatTable, Ints, Single, SmallInts, helper, kernel
+from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.ordering import Window, insert_in_order, running_median
 
 _BLOCK = 0.5  # seconds
 _LONGEST_RR = 5  # blocks
 _MEDIAN = 19  # blocks
+_PROBES = 63  # from which the usual level of a whole signal is taken
 
 
-@jit
-def _close(top: np.ndarray) -> np.ndarray:
+class _Peaks(NamedTuple):
+    """One signal's candidates. A peak is sharp if its `sides` are below `blunt`."""
+
+    sample: Ints
+    height: Floats
+    sides: Floats
+    blunt: Single
+    blocks_per_sample: float
+
+
+class _Blocks(NamedTuple):
+    """Scratch, with an entry for each block. `place` is a block's number once those in gaps are left out."""
+
+    top: Floats
+    wide: Floats
+    level: Floats
+    place: SmallInts
+    votes: SmallInts
+
+
+@helper
+def _block_of(peaks: _Peaks, i: int) -> int:
+    return int(peaks.sample[i] * peaks.blocks_per_sample)
+
+
+@helper
+def _close(top: Floats, wide: Floats) -> None:
     """Fill the dips between beats. Unlike a moving maximum, a closing leaves steps where they are."""
     span = min(_LONGEST_RR, top.size)
-    wide, closed = np.zeros(top.size - span + 1, np.float32), np.full(top.size, np.inf, np.float32)
-    for k in range(span):
+    windows = top.size - span + 1
+    for b in range(windows):
+        wide[b] = top[b]
+    for k in range(1, span):
         shifted = top[k:]
-        for b in range(wide.size):
+        for b in range(windows):
             wide[b] = max(wide[b], shifted[b])
-    for k in range(span):
-        shifted = closed[k:]
-        for b in range(wide.size):
+    for b in range(top.size):
+        top[b] = wide[min(b, windows - 1)]
+    for k in range(1, span):
+        shifted = top[k:]
+        for b in range(windows):
             shifted[b] = min(shifted[b], wide[b])
-    return closed
 
 
-@jit
-def running_median(x: np.ndarray, span: int) -> np.ndarray:
-    """Centred, with the window held inside the ends."""
-    span = min(span, x.size)
-    out, window = np.empty_like(x), np.empty(span + 1, x.dtype)
-    for i in range(x.size):
-        size = min(i, span)
-        if i < span or x[i] != x[i - span]:
-            k = size
-            if i >= span:  # the sample that leaves makes the hole
-                k = 0
-                for j in range(span):
-                    k += window[j] < x[i - span]
-                while k + 1 < span and window[k + 1] < x[i]:
-                    window[k] = window[k + 1]
-                    k += 1
-            while k > 0 and window[k - 1] > x[i]:
-                window[k] = window[k - 1]
-                k -= 1
-            window[k] = x[i]
-        if i == span - 1:
-            out[: span // 2] = window[span // 2]
-        if i >= span - 1:
-            out[i - span + 1 + span // 2] = window[span // 2]
-    if span:
-        out[x.size - span + span // 2 :] = window[span // 2]
-    return out
-
-
-@jit
-def _levels(block: np.ndarray, height: np.ndarray, sharp: np.ndarray, floor: float, out: np.ndarray) -> None:
-    top = np.zeros(block[-1] + 1, np.float32)
-    for i in range(block.size):
-        top[block[i]] = max(top[block[i]], height[i])
-    closed, place, count = _close(top), np.empty(top.size, np.int64), 0
+@helper
+def _follow_level(peaks: _Peaks, blocks: _Blocks, window: Floats) -> int:
+    """Fill in `level` and `place`, and give the number of levels."""
+    top = blocks.top[: _block_of(peaks, peaks.sample.size - 1) + 1]
+    for b in range(top.size):
+        top[b] = 0
+    for i in range(peaks.sample.size):
+        b = _block_of(peaks, i)
+        top[b] = max(top[b], peaks.height[i])
+    _close(top, blocks.wide)
+    count = 0
     for b in range(top.size):  # gaps leave the timeline, so that they do not drag the median down
-        place[b], closed[count] = count, closed[b]
-        count += closed[b] > 0
-    level = running_median(closed[: max(count, 1)], _MEDIAN)
-    votes = np.zeros(level.size + 1, np.int64)
-    for i in range(block.size):
-        b = min(place[block[i]], level.size - 1)
-        out[i] = level[b]
-        votes[b + 1] += (height[i] > 0.5 * level[b]) * (2 * sharp[i] - 1)
-    if level.min() >= floor * level.max():
+        blocks.place[b] = count
+        top[count] = top[b]
+        count += top[b] > 0
+    count = max(count, 1)
+    running_median(top[:count], _MEDIAN, window, blocks.level)
+    return count
+
+
+@helper
+def _is_ecg(votes: SmallInts, b: int) -> bool:
+    return votes[min(b + _MEDIAN, votes.size - 1)] > votes[max(b - _MEDIAN, 0)]
+
+
+@helper
+def _hold_up_in_noise(peaks: _Peaks, blocks: _Blocks, count: int, floor: float, window: Floats) -> None:
+    """Where tall peaks are mostly blunt there is only noise, and the level may not follow it all the way down."""
+    level, votes = blocks.level[:count], blocks.votes[: count + 1]
+    lowest = highest = level[0]
+    for b in range(count):
+        lowest, highest = min(lowest, level[b]), max(highest, level[b])
+    if lowest >= floor * highest:
         return
-    # Where tall peaks are mostly blunt there is only noise, and the level may not follow it all the way down.
-    votes, ecg = np.cumsum(votes), np.empty(level.size, np.bool_)
-    for b in range(level.size):
-        ecg[b] = votes[min(b + _MEDIAN, level.size)] > votes[max(b - _MEDIAN, 0)]
-    typical = level[ecg]
-    if typical.size:
-        least = floor * running_median(typical[:: typical.size // 63 + 1].copy(), 64)[0]
-        for i in range(block.size):
-            if not ecg[min(place[block[i]], level.size - 1)]:
-                out[i] = max(out[i], least)
+    for b in range(count + 1):
+        votes[b] = 0
+    for i in range(peaks.sample.size):
+        b = min(blocks.place[_block_of(peaks, i)], count - 1)
+        if peaks.height[i] > 0.5 * level[b]:
+            votes[b + 1] += 1 if peaks.sides[i] < peaks.blunt else -1
+    for b in range(count):
+        votes[b + 1] += votes[b]
+    typical, found = blocks.wide, 0
+    for b in range(count):
+        if _is_ecg(votes, b):
+            typical[found] = level[b]
+            found += 1
+    probes = 0
+    for k in range(0, found, found // _PROBES + 1):
+        insert_in_order(window, probes, typical[k])
+        probes += 1
+    for b in range(count):
+        if probes > 0 and not _is_ecg(votes, b):
+            level[b] = max(level[b], floor * window[probes // 2])
 
 
-@jit
-def _relative(
-    offsets: np.ndarray, block: np.ndarray, height: np.ndarray, sharp: np.ndarray, floor: float
-) -> np.ndarray:
-    level = np.empty_like(height)
-    for s in range(offsets.size - 1):
-        own = slice(offsets[s], offsets[s + 1])
-        if own.stop > own.start:
-            _levels(block[own], height[own], sharp[own], floor, level[own])
-    return height / np.maximum(level, np.float32(1e-30))
+@kernel
+def _relate(
+    number: int,
+    timeline: Timeline,
+    every: _Peaks,
+    floors: Doubles,
+    block_offsets: Ints,
+    scratch: _Blocks,
+    out: FloatTable,
+    window: Window = PRIVATE,
+) -> None:
+    """One signal under one floor."""
+    signals = timeline.lengths.size
+    row, s = number // signals, number % signals
+    first, stop = timeline.offsets[s], timeline.offsets[s + 1]
+    if stop == first:
+        return
+    peaks = _Peaks(
+        every.sample[first:stop],
+        every.height[first:stop],
+        every.sides[first:stop],
+        every.blunt,
+        every.blocks_per_sample,
+    )
+    own = row * block_offsets[signals] + block_offsets[s]
+    blocks = _Blocks(
+        scratch.top[own:], scratch.wide[own:], scratch.level[own:], scratch.place[own:], scratch.votes[own:]
+    )
+    count = _follow_level(peaks, blocks, window)
+    _hold_up_in_noise(peaks, blocks, count, floors[row], window)
+    for i in range(stop - first):
+        level = blocks.level[min(blocks.place[_block_of(peaks, i)], count - 1)]
+        out[row, first + i] = peaks.height[i] / max(level, np.float32(1e-30))
 
 
-def relative_heights(candidates: Candidates, floor: float, blunt: float) -> np.ndarray:
+def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: float) -> tuple[Array, list[int]]:
     """Each candidate's `height` over the median height of the beats in the ten seconds around it.
 
     A centred median ignores a spike and follows a step in amplitude at once. In stretches of noise, whose
-    peaks mostly have `sides` above `blunt`, it stays above `floor` times its usual value.
+    peaks mostly have `sides` above `blunt`, it stays above a floor times its usual value. Gives a table with a row
+    for each distinct floor, and each floor's row.
     """
-    block = (candidates.sample * (1 / (_BLOCK * candidates.fs))).astype(np.int64)
-    # Positive float16 numbers order like their bits, which compare far faster.
-    sharp = candidates.columns["sides"].view(np.int16) < np.float16(blunt).view(np.int16)
-    return _relative(candidates.offsets, block, candidates.columns["height"], sharp, floor)
+    backend, timeline, columns = candidates.backend, candidates.timeline, candidates.columns
+    distinct, rows = np.unique(floors, return_inverse=True)
+    key = ("levels", *distinct.tolist())
+    if (known := candidates.memo.get(key)) is not None:
+        return known, rows.tolist()
+    per_sample = 1 / (_BLOCK * timeline.fs)
+    block_offsets = np.append(0, np.cumsum((candidates.lengths * per_sample).astype(np.int64) + 2))
+    kinds = (np.float32, np.float32, np.float32, np.int32, np.int32)
+    scratch = _Blocks(*(backend.empty(distinct.size * int(block_offsets[-1]), kind) for kind in kinds))
+    peaks = _Peaks(timeline.sample, columns["height"], columns["sides"], float(np.float16(blunt)), per_sample)
+    out = backend.empty((distinct.size, candidates.count), np.float32)
+    launch = _relate.on(backend, distinct.size * candidates.signals)
+    launch(timeline, peaks, backend.put(distinct.astype(np.float64)), backend.put(block_offsets), scratch, out)
+    candidates.memo.clear()
+    candidates.memo[key] = out
+    return out, rows.tolist()

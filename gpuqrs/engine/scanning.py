@@ -1,23 +1,27 @@
-"""Runs detectors over many signals: rows go to the backend in batches, and candidates come back."""
+"""Runs detectors over many signals. Rows are scanned in batches, and their candidates stay on the backend."""
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import Signal
-from gpuqrs.backends.base import Array, Backend
-from gpuqrs.engine import rows as layout
-from gpuqrs.engine.detector import HIGHEST_RATE, LOWEST_RATE, Beats, Candidates, Detector, Found
-from gpuqrs.engine.rows import Grid
+from gpuqrs.backends.base import TILE, Array, Backend, Cut
+from gpuqrs.engine import joining
+from gpuqrs.engine.detector import Detector
+from gpuqrs.engine.joining import Located
+from gpuqrs.engine.lists import Beats, Candidates
+from gpuqrs.engine.rows import Grid, cut_into_rows, row_width
+from gpuqrs.engine.signals import OnHost, Pieces, Signals
 from gpuqrs.engine.stages import FLAT, Rows, Trace
-from gpuqrs.errors import DeviceError, check_range
+from gpuqrs.errors import DeviceError
 from gpuqrs.filters.denoisers import Denoiser
 
 _HALO_UNIT = 5.0  # seconds; halos are multiples of it, so that most detectors can share a batch
+_MOST_SCANNED = 1 << 28  # samples times scans whose candidates are held at once
+_MOST_DECISIONS = 1 << 22  # variants times candidates that are decided at once
 
 
 class Chain(NamedTuple):
@@ -33,134 +37,146 @@ class Chain(NamedTuple):
         return math.ceil(self.detector.reach / _HALO_UNIT) * _HALO_UNIT, self.detector.needs_level
 
 
-@dataclass(frozen=True)
-class Signals:
-    """Signals at one rate. `zeros` are the stored values that mean 0 V."""
+class Decided(NamedTuple):
+    """The beats of some of the chains that were asked for: all the signals of each in turn."""
 
-    items: Sequence[Signal]
-    fs: float
-    zeros: Sequence[float] | None = None
-
-    def __post_init__(self) -> None:
-        check_range("the sampling rate", self.fs, LOWEST_RATE, HIGHEST_RATE)
-
-
-class _Batch(NamedTuple):
-    rows: np.ndarray
-    width: int
-    dtype: type
+    chains: list[int]
+    beats: Beats
 
 
 @dataclass
 class _Harvest:
-    """One scan's candidates, batch after batch."""
+    """One scan's points, batch after batch."""
 
-    spans: np.ndarray
-    count: int = 0
-    parts: list[dict[str, np.ndarray]] = field(default_factory=list)
+    located: list[Located] = field(default_factory=list)
+    columns: list[dict[str, Array]] = field(default_factory=list)
 
-    def add(self, batch: _Batch, host: np.ndarray, columns: dict[str, np.ndarray], fs: float) -> None:
-        if not batch.rows.size:
-            columns = {name: column[:0] for name, column in columns.items()}
-        place = columns.pop("place")
-        # Places are in order from row to row, which is all that this search needs.
-        firsts = np.arange(batch.rows.size + 1, dtype=np.int32) * batch.width
-        ends = np.searchsorted(place, firsts)
-        local = place - np.repeat(firsts[:-1], ends[1:] - ends[:-1])
-        ends += self.count
-        self.spans[batch.rows, 0], self.spans[batch.rows, 1] = ends[:-1], ends[1:]
-        self.count += place.size
-        self.parts.append({"local": local, "usable": layout.recorded(host, place, round(FLAT * fs)), **columns})
-
-    def candidates(self, grid: Grid, lengths: np.ndarray, fs: float) -> Candidates:
-        columns = {name: np.concatenate([part[name] for part in self.parts]) for name in self.parts[0]}
-        offsets, sample, index = layout.join(
-            grid, self.spans, columns.pop("local"), columns.pop("usable"), fs, lengths.size
-        )
-        return Candidates(fs, lengths, offsets, sample, {k: v.take(index, axis=0) for k, v in columns.items()})
+    def candidates(self, backend: Backend, grid: Grid, scanned: np.ndarray, signals: Signals) -> Candidates:
+        located = Located(*map(backend.concatenate, zip(*self.located, strict=True)))
+        self.located.clear()
+        timeline, point = joining.join(backend, grid, scanned, located, signals.lengths, signals.fs)
+        columns = {}
+        for name in list(self.columns[0]):  # each batch's share goes as soon as it has been copied
+            columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point)
+        return Candidates(backend, signals.lengths, timeline, columns)
 
 
-def _plan(grid: Grid, integers: np.ndarray, budget: int) -> Iterator[_Batch]:
-    kind = grid.width * 2 + integers[grid.signal]
+def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
+    """Each batch's rows of the grid."""
+    budget, kind = backend.batch_samples(), kinds[grid.signal] + (0 if backend.mixes_widths else TILE * grid.width)
     for value in np.unique(kind).tolist():
-        rows, width = np.flatnonzero(kind == value), value // 2
-        count = max(budget // width, 1)
-        for first in range(0, rows.size, count):
-            yield _Batch(rows[first : first + count], width, np.int16 if value % 2 else np.float32)
+        rows = np.flatnonzero(kind == value)
+        ends = np.cumsum(grid.width[rows])
+        count = -(-int(ends[-1]) // max(budget, 1))  # batches of about equal size
+        yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1)
 
 
-def _download(backend: Backend, found: Found, width: int, fs: float) -> dict[str, np.ndarray]:
-    local = backend.xp.clip(found.points.time * np.float32(fs) + np.float32(0.5), 0, width - 1)
-    columns = {"place": found.points.row * np.int32(width) + local.astype(np.int32), **found.columns}
-    return dict(zip(columns, backend.download(list(columns.values())), strict=True))
+def _upload(signals: Signals, grid: Grid, rows: np.ndarray, needs_level: bool, backend: Backend) -> Cut:
+    signal, lengths = grid.signal[rows], grid.stop[rows] - grid.start[rows]
+    data, starts = signals.fetch(backend, Pieces(signal, grid.start[rows], lengths))
+    zeros = signals.zeros[signal] if needs_level else np.full(rows.size, math.nan)
+    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(zeros))
 
 
 def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, details: bool) -> list[Candidates]:
-    (halo, needs_level), fs = chains[0].layout_key(), float(signals.fs)
-    lengths = np.array([len(item) for item in signals.items], np.int64)
-    grid = layout.cut(lengths, fs, halo)
-    integers = np.array([item.dtype == np.int16 and not needs_level for item in signals.items], bool)
-    zeros = (signals.zeros or [0.0] * lengths.size) if needs_level else [math.nan] * lengths.size
+    (halo, needs_level), fs = chains[0].layout_key(), signals.fs
+    grid, harvests = cut_into_rows(signals.lengths, fs, halo), [_Harvest() for _ in chains]
+    scanned, done = np.empty(grid.signal.size, np.int64), 0
 
-    def stage(batch: _Batch) -> tuple[np.ndarray, Callable[[], Array]]:
-        host = backend.staging((max(batch.rows.size, 1), batch.width), batch.dtype)
-        pieces = zip(*(a[batch.rows].tolist() for a in (grid.signal, grid.start, grid.stop)), strict=True)
-        for r, (signal, start, stop) in enumerate(pieces):
-            layout.fill(host, r, signals.items[signal][start:stop], float(zeros[signal]))
-        host[batch.rows.size :] = 0
-        return host, backend.upload(host)
-
-    def scan_batch(batch: _Batch, data: Array) -> list[dict[str, np.ndarray]]:
+    def scan_batch(cut: Cut, widths: np.ndarray) -> None:
         shared: dict[Any, Array] = {}
-        scans = (c.detector.scan(Rows(backend, data, fs, c.denoiser, shared), details) for c in chains)
-        return [_download(backend, found, batch.width, fs) for found in scans]
+        scans = (
+            chain.detector.scan(Rows(backend, cut, widths, fs, chain.denoiser, shared), details) for chain in chains
+        )
+        results = [
+            (joining.locate(backend, cut, found.points, done, fs, round(FLAT * fs)), found.columns) for found in scans
+        ]
+        for harvest, (located, columns) in zip(harvests, results, strict=True):
+            harvest.located.append(located)
+            harvest.columns.append(columns)
 
-    # With no samples at all, one silent row still gives every column its type.
-    silence = _Batch(np.empty(0, np.int64), 512, np.float32)
-    waiting = deque(list(_plan(grid, integers, backend.batch_samples())) or [silence])
-    harvests, ahead = [_Harvest(np.zeros((grid.signal.size, 2), np.int64)) for _ in chains], None
+    waiting = deque(_batches(grid, signals.kinds, backend))
+    if not waiting:  # with no samples at all, one silent row still gives every column its type
+        silence = one_row(np.zeros(TILE), fs, backend)
+        scan_batch(silence.cut, silence.widths)
     while waiting:
-        batch = waiting.popleft()
+        rows, problem = waiting.popleft(), ""
         try:
-            host, arrival = ahead or stage(batch)
-            ahead = stage(waiting[0]) if waiting and backend.prefetches else None
-            results = scan_batch(batch, arrival())
+            scan_batch(_upload(signals, grid, rows, needs_level, backend), grid.width[rows])
         except MemoryError as error:
-            if batch.rows.size <= 1:
-                raise DeviceError(f"{backend.name} is out of memory for one row of {batch.width} samples") from error
-            results = None
-        if results is None:  # outside the handler, whose traceback would keep the device arrays alive
-            ahead = None
+            problem = str(error) or "no memory is left"
+        if not problem:
+            scanned[rows] = np.arange(done, done + rows.size)
+            done += rows.size
+        elif rows.size == 1:
+            raise DeviceError(
+                f"{backend.name} is out of memory for one row of {grid.width[rows[0]]} samples: {problem}"
+            )
+        else:  # outside the handler, whose traceback would keep the arrays alive
             backend.shrink()
-            halves = np.array_split(batch.rows, 2)
-            waiting.extendleft(batch._replace(rows=half) for half in reversed(halves))
-            continue
-        for harvest, columns in zip(harvests, results, strict=True):
-            harvest.add(batch, host, columns, fs)
-    return [harvest.candidates(grid, lengths, fs) for harvest in harvests]
+            waiting.extendleft(reversed(np.array_split(rows, 2)))
+    return [
+        chain.detector.prepare(harvest.candidates(backend, grid, scanned, signals))
+        for chain, harvest in zip(chains, harvests, strict=True)
+    ]
 
 
-def scan(signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False) -> list[Candidates]:
-    """Each chain's candidates. Equal scans run once, and chains with the same halo share each upload."""
-    distinct = {chain.scan_key(): chain for chain in chains}
-    found: dict[tuple[Any, ...], Candidates] = {}
-    for key in dict.fromkeys(chain.layout_key() for chain in distinct.values()):
-        group = [chain for chain in distinct.values() if chain.layout_key() == key]
-        scans = _scan_on_one_grid(signals, group, backend, details)
-        found.update(zip(map(Chain.scan_key, group), scans, strict=True))
-    return [found[chain.scan_key()] for chain in chains]
+def _by_key(keys: Sequence[Any]) -> list[list[int]]:
+    groups: dict[Any, list[int]] = {}
+    for number, key in enumerate(keys):
+        groups.setdefault(key, []).append(number)
+    return list(groups.values())
 
 
-def run(signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False) -> list[Beats]:
-    scans = scan(signals, chains, backend, details)
-    return [chain.detector.decide(found, details) for chain, found in zip(chains, scans, strict=True)]
+def scan(
+    signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False
+) -> Iterator[tuple[list[int], Candidates]]:
+    """The chains that have the same scan, with its candidates. Scans with the same halo share their first stages."""
+    alike = _by_key([chain.scan_key() for chain in chains])
+    at_once = max(_MOST_SCANNED // max(int(signals.lengths.sum()), 1), 1)
+    for group in _by_key([chains[numbers[0]].layout_key() for numbers in alike]):
+        for first in range(0, len(group), at_once):
+            together = [alike[k] for k in group[first : first + at_once]]
+            scans = _scan_on_one_grid(signals, [chains[numbers[0]] for numbers in together], backend, details)
+            for numbers in together:
+                yield numbers, scans.pop(0)
+
+
+def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[Decided]:
+    """Variants that share a scan, as many at once as fit in memory."""
+    at_once = max(_MOST_DECISIONS * (1 if candidates.backend.shares_memory else 8) // max(candidates.count, 1), 1)
+    for first in range(0, len(variants), at_once):
+        some = variants[first : first + at_once]
+        yield Decided(list(range(first, first + len(some))), some[0].decide(candidates, some, details))
+
+
+def run(
+    signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False, leads: np.ndarray | None = None
+) -> Iterator[Decided]:
+    """With `leads`, signals leads[k]:leads[k + 1] are fused into list k."""
+    for numbers, candidates in scan(signals, chains, backend, details):
+        variants = [chains[number].detector for number in numbers]
+        for own, beats in decide(
+            candidates if leads is None else variants[0].fuse(candidates, leads), variants, details
+        ):
+            yield Decided([numbers[k] for k in own], beats)
+        del candidates
+
+
+def detect(
+    signals: Signals, chain: Chain, backend: Backend, details: bool = False, leads: np.ndarray | None = None
+) -> Beats:
+    """One chain's beats, on the host."""
+    (decided,) = run(signals, [chain], backend, details, leads)
+    return decided.beats.on_host(backend)
 
 
 def one_row(piece: np.ndarray, fs: float, backend: Backend, zero: float = math.nan) -> Rows:
     """A short stretch as a batch of its own."""
-    host = backend.staging((1, int(layout.row_width(np.array(piece.size), fs))), np.float32)
-    layout.fill(host, 0, piece, zero)
-    return Rows(backend, backend.upload(host)(), float(fs))
+    first, length = np.zeros(1, np.int64), np.array([piece.size])
+    data, starts = OnHost([piece], fs).fetch(backend, Pieces(first, first, length))
+    cut = Cut(data, backend.put(starts), backend.put(length), backend.put(np.array([zero])))
+    return Rows(backend, cut, row_width(length, fs), float(fs))
 
 
 def stages(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict[str, tuple[np.ndarray, float]]:
@@ -169,5 +185,5 @@ def stages(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict
     shown: dict[str, Trace] = {}
     rows.denoiser, rows.shown = chain.denoiser, shown
     chain.detector.scan(rows, True)
-    arrays = backend.download([trace.data[0] for trace in shown.values()])
-    return {name: (array, shown[name].rate) for name, array in zip(shown, arrays, strict=True)}
+    arrays = backend.download([trace.data for trace in shown.values()])
+    return {name: (array[0], shown[name].rate) for name, array in zip(shown, arrays, strict=True)}

@@ -1,11 +1,13 @@
 """The stages that detectors share, in seconds and hertz, on whichever backend holds the batch."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, Array, Backend, Points, Resampler
+from gpuqrs.backends.base import LANES, Array, Backend, Cut, Points, Resampler
+from gpuqrs.backends.language import Floats, Single, helper, kernel
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
 
@@ -13,6 +15,7 @@ FLAT = 0.3  # a signal that does not change for this many seconds is not being r
 WORKING_RATE = 120.0
 ENVELOPE_RATE = 30.0
 _VALLEY = 0.14  # from the middle of a QRS complex to the quiet on either side
+_SPLITTER = 2.0**42
 
 
 @dataclass
@@ -20,7 +23,8 @@ class Rows:
     """One uploaded batch. Detectors that start alike share their first stages through `shared`."""
 
     backend: Backend
-    data: Array
+    cut: Cut
+    widths: np.ndarray
     fs: float
     denoiser: Denoiser | None = None
     shared: dict[tuple[float, Denoiser | None], Array] = field(default_factory=dict)
@@ -37,14 +41,13 @@ class Rows:
             if rate != self.fs:
                 data = self.backend.resample(self.slope().data, fir.slope_resampler(self.fs, rate))
             else:
-                data = self._denoised(self.backend.slope(self.data, round(FLAT * self.fs)))
+                data = self._denoised(self.backend.slope(self.cut, self.widths, round(FLAT * self.fs)))
             self.shared[rate, self.denoiser] = data
         return Trace(self, self.shared[rate, self.denoiser], rate)
 
     def samples(self) -> "Trace":
         """The signal itself, for a detector that `needs_level`."""
-        xp = self.backend.xp
-        return Trace(self, self._denoised(xp.where(xp.isfinite(self.data), self.data, np.float32(0))), self.fs)
+        return Trace(self, self._denoised(self.backend.level(self.cut, self.widths)), self.fs)
 
     def _denoised(self, data: Array) -> Array:
         return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs)) if self.denoiser else data
@@ -113,19 +116,37 @@ class Trace:
 
     def measure(self, peaks: Points) -> dict[str, Array]:
         """Of an energy envelope's peaks: `height` as an amplitude, and the two `sides` as a share of the peak."""
-        xp, sides = self.backend.xp, self.at(peaks, -_VALLEY) + self.at(peaks, _VALLEY)
-        return {"height": xp.sqrt(xp.abs(peaks.value)), "sides": share(xp, sides, peaks.value)}
+        height, sides = (self.backend.empty(peaks.row.size, np.float32) for _ in range(2))
+        _measure.on(self.backend, height.size)(
+            peaks.value, self.at(peaks, -_VALLEY), self.at(peaks, _VALLEY), height, sides
+        )
+        return {"height": height, "sides": sides}
 
 
-def share(xp: Array, part: Array, whole: Array) -> Array:
-    """A ratio, which does not depend on the signal's units and so can be downloaded as float16."""
-    return xp.minimum(xp.abs(part) / xp.maximum(xp.abs(whole), np.float32(1e-30)), 6e4).astype(np.float16)
+@helper
+def _ratio(part: Single, whole: Single) -> Single:
+    """To 11 significant bits, by Veltkamp's splitting, so that a device's rounding seldom tips a decision."""
+    ratio = float(min(abs(part) / max(abs(whole), np.float32(1e-30)), np.float32(6e4)))
+    shifted = ratio * _SPLITTER + ratio
+    return shifted - (shifted - ratio)
 
 
-def where(xp: Array, points: Points, mask: Array) -> tuple[Points, Array]:
-    """The points under a mask, and their indices. On CUDA this is one synchronisation."""
-    index = xp.flatnonzero(mask)
-    return Points(*(column[index] for column in points)), index
+@kernel
+def _measure(n: int, energy: Floats, before: Floats, after: Floats, height: Floats, sides: Floats) -> None:
+    height[n] = math.sqrt(abs(energy[n]))
+    sides[n] = _ratio(before[n] + after[n], energy[n])
+
+
+@kernel
+def _share(n: int, part: Floats, whole: Floats, out: Floats) -> None:
+    out[n] = _ratio(part[n], whole[n])
+
+
+def share(backend: Backend, part: Array, whole: Array) -> Array:
+    """A ratio of magnitudes, which does not depend on the signal's units."""
+    out = backend.empty(part.size, np.float32)
+    _share.on(backend, out.size)(part, whole, out)
+    return out
 
 
 def envelope_step(rate: float) -> int:

@@ -1,13 +1,29 @@
 """The peak logic that the papers leave out, shared by the Riesz, Ramanujan and guided detectors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.jit import jit
-from gpuqrs.engine.detector import LOWEST_RATE, Beats, Candidates, Detector, parameter
-from gpuqrs.engine.level import relative_heights, running_median
+from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.language import (
+    PRIVATE,
+    Doubles,
+    Flags,
+    FlagTable,
+    Floats,
+    FloatTable,
+    SmallInts,
+    SmallIntTable,
+    helper,
+    kernel,
+)
+from gpuqrs.engine.detector import Detector, parameter
+from gpuqrs.engine.level import relative_heights
+from gpuqrs.engine.lists import Beats, Candidates, Kept, Timeline, collect
+from gpuqrs.engine.ordering import Window, running_median
+from gpuqrs.engine.signals import LOWEST_RATE
 from gpuqrs.engine.stages import WORKING_RATE
 from gpuqrs.errors import check_range
 
@@ -15,49 +31,91 @@ T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW = 0.3
 _MISSED = 1.5  # an interval this many times the recent ones probably hides a beat
 _EXTRA = 1.3  # and one shorter than this has no room for another
+_NEIGHBOURS = 15  # beats over which the usual small one is judged
 
 # Parameters that switch the rules off, for the `-paper` detectors
 THRESHOLD_ALONE: dict[str, Any] = {"neighbour": 0, "search_back": 1, "extra": 0, "isolation": 0, "boost": 1, "floor": 0}
 KEEP_EVERY_PEAK: dict[str, Any] = {**THRESHOLD_ALONE, "threshold": 0, "refractory": 0}
 
 
-@jit
-def _accept(time: np.ndarray, height: np.ndarray, rules: tuple[float, ...], beats: np.ndarray) -> int:
-    threshold, refractory, neighbour = rules[:3]
-    n = 0
+class Rules(NamedTuple):
+    """One variant's parameters, as `Thresholded` explains them. Its relative heights are in row `level`."""
+
+    threshold: float
+    refractory: float
+    neighbour: float
+    search_back: float
+    extra: float
+    boost: float
+    isolation: float
+    level: float
+
+
+class Heights(NamedTuple):
+    """Of every candidate. `relative` has a row for each level, and peaks with `sides` above `sharp` are marked down."""
+
+    time: Doubles
+    relative: FloatTable
+    sides: Floats
+    sharp: np.float32
+
+
+class _Scratch(NamedTuple):
+    """A row for each variant, with an entry for each candidate."""
+
+    height: FloatTable
+    beats: SmallIntTable
+    smaller: FloatTable
+    usual: FloatTable
+
+
+@helper
+def marked_height(heights: Heights, rules: Rules, i: int) -> np.float32:
+    excess = min(max(heights.sides[i] - heights.sharp, np.float32(0)), np.float32(2))
+    return heights.relative[int(rules.level), i] / (np.float32(1) + np.float32(rules.isolation) * excess)
+
+
+@helper
+def _accept(time: Doubles, height: Floats, rules: Rules, beats: SmallInts) -> int:
+    """List the peaks above the threshold that no close neighbour outdoes, and give their number."""
+    n, gap, last = 0, 0.0, 0.0
     for i in range(time.size):
-        if height[i] <= threshold:
+        if height[i] <= rules.threshold:
             continue
-        while n:
+        while n > 0:
             gap, last = time[i] - time[beats[n - 1]], min(height[beats[n - 1]], 1.0)
-            if gap <= refractory:
+            if gap <= rules.refractory:
                 replaces = height[i] > height[beats[n - 1]]
             else:
-                replaces = gap < _P_WAVE_WINDOW and last < neighbour * min(height[i], 1.0)
+                replaces = gap < _P_WAVE_WINDOW and last < rules.neighbour * min(height[i], 1.0)
             if not replaces:
                 break
             n -= 1
-        if n == 0 or not (gap <= refractory or (gap < T_WAVE_WINDOW and height[i] < neighbour * last)):
+        is_t_wave = gap < T_WAVE_WINDOW and height[i] < rules.neighbour * last
+        if n == 0 or not (gap <= rules.refractory or is_t_wave):
             beats[n] = i
             n += 1
     return n
 
 
-@jit
-def _favour_small_beats(height: np.ndarray, beats: np.ndarray, boost: float) -> np.ndarray:
-    """Heights against the smaller beats nearby: frequent large ectopic beats inflate the running height."""
-    smaller = np.empty(beats.size, np.float32)
+@helper
+def _favour_small_beats(
+    height: Floats, beats: SmallInts, boost: float, smaller: Floats, usual: Floats, window: Floats
+) -> None:
+    """Set heights against the smaller beats nearby: frequent large ectopic beats inflate the running height."""
+    previous = beats[beats.size - 1]
     for k in range(beats.size):
-        smaller[k] = min(height[beats[k]], height[beats[k - 1]], 1.0)
-    usual, out, k = running_median(smaller, 15), np.empty_like(height), 0
+        smaller[k] = min(height[beats[k]], height[previous], np.float32(1))
+        previous = beats[k]
+    running_median(smaller[: beats.size], _NEIGHBOURS, window, usual)
+    k = 0
     for i in range(height.size):
         k += k + 1 < beats.size and beats[k] < i
-        out[i] = height[i] / max(usual[k], 1 / boost)
-    return out
+        height[i] = height[i] / max(usual[k], 1 / boost)
 
 
-@jit
-def _drop_extras(time: np.ndarray, height: np.ndarray, extra: float, beats: np.ndarray) -> int:
+@helper
+def _drop_extras(time: Doubles, height: Floats, extra: float, beats: SmallInts) -> int:
     """Drop low peaks without which the rhythm would be as usual."""
     n = min(beats.size, 1)
     for k in range(1, beats.size):
@@ -72,15 +130,15 @@ def _drop_extras(time: np.ndarray, height: np.ndarray, extra: float, beats: np.n
     return n
 
 
-@jit
-def _search_back(time: np.ndarray, height: np.ndarray, least: float, beats: np.ndarray, keep: np.ndarray) -> None:
+@helper
+def _search_back(time: Doubles, height: Floats, least: float, beats: SmallInts, keep: Flags) -> None:
     for k in range(1, beats.size):
         first, last = max(k - 5, 0), min(k + 4, beats.size - 1)
         others = last - first - 1
-        before, after = beats[k - 1], beats[k]
+        before, after = int(beats[k - 1]), int(beats[k])
         gap = time[after] - time[before]
         usual = (time[beats[last]] - time[beats[first]] - gap) / max(others, 1)
-        while others and time[after] - time[before] > _MISSED * usual:
+        while others > 0 and time[after] - time[before] > _MISSED * usual:
             start = time[before] + max(0.6 * usual, T_WAVE_WINDOW)
             stop = min(time[after] - _P_WAVE_WINDOW, time[before] + _MISSED * usual)
             best, tallest = -1, least
@@ -91,25 +149,47 @@ def _search_back(time: np.ndarray, height: np.ndarray, least: float, beats: np.n
                     best, tallest = i, height[i]
             if best < 0:
                 break
-            keep[best], before = True, best
+            keep[best] = True
+            before = best
 
 
-@jit
-def _select(offsets: np.ndarray, time: np.ndarray, height: np.ndarray, rules: tuple[float, ...]) -> np.ndarray:
-    keep, beats = np.zeros(time.size, np.bool_), np.empty(time.size, np.int64)
-    for s in range(offsets.size - 1):
-        own = slice(offsets[s], offsets[s + 1])
-        times, heights, kept = time[own], height[own], keep[own]
-        count = _accept(times, heights, rules, beats)
-        if count and rules[5] > 1:
-            heights = _favour_small_beats(heights, beats[:count], rules[5])
-            count = _accept(times, heights, rules, beats)
-        count = _drop_extras(times, heights, rules[4], beats[:count])
-        for i in beats[:count]:
-            kept[i] = True
-        if rules[3] < 1:
-            _search_back(times, heights, rules[0] * rules[3], beats[:count], kept)
-    return np.flatnonzero(keep)
+@kernel
+def _select(
+    number: int,
+    timeline: Timeline,
+    heights: Heights,
+    variants: Sequence[Rules],
+    scratch: _Scratch,
+    kept: FlagTable,
+    window: Window = PRIVATE,
+) -> None:
+    """One signal under one variant's rules."""
+    v, s = number // timeline.lengths.size, number % timeline.lengths.size
+    rules, first, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
+    time, height = heights.time[first:stop], scratch.height[v][first:stop]
+    beats, keep = scratch.beats[v][first:stop], kept[v][first:stop]
+    for i in range(height.size):
+        height[i] = marked_height(heights, rules, first + i)
+        keep[i] = False
+    count = _accept(time, height, rules, beats)
+    if count > 0 and rules.boost > 1:
+        _favour_small_beats(
+            height, beats[:count], rules.boost, scratch.smaller[v][first:], scratch.usual[v][first:], window
+        )
+        count = _accept(time, height, rules, beats)
+    count = _drop_extras(time, height, rules.extra, beats[:count])
+    for k in range(count):
+        keep[beats[k]] = True
+    if rules.search_back < 1:
+        _search_back(time, height, rules.threshold * rules.search_back, beats[:count], keep)
+
+
+def select(candidates: Candidates, heights: Heights, rules: Array) -> Kept:
+    backend, shape = candidates.backend, (rules.shape[0], candidates.count)
+    scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.float32, np.int32, np.float32, np.float32)))
+    keep = backend.empty(shape, np.bool_)
+    _select.on(backend, rules.shape[0] * candidates.signals)(candidates.timeline, heights, rules, scratch, keep)
+    return collect(candidates, keep)
 
 
 @dataclass(frozen=True)
@@ -144,13 +224,25 @@ class Thresholded(Detector):
         super().__post_init__()
         check_range("rate, unless it is 0,", self.rate or LOWEST_RATE, LOWEST_RATE)
 
-    def heights(self, candidates: Candidates) -> np.ndarray:
-        excess = np.clip(candidates.columns["sides"].astype(np.float32) - self.blunt / 2, 0, 2)
-        return relative_heights(candidates, self.floor, self.blunt) / (1 + np.float32(self.isolation) * excess)
+    def rules(self, level: int) -> Rules:
+        return Rules(
+            threshold=self.threshold,
+            refractory=self.refractory,
+            neighbour=self.neighbour,
+            search_back=self.search_back,
+            extra=self.extra,
+            boost=self.boost,
+            isolation=self.isolation,
+            level=level,
+        )
 
-    def select(self, candidates: Candidates, heights: np.ndarray) -> np.ndarray:
-        rules = (self.threshold, self.refractory, self.neighbour, self.search_back, self.extra, self.boost)
-        return _select(candidates.offsets, candidates.sample / candidates.fs, heights, tuple(map(float, rules)))
+    def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
+        """What `select` takes: the heights, and a table of each variant's rules."""
+        relative, levels = relative_heights(candidates, [variant.floor for variant in variants], self.blunt)
+        heights = Heights(candidates.columns["time"], relative, candidates.columns["sides"], np.float32(self.blunt / 2))
+        rules = [variant.rules(level) for variant, level in zip(variants, levels, strict=True)]
+        return heights, table_of(candidates.backend, rules)
 
-    def decide(self, candidates: Candidates, details: bool) -> Beats:
-        return candidates.beats(self.select(candidates, self.heights(candidates)))
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        kept = select(candidates, *self.judge(candidates, variants))
+        return Beats(kept.offsets, kept.sample)

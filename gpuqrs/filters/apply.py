@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuqrs._signals import Lazy, Signal
-from gpuqrs.backends.base import Backend, whole_tiles
+from gpuqrs.backends.base import Backend, Cut, whole_tiles
 
 _CORE = 1 << 16
 _ROWS = 64
@@ -19,11 +19,13 @@ def apply_filter(signal: np.ndarray, taps: np.ndarray, backend: Backend) -> np.n
     half, core = taps.size // 2 + 1, min(_CORE, signal.size)
     width, count = whole_tiles(core + 2 * half), -(-signal.size // core)
     padded = np.pad(bridged - offset, (half, width + core), "edge")
-    rows, parts = np.lib.stride_tricks.sliding_window_view(padded, width)[::core][:count], []
+    parts = []
     for first in range(0, count, _ROWS):
-        host = backend.staging(rows[first : first + _ROWS].shape, np.float32)
-        host[:] = rows[first : first + _ROWS]
-        parts.append(backend.download([backend.convolve(backend.upload(host)(), taps)])[0][:, half : half + core])
+        starts = np.arange(min(count - first, _ROWS)) * core
+        staged, widths = backend.staging(int(starts[-1]) + width, np.float32), np.full(starts.size, width)
+        staged[:] = padded[first * core :][: staged.size]
+        cut = Cut(backend.upload(staged), *map(backend.put, (starts, widths, np.zeros(starts.size))))
+        parts.append(backend.download([backend.convolve(backend.level(cut, widths), taps)])[0][:, half : half + core])
     filtered = np.concatenate(parts, dtype=np.float64).ravel()[: signal.size] + offset * taps.sum()
     return np.where(present, filtered, np.nan)
 

@@ -54,7 +54,7 @@ def _paper_noise(kind: str, length: int, power: float, fs: float, rng: np.random
     else:
         spread = _MUSCLE_SD if kind == "muscle" else np.sqrt(power / 10 ** (_WHITE_SNR_DB / 10))
         samples = spread * rng.standard_normal(drawn)
-    return mixing.looped(samples, 0, length)
+    return mixing.looped(samples, length)
 
 
 def denoise_task(task: Task[Trial]) -> Outcome:
@@ -84,7 +84,7 @@ def denoise_task(task: Task[Trial]) -> Outcome:
             rows.append({**row, **unit.key, **about, "snr_db": snr_db, "mse": mse, **origin})
 
     for item in (item for item in range(batch.fs.size) if item not in problems):
-        each_or_alone(test, np.array([item]), problems.__setitem__)
+        each_or_alone(test, np.array([item]), problems.__setitem__, backend.shrink)
     task.results.commit(STEP.ledger, task.name, {STEP.ledger: table_of(STEP.ledger, rows)})
     failed = [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
     return Outcome(len(rows), failed, backend.description, {})

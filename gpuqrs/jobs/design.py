@@ -163,7 +163,8 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
         missing, reused = missing_runs(results, spec)
         references, total = _solve_directly(results, problems), sum(len(runs) for _, _, runs in missing)
         # A GPU wants all of a problem's runs at once; cores want enough tasks to finish together.
-        share = total * spec.evaluations / (6 * pool.size) if total and pool.device != "cuda" else _LARGEST_TASK
+        on_gpus = pool.has_gpus and total * spec.evaluations > _SMALLEST_TASK
+        share = total * spec.evaluations / (6 * pool.size) if total and not on_gpus else _LARGEST_TASK
         group = max(int(np.clip(share, _SMALLEST_TASK, _LARGEST_TASK) // spec.evaluations), 1)
         group = min(group, _MOST_INDIVIDUALS // spec.population)
         tasks: list[_Task] = []
@@ -175,12 +176,10 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
             optimum = references["cvxo", problem.order, problem.p]["cost"]
             for part in np.array_split(runs, -(-len(runs) // group)):
                 name = f"{results.run_id}-{len(tasks):05}"
-                tasks.append(_Task(results, name, pool.device, spec, method, problem, part.tolist(), optimum))
+                tasks.append(_Task(results, name, "", spec, method, problem, part.tolist(), optimum))
         results.commit(LEDGER, f"{results.run_id}-direct", {LEDGER: table_of(LEDGER, direct)})
-        if tasks:
-            pool.announce()
-        devices = set()
-        for task, device in pool.map(_search, tasks, STEP):
+        chosen, devices = pool.begin(len(tasks), on_leaders=on_gpus), set()
+        for task, device in pool.map(_search, [task._replace(device=chosen) for task in tasks], STEP):
             if isinstance(device, WorkerLost):
                 raise InputError(f"{task.method.label} on {task.problem}: {device}")
             devices.add(device)

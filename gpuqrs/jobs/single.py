@@ -9,12 +9,13 @@ from gpuqrs._files import is_url, output, suffix_of
 from gpuqrs._signals import mapped, pieces
 from gpuqrs.backends.base import Backend
 from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import Beats
+from gpuqrs.engine.lists import Beats
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.jobs.variants import Variant, check_can_fuse
-from gpuqrs.jobs.worker.detection import in_millivolts, run_built_in, run_external
+from gpuqrs.jobs.worker.detection import in_millivolts, run_external
 from gpuqrs.readers import read_record, writing
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.record import Options, Record, ecg_channels
@@ -44,7 +45,7 @@ def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> tup
         items = [mapped(c.physical, x) if c.dtype == "int32" else x for c, x in zip(channels, stored, strict=True)]
         zeros = [0.0 if c.dtype == "int32" else c.baseline for c in channels]
         leads = np.array([0, len(items)]) if lead == FUSED else None
-        return run_built_in([variant], scanning.Signals(items, first.fs, zeros), backend, leads)[0], first.fs
+        return scanning.detect(OnHost(items, first.fs, np.array(zeros)), variant.chain, backend, True, leads), first.fs
     except InputError as error:
         raise InputError(f"{record.path}: {error}") from error
 

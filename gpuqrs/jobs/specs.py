@@ -81,7 +81,7 @@ class Detecting(Selecting):
 
 
 class Evaluate(Detecting):
-    pass
+    beats: bool = True  # without them, only the scores come back from the device
 
 
 class Stress(Detecting):
@@ -120,6 +120,7 @@ class Tune(Selecting):
     optimizer: str = "mrfo"
     population: int = Field(default=20, ge=2, le=limits.TUNE_POPULATION)
     evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
+    runs: int = Field(default=1, ge=1, le=limits.TUNE_RUNS)
     holdout: float = Field(default=0.3, gt=0, lt=1)
     protocol: Protocol = "whole"
     seed: Seed = 0

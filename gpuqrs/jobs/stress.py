@@ -3,16 +3,14 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xxhash
+import pyarrow as pa
 
 from gpuqrs import limits
-from gpuqrs._signals import Signal, held_if_short, mapped
-from gpuqrs.backends.base import Backend
 from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import Beats
+from gpuqrs.engine.mixing import Noisy
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.ledger import failures
 from gpuqrs.jobs.ledger.execution import Step, running
@@ -21,121 +19,102 @@ from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
 from gpuqrs.jobs.specs import Stress
 from gpuqrs.jobs.variants import Variant, variants_of
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.detection import run_built_in, run_external
-from gpuqrs.jobs.worker.noises import Noise, find_noises, seeded
+from gpuqrs.jobs.worker.detection import chains_of, run_external
+from gpuqrs.jobs.worker.noises import find_noises
+from gpuqrs.jobs.worker.noisy import Condition, Listeners
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.jobs.worker.tables import match_item, score_row
+from gpuqrs.jobs.worker.tables import score_columns, table_with
+from gpuqrs.jobs.worker.timing import task_time
 from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.results import revisions
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
-from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.results.schemas import SIGNAL
 from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.synthetic import mixing
-
-_SEEDING_SAMPLES = 4096
-
-
-class Playing(NamedTuple):
-    """One noise as a signal hears it. Every SNR and detector meets the same."""
-
-    noise: Noise
-    seed: int
-    schedule: str
 
 
 class Trial(NamedTuple):
     variant: Variant
-    playing: Playing
+    condition: Condition
     snr_db: float
 
 
-class _Lead(NamedTuple):
-    clean: Signal
-    noise: Signal
-    gain: float  # of the noise, for 0 dB
+class _Counted(NamedTuple):
+    """An entry for each list of beats. Nothing else comes back from the device."""
 
-    def at(self, snr_db: float) -> Signal:
-        gain = self.gain * 10 ** (-snr_db / 20)
-        return mapped(lambda clean, noise: clean + gain * noise, self.clean, self.noise)
+    item: np.ndarray
+    unit: np.ndarray
+    tallies: np.ndarray
 
 
-def _lead(batch: Batch, item: int, number: int, playing: Playing) -> _Lead:
-    row, reference = batch.row(item), batch.reference(item)
-    assert reference is not None
-    clean, fs, rank = held_if_short(batch.millivolts(item, number)), row["fs"], max(row["ecg"], 0) + number
-    # Seeded by the samples and not by their name, so that moving a record does not change its noise.
-    opening = xxhash.xxh3_64_hexdigest(clean[:_SEEDING_SAMPLES].tobytes())
-    rng = seeded(playing.seed, opening, playing.noise.name)
-    samples = playing.noise.samples(len(clean), fs, rng, rank)
-    if playing.schedule == "nst":
-        noise = mixing.on_nst_schedule(mixing.looped(samples, 0, len(clean)), fs)
-    else:
-        noise = mixing.looped(samples, int(rng.integers(max(samples.size - len(clean), 0) + 1)), len(clean))
-    return _Lead(clean, held_if_short(noise), mixing.gain_at_0_db(clean, reference, samples, fs))
+def _noisy_signals(task: Task[Trial], listeners: Listeners, units: np.ndarray) -> Iterator[tuple[Noisy, list[int]]]:
+    """Each mixture, with the units that are to meet it."""
+    plan: dict[Condition, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for u in units.tolist():
+        plan[task.units[u].work.condition][task.units[u].work.snr_db].append(u)
+    for condition, levels in plan.items():
+        playing = listeners.hear(condition)
+        yield from ((Noisy(playing, snr_db), own) for snr_db, own in levels.items())
 
 
-def _detect(
-    variants: list[Variant], noisy: list[Signal], row: dict[str, Any], backend: Backend
-) -> dict[str, Beats | InputError]:
-    built_in = [variant for variant in variants if variant.chain]
-    leads = np.array([0, len(noisy)]) if row["lead"] == FUSED else None
-    found = run_built_in(built_in, scanning.Signals(noisy, row["fs"]), backend, leads, details=False)
-    beats: dict[str, Beats | InputError] = {variant.label: own for variant, own in zip(built_in, found, strict=True)}
-    for variant in (variant for variant in variants if not variant.chain):
-        try:
-            beats[variant.label] = run_external(variant, row, noisy[0], backend)
-        except InputError as error:
-            beats[variant.label] = error
-    return beats
+def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Counted | failures.Failure]:
+    backend, listeners, truth = batch.backend, Listeners(batch, items), batch.truth(items, task.protocol)
+    for noisy, units in _noisy_signals(task, listeners, np.flatnonzero(task.need[items[0]])):
+        built_in = [u for u in units if task.units[u].work.variant.chain]
+        chains = chains_of(task.units[u].work.variant for u in built_in)
+        for own, beats in scanning.run(noisy, chains, backend, False, listeners.leads):
+            (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
+            yield _Counted(np.tile(items, len(own)), np.repeat([built_in[k] for k in own], items.size), tallies)
+        for u, (k, item) in itertools.product(sorted({*units} - {*built_in}), enumerate(items.tolist())):
+            variant, condition, _ = task.units[u].work
+            try:
+                found = run_external(variant, batch.row(item), listeners.on_host(noisy, k), backend).on(backend)
+            except InputError as error:
+                yield {
+                    **failures.of_signal(batch.row(item), STEP.name, error, variant.label),
+                    "noise": condition.noise.name,
+                }
+                continue
+            pairing = batch.truth(items[k : k + 1], task.protocol).pair(found.offsets, found.sample)
+            yield _Counted(items[k : k + 1], np.array([u]), backend.download([pairing.tallies])[0])
 
 
-def _trials(
-    batch: Batch, item: int, units: list[Unit[Trial]], backend: Backend
-) -> Iterator[tuple[Unit[Trial], Beats | InputError]]:
-    plan: dict[Playing, dict[float, list[Unit[Trial]]]] = defaultdict(lambda: defaultdict(list))
-    for unit in units:
-        plan[unit.work.playing][unit.work.snr_db].append(unit)
-    for playing, levels in plan.items():
-        leads = [_lead(batch, item, number, playing) for number in range(batch.lead_count(item))]
-        for snr_db, own in levels.items():
-            noisy = [lead.at(snr_db) for lead in leads]
-            found = _detect([unit.work.variant for unit in own], noisy, batch.row(item), backend)
-            yield from ((unit, found[unit.key["detector"]]) for unit in own)
+def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table:
+    item, unit, tallies = map(np.concatenate, zip(*counted, strict=True))
+    about = [
+        {
+            **own.key,
+            "fingerprint": own.fingerprint,
+            "device": batch.backend.name,
+            "protocol": task.protocol,
+            "fitted_noise": (own.work.variant.fitted and own.work.condition.noise.in_fitting)
+            if own.work.variant.chain
+            else None,
+        }
+        for own in task.units
+    ]
+    tables = batch.items.take(item), pa.Table.from_pylist(about).take(unit)
+    columns = {name: table[name] for table in tables for name in table.column_names}
+    columns.update(score_columns(tallies, batch.fs[item], np.zeros(item.size, bool)))
+    columns["fitted"] = batch.fitted_column(item, unit, [own.work.variant for own in task.units])
+    return table_with(STEP.ledger, columns)
 
 
 def stress_task(task: Task[Trial]) -> Outcome:
-    backend, batch = trusted_backend(task.device), Batch(task.signals)
-    problems, rows, failed = batch.read(), [], []
-
-    def test(items: np.ndarray) -> None:
-        (item,) = items.tolist()
-        row = batch.row(item)
-        for unit, beats in _trials(batch, item, list(itertools.compress(task.units, task.need[item])), backend):
-            variant, noise = unit.work.variant, unit.work.playing.noise
-            if isinstance(beats, InputError):
-                failed.append({**failures.of_signal(row, STEP.name, beats, variant.label), "noise": noise.name})
-                continue
-            scored = score_row(match_item(batch, item, beats, 0, task.protocol), False)
-            origin = {"fingerprint": unit.fingerprint, "device": backend.name, "protocol": task.protocol}
-            fitted_noise = (variant.fitted and noise.in_fitting) if variant.chain else None
-            rows.append(
-                {
-                    **row,
-                    **unit.key,
-                    **scored,
-                    **origin,
-                    "fitted": batch.fitted(item, variant),
-                    "fitted_noise": fitted_noise,
-                }
+    backend, found = trusted_backend(task.device), list[_Counted | failures.Failure]()
+    with task_time() as seconds:
+        batch = Batch(task.signals, backend)
+        problems, need = batch.read(), task.need.copy()
+        need[list(problems)] = False
+        for group in batch.groups(need):
+            each_or_alone(
+                lambda items: found.extend([*_test(task, batch, items)]), group, problems.__setitem__, backend.shrink
             )
-
-    for item in (item for item in range(batch.fs.size) if item not in problems):
-        each_or_alone(test, np.array([item]), problems.__setitem__)
+        counted = [own for own in found if isinstance(own, _Counted)]
+        task.results.commit(STEP.ledger, task.name, {STEP.ledger: _table(task, batch, counted)} if counted else {})
+    failed = [own for own in found if not isinstance(own, _Counted)]
     failed += [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
-    task.results.commit(STEP.ledger, task.name, {STEP.ledger: table_of(STEP.ledger, rows)})
-    return Outcome(len(rows), failed, backend.description, {})
+    return Outcome(sum(own.item.size for own in counted), failed, backend.description, seconds)
 
 
 STEP = Step("stress", "stress", stress_task)
@@ -152,7 +131,7 @@ def units_of(spec: Stress) -> list[Unit[Trial]]:
     for noise, snr_db, variant in itertools.product(noises, levels, variants):
         key = {"detector": variant.label, "noise": noise.name, "snr_db": snr_db}
         key.update(seed=spec.seed, schedule=spec.schedule)
-        trial = Trial(variant, Playing(noise, spec.seed, spec.schedule), snr_db)
+        trial = Trial(variant, Condition(noise, spec.seed, spec.schedule), snr_db)
         units.append(Unit(key, variant.fingerprint() + noise.digest, trial, variant))
     return units
 

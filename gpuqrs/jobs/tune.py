@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +11,8 @@ import pyarrow as pa
 from gpuqrs._keys import SEPARATOR, among, record_keys
 from gpuqrs.detectors import fitting
 from gpuqrs.detectors.registry import DETECTORS
-from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import LOWEST_RATE, Candidates, Detector
+from gpuqrs.engine.detector import Detector
+from gpuqrs.engine.signals import LOWEST_RATE
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.jobs.inputs.selection import Selection
 from gpuqrs.jobs.ledger import failures
@@ -21,8 +21,7 @@ from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.specs import Tune
 from gpuqrs.jobs.variants import label_of
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.jobs.worker.tables import match_item
+from gpuqrs.jobs.worker.fitness import Fitness
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
 from gpuqrs.results import ownership
@@ -32,63 +31,34 @@ from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SIGNAL
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.scoring.metrics import counts
 
 STEP = "tune"
 _DIGITS = 4  # candidates are rounded before they are scored, so that the written parameters are the scored ones
 
 
-class _Loaded(NamedTuple):
-    """A batch in memory, with the starting detector's scan of each rate's items."""
-
-    batch: Batch
-    scans: list[tuple[np.ndarray, Candidates]]
-    scan_key: tuple[Any, ...]
-
-
-def _load(signals: pa.Table, detector: Detector, device: str) -> _Loaded:
-    batch = Batch(signals)
-    for error in batch.read().values():
-        raise error
-    groups = [np.flatnonzero(batch.fs == fs) for fs in np.unique(batch.fs)]
-    scans = [
-        scanning.scan(batch.signals(items)[0], [scanning.Chain(detector)], trusted_backend(device))[0]
-        for items in groups
-    ]
-    return _Loaded(batch, list(zip(groups, scans, strict=True)), detector.scan_key())
-
-
-def _score(loaded: _Loaded, detectors: list[Detector], protocol: str, device: str) -> np.ndarray:
-    """(tp, fp, fn) for each detector. Those that need another scan still share its upload and resampling."""
-    totals = [Counter[str]() for _ in detectors]
-    fresh = [scanning.Chain(detector) for detector in detectors if detector.scan_key() != loaded.scan_key]
-    for items, shared in loaded.scans:
-        scans = scanning.scan(loaded.batch.signals(items)[0], fresh, trusted_backend(device))
-        found = {chain.detector.scan_key(): scan for chain, scan in zip(fresh, scans, strict=True)}
-        for detector, total in zip(detectors, totals, strict=True):
-            beats = detector.decide(found.get(detector.scan_key(), shared), False)
-            for k, item in enumerate(items.tolist()):
-                total.update(counts(match_item(loaded.batch, item, beats, k, protocol)))
-    return np.array([[total["tp"], total["fp"], total["fn"]] for total in totals])
-
-
 class _Side:
-    """The fitted or the held-out records, loaded on the workers."""
+    """The fitted or the held-out records, loaded on the workers. `seconds` adds up their time."""
 
-    def __init__(self, signals: pa.Table, start: Detector, protocol: str, pool: Pool) -> None:
-        parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.size)
-        tables = [signals.take(rows) for rows, _ in parts]
-        self.pool, self.protocol, self.records = pool, protocol, record_keys(signals).unique().to_pylist()
-        self.loaded = [pool.submit(_load, table, start, pool.device) for table in tables]
+    def __init__(self, signals: pa.Table, start: Detector, protocol: str, pool: Pool, device: str) -> None:
+        parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.leaders, tasks_each=1)
+        self.pool, self.records = pool, record_keys(signals).unique().to_pylist()
+        self.parts = [pool.submit(Fitness, signals.take(rows), start, protocol, device) for rows, _ in parts]
+        self.seconds = Counter[str]()
 
     def score(self, detectors: list[Detector]) -> np.ndarray:
-        shares = np.array_split(np.arange(len(detectors)), min(-(-self.pool.size // len(self.loaded)), len(detectors)))
+        """(tp, fp, fn) for each."""
+        shares = np.array_split(
+            np.arange(len(detectors)), min(-(-self.pool.leaders // len(self.parts)), len(detectors))
+        )
         handles = [
-            self.pool.submit(_score, loaded, [detectors[k] for k in share], self.protocol, self.pool.device)
-            for loaded in self.loaded
+            self.pool.submit(Fitness.score, part, [detectors[k] for k in share])
+            for part in self.parts
             for share in shares
         ]
-        return np.concatenate(self.pool.gather(handles)).reshape(len(self.loaded), -1, 3).sum(axis=0)
+        totals, times = zip(*self.pool.gather(handles), strict=True)
+        for seconds in times:
+            self.seconds.update(seconds)
+        return np.concatenate(totals).reshape(len(self.parts), -1, 3).sum(axis=0)
 
 
 def _search_space(spec: Tune) -> tuple[Detector, dict[str, tuple[float, float]]]:
@@ -133,27 +103,29 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     check_range("evaluations", spec.evaluations, spec.population)
     ownership.check_file(results.folder, TUNED)
     with selecting(STEP, ("failures", "origins", "tuning"), spec, results, pool, {}, {}) as (entry, selection):
-        fitted, held_out = (_Side(table, start, spec.protocol, pool) for table in _split(selection, spec))
-        pool.announce()
+        sides = _split(selection, spec)
+        device = pool.begin(pool.size, on_leaders=True)
+        fitted, held_out = (_Side(table, start, spec.protocol, pool, device) for table in sides)
         best = (int(fitted.score([start])[0, 1:].sum()), start)
         history: list[dict[str, Any]] = []
 
         def errors(x: np.ndarray) -> np.ndarray:
             nonlocal best
-            population = [_candidate(start, list(bounds), point) for point in x[0]]
+            population = [_candidate(start, list(bounds), point) for point in x.reshape(-1, len(bounds))]
             valid = [detector for detector in dict.fromkeys(population) if detector]
             costs = dict(zip(valid, fitted.score(valid)[:, 1:].sum(axis=1).tolist() if valid else [], strict=True))
             best = min([best, *((cost, detector) for detector, cost in costs.items())], key=lambda pair: pair[0])
             values = json.dumps({name: getattr(best[1], name) for name in bounds})
             history.append({"detector": spec.detector, "step": len(history), "errors": best[0], "parameters": values})
             show(len(history), spec.evaluations // spec.population)
-            return np.array([[costs[detector] if detector else np.inf for detector in population]])
+            return np.reshape([costs[detector] if detector else np.inf for detector in population], x.shape[:2])
 
         with pool.reporter.bar(STEP) as show:
             minimize(
                 errors,
                 list(bounds.values()),
                 optimizer=spec.optimizer,
+                runs=spec.runs,
                 population=spec.population,
                 evaluations=spec.evaluations,
                 seed=spec.seed,
@@ -171,9 +143,10 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
         results.replace("tuning", table_of("tuning", history))
         results.folder.write_json(TUNED, report)
         failures.update(results, STEP, selection, [], selection.failures)
-        entry.update(devices=[pool.device], inputs=dict(zip(*_checksums(selection), strict=True)))
+        entry.update(devices=[pool.description], inputs=dict(zip(*_checksums(selection), strict=True)))
+        entry["worker_seconds"] = dict(fitted.seconds + held_out.seconds)
         entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
-    return Summary(len(history) * spec.population, 0, failures=selection.failures)
+    return Summary(len(history) * spec.runs * spec.population, 0, failures=selection.failures)
 
 
 def _marks(selection: Selection, records: list[str]) -> str:

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.base import Array, CosineFit, Objective, Search
+from gpuqrs.backends.base import Array, CosineFit
 from gpuqrs.errors import InputError, check_range
+from gpuqrs.optimize import swarm
 from gpuqrs.optimize.strategies import get_strategy
+from gpuqrs.optimize.swarm import Objective, Search
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def minimize(
     steps = int(evaluations // population)
     search = Search(strategy, box[:, 0].copy(), box[:, 1].copy(), keys, int(population), steps)
     checked = objective if isinstance(objective, CosineFit) else _with_shape_check(objective)
-    x, curve = get_backend(device).search(search, checked)
+    x, curve = swarm.run(get_backend(device), search, checked)
     if np.isposinf(curve[:, -1]).any():
         raise InputError("the objective returned only NaN or infinite costs throughout a run")
     return Minimum(x, curve[:, -1].copy(), curve, steps * population)

@@ -3,25 +3,34 @@
 import inspect
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-from gpuqrs.backends.base import Move, Strategy
 from gpuqrs.errors import check_choice, check_range
+from gpuqrs.optimize.moves import Move, Settings
+
+
+class Strategy(NamedTuple):
+    """After a first scatter, the moves are made in turn."""
+
+    moves: tuple[Move, ...]
+    settings: Settings
 
 
 def mrfo(somersault: float = 2.0) -> Strategy:
     """Manta-ray foraging; a ray keeps a move only if it improves."""
     check_range("somersault", somersault, 0)
-    return Strategy((Move.FORAGE, Move.SOMERSAULT), (float(somersault), 0.0, 0.0, 0.0))
+    return Strategy((Move.FORAGE, Move.SOMERSAULT), Settings(somersault=somersault))
 
 
 def mrfo_paper(somersault: float = 2.0) -> Strategy:
     """Manta-ray foraging as printed: every move is kept."""
-    return mrfo(somersault)._replace(greedy=False)
+    moves, settings = mrfo(somersault)
+    return Strategy(moves, settings._replace(greedy=False))
 
 
 def abc(limit: int = 100) -> Strategy:
     """Artificial bee colony; a source is abandoned after `limit` failed trials."""
-    return Strategy((Move.EMPLOY, Move.ONLOOK), (float(check_range("limit", limit, 1)), 0.0, 0.0, 0.0))
+    return Strategy((Move.EMPLOY, Move.ONLOOK), Settings(limit=check_range("limit", limit, 1)))
 
 
 def fpa(switch: float = 0.75, scale: float = 0.12, step: float = 1.25, levy: float = 1.5) -> Strategy:
@@ -31,7 +40,9 @@ def fpa(switch: float = 0.75, scale: float = 0.12, step: float = 1.25, levy: flo
     check_range("scale times step", scale * step, 0)
     spread = math.gamma(1 + levy) * math.sin(math.pi * levy / 2)
     sigma = (spread / (math.gamma((1 + levy) / 2) * levy * 2 ** ((levy - 1) / 2))) ** (1 / levy)  # Mantegna
-    return Strategy((Move.POLLINATE,), (float(switch), float(scale * step), float(levy), sigma))
+    return Strategy(
+        (Move.POLLINATE,), Settings(switch=switch, flight_scale=scale * step, levy_exponent=levy, levy_sigma=sigma)
+    )
 
 
 OPTIMIZERS: dict[str, Callable[..., Strategy]] = {"mrfo": mrfo, "mrfo-paper": mrfo_paper, "abc": abc, "fpa": fpa}

@@ -69,6 +69,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         **dict.fromkeys(("mean_bpm", "min_bpm", "max_bpm", "rmssd_ms"), _REAL),
         **_ORIGIN,
         "fitted": pa.bool_(),
+        "beats_kept": pa.bool_(),
     },
     "failures": {**_KEY, "step": _TEXT, "reason": _TEXT, "noise": _TEXT, "source": _TEXT},
     "origins": {

@@ -41,26 +41,21 @@ def _security(tls: Tls | None) -> Any:
     return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **roles)
 
 
-def _local(workers: int, gpus: bool, security: Any, reporter: Reporter) -> Any:
-    common = {
-        "host": LOOPBACK,
-        "threads_per_worker": 1,
-        "silence_logs": logging.CRITICAL,
-        "security": security,
-        "protocol": "tls" if security else "tcp",
-        "dashboard_address": f"{LOOPBACK}:0",
-        "scheduler_port": 0,
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    if gpus and importlib.util.find_spec("dask_cuda"):
-        from dask_cuda import LocalCUDACluster
-
-        return LocalCUDACluster(n_workers=workers or None, **common)
+def _local(workers: int, security: Any) -> Any:
     from distributed import LocalCluster
 
-    if gpus:
-        reporter.say("dask-cuda is not installed, so only the first GPU is used")
-    return LocalCluster(n_workers=workers or 1, processes=True, **common)
+    return LocalCluster(
+        n_workers=workers,
+        processes=True,
+        host=LOOPBACK,
+        threads_per_worker=1,
+        silence_logs=logging.CRITICAL,
+        security=security,
+        protocol="tls" if security else "tcp",
+        dashboard_address=f"{LOOPBACK}:0",
+        scheduler_port=0,
+        scheduler_kwargs={"dashboard": False},
+    )
 
 
 def slurm_options(slurm: Slurm) -> dict[str, Any]:
@@ -71,9 +66,9 @@ def slurm_options(slurm: Slurm) -> dict[str, Any]:
     return {
         "queue": slurm.queue,
         "account": slurm.account,
-        "cores": 1,
-        "processes": 1,
-        "memory": slurm.memory,
+        "cores": slurm.processes,
+        "processes": slurm.processes,
+        "memory": slurm.memory or f"{max(2 * slurm.processes, 4)}GB",
         "walltime": slurm.walltime,
         "interface": slurm.interface,
         "log_directory": slurm.log_directory,
@@ -95,14 +90,16 @@ def _slurm(spec: Cluster, security: Any) -> Any:
     from dask_jobqueue import SLURMCluster
 
     try:
-        return SLURMCluster(n_workers=spec.workers, security=security, **slurm_options(spec.slurm))
+        return SLURMCluster(
+            n_workers=(spec.workers or 1) * spec.slurm.processes, security=security, **slurm_options(spec.slurm)
+        )
     except (RuntimeError, ValueError) as error:
         raise GpuqrsError(f"cannot start Slurm jobs: {error}") from error
 
 
-def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack, reporter: Reporter) -> Any:
-    """A client. Closing `stack` stops whatever was started here."""
-    forking = not (gpus or spec.scheduler or spec.slurm)
+def connect(spec: Cluster, feeds: list[str], stack: contextlib.ExitStack) -> Any:
+    """A client. Local worker k sees only the GPU feeds[k]. Closing `stack` stops whatever was started here."""
+    forking = not (spec.scheduler or spec.slurm)
     if forking:
         processes.start_fork_server()
     stack.enter_context(processes.leaving_the_caller_alone())
@@ -114,7 +111,7 @@ def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack
     security, target = _security(spec.tls), spec.scheduler
     if target is None:
         with processes.deaf_to_ctrl_c():
-            started = _slurm(spec, security) if spec.slurm else _local(workers, gpus, security, reporter)
+            started = _slurm(spec, security) if spec.slurm else _local(len(feeds), security)
             target = stack.enter_context(started)
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
         raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
@@ -122,6 +119,10 @@ def connect(spec: Cluster, workers: int, gpus: bool, stack: contextlib.ExitStack
         client = stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False))
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
+    if any(feeds):
+        from gpuqrs.runtime.feeding import ShowGpu
+
+        client.register_plugin(ShowGpu(feeds))
     return client
 
 

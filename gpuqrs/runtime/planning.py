@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs._keys import numbered, record_keys
-from gpuqrs.errors import DeviceError
+from gpuqrs.errors import DeviceError, DeviceMemoryError
 
 SMALLEST_TASK, LARGEST_TASK = 1 << 22, 1 << 25  # samples read
 _MOST_WORK = 1 << 28  # samples times units, which bounds a task's rows and how much an interruption loses
@@ -14,22 +14,33 @@ _SIGNAL_COST = 1000  # what handling a signal costs, as samples
 
 
 def each_or_alone(
-    work: Callable[[np.ndarray], None], items: np.ndarray, failed: Callable[[int, Exception], None]
+    work: Callable[[np.ndarray], None],
+    items: np.ndarray,
+    failed: Callable[[int, Exception], None],
+    make_room: Callable[[], None],
 ) -> None:
-    """Work on all items at once. If that raises, halve them until the ones at fault stand alone."""
+    """Work on all items at once. If that raises, halve them until the ones at fault stand alone.
+
+    A device's failure is no item's fault, and ends the work unless fewer items at a time can cure it.
+    """
     try:
-        work(items)
-    except DeviceError:
-        raise
+        return work(items)
     except Exception as error:
+        is_full = isinstance(error, DeviceMemoryError)
+        if isinstance(error, DeviceError) and not (is_full and items.size > 1):
+            raise
         if items.size == 1:
-            failed(int(items[0]), error)
-            return
-        for half in np.array_split(items, 2):
-            each_or_alone(work, half, failed)
+            return failed(int(items[0]), error)
+    if is_full:  # outside the handler, whose traceback would keep the arrays alive
+        make_room()
+    for half in np.array_split(items, 2):
+        each_or_alone(work, half, failed, make_room)
+    return None
 
 
-def batches(signals: pa.Table, need: np.ndarray, workers: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def batches(
+    signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each task's rows of `signals`, and its items. A record is never split."""
     head = signals["head"].to_numpy()
     item = np.cumsum(head) - 1
@@ -39,7 +50,7 @@ def batches(signals: pa.Table, need: np.ndarray, workers: int) -> Iterator[tuple
     samples = signals["length"].to_numpy()[rows] + _SIGNAL_COST
     units = need.sum(axis=1)[item[rows]]
     cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / _MOST_WORK))
-    size = np.clip(cost[-1] / (4 * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
+    size = np.clip(cost[-1] / (tasks_each * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
     starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
     task = np.append(0, cost)[starts] // size
     for part in np.split(rows, starts[np.flatnonzero(np.diff(task)) + 1]):

@@ -1,15 +1,14 @@
 """Running tasks on a cluster that starts only when there is enough work for one."""
 
 import contextlib
-import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
-from gpuqrs import __version__, limits
+from gpuqrs import __version__
 from gpuqrs.backends import get_backend
 from gpuqrs.errors import DeviceError, GpuqrsError, InputError
-from gpuqrs.runtime import cluster
+from gpuqrs.runtime import cluster, crew
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.runtime.specs import Cluster
 
@@ -43,13 +42,11 @@ class Pool:
         self._given = client
         self.spec, self.reporter = spec, reporter
         self._stack, self._client = contextlib.ExitStack(), None
-        self._allowed: list[str] | None = None
-        self._remote, self._gpus = bool(spec.scheduler or spec.slurm or client is not None), False
-        if not self._remote:
-            backend = get_backend(spec.device)
-            self._gpus = backend.name == "cuda"
-            self._description = backend.description
-        self._announced = False
+        self._remote = bool(spec.scheduler or spec.slurm or client is not None)
+        self._crew = crew.Crew([], "cpu") if self._remote else crew.plan(spec)
+        self.description, self._announced = self._crew.description, ""
+        self._devices: dict[Any, str] = {}  # by worker; empty for one that cannot use the device that was asked for
+        self._allowed: list[Any] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -58,23 +55,28 @@ class Pool:
         self._stack.close()
 
     @property
-    def device(self) -> str:
-        """What tasks ask their worker for. On a remote cluster `auto` is each worker's own choice."""
-        return self.spec.device if self._remote else "cuda" if self._gpus else "cpu"
+    def has_gpus(self) -> bool:
+        if self._remote and self.spec.device == "auto":
+            self.client()
+        return any(self._crew.feeds) or self.spec.device == "cuda" or "cuda" in self._devices.values()
+
+    @property
+    def leaders(self) -> int:
+        """How many workers take work that moves in step: those with a GPU, if any has one."""
+        return list(self._devices.values()).count("cuda") or self.size
 
     @property
     def size(self) -> int:
         """About how many tasks can run at once."""
         if self.spec.scheduler or self._given is not None:
             return max(sum(self.client().nthreads().values()), 1)
-        return max(self.spec.workers, 1) if self.spec.workers is not None else limits.core_count()
+        return (self.spec.workers or 1) * self.spec.slurm.processes if self.spec.slurm else len(self._crew.feeds)
 
     def client(self) -> Any:
         if self._client is None:
-            workers = self.spec.workers or (0 if self._gpus or self._remote else limits.core_count())
-            self._client = self._given or cluster.connect(self.spec, workers, self._gpus, self._stack, self.reporter)
+            self._client = self._given or cluster.connect(self.spec, self._crew.feeds, self._stack)
             cluster.wait_for_a_worker(self._client, self.spec, self.reporter)
-            if self._remote:
+            if self._remote or any(self._crew.feeds):
                 self._survey(self._client)
         return self._client
 
@@ -86,30 +88,41 @@ class Pool:
         others = {version for version, _, _ in answers.values()} - {__version__}
         if others:
             raise GpuqrsError(f"workers have gpuqrs {', '.join(sorted(others))}, but this is {__version__}")
-        usable = [address for address, (_, device, _) in answers.items() if device]
-        if not usable:
+        if not any(device for _, device, _ in answers.values()):
             raise DeviceError(f"no worker can run on {self.spec.device}: {next(iter(answers.values()))[2]}")
-        self._allowed = usable if len(usable) < len(answers) else None
-        self._description = "; ".join(sorted({answers[address][2] for address in usable}))
+        workers = client.scheduler_info(n_workers=-1)["workers"]  # a name outlasts a restart, unlike an address
+        self._devices = {workers.get(address, {}).get("name", address): own[1] for address, own in answers.items()}
+        found = Counter(description for _, device, description in answers.values() if device)
+        self.description = "; ".join(
+            f"{name} for {count} workers" if len(found) > 1 else name for name, count in sorted(found.items())
+        )
 
     def _is_inline(self, tasks: int) -> bool:
         if self._remote or self._client is not None:
             return False
         return self.spec.workers == 0 or (self.spec.workers is None and tasks <= 1)
 
-    def announce(self) -> None:
-        """Say, once, which device does the computing."""
-        if not self._announced:
-            if self._remote:
-                self.client()
-            self.reporter.say(f"device: {self._description}")
-            self._announced = True
+    def begin(self, tasks: int, on_leaders: bool = False) -> str:
+        """Start the cluster if these tasks need one, say which device computes, and give what they are to ask for.
 
-    def ready_at(self, tasks: int) -> float:
-        """Start the cluster if this many tasks need one, and give the time after that."""
-        if tasks and not self._is_inline(tasks):
+        A lone task runs in this process, and on the CPU, which is done before a GPU would be ready.
+        """
+        if not tasks:
+            return self.spec.device
+        wants_gpu = any(self._crew.feeds) and (on_leaders or self.spec.device == "cuda")
+        device = self.spec.device if self._remote or any(self._crew.feeds) else "cpu"
+        if not self._is_inline(tasks + wants_gpu):
             self.client()
-        return time.monotonic()
+        elif any(self._crew.feeds):
+            device = device if self.spec.workers == 0 else "cpu"
+            self.description = get_backend(device).description
+        wanted = ("cuda",) if on_leaders and "cuda" in self._devices.values() else ("cuda", "cpu")
+        allowed = [worker for worker, own in self._devices.items() if own in wanted]
+        self._allowed = allowed if len(allowed) < len(self._devices) else None
+        if self._announced != self.description:
+            self.reporter.say(f"device: {self.description}")
+            self._announced = self.description
+        return device
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         """A handle on a result that stays on its worker, and that later tasks may take as an argument."""
@@ -128,13 +141,20 @@ class Pool:
             raise GpuqrsError(f"a task failed: {WorkerLost()}") from error
 
     def map(
-        self, function: Callable[[Any], Any], tasks: Sequence[Any], description: str, split: Split = lambda task: ()
+        self,
+        function: Callable[[Any], Any],
+        tasks: Sequence[Any],
+        description: str,
+        split: Split = lambda task: (),
+        anywhere: bool = False,
     ) -> Iterator[tuple[Any, Any]]:
         """Each task with its result, as it finishes.
 
         A task that kills its workers gives way to the smaller ones that `split` makes of it. One that cannot
-        be split comes with a `WorkerLost`.
+        be split comes with a `WorkerLost`. Tasks that need no device may run `anywhere`; the others follow `begin`.
         """
+        if anywhere:
+            self._allowed = None
         if not tasks:
             return
         total = len(tasks)

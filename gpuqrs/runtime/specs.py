@@ -49,11 +49,12 @@ class Tls(Spec):
 
 
 class Slurm(Spec):
-    """One job is one worker, with at most one GPU."""
+    """A job has at most one GPU, and a worker for each of its cores."""
 
     queue: str | None = None
     account: str | None = None
-    memory: str = "4GB"
+    cores: int | None = Field(default=None, ge=1, le=1024)
+    memory: str | None = None  # 2 GB a core, and 4 GB at least
     walltime: str = "01:00:00"
     gpu: bool = False
     gpu_type: str | None = None
@@ -64,9 +65,13 @@ class Slurm(Spec):
     log_directory: str | None = None
     wait: float = Field(default=3600, gt=0)  # seconds for the first job to start
 
+    @property
+    def processes(self) -> int:
+        return self.cores or (limits.FEEDERS if self.gpu or self.gpu_type else 1)
+
 
 class Cluster(Spec):
-    """With no `workers`, one for each core or GPU; 0 runs everything in this process."""
+    """With no `workers`, one for each core; 0 runs everything in this process."""
 
     device: Literal["auto", "cpu", "cuda"] = "auto"
     workers: int | None = Field(default=None, ge=0)

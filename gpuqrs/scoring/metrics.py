@@ -1,14 +1,13 @@
-"""Counts from a match, and the ratios that are reported from counts."""
+"""Counts from tallies, and the ratios that are reported from counts."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, F, Q, S, V
-from gpuqrs.scoring.matching import UNMATCHED, Match
+from gpuqrs.scoring.annotations import F, Q, S, V
+from gpuqrs.scoring.matching import LAG, NONE, SIDE, Match
 
-NONE = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
 CLASS_COUNTS = ("veb_tp", "veb_reference", "veb_called", "sveb_tp", "sveb_reference", "sveb_called")
 
 # Each statistic is a ratio of two expressions, which read the same in Python and in SQL.
@@ -27,36 +26,40 @@ RATIOS = {
 _COMPILED = {name: [compile(part, name, "eval") for part in parts] for name, parts in RATIOS.items()}
 
 
-def confusion(match: Match) -> np.ndarray:
-    """Counts by reference class (rows) and test class (columns), in the order of `CLASSES` and then `NONE`."""
-    reference, test = CLASS_OF_CODE[match.reference.code], CLASS_OF_CODE[match.test.code]
-    paired, size = match.of_test >= 0, NONE + 1
-    cells = [
-        reference[match.of_test[paired]] * size + test[paired],
-        reference[match.of_reference == UNMATCHED] * size + NONE,
-        test[match.of_test == UNMATCHED] + NONE * size,
-    ]
-    return np.bincount(np.concatenate(cells), minlength=size**2).reshape(size, size)
+def confusion(tallies: np.ndarray) -> np.ndarray:
+    """For each tally, counts by reference class and test class, in the order of `CLASSES` and then `NONE`."""
+    return tallies[:, :LAG].reshape(-1, SIDE, SIDE)
 
 
-def counts(match: Match, table: np.ndarray | None = None) -> dict[str, Any]:
-    """Everything that `RATIOS` needs. `table` is the confusion matrix, if that is at hand."""
-    table = confusion(match) if table is None else table
-    paired = match.of_test >= 0
-    lag = match.test.sample[paired] - match.reference.sample[match.of_test[paired]]
-    totals = {
-        "tp": table[:NONE, :NONE].sum(),
-        "fp": table[NONE].sum(),
-        "fn": table[:, NONE].sum(),
-        "veb_tp": table[V, V],
-        "veb_reference": table[V].sum(),
-        "veb_called": table[:, V].sum() - table[F, V] - table[Q, V],
-        "sveb_tp": table[S, S],
-        "sveb_reference": table[S].sum(),
-        "sveb_called": table[:, S].sum() - table[Q, S],
+def count_columns(tallies: np.ndarray, fs: np.ndarray | float) -> dict[str, np.ndarray]:
+    """Everything that `RATIOS` needs, with an entry for each tally."""
+    table = confusion(tallies)
+    reference, called = table.sum(axis=2), table.sum(axis=1)
+    return {
+        "tp": called[:, :NONE].sum(axis=1) - reference[:, NONE],
+        "fp": reference[:, NONE],
+        "fn": called[:, NONE],
+        "veb_tp": table[:, V, V],
+        "veb_reference": reference[:, V],
+        "veb_called": called[:, V] - table[:, F, V] - table[:, Q, V],
+        "sveb_tp": table[:, S, S],
+        "sveb_reference": reference[:, S],
+        "sveb_called": called[:, S] - table[:, Q, S],
+        "timing_sum_ms": tallies[:, LAG] * 1000 / fs,
     }
-    timing = float(np.abs(lag).sum() * 1000 / match.test.fs)
-    return {**{name: int(value) for name, value in totals.items()}, "timing_sum_ms": timing}
+
+
+def ratio_columns(totals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each statistic of `RATIOS`, with NaN where it is not defined."""
+    result = {}
+    for name, (above, below) in _COMPILED.items():
+        whole = eval(below, {}, totals)
+        result[name] = eval(above, {}, totals) / np.where(whole > 0, whole, np.nan)
+    return result
+
+
+def counts(match: Match) -> dict[str, Any]:
+    return {name: column.item() for name, column in count_columns(match.tally[None], match.test.fs).items()}
 
 
 def ratios(totals: Mapping[str, Any]) -> dict[str, float | None]:

@@ -1,57 +1,90 @@
 """What can be said of beats without a reference: heart rates, and agreement between two lists."""
 
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
 import numpy as np
 
-from gpuqrs.backends.jit import jit
-from gpuqrs.scoring.matching import WINDOW, pairs_with
+from gpuqrs.backends.base import Array, Backend
+from gpuqrs.backends.language import PRIVATE, ArrayOf, Doubles, Ints, helper, kernel, width_of
+from gpuqrs.scoring.matching import NEVER, WINDOW, pairs_with
 
 _RUN = 8  # intervals over which the lowest and highest rates are taken
 _LONGEST_INTERVAL = 5.0  # seconds; a longer one is a gap in the recording
-_NEVER = 1 << 60
+_Recent = Annotated[np.ndarray, ArrayOf(np.float64, private=_RUN)]
 
 
-@jit
-def heart_rates(offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray) -> np.ndarray:
-    """Per list: mean, lowest and highest beats a minute, and RMSSD in ms. NaN where there are too few beats."""
-    out, recent = np.full((4, fs.size), np.nan), np.empty(_RUN)
-    for s in range(fs.size):
-        total = running = squares = longest = 0.0
-        shortest, count, steps, previous = np.inf, 0, 0, -1.0
-        for i in range(offsets[s] + 1, offsets[s + 1]):
-            interval = (sample[i] - sample[i - 1]) / fs[s]
-            if interval > _LONGEST_INTERVAL:
-                previous = -1.0
-                continue
-            running += interval - (recent[count % _RUN] if count >= _RUN else 0.0)
-            recent[count % _RUN], total, count = interval, total + interval, count + 1
-            if count >= _RUN:
-                longest, shortest = max(longest, running), min(shortest, running)
-            if previous >= 0:
-                squares, steps = squares + (interval - previous) ** 2, steps + 1
-            previous = interval
-        if total > 0:
-            out[0, s] = 60 * count / total
-        if count >= _RUN and shortest > 0:
-            out[1, s], out[2, s] = 60 * _RUN / longest, 60 * _RUN / shortest
-        if steps:
-            out[3, s] = 1000 * np.sqrt(squares / steps)
-    return out
+class Rates:
+    """NaN where there are too few beats."""
+
+    mean_bpm: float
+    min_bpm: float
+    max_bpm: float
+    rmssd_ms: float
 
 
-@jit
+@kernel
+def _measure(
+    number: int, offsets: Ints, sample: Ints, fs: float, table: Sequence[Rates], recent: _Recent = PRIVATE
+) -> None:
+    total = running = squares = longest = 0.0
+    shortest, count, steps, previous = math.inf, 0, 0, -1.0
+    for i in range(offsets[number] + 1, offsets[number + 1]):
+        interval = (sample[i] - sample[i - 1]) / fs
+        if interval > _LONGEST_INTERVAL:
+            previous = -1.0
+            continue
+        running += interval - (recent[count % _RUN] if count >= _RUN else 0.0)
+        recent[count % _RUN] = interval
+        total += interval
+        count += 1
+        if count >= _RUN:
+            longest, shortest = max(longest, running), min(shortest, running)
+        if previous >= 0:
+            squares += (interval - previous) ** 2
+            steps += 1
+        previous = interval
+    out, has_a_run = table[number], count >= _RUN and shortest > 0
+    out.mean_bpm = 60 * count / total if total > 0 else math.nan
+    out.min_bpm = 60 * _RUN / longest if has_a_run else math.nan
+    out.max_bpm = 60 * _RUN / shortest if has_a_run else math.nan
+    out.rmssd_ms = 1000 * math.sqrt(squares / steps) if steps > 0 else math.nan
+
+
+def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> Array:
+    """A row of `Rates` for each list, on the backend."""
+    table = backend.empty((offsets.size - 1, width_of(Rates)), np.float64)
+    _measure.on(backend, offsets.size - 1)(offsets, sample, fs, table)
+    return table
+
+
+@helper
+def _scaled(sample: Ints, k: int, scale: float) -> int:
+    return int(sample[k] * scale + 0.5) if k < sample.size else NEVER
+
+
+@kernel
+def _count(pair: int, offsets: Ints, sample: Ints, fs: Doubles, first: Ints, second: Ints, matched: Ints) -> None:
+    own = sample[offsets[first[pair]] : offsets[first[pair] + 1]]
+    other = sample[offsets[second[pair]] : offsets[second[pair] + 1]]
+    scale, window = fs[first[pair]] / fs[second[pair]], int(WINDOW * fs[first[pair]] + 0.5 + 1e-9)
+    i = j = count = 0
+    while i < own.size and j < other.size:
+        a, next_a = own[i], own[i + 1] if i + 1 < own.size else NEVER
+        b, next_b = _scaled(other, j, scale), _scaled(other, j + 1, scale)
+        paired = pairs_with(a, b, next_a, next_b, window) if a <= b else pairs_with(b, a, next_b, next_a, window)
+        count += paired
+        i += paired or a <= b
+        j += paired or a > b
+    matched[pair] = count
+
+
 def count_matches(
-    offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, first: np.ndarray, second: np.ndarray
+    backend: Backend, offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
     """For each k, how many beats of list first[k] pair with those of list second[k] by the EC57 rule."""
-    matched = np.zeros(first.size, np.int64)
-    for k in range(first.size):
-        i, i_end, j, j_end = offsets[first[k]], offsets[first[k] + 1], offsets[second[k]], offsets[second[k] + 1]
-        scale, window = fs[first[k]] / fs[second[k]], int(WINDOW * fs[first[k]] + 0.5 + 1e-9)
-        while i < i_end and j < j_end:
-            a, b = sample[i], int(sample[j] * scale + 0.5)
-            next_a = sample[i + 1] if i + 1 < i_end else _NEVER
-            next_b = int(sample[j + 1] * scale + 0.5) if j + 1 < j_end else _NEVER
-            paired = pairs_with(a, b, next_a, next_b, window) if a <= b else pairs_with(b, a, next_b, next_a, window)
-            matched[k] += paired
-            i, j = i + (paired or a <= b), j + (paired or a > b)
-    return matched
+    matched = backend.empty(first.size, np.int64)
+    offsets, sample, fs, first, second = map(backend.put, (offsets, sample, fs, first, second))
+    _count.on(backend, first.size)(offsets, sample, fs, first, second, matched)
+    return backend.download([matched])[0]

@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 import xxhash
 from numcodecs import Blosc
+from numpy.typing import DTypeLike
 
 from gpuqrs._files import Folder, StorageError
-from gpuqrs.errors import GpuqrsError, InputError
+from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING
 from gpuqrs.scoring.annotations import Annotations
 
 _CACHED_CHUNKS = 8
-_READ_AT_ONCE = 1 << 23  # samples; a longer signal is read in pieces, as it is needed
 
 
 def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
     """From what `StoreReader.read` gives to the signal's own unit, with NaN for missing samples."""
     stored = np.where(values == MISSING["int16"], np.nan, values) if values.dtype == np.int16 else values
     return (stored - np.float64(baseline)) / gain
+
+
+def dtype_of(array: str) -> np.dtype:
+    """Of an array's samples as detectors take them: int16 with its missing value, or floats with NaN."""
+    return np.dtype(array.rpartition("_")[2].replace("int32", "float64"))
 
 
 class _Array:
@@ -37,11 +42,12 @@ class _Array:
         self.per_shard = metadata["chunk_grid"]["configuration"]["chunk_shape"][0] // self.chunk_size
         self.digests = metadata["attributes"]["chunk_xxh3"]
 
-    def chunk(self, number: int) -> np.ndarray:
+    def chunk(self, number: int, values: np.ndarray | None = None) -> np.ndarray:
+        """Decoded into `values`, if they are given."""
         shard, slot = divmod(number, self.per_shard)
         file, read = f"{self.path}/c/{shard}", self.folder.read
         offset, size = struct.unpack_from("<2Q", read(file, start=-16 * self.per_shard - 4), 16 * slot)
-        values = np.empty(self.chunk_size, self.dtype)
+        values = np.empty(self.chunk_size, self.dtype) if values is None else values
         content = read(file, start=offset, end=offset + min(size, values.nbytes + 1024))
         if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes
             raise ValueError(f"chunk {number} has the wrong size")
@@ -81,51 +87,39 @@ class StoreReader:
     def _chunk(self, pack: str, name: str, number: int) -> np.ndarray:
         key = (pack, name, number)
         if key not in self._chunks:
-            with self._naming_damage(pack, name):
-                self._chunks[key] = self._arrays[pack, name].chunk(number)
+            self._chunks[key] = self._arrays[pack, name].chunk(number)
             if len(self._chunks) > _CACHED_CHUNKS:
                 self._chunks.popitem(last=False)
         self._chunks.move_to_end(key)
         return self._chunks[key]
 
-    def read(self, pack: str, name: str, start: int, count: int) -> np.ndarray:
-        """Samples as detectors take them: int16 with its missing value, or floats with NaN."""
-        if count <= 0:
-            return np.empty(0)
-        size = self._open(pack, name).chunk_size
-        number, first = divmod(start, size)
-        values = self._chunk(pack, name, number)[first : first + count]
-        if values.size < count:
-            rest = [self._chunk(pack, name, k) for k in range(number + 1, (start + count - 1) // size + 1)]
-            rest[-1] = rest[-1][: (start + count - 1) % size + 1]
-            values = np.concatenate([values, *rest])
-        return np.where(values == MISSING["int32"], np.nan, values) if values.dtype == np.int32 else values
+    def read_into(self, pack: str, name: str, start: int, out: np.ndarray) -> None:
+        """Whole chunks are decoded in place."""
+        done = 0
+        while done < out.size:
+            array = self._open(pack, name)
+            number, first = divmod(start + done, array.chunk_size)
+            part = out[done : done + array.chunk_size - first]
+            with self._naming_damage(pack, name):
+                if part.size == array.chunk_size and part.dtype == array.dtype:
+                    array.chunk(number, part)
+                else:
+                    part[:] = self._chunk(pack, name, number)[first : first + part.size]
+            if array.dtype == np.int32:
+                part[part == MISSING["int32"]] = np.nan
+            done += part.size
 
-    def signals(
-        self, pack: str, name: str, offsets: list[int], lengths: list[int]
-    ) -> Iterator["np.ndarray | LongSignal | GpuqrsError"]:
-        """Signals of one array, best given in order. One that cannot be read yields its error."""
-        start, held = 0, np.empty(0)
-        for offset, length in zip(offsets, lengths, strict=True):
-            if length > _READ_AT_ONCE:
-                yield LongSignal(self, pack, name, offset, length)
-                continue
-            try:
-                if not start <= offset <= start + held.size - length:
-                    # Reading on to the chunk's end makes the short signals that follow mere slices.
-                    size = self._open(pack, name).chunk_size if length else 1
-                    rest = min(size - offset % size, self._arrays[pack, name].length - offset) if length else 0
-                    start, held = offset, self.read(pack, name, offset, max(length, rest))
-                yield held[offset - start : offset - start + length]
-            except GpuqrsError as error:
-                yield error
+    def read(self, pack: str, name: str, start: int, count: int, dtype: DTypeLike | None = None) -> np.ndarray:
+        out = np.empty(max(count, 0), dtype or dtype_of(name))
+        self.read_into(pack, name, start, out)
+        return out
 
     def annotations(self, row: dict[str, Any]) -> Annotations | None:
         if row["annotator"] is None:
             return None
         place = row["annotation_offset"], row["annotation_count"]
-        sample, code = (self.read(row["pack"], f"annotation_{name}", *place) for name in ("sample", "code"))
-        return Annotations(sample.astype(np.int64), code.astype(np.uint8), row["annotation_fs"])
+        sample = self.read(row["pack"], "annotation_sample", *place, np.int64)
+        return Annotations(sample, self.read(row["pack"], "annotation_code", *place, np.uint8), row["annotation_fs"])
 
 
 @dataclass(frozen=True)
@@ -138,7 +132,7 @@ class LongSignal:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(self.array.rpartition("_")[2].replace("int32", "float64"))
+        return dtype_of(self.array)
 
     def __len__(self) -> int:
         return self.length

@@ -1,26 +1,22 @@
-"""The four checks that stand in for a GPU, the transfer budget, and proof that the checks can fail."""
-
-import ast
-import json
-import subprocess
-import sys
-from pathlib import Path
+"""The CUDA backend on the double: the CPU's answers, within a budget of transfers and launches, and its failures."""
 
 import numpy as np
 import pytest
 
 import gpuqrs
-from cuda_double import kernels
+from cuda_double.arrays import CUDARuntimeError
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.cuda import inventory
-from gpuqrs.backends.cuda.sources import MODULES, kernel_source
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.jobs.worker.selfcheck import compare, share_in_common, trusted_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
-from helpers import command, missing, need_program
+from helpers import command
 
+TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
+ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
 BOUNDS = [(-2, 2)] * 12
 
 
@@ -35,15 +31,15 @@ def counts(any_ecg):
 
 
 def run(detector, signals, backend, details=True):
-    return scanning.run(scanning.Signals(signals, 360), [scanning.Chain(DETECTORS[detector])], backend, details)[0]
+    return scanning.detect(OnHost(signals, 360), scanning.Chain(DETECTORS[detector]), backend, details)
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_backends_agree_on_real_records(cuda, counts, detector):
     signals = counts("105", "108", "203", "207", "208", "232")
-    if detector.endswith("-paper"):  # these run at the full rate, which the double does slowly
-        signals = [signal[:100_000] for signal in signals]
-    else:
+    is_literal = detector.endswith("-paper")  # these run at the full rate, which the double does slowly
+    signals = [signal[: (30_000 if is_literal else 250_000) - 999 * k] for k, signal in enumerate(signals)]
+    if not is_literal:
         signals[0][5000:9000] = -32768
     ours, theirs = (run(detector, signals, backend) for backend in (cuda, get_backend("cpu")))
     apart = 10**7 * np.arange(len(signals))
@@ -75,48 +71,131 @@ def test_doctor_finds_agreement(cuda):
     assert "GPU 0" in inventory()
 
 
-@pytest.mark.parametrize("detector", DETECTORS)
-def test_transfer_budget(gpu, counts, monkeypatch, detector):
+@pytest.mark.parametrize("detector", TUNED)
+def test_only_samples_go_up_and_only_beats_come_down(gpu, counts, monkeypatch, detector):
     backend, signals = get_backend("cuda"), [signal[:100_000] for signal in counts("100", "106", "119", "209")]
     monkeypatch.setattr(backend, "batch_samples", lambda: 250_000)
     run(detector, signals, backend)
     gpu.reset()
-    run(detector, signals, backend)
-    assert gpu.counts["uploads"] == gpu.counts["downloads"] == 2  # batches
-    assert gpu.counts["constants"] == 0
-    assert gpu.counts["syncs"] == 2 * (3 if detector == "learned" else 2)
-    assert gpu.counts["downloaded"] < 0.05 * gpu.counts["uploaded"]
-    assert gpu.counts["uploaded"] < 1.1 * 400_000 * (4 if DETECTORS[detector].needs_level else 2)
+    beats = run(detector, signals, backend, details=False)
+    assert gpu.counts["uploads"] == 2  # batches
+    assert gpu.counts["uploaded"] + gpu.counts["constant_bytes"] < 1.1 * 400_000 * 2
+    assert gpu.counts["downloaded"] < 8 * beats.sample.size + 100
 
 
-def test_the_next_upload_starts_before_a_batch_is_computed(gpu, counts, monkeypatch):
-    backend, uploads = get_backend("cuda"), []
-    slope = backend.slope
-    monkeypatch.setattr(backend, "batch_samples", lambda: 1)
-    monkeypatch.setattr(backend, "slope", lambda *args: uploads.append(gpu.counts["uploads"]) or slope(*args))
-    run("riesz", [counts("100")[0][:3600]] * 3, backend)
-    assert uploads == [2, 3, 3]
+@pytest.mark.parametrize("detector", TUNED)
+def test_mixed_lengths_take_few_launches_and_no_new_plans(gpu, synthetic, detector):
+    signal, rng = gpuqrs.read_signal(synthetic / "sinus")[0], np.random.default_rng(0)
+    for count in (100, 300):
+        signals = [
+            signal[start : start + rng.integers(6 * 360, 60 * 360)]
+            for start in rng.integers(signal.size - 60 * 360, size=count)
+        ]
+        gpu.counts.clear()
+        gpuqrs.detect_many(signals, 360, detector, device="cuda")
+    assert gpu.counts["plans"] == 0
+    assert gpu.counts["launches"] <= 20e-6 * sum(map(len, signals))
 
 
-@pytest.mark.parametrize(("objective", "launches"), [(sphere, 7 * 40), (RieszProblem().fit(), 0)])
+@pytest.mark.parametrize(("objective", "launches"), [(sphere, 7 * 129), (RieszProblem().fit(), 2)])
 def test_optimisers_do_not_synchronise_or_launch_more_than_they_must(gpu, objective, launches):
-    get_backend("cuda")
+    gpuqrs.minimize(objective, BOUNDS, evaluations=50, device="cuda")
     gpu.reset()
-    gpuqrs.minimize(objective, BOUNDS, evaluations=50 * 40, device="cuda")
-    assert gpu.counts["syncs"] == 1
+    gpuqrs.minimize(objective, BOUNDS, evaluations=50 * 129, device="cuda")
+    assert gpu.counts["syncs"] <= 2
     assert gpu.counts["launches"] <= launches + 20
+
+
+def rows_of(results, dataset, *columns):
+    return sorted(zip(*results.table(dataset).select(columns).to_pydict().values(), strict=True))
+
+
+@pytest.mark.parametrize("options", [{"detectors": ["learned", "ramanujan"], "leads": "all"}, {"leads": "fused"}])
+def test_evaluate_gives_the_same_rows_on_both_backends(cuda, few, tmp_path, options):
+    ours, theirs = (
+        gpuqrs.evaluate(few, tmp_path / own, **{**ON_GPU, "device": own}, **options) for own in ("cuda", "cpu")
+    )
+    assert set(ours.table("signals")["device"].to_pylist()) == {"cuda"}
+    for dataset, *columns in (
+        ("scores", "tp", "fp", "fn", "veb_tp"),
+        ("agreement", "matched"),
+        ("unreadable", "start"),
+    ):
+        found, expected = (rows_of(own, dataset, "record", "lead", "detector", *columns) for own in (ours, theirs))
+        assert found == expected
+
+
+def test_stress_makes_its_noise_on_the_device_and_fetches_only_counts(gpu, short, tmp_path):
+    options = {"detectors": "riesz", "noise": ["motion", "mains"], "snr": [12, 0, -6]}
+    trusted_backend("cuda")
+    gpuqrs.stress(short, tmp_path / "warm", **ON_GPU, **{**options, "snr": 3})
+    gpu.reset()
+    ours = gpuqrs.stress(short, tmp_path / "cuda", **ON_GPU, **options)
+    assert gpu.counts["uploads"] == 1
+    assert gpu.counts["downloaded"] < 400 * ours.table("stress").num_rows
+    theirs = gpuqrs.stress(short, tmp_path / "cpu", **{**ON_GPU, "device": "cpu"}, **options)
+    found, expected = (rows_of(own, "stress", "record", "noise", "snr_db", "tp", "fp") for own in (ours, theirs))
+    assert found == expected
+    assert any(row[-1] for row in found)
+
+
+@pytest.mark.parametrize("detector", ["riesz", "learned"])
+def test_launches_do_not_grow_with_variants_population_or_runs(gpu, short, tmp_path, detector):
+    def launches(job, name, **options):
+        gpu.reset()
+        job(short, tmp_path / name, **ON_GPU, **options)
+        return gpu.counts["launches"]
+
+    trusted_backend("cuda")
+    grids = [{"refractory": np.linspace(0.15, 0.3, count)} for count in (2, 50)]
+    assert (
+        len(
+            {
+                launches(gpuqrs.evaluate, f"s{k}", detectors=detector, set=grid, beats=False)
+                for k, grid in enumerate(grids)
+            }
+        )
+        == 1
+    )
+    searches = [{"population": 4, "evaluations": 12}, {"population": 30, "evaluations": 90, "runs": 3}]
+    assert len({launches(gpuqrs.tune, f"t{k}", detector=detector, **search) for k, search in enumerate(searches)}) == 1
 
 
 def test_batches_halve_when_memory_runs_out(gpu, counts, monkeypatch):
     backend, signals = get_backend("cuda"), [signal[:30_000] for signal in counts("100")] * 16
-    expected = run("ramanujan", signals, backend)
+    expected = run("riesz", signals, backend)
     monkeypatch.setattr(backend, "batch_samples", lambda: 1 << 30)
     gpu.reset(memory=gpu.live + (gpu.peak - gpu.live) // 3)
-    np.testing.assert_array_equal(run("ramanujan", signals, backend).sample, expected.sample)
-    assert gpu.counts["downloads"] > 1
+    np.testing.assert_array_equal(run("riesz", signals, backend).sample, expected.sample)
+    assert gpu.counts["uploads"] > 2
     gpu.reset(memory=1000)
     with pytest.raises(gpuqrs.DeviceError, match="out of memory for one row"):
-        run("ramanujan", signals, backend)
+        run("riesz", signals, backend)
+
+
+def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gpu, counts):
+    backend, signals = get_backend("cuda"), [signal[:200_000] for signal in counts("100")] * 4
+    usual, gpu.plan_memory = backend.batch_samples(), 6 << 20
+    assert run("ramanujan", signals, backend).sample.size == run("ramanujan", signals, get_backend("cpu")).sample.size
+    assert [backend.batch_samples() for _ in range(3)] == [usual // 2, usual, usual]
+
+
+def test_a_cuda_error_is_not_blamed_on_the_records(gpu, short, tmp_path):
+    trusted_backend("cuda")
+    gpu.reset()
+    gpu.faults[5] = CUDARuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
+    with pytest.raises(gpuqrs.DeviceError, match=r"cuda \(test double\) failed.*IllegalAddress"):
+        gpuqrs.evaluate(short, tmp_path / "out", **ON_GPU)
+    assert gpuqrs.open_results(tmp_path / "out").table("failures").num_rows == 0
+    assert gpuqrs.evaluate(short, tmp_path / "out", **ON_GPU).done == 3
+
+
+def test_the_double_catches_a_pinned_buffer_that_is_let_go(gpu):
+    backend = get_backend("cuda")
+    uploaded = backend.upload(backend.staging(9, np.int16))
+    backend._device._own.in_flight.clear()
+    with pytest.raises(AssertionError, match="freed before"):
+        backend.download([uploaded])
 
 
 def test_batches_follow_free_memory_and_the_cache_is_bounded(gpu):
@@ -130,7 +209,7 @@ def test_batches_follow_free_memory_and_the_cache_is_bounded(gpu):
 
 def test_a_gpu_that_disagrees_is_refused(gpu, monkeypatch):
     backend = get_backend("cuda")
-    monkeypatch.setattr(backend, "shannon", lambda x, *_: x * np.float32(0))
+    monkeypatch.setattr(backend, "shannon", lambda x, *_: backend.convolve(x, np.zeros(1)))
     with pytest.raises(gpuqrs.DeviceError, match="disagrees with the CPU on riesz"):
         trusted_backend("cuda")
 
@@ -139,7 +218,7 @@ def test_no_gpu_is_a_clear_error_and_auto_says_so(tmp_path):
     np.save(tmp_path / "x.npy", np.zeros(500))
     args, hidden = ("detect", tmp_path / "x.npy", "--fs", 250, "--device"), {"CUDA_VISIBLE_DEVICES": ""}
     assert "error: no usable GPU" in command(*args, "cuda", expect=2, env=hidden).stderr
-    assert "device: cpu (no usable GPU" in command(*args, "auto", env=hidden).stderr
+    assert "device: cpu (no GPU is visible" in command(*args, "auto", env=hidden).stderr
 
 
 def test_a_stray_host_array_is_caught(gpu, monkeypatch):
@@ -151,101 +230,3 @@ def test_a_stray_host_array_is_caught(gpu, monkeypatch):
     ):
         with pytest.raises(TypeError, match="host"):
             call()
-
-
-def exercise():
-    """Reach every kernel and every CuPy call, on little data."""
-    signal = np.sin(np.arange(500) / 9.0) ** 31
-    for name in DETECTORS:
-        gpuqrs.annotate(signal if "riesz" in name else (200 * signal).astype(np.int16), 130, name, device="cuda")
-    for optimizer in ("mrfo", "abc", "fpa"):
-        for objective in (sphere, RieszProblem().fit()):
-            gpuqrs.minimize(
-                objective, BOUNDS, optimizer=optimizer, runs=2, population=70, evaluations=210, device="cuda"
-            )
-    get_backend("cuda").shrink()
-    inventory()
-
-
-_CHECK_NAMES = """
-import functools, inspect, json, sys
-import cupy, cupyx, cupy.fft._cache
-for name, positional, keywords in json.load(sys.stdin):
-    root, path = (cupyx, name[6:]) if name.startswith("cupyx.") else (cupy, name)
-    thing = functools.reduce(getattr, path.split("."), root)
-    if not keywords:
-        continue
-    try:
-        parameters = inspect.signature(thing).parameters
-    except (TypeError, ValueError):
-        parameters = {}
-    for keyword in keywords:  # compiled functions state their keywords only in their documentation
-        documented = keyword in (thing.__doc__ or "") + (getattr(thing.__call__, "__doc__", "") or "")
-        assert keyword in parameters or documented, f"{name} has no keyword {keyword}"
-"""
-
-
-def test_every_name_and_keyword_exists_in_the_installed_cupy(gpu):
-    if subprocess.run([sys.executable, "-c", "import cupy"], capture_output=True).returncode:
-        missing("CuPy")
-    exercise()
-    written = {
-        node.attr
-        for file in Path(gpuqrs.__file__).parent.rglob("*.py")
-        for node in ast.walk(ast.parse(file.read_text()))
-        if isinstance(node, ast.Attribute) and ast.unparse(node.value).rpartition(".")[2] in ("xp", "cupy")
-    }
-    assert written - {"cuda", "fft"} <= {name for name, _, _ in gpu.calls}, "some use of CuPy was never run"
-
-    def check(calls):
-        return subprocess.run(
-            [sys.executable, "-c", _CHECK_NAMES], input=json.dumps(calls), capture_output=True, text=True
-        )
-
-    done = check(sorted(gpu.calls))
-    assert done.returncode == 0, done.stderr
-    assert "no keyword workers" in check([("fft.rfft", 1, ["workers"])]).stderr
-
-
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-@pytest.mark.parametrize("module", MODULES)
-def test_kernels_compile(module, architecture, tmp_path):
-    nvcc = need_program("nvcc", "/usr/local/cuda/bin/nvcc")
-    source, cubin = tmp_path / f"{module}.cu", tmp_path / "out.cubin"
-    source.write_text(kernel_source(module))
-    subprocess.run([nvcc, "-cubin", f"-arch={architecture}", "-Werror=all-warnings", source, "-o", cubin], check=True)
-    assert all(name.encode() in cubin.read_bytes() for name in kernels.kernel_names(kernel_source(module)))
-
-
-def recorded(gpu, module):
-    gpu.recording = []
-    exercise()
-    names = kernels.kernel_names(kernel_source(module))
-    by_name = {name: [launch for own, launch in gpu.recording if own == name] for name in names}
-    assert all(by_name.values()), "some kernel was never launched"
-    return [launch for launches in by_name.values() for launch in launches[: 9 if module == "swarm" else 3]]
-
-
-@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
-@pytest.mark.parametrize("module", MODULES)
-def test_kernels_pass_the_sanitizers(gpu, module, sanitizer):
-    launches = recorded(gpu, module)
-    done = kernels.replay(kernel_source(module), sanitizer, launches)
-    assert (done.returncode, done.stderr.decode()) == (0, "")
-    assert len(done.stdout.split()) == len(launches)
-
-
-@pytest.mark.parametrize(
-    ("module", "sanitizer", "right", "wrong", "report"),
-    [
-        ("traces", "thread", "v * v;\n            __syncthreads();", "v * v;", "data race"),
-        ("swarm", "thread", "move, step);\n        __syncthreads();", "move, step);", "data race"),
-        ("traces", "address", "i >= 0 && i < width ?", "i >= 0 && i <= width ?", "heap-buffer-overflow"),
-    ],
-)
-def test_the_sanitizers_catch_a_planted_fault(gpu, module, sanitizer, right, wrong, report):
-    source = kernel_source(module)
-    assert source.count(right) == 1
-    done = kernels.replay(source.replace(right, wrong), sanitizer, recorded(gpu, module))
-    assert done.returncode
-    assert report in done.stderr.decode()

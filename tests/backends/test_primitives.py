@@ -4,17 +4,22 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal, special
 
-from gpuqrs.backends.base import MISSING_INT16, SQUASH, Points
+from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Patch, Points
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
 RATE = 120.0
 
 
+def cut_of(backend, array):
+    rows, width = array.shape
+    parts = (array.ravel(), np.arange(rows) * width, np.full(rows, width), np.zeros(rows))
+    return Cut(*map(backend.put, parts)), np.full(rows, width)
+
+
 def put(backend, array):
-    host = backend.staging(array.shape, array.dtype.type)
-    host[:] = array
-    return backend.upload(host)()
+    """As a trace."""
+    return backend.level(*cut_of(backend, array))
 
 
 def get(backend, *arrays):
@@ -45,7 +50,7 @@ def x():
 def points(backend):
     row, time = np.array([0, 0, 1, 1, 2], np.int32), np.array([0.0, 2.503, 1.1, 5.86, 3.3], np.float32)
     host = Points(row, time, np.array([1, -1, 2, -3, 0.5], np.float32))
-    return host, Points(*(put(backend, column[None])[0] for column in host))
+    return host, Points(*(backend.put(column) for column in host))
 
 
 @pytest.mark.parametrize("dtype", [np.int16, np.float32])
@@ -61,7 +66,7 @@ def test_slope(backend, dtype, flat):
     runs = np.lib.stride_tricks.sliding_window_view(quiet, flat, axis=1).all(axis=2)
     plain[runs[:, :640] | runs[:, flat + 1 :]] = 0
     stored = np.nan_to_num(values, nan=MISSING_INT16) if dtype == np.int16 else values
-    np.testing.assert_array_equal(get(backend, backend.slope(put(backend, stored.astype(dtype)), flat)), plain)
+    np.testing.assert_array_equal(get(backend, backend.slope(*cut_of(backend, stored.astype(dtype)), flat)), plain)
 
 
 @pytest.mark.parametrize("length", [1, 4, 17, 65, 301, 1001])
@@ -119,7 +124,7 @@ def test_guided_filter_equals_its_kernel_form(backend, x, radius):
         window = slice(centre - radius, centre + radius + 1)
         spread = row[window] - row[window].mean()
         weights[window, window] += (1 + np.outer(spread, spread) / (spread.var() + epsilon)) / size**2
-    ones = put(backend, np.ones((1, 22), np.float32))
+    ones = backend.block_peak(put(backend, np.ones_like(x[:1])), 32, 0)
     found = get(backend, backend.guided(put(backend, x[:1]), radius, ones, 32, epsilon))
     close(found[0, size:-size], (weights @ row)[size:-size])
 
@@ -157,18 +162,18 @@ def test_extremum_and_gather(backend, x, points, signed):
 
 
 def test_patches(backend, x, points):
-    (host, at), out = points, put(backend, np.zeros((5, 40), np.float32))
-    backend.patches(put(backend, x), RATE, at, -7.5, at.value, out, 8, 24)
+    (host, at), out = points, backend.zeros((5, 40), np.float32)
+    backend.patches(put(backend, x), RATE, at, Patch(first=-7.5, size=24, column=8, signed=True), out)
     expected = np.zeros((5, 40))
-    for k, (r, t, gain) in enumerate(zip(*host, strict=True)):
-        v = gain * np.interp(float(t) * RATE - 7.5 + np.arange(24), np.arange(-1, 705), np.pad(x[r], 1))
+    for k, (r, t, peak) in enumerate(zip(*host, strict=True)):
+        v = np.interp(float(t) * RATE - 7.5 + np.arange(24), np.arange(-1, 705), np.pad(x[r], 1)) / peak
         expected[k, 8:32] = v / (1 + SQUASH * np.abs(v))
     close(get(backend, out), expected)
 
 
-@pytest.mark.parametrize("rows", [1, 7])
+@pytest.mark.parametrize("rows", [1, 70])
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
     inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 32), 32, (32, 16), 16))
-    found = get(backend, backend.network(put(backend, inputs), [(w1, b1), (w2, b2)]))
+    found = get(backend, backend.network(backend.put(inputs), [(w1, b1), (w2, b2)]))
     close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)

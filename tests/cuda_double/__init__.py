@@ -11,10 +11,10 @@ import types
 import numpy as np
 import scipy.fft
 
-from cuda_double.arrays import DeviceArray, compute, gpu, unwrap
+from cuda_double.arrays import CuFFTError, DeviceArray, compute, gpu, unwrap
 from cuda_double.kernels import RawModule
 
-_AS_IN_NUMPY = "abs ascontiguousarray clip concatenate isfinite log2 matmul maximum minimum rint sqrt take where zeros"
+_AS_IN_NUMPY = "concatenate cumsum take zeros"
 
 
 def _empty(shape, dtype):
@@ -32,7 +32,9 @@ def _empty_pinned(shape, dtype):
 
 def _asarray(host):
     gpu.counts.update(constants=1, constant_bytes=host.nbytes)
-    return compute(lambda: host.copy())
+    copy = host.copy()
+    gpu.allocate(copy)
+    return DeviceArray(copy)
 
 
 def _flatnonzero(mask):
@@ -41,15 +43,24 @@ def _flatnonzero(mask):
 
 
 def _fft(function):
-    def transform(x, n):
-        gpu.counts["fft_points"] += x.size // x.shape[-1] * n
-        return compute(function, x, n=n)
+    def transform(x):
+        """As in CuPy, a plan serves one length and one number of rows."""
+        plan = (function, x.shape[-1], x.size // x.shape[-1])
+        if plan not in gpu.plans:
+            if x.nbytes > gpu.plan_memory:
+                raise CuFFTError("CUFFT_ALLOC_FAILED")
+            gpu.plans.add(plan)
+            gpu.counts["plans"] += 1
+        result = compute(function, x)
+        gpu.counts["fft_points"] += max(x.size, result.size)
+        gpu.counts["launches"] += function is scipy.fft.irfft  # CuPy's own pass that scales it
+        return result
 
     return transform
 
 
 def _copyto(target, source):
-    gpu.counts["launches"] += 1
+    gpu.launch()
     np.copyto(*unwrap((target, source)))
 
 
@@ -66,30 +77,57 @@ def _object(prefix, **members):
     return types.SimpleNamespace(**noted)
 
 
-class Stream(contextlib.AbstractContextManager):
-    awaited = False
+class Event:
+    @property
+    def done(self):
+        gpu.used("cuda.Event.done", (), {})
+        return not gpu.copies
 
+
+class Graph:
+    def __init__(self, launches):
+        self.launches = launches
+
+    def launch(self, stream):
+        gpu.used("cuda.Graph.launch", (stream,), {})
+        for launch in self.launches:
+            launch()
+        gpu.counts["launches"] -= len(self.launches) - 1
+
+
+class Stream(contextlib.AbstractContextManager):
     def __init__(self, non_blocking=False):
-        self.pending = []
+        gpu.has_context = True
 
     def __exit__(self, *_):
         pass
 
     def record(self):
         gpu.used("cuda.Stream.record", (), {})
-        gpu.used("cuda.Event.done", (), {})
-        event = types.SimpleNamespace(done=True, awaited=False)
-        while self.pending:
-            self.pending.pop().copying = event
-        return event
+        return Event()
 
-    def wait_event(self, event):
-        gpu.used("cuda.Stream.wait_event", (event,), {})
-        event.awaited = True
+    def begin_capture(self):
+        gpu.used("cuda.Stream.begin_capture", (), {})
+        gpu.captured = []
+
+    def end_capture(self):
+        gpu.used("cuda.Stream.end_capture", (), {})
+        graph, gpu.captured = Graph(gpu.captured), None
+        return graph
 
     def synchronize(self):
         gpu.used("cuda.Stream.synchronize", (), {})
-        gpu.counts["syncs"] += 1
+        _synchronize()
+
+
+def _synchronize():
+    gpu.finish_copies()
+    gpu.counts["syncs"] += 1
+
+
+def _memory_info():
+    gpu.has_context = True
+    return gpu.memory - gpu.live, gpu.memory
 
 
 def _nothing(*_):
@@ -97,7 +135,7 @@ def _nothing(*_):
 
 
 def modules():
-    plans = _object("fft._cache.PlanCache", set_size=_nothing, set_memsize=_nothing, clear=_nothing)
+    plans = _object("fft._cache.PlanCache", set_size=_nothing, set_memsize=_nothing, clear=gpu.plans.clear)
     pool = _object("cuda.MemoryPool", free_bytes=lambda: 0, free_all_blocks=_nothing)
     properties = {"name": b"test double", "major": 8, "minor": 0, "totalGlobalMem": 8 << 30}
     runtime = _object(
@@ -105,7 +143,8 @@ def modules():
         getDevice=lambda: 0,
         getDeviceCount=lambda: 1,
         getDeviceProperties=lambda _: properties,
-        memGetInfo=lambda: (gpu.memory - gpu.live, gpu.memory),
+        memGetInfo=_memory_info,
+        deviceSynchronize=_synchronize,
         driverGetVersion=lambda: 13000,
         runtimeGetVersion=lambda: 13000,
     )
@@ -118,7 +157,7 @@ def modules():
         flatnonzero=_flatnonzero,
         copyto=_copyto,
         get_default_memory_pool=lambda: pool,
-        cuda=_object("cuda", runtime=runtime, Stream=Stream, get_current_stream=Stream),
+        cuda=_object("cuda", runtime=runtime, Stream=Stream),
         fft=_object(
             "fft",
             rfft=_fft(scipy.fft.rfft),
@@ -134,7 +173,7 @@ def _forget_backends():
     from gpuqrs.backends import cuda, get_backend
     from gpuqrs.jobs.worker.selfcheck import trusted_backend
 
-    for name in ("backend", "device", "swarm"):
+    for name in ("backend", "device", "layout", "spectral"):
         sys.modules.pop(f"gpuqrs.backends.cuda.{name}", None)
         vars(cuda).pop(name, None)
     get_backend.cache_clear()
@@ -146,6 +185,9 @@ def install():
     sys.modules.update(modules())
     _forget_backends()
     gpu.reset()
+    gpu.plans.clear()
+    gpu.copies.clear()
+    gpu.has_context = False
 
 
 @contextlib.contextmanager

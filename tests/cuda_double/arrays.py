@@ -8,18 +8,44 @@ import numpy as np
 
 
 class OutOfMemoryError(MemoryError):
-    pass
+    __module__ = "cupy.cuda.memory"
+
+
+class CuFFTError(RuntimeError):
+    __module__ = "cupy.cuda.cufft"
+
+
+class CUDARuntimeError(RuntimeError):
+    __module__ = "cupy_backends.cuda.api.runtime"
 
 
 class Meter:
-    """`counts` has uploads, downloads and their bytes, syncs, launches, and FFT points."""
+    """`counts` has uploads, downloads and their bytes, syncs, launches, plans and FFT points.
+
+    With `plan_memory`, cuFFT finds no more than that. `faults` maps a launch's number to the error that it raises.
+    """
 
     def __init__(self):
         self.calls, self.pinned, self.live = set(), weakref.WeakValueDictionary(), 0
+        self.copies, self.plans, self.captured, self.has_context = [], set(), None, False
         self.reset()
 
     def reset(self, memory=8 << 30):
         self.counts, self.peak, self.memory, self.recording = Counter(), self.live, memory, None
+        self.plan_memory, self.faults = memory, {}
+
+    def launch(self):
+        assert self.captured is None, "only kernels can be recorded in a graph"
+        self.counts["launches"] += 1
+        if self.counts["launches"] in self.faults:
+            raise self.faults[self.counts["launches"]]
+
+    def finish_copies(self):
+        """A copy happens as late as it may: when something after it in the stream needs the device's memory."""
+        while self.copies:
+            target, source = self.copies.pop(0)
+            assert source() is not None, "a pinned buffer was freed before it had been copied"
+            target[...] = source()
 
     def used(self, name, args, kwargs):
         self.calls.add((name, len(args), tuple(sorted(kwargs))))
@@ -53,11 +79,13 @@ def compute(function, *args, **kwargs):
     plain, named = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
     result = np.asarray(function(*plain, **named))
     inputs = [value for value in (*plain, *named.values()) if isinstance(value, np.ndarray)]
-    is_view = any(result is value or np.may_share_memory(result, value) for value in inputs)
+    is_view = result.base is not None and not result.size
+    is_view |= any(result is value or np.may_share_memory(result, value) for value in inputs)
     if not is_view:
         result = np.array(result, order="K")  # owns its memory, so that the meter sees it freed
         gpu.allocate(result)
-    gpu.counts["launches"] += not is_view or "out" in kwargs
+    if not is_view or "out" in kwargs:
+        gpu.launch()
     return DeviceArray(result)
 
 
@@ -65,10 +93,10 @@ class DeviceArray:
     __array_ufunc__ = None
 
     def __init__(self, data):
-        self._data, self.copying = data, None
+        self._data = data
 
     def use(self):
-        assert self.copying is None or self.copying.awaited, "used before its copy was waited for"
+        gpu.finish_copies()
         return self._data
 
     def __array__(self, *args, **kwargs):
@@ -77,7 +105,7 @@ class DeviceArray:
     def __getattr__(self, name):
         if name in ("shape", "size", "dtype", "nbytes", "ndim"):
             return getattr(self._data, name)
-        if name not in ("astype", "ravel", "view", "sum"):
+        if name not in ("astype", "reshape", "view", "sum"):
             raise AttributeError(f"the double has no ndarray.{name}")
 
         def method(*args, **kwargs):
@@ -103,9 +131,7 @@ class DeviceArray:
         assert (host.shape, host.dtype) == (self.shape, self.dtype)
         assert gpu.pinned.get(id(host)) is host, "only a copy from pinned memory is asynchronous"
         gpu.counts.update(uploads=1, uploaded=host.nbytes)
-        self._data[...] = host
-        stream.pending.append(self)
-        self.copying = stream
+        gpu.copies.append((self._data, weakref.ref(host)))
 
 
 def _operator(function, reflected=False, in_place=False):

@@ -1,6 +1,8 @@
 // Runs CUDA kernel source on the CPU, one block at a time. A block's threads are fibres, or with
 // -DREAL_THREADS operating-system threads, which is what the sanitizers understand.
 #include <cmath>
+#include <cstdio>
+#include <cstdlib>
 #include <cstring>
 #include <functional>
 #include <string>
@@ -10,10 +12,18 @@
 
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __forceinline__ inline
+#define __launch_bounds__(...)
 #define __shared__ static
 
+#define CHECK(condition) \
+    if (!(condition)) std::fprintf(stderr, "%s failed in %s\n", #condition, launched), std::abort()
+
 struct Index { unsigned x; };
+static Index gridDim;
+static const char* launched;
+inline double sinpi(double x) { return std::sin(M_PI * x); }
+inline double cospi(double x) { return std::cos(M_PI * x); }
 inline float __int_as_float(int bits) { float value; std::memcpy(&value, &bits, 4); return value; }
 
 #ifdef REAL_THREADS
@@ -37,7 +47,6 @@ inline void run_grid(unsigned blocks, unsigned threads, const std::function<void
 #else
 #include <setjmp.h>
 #include <ucontext.h>
-#include <cstdlib>
 
 // Fibres are made once and then switched with _longjmp, which unlike swapcontext needs no system call.
 static Index threadIdx, blockIdx;
@@ -80,17 +89,28 @@ inline void run_grid(unsigned blocks, unsigned threads, const std::function<void
 }
 #endif
 
+// For kernels whose whole block shuffles together.
+inline float __shfl_xor_sync(unsigned, float value, int apart) {
+    static float offered[1024];
+    offered[threadIdx.x] = value;
+    __syncthreads();
+    value = offered[threadIdx.x ^ apart];
+    __syncthreads();
+    return value;
+}
+
 // Each argument's type as NumPy would write it, with a star for a pointer: "*f4 i8 f8 ".
 template <class T>
-std::string type_code() {
+const char* type_code() {
     using V = std::remove_cv_t<std::remove_pointer_t<T>>;
     char kind = std::is_same_v<V, bool> ? 'b' : std::is_floating_point_v<V> ? 'f' : std::is_signed_v<V> ? 'i' : 'u';
-    return std::string(std::is_pointer_v<T> ? "*" : "") + kind + std::to_string(sizeof(V)) + " ";
+    static const char code[] = {std::is_pointer_v<T> ? '*' : ' ', kind, '0' + sizeof(V), ' ', 0};
+    return code;
 }
 
 struct Kernel {
     std::string name, signature;
-    std::function<void(void**)> call;  // each entry points at one argument
+    void (*call)(void**);  // each entry points at one argument
 };
 
 template <class... A, size_t... I>
@@ -98,7 +118,9 @@ void unpack(void (*function)(A...), void** arguments, std::index_sequence<I...>)
     function(*static_cast<A*>(arguments[I])...);
 }
 
-template <class... A>
-Kernel describe(const char* name, void (*function)(A...)) {
-    return {name, (type_code<A>() + ...), [=](void** a) { unpack(function, a, std::index_sequence_for<A...>{}); }};
+template <auto function, class... A>
+Kernel describe(const char* name, void (*)(A...)) {
+    std::string signature;
+    for (const char* code : {type_code<A>()...}) signature += code;
+    return {name, signature, [](void** a) { unpack(function, a, std::index_sequence_for<A...>{}); }};
 }

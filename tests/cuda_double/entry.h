@@ -1,5 +1,4 @@
 // Follows the kernel source and its table KERNELS: the library's two functions, and the replay program.
-#include <cstdio>
 #include <memory>
 
 static const Kernel& find_kernel(const std::string& name) {
@@ -12,6 +11,7 @@ extern "C" const char* signature_of(const char* name) { return find_kernel(name)
 
 extern "C" void launch_kernel(const char* name, unsigned blocks, unsigned threads, void** arguments) {
     const Kernel& kernel = find_kernel(name);
+    launched = name, gridDim.x = blocks;
     run_grid(blocks, threads, [&] { kernel.call(arguments); });
 }
 
@@ -19,9 +19,9 @@ extern "C" void launch_kernel(const char* name, unsigned blocks, unsigned thread
 // Replays recorded launches from stdin. Each array gets an allocation of exactly its size, so that the
 // address sanitizer sees an overrun of one element.
 int main() {
-    char name[64];
+    char name[128];
     unsigned blocks, threads, count;
-    while (std::scanf("%63s %u %u %u", name, &blocks, &threads, &count) == 4) {
+    while (std::scanf("%127s %u %u %u", name, &blocks, &threads, &count) == 4) {
         std::vector<std::unique_ptr<char[]>> memory(count);
         std::vector<void*> pointers(count), arguments(count);
         for (unsigned k = 0; k < count; k++) {

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+import gpuqrs
 from cuda_double.arrays import DeviceArray, gpu
 
 HERE = Path(__file__).parent
@@ -19,10 +20,10 @@ def kernel_names(source):
     return re.findall(r"^KERNEL (\w+)\(", source, re.MULTILINE)
 
 
-def build(source, *flags):
-    table = ", ".join(f'describe("{name}", {name})' for name in kernel_names(source))
+def build(source, *flags, spaces=""):
+    table = ", ".join(f'describe<{name}>("{name}", {name})' for name in kernel_names(source))
     head, tail = ((HERE / name).read_text() for name in ("emulate.h", "entry.h"))
-    code = f"{head}\n{source}\nstatic const Kernel KERNELS[] = {{{table}}};\n{tail}"
+    code = f"{head}\n{source}\n{spaces}\nstatic const Kernel KERNELS[] = {{{table}}};\n{tail}"
     folder = Path(tempfile.gettempdir()) / f"gpuqrs-kernels-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
     target = folder / hashlib.sha256((code + str(flags)).encode()).hexdigest()[:24]
@@ -33,9 +34,12 @@ def build(source, *flags):
     return target
 
 
-def replay(source, sanitizer, launches):
-    """Run recorded launches on real threads under a sanitizer."""
-    program = build(source, "-O1", "-g", "-DREAL_THREADS", "-pthread", f"-fsanitize={sanitizer}")
+def replay(sources, sanitizer, launches):
+    """Run recorded launches on real threads under a sanitizer. Several modules make one program."""
+    common = (Path(gpuqrs.__file__).parent / "backends/cuda/cu/common.cuh").read_text()
+    joined = common + "".join(f"namespace m{k} {{\n{own.removeprefix(common)}\n}}\n" for k, own in enumerate(sources))
+    spaces = "".join(f"using m{k}::{name};" for k, own in enumerate(sources) for name in kernel_names(own))
+    program = build(joined, "-O0", "-DREAL_THREADS", "-pthread", f"-fsanitize={sanitizer}", spaces=spaces)
     # The sanitizers' fixed address layout can clash with address randomisation.
     command = ["setarch", os.uname().machine, "-R", program]
     options = {**os.environ, "TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
@@ -45,7 +49,8 @@ def replay(source, sanitizer, launches):
 class RawModule:
     def __init__(self, *, code):
         gpu.used("RawModule", (), {"code": code})
-        self.library = ctypes.CDLL(str(build(code, "-O2", "-U_FORTIFY_SOURCE", "-shared", "-fPIC")))
+        self.code = code
+        self.library = ctypes.CDLL(str(build(code, "-O1", "-U_FORTIFY_SOURCE", "-shared", "-fPIC")))
         self.library.signature_of.restype = ctypes.c_char_p
 
     def get_function(self, name):
@@ -62,12 +67,14 @@ class RawModule:
             values = [v.use() if is_array else np.array(v) for v, is_array in zip(arguments, arrays, strict=True)]
             assert all(value.flags.c_contiguous for value in values), f"{name} got a strided array"
             assert grid[0] > 0, "CUDA refuses an empty grid"
-            gpu.counts["launches"] += 1
+            gpu.launch()
             if gpu.recording is not None:
                 parts = [f"{int(a)} {v.nbytes}:".encode() + v.tobytes() for v, a in zip(values, arrays, strict=True)]
-                gpu.recording.append((name, f"{name} {grid[0]} {block[0]} {len(parts)} ".encode() + b"".join(parts)))
+                gpu.recording.append(
+                    (self.code, name, f"{name} {grid[0]} {block[0]} {len(parts)} ".encode() + b"".join(parts))
+                )
             cells = [np.array(v.ctypes.data, np.uintp) if a else v for v, a in zip(values, arrays, strict=True)]
             pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
             self.library.launch_kernel(name.encode(), grid[0], block[0], pointers)
 
-        return launch
+        return lambda *call: launch(*call) if gpu.captured is None else gpu.captured.append(lambda: launch(*call))

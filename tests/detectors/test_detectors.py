@@ -11,11 +11,12 @@ from scipy import ndimage, signal, special
 
 import gpuqrs
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors.ramanujan import label_beats
+from gpuqrs.detectors.ramanujan import label_of
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.detectors.riesz import designed_taps
 from gpuqrs.engine import rows, scanning
-from gpuqrs.engine.level import running_median
+from gpuqrs.engine.ordering import running_median
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.jobs.worker.selfcheck import share_in_common
@@ -42,8 +43,8 @@ def totals(folder, detector, only="", fused=False):
     for record, leads in database(folder):
         if record.path.stem in only or not only:
             fs = record.channels[0].fs
-            (found,) = scanning.scan(scanning.Signals(leads[: 1 + fused], fs), [scanning.Chain(method)], CPU, True)
-            beats = method.fuse(found, np.array([0, 2])) if fused else method.decide(found, True)
+            signals, fusing = OnHost(leads[: 1 + fused], fs), np.array([0, 2]) if fused else None
+            beats = scanning.detect(signals, scanning.Chain(method), CPU, True, fusing)
             test = Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))
             total.update(counts(match(record.annotations, test, 0)))
     return {**ratios(total), "errors": total["fp"] + total["fn"]}
@@ -124,8 +125,8 @@ def test_q_and_s_points(real):
 
 
 def test_the_label_rule():
-    peak, valley = np.array([0.5, 0.5, 0.9, 0.9, 0.5, 0.9]), np.array([0.0, 0.25, 0.5, 0.5, 0.0, 0.9])
-    assert label_beats(np.array([0, 5, 6]), peak, valley, 0.2).tobytes() == b"NSVNNN"
+    rises = [(0, 0.25), (0.4, 0.25), (0.4, 0), (-0.4, -0.5)]
+    assert bytes(label_of(peak, valley, 0.2) for peak, valley in rises) == b"SVNN"
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -165,7 +166,7 @@ def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector
 
 @given(st.lists(st.integers(0, 2_000_000), max_size=5), st.floats(40, 2000), st.sampled_from([5.0, 10.0]))
 def test_rows_cover_each_signal_once(lengths, fs, halo):
-    grid = rows.cut(np.array(lengths, np.int64), fs, halo)
+    grid = rows.cut_into_rows(np.array(lengths, np.int64), fs, halo)
     for k, length in enumerate(lengths):
         low, high = grid.low[grid.signal == k], grid.high[grid.signal == k]
         assert [*low, length] == [0, *high]
@@ -177,7 +178,9 @@ def test_rows_cover_each_signal_once(lengths, fs, halo):
 def test_running_median(values):
     x = np.array(values, np.float32)
     expected = np.median(np.lib.stride_tricks.sliding_window_view(x, 7), axis=1)
-    np.testing.assert_array_equal(running_median(x, 7), np.pad(expected, 3, "edge"))
+    found = np.empty_like(x)
+    running_median(x, 7, np.empty(7, np.float32), found)
+    np.testing.assert_array_equal(found, np.pad(expected, 3, "edge"))
 
 
 @given(st.lists(st.floats(width=32) | st.sampled_from([0.0, 1.0]), max_size=400), st.sampled_from(list(DETECTORS)))

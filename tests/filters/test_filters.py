@@ -10,7 +10,6 @@ from gpuqrs.filters import differentiators as d
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import DENOISERS, Denoiser
 from gpuqrs.filters.ramanujan import ramanujan_filter, ramanujan_sum
-from gpuqrs.jobs.denoise import fidelity
 
 NOISE = np.random.default_rng(0).standard_normal(20_000)
 
@@ -110,7 +109,9 @@ def test_the_denoising_figures_of_record_115(real):
     clean = real("mitdb/115", 10)[0]
     noisy = clean + 0.075 * np.sin(2 * np.pi * 50 * np.arange(clean.size) / 360)
     outputs = (gpuqrs.denoise(noisy, 360, "fzp-paper"), gpuqrs.denoise(noisy, 360), noisy)
-    assert [fidelity(clean, y)["snr_db"] for y in outputs] == pytest.approx([-18.7, 12.5, 20.6], abs=0.1)
+    assert [10 * np.log10(np.mean(clean**2) / np.mean((y - clean) ** 2)) for y in outputs] == pytest.approx(
+        [-18.7, 12.5, 20.6], abs=0.1
+    )
 
 
 @pytest.mark.parametrize("name", DENOISERS)

@@ -43,7 +43,7 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
     whole = {"detectors": ["learned", "ramanujan", "riesz"], "leads": "all"}
     evaluate(synthetic, tmp_path / "a", workers=2, **whole)
     monkeypatch.setattr(planning, "SMALLEST_TASK", 1)
-    monkeypatch.setattr(reader, "_READ_AT_ONCE", 1000)  # every signal is now read in pieces
+    monkeypatch.setattr("gpuqrs.jobs.worker.batch._LONGEST_HELD", 1000)  # every signal is now read in pieces
     assert evaluate(synthetic, tmp_path / "b", records=["s??us", "synthetic/slow", "bl*"], leads="V1").done == 3
     assert evaluate(synthetic, tmp_path / "b", detectors="learned").done == 10
     step = evaluate(synthetic, tmp_path / "b", **whole)

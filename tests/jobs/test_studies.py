@@ -1,19 +1,24 @@
 """Stress tests, the denoising study, tuning and pipeline files."""
 
+import functools
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import welch
 
 import gpuqrs
 from gpuqrs.api.jobs import denoising_study
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors.riesz import Riesz
+from gpuqrs.engine.mixing import Hearing, Noisy, Playing
+from gpuqrs.engine.signals import OnHost, Pieces
 from gpuqrs.jobs import pipeline, single
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.synthetic import mixing, noise
-from helpers import ask, command, evaluate, quietly, rows, stress
+from gpuqrs.synthetic.tracks import Tracks
+from helpers import ask, command, evaluate, everything, quietly, rows, stress
 
 PIPELINES = sorted((Path(__file__).parents[2] / "pipelines").glob("*.toml"))
 
@@ -179,16 +184,64 @@ def test_the_snr_is_set_on_the_first_300_normal_beats_and_seconds():
     pulses = np.zeros(90_000)
     pulses[beats] = np.where(labels == ord("V"), 9.0, np.where(beats < 60_000, 2.0, 5.0))
     hum = np.sin(np.arange(90_000) * 2 * np.pi / 4) * np.repeat([1.0, 7.0, 7.0], 30_000)
-    assert mixing.gain_at_0_db(pulses, Annotations.of_beats(beats, fs, labels), hum, fs) == pytest.approx(1.0)
+    assert mixing.calibrated_power(pulses, Annotations.of_beats(beats, fs, labels), fs) == pytest.approx(0.5)
+    assert Tracks.recorded(get_backend(), [hum], fs).power(0) == pytest.approx(0.5)
 
 
-def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps():
-    sound = np.random.default_rng(0).standard_normal(9000)
-    heard = mixing.on_nst_schedule(sound, 10)
-    time = np.arange(9000) / 10
+def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend):
+    sound, silence = np.random.default_rng(0).standard_normal(36_000, np.float32), OnHost([np.zeros(36_000)], 40)
+    noisy = Noisy(Playing(backend, silence, backend.put(sound), sound.size, [Hearing(0, 0, 1)], in_bursts=True), 0)
+    pieces = Pieces(np.array([0, 0]), np.array([0, 16_400]), np.array([36_000, 5600]))
+    heard, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [36_000])
+    time = np.arange(36_000) / 40
     audible = (time >= 300) & ((time - 300) % 240 < 120)
-    np.testing.assert_allclose(np.diff(heard[:]), (audible[1:] * np.diff(sound)), atol=1e-12)
-    assert np.array_equal(heard[4100:5500], heard[:][4100:5500])
+    np.testing.assert_allclose(np.diff(heard), (audible[1:] * np.diff(sound)), atol=1e-6)
+    assert np.array_equal(piece, heard[16_400:22_000])
+
+
+@pytest.mark.parametrize("kind", noise.MODELS)
+def test_noise_from_a_backend_has_the_spectrum_of_its_model(kind):
+    def octaves(channels):
+        f, power = welch(channels, 360, nperseg=4096)
+        bands = np.add.reduceat(power, np.searchsorted(f, 0.25 * 2.0 ** np.arange(10)), axis=1)
+        return (bands / bands.sum(axis=1, keepdims=True)).mean(axis=0)
+
+    tracks, rng = Tracks.generated(get_backend(), kind, 0, 360), np.random.default_rng(0)
+    assert all(map(tracks.power, range(tracks.channels)))
+    expected = octaves([noise.MODELS[kind](100_000, 360, rng) for _ in range(16)])
+    np.testing.assert_allclose(octaves(tracks.data.reshape(tracks.channels, -1)), expected, atol=0.08)
+
+
+def test_a_sweep_can_keep_only_scores_and_get_its_beats_later(few, tmp_path):
+    grid = {"set": {"threshold": [0.2, 0.4]}, "leads": "all"}
+    evaluate(few, tmp_path / "whole", **grid)
+    command(
+        "evaluate",
+        few,
+        "--detector",
+        "riesz",
+        "--set",
+        "threshold=0.2,0.4",
+        "--leads",
+        "all",
+        "--no-beats",
+        "--out",
+        tmp_path / "lean",
+    )
+    assert rows(tmp_path / "lean", "scores") == rows(tmp_path / "whole", "scores")
+    assert rows(tmp_path / "lean", "beats") == []
+    assert "Leaderboard" in Path(gpuqrs.open_results(tmp_path / "lean").report()).read_text()
+    assert evaluate(few, tmp_path / "whole", beats=False, **grid).done == 0
+    for threshold in grid["set"]["threshold"]:
+        evaluate(few, tmp_path / "lean", set={"threshold": threshold}, leads="all")
+    assert everything(tmp_path / "lean") == everything(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("job", [evaluate, stress, functools.partial(quietly, gpuqrs.tune, evaluations=40)])
+def test_each_job_says_where_its_workers_time_went(short, tmp_path, job):
+    job(short, tmp_path / "out")
+    seconds = json.loads((tmp_path / "out/gpuqrs.json").read_text())["runs"][0]["worker_seconds"]
+    assert min(seconds["host"], seconds["backend"]) > 0
 
 
 def test_the_nst_schedule_gives_nstdb(data, tmp_path):
@@ -221,7 +274,8 @@ def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch
         "_signals.PIECE",
         "readers.writing.PIECE",
         "readers.record._READ_AT_ONCE",
-        "store.reader._READ_AT_ONCE",
+        "jobs.worker.batch._LONGEST_HELD",
+        "synthetic.noise.PIECE",
     ):
         monkeypatch.setattr(f"gpuqrs.{name}", 30_000)
     monkeypatch.setattr("gpuqrs.detectors.learned.context._AT_ONCE", 50)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.backends.cpu.swarm import as_function
 from gpuqrs.filters.riesz import RieszProblem, merits
 from gpuqrs.optimize import exact
 from gpuqrs.optimize.strategies import OPTIMIZERS
@@ -47,11 +46,13 @@ def test_no_direct_design_beats_the_optimum(order, p):
 
 
 @pytest.mark.parametrize(("order", "p"), [(22, 0.5), (8, 1.0), (40, 0.2)])
-def test_the_fast_cost_is_equation_10(order, p):
+def test_the_fast_cost_is_equation_10(backend, order, p):
     problem = RieszProblem(order, p)
     x = exact.least_squares(problem) + np.random.default_rng(0).normal(0, [[[0.003]], [[0.5]]], (2, 20, problem.size))
     expected = [[merits(problem.taps(point), p)["cost"] for point in run] for run in x]
-    np.testing.assert_allclose(as_function(problem.fit())(x), expected, rtol=1e-4)
+    costs = backend.empty(40, np.float64)
+    backend.repeat([backend.cosine_cost(problem.fit(), backend.put(x.reshape(40, -1)), costs)], 1)
+    np.testing.assert_allclose(backend.download([costs])[0], np.ravel(expected), rtol=1e-4)
 
 
 def test_a_negative_response_costs_phase():

@@ -16,10 +16,13 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 import gpuqrs
+from gpuqrs.backends.cuda import Gpu
 from gpuqrs.jobs import evaluate as workflow
+from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.runtime import crew
 from gpuqrs.runtime.cluster import slurm_options
-from gpuqrs.runtime.specs import Slurm
+from gpuqrs.runtime.specs import Cluster, Slurm
 from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows, write_record
 
 TESTS = Path(__file__).parents[1]
@@ -209,7 +212,14 @@ def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
     script = SLURMJob("tcp://127.0.0.1:1", name="w", **options).job_script()
     assert all(
         part in script
-        for part in ("#SBATCH --gres=gpu:a100:1", "#SBATCH -p gpu", "module load cuda", "--host 127.0.0.1")
+        for part in (
+            "#SBATCH --gres=gpu:a100:1",
+            "#SBATCH -p gpu",
+            "--cpus-per-task=8",
+            "--nworkers 8",
+            "module load cuda",
+            "--host 127.0.0.1",
+        )
     )
     assert "host" not in slurm_options(Slurm(interface="ib0"))["scheduler_options"]
 
@@ -255,3 +265,44 @@ def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
     assert rows(tmp_path / "out", "failures", "record") == [("r17",)]
     scored = rows(tmp_path / "out", "scores", "record", "detector")
     assert len(scored) == len(set(scored)) == 80
+
+
+@pytest.mark.parametrize(
+    ("workers", "gpus", "expected"),
+    [
+        (32, [Gpu("0", 80 << 30, False)], ["0"] * 8 + [""] * 24),
+        (5, [Gpu("2", 80 << 30, False), Gpu("5", 80 << 30, False)], ["2", "5", "2", "5", "2"]),
+        (5, [Gpu("0", 4 << 30, False), Gpu("1", 80 << 30, True)], ["0", "1", "0", "", ""]),
+        (2, [], ["", ""]),
+    ],
+)
+def test_workers_feed_each_gpu_within_its_memory_and_the_rest_use_their_cores(workers, gpus, expected):
+    assert crew.assign(workers, gpus) == expected
+
+
+def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_path):
+    assert len(crew.plan(Cluster(device="auto")).feeds) == len(crew.plan(Cluster(device="cpu")).feeds) == core_count()
+    assert gpuqrs.evaluate(short, tmp_path / "out", detectors="riesz", progress=False).done == 3
+    assert not gpu.has_context
+
+
+SITE = "import cuda_double\ncuda_double.install()\n"
+FED = """
+import sys, gpuqrs.limits, cuda_double
+gpuqrs.limits.FEEDERS = 2
+options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
+gpuqrs.evaluate(sys.argv[1], "out", **options)
+gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")
+assert not cuda_double.gpu.has_context
+"""
+
+
+def test_more_local_workers_than_gpus(synthetic, tmp_path):
+    need_program("g++")
+    (tmp_path / "sitecustomize.py").write_text(SITE)
+    env = {**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{TESTS}"}
+    done = subprocess.run([sys.executable, "-c", FED, synthetic], cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "cuda (test double) for 2 workers" in done.stderr
+    assert set(rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
+    assert set(rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}

@@ -6,6 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
+from gpuqrs.backends import get_backend
 from gpuqrs.jobs import single
 from gpuqrs.readers import read_record
 from gpuqrs.readers.discovery import discover
@@ -89,14 +90,14 @@ def test_pairing_is_one_to_one_within_the_window(a, b):
     found = counts(pairs)
     assert (found["tp"] + found["fn"], found["tp"] + found["fp"]) == (len(a), len(b))
     lists = np.array([0, len(a), len(a) + len(b)]), np.array(a + b, np.int64), np.full(2, 360.0)
-    assert count_matches(*lists, np.array([0]), np.array([1]))[0] == found["tp"]
+    assert count_matches(get_backend(), *lists, np.array([0]), np.array([1]))[0] == found["tp"]
 
 
 def test_heart_rates_pass_over_gaps():
     sample = np.cumsum([0] + [100] * 10 + [5000] + [50] * 10)
-    rates = heart_rates(np.array([0, sample.size, sample.size]), sample, np.array([100.0, 100.0]))
-    np.testing.assert_allclose(rates[:, 0], [80, 60, 120, 0])
-    assert np.isnan(rates[:, 1]).all()
+    rates = heart_rates(get_backend(), np.array([0, sample.size, sample.size]), sample, 100.0)
+    np.testing.assert_allclose(rates[0], [80, 60, 120, 0])
+    assert np.isnan(rates[1]).all()
 
 
 def test_holm_and_effect_size():

@@ -1,15 +1,23 @@
-"""The CPU backend: vectorised Numba kernels on cache-sized batches, and SciPy's FFT for long filters."""
+"""The CPU backend: vectorised Numba kernels on cache-sized batches, and SciPy's FFT for long filters.
 
+A trace is a C-contiguous array of (rows, width).
+"""
+
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Layers, Objective, Points, Resampler, Search, whole_tiles
-from gpuqrs.backends.cpu import points, traces
+from gpuqrs.backends.base import LANES, Array, CosineFit, Cut, Layers, Patch, Points, Resampler, Shape, whole_tiles
+from gpuqrs.backends.clock import on_backend
+from gpuqrs.backends.cpu import cosine, launching, points, traces
+from gpuqrs.backends.language import Kernel
 
 _BATCH_SAMPLES = 1 << 20
 _LONGEST_DIRECT_FILTER = 256
 _NETWORK_ROWS = 4096  # at once, so that the hidden layers stay in cache
+_DIFFERENCES = {2: traces.slope_of_integers, 4: traces.slope_of_floats, 8: traces.slope_of_floats}  # by item size
 
 
 def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -21,87 +29,185 @@ def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.stack([fft.irfft(fft.rfft(row, size) * response, size)[centre : centre + width] for row in x])
 
 
+def _line(width: int, before: int, after: int) -> np.ndarray:
+    """Scratch space for one row between zeros."""
+    line = np.empty(before + width + after, np.float32)
+    line[:before] = line[before + width :] = 0
+    return line
+
+
+def _points(count: int) -> Points:
+    return Points(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32))
+
+
+@on_backend
+def _call(function: Callable[..., Any], *arguments: Any) -> None:
+    function(*arguments)
+
+
 class CpuBackend:
     """See `Backend` for what each method computes."""
 
     name = "cpu"
-    xp: Array = np
-    prefetches = False
+    shares_memory = True
+    mixes_widths = False
 
     def __init__(self, description: str = "cpu") -> None:
         self.description = description
-        self._batch_samples = _BATCH_SAMPLES
 
     def batch_samples(self) -> int:
-        return self._batch_samples
+        return _BATCH_SAMPLES
 
     def shrink(self) -> None:
-        self._batch_samples //= 2
+        pass
 
-    def staging(self, shape: tuple[int, int], dtype: type) -> np.ndarray:
-        return np.empty(shape, dtype)
+    def staging(self, size: int, dtype: Any) -> np.ndarray:
+        return np.empty(size, dtype)
 
-    def upload(self, rows: np.ndarray) -> Callable[[], Array]:
-        return lambda: rows
+    def upload(self, staged: np.ndarray) -> Array:
+        return staged
+
+    def put(self, values: np.ndarray) -> Array:
+        # Numba would compile everything again for an array that is read-only or strided.
+        return values if values.flags.carray else np.array(values, order="C")
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         return list(arrays)
 
-    def slope(self, rows: Array, flat: int) -> Array:
-        out = np.empty(rows.shape, np.float32)
-        traces.slope(rows, flat, out)
+    def empty(self, shape: Shape, dtype: Any) -> Array:
+        return np.empty(shape, dtype)
+
+    @on_backend
+    def zeros(self, shape: Shape, dtype: Any) -> Array:
+        return np.zeros(shape, dtype)
+
+    @on_backend
+    def flatnonzero(self, flags: Array) -> Array:
+        return np.flatnonzero(flags)
+
+    @on_backend
+    def cumsum(self, counts: Array) -> Array:
+        return counts.cumsum()
+
+    @on_backend
+    def take(self, array: Array, rows: Array) -> Array:
+        return array.take(rows, axis=0)
+
+    @on_backend
+    def concatenate(self, arrays: Sequence[Array]) -> Array:
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+    def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
+        loop, bound = launching.bind(kernel, threads, arguments)
+        _call(loop, *bound)
+
+    def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+        loop, bound = launching.bind(kernel, threads, arguments)
+        types = tuple(map(loop.typeof_pyval, bound))
+        return functools.partial(loop.compile(types), *bound)
+
+    @on_backend
+    def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
+        for _ in range(times):
+            for launch in launches:
+                launch()
+
+    def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
+        shown = positions.view()
+        shown.flags.writeable = False
+        costs[:] = objective(shown)
+
+    @on_backend
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
+        out = np.empty((widths.size, widths[0]), np.float32)
+        _DIFFERENCES[cut.data.itemsize](cut, out)
+        traces.clear_jumps(out, flat)
         return out
 
+    @on_backend
+    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+        out = np.zeros((widths.size, widths[0]), np.float32)
+        traces.level(cut, out)
+        return out
+
+    @on_backend
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
-        out = np.empty((x.shape[0], whole_tiles(x.shape[1] / resampler.step)), np.float32)
-        traces.resample(x, resampler.table, resampler.fixed_step, resampler.lead, square, out)
+        (rows, width), step, table = x.shape, resampler.fixed_step, resampler.table
+        out = np.empty((rows, whole_tiles(width / resampler.step)), np.float32)
+        beyond = max((out.shape[1] * step >> 32) - width, 0)
+        line = _line(width, resampler.lead, beyond + table.shape[1] + 1)
+        method = traces.interpolate if step % 2**32 else traces.decimate
+        method(x, table, step, resampler.lead, square, line, out)
         return out
 
+    @on_backend
     def convolve(self, x: Array, taps: np.ndarray) -> Array:
         if taps.size > _LONGEST_DIRECT_FILTER:
             return _convolve_by_fft(x, taps)
         out = np.empty_like(x)
-        traces.convolve(x, taps.astype(np.float32), out)
+        traces.convolve(x, taps.astype(np.float32), _line(x.shape[1], taps.size, taps.size), out)
         return out
 
+    @on_backend
     def bank_energy(self, x: Array, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
-        out = np.empty_like(x)
-        ends = np.cumsum([0, *map(len, bank)])
-        traces.bank_energy(x, np.concatenate(bank, dtype=np.float32), ends, np.array(widths), out)
+        out, margin = np.zeros_like(x), max(*widths, *map(len, bank))
+        filters = traces.Bank(np.concatenate(bank, dtype=np.float32), np.cumsum([0, *map(len, bank)]), np.array(widths))
+        traces.bank_energy(x, filters, traces.workspace(x.shape[1], margin), out)
         return out
 
+    @on_backend
     def block_peak(self, x: Array, block: int, reach: int) -> Array:
-        out = np.empty((x.shape[0], -(-x.shape[1] // block)), np.float32)
-        traces.block_peak(x, block, reach, out)
+        blocks = -(-x.shape[1] // block)
+        out = np.empty((x.shape[0], blocks), np.float32)
+        traces.block_peak(x, block, reach, _line(blocks, reach, reach + LANES), _line(blocks, 0, LANES), out)
         return out
 
+    @on_backend
     def shannon(self, x: Array, scale: Array, block: int) -> Array:
         out = np.empty_like(x)
         traces.shannon(x, scale, block, out)
         return out
 
+    @on_backend
     def guided(self, x: Array, radius: int, scale: Array, block: int, epsilon: float) -> Array:
         out = np.empty_like(x)
-        traces.guided(x, radius, scale, block, epsilon, out)
+        traces.guided(x, scale, block, float(epsilon), traces.workspace(x.shape[1], 2 * radius + 1), out)
         return out
 
+    def first_row(self, x: Array) -> Array:
+        return x[0]
+
+    @on_backend
     def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
-        return Points(*points.peaks(x, rate, radius, scale, block, floor))
+        rows, width = x.shape
+        out, places = _points(rows * (width // (radius + 1) + 1)), np.empty(width + 1, np.int32)
+        count = points.peaks(x, rate, radius, scale, block, float(floor), _line(width, radius, radius), places, out)
+        return Points(*(column[:count] for column in out))
 
+    @on_backend
     def crossings(self, x: Array, rate: float) -> Points:
-        return Points(*points.crossings(x, rate))
+        rows, width = x.shape
+        out = _points(rows * (width // 2 + 1))
+        count = points.crossings(x, rate, np.empty(width, np.int32), out)
+        return Points(*(column[:count] for column in out))
 
+    @on_backend
     def extremum(self, x: Array, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
-        return Points(*points.extremum(x, rate, tuple(at), first, last, signed))
+        out = Points(at.row, np.empty_like(at.time), np.empty_like(at.time))
+        points.extremum(x, rate, at, first, last, signed, out)
+        return out
 
+    @on_backend
     def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
-        return points.gather(x, rate, tuple(at), shift)
+        out = np.empty_like(at.time)
+        points.gather(x, rate, at, shift, out)
+        return out
 
-    def patches(
-        self, x: Array, rate: float, at: Points, first: float, gain: Array, out: Array, column: int, count: int
-    ) -> None:
-        points.patches(x, rate, tuple(at), first, gain, out, column, count)
+    @on_backend
+    def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
+        points.patches(x, rate, at, patch, np.empty(patch.size + 1, np.float32), out)
 
+    @on_backend
     def network(self, inputs: Array, layers: Layers) -> Array:
         out = np.empty((inputs.shape[0], layers[-1][1].size), np.float32)
         for first in range(0, len(out), _NETWORK_ROWS):
@@ -113,7 +219,7 @@ class CpuBackend:
             points.dense(x, *layers[-1], -np.inf, out[first : first + _NETWORK_ROWS])
         return out
 
-    def search(self, search: Search, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
-        from gpuqrs.backends.cpu import swarm
-
-        return swarm.run(search, objective)
+    def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
+        basis, target = fit.folded()
+        coefficients = np.zeros(len(basis), np.float32)
+        return functools.partial(cosine.cosine_cost, positions, basis, target, fit.weight, coefficients, costs)

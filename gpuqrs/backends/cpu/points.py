@@ -3,15 +3,12 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from gpuqrs.backends.base import LANES, SQUASH
+from gpuqrs.backends import jit
+from gpuqrs.backends.base import LANES, SQUASH, Patch, Points
 from gpuqrs.backends.cpu.simd import broadcast, greater, load, magnitude, maximum, splat, store
-from gpuqrs.backends.cpu.traces import with_margins
-from gpuqrs.backends.jit import jit
-
-Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@jit
+@jit.inner
 def _vertex(left: float, middle: float, right: float) -> float:
     """Offset of the parabola's vertex, or 0 where the middle sample is no extremum."""
     curvature = left - middle - middle + right
@@ -20,12 +17,22 @@ def _vertex(left: float, middle: float, right: float) -> float:
     return np.float32(0.5) * (left - right) / curvature
 
 
-@jit
-def peaks(x: np.ndarray, rate: float, radius: int, scale: np.ndarray, block: int, floor: float) -> Columns:
+@jit.entry
+def peaks(
+    x: np.ndarray,
+    rate: float,
+    radius: int,
+    scale: np.ndarray,
+    block: int,
+    floor: float,
+    size: np.ndarray,
+    found: np.ndarray,
+    out: Points,
+) -> int:
+    """`size` and `found` are scratch for one row's magnitudes and peaks. Gives the count."""
     rows, width = x.shape
-    room = rows * (width // (radius + 1) + 1)
-    row, time, value = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
-    size, found, count = with_margins(width, radius, radius), np.empty(width + 1, np.int32), 0
+    row, time, value = out
+    count = 0
     for r in range(rows):
         for i in range(0, width, LANES):
             store(size, radius + i, magnitude(load(x, r * width + i)))
@@ -50,15 +57,14 @@ def peaks(x: np.ndarray, rate: float, radius: int, scale: np.ndarray, block: int
             offset = _vertex(x[r, i - 1], x[r, i], x[r, i + 1]) if 0 < i < width - 1 else 0
             row[count], time[count], value[count] = r, (i + offset) / rate, x[r, i]
             count += 1
-    return row[:count], time[:count], value[:count]
+    return count
 
 
-@jit
-def crossings(x: np.ndarray, rate: float) -> Columns:
+@jit.entry
+def crossings(x: np.ndarray, rate: float, found: np.ndarray, out: Points) -> int:
     rows, width = x.shape
-    room = rows * (width // 2 + 1)
-    row, time, value = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
-    found, count = np.empty(width, np.int32), 0
+    row, time, value = out
+    count = 0
     for r in range(rows):
         line, n = x[r], 0
         for i in range(width - 1):
@@ -68,14 +74,14 @@ def crossings(x: np.ndarray, rate: float) -> Columns:
             rise = line[i + 1] - line[i]
             row[count], time[count], value[count] = r, (i - line[i] / rise) / rate, rise
             count += 1
-    return row[:count], time[:count], value[:count]
+    return count
 
 
-@jit
-def extremum(x: np.ndarray, rate: float, at: Columns, first: int, last: int, signed: bool) -> Columns:
+@jit.entry
+def extremum(x: np.ndarray, rate: float, at: Points, first: int, last: int, signed: bool, out: Points) -> None:
     row, near, polarity = at
     width = x.shape[1]
-    time, value = np.empty_like(near), np.empty_like(near)
+    _, time, value = out
     for n in range(row.size):
         r, centre = row[n], int(near[n] * rate + 0.5)
         low, high = min(max(centre + first, 0), width - 1), min(max(centre + last, 0), width - 1)
@@ -88,31 +94,28 @@ def extremum(x: np.ndarray, rate: float, at: Columns, first: int, last: int, sig
             top = max(top, size)
         offset = _vertex(x[r, best - 1], x[r, best], x[r, best + 1]) if 0 < best < width - 1 else 0
         time[n], value[n] = (best + offset) / rate, x[r, best]
-    return row, time, value
 
 
-@jit
-def gather(x: np.ndarray, rate: float, at: Columns, shift: int) -> np.ndarray:
+@jit.entry
+def gather(x: np.ndarray, rate: float, at: Points, shift: int, value: np.ndarray) -> None:
     row, time, _ = at
-    value = np.empty_like(time)
     for n in range(row.size):
         i = min(max(int(time[n] * rate + 0.5) + shift, 0), x.shape[1] - 1)
         value[n] = x[np.uintp(row[n]), np.uintp(i)]
-    return value
 
 
-@jit
-def patches(
-    x: np.ndarray, rate: float, at: Columns, first: float, gain: np.ndarray, out: np.ndarray, column: int, count: int
-) -> None:
-    row, time, _ = at
-    width, edge = x.shape[1], np.zeros((1, count + 1), np.float32)
+@jit.entry
+def patches(x: np.ndarray, rate: float, at: Points, patch: Patch, edge: np.ndarray, out: np.ndarray) -> None:
+    """`edge` is scratch for a patch that reaches beyond its row."""
+    row, time, value = at
+    width, count = x.shape[1], patch.size
     for n in range(row.size):
-        position = time[n] * rate + first
+        position = time[n] * rate + patch.first
         start = int(np.floor(position))
-        late = splat((position - start) * gain[n])
-        early = splat(gain[n]) - late
-        into = n * out.shape[1] + column
+        gain = np.float32(1) / (value[n] if patch.signed else abs(value[n]))
+        late = splat((position - start) * gain)
+        early = splat(gain) - late
+        into = n * out.shape[1] + patch.column
         if start >= 0 and start + count < width:
             for k in range(0, count, LANES):
                 i = row[n] * width + start + k
@@ -120,13 +123,13 @@ def patches(
                 store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
             continue
         for k in range(count + 1):
-            edge[0, k] = x[row[n], start + k] if 0 <= start + k < width else 0
+            edge[k] = x[row[n], start + k] if 0 <= start + k < width else 0
         for k in range(0, count, LANES):
             v = early * load(edge, k) + late * load(edge, k + 1)
             store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
 
 
-@jit
+@jit.entry
 def dense(x: np.ndarray, weights: np.ndarray, bias: np.ndarray, least: float, out: np.ndarray) -> None:
     """max(x @ weights + bias, least). Unlike BLAS, it rounds a row the same way in a batch of any size."""
     rows, (depth, width), floor = x.shape[0], weights.shape, splat(least)

@@ -1,8 +1,12 @@
 """Kernels that turn one trace into another. `Backend` defines what each computes."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from gpuqrs.backends.base import LANES, MISSING_INT16, PHASE_BITS, TILE
+from gpuqrs.backends import jit
+from gpuqrs.backends.base import LANES, MISSING_INT16, PHASE_BITS, TILE, Cut, offset_of
 from gpuqrs.backends.cpu.simd import (
     Vector,
     broadcast,
@@ -15,29 +19,90 @@ from gpuqrs.backends.cpu.simd import (
     store,
     totals,
 )
-from gpuqrs.backends.jit import jit, jit_inline
+from gpuqrs.backends.spans import span
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32
 
 
-@jit
-def _difference_integers(x: np.ndarray, out: np.ndarray) -> None:
-    before, after, into = x[:-1], x[1:], out[1:]
-    for i in range(into.size):
-        present = (before[i] != MISSING_INT16) & (after[i] != MISSING_INT16)
-        into[i] = np.float32(after[i]) - np.float32(before[i]) if present else np.float32(0)
+class Bank(NamedTuple):
+    """Filter q is taps[ends[q] : ends[q + 1]]."""
+
+    taps: np.ndarray
+    ends: np.ndarray
+    widths: np.ndarray
 
 
-@jit
-def _difference_floats(x: np.ndarray, out: np.ndarray) -> None:
-    before, after, into = x[:-1], x[1:], out[1:]
-    for i in range(into.size):
-        step = np.float32(after[i] - before[i])
-        into[i] = step if abs(step) < np.float32(np.inf) else np.float32(0)
+class Workspace(NamedTuple):
+    """Two lines that hold a row between `margin` zeros, two plain rows, and the taps of a short box."""
+
+    margin: int
+    one: np.ndarray
+    two: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    box: np.ndarray
 
 
-@jit
+def workspace(width: int, margin: int) -> Workspace:
+    one, two = np.zeros((2, width + 2 * margin), np.float32)
+    first, second = np.empty((2, width), np.float32)
+    return Workspace(margin, one, two, first, second, np.empty(_LONGEST_DIRECT_BOX, np.float32))
+
+
+@jit.inner
+def _pad(row: np.ndarray, length: int) -> None:
+    """The first difference, and those past the end, are zero."""
+    row[0] = 0
+    for i in range(length, row.size):
+        row[i] = 0
+
+
+@jit.entry
+def slope_of_integers(cut: Cut, out: np.ndarray) -> None:
+    for r in range(out.shape[0]):
+        start, length = cut.starts[r], cut.lengths[r]
+        before, after, into = cut.data[start:], cut.data[start + 1 :], out[r, 1:]
+        for i in range(length - 1):
+            present = (before[i] != MISSING_INT16) & (after[i] != MISSING_INT16)
+            into[i] = np.float32(after[i]) - np.float32(before[i]) if present else np.float32(0)
+        _pad(out[r], length)
+
+
+@jit.inner
+def _offset(row: np.ndarray, zero: float) -> float:
+    offset = offset_of(span(row), zero, math.nan)
+    for i in range(row.size):
+        if math.isfinite(offset):
+            break
+        offset = float(row[i])
+    return offset
+
+
+@jit.entry
+def slope_of_floats(cut: Cut, out: np.ndarray) -> None:
+    for r in range(out.shape[0]):
+        start, length = cut.starts[r], cut.lengths[r]
+        before, after, into = cut.data[start : start + length], cut.data[start + 1 :], out[r, 1:]
+        offset = _offset(before, cut.zeros[r])
+        for i in range(length - 1):
+            step = np.float32(after[i] - offset) - np.float32(before[i] - offset)
+            into[i] = step if abs(step) < np.float32(np.inf) else np.float32(0)
+        _pad(out[r], length)
+
+
+@jit.entry
+def level(cut: Cut, out: np.ndarray) -> None:
+    for r in range(out.shape[0]):
+        row = cut.data[cut.starts[r] : cut.starts[r] + cut.lengths[r]]
+        offset = _offset(row, cut.zeros[r])
+        for i in range(row.size):
+            value = np.float32(row[i] - offset)
+            if math.isfinite(value) and not (row.itemsize == 2 and row[i] == MISSING_INT16):
+                out[r, i] = value
+
+
+@jit.inner
 def _clear_jumps(d: np.ndarray, flat: int) -> None:
     # A run of `flat` zeros holds a multiple of `flat`, so only those places need a look.
     probe, pending = 0, -1
@@ -63,27 +128,13 @@ def _clear_jumps(d: np.ndarray, flat: int) -> None:
         d[pending] = 0
 
 
-@jit
-def slope(rows: np.ndarray, flat: int, out: np.ndarray) -> None:
-    for r in range(rows.shape[0]):
-        out[r, 0] = 0
-        if rows.itemsize == 2:
-            _difference_integers(rows[r], out[r])
-        else:
-            _difference_floats(rows[r], out[r])
-        _clear_jumps(out[r], flat)
+@jit.entry
+def clear_jumps(slope: np.ndarray, flat: int) -> None:
+    for r in range(slope.shape[0]):
+        _clear_jumps(slope[r], flat)
 
 
-@jit
-def with_margins(width: int, before: int, after: int) -> np.ndarray:
-    """Scratch space for one row between zeros."""
-    line = np.empty(before + width + after, np.float32)
-    line[:before] = 0
-    line[before + width :] = 0
-    return line
-
-
-@jit
+@jit.inner
 def _copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> None:
     width = x.shape[1]
     for i in range(0, width, LANES):
@@ -91,7 +142,7 @@ def _copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) ->
         store(line, at + i, v * v if square else v)
 
 
-@jit
+@jit.inner
 def _decimate(line: np.ndarray, table: np.ndarray, step: int, out: np.ndarray) -> None:
     for j in range(0, out.size, LANES):
         a = b = c = d = e = f = g = h = splat(0)
@@ -104,7 +155,7 @@ def _decimate(line: np.ndarray, table: np.ndarray, step: int, out: np.ndarray) -
         store(out, j, totals((a, b, c, d, e, f, g, h)))
 
 
-@jit_inline
+@jit.inner
 def _dot(line: np.ndarray, table: np.ndarray, taps: int, position: int) -> Vector:
     at, phase = position >> 32, (position >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1) * taps
     products = load(line, at) * load(table, phase)
@@ -113,7 +164,7 @@ def _dot(line: np.ndarray, table: np.ndarray, taps: int, position: int) -> Vecto
     return products
 
 
-@jit_inline
+@jit.inner
 def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out: np.ndarray) -> None:
     for j in range(0, out.size, LANES):
         p = j * step + (1 << 31 - PHASE_BITS)  # rounds to the nearest phase
@@ -124,15 +175,23 @@ def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out:
         store(out, j, totals((a, b, c, d, e, f, g, h)))
 
 
-@jit
-def resample(x: np.ndarray, table: np.ndarray, step: int, lead: int, square: bool, out: np.ndarray) -> None:
-    taps, beyond = table.shape[1], max((out.shape[1] * step >> 32) - x.shape[1], 0)
-    line = with_margins(x.shape[1], lead, beyond + taps + 1)
+@jit.entry
+def decimate(
+    x: np.ndarray, table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, out: np.ndarray
+) -> None:
     for r in range(x.shape[0]):
         _copy_row(x, r, line, lead, square)
-        if step & 0xFFFFFFFF == 0:
-            _decimate(line, table, step >> 32, out[r])
-        elif taps == LANES:  # a constant length lets LLVM unroll the common cases
+        _decimate(line, table, step >> 32, out[r])
+
+
+@jit.entry
+def interpolate(
+    x: np.ndarray, table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, out: np.ndarray
+) -> None:
+    taps = table.shape[1]
+    for r in range(x.shape[0]):
+        _copy_row(x, r, line, lead, square)
+        if taps == LANES:  # a constant length lets LLVM unroll the common cases
             _interpolate(line, table, LANES, step, out[r])
         elif taps == 2 * LANES:
             _interpolate(line, table, 2 * LANES, step, out[r])
@@ -140,7 +199,7 @@ def resample(x: np.ndarray, table: np.ndarray, step: int, lead: int, square: boo
             _interpolate(line, table, taps, step, out[r])
 
 
-@jit
+@jit.inner
 def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> None:
     """out[i] = Σ taps[k] line[start + i - k], with a tile of outputs held in registers."""
     paired = taps.size // (2 * LANES) * (2 * LANES)
@@ -165,20 +224,21 @@ def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> N
             store(out, i + LANES * lane, v)
 
 
-@jit
-def convolve(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    line = with_margins(x.shape[1], taps.size, taps.size)
+@jit.entry
+def convolve(x: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
     for r in range(x.shape[0]):
         _copy_row(x, r, line, taps.size, False)
         _slide(line, taps.size + taps.size // 2, taps, out[r])
 
 
-@jit
-def _box(line: np.ndarray, start: int, width: int, gain: float, out: np.ndarray) -> None:
+@jit.inner
+def _box(line: np.ndarray, space: Workspace, width: int, gain: float, out: np.ndarray) -> None:
     """Centred moving sum times `gain`, at a cost per sample that is bounded whatever the width."""
-    newest = start + width // 2
+    newest = space.margin + width // 2
     if width <= _LONGEST_DIRECT_BOX:
-        _slide(line, newest, np.full(width, gain, np.float32), out)
+        for k in range(width):
+            space.box[k] = gain
+        _slide(line, newest, space.box[:width], out)
         return
     running = 0.0
     for i in range(newest - width, newest):
@@ -189,28 +249,26 @@ def _box(line: np.ndarray, start: int, width: int, gain: float, out: np.ndarray)
         out[i] = running * gain
 
 
-@jit
-def bank_energy(x: np.ndarray, bank: np.ndarray, ends: np.ndarray, widths: np.ndarray, out: np.ndarray) -> None:
-    width, margin = x.shape[1], max(widths.max(), np.diff(ends).max())
-    line, power = with_margins(width, margin, margin), with_margins(width, margin, margin)
-    work = np.empty((1, width), np.float32)
+@jit.entry
+def bank_energy(x: np.ndarray, bank: Bank, space: Workspace, out: np.ndarray) -> None:
+    """Adds to `out`."""
+    width, margin = x.shape[1], space.margin
+    line, power, work = space.one, space.two, space.first
     for r in range(x.shape[0]):
         _copy_row(x, r, line, margin, False)
-        out[r] = 0
-        for q in range(widths.size):
-            taps = bank[ends[q] : ends[q + 1]]
-            _slide(line, margin + taps.size // 2, taps, work[0])
-            _copy_row(work, 0, power, margin, True)
-            _box(power, margin, widths[q], widths[q] ** -0.5, work[0])
+        for q in range(bank.widths.size):
+            taps = bank.taps[bank.ends[q] : bank.ends[q + 1]]
+            _slide(line, margin + taps.size // 2, taps, work)
+            for i in range(0, width, LANES):
+                store(power, margin + i, load(work, i) * load(work, i))
+            _box(power, space, bank.widths[q], bank.widths[q] ** -0.5, work)
             for i in range(0, width, LANES):
                 store(out, r * width + i, load(out, r * width + i) + load(work, i))
 
 
-@jit
-def block_peak(x: np.ndarray, block: int, reach: int, out: np.ndarray) -> None:
+@jit.entry
+def block_peak(x: np.ndarray, block: int, reach: int, own: np.ndarray, widened: np.ndarray, out: np.ndarray) -> None:
     width, blocks = x.shape[1], out.shape[1]
-    own = with_margins(blocks, reach, reach + LANES)
-    widened = np.empty(blocks + LANES, np.float32)
     for r in range(x.shape[0]):
         for b in range(blocks):
             top = splat(0)
@@ -226,7 +284,7 @@ def block_peak(x: np.ndarray, block: int, reach: int, out: np.ndarray) -> None:
             out[r, b] = widened[b]
 
 
-@jit
+@jit.entry
 def shannon(x: np.ndarray, scale: np.ndarray, block: int, out: np.ndarray) -> None:
     width = x.shape[1]
     for r in range(x.shape[0]):
@@ -238,25 +296,29 @@ def shannon(x: np.ndarray, scale: np.ndarray, block: int, out: np.ndarray) -> No
                 store(out, i, splat(0) - power * logarithm(power))
 
 
-@jit
-def guided(x: np.ndarray, radius: int, scale: np.ndarray, block: int, epsilon: float, out: np.ndarray) -> None:
-    width, span = x.shape[1], 2 * radius + 1
-    one, two = with_margins(width, span, span), with_margins(width, span, span)
-    first, second = np.empty(width, np.float32), np.empty(width, np.float32)
+@jit.inner
+def _means(space: Workspace) -> None:
+    """Of the two lines into the two rows, over a window as wide as the margin."""
+    _box(space.one, space, space.margin, 1 / space.margin, space.first)
+    _box(space.two, space, space.margin, 1 / space.margin, space.second)
+
+
+@jit.entry
+def guided(x: np.ndarray, scale: np.ndarray, block: int, epsilon: float, space: Workspace, out: np.ndarray) -> None:
+    width = x.shape[1]
+    margin, one, two, first, second, _ = space
     for r in range(x.shape[0]):
-        _copy_row(x, r, one, span, False)
-        _copy_row(x, r, two, span, True)
-        _box(one, span, span, 1 / span, first)
-        _box(two, span, span, 1 / span, second)
+        _copy_row(x, r, one, margin, False)
+        _copy_row(x, r, two, margin, True)
+        _means(space)
         for b in range(scale.shape[1]):
             regulariser = splat(max(epsilon * scale[r, b] ** 2, _TINY))
             for i in range(b * block, min((b + 1) * block, width), LANES):
                 mean = load(first, i)
                 variance = maximum(load(second, i) - mean * mean, splat(0))
                 a = variance / (variance + regulariser)  # Jain et al., eq. 33
-                store(one, span + i, a)
-                store(two, span + i, mean - a * mean)
-        _box(one, span, span, 1 / span, first)
-        _box(two, span, span, 1 / span, second)
+                store(one, margin + i, a)
+                store(two, margin + i, mean - a * mean)
+        _means(space)
         for i in range(0, width, LANES):
             store(out, r * width + i, load(first, i) * load(x, r * width + i) + load(second, i))  # eq. 34

@@ -1,7 +1,18 @@
 """The CUDA backend. CuPy is imported only when a GPU is asked for."""
 
+import os
+from typing import NamedTuple
+
 from gpuqrs.backends.base import Backend
 from gpuqrs.errors import DeviceError, describe
+
+
+class Gpu(NamedTuple):
+    """`visible_as` is what CUDA_VISIBLE_DEVICES calls it. An exclusive one admits one process."""
+
+    visible_as: str
+    memory: int
+    is_exclusive: bool
 
 
 def _unusable(error: Exception) -> DeviceError:
@@ -11,7 +22,7 @@ def _unusable(error: Exception) -> DeviceError:
 
 
 def open_backend() -> Backend:
-    """Counting devices is not enough: the backend must run a kernel, an FFT and a matrix product."""
+    """Counting devices is not enough: the backend must run a kernel and an FFT."""
     try:
         from gpuqrs.backends.cuda.backend import CudaBackend
 
@@ -20,6 +31,24 @@ def open_backend() -> Backend:
     except Exception as error:  # CuPy's errors for a missing driver, library or compiler share no base
         raise _unusable(error) from error
     return backend
+
+
+def census() -> list[Gpu]:
+    """This machine's GPUs. Asking about them opens no context, so it takes none of their memory."""
+    try:
+        import cupy
+
+        runtime = cupy.cuda.runtime
+        devices = [runtime.getDeviceProperties(number) for number in range(runtime.getDeviceCount())]
+    except Exception as error:
+        raise _unusable(error) from error
+    if not devices:
+        raise DeviceError("no usable GPU: none is visible")
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = [name.strip() for name in listed.split(",")] if listed else map(str, range(len(devices)))
+    return [
+        Gpu(name, d["totalGlobalMem"], d.get("computeMode", 0) != 0) for name, d in zip(names, devices, strict=False)
+    ]
 
 
 def inventory() -> dict[str, str]:

@@ -1,207 +1,271 @@
-"""The primitives on CUDA: batched cuFFT convolution, and the kernels in kernels/."""
+"""The primitives on CUDA: the kernels in cu/, batched cuFFT convolution, and translated Python kernels."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import cupy
 import cupyx
 import numpy as np
-from scipy.fft import next_fast_len
 
-from gpuqrs.backends.base import PHASE_BITS, SQUASH, Array, Layers, Objective, Points, Resampler, Search, whole_tiles
-from gpuqrs.backends.cuda import swarm
+from gpuqrs.backends.base import (
+    PHASE_BITS,
+    SQUASH,
+    TILE,
+    Array,
+    CosineFit,
+    Cut,
+    Layers,
+    Patch,
+    Points,
+    Resampler,
+    Shape,
+)
+from gpuqrs.backends.clock import on_backend
+from gpuqrs.backends.cuda import kernels, spectral
 from gpuqrs.backends.cuda.device import Device
-from gpuqrs.backends.cuda.sources import BLOCK
+from gpuqrs.backends.cuda.kernels import BLOCK
+from gpuqrs.backends.cuda.layout import Layout, Rows
+from gpuqrs.backends.language import Kernel
+from gpuqrs.errors import DeviceError, DeviceMemoryError, describe
 
-_BYTES_PER_SAMPLE = 256  # of a batch at its peak, with cuFFT's work areas; `shrink` covers the rest
-_LARGEST_BATCH = 1 << 23  # samples: enough to fill a GPU, and a task still has batches to overlap
-_FILTERS_AT_ONCE = 8
+F = TypeVar("F", bound=Callable[..., Any])
+_BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
+_LARGEST_BATCH = 1 << 23  # samples: enough to fill a GPU
+_MOST_HALVINGS = 6
+_LONGEST_DIRECT_FILTER = 64
+_OUT_OF_MEMORY = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
 
 
-def _spectra(bank: Sequence[np.ndarray], size: int) -> np.ndarray:
-    """Each filter's response, with its centre tap at time zero."""
-    rolled = [np.roll(np.pad(taps, (0, size - taps.size)), -(taps.size // 2)) for taps in bank]
-    return np.fft.rfft(rolled).astype(np.complex64)
+def _on_device(method: F) -> F:
+    """Run on this thread's stream, and turn CuPy's errors, which share no base class, into ours."""
+
+    @functools.wraps(method)
+    def guarded(self: "CudaBackend", *args: Any, **keywords: Any) -> Any:
+        try:
+            with self._device.stream:
+                return method(self, *args, **keywords)
+        except Exception as error:
+            if not type(error).__module__.startswith("cupy"):
+                raise
+            is_full = isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
+            message = f"{self.description} failed: {describe(error)}"
+        # Outside the handler, whose traceback would keep the device's arrays alive
+        raise DeviceMemoryError(message) if is_full else DeviceError(message)
+
+    return cast(F, guarded)
 
 
-def _like(at: Points) -> tuple[Array, Array]:
-    return cupy.empty(at.row.size, np.float32), cupy.empty(at.row.size, np.float32)
+def _primitive(method: F) -> F:
+    return on_backend(_on_device(method))
+
+
+def _points(count: int) -> Points:
+    return Points(cupy.empty(count, np.int32), cupy.empty(count, np.float32), cupy.empty(count, np.float32))
 
 
 class CudaBackend:
     """See `Backend` for what each method computes."""
 
     name = "cuda"
-    xp = cupy
-    prefetches = True
+    shares_memory = False
+    mixes_widths = True
 
     def __init__(self) -> None:
         self._device = Device()
-        self._launch, self._halvings = self._device.launch, 0
+        self._halvings, self._was_short = 0, False
         self.description = f"cuda ({self._device.name})"
 
     def probe(self) -> None:
-        ramp = cupy.asarray(np.arange(64, dtype=np.float32)[None])
-        ones = self.convolve(self.slope(ramp, 8), np.ones(1))
-        (total,) = self.download([self.network(ones, [(np.ones((64, 16), np.float32), np.zeros(16, np.float32))])])
-        if not np.allclose(total, 63, rtol=1e-3):
-            raise RuntimeError(f"a test computation gave {total[0, 0]}, not 63")
+        """Counting devices is not enough: a kernel must compile and run, and so must an FFT."""
+        ramp, one = self.put(np.arange(TILE, dtype=np.float32)), np.ones(1, np.int64)
+        cut = Cut(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
+        (sums,) = self.download([self.convolve(self.slope(cut, TILE * one, 8), np.ones(4 * TILE + 1))])
+        if not np.allclose(sums, TILE - 1, rtol=1e-3):
+            raise RuntimeError(f"a test computation gave {sums[0, 0]}, not {TILE - 1}")
 
+    @_on_device
     def batch_samples(self) -> int:
+        """After a shortage, each call that follows one without trouble doubles the size again."""
+        self._halvings = max(self._halvings - (not self._was_short), 0)
+        self._was_short = False
         return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _LARGEST_BATCH) >> self._halvings
 
+    @_on_device
     def shrink(self) -> None:
-        self._halvings = min(self._halvings + 1, 6)
+        self._halvings, self._was_short = min(self._halvings + 1, _MOST_HALVINGS), True
         self._device.release()
 
-    def staging(self, shape: tuple[int, int], dtype: type) -> np.ndarray:
-        return cupyx.empty_pinned(shape, dtype)
+    @_on_device
+    def staging(self, size: int, dtype: Any) -> np.ndarray:
+        return cupyx.empty_pinned(max(size, 1), dtype)
 
-    def upload(self, rows: np.ndarray) -> Callable[[], Array]:
-        return self._device.upload(rows)
+    @_on_device
+    def upload(self, staged: np.ndarray) -> Array:
+        return self._device.upload(staged)
 
+    @_on_device
+    def put(self, values: np.ndarray) -> Array:
+        return cupy.asarray(np.ascontiguousarray(values))
+
+    @_primitive
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
-        return self._device.download(arrays)
+        found = self._device.download([array.trace.data if isinstance(array, Rows) else array for array in arrays])
+        return [
+            host.reshape(array.layout.widths.size, -1)[:, : array.layout.widths[0]] if isinstance(array, Rows) else host
+            for array, host in zip(arrays, found, strict=True)
+        ]
 
-    def slope(self, rows: Array, flat: int) -> Array:
-        out = cupy.empty(rows.shape, np.float32)
-        self._launch("traces", f"slope_{rows.dtype}", rows.size, rows, *rows.shape, flat, out)
+    @_on_device
+    def empty(self, shape: Shape, dtype: Any) -> Array:
+        return cupy.empty(shape, dtype)
+
+    @_primitive
+    def zeros(self, shape: Shape, dtype: Any) -> Array:
+        return cupy.zeros(shape, dtype)
+
+    @_primitive
+    def flatnonzero(self, flags: Array) -> Array:
+        return cupy.flatnonzero(flags)
+
+    @_primitive
+    def cumsum(self, counts: Array) -> Array:
+        return cupy.cumsum(counts)
+
+    @_primitive
+    def take(self, array: Array, rows: Array) -> Array:
+        return cupy.take(array, rows, axis=0) if rows.size else cupy.empty((0, *array.shape[1:]), array.dtype)
+
+    @_primitive
+    def concatenate(self, arrays: Sequence[Array]) -> Array:
+        return arrays[0] if len(arrays) == 1 else cupy.concatenate(arrays)
+
+    @_primitive
+    def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
+        self._device.prepare(kernel, threads, arguments)()
+
+    @_on_device
+    def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+        return self._device.prepare(kernel, threads, arguments)
+
+    @_primitive
+    def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
+        self._device.repeat(launches, times)
+
+    @_on_device
+    def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
+        cupy.copyto(costs, objective(positions))
+
+    @_primitive
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
+        out = Layout(widths).empty()
+        kernels.slope.on(self._device, out.layout.size)(cut, flat, out.trace)
         return out
 
-    def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
-        out = cupy.empty((x.shape[0], whole_tiles(x.shape[1] / resampler.step)), np.float32)
+    @_primitive
+    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+        out = Layout(widths).empty()
+        kernels.level.on(self._device, out.layout.size)(cut, out.trace)
+        return out
+
+    @_primitive
+    def resample(self, x: Rows, resampler: Resampler, square: bool = False) -> Array:
+        out = x.layout.derived(resampler.step, lambda widths: np.ceil(widths / resampler.step / TILE) * TILE).empty()
         table = self._device.constant(resampler.table)
-        self._launch(
-            "traces",
-            "resample",
-            out.size,
-            x,
-            *x.shape,
-            table,
-            table.shape[1],
-            PHASE_BITS,
-            resampler.fixed_step,
-            resampler.lead,
-            square,
-            out.shape[1],
-            out,
+        launch = kernels.resample.on(self._device, out.layout.size)
+        launch(x.trace, table, resampler.fixed_step, resampler.lead, PHASE_BITS, square, out.trace)
+        return out
+
+    @_primitive
+    def convolve(self, x: Rows, taps: np.ndarray) -> Array:
+        if taps.size > _LONGEST_DIRECT_FILTER:
+            return spectral.convolve(self._device, x, taps, self._halvings > 0)
+        out, reversed_taps = x.layout.empty(), self._device.constant(taps[::-1].astype(np.float32))
+        kernels.convolve.on(self._device, out.layout.size)(x.trace, reversed_taps, out.trace)
+        return out
+
+    @_primitive
+    def bank_energy(self, x: Rows, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
+        return spectral.bank_energy(self._device, x, bank, widths, self._halvings > 0)
+
+    def _window_peak(self, x: Rows, layout: Layout, step: int, before: int, after: int) -> Rows:
+        out = layout.empty()
+        kernels.window_peak.on(self._device, layout.size)(x.trace, step, before, after, out.trace)
+        return out
+
+    @_primitive
+    def block_peak(self, x: Rows, block: int, reach: int) -> Array:
+        layout = x.layout.derived(("blocks", block), lambda widths: -(-widths // block))
+        own = self._window_peak(x, layout, block, 0, block)
+        return self._window_peak(own, layout, 1, reach, reach + 1) if reach else own
+
+    @_primitive
+    def shannon(self, x: Rows, scale: Rows, block: int) -> Array:
+        out = x.layout.empty()
+        kernels.shannon.on(self._device, x.layout.size)(x.trace, scale.trace, block, out.trace)
+        return out
+
+    @_primitive
+    def guided(self, x: Rows, radius: int, scale: Rows, block: int, epsilon: float) -> Array:
+        gain, rest, out = (x.layout.empty() for _ in range(3))
+        threads = x.layout.size
+        kernels.guided_fit.on(self._device, threads)(
+            x.trace, radius, scale.trace, block, epsilon, gain.trace, rest.trace
         )
+        kernels.guided_apply.on(self._device, threads)(x.trace, radius, gain.trace, rest.trace, out.trace)
         return out
 
-    def _transform(self, x: Array, bank: Sequence[np.ndarray]) -> tuple[Array, int]:
-        """The rows' spectra, at a size that no filter of the bank wraps around."""
-        self._device.bound_plan_cache()
-        size = 2 * next_fast_len((x.shape[1] + max(taps.size for taps in bank) + 1) // 2, real=True)
-        return cupy.fft.rfft(x, n=size), size
+    def first_row(self, x: Rows) -> Array:
+        return x.trace.data[: int(x.layout.widths[0])]
 
-    def _responses(self, bank: Sequence[np.ndarray], size: int) -> Array:
-        return self._device.cached((size, *(taps.tobytes() for taps in bank)), lambda: _spectra(bank, size))
-
-    def convolve(self, x: Array, taps: np.ndarray) -> Array:
-        spectrum, size = self._transform(x, [taps])
-        spectrum *= self._responses([taps], size)
-        return cupy.ascontiguousarray(cupy.fft.irfft(spectrum, n=size)[:, : x.shape[1]])
-
-    def bank_energy(self, x: Array, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
-        (spectrum, size), out = self._transform(x, bank), cupy.zeros(x.shape, np.float32)
-        threads = x.shape[0] * -(-x.shape[1] // BLOCK) * BLOCK
-        for first in range(0, len(bank), _FILTERS_AT_ONCE):
-            group = slice(first, first + _FILTERS_AT_ONCE)
-            outputs = cupy.fft.irfft(spectrum[:, None] * self._responses(bank[group], size), n=size)
-            own = self._device.constant(np.array(widths[group], np.int64))
-            self._launch(
-                "traces", "bank_sum", threads, cupy.ascontiguousarray(outputs), own.size, size, own, x.shape[1], out
-            )
+    def _marked(self, x: Rows, rate: float, mark: Array, are_crossings: bool) -> Points:
+        marked = cupy.flatnonzero(mark)  # waits for the count
+        out = _points(marked.size)
+        kernels.place_marks.on(self._device, marked.size)(x.trace, rate, marked, are_crossings, out)
         return out
 
-    def _window_peak(self, x: Array, step: int, before: int, after: int) -> Array:
-        out = cupy.empty((x.shape[0], -(-x.shape[1] // step)), np.float32)
-        self._launch("traces", "window_peak", out.size, x, *x.shape, step, before, after, out.shape[1], out)
+    @_primitive
+    def peaks(self, x: Rows, rate: float, radius: int, scale: Rows, block: int, floor: float) -> Points:
+        mark = cupy.empty(x.layout.size, np.bool_)
+        kernels.mark_peaks.on(self._device, mark.size)(x.trace, radius, scale.trace, block, floor, mark)
+        return self._marked(x, rate, mark, are_crossings=False)
+
+    @_primitive
+    def crossings(self, x: Rows, rate: float) -> Points:
+        mark = cupy.empty(x.layout.size, np.bool_)
+        kernels.mark_crossings.on(self._device, mark.size)(x.trace, mark)
+        return self._marked(x, rate, mark, are_crossings=True)
+
+    @_primitive
+    def extremum(self, x: Rows, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
+        out = _points(at.row.size)._replace(row=at.row)
+        kernels.extremum.on(self._device, at.row.size)(x.trace, rate, at, first, last, signed, out)
         return out
 
-    def block_peak(self, x: Array, block: int, reach: int) -> Array:
-        own = self._window_peak(x, block, 0, block)
-        return self._window_peak(own, 1, reach, reach + 1) if reach else own
-
-    def shannon(self, x: Array, scale: Array, block: int) -> Array:
-        out = cupy.empty(x.shape, np.float32)
-        self._launch("traces", "shannon", x.size, x, *x.shape, scale, scale.shape[1], block, out)
+    @_primitive
+    def gather(self, x: Rows, rate: float, at: Points, shift: int) -> Array:
+        out = cupy.empty(at.row.size, np.float32)
+        kernels.gather.on(self._device, out.size)(x.trace, rate, at, shift, out)
         return out
 
-    def guided(self, x: Array, radius: int, scale: Array, block: int, epsilon: float) -> Array:
-        a, b, out = (cupy.empty(x.shape, np.float32) for _ in range(3))
-        run = max(2 * radius + 1, 8)
-        threads, common = x.shape[0] * -(-x.shape[1] // run), (x, *x.shape, radius, run)
-        self._launch("traces", "guided_fit", threads, *common, scale, scale.shape[1], block, float(epsilon), a, b)
-        self._launch("traces", "guided_apply", threads, *common, a, b, out)
-        return out
+    @_primitive
+    def patches(self, x: Rows, rate: float, at: Points, patch: Patch, out: Array) -> None:
+        patching = kernels.Patching(patch.first, patch.size, patch.column, patch.signed, SQUASH)
+        kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
 
-    def _marked(self, x: Array, rate: float, kernel: str, *arguments: Any) -> Points:
-        mark = cupy.empty(x.shape, np.bool_)
-        self._launch("points", kernel, x.size, x, *x.shape, *arguments, mark)
-        index = cupy.flatnonzero(mark)  # waits for the count
-        found = Points(*(cupy.empty(index.size, kind) for kind in (np.int32, np.float32, np.float32)))
-        self._launch(
-            "points",
-            "place_marks",
-            index.size,
-            x,
-            x.shape[1],
-            float(rate),
-            index,
-            index.size,
-            kernel == "mark_crossings",
-            *found,
-        )
-        return found
-
-    def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
-        return self._marked(x, rate, "mark_peaks", radius, scale, scale.shape[1], block, float(floor))
-
-    def crossings(self, x: Array, rate: float) -> Points:
-        return self._marked(x, rate, "mark_crossings")
-
-    def extremum(self, x: Array, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
-        found, count = _like(at), at.row.size
-        self._launch("points", "extremum", count, x, x.shape[1], float(rate), *at, count, first, last, signed, *found)
-        return Points(at.row, *found)
-
-    def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
-        value = cupy.empty(at.row.size, np.float32)
-        self._launch(
-            "points", "gather", value.size, x, x.shape[1], float(rate), at.row, at.time, value.size, shift, value
-        )
-        return value
-
-    def patches(
-        self, x: Array, rate: float, at: Points, first: float, gain: Array, out: Array, column: int, count: int
-    ) -> None:
-        self._launch(
-            "points",
-            "patches",
-            gain.size * count,
-            x,
-            x.shape[1],
-            float(rate),
-            at.row,
-            at.time,
-            gain,
-            gain.size,
-            float(first),
-            count,
-            SQUASH,
-            out.shape[1],
-            column,
-            out,
-        )
-
+    @_primitive
     def network(self, inputs: Array, layers: Layers) -> Array:
-        for depth, (weights, bias) in enumerate(layers, 1):
-            inputs = cupy.matmul(inputs, self._device.constant(weights))
-            inputs += self._device.constant(bias)
-            if depth < len(layers):
-                cupy.maximum(inputs, np.float32(0), out=inputs)
-        return inputs
+        widths = np.array([inputs.shape[1], *(bias.size for _, bias in layers)], np.int32)
+        if widths.max() > kernels.WIDEST_LAYER:
+            raise DeviceError(f"on CUDA a network's layers may be {kernels.WIDEST_LAYER} wide; use --device cpu")
+        weights = self._device.constant(np.concatenate([part.ravel() for layer in layers for part in layer]))
+        out = cupy.empty((inputs.shape[0], int(widths[-1])), np.float32)
+        threads = -(-inputs.shape[0] // kernels.NETWORK_ROWS) * BLOCK
+        kernels.network.on(self._device, threads)(inputs, weights, self._device.constant(widths), out)
+        return out
 
-    def search(self, search: Search, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
-        return swarm.run(self._device, search, objective)
+    @_on_device
+    def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
+        basis, target = map(self._device.constant, fit.folded())
+        arguments = (positions, basis, target, fit.weight, costs)
+        return self._device.prepare(kernels.cosine_cost, costs.size * kernels.WARP, arguments)

@@ -1,15 +1,20 @@
 """The default detector: a small network scores each peak's shape, and a second one its context.
 
-`shape` runs on the device. `context`, `rhythm`, `labels` and `fusion` see only the candidates that pass it.
+`shape` scans the samples. `context`, `rhythm`, `labels` and `fusion` see only the candidates that pass it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from gpuqrs.detectors.learned import context, fusion, labels, rhythm, shape
+from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
-from gpuqrs.engine.detector import Beats, Candidates, Detector, Found, parameter
+from gpuqrs.detectors.learned.rhythm import Prior
+from gpuqrs.engine.detector import Detector, Found, parameter
+from gpuqrs.engine.lists import Beats, Candidates, collect
 from gpuqrs.engine.stages import Rows
 
 
@@ -31,27 +36,26 @@ class Learned(Detector):
     def model(self) -> Model:
         return load_model(self.weights)
 
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.bias, self.rhythm, self.refractory)
+
     def identity(self) -> str:
         return f"{super().identity()} {self.model.digest}"
 
     def scan(self, rows: Rows, details: bool) -> Found:
         return shape.scan(rows, self.model)
 
-    def decide(self, candidates: Candidates, details: bool) -> Beats:
-        return self._choose(context.weigh(candidates, self.model), details)
+    def prepare(self, candidates: Candidates) -> Candidates:
+        return rhythm.with_course(context.weigh(shape.with_first_odds(candidates), self.model))
 
-    def fuse(self, candidates: Candidates, leads: np.ndarray) -> Beats:
-        """One list of beats per record, where record k is signals leads[k]:leads[k + 1]."""
-        return self._choose(fusion.merge(context.weigh(candidates, self.model), leads), True)
+    def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
+        return rhythm.with_course(fusion.merge(candidates, leads))
 
-    def path(self, evidence: context.Evidence) -> np.ndarray:
-        return rhythm.best_path(evidence, (self.bias, self.rhythm, self.refractory))
-
-    def _choose(self, evidence: context.Evidence, details: bool) -> Beats:
-        keep = self.path(evidence)
-        offsets, sample = np.searchsorted(keep, evidence.offsets), evidence.sample[keep]
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        keep = rhythm.best_paths(candidates, [variant.prior for variant in variants])
+        kept = collect(candidates, keep)
         if not details:
-            return Beats(offsets, sample)
-        confidence = 1 / (1 + np.exp(-np.clip(evidence.odds[keep], -30, 30)))
-        columns = {"confidence": confidence, "label": labels.classify(evidence, keep, self.model)}
-        return Beats(offsets, sample, columns, rhythm.unreadable(evidence, keep))
+            return Beats(kept.offsets, kept.sample)
+        columns = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)
+        return Beats(kept.offsets, kept.sample, columns, rhythm.unreadable(candidates, keep))

@@ -1,149 +1,316 @@
 """Normal, supraventricular or ventricular: each beat against the rhythm and the record's dominant beat."""
 
 import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends import get_backend
-from gpuqrs.backends.jit import jit
-from gpuqrs.detectors.learned.context import Evidence, likeness, squash, usual_intervals
+from gpuqrs._signals import pieces
+from gpuqrs.backends.base import Array, Backend
+from gpuqrs.backends.language import Bytes, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
+from gpuqrs.detectors.learned.evidence import (
+    FIRST_SHAPE,
+    NOISE,
+    ODDS_STEP,
+    QRS_SHAPES,
+    SHAPE_STEP,
+    SHAPES,
+    Evidence,
+    height_over,
+    likeness,
+    squash,
+)
+from gpuqrs.detectors.learned.label_features import (
+    Features,
+    Form,
+    Four,
+    Kin,
+    Neighbours,
+    Regularity,
+    Steadiness,
+    Timing,
+    Waves,
+)
 from gpuqrs.detectors.learned.model import Model
-from gpuqrs.detectors.learned.shape import ODDS_STEP, SHAPE_STEP
+from gpuqrs.detectors.learned.tempo import BLOCK, Block, Tempo, Tick, first_block, tempo_of
+from gpuqrs.engine.lists import Kept
 
-FEATURES = 64
-LABELS = np.frombuffer(b"NSV", np.uint8)
-_BLOCK = 128  # beats that share one dominant beat
-_PANEL = 25  # beats, from the block and its neighbours, among which the dominant one is sought
-
-
-@jit
-def _dominant(
-    panel: np.ndarray, earliness: np.ndarray, beats: np.ndarray, first_odds: np.ndarray, summary: np.ndarray
-) -> int:
-    """The beat most like the others that are on time and not ventricular by their shape."""
-    votes = np.zeros(panel.size)
-    weight = np.empty(panel.size)
-    for a, k in enumerate(panel):
-        weight[a] = min(earliness[k], 1.0) ** 4 * (0.3 if first_odds[beats[k], 1] > 0 else 1.0)
-    for a in range(panel.size):
-        for b in range(a):
-            alike = max(likeness(summary, beats[panel[a]], beats[panel[b]]) - 0.7, 0.0) ** 2
-            votes[a], votes[b] = votes[a] + alike * weight[b], votes[b] + alike * weight[a]
-    return beats[panel[np.argmax(votes * np.sqrt(weight))]]
+_NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"  # the network's first outputs, in this order
+_ODD = 0.7  # unlikeness from which a beat is compared with the other odd ones
+_AT_ONCE = 1 << 18  # beats whose features are held together
 
 
-@jit
-def _features(e: Evidence, beats: np.ndarray, out: np.ndarray) -> None:
-    """One signal."""
-    n, time, summary = beats.size, e.time, e.summary
-    local, before = usual_intervals(time, beats, 11), np.empty(n + 1)
-    for k in range(n + 1):
-        before[k] = min(time[beats[k]] - time[beats[k - 1]], 3.0) if 0 < k < n else local[min(k, n - 1)]
-    earliness, jitter = before[:n] / local, np.zeros(n + 1)
-    for k in range(n):
-        jitter[k + 1] = jitter[k] + min(abs(before[k + 1] - before[k]) / local[k], 0.15)
-    unlike = np.empty(n)
-    for start in range(0, n, _BLOCK):
-        low, high = max(start - _BLOCK, 0), min(start + 2 * _BLOCK, n)
-        panel = np.arange(low, high, (high - low) // _PANEL | 1)
-        model = _dominant(panel, earliness, beats, e.first_odds, summary)
-        spread = np.empty(panel.size)
-        for a, k in enumerate(panel):
-            spread[a] = 1 - likeness(summary, beats[k], model)
-        usual_spread, intervals = np.sort(spread)[panel.size // 3], np.sort(before[low:high:3])
-        mean_rr, slow_rr = before[low:high].mean(), intervals[intervals.size * 17 // 20]
-        for k in range(start, min(start + _BLOCK, n)):
-            i, row = beats[k], out[k]
-            unlike[k] = row[0] = 3 * math.sqrt(max(1 - likeness(summary, i, model), 0.0))
-            row[1], row[2] = 3 * math.sqrt(max(usual_spread, 0.0)), 2 * squash(e.height[i] - e.height[model], 3)
-            for c, j in enumerate((i, model)):
-                row[3 + 3 * c], row[4 + 3 * c] = e.first_odds[j, 1] * ODDS_STEP / 4, e.first_odds[j, 2] * ODDS_STEP / 4
-                row[5 + 3 * c] = summary[j, 0] * SHAPE_STEP
-            fast = slow = 0.0
-            for d in range(1, summary.shape[1]):
-                difference = ((np.float64(summary[i, d]) - summary[model, d]) * SHAPE_STEP) ** 2
-                fast, slow = (fast + difference, slow) if d <= 8 else (fast, slow + difference)
-            row[9], row[10], row[11] = math.sqrt(fast), math.sqrt(slow), min(e.odds[i], 8.0) / 4
-            for c in range(4):  # the two intervals before the beat and the two after
-                interval = before[min(max(k - 1 + c, 0), n)]
-                row[12 + c], row[16 + c] = 6 * squash(interval / local[k] - 1, 1), 6 * squash(interval / mean_rr - 1, 1)
-            row[20], row[21] = 4 * (before[k] / slow_rr - 1), 6 * squash(before[k] / before[max(k - 1, 0)] - 1, 1)
-            row[22], row[23] = 6 * squash(before[k + 1] / before[k] - 1, 1), 2 * mean_rr
-            row[24], row[25] = 2 * min(before[k], 1.5), 4 * (local[k] / mean_rr - 1)
-            for c, reach in enumerate((5, 24)):  # an irregular rhythm makes earliness mean less
-                a, b = max(k - reach, 0), min(k + reach, n)
-                row[26 + c] = 20 * (jitter[b] - jitter[a]) / (b - a)
-            row[28] = 10 * (intervals[intervals.size * 3 // 5] - intervals[intervals.size * 2 // 5]) / mean_rr
-    for k in range(n):
-        i, row = beats[k], out[k]
-        for c, step in enumerate((-2, -1, 1, 2)):
-            other = min(max(k + step, 0), n - 1)
-            row[29 + c], row[33 + c] = unlike[other], e.first_odds[beats[other], 1] * ODDS_STEP / 4
-            if abs(step) == 1:
-                row[36 + c] = 3 * math.sqrt(max(1 - likeness(summary, i, beats[other]), 0.0))
-                row[38 + c] = 2 * squash(e.height[i] - e.height[beats[other]], 3)
-                row[40 + c] = e.first_odds[beats[other], 2] * ODDS_STEP / 4
-    _add_kin(e, beats, unlike, out)
-    _add_regularity(before, out)
+class _Departure:
+    """How a beat departs from the dominant one."""
+
+    unlikeness: float
+    qrs: float
+    waves: float
 
 
-@jit
-def _add_regularity(before: np.ndarray, out: np.ndarray) -> None:
-    """An early beat stands out from steady intervals. In atrial fibrillation there are none to stand out from."""
-    n = len(out)
-    steady = np.zeros((3, n + 1))  # running counts of intervals close to the one before, and to the one before that
-    for k in range(n):
-        step, skip = abs(before[k + 1] / before[k] - 1), abs(before[k + 1] / before[max(k - 1, 0)] - 1)
-        for c, close in enumerate((step < 0.03, step < 0.08, skip < 0.04)):
-            steady[c, k + 1] = steady[c, k] + close
-    for k in range(n):
-        for c, (back, on) in enumerate(((10, 0), (0, 10), (40, 40))):
-            low, high = max(k - back, 0), min(k + on, n)
-            for kind in range(3):
-                out[k, 48 + 3 * c + kind] = 4 * (steady[kind, high] - steady[kind, low] + 0.5) / (high - low + 1)
-        low, high = max(k - 24, 0), min(k + 25, n)
-        shorter = same = same_after = between = 0
-        for j in range(low, high):
-            ratio = before[j] / before[k]
-            shorter, same = shorter + (ratio < 0.96), same + (0.96 <= ratio <= 1.04)
-            between, same_after = (
-                between + (1.04 < ratio < 1.2),
-                same_after + (abs(before[j] / before[k + 1] - 1) < 0.04),
-            )
-        for c, count in enumerate((shorter, same, same_after, between)):
-            out[k, 57 + c] = 4 * math.sqrt(count / (high - low))
-        low, high = max(k - 12, 0), min(k + 13, n)
-        for c, column in enumerate((4, 10, 9)):  # the shape network's view, and how much the waves vary
-            out[k, 61 + c] = out[low:high, column].mean()
+class _Odd(NamedTuple):
+    """Each list's odd beats, from where its beats begin; their count; and each beat's place among them, or -1."""
+
+    beats: SmallInts
+    count: SmallInts
+    place: SmallInts
 
 
-@jit
-def _add_kin(e: Evidence, beats: np.ndarray, unlike: np.ndarray, out: np.ndarray) -> None:
-    """Beats of one shape share a class, so each also gets the means over the nearby beats that look like it."""
-    n = beats.size
-    odd = np.flatnonzero(unlike > 0.7)
-    for k in range(n):
-        out[k, 43], out[k, 44], out[k, 45], out[k, 46] = out[k, 3], out[k, 12], out[k, 22], 0.0
-    for place, k in enumerate(odd):
-        weights, shape, early, pause = 1.0, out[k, 3], out[k, 12], out[k, 22]
+class _Line(NamedTuple):
+    """One list's beats."""
+
+    candidate: Ints
+    ticks: Sequence[Tick]
+    usual: Floats
+    departures: Sequence[_Departure]
+
+
+@helper
+def _block_of(kept: Kept, tempo: Tempo, beat: int) -> Block:
+    owner = tempo.owner[beat]
+    return tempo.blocks[first_block(kept.offsets, owner) + (beat - kept.offsets[owner]) // BLOCK]
+
+
+@helper
+def _unlikeness(e: Evidence, i: int, j: int) -> float:
+    return 3 * math.sqrt(max(1 - likeness(e.summary, i, j), 0.0))
+
+
+@helper
+def _distance(e: Evidence, i: int, j: int, first: int, stop: int) -> float:
+    total = 0
+    for d in range(FIRST_SHAPE + first, FIRST_SHAPE + stop):
+        total += (int(e.summary[i, d]) - int(e.summary[j, d])) ** 2
+    return math.sqrt(total) * SHAPE_STEP
+
+
+@kernel
+def _measure_departure(beat: int, e: Evidence, kept: Kept, tempo: Tempo, departures: Sequence[_Departure]) -> None:
+    i, dominant, out = kept.candidate[beat], int(_block_of(kept, tempo, beat).dominant), departures[beat]
+    out.unlikeness = _unlikeness(e, i, dominant)
+    out.qrs = _distance(e, i, dominant, 0, QRS_SHAPES)
+    out.waves = _distance(e, i, dominant, QRS_SHAPES, SHAPES)
+
+
+@kernel
+def _list_odd_beats(owner: int, kept: Kept, departures: Sequence[_Departure], out: _Odd) -> None:
+    first, count = kept.offsets[owner], 0
+    for beat in range(first, kept.offsets[owner + 1]):
+        out.place[beat] = -1
+        if departures[beat].unlikeness > _ODD:
+            out.beats[first + count], out.place[beat] = beat - first, count
+            count += 1
+    out.count[owner] = count
+
+
+@helper
+def _ventricular(e: Evidence, i: int) -> float:
+    return e.by_shape[i].ventricular * ODDS_STEP / 4
+
+
+@helper
+def _supraventricular(e: Evidence, i: int) -> float:
+    return e.by_shape[i].supraventricular * ODDS_STEP / 4
+
+
+@helper
+def _describe_waves(e: Evidence, i: int, out: Waves) -> None:
+    out.ventricular = _ventricular(e, i)
+    out.supraventricular = _supraventricular(e, i)
+    out.noise = e.summary[i, NOISE] * SHAPE_STEP
+
+
+@helper
+def _describe_form(e: Evidence, i: int, departure: _Departure, block: Block, out: Form) -> None:
+    out.unlikeness = departure.unlikeness
+    out.usual_unlikeness = 3 * math.sqrt(max(block.usual_unlikeness, 0.0))
+    out.height = height_over(e.height, i, int(block.dominant))
+    _describe_waves(e, i, out.own)
+    _describe_waves(e, int(block.dominant), out.dominant)
+    out.qrs_distance = departure.qrs
+    out.waves_distance = departure.waves
+    out.odds = min(e.odds[i], 8.0) / 4
+
+
+@helper
+def _interval(line: _Line, k: int) -> float:
+    """That ends at beat k, held within the list."""
+    return line.ticks[min(max(k, 0), line.candidate.size)].interval
+
+
+@helper
+def _excess(interval: float, yardstick: float) -> float:
+    return 6 * squash(interval / yardstick - 1, 1)
+
+
+@helper
+def _describe_intervals(line: _Line, k: int, yardstick: float, out: Four) -> None:
+    out.second_before = _excess(_interval(line, k - 1), yardstick)
+    out.before = _excess(_interval(line, k), yardstick)
+    out.after = _excess(_interval(line, k + 1), yardstick)
+    out.second_after = _excess(_interval(line, k + 2), yardstick)
+
+
+@helper
+def _jitter(line: _Line, k: int, reach: int) -> float:
+    low, high = max(k - reach, 0), min(k + reach, line.candidate.size)
+    return 20 * (line.ticks[high].jitter - line.ticks[low].jitter) / (high - low)
+
+
+@helper
+def _describe_timing(line: _Line, k: int, block: Block, out: Timing) -> None:
+    interval = _interval(line, k)
+    _describe_intervals(line, k, line.usual[k], out.over_usual)
+    _describe_intervals(line, k, block.mean_interval, out.over_mean)
+    out.over_slow = 4 * (interval / block.slow_interval - 1)
+    out.over_previous = _excess(interval, _interval(line, k - 1))
+    out.pause = _excess(_interval(line, k + 1), interval)
+    out.mean_interval = 2 * block.mean_interval
+    out.interval = 2 * min(interval, 1.5)
+    out.usual_over_mean = 4 * (line.usual[k] / block.mean_interval - 1)
+    out.jitter_near = _jitter(line, k, 5)
+    out.jitter_far = _jitter(line, k, 24)
+    out.spread = 10 * block.spread / block.mean_interval
+
+
+@helper
+def _describe_neighbours(e: Evidence, line: _Line, k: int, out: Neighbours) -> None:
+    last, beats, departures = line.candidate.size - 1, line.candidate, line.departures
+    second_before, before, after, second_after = max(k - 2, 0), max(k - 1, 0), min(k + 1, last), min(k + 2, last)
+    out.unlikeness.second_before = departures[second_before].unlikeness
+    out.unlikeness.before = departures[before].unlikeness
+    out.unlikeness.after = departures[after].unlikeness
+    out.unlikeness.second_after = departures[second_after].unlikeness
+    out.ventricular.second_before = _ventricular(e, beats[second_before])
+    out.ventricular.before = _ventricular(e, beats[before])
+    out.ventricular.after = _ventricular(e, beats[after])
+    out.ventricular.second_after = _ventricular(e, beats[second_after])
+    out.unlike_it.before = _unlikeness(e, beats[k], beats[before])
+    out.unlike_it.after = _unlikeness(e, beats[k], beats[after])
+    out.height_over_it.before = height_over(e.height, beats[k], beats[before])
+    out.height_over_it.after = height_over(e.height, beats[k], beats[after])
+    out.supraventricular.before = _supraventricular(e, beats[before])
+    out.supraventricular.after = _supraventricular(e, beats[after])
+
+
+@helper
+def _describe_kin(e: Evidence, line: _Line, k: int, odd: SmallInts, place: int, own: Features, out: Kin) -> None:
+    """`own` has the beat's form and timing already. It is at `place` among the `odd` beats, or that is -1."""
+    weights, ventricular = 1.0, float(own.form.own.ventricular)
+    earlier, pause = float(own.timing.over_usual.second_before), float(own.timing.pause)
+    out.number = out.share = 0
+    if place >= 0:
         low, high = max(place - 12, 0), min(place + 13, odd.size)
-        for other in odd[low:high]:
-            weight = max(10 * likeness(e.summary, beats[k], beats[other]) - 9, 0.0) * (other != k)
-            weights, shape = weights + weight, shape + weight * out[other, 3]
-            early, pause = early + weight * out[other, 12], pause + weight * out[other, 22]
-        out[k, 43], out[k, 44], out[k, 45] = shape / weights, early / weights, pause / weights
-        out[k, 46], out[k, 47] = math.sqrt(weights) / 2, 3 * weights / (odd[high - 1] - odd[low] + 8)
+        for near in range(low, high):
+            other = odd[near]
+            weight = 10 * likeness(e.summary, line.candidate[k], line.candidate[other]) - 9
+            if weight > 0 and other != k:
+                weights += weight
+                ventricular += weight * _ventricular(e, line.candidate[other])
+                earlier += weight * _excess(_interval(line, other - 1), line.usual[other])
+                pause += weight * _excess(_interval(line, other + 1), _interval(line, other))
+        out.number = math.sqrt(weights) / 2
+        out.share = 3 * weights / (odd[high - 1] - odd[low] + 8)
+    out.ventricular = ventricular / weights
+    out.earlier_interval = earlier / weights
+    out.pause = pause / weights
 
 
-@jit
-def features(e: Evidence, keep: np.ndarray) -> np.ndarray:
-    out, ends = np.zeros((keep.size, FEATURES), np.float32), np.searchsorted(keep, e.offsets)
-    for s in range(e.lengths.size):
-        if ends[s + 1] > ends[s]:
-            _features(e, keep[ends[s] : ends[s + 1]], out[ends[s] : ends[s + 1]])
-    return out
+@helper
+def _describe_steadiness(line: _Line, start: int, stop: int, out: Steadiness) -> None:
+    low, high = max(start, 0), min(stop, line.candidate.size)
+    first, last, scale = line.ticks[low], line.ticks[high], 4 / (high - low + 1)
+    out.very_steady = scale * (last.very_steady - first.very_steady + 0.5)
+    out.steady = scale * (last.steady - first.steady + 0.5)
+    out.alternating = scale * (last.alternating - first.alternating + 0.5)
 
 
-def classify(evidence: Evidence, keep: np.ndarray, model: Model) -> np.ndarray:
-    scores = get_backend("cpu").network(features(evidence, keep), model.networks["label"])
-    return LABELS[scores[:, : LABELS.size].argmax(axis=1)]
+@helper
+def _describe_regularity(e: Evidence, line: _Line, k: int, out: Regularity) -> None:
+    _describe_steadiness(line, k - 10, k, out.before)
+    _describe_steadiness(line, k, k + 10, out.after)
+    _describe_steadiness(line, k - 40, k + 40, out.around)
+
+    low, high = max(k - 24, 0), min(k + 25, line.candidate.size)
+    own, following, ticks = _interval(line, k), _interval(line, k + 1), line.ticks[low:high]
+    shorter = same = same_as_next = longer = 0
+    for j in range(len(ticks)):
+        ratio = ticks[j].interval / own
+        shorter += ratio < 0.96
+        same += (ratio >= 0.96) & (ratio <= 1.04)
+        longer += (ratio > 1.04) & (ratio < 1.2)
+        same_as_next += abs(ticks[j].interval / following - 1) < 0.04
+    out.shorter = 4 * math.sqrt(shorter / (high - low))
+    out.same = 4 * math.sqrt(same / (high - low))
+    out.same_as_next = 4 * math.sqrt(same_as_next / (high - low))
+    out.a_little_longer = 4 * math.sqrt(longer / (high - low))
+
+    low, high = max(k - 12, 0), min(k + 13, line.candidate.size)
+    supraventricular = waves = qrs = 0.0
+    for j in range(low, high):
+        supraventricular += _supraventricular(e, line.candidate[j])
+        waves += line.departures[j].waves
+        qrs += line.departures[j].qrs
+    out.mean_supraventricular = supraventricular / (high - low)
+    out.mean_waves_distance = waves / (high - low)
+    out.mean_qrs_distance = qrs / (high - low)
+
+
+@kernel
+def _describe(
+    n: int,
+    e: Evidence,
+    kept: Kept,
+    tempo: Tempo,
+    departures: Sequence[_Departure],
+    odd: _Odd,
+    skipped: int,
+    table: Sequence[Features],
+) -> None:
+    beat, out = skipped + n, table[n]
+    owner, block = tempo.owner[beat], _block_of(kept, tempo, beat)
+    first, stop = kept.offsets[owner], kept.offsets[owner + 1]
+    line = _Line(
+        kept.candidate[first:stop], tempo.ticks[first + owner :], tempo.usual[first:stop], departures[first:stop]
+    )
+    k = beat - first
+    _describe_form(e, kept.candidate[beat], departures[beat], block, out.form)
+    _describe_timing(line, k, block, out.timing)
+    _describe_neighbours(e, line, k, out.neighbours)
+    _describe_kin(e, line, k, odd.beats[first : first + odd.count[owner]], odd.place[beat], out, out.kin)
+    _describe_regularity(e, line, k, out.regularity)
+
+
+def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, Array]]:
+    """The network's input for some of the beats at a time, after the number of the first."""
+    beats, lists, tempo = kept.sample.size, kept.offsets.size - 1, tempo_of(backend, e, kept)
+    departures = backend.empty((beats, width_of(_Departure)), np.float64)
+    _measure_departure.on(backend, beats)(e, kept, tempo, departures)
+    odd = _Odd(*(backend.empty(size, np.int32) for size in (beats, lists, beats)))
+    _list_odd_beats.on(backend, lists)(kept, departures, odd)
+    for piece in pieces(beats, _AT_ONCE):
+        inputs = backend.empty((piece.stop - piece.start, width_of(Features)), np.float32)
+        _describe.on(backend, piece.stop - piece.start)(e, kept, tempo, departures, odd, piece.start, inputs)
+        yield piece.start, inputs
+
+
+@kernel
+def _conclude(
+    n: int, e: Evidence, kept: Kept, skipped: int, scores: FloatTable, label: Bytes, confidence: Floats
+) -> None:
+    normal, supraventricular, ventricular = scores[n, 0], scores[n, 1], scores[n, 2]
+    label[skipped + n] = _NORMAL
+    if max(supraventricular, ventricular) > normal:
+        label[skipped + n] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
+    odds = min(max(e.odds[kept.candidate[skipped + n]], np.float32(-30)), np.float32(30))
+    confidence[skipped + n] = np.float32(1) / (np.float32(1) + math.exp(-odds))
+
+
+def classify(backend: Backend, e: Evidence, kept: Kept, model: Model) -> dict[str, Array]:
+    """Each beat's `confidence` and `label`."""
+    label, confidence = backend.empty(kept.sample.size, np.uint8), backend.empty(kept.sample.size, np.float32)
+    for skipped, inputs in features(backend, e, kept):
+        scores = backend.network(inputs, model.networks["label"])
+        _conclude.on(backend, inputs.shape[0])(e, kept, skipped, scores, label, confidence)
+    return {"confidence": confidence, "label": label}

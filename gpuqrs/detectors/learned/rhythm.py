@@ -1,121 +1,236 @@
 """The most likely sequence of beats, and the stretches where no sequence can be trusted."""
 
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from gpuqrs.backends.jit import jit
-from gpuqrs.detectors.learned.context import Evidence, likely_beats, usual_intervals
+from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.language import (
+    PRIVATE,
+    Doubles,
+    DoubleTable,
+    Flags,
+    FlagTable,
+    Floats,
+    IntTable,
+    SmallInts,
+    SmallIntTable,
+    helper,
+    kernel,
+)
+from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, likely_beats, usual_intervals
+from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.ordering import Window
 
 _HOPELESS = -4.0
 _CLEAR = 4.0  # log-odds, either way, beyond which a candidate leaves no doubt
 _LOOK_BACK = 3.0  # seconds
 _WORST_INTERVAL = 0.5
+_USUAL_OF = 15  # intervals
 _DOUBT_WINDOW = 2.5  # seconds either side
 _UNREADABLE = 1.5  # summed doubt in that window
 _SILENCE = 8.0  # seconds without a beat
 
 
-@jit
-def _doubt(time: np.ndarray, odds: np.ndarray) -> np.ndarray:
-    """Around each candidate, roughly how many others could go either way."""
-    total, out = np.zeros(time.size + 1), np.empty(time.size)
+class Prior(NamedTuple):
+    """One variant's parameters, as `Learned` explains them."""
+
+    bias: float
+    rhythm: float
+    refractory: float
+
+
+class _Course(NamedTuple):
+    """At each candidate: roughly how many others nearby could go either way, and the usual interval."""
+
+    time: Doubles
+    odds: Floats
+    doubt: Doubles
+    interval: Floats
+
+
+class _Scratch(NamedTuple):
+    likely: SmallInts
+    intervals: Floats
+    medians: Floats
+    totals: Doubles
+
+
+@helper
+def _add_up_doubt(time: Doubles, odds: Floats, totals: Doubles, out: Doubles) -> None:
+    total = 0.0
     for i in range(time.size):
-        total[i + 1] = total[i] + max(1 - abs(odds[i]) / _CLEAR, 0.0) ** 2
+        total += max(1 - abs(odds[i]) / _CLEAR, 0.0) ** 2
+        totals[i] = total
     low = high = 0
     for i in range(time.size):
         while time[low] < time[i] - _DOUBT_WINDOW:
             low += 1
         while high < time.size and time[high] < time[i] + _DOUBT_WINDOW:
             high += 1
-        out[i] = total[high] - total[low]
-    return out
+        out[i] = totals[high - 1] - (totals[low - 1] if low > 0 else 0.0)
 
 
-@jit
-def _path(time: np.ndarray, odds: np.ndarray, rules: tuple[float, ...], keep: np.ndarray) -> None:
-    """Maximise the beats' summed log-odds, less a cost for odd intervals that grows with the doubt nearby."""
-    bias, weight, refractory = rules
-    score, back = np.full(time.size, -np.inf), np.full(time.size, -1)
-    settled, leader, start = -1, -1, 0
+@kernel
+def _chart(s: int, e: Evidence, scratch: _Scratch, out: _Course, window: Window = PRIVATE) -> None:
+    first, stop = e.timeline.offsets[s], e.timeline.offsets[s + 1]
+    if stop == first:
+        return
+    _add_up_doubt(e.time[first:stop], e.odds[first:stop], scratch.totals[first:stop], out.doubt[first:stop])
+    likely, intervals, medians = scratch.likely[first:stop], scratch.intervals[first:stop], scratch.medians[first:stop]
+    count = likely_beats(e, s, likely)
+    for k in range(count - 1):
+        intervals[k] = e.time[likely[k + 1]] - e.time[likely[k]]
+    usual_intervals(intervals[: max(count, 1)], _USUAL_OF, window, medians)
+    k = 0
+    for i in range(first, stop):
+        k += k + 1 < count and likely[k] < i
+        out.interval[i] = medians[k]
+
+
+def with_course(candidates: Candidates) -> Candidates:
+    """With the columns that every variant's search needs."""
+    backend, count, e = candidates.backend, candidates.count, evidence_of(candidates)
+    scratch = _Scratch(*(backend.empty(count, kind) for kind in (np.int32, np.float32, np.float32, np.float64)))
+    course = _Course(e.time, e.odds, backend.empty(count, np.float64), backend.empty(count, np.float32))
+    _chart.on(backend, candidates.signals)(e, scratch, course)
+    return dataclasses.replace(candidates, columns={**candidates.columns, **course._asdict()})
+
+
+@helper
+def _best_by_odds(course: _Course, prior: Prior, score: Doubles, back: SmallInts, keep: Flags) -> None:
+    """Maximise the beats' summed log-odds, with none closer than the refractory time."""
+    time, start = course.time, 0
+    leader, leader_score = -1, 0.0  # the best end that any later beat may follow
+    last, last_score = -1, 0.0
     for i in range(time.size):
-        if odds[i] + bias < _HOPELESS:
+        score[i], keep[i] = -math.inf, False
+        back[i] = -1
+        if course.odds[i] + prior.bias < _HOPELESS:
             continue
-        while time[start] < time[i] - refractory:  # `leader` is the best end that any later beat may follow
-            if score[start] > (score[leader] if leader >= 0 else 0.0):
-                leader = start
+        while time[start] < time[i] - prior.refractory:
+            if score[start] > leader_score:
+                leader, leader_score = start, score[start]
             start += 1
-        score[i], back[i] = odds[i] + bias + (score[leader] if leader >= 0 else 0.0), leader
-        if score[i] > (score[settled] if settled >= 0 else 0.0):
-            settled = i
-    while settled >= 0:
-        keep[settled], settled = True, back[settled]
+        score[i] = course.odds[i] + prior.bias + leader_score
+        back[i] = leader
+        if score[i] > last_score:
+            last, last_score = i, score[i]
+    while last >= 0:
+        keep[last] = True
+        last = back[last]
+
+
+@helper
+def _best_by_rhythm(
+    course: _Course, prior: Prior, first: int, last: int, score: Doubles, back: SmallInts, keep: Flags
+) -> None:
+    """Between two clear beats, again, less a cost for odd intervals that grows with the doubt nearby."""
+    usual = course.interval[first]
+    score[first] = 0.0
+    for i in range(first + 1, last + 1):
+        trust = prior.rhythm * min(course.doubt[i], 2.0)
+        score[i] = -math.inf
+        for j in range(i - 1, first - 1, -1):
+            gap = course.time[i] - course.time[j]
+            if gap > prior.refractory:
+                oddness = 2 * (gap - usual) / (gap + usual)
+                value = score[j] + course.odds[i] + prior.bias - trust * min(oddness * oddness, _WORST_INTERVAL)
+                if value > score[i]:
+                    score[i] = value
+                    back[i] = j
+                if gap > _LOOK_BACK and keep[j]:
+                    break
+    for i in range(first + 1, last):
+        keep[i] = False
+    i = back[last]
+    while i > first:
+        keep[i] = True
+        i = back[i]
+
+
+@kernel
+def _find_path(
+    number: int,
+    timeline: Timeline,
+    every: _Course,
+    variants: Sequence[Prior],
+    scores: DoubleTable,
+    backs: SmallIntTable,
+    kept: FlagTable,
+) -> None:
+    """One signal under one variant's prior."""
+    v, s = number // timeline.lengths.size, number % timeline.lengths.size
+    prior, start, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
+    course = _Course(
+        every.time[start:stop], every.odds[start:stop], every.doubt[start:stop], every.interval[start:stop]
+    )
+    score, back, keep = scores[v][start:stop], backs[v][start:stop], kept[v][start:stop]
+    _best_by_odds(course, prior, score, back, keep)
     # Between two clear beats the choices depend on nothing else, so only doubtful runs are solved again.
-    first, beats, usual, doubt = 0, np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0)
-    for last in range(1, time.size):
-        if not (keep[last] and odds[last] > _CLEAR):
-            continue
-        if keep[first] and last > first + 1 and odds[first + 1 : last].max() + bias > -_CLEAR / 2:
-            if not beats.size:
-                beats, doubt = likely_beats(time, odds), _doubt(time, odds)
-                usual = usual_intervals(time, beats, 15)
-            rr = usual[min(np.searchsorted(beats, first), usual.size - 1)]
-            score[first] = 0.0
-            for i in range(first + 1, last + 1):
-                trust, score[i] = weight * min(doubt[i], 2.0), -np.inf
-                for j in range(i - 1, first - 1, -1):
-                    gap = time[i] - time[j]
-                    if gap > refractory:
-                        odd = 2 * (gap - rr) / (gap + rr)
-                        value = score[j] + odds[i] + bias - trust * min(odd * odd, _WORST_INTERVAL)
-                        if value > score[i]:
-                            score[i], back[i] = value, j
-                        if gap > _LOOK_BACK and keep[j]:
-                            break
-            keep[first + 1 : last], i = False, back[last]
-            while i > first:
-                keep[i], i = True, back[i]
-        first = last
+    first, is_doubtful = 0, False
+    for last in range(1, keep.size):
+        if keep[last] and course.odds[last] > _CLEAR:
+            if keep[first] and is_doubtful:
+                _best_by_rhythm(course, prior, first, last, score, back, keep)
+            first, is_doubtful = last, False
+        elif course.odds[last] + prior.bias > -_CLEAR / 2:
+            is_doubtful = True
 
 
-@jit
-def _paths(offsets: np.ndarray, time: np.ndarray, odds: np.ndarray, rules: tuple[float, ...]) -> np.ndarray:
-    keep = np.zeros(time.size, np.bool_)
-    for s in range(offsets.size - 1):
-        own = slice(offsets[s], offsets[s + 1])
-        _path(time[own], odds[own], rules, keep[own])
-    return np.flatnonzero(keep)
+def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
+    """Flags of (variants, candidates)."""
+    backend, shape = candidates.backend, (len(priors), candidates.count)
+    course = _Course(*(candidates.columns[name] for name in _Course._fields))
+    scores, backs, keep = (backend.empty(shape, kind) for kind in (np.float64, np.int32, np.bool_))
+    launch = _find_path.on(backend, len(priors) * candidates.signals)
+    launch(candidates.timeline, course, table_of(backend, priors), scores, backs, keep)
+    return keep
 
 
-def best_path(evidence: Evidence, rules: tuple[float, ...]) -> np.ndarray:
-    """The indices of the beats. `rules` are the detector's bias, rhythm and refractory."""
-    return _paths(evidence.offsets, evidence.time, evidence.odds, tuple(map(float, rules)))
+@helper
+def _add_stretch(out: IntTable, first: int, n: int, start: int, stop: int) -> int:
+    """Merge into the stretches first:n, and give their new end."""
+    while n > first and start <= out[n - 1, 2]:
+        n -= 1
+        start, stop = min(start, out[n, 1]), max(stop, out[n, 2])
+    out[n, 1], out[n, 2] = start, stop
+    return n + 1
 
 
-@jit
-def _stretches(e: Evidence, kept: np.ndarray) -> np.ndarray:
-    out, n = np.empty((2 * e.time.size + e.lengths.size, 3), np.int64), 0
-    for s in range(e.lengths.size):
-        first, count, own = e.offsets[s], e.offsets[s + 1] - e.offsets[s], n
-        doubt, previous = _doubt(e.time[first : first + count], e.odds[first : first + count]), 0
-        for i in range(count + 1):
-            at = e.sample[first + i] if i < count else e.lengths[s]
-            start, stop = at, at
-            if i == count or kept[first + i]:
-                if at - previous > _SILENCE * e.fs or at - previous == e.lengths[s] > 2 * e.fs:
-                    start = previous + (previous > 0)
-                previous = at
-            if i < count and doubt[i] > _UNREADABLE:
-                start, stop = min(start, max(at - int(e.fs), 0)), min(at + int(e.fs), e.lengths[s])
-            if stop > start:
-                while n > own and start <= out[n - 1, 2]:
-                    n -= 1
-                    start, stop = min(start, out[n, 1]), max(stop, out[n, 2])
-                out[n, 0], out[n, 1], out[n, 2] = s, start, stop
-                n += 1
-    return out[:n].copy()
+@kernel
+def _flag_stretches(
+    number: int, timeline: Timeline, doubt: Doubles, kept: FlagTable, out: IntTable, used: Flags
+) -> None:
+    """A list has room for a stretch for each candidate, and one more."""
+    v, s = number // timeline.lengths.size, number % timeline.lengths.size
+    first, stop, length = timeline.offsets[s], timeline.offsets[s + 1], timeline.lengths[s]
+    second = int(timeline.fs)
+    room = n = v * timeline.sample.size + first + number
+    previous = 0
+    for i in range(first, stop + 1):
+        at = timeline.sample[i] if i < stop else length
+        low = high = at
+        if i == stop or kept[v, i]:
+            if at - previous > _SILENCE * timeline.fs or at - previous == length > 2 * timeline.fs:
+                low = previous + (previous > 0)
+            previous = at
+        if i < stop and doubt[i] > _UNREADABLE:
+            low, high = min(low, max(at - second, 0)), min(at + second, length)
+        if high > low:
+            n = _add_stretch(out, room, n, low, high)
+    for k in range(room, room + stop - first + 1):
+        used[k] = k < n
+    for k in range(room, n):
+        out[k, 0] = number
 
 
-def unreadable(evidence: Evidence, keep: np.ndarray) -> np.ndarray:
-    """Rows of (signal, start, stop) where many candidates are doubtful, or there is no beat for 8 s."""
-    kept = np.zeros(evidence.time.size, bool)
-    kept[keep] = True
-    return _stretches(evidence, kept)
+def unreadable(candidates: Candidates, keep: Array) -> Array:
+    """Rows of (list, start, stop) where many candidates are doubtful, or there is no beat for 8 s."""
+    backend, lists = candidates.backend, keep.shape[0] * candidates.signals
+    out, used = backend.empty((keep.size + lists, 3), np.int64), backend.empty(keep.size + lists, np.bool_)
+    _flag_stretches.on(backend, lists)(candidates.timeline, candidates.columns["doubt"], keep, out, used)
+    return backend.take(out, backend.flatnonzero(used))

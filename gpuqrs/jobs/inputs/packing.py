@@ -227,7 +227,7 @@ def pack(
     if tasks:
         store.upgrade()
     failed: list[Failure] = []
-    for task, result in pool.map(_ingest, tasks, "ingest", _Task.split):
+    for task, result in pool.map(_ingest, tasks, "ingest", _Task.split, anywhere=True):
         lost = isinstance(result, WorkerLost)
         failed += [job.failure(f"{as_text(job.entry.path)}: {result}") for job in task.jobs] if lost else result
 

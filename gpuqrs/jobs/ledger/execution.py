@@ -79,13 +79,16 @@ class Run:
     entry: dict[str, Any]
     selection: Selection
 
-    def execute(self, units: Sequence[Unit[Any]], protocol: str = "whole") -> Summary:
+    def execute(self, units: Sequence[Unit[Any]], protocol: str = "whole", keeps_beats: bool = True) -> Summary:
         """Withdraw what is out of date, run what is missing, and note the failures."""
         step, results, selection, reporter = self.step, self.results, self.selection, self.pool.reporter
         for ledger in SIGNAL_LEDGERS.keys() - {step.ledger}:
             resuming.withdraw_changed(results, ledger, selection, reporter)
-        progress = resuming.find_done(results, step.ledger, step.name, selection, units, reporter)
-        tasks, keys = self._tasks(units, ~progress.done, progress.held, protocol), [unit.key for unit in units]
+        progress = resuming.find_done(results, step.ledger, step.name, selection, units, reporter, keeps_beats)
+        tasks, keys = (
+            self._tasks(units, ~progress.done, progress.held, protocol, keeps_beats),
+            [unit.key for unit in units],
+        )
         with_detectors = [key for key in keys if "detector" in key]
         if tasks:
             requested.note(results, step.name, self.spec, selection, with_detectors, finished=False)
@@ -98,15 +101,17 @@ class Run:
         reused = int(progress.done.sum())
         return Summary(written, reused, progress.done.size - reused - written, failed)
 
-    def _tasks(self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: str) -> list[Task[Any]]:
+    def _tasks(
+        self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: str, keeps_beats: bool
+    ) -> list[Task[Any]]:
         tasks, held_records = [], record_keys(held)
-        for number, (rows, items) in enumerate(
-            batches(self.selection.signals, need, self.pool.size) if need.any() else ()
-        ):
+        parts = list(batches(self.selection.signals, need, self.pool.size)) if need.any() else []
+        device = self.pool.begin(len(parts))
+        for number, (rows, items) in enumerate(parts):
             signals = self.selection.signals.take(rows)
             earlier = held["part"].filter(among(held_records, record_keys(signals))).unique().to_pylist()
             name = f"{self.results.run_id}-{number:05}"
-            tasks.append(Task(self.results, name, self.pool.device, signals, units, need[items], earlier, protocol))
+            tasks.append(Task(self.results, name, device, signals, units, need[items], earlier, protocol, keeps_beats))
         return sorted(tasks, key=lambda task: -pc.sum(task.signals["length"]).as_py())  # short ones fill in at the end
 
     def _split(self, task: Task[Any]) -> list[Task[Any]]:
@@ -115,9 +120,7 @@ class Run:
 
     def _run(self, tasks: list[Task[Any]]) -> tuple[int, list[failures.Failure]]:
         written, failed, devices, seconds = 0, [], set(), Counter[str]()
-        if tasks:
-            self.pool.announce()
-        started = self.pool.ready_at(len(tasks))
+        started = time.monotonic()
         for task, outcome in self.pool.map(self.step.task, tasks, self.step.name, self._split):
             if isinstance(outcome, WorkerLost):
                 items = task.signals.filter(task.signals["head"]).to_pylist()

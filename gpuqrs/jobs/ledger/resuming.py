@@ -121,12 +121,18 @@ def _note_fitting(
 
 
 def find_done(
-    results: ResultFolder, ledger: str, step: str, selection: Selection, units: Sequence[Unit[Any]], reporter: Reporter
+    results: ResultFolder,
+    ledger: str,
+    step: str,
+    selection: Selection,
+    units: Sequence[Unit[Any]],
+    reporter: Reporter,
+    keeps_beats: bool,
 ) -> Progress:
     """Withdraw what is out of date or is to be replaced, and say what is left."""
     items, unit_columns = selection.items(), SIGNAL_LEDGERS[ledger]
     has_detectors = "detector" in unit_columns
-    held = _read(results, ledger, "fingerprint", *["fitted"] * has_detectors)
+    held = _read(results, ledger, "fingerprint", *["fitted"] * has_detectors, *["beats_kept"] * (ledger == "signals"))
     done = np.zeros((items.num_rows, len(units)), bool)
     if not held.num_rows:
         return Progress(done, held, [])
@@ -145,6 +151,10 @@ def find_done(
     _withdraw(
         results, ledger, held.filter(replaced), "they are now asked for with other labels or another rate", reporter
     )
+    if ledger == "signals" and keeps_beats:
+        without_beats = asked & ~stale & ~replaced & ~held["beats_kept"].fill_null(True).to_numpy()
+        _withdraw(results, ledger, held.filter(without_beats), "their beats are now asked for", reporter)
+        replaced |= without_beats
 
     current = asked & ~stale & ~replaced
     done[item[current], unit[current]] = True

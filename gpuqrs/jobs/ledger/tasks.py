@@ -39,6 +39,7 @@ class Task(Generic[W]):
     need: np.ndarray
     earlier: list[str]
     protocol: str
+    keeps_beats: bool
 
     def split(self) -> list["Task[W]"]:
         """Smaller tasks with the same records between them, or none if this has but one."""

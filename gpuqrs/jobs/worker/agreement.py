@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuqrs._keys import among, keys, numbered, record_keys
+from gpuqrs.backends.base import Backend
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import read_file
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL
@@ -16,7 +17,8 @@ _COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]
 
 def _earlier(results: ResultFolder, part: str, records: pa.Array) -> tuple[pa.Table, np.ndarray]:
     """The lists of beats that an earlier run left for these records."""
-    lists = read_file(results.folder, f"signals/{part}", _COLUMNS)
+    lists = read_file(results.folder, f"signals/{part}", [*_COLUMNS, "beats_kept"])
+    lists = lists.filter(lists["beats_kept"].fill_null(True)).select(_COLUMNS)
     wanted, counts = among(record_keys(lists), records), lists["beats"].to_numpy()
     if not counts.any():
         return lists.filter(wanted), np.empty(0, np.int64)
@@ -54,15 +56,19 @@ def _pairs(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def agreement(results: ResultFolder, earlier: list[str], new: pa.Table, samples: list[np.ndarray]) -> pa.Table:
+def agreement(
+    backend: Backend, results: ResultFolder, earlier: list[str], new: pa.Table, samples: list[np.ndarray]
+) -> pa.Table:
     """Rows for every pair that has a new list in it. `new` has a `signals` row for each list in `samples`."""
+    if not earlier and len(record_keys(new).unique()) == new.num_rows:
+        return SCHEMAS["agreement"].empty_table()
     old = [_earlier(results, part, record_keys(new)) for part in earlier]
     lists = pa.concat_tables([new.select(_COLUMNS), *(table for table, _ in old)]).combine_chunks()
     sample, counts = np.concatenate([*samples, *(beats for _, beats in old)]), lists["beats"].to_numpy()
     first, second = _pairs(lists)
     fresh = np.minimum(first, second) < new.num_rows
     first, second = first[fresh], second[fresh]
-    matched = count_matches(np.append(0, np.cumsum(counts)), sample, lists["fs"].to_numpy().copy(), first, second)
+    matched = count_matches(backend, np.append(0, np.cumsum(counts)), sample, lists["fs"].to_numpy(), first, second)
     own, other = lists.take(first), lists.take(second)
     columns = [*(own[name] for name in (*SIGNAL, "detector")), other["lead"], other["detector"]]
     return pa.table([*columns, matched, counts[first], counts[second]], SCHEMAS["agreement"].names)

@@ -1,6 +1,7 @@
-"""On a worker: a task's signals, read from their stores at most once."""
+"""On a worker: a task's signals, decoded once from their stores, straight into the backend's upload buffers."""
 
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,74 +9,124 @@ import pyarrow as pa
 
 from gpuqrs._keys import keys, numbered
 from gpuqrs._signals import Signal, mapped
+from gpuqrs.backends import get_backend
+from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import fitting
-from gpuqrs.engine import scanning
+from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.jobs.worker.detection import in_millivolts
+from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
-from gpuqrs.store.reader import StoreReader, to_physical
+from gpuqrs.scoring.matching import Truth
+from gpuqrs.store.reader import LongSignal, StoreReader, dtype_of, to_physical
 
 _ARRAY = ("store", "pack", "array")
+_LONGEST_HELD = 1 << 23  # samples; a longer signal is read in pieces, as it is needed
+_NOT_HELD = -1
 
 
 class Batch:
     """Item i is rows ends[i]:ends[i + 1] of `table`: one lead, or several to fuse."""
 
-    def __init__(self, table: pa.Table) -> None:
-        self.table, heads = table, np.flatnonzero(table["head"].to_numpy())
+    def __init__(self, table: pa.Table, backend: Backend | None = None) -> None:
+        self.table, self.backend = table, backend or get_backend("cpu")
+        heads = np.flatnonzero(table["head"].to_numpy())
         self.ends, self.items = np.append(heads, table.num_rows), table.take(heads)
         self.fs, self.lengths = self.items["fs"].to_numpy(), self.items["length"].to_numpy()
         self.labelled = self.items["annotator"].is_valid().to_numpy()
-        self._signals: dict[int, Signal] = {}
+        self.fused = self.items["lead"].to_numpy() == FUSED
+        self._length, self._baseline = table["length"].to_numpy(), table["baseline"].to_numpy()
+        self._reader = functools.cache(StoreReader)
+        self._buffers: list[Buffer] = []
+        self._buffer, self._start = np.full(table.num_rows, _NOT_HELD), np.zeros(table.num_rows, np.int64)
         self._references: dict[int, Annotations | None] = {}
         self._fitted: dict[tuple[Any, ...], bool | None] = {}
 
     @functools.cached_property
     def _rows(self) -> list[dict[str, Any]]:
-        return self.items.to_pylist()
+        return self.table.to_pylist()
 
-    def row(self, item: int) -> dict[str, Any]:
-        return self._rows[item]
+    def row(self, item: int, lead: int = 0) -> dict[str, Any]:
+        return self._rows[self.ends[item] + lead]
 
     def read(self) -> dict[int, Exception]:
-        """Read every short signal and every reference, in the order in which they are stored."""
-        reader = functools.cache(StoreReader)
+        """Read every short signal and every reference, in the order in which they are stored. Gives the failures."""
         item, array = np.repeat(np.arange(self.fs.size), np.diff(self.ends)), numbered(keys(self.table, _ARRAY))
-        offset, length = (self.table[name].to_numpy() for name in ("offset", "length"))
-        order = np.lexsort((offset, array))
-        problems: dict[int, Exception] = {}
-        for rows in np.split(order, np.flatnonzero(np.diff(array[order])) + 1):
-            store, pack, name = (self.table[column][rows[0]].as_py() for column in _ARRAY)
-            found = reader(store).signals(pack, name, offset[rows].tolist(), length[rows].tolist())
-            for r, signal in zip(rows.tolist(), found, strict=True):
-                if isinstance(signal, Exception):
-                    problems[int(item[r])] = signal
-                else:
-                    self._signals[r] = signal
-        labelled = np.flatnonzero(self.labelled)
-        for i, row in zip(labelled.tolist(), self.items.take(labelled).to_pylist(), strict=True):
+        offset, names = self.table["offset"].to_numpy(), self.table["array"].combine_chunks().dictionary_encode()
+        dtypes = np.array([dtype_of(name).name for name in names.dictionary.to_pylist()])[names.indices.to_numpy()]
+        order, problems = np.lexsort((offset, array)), dict[int, Exception]()
+        order = order[self._length[order] <= _LONGEST_HELD]
+        for dtype in np.unique(dtypes[order]):
+            rows = order[dtypes[order] == dtype]
+            lengths = self._length[rows]
+            self._buffer[rows], self._start[rows] = len(self._buffers), np.cumsum(lengths) - lengths
+            self._buffers.append(Buffer(self.backend, int(lengths.sum()), np.dtype(dtype)))
+            breaks = (np.diff(array[rows]) != 0) | (np.diff(offset[rows]) != lengths[:-1])
+            for run in np.split(rows, np.flatnonzero(breaks) + 1):
+                problems.update({int(item[r]): error for r, error in self._decode(run)})
+        for i in np.flatnonzero(self.labelled).tolist():
             try:
-                self._references[i] = reader(row["store"]).annotations(row)
+                self._references[i] = self._reader(self.row(i)["store"]).annotations(self.row(i))
             except GpuqrsError as error:
                 problems[i] = error
         return problems
 
-    def signals(self, items: np.ndarray) -> tuple[scanning.Signals, np.ndarray]:
-        """The leads of items that share a rate, and where each item's leads start among them."""
+    def _decode(self, run: np.ndarray) -> Iterator[tuple[int, Exception]]:
+        """Rows that follow each other in one array. Yields those that cannot be read."""
+        first, last = run[0], run[-1]
+        store, pack, name, offset = (self.table[column][first].as_py() for column in (*_ARRAY, "offset"))
+        out = self._buffers[self._buffer[first]].host[self._start[first] : self._start[last] + self._length[last]]
+        try:
+            self._reader(store).read_into(pack, name, offset, out)
+        except GpuqrsError as error:
+            if run.size == 1:
+                yield first, error
+            for half in np.array_split(run, 2) if run.size > 1 else ():
+                yield from self._decode(half)
+
+    def _stored(self, r: int) -> Signal:
+        if self._buffer[r] != _NOT_HELD:
+            return self._buffers[self._buffer[r]].host[self._start[r] : self._start[r] + self._length[r]]
+        row = self._rows[r]
+        return LongSignal(self._reader(row["store"]), row["pack"], row["array"], row["offset"], row["length"])
+
+    def groups(self, need: np.ndarray) -> Iterator[np.ndarray]:
+        """Items that can go through the engine together: one rate, one buffer, the same units, fused or not."""
+        kinds = np.column_stack([self.fs, self.fused, self._buffer[self.ends[:-1]], need])
+        waiting = need.any(axis=1)
+        while waiting.any():
+            alike = (kinds == kinds[waiting.argmax()]).all(axis=1)
+            waiting &= ~alike
+            yield np.flatnonzero(alike)
+
+    def signals(self, items: np.ndarray) -> tuple[Signals, np.ndarray | None]:
+        """The leads of a group's items, and if they are to be fused, where each item's start among them."""
         counts = self.ends[items + 1] - self.ends[items]
         starts = np.append(0, np.cumsum(counts))
         rows = np.repeat(self.ends[items] - starts[:-1], counts) + np.arange(starts[-1])
-        zeros = self.table["baseline"].to_numpy()[rows].tolist()
-        return scanning.Signals([self._signals[r] for r in rows.tolist()], self.fs[items[0]], zeros), starts
+        fs, zeros, buffer = self.fs[items[0]], self._baseline[rows], self._buffer[rows[0]]
+        leads = starts if self.fused[items[0]] else None
+        if buffer != _NOT_HELD and (self._buffer[rows] == buffer).all():
+            return Resident(self._buffers[buffer], self._start[rows], self._length[rows], fs, zeros), leads
+        return OnHost([self._stored(r) for r in rows.tolist()], fs, zeros), leads
+
+    def truth(self, items: np.ndarray, protocol: str) -> Truth:
+        marks = [self._references.get(item) for item in items.tolist()]
+        return Truth(self.backend, marks, self.lengths[items], float(self.fs[items[0]]), protocol)
 
     def lead_count(self, item: int) -> int:
         return int(self.ends[item + 1] - self.ends[item])
 
+    def stored(self, item: int, lead: int = 0) -> Signal:
+        return self._stored(self.ends[item] + lead)
+
+    def in_millivolts(self, stored: np.ndarray, item: int, lead: int = 0) -> np.ndarray:
+        row = self.row(item, lead)
+        return in_millivolts(to_physical(stored, row["baseline"], row["gain"]), row["unit"])
+
     def millivolts(self, item: int, lead: int = 0) -> Signal:
-        r = int(self.ends[item]) + lead
-        baseline, gain, unit = (self.table[name][r].as_py() for name in ("baseline", "gain", "unit"))
-        return mapped(lambda stored: in_millivolts(to_physical(stored, baseline, gain), unit), self._signals[r])
+        return mapped(lambda stored: self.in_millivolts(stored, item, lead), self.stored(item, lead))
 
     def fitted(self, item: int, variant: Variant) -> bool | None:
         """Whether the variant was fitted on this item's record. Only labelled records are looked at."""
@@ -84,6 +135,19 @@ class Batch:
             leads = [self.millivolts(item, lead) for lead in range(self.lead_count(item))]
             self._fitted[key] = fitting.was_fitted(leads, self.fs[item], variant.fitted, variant.tuned_on)
         return self._fitted.get(key)
+
+    def fitted_column(self, item: np.ndarray, unit: np.ndarray, variants: Sequence[Variant]) -> pa.Array:
+        """`fitted` for each pair of an item and the variant with that number."""
+        histories = [(variant.fitted, variant.tuned_on) for variant in variants]
+        first_alike = np.array([histories.index(history) for history in histories])[unit]
+        pairs, place = np.unique(
+            np.where(self.labelled[item], first_alike * self.fs.size + item, -1), return_inverse=True
+        )
+        flags = [
+            None if pair < 0 else self.fitted(pair % self.fs.size, variants[pair // self.fs.size])
+            for pair in pairs.tolist()
+        ]
+        return pa.array(flags, pa.bool_()).take(place)
 
     def reference(self, item: int) -> Annotations | None:
         return self._references.get(item)

@@ -1,15 +1,14 @@
-"""On a worker: any mix of built-in and external variants over a set of signals."""
+"""On a worker: what the engine runs of some variants, and running the others."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from gpuqrs._signals import Signal
 from gpuqrs.backends.base import Backend
-from gpuqrs.detectors.learned import Learned
-from gpuqrs.engine import scanning
-from gpuqrs.engine.detector import Beats
+from gpuqrs.engine.lists import Beats
+from gpuqrs.engine.scanning import Chain
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.plugins.annotations import AnnotationFolder
@@ -19,32 +18,13 @@ from gpuqrs.readers.record import MILLIVOLTS
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
 
-class Detected(NamedTuple):
-    """One variant's beats for some of a task's items."""
-
-    unit: int
-    items: np.ndarray
-    beats: Beats
-
-
 def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
     """Values without a known unit stay as they are."""
     return values * MILLIVOLTS.get(unit.lower(), 1.0)
 
 
-def run_built_in(
-    variants: Sequence[Variant],
-    signals: scanning.Signals,
-    backend: Backend,
-    leads: np.ndarray | None = None,
-    details: bool = True,
-) -> list[Beats]:
-    """With `leads`, signals leads[k]:leads[k + 1] are fused into item k."""
-    chains = [variant.chain for variant in variants if variant.chain]
-    if leads is None:
-        return scanning.run(signals, chains, backend, details)
-    scans = scanning.scan(signals, chains, backend, details)
-    return [c.detector.fuse(s, leads) for c, s in zip(chains, scans, strict=True) if isinstance(c.detector, Learned)]
+def chains_of(variants: Iterable[Variant]) -> list[Chain]:
+    return [variant.chain for variant in variants if variant.chain]
 
 
 def _from_folder(folder: AnnotationFolder, row: dict[str, Any]) -> Beats:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs._paths import as_text
+from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import fitting
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.readers import read_record
@@ -17,6 +19,7 @@ from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.mixing import noise_length
 from gpuqrs.synthetic.noise import MODELS
+from gpuqrs.synthetic.tracks import Tracks
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,6 @@ class Noise:
     fs: float | None = None
     digest: str = ""
     in_fitting: bool = True
-
-    def samples(self, length: int, fs: float, rng: np.random.Generator, lead: int) -> np.ndarray:
-        """Noise for a signal of this length: freshly drawn, or the recording's channel for that lead."""
-        if not self.path:
-            return MODELS[self.name](noise_length(length, fs), fs, rng)
-        channels = _at_rate(self, fs)
-        return channels[lead % len(channels)]
 
 
 def seeded(seed: int, *names: object) -> np.random.Generator:
@@ -54,7 +50,6 @@ def _read(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
     return found
 
 
-@functools.lru_cache(maxsize=8)
 def _at_rate(noise: Noise, fs: float) -> list[np.ndarray]:
     from scipy.signal import resample_poly
 
@@ -63,6 +58,18 @@ def _at_rate(noise: Noise, fs: float) -> list[np.ndarray]:
         ratio = Fraction(fs / rate).limit_denominator(1000)
         channels.append(resample_poly(values - values.mean(), ratio.numerator, ratio.denominator, padtype="line"))
     return channels
+
+
+@functools.lru_cache(maxsize=8)
+def _tracks(noise: Noise, backend: Backend, seed: int, fs: float, thread: int) -> Tracks:
+    if noise.path:
+        return Tracks.recorded(backend, _at_rate(noise, fs), fs)
+    return Tracks.generated(backend, noise.name, seed, fs)
+
+
+def tracks_of(noise: Noise, backend: Backend, seed: int, fs: float) -> Tracks:
+    """They stay on the backend for this thread's next tasks."""
+    return _tracks(noise, backend, seed, fs, threading.get_ident())
 
 
 def _recorded(file: Path, fs: float | None) -> Noise:

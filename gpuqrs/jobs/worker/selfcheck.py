@@ -11,6 +11,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
@@ -45,7 +46,7 @@ def _trials(seconds: float, steps: int, runs: int) -> Iterator[tuple[str, Callab
     signal = np.rint(200 * clean + 3 * rng.standard_normal(clean.size)).astype(np.int16)
 
     def detect(detector: Any, backend: Backend) -> np.ndarray:
-        return scanning.run(scanning.Signals([signal], _FS), [scanning.Chain(detector)], backend)[0].sample
+        return scanning.detect(OnHost([signal], _FS), scanning.Chain(detector), backend).sample
 
     def search(optimizer: str, backend: Backend) -> np.ndarray:
         bounds = [(-BOUND, BOUND)] * problem.size

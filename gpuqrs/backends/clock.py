@@ -1,0 +1,61 @@
+"""Where a thread's time goes: to the backend, to compiling, or by default to the host."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Clock(threading.local):
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {"host": 0.0, "backend": 0.0, "compile": 0.0}
+        self.account, self.since = "host", time.perf_counter()
+
+    def switch(self, account: str) -> str:
+        """Gives the account that was running."""
+        now, before = time.perf_counter(), self.account
+        self.seconds[before] += now - self.since
+        self.account, self.since = account, now
+        return before
+
+
+_clock = _Clock()
+
+
+@contextlib.contextmanager
+def spent_on(account: str) -> Iterator[None]:
+    before = _clock.switch(account)
+    try:
+        yield
+    finally:
+        _clock.switch(before)
+
+
+def on_backend(function: F) -> F:
+    """Book a function's time as work that CUDA does on the device."""
+
+    @functools.wraps(function)
+    def timed(*args: Any, **keywords: Any) -> Any:
+        before = _clock.switch("backend")
+        try:
+            return function(*args, **keywords)
+        finally:
+            _clock.switch(before)
+
+    return cast(F, timed)
+
+
+@contextlib.contextmanager
+def measuring() -> Iterator[dict[str, float]]:
+    """On leaving, what this yields holds each account's seconds in this thread."""
+    spent: dict[str, float] = {}
+    _clock.switch(_clock.account)
+    before = Counter(_clock.seconds)
+    yield spent
+    _clock.switch(_clock.account)
+    spent.update({account: seconds - before[account] for account, seconds in _clock.seconds.items()})

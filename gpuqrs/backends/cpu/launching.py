@@ -1,0 +1,63 @@
+"""Running a kernel on the CPU, where its threads are the turns of one compiled loop."""
+
+import functools
+import inspect
+from typing import Any
+
+import numpy as np
+
+from gpuqrs.backends import jit
+from gpuqrs.backends.language import ArrayOf, Kernel, dtype_of, fields_of, is_bundle, is_number, is_record
+from gpuqrs.backends.spans import span
+
+_PLAIN = {np.int64: int, np.float64: float, np.bool_: bool}
+
+
+class _Loop:
+    """The compiled loop takes only arrays and numbers, and makes spans and bundles of them again.
+
+    Both it and `flatten`, which takes a kernel's arguments apart, are written out from the kernel's annotations.
+    """
+
+    def __init__(self, kernel: Kernel[...]) -> None:
+        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span, "empty": np.empty}
+        self._parts: list[str] = []
+        joined = ", ".join(self._joined(name, kind) for name, kind in kernel.parameters.items())
+        given = [name for name, kind in kernel.parameters.items() if not (isinstance(kind, ArrayOf) and kind.private)]
+        name, flat = kernel.function.__name__, ", ".join(f"a{k}" for k in range(len(self._parts)))
+        source = f"""def {name}(threads, {flat}):
+            for thread in range(threads):
+                body(thread, {joined})
+        \ndef flatten(threads, {", ".join(given)}):
+            return int(threads), {", ".join(self._parts)}"""
+        self._scope["__name__"] = kernel.function.__module__
+        exec(compile(source, inspect.getfile(kernel.function), "exec"), self._scope)
+        self.compiled, self.flatten = jit.entry(self._scope[name]), self._scope["flatten"]
+
+    def _named(self, thing: Any) -> str:
+        self._scope[name := f"known{len(self._scope)}"] = thing
+        return name
+
+    def _joined(self, value: str, kind: Any) -> str:
+        """Note the parts of `value`, with the same types on every call. Gives the expression that joins them."""
+        if is_bundle(kind):
+            fields = [self._joined(f"{value}.{field}", own) for field, own in fields_of(kind).items()]
+            return f"{self._named(kind)}({', '.join(fields)})"
+        if is_number(kind):
+            value = f"{self._named(_PLAIN.get(kind, kind))}({value})"
+        elif kind.private:
+            value = f"empty({kind.private}, {self._named(kind.item)})"
+        elif is_record(kind.item):
+            value = f"{value}.reshape(-1).view({self._named(dtype_of(kind.item))})"
+        self._parts.append(value)
+        own = f"a{len(self._parts) - 1}"
+        return own if is_number(kind) else f"span({own})"
+
+
+_loop_of = functools.cache(_Loop)
+
+
+def bind(kernel: Kernel[...], threads: int, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+    """The compiled loop, and its arguments."""
+    loop = _loop_of(kernel)
+    return loop.compiled, loop.flatten(threads, *arguments)

@@ -1,0 +1,200 @@
+"""What the context networks are told of a doubtful candidate. The order of the fields is that of their inputs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuqrs.backends.language import PRIVATE, Floats, Ints, Single, SmallInts, helper, kernel
+from gpuqrs.detectors.learned.evidence import (
+    LONGEST_INTERVAL,
+    NOISE,
+    ODDS_STEP,
+    SAME_BEAT,
+    SHAPE_STEP,
+    SURE,
+    Evidence,
+    height_over,
+    likeness,
+    squash,
+)
+from gpuqrs.detectors.learned.exemplars import EXEMPLARS, Comparing, Exemplars, Likeness, compare
+from gpuqrs.engine.ordering import insert_in_order
+
+RIVALRY = 1.5 * SAME_BEAT  # seconds within which two candidates are rivals
+
+
+class Own:
+    beat_by_shape: Single
+    ventricular_by_shape: Single
+    supraventricular_by_shape: Single
+    odds: Single
+    noise: Single
+    height: Single  # over the exemplars'
+
+
+class Surroundings:
+    interval: Single  # of the likely beats nearby
+    long_interval: Single  # of the exemplars
+    exemplars: Single
+    irregularity: Single
+    sureness: Single
+    noise: Single
+    room_to_the_ends: Single
+    share_trusted: Single
+
+
+class Neighbour:
+    """A likely beat. All zero where there is none."""
+
+    gap_in_intervals: Single
+    gap_in_long_intervals: Single
+    gap: Single
+    odds: Single
+    height_over_it: Single
+    likeness: Single
+
+
+class Rival:
+    """The strongest candidate close by on one side. All zero where there is none."""
+
+    exists: Single
+    gap: Single
+    odds: Single
+    height_over_it: Single
+    likeness: Single
+    ventricular: Single
+
+
+class Features:
+    own: Own
+    around: Surroundings
+    to_exemplars: Likeness
+    second_before: Neighbour
+    before: Neighbour
+    after: Neighbour
+    second_after: Neighbour
+    earlier_rival: Rival
+    later_rival: Rival
+
+
+class Survey(NamedTuple):
+    """Each signal's likely and trusted beats, listed from where its candidates begin, and their counts.
+
+    For a doubtful candidate: its `signal`, how many likely beats are well `before` it, and its `stretch`.
+    """
+
+    likely: SmallInts
+    trusted: SmallInts
+    likely_count: SmallInts
+    trusted_count: SmallInts
+    signal: SmallInts
+    before: SmallInts
+    stretch: SmallInts
+
+
+@helper
+def _describe_own(e: Evidence, i: int, over: float, out: Own) -> None:
+    by_shape = e.by_shape[i]
+    out.beat_by_shape = squash(by_shape.beat * ODDS_STEP, 12) / 2
+    out.ventricular_by_shape = squash(by_shape.ventricular * ODDS_STEP, 12) / 2
+    out.supraventricular_by_shape = squash(by_shape.supraventricular * ODDS_STEP, 12) / 2
+    out.odds = min(e.odds[i], SURE) / 3
+    out.noise = e.summary[i, NOISE] * SHAPE_STEP
+    out.height = 2 * squash(over, 3)
+
+
+@helper
+def _describe_rhythm(
+    e: Evidence, likely: SmallInts, before: int, after: int, long_interval: float, near: Floats, out: Surroundings
+) -> float:
+    """From the four intervals on either side that the candidate takes no part in. Gives their median."""
+    n, sureness, noise, change = 0, 0.0, 0.0, 0.0
+    for k in range(max(before - 5, 0), min(after + 4, likely.size - 1)):
+        if k < before - 1 or k >= after:
+            insert_in_order(near, n, np.float32(min(e.time[likely[k + 1]] - e.time[likely[k]], LONGEST_INTERVAL)))
+            sureness += min(e.odds[likely[k]], SURE)
+            noise += e.summary[likely[k], NOISE]
+            n += 1
+    interval = near[n // 2] if n > 0 else long_interval
+    for k in range(n):
+        change += min(abs(near[k] / interval - 1), 0.5)
+    out.interval = 2 * interval
+    out.long_interval = 2 * long_interval
+    out.irregularity = 8 * change / max(n, 1)
+    out.sureness = sureness / max(n, 1) / 3
+    out.noise = noise * SHAPE_STEP / max(n, 1)
+    return interval
+
+
+@helper
+def _describe_neighbour(
+    e: Evidence, i: int, j: int, steps: int, interval: float, long_interval: float, out: Neighbour
+) -> None:
+    """Beat j is the `steps`-th from candidate i, or is -1."""
+    if j < 0:
+        out.gap_in_intervals = out.gap_in_long_intervals = out.gap = out.odds = out.height_over_it = out.likeness = 0
+        return
+    gap = abs(e.time[j] - e.time[i])
+    out.gap_in_intervals = 4 * squash(gap / interval - steps, 1)
+    out.gap_in_long_intervals = 4 * squash(gap / long_interval - steps, 1)
+    out.gap = 4 * squash(gap, 1)
+    out.odds = min(e.odds[j], SURE) / 3
+    out.height_over_it = height_over(e.height, i, j)
+    out.likeness = 2 * likeness(e.summary, i, j)
+
+
+@helper
+def _describe_rival(e: Evidence, i: int, step: int, end: int, out: Rival) -> None:
+    """Looks from candidate i in the direction `step`, up to but not at `end`."""
+    j, best = i + step, -1
+    while j != end and abs(e.time[j] - e.time[i]) < RIVALRY:
+        best = j if best < 0 or e.odds[j] > e.odds[best] else best
+        j += step
+    if best < 0:
+        out.exists = out.gap = out.odds = out.height_over_it = out.likeness = out.ventricular = 0
+        return
+    out.exists = 1
+    out.gap = 8 * abs(e.time[best] - e.time[i])
+    out.odds = min(e.odds[best], 12) / 3
+    out.height_over_it = height_over(e.height, i, best)
+    out.likeness = likeness(e.summary, i, best)
+    out.ventricular = e.by_shape[best].ventricular * ODDS_STEP / 4
+
+
+@helper
+def _at(beats: SmallInts, k: int) -> int:
+    return beats[k] if 0 <= k < beats.size else -1
+
+
+@kernel
+def describe(
+    n: int,
+    e: Evidence,
+    survey: Survey,
+    known: Exemplars,
+    asked: Ints,
+    table: Sequence[Features],
+    scratch: Comparing = PRIVATE,
+) -> None:
+    i, out = asked[n], table[n]
+    s, stretch, time = survey.signal[i], survey.stretch[i], e.time[i]
+    first, usual = e.timeline.offsets[s], known.usual[stretch]
+    likely = survey.likely[first : first + survey.likely_count[s]]
+    before = after = int(survey.before[i])
+    while after < likely.size and e.time[likely[after]] <= time + SAME_BEAT:
+        after += 1
+    over = min(max(e.height[i] - usual.height, -8.0), 8.0) if usual.count > 0 else 0.0
+
+    _describe_own(e, i, over, out.own)
+    interval = _describe_rhythm(e, likely, before, after, usual.interval, scratch, out.around)
+    out.around.exemplars = usual.count / EXEMPLARS
+    out.around.room_to_the_ends = min(time, 0.5) + min(e.timeline.lengths[s] / e.timeline.fs - time, 0.5)
+    out.around.share_trusted = survey.trusted_count[s] / (likely.size + 1)
+    compare(e, i, 2**over, known, stretch, scratch, out.to_exemplars)
+    _describe_neighbour(e, i, _at(likely, before - 2), 2, interval, usual.interval, out.second_before)
+    _describe_neighbour(e, i, _at(likely, before - 1), 1, interval, usual.interval, out.before)
+    _describe_neighbour(e, i, _at(likely, after), 1, interval, usual.interval, out.after)
+    _describe_neighbour(e, i, _at(likely, after + 1), 2, interval, usual.interval, out.second_after)
+    _describe_rival(e, i, -1, first - 1, out.earlier_rival)
+    _describe_rival(e, i, 1, e.timeline.offsets[s + 1], out.later_rival)

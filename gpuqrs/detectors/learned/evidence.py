@@ -1,0 +1,86 @@
+"""What is known of each candidate, and the small measures that several stages take of it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuqrs.backends.language import Byte, Codes, Doubles, Floats, SmallInts, helper
+from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.ordering import running_median
+
+# What one unit of each small integer stands for
+ODDS_STEP, SHAPE_STEP = 1 / 8, 1 / 32
+NOISE, FIRST_SHAPE, SHAPES, QRS_SHAPES = 0, 1, 14, 8  # columns of `summary`; the shapes of the QRS complex come first
+SURE = 8.0  # log-odds above which a candidate with no rival is not looked at again
+SAME_BEAT = 0.2  # seconds
+LONGEST_INTERVAL = 3.0
+
+
+class ByShape:
+    """Log-odds from the shape network alone, in steps of `ODDS_STEP`."""
+
+    beat: Byte
+    ventricular: Byte
+    supraventricular: Byte
+
+
+class Evidence(NamedTuple):
+    """`time` is the network's estimate in seconds, `height` a base-2 logarithm, and `odds` the latest log-odds."""
+
+    timeline: Timeline
+    time: Doubles
+    height: Floats
+    by_shape: Sequence[ByShape]
+    summary: Codes
+    odds: Floats
+
+
+def evidence_of(candidates: Candidates) -> Evidence:
+    return Evidence(candidates.timeline, *(candidates.columns[name] for name in Evidence._fields[1:]))
+
+
+@helper
+def squash(x: float, limit: float) -> float:
+    return x / (1 + abs(x) / limit)
+
+
+@helper
+def likeness(summary: Codes, i: int, j: int) -> float:
+    """The cosine between two shapes."""
+    dot, own, other = 0, 1, 1
+    for d in range(FIRST_SHAPE, FIRST_SHAPE + SHAPES):
+        a, b = int(summary[i, d]), int(summary[j, d])
+        dot += a * b
+        own += a * a
+        other += b * b
+    return dot / math.sqrt(own * other)
+
+
+@helper
+def height_over(height: Floats, i: int, j: int) -> float:
+    return 2 * squash(height[i] - height[j], 3)
+
+
+@helper
+def likely_beats(e: Evidence, s: int, beats: SmallInts) -> int:
+    """List a signal's candidates that are more likely beats than not, and the best of any too close together."""
+    n = 0
+    for i in range(e.timeline.offsets[s], e.timeline.offsets[s + 1]):
+        if e.odds[i] > 0:
+            if n == 0 or e.time[i] - e.time[beats[n - 1]] > SAME_BEAT:
+                beats[n] = i
+                n += 1
+            elif e.odds[i] > e.odds[beats[n - 1]]:
+                beats[n - 1] = i
+    return n
+
+
+@helper
+def usual_intervals(intervals: Floats, span: int, window: Floats, out: Floats) -> None:
+    """At each beat, the median of the `span` intervals around it. All but the last hold the time to the next."""
+    for k in range(intervals.size - 1):
+        intervals[k] = min(max(intervals[k], np.float32(SAME_BEAT)), np.float32(LONGEST_INTERVAL))
+    intervals[intervals.size - 1] = intervals[intervals.size - 2] if intervals.size > 1 else np.float32(1)
+    running_median(intervals, span, window, out)

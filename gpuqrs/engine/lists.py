@@ -1,0 +1,125 @@
+"""Candidates and beats of many signals, as lists that lie end to end on a backend."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gpuqrs.backends.base import Array, Backend
+from gpuqrs.backends.language import Doubles, Ints, count_below, kernel
+
+
+class Timeline(NamedTuple):
+    """Signal k has `lengths[k]` samples, and owns the candidates offsets[k]:offsets[k + 1], sorted by sample."""
+
+    offsets: Ints
+    lengths: Ints
+    sample: Ints
+    fs: float
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Everything but `lengths` is on the backend. Each column has one row for each candidate.
+
+    `memo` is for what one round of decisions can leave to the next.
+    """
+
+    backend: Backend
+    lengths: np.ndarray
+    timeline: Timeline
+    columns: dict[str, Array]
+    memo: dict[Any, Array] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        return self.timeline.sample.size
+
+    @property
+    def signals(self) -> int:
+        return self.lengths.size
+
+
+@kernel
+def _time(i: int, timeline: Timeline, time: Doubles) -> None:
+    time[i] = timeline.sample[i] / timeline.fs
+
+
+def with_times(candidates: Candidates) -> Candidates:
+    """With the column `time`, in seconds."""
+    time = candidates.backend.empty(candidates.count, np.float64)
+    _time.on(candidates.backend, time.size)(candidates.timeline, time)
+    return replace(candidates, columns={**candidates.columns, "time": time})
+
+
+@dataclass(frozen=True)
+class Beats:
+    """List k has the beats offsets[k]:offsets[k + 1]. Of several variants, each one's signals come in turn.
+
+    Columns that a detector may give: `label` (ASCII codes of N, S, V), `confidence`, `q` and `s` (samples).
+    `unreadable` holds rows of (list, start, stop). The arrays are on the backend until `on_host`.
+    """
+
+    offsets: Array
+    sample: Array
+    columns: dict[str, Array] = field(default_factory=dict)
+    unreadable: Array = None
+
+    @classmethod
+    def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
+        offsets = np.cumsum([0, *map(len, samples)])
+        joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
+        return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined, np.empty((0, 3), np.int64))
+
+    def on_host(self, backend: Backend) -> "Beats":
+        stretches = [] if self.unreadable is None else [self.unreadable]
+        offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *stretches])
+        unreadable = rest.pop() if stretches else np.empty((0, 3), np.int64)
+        return Beats(offsets, sample, dict(zip(self.columns, rest, strict=True)), unreadable)
+
+    def on(self, backend: Backend) -> "Beats":
+        """From the host, for scoring."""
+        columns = {name: backend.put(values) for name, values in self.columns.items()}
+        return Beats(backend.put(self.offsets), backend.put(self.sample), columns)
+
+    def lists(self, first: int, stop: int) -> "Beats":
+        """Some of the lists, on the host."""
+        own = slice(self.offsets[first], self.offsets[stop])
+        columns = {name: values[own] for name, values in self.columns.items()}
+        stretches = self.unreadable[(self.unreadable[:, 0] >= first) & (self.unreadable[:, 0] < stop)] - (first, 0, 0)
+        return Beats(self.offsets[first : stop + 1] - own.start, self.sample[own], columns, stretches)
+
+    def split(self) -> list[np.ndarray]:
+        ends = self.offsets.tolist()
+        return [self.sample[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
+
+
+class Kept(NamedTuple):
+    """The beats that several variants chose: each one's candidate, and its sample. Offsets are as in `Beats`."""
+
+    offsets: Ints
+    candidate: Ints
+    sample: Ints
+
+
+@kernel
+def _collect(number: int, timeline: Timeline, chosen: Ints, kept: Kept) -> None:
+    """`chosen` counts through every variant's candidates in turn."""
+    candidates, signals = timeline.sample.size, timeline.lengths.size
+    if number < chosen.size:
+        candidate = chosen[number] if chosen[number] < candidates else chosen[number] % candidates
+        kept.candidate[number] = candidate
+        kept.sample[number] = timeline.sample[candidate]
+    if number < kept.offsets.size:
+        variant = number // max(signals, 1)
+        first = variant * candidates + timeline.offsets[number - variant * signals]
+        kept.offsets[number] = count_below(chosen, first)
+
+
+def collect(candidates: Candidates, keep: Array) -> Kept:
+    """From flags of (variants, candidates)."""
+    backend = candidates.backend
+    chosen, lists = backend.flatnonzero(keep), keep.shape[0] * candidates.signals
+    kept = Kept(*(backend.empty(size, np.int64) for size in (lists + 1, chosen.size, chosen.size)))
+    _collect.on(backend, max(chosen.size, lists + 1))(candidates.timeline, chosen, kept)
+    return kept

@@ -1,0 +1,139 @@
+"""Signals with noise added on the backend, a batch at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuqrs.backends.base import MISSING_INT16, Array, Backend, table_of
+from gpuqrs.backends.language import Doubles, Floats, Ints, Samples, helper, kernel, owner_of, together
+from gpuqrs.engine.signals import Pieces, Signals
+
+_SHARE = 8192  # samples that one block of threads mixes
+_FIRST_BURST, _BURST, _PERIOD = 300.0, 120.0, 240.0  # seconds, in the `nst` schedule
+
+
+class Hearing(NamedTuple):
+    """A signal hears the noise's samples from `channel_start` on, beginning `skip` into them, times `gain`."""
+
+    channel_start: float
+    skip: float
+    gain: float
+
+
+class _Noise(NamedTuple):
+    """Each channel has `length` samples. Burst k begins at first + k * period; with no period it never stops.
+
+    Between bursts the noise holds its level, so that there is no step: signal s before burst k is at
+    held[held_offsets[s] + k].
+    """
+
+    data: Floats
+    length: int
+    hearings: Sequence[Hearing]
+    first: int
+    burst: int
+    period: int
+    held_offsets: Ints
+    held: Doubles
+
+
+class _Copying(NamedTuple):
+    """Piece k is `signal[k]` from its sample `start[k]`, at source[k]. It goes to offsets[k]:offsets[k + 1]."""
+
+    signal: Ints
+    start: Ints
+    source: Ints
+    offsets: Ints
+    share_offsets: Ints
+
+
+@helper
+def _sound(noise: _Noise, hearing: Hearing, t: int) -> float:
+    """Noise that is too short is played back and forth, which leaves no step."""
+    place = int(hearing.skip) + t
+    if place >= 2 * noise.length:
+        place %= 2 * noise.length
+    return noise.data[int(hearing.channel_start) + min(place, 2 * noise.length - 1 - place)]
+
+
+@kernel
+def _hold_levels(s: int, noise: _Noise) -> None:
+    held, hearing = noise.held[noise.held_offsets[s] : noise.held_offsets[s + 1]], noise.hearings[s]
+    held[0] = 0
+    for k in range(held.size - 1):
+        before = noise.first + k * noise.period - 1
+        held[k + 1] = held[k] + _sound(noise, hearing, before + noise.burst) - _sound(noise, hearing, before)
+
+
+@helper
+def _scheduled(noise: _Noise, s: int, t: int) -> float:
+    if t < noise.first:
+        return 0.0
+    k = int((t - noise.first) / noise.period)
+    began, held = noise.first + k * noise.period, noise.held[noise.held_offsets[s] :]
+    if t >= began + noise.burst:
+        return held[k + 1]
+    return held[k] + _sound(noise, noise.hearings[s], t) - _sound(noise, noise.hearings[s], began - 1)
+
+
+@kernel
+def _mix(
+    share: int, clean: Samples, copying: _Copying, noise: _Noise, scale: float, singles: Floats, doubles: Doubles
+) -> None:
+    """Float64 signals go to `doubles`, and the others to `singles`."""
+    piece = owner_of(copying.share_offsets, share)
+    s, done = copying.signal[piece], (share - copying.share_offsets[piece]) * _SHARE
+    into, start, source = (
+        copying.offsets[piece] + done,
+        copying.start[piece] + done,
+        clean[copying.source[piece] + done :],
+    )
+    hearing = noise.hearings[s]
+    for j in together(min(copying.offsets[piece + 1] - into, _SHARE)):
+        sound = _scheduled(noise, s, start + j) if noise.period > 0 else _sound(noise, hearing, start + j)
+        value = source[j] + scale * hearing.gain * sound
+        if clean.itemsize == 8:
+            doubles[into + j] = value
+        else:
+            singles[into + j] = math.nan if clean.itemsize == 2 and source[j] == MISSING_INT16 else value
+
+
+def is_too_short_for_bursts(length: int, fs: float) -> bool:
+    return length <= round(_FIRST_BURST * fs)
+
+
+class Playing:
+    """One noise as some signals hear it: throughout, or `in_bursts` from 5:00 on, for two minutes in every four."""
+
+    def __init__(
+        self, backend: Backend, clean: Signals, data: Array, length: int, hearings: list[Hearing], in_bursts: bool
+    ) -> None:
+        first, burst, period = (round(seconds * clean.fs) for seconds in (_FIRST_BURST, _BURST, _PERIOD))
+        offsets = np.append(0, np.cumsum(clean.lengths // period + 2))
+        held = backend.empty(int(offsets[-1]), np.float64)
+        table = table_of(backend, hearings)
+        self.clean = clean
+        self.noise = _Noise(data, length, table, first, burst, period * in_bursts, backend.put(offsets), held)
+        if in_bursts:
+            _hold_levels.on(backend, len(hearings))(self.noise)
+
+
+class Noisy(Signals):
+    """At a signal-to-noise ratio, where the hearings' gains are for 0 dB. The values are in the stored units."""
+
+    def __init__(self, playing: Playing, snr_db: float) -> None:
+        clean = playing.clean
+        super().__init__(clean.lengths, clean.kinds, clean.fs, clean.zeros)
+        self._playing, self._scale = playing, 10 ** (-snr_db / 20)
+
+    def fetch(self, backend: Backend, pieces: Pieces) -> tuple[Array, np.ndarray]:
+        clean, source = self._playing.clean.fetch(backend, pieces)
+        offsets, shares = (np.append(0, np.cumsum(sizes)) for sizes in (pieces.length, -(-pieces.length // _SHARE)))
+        copying = _Copying(*map(backend.put, (pieces.signal, pieces.start, source, offsets, shares)))
+        is_double = clean.dtype == np.float64
+        singles = backend.empty(0 if is_double else int(offsets[-1]), np.float32)
+        doubles = backend.empty(int(offsets[-1]) if is_double else 0, np.float64)
+        _mix.on(backend, int(shares[-1]))(clean, copying, self._playing.noise, self._scale, singles, doubles)
+        return doubles if is_double else singles, offsets[:-1]

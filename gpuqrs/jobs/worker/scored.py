@@ -1,0 +1,44 @@
+"""On a worker: scoring lists of beats where they are, and bringing back only what is to be written."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuqrs.engine.lists import Beats
+from gpuqrs.scoring.matching import Pairing, Truth
+from gpuqrs.scoring.unlabelled import heart_rates
+
+
+class Scored(NamedTuple):
+    """On the host. The first six have an entry for each list; the partners are empty unless the beats are kept."""
+
+    item: np.ndarray
+    unit: np.ndarray
+    counts: np.ndarray
+    rates: np.ndarray
+    tallies: np.ndarray
+    has_labels: np.ndarray
+    beats: Beats | None
+    pairing: Pairing
+    truth: Truth
+
+
+def score(beats: Beats, truth: Truth, items: np.ndarray, units: Sequence[int], keeps_beats: bool) -> Scored:
+    """`beats` are on the backend, and hold the lists of `items` for each unit in turn."""
+    backend, lists = truth.backend, items.size * len(units)
+    pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
+    rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
+    offsets, rates, *paired = backend.download([beats.offsets, rates, *pairing])
+    pairing = Pairing(*paired)
+    return Scored(
+        item=np.tile(items, len(units)),
+        unit=np.repeat(units, items.size),
+        counts=np.diff(offsets),
+        rates=rates,
+        tallies=pairing.tallies,
+        has_labels=np.full(lists, "label" in beats.columns),
+        beats=beats.on_host(backend) if keeps_beats else None,
+        pairing=pairing,
+        truth=truth,
+    )

@@ -1,0 +1,245 @@
+"""What population optimisers do in a step, as kernels over every individual of every run.
+
+A draw is a hash of (run key, step, individual, draw number), so no run depends on which others it is with.
+"""
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpuqrs.backends.language import (
+    Doubles,
+    DoubleTable,
+    Ints,
+    Key,
+    Keys,
+    SmallInts,
+    cosine_of,
+    helper,
+    kernel,
+    sine_of,
+)
+from gpuqrs.backends.random import mix, uniform
+
+_SCALAR_DRAWS = 8  # draws from this number on belong to the dimensions
+_REPLACES = -1  # as a trial's rival: it takes its own individual's place, whatever it costs
+
+
+class Move(enum.IntEnum):
+    """One pass over a population, which costs one evaluation per individual."""
+
+    SCATTER = 0
+    FORAGE = 1
+    SOMERSAULT = 2
+    EMPLOY = 3
+    ONLOOK = 4
+    POLLINATE = 5
+
+
+# Kernels take plain numbers.
+_SCATTER, _FORAGE, _SOMERSAULT, _EMPLOY, _ONLOOK, _POLLINATE = map(int, Move)
+
+
+class Settings(NamedTuple):
+    """Each move reads its own."""
+
+    somersault: float = 0.0
+    limit: float = 0.0  # failed trials after which a bee abandons its source
+    switch: float = 0.0  # the chance of a Lévy flight
+    flight_scale: float = 0.0
+    levy_exponent: float = 0.0
+    levy_sigma: float = 0.0
+    greedy: float = 1.0  # 0 keeps every move, and not only those that improve
+
+
+class Swarm(NamedTuple):
+    """Individual i of run r is row r * population + i. Its trial competes with the individual `rival`.
+
+    The present step is clock[0] plus a kernel's `phase`, so that a recorded cycle of launches can be replayed.
+    """
+
+    population: int
+    steps: int
+    clock: Ints
+    keys: Keys
+    lower: Doubles
+    upper: Doubles
+    x: DoubleTable
+    cost: Doubles
+    trial: DoubleTable
+    tried: Doubles
+    rival: SmallInts
+    stalls: SmallInts
+    wheel: Doubles
+    best: DoubleTable
+    curve: DoubleTable
+
+
+@helper
+def _other(key: Key, draw: int, own: int, population: int) -> int:
+    other = own + 1 + int(uniform(key, draw) * (population - 1))
+    return other if other < population else other - population
+
+
+@helper
+def _anywhere(swarm: Swarm, d: int, share: float) -> float:
+    return swarm.lower[d] + share * (swarm.upper[d] - swarm.lower[d])
+
+
+@helper
+def _cyclone(swarm: Swarm, key: Key, progress: float, row: int, is_first: bool, best: Doubles) -> None:
+    """Eqs. 12 to 15 of Nayak et al. (2020)."""
+    x, r1, explores = swarm.x[row], uniform(key, 1), progress < uniform(key, 2)
+    beta = 2 * math.exp(r1 * (1 - progress)) * sine_of(r1)
+    for d in range(x.size):
+        centre = _anywhere(swarm, d, uniform(key, _SCALAR_DRAWS + x.size + d)) if explores else best[d]
+        ahead = centre if is_first else swarm.x[row - 1, d]
+        swarm.trial[row, d] = centre + uniform(key, _SCALAR_DRAWS + d) * (ahead - x[d]) + beta * (centre - x[d])
+
+
+@helper
+def _chain(key: Key, x: Doubles, ahead: Doubles, best: Doubles, trial: Doubles) -> None:
+    """Eqs. 16 and 17."""
+    for d in range(x.size):
+        r = uniform(key, _SCALAR_DRAWS + d)
+        alpha = 2 * r * math.sqrt(-math.log(r))
+        trial[d] = x[d] + r * (ahead[d] - x[d]) + alpha * (best[d] - x[d])
+
+
+@helper
+def _somersault(key: Key, factor: float, x: Doubles, best: Doubles, trial: Doubles) -> None:
+    """Eq. 18."""
+    r2, r3 = uniform(key, 0), uniform(key, 1)
+    for d in range(x.size):
+        trial[d] = x[d] + factor * (r2 * best[d] - r3 * x[d])
+
+
+@helper
+def _fly(key: Key, settings: Settings, x: Doubles, best: Doubles, trial: Doubles) -> None:
+    """A Lévy flight: Mantegna's ratio of two normal numbers, which Box and Muller's transform gives as a pair."""
+    for d in range(x.size):
+        radius = math.sqrt(-2 * math.log(uniform(key, _SCALAR_DRAWS + 2 * d)))
+        angle = uniform(key, _SCALAR_DRAWS + 2 * d + 1)
+        below = abs(radius * sine_of(angle)) ** (1 / settings.levy_exponent)
+        flight = settings.levy_sigma * radius * cosine_of(angle) / below
+        trial[d] = x[d] + settings.flight_scale * flight * (best[d] - x[d])
+
+
+@helper
+def _pollinate_nearby(swarm: Swarm, key: Key, first: int, row: int) -> None:
+    j = int(uniform(key, 1) * swarm.population)
+    one, other, share = swarm.x[first + j], swarm.x[first + _other(key, 2, j, swarm.population)], uniform(key, 3)
+    for d in range(one.size):
+        swarm.trial[row, d] = swarm.x[row, d] + share * (one[d] - other[d])
+
+
+@helper
+def _spin(wheel: Doubles, share: float) -> int:
+    low, high = 0, wheel.size - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if wheel[middle] < share * wheel[wheel.size - 1]:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@helper
+def _visit(swarm: Swarm, key: Key, first: int, source: int, trial: Doubles) -> None:
+    """A bee changes one coordinate of a source."""
+    x, partner = swarm.x[first + source], swarm.x[first + _other(key, 2, source, swarm.population)]
+    for d in range(x.size):
+        trial[d] = x[d]
+    changed = int(uniform(key, 1) * x.size)
+    trial[changed] += (2 * uniform(key, 3) - 1) * (x[changed] - partner[changed])
+
+
+@kernel
+def weigh_sources(run: int, swarm: Swarm) -> None:
+    """For onlookers: the running total of Karaboga and Basturk's fitness."""
+    total = 0.0
+    for row in range(run * swarm.population, (run + 1) * swarm.population):
+        total += 1 / (1 + swarm.cost[row]) if swarm.cost[row] >= 0 else 1 - swarm.cost[row]
+        swarm.wheel[row] = total
+
+
+@kernel
+def propose(row: int, swarm: Swarm, table: Sequence[Settings], move: int, phase: int) -> None:
+    run, step, settings = row // swarm.population, swarm.clock[0] + phase, table[0]
+    first = run * swarm.population
+    x, trial, best, rival = swarm.x[row], swarm.trial[row], swarm.best[run], row - first
+    key = mix(mix(swarm.keys[run], step), row - first)
+    if move == _SCATTER or (move == _EMPLOY and swarm.stalls[row] > settings.limit):  # eq. 11, or a scout bee
+        rival = _REPLACES
+        for d in range(x.size):
+            trial[d] = _anywhere(swarm, d, uniform(key, _SCALAR_DRAWS + d))
+    elif move == _FORAGE and uniform(key, 0) < 0.5:
+        _cyclone(swarm, key, step / swarm.steps, row, row == first, best)
+    elif move == _FORAGE:
+        _chain(key, x, best if row == first else swarm.x[row - 1], best, trial)
+    elif move == _SOMERSAULT:
+        _somersault(key, settings.somersault, x, best, trial)
+    elif move == _POLLINATE and uniform(key, 0) < settings.switch:
+        _fly(key, settings, x, best, trial)
+    elif move == _POLLINATE:
+        _pollinate_nearby(swarm, key, first, row)
+    else:
+        if move == _ONLOOK and swarm.wheel[first + swarm.population - 1] > 0:
+            rival = _spin(swarm.wheel[first : first + swarm.population], uniform(key, 0))
+        _visit(swarm, key, first, rival, trial)
+    swarm.rival[row] = rival
+    for d in range(x.size):
+        trial[d] = min(max(trial[d], swarm.lower[d]), swarm.upper[d])
+
+
+@helper
+def _cost_tried(swarm: Swarm, row: int) -> float:
+    return math.inf if math.isnan(swarm.tried[row]) else swarm.tried[row]
+
+
+@helper
+def _copy(source: Doubles, target: Doubles) -> None:
+    for d in range(source.size):
+        target[d] = source[d]
+
+
+@helper
+def _compete(swarm: Swarm, first: int, row: int, is_greedy: bool) -> None:
+    replaces = swarm.rival[row] == _REPLACES
+    holder = row if replaces else first + swarm.rival[row]
+    if replaces or not is_greedy or _cost_tried(swarm, row) < swarm.cost[holder]:
+        swarm.cost[holder], swarm.stalls[holder] = _cost_tried(swarm, row), 0
+        _copy(swarm.trial[row], swarm.x[holder])
+    else:
+        swarm.stalls[holder] += 1
+
+
+@helper
+def _keep_best(swarm: Swarm, run: int, step: int) -> None:
+    first = run * swarm.population
+    record, winner = swarm.curve[run, step - 1] if step > 0 else math.inf, -1 if step > 0 else first
+    for row in range(first, first + swarm.population):
+        if _cost_tried(swarm, row) < record:
+            record, winner = _cost_tried(swarm, row), row
+    swarm.curve[run, step] = record
+    if winner >= 0:
+        _copy(swarm.trial[winner], swarm.best[run])
+
+
+@kernel
+def select(row: int, swarm: Swarm, table: Sequence[Settings], move: int, phase: int) -> None:
+    """A run's first thread also keeps its best. It takes all the onlookers too, since several may meet one source."""
+    run = row // swarm.population
+    first = run * swarm.population
+    if move != _ONLOOK or row == first:
+        for own in range(row, row + (swarm.population if move == _ONLOOK else 1)):
+            _compete(swarm, first, own, table[0].greedy > 0)
+    if row == first:
+        _keep_best(swarm, run, swarm.clock[0] + phase)
+
+
+@kernel
+def advance(_: int, clock: Ints, steps: int) -> None:
+    clock[0] += steps

@@ -1,0 +1,178 @@
+"""The checks of CUDA source and CuPy names that stand in for a GPU, and proof that they can fail."""
+
+import ast
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cuda_double
+import gpuqrs
+from cuda_double import kernels
+from gpuqrs.backends import get_backend
+from gpuqrs.backends.cuda import inventory
+from gpuqrs.backends.cuda.kernels import WRITTEN
+from gpuqrs.backends.cuda.sources import entry_of, module_of, module_source, takes_samples
+from gpuqrs.backends.language import KERNELS
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.filters.riesz import RieszProblem
+from helpers import missing, need_program
+
+ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
+ARCHITECTURES = (75, 80, 86, 89, 90)
+
+
+def own_kernels():
+    return [*WRITTEN, *(kernel for kernel in KERNELS if module_of(kernel).startswith("gpuqrs."))]
+
+
+def exercise(folder):
+    """Reach every kernel and every CuPy call, on little data."""
+    pulses = np.sin(np.arange(900) / 18.0) ** 62
+    signal, beats = (200 * pulses).astype(np.int16), np.arange(28, 900, 57)
+    for name in DETECTORS:
+        gpuqrs.annotate(signal, 60, name, device="cuda")
+    for optimizer in ("mrfo", "abc", "fpa"):
+        for objective in (lambda x: (x**2).sum(-1), RieszProblem().fit()):
+            gpuqrs.minimize(
+                objective, [(-2, 2)] * 12, optimizer=optimizer, population=5, evaluations=200, device="cuda"
+            )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpuqrs.jobs.worker.selfcheck._trials", lambda *_: [])
+        patch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
+        patch.setattr("gpuqrs.engine.mixing._FIRST_BURST", 5)
+        record = np.column_stack([pulses, -pulses]), 60, beats
+        gpuqrs.evaluate(record, folder / "out", leads=["all", "fused"], **ON_GPU)
+        gpuqrs.stress(record, folder / "out", noise="muscle", snr=6, schedule="nst", **ON_GPU)
+    get_backend("cuda").shrink()
+    inventory()
+
+
+@pytest.fixture(scope="module")
+def exercised(tmp_path_factory):
+    """The CuPy calls, and for each kernel the source and a few launches of the first form that ran."""
+    need_program("g++")
+    with cuda_double.installed() as gpu:
+        gpu.recording = []
+        exercise(tmp_path_factory.mktemp("exercise"))
+        sources, launches = {}, {}
+        for source, name, launch in gpu.recording:
+            if name not in sources:
+                sources.update(dict.fromkeys(kernels.kernel_names(source), source))
+            if sources[name] == source:
+                launches.setdefault(name, []).append(launch)
+        few = {name: sorted(own, key=len)[: len(own) : len(own) // 4 + 1] for name, own in launches.items()}
+        return set(gpu.calls), sources, few
+
+
+_CHECK_NAMES = """
+import functools, inspect, json, sys
+import cupy, cupyx, cupy.fft._cache
+for name, positional, keywords in json.load(sys.stdin):
+    root, path = (cupyx, name[6:]) if name.startswith("cupyx.") else (cupy, name)
+    thing = functools.reduce(getattr, path.split("."), root)
+    if not keywords:
+        continue
+    try:
+        parameters = inspect.signature(thing).parameters
+    except (TypeError, ValueError):
+        parameters = {}
+    for keyword in keywords:  # compiled functions state their keywords only in their documentation
+        documented = keyword in (thing.__doc__ or "") + (getattr(thing.__call__, "__doc__", "") or "")
+        assert keyword in parameters or documented, f"{name} has no keyword {keyword}"
+"""
+
+
+def test_every_name_and_keyword_exists_in_the_installed_cupy(exercised):
+    if subprocess.run([sys.executable, "-c", "import cupy"], capture_output=True).returncode:
+        missing("CuPy")
+    calls = exercised[0]
+    written = {
+        node.attr
+        for file in Path(gpuqrs.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value).rpartition(".")[2] == "cupy"
+    }
+    assert written - {"cuda", "fft"} <= {name for name, _, _ in calls}, "some use of CuPy was never run"
+
+    def check(calls):
+        return subprocess.run(
+            [sys.executable, "-c", _CHECK_NAMES], input=json.dumps(calls), capture_output=True, text=True
+        )
+
+    done = check(sorted(calls))
+    assert done.returncode == 0, done.stderr
+    assert "no keyword workers" in check([("fft.rfft", 1, ["workers"])]).stderr
+
+
+_COMPILE = """
+import json, sys
+from cupy_backends.cuda.libs import nvrtc
+logs = []
+for source, architecture in json.load(sys.stdin):
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:  # with the options that CuPy gives it
+        nvrtc.compileProgram(program, ["-ftz=true", "--std=c++17", f"-arch=sm_{architecture}", "--ptxas-options=-v"])
+    finally:
+        print(nvrtc.getProgramLog(program), file=sys.stderr)
+    logs.append(nvrtc.getProgramLog(program))
+json.dump(logs, sys.stdout)
+"""
+
+
+def compiled_by_nvrtc(jobs):
+    """What ptxas says of each function, for each (source, architecture)."""
+    probe = "from cupy_backends.cuda.libs import nvrtc; nvrtc.getVersion()"
+    if subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode:
+        missing("CuPy with NVRTC")
+    done = subprocess.run([sys.executable, "-c", _COMPILE], input=json.dumps(jobs), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    pattern = r"properties for (\S+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
+    return [
+        {name: sum(map(int, sizes)) for name, *sizes in re.findall(pattern, log)} for log in json.loads(done.stdout)
+    ]
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture):
+    """Translated kernels are plain C++, and are tried on the oldest and the newest only."""
+    chosen = own_kernels() if architecture in (min(ARCHITECTURES), max(ARCHITECTURES)) else WRITTEN
+    kinds = {True: (np.int16, np.float32, np.float64), False: (None,)}
+    modules = {(module_of(kernel), sample) for kernel in chosen for sample in kinds[takes_samples(kernel)]}
+    reports = compiled_by_nvrtc([(module_source(*module), architecture) for module in modules])
+    assert {name for report in reports for name in report} >= set(map(entry_of, chosen))
+    assert {name: size for report in reports for name, size in report.items() if size} == {}
+
+
+def test_local_memory_would_be_noticed():
+    source = 'extern "C" __global__ void f(float* x, int k) { float own[99] = {}; own[k] = *x; *x = own[k / 2]; }'
+    assert compiled_by_nvrtc([(source, 80)])[0]["f"] >= 396
+
+
+@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
+def test_kernels_pass_the_sanitizers(exercised, sanitizer):
+    _, sources, launches = exercised
+    assert set(launches) == set(map(entry_of, own_kernels())), "some kernel was never launched"
+    every = [launch for own in launches.values() for launch in own]
+    done = kernels.replay(list(dict.fromkeys(sources.values())), sanitizer, every)
+    assert (done.returncode, done.stderr.decode()[:3000]) == (0, "")
+    assert len(done.stdout.split()) == len(every)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "sanitizer", "right", "wrong", "report"),
+    [
+        ("run_bank_sum", "thread", "BLOCK) : 0.0f;\n        __syncthreads();", "BLOCK) : 0.0f;", "data race"),
+        ("run_network", "address", "(depth + 1) * width", "(depth + 2) * width", "heap-buffer-overflow"),
+    ],
+)
+def test_the_sanitizers_catch_a_planted_fault(exercised, kernel, sanitizer, right, wrong, report):
+    _, sources, launches = exercised
+    assert sources[kernel].count(right) == 1
+    done = kernels.replay([sources[kernel].replace(right, wrong)], sanitizer, launches[kernel])
+    assert done.returncode
+    assert report in done.stderr.decode()

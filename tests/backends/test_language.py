@@ -1,0 +1,81 @@
+"""Kernels in Python: the same answers on every backend, refusals, and the cache of compiled code."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from gpuqrs.backends.cuda.translation import Module
+from gpuqrs.backends.language import KERNELS, Doubles, DoubleTable, Floats, Ints, kernel
+
+
+@kernel
+def _arithmetic(n: int, whole: Ints, real: Floats, out: DoubleTable) -> None:
+    a, b, row = whole[n], real[n], out[n]
+    row[0], row[1], row[2] = a // 3, a % 3, a / 4
+    row[3] = b * b  # in single precision
+    row[4] = a * b  # and in double
+    row[5] = int(b) + (0 < a < 5) + min(a, b, 2)
+    row[6] = math.nan if a < 0 else np.rint(b)
+    for k in range(a, 0, -2):
+        row[7] += k * len(whole[n:])
+
+
+def test_arithmetic_is_that_of_python(backend):
+    whole, real = np.array([-7, 0, 4, 9]), np.array([0.1, -2.5, 3.3, 1e-3], np.float32)
+    expected, out = np.zeros((4, 8)), backend.zeros((4, 8), np.float64)
+    for n in range(4):
+        _arithmetic.function(n, whole, real, expected)
+    _arithmetic.on(backend, 4)(backend.put(whole), backend.put(real), out)
+    np.testing.assert_allclose(backend.download([out])[0], expected, rtol=1e-15)
+
+
+def test_what_is_not_in_the_language_is_refused_with_its_line():
+    @kernel
+    def allocating(n: int, out: Doubles) -> None:
+        out[n] = np.zeros(3)[0]
+
+    KERNELS.remove(allocating)
+    with pytest.raises(SyntaxError, match=r"allocating, line 3.*not in the kernel language"):
+        Module().add_kernel(allocating)
+
+
+HELPER = """
+from gpuqrs.backends.language import helper
+FACTOR = 2
+@helper
+def scaled(x: int) -> int:
+    return FACTOR * x + 1
+"""
+MAIN = """
+import numpy as np
+from gpuqrs.backends import get_backend
+from gpuqrs.backends.cpu.launching import bind
+from gpuqrs.backends.language import Ints, kernel
+from scaling import scaled
+@kernel
+def fill(n: int, out: Ints) -> None:
+    out[n] = scaled(n)
+out = np.zeros(3, np.int64)
+fill.on(get_backend(), 3)(out)
+print(out[2], len(bind(fill, 3, (out,))[0].stats.cache_misses))
+"""
+
+
+def test_processes_compile_once_between_them_and_again_when_a_helper_changes(tmp_path):
+    def answers(helper, count):
+        (tmp_path / "scaling.py").write_text(helper)
+        env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+        children = [
+            subprocess.Popen([sys.executable, tmp_path / "main.py"], env=env, stdout=subprocess.PIPE, text=True)
+            for _ in range(count)
+        ]
+        return sorted(child.communicate()[0].strip() for child in children)
+
+    (tmp_path / "main.py").write_text(MAIN)
+    assert answers(HELPER, 3) == ["5 0", "5 0", "5 1"]
+    assert answers(HELPER.replace("+ 1", "+ 2"), 1) == ["6 1"]
+    assert answers(HELPER.replace("= 2", "= 3"), 1) == ["7 1"]
