@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+unexport PYTHONDONTWRITEBYTECODE
 
 # Where `make data` has put the open databases, the tests and benchmarks find them.
 ifneq ($(wildcard build/data/noise),)
@@ -27,7 +28,7 @@ notebooks: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 bench: .venv/installed-bench
-	for name in detectors optimizers ingest sweep cuda_budget; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in detectors host optimizers ingest sweep first_run cuda_budget; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.scale build/corpus
 	$(BIN)/python -m benchmarks.memory build/fortnight
 
@@ -35,9 +36,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -4,37 +4,38 @@ import sys
 
 import numpy as np
 
+import gpuqrs
 from benchmarks.common import ROOT, mitdb, publish
-from gpuqrs.backends import get_backend
 from gpuqrs.detectors.registry import DETECTORS
-from gpuqrs.engine import scanning
 
 
 def main() -> None:
     sys.path.insert(0, str(ROOT / "tests"))
     import cuda_double
 
-    signals, rows = [np.rint(200 * signal).astype(np.int16) for signal in mitdb()[::4]], []
-    samples = sum(map(len, signals))
+    rng, records = np.random.default_rng(0), [np.rint(200 * signal).astype(np.int16) for signal in mitdb()]
+    rows = []
     with cuda_double.installed() as gpu:
         for name in (name for name in DETECTORS if not name.endswith("-paper")):
-            for some in (signals[:1], signals):  # the first pass uploads the constants
+            for _ in range(2):  # the first call uploads the constants, and makes the plans
+                signals = [records[k % len(records)][: rng.integers(6 * 360, 60 * 360)] for k in range(300)]
                 gpu.reset()
-                scanning.run(scanning.Signals(some, 360), [scanning.Chain(DETECTORS[name])], get_backend("cuda"), True)
-            count, batches = gpu.counts, gpu.counts["uploads"]
+                gpuqrs.detect_many(signals, 360, name, device="cuda")
+            count, samples = gpu.counts, sum(map(len, signals))
             rows.append(
                 [
                     name,
                     f"{count['uploaded'] / samples:.2f}",
                     f"{count['downloaded'] / count['uploaded']:.1%}",
                     f"{count['fft_points'] / samples:.1f}",
-                    f"{1e6 * count['launches'] / samples:.0f}",
-                    count["syncs"] // batches,
+                    count["plans"],
+                    f"{1e6 * count['launches'] / samples:.1f}",
+                    count["syncs"],
                     f"{gpu.peak / samples:.0f}",
                 ]
             )
-    headings = ["detector", "bytes up a sample", "down, of those", "FFT points a sample", "launches a million samples"]
-    publish("performance.md", "cuda", [*headings, "syncs a batch", "peak bytes a sample"], rows)
+    headings = ["detector", "bytes up a sample", "down, of those", "FFT points a sample", "new plans"]
+    publish("performance.md", "cuda", [*headings, "launches a million samples", "syncs", "peak bytes a sample"], rows)
 
 
 if __name__ == "__main__":

@@ -14,15 +14,27 @@ from gpuqrs.detectors.registry import DETECTORS
 
 TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
 STAGES = {
-    "copy into rows": ["_fill_floats"],
-    "differences and gaps": ["slope"],
-    "resampling and smoothing": ["resample"],
+    "differences and gaps": ["slope_of_floats", "clear_jumps"],
+    "resampling and smoothing": ["decimate", "interpolate"],
     "filters": ["convolve"],
     "bank, Shannon energy or guided filter": ["bank_energy", "shannon", "guided"],
     "peaks and crossings": ["block_peak", "peaks", "crossings"],
     "refinement and patches": ["extremum", "gather", "patches"],
     "networks": ["dense"],
-    "decisions": ["_relative", "_select", "_decide", "_all_features", "_doubtful", "_dismiss_faint", "_paths"],
+    "decisions": [
+        "_locate",
+        "_sort_signal",
+        "_relate",
+        "_select",
+        "_decide",
+        "_survey",
+        "_choose_exemplars",
+        "describe",
+        "_dismiss_faint",
+        "_chart",
+        "_find_path",
+        "_collect",
+    ],
 }
 
 

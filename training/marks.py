@@ -15,7 +15,7 @@ _NOISE_RATE = 360.0
 def write_marks(sources: list[Source], noise: list[np.ndarray]) -> None:
     leads = [(lead, source.fs) for source in sources for lead in source.leads]
     leads += [(channel, _NOISE_RATE) for channel in noise]
-    marks = (mark for values, fs in leads for mark in fitting.marks_of(values, fs))
+    marks = sorted({mark for values, fs in leads for mark in fitting.marks_of(values, fs)})
     fitting.Marks(marks, sorted({round(fs) for _, fs in leads})).save(SHIPPED)
 
 

@@ -14,7 +14,7 @@ from gpuqrs.detectors.registry import DEFAULT, DETECTORS
 from gpuqrs.engine import scanning
 from gpuqrs.engine.lists import Beats
 from gpuqrs.engine.rows import with_nan
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import InOneArray, OnHost
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
@@ -42,7 +42,7 @@ def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
 
 
 def _run(
-    signals: list[np.ndarray],
+    signals: list[np.ndarray] | np.ndarray,
     fs: float,
     detector: str,
     device: str,
@@ -59,7 +59,10 @@ def _run(
     method = DETECTORS[detector]
     method = method.replace(**parameters) if parameters else method
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
-    return scanning.detect(OnHost(signals, fs), chain, get_backend(device), details)
+    backend = get_backend(device)
+    if isinstance(signals, np.ndarray) and backend.shares_memory:
+        return scanning.detect(InOneArray(signals, fs), chain, backend, details)
+    return scanning.detect(OnHost(list(signals), fs), chain, backend, details)
 
 
 def detect(
@@ -129,6 +132,8 @@ def detect_many(
     shape = getattr(signals, "shape", None)
     if not isinstance(signals, Iterable) or (shape and len(shape) == 2 and shape[0] > 32 >= shape[1] > 0):
         raise InputError(f"signals must have one signal a row, got shape {shape}; transpose (samples, leads)")
+    if type(signals) is np.ndarray and signals.ndim == 2 and signals.dtype in _NATIVE and signals.flags.carray:
+        return _run(signals, fs, detector, device, denoiser, parameters).split()
     items = [_as_signal(signal, "each signal") for signal in signals]
     return _run(items, fs, detector, device, denoiser, parameters).split()
 

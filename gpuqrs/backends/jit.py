@@ -106,3 +106,9 @@ def inner(function: F, signature: Callable[[], Any] = lambda: None) -> F:
     """A function that compiled code can call. With a signature it is compiled once, whatever it is given."""
     lowering.make_callable(function, functools.cache(signature))
     return function
+
+
+def warm_up() -> None:
+    """Load what Numba needs before it can load any compiled code."""
+    lowering.cpu_target.typing_context.refresh()
+    lowering.cpu_target.target_context.refresh()

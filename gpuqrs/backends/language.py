@@ -179,7 +179,7 @@ class Kernel(Generic[P]):
         return dict(list(parameters_of(self.function).items())[1:])
 
     def on(self, backend: "Backend", threads: int) -> Callable[P, None]:
-        return cast(Callable[P, None], functools.partial(backend.run, self, threads))
+        return cast("Callable[P, None]", functools.partial(backend.run, self, threads))
 
 
 KERNELS: list[Kernel[...]] = []  # of the modules that have been imported

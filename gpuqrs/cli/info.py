@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from gpuqrs.cli import options as o
-from gpuqrs.cli.console import SOME_FAILED, print_table, show
+from gpuqrs.cli.console import SOME_FAILED, print_table, say, show
 from gpuqrs.errors import DeviceError, check_choice
 from gpuqrs.results.display import Table
 
@@ -107,8 +107,22 @@ def list_(
         _TOPICS[name]()
 
 
+def _show_gain() -> None:
+    from gpuqrs.jobs import gain
+
+    say("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
+    rows = [{**own._asdict(), "gain": own.cpu_seconds / own.gpu_seconds} for own in gain.measure()]
+    columns = {
+        "job": "job",
+        "--device cpu, s": "cpu_seconds:.2f",
+        "--device auto, s": "gpu_seconds:.2f",
+        "gain": "gain:.1f",
+    }
+    print_table("Whole jobs on generated ECG", rows, columns)
+
+
 def doctor(device: o.Device = None) -> None:
-    """Report versions and devices; compare CUDA with the CPU, and time both."""
+    """Report versions and devices; compare CUDA with the CPU, and measure what it gains."""
     from gpuqrs.backends import get_backend
     from gpuqrs.backends.cuda import inventory
     from gpuqrs.jobs.worker.selfcheck import compare
@@ -132,3 +146,5 @@ def doctor(device: o.Device = None) -> None:
         print("\nNo GPU was used, so nothing was compared.")
     if any(row["agrees"] == "NO" for row in rows):
         raise typer.Exit(SOME_FAILED)
+    if backend.name != "cpu":
+        _show_gain()

@@ -6,26 +6,22 @@ format, another gain or offset, and cutting; it does not survive filtering, resa
 
 import functools
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import Signal
+from gpuqrs.backends.base import MISSING_INT16, Backend
+from gpuqrs.backends.language import Doubles, Flags, Ints, Key, Keys, Samples, helper, kernel
+from gpuqrs.engine.signals import Pieces, Signals
 
 OPENING = 30.0  # seconds at the start of a signal in which marks are sought
 _STRIDE = 8  # seconds between marks, so that any ten seconds hold a whole one
 _FEWEST_TURNS = 8  # a plainer second may occur in any recording
-_BASE = 0x9E3779B97F4A7C15
-_SIEVE_BITS = 20
-
-
-@functools.lru_cache(maxsize=8)
-def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the hash's base and of its inverse, modulo 2⁶⁴."""
-    up, down = (np.cumprod(np.full(count, base, np.uint64)) for base in (_BASE, pow(_BASE, -1, 2**64)))
-    return up, down
+_BASE = np.uint64(0x9E3779B97F4A7C15)
+_SIEVE_BITS, _BUCKET_BITS = 20, 14
 
 
 def _directions(values: np.ndarray) -> np.ndarray:
@@ -36,10 +32,8 @@ def _directions(values: np.ndarray) -> np.ndarray:
 
 def _hashes(directions: np.ndarray, window: int) -> np.ndarray:
     """One for each run of `window` steps."""
-    count = max(directions.size - window, 0)
-    up, down = _powers(1 << directions.size.bit_length())
-    totals = np.cumsum(directions * up[: directions.size])
-    return (totals[window : window + count] - totals[:count]) * down[:count] * np.uint64(_BASE)
+    runs = np.lib.stride_tricks.sliding_window_view(directions[1:].astype(np.uint64), window)
+    return runs @ np.cumprod(np.full(window + 1, _BASE))[1:]
 
 
 def marks_of(values: np.ndarray, fs: float) -> list[int]:
@@ -54,20 +48,75 @@ def marks_of(values: np.ndarray, fs: float) -> list[int]:
     return marks
 
 
+class _Known(NamedTuple):
+    """Sorted marks. Those whose top bits are k lie from starts[k] on, and `sieve` quickly rules most others out."""
+
+    marks: Keys
+    starts: Ints
+    sieve: Flags
+
+
+@helper
+def _direction(values: Samples, i: int, polarity: float) -> Key:
+    if values.itemsize == 2 and min(values[i], values[i + 1]) == MISSING_INT16:
+        return np.uint64(0)
+    before, after = polarity * values[i], polarity * values[i + 1]
+    return np.uint64((after > before) + 2 * (after < before))
+
+
+@helper
+def _is_known(known: _Known, mark: Key) -> bool:
+    if not known.sieve[int(mark >> np.uint64(64 - _SIEVE_BITS))]:
+        return False
+    bucket, is_known = int(mark >> np.uint64(64 - _BUCKET_BITS)), False
+    for k in range(known.starts[bucket], known.starts[bucket + 1]):
+        is_known = is_known or known.marks[k] == mark
+    return is_known
+
+
+@kernel
+def _seek(
+    s: int, data: Samples, starts: Ints, lengths: Ints, gains: Doubles, window: int, known: _Known, found: Flags
+) -> None:
+    """`_hashes`, rolled from the last run to the first."""
+    values, mark, oldest = data[starts[s] : starts[s] + lengths[s]], np.uint64(0), _BASE * _BASE
+    for _ in range(window):
+        oldest *= _BASE
+    found[s] = False
+    for i in range(values.size - 2, 0, -1):
+        mark = mark * _BASE + _direction(values, i, gains[s]) * _BASE * _BASE
+        if i + window < values.size - 1:
+            mark -= _direction(values, i + window, gains[s]) * oldest
+        if i + window < values.size and _is_known(known, mark):
+            found[s] = True
+            return
+
+
 class Marks:
     """The marks of some recordings. With `rates`, signals at any other rate are not even read."""
 
-    def __init__(self, marks: Iterable[int], rates: Sequence[float] = ()) -> None:
-        self.marks, self.rates = np.unique(np.fromiter(marks, np.uint64)), list(rates)
-        self._sieve = np.zeros(1 << _SIEVE_BITS, bool)
-        self._sieve[self.marks >> (64 - _SIEVE_BITS)] = True
+    def __init__(self, marks: Sequence[int], rates: Sequence[float] = ()) -> None:
+        self.marks, self.rates = np.sort(np.asarray(marks, np.uint64)), list(rates)
+        sieve = np.zeros(1 << _SIEVE_BITS, bool)
+        sieve[self.marks >> (64 - _SIEVE_BITS)] = True
+        starts = np.searchsorted(self.marks >> (64 - _BUCKET_BITS), np.arange((1 << _BUCKET_BITS) + 1, dtype=np.uint64))
+        self._on = functools.cache(lambda backend: _Known(*map(backend.put, (self.marks, starts, sieve))))
 
-    def recognise(self, signal: Signal, fs: float) -> bool:
-        if self.rates and round(fs) not in self.rates:
-            return False
-        hashes = _hashes(_directions(signal[: round(OPENING * fs)]), round(fs))
-        likely = hashes[self._sieve[(hashes >> (64 - _SIEVE_BITS)).view(np.int64)]]
-        return bool((self.marks.take(np.searchsorted(self.marks, likely), mode="clip") == likely).any())
+    def has_rate(self, fs: float) -> bool:
+        return not self.rates or round(fs) in self.rates
+
+    def recognise(self, backend: Backend, signals: Signals, gains: np.ndarray) -> np.ndarray:
+        """For each signal, whether its opening has one of the marks. Only the sign of its gain matters."""
+        found = np.zeros(gains.size, bool)
+        for kind in np.unique(signals.kinds) if self.has_rate(signals.fs) else ():
+            own = np.flatnonzero(signals.kinds == kind)
+            lengths = np.minimum(signals.lengths[own], round(OPENING * signals.fs))
+            data, starts = signals.fetch(backend, Pieces(own, np.zeros_like(own), lengths))
+            starts, lengths, signs = map(backend.put, (starts, lengths, np.sign(gains[own])))
+            flags = backend.empty(own.size, np.bool_)
+            _seek.on(backend, own.size)(data, starts, lengths, signs, round(signals.fs), self._on(backend), flags)
+            (found[own],) = backend.download([flags])
+        return found
 
     def save(self, path: Path) -> None:
         np.savez(path, marks=self.marks, rates=self.rates)
@@ -85,9 +134,6 @@ def _of_tuning(marks: tuple[int, ...]) -> Marks:
     return Marks(marks)
 
 
-def was_fitted(leads: Sequence[Signal], fs: float, as_shipped: bool, tuned_on: tuple[int, ...] | None) -> bool | None:
-    """Whether a detector has seen one of these leads, or None if it may have: `tuned_on` is None if unknown."""
-    known = [shipped()] * as_shipped + ([_of_tuning(tuned_on)] if tuned_on else [])
-    if any(marks.recognise(lead, fs) for marks in known for lead in leads):
-        return True
-    return None if tuned_on is None else False
+def seen_by(as_shipped: bool, tuned_on: tuple[int, ...] | None) -> list[Marks]:
+    """The marks of all that a detector is known to have been fitted on."""
+    return [shipped()] * as_shipped + ([_of_tuning(tuned_on)] if tuned_on else [])

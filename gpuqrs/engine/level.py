@@ -159,10 +159,11 @@ def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: flo
     for each distinct floor, and each floor's row.
     """
     backend, timeline, columns = candidates.backend, candidates.timeline, candidates.columns
-    distinct, rows = np.unique(floors, return_inverse=True)
-    key = ("levels", *distinct.tolist())
+    row_of = {floor: row for row, floor in enumerate(dict.fromkeys(floors))}
+    distinct, rows = np.array(list(row_of), np.float64), [row_of[floor] for floor in floors]
+    key = ("levels", *row_of)
     if (known := candidates.memo.get(key)) is not None:
-        return known, rows.tolist()
+        return known, rows
     per_sample = 1 / (_BLOCK * timeline.fs)
     block_offsets = np.append(0, np.cumsum((candidates.lengths * per_sample).astype(np.int64) + 2))
     kinds = (np.float32, np.float32, np.float32, np.int32, np.int32)
@@ -170,7 +171,7 @@ def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: flo
     peaks = _Peaks(timeline.sample, columns["height"], columns["sides"], float(np.float16(blunt)), per_sample)
     out = backend.empty((distinct.size, candidates.count), np.float32)
     launch = _relate.on(backend, distinct.size * candidates.signals)
-    launch(timeline, peaks, backend.put(distinct.astype(np.float64)), backend.put(block_offsets), scratch, out)
+    launch(timeline, peaks, backend.put(distinct), backend.put(block_offsets), scratch, out)
     candidates.memo.clear()
     candidates.memo[key] = out
-    return out, rows.tolist()
+    return out, rows

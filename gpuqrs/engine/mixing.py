@@ -49,13 +49,25 @@ class _Copying(NamedTuple):
     share_offsets: Ints
 
 
+class _Mixed(NamedTuple):
+    """One of them is empty."""
+
+    singles: Floats
+    doubles: Doubles
+
+
 @helper
-def _sound(noise: _Noise, hearing: Hearing, t: int) -> float:
+def _place(noise: _Noise, hearing: Hearing, t: int) -> int:
     """Noise that is too short is played back and forth, which leaves no step."""
     place = int(hearing.skip) + t
     if place >= 2 * noise.length:
         place %= 2 * noise.length
-    return noise.data[int(hearing.channel_start) + min(place, 2 * noise.length - 1 - place)]
+    return int(hearing.channel_start) + min(place, 2 * noise.length - 1 - place)
+
+
+@helper
+def _sound(noise: _Noise, hearing: Hearing, t: int) -> float:
+    return noise.data[_place(noise, hearing, t)]
 
 
 @kernel
@@ -78,26 +90,34 @@ def _scheduled(noise: _Noise, s: int, t: int) -> float:
     return held[k] + _sound(noise, noise.hearings[s], t) - _sound(noise, noise.hearings[s], began - 1)
 
 
-@kernel
-def _mix(
-    share: int, clean: Samples, copying: _Copying, noise: _Noise, scale: float, singles: Floats, doubles: Doubles
-) -> None:
+@helper
+def _store(clean: Samples, j: int, sound: float, singles: Floats, doubles: Doubles) -> None:
     """Float64 signals go to `doubles`, and the others to `singles`."""
+    if clean.itemsize == 8:
+        doubles[j] = clean[j] + sound
+    else:
+        is_missing = clean.itemsize == 2 and clean[j] == MISSING_INT16
+        singles[j] = np.float32(math.nan) if is_missing else np.float32(clean[j]) + np.float32(sound)
+
+
+@kernel
+def _mix(share: int, every: Samples, copying: _Copying, noise: _Noise, scale: float, out: _Mixed) -> None:
     piece = owner_of(copying.share_offsets, share)
     s, done = copying.signal[piece], (share - copying.share_offsets[piece]) * _SHARE
-    into, start, source = (
-        copying.offsets[piece] + done,
-        copying.start[piece] + done,
-        clean[copying.source[piece] + done :],
-    )
-    hearing = noise.hearings[s]
-    for j in together(min(copying.offsets[piece + 1] - into, _SHARE)):
-        sound = _scheduled(noise, s, start + j) if noise.period > 0 else _sound(noise, hearing, start + j)
-        value = source[j] + scale * hearing.gain * sound
-        if clean.itemsize == 8:
-            doubles[into + j] = value
-        else:
-            singles[into + j] = math.nan if clean.itemsize == 2 and source[j] == MISSING_INT16 else value
+    into, start = copying.offsets[piece] + done, copying.start[piece] + done
+    count, hearing = min(copying.offsets[piece + 1] - into, _SHARE), noise.hearings[s]
+    clean, gain = every[copying.source[piece] + done :], scale * hearing.gain
+    singles, doubles = out.singles[min(into, out.singles.size) :], out.doubles[min(into, out.doubles.size) :]
+    first, last = _place(noise, hearing, start), _place(noise, hearing, start + count - 1)
+    if noise.period > 0:
+        for j in together(count):
+            _store(clean, j, gain * _scheduled(noise, s, start + j), singles, doubles)
+    elif last - first == count - 1:  # the usual case, in a form that vectorises
+        for j in together(count):
+            _store(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
+    else:
+        for j in together(count):
+            _store(clean, j, np.float32(gain) * noise.data[_place(noise, hearing, start + j)], singles, doubles)
 
 
 def is_too_short_for_bursts(length: int, fs: float) -> bool:
@@ -130,10 +150,12 @@ class Noisy(Signals):
 
     def fetch(self, backend: Backend, pieces: Pieces) -> tuple[Array, np.ndarray]:
         clean, source = self._playing.clean.fetch(backend, pieces)
-        offsets, shares = (np.append(0, np.cumsum(sizes)) for sizes in (pieces.length, -(-pieces.length // _SHARE)))
+        ends = np.zeros((2, pieces.length.size + 1), np.int64)
+        ends[0, 1:], ends[1, 1:] = pieces.length, (pieces.length + (_SHARE - 1)) // _SHARE
+        offsets, shares = ends.cumsum(axis=1)
         copying = _Copying(*map(backend.put, (pieces.signal, pieces.start, source, offsets, shares)))
         is_double = clean.dtype == np.float64
         singles = backend.empty(0 if is_double else int(offsets[-1]), np.float32)
         doubles = backend.empty(int(offsets[-1]) if is_double else 0, np.float64)
-        _mix.on(backend, int(shares[-1]))(clean, copying, self._playing.noise, self._scale, singles, doubles)
+        _mix.on(backend, int(shares[-1]))(clean, copying, self._playing.noise, self._scale, _Mixed(singles, doubles))
         return doubles if is_double else singles, offsets[:-1]

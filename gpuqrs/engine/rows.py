@@ -43,7 +43,7 @@ def cut_into_rows(lengths: np.ndarray, fs: float, halo: float) -> Grid:
     last = first + core[signal]
 
     def sample(unit: np.ndarray) -> np.ndarray:
-        return np.clip(np.rint(unit * halo * fs).astype(np.int64), 0, lengths[signal])
+        return np.minimum(np.rint(np.maximum(unit, 0) * halo * fs).astype(np.int64), lengths[signal])
 
     start, stop = sample(first - 1), sample(last + 1)
     return Grid(signal, start, stop, sample(first), sample(last), row_width(stop - start, fs))

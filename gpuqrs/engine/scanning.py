@@ -64,11 +64,11 @@ class _Harvest:
 def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
     """Each batch's rows of the grid."""
     budget, kind = backend.batch_samples(), kinds[grid.signal] + (0 if backend.mixes_widths else TILE * grid.width)
-    for value in np.unique(kind).tolist():
+    for value in sorted(set(kind.tolist())):
         rows = np.flatnonzero(kind == value)
         ends = np.cumsum(grid.width[rows])
         count = -(-int(ends[-1]) // max(budget, 1))  # batches of about equal size
-        yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1)
+        yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1) if count > 1 else [rows]
 
 
 def _upload(signals: Signals, grid: Grid, rows: np.ndarray, needs_level: bool, backend: Backend) -> Cut:

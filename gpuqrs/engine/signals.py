@@ -57,6 +57,17 @@ class OnHost(Signals):
         return backend.upload(staged), ends - pieces.length
 
 
+class InOneArray(Signals):
+    """The rows of a contiguous array, for a backend that can read them where they are."""
+
+    def __init__(self, array: np.ndarray, fs: float) -> None:
+        super().__init__(np.full(len(array), array.shape[1]), np.zeros(len(array), np.int64), fs, None)
+        self.array = array
+
+    def fetch(self, backend: Backend, pieces: Pieces) -> tuple[Array, np.ndarray]:
+        return self.array.reshape(-1), pieces.signal * self.array.shape[1] + pieces.start
+
+
 class Buffer:
     """Samples that were read into a backend's staging memory, and are uploaded once, when they are first needed."""
 

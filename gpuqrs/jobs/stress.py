@@ -96,7 +96,7 @@ def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table
     tables = batch.items.take(item), pa.Table.from_pylist(about).take(unit)
     columns = {name: table[name] for table in tables for name in table.column_names}
     columns.update(score_columns(tallies, batch.fs[item], np.zeros(item.size, bool)))
-    columns["fitted"] = batch.fitted_column(item, unit, [own.work.variant for own in task.units])
+    columns["fitted"] = batch.fitted(item, unit, [own.work.variant for own in task.units])
     return table_with(STEP.ledger, columns)
 
 

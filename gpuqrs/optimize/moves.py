@@ -8,18 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuqrs.backends.language import (
-    Doubles,
-    DoubleTable,
-    Ints,
-    Key,
-    Keys,
-    SmallInts,
-    cosine_of,
-    helper,
-    kernel,
-    sine_of,
-)
+from gpuqrs.backends.language import Doubles, DoubleTable, Ints, Key, Keys, SmallInts, helper, kernel, sine_of
 from gpuqrs.backends.random import mix, uniform
 
 _SCALAR_DRAWS = 8  # draws from this number on belong to the dimensions
@@ -121,8 +110,11 @@ def _fly(key: Key, settings: Settings, x: Doubles, best: Doubles, trial: Doubles
     for d in range(x.size):
         radius = math.sqrt(-2 * math.log(uniform(key, _SCALAR_DRAWS + 2 * d)))
         angle = uniform(key, _SCALAR_DRAWS + 2 * d + 1)
-        below = abs(radius * sine_of(angle)) ** (1 / settings.levy_exponent)
-        flight = settings.levy_sigma * radius * cosine_of(angle) / below
+        sine = sine_of(angle)
+        cosine = math.sqrt(1 - sine * sine) * (-1 if 0.25 < angle < 0.75 else 1)
+        flight = (
+            settings.levy_sigma * radius * cosine * math.exp(-math.log(abs(radius * sine)) / settings.levy_exponent)
+        )
         trial[d] = x[d] + settings.flight_scale * flight * (best[d] - x[d])
 
 

@@ -25,5 +25,7 @@ def write_file(folder: Folder, file: str, table: pa.Table) -> None:
     options: dict[str, Any] = {"store_schema": False, "use_dictionary": text}
     if dataset == "beats":
         deltas = dict.fromkeys(("sample", "q_sample", "s_sample"), "DELTA_BINARY_PACKED")
+        plain = ("confidence",)  # which hardly shrinks
+        options["compression"] = {name: "none" if name in plain else "zstd" for name in table.column_names}
         options.update(column_encoding=deltas, write_statistics=False, write_batch_size=1 << 15)
     folder.write_table(file, table, **options)

@@ -4,4 +4,8 @@ import gc
 
 import distributed  # noqa: F401
 
+from gpuqrs.backends import get_backend, jit
+
+get_backend("cpu")
+jit.warm_up()
 gc.freeze()  # or each full collection in a worker would walk all that was imported

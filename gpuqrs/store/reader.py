@@ -41,12 +41,15 @@ class _Array:
         self.chunk_size = metadata["codecs"][0]["configuration"]["chunk_shape"][0]
         self.per_shard = metadata["chunk_grid"]["configuration"]["chunk_shape"][0] // self.chunk_size
         self.digests = metadata["attributes"]["chunk_xxh3"]
+        self._indexes: dict[int, bytes] = {}
 
     def chunk(self, number: int, values: np.ndarray | None = None) -> np.ndarray:
         """Decoded into `values`, if they are given."""
         shard, slot = divmod(number, self.per_shard)
         file, read = f"{self.path}/c/{shard}", self.folder.read
-        offset, size = struct.unpack_from("<2Q", read(file, start=-16 * self.per_shard - 4), 16 * slot)
+        if shard not in self._indexes:
+            self._indexes[shard] = read(file, start=-16 * self.per_shard - 4)
+        offset, size = struct.unpack_from("<2Q", self._indexes[shard], 16 * slot)
         values = np.empty(self.chunk_size, self.dtype) if values is None else values
         content = read(file, start=offset, end=offset + min(size, values.nbytes + 1024))
         if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes

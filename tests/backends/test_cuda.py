@@ -11,6 +11,7 @@ from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.filters.riesz import RieszProblem
+from gpuqrs.jobs import gain
 from gpuqrs.jobs.worker.selfcheck import compare, share_in_common, trusted_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from helpers import command
@@ -69,6 +70,13 @@ def test_doctor_finds_agreement(cuda):
     checks = list(compare(cuda, seconds=20, steps=5, runs=2))
     assert {check.name for check in checks if check.agrees} == {*DETECTORS, *OPTIMIZERS, "fzp"}
     assert "GPU 0" in inventory()
+
+
+def test_doctor_times_each_job_on_both_devices(gpu):
+    gains = list(gain.measure(workers=0, effort=0.06))
+    assert {own.job.partition(",")[0] for own in gains} == {"evaluate", "stress", "sweep", "tune", "design"}
+    assert all(own.cpu_seconds > 0 and own.gpu_seconds > 0 for own in gains)
+    assert gpu.counts["uploads"] > 10
 
 
 @pytest.mark.parametrize("detector", TUNED)

@@ -4,6 +4,8 @@ A trace is a C-contiguous array of (rows, width).
 """
 
 import functools
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,11 +14,12 @@ import numpy as np
 from gpuqrs.backends.base import LANES, Array, CosineFit, Cut, Layers, Patch, Points, Resampler, Shape, whole_tiles
 from gpuqrs.backends.clock import on_backend
 from gpuqrs.backends.cpu import cosine, launching, points, traces
+from gpuqrs.backends.cpu.dense import dense
 from gpuqrs.backends.language import Kernel
 
 _BATCH_SAMPLES = 1 << 20
 _LONGEST_DIRECT_FILTER = 256
-_NETWORK_ROWS = 4096  # at once, so that the hidden layers stay in cache
+_NETWORK_ROWS = 1200  # at once, so that the hidden layers stay in cache
 _DIFFERENCES = {2: traces.slope_of_integers, 4: traces.slope_of_floats, 8: traces.slope_of_floats}  # by item size
 
 
@@ -54,6 +57,7 @@ class CpuBackend:
 
     def __init__(self, description: str = "cpu") -> None:
         self.description = description
+        self._spare: deque[np.ndarray] = deque(maxlen=1)
 
     def batch_samples(self) -> int:
         return _BATCH_SAMPLES
@@ -62,7 +66,16 @@ class CpuBackend:
         pass
 
     def staging(self, size: int, dtype: Any) -> np.ndarray:
-        return np.empty(size, dtype)
+        """The last block that was let go is used again: touching fresh memory costs more than decoding into it."""
+        needed = size * np.dtype(dtype).itemsize
+        try:
+            block = self._spare.pop()
+        except IndexError:
+            block = np.empty(0, np.uint8)
+        block = block if block.size >= needed else np.empty(needed * 3 // 2, np.uint8)
+        staged = np.frombuffer(block.data, dtype, size)
+        weakref.finalize(staged, self._spare.append, block)
+        return staged
 
     def upload(self, staged: np.ndarray) -> Array:
         return staged
@@ -214,9 +227,9 @@ class CpuBackend:
             x = inputs[first : first + _NETWORK_ROWS]
             for weights, bias in layers[:-1]:
                 hidden = np.empty((len(x), bias.size), np.float32)
-                points.dense(x, weights, bias, 0.0, hidden)
+                dense(x, weights, bias, 0.0, hidden)
                 x = hidden
-            points.dense(x, *layers[-1], -np.inf, out[first : first + _NETWORK_ROWS])
+            dense(x, *layers[-1], -np.inf, out[first : first + _NETWORK_ROWS])
         return out
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.backends import jit
+from gpuqrs.backends import clock, jit
 from gpuqrs.backends.language import ArrayOf, Kernel, dtype_of, fields_of, is_bundle, is_number, is_record
 from gpuqrs.backends.spans import span
 
@@ -20,7 +20,12 @@ class _Loop:
     """
 
     def __init__(self, kernel: Kernel[...]) -> None:
-        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span, "empty": np.empty}
+        self._scope: dict[str, Any] = {
+            "body": jit.inner(kernel.function),
+            "span": span,
+            "empty": np.empty,
+            "as_records": np.frombuffer,
+        }
         self._parts: list[str] = []
         joined = ", ".join(self._joined(name, kind) for name, kind in kernel.parameters.items())
         given = [name for name, kind in kernel.parameters.items() if not (isinstance(kind, ArrayOf) and kind.private)]
@@ -48,13 +53,16 @@ class _Loop:
         elif kind.private:
             value = f"empty({kind.private}, {self._named(kind.item)})"
         elif is_record(kind.item):
-            value = f"{value}.reshape(-1).view({self._named(dtype_of(kind.item))})"
+            value = f"as_records({value}, {self._named(dtype_of(kind.item))})"
         self._parts.append(value)
         own = f"a{len(self._parts) - 1}"
         return own if is_number(kind) else f"span({own})"
 
 
-_loop_of = functools.cache(_Loop)
+@functools.cache
+def _loop_of(kernel: Kernel[...]) -> _Loop:
+    with clock.spent_on("compile"):
+        return _Loop(kernel)
 
 
 def bind(kernel: Kernel[...], threads: int, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:

@@ -5,7 +5,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, SQUASH, Patch, Points
-from gpuqrs.backends.cpu.simd import broadcast, greater, load, magnitude, maximum, splat, store
+from gpuqrs.backends.cpu.simd import greater, load, magnitude, maximum, splat, store
 
 
 @jit.inner
@@ -127,23 +127,3 @@ def patches(x: np.ndarray, rate: float, at: Points, patch: Patch, edge: np.ndarr
         for k in range(0, count, LANES):
             v = early * load(edge, k) + late * load(edge, k + 1)
             store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
-
-
-@jit.entry
-def dense(x: np.ndarray, weights: np.ndarray, bias: np.ndarray, least: float, out: np.ndarray) -> None:
-    """max(x @ weights + bias, least). Unlike BLAS, it rounds a row the same way in a batch of any size."""
-    rows, (depth, width), floor = x.shape[0], weights.shape, splat(least)
-    for r0 in range(0, rows, 4):
-        r1, r2, r3 = min(r0 + 1, rows - 1), min(r0 + 2, rows - 1), min(r0 + 3, rows - 1)
-        for j in range(0, width, 2 * LANES):
-            a = c = e = g = load(bias, j)
-            b = d = f = h = load(bias, j + LANES)
-            for k in range(depth):
-                low, high = load(weights, k * width + j), load(weights, k * width + j + LANES)
-                x0, x1 = broadcast(x, r0 * depth + k), broadcast(x, r1 * depth + k)
-                x2, x3 = broadcast(x, r2 * depth + k), broadcast(x, r3 * depth + k)
-                a, b, c, d = a + x0 * low, b + x0 * high, c + x1 * low, d + x1 * high
-                e, f, g, h = e + x2 * low, f + x2 * high, g + x3 * low, h + x3 * high
-            for r, low, high in ((r0, a, b), (r1, c, d), (r2, e, f), (r3, g, h)):
-                store(out, r * width + j, maximum(low, floor))
-                store(out, r * width + j + LANES, maximum(high, floor))

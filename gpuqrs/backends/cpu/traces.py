@@ -195,6 +195,8 @@ def interpolate(
             _interpolate(line, table, LANES, step, out[r])
         elif taps == 2 * LANES:
             _interpolate(line, table, 2 * LANES, step, out[r])
+        elif taps == 4 * LANES:
+            _interpolate(line, table, 4 * LANES, step, out[r])
         else:
             _interpolate(line, table, taps, step, out[r])
 

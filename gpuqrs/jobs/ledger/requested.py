@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
+import pyarrow.compute as pc
+
 from gpuqrs.jobs.inputs.selection import Selection
 from gpuqrs.jobs.specs import Selecting
 from gpuqrs.results.folder import ResultFolder
@@ -24,11 +26,16 @@ def note(
     """Before a run's tasks and after them. What one run left unfinished, only the same or a larger one settles."""
     request = hashlib.sha256(repr((spec.sources, spec.records, spec.leads)).encode()).hexdigest()[:16]
     items = selection.items()
-    databases, fused = items["database"].to_numpy(), items["lead"].to_numpy() == FUSED
+    is_fusion = pc.equal(items["lead"], FUSED)
+    counts = {
+        (size["values"], is_fused): size["counts"]
+        for is_fused in (False, True)
+        for size in items["database"].filter(pc.equal(is_fusion, is_fused)).value_counts().to_pylist()
+    }
     rows = {tuple(row[name] for name in _KEY): row for row in results.read("requested").to_pylist()}
     for database in selection.databases():
         for is_fused in {lead == FUSED for lead in spec.leads}:
-            count = int(((databases == database) & (fused == is_fused)).sum())
+            count = counts.get((database, is_fused), 0)
             for key in keys:
                 new = {"step": step, "database": database, "fused": is_fused, **key}
                 name = tuple(new.get(column) for column in _KEY)

@@ -105,15 +105,16 @@ def _note_fitting(
 ) -> None:
     """Work out `fitted` for ledger rows, whose columns `item` and `unit` say what they are about."""
     item, unit = rows["item"].to_numpy(), rows["unit"].to_numpy()
-    need, fitted = np.zeros((selection.items().num_rows, len(units)), bool), {}
+    need, fitted = np.zeros((selection.items().num_rows, len(units)), bool), dict[Any, bool | None]()
     need[item, unit] = True
     for signals, items in batches(selection.signals, need, 1):
         batch = Batch(selection.signals.take(signals))
         problems = batch.read()
-        for k, u in np.argwhere(need[items]).tolist():
-            variant = units[u].variant
-            fitted[items[k], u] = None if k in problems or variant is None else batch.fitted(k, variant)
-    flags = pa.array([fitted[pair] for pair in zip(item, unit, strict=True)], pa.bool_())
+        need[items[list(problems)]] = False
+        k, u = np.nonzero(need[items])
+        found = batch.fitted(k, u, [unit.variant for unit in units if unit.variant])
+        fitted.update(zip(zip(items[k], u, strict=True), found.to_pylist(), strict=True))
+    flags = pa.array([fitted.get(pair) for pair in zip(item, unit, strict=True)], pa.bool_())
     news = pc.not_equal(flags, rows["fitted"]).fill_null(True).to_numpy() & flags.is_valid().to_numpy(False)
     if news.any():
         values = {"fitted": flags.filter(news).to_pylist()}

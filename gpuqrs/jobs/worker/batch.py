@@ -24,6 +24,7 @@ from gpuqrs.store.reader import LongSignal, StoreReader, dtype_of, to_physical
 _ARRAY = ("store", "pack", "array")
 _LONGEST_HELD = 1 << 23  # samples; a longer signal is read in pieces, as it is needed
 _NOT_HELD = -1
+_ROWS_AT_ONCE = 64
 
 
 class Batch:
@@ -40,15 +41,18 @@ class Batch:
         self._reader = functools.cache(StoreReader)
         self._buffers: list[Buffer] = []
         self._buffer, self._start = np.full(table.num_rows, _NOT_HELD), np.zeros(table.num_rows, np.int64)
+        self._blocks: dict[int, list[dict[str, Any]]] = {}
         self._references: dict[int, Annotations | None] = {}
-        self._fitted: dict[tuple[Any, ...], bool | None] = {}
 
-    @functools.cached_property
-    def _rows(self) -> list[dict[str, Any]]:
-        return self.table.to_pylist()
+    def _row(self, r: int) -> dict[str, Any]:
+        """Made a block at a time: most tasks need the rows of few of their signals."""
+        block, place = divmod(int(r), _ROWS_AT_ONCE)
+        if block not in self._blocks:
+            self._blocks[block] = self.table.slice(block * _ROWS_AT_ONCE, _ROWS_AT_ONCE).to_pylist()
+        return self._blocks[block][place]
 
     def row(self, item: int, lead: int = 0) -> dict[str, Any]:
-        return self._rows[self.ends[item] + lead]
+        return self._row(self.ends[item] + lead)
 
     def read(self) -> dict[int, Exception]:
         """Read every short signal and every reference, in the order in which they are stored. Gives the failures."""
@@ -88,7 +92,7 @@ class Batch:
     def _stored(self, r: int) -> Signal:
         if self._buffer[r] != _NOT_HELD:
             return self._buffers[self._buffer[r]].host[self._start[r] : self._start[r] + self._length[r]]
-        row = self._rows[r]
+        row = self._row(r)
         return LongSignal(self._reader(row["store"]), row["pack"], row["array"], row["offset"], row["length"])
 
     def groups(self, need: np.ndarray) -> Iterator[np.ndarray]:
@@ -100,11 +104,15 @@ class Batch:
             waiting &= ~alike
             yield np.flatnonzero(alike)
 
-    def signals(self, items: np.ndarray) -> tuple[Signals, np.ndarray | None]:
-        """The leads of a group's items, and if they are to be fused, where each item's start among them."""
+    def _rows_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The items' rows, and where each item's start among them."""
         counts = self.ends[items + 1] - self.ends[items]
         starts = np.append(0, np.cumsum(counts))
-        rows = np.repeat(self.ends[items] - starts[:-1], counts) + np.arange(starts[-1])
+        return np.repeat(self.ends[items] - starts[:-1], counts) + np.arange(starts[-1]), starts
+
+    def signals(self, items: np.ndarray) -> tuple[Signals, np.ndarray | None]:
+        """The leads of a group's items, and if they are to be fused, where each item's start among them."""
+        rows, starts = self._rows_of(items)
         fs, zeros, buffer = self.fs[items[0]], self._baseline[rows], self._buffer[rows[0]]
         leads = starts if self.fused[items[0]] else None
         if buffer != _NOT_HELD and (self._buffer[rows] == buffer).all():
@@ -128,26 +136,28 @@ class Batch:
     def millivolts(self, item: int, lead: int = 0) -> Signal:
         return mapped(lambda stored: self.in_millivolts(stored, item, lead), self.stored(item, lead))
 
-    def fitted(self, item: int, variant: Variant) -> bool | None:
-        """Whether the variant was fitted on this item's record. Only labelled records are looked at."""
-        key = (item, variant.fitted, variant.tuned_on)
-        if self.labelled[item] and key not in self._fitted:
-            leads = [self.millivolts(item, lead) for lead in range(self.lead_count(item))]
-            self._fitted[key] = fitting.was_fitted(leads, self.fs[item], variant.fitted, variant.tuned_on)
-        return self._fitted.get(key)
+    def _recognised(self, marks: fitting.Marks, items: np.ndarray) -> np.ndarray:
+        """For each item, whether it is among `items` and one of its leads has one of the marks."""
+        found, wanted = np.zeros(self.fs.size, bool), np.isin(np.arange(self.fs.size), items)
+        for group in self.groups(wanted[:, None]):
+            if marks.has_rate(self.fs[group[0]]):
+                (rows, starts), (signals, _) = self._rows_of(group), self.signals(group)
+                by_lead = marks.recognise(self.backend, signals, self.table["gain"].to_numpy()[rows])
+                found[group] = np.logical_or.reduceat(by_lead, starts[:-1])
+        return found
 
-    def fitted_column(self, item: np.ndarray, unit: np.ndarray, variants: Sequence[Variant]) -> pa.Array:
-        """`fitted` for each pair of an item and the variant with that number."""
-        histories = [(variant.fitted, variant.tuned_on) for variant in variants]
-        first_alike = np.array([histories.index(history) for history in histories])[unit]
-        pairs, place = np.unique(
-            np.where(self.labelled[item], first_alike * self.fs.size + item, -1), return_inverse=True
-        )
-        flags = [
-            None if pair < 0 else self.fitted(pair % self.fs.size, variants[pair // self.fs.size])
-            for pair in pairs.tolist()
-        ]
-        return pa.array(flags, pa.bool_()).take(place)
+    def fitted(self, item: np.ndarray, unit: np.ndarray, variants: Sequence[Variant]) -> pa.Array:
+        """For each pair, whether that variant was fitted on that item's record.
+
+        It is null where nobody can tell, and for a record without labels, which is not looked at.
+        """
+        labelled, seen = self.labelled[item], np.zeros((len(variants), self.fs.size), bool)
+        recognised = functools.cache(lambda marks: self._recognised(marks, item[labelled]))
+        for u, variant in enumerate(variants):
+            for marks in fitting.seen_by(variant.fitted, variant.tuned_on):
+                seen[u] |= recognised(marks)
+        is_unknown = np.array([variant.tuned_on is None for variant in variants])[unit] & ~seen[unit, item]
+        return pa.array(seen[unit, item], mask=is_unknown | ~labelled)
 
     def reference(self, item: int) -> Annotations | None:
         return self._references.get(item)

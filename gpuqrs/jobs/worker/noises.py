@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import struct
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs._paths import as_text
+from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import fitting
+from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.readers import read_record
 from gpuqrs.readers.discovery import discover
@@ -36,6 +39,12 @@ class Noise:
 def seeded(seed: int, *names: object) -> np.random.Generator:
     """A generator that depends on what it is for, and not on the task or worker that draws from it."""
     return np.random.default_rng([seed, *hashlib.sha256(repr(names).encode()).digest()[:16]])
+
+
+def two_shares(*names: object) -> tuple[float, float]:
+    """Two numbers from 0 up to 1 that depend only on the names, at a hundredth of a generator's cost."""
+    first, second = struct.unpack_from("<2I", hashlib.sha256(repr(names).encode()).digest())
+    return first / 2**32, second / 2**32
 
 
 def _read(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
@@ -75,7 +84,11 @@ def tracks_of(noise: Noise, backend: Backend, seed: int, fs: float) -> Tracks:
 def _recorded(file: Path, fs: float | None) -> Noise:
     channels = _read(str(file), fs)
     digest = hashlib.sha256(b"".join(values.tobytes() + str(rate).encode() for values, rate in channels))
-    in_fitting = any(fitting.shipped().recognise(values, rate) for values, rate in channels)
+    marks, cpu = fitting.shipped(), get_backend("cpu")
+    in_fitting = any(
+        marks.has_rate(rate) and marks.recognise(cpu, OnHost([values], rate), np.ones(1))[0]
+        for values, rate in channels
+    )
     return Noise(as_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], in_fitting)
 
 

@@ -9,7 +9,7 @@ from gpuqrs.engine.mixing import Hearing, Noisy, Playing, is_too_short_for_burst
 from gpuqrs.engine.signals import Pieces
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.noises import Noise, seeded, tracks_of
+from gpuqrs.jobs.worker.noises import Noise, tracks_of, two_shares
 from gpuqrs.synthetic.mixing import calibrated_power
 
 _SEEDING_SAMPLES = 4096
@@ -44,7 +44,7 @@ class Listeners:
         noise, in_bursts, hearings = condition.noise, condition.schedule == "nst", []
         tracks = tracks_of(noise, self.batch.backend, condition.seed, self.fs)
         for item, powers, digest in zip(self.items, self._powers, self._digests, strict=True):
-            row, (any_channel, any_place) = self.batch.row(item), seeded(condition.seed, digest, noise.name).random(2)
+            row, (any_channel, any_place) = self.batch.row(item), two_shares(condition.seed, digest, noise.name)
             if in_bursts and is_too_short_for_bursts(row["length"], self.fs):
                 raise InputError("it ends before 5:00, when the nst schedule begins to add noise")
             first = max(row["ecg"], 0) if noise.path else int(any_channel * tracks.channels)

@@ -23,18 +23,27 @@ _ASCII, _SYMBOLS = pa.array([chr(code) for code in range(128)]), pa.array(list(S
 _CLASS_NAMES, _OUTCOMES = pa.array([*CLASSES, "none"]), pa.array(OUTCOMES)
 
 
+def _masked(values: np.ndarray, missing: np.ndarray) -> pa.Array:
+    """Arrow's own `mask=` takes ten times as long."""
+    present = pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    buffers = [present, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), values.size, buffers)
+
+
 def _coded(codes: np.ndarray, names: pa.Array, missing: np.ndarray | None = None) -> pa.Array:
-    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=missing), names, safe=False)
+    return pa.DictionaryArray.from_arrays(
+        pa.array(codes) if missing is None else _masked(codes, missing), names, safe=False
+    )
 
 
 def _with_nulls(values: np.ndarray) -> pa.Array:
-    return pa.array(values, from_pandas=True)
+    return _masked(values, np.isnan(values))
 
 
 def score_columns(tallies: np.ndarray, fs: np.ndarray, classifies: np.ndarray) -> dict[str, pa.Array]:
     counts = metrics.count_columns(tallies, fs)
     columns = {name: _with_nulls(values) for name, values in {**counts, **metrics.ratio_columns(counts)}.items()}
-    return {**columns, **{name: pa.array(counts[name], mask=~classifies) for name in metrics.CLASS_COUNTS}}
+    return {**columns, **{name: _masked(counts[name], ~classifies) for name in metrics.CLASS_COUNTS}}
 
 
 def table_with(dataset: str, columns: dict[str, Any]) -> pa.Table:
@@ -67,7 +76,7 @@ class Tables:
             "samples": own["length"],
             "beats": counts,
             "beats_kept": pa.repeat(keeps_beats, item.size),
-            "fitted": self.batch.fitted_column(item, unit, [unit.work for unit in self.units]),
+            "fitted": self.batch.fitted(item, unit, [unit.work for unit in self.units]),
         }
         tables, labelled = {"signals": table_with("signals", columns)}, self.batch.labelled[item]
         if labelled.any():
@@ -112,7 +121,7 @@ class Tables:
         total, missed = rows.sample.size, rows.outcome == FN
 
         def optional(name: str, kind: pa.DataType) -> pa.Array:
-            return pa.array(rows.columns[name], kind, mask=missed) if name in rows.columns else pa.nulls(total, kind)
+            return _masked(rows.columns[name], missed) if name in rows.columns else pa.nulls(total, kind)
 
         def text(codes: np.ndarray | None, names: pa.Array) -> pa.Array:
             if codes is None:
