@@ -2,13 +2,19 @@
 
 import json
 import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sleepecg
 
 import gpuqrs.limits
+from benchmarks.common import DATA, fastest, mitdb, publish
+from gpuqrs.runtime.pool import Pool
+from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.specs import Cluster
 
 JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`evaluate`, `riesz`": (gpuqrs.evaluate, {"detectors": "riesz"}),

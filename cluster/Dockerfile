@@ -1,10 +1,15 @@
 # From the project's root: docker build -f cluster/Dockerfile -t gpuqrs .
-# CuPy's ctk extra brings the CUDA 13 libraries, so the host needs only a driver and the container toolkit.
+# The cuda13 extra brings the CUDA libraries, so the host needs only a driver and the container toolkit.
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md /src/
 COPY gpuqrs /src/gpuqrs
-RUN pip install --no-cache-dir "/src[cuda13,cluster]" "cupy-cuda13x[ctk]" "dask-cuda[cu13]>=26.10" && rm -r /src
+RUN pip install --no-cache-dir "/src[cuda13,cluster]" && rm -r /src
+
+# Compiled for any x86-64 processor with AVX2, and not for the one that builds the image.
+ENV NUMBA_CACHE_DIR=/var/cache/gpuqrs NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=""
+COPY cluster/compile.py /tmp/
+RUN python /tmp/compile.py && chmod -R a+rwX "$NUMBA_CACHE_DIR"
 
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 RUN useradd --create-home --uid 1000 gpuqrs

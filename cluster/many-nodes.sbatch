@@ -1,6 +1,7 @@
 #!/bin/sh
-# Several nodes in one allocation: a scheduler on the first, and a worker for each task. These listen on the
-# cluster's network, so they require TLS. The working folder must be shared by all nodes.
+# Several nodes in one allocation: a scheduler on the first, and in each task a worker for each core, which
+# share its GPU. These listen on the cluster's network, so they require TLS.
+# The working folder must be shared by all nodes.
 #
 #     sbatch cluster/many-nodes.sbatch PIPELINE.toml
 #
@@ -8,7 +9,8 @@
 #SBATCH --job-name=gpuqrs
 #SBATCH --ntasks=8
 #SBATCH --gpus-per-task=1
-#SBATCH --mem-per-cpu=4G
+#SBATCH --cpus-per-task=8
+#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 set -eu
 
@@ -20,7 +22,7 @@ common="--protocol tls --tls-ca-file $secrets/cert --tls-cert $secrets/cert --tl
 
 dask scheduler $common --host "${HOST:-$(hostname)}" --port 0 &
 scheduler=$!
-srun --overlap dask worker $common --nthreads 1 --nworkers 1 &
+srun --overlap --cpus-per-task "$SLURM_CPUS_PER_TASK" dask worker $common --nthreads 1 --nworkers "$SLURM_CPUS_PER_TASK" &
 workers=$!
 
 until [ -s "$secrets/scheduler.json" ]; do kill -0 $scheduler; sleep 1; done

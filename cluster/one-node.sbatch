@@ -1,5 +1,5 @@
 #!/bin/sh
-# One node, with a worker for each of its GPUs (through dask-cuda) or else for each core. Nothing listens
+# One node, with a worker for each core, of which up to eight feed each GPU. Nothing listens
 # beyond loopback. If the time runs out, submit it again: it resumes.
 #
 #     sbatch cluster/one-node.sbatch PIPELINE.toml
@@ -8,13 +8,10 @@
 #SBATCH --job-name=gpuqrs
 #SBATCH --nodes=1
 #SBATCH --gres=gpu:4
-#SBATCH --cpus-per-task=16
-#SBATCH --mem=32G
+#SBATCH --cpus-per-task=32
+#SBATCH --mem=64G
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:TERM@30
 set -eu
 
-if [ -n "${SLURM_JOB_GPUS:-}" ]; then
-    exec gpuqrs run "$@" --device cuda
-fi
-exec gpuqrs run "$@" --device cpu --workers "$SLURM_CPUS_PER_TASK"
+exec gpuqrs run "$@" --workers "$SLURM_CPUS_PER_TASK"

@@ -45,6 +45,7 @@ def exercise(folder):
         patch.setattr("gpuqrs.jobs.worker.selfcheck._trials", lambda *_: [])
         patch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
         patch.setattr("gpuqrs.engine.mixing._FIRST_BURST", 5)
+        patch.setattr("gpuqrs.detectors.fitting.Marks.has_rate", lambda *_: True)
         record = np.column_stack([pulses, -pulses]), 60, beats
         gpuqrs.evaluate(record, folder / "out", leads=["all", "fused"], **ON_GPU)
         gpuqrs.stress(record, folder / "out", noise="muscle", snr=6, schedule="nst", **ON_GPU)

@@ -196,7 +196,7 @@ def test_a_denoiser_in_front_equals_denoising_first(any_ecg):
     x, _, fs = any_ecg("mitdb/105", 300)
     expected = gpuqrs.detect(gpuqrs.denoise(x, fs, "azp"), fs, "riesz")
     assert share_in_common(gpuqrs.detect(x, fs, "riesz", denoiser="azp"), expected) > 0.997
-    assert not np.array_equal(expected, gpuqrs.detect(x, fs, "riesz"))
+    assert not np.array_equal(expected, gpuqrs.detect(x, fs, "riesz", denoiser="gl"))  # which delays the signal
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,9 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
 
 def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
     reads, chunk = [], reader._Array.chunk
-    monkeypatch.setattr(reader._Array, "chunk", lambda self, k: reads.append((self.path, k)) or chunk(self, k))
+    monkeypatch.setattr(
+        reader._Array, "chunk", lambda self, k, *out: reads.append((self.path, k)) or chunk(self, k, *out)
+    )
     evaluate(synthetic, tmp_path, detectors=["learned", "riesz-paper", "guided"], records="s*", leads="all")
     assert len(reads) == len(set(reads)) > 0
 

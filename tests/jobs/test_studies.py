@@ -106,7 +106,7 @@ def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
 def test_tuning_decisions_scans_each_record_once(few, tmp_path, monkeypatch):
     scanned, scan = [], Riesz.scan
     monkeypatch.setattr(
-        Riesz, "scan", lambda self, rows, details: scanned.append(len(rows.data)) or scan(self, rows, details)
+        Riesz, "scan", lambda self, rows, details: scanned.append(rows.widths.size) or scan(self, rows, details)
     )
     quietly(gpuqrs.tune, few, tmp_path / "out", detector="riesz", optimizer="abc", evaluations=100)
     assert sum(scanned) == 3 * 2  # records, and rows in each
@@ -202,7 +202,7 @@ def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend):
 @pytest.mark.parametrize("kind", noise.MODELS)
 def test_noise_from_a_backend_has_the_spectrum_of_its_model(kind):
     def octaves(channels):
-        f, power = welch(channels, 360, nperseg=4096)
+        f, power = welch(np.asarray(channels), 360, nperseg=4096)
         bands = np.add.reduceat(power, np.searchsorted(f, 0.25 * 2.0 ** np.arange(10)), axis=1)
         return (bands / bands.sum(axis=1, keepdims=True)).mean(axis=0)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+import yaml
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -236,7 +237,7 @@ def test_through_a_real_slurm(synthetic, tmp_path):
     scripts = TESTS.parent / "cluster"
     jobs = f"""gpuqrs run queue.toml &&
         sbatch --wait --gres=none --cpus-per-task=2 --mem=4G {scripts}/one-node.sbatch plain.toml &&
-        HOST=127.0.0.1 sbatch --wait --gpus-per-task=0 --ntasks=2 --mem-per-cpu=2G \
+        HOST=127.0.0.1 sbatch --wait --gpus-per-task=0 --ntasks=2 --cpus-per-task=1 --mem-per-cpu=2G \
             {scripts}/many-nodes.sbatch plain.toml --out many"""
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:/usr/sbin:{os.environ['PATH']}"}
     subprocess.run([TESTS / "in_slurm.sh", "sh", "-c", jobs], cwd=tmp_path, env=env, check=True, timeout=400)
@@ -306,3 +307,12 @@ def test_more_local_workers_than_gpus(synthetic, tmp_path):
     assert "cuda (test double) for 2 workers" in done.stderr
     assert set(rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
     assert set(rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}
+
+
+def test_the_kubernetes_manifest_has_what_the_operator_needs():
+    spec = yaml.safe_load((TESTS.parent / "cluster/kubernetes.yaml").read_text())["spec"]
+    (worker,), (scheduler,) = (spec[role]["spec"]["containers"] for role in ("worker", "scheduler"))
+    assert all(isinstance(limit, str) for limit in worker["resources"]["limits"].values())
+    assert f"--nworkers={worker['resources']['limits']['cpu']}" in worker["args"]
+    for ports in (scheduler["ports"], spec["scheduler"]["service"]["ports"]):
+        assert {port["name"] for port in ports} == {"tcp-comm", "http-dashboard"}
