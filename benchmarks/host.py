@@ -36,7 +36,7 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`tune`, `riesz`": (gpuqrs.tune, {"detector": "riesz"}),
     "`tune`, `learned`": (gpuqrs.tune, {"detector": "learned"}),
 }
-ROUNDS, CORES, FEEDERS = 3, 16, gpuqrs.limits.FEEDERS
+CORES, FEEDERS = 16, gpuqrs.limits.FEEDERS
 DEVICE_SPEED = 100  # assumed: the times by which a GPU does the backend's work faster than one core
 
 
@@ -60,9 +60,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Pool(Cluster(device="cpu", workers=1), Reporter()) as pool:
         gpuqrs.ingest(DATA / "mitdb", Path(folder, "store"), workers=0, progress=False)
         for name in JOBS:
-            runs = [
-                worker_seconds(name, Path(folder), pool.client()) for _ in range(ROUNDS + 3 * ("`evaluate`" in name))
-            ]
+            runs = [worker_seconds(name, Path(folder), pool.client()) for _ in range(5 if "`evaluate`" in name else 1)]
             host, backend = min((run["host"], run["backend"]) for run in runs)
             against = f"1/{fastest(peer, 3)['sleepecg'] / host:.1f}" if "`evaluate`" in name else ""
             rows.append([name, f"{host:.3f}", f"{backend:.2f}", f"{host / (host + backend):.1%}", against])

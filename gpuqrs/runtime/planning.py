@@ -41,7 +41,10 @@ def each_or_alone(
 def batches(
     signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each task's rows of `signals`, and its items. A record is never split."""
+    """Each task's rows of `signals`, and its items. A record is never split.
+
+    Several tasks for each worker let them finish together.
+    """
     head = signals["head"].to_numpy()
     item = np.cumsum(head) - 1
     rows = np.flatnonzero((need.sum(axis=1) > 0)[item])
@@ -50,7 +53,9 @@ def batches(
     samples = signals["length"].to_numpy()[rows] + _SIGNAL_COST
     units = need.sum(axis=1)[item[rows]]
     cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / _MOST_WORK))
-    size = np.clip(cost[-1] / (tasks_each * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
+    size = np.clip(
+        cost[-1] / (min(tasks_each, 2 * workers) * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK
+    )
     starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
     task = np.append(0, cost)[starts] // size
     for part in np.split(rows, starts[np.flatnonzero(np.diff(task)) + 1]):

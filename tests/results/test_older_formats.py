@@ -29,6 +29,14 @@ def test_format_1_still_opens(tmp_path):
     assert ask(results, "SELECT matched FROM agreement") == [(24,)]
 
 
+def test_format_2_opens_and_repeats_nothing(tmp_path):
+    results = unpack("version-2", tmp_path)
+    for dataset in {file.parent.name for file in results.glob("*/all.parquet")}:
+        assert ask(results, f"SELECT count(*) FROM {dataset}") == [(len(rows(results, dataset)),)]
+    again = evaluate(results / "store", results), stress(results / "store", results)
+    assert [(own.done, own.reused) for own in again] == [(0, 2), (0, 2)]
+
+
 def test_reading_format_1_gives_every_row_and_changes_nothing(old):
     before = contents(old)
     for dataset in {file.parent.name for file in old.glob("*/all.parquet")}:
