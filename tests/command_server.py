@@ -6,6 +6,12 @@ import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import distributed  # noqa: F401
+import fsspec.config
+import scipy.signal  # noqa: F401
+import wfdb  # noqa: F401
+import zarr  # noqa: F401
+
 import gpuqrs.api.jobs
 import gpuqrs.report.page
 from gpuqrs.cli import main
@@ -20,6 +26,7 @@ def become_the_command(args, cwd, env, stdout, stderr):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
+    fsspec.config.set_conf_env(fsspec.config.conf)  # as its import would have
     sys.argv, sys.path[0] = ["gpuqrs", *args], cwd
     main()
 

@@ -67,9 +67,9 @@ def _forked(args, cwd, env):
 
 
 def command(*args, expect=0, cwd=None, env=None):
-    """Run the command as a user would. With `env` it gets a fresh interpreter, since imports read that."""
+    """Run the command as a user would. With a PYTHONPATH in `env` it gets a fresh interpreter."""
     args, whole = list(map(str, args)), {**os.environ, "COLUMNS": "200", **(env or {})}
-    if env:
+    if "PYTHONPATH" in (env or {}):
         done = subprocess.run([*GPUQRS, *args], capture_output=True, text=True, env=whole, cwd=cwd)
     else:
         done = _forked(args, cwd, whole)

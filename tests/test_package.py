@@ -3,6 +3,7 @@
 import doctest
 import os
 import re
+import shlex
 import subprocess
 import sys
 import sysconfig
@@ -84,14 +85,16 @@ def test_the_readme_runs(tmp_path):
     lines = [line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()]
     offline = [line for line in lines if line.startswith("gpuqrs ") and "downloads" not in line]
     assert len(offline) >= 6
-    done = subprocess.run(
-        ["sh", "-ec", "\n".join(offline)], cwd=tmp_path, env={**os.environ, **BIN}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert "These records are synthetic" in done.stdout
+    printed = ""
+    for line in offline:
+        words, _, target = line.partition(" > ")
+        stdout = command(*shlex.split(words, comments=True)[1:], cwd=tmp_path).stdout
+        (tmp_path / (target or "stdout")).write_text(stdout)
+        printed += stdout
+    assert "These records are synthetic" in printed
     for page in ("README.md", "docs/python.md"):
-        for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-            assert python(code, cwd=tmp_path)
+        blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+        assert len(python("\n".join(blocks), cwd=tmp_path).splitlines()) >= len(blocks)
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -51,6 +51,7 @@ def _root(
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is as clean as Ctrl-C
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # parallelism comes from workers
+    gc.set_threshold(100_000)  # or imports and a large index would set off thousands of collections
     try:
         app(prog_name="gpuqrs")
     except GpuqrsError as error:

@@ -72,7 +72,8 @@ def test_doctor_finds_agreement(cuda):
     assert "GPU 0" in inventory()
 
 
-def test_doctor_times_each_job_on_both_devices(gpu):
+def test_doctor_times_each_job_on_both_devices(gpu, monkeypatch):
+    monkeypatch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
     gains = list(gain.measure(workers=0, effort=0.06))
     assert {own.job.partition(",")[0] for own in gains} == {"evaluate", "stress", "sweep", "tune", "design"}
     assert all(own.cpu_seconds > 0 and own.gpu_seconds > 0 for own in gains)

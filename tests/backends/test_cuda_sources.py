@@ -66,7 +66,7 @@ def exercised(tmp_path_factory):
                 sources.update(dict.fromkeys(kernels.kernel_names(source), source))
             if sources[name] == source:
                 launches.setdefault(name, []).append(launch)
-        few = {name: sorted(own, key=len)[: len(own) : len(own) // 4 + 1] for name, own in launches.items()}
+        few = {name: own[:: len(own) // (5 if "moves" in name else 2) + 1] for name, own in launches.items()}
         return set(gpu.calls), sources, few
 
 

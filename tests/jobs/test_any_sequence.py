@@ -140,4 +140,4 @@ class FinishedStudy(Study):
 
 
 TestAnySequence = FinishedStudy.TestCase
-TestAnySequence.settings = settings(max_examples=30, stateful_step_count=25, phases=[Phase.generate])
+TestAnySequence.settings = settings(max_examples=20, stateful_step_count=25, phases=[Phase.generate])

@@ -177,7 +177,9 @@ def test_a_running_scheduler_with_tls_and_workers_with_and_without_a_gpu(synthet
     with (
         process(*dask, "scheduler", *shared, "--port", 0, env=env) as scheduler,
         process(*worker, env=env),
-        process(*worker, "--preload", "import cuda_double; cuda_double.install()", env=env),
+        process(
+            *worker, "--preload", "import cuda_double; cuda_double.install()", env={**env, "CUDA_VISIBLE_DEVICES": "0"}
+        ),
     ):
         log = iter(scheduler.stderr)
         address = next(line for line in log if "Scheduler at" in line).split()[-1]

@@ -17,7 +17,7 @@ from gpuqrs.backends.cpu import cosine, launching, points, traces
 from gpuqrs.backends.cpu.dense import dense
 from gpuqrs.backends.language import Kernel
 
-_BATCH_SAMPLES = 1 << 20
+_BATCH_SAMPLES = 1 << 21  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
 _NETWORK_ROWS = 1200  # at once, so that the hidden layers stay in cache
 _DIFFERENCES = {2: traces.slope_of_integers, 4: traces.slope_of_floats, 8: traces.slope_of_floats}  # by item size
