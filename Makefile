@@ -7,13 +7,15 @@ ifneq ($(wildcard build/data/noise),)
 export GPUQRS_TEST_DATA ?= $(CURDIR)/build/data
 endif
 
-.PHONY: demo test check data notebooks bench
+.PHONY: demo test pytest check data notebooks bench
 
 demo: .venv/installed
 	$(BIN)/gpuqrs demo
 
-test: check
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+test: check pytest
+
+pytest: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.common import DATA, ROOT, publish
 
-RELEASE, ROUNDS = "613cfad", 2
+RELEASE = "613cfad"
 
 
 def first_and_second(package: Path) -> list[float]:
@@ -29,8 +29,7 @@ def main() -> None:
         archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         packages = {"version 0.1": Path(folder, "src"), "this version": ROOT}
-        rounds = [{name: first_and_second(package) for name, package in packages.items()} for _ in range(ROUNDS)]
-    best = {name: [min(own) for own in zip(*(turn[name] for turn in rounds), strict=True)] for name in packages}
+        best = {name: first_and_second(package) for name, package in packages.items()}
     rows = [
         [name, f"{first:.1f}", f"{first / best['version 0.1'][0]:.2f}", f"{second:.1f}"]
         for name, (first, second) in best.items()

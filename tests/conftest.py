@@ -15,6 +15,26 @@ from helpers import DATA, ORIGINS, copy_records, missing, need_program, write_re
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+LONGEST_FILES = (
+    "test_signal_cases",
+    "test_cluster",
+    "test_cuda_sources",
+    "test_package",
+    "test_cuda",
+    "test_studies",
+    "test_detectors",
+    "test_evaluate",
+    "test_object_stores",
+    "test_analysis",
+    "test_external",
+    "test_any_sequence",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the processes finish together."""
+    places = {name: place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 class Data:
@@ -61,10 +81,16 @@ def _stand_in(name):
     return np.rint(200 * signal) / 200, marks.beats(), 360.0
 
 
+@pytest.fixture
+def ecg_of(real):
+    """ecg_of(origin) is `real`, or the same for generated stand-ins."""
+    return lambda origin: real if origin == "real" else lambda name, seconds=None: _first(seconds, *_stand_in(name))
+
+
 @pytest.fixture(params=ORIGINS)
-def any_ecg(request, real):
+def any_ecg(request, ecg_of):
     """As `real`, for a test that suits any ECG: it runs on a generated stand-in, and on the real record."""
-    return real if request.param == "real" else lambda name, seconds=None: _first(seconds, *_stand_in(name))
+    return ecg_of(request.param)
 
 
 @pytest.fixture(autouse=True)

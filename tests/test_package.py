@@ -19,6 +19,10 @@ from helpers import command, errors
 
 ROOT = Path(__file__).parents[1]
 BIN = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+NOTEBOOKS = [
+    pytest.param(file, marks=[pytest.mark.slow] * (file.stem != "detectors"))
+    for file in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 
 
 def python(code, **options):
@@ -88,7 +92,9 @@ def test_the_readme_runs(tmp_path):
     printed = ""
     for line in offline:
         words, _, target = line.partition(" > ")
-        stdout = command(*shlex.split(words, comments=True)[1:], cwd=tmp_path).stdout
+        args = shlex.split(words, comments=True)[1:]
+        no_cluster = ["--workers", 0] * (args[0] in ("evaluate", "stress", "design"))  # the demo has started one
+        stdout = command(*args, *no_cluster, cwd=tmp_path).stdout
         (tmp_path / (target or "stdout")).write_text(stdout)
         printed += stdout
     assert "These records are synthetic" in printed
@@ -103,7 +109,7 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.name)
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.name)
 def test_notebooks_run(file, tmp_path, monkeypatch):
     def kinds(notebook):
         return {
@@ -137,6 +143,7 @@ print(len(Learned().model.networks), bool(module_source("dense", None)))"""
     assert (tmp_path / "site/gpuqrs/report/page.html").exists()
 
 
+@pytest.mark.slow
 def test_training_rebuilds_usable_weights(data, real, tmp_path):
     args = [sys.executable, "-m", "training", (data / "svdb").parent, "--effort", "0.01", "--out", tmp_path / "w.npz"]
     subprocess.run(args, cwd=ROOT, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})

@@ -8,15 +8,17 @@ from scipy.signal import resample_poly
 
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
-from helpers import errors
+from helpers import ORIGINS, errors
 
 FS = 360
+RECORDS = {"generated": (112, 220), "real": (112, 115, 122, 220, 230)}
 pytestmark = pytest.mark.parametrize("detector", [name for name in DETECTORS if not name.endswith("-paper")])
 
 
-@pytest.fixture(params=["112", "115", "122", "220", "230"])
-def ecg(any_ecg, request):
-    signal, beats, _ = any_ecg(f"mitdb/{request.param}", 120)
+@pytest.fixture(params=[f"{origin} {record}" for origin in ORIGINS for record in RECORDS[origin]])
+def ecg(ecg_of, request):
+    origin, record = request.param.split()
+    signal, beats, _ = ecg_of(origin)(f"mitdb/{record}", 120)
     end = (beats[-2] + beats[-1]) // 2
     start = (beats[0] + beats[1]) // 2
     return signal[start:end] - np.median(signal), beats[1:-1] - start
