@@ -31,6 +31,7 @@ def test_powers_are_trimmed_means():
     assert noise.gain_for(pulses, hum, 400, beats, 20) == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
     args = (
         "stress",

@@ -125,6 +125,7 @@ def test_bad_arguments(options, message):
         gpuqrs.minimize(**{"objective": FUNCTIONS["sphere"], "bounds": BOX, **options})
 
 
+@pytest.mark.slow
 def test_a_study_does_not_depend_on_workers_and_resumes(tmp_path):
     study = ("design", "--order", "10,12", "--p", "0.5,1", "--evaluations", 5000, "--optimizer", "mrfo,abc,ls")
     shown = command(*study, "--runs", 5, "--workers", 2, "--out", tmp_path / "a").stdout

@@ -121,6 +121,7 @@ def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
     assert everything(tmp_path) == job[1]
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
     """The results go to a small file system, mounted where only this test sees it, which then grows."""
     need_program("unshare")
