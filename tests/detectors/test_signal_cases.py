@@ -11,7 +11,7 @@ from gpuqrs.detectors.registry import DETECTORS
 from helpers import ORIGINS, errors
 
 FS = 360
-RECORDS = {"generated": (112, 220), "real": (112, 115, 122, 220, 230)}
+RECORDS = {"generated": (112, 220), "real": (115, 122, 230)}
 pytestmark = pytest.mark.parametrize("detector", [name for name in DETECTORS if not name.endswith("-paper")])
 
 

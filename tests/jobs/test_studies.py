@@ -137,6 +137,7 @@ nu = []
 """
 
 
+@pytest.mark.slow
 def test_a_pipeline(few, tmp_path):
     (tmp_path / "p.toml").write_text(PIPELINE)
     plan = command("run", "p.toml", "--dry-run", cwd=tmp_path).stdout
