@@ -32,7 +32,7 @@ def whole_tiles(width: float) -> int:
 class Cut(NamedTuple):
     """Rows of stored samples: row r is data[starts[r] : starts[r] + lengths[r]], and is missing after that.
 
-    Floats lose zeros[r] before they are rounded to float32, or any offset of their own where that is NaN.
+    zeros[r] is the stored value that means 0 V.
     """
 
     data: Samples
@@ -162,7 +162,8 @@ class Backend(Protocol):
     def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
         """The trace of first differences.
 
-        They are zero next to a missing sample, and at a jump into or out of `flat` zero differences.
+        Up to `flat` lost samples are bridged; see `gaps`. Differences are zero next to any other missing sample,
+        and at a jump into or out of `flat` zero differences.
         """
 
     def level(self, cut: Cut, widths: np.ndarray) -> Array:
@@ -200,6 +201,9 @@ class Backend(Protocol):
 
         With `signed`, the largest x of the sign opposite to the point's value instead.
         """
+
+    def second_lobe(self, x: Array, rate: float, at: Points, radius: int) -> Points:
+        """The largest other local maximum of |x| within `radius` of each point. Without one the value is 0."""
 
     def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
         """The sample `shift` after the one nearest to each point, held within the row."""

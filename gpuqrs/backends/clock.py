@@ -52,10 +52,18 @@ def on_backend(function: F) -> F:
 
 @contextlib.contextmanager
 def measuring() -> Iterator[dict[str, float]]:
-    """On leaving, what this yields holds each account's seconds in this thread."""
+    """On leaving, what this yields holds each account's seconds in this thread. They add up to the time within."""
     spent: dict[str, float] = {}
     _clock.switch(_clock.account)
     before = Counter(_clock.seconds)
     yield spent
     _clock.switch(_clock.account)
     spent.update({account: seconds - before[account] for account, seconds in _clock.seconds.items()})
+
+
+@contextlib.contextmanager
+def phase(seconds: dict[str, float], name: str) -> Iterator[None]:
+    """The same time divided another way: by what it was spent for."""
+    start = time.perf_counter()
+    yield
+    seconds[name] = seconds.get(name, 0) + time.perf_counter() - start

@@ -200,6 +200,19 @@ def count_below(values: Ints, limit: int) -> int:
 
 
 @helper
+def count_less(values: Doubles, limit: float) -> int:
+    """`count_below` for real numbers. A helper has one type."""
+    low, high = 0, values.size
+    while low < high:
+        middle = (low + high) >> 1
+        if values[middle] < limit:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@helper
 def owner_of(offsets: Ints, position: int) -> int:
     """The list that holds a position, where list k has offsets[k]:offsets[k + 1]."""
     return count_below(offsets, position + 1) - 1

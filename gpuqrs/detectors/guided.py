@@ -39,7 +39,7 @@ class Guided(Thresholded):
         envelope = guided.show("guided filter").decimate(smoothing, square=True).show("envelope")
         peaks = envelope.peaks(0.1, 0.005)
         wave = slope.filter(wave_filter(slope.rate))
-        return Found(wave.extremum(peaks, self.refine), envelope.measure(peaks))
+        return self.marked(wave, wave.extremum(peaks, self.refine), envelope.measure(peaks))
 
 
 GUIDED = Guided()

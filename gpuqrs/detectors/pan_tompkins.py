@@ -24,6 +24,7 @@ from gpuqrs.backends.language import (
 from gpuqrs.engine.detector import Detector, Found, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Beats, Candidates, Timeline, collect
+from gpuqrs.engine.lobes import steadied
 from gpuqrs.engine.stages import Rows, share
 from gpuqrs.engine.threshold import T_WAVE_WINDOW
 from gpuqrs.filters import fir
@@ -69,7 +70,7 @@ class PanTompkins(Detector):
         r_peaks, columns = filtered.extremum(peaks, self.window / 2), integrated.measure(peaks)
         columns["filtered"] = share(rows.backend, r_peaks.value, columns["height"])
         columns["steepness"] = share(rows.backend, slope.extremum(peaks, self.window / 2).value, columns["height"])
-        return Found(r_peaks, columns)
+        return Found(r_peaks, columns | filtered.lobes(r_peaks))
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         # The paper's estimates follow only the peaks that they accept, and so never recover from a spike or
@@ -81,7 +82,7 @@ class PanTompkins(Detector):
         states = backend.empty((lists, width_of(_Estimates)), np.float64)
         keep = backend.zeros((len(variants), candidates.count), np.bool_)
         _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, keep)
-        kept = collect(candidates, keep)
+        kept = steadied(candidates, collect(candidates, keep))
         return Beats(kept.offsets, kept.sample)
 
 

@@ -51,7 +51,8 @@ class Ramanujan(Thresholded):
         bank = filters(self, ecg.rate)
         pairs = zip(bank.filters, bank.widths, strict=True)
         lines = [rows.backend.bank_energy(ecg.data, [taps], [width]) for taps, width in pairs]
-        return ecg.rate, np.array(bank.periods) / ecg.rate, np.array(rows.backend.download(lines))[:, 0]
+        rate = ecg.rate * rows.pace
+        return rate, np.array(bank.periods) / rate, np.array(rows.backend.download(lines))[:, 0]
 
     def scan(self, rows: Rows, details: bool) -> Found:
         backend = rows.backend
@@ -70,7 +71,7 @@ class Ramanujan(Thresholded):
                 _lag.on(backend, r_peaks.row.size)(
                     wave.opposite(r_peaks, *window).time, r_peaks.time, rows.fs, columns[name]
                 )
-        return Found(r_peaks, columns)
+        return self.marked(wave, r_peaks, columns)
 
     def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
         if self.running_scale:
@@ -181,6 +182,6 @@ def filters(detector: Ramanujan, rate: float) -> Bank:
     smoothing = fir.decimator(fir.gaussian(detector.sigma * rate), envelope_step(rate) if detector.rate else 1)
     wave = wave_filter(rate)
     if detector.clinical_band:
-        wave = fir.on_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains, 1e-5))
+        wave = fir.on_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains / detector.pace, 1e-5))
     widths = [detector.average * q for q in periods]
     return Bank(front, periods, [np.cumsum(taps) for taps in bank], widths, smoothing, wave)

@@ -52,10 +52,6 @@ class Riesz(Thresholded):
         # Blocks of a whole halo unit line up with the rows, and so need no margin.
         return max(self.block + self.context + 2 * self.drift * (self.block % 5 > 0), 2 * self.drift + 1)
 
-    @property
-    def needs_level(self) -> bool:
-        return self.raw_peaks
-
     def scan(self, rows: Rows, details: bool) -> Found:
         backend = rows.backend
         slope = rows.slope(self.rate)
@@ -69,7 +65,8 @@ class Riesz(Thresholded):
         power = feature.decimate(filters.smoothing, square=True)
         peaks = power.extremum(crossings, self.refine / 2)
         wave = rows.samples() if self.raw_peaks else slope.filter(wave_filter(slope.rate))
-        return Found(wave.extremum(crossings if self.raw_peaks else peaks, self.refine), power.measure(peaks))
+        r_peaks = wave.extremum(crossings if self.raw_peaks else peaks, self.refine)
+        return self.marked(wave, r_peaks, power.measure(peaks))
 
 
 RIESZ = Riesz()

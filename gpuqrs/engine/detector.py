@@ -12,6 +12,7 @@ from gpuqrs.backends.base import Array, Points
 from gpuqrs.engine.lists import Beats, Candidates, with_times
 from gpuqrs.engine.stages import Rows
 from gpuqrs.errors import InputError, check_choice, check_range
+from gpuqrs.species import HUMAN, PACES
 
 
 class Spec(NamedTuple):
@@ -50,7 +51,9 @@ class Found(NamedTuple):
 class Detector:
     """Base of the built-in detectors. Parameters are in seconds and hertz."""
 
-    revision: ClassVar[int] = 1  # raise it when the same parameters start to give other beats
+    revision: ClassVar[int] = 2  # raise it when the same parameters start to give other beats
+
+    species: str = parameter(HUMAN, "whose heart it is; the times and frequencies here are a human's", tuple(PACES))
 
     def __post_init__(self) -> None:
         for name, spec in self.specs().items():
@@ -85,9 +88,9 @@ class Detector:
         return 5.0
 
     @property
-    def needs_level(self) -> bool:
-        """Whether the scan reads the signal itself, and not only its slope."""
-        return False
+    def pace(self) -> float:
+        """The detector is told a sampling rate that is this many times too low, which scales all its times."""
+        return PACES[self.species]
 
     def scan(self, rows: Rows, details: bool) -> Found:
         """All per-sample work. With `details`, also what labels and wave points need."""

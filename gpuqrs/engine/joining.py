@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import MISSING_INT16, Array, Backend, Cut, Points, offset_of
+from gpuqrs.backends import gaps
+from gpuqrs.backends.base import Array, Backend, Cut, Points, offset_of
 from gpuqrs.backends.language import Ints, Samples, SmallInts, count_below, helper, kernel, together
 from gpuqrs.engine.lists import Timeline
 from gpuqrs.engine.rows import Grid
@@ -23,10 +24,12 @@ class Located(NamedTuple):
 
 @helper
 def _is_recorded(row: Samples, at: int, zero: float, flat: int) -> bool:
-    """Whether a sample is neither missing nor within more than `flat` equal ones."""
-    if at >= row.size or (row.itemsize == 2 and row[at] == MISSING_INT16):
+    """Whether a sample is in a gap that was bridged, or is neither missing nor within more than `flat` equal ones."""
+    if at >= row.size:
         return False
-    offset = 0.0 if row.itemsize == 2 else offset_of(row, zero, float(row[at]))
+    if gaps.is_missing(row, at):
+        return math.isfinite(gaps.bridge_at(row, at, zero, flat))
+    offset = 0.0 if row.itemsize == 2 else offset_of(row, math.nan, float(row[at]))
     value = np.float32(row[at] - offset)
     start, stop = at, at + 1
     while start > 0 and at - start <= flat and np.float32(row[start - 1] - offset) == value:

@@ -8,6 +8,10 @@ import numpy as np
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.backends.language import Doubles, Ints, count_below, kernel
 
+LIST, KIND, START, STOP = range(4)  # the columns of `Beats.stretches`
+KINDS = ("unreadable", "pause", "fibrillation")
+UNREADABLE, PAUSE, FIBRILLATION = range(len(KINDS))
+
 
 class Timeline(NamedTuple):
     """Signal k has `lengths[k]` samples, and owns the candidates offsets[k]:offsets[k + 1], sorted by sample."""
@@ -57,37 +61,34 @@ class Beats:
     """List k has the beats offsets[k]:offsets[k + 1]. Of several variants, each one's signals come in turn.
 
     Columns that a detector may give: `label` (ASCII codes of N, S, V), `confidence`, `q` and `s` (samples).
-    `unreadable` holds rows of (list, start, stop). The arrays are on the backend until `on_host`.
+    `stretches` holds rows of (list, kind, start, stop). The arrays are on the backend until `on_host`.
     """
 
     offsets: Array
     sample: Array
     columns: dict[str, Array] = field(default_factory=dict)
-    unreadable: Array = None
+    stretches: Array = None
 
     @classmethod
     def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
         offsets = np.cumsum([0, *map(len, samples)])
         joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
-        return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined, np.empty((0, 3), np.int64))
+        return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined, np.empty((0, 4), np.int64))
 
     def on_host(self, backend: Backend) -> "Beats":
-        stretches = [] if self.unreadable is None else [self.unreadable]
-        offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *stretches])
-        unreadable = rest.pop() if stretches else np.empty((0, 3), np.int64)
-        return Beats(offsets, sample, dict(zip(self.columns, rest, strict=True)), unreadable)
+        listed = [] if self.stretches is None else [self.stretches]
+        offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *listed])
+        stretches = rest.pop() if listed else np.empty((0, 4), np.int64)
+        return Beats(offsets, sample, dict(zip(self.columns, rest, strict=True)), stretches)
 
     def on(self, backend: Backend) -> "Beats":
         """From the host, for scoring."""
         columns = {name: backend.put(values) for name, values in self.columns.items()}
         return Beats(backend.put(self.offsets), backend.put(self.sample), columns)
 
-    def lists(self, first: int, stop: int) -> "Beats":
-        """Some of the lists, on the host."""
-        own = slice(self.offsets[first], self.offsets[stop])
-        columns = {name: values[own] for name, values in self.columns.items()}
-        stretches = self.unreadable[(self.unreadable[:, 0] >= first) & (self.unreadable[:, 0] < stop)] - (first, 0, 0)
-        return Beats(self.offsets[first : stop + 1] - own.start, self.sample[own], columns, stretches)
+    def stretches_of(self, kind: int) -> np.ndarray:
+        """Rows of (start, stop), on the host."""
+        return self.stretches[self.stretches[:, KIND] == kind][:, [START, STOP]]
 
     def split(self) -> list[np.ndarray]:
         ends = self.offsets.tolist()

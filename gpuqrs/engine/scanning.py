@@ -14,7 +14,7 @@ from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.joining import Located
 from gpuqrs.engine.lists import Beats, Candidates
 from gpuqrs.engine.rows import Grid, cut_into_rows, row_width
-from gpuqrs.engine.signals import OnHost, Pieces, Signals
+from gpuqrs.engine.signals import OnHost, Pieces, Signals, human_rate
 from gpuqrs.engine.stages import FLAT, Rows, Trace
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.denoisers import Denoiser
@@ -33,8 +33,8 @@ class Chain(NamedTuple):
     def scan_key(self) -> tuple[Any, ...]:
         return self.detector.scan_key(), self.denoiser
 
-    def layout_key(self) -> tuple[float, bool]:
-        return math.ceil(self.detector.reach / _HALO_UNIT) * _HALO_UNIT, self.detector.needs_level
+    def layout_key(self) -> tuple[float, str]:
+        return math.ceil(self.detector.reach / _HALO_UNIT) * _HALO_UNIT, self.detector.species
 
 
 class Decided(NamedTuple):
@@ -51,10 +51,10 @@ class _Harvest:
     located: list[Located] = field(default_factory=list)
     columns: list[dict[str, Array]] = field(default_factory=list)
 
-    def candidates(self, backend: Backend, grid: Grid, scanned: np.ndarray, signals: Signals) -> Candidates:
+    def candidates(self, backend: Backend, grid: Grid, scanned: np.ndarray, signals: Signals, fs: float) -> Candidates:
         located = Located(*map(backend.concatenate, zip(*self.located, strict=True)))
         self.located.clear()
-        timeline, point = joining.join(backend, grid, scanned, located, signals.lengths, signals.fs)
+        timeline, point = joining.join(backend, grid, scanned, located, signals.lengths, fs)
         columns = {}
         for name in list(self.columns[0]):  # each batch's share goes as soon as it has been copied
             columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point)
@@ -71,22 +71,23 @@ def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.nda
         yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1) if count > 1 else [rows]
 
 
-def _upload(signals: Signals, grid: Grid, rows: np.ndarray, needs_level: bool, backend: Backend) -> Cut:
+def _upload(signals: Signals, grid: Grid, rows: np.ndarray, backend: Backend) -> Cut:
     signal, lengths = grid.signal[rows], grid.stop[rows] - grid.start[rows]
     data, starts = signals.fetch(backend, Pieces(signal, grid.start[rows], lengths))
-    zeros = signals.zeros[signal] if needs_level else np.full(rows.size, math.nan)
-    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(zeros))
+    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(signals.zeros[signal]))
 
 
 def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, details: bool) -> list[Candidates]:
-    (halo, needs_level), fs = chains[0].layout_key(), signals.fs
+    (halo, species), pace = chains[0].layout_key(), chains[0].detector.pace
+    fs = human_rate(signals.fs, species)
     grid, harvests = cut_into_rows(signals.lengths, fs, halo), [_Harvest() for _ in chains]
     scanned, done = np.empty(grid.signal.size, np.int64), 0
 
     def scan_batch(cut: Cut, widths: np.ndarray) -> None:
         shared: dict[Any, Array] = {}
         scans = (
-            chain.detector.scan(Rows(backend, cut, widths, fs, chain.denoiser, shared), details) for chain in chains
+            chain.detector.scan(Rows(backend, cut, widths, fs, chain.denoiser, shared, pace), details)
+            for chain in chains
         )
         results = [
             (joining.locate(backend, cut, found.points, done, fs, round(FLAT * fs)), found.columns) for found in scans
@@ -102,7 +103,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
     while waiting:
         rows, problem = waiting.popleft(), ""
         try:
-            scan_batch(_upload(signals, grid, rows, needs_level, backend), grid.width[rows])
+            scan_batch(_upload(signals, grid, rows, backend), grid.width[rows])
         except MemoryError as error:
             problem = str(error) or "no memory is left"
         if not problem:
@@ -116,7 +117,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
             backend.shrink()
             waiting.extendleft(reversed(np.array_split(rows, 2)))
     return [
-        chain.detector.prepare(harvest.candidates(backend, grid, scanned, signals))
+        chain.detector.prepare(harvest.candidates(backend, grid, scanned, signals, fs))
         for chain, harvest in zip(chains, harvests, strict=True)
     ]
 
@@ -171,19 +172,25 @@ def detect(
     return decided.beats.on_host(backend)
 
 
-def one_row(piece: np.ndarray, fs: float, backend: Backend, zero: float = math.nan) -> Rows:
+def one_row(piece: np.ndarray, fs: float, backend: Backend) -> Rows:
     """A short stretch as a batch of its own."""
     first, length = np.zeros(1, np.int64), np.array([piece.size])
     data, starts = OnHost([piece], fs).fetch(backend, Pieces(first, first, length))
-    cut = Cut(data, backend.put(starts), backend.put(length), backend.put(np.array([zero])))
+    cut = Cut(data, backend.put(starts), backend.put(length), backend.put(np.zeros(1)))
     return Rows(backend, cut, row_width(length, fs), float(fs))
+
+
+def chain_row(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> Rows:
+    """`one_row`, as a chain's scan would get it."""
+    rows = one_row(piece, human_rate(fs, chain.detector.species), backend)
+    rows.denoiser, rows.pace = chain.denoiser, chain.detector.pace
+    return rows
 
 
 def stages(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict[str, tuple[np.ndarray, float]]:
     """Each named stage of a detector on a short stretch, with its rate."""
-    rows = one_row(piece, fs, backend, 0.0)
-    shown: dict[str, Trace] = {}
-    rows.denoiser, rows.shown = chain.denoiser, shown
+    rows, shown = chain_row(piece, fs, chain, backend), dict[str, Trace]()
+    rows.shown = shown
     chain.detector.scan(rows, True)
     arrays = backend.download([trace.data for trace in shown.values()])
-    return {name: (array[0], shown[name].rate) for name, array in zip(shown, arrays, strict=True)}
+    return {name: (array[0], rows.pace * shown[name].rate) for name, array in zip(shown, arrays, strict=True)}

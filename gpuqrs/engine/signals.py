@@ -9,8 +9,15 @@ import numpy as np
 from gpuqrs._signals import Signal
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.errors import check_range
+from gpuqrs.species import pace_of
 
 LOWEST_RATE, HIGHEST_RATE = 40.0, 32_000.0
+
+
+def human_rate(fs: float, species: str) -> float:
+    """The sampling rate at which an animal's ECG would pass for a human's."""
+    pace = pace_of(species)
+    return check_range(f"the sampling rate, for a {species},", fs, LOWEST_RATE * pace) / pace
 
 
 class Pieces(NamedTuple):

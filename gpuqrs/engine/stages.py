@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuqrs.backends.base import LANES, Array, Backend, Cut, Points, Resampler
 from gpuqrs.backends.language import Floats, Single, helper, kernel
+from gpuqrs.engine import lobes
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
 
@@ -20,7 +21,10 @@ _SPLITTER = 2.0**42
 
 @dataclass
 class Rows:
-    """One uploaded batch. Detectors that start alike share their first stages through `shared`."""
+    """One uploaded batch. Detectors that start alike share their first stages through `shared`.
+
+    For an animal, `fs` is `pace` times lower than the true rate.
+    """
 
     backend: Backend
     cut: Cut
@@ -28,13 +32,14 @@ class Rows:
     fs: float
     denoiser: Denoiser | None = None
     shared: dict[tuple[float, Denoiser | None], Array] = field(default_factory=dict)
+    pace: float = 1.0
     shown: dict[str, "Trace"] | None = None
 
     def slope(self, rate: float = 0) -> "Trace":
         """First differences at `rate`, or at the signal's own rate for 0.
 
-        Every filter that follows has no gain at 0 Hz, so nothing is lost. Offsets vanish exactly, and gaps
-        and flat stretches become silence with no step at their ends.
+        Every filter that follows has no gain at 0 Hz, so nothing is lost. Offsets vanish exactly, short gaps
+        are bridged, and long ones and flat stretches become silence with no step at their ends.
         """
         rate = rate or self.fs
         if (rate, self.denoiser) not in self.shared:
@@ -46,11 +51,13 @@ class Rows:
         return Trace(self, self.shared[rate, self.denoiser], rate)
 
     def samples(self) -> "Trace":
-        """The signal itself, for a detector that `needs_level`."""
+        """The signal itself, in which missing samples are zero."""
         return Trace(self, self._denoised(self.backend.level(self.cut, self.widths)), self.fs)
 
     def _denoised(self, data: Array) -> Array:
-        return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs)) if self.denoiser else data
+        if not self.denoiser:
+            return data
+        return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs * self.pace))
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,13 @@ class Trace:
     def opposite(self, near: Points, start: float, stop: float) -> Points:
         """The deepest point, against each point's own polarity, from `start` to `stop` seconds after it."""
         return self.backend.extremum(self.data, self.rate, near, self.samples(start), self.samples(stop), True)
+
+    def second_lobe(self, marked: Points) -> Points:
+        return self.backend.second_lobe(self.data, self.rate, marked, self.samples(lobes.RADIUS))
+
+    def lobes(self, marked: Points) -> dict[str, Array]:
+        """The column by which marks on this trace are kept steady."""
+        return {"lobes": lobes.lobes_of(self.backend, marked, self.second_lobe(marked), self.rows.fs)}
 
     def at(self, points: Points, lag: float = 0) -> Array:
         return self.backend.gather(self.data, self.rate, points, self.samples(lag))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.base import Array, Points, table_of
 from gpuqrs.backends.language import (
     PRIVATE,
     Doubles,
@@ -19,12 +19,13 @@ from gpuqrs.backends.language import (
     helper,
     kernel,
 )
-from gpuqrs.engine.detector import Detector, parameter
+from gpuqrs.engine.detector import Detector, Found, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Beats, Candidates, Kept, Timeline, collect
+from gpuqrs.engine.lobes import steadied
 from gpuqrs.engine.ordering import Window, running_median
 from gpuqrs.engine.signals import LOWEST_RATE
-from gpuqrs.engine.stages import WORKING_RATE
+from gpuqrs.engine.stages import WORKING_RATE, Trace
 from gpuqrs.errors import check_range
 
 T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
@@ -35,6 +36,7 @@ _NEIGHBOURS = 15  # beats over which the usual small one is judged
 
 # Parameters that switch the rules off, for the `-paper` detectors
 THRESHOLD_ALONE: dict[str, Any] = {"neighbour": 0, "search_back": 1, "extra": 0, "isolation": 0, "boost": 1, "floor": 0}
+THRESHOLD_ALONE["steady"] = False
 KEEP_EVERY_PEAK: dict[str, Any] = {**THRESHOLD_ALONE, "threshold": 0, "refractory": 0}
 
 
@@ -189,7 +191,7 @@ def select(candidates: Candidates, heights: Heights, rules: Array) -> Kept:
     scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.float32, np.int32, np.float32, np.float32)))
     keep = backend.empty(shape, np.bool_)
     _select.on(backend, rules.shape[0] * candidates.signals)(candidates.timeline, heights, rules, scratch, keep)
-    return collect(candidates, keep)
+    return steadied(candidates, collect(candidates, keep))
 
 
 @dataclass(frozen=True)
@@ -219,10 +221,15 @@ class Thresholded(Detector):
         2.0, "how far small beats among large ones can lower the threshold; 1 is off", (1, 10), decides=True
     )
     floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decides=True)
+    steady: bool = parameter(True, "keep the mark on one lobe of each shape of beat")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_range("rate, unless it is 0,", self.rate or LOWEST_RATE, LOWEST_RATE)
+
+    def marked(self, wave: Trace, r_peaks: Points, columns: dict[str, Array]) -> Found:
+        """A scan's result, for R peaks that were found on `wave`."""
+        return Found(r_peaks, columns | wave.lobes(r_peaks) if self.steady else columns)
 
     def rules(self, level: int) -> Rules:
         return Rules(

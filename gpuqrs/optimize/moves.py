@@ -8,7 +8,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuqrs.backends.language import Doubles, DoubleTable, Ints, Key, Keys, SmallInts, helper, kernel, sine_of
+from gpuqrs.backends.language import (
+    Doubles,
+    DoubleTable,
+    Ints,
+    Key,
+    Keys,
+    SmallInts,
+    count_less,
+    helper,
+    kernel,
+    sine_of,
+)
 from gpuqrs.backends.random import mix, uniform
 
 _SCALAR_DRAWS = 8  # draws from this number on belong to the dimensions
@@ -128,14 +139,7 @@ def _pollinate_nearby(swarm: Swarm, key: Key, first: int, row: int) -> None:
 
 @helper
 def _spin(wheel: Doubles, share: float) -> int:
-    low, high = 0, wheel.size - 1
-    while low < high:
-        middle = (low + high) >> 1
-        if wheel[middle] < share * wheel[wheel.size - 1]:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return min(count_less(wheel, share * wheel[wheel.size - 1]), wheel.size - 1)
 
 
 @helper

@@ -133,7 +133,7 @@ class CpuBackend:
     @on_backend
     def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
         out = np.empty((widths.size, widths[0]), np.float32)
-        _DIFFERENCES[cut.data.itemsize](cut, out)
+        _DIFFERENCES[cut.data.itemsize](cut, flat, out)
         traces.clear_jumps(out, flat)
         return out
 
@@ -208,6 +208,12 @@ class CpuBackend:
     def extremum(self, x: Array, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
         out = Points(at.row, np.empty_like(at.time), np.empty_like(at.time))
         points.extremum(x, rate, at, first, last, signed, out)
+        return out
+
+    @on_backend
+    def second_lobe(self, x: Array, rate: float, at: Points, radius: int) -> Points:
+        out = Points(at.row, np.empty_like(at.time), np.empty_like(at.time))
+        points.second_lobe(x, rate, at, radius, out)
         return out
 
     @on_backend

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends import jit
+from gpuqrs.backends import gaps, jit
 from gpuqrs.backends.base import LANES, MISSING_INT16, PHASE_BITS, TILE, Cut, offset_of
 from gpuqrs.backends.cpu.simd import (
     Vector,
@@ -23,6 +23,7 @@ from gpuqrs.backends.spans import span
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32
+_GLANCE = 512  # samples that are ruled free of gaps at once
 
 
 class Bank(NamedTuple):
@@ -58,8 +59,37 @@ def _pad(row: np.ndarray, length: int) -> None:
         row[i] = 0
 
 
+@jit.inner
+def _may_have_gaps(row: np.ndarray, slope: np.ndarray, zero: float) -> bool:
+    """A lost sample has no slope on one side, or both. This loop vectorises."""
+    found, stored_zero, later = False, row.dtype.type(zero), slope[1:]
+    for i in range(min(row.size, later.size)):
+        value = row[i]
+        is_missing = value == MISSING_INT16 if row.itemsize == 2 else value - value != 0
+        found |= (slope[i] == 0) & (later[i] == 0) & (is_missing | (value == 0) | (value == stored_zero))
+    return found
+
+
+@jit.inner
+def _bridge_gaps(row: np.ndarray, zero: float, longest: int, slope: np.ndarray) -> None:
+    samples, i = span(row), 0
+    for start in range(0, row.size, _GLANCE):
+        stop = min(start + _GLANCE, row.size)
+        if not _may_have_gaps(row[start:stop], slope[start:], zero):
+            continue
+        i = max(i, start)
+        while i < stop:
+            after = i + 1
+            if gaps.may_be_lost(samples, i, zero):
+                before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
+                step = gaps.bridge(samples, before, after, longest)
+                for k in range(before + 1, after + 1 if math.isfinite(step) else 0):
+                    slope[k] = step
+            i = after
+
+
 @jit.entry
-def slope_of_integers(cut: Cut, out: np.ndarray) -> None:
+def slope_of_integers(cut: Cut, flat: int, out: np.ndarray) -> None:
     for r in range(out.shape[0]):
         start, length = cut.starts[r], cut.lengths[r]
         before, after, into = cut.data[start:], cut.data[start + 1 :], out[r, 1:]
@@ -67,6 +97,7 @@ def slope_of_integers(cut: Cut, out: np.ndarray) -> None:
             present = (before[i] != MISSING_INT16) & (after[i] != MISSING_INT16)
             into[i] = np.float32(after[i]) - np.float32(before[i]) if present else np.float32(0)
         _pad(out[r], length)
+        _bridge_gaps(cut.data[start : start + length], cut.zeros[r], flat, out[r])
 
 
 @jit.inner
@@ -80,15 +111,16 @@ def _offset(row: np.ndarray, zero: float) -> float:
 
 
 @jit.entry
-def slope_of_floats(cut: Cut, out: np.ndarray) -> None:
+def slope_of_floats(cut: Cut, flat: int, out: np.ndarray) -> None:
     for r in range(out.shape[0]):
         start, length = cut.starts[r], cut.lengths[r]
         before, after, into = cut.data[start : start + length], cut.data[start + 1 :], out[r, 1:]
-        offset = _offset(before, cut.zeros[r])
+        offset = _offset(before, math.nan)
         for i in range(length - 1):
             step = np.float32(after[i] - offset) - np.float32(before[i] - offset)
             into[i] = step if abs(step) < np.float32(np.inf) else np.float32(0)
         _pad(out[r], length)
+        _bridge_gaps(cut.data[start : start + length], cut.zeros[r], flat, out[r])
 
 
 @jit.entry

@@ -243,6 +243,12 @@ class CudaBackend:
         return out
 
     @_primitive
+    def second_lobe(self, x: Rows, rate: float, at: Points, radius: int) -> Points:
+        out = Points(at.row, cupy.empty(at.row.size, np.float32), cupy.empty(at.row.size, np.float32))
+        kernels.second_lobe.on(self._device, at.row.size)(x.trace, rate, at, radius, out)
+        return out
+
+    @_primitive
     def gather(self, x: Rows, rate: float, at: Points, shift: int) -> Array:
         out = cupy.empty(at.row.size, np.float32)
         kernels.gather.on(self._device, out.size)(x.trace, rate, at, shift, out)

@@ -9,6 +9,7 @@ import numpy as np
 from gpuqrs.backends.base import offset_of
 from gpuqrs.backends.cuda.kernels import WRITTEN, Trace, Written
 from gpuqrs.backends.cuda.translation import Module, name_of
+from gpuqrs.backends.gaps import bridge_at
 from gpuqrs.backends.language import KERNELS, Kernel, has_samples
 
 AnyKernel = Kernel[...] | Written[...]
@@ -45,6 +46,7 @@ def module_source(name: str, sample: Any) -> str:
     module.declarations.sample = sample or np.float32
     module.declarations.struct(Trace)
     module.add_function(offset_of)
+    module.add_function(bridge_at)
     for kernel in own:
         assert isinstance(kernel, Written)
         entry = module.declarations.entry(entry_of(kernel), kernel.parameters, f"{kernel.name}({{}});")

@@ -53,6 +53,21 @@ INLINE void extremum(Trace x, double rate, Points at, int first, int last, bool 
     out.value[n] = row[best];
 }
 
+INLINE void second_lobe(Trace x, double rate, Points at, int radius, Points out) {
+    i64 n = thread_number();
+    if (n >= at.row.size) return;
+    Row row = row_of(x, at.row[n]);
+    const int centre = nearest(at, n, rate), high = lesser(centre + radius, row.width - 2);
+    int best = -1;
+    float top = 0;
+    for (int i = greater(centre - radius, 1); i <= high; i++) {
+        const bool up = row[i] > 0, is_lobe = (row[i] > row[i - 1]) == up && (row[i] >= row[i + 1]) == up;
+        if (is_lobe && (i < centre - 1 || i > centre + 1) && fabsf(row[i]) > top) best = i, top = fabsf(row[i]);
+    }
+    out.time[n] = best < 0 ? at.time[n] : (float)((best + (double)vertex(row, best)) / rate);
+    out.value[n] = best < 0 ? 0.0f : row[best];
+}
+
 INLINE void gather(Trace x, double rate, Points at, int shift, Span<float> out) {
     i64 n = thread_number();
     if (n >= at.row.size) return;

@@ -9,35 +9,43 @@ INLINE float centred(short stored, double offset) {
     return stored == -32768 ? (float)NOT_A_NUMBER : (float)stored - (float)offset;
 }
 
-// Zero where either sample is missing, and beyond the stored ones.
-template <class T>
-INLINE float difference(const T* row, int length, int i, double offset) {
-    float step = i > 0 && i < length ? centred(row[i], offset) - centred(row[i - 1], offset) : 0.0f;
+INLINE decltype(Cut::data) stored_row(Cut cut, int row) {
+    return cut.data.slice(cut.starts[row], cut.starts[row] + cut.lengths[row]);
+}
+
+// One row's samples, and what their differences depend on.
+struct Stored {
+    decltype(Cut::data) row;
+    double offset, zero;
+    int flat;
+};
+
+// Zero beside a missing sample that is not bridged, and beyond the stored ones.
+INLINE float difference(Stored s, int i) {
+    if (i <= 0 || i >= s.row.size) return 0;
+    double bridged = gaps_bridge_at(s.row, i, s.zero, s.flat);
+    if (!is_finite(bridged)) bridged = gaps_bridge_at(s.row, i - 1, s.zero, s.flat);
+    float step = is_finite(bridged) ? (float)bridged : centred(s.row[i], s.offset) - centred(s.row[i - 1], s.offset);
     return is_finite(step) ? step : 0.0f;
 }
 
 // On a live signal this ends at its first look.
-template <class T>
-INLINE bool flat_beside(const T* row, int length, int width, int i, int direction, int flat, double offset) {
-    if (i + direction * flat < 0 || i + direction * flat >= width) return false;
-    for (int k = 1; k <= flat; k++)
-        if (difference(row, length, i + direction * k, offset) != 0) return false;
+INLINE bool flat_beside(Stored s, int width, int i, int direction) {
+    if (i + direction * s.flat < 0 || i + direction * s.flat >= width) return false;
+    for (int k = 1; k <= s.flat; k++)
+        if (difference(s, i + direction * k) != 0) return false;
     return true;
-}
-
-INLINE decltype(Cut::data) stored_row(Cut cut, int row) {
-    return cut.data.slice(cut.starts[row], cut.starts[row] + cut.lengths[row]);
 }
 
 INLINE void slope(Cut cut, int flat, Trace out) {
     Place at = place_in(out);
     if (!at.inside) return;
     auto row = stored_row(cut, at.row);
-    int length = (int)row.size, width = out.widths[at.row];
-    double offset = sizeof(*row.data) == 2 || at.i >= length ? 0 : base_offset_of(row, cut.zeros[at.row], row[at.i]);
-    float step = difference(row.data, length, at.i, offset);
-    bool jump = step != 0 && (flat_beside(row.data, length, width, at.i, -1, flat, offset) ||
-                              flat_beside(row.data, length, width, at.i, 1, flat, offset));
+    double offset = sizeof(*row.data) == 2 || at.i >= row.size ? 0 : base_offset_of(row, NOT_A_NUMBER, row[at.i]);
+    const Stored stored{row, offset, cut.zeros[at.row], flat};
+    const int width = out.widths[at.row];
+    float step = difference(stored, at.i);
+    bool jump = step != 0 && (flat_beside(stored, width, at.i, -1) || flat_beside(stored, width, at.i, 1));
     row_of(out, at.row)[at.i] = jump ? 0.0f : step;
 }
 
