@@ -1,6 +1,6 @@
 """The default detector: a small network scores each peak's shape, and a second one its context.
 
-`shape` scans the samples. `context`, `rhythm`, `labels` and `fusion` see only the candidates that pass it.
+`shape` scans the samples. `context`, `rhythm`, `labels`, `episodes` and `fusion` see only its candidates.
 """
 
 from collections.abc import Sequence
@@ -9,18 +9,19 @@ from typing import Self
 
 import numpy as np
 
-from gpuqrs.detectors.learned import context, fusion, labels, rhythm, shape
+from gpuqrs.detectors.learned import context, episodes, fusion, labels, rhythm, shape
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
 from gpuqrs.detectors.learned.rhythm import Prior
 from gpuqrs.engine.detector import Detector, Found, parameter
 from gpuqrs.engine.lists import Beats, Candidates, collect
+from gpuqrs.engine.lobes import steadied
 from gpuqrs.engine.stages import Rows
 
 
 @dataclass(frozen=True)
 class Learned(Detector):
-    """Peaks scored by shape, then by the record's own beats and rhythm; gives confidences and N/S/V labels."""
+    """Peaks scored by shape, then by the record's own beats and rhythm; gives confidences, labels and episodes."""
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
     bias: float = parameter(1.0, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))
@@ -54,8 +55,8 @@ class Learned(Detector):
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         keep = rhythm.best_paths(candidates, [variant.prior for variant in variants])
-        kept = collect(candidates, keep)
+        kept = steadied(candidates, collect(candidates, keep))
         if not details:
             return Beats(kept.offsets, kept.sample)
-        columns = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)
-        return Beats(kept.offsets, kept.sample, columns, rhythm.unreadable(candidates, keep))
+        columns, fibrillates = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)
+        return Beats(kept.offsets, kept.sample, columns, episodes.stretches(candidates, kept, fibrillates))

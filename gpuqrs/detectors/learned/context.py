@@ -9,6 +9,7 @@ from gpuqrs._signals import pieces
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned import exemplars
+from gpuqrs.detectors.learned.company import Totals, add_up
 from gpuqrs.detectors.learned.context_features import RIVALRY, Features, Survey, describe
 from gpuqrs.detectors.learned.evidence import ODDS_STEP, SAME_BEAT, SURE, Evidence, evidence_of, likely_beats
 from gpuqrs.detectors.learned.exemplars import STRETCH, Exemplars
@@ -17,6 +18,7 @@ from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.ordering import Window
 
 PASSES = ("context", "review")
+_SETTLED = 7.0  # log-odds above which a candidate with no rival is not looked at again
 _TRUSTED = 3.5
 _PLAIN = 5.0  # log-odds of a beat that is plain from its shape alone
 _FAINT = 4.3  # octaves below the plain beats: a twentieth
@@ -50,10 +52,12 @@ def _survey(s: int, e: Evidence, out: Survey, doubtful: Flags, signal_of_stretch
     out.likely_count[s], out.trusted_count[s] = likely_count, trusted_count
     for stretch in range(_first_stretch(offsets, s), _first_stretch(offsets, s + 1)):
         signal_of_stretch[stretch] = _UNUSED
+    add_up(e, first, stop, out.totals)
     before = place = 0
     for i in range(first, stop):
         odds[i] = e.odds[i]
-        doubtful[i] = e.odds[i] < SURE or (i > first and _are_rivals(e, i)) or (i + 1 < stop and _are_rivals(e, i + 1))
+        has_rival = (i > first and _are_rivals(e, i)) or (i + 1 < stop and _are_rivals(e, i + 1))
+        doubtful[i] = has_rival or -SURE < e.odds[i] < _SETTLED
         if doubtful[i]:
             while before < likely_count and e.time[likely[before]] < e.time[i] - SAME_BEAT:
                 before += 1
@@ -78,8 +82,9 @@ def _choose_exemplars(
 def features(candidates: Candidates, odds: Array) -> Iterator[tuple[Array, Array]]:
     """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
     backend, e, count, signals = candidates.backend, evidence_of(candidates), candidates.count, candidates.signals
-    sizes = {name: signals if name.endswith("_count") else count for name in Survey._fields}
-    survey = Survey(**{name: backend.empty(size, np.int32) for name, size in sizes.items()})
+    sizes = {name: signals if name.endswith("_count") else count for name in Survey._fields if name != "totals"}
+    totals = backend.empty((count, width_of(Totals)), np.float64)
+    survey = Survey(**{name: backend.empty(size, np.int32) for name, size in sizes.items()}, totals=totals)
     doubtful, signal_of_stretch = backend.empty(count, np.bool_), backend.empty(count // STRETCH + signals, np.int32)
     _survey.on(backend, signals)(e, survey, doubtful, signal_of_stretch, odds)
     known = exemplars.room_for(backend, signal_of_stretch.size)

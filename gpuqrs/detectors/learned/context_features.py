@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.language import PRIVATE, Floats, Ints, Single, SmallInts, helper, kernel
+from gpuqrs.detectors.learned.company import Totals, Tract, Twins, describe_tract, describe_twins
 from gpuqrs.detectors.learned.evidence import (
+    BREADTH,
     LONGEST_INTERVAL,
     NOISE,
     ODDS_STEP,
     SAME_BEAT,
     SHAPE_STEP,
+    SHARPNESS,
     SURE,
+    T_WAVE,
     Evidence,
     height_over,
     likeness,
@@ -22,6 +26,7 @@ from gpuqrs.detectors.learned.exemplars import EXEMPLARS, Comparing, Exemplars, 
 from gpuqrs.engine.ordering import insert_in_order
 
 RIVALRY = 1.5 * SAME_BEAT  # seconds within which two candidates are rivals
+_PARTNERSHIP = 0.5
 
 
 class Own:
@@ -66,6 +71,26 @@ class Rival:
     ventricular: Single
 
 
+class Outline:
+    """What a peak looks like. All zero where there is none."""
+
+    beat: Single
+    spike: Single
+    sharpness: Single
+    breadth: Single
+    t_wave: Single
+
+
+class Outlines:
+    own: Outline
+    before: Outline
+    after: Outline
+    earlier_rival: Outline
+    later_rival: Outline
+    earlier_partner: Outline
+    later_partner: Outline
+
+
 class Features:
     own: Own
     around: Surroundings
@@ -76,6 +101,11 @@ class Features:
     second_after: Neighbour
     earlier_rival: Rival
     later_rival: Rival
+    earlier_partner: Rival  # further off: an atrial spike and its QRS complex, or a complex and its T wave
+    later_partner: Rival
+    outlines: Outlines
+    twins: Twins
+    tract: Tract
 
 
 class Survey(NamedTuple):
@@ -91,6 +121,7 @@ class Survey(NamedTuple):
     signal: SmallInts
     before: SmallInts
     stretch: SmallInts
+    totals: Sequence[Totals]
 
 
 @helper
@@ -145,12 +176,31 @@ def _describe_neighbour(
 
 
 @helper
-def _describe_rival(e: Evidence, i: int, step: int, end: int, out: Rival) -> None:
-    """Looks from candidate i in the direction `step`, up to but not at `end`."""
+def _strongest(e: Evidence, i: int, step: int, end: int, nearest: float, furthest: float) -> int:
+    """Looks from candidate i in the direction `step`, up to but not at `end`. Gives -1 if there is none."""
     j, best = i + step, -1
-    while j != end and abs(e.time[j] - e.time[i]) < RIVALRY:
-        best = j if best < 0 or e.odds[j] > e.odds[best] else best
+    while j != end and abs(e.time[j] - e.time[i]) < furthest:
+        if abs(e.time[j] - e.time[i]) >= nearest and (best < 0 or e.odds[j] > e.odds[best]):
+            best = j
         j += step
+    return best
+
+
+@helper
+def _describe_outline(e: Evidence, j: int, out: Outline) -> None:
+    if j < 0:
+        out.beat = out.spike = out.sharpness = out.breadth = out.t_wave = 0
+        return
+    out.beat = e.by_shape[j].beat * ODDS_STEP / 4
+    out.spike = max(e.by_shape[j].spike * ODDS_STEP + 6, 0.0) / 3
+    out.sharpness = 2 * e.summary[j, SHARPNESS] * SHAPE_STEP
+    out.breadth = 2 * e.summary[j, BREADTH] * SHAPE_STEP
+    out.t_wave = 3 * e.summary[j, T_WAVE] * SHAPE_STEP
+
+
+@helper
+def _describe_rival(e: Evidence, i: int, best: int, out: Rival, outline: Outline) -> None:
+    _describe_outline(e, best, outline)
     if best < 0:
         out.exists = out.gap = out.odds = out.height_over_it = out.likeness = out.ventricular = 0
         return
@@ -196,5 +246,16 @@ def describe(
     _describe_neighbour(e, i, _at(likely, before - 1), 1, interval, usual.interval, out.before)
     _describe_neighbour(e, i, _at(likely, after), 1, interval, usual.interval, out.after)
     _describe_neighbour(e, i, _at(likely, after + 1), 2, interval, usual.interval, out.second_after)
-    _describe_rival(e, i, -1, first - 1, out.earlier_rival)
-    _describe_rival(e, i, 1, e.timeline.offsets[s + 1], out.later_rival)
+    outlines, stop = out.outlines, e.timeline.offsets[s + 1]
+    _describe_outline(e, i, outlines.own)
+    _describe_outline(e, _at(likely, before - 1), outlines.before)
+    _describe_outline(e, _at(likely, after), outlines.after)
+    earlier, later = _strongest(e, i, -1, first - 1, 0.0, RIVALRY), _strongest(e, i, 1, stop, 0.0, RIVALRY)
+    _describe_rival(e, i, earlier, out.earlier_rival, outlines.earlier_rival)
+    _describe_rival(e, i, later, out.later_rival, outlines.later_rival)
+    earlier = _strongest(e, i, -1, first - 1, RIVALRY, _PARTNERSHIP)
+    later = _strongest(e, i, 1, stop, RIVALRY, _PARTNERSHIP)
+    _describe_rival(e, i, earlier, out.earlier_partner, outlines.earlier_partner)
+    _describe_rival(e, i, later, out.later_partner, outlines.later_partner)
+    describe_twins(e, i, first, stop - 1, out.twins)
+    describe_tract(e, survey.totals, i, first, stop - 1, out.tract)

@@ -13,7 +13,9 @@ from gpuqrs.engine.ordering import running_median
 # What one unit of each small integer stands for
 ODDS_STEP, SHAPE_STEP = 1 / 8, 1 / 32
 NOISE, FIRST_SHAPE, SHAPES, QRS_SHAPES = 0, 1, 14, 8  # columns of `summary`; the shapes of the QRS complex come first
-SURE = 8.0  # log-odds above which a candidate with no rival is not looked at again
+SHARPNESS, BREADTH, T_WAVE, FIRST_P, P_SAMPLES = 15, 16, 17, 18, 6
+P_STEP = 1 / 256
+SURE = 8.0  # log-odds, either way, beyond which no difference matters
 SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
 
@@ -24,6 +26,8 @@ class ByShape:
     beat: Byte
     ventricular: Byte
     supraventricular: Byte
+    spike: Byte  # of a pacemaker
+    fibrillation: Byte
 
 
 class Evidence(NamedTuple):

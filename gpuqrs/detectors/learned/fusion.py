@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.language import Doubles, Flags, Floats, Ints, helper, kernel, together
+from gpuqrs.backends.language import Doubles, Flags, Floats, Ints, count_less, helper, kernel, together
 from gpuqrs.detectors.learned.evidence import SURE, Evidence, evidence_of
 from gpuqrs.engine.lists import Candidates, Timeline
 
@@ -13,6 +13,7 @@ _SAME_BEAT = 0.12  # seconds between leads
 _ABSENT = -4.0  # the log-odds of a lead that has no candidate there
 _NEARBY = 3.0  # seconds either side over which a lead's clarity is judged
 _FIRST_LEAD = 1.0  # head start in log-odds for the lead that supplies a beat's time and shape
+_OF_THE_CHOSEN = ("time", "height", "by_shape", "summary", "lobes")
 
 
 class _Merging(NamedTuple):
@@ -48,13 +49,7 @@ def _order_by(key: Doubles, order: Ints, spare: Ints) -> None:
 
 @helper
 def _first_from(time: Doubles, low: int, high: int, moment: float) -> int:
-    while low < high:
-        middle = (low + high) >> 1
-        if time[middle] < moment:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return low + count_less(time[low:high], moment)
 
 
 @helper
@@ -129,7 +124,5 @@ def merge(candidates: Candidates, leads: np.ndarray) -> Candidates:
     _close_up.on(backend, records)(e, bounds, merging, offsets, chosen, odds)
     lengths = candidates.lengths[leads[:-1]]
     timeline = Timeline(offsets, backend.put(lengths), backend.take(e.timeline.sample, chosen), e.timeline.fs)
-    columns = {
-        name: backend.take(candidates.columns[name], chosen) for name in ("time", "height", "by_shape", "summary")
-    }
+    columns = {name: backend.take(candidates.columns[name], chosen) for name in _OF_THE_CHOSEN}
     return Candidates(backend, lengths, timeline, {**columns, "odds": odds})

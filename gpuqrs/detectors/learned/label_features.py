@@ -93,9 +93,27 @@ class Regularity:
     mean_qrs_distance: Single
 
 
+class Atria:
+    """The P wave, and the signs of fibrillation. Means are over the beats nearby."""
+
+    by_shape: Single
+    p_size: Single
+    p_like_dominant: Single
+    p_like_before: Single
+    p_like_after: Single
+    pair_is_new: Single
+    mean_by_shape: Single
+    mean_p_size: Single
+    mean_p_repeats: Single
+    best_p_repeat: Single
+    mean_pair_is_new: Single
+    beats_seen: Single
+
+
 class Features:
     form: Form
     timing: Timing
     neighbours: Neighbours
     kin: Kin
     regularity: Regularity
+    atria: Atria

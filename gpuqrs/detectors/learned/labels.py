@@ -21,6 +21,7 @@ from gpuqrs.detectors.learned.evidence import (
     likeness,
     squash,
 )
+from gpuqrs.detectors.learned.fibrillation import Signs, describe_atria, measure_signs, settle
 from gpuqrs.detectors.learned.label_features import (
     Features,
     Form,
@@ -37,6 +38,7 @@ from gpuqrs.detectors.learned.tempo import BLOCK, Block, Tempo, Tick, first_bloc
 from gpuqrs.engine.lists import Kept
 
 _NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"  # the network's first outputs, in this order
+FIBRILLATION = 3  # its next one
 _ODD = 0.7  # unlikeness from which a beat is compared with the other odd ones
 _AT_ONCE = 1 << 18  # beats whose features are held together
 
@@ -86,7 +88,12 @@ def _distance(e: Evidence, i: int, j: int, first: int, stop: int) -> float:
 
 
 @kernel
-def _measure_departure(beat: int, e: Evidence, kept: Kept, tempo: Tempo, departures: Sequence[_Departure]) -> None:
+def _measure_beat(
+    beat: int, e: Evidence, kept: Kept, tempo: Tempo, departures: Sequence[_Departure], signs: Sequence[Signs]
+) -> None:
+    owner = tempo.owner[beat]
+    first, stop = kept.offsets[owner], kept.offsets[owner + 1]
+    measure_signs(e, kept.candidate[first:stop], tempo.ticks[first + owner :], beat - first, signs[beat])
     i, dominant, out = kept.candidate[beat], int(_block_of(kept, tempo, beat).dominant), departures[beat]
     out.unlikeness = _unlikeness(e, i, dominant)
     out.qrs = _distance(e, i, dominant, 0, QRS_SHAPES)
@@ -264,6 +271,7 @@ def _describe(
     kept: Kept,
     tempo: Tempo,
     departures: Sequence[_Departure],
+    signs: Sequence[Signs],
     odd: _Odd,
     skipped: int,
     table: Sequence[Features],
@@ -280,37 +288,44 @@ def _describe(
     _describe_neighbours(e, line, k, out.neighbours)
     _describe_kin(e, line, k, odd.beats[first : first + odd.count[owner]], odd.place[beat], out, out.kin)
     _describe_regularity(e, line, k, out.regularity)
+    describe_atria(e, line.candidate, signs[first:stop], k, int(block.dominant), out.atria)
 
 
 def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, Array]]:
     """The network's input for some of the beats at a time, after the number of the first."""
     beats, lists, tempo = kept.sample.size, kept.offsets.size - 1, tempo_of(backend, e, kept)
     departures = backend.empty((beats, width_of(_Departure)), np.float64)
-    _measure_departure.on(backend, beats)(e, kept, tempo, departures)
+    signs = backend.empty((beats, width_of(Signs)), np.float64)
+    _measure_beat.on(backend, beats)(e, kept, tempo, departures, signs)
     odd = _Odd(*(backend.empty(size, np.int32) for size in (beats, lists, beats)))
     _list_odd_beats.on(backend, lists)(kept, departures, odd)
     for piece in pieces(beats, _AT_ONCE):
         inputs = backend.empty((piece.stop - piece.start, width_of(Features)), np.float32)
-        _describe.on(backend, piece.stop - piece.start)(e, kept, tempo, departures, odd, piece.start, inputs)
+        _describe.on(backend, piece.stop - piece.start)(e, kept, tempo, departures, signs, odd, piece.start, inputs)
         yield piece.start, inputs
 
 
+class _Verdicts(NamedTuple):
+    label: Bytes
+    confidence: Floats
+    fibrillation: Floats  # log-odds
+
+
 @kernel
-def _conclude(
-    n: int, e: Evidence, kept: Kept, skipped: int, scores: FloatTable, label: Bytes, confidence: Floats
-) -> None:
-    normal, supraventricular, ventricular = scores[n, 0], scores[n, 1], scores[n, 2]
-    label[skipped + n] = _NORMAL
+def _conclude(n: int, e: Evidence, kept: Kept, skipped: int, scores: FloatTable, out: _Verdicts) -> None:
+    normal, supraventricular, ventricular, beat = scores[n, 0], scores[n, 1], scores[n, 2], skipped + n
+    out.label[beat] = _NORMAL
     if max(supraventricular, ventricular) > normal:
-        label[skipped + n] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
-    odds = min(max(e.odds[kept.candidate[skipped + n]], np.float32(-30)), np.float32(30))
-    confidence[skipped + n] = np.float32(1) / (np.float32(1) + math.exp(-odds))
+        out.label[beat] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
+    odds = min(max(e.odds[kept.candidate[beat]], np.float32(-30)), np.float32(30))
+    out.confidence[beat] = np.float32(1) / (np.float32(1) + math.exp(-odds))
+    out.fibrillation[beat] = scores[n, FIBRILLATION]
 
 
-def classify(backend: Backend, e: Evidence, kept: Kept, model: Model) -> dict[str, Array]:
-    """Each beat's `confidence` and `label`."""
-    label, confidence = backend.empty(kept.sample.size, np.uint8), backend.empty(kept.sample.size, np.float32)
+def classify(backend: Backend, e: Evidence, kept: Kept, model: Model) -> tuple[dict[str, Array], Array]:
+    """Each beat's `confidence` and `label`, and whether it is in atrial fibrillation."""
+    out = _Verdicts(*(backend.empty(kept.sample.size, kind) for kind in (np.uint8, np.float32, np.float32)))
     for skipped, inputs in features(backend, e, kept):
         scores = backend.network(inputs, model.networks["label"])
-        _conclude.on(backend, inputs.shape[0])(e, kept, skipped, scores, label, confidence)
-    return {"confidence": confidence, "label": label}
+        _conclude.on(backend, inputs.shape[0])(e, kept, skipped, scores, out)
+    return {"confidence": out.confidence, "label": out.label}, settle(backend, kept, out.fibrillation, out.label)

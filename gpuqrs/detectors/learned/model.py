@@ -14,7 +14,10 @@ from gpuqrs.backends.base import Layers
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 
-NETWORKS = ("shape", "summary", "context", "review", "label")
+INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "context": 117, "review": 117, "label": 76}
+_NEVER = -16.0  # log-odds
+# Version 0.2 had no sieve, and its networks lack the last of these inputs and the outputs from these on.
+_FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,21 @@ class Model:
 def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
     count = sum(key.startswith(f"{name}.") for key in arrays) // 2
     layers = [(arrays[f"{name}.{k}.weights"], arrays[f"{name}.{k}.bias"]) for k in range(max(count, 1))]
-    if any(w.ndim != 2 or b.shape != w.shape[1:] or b.size % 16 for w, b in layers):
+    depths = [INPUTS[name], *(bias.size for _, bias in layers)]
+    if any(w.shape != (depth, b.size) or b.size % 16 for (w, b), depth in zip(layers, depths, strict=False)):
         raise ValueError(f"the layers of {name} do not fit together")
     return layers
+
+
+def _bring_up_to_date(arrays: dict[str, np.ndarray]) -> None:
+    """An older file gets a sieve that passes everything, ignores the new inputs, and sees no spike or fibrillation."""
+    arrays["sieve.0.weights"], arrays["sieve.0.bias"] = np.zeros((0, 16), np.float32), np.zeros(16, np.float32)
+    for name, inputs in INPUTS.items():
+        first = arrays[f"{name}.0.weights"]
+        arrays[f"{name}.0.weights"] = np.pad(first, ((0, inputs - len(first)), (0, 0)))
+    for name, output in _FIRST_NEW_OUTPUT.items():
+        last = len(_layers(arrays, name)) - 1
+        arrays[f"{name}.{last}.weights"][:, output:], arrays[f"{name}.{last}.bias"][output:] = 0, _NEVER
 
 
 @functools.lru_cache(maxsize=8)
@@ -50,6 +65,8 @@ def load_model(path: str = "") -> Model:
         archive = np.load(io.BytesIO(content))
         check_expansion(str(file), len(content), sum(member.file_size for member in archive.zip.infolist()))
         arrays = {key: np.ascontiguousarray(array, np.float32) for key, array in archive.items()}
-        return Model({name: _layers(arrays, name) for name in NETWORKS}, hashlib.sha256(content).hexdigest())
+        if "sieve.0.bias" not in arrays:
+            _bring_up_to_date(arrays)
+        return Model({name: _layers(arrays, name) for name in INPUTS}, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error

@@ -1,4 +1,4 @@
-"""The most likely sequence of beats, and the stretches where no sequence can be trusted."""
+"""The most likely sequence of beats."""
 
 import dataclasses
 import math
@@ -15,7 +15,6 @@ from gpuqrs.backends.language import (
     Flags,
     FlagTable,
     Floats,
-    IntTable,
     SmallInts,
     SmallIntTable,
     helper,
@@ -31,8 +30,6 @@ _LOOK_BACK = 3.0  # seconds
 _WORST_INTERVAL = 0.5
 _USUAL_OF = 15  # intervals
 _DOUBT_WINDOW = 2.5  # seconds either side
-_UNREADABLE = 1.5  # summed doubt in that window
-_SILENCE = 8.0  # seconds without a beat
 
 
 class Prior(NamedTuple):
@@ -189,48 +186,3 @@ def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     launch = _find_path.on(backend, len(priors) * candidates.signals)
     launch(candidates.timeline, course, table_of(backend, priors), scores, backs, keep)
     return keep
-
-
-@helper
-def _add_stretch(out: IntTable, first: int, n: int, start: int, stop: int) -> int:
-    """Merge into the stretches first:n, and give their new end."""
-    while n > first and start <= out[n - 1, 2]:
-        n -= 1
-        start, stop = min(start, out[n, 1]), max(stop, out[n, 2])
-    out[n, 1], out[n, 2] = start, stop
-    return n + 1
-
-
-@kernel
-def _flag_stretches(
-    number: int, timeline: Timeline, doubt: Doubles, kept: FlagTable, out: IntTable, used: Flags
-) -> None:
-    """A list has room for a stretch for each candidate, and one more."""
-    v, s = number // timeline.lengths.size, number % timeline.lengths.size
-    first, stop, length = timeline.offsets[s], timeline.offsets[s + 1], timeline.lengths[s]
-    second = int(timeline.fs)
-    room = n = v * timeline.sample.size + first + number
-    previous = 0
-    for i in range(first, stop + 1):
-        at = timeline.sample[i] if i < stop else length
-        low = high = at
-        if i == stop or kept[v, i]:
-            if at - previous > _SILENCE * timeline.fs or at - previous == length > 2 * timeline.fs:
-                low = previous + (previous > 0)
-            previous = at
-        if i < stop and doubt[i] > _UNREADABLE:
-            low, high = min(low, max(at - second, 0)), min(at + second, length)
-        if high > low:
-            n = _add_stretch(out, room, n, low, high)
-    for k in range(room, room + stop - first + 1):
-        used[k] = k < n
-    for k in range(room, n):
-        out[k, 0] = number
-
-
-def unreadable(candidates: Candidates, keep: Array) -> Array:
-    """Rows of (list, start, stop) where many candidates are doubtful, or there is no beat for 8 s."""
-    backend, lists = candidates.backend, keep.shape[0] * candidates.signals
-    out, used = backend.empty((keep.size + lists, 3), np.int64), backend.empty(keep.size + lists, np.bool_)
-    _flag_stretches.on(backend, lists)(candidates.timeline, candidates.columns["doubt"], keep, out, used)
-    return backend.take(out, backend.flatnonzero(used))
