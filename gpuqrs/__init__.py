@@ -7,7 +7,7 @@ The names in `__all__` are the public Python interface. They are imported on fir
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuqrs.errors import DeviceError, FailureWarning, GpuqrsError, InputError
+from gpuqrs.errors import DeviceError, FailureWarning, GpuqrsError, InputError, SignalWarning
 
 if TYPE_CHECKING:
     from gpuqrs.api.jobs import design, evaluate, ingest, run, stress, tune
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from gpuqrs.optimize.search import minimize
     from gpuqrs.results.sql import query
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "DeviceError",
     "FailureWarning",
@@ -27,6 +27,7 @@ __all__ = [
     "InputError",
     "Recording",
     "Results",
+    "SignalWarning",
     "annotate",
     "denoise",
     "design",

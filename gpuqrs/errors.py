@@ -27,6 +27,10 @@ class FailureWarning(UserWarning):
     """Some records or detectors failed, and the rest were written."""
 
 
+class SignalWarning(UserWarning):
+    """A signal may not be what it is taken for: it holds no ECG, is an animal's, or was read on a guess."""
+
+
 def check_choice(what: str, value: str, allowed: Iterable[str]) -> str:
     """Return `value`, or raise an error that lists the valid names."""
     names = list(allowed)

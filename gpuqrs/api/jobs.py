@@ -66,7 +66,9 @@ def evaluate(sources: o.Sources, out: o.Place, **options: Unpack[o.Evaluating]) 
         Parameters of the built-in detectors. A list of values is swept.
     beats : bool
         False keeps only the scores, which makes a large sweep quicker and far smaller.
-    leads, records, annotator, fs, protocol, denoisers, filters, params, timeout, store, mirror, prune
+    protocol, window, species
+        What is scored, within how many seconds, and whose heart it is. A folder holds one choice of these.
+    leads, records, annotator, fs, denoisers, filters, params, timeout, store, mirror, prune
         As in a pipeline file, and as the options of `gpuqrs evaluate`.
     device, workers, scheduler, slurm, tls
         Where it runs. By default on every core, and on the GPUs if there are any.

@@ -45,13 +45,18 @@ class Selecting(Reading, total=False):
     records: Names
 
 
-class Detecting(Selecting, total=False):
+class Scoring(Selecting, total=False):
+    protocol: str
+    window: float | None
+    species: str
+
+
+class Detecting(Scoring, total=False):
     detectors: Detector | Sequence[Detector] | Mapping[str, Detector]
     set: Mapping[str, Any]
     denoisers: Names
     filters: Place | Sequence[Place]
     params: Place | Sequence[Place]
-    protocol: str
     timeout: float
 
 
@@ -75,7 +80,7 @@ class Denoising(Selecting, total=False):
     seed: int
 
 
-class Tuning(Selecting, total=False):
+class Tuning(Scoring, total=False):
     detector: str
     bounds: Mapping[str, tuple[float, float]]
     set: Mapping[str, Any]
@@ -84,7 +89,6 @@ class Tuning(Selecting, total=False):
     evaluations: int
     runs: int
     holdout: float
-    protocol: str
     seed: int
 
 

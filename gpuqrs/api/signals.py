@@ -1,6 +1,7 @@
 """The public functions that work on signals in memory."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,19 @@ from numpy.typing import ArrayLike
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors import ramanujan
 from gpuqrs.detectors.registry import DEFAULT, DETECTORS
-from gpuqrs.engine import scanning
-from gpuqrs.engine.lists import Beats
+from gpuqrs.engine import advice, scanning
+from gpuqrs.engine.lists import FIBRILLATION, PAUSE, UNREADABLE, Beats
 from gpuqrs.engine.rows import with_nan
-from gpuqrs.engine.signals import InOneArray, OnHost
-from gpuqrs.errors import InputError, check_choice, check_range
+from gpuqrs.engine.signals import InOneArray, OnHost, Signals
+from gpuqrs.errors import InputError, SignalWarning, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.plugins import peers
 from gpuqrs.plugins.external import detect_with_peer
+from gpuqrs.species import HUMAN
 
 _NATIVE = {np.dtype(kind) for kind in (np.int16, np.float32, np.float64)}
+_STRETCHES = {"unreadable": UNREADABLE, "pauses": PAUSE, "fibrillation": FIBRILLATION}
 
 
 def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
@@ -41,6 +44,15 @@ def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
     return array.astype(np.float64)
 
 
+def _warn(items: list[np.ndarray] | np.ndarray, signals: Signals, species: str, beats: np.ndarray) -> None:
+    """Of the first signal that has next to no beats, or else of the first."""
+    empty = advice.has_no_ecg(beats, signals.lengths, signals.fs)
+    k = int(empty.argmax())
+    if sentence := advice.on_beats(items[k], signals.fs, species, int(beats[k])):
+        others = f"; {empty.sum() - 1:,} more have next to no beats" if empty.sum() > 1 else ""
+        warnings.warn(f"signal {k}: " * (len(items) > 1) + sentence + others, SignalWarning, stacklevel=4)
+
+
 def _run(
     signals: list[np.ndarray] | np.ndarray,
     fs: float,
@@ -51,18 +63,23 @@ def _run(
     details: bool = False,
 ) -> Beats:
     if check_choice("detector", detector, [*DETECTORS, *peers.PACKAGES]) in peers.PACKAGES:
-        if parameters:
+        if parameters and parameters != {"species": HUMAN}:
             raise InputError(f"{detector} runs with its own defaults, and takes no {min(parameters)}")
         check_range("the sampling rate", fs, 1)
-        given = (denoise(signal, fs, denoiser, device=device) if denoiser else with_nan(signal) for signal in signals)
-        return Beats.of([detect_with_peer(detector, signal, fs) for signal in given])
+        cleaned = (denoise(signal, fs, denoiser, device=device) if denoiser else with_nan(signal) for signal in signals)
+        return Beats.of([detect_with_peer(detector, signal, fs) for signal in cleaned])
     method = DETECTORS[detector]
     method = method.replace(**parameters) if parameters else method
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
     backend = get_backend(device)
     if isinstance(signals, np.ndarray) and backend.shares_memory:
-        return scanning.detect(InOneArray(signals, fs), chain, backend, details)
-    return scanning.detect(OnHost(list(signals), fs), chain, backend, details)
+        given: Signals = InOneArray(signals, fs)
+    else:
+        given = OnHost(list(signals), fs)
+    beats = scanning.detect(given, chain, backend, details)
+    if given.lengths.size:
+        _warn(signals, given, method.species, np.diff(beats.offsets))
+    return beats
 
 
 def detect(
@@ -79,7 +96,8 @@ def detect(
     Parameters
     ----------
     signal : 1-D array_like, or a single column
-        In any unit, with any offset and polarity. NaN, infinity and the int16 value -32768 are missing.
+        In any unit, with any offset and polarity. NaN, infinity and the int16 value -32768 are missing,
+        and up to 0.3 s of them are bridged. If it seems to hold no ECG, there is a `SignalWarning`.
     fs : float
         The sampling rate in hertz, from 40 to 32,000.
     detector : str
@@ -88,7 +106,7 @@ def detect(
     denoiser : str, optional
         A denoiser to put in front, such as "fzp" or "fzp:nu=-0.5".
     **parameters
-        The detector's parameters, in seconds and hertz.
+        The detector's parameters, in seconds and hertz. `species` is human, dog, rabbit, rat or mouse.
 
     Returns
     -------
@@ -152,8 +170,8 @@ def annotate(
     Returns
     -------
     dict of arrays
-        Always `sample`. From `learned` also `label` ("N", "S" or "V"), `confidence` (0 to 1) and
-        `unreadable`, whose rows are the (start, stop) samples of flagged stretches. From the Ramanujan
+        Always `sample`. From `learned` also `label` ("N", "S" or "V") and `confidence` (0 to 1); and `unreadable`,
+        `pauses` and `fibrillation`, whose rows are the (start, stop) samples of such stretches. From the Ramanujan
         detectors `label`, and the samples of the `q` and `s` points.
 
     Examples
@@ -161,14 +179,14 @@ def annotate(
     >>> import numpy as np, gpuqrs
     >>> t = np.arange(1250) / 250
     >>> sorted(gpuqrs.annotate(np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), 250))
-    ['confidence', 'label', 'sample', 'unreadable']
+    ['confidence', 'fibrillation', 'label', 'pauses', 'sample', 'unreadable']
     """
     beats = _run([_as_signal(signal)], fs, detector, device, denoiser, parameters, details=True)
     result = {"sample": beats.sample, **beats.columns}
     if "label" in result:
         result["label"] = result["label"].view("S1").astype(str)
     if "confidence" in result:
-        result["unreadable"] = beats.unreadable[:, 1:]
+        result |= {name: beats.stretches_of(kind) for name, kind in _STRETCHES.items()}
     return result
 
 
@@ -209,7 +227,7 @@ def time_period_plane(
     array = _as_signal(signal)
     if not array.size:
         raise InputError("signal is empty")
-    rate, periods, plane = method.plane(scanning.one_row(array, fs, get_backend(device)))
+    rate, periods, plane = method.plane(scanning.chain_row(array, fs, scanning.Chain(method), get_backend(device)))
     count = round(array.size * rate / fs)
     return np.arange(count) / rate, periods, plane[:, :count]
 

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from gpuqrs import __version__
-from gpuqrs.cli import analysis, info, records, runs
+from gpuqrs.cli import analysis, groups, info, records, runs
 from gpuqrs.cli.console import INTERRUPTED, UNUSABLE, say
 from gpuqrs.errors import GpuqrsError
 
@@ -28,7 +28,7 @@ for _panel, _commands in {
     "This installation": (info.list_, info.doctor),
 }.items():
     for _command in _commands:
-        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
+        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(groups.flattened(_command))
 
 
 def _print_version(asked: bool) -> None:

@@ -86,6 +86,7 @@ def plot(
     lead: o.Lead = "first",
     annotator: o.Annotator = None,
     fs: o.Fs = None,
+    species: o.Species = "human",
 ) -> None:
     """Draw a stretch of a record with each stage of a detector."""
     from gpuqrs.readers import read_record
@@ -94,5 +95,5 @@ def plot(
 
     check_choice("figure format", Path(out).suffix.lower(), (".png", ".svg", ".pdf"))
     record = read_record(Path(file), Options(fs, annotator))
-    plot_stages(record, lead, one_variant(detector, settings, denoisers), start, seconds, out)
+    plot_stages(record, lead, one_variant(detector, settings, denoisers, species), start, seconds, out)
     print(out)

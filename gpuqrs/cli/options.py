@@ -4,11 +4,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from gpuqrs import limits
 from gpuqrs.errors import InputError
-from gpuqrs.runtime import processes
 
-_INPUT, _DETECTORS, _CLUSTER = "Input", "Detectors", "Where it runs"
+_INPUT, _DETECTORS, _SCORING, _CLUSTER = "Input", "Detectors", "Scoring", "Where it runs"
 
 
 def text(help: str, metavar: str, panel: str | None = None, name: str | None = None) -> Any:
@@ -46,7 +44,11 @@ Prune = Annotated[
 Leads = Annotated[Many, text("first (the default), all, fused, or lead names.", "A,B", _INPUT)]
 Lead = Annotated[str, text("A lead's name. Default: the first ECG lead.", "NAME", _INPUT)]
 Records = Annotated[Many, text("Only these records; wildcards work.", "A,B", _INPUT)]
-Protocol = Annotated[str, text("whole (the default), ec57 (from 5:00 on) or cpsc2019.", "NAME")]
+Protocol = Annotated[str, text("whole (the default), ec57 (from 5:00 on) or cpsc2019.", "NAME", _SCORING)]
+Window = Annotated[float | None, text("Matching window in seconds. Default: 0.15 for a human.", "S", _SCORING)]
+Species = Annotated[
+    str, text("human (the default), dog, rabbit, rat or mouse: scales every time constant.", "NAME", _INPUT)
+]
 
 Detectors = Annotated[
     Many,
@@ -89,13 +91,3 @@ def pairs(values: Many, option: str = "--set") -> dict[str, list[str]]:
             raise InputError(f"{option} takes KEY=VALUE, got {value!r}")
         found.setdefault(key.strip(), []).extend(split([listed]) or ())
     return found
-
-
-def cluster(device: str | None, workers: int | None, scheduler: str | None, tls: str | None) -> dict[str, Any]:
-    files = split([tls]) if tls else None
-    if files is not None and len(files) != 3:
-        raise InputError(f"--tls takes three files, CA,CERT,KEY; got {tls!r}")
-    named = dict(zip(("ca", "cert", "key"), files, strict=True)) if files else None
-    if 0 < (workers or 0) <= limits.local_workers():  # a cluster is certain, so its imports can overlap with ours
-        processes.start_fork_server()
-    return {"device": device, "workers": workers, "scheduler": scheduler, "tls": named}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from gpuqrs.cli import groups as g
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
 from gpuqrs.cli.outcomes import call, conclude
@@ -30,10 +31,10 @@ def one_backend(device: str) -> "Backend":
     return backend
 
 
-def one_variant(detector: str, settings: o.Many, denoisers: o.Many) -> "Variant":
+def one_variant(detector: str, settings: o.Many, denoisers: o.Many, species: str) -> "Variant":
     from gpuqrs.jobs.variants import expand
 
-    variants = expand(o.split([detector]) or [], o.pairs(settings), o.split(denoisers) or [])
+    variants = expand(o.split([detector]) or [], o.pairs(settings), o.split(denoisers) or [], species=species)
     if len(variants) > 1:
         raise InputError("this command runs one detector with one value for each setting; `evaluate` sweeps")
     return variants[0]
@@ -46,6 +47,7 @@ def detect(
     denoisers: o.Denoisers = None,
     lead: Annotated[str, o.text("A lead's name, or fused. Default: the first ECG lead.", "NAME", "Input")] = "first",
     fs: o.Fs = None,
+    species: o.Species = "human",
     annotations: Annotated[str | None, o.text("Also write the beats as a WFDB annotation file.", "FILE")] = None,
     device: o.OneDevice = "cpu",
 ) -> None:
@@ -54,36 +56,42 @@ def detect(
     from gpuqrs.readers import read_record
     from gpuqrs.readers.record import Options
 
-    variant, record = one_variant(detector, settings, denoisers), read_record(Path(file), Options(fs, "none"))
-    beats, rate = single.detect(record, lead, variant, one_backend(device))
+    variant, record = one_variant(detector, settings, denoisers, species), read_record(Path(file), Options(fs, "none"))
+    beats, rate, advice = single.detect(record, lead, variant, one_backend(device))
     if annotations:
         single.write_annotations(annotations, record, beats, rate)
     single.write_beats(sys.stdout, beats, rate)
-    if beats.unreadable.size:
-        seconds = (beats.unreadable[:, 2] - beats.unreadable[:, 1]).sum() / rate
-        say(f"warning: {seconds:.0f} s are hard to read, the first from {beats.unreadable[0, 1] / rate:.0f} s on")
+    for kind, what in enumerate(("warning: hard to read", "pauses", "atrial fibrillation")):
+        if (spans := beats.stretches_of(kind) / rate).size:
+            seconds = (spans[:, 1] - spans[:, 0]).sum()
+            say(f"{what}: {seconds:.0f} s in all, the first stretch from {spans[0, 0]:.0f} s on")
+    if advice:
+        say(f"warning: {record.path}: {advice}")
 
 
 def score(
     record: Annotated[Path, typer.Argument(metavar="RECORD", help="The record, with its reference beats beside it.")],
     test_file: Annotated[Path, typer.Argument(metavar="TEST_FILE", help="Beats as WFDB annotations or CSV.")],
-    protocol: o.Protocol = "whole",
     annotator: o.Annotator = None,
     fs: o.Fs = None,
     as_json: Annotated[
         bool, Option("--json", help="Print JSON; veb_se and its like are [numerator, denominator].")
     ] = False,
+    *,
+    scoring: g.Scoring,
 ) -> None:
     """Score anyone's beats against a record's reference, by the EC57 rules."""
     from gpuqrs.jobs import single
     from gpuqrs.readers.record import Options
+    from gpuqrs.scoring.protocols import protocol_of
 
+    protocol = protocol_of(scoring.protocol, scoring.window, scoring.species)
     result = single.score(record, test_file, Options(fs, annotator), protocol)
     if as_json:
         print(json.dumps(result))
         return
     print_table(
-        f"{record}, protocol {protocol}. Statistics in %",
+        f"{record}, protocol {protocol.name}, within {1000 * protocol.window:g} ms. Statistics in %",
         [result],
         {
             "TP": "tp:,",
@@ -124,17 +132,15 @@ def denoise(
     store: o.Store = None,
     mirror: o.Mirror = None,
     prune: o.Prune = False,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    cluster: g.Cluster,
 ) -> None:
     """Clean one record, or with --study compare denoisers by SNR and MSE."""
     names = o.split(denoisers)
     if study:
         if not out:
             raise InputError("a study needs --out DIR")
-        where = o.cluster(device, workers, scheduler, tls)
+        where = cluster.keywords()
         from gpuqrs.api.jobs import denoising_study
 
         results = call(
@@ -160,5 +166,5 @@ def denoise(
         raise InputError("cleaning takes one record and one denoiser; to compare on several, add --study")
     from gpuqrs.jobs import single
 
-    chosen, backend = o.split(leads) or ["all"], one_backend(device or "cpu")
+    chosen, backend = o.split(leads) or ["all"], one_backend(cluster.device or "cpu")
     single.clean(Path(sources[0]), fs, chosen, (names or ["fzp"])[0], out or sys.stdout, backend)

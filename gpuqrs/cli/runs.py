@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 import gpuqrs
+from gpuqrs.cli import groups as g
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
 from gpuqrs.cli.outcomes import call, conclude, show_tables, stop_on_failures
@@ -19,20 +20,12 @@ def ingest(
     force: Annotated[
         bool, Option("--force", help="Read records again even if unchanged; mends a damaged store.")
     ] = False,
-    fs: o.Fs = None,
-    annotator: o.Annotator = None,
-    mirror: o.Mirror = None,
-    prune: o.Prune = False,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
-    device: o.Device = None,
+    *,
+    reading: g.Reading,
+    cluster: g.Cluster,
 ) -> None:
     """Pack records into a Zarr store. Only new and changed records are read."""
-    where = o.cluster(device, workers, scheduler, tls)
-    done = call(
-        gpuqrs.ingest, sources, store, force=force, fs=fs, annotator=annotator, mirror=mirror, prune=prune, **where
-    )
+    done = call(gpuqrs.ingest, sources, store, force=force, **g.keywords(reading, cluster))
     print(f"{store}: {done.done:,} ingested, {done.reused:,} reused, {len(done.failures):,} failed")
     show_tables(done)
     stop_on_failures(done)
@@ -41,50 +34,16 @@ def ingest(
 def evaluate(
     sources: o.Sources,
     out: o.Out,
-    protocol: o.Protocol = "whole",
     beats: Annotated[bool, Option(help="Keep every beat, or for a large sweep only the scores.")] = True,
-    detectors: o.Detectors = None,
-    settings: o.Settings = None,
-    denoisers: o.Denoisers = None,
-    filters: o.Filters = None,
-    params: o.Params = None,
-    timeout: o.Timeout = None,
-    leads: o.Leads = None,
-    records: o.Records = None,
-    annotator: o.Annotator = None,
-    fs: o.Fs = None,
-    store: o.Store = None,
-    mirror: o.Mirror = None,
-    prune: o.Prune = False,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    detecting: g.Detecting,
+    selecting: g.Selecting,
+    scoring: g.Scoring,
+    cluster: g.Cluster,
 ) -> None:
     """Run detectors over records, score them, and write Parquet."""
-    where = o.cluster(device, workers, scheduler, tls)
-    results = call(
-        gpuqrs.evaluate,
-        sources,
-        out,
-        beats=beats,
-        detectors=o.split(detectors),
-        set=o.pairs(settings),
-        denoisers=o.split(denoisers),
-        filters=filters,
-        params=params,
-        timeout=timeout,
-        protocol=protocol,
-        leads=o.split(leads),
-        records=o.split(records),
-        annotator=annotator,
-        fs=fs,
-        store=store,
-        mirror=mirror,
-        prune=prune,
-        **where,
-    )
-    conclude(results, out)
+    shared = g.keywords(detecting, selecting, scoring, cluster)
+    conclude(call(gpuqrs.evaluate, sources, out, beats=beats, **shared), out)
 
 
 def stress(
@@ -99,53 +58,15 @@ def stress(
         str | None, o.text("continuous (the default), or nst: from 5:00 on, two minutes in every four.", "NAME")
     ] = None,
     seed: o.Seed = 0,
-    protocol: o.Protocol = "whole",
-    detectors: o.Detectors = None,
-    settings: o.Settings = None,
-    denoisers: o.Denoisers = None,
-    filters: o.Filters = None,
-    params: o.Params = None,
-    timeout: o.Timeout = None,
-    leads: o.Leads = None,
-    records: o.Records = None,
-    annotator: o.Annotator = None,
-    fs: o.Fs = None,
-    store: o.Store = None,
-    mirror: o.Mirror = None,
-    prune: o.Prune = False,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    detecting: g.Detecting,
+    selecting: g.Selecting,
+    scoring: g.Scoring,
+    cluster: g.Cluster,
 ) -> None:
     """Score detectors on labelled records with noise added at several SNRs."""
-    where = o.cluster(device, workers, scheduler, tls)
-    results = call(
-        gpuqrs.stress,
-        sources,
-        out,
-        noise=o.split(noise),
-        snr=o.split(snr),
-        noise_fs=noise_fs,
-        schedule=schedule,
-        seed=seed,
-        detectors=o.split(detectors),
-        set=o.pairs(settings),
-        denoisers=o.split(denoisers),
-        filters=filters,
-        params=params,
-        timeout=timeout,
-        protocol=protocol,
-        leads=o.split(leads),
-        records=o.split(records),
-        annotator=annotator,
-        fs=fs,
-        store=store,
-        mirror=mirror,
-        prune=prune,
-        **where,
-    )
-    conclude(results, out)
+    own = {"noise": o.split(noise), "snr": o.split(snr), "noise_fs": noise_fs, "schedule": schedule, "seed": seed}
+    conclude(call(gpuqrs.stress, sources, out, **own, **g.keywords(detecting, selecting, scoring, cluster)), out)
 
 
 def design(
@@ -161,13 +82,11 @@ def design(
     ] = None,
     export: Annotated[str | None, o.text("Also write the best filter to this JSON file.", "FILE")] = None,
     seed: o.Seed = 0,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    cluster: g.Cluster,
 ) -> None:
     """Design Riesz filters with population optimisers, and compare those over many runs."""
-    where = o.cluster(device, workers, scheduler, tls)
+    where = cluster.keywords()
     results = call(
         gpuqrs.design,
         out,
@@ -205,24 +124,15 @@ def tune(
     runs: Annotated[int, Option(help="Independent searches, made together; the best is kept.")] = 1,
     holdout: Annotated[float, Option(help="Share of the records that is not fitted on.")] = 0.3,
     seed: o.Seed = 0,
-    protocol: o.Protocol = "whole",
-    leads: o.Leads = None,
-    records: o.Records = None,
-    annotator: o.Annotator = None,
-    fs: o.Fs = None,
-    store: o.Store = None,
-    mirror: o.Mirror = None,
-    prune: o.Prune = False,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    selecting: g.Selecting,
+    scoring: g.Scoring,
+    cluster: g.Cluster,
 ) -> None:
     """Fit a detector's parameters to labelled records, and check them on held-out ones."""
     bounds = {key: ",".join(values).split(":") for key, values in o.pairs(ranges, "--range").items()}
     if any(len(ends) != 2 for ends in bounds.values()):
         raise InputError("--range takes KEY=LOW:HIGH")
-    where = o.cluster(device, workers, scheduler, tls)
     results = call(
         gpuqrs.tune,
         sources,
@@ -236,15 +146,7 @@ def tune(
         runs=runs,
         holdout=holdout,
         seed=seed,
-        protocol=protocol,
-        leads=o.split(leads),
-        records=o.split(records),
-        annotator=annotator,
-        fs=fs,
-        store=store,
-        mirror=mirror,
-        prune=prune,
-        **where,
+        **g.keywords(selecting, scoring, cluster),
     )
     show_tables(results)
     say(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
@@ -257,13 +159,11 @@ def run(
         bool, Option("--dry-run", help="Check the file, print the plan and its size, and stop.")
     ] = False,
     out: Annotated[str | None, o.text("Use this result folder instead of the file's.", "DIR")] = None,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    tls: o.Tls = None,
+    *,
+    cluster: g.Cluster,
 ) -> None:
     """Run an experiment file: sources, design, evaluate, stress and denoise steps, and a cluster."""
-    where = o.cluster(device, workers, scheduler, tls)
+    where = cluster.keywords()
     if dry_run:
         from gpuqrs.api.jobs import load_pipeline
         from gpuqrs.jobs.pipeline import Planned, plan
@@ -282,7 +182,7 @@ def demo(
     workers: o.Workers = None,
 ) -> None:
     """Run the whole pipeline on a generated database. Needs no network."""
-    where = o.cluster(device, workers, None, None)
+    where = g.Cluster(device, workers).keywords()
     from gpuqrs.jobs.demo import prepare
 
     say("generating records; the first run also compiles the kernels")

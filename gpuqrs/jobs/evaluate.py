@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuqrs._files import StorageError
+from gpuqrs.backends import clock
 from gpuqrs.engine import scanning
 from gpuqrs.engine.lists import Beats
 from gpuqrs.errors import InputError
@@ -21,7 +22,6 @@ from gpuqrs.jobs.worker.detection import chains_of, run_external
 from gpuqrs.jobs.worker.scored import Scored, score
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import Tables
-from gpuqrs.jobs.worker.timing import phase, task_time
 from gpuqrs.results import statistics
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.planning import each_or_alone
@@ -62,24 +62,24 @@ def _external(task: Task[Variant], batch: Batch, need: np.ndarray, failures: lis
 
 def evaluate_task(task: Task[Variant]) -> Outcome:
     backend, need, tables = trusted_backend(task.device), task.need.copy(), {}
-    with task_time() as seconds:
-        with phase(seconds, "read"):
+    with clock.measuring() as seconds:
+        with clock.phase(seconds, "read"):
             batch = Batch(task.signals, backend)
             problems = batch.read()
         need[list(problems)] = False
         failures = [of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
-        with phase(seconds, "detect"):
+        with clock.phase(seconds, "detect"):
             built_in = np.array([unit.work.chain is not None for unit in task.units])
             scored = [
                 *_built_in(task, batch, need & built_in, failures),
                 *_external(task, batch, need & ~built_in, failures),
             ]
-        with phase(seconds, "score"):
+        with clock.phase(seconds, "score"):
             if scored:
                 tables = Tables(batch, task.units, task.protocol, backend.name).of(scored, task.keeps_beats)
             if samples := [own.beats.sample for own in scored if own.beats]:
-                tables["agreement"] = agreement(backend, task.results, task.earlier, tables["signals"], samples)
-        with phase(seconds, "write"):
+                tables["agreement"] = agreement(backend, task, tables["signals"], samples)
+        with clock.phase(seconds, "write"):
             task.results.commit("signals", task.name, tables)
     return Outcome(sum(own.item.size for own in scored), failures, backend.description, seconds)
 
@@ -91,5 +91,5 @@ def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
     variants = variants_of(spec)
     units = [Unit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
-    with running(STEP, spec, ResultFolder(out), pool, {"protocol": spec.protocol}, parameters) as run:
-        return run.execute(units, spec.protocol, spec.beats)
+    with running(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
+        return run.execute(units, spec.rules(), spec.beats)

@@ -12,7 +12,7 @@ from gpuqrs.jobs import denoise, design, evaluate, stress
 from gpuqrs.jobs.inputs.sources import Source, list_records, resolve_all
 from gpuqrs.jobs.ledger.execution import check_places
 from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Denoise, Design, Evaluate, Protocol, Selecting, Stress
+from gpuqrs.jobs.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress
 from gpuqrs.jobs.variants import variants_of
 from gpuqrs.readers import read_records
 from gpuqrs.readers.record import Options
@@ -36,11 +36,10 @@ _DATASETS = {"design": design.DATASETS} | {job.STEP.name: job.STEP.datasets for 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
-class Pipeline(Selecting):
+class Pipeline(Scoring):
     """Top-level keys that a step also has are that step's defaults."""
 
     out: str
-    protocol: Protocol = "whole"
     report: bool = True
     cluster: Cluster = Cluster()
     design: Several[Design] = []
@@ -118,7 +117,7 @@ def _check(pipeline: Pipeline, path: Path) -> None:
                 design.methods_of(step)
                 design.problems_of(step)
             else:
-                own = denoise.settings_of(step) if kind == "denoise" else {"protocol": step.protocol}
+                own = denoise.settings_of(step) if kind == "denoise" else step.scoring_settings()
                 _count_units(pipeline, kind, step)
                 check_places(step, results)
             results.check(own, _DATASETS[kind])

@@ -1,14 +1,14 @@
 """Jobs on one record, which need no store and no cluster."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from gpuqrs._files import is_url, output, suffix_of
 from gpuqrs._signals import mapped, pieces
 from gpuqrs.backends.base import Backend
-from gpuqrs.engine import scanning
+from gpuqrs.engine import advice, scanning
 from gpuqrs.engine.lists import Beats
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice
@@ -23,12 +23,19 @@ from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
+from gpuqrs.scoring.protocols import Protocol
 
 _LINES_AT_ONCE = 1 << 16
 
 
-def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> tuple[Beats, float]:
-    """The beats of one lead, or of all fused, and their sampling rate."""
+class Detection(NamedTuple):
+    beats: Beats
+    fs: float
+    advice: str = ""
+
+
+def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> Detection:
+    """The beats of one lead, or of all fused."""
     if lead == "all":
         raise InputError(f"this takes one lead or {FUSED}; `gpuqrs evaluate --leads all` does each lead")
     chosen = record.choose("all" if lead == FUSED else lead)
@@ -41,11 +48,13 @@ def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> tup
         if not variant.chain:
             row = {"database": record.path.parent.name, "record": record.path.stem, "fs": first.fs}
             millivolts = mapped(lambda values: in_millivolts(first.physical(values), first.unit), stored[0])
-            return run_external(variant, row, millivolts, backend), first.fs
+            return Detection(run_external(variant, row, millivolts, backend), first.fs)
         items = [mapped(c.physical, x) if c.dtype == "int32" else x for c, x in zip(channels, stored, strict=True)]
         zeros = [0.0 if c.dtype == "int32" else c.baseline for c in channels]
         leads = np.array([0, len(items)]) if lead == FUSED else None
-        return scanning.detect(OnHost(items, first.fs, np.array(zeros)), variant.chain, backend, True, leads), first.fs
+        beats = scanning.detect(OnHost(items, first.fs, np.array(zeros)), variant.chain, backend, True, leads)
+        species = variant.chain.detector.species
+        return Detection(beats, first.fs, advice.on_beats(items[0], first.fs, species, beats.sample.size))
     except InputError as error:
         raise InputError(f"{record.path}: {error}") from error
 
@@ -84,7 +93,7 @@ def write_beats(file: IO[str], beats: Beats, fs: float) -> None:
         file.writelines(line.format(*row) for row in rows)
 
 
-def score(path: Path, test_file: Path, options: Options, protocol: str) -> dict[str, Any]:
+def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> dict[str, Any]:
     record = read_record(path, options)
     if record.annotations is None:
         raise InputError(f"{record.path}: has no reference beats beside it; name their extension with --annotator")
@@ -96,7 +105,12 @@ def score(path: Path, test_file: Path, options: Options, protocol: str) -> dict[
         for kind in ("veb", "sveb")
         for name, whole in (("se", "reference"), ("ppv", "called"))
     }
-    return {"protocol": protocol, **{name: totals[name] for name in ("tp", "fp", "fn")}, **ratios(totals), **fractions}
+    return {
+        "protocol": protocol.name,
+        **{name: totals[name] for name in ("tp", "fp", "fn")},
+        **ratios(totals),
+        **fractions,
+    }
 
 
 def clean(path: Path, fs: float | None, leads: list[str], denoiser: str, out: str | IO[str], backend: Backend) -> None:

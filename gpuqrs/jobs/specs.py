@@ -12,8 +12,9 @@ from gpuqrs.detectors.registry import DEFAULT
 from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 from gpuqrs.runtime.specs import Several, Spec
+from gpuqrs.scoring.protocols import Protocol, protocol_of
+from gpuqrs.species import HUMAN
 
-Protocol = Literal["whole", "ec57", "cpsc2019"]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
@@ -67,13 +68,25 @@ class Selecting(Reading):
         return any(name == wanted or fnmatch.fnmatchcase(name, wanted) for wanted, name in pairs)
 
 
-class Detecting(Selecting):
+class Scoring(Selecting):
+    protocol: Literal["whole", "ec57", "cpsc2019"] = "whole"
+    window: float | None = None
+    species: str = HUMAN
+
+    def rules(self) -> Protocol:
+        return protocol_of(self.protocol, self.window, self.species)
+
+    def scoring_settings(self) -> dict[str, Any]:
+        """What all the scores in one folder have in common."""
+        return {"protocol": self.protocol, "species": self.species, "window": self.rules().window}
+
+
+class Detecting(Scoring):
     detectors: Several[Annotated[str | Named, _text_or(Named), _DESCRIBED]] = []
     set: dict[str, Several[Any]] = {}
     denoisers: Several[str] = []
     filters: Several[str] = []
     params: Several[str] = []
-    protocol: Protocol = "whole"
     timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
 
     def names(self) -> list[str | Named]:
@@ -113,7 +126,7 @@ class Design(Spec):
     seed: Seed = 0
 
 
-class Tune(Selecting):
+class Tune(Scoring):
     detector: str = DEFAULT
     bounds: dict[str, tuple[float, float]] = {}
     set: dict[str, Any] = {}
@@ -122,5 +135,4 @@ class Tune(Selecting):
     evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
     runs: int = Field(default=1, ge=1, le=limits.TUNE_RUNS)
     holdout: float = Field(default=0.3, gt=0, lt=1)
-    protocol: Protocol = "whole"
     seed: Seed = 0

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs import limits
+from gpuqrs.backends import clock
 from gpuqrs.engine import scanning
 from gpuqrs.engine.mixing import Noisy
 from gpuqrs.errors import InputError
@@ -24,7 +25,6 @@ from gpuqrs.jobs.worker.noises import find_noises
 from gpuqrs.jobs.worker.noisy import Condition, Listeners
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import score_columns, table_with
-from gpuqrs.jobs.worker.timing import task_time
 from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.results import revisions
 from gpuqrs.results.folder import ResultFolder
@@ -86,7 +86,7 @@ def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table
             **own.key,
             "fingerprint": own.fingerprint,
             "device": batch.backend.name,
-            "protocol": task.protocol,
+            "protocol": task.protocol.name,
             "fitted_noise": (own.work.variant.fitted and own.work.condition.noise.in_fitting)
             if own.work.variant.chain
             else None,
@@ -102,7 +102,7 @@ def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table
 
 def stress_task(task: Task[Trial]) -> Outcome:
     backend, found = trusted_backend(task.device), list[_Counted | failures.Failure]()
-    with task_time() as seconds:
+    with clock.measuring() as seconds:
         batch = Batch(task.signals, backend)
         problems, need = batch.read(), task.need.copy()
         need[list(problems)] = False
@@ -141,7 +141,7 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
     detectors = {unit.work.variant.label: unit.work.variant.parameters() for unit in units}
     has_old_rows = results.ledger(STEP.ledger, ["schedule"])["schedule"].null_count > 0
     step = STEP._replace(also_writes=("stress_superseded",) * has_old_rows)
-    with running(step, spec, results, pool, {"protocol": spec.protocol}, {"detectors": detectors}) as run:
+    with running(step, spec, results, pool, spec.scoring_settings(), {"detectors": detectors}) as run:
         if has_old_rows:
             moved = revisions.set_old_stress_aside(results)
             pool.reporter.say(f"moved {moved:,} stress results on the superseded SNR scale to stress_superseded")
@@ -152,4 +152,4 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
             failures.of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()
         ]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
-        return run.execute(units, spec.protocol)
+        return run.execute(units, spec.rules())

@@ -31,6 +31,7 @@ from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SIGNAL
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
+from gpuqrs.scoring.protocols import Protocol
 
 STEP = "tune"
 _DIGITS = 4  # candidates are rounded before they are scored, so that the written parameters are the scored ones
@@ -39,7 +40,7 @@ _DIGITS = 4  # candidates are rounded before they are scored, so that the writte
 class _Side:
     """The fitted or the held-out records, loaded on the workers. `seconds` adds up their time."""
 
-    def __init__(self, signals: pa.Table, start: Detector, protocol: str, pool: Pool, device: str) -> None:
+    def __init__(self, signals: pa.Table, start: Detector, protocol: Protocol, pool: Pool, device: str) -> None:
         parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.leaders, tasks_each=1)
         self.pool, self.records = pool, record_keys(signals).unique().to_pylist()
         self.parts = [pool.submit(Fitness, signals.take(rows), start, protocol, device) for rows, _ in parts]
@@ -62,7 +63,8 @@ class _Side:
 
 
 def _search_space(spec: Tune) -> tuple[Detector, dict[str, tuple[float, float]]]:
-    start = DETECTORS[check_choice("built-in detector", spec.detector, DETECTORS)].replace(**spec.set)
+    start = DETECTORS[check_choice("built-in detector", spec.detector, DETECTORS)]
+    start = start.replace(**{"species": spec.species, **spec.set})
     numeric = {f.name: start.specs()[f.name] for f in dataclasses.fields(start) if f.type in (int, float)}
     bounds = spec.bounds or {name: s.tune for name, s in numeric.items() if s.tune and name not in spec.set}
     for name, (low, high) in bounds.items():
@@ -105,7 +107,7 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     with selecting(STEP, ("failures", "origins", "tuning"), spec, results, pool, {}, {}) as (entry, selection):
         sides = _split(selection, spec)
         device = pool.begin(pool.size, on_leaders=True)
-        fitted, held_out = (_Side(table, start, spec.protocol, pool, device) for table in sides)
+        fitted, held_out = (_Side(table, start, spec.rules(), pool, device) for table in sides)
         best = (int(fitted.score([start])[0, 1:].sum()), start)
         history: list[dict[str, Any]] = []
 
@@ -132,7 +134,7 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
             )
         report = {
             "detector": spec.detector,
-            "label": label_of(spec.detector, DETECTORS[spec.detector], best[1]),
+            "label": label_of(spec.detector, DETECTORS[spec.detector].replace(species=spec.species), best[1]),
             "parameters": {name: getattr(best[1], name) for name in (*spec.set, *bounds)},
             **{
                 name: _before_and_after(side, start, best[1])

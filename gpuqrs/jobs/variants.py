@@ -25,6 +25,7 @@ from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT, Function, entry_points, find_external
 from gpuqrs.results.ownership import MANIFEST, TUNED
 from gpuqrs.results.schemas import FUSED
+from gpuqrs.species import HUMAN
 
 Method = Detector | Function | AnnotationFolder
 NO_DENOISER = "none"
@@ -58,10 +59,12 @@ class Variant:
         return {**own, **denoiser}
 
 
-def _find_method(named: Named, timeout: float) -> Method:
+def _find_method(named: Named, timeout: float, species: str) -> Method:
     if not isinstance(named.detector, str):
         return Function.of(named.detector, named.name, timeout)
-    method = DETECTORS.get(named.detector) or find_external(named.detector, timeout)
+    if named.detector in DETECTORS:
+        return DETECTORS[named.detector].replace(species=species)
+    method = find_external(named.detector, timeout)
     if method is None:
         check_choice("detector", named.detector, [*DETECTORS, *peers.PACKAGES, *entry_points()])
     assert method
@@ -117,10 +120,11 @@ def expand(
     denoisers: Sequence[str] = (),
     filters: Mapping[str, Mapping[str, Any]] | None = None,
     timeout: float = DEFAULT_TIMEOUT,
+    species: str = HUMAN,
 ) -> list[Variant]:
     """Every combination of detector, swept value, designed filter and denoiser."""
     asked = _by_name(detectors)
-    methods = {name: _find_method(named, timeout) for name, named in asked.items()}
+    methods = {name: _find_method(named, timeout, species) for name, named in asked.items()}
     sweeps = _sweeps(methods, settings)
     takers = [name for name, method in methods.items() if hasattr(method, "taps")]
     if not methods or (filters and not takers):
@@ -186,11 +190,16 @@ def _filters(places: list[str]) -> dict[str, dict[str, Any]]:
 def variants_of(spec: Detecting) -> list[Variant]:
     variants = []
     if spec.names():
-        variants = expand(spec.names(), spec.set, spec.denoisers, _filters(spec.filters), spec.timeout)
+        variants = expand(spec.names(), spec.set, spec.denoisers, _filters(spec.filters), spec.timeout, spec.species)
     for place in spec.params:
         tuned = read_json(f"{place}/{TUNED}" if Folder(place).exists(TUNED) else place, ("detector", "parameters"))
         settings = {key: [value] for key, value in tuned["parameters"].items()}
-        found = expand([tuned["detector"]], {**({} if spec.names() else spec.set), **settings}, spec.denoisers)
+        found = expand(
+            [tuned["detector"]],
+            {**({} if spec.names() else spec.set), **settings},
+            spec.denoisers,
+            species=spec.species,
+        )
         marks = tuple(int(mark, 16) for mark in tuned["marks"].split()) if "marks" in tuned else None
         variants += [dataclasses.replace(variant, tuned_on=marks) for variant in found]
     variants = list({variant.label: variant for variant in variants}.values())

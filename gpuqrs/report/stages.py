@@ -14,6 +14,8 @@ from gpuqrs.readers.record import Record
 from gpuqrs.report import style
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
+from gpuqrs.scoring.protocols import protocol_of
+from gpuqrs.species import HUMAN
 
 _LONGEST = 600.0  # seconds
 _CONTEXT = 10.0  # on either side, so that the stages look as they do in the whole record
@@ -21,12 +23,13 @@ _CONTEXT = 10.0  # on either side, so that the stages look as they do in the who
 
 def plot_stages(record: Record, lead: str, variant: Variant, start: float, seconds: float, out: str) -> None:
     backend, index = get_backend("cpu"), record.choose(lead)[0]
-    channel, (beats, fs) = record.channels[index], single.detect(record, lead, variant, backend)
+    channel, (beats, fs, _) = record.channels[index], single.detect(record, lead, variant, backend)
     check_range("--start", start, 0, (channel.length - 1) / fs)
     stop = min(start + check_range("--seconds", seconds, 0.1, _LONGEST), channel.length / fs)
     origin = max(start // _CONTEXT - 1, 0) * _CONTEXT
     piece = record.physical([index])[0][round(origin * fs) : round((stop + _CONTEXT) * fs)]
     traces = scanning.stages(piece, fs, variant.chain, backend) if variant.chain else {}
+    protocol = protocol_of("whole", species=variant.chain.detector.species if variant.chain else HUMAN)
     has_plane = isinstance(variant.method, Ramanujan)
 
     def window(count: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +51,7 @@ def plot_stages(record: Record, lead: str, variant: Variant, start: float, secon
         axes[0].set_ylabel(channel.unit)
         reference, false, missed = np.empty(0), np.zeros(beats.sample.size, bool), np.empty(0)
         if record.annotations:
-            pairs = match(record.annotations, Annotations.of_beats(beats.sample, fs), channel.length)
+            pairs = match(record.annotations, Annotations.of_beats(beats.sample, fs), channel.length, protocol)
             reference, missed = (
                 pairs.reference.sample[pairs.of_reference >= 0],
                 pairs.reference.sample[pairs.of_reference == UNMATCHED],
@@ -61,8 +64,7 @@ def plot_stages(record: Record, lead: str, variant: Variant, start: float, secon
                     sample / fs, 0.02, f"  {chr(label)}", color=style.TRUE, transform=axes[0].get_xaxis_transform()
                 )
         if isinstance(variant.method, Ramanujan):
-            rows = scanning.one_row(piece, fs, backend)
-            rows.denoiser = variant.denoiser
+            rows = scanning.chain_row(piece, fs, scanning.Chain(variant.method, variant.denoiser), backend)
             rate, periods, plane = variant.method.plane(rows)
             time, inside = window(plane.shape[1], rate)
             axes[-1].pcolormesh(time, 1000 * periods, np.sqrt(plane[:, inside].clip(0)), cmap="magma", rasterized=True)

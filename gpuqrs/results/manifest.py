@@ -12,14 +12,17 @@ from gpuqrs import __version__
 from gpuqrs._files import Folder
 from gpuqrs.errors import InputError
 from gpuqrs.results.ownership import MANIFEST
-from gpuqrs.results.schemas import FORMAT_VERSION, LEDGERS
+from gpuqrs.results.schemas import FORMAT_VERSION
+from gpuqrs.scoring.protocols import PROTOCOLS
+from gpuqrs.species import HUMAN
 
 Manifest = dict[str, Any]
 _PACKAGES = ("numpy", "scipy", "numba", "zarr", "dask", "pyarrow", "cupy-cuda12x", "cupy-cuda13x")
 _ID_LENGTH = 12
 # Format 1 did not list its datasets, so they follow from its runs.
+_OF_SIGNALS_IN_FORMAT_1 = ("beats", "scores", "confusion", "agreement", "unreadable", "strips")
 _WRITTEN_BY_FORMAT_1 = {
-    "evaluate": ("failures", "signals", *LEDGERS["signals"], "intervals", "comparisons"),
+    "evaluate": ("failures", "signals", *_OF_SIGNALS_IN_FORMAT_1, "intervals", "comparisons"),
     "stress": ("failures", "stress"),
     "denoise": ("failures", "denoising"),
     "design": ("design_runs", "design_curves", "design_references", "design_tests"),
@@ -54,6 +57,8 @@ def read(folder: Folder) -> Manifest:
         written = (name for run in manifest["runs"] for name in _WRITTEN_BY_FORMAT_1.get(run["step"], ()))
         manifest["datasets"] = sorted(set(written))
         manifest["runs"][-1]["id"] = manifest["token"][:_ID_LENGTH]
+    if version < 3 and (protocol := manifest["settings"].get("protocol")):
+        manifest["settings"].update(species=HUMAN, window=PROTOCOLS[protocol].window)
     return manifest
 
 

@@ -4,7 +4,7 @@ import pyarrow as pa
 
 from gpuqrs.scoring.metrics import CLASS_COUNTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = ("database", "record")
 SIGNAL = (*RECORD, "lead")
 FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
@@ -91,6 +91,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "other_beats": _INT,
     },
     "unreadable": {**_KEY, "start": _INT, "stop": _INT},
+    "episodes": {**_KEY, "kind": _TEXT, "start": _INT, "stop": _INT},
     "strips": {**_KEY, "errors": _INT, "start": _INT, "step": _INT, "values": pa.list_(pa.float32())},
     "intervals": {
         **_GROUP,
@@ -139,7 +140,7 @@ SCHEMAS = {name: pa.schema(columns) for name, columns in _COLUMNS.items()}
 
 # A task's rows count as done once its part of a ledger exists. Its parts of these datasets come first.
 LEDGERS = {
-    "signals": ("beats", "scores", "confusion", "agreement", "unreadable", "strips"),
+    "signals": ("beats", "scores", "confusion", "agreement", "unreadable", "episodes", "strips"),
     "stress": (),
     "denoising": (),
     "design_runs": ("design_curves",),

@@ -90,9 +90,7 @@ def _slurm(spec: Cluster, security: Any) -> Any:
     from dask_jobqueue import SLURMCluster
 
     try:
-        return SLURMCluster(
-            n_workers=(spec.workers or 1) * spec.slurm.processes, security=security, **slurm_options(spec.slurm)
-        )
+        return SLURMCluster(n_workers=spec.slurm_workers, security=security, **slurm_options(spec.slurm))
     except (RuntimeError, ValueError) as error:
         raise GpuqrsError(f"cannot start Slurm jobs: {error}") from error
 

@@ -70,7 +70,7 @@ class Pool:
         """About how many tasks can run at once."""
         if self.spec.scheduler or self._given is not None:
             return max(sum(self.client().nthreads().values()), 1)
-        return (self.spec.workers or 1) * self.spec.slurm.processes if self.spec.slurm else len(self._crew.feeds)
+        return self.spec.slurm_workers or len(self._crew.feeds)
 
     def client(self) -> Any:
         if self._client is None:

@@ -79,6 +79,10 @@ class Cluster(Spec):
     slurm: Slurm | None = None
     tls: Tls | None = None
 
+    @property
+    def slurm_workers(self) -> int:
+        return (self.workers or 1) * self.slurm.processes if self.slurm else 0
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.scheduler and (self.slurm or self.workers is not None):

@@ -10,10 +10,9 @@ import numpy as np
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.backends.language import Bytes, Ints, IntTable, SmallInts, helper, kernel
-from gpuqrs.errors import check_choice
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
+from gpuqrs.scoring.protocols import WHOLE, WINDOW, Protocol
 
-WINDOW = 0.15
 UNMATCHED, UNSCORED = -1, -2
 NONE = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
 SIDE = NONE + 1
@@ -21,17 +20,6 @@ LAG = SIDE * SIDE  # a tally is that matrix row by row, and then this: the match
 NEVER = 1 << 60
 _EPISODE_START, _EPISODE_END = SYMBOLS.index("["), SYMBOLS.index("]")
 _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
-
-
-class Protocol(NamedTuple):
-    """In seconds: what is left out at the start and at the end, and the matching window."""
-
-    skip: float = 0.0
-    tail: float = 0.0
-    window: float = WINDOW
-
-
-PROTOCOLS = {"whole": Protocol(), "ec57": Protocol(skip=300.0), "cpsc2019": Protocol(0.5, 0.5, window=0.075)}
 
 
 class References(NamedTuple):
@@ -182,9 +170,9 @@ class Truth:
     """
 
     def __init__(
-        self, backend: Backend, marks: Sequence[Annotations | None], lengths: np.ndarray, fs: float, protocol: str
+        self, backend: Backend, marks: Sequence[Annotations | None], lengths: np.ndarray, fs: float, protocol: Protocol
     ) -> None:
-        skip, tail, window = PROTOCOLS[check_choice("protocol", protocol, PROTOCOLS)]
+        skip, tail, window = protocol.skip, protocol.tail, protocol.window
         labelled = np.array([own is not None for own in marks], bool)
         present = [own.at_rate(fs) for own in marks if own is not None]
         split = [_outside_episodes(own) for own in present]
@@ -247,7 +235,7 @@ def _spread(partners: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndar
     return out
 
 
-def match(reference: Annotations, test: Annotations, length: int, protocol: str = "whole") -> Match:
+def match(reference: Annotations, test: Annotations, length: int, protocol: Protocol = WHOLE) -> Match:
     """Pair two sets of annotations at the test's rate, on a signal of `length` samples."""
     reference = reference.at_rate(test.fs)
     truth = Truth(get_backend("cpu"), [reference], np.array([length]), test.fs, protocol)

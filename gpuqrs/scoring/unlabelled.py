@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.backends.language import PRIVATE, ArrayOf, Doubles, Ints, helper, kernel, width_of
-from gpuqrs.scoring.matching import NEVER, WINDOW, pairs_with
+from gpuqrs.scoring.matching import NEVER, pairs_with
 
 _RUN = 8  # intervals over which the lowest and highest rates are taken
 _LONGEST_INTERVAL = 5.0  # seconds; a longer one is a gap in the recording
@@ -59,16 +59,25 @@ def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> A
     return table
 
 
+class Pairs(NamedTuple):
+    """List first[k] is set against list second[k], within so many seconds."""
+
+    first: Ints
+    second: Ints
+    window: float
+
+
 @helper
 def _scaled(sample: Ints, k: int, scale: float) -> int:
     return int(sample[k] * scale + 0.5) if k < sample.size else NEVER
 
 
 @kernel
-def _count(pair: int, offsets: Ints, sample: Ints, fs: Doubles, first: Ints, second: Ints, matched: Ints) -> None:
+def _count(pair: int, offsets: Ints, sample: Ints, fs: Doubles, pairs: Pairs, matched: Ints) -> None:
+    first, second = pairs.first, pairs.second
     own = sample[offsets[first[pair]] : offsets[first[pair] + 1]]
     other = sample[offsets[second[pair]] : offsets[second[pair] + 1]]
-    scale, window = fs[first[pair]] / fs[second[pair]], int(WINDOW * fs[first[pair]] + 0.5 + 1e-9)
+    scale, window = fs[first[pair]] / fs[second[pair]], int(pairs.window * fs[first[pair]] + 0.5 + 1e-9)
     i = j = count = 0
     while i < own.size and j < other.size:
         a, next_a = own[i], own[i + 1] if i + 1 < own.size else NEVER
@@ -81,10 +90,10 @@ def _count(pair: int, offsets: Ints, sample: Ints, fs: Doubles, first: Ints, sec
 
 
 def count_matches(
-    backend: Backend, offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, first: np.ndarray, second: np.ndarray
+    backend: Backend, offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, pairs: Pairs
 ) -> np.ndarray:
-    """For each k, how many beats of list first[k] pair with those of list second[k] by the EC57 rule."""
-    matched = backend.empty(first.size, np.int64)
-    offsets, sample, fs, first, second = map(backend.put, (offsets, sample, fs, first, second))
-    _count.on(backend, first.size)(offsets, sample, fs, first, second, matched)
+    """For each pair of lists, how many beats match by the EC57 rule."""
+    matched = backend.empty(pairs.first.size, np.int64)
+    offsets, sample, fs, first, second = map(backend.put, (offsets, sample, fs, pairs.first, pairs.second))
+    _count.on(backend, first.size)(offsets, sample, fs, Pairs(first, second, pairs.window), matched)
     return backend.download([matched])[0]

@@ -14,16 +14,17 @@ import pyarrow.compute as pc
 from gpuqrs._keys import among, record_keys
 from gpuqrs.jobs.inputs.selection import Selection, select
 from gpuqrs.jobs.inputs.sources import resolve_all
-from gpuqrs.jobs.ledger import failures, requested, resuming, tracking
+from gpuqrs.jobs.ledger import advising, failures, requested, resuming, tracking
 from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
-from gpuqrs.jobs.specs import Selecting
+from gpuqrs.jobs.specs import Scoring, Selecting
 from gpuqrs.results import ownership, statistics
 from gpuqrs.results.display import listed
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import LEDGERS, SIGNAL_LEDGERS
 from gpuqrs.runtime.planning import batches
 from gpuqrs.runtime.pool import Pool, WorkerLost
+from gpuqrs.scoring.protocols import WHOLE, Protocol
 from gpuqrs.store import check_room
 
 
@@ -79,7 +80,7 @@ class Run:
     entry: dict[str, Any]
     selection: Selection
 
-    def execute(self, units: Sequence[Unit[Any]], protocol: str = "whole", keeps_beats: bool = True) -> Summary:
+    def execute(self, units: Sequence[Unit[Any]], protocol: Protocol = WHOLE, keeps_beats: bool = True) -> Summary:
         """Withdraw what is out of date, run what is missing, and note the failures."""
         step, results, selection, reporter = self.step, self.results, self.selection, self.pool.reporter
         for ledger in SIGNAL_LEDGERS.keys() - {step.ledger}:
@@ -90,6 +91,8 @@ class Run:
             [unit.key for unit in units],
         )
         with_detectors = [key for key in keys if "detector" in key]
+        if tasks and isinstance(self.spec, Scoring):
+            advising.suggest_species(selection, self.spec.species, reporter)
         if tasks:
             requested.note(results, step.name, self.spec, selection, with_detectors, finished=False)
             if step.ledger == "signals":
@@ -102,7 +105,7 @@ class Run:
         return Summary(written, reused, progress.done.size - reused - written, failed)
 
     def _tasks(
-        self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: str, keeps_beats: bool
+        self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: Protocol, keeps_beats: bool
     ) -> list[Task[Any]]:
         tasks, held_records = [], record_keys(held)
         parts = list(batches(self.selection.signals, need, self.pool.size)) if need.any() else []

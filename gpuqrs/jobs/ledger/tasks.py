@@ -13,6 +13,7 @@ from gpuqrs.jobs.ledger.failures import Failure
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.pool import SPLIT_INTO
+from gpuqrs.scoring.protocols import Protocol
 
 W = TypeVar("W")
 
@@ -38,7 +39,7 @@ class Task(Generic[W]):
     units: Sequence[Unit[W]]
     need: np.ndarray
     earlier: list[str]
-    protocol: str
+    protocol: Protocol
     keeps_beats: bool
 
     def split(self) -> list["Task[W]"]:

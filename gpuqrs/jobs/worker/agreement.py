@@ -1,16 +1,19 @@
 """On a worker: how far detectors agree on a lead, and each lead with its record's first."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuqrs._keys import among, keys, numbered, record_keys
 from gpuqrs.backends.base import Backend
+from gpuqrs.jobs.ledger.tasks import Task
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import read_file
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL
 from gpuqrs.results.statistics import MOST_PAIRWISE
-from gpuqrs.scoring.unlabelled import count_matches
+from gpuqrs.scoring.unlabelled import Pairs, count_matches
 
 _COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]
 
@@ -56,19 +59,18 @@ def _pairs(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def agreement(
-    backend: Backend, results: ResultFolder, earlier: list[str], new: pa.Table, samples: list[np.ndarray]
-) -> pa.Table:
+def agreement(backend: Backend, task: Task[Any], new: pa.Table, samples: list[np.ndarray]) -> pa.Table:
     """Rows for every pair that has a new list in it. `new` has a `signals` row for each list in `samples`."""
-    if not earlier and len(record_keys(new).unique()) == new.num_rows:
+    if not task.earlier and len(record_keys(new).unique()) == new.num_rows:
         return SCHEMAS["agreement"].empty_table()
-    old = [_earlier(results, part, record_keys(new)) for part in earlier]
+    old = [_earlier(task.results, part, record_keys(new)) for part in task.earlier]
     lists = pa.concat_tables([new.select(_COLUMNS), *(table for table, _ in old)]).combine_chunks()
     sample, counts = np.concatenate([*samples, *(beats for _, beats in old)]), lists["beats"].to_numpy()
     first, second = _pairs(lists)
     fresh = np.minimum(first, second) < new.num_rows
     first, second = first[fresh], second[fresh]
-    matched = count_matches(backend, np.append(0, np.cumsum(counts)), sample, lists["fs"].to_numpy(), first, second)
+    offsets, pairs = np.append(0, np.cumsum(counts)), Pairs(first, second, task.protocol.window)
+    matched = count_matches(backend, offsets, sample, lists["fs"].to_numpy(), pairs)
     own, other = lists.take(first), lists.take(second)
     columns = [*(own[name] for name in (*SIGNAL, "detector")), other["lead"], other["detector"]]
     return pa.table([*columns, matched, counts[first], counts[second]], SCHEMAS["agreement"].names)

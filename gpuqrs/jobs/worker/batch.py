@@ -19,6 +19,7 @@ from gpuqrs.jobs.worker.detection import in_millivolts
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import Truth
+from gpuqrs.scoring.protocols import Protocol
 from gpuqrs.store.reader import LongSignal, StoreReader, dtype_of, to_physical
 
 _ARRAY = ("store", "pack", "array")
@@ -119,7 +120,7 @@ class Batch:
             return Resident(self._buffers[buffer], self._start[rows], self._length[rows], fs, zeros), leads
         return OnHost([self._stored(r) for r in rows.tolist()], fs, zeros), leads
 
-    def truth(self, items: np.ndarray, protocol: str) -> Truth:
+    def truth(self, items: np.ndarray, protocol: Protocol) -> Truth:
         marks = [self._references.get(item) for item in items.tolist()]
         return Truth(self.backend, marks, self.lengths[items], float(self.fs[items[0]]), protocol)
 

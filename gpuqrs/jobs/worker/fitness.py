@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from gpuqrs.backends import clock
 from gpuqrs.engine import scanning
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.signals import Signals
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.jobs.worker.timing import task_time
 from gpuqrs.scoring.matching import Truth
 from gpuqrs.scoring.metrics import count_columns
+from gpuqrs.scoring.protocols import Protocol
 
 
 class _Group(NamedTuple):
@@ -29,7 +30,7 @@ class _Group(NamedTuple):
 class Fitness:
     """The records are loaded when they are first scored. Sent to another worker, this loads them again there."""
 
-    def __init__(self, signals: pa.Table, start: Detector, protocol: str, device: str) -> None:
+    def __init__(self, signals: pa.Table, start: Detector, protocol: Protocol, device: str) -> None:
         self.signals, self.start, self.protocol, self.device = signals, start, protocol, device
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -64,7 +65,7 @@ class Fitness:
     def score(self, detectors: list[Detector]) -> tuple[np.ndarray, dict[str, float]]:
         """(tp, fp, fn) for each detector, and where the time went."""
         backend, totals = trusted_backend(self.device), np.zeros((len(detectors), 3), np.int64)
-        with task_time() as seconds:
+        with clock.measuring() as seconds:
             for group in self._groups:
                 for own, beats in self._decided(group, detectors):
                     (tallies,) = backend.download([group.truth.pair(beats.offsets, beats.sample).tallies])

@@ -29,8 +29,9 @@ def score(beats: Beats, truth: Truth, items: np.ndarray, units: Sequence[int], k
     backend, lists = truth.backend, items.size * len(units)
     pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
     rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
-    offsets, rates, *paired = backend.download([beats.offsets, rates, *pairing])
-    pairing = Pairing(*paired)
+    kept = beats.on_host(backend) if keeps_beats else None
+    rates, *paired = backend.download([rates, *pairing, *[beats.offsets] * (kept is None)])
+    offsets, pairing = kept.offsets if kept else paired.pop(), Pairing(*paired)
     return Scored(
         item=np.tile(items, len(units)),
         unit=np.repeat(units, items.size),
@@ -38,7 +39,7 @@ def score(beats: Beats, truth: Truth, items: np.ndarray, units: Sequence[int], k
         rates=rates,
         tallies=pairing.tallies,
         has_labels=np.full(lists, "label" in beats.columns),
-        beats=beats.on_host(backend) if keeps_beats else None,
+        beats=kept,
         pairing=pairing,
         truth=truth,
     )

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from gpuqrs.engine.lists import KINDS, UNREADABLE
 from gpuqrs.jobs.ledger.tasks import Unit
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.jobs.worker.batch import Batch
@@ -16,11 +18,12 @@ from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, OUTCOMES, SCHEMAS, SIGNAL
 from gpuqrs.scoring import metrics
 from gpuqrs.scoring.annotations import CLASSES, SYMBOLS
+from gpuqrs.scoring.protocols import Protocol
 from gpuqrs.scoring.unlabelled import Rates
 
 _STRIP_SECONDS, _STRIP_RATE = 6.0, 180.0
 _ASCII, _SYMBOLS = pa.array([chr(code) for code in range(128)]), pa.array(list(SYMBOLS.ljust(64)))
-_CLASS_NAMES, _OUTCOMES = pa.array([*CLASSES, "none"]), pa.array(OUTCOMES)
+_CLASS_NAMES, _OUTCOMES, _KINDS = pa.array([*CLASSES, "none"]), pa.array(OUTCOMES), pa.array(KINDS)
 
 
 def _masked(values: np.ndarray, missing: np.ndarray) -> pa.Array:
@@ -54,7 +57,7 @@ def table_with(dataset: str, columns: dict[str, Any]) -> pa.Table:
 class Tables:
     """One task's rows. Those of `beats` follow the order of those in `signals`."""
 
-    def __init__(self, batch: Batch, units: Sequence[Unit[Variant]], protocol: str, device: str) -> None:
+    def __init__(self, batch: Batch, units: Sequence[Unit[Variant]], protocol: Protocol, device: str) -> None:
         self.batch, self.units, self.protocol, self.device = batch, units, protocol, device
         self._names = {name: batch.items[name].combine_chunks().dictionary_encode() for name in SIGNAL}
         self._labels = pa.array([unit.work.label for unit in units])
@@ -71,7 +74,7 @@ class Tables:
             "detector": self._labels.take(unit),
             "fingerprint": pa.array([unit.fingerprint for unit in self.units]).take(unit),
             "device": pa.repeat(self.device, item.size),
-            "protocol": pa.repeat(self.protocol, item.size),
+            "protocol": pa.repeat(self.protocol.name, item.size),
             "first_lead": (own["ecg"].to_numpy() == 0) & (own["lead"].to_numpy() != FUSED),
             "samples": own["length"],
             "beats": counts,
@@ -100,20 +103,24 @@ class Tables:
         return table_with("confusion", {**self._keys(item[k], unit[k]), **cells, "beats": table[k, reference, called]})
 
     def _of_beats(self, scored: Sequence[Scored]) -> dict[str, pa.Table]:
-        beats, unreadable, strips = [], [], []
+        beats, stretches, strips = [], [], []
         for own in scored:
             assert own.beats
             rows = beat_rows(own, float(self.batch.fs[own.item[0]]))
             beats.append(self._beats(own, rows))
-            k, start, stop = own.beats.unreadable.T
-            unreadable.append(pa.table({**self._keys(own.item[k], own.unit[k]), "start": start, "stop": stop}))
+            k, kind, start, stop = own.beats.stretches.T
+            about = {"kind": _KINDS.take(kind), "start": start, "stop": stop}
+            stretches.append(pa.table({**self._keys(own.item[k], own.unit[k]), **about}))
             wrong = np.flatnonzero((rows.outcome == FP) | (rows.outcome == FN))
             ends = np.searchsorted(wrong, np.append(0, np.cumsum(rows.counts)))
             for k in np.flatnonzero(np.diff(ends)).tolist():
                 strips.append(self._strip(own.item[k], own.unit[k], rows.sample[wrong[ends[k] : ends[k + 1]]]))
+        flagged = pa.concat_tables(stretches)
+        is_unreadable = pc.equal(flagged["kind"], KINDS[UNREADABLE])
         return {
             "beats": pa.concat_tables(beats),
-            "unreadable": pa.concat_tables(unreadable),
+            "unreadable": flagged.filter(is_unreadable).drop_columns("kind"),
+            "episodes": flagged.filter(pc.invert(is_unreadable)),
             "strips": table_of("strips", strips),
         }
 
