@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.detectors import fitting
-from training.examples import Source, load_noise, load_sources
+from training.sources import Source, load_noise, load_sources
 
 SHIPPED = Path(fitting.__file__).parent / "data" / "fitted.npz"
 _NOISE_RATE = 360.0

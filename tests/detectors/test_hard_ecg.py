@@ -1,0 +1,213 @@
+"""Each kind of hard ECG, generated here with none of the training's code; and the real cases."""
+
+import numpy as np
+import pytest
+
+import gpuqrs
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.synthetic.ecg import Heart, generate
+from helpers import ask, command, errors, evaluate
+
+FS = 360
+TIME = np.arange(60 * FS) / FS
+STEADY = np.arange(0.7, 59.5, 0.8)
+TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
+# Waves, as (lag, standard deviation, height)
+P, T = [(-0.16, 0.022, 0.12)], [(0.26, 0.045, 0.3)]
+QRS = [(-0.025, 0.008, -0.1), (0, 0.011, 1), (0.027, 0.01, -0.25)]
+WIDE = [(0, 0.035, -1.1), (0.07, 0.025, 0.25), (0.28, 0.06, 0.4)]
+
+
+def drawn(times, waves, sizes=1.0):
+    lag = TIME[:, None] - times
+    return sum((height * sizes * np.exp(-0.5 * ((lag - at) / sd) ** 2)).sum(axis=1) for at, sd, height in waves)
+
+
+def spikes(times, kind):
+    lag = np.clip(TIME[:, None] - times, -0.1, 0.2)
+    after = np.maximum(lag, 0)
+    shapes = {
+        "narrow": 2 * np.exp(-0.5 * (lag / 0.002) ** 2),
+        "ringing": 2 * np.sin(2 * np.pi * 60 * after) * np.exp(-after / 0.015),
+        "drawn": 1.2 * (np.abs(lag) < 0.007) - 0.5 * (lag > 0.007) * np.exp(-after / 0.03),
+    }
+    return shapes[kind].sum(axis=1)
+
+
+def hiss(size=0.008, seed=0):
+    return size * np.random.default_rng(seed).standard_normal(TIME.size)
+
+
+def wrong(times, signal, detector="learned"):
+    return sum(map(len, errors(np.rint(times * FS).astype(int), gpuqrs.detect(signal, FS, detector), FS)))
+
+
+@pytest.mark.parametrize("kind", ["narrow", "ringing", "drawn"])
+@pytest.mark.parametrize("mode", ["atrial", "ventricular", "dual", "losing capture"])
+def test_a_pacing_spike_is_no_beat(mode, kind):
+    beats = STEADY[np.arange(STEADY.size) % 4 > 0] if mode == "losing capture" else STEADY
+    signal = drawn(beats, QRS + T if mode == "atrial" else WIDE) + hiss()
+    if mode != "atrial":
+        signal += spikes(STEADY - 0.09, kind)
+    if mode in ("atrial", "dual"):
+        signal += spikes(STEADY - 0.26, kind) + drawn(STEADY - 0.04, P)
+    assert wrong(beats, signal) <= 1
+
+
+IMPOSTORS = {
+    "white noise": lambda: hiss(1),
+    "blood pressure": lambda: 80 + drawn(STEADY, [(0, 0.05, 30), (0.1, 0.08, 22), (0.33, 0.1, 12)]) + hiss(0.05),
+    "pulse wave": lambda: drawn(STEADY, [(0, 0.08, 1), (0.25, 0.12, 0.5)]) + hiss(0.002),
+    "respiration": lambda: np.sin(2 * np.pi * 0.25 * TIME) + hiss(0.01),
+    "P waves": lambda: drawn(STEADY, P) + hiss(0.005),
+}
+
+
+@pytest.mark.parametrize("name", IMPOSTORS)
+def test_no_ecg_gives_next_to_no_beats_and_a_warning(name):
+    with pytest.warns(gpuqrs.SignalWarning, match="may not be an ECG"):
+        found = gpuqrs.annotate(IMPOSTORS[name](), FS)
+    assert found["sample"].size <= 3
+    assert found["pauses"].size == 0
+
+
+@pytest.mark.parametrize(("filler", "kind"), [("P waves", "pauses"), ("noise", "unreadable"), ("lost", "unreadable")])
+def test_a_pause_is_told_from_an_unreadable_stretch(filler, kind):
+    beats, inside = STEADY[(STEADY < 15) | (STEADY > 45)], (TIME > 15) & (TIME < 45)
+    signal = drawn(beats, QRS + T) + drawn(STEADY, P) + hiss()
+    signal[inside] += {"P waves": 0, "noise": hiss(0.7, 1)[inside], "lost": np.nan}[filler]
+    found = gpuqrs.annotate(signal, FS)
+    assert wrong(beats, signal) <= 2
+    assert np.diff(found[kind]).sum() > 28 * FS
+    assert found["unreadable" if kind == "pauses" else "pauses"].size == 0
+
+
+def _lose(signal, beats, how):
+    if how == "an R peak":
+        signal[beats] = np.nan
+    elif how == "one in twenty":
+        signal[np.random.default_rng(1).random(signal.size) < 0.05] = np.nan
+    elif how == "saturation":
+        return np.clip(-50_000 * signal, -32768, 32767).astype(np.int16)
+    else:
+        signal += 4
+        signal[(beats[::3, None] + round(0.42 * FS) + np.arange(16)).ravel()] = 0
+    return signal
+
+
+@pytest.mark.parametrize("how", ["an R peak", "one in twenty", "saturation", "packets of zeros"])
+@pytest.mark.parametrize("detector", TUNED)
+def test_lost_samples_cost_no_beat_and_make_none(detector, how):
+    signal = _lose(drawn(STEADY, P + QRS + T) + hiss(), np.rint(STEADY * FS).astype(int), how)
+    assert wrong(STEADY, signal, detector) == 0
+
+
+@pytest.mark.parametrize("detector", TUNED)
+def test_marks_keep_to_one_lobe(detector):
+    breathing = 1 + 0.15 * np.sin(2 * np.pi * 0.23 * STEADY)
+    signal = drawn(STEADY, [(0, 0.011, 1)], breathing) + drawn(STEADY, [(0.035, 0.011, -1), *P, *T]) + hiss()
+    assert np.ptp(gpuqrs.detect(signal, FS, detector) - np.rint(STEADY * FS)) <= 2
+
+
+def _bigeminy():
+    normal = np.arange(0.6, 59, 1.2)
+    return np.sort([*normal, *(normal + 0.42)]), drawn(normal, P + QRS + T) + drawn(normal + 0.42, WIDE, 3)
+
+
+def _run():
+    normal, fast = STEADY[(STEADY < 20) | (STEADY > 27)], np.arange(20.3, 26.8, 0.29)
+    return np.sort([*normal, *fast]), drawn(normal, P + QRS + T) + drawn(fast, [(0, 0.035, 1.5), (0.13, 0.05, -0.8)])
+
+
+HARD = {
+    "tall T": lambda: (STEADY, drawn(STEADY, QRS, 0.25) + drawn(STEADY, T, 2.5)),
+    "tall P": lambda: (STEADY, drawn(STEADY, QRS + T, 0.3) + drawn(STEADY, P, 2.5)),
+    "impulses": lambda: (STEADY, drawn(STEADY, P + QRS + T) + spikes(STEADY[::5] + 0.45, "narrow")),
+    "slow": lambda: (STEADY[::3], drawn(STEADY[::3], P + QRS + T) + drawn(STEADY + 0.07, P)),
+    "bigeminy": _bigeminy,
+    "a fast run": _run,
+}
+
+
+@pytest.mark.parametrize("seconds", [10, 60])
+@pytest.mark.parametrize("name", HARD)
+def test_hard_shapes_and_rhythms(name, seconds):
+    beats, signal = HARD[name]()
+    assert wrong(beats[beats < seconds], (signal + hiss())[: seconds * FS]) <= 1
+
+
+@pytest.mark.parametrize(("rhythm", "bpm"), [("fibrillation", 95), ("sinus", 70), ("sinus", 150), ("ectopic", 70)])
+def test_fibrillation_is_reported_and_holds_no_early_beats(rhythm, bpm, tmp_path):
+    (signal,), marks = generate(Heart(bpm, rhythm), 60, FS, np.random.default_rng(5))
+    evaluate((signal + hiss(), FS, marks.sample), tmp_path, detectors="learned")
+    ((share,),) = ask(tmp_path, f"SELECT coalesce(sum(stop - start), 0) / {TIME.size} FROM episodes")
+    assert share == pytest.approx(rhythm == "fibrillation", abs=0.05)
+    assert (ask(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(0,)]) == (rhythm == "ectopic")
+
+
+@pytest.mark.parametrize(("species", "pace"), [("rabbit", 3.2), ("rat", 4.8), ("mouse", 7.5)])
+def test_other_hearts(species, pace):
+    signal, beats = drawn(STEADY, P + QRS + T) + hiss(), np.rint(STEADY * FS)
+    for detector in TUNED:
+        found = gpuqrs.detect(signal, FS * pace, detector, species=species)
+        assert gpuqrs.score(beats, found, FS * pace, window=0.005)["f1"] == 100
+    with pytest.warns(gpuqrs.SignalWarning, match=f"set the species to {species}"):
+        gpuqrs.detect(signal, FS * pace)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fast_human_heart_is_taken_for_no_animal():
+    (signal,), marks = generate(Heart(220, "sinus"), 20, 500, np.random.default_rng(0))
+    assert gpuqrs.score(marks.sample, gpuqrs.detect(signal, 500), 500)["f1"] > 99
+
+
+def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
+    signal, fs = drawn(STEADY, P + QRS + T) + hiss(), 7 * FS
+    np.savez(tmp_path / "m.npz", ecg=signal, fs=fs)
+    np.savetxt(tmp_path / "m.beats.csv", np.rint(STEADY * FS + 0.04 * fs * (STEADY > 30)), "%d")
+    args = ("evaluate", tmp_path / "m.npz", "--workers", 0, "--out")
+    command(*args, tmp_path / "out", "--species", "mouse")
+    assert ask(tmp_path / "out", "SELECT detector, tp, fp FROM scores") == [("learned", 37, 37)]
+    assert "must not be mixed" in command(*args, tmp_path / "out", expect=2).stderr
+    assert "set the species to mouse" in command(*args, tmp_path / "human").stderr
+    with pytest.raises(gpuqrs.InputError, match="for a mouse, must be at least 240"):
+        gpuqrs.detect(signal, 200, species="mouse")
+
+
+def test_weights_from_before_the_sieve_still_run(tmp_path):
+    older = {"shape": 104, "summary": 104, "context": 56, "review": 56, "label": 64}
+    arrays = {
+        f"{name}.{k}.{part}": array[: older[name]] if (k, part) == (0, "weights") else array
+        for name in older
+        for k, layer in enumerate(DETECTORS["learned"].model.networks[name])
+        for part, array in zip(("weights", "bias"), layer, strict=True)
+    }
+    np.savez(tmp_path / "old.npz", **arrays)
+    networks = DETECTORS["learned"].replace(weights=str(tmp_path / "old.npz")).model.networks
+    assert not networks["shape"][0][0][104:].any()
+    (signal,), _ = generate(Heart(95, "fibrillation"), 60, FS, np.random.default_rng(5))
+    assert gpuqrs.annotate(signal, FS, weights=str(tmp_path / "old.npz"))["fibrillation"].size == 0
+
+
+def test_the_real_cases(data, tmp_path):
+    evaluate(data / "cases/signals", tmp_path, detectors="learned")
+    found = ask(tmp_path, "SELECT record, fp + fn <= if(tp + fn = 0, 10, 2) FROM scores")
+    assert [is_right for _, is_right in found] == [True] * 6, found
+
+
+@pytest.mark.parametrize("detector", TUNED)
+def test_the_marks_on_mitdb_117_add_no_jitter(real, detector):
+    signal, beats, fs = real("mitdb/117", 300)
+    on_r_peaks = beats - 20 + signal[beats[:, None] + np.arange(-20, 20)].argmax(axis=1)
+    found, steady, reference = (
+        np.diff(own, 2).std() for own in (gpuqrs.detect(signal, fs, detector), on_r_peaks, beats)
+    )
+    assert found == pytest.approx(steady, rel=0.03)
+    assert found < reference
+
+
+def test_real_animals(data, real):
+    for name in ("Dog_01", "Mouse_24", "Rabbit_02_part_2"):
+        signal, beats, fs = real(f"fit/animals/{name}", 60)
+        found = gpuqrs.detect(signal, fs, species=name.partition("_")[0].lower())
+        assert gpuqrs.score(beats, found[found > beats[0] - 10], fs, window=0.02)["f1"] >= 99
