@@ -19,6 +19,7 @@ _CPU = get_backend("cpu")
 _ON_BEAT, _NEAR_BEAT, _ON_SPIKE = 0.085, 0.14, 0.04  # seconds
 _MOST_PEAKS = 130  # of one example
 _MISJUDGED = 1.2  # log-odds, on average
+_SUPRAVENTRICULAR_ODDS = 1.0  # added after fitting; it gave the best F1 of S on held-out patients
 _CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7])
 _FIBRILLATION_WEIGHT = 2
 _CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
@@ -170,4 +171,7 @@ def fit_labels(scanned: list[tuple[Example, Candidates]], model: Model, steps: i
         result[fibrillates[rows], labels.FIBRILLATION] *= _FIBRILLATION_WEIGHT
         return result
 
-    return fit(np.concatenate(inputs), (96, 48), gradient, steps, rng)
+    layers = fit(np.concatenate(inputs), (96, 48), gradient, steps, rng)
+    _, offsets = layers[-1]
+    offsets[S] += _SUPRAVENTRICULAR_ODDS
+    return layers

@@ -26,7 +26,7 @@ class Timeline(NamedTuple):
 class Candidates:
     """Everything but `lengths` is on the backend. Each column has one row for each candidate.
 
-    `memo` is for what one round of decisions can leave to the next.
+    `memo` is for what one round of decisions can leave to the next. `seconds` is what finding them took.
     """
 
     backend: Backend
@@ -34,6 +34,7 @@ class Candidates:
     timeline: Timeline
     columns: dict[str, Array]
     memo: dict[Any, Array] = field(default_factory=dict)
+    seconds: float = 0.0
 
     @property
     def count(self) -> int:

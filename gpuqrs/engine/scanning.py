@@ -1,5 +1,6 @@
 """Runs detectors over many signals. Rows are scanned in batches, and their candidates stay on the backend."""
 
+import dataclasses
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs.backends import clock
 from gpuqrs.backends.base import TILE, Array, Backend, Cut
 from gpuqrs.engine import joining
 from gpuqrs.engine.detector import Detector
@@ -38,10 +40,24 @@ class Chain(NamedTuple):
 
 
 class Decided(NamedTuple):
-    """The beats of some of the chains that were asked for: all the signals of each in turn."""
+    """The beats of some of the chains that were asked for: all the signals of each in turn.
+
+    `seconds` is what one of them takes: the whole of its scan, shared or not, and its part of the decisions.
+    """
 
     chains: list[int]
     beats: Beats
+    seconds: float = 0.0
+
+
+class _Scanned(NamedTuple):
+    """Grid row r was the `order[r]`-th to be scanned, at the rate `fs` that detectors are told."""
+
+    backend: Backend
+    grid: Grid
+    order: np.ndarray
+    signals: Signals
+    fs: float
 
 
 @dataclass
@@ -50,15 +66,18 @@ class _Harvest:
 
     located: list[Located] = field(default_factory=list)
     columns: list[dict[str, Array]] = field(default_factory=list)
+    seconds: float = 0.0
 
-    def candidates(self, backend: Backend, grid: Grid, scanned: np.ndarray, signals: Signals, fs: float) -> Candidates:
+    def candidates(self, detector: Detector, rows: _Scanned) -> Candidates:
+        (backend, grid, scanned, signals, fs), start = rows, clock.now()
         located = Located(*map(backend.concatenate, zip(*self.located, strict=True)))
         self.located.clear()
         timeline, point = joining.join(backend, grid, scanned, located, signals.lengths, fs)
         columns = {}
         for name in list(self.columns[0]):  # each batch's share goes as soon as it has been copied
             columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point)
-        return Candidates(backend, signals.lengths, timeline, columns)
+        candidates = detector.prepare(Candidates(backend, signals.lengths, timeline, columns))
+        return dataclasses.replace(candidates, seconds=self.seconds + clock.now() - start)
 
 
 def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
@@ -84,17 +103,17 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
     scanned, done = np.empty(grid.signal.size, np.int64), 0
 
     def scan_batch(cut: Cut, widths: np.ndarray) -> None:
-        shared: dict[Any, Array] = {}
-        scans = (
-            chain.detector.scan(Rows(backend, cut, widths, fs, chain.denoiser, shared, pace), details)
-            for chain in chains
-        )
-        results = [
-            (joining.locate(backend, cut, found.points, done, fs, round(FLAT * fs)), found.columns) for found in scans
-        ]
-        for harvest, (located, columns) in zip(harvests, results, strict=True):
+        shared: dict[Any, Any] = {}
+        results = []
+        for chain in chains:
+            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, shared, pace), clock.now()
+            found = chain.detector.scan(rows, details)
+            located = joining.locate(backend, cut, found.points, done, fs, round(FLAT * fs))
+            results.append((located, found.columns, clock.now() - start + rows.borrowed))
+        for harvest, (located, columns, seconds) in zip(harvests, results, strict=True):
             harvest.located.append(located)
             harvest.columns.append(columns)
+            harvest.seconds += seconds
 
     waiting = deque(_batches(grid, signals.kinds, backend))
     if not waiting:  # with no samples at all, one silent row still gives every column its type
@@ -116,10 +135,8 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
         else:  # outside the handler, whose traceback would keep the arrays alive
             backend.shrink()
             waiting.extendleft(reversed(np.array_split(rows, 2)))
-    return [
-        chain.detector.prepare(harvest.candidates(backend, grid, scanned, signals, fs))
-        for chain, harvest in zip(chains, harvests, strict=True)
-    ]
+    every = _Scanned(backend, grid, scanned, signals, fs)
+    return [harvest.candidates(chain.detector, every) for chain, harvest in zip(chains, harvests, strict=True)]
 
 
 def _by_key(keys: Sequence[Any]) -> list[list[int]]:
@@ -147,8 +164,10 @@ def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) 
     """Variants that share a scan, as many at once as fit in memory."""
     at_once = max(_MOST_DECISIONS * (1 if candidates.backend.shares_memory else 8) // max(candidates.count, 1), 1)
     for first in range(0, len(variants), at_once):
-        some = variants[first : first + at_once]
-        yield Decided(list(range(first, first + len(some))), some[0].decide(candidates, some, details))
+        some, start = variants[first : first + at_once], clock.now()
+        beats = some[0].decide(candidates, some, details)
+        seconds = candidates.seconds + (clock.now() - start) / len(some)
+        yield Decided(list(range(first, first + len(some))), beats, seconds)
 
 
 def run(
@@ -157,10 +176,11 @@ def run(
     """With `leads`, signals leads[k]:leads[k + 1] are fused into list k."""
     for numbers, candidates in scan(signals, chains, backend, details):
         variants = [chains[number].detector for number in numbers]
-        for own, beats in decide(
-            candidates if leads is None else variants[0].fuse(candidates, leads), variants, details
-        ):
-            yield Decided([numbers[k] for k in own], beats)
+        if leads is not None:
+            before = clock.now() - candidates.seconds
+            candidates = dataclasses.replace(variants[0].fuse(candidates, leads), seconds=clock.now() - before)
+        for decided in decide(candidates, variants, details):
+            yield decided._replace(chains=[numbers[k] for k in decided.chains])
         del candidates
 
 

@@ -3,12 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuqrs.backends import clock
 from gpuqrs.backends.base import LANES, Array, Backend, Cut, Points, Resampler
 from gpuqrs.backends.language import Floats, Single, helper, kernel
-from gpuqrs.engine import lobes
+from gpuqrs.engine import joining, lobes
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
 
@@ -17,6 +19,11 @@ WORKING_RATE = 120.0
 ENVELOPE_RATE = 30.0
 _VALLEY = 0.14  # from the middle of a QRS complex to the quiet on either side
 _SPLITTER = 2.0**42
+
+
+class _Shared(NamedTuple):
+    data: Array
+    seconds: float
 
 
 @dataclass
@@ -31,9 +38,11 @@ class Rows:
     widths: np.ndarray
     fs: float
     denoiser: Denoiser | None = None
-    shared: dict[tuple[float, Denoiser | None], Array] = field(default_factory=dict)
+    shared: dict[tuple[float, Denoiser | None], _Shared] = field(default_factory=dict)
     pace: float = 1.0
     shown: dict[str, "Trace"] | None = None
+    borrowed: float = 0.0  # the seconds that others spent on the stages that it took from `shared`
+    used: set[float] = field(default_factory=set)
 
     def slope(self, rate: float = 0) -> "Trace":
         """First differences at `rate`, or at the signal's own rate for 0.
@@ -43,12 +52,16 @@ class Rows:
         """
         rate = rate or self.fs
         if (rate, self.denoiser) not in self.shared:
+            start = clock.now() + self.borrowed
             if rate != self.fs:
                 data = self.backend.resample(self.slope().data, fir.slope_resampler(self.fs, rate))
             else:
                 data = self._denoised(self.backend.slope(self.cut, self.widths, round(FLAT * self.fs)))
-            self.shared[rate, self.denoiser] = data
-        return Trace(self, self.shared[rate, self.denoiser], rate)
+            self.shared[rate, self.denoiser] = _Shared(data, clock.now() + self.borrowed - start)
+        elif rate not in self.used:
+            self.borrowed += self.shared[rate, self.denoiser].seconds
+        self.used.add(rate)
+        return Trace(self, self.shared[rate, self.denoiser].data, rate)
 
     def samples(self) -> "Trace":
         """The signal itself, in which missing samples are zero."""
@@ -123,7 +136,9 @@ class Trace:
 
     def lobes(self, marked: Points) -> dict[str, Array]:
         """The column by which marks on this trace are kept steady."""
-        return {"lobes": lobes.lobes_of(self.backend, marked, self.second_lobe(marked), self.rows.fs)}
+        second, fs = self.second_lobe(marked), self.rows.fs
+        located = joining.locate(self.backend, self.rows.cut, second, 0, fs, round(FLAT * fs))
+        return {"lobes": lobes.lobes_of(self.backend, marked, second, located.local, fs)}
 
     def at(self, points: Points, lag: float = 0) -> Array:
         return self.backend.gather(self.data, self.rate, points, self.samples(lag))

@@ -32,12 +32,12 @@ def own_kernels():
 
 def exercise(folder):
     """Reach every kernel and every CuPy call, on little data."""
-    pulses = np.sin(np.arange(900) / 18.0) ** 62
+    pulses = np.sin(np.arange(900) / 18.0) ** 250
     signal, beats = (200 * pulses).astype(np.int16), np.arange(28, 900, 57)
     for name in DETECTORS:
         gpuqrs.annotate(signal, 60, name, device="cuda")
-    for optimizer in ("mrfo", "abc", "fpa"):
-        for objective in (lambda x: (x**2).sum(-1), RieszProblem().fit()):
+    for optimizer in ("mrfo", "abc", "fpa", "de", "pso"):
+        for objective in (lambda x: (x**2).sum(-1), RieszProblem().fit(), gpuqrs.problem("levy", 12)):
             gpuqrs.minimize(
                 objective, [(-2, 2)] * 12, optimizer=optimizer, population=5, evaluations=200, device="cuda"
             )

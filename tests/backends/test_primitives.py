@@ -1,5 +1,7 @@
 """Each fast primitive, on each backend, against a plain float64 version."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import ndimage, signal, special
@@ -62,11 +64,16 @@ def test_slope(backend, dtype, flat):
         for start in rng.integers(-20, 640, 6):
             row[max(start, 0) : max(start + rng.integers(1, 2 * flat), 0)] = rng.choice([np.nan, 7, 900])
     plain = np.nan_to_num(np.diff(values, prepend=values[:, :1]))
+    for row, slope in zip(values, plain, strict=True):  # a short gap is bridged
+        for before, after in itertools.pairwise(np.flatnonzero(np.isfinite(row))):
+            if after - before <= flat + 1:
+                slope[before + 1 : after + 1] = (row[after] - row[before]) / (after - before)
     quiet = np.pad(plain == 0, ((0, 0), (flat, flat)))
     runs = np.lib.stride_tricks.sliding_window_view(quiet, flat, axis=1).all(axis=2)
     plain[runs[:, :640] | runs[:, flat + 1 :]] = 0
     stored = np.nan_to_num(values, nan=MISSING_INT16) if dtype == np.int16 else values
-    np.testing.assert_array_equal(get(backend, backend.slope(*cut_of(backend, stored.astype(dtype)), flat)), plain)
+    found = get(backend, backend.slope(*cut_of(backend, stored.astype(dtype)), flat))
+    np.testing.assert_allclose(found, plain, rtol=1e-6)
 
 
 @pytest.mark.parametrize("length", [1, 4, 17, 65, 301, 1001])

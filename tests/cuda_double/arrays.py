@@ -118,6 +118,14 @@ class DeviceArray:
         gpu.counts["syncs"] += isinstance(index, DeviceArray) and index.dtype == bool
         return compute(operator.getitem, self, index)
 
+    def __dlpack_device__(self):
+        return 2, 0  # CUDA
+
+    def __dlpack__(self, *, dl_device=None, **options):
+        if dl_device != (1, 0):
+            raise BufferError("the double can only be copied to the CPU")
+        return self.get().__dlpack__(**options)
+
     def __bool__(self):
         return bool(self.get())
 

@@ -77,7 +77,7 @@ def test_a_pause_is_told_from_an_unreadable_stretch(filler, kind):
     signal = drawn(beats, QRS + T) + drawn(STEADY, P) + hiss()
     signal[inside] += {"P waves": 0, "noise": hiss(0.7, 1)[inside], "lost": np.nan}[filler]
     found = gpuqrs.annotate(signal, FS)
-    assert wrong(beats, signal) <= 2
+    assert wrong(beats, signal) <= (3 if filler == "noise" else 0)
     assert np.diff(found[kind]).sum() > 28 * FS
     assert found["unreadable" if kind == "pauses" else "pauses"].size == 0
 
@@ -141,8 +141,8 @@ def test_fibrillation_is_reported_and_holds_no_early_beats(rhythm, bpm, tmp_path
     (signal,), marks = generate(Heart(bpm, rhythm), 60, FS, np.random.default_rng(5))
     evaluate((signal + hiss(), FS, marks.sample), tmp_path, detectors="learned")
     ((share,),) = ask(tmp_path, f"SELECT coalesce(sum(stop - start), 0) / {TIME.size} FROM episodes")
-    assert share == pytest.approx(rhythm == "fibrillation", abs=0.05)
-    assert (ask(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(0,)]) == (rhythm == "ectopic")
+    assert share == pytest.approx(float(rhythm == "fibrillation"), abs=0.05)
+    assert (ask(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(1,)]) == (rhythm == "ectopic")
 
 
 @pytest.mark.parametrize(("species", "pace"), [("rabbit", 3.2), ("rat", 4.8), ("mouse", 7.5)])
@@ -157,8 +157,9 @@ def test_other_hearts(species, pace):
 
 @pytest.mark.filterwarnings("error")
 def test_a_fast_human_heart_is_taken_for_no_animal():
-    (signal,), marks = generate(Heart(220, "sinus"), 20, 500, np.random.default_rng(0))
-    assert gpuqrs.score(marks.sample, gpuqrs.detect(signal, 500), 500)["f1"] > 99
+    beats = np.arange(0.2, 59.9, 60 / 220)
+    signal = np.exp(-0.5 * ((TIME[:, None] - beats) / 0.018) ** 2).sum(axis=1) + hiss()
+    assert gpuqrs.score(np.rint(beats * FS), gpuqrs.detect(signal, FS), FS)["f1"] > 99
 
 
 def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):

@@ -13,6 +13,13 @@ INLINE decltype(Cut::data) stored_row(Cut cut, int row) {
     return cut.data.slice(cut.starts[row], cut.starts[row] + cut.lengths[row]);
 }
 
+// What is taken off floats before they are rounded. The first sample of a gap goes by the one before it.
+INLINE double offset_near(decltype(Cut::data) row, int i) {
+    if (sizeof(*row.data) == 2 || i >= row.size) return 0;
+    double near = is_finite((double)row[i]) ? row[i] : row[greater(i - 1, 0)];
+    return base_offset_of(row, NOT_A_NUMBER, is_finite(near) ? near : 0);
+}
+
 // One row's samples, and what their differences depend on.
 struct Stored {
     decltype(Cut::data) row;
@@ -41,8 +48,7 @@ INLINE void slope(Cut cut, int flat, Trace out) {
     Place at = place_in(out);
     if (!at.inside) return;
     auto row = stored_row(cut, at.row);
-    double offset = sizeof(*row.data) == 2 || at.i >= row.size ? 0 : base_offset_of(row, NOT_A_NUMBER, row[at.i]);
-    const Stored stored{row, offset, cut.zeros[at.row], flat};
+    const Stored stored{row, offset_near(row, at.i), cut.zeros[at.row], flat};
     const int width = out.widths[at.row];
     float step = difference(stored, at.i);
     bool jump = step != 0 && (flat_beside(stored, width, at.i, -1) || flat_beside(stored, width, at.i, 1));
