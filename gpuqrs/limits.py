@@ -12,6 +12,7 @@ DESIGN_RUNS = 100_000
 TUNE_EVALUATIONS = 1_000_000
 TUNE_POPULATION = 10_000
 TUNE_RUNS = 100
+TUNE_FOLDS = 100
 SLURM_WORKERS = 10_000
 FEEDERS = 8  # workers that share one GPU; with more, switching between them costs more than it hides
 _WORKERS_PER_CORE, _WORKERS_ANYWHERE = 4, 32

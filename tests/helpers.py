@@ -81,6 +81,8 @@ def command(*args, expect=0, cwd=None, env=None):
 def rows(folder, dataset, *columns):
     """A dataset's rows as PyArrow alone reads them, in a fixed order."""
     table = pyarrow.dataset.dataset(folder / dataset).to_table(columns=list(columns) or None)
+    if dataset == "signals" and not columns and "seconds" in table.column_names:  # no two runs take the same time
+        table = table.drop_columns("seconds")
     return sorted((tuple(row.values()) for row in table.to_pylist()), key=repr)
 
 

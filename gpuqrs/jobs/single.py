@@ -15,10 +15,10 @@ from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.jobs.variants import Variant, check_can_fuse
-from gpuqrs.jobs.worker.detection import in_millivolts, run_external
+from gpuqrs.jobs.worker.outside import run_on_one
 from gpuqrs.readers import read_record, writing
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
-from gpuqrs.readers.record import Options, Record, ecg_channels
+from gpuqrs.readers.record import Options, Record, in_millivolts
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
@@ -46,9 +46,9 @@ def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> Det
         check_can_fuse([variant])
     try:
         if not variant.chain:
-            row = {"database": record.path.parent.name, "record": record.path.stem, "fs": first.fs}
-            millivolts = mapped(lambda values: in_millivolts(first.physical(values), first.unit), stored[0])
-            return Detection(run_external(variant, row, millivolts, backend), first.fs)
+            millivolts = in_millivolts(first.physical(stored[0][:]), first.unit)
+            name = record.path.parent.name, record.path.stem
+            return Detection(run_on_one(variant, name, millivolts, first.fs, backend), first.fs)
         items = [mapped(c.physical, x) if c.dtype == "int32" else x for c, x in zip(channels, stored, strict=True)]
         zeros = [0.0 if c.dtype == "int32" else c.baseline for c in channels]
         leads = np.array([0, len(items)]) if lead == FUSED else None
@@ -97,7 +97,7 @@ def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> 
     record = read_record(path, options)
     if record.annotations is None:
         raise InputError(f"{record.path}: has no reference beats beside it; name their extension with --annotator")
-    lead = record.channels[(ecg_channels(record.channels) or [0])[0]]
+    lead = record.first_lead
     test = read_annotations(test_file, lead.fs, record.frame_rate).at_rate(lead.fs)
     totals = counts(match(record.annotations, test, lead.length, protocol))
     fractions = {
@@ -105,6 +105,7 @@ def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> 
         for kind in ("veb", "sveb")
         for name, whole in (("se", "reference"), ("ppv", "called"))
     }
+    fractions["veb_fpr"] = [false := totals["veb_called"] - totals["veb_tp"], false + totals["veb_tn"]]
     return {
         "protocol": protocol.name,
         **{name: totals[name] for name in ("tp", "fp", "fn")},

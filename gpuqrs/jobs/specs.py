@@ -1,6 +1,8 @@
 """What can be asked of the jobs. Commands and pipeline files both fill these in."""
 
 import fnmatch
+import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -11,22 +13,32 @@ from gpuqrs import limits
 from gpuqrs.detectors.registry import DEFAULT
 from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT
+from gpuqrs.readers.catalogue import SUBSETS
 from gpuqrs.runtime.specs import Several, Spec
 from gpuqrs.scoring.protocols import Protocol, protocol_of
 from gpuqrs.species import HUMAN
 
+_NAMED = re.compile(r"([\w.+\- ]+)=(.+)", re.DOTALL)
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
 @dataclass(frozen=True)
 class Named:
-    """A detector, as its usual name or as a function, and what results are to call it."""
+    """A detector, optimiser or problem, as its usual name or as the thing itself, and what results are to call it."""
 
     name: str
-    detector: str | Callable[..., Any]
+    thing: str | Callable[..., Any]
 
     def __repr__(self) -> str:
-        return f"{self.name}={self.detector if isinstance(self.detector, str) else '<function>'}"
+        return f"{self.name}={self.thing if isinstance(self.thing, str) else '<function>'}"
+
+
+def as_named(detector: str | Named) -> Named:
+    """`NAME=` in front says what results are to call it."""
+    if isinstance(detector, Named):
+        return detector
+    named = None if os.path.exists(detector.partition("/*.")[0]) else _NAMED.fullmatch(detector)  # noqa: PTH110
+    return Named(named[1].strip(), named[2].strip()) if named else Named(detector, detector)
 
 
 def _text_or(kind: type) -> PlainValidator:
@@ -40,6 +52,9 @@ def _text_or(kind: type) -> PlainValidator:
 
 # The manifest gets a description of what came from Python, and not the thing itself.
 _DESCRIBED = PlainSerializer(lambda value: value if isinstance(value, str) else repr(value))
+
+
+Nameable = Annotated[str | Named, _text_or(Named), _DESCRIBED]
 
 
 class Reading(Spec):
@@ -61,7 +76,9 @@ class Selecting(Reading):
     records: Several[str] = []
 
     def matches(self, record: str, database: str) -> bool:
-        """Whether `records` has this one, as RECORD or DATABASE/RECORD, with or without wildcards."""
+        """Whether `records` has this one, as RECORD or DATABASE/RECORD, with or without wildcards, or in a subset."""
+        if any(record in SUBSETS.get(wanted.removeprefix(f"{database}/"), ()) for wanted in self.records):
+            return True
         pairs = (
             (wanted, name) for wanted in self.records for name in [record, *[f"{database}/{record}"] * ("/" in wanted)]
         )
@@ -69,7 +86,7 @@ class Selecting(Reading):
 
 
 class Scoring(Selecting):
-    protocol: Literal["whole", "ec57", "cpsc2019"] = "whole"
+    protocol: Literal["whole", "ec57", "cpsc2019", "labelled"] = "whole"
     window: float | None = None
     species: str = HUMAN
 
@@ -82,12 +99,14 @@ class Scoring(Selecting):
 
 
 class Detecting(Scoring):
-    detectors: Several[Annotated[str | Named, _text_or(Named), _DESCRIBED]] = []
+    detectors: Several[Nameable] = []
     set: dict[str, Several[Any]] = {}
     denoisers: Several[str] = []
     filters: Several[str] = []
     params: Several[str] = []
     timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
+    depends: Several[str] = []
+    force: bool = False
 
     def names(self) -> list[str | Named]:
         return self.detectors or (["riesz"] if self.filters else [] if self.params else [DEFAULT])
@@ -116,23 +135,43 @@ class Denoise(Selecting):
 
 
 class Design(Spec):
-    optimizers: Several[str] = Field(default=["mrfo", "abc", "fpa"], min_length=1)
+    optimizers: Several[Nameable] = Field(default=["mrfo", "abc", "fpa"], min_length=1)
     orders: Several[int] = Field(default=[22], min_length=1)
     p: Several[float] = Field(default=[0.5], min_length=1)
     runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
     population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
     evaluations: int = Field(default=220_000, ge=2, le=limits.DESIGN_EVALUATIONS)
-    set: dict[str, Several[float]] = {}
+    set: dict[str, Several[Any]] = {}
+    seed: Seed = 0
+
+
+class Study(Scoring):
+    """The sources, and how they are scored, matter only to a detector's error."""
+
+    problems: Several[Nameable] = []
+    optimizers: Several[Nameable] = Field(default=["mrfo", "de", "pso"], min_length=1)
+    dimensions: Several[int] = Field(default=[10], min_length=1)
+    runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
+    population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
+    evaluations: int | None = Field(default=None, ge=2, le=limits.DESIGN_EVALUATIONS)
+    set: dict[str, Several[Any]] = {}
+    bounds: tuple[float, float] | None = None
+    ranges: dict[str, tuple[float, float]] = {}
+    origin_bias: bool = False
+    imports: Several[str] = []
     seed: Seed = 0
 
 
 class Tune(Scoring):
-    detector: str = DEFAULT
+    detector: Nameable = DEFAULT
+    timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
     bounds: dict[str, tuple[float, float]] = {}
     set: dict[str, Any] = {}
     optimizer: str = "mrfo"
     population: int = Field(default=20, ge=2, le=limits.TUNE_POPULATION)
     evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
     runs: int = Field(default=1, ge=1, le=limits.TUNE_RUNS)
+    folds: int | None = Field(default=None, ge=2, le=limits.TUNE_FOLDS)
+    patients: str | None = None
     holdout: float = Field(default=0.3, gt=0, lt=1)
     seed: Seed = 0

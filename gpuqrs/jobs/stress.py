@@ -1,5 +1,6 @@
 """Noise stress tests: detectors by noise kinds by SNR, with the noise mixed in on the workers."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,11 +19,11 @@ from gpuqrs.jobs.ledger.execution import Step, running
 from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
 from gpuqrs.jobs.specs import Stress
-from gpuqrs.jobs.variants import Variant, variants_of
+from gpuqrs.jobs.variants import Variant, chains_of, variants_of
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.detection import chains_of, run_external
 from gpuqrs.jobs.worker.noises import find_noises
 from gpuqrs.jobs.worker.noisy import Condition, Listeners
+from gpuqrs.jobs.worker.outside import Failed, run_outside
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import score_columns, table_with
 from gpuqrs.plugins.annotations import AnnotationFolder
@@ -45,6 +46,7 @@ class _Counted(NamedTuple):
     item: np.ndarray
     unit: np.ndarray
     tallies: np.ndarray
+    dependencies: str | None = None
 
 
 def _noisy_signals(task: Task[Trial], listeners: Listeners, units: np.ndarray) -> Iterator[tuple[Noisy, list[int]]]:
@@ -62,25 +64,28 @@ def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Count
     for noisy, units in _noisy_signals(task, listeners, np.flatnonzero(task.need[items[0]])):
         built_in = [u for u in units if task.units[u].work.variant.chain]
         chains = chains_of(task.units[u].work.variant for u in built_in)
-        for own, beats in scanning.run(noisy, chains, backend, False, listeners.leads):
+        for own, beats, _ in scanning.run(noisy, chains, backend, False, listeners.leads):
             (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
             yield _Counted(np.tile(items, len(own)), np.repeat([built_in[k] for k in own], items.size), tallies)
-        for u, (k, item) in itertools.product(sorted({*units} - {*built_in}), enumerate(items.tolist())):
+        given = batch.given(items)._replace(millivolts=functools.partial(listeners.on_host, noisy))
+        for u in sorted({*units} - {*built_in}):
             variant, condition, _ = task.units[u].work
-            try:
-                found = run_external(variant, batch.row(item), listeners.on_host(noisy, k), backend).on(backend)
-            except InputError as error:
-                yield {
-                    **failures.of_signal(batch.row(item), STEP.name, error, variant.label),
-                    "noise": condition.noise.name,
-                }
-                continue
-            pairing = batch.truth(items[k : k + 1], task.protocol).pair(found.offsets, found.sample)
-            yield _Counted(items[k : k + 1], np.array([u]), backend.download([pairing.tallies])[0])
+            for outcome in run_outside(variant, given, backend):
+                if isinstance(outcome, Failed):
+                    failure = failures.of_signal(
+                        batch.row(items[outcome.place]), STEP.name, outcome.error, variant.label
+                    )
+                    yield {**failure, "noise": condition.noise.name}
+                    continue
+                some, found = items[outcome.places], outcome.beats.on(backend)
+                (tallies,) = backend.download(
+                    [batch.truth(some, task.protocol).pair(found.offsets, found.sample).tallies]
+                )
+                yield _Counted(some, np.full(some.size, u), tallies, outcome.dependencies)
 
 
 def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table:
-    item, unit, tallies = map(np.concatenate, zip(*counted, strict=True))
+    item, unit, tallies = (np.concatenate([getattr(own, name) for own in counted]) for name in _Counted._fields[:3])
     about = [
         {
             **own.key,
@@ -97,6 +102,7 @@ def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table
     columns = {name: table[name] for table in tables for name in table.column_names}
     columns.update(score_columns(tallies, batch.fs[item], np.zeros(item.size, bool)))
     columns["fitted"] = batch.fitted(item, unit, [own.work.variant for own in task.units])
+    columns["dependencies"] = pa.array([own.dependencies for own in counted for _ in own.item], pa.string())
     return table_with(STEP.ledger, columns)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,17 @@ from gpuqrs.engine.scanning import Chain
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.jobs.design import best_designs
-from gpuqrs.jobs.specs import Detecting, Named
+from gpuqrs.jobs.specs import Detecting, Named, as_named
 from gpuqrs.plugins import peers
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.plugins.external import DEFAULT_TIMEOUT, Function, entry_points, find_external
+from gpuqrs.plugins.declaring import parsed
+from gpuqrs.plugins.external import DEFAULT_TIMEOUT, Callee, Function, entry_points, find_external
+from gpuqrs.plugins.watching import ABSENT, digest_of
 from gpuqrs.results.ownership import MANIFEST, TUNED
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.species import HUMAN
 
-Method = Detector | Function | AnnotationFolder
+Method = Detector | Callee | AnnotationFolder
 NO_DENOISER = "none"
 
 
@@ -36,7 +38,8 @@ class Variant:
     """`label`, such as `fzp+riesz[threshold=0.2]`, is what the `detector` column of results holds.
 
     `fitted` says that it has seen the built-in detectors' fitting data. `tuned_on` are the marks of the records
-    that it was tuned on besides, or None where nobody can tell.
+    that it was tuned on besides, or None where nobody can tell. `declared` is a digest of the files that the user
+    says it depends on.
     """
 
     label: str
@@ -44,6 +47,7 @@ class Variant:
     denoiser: Denoiser | None = None
     fitted: bool = False
     tuned_on: tuple[int, ...] | None = None
+    declared: str = ""
 
     @property
     def chain(self) -> Chain | None:
@@ -51,33 +55,64 @@ class Variant:
         return Chain(self.method, self.denoiser) if isinstance(self.method, Detector) else None
 
     def fingerprint(self) -> str:
-        return hashlib.sha256(f"{self.method.identity()} {self.denoiser}".encode(errors="replace")).hexdigest()[:16]
+        identity = f"{self.method.identity()} {self.denoiser}{self.declared}"
+        return hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:16]
 
     def parameters(self) -> dict[str, Any]:
         denoiser = {"denoiser": dataclasses.asdict(self.denoiser)} if self.denoiser else {}
-        own = {k: str(v) if k == "path" else v for k, v in vars(self.method).items() if k not in ("payload", "paths")}
-        return {**own, **denoiser}
+        return {**_origin_of(self.method), **values_of(self.method), **denoiser}
 
 
-def _find_method(named: Named, timeout: float, species: str) -> Method:
-    if not isinstance(named.detector, str):
-        return Function.of(named.detector, named.name, timeout)
-    if named.detector in DETECTORS:
-        return DETECTORS[named.detector].replace(species=species)
-    method = find_external(named.detector, timeout)
+def chains_of(variants: Iterable[Variant]) -> list[Chain]:
+    return [variant.chain for variant in variants if variant.chain]
+
+
+def _origin_of(method: Method) -> dict[str, str]:
+    if isinstance(method, Function):
+        return {"target": method.loading.target, "version": method.version}
+    if isinstance(method, AnnotationFolder):
+        return {name: str(value) for name, value in vars(method).items()}
+    return {} if isinstance(method, Detector) else {"command": method.identity()}
+
+
+def values_of(method: Method) -> dict[str, Any]:
+    """The parameters that can be set, as they stand."""
+    if isinstance(method, Callee):
+        return method.description.parameters.defaults | method.keywords
+    return {name: getattr(method, name) for name in method.specs()} if isinstance(method, Detector) else {}
+
+
+def with_values(method: Method, values: Mapping[str, Any]) -> Method:
+    """From values, or from the text of the command line."""
+    if isinstance(method, Detector):
+        return method.replace(**values)
+    if isinstance(method, AnnotationFolder):
+        return method
+    defaults, _, takes_any, _ = method.description.parameters
+    names = values if takes_any else [check_choice("parameter", name, defaults) for name in values]
+    keywords = method.keywords | {name: parsed(name, values[name], defaults.get(name)) for name in names}
+    return method.with_keywords({name: value for name, value in keywords.items() if value != defaults.get(name)})
+
+
+def find_method(named: Named, timeout: float, species: str) -> Method:
+    if not isinstance(named.thing, str):
+        return Function.of(named.thing, named.name, timeout)
+    if named.thing in DETECTORS:
+        return DETECTORS[named.thing].replace(species=species)
+    method = find_external(named.thing, timeout)
     if method is None:
-        check_choice("detector", named.detector, [*DETECTORS, *peers.PACKAGES, *entry_points()])
+        check_choice("detector", named.thing, [*DETECTORS, *peers.PACKAGES, *entry_points()])
     assert method
     return method
 
 
 def _by_name(detectors: Sequence[str | Named]) -> dict[str, Named]:
     found: dict[str, Named] = {}
-    for named in (Named(own, own) if isinstance(own, str) else own for own in detectors):
-        if named.name in (*DETECTORS, *peers.PACKAGES) and named.detector != named.name:
+    for named in map(as_named, detectors):
+        if named.name in (*DETECTORS, *peers.PACKAGES) and named.thing != named.name:
             raise InputError(f"{named.name} is the name of a known detector; call yours something else")
         if found.setdefault(named.name, named) != named:
-            raise InputError(f"two detectors are both called {named.name}; name them in a dict")
+            raise InputError(f"two detectors are both called {named.name}; name them as NAME=DETECTOR, or in a dict")
     return found
 
 
@@ -89,29 +124,51 @@ def _text(value: Any) -> str:
     )
 
 
-def label_of(name: str, default: Detector, detector: Detector, note: str = "") -> str:
+def label_of(name: str, default: Method, detector: Method, note: str = "") -> str:
     """The name, with the parameters that differ from its defaults. A `note` stands in for the taps."""
-    changed = [key for key in sorted(detector.specs()) if getattr(detector, key) != getattr(default, key)]
-    parts = [
-        f"filter={note}" if key == "taps" and note else f"{key}={_text(getattr(detector, key))}" for key in changed
-    ]
+    usual = values_of(default)
+    changed = {key: value for key, value in sorted(values_of(detector).items()) if value != usual.get(key)}
+    parts = [f"filter={note}" if key == "taps" and note else f"{key}={_text(value)}" for key, value in changed.items()]
     return f"{name}[{','.join(parts)}]" if parts else name
 
 
 def _sweeps(methods: Mapping[str, Method], settings: Mapping[str, Sequence[Any]]) -> dict[str, dict[str, Any]]:
     """`key` goes to every detector that has it, and `name.key` to that one alone."""
-    built_in = {name: method.specs() for name, method in methods.items() if isinstance(method, Detector)}
-    sweeps: dict[str, dict[str, Any]] = {name: {} for name in built_in}
+    keys = {name: list(values_of(method)) for name, method in methods.items()}
+    sweeps: dict[str, dict[str, Any]] = {name: {} for name in methods}
     for setting, values in sorted(settings.items(), key=lambda item: "." in item[0]):
         owner, _, key = setting.rpartition(".")
-        names = [check_choice("built-in detector in this run", owner, built_in)] if owner else list(built_in)
-        check_choice("parameter", key, dict.fromkeys(k for name in names for k in built_in[name]))
+        names = [check_choice("detector in this run", owner, methods)] if owner else list(methods)
+        takers = [name for name in names if key in keys[name]]
+        takers = takers or [name for name in names if len(names) == 1 and _takes_any(methods[name])]
+        if not takers:
+            check_choice("parameter", key, dict.fromkeys(own for name in names for own in keys[name]))
         if not len(values):
             raise InputError(f"{setting} has no value")
-        for name in names:
-            if key in built_in[name]:
-                sweeps[name][key] = values
+        for name in takers:
+            sweeps[name][key] = values
     return sweeps
+
+
+def _takes_any(method: Method) -> bool:
+    return isinstance(method, Callee) and method.description.parameters.takes_any
+
+
+def check_is_set(name: str, method: Method, also: Iterable[str] = ()) -> None:
+    required = method.description.parameters.required if isinstance(method, Callee) else ()
+    if lacking := [key for key in required if values_of(method)[key] is None and key not in also]:
+        raise InputError(f"{name} needs its parameter {lacking[0]}; give it with --set {lacking[0]}=VALUE")
+
+
+def _declared(method: Method, depends: Sequence[str]) -> str:
+    if not isinstance(method, Callee):
+        return ""
+    home = Path(method.loading.target.rpartition(":")[0]).parent if isinstance(method, Function) else Path()
+    own = [str(home / path) if (home / path).exists() else path for path in method.description.declaration.depends]
+    digests = {path: digest_of(path) for path in (*own, *depends)}
+    for path in (path for path, digest in digests.items() if digest == ABSENT):
+        raise InputError(f"{path}: a detector is said to depend on this, but it cannot be read")
+    return "".join(sorted(digests.values()))
 
 
 def expand(
@@ -121,10 +178,11 @@ def expand(
     filters: Mapping[str, Mapping[str, Any]] | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     species: str = HUMAN,
+    depends: Sequence[str] = (),
 ) -> list[Variant]:
     """Every combination of detector, swept value, designed filter and denoiser."""
     asked = _by_name(detectors)
-    methods = {name: _find_method(named, timeout, species) for name, named in asked.items()}
+    methods = {name: find_method(named, timeout, species) for name, named in asked.items()}
     sweeps = _sweeps(methods, settings)
     takers = [name for name, method in methods.items() if hasattr(method, "taps")]
     if not methods or (filters and not takers):
@@ -135,15 +193,14 @@ def expand(
     limits.check_count("variants of detectors", grid * len(fronts), limits.VARIANTS)
     plain: dict[str, Variant] = {}
     for name, method in methods.items():
-        if not isinstance(method, Detector):
-            plain[name] = Variant(as_text(name), method)
-            continue
+        declared, tuned_on = _declared(method, depends), () if isinstance(method, Detector) else None
         for values, (note, design) in itertools.product(
             itertools.product(*sweeps[name].values()), designs[name].items()
         ):
-            detector = method.replace(**{**dict(zip(sweeps[name], values, strict=True)), **design})
+            detector = with_values(method, {**dict(zip(sweeps[name], values, strict=True)), **design})
+            check_is_set(name, detector)
             label = as_text(label_of(name, method, detector, note))
-            plain[label] = Variant(label, detector, fitted=asked[name].detector in FITTED, tuned_on=())
+            plain[label] = Variant(label, detector, None, asked[name].thing in FITTED, tuned_on, declared)
     variants = []
     for text, variant in itertools.product(fronts, plain.values()):
         if text == NO_DENOISER:
@@ -188,18 +245,16 @@ def _filters(places: list[str]) -> dict[str, dict[str, Any]]:
 
 
 def variants_of(spec: Detecting) -> list[Variant]:
-    variants = []
+    variants, shared = [], (spec.timeout, spec.species, spec.depends)
     if spec.names():
-        variants = expand(spec.names(), spec.set, spec.denoisers, _filters(spec.filters), spec.timeout, spec.species)
+        variants = expand(spec.names(), spec.set, spec.denoisers, _filters(spec.filters), *shared)
     for place in spec.params:
         tuned = read_json(f"{place}/{TUNED}" if Folder(place).exists(TUNED) else place, ("detector", "parameters"))
         settings = {key: [value] for key, value in tuned["parameters"].items()}
-        found = expand(
-            [tuned["detector"]],
-            {**({} if spec.names() else spec.set), **settings},
-            spec.denoisers,
-            species=spec.species,
-        )
+        if tuned.get("target", "") is None:
+            raise InputError(f"{place}: tuned a function from Python; pass that, with set= these parameters")
+        named = Named(tuned["detector"], tuned.get("target", tuned["detector"]))
+        found = expand([named], {**({} if spec.names() else spec.set), **settings}, spec.denoisers, None, *shared)
         marks = tuple(int(mark, 16) for mark in tuned["marks"].split()) if "marks" in tuned else None
         variants += [dataclasses.replace(variant, tuned_on=marks) for variant in found]
     variants = list({variant.label: variant for variant in variants}.values())

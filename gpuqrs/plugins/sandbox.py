@@ -5,54 +5,21 @@ This guards against accidents. It is no security boundary: the function runs wit
 
 import atexit
 import contextlib
-import importlib
-import importlib.util
 import os
 import pickle
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from functools import reduce
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from gpuqrs.errors import InputError, describe
+from gpuqrs.plugins.answers import Answer, DetectorError
+from gpuqrs.plugins.loading import Description, Loaded, Loading, Request
+from gpuqrs.plugins.watching import spare_libraries
 
 _START_TIMEOUT = 120.0  # importing is not charged to the first record
 _MOST_KEPT = 16  # functions with a waiting child
 _idle: dict[tuple[str, str], list["subprocess.Popen[bytes]"]] = {}
-
-
-class Loading(NamedTuple):
-    """How a child finds the function: as `module:name` or `file.py:name`, or pickled in `payload`."""
-
-    target: str
-    version: str = ""
-    payload: bytes = b""
-    paths: tuple[str, ...] = ()
-
-
-def _load(target: str, payload: bytes, paths: tuple[str, ...]) -> Callable[..., Any]:
-    if payload:
-        sys.path[:0] = paths
-        return pickle.loads(payload)
-    place, _, name = target.rpartition(":")
-    if place.endswith(".py"):
-        sys.path.insert(0, str(Path(place).parent))
-        spec = importlib.util.spec_from_file_location(Path(place).stem, place)
-        assert spec and spec.loader
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-    else:
-        module = importlib.import_module(place)
-    function: Any = reduce(getattr, name.split("."), module)
-    if not callable(function):
-        raise TypeError(f"{name} is not a function")
-    return function
 
 
 def _stop(child: "subprocess.Popen[bytes]") -> None:
@@ -61,7 +28,7 @@ def _stop(child: "subprocess.Popen[bytes]") -> None:
         pass
 
 
-def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) -> tuple[bool, Any]:
+def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) -> Any:
     assert child.stdin and child.stdout
     timer, started = threading.Timer(timeout, child.kill), time.monotonic()
     timer.daemon = True
@@ -74,40 +41,46 @@ def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) ->
         late = time.monotonic() - started >= timeout
         _stop(child)
         problem = f"gave no answer within {timeout:g} s" if late else f"crashed with status {child.returncode}"
-        raise InputError(f"the detector {problem}") from None
+        raise DetectorError(f"the detector {problem}") from None
     finally:
         timer.cancel()
 
 
-def _start(loading: Loading) -> "subprocess.Popen[bytes]":
+def _start(loading: Loading) -> tuple["subprocess.Popen[bytes]", Description]:
     child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    loaded, problem = _exchange(child, (loading.target, loading.payload, loading.paths), _START_TIMEOUT)
-    if not loaded:
+    reply = _exchange(child, loading, _START_TIMEOUT)
+    if isinstance(reply, DetectorError):
         _stop(child)
-        raise InputError(f"cannot load the detector {loading.target}: {problem}")
-    return child
+        raise reply
+    return child, reply
 
 
-def check(loading: Loading) -> None:
-    """Raise unless the function can be imported."""
-    _stop(_start(loading))
-
-
-def call(loading: Loading, signal: np.ndarray, fs: float, timeout: float) -> np.ndarray:
-    """Children are kept for the next call, but not for another `version` of the function."""
-    key = (loading.target, loading.version)
-    idle = _idle[key] = _idle.pop(key, [])  # the most recently used comes last
-    try:
-        child = idle.pop()
-    except IndexError:
-        child = _start(loading)
-    succeeded, answer = _exchange(child, (signal, fs), timeout)
-    idle.append(child)
-    for other in list(_idle)[:-_MOST_KEPT]:  # a notebook makes a new version with every edit
+def _keep(loading: Loading, child: "subprocess.Popen[bytes]") -> None:
+    """For this run's next call. The same function's children from earlier runs go, and so do the longest unused."""
+    key = (loading.target, loading.run)
+    _idle[key] = [*_idle.pop(key, []), child]
+    earlier = [other for other in list(_idle) if other[0] == loading.target and other != key]
+    for other in (*earlier, *list(_idle)[:-_MOST_KEPT]):
         _stop_idle(other)
-    if not succeeded:
-        raise InputError(f"the detector raised {answer}")
-    return answer
+
+
+def describe(loading: Loading) -> Description:
+    """Raises unless the function can be imported."""
+    child, description = _start(loading)
+    _stop(child)
+    return description
+
+
+def call(loading: Loading, request: Request, timeout: float) -> Answer:
+    try:
+        child = _idle.get((loading.target, loading.run), []).pop()
+    except IndexError:
+        child, _ = _start(loading)
+    reply = _exchange(child, request, timeout)
+    _keep(loading, child)
+    if isinstance(reply, DetectorError):
+        raise reply
+    return reply
 
 
 def _stop_idle(key: tuple[str, str]) -> None:
@@ -130,21 +103,21 @@ def _exit_with_parent(parent: int) -> None:
 
 def _serve() -> None:
     threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
-    answers = os.fdopen(os.dup(1), "wb")
+    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the function prints must not reach the pipe
-    function = None
+    spare_libraries()
+    loaded = None
     with contextlib.suppress(EOFError, KeyboardInterrupt):
         while True:
-            message, answer = pickle.load(sys.stdin.buffer), None
+            message = pickle.load(questions)
             try:
-                if function is None:
-                    function = _load(*message)
-                else:
-                    answer = np.asarray(function(*message), np.float64)
-                reply: tuple[bool, Any] = (True, answer)
-            except Exception as error:
-                reply = (False, describe(error))
-            pickle.dump(reply, answers)
+                if loaded is None:
+                    loaded = Loaded(message)
+                reply: Any = loaded.description if isinstance(message, Loading) else loaded.call(message)
+            except DetectorError as error:
+                reply = error
+            pickle.dump(reply, answers, pickle.HIGHEST_PROTOCOL)
             answers.flush()
 
 

@@ -147,11 +147,13 @@ class Pool:
         description: str,
         split: Split = lambda task: (),
         anywhere: bool = False,
+        small: bool = False,
     ) -> Iterator[tuple[Any, Any]]:
         """Each task with its result, as it finishes.
 
         A task that kills its workers gives way to the smaller ones that `split` makes of it. One that cannot
         be split comes with a `WorkerLost`. Tasks that need no device may run `anywhere`; the others follow `begin`.
+        `small` ones are together less work than starting a cluster, and count as one.
         """
         if anywhere:
             self._allowed = None
@@ -167,7 +169,7 @@ class Pool:
 
         with self.reporter.bar(description) as show:
             show(0, total)
-            inline = self._is_inline(total)
+            inline = self._is_inline(1 if small else total)
             results = (
                 ((task, function(task)) for task in tasks) if inline else self._insist(function, tasks, counting_split)
             )

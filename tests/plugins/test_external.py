@@ -10,11 +10,12 @@ from helpers import ask, command, evaluate, rows
 
 MINE = """
 import os, time
-from scipy.signal import find_peaks
+import numpy as np
 
 def good(signal, fs):
     print("chatter")
-    return list(find_peaks(signal, prominence=0.7, distance=fs // 4)[0])
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(signal, int(fs) // 4, "edge"), int(fs) // 4 * 2 + 1)
+    return list(np.flatnonzero((near.argmax(axis=1) == int(fs) // 4) & (signal > near.mean(axis=1) + 0.5)))
 
 def moody(signal, fs):
     beats = good(signal, fs)

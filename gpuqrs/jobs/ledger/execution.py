@@ -17,7 +17,7 @@ from gpuqrs.jobs.inputs.sources import resolve_all
 from gpuqrs.jobs.ledger import advising, failures, requested, resuming, tracking
 from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
-from gpuqrs.jobs.specs import Scoring, Selecting
+from gpuqrs.jobs.specs import Detecting, Scoring, Selecting
 from gpuqrs.results import ownership, statistics
 from gpuqrs.results.display import listed
 from gpuqrs.results.folder import ResultFolder
@@ -85,7 +85,8 @@ class Run:
         step, results, selection, reporter = self.step, self.results, self.selection, self.pool.reporter
         for ledger in SIGNAL_LEDGERS.keys() - {step.ledger}:
             resuming.withdraw_changed(results, ledger, selection, reporter)
-        progress = resuming.find_done(results, step.ledger, step.name, selection, units, reporter, keeps_beats)
+        force = isinstance(self.spec, Detecting) and self.spec.force
+        progress = resuming.find_done(results, step.ledger, step.name, selection, units, reporter, keeps_beats, force)
         tasks, keys = (
             self._tasks(units, ~progress.done, progress.held, protocol, keeps_beats),
             [unit.key for unit in units],

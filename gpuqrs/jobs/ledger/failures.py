@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
-from gpuqrs._paths import is_gone
+from gpuqrs._paths import as_text, is_gone
 from gpuqrs.errors import describe
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_of
@@ -17,7 +17,8 @@ INGEST = "ingest"
 
 
 def of_signal(row: dict[str, Any], step: str, error: BaseException, detector: str | None = None) -> Failure:
-    return {**{name: row[name] for name in SIGNAL}, "detector": detector, "step": step, "reason": describe(error)}
+    cause = {"reason": describe(error), "traceback": as_text(getattr(error, "details", "")) or None}
+    return {**{name: row[name] for name in SIGNAL}, "detector": detector, "step": step, **cause}
 
 
 def of_file(database: str, record: str, source: str | None, reason: str) -> Failure:

@@ -1,6 +1,8 @@
 """Which of a ledger's rows still stand. A row goes only on proof that it is out of date, or to make way for
 one that the user asks for."""
 
+import functools
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +17,10 @@ from gpuqrs.jobs.ledger import failures
 from gpuqrs.jobs.ledger.tasks import Unit
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.plugins.annotations import AnnotationFolder
+from gpuqrs.plugins.watching import digest_of
 from gpuqrs.readers.catalogue import ABSENT
 from gpuqrs.results import revisions
+from gpuqrs.results.display import listed
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL, SIGNAL_LEDGERS
 from gpuqrs.runtime.planning import batches
@@ -100,6 +104,17 @@ def _unreadable_annotations(
     return problems
 
 
+def _files_have_changed(dependencies: pa.ChunkedArray, is_in_run: np.ndarray, reporter: Reporter) -> np.ndarray:
+    """For each row, whether a file that its detector used then is different now."""
+    texts = dependencies.filter(is_in_run).drop_null().unique().to_pylist()
+    used, digest_now = {text: json.loads(text) for text in texts}, functools.cache(digest_of)
+    changed = {text: [path for path, then in files.items() if digest_now(path) != then] for text, files in used.items()}
+    if paths := sorted({path for own in changed.values() for path in own}):
+        reporter.say(f"a detector's files have changed: {listed(paths)}")
+    stale = pa.array([text for text, own in changed.items() if own], pa.string())
+    return among(dependencies.combine_chunks(), stale) & is_in_run
+
+
 def _note_fitting(
     results: ResultFolder, ledger: str, rows: pa.Table, selection: Selection, units: Sequence[Unit[Any]]
 ) -> None:
@@ -129,11 +144,18 @@ def find_done(
     units: Sequence[Unit[Any]],
     reporter: Reporter,
     keeps_beats: bool,
+    force: bool,
 ) -> Progress:
     """Withdraw what is out of date or is to be replaced, and say what is left."""
     items, unit_columns = selection.items(), SIGNAL_LEDGERS[ledger]
     has_detectors = "detector" in unit_columns
-    held = _read(results, ledger, "fingerprint", *["fitted"] * has_detectors, *["beats_kept"] * (ledger == "signals"))
+    held = _read(
+        results,
+        ledger,
+        "fingerprint",
+        *["fitted", "dependencies"] * has_detectors,
+        *["beats_kept"] * (ledger == "signals"),
+    )
     done = np.zeros((items.num_rows, len(units)), bool)
     if not held.num_rows:
         return Progress(done, held, [])
@@ -143,6 +165,8 @@ def find_done(
 
     fingerprints = pa.array([u.fingerprint for u in units]).take(np.maximum(unit, 0))
     other_method = (unit >= 0) & pc.not_equal(held["fingerprint"], fingerprints).to_numpy()
+    if has_detectors:
+        other_method |= _files_have_changed(held["dependencies"], unit >= 0, reporter)
     unreadable = _unreadable_annotations(held, np.flatnonzero(other_method & ~changed), unit, units)
     other_method[list(unreadable)] = False
     row = numbered(keys(held, [*SIGNAL, *unit_columns]))
@@ -152,6 +176,9 @@ def find_done(
     _withdraw(
         results, ledger, held.filter(replaced), "they are now asked for with other labels or another rate", reporter
     )
+    if force:
+        _withdraw(results, ledger, held.filter(asked & ~stale & ~replaced), "they are forced to run again", reporter)
+        replaced |= asked & ~stale
     if ledger == "signals" and keeps_beats:
         without_beats = asked & ~stale & ~replaced & ~held["beats_kept"].fill_null(True).to_numpy()
         _withdraw(results, ledger, held.filter(without_beats), "their beats are now asked for", reporter)

@@ -15,7 +15,8 @@ from gpuqrs.detectors import fitting
 from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.variants import Variant
-from gpuqrs.jobs.worker.detection import in_millivolts
+from gpuqrs.jobs.worker.outside import Given
+from gpuqrs.readers.record import in_millivolts
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import Truth
@@ -136,6 +137,14 @@ class Batch:
 
     def millivolts(self, item: int, lead: int = 0) -> Signal:
         return mapped(lambda stored: self.in_millivolts(stored, item, lead), self.stored(item, lead))
+
+    def given(self, items: np.ndarray) -> Given:
+        """A group's signals, for an outside detector."""
+
+        def name(k: int) -> tuple[str, str]:
+            return self.row(items[k])["database"], self.row(items[k])["record"]
+
+        return Given(float(self.fs[items[0]]), self.lengths[items], lambda k: self.millivolts(items[k])[:], name)
 
     def _recognised(self, marks: fitting.Marks, items: np.ndarray) -> np.ndarray:
         """For each item, whether it is among `items` and one of its leads has one of the marks."""

@@ -11,7 +11,7 @@ from gpuqrs.scoring.unlabelled import heart_rates
 
 
 class Scored(NamedTuple):
-    """On the host. The first six have an entry for each list; the partners are empty unless the beats are kept."""
+    """On the host. The first eight have an entry for each list; the partners are empty unless the beats are kept."""
 
     item: np.ndarray
     unit: np.ndarray
@@ -19,13 +19,25 @@ class Scored(NamedTuple):
     rates: np.ndarray
     tallies: np.ndarray
     has_labels: np.ndarray
+    seconds: np.ndarray
+    dependencies: np.ndarray
     beats: Beats | None
     pairing: Pairing
     truth: Truth
 
 
-def score(beats: Beats, truth: Truth, items: np.ndarray, units: Sequence[int], keeps_beats: bool) -> Scored:
-    """`beats` are on the backend, and hold the lists of `items` for each unit in turn."""
+class Lists(NamedTuple):
+    """Beats on the backend, of `items` for each unit in turn. `seconds` is each item's computing time for one unit."""
+
+    beats: Beats
+    items: np.ndarray
+    units: Sequence[int]
+    seconds: np.ndarray
+    dependencies: str | None = None
+
+
+def score(found: Lists, truth: Truth, keeps_beats: bool) -> Scored:
+    beats, items, units = found.beats, found.items, found.units
     backend, lists = truth.backend, items.size * len(units)
     pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
     rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
@@ -39,6 +51,8 @@ def score(beats: Beats, truth: Truth, items: np.ndarray, units: Sequence[int], k
         rates=rates,
         tallies=pairing.tallies,
         has_labels=np.full(lists, "label" in beats.columns),
+        seconds=np.tile(found.seconds, len(units)),
+        dependencies=np.full(lists, found.dependencies, object),
         beats=kept,
         pairing=pairing,
         truth=truth,

@@ -63,9 +63,8 @@ class Tables:
         self._labels = pa.array([unit.work.label for unit in units])
 
     def of(self, scored: Sequence[Scored], keeps_beats: bool) -> dict[str, pa.Table]:
-        item, unit, counts, rates, tallies, has_labels = (
-            np.concatenate([getattr(own, name) for own in scored])
-            for name in ("item", "unit", "counts", "rates", "tallies", "has_labels")
+        item, unit, counts, rates, tallies, has_labels, seconds, dependencies = (
+            np.concatenate([getattr(own, name) for own in scored]) for name in Scored._fields[:8]
         )
         own = self.batch.items.take(item)
         columns = {
@@ -75,6 +74,9 @@ class Tables:
             "fingerprint": pa.array([unit.fingerprint for unit in self.units]).take(unit),
             "device": pa.repeat(self.device, item.size),
             "protocol": pa.repeat(self.protocol.name, item.size),
+            "window_ms": pa.repeat(1000 * self.protocol.window, item.size),
+            "seconds": _with_nulls(seconds),
+            "dependencies": pa.array(dependencies, pa.string()),
             "first_lead": (own["ecg"].to_numpy() == 0) & (own["lead"].to_numpy() != FUSED),
             "samples": own["length"],
             "beats": counts,
