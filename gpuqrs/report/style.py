@@ -2,18 +2,21 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
 
+from gpuqrs.results.display import Fetch
+
 INK, MUTED, TRUE, FALSE, MISSED = "#1f2933", "#7b8794", "#0072b2", "#d55e00", "#b0379b"
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#b0379b", "#e69f00", "#56b4e9", "#52606d", "#8c6d31", "#7a5fd0", "#000000"]
 _STYLE: Any = {
     "text.parse_math": False,  # names are text, dollar signs and all
     "svg.hashsalt": "gpuqrs",
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
@@ -52,6 +55,19 @@ def legend_below(figure: Figure) -> None:
     }
     widest = max(map(len, entries), default=1)
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=max(min(6, 100 // (widest + 6)), 1))
+
+
+class Looks:
+    """One colour and line style for each detector of a folder, or each of some names, in every figure."""
+
+    def __init__(self, names: Fetch | Iterable[str]) -> None:
+        if callable(names):
+            names = (row["detector"] for row in names("SELECT detector FROM signals UNION SELECT detector FROM stress"))
+        self.names = sorted(names)
+
+    def __call__(self, name: str) -> dict[str, str]:
+        turn, place = divmod(self.names.index(name), len(PALETTE))
+        return {"color": PALETTE[place], "linestyle": ("-", "--", ":")[turn % 3], "label": short(name)}
 
 
 def short(name: str, length: int = 44) -> str:

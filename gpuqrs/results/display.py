@@ -9,7 +9,13 @@ Columns = Mapping[str, str | Callable[[Row], str]]
 _MOST_LISTED = 5
 
 DETECTION = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
-BEAT_CLASSES = {"V Se": "veb_se:.1f", "V +P": "veb_ppv:.1f", "S Se": "sveb_se:.1f", "S +P": "sveb_ppv:.1f"}
+BEAT_CLASSES = {
+    "V Se": "veb_se:.1f",
+    "V +P": "veb_ppv:.1f",
+    "V FPR": "veb_fpr:.3f",
+    "S Se": "sveb_se:.1f",
+    "S +P": "sveb_ppv:.1f",
+}
 HEART_RATES = {
     "records": "records:,",
     "signals": "signals:,",

@@ -15,7 +15,7 @@ from gpuqrs.results import journal, manifest, ownership
 from gpuqrs.results.manifest import Manifest
 from gpuqrs.results.ownership import MANIFEST, PART, WHOLE
 from gpuqrs.results.parquet import read_file, write_file
-from gpuqrs.results.schemas import FORMAT_VERSION, LEDGER_OF, LEDGERS, SCHEMAS, WIDER_THAN_IN_FORMAT_1
+from gpuqrs.results.schemas import FORMAT_VERSION, LEDGER_OF, LEDGERS, SCHEMAS, WIDER_THAN_IN_OLDER_FORMATS
 
 
 class ResultFolder:
@@ -32,6 +32,9 @@ class ResultFolder:
 
     def _manifest_or_empty(self) -> Manifest:
         return self.manifest() if self.folder.exists(MANIFEST) else manifest.empty()
+
+    def settings(self) -> dict[str, Any]:
+        return self._manifest_or_empty()["settings"]
 
     def holds(self, dataset: str) -> bool:
         """Whether a run has begun this dataset. Until then a folder of that name is the user's."""
@@ -104,7 +107,7 @@ class ResultFolder:
             self.check(settings, datasets)
             held = self._manifest_or_empty()
             self._datasets = held["datasets"]
-            if held["format_version"] == 1:
+            if held["format_version"] < FORMAT_VERSION:
                 self._add_new_columns()
             entry = manifest.add_run(held, step, parameters)
             self.token, self.run_id = held["token"], entry["id"]
@@ -125,8 +128,8 @@ class ResultFolder:
             self.folder.write_json(MANIFEST, held)
 
     def _add_new_columns(self) -> None:
-        """From format 1, so that all of a dataset's files have the same columns for any reader."""
-        for dataset in WIDER_THAN_IN_FORMAT_1:
+        """From an older format, so that all of a dataset's files have the same columns for any reader."""
+        for dataset in WIDER_THAN_IN_OLDER_FORMATS:
             for file in self.files(dataset):
                 write_file(self.folder, file, read_file(self.folder, file))
 

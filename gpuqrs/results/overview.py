@@ -3,8 +3,19 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from gpuqrs.results import standings
-from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Fetch, Row, Table, cell, grouped, tabulate
+from gpuqrs.results import standings, study_tables
+from gpuqrs.results.display import (
+    BEAT_CLASSES,
+    DETECTION,
+    HEART_RATES,
+    Fetch,
+    Row,
+    Table,
+    cell,
+    counted,
+    grouped,
+    tabulate,
+)
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
 
@@ -37,6 +48,7 @@ def _gross(title: str, rows: list[Row], with_signals: bool) -> Iterator[Table]:
             **DETECTION,
             "error rate": "der:.3f",
             "timing ms": "timing_error_ms:.2f",
+            "seconds": "seconds:.2f",
         },
     )
 
@@ -171,11 +183,19 @@ def tuning(_: Fetch, results: ResultFolder) -> Iterator[Table]:
         for side in ("fitted", "held_out")
     ]
     columns = {"": "side", "records": "records:,", "FP + FN before": "before:,", "FP + FN after": "after:,"}
-    yield tabulate(report["label"], rows, columns)
+    folds, spread = report.get("folds"), report.get("spread", {})
+    notes = [f"Cross-validated in {folds} folds of patients. The parameters are fitted on all."] * bool(folds)
+    yield tabulate(report["label"], rows, columns, notes)
+    if spread and (folds or spread["runs"] > 1):
+        errors = {"FP + FN, fitted": spread["fitted_errors"], "FP + FN, held out": spread["held_out_errors"]}
+        lines = [{"name": name, **own} for name, own in (errors | spread["parameters"]).items()]
+        ends = {name: f"{name}:.5g" for name in ("least", "median", "most")}
+        yield tabulate(f"The spread over {counted(spread['runs'], 'run')}", lines, {"": "name", **ends})
 
 
 TOPICS: dict[str, Callable[[Fetch, ResultFolder], Iterator[Table]]] = {
     "design": design,
+    "study": lambda fetch, _: study_tables.tables(fetch),
     "evaluate": evaluation,
     "stress": stress,
     "denoise": denoising,

@@ -1,7 +1,6 @@
 """The datasets that are derived from a whole folder's rows: intervals and tests."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,11 +16,6 @@ from gpuqrs.scoring import uncertainty
 MOST_PAIRWISE = 12  # of more detectors than this, each is set against only one other
 DATASETS = ("intervals", "comparisons")
 _DETECTOR = (*SIGNAL, "detector")
-
-
-def _with_holm(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    adjusted = uncertainty.holm([row["p_value"] for row in rows])
-    return [{**row, "p_holm": p} for row, p in zip(rows, adjusted, strict=True)]
 
 
 class _Scores:
@@ -89,24 +83,6 @@ def refresh_detector_statistics(results: ResultFolder) -> None:
         own = _Scores(scores.filter((databases == database) & (fused == is_fused)))
         group = {"database": database, "fused": is_fused}
         bounds += [{**group, **row} for row in own.intervals()]
-        tests += _with_holm([{**group, **row} for row in own.comparisons()])
+        tests += uncertainty.with_holm([{**group, **row} for row in own.comparisons()])
     results.replace("comparisons", table_of("comparisons", tests))
     results.replace("intervals", table_of("intervals", bounds))
-
-
-def write_design_tests(results: ResultFolder) -> None:
-    """Each pair of optimisers with several runs, on cost and on MAME, corrected within each problem."""
-    problems: dict[tuple[int, float], dict[str, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
-    for run in results.read("design_runs").to_pylist():
-        problems[run["order"], run["p"]][run["optimizer"]].append(run)
-    rows = []
-    for ((order, p), runs), metric in itertools.product(sorted(problems.items()), ("cost", "mame")):
-        values = {name: np.array([run[metric] for run in own]) for name, own in runs.items() if len(own) > 1}
-        family = {"order": order, "p": p, "metric": metric}
-        rows += _with_holm(
-            [
-                {**family, "optimizer": a, "other_optimizer": b, **uncertainty.rank_sum(values[a], values[b])}
-                for a, b in itertools.combinations(sorted(values), 2)
-            ]
-        )
-    results.replace("design_tests", table_of("design_tests", rows))

@@ -6,14 +6,17 @@ same labels.
 
 from collections.abc import Sequence
 
+from gpuqrs.results import study_views
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.metrics import CLASS_COUNTS, RATIOS
 
 _COUNTS = ("tp", "fp", "fn")
+_SUMS = {"veb_tn": "if(count(veb_tn) = count(veb_tp), sum(veb_tn), NULL)"}  # rows from format 2 lack it
+_WINDOWS_MS = [5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 300]
 _IS_FUSED = f"coalesce(lead = '{FUSED}', false) AS fused"
 
 
-def _ratio(name: str) -> str:
+def ratio(name: str) -> str:
     return "({}) / nullif({}, 0)".format(*RATIOS[name])
 
 
@@ -33,9 +36,9 @@ def _marked(rows: str, table: str, contender: str, signal: str) -> str:
 def _pooled(rows: str, group: str, counts: Sequence[str], more: str = "") -> str:
     """Gross statistics, from pooled counts, and average ones, over the signals where each is defined."""
     names = [name for name in RATIOS if "veb" not in name or "veb_tp" in counts]
-    sums = ", ".join(f"sum({name})::BIGINT AS {name}" for name in counts)
-    means = ", ".join(f"avg({_ratio(name)}) AS average_{name}" for name in names)
-    gross = ", ".join(f"{_ratio(name)} AS {name}" for name in names)
+    sums = ", ".join(f"{_SUMS.get(name, f'sum({name})')}::BIGINT AS {name}" for name in counts)
+    means = ", ".join(f"avg({ratio(name)}) AS average_{name}" for name in names)
+    gross = ", ".join(f"{ratio(name)} AS {name}" for name in names)
     return f"""
         SELECT * EXCLUDE (timing_sum_ms), {gross} FROM (
             SELECT {group}, string_agg(DISTINCT labels, ', ' ORDER BY labels) AS labels,
@@ -61,9 +64,10 @@ def _spread(metric: str) -> str:
         FROM design_runs GROUP BY ALL"""
 
 
+_KEY = "database, record, lead, detector"
 _DETECTOR = "database, fused, detector"
 _SCORED = _marked(
-    f"SELECT scores.*, {_IS_FUSED}, checksum FROM scores LEFT JOIN signals USING (database, record, lead, detector)",
+    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds FROM scores LEFT JOIN signals USING ({_KEY})",
     table="database, fused",
     contender="detector",
     signal="record, lead, checksum",
@@ -79,22 +83,25 @@ _ASKED = f"""
 # A failure counts against a detector until it has the rows that the failure was about.
 _FAILED = f"""
     SELECT asked.database, asked.fused, asked.detector, count(DISTINCT record) AS failed_records
-    FROM asked JOIN failures failure ON failure.database = asked.database AND step NOT IN ('stress', 'denoise')
+    FROM asked JOIN failures failure ON failure.database = asked.database AND step NOT IN ('stress', 'denoise', 'study')
         AND coalesce(failure.detector, asked.detector) = asked.detector
         AND coalesce(failure.lead = '{FUSED}', asked.fused) = asked.fused
     ANTI JOIN signals held ON held.database = asked.database AND held.detector = asked.detector
         AND held.record = failure.record AND held.lead = coalesce(failure.lead, held.lead)
         AND (held.lead = '{FUSED}') = asked.fused
     GROUP BY ALL"""
+_SECONDS = ", if(count(seconds) = count(*), sum(seconds), NULL) AS seconds"
 _RANKING = f"""
     WITH scored AS (FROM ({_SCORED}) WHERE shared)
     SELECT {_DETECTOR}, rank() OVER (PARTITION BY database, fused ORDER BY f1 DESC NULLS LAST) AS rank,
         pooled.* EXCLUDE ({_DETECTOR}), shared_f1_low AS f1_low, shared_f1_high AS f1_high
-    FROM ({_pooled("scored", _DETECTOR, (*_COUNTS, *CLASS_COUNTS))}) pooled LEFT JOIN intervals USING ({_DETECTOR})
+    FROM ({_pooled("scored", _DETECTOR, (*_COUNTS, *CLASS_COUNTS), _SECONDS)}) pooled
+        LEFT JOIN intervals USING ({_DETECTOR})
     ORDER BY database, fused, rank, detector"""
+_SUMMARY_EXTRAS = f", max(offered) AS offered {_SECONDS}"
 _SUMMARY = f"""
     WITH scored AS ({_SCORED}), asked AS ({_ASKED}), failed AS ({_FAILED}),
-        own AS ({_pooled("scored", _DETECTOR, (*_COUNTS, *CLASS_COUNTS), ", max(offered) AS offered")})
+        own AS ({_pooled("scored", _DETECTOR, (*_COUNTS, *CLASS_COUNTS), _SUMMARY_EXTRAS)})
     SELECT {_DETECTOR}, own.labels, {_coverage("database, fused")},
         own.* EXCLUDE ({_DETECTOR}, labels, records, signals, offered),
         intervals.* EXCLUDE ({_DETECTOR}, shared_f1_low, shared_f1_high),
@@ -145,7 +152,30 @@ _STRESS_SUMMARY = f"""
 
 _DENOISED = _marked("FROM denoising", table="database, noise", contender="denoiser", signal="record, lead")
 
+# A pair that is further apart than a narrower window counts as one false and one missed beat.
+_BY_WINDOW = f"""
+    WITH scored AS (
+            SELECT database, record, lead, detector, {_IS_FUSED}, fs, tp, fp, fn,
+                coalesce(window_ms, if(protocol = 'cpsc2019', 75, 150)) AS widest
+            FROM scores JOIN signals USING (database, record, lead, detector) WHERE coalesce(beats_kept, true)),
+        windows AS (
+            SELECT *, unnest(list_distinct(list_append({_WINDOWS_MS}::DOUBLE[], widest))) AS window_ms FROM scored),
+        offsets AS (
+            SELECT database, record, lead, detector, abs(error_ms) AS offset_ms, count(*) AS pairs
+            FROM beats WHERE outcome = 'tp' GROUP BY ALL),
+        narrowed AS (
+            SELECT {_DETECTOR}, record, lead, window_ms, tp, fp, fn,
+                coalesce(sum(pairs) FILTER (round(offset_ms * fs / 1000) > window_ms * fs / 1000 + 0.5001), 0) AS lost
+            FROM windows LEFT JOIN offsets USING ({_KEY}) WHERE window_ms <= widest GROUP BY ALL)
+    SELECT *, {ratio("f1")} AS f1 FROM (
+        SELECT {_DETECTOR}, window_ms, count(*) AS signals, sum(tp - lost)::BIGINT AS tp,
+            sum(fp + lost)::BIGINT AS fp, sum(fn + lost)::BIGINT AS fn
+        FROM narrowed GROUP BY ALL)
+    ORDER BY ALL"""
+
 VIEWS = {
+    **study_views.VIEWS,
+    "f1_by_window": _BY_WINDOW,
     "ranking": _RANKING,
     "summary": _SUMMARY,
     "gaps": _GAPS,

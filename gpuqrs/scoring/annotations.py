@@ -1,7 +1,8 @@
 """WFDB annotation codes and the EC57 classes that they fall into."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,13 +22,32 @@ for _kind, _symbols in _MEMBERS.items():
 CODE_OF_ASCII = np.array([max(SYMBOLS.find(chr(value)), 0) for value in range(256)], np.uint8)
 
 
+RHYTHM, QUALITY = "rhythm", "quality"
+
+
+class Episode(NamedTuple):
+    """A rhythm such as AFIB; or a stretch in which a channel is noisy or unreadable. Times are in seconds."""
+
+    kind: str
+    name: str
+    start: float
+    stop: float
+    channel: int | None = None
+
+
 @dataclass(frozen=True)
 class Annotations:
-    """Samples in time order, their WFDB codes, and the rate at which the samples count."""
+    """Samples in time order, their WFDB codes, and the rate at which the samples count.
+
+    If only some stretches are labelled, `scored` has their (start, stop) in seconds, in order. `episodes` are there as
+    a file is read; the last of each kind has no end.
+    """
 
     sample: np.ndarray
     code: np.ndarray
     fs: float
+    scored: np.ndarray | None = None
+    episodes: Sequence[Episode] = ()
 
     @classmethod
     def of_beats(cls, sample: np.ndarray, fs: float, label: np.ndarray | None = None) -> "Annotations":
@@ -55,7 +75,7 @@ class Annotations:
     def at_rate(self, fs: float) -> "Annotations":
         if fs == self.fs:
             return self
-        return Annotations(np.floor(self.sample * (fs / self.fs) + 0.5).astype(np.int64), self.code, fs)
+        return replace(self, sample=np.floor(self.sample * (fs / self.fs) + 0.5).astype(np.int64), fs=fs)
 
     def beats(self) -> np.ndarray:
         return self.sample[CLASS_OF_CODE[self.code] <= Q]

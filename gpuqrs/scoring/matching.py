@@ -1,9 +1,9 @@
 """Pairing detections with reference beats as the WFDB comparator bxb does, for many lists at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,8 @@ _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
 class References(NamedTuple):
     """Signal k has the beats offsets[k]:offsets[k + 1], and is scored from `start` to stop[k].
 
-    `episodes` holds the two ends of each flutter episode, in which nothing counts.
+    `episodes` holds the two ends of each stretch in which nothing counts: flutter, or what nobody labelled.
+    A reference beat in the latter has the kind `NOT_A_BEAT`.
     """
 
     offsets: Ints
@@ -85,7 +86,7 @@ def _note(tally: Ints, reference: _Side, i: int, truth: int, test: _Side, j: int
     """A pair of beats of these classes, or one alone. A flutter wave, whose class comes after all, is no beat."""
     row = min(truth, NONE)
     column = min(called, NONE)
-    if row == NONE and column == NONE:
+    if truth == NOT_A_BEAT or (row == NONE and column == NONE):
         return
     tally[row * SIDE + column] += 1
     is_pair = row != NONE and column != NONE
@@ -163,6 +164,29 @@ def _outside_episodes(marks: Annotations) -> tuple[np.ndarray, list[int]]:
     return counts, marks.sample[ends].tolist() + [NEVER] * (len(ends) % 2)
 
 
+def _unlabelled(marks: Annotations, protocol: Protocol) -> list[tuple[int, int]]:
+    """The stretches, with both ends, that are not to be scored for want of labels."""
+    spans = []
+    if marks.scored is not None:
+        edges = [0, *np.rint(marks.scored.ravel() * marks.fs).astype(np.int64).tolist(), NEVER]
+        spans += [(start, stop - 1) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
+    if protocol.between_labels:
+        beats, reach = marks.beats().tolist(), window_samples(marks.fs, protocol.window) + 1
+        spans += [(-NEVER, beats[0] - reach), (beats[-1] + reach, NEVER)] if beats else [(0, NEVER)]
+    return spans
+
+
+def merged(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
+    """The ends of their union, in order."""
+    ends: list[Any] = []
+    for start, stop in sorted(spans):
+        if ends and start <= ends[-1]:
+            ends[-1] = max(ends[-1], stop)
+        else:
+            ends += [start, stop]
+    return ends
+
+
 class Truth:
     """Some signals' reference beats at one rate, ready on a backend. A signal with none is not scored.
 
@@ -178,7 +202,12 @@ class Truth:
         split = [_outside_episodes(own) for own in present]
         samples = [own.sample[counts] for own, (counts, _) in zip(present, split, strict=True)]
         codes = [own.code[counts] for own, (counts, _) in zip(present, split, strict=True)]
-        episodes = [ends for _, ends in split]
+        episodes, kinds = [ends for _, ends in split], [CLASS_OF_CODE[own] for own in codes]
+        for k, own in enumerate(present):
+            if unlabelled := _unlabelled(own, protocol):
+                episodes[k] = merged([*zip(episodes[k][::2], episodes[k][1::2], strict=True), *unlabelled])
+                edges = np.add(np.reshape(merged(unlabelled), (-1, 2)), (0, 1))
+                kinds[k][edges.ravel().searchsorted(samples[k], "right") % 2 == 1] = NOT_A_BEAT
 
         def offsets(lists: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
             sizes = np.zeros(labelled.size + 1, np.int64)
@@ -194,7 +223,7 @@ class Truth:
         self._references = References(
             offsets=backend.put(self.offsets),
             sample=backend.put(self.sample),
-            kind=backend.put(CLASS_OF_CODE[self.code]),
+            kind=backend.put(np.concatenate([np.empty(0, np.uint8), *kinds])),
             episode_offsets=backend.put(offsets(episodes)),
             episodes=backend.put(ends),
             stop=backend.put(stop),

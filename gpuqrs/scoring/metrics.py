@@ -8,7 +8,7 @@ import numpy as np
 from gpuqrs.scoring.annotations import F, Q, S, V
 from gpuqrs.scoring.matching import LAG, NONE, SIDE, Match
 
-CLASS_COUNTS = ("veb_tp", "veb_reference", "veb_called", "sveb_tp", "sveb_reference", "sveb_called")
+CLASS_COUNTS = ("veb_tp", "veb_reference", "veb_called", "veb_tn", "sveb_tp", "sveb_reference", "sveb_called")
 
 # Each statistic is a ratio of two expressions, which read the same in Python and in SQL.
 RATIOS = {
@@ -20,6 +20,7 @@ RATIOS = {
     "timing_error_ms": ("timing_sum_ms", "tp"),
     "veb_se": ("100.0 * veb_tp", "veb_reference"),
     "veb_ppv": ("100.0 * veb_tp", "veb_called"),
+    "veb_fpr": ("100.0 * (veb_called - veb_tp)", "veb_called - veb_tp + veb_tn"),
     "sveb_se": ("100.0 * sveb_tp", "sveb_reference"),
     "sveb_ppv": ("100.0 * sveb_tp", "sveb_called"),
 }
@@ -42,6 +43,7 @@ def count_columns(tallies: np.ndarray, fs: np.ndarray | float) -> dict[str, np.n
         "veb_tp": table[:, V, V],
         "veb_reference": reference[:, V],
         "veb_called": called[:, V] - table[:, F, V] - table[:, Q, V],
+        "veb_tn": (called[:, :NONE] - table[:, V, :NONE]).sum(axis=1) - (called[:, V] - table[:, V, V]),
         "sveb_tp": table[:, S, S],
         "sveb_reference": reference[:, S],
         "sveb_called": called[:, S] - table[:, Q, S],

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return 100 * part / np.where(whole > 0, whole, np.nan)
 
 
-def _f1(counts: np.ndarray) -> np.ndarray:
+def f1_of(counts: np.ndarray) -> np.ndarray:
     tp, fp, fn = counts.T
     return _percent(2 * tp, 2 * tp + fp + fn)
 
@@ -54,7 +55,7 @@ def intervals(counts: np.ndarray) -> dict[str, float]:
         return {}
     totals = _resampled(counts)
     tp, fp, fn = totals.T
-    statistics = {"se": _percent(tp, tp + fn), "ppv": _percent(tp, tp + fp), "f1": _f1(totals)}
+    statistics = {"se": _percent(tp, tp + fn), "ppv": _percent(tp, tp + fp), "f1": f1_of(totals)}
     return {key: value for name, values in statistics.items() for key, value in _interval(name, values).items()}
 
 
@@ -83,8 +84,8 @@ def compare(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     """Two detectors on the same records: the difference in gross F1, and Wilcoxon's test on their errors."""
     totals, excess = _resampled(np.hstack([first, second])), (first - second)[:, 1:].sum(axis=1)
     return {
-        "f1_difference": float(_f1(first.sum(axis=0)) - _f1(second.sum(axis=0))),
-        **_interval("f1_difference", _f1(totals[:, :3]) - _f1(totals[:, 3:])),
+        "f1_difference": float(f1_of(first.sum(axis=0)) - f1_of(second.sum(axis=0))),
+        **_interval("f1_difference", f1_of(totals[:, :3]) - f1_of(totals[:, 3:])),
         "p_value": signed_rank(excess),
     }
 
@@ -94,6 +95,11 @@ def holm(p_values: list[float]) -> list[float]:
     order, adjusted = np.argsort(p_values), np.empty(len(p_values))
     adjusted[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(order.size, 0, -1))
     return np.minimum(adjusted, 1).tolist()
+
+
+def with_holm(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """One family's rows, with `p_holm` beside their `p_value`."""
+    return [{**row, "p_holm": p} for row, p in zip(rows, holm([row["p_value"] for row in rows]), strict=True)]
 
 
 def rank_sum(first: np.ndarray, second: np.ndarray) -> dict[str, float]:

@@ -28,7 +28,8 @@ PICK = st.integers(0, 99)
 
 
 def table(out, dataset):
-    return sorted(map(repr, ResultFolder(out).read(dataset).to_pylist()))
+    """No two runs take the same time."""
+    return sorted(repr(row | {"seconds": None}) for row in ResultFolder(out).read(dataset).to_pylist())
 
 
 class Study(RuleBasedStateMachine):

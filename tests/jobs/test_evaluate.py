@@ -53,6 +53,7 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
 
 
 def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuqrs.jobs.ledger.advising.suggest_species", lambda *_: None)  # the client's own glance
     reads, chunk = [], reader._Array.chunk
     monkeypatch.setattr(
         reader._Array, "chunk", lambda self, k, *out: reads.append((self.path, k)) or chunk(self, k, *out)

@@ -112,7 +112,7 @@ def test_fitted_records_are_known_by_content(data, real, tmp_path, says):
 
 
 def test_exactly_the_fitting_data_is_recognised(data, tmp_path):
-    from training.examples import DS1
+    from training.sources import DS1
 
     evaluate([data / name for name in ("mitdb", "svdb", "nstdb", "aftdb")], tmp_path, leads="all")
     shares = dict(ask(tmp_path, "SELECT database, avg(fitted::INT) FROM scores GROUP BY ALL"))

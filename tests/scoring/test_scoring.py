@@ -15,7 +15,8 @@ from gpuqrs.scoring import uncertainty
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.scoring.matching import match, window_samples
 from gpuqrs.scoring.metrics import counts, ratios
-from gpuqrs.scoring.unlabelled import count_matches, heart_rates
+from gpuqrs.scoring.protocols import protocol_of
+from gpuqrs.scoring.unlabelled import Pairs, count_matches, heart_rates
 from helpers import command
 
 beat_lists = st.lists(st.integers(0, 3000), max_size=40, unique=True).map(sorted)
@@ -33,7 +34,7 @@ def test_every_figure_of_the_reference_comparator(data):
     assert len(cases) == 16
     for case in cases:
         record, test_file = data / case.pop("database") / case["record"], data / f"scoring/{case.pop('record')}.test"
-        found = single.score(record, test_file, Options(), case["protocol"])
+        found = single.score(record, test_file, Options(), protocol_of(case["protocol"]))
         assert {key: found[key] for key in case} == case
 
 
@@ -66,7 +67,7 @@ def test_reference_beats(data, name, beats):
     ],
 )
 def test_rules(reference, test, protocol, expected):
-    found = counts(match(marks(reference), marks(test), 3600, protocol))
+    found = counts(match(marks(reference), marks(test), 3600, protocol_of(protocol)))
     assert (found["tp"], found["fp"], found["fn"]) == expected
 
 
@@ -90,7 +91,7 @@ def test_pairing_is_one_to_one_within_the_window(a, b):
     found = counts(pairs)
     assert (found["tp"] + found["fn"], found["tp"] + found["fp"]) == (len(a), len(b))
     lists = np.array([0, len(a), len(a) + len(b)]), np.array(a + b, np.int64), np.full(2, 360.0)
-    assert count_matches(get_backend(), *lists, np.array([0]), np.array([1]))[0] == found["tp"]
+    assert count_matches(get_backend(), *lists, Pairs(np.array([0]), np.array([1]), 0.15))[0] == found["tp"]
 
 
 def test_heart_rates_pass_over_gaps():
