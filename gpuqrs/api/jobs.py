@@ -16,6 +16,7 @@ from gpuqrs.jobs import ingest as ingesting
 from gpuqrs.jobs import pipeline as pipelines
 from gpuqrs.jobs import specs
 from gpuqrs.jobs import stress as stressing
+from gpuqrs.jobs import study as studying
 from gpuqrs.jobs import tune as tuning
 from gpuqrs.jobs.ledger.failures import described
 from gpuqrs.runtime.pool import Pool
@@ -61,14 +62,14 @@ def evaluate(sources: o.Sources, out: o.Place, **options: Unpack[o.Evaluating]) 
         The result folder.
     detectors : name, function, list of those, or dict from a label to either
         By default "learned". A function takes (signal, fs) and returns sample indices. It may be a closure or
-        come from a notebook's cell, and runs as a copy in another process.
+        come from a notebook's cell, and runs as a copy in another process. See also `plugin`.
     set : dict
-        Parameters of the built-in detectors. A list of values is swept.
+        Parameters of the detectors, your own included. A list of values is swept.
     beats : bool
         False keeps only the scores, which makes a large sweep quicker and far smaller.
     protocol, window, species
         What is scored, within how many seconds, and whose heart it is. A folder holds one choice of these.
-    leads, records, annotator, fs, denoisers, filters, params, timeout, store, mirror, prune
+    leads, records, annotator, fs, denoisers, filters, params, timeout, depends, force, store, mirror, prune
         As in a pipeline file, and as the options of `gpuqrs evaluate`.
     device, workers, scheduler, slurm, tls
         Where it runs. By default on every core, and on the GPUs if there are any.
@@ -129,7 +130,7 @@ def denoising_study(sources: o.Sources, out: o.Place, **options: Unpack[o.Denois
 
 
 def tune(sources: o.Sources, out: o.Place, **options: Unpack[o.Tuning]) -> Results:
-    """Fit a built-in detector's parameters to labelled records, and check them on held-out ones.
+    """Fit a detector's parameters to labelled records, and check them on held-out ones.
 
     `bounds` maps each parameter to its (low, high), and `set` holds others fixed. The outcome is in the result's
     `.tuned`, and `evaluate(..., params=result)` runs it. Sources and the cluster are as in `evaluate`.
@@ -167,6 +168,32 @@ def design(out: o.Place, **options: Unpack[o.Designing]) -> Results:
     with _pool(options) as pool:
         summary = designing.design(spec, os.fspath(out), pool)
     return Results(out, [summary], ["design"])
+
+
+def study(out: o.Place, **options: Unpack[o.Studying]) -> Results:
+    """Compare optimisers on problems over many runs, with equal budgets. A second call does only what is missing.
+
+    Parameters
+    ----------
+    problems : name, `Problem` or function; a list of those; or a dict from a label to one
+        A plain function of a position needs `bounds`, one (low, high) for every dimension. "detector:NAME" is that
+        detector's errors on the labelled `sources`, over `ranges` of its parameters.
+    optimizers : name or ask-and-tell class; a list of those; or a dict from a label to one
+    dimensions, runs, population, evaluations, set, origin_bias, imports, seed
+        As the options of `gpuqrs study`. The cluster's keywords are as in `evaluate`.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> found = gpuqrs.study("lab", problems="sphere", optimizers=["de", "fpa"], runs=5, evaluations=9000,
+    ...                      progress=False)
+    >>> found.query("SELECT optimizer, mean_rank FROM study_ranks").to_pylist()
+    [{'optimizer': 'de', 'mean_rank': 1.0}, {'optimizer': 'fpa', 'mean_rank': 2.0}]
+    """
+    spec = o.settings(specs.Study, options)
+    with _pool(options) as pool:
+        summary = studying.study(spec, os.fspath(out), pool)
+    return _checked(Results(out, [summary], ["study"]))
 
 
 def ingest(sources: o.Sources, store: o.Place, *, force: bool = False, **options: Unpack[o.Reading]) -> StoreContents:

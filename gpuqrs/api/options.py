@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.jobs.specs import Named
+from gpuqrs.optimize.problems import Problem
 from gpuqrs.runtime.specs import Cluster, Spec
 
 Place = str | os.PathLike[str]
@@ -17,7 +18,7 @@ Names = str | Sequence[str]
 Numbers = float | Iterable[float]
 Source = Place | Recording | tuple[ArrayLike, float] | tuple[ArrayLike, float, ArrayLike | None]
 Sources = Source | Iterable[Source] | Mapping[str, Source]
-Detector = str | Callable[[np.ndarray, float], ArrayLike]
+Detector = str | Callable[..., Any]
 S = TypeVar("S", bound=Spec)
 
 
@@ -58,6 +59,8 @@ class Detecting(Scoring, total=False):
     filters: Place | Sequence[Place]
     params: Place | Sequence[Place]
     timeout: float
+    depends: Place | Sequence[Place]
+    force: bool
 
 
 class Evaluating(Detecting, total=False):
@@ -81,7 +84,8 @@ class Denoising(Selecting, total=False):
 
 
 class Tuning(Scoring, total=False):
-    detector: str
+    detector: Detector | Mapping[str, Detector]
+    timeout: float
     bounds: Mapping[str, tuple[float, float]]
     set: Mapping[str, Any]
     optimizer: str
@@ -89,6 +93,8 @@ class Tuning(Scoring, total=False):
     evaluations: int
     runs: int
     holdout: float
+    folds: int | None
+    patients: Place | None
     seed: int
 
 
@@ -100,6 +106,22 @@ class Designing(Running, total=False):
     population: int
     evaluations: int
     set: Mapping[str, Numbers]
+    seed: int
+
+
+class Studying(Scoring, total=False):
+    problems: Any
+    optimizers: Any
+    dimensions: int | Iterable[int]
+    runs: int
+    population: int
+    evaluations: int | None
+    set: Mapping[str, Any]
+    bounds: tuple[float, float] | None
+    ranges: Mapping[str, tuple[float, float]]
+    origin_bias: bool
+    imports: Place | Sequence[Place]
+    sources: Sources
     seed: int
 
 
@@ -146,21 +168,31 @@ def _sources(sources: Any) -> list[str | Recording]:
     return [_source(source) for source in sources]
 
 
-def _detector(detector: Any, name: str = "") -> str | Named:
+def _one_named(detector: Any, name: str = "") -> str | Named:
     if isinstance(detector, str | os.PathLike):
         return Named(name, os.fspath(detector)) if name else os.fspath(detector)
     if not callable(detector):
-        raise InputError(f"a detector must be a name or a function of (signal, fs), got {type(detector).__name__}")
+        raise InputError(
+            f"a detector, optimizer or problem must be a name, a function or a class, got {type(detector).__name__}"
+        )
     function = getattr(detector, "func", detector)  # of a functools.partial
+    name = name or (detector.name if isinstance(detector, Problem) else "")
     return Named(name or getattr(function, "__name__", type(function).__name__).strip("<>"), detector)
 
 
-def _detectors(detectors: Any) -> list[str | Named]:
+def _named(detectors: Any) -> list[str | Named]:
     if isinstance(detectors, Mapping):
-        return [_detector(detector, str(name)) for name, detector in detectors.items()]
+        return [_one_named(detector, str(name)) for name, detector in detectors.items()]
     if isinstance(detectors, str) or callable(detectors) or not isinstance(detectors, Iterable):
-        return [_detector(detectors)]
-    return [named for detector in detectors for named in _detectors(detector)]
+        return [_one_named(detectors)]
+    return [named for detector in detectors for named in _named(detector)]
+
+
+def _one_detector(detector: Any) -> str | Named:
+    found = _named(detector)
+    if len(found) != 1:
+        raise InputError(f"tuning takes one detector, got {len(found)}")
+    return found[0]
 
 
 def cluster_keys(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -170,6 +202,7 @@ def cluster_keys(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def settings(kind: type[S], options: Mapping[str, Any], **named: Any) -> S:
     """A job's own settings, from all its keywords."""
-    special = {"sources": _sources, "detectors": _detectors}
+    special = {"sources": _sources, "detectors": _named, "detector": _one_detector}
+    special |= dict.fromkeys(("optimizers", "problems"), _named)
     own = {key: value for key, value in {**options, **named}.items() if key not in Running.__annotations__}
     return kind.of({key: special.get(key, _plain)(value) for key, value in own.items() if value is not None})

@@ -7,7 +7,7 @@ from gpuqrs.results.display import Columns, Row, Table, tabulate
 from gpuqrs.results.rendering import write_text
 from gpuqrs.runtime.progress import TerminalReporter
 
-SOME_FAILED, UNUSABLE, INTERRUPTED = 1, 2, 130
+SOME_FAILED, UNUSABLE, WORSE, INTERRUPTED = 1, 2, 3, 130
 say = TerminalReporter().say
 
 

@@ -71,9 +71,11 @@ class Detecting(Group):
     filters: o.Filters = None
     params: o.Params = None
     timeout: o.Timeout = None
+    depends: o.Depends = None
+    force: o.Force = False
 
     def keywords(self) -> dict[str, Any]:
-        lists = {"detectors": o.split(self.detectors), "denoisers": o.split(self.denoisers)}
+        lists = {"detectors": o.detectors(self.detectors), "denoisers": o.split(self.denoisers)}
         return {**vars(self), **lists, "set": o.pairs(self.set)}
 
 

@@ -56,14 +56,34 @@ def _denoisers() -> None:
 
 
 def _optimizers() -> None:
+    from gpuqrs.optimize import outside
     from gpuqrs.optimize.exact import DIRECT
+    from gpuqrs.optimize.outside import CMA, MEALPY, Cma
     from gpuqrs.optimize.strategies import OPTIMIZERS, settings_of
 
     rows = [
         [name, " ".join(f"{key}={value:g}" for key, value in settings_of(name).items()), _first_line(build)]
         for name, build in {**OPTIMIZERS, **DIRECT}.items()
     ]
+    rows.append(
+        [CMA, " ".join(f"{key}={value:g}" for key, value in outside.settings_of(Cma).items()), _first_line(Cma)]
+    )
+    rows.append([f"{MEALPY}NAME", "", "Any of mealpy's, such as mealpy:GWO or mealpy:L_SHADE."])
     _plain("Optimizers and direct designs", ["name", "settings", "what"], rows)
+
+
+def _problems() -> None:
+    from gpuqrs.optimize.functions import REACH
+
+    rows = [[name, f"Within ±{reach:g}, shifted and rotated."] for name, reach in REACH.items()]
+    rows += [
+        ["NAME:shifted, :centred, :plain", "One of those without the rotation, the shift, or both."],
+        ["standard", "All of those."],
+        ["riesz, riesz:ORDER:P", "The filter design of Nayak et al. (2020)."],
+        ["bbob, bbob:NUMBER:INSTANCE", "The 24 BBOB functions, or one of them, less their optimal values."],
+        ["detector:NAME", "A detector's FP + FN on the labelled records of --source."],
+    ]
+    _plain("Problems", ["name", "what"], rows)
 
 
 def _noises() -> None:
@@ -73,13 +93,14 @@ def _noises() -> None:
 
 
 def _databases() -> None:
-    from gpuqrs.readers.catalogue import CATALOGUE
+    from gpuqrs.readers.catalogue import CATALOGUE, REMARKS
 
     rows = [
         [name, d.title, f"{d.fs:g}", d.labels, d.annotator or "", d.citation, "PhysioNet" if d.physionet else d.where]
         for name, d in CATALOGUE.items()
     ]
     _plain("Databases", ["name", "title", "Hz", "labels", "annotator", "cite", "from"], rows)
+    _plain("Remarks", ["name", "remark"], [*map(list, REMARKS.items())])
 
 
 _TOPICS = {
@@ -87,6 +108,7 @@ _TOPICS = {
     "parameters": _parameters,
     "denoisers": _denoisers,
     "optimizers": _optimizers,
+    "problems": _problems,
     "noises": _noises,
     "databases": _databases,
 }
@@ -97,7 +119,7 @@ def list_(
         str | None, typer.Argument(help=f"{', '.join(_TOPICS)}, or a detector's name. Default: all.")
     ] = None,
 ) -> None:
-    """Show detectors, parameters, denoisers, optimisers, noises and databases."""
+    """Show detectors, parameters, denoisers, optimisers, problems, noises and databases."""
     from gpuqrs.detectors.registry import DETECTORS
 
     if topic in DETECTORS:

@@ -1,5 +1,6 @@
 """Options that several commands share, and the parsing of their lists."""
 
+import re
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -21,7 +22,7 @@ Sources = Annotated[
         help="A file, a folder, a store, or a database name such as mitdb. NAME=PATH names a folder's database.",
     ),
 ]
-RecordFile = Annotated[str, Argument(metavar="FILE", help="A WFDB record, or an EDF, MAT, NumPy, CSV or TSV file.")]
+RecordFile = Annotated[str, Argument(metavar="FILE", help="A WFDB record, or an EDF, MAT, CSV or other signal file.")]
 ResultFolder = Annotated[str, Argument(metavar="DIR", help="A result folder, or its fsspec URL.")]
 Out = Annotated[str, text("The result folder, or an fsspec URL. Running again resumes.", "DIR")]
 Seed = Annotated[int, Option(help="Seed of every random choice.")]
@@ -43,8 +44,13 @@ Prune = Annotated[
 ]
 Leads = Annotated[Many, text("first (the default), all, fused, or lead names.", "A,B", _INPUT)]
 Lead = Annotated[str, text("A lead's name. Default: the first ECG lead.", "NAME", _INPUT)]
-Records = Annotated[Many, text("Only these records; wildcards work.", "A,B", _INPUT)]
-Protocol = Annotated[str, text("whole (the default), ec57 (from 5:00 on) or cpsc2019.", "NAME", _SCORING)]
+Records = Annotated[
+    Many, text("Only these records; wildcards work, and so do ds1, ds2 and unpaced of mitdb.", "A,B", _INPUT)
+]
+Protocol = Annotated[
+    str,
+    text("whole (the default), ec57 (from 5:00 on), cpsc2019, or labelled (first label to last).", "NAME", _SCORING),
+]
 Window = Annotated[float | None, text("Matching window in seconds. Default: 0.15 for a human.", "S", _SCORING)]
 Species = Annotated[
     str, text("human (the default), dog, rabbit, rat or mouse: scales every time constant.", "NAME", _INPUT)
@@ -53,13 +59,19 @@ Species = Annotated[
 Detectors = Annotated[
     Many,
     text(
-        "Names from `gpuqrs list`, module:function, or a folder of annotation files. Default: learned.",
+        "Names from `gpuqrs list`, file.py:function, exec:COMMAND, or a folder of annotation files. NAME= in front"
+        " renames one. Default: learned.",
         "A,B",
         _DETECTORS,
         "--detector",
     ),
 ]
-Detector = Annotated[str, Option(help="A name from `gpuqrs list`.", metavar="NAME", rich_help_panel=_DETECTORS)]
+Detector = Annotated[
+    str,
+    Option(
+        help="A name from `gpuqrs list`, file.py:function or exec:COMMAND.", metavar="NAME", rich_help_panel=_DETECTORS
+    ),
+]
 Settings = Annotated[
     Many,
     text("Set a parameter, or sweep it with a list: threshold=0.2,0.3 or riesz.p=0.4.", "KEY=V", _DETECTORS, "--set"),
@@ -70,6 +82,13 @@ Params = Annotated[Many, text("Also run what `tune` found: its folder or tuned.j
 Timeout = Annotated[
     float | None, text("Time that an outside detector gets for a signal. Default: 300.", "S", _DETECTORS)
 ]
+
+Ranges = Annotated[
+    Many,
+    text("A parameter to search, and its range. Default: those that `list` marks.", "KEY=LOW:HIGH", name="--range"),
+]
+Depends = Annotated[Many, text("A file or folder whose change makes outside detectors run again.", "PATH", _DETECTORS)]
+Force = Annotated[bool, Option("--force", help="Run again what is done already.", rich_help_panel=_DETECTORS)]
 
 Device = Annotated[str | None, text("auto (the default), cpu or cuda.", "NAME", _CLUSTER)]
 OneDevice = Annotated[str, Option(help="cpu, cuda or auto.", metavar="NAME")]
@@ -83,6 +102,17 @@ def split(values: Many) -> list[str] | None:
     return None if values is None else [part.strip() for value in values for part in value.split(",") if part.strip()]
 
 
+def detectors(values: Many) -> list[str] | None:
+    """As `split`, but a command runs to the end of its value, commas and all."""
+    if values is None:
+        return None
+    found: list[str] = []
+    for value in values:
+        command = re.search(r"(?:^|,)\s*((?:[\w.+\- ]+=)?exec:.*)", value, re.DOTALL)
+        found += [*(split([value[: command.start()]]) or ()), command[1]] if command else split([value]) or []
+    return found
+
+
 def pairs(values: Many, option: str = "--set") -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for value in values or ():
@@ -90,4 +120,11 @@ def pairs(values: Many, option: str = "--set") -> dict[str, list[str]]:
         if not equals:
             raise InputError(f"{option} takes KEY=VALUE, got {value!r}")
         found.setdefault(key.strip(), []).extend(split([listed]) or ())
+    return found
+
+
+def ranges(values: Many) -> dict[str, list[str]]:
+    found = {key: ",".join(own).split(":") for key, own in pairs(values, "--range").items()}
+    if any(len(ends) != 2 for ends in found.values()):
+        raise InputError("--range takes KEY=LOW:HIGH")
     return found

@@ -37,6 +37,8 @@ def stop_on_failures(outcome: Any) -> None:
         say(f"failed: {described(failure)}")
     if len(failures) > _MOST_FAILURES_SHOWN:
         say(f"and {len(failures) - _MOST_FAILURES_SHOWN:,} more failures")
+    if any(failure.get("traceback") for failure in failures):
+        say(f'in full: gpuqrs query {outcome.path} "SELECT traceback FROM failures" --format csv')
     if failures:
         raise typer.Exit(SOME_FAILED if outcome.done + outcome.reused + outcome.failed else UNUSABLE)
 

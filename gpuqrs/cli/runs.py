@@ -11,7 +11,6 @@ from gpuqrs.cli import groups as g
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
 from gpuqrs.cli.outcomes import call, conclude, show_tables, stop_on_failures
-from gpuqrs.errors import InputError
 
 
 def ingest(
@@ -67,90 +66,6 @@ def stress(
     """Score detectors on labelled records with noise added at several SNRs."""
     own = {"noise": o.split(noise), "snr": o.split(snr), "noise_fs": noise_fs, "schedule": schedule, "seed": seed}
     conclude(call(gpuqrs.stress, sources, out, **own, **g.keywords(detecting, selecting, scoring, cluster)), out)
-
-
-def design(
-    out: o.Out,
-    optimizer: Annotated[o.Many, o.text("From `gpuqrs list optimizers`. Default: mrfo,abc,fpa.", "A,B")] = None,
-    order: Annotated[o.Many, o.text("Even filter orders. Default: 22.", "A,B")] = None,
-    p: Annotated[o.Many, o.text("Fractional orders from 0.1 to 1. Default: 0.5.", "A,B")] = None,
-    runs: Annotated[int, Option(help="Runs of each optimiser.")] = 50,
-    evaluations: Annotated[int, Option(help="Each run's budget.")] = 220_000,
-    population: Annotated[int, Option(help="Individuals in a run.")] = 50,
-    settings: Annotated[
-        o.Many, o.text("Set or sweep an optimiser's setting: abc.limit=50.", "KEY=V", name="--set")
-    ] = None,
-    export: Annotated[str | None, o.text("Also write the best filter to this JSON file.", "FILE")] = None,
-    seed: o.Seed = 0,
-    *,
-    cluster: g.Cluster,
-) -> None:
-    """Design Riesz filters with population optimisers, and compare those over many runs."""
-    where = cluster.keywords()
-    results = call(
-        gpuqrs.design,
-        out,
-        optimizers=o.split(optimizer),
-        orders=o.split(order),
-        p=o.split(p),
-        runs=runs,
-        evaluations=evaluations,
-        population=population,
-        set=o.pairs(settings),
-        seed=seed,
-        **where,
-    )
-    if export:
-        from gpuqrs.jobs.design import export_design
-
-        export_design(out, export)
-    conclude(results, out)
-
-
-def tune(
-    sources: o.Sources,
-    out: Annotated[str, o.text("The folder for tuned.json.", "DIR")],
-    detector: o.Detector = "learned",
-    ranges: Annotated[
-        o.Many,
-        o.text(
-            "A parameter to search, and its range. Default: those that `list` marks.", "KEY=LOW:HIGH", name="--range"
-        ),
-    ] = None,
-    settings: Annotated[o.Many, o.text("Hold a parameter at this value.", "KEY=V", name="--set")] = None,
-    optimizer: Annotated[str, Option(help="mrfo, mrfo-paper, abc or fpa.")] = "mrfo",
-    evaluations: Annotated[int, Option(help="Parameter sets that each run tries.")] = 400,
-    population: Annotated[int, Option(help="Parameter sets tried at once.")] = 20,
-    runs: Annotated[int, Option(help="Independent searches, made together; the best is kept.")] = 1,
-    holdout: Annotated[float, Option(help="Share of the records that is not fitted on.")] = 0.3,
-    seed: o.Seed = 0,
-    *,
-    selecting: g.Selecting,
-    scoring: g.Scoring,
-    cluster: g.Cluster,
-) -> None:
-    """Fit a detector's parameters to labelled records, and check them on held-out ones."""
-    bounds = {key: ",".join(values).split(":") for key, values in o.pairs(ranges, "--range").items()}
-    if any(len(ends) != 2 for ends in bounds.values()):
-        raise InputError("--range takes KEY=LOW:HIGH")
-    results = call(
-        gpuqrs.tune,
-        sources,
-        out,
-        detector=detector,
-        bounds=bounds,
-        optimizer=optimizer,
-        evaluations=evaluations,
-        set={key: ",".join(values) for key, values in o.pairs(settings).items()},
-        population=population,
-        runs=runs,
-        holdout=holdout,
-        seed=seed,
-        **g.keywords(selecting, scoring, cluster),
-    )
-    show_tables(results)
-    say(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
-    stop_on_failures(results)
 
 
 def run(

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpuqrs.errors import InputError
-from gpuqrs.jobs import denoise, design, evaluate, stress
+from gpuqrs.jobs import denoise, design, evaluate, stress, study
 from gpuqrs.jobs.inputs.sources import Source, list_records, resolve_all
 from gpuqrs.jobs.ledger.execution import check_places
 from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress
+from gpuqrs.jobs.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress, Study
 from gpuqrs.jobs.variants import variants_of
 from gpuqrs.readers import read_records
 from gpuqrs.readers.record import Options
@@ -25,14 +25,16 @@ from gpuqrs.runtime.specs import Cluster, Several
 from gpuqrs.store import Store
 
 DESIGNED = "design"  # as a filter: those that this pipeline's own design steps make
-_STEPS = ("design", "evaluate", "stress", "denoise")
+_STEPS = ("design", "study", "evaluate", "stress", "denoise")
 _RUNNERS: dict[str, Any] = {
     "design": design.design,
+    "study": study.study,
     "evaluate": evaluate.evaluate,
     "stress": stress.stress,
     "denoise": denoise.study,
 }
-_DATASETS = {"design": design.DATASETS} | {job.STEP.name: job.STEP.datasets for job in (evaluate, stress, denoise)}
+_DATASETS: dict[str, tuple[str, ...]] = {"design": design.DATASETS, "study": study.DATASETS}
+_DATASETS |= {job.STEP.name: job.STEP.datasets for job in (evaluate, stress, denoise)}
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -43,6 +45,7 @@ class Pipeline(Scoring):
     report: bool = True
     cluster: Cluster = Cluster()
     design: Several[Design] = []
+    study: Several[Study] = []
     evaluate: Several[Evaluate] = []
     stress: Several[Stress] = []
     denoise: Several[Denoise] = []
@@ -116,6 +119,8 @@ def _check(pipeline: Pipeline, path: Path) -> None:
                 own: dict[str, Any] = design.study_settings(step)
                 design.methods_of(step)
                 design.problems_of(step)
+            elif kind == "study":
+                own = study.planned(step, results)[1]
             else:
                 own = denoise.settings_of(step) if kind == "denoise" else step.scoring_settings()
                 _count_units(pipeline, kind, step)
@@ -166,7 +171,7 @@ def _lengths(source: Source, step: Selecting) -> list[int]:
             continue
         try:
             for record in read_records(entry.path, Options(step.fs, "none")):
-                lengths += [record.channels[k].length for k in record.choose("all" if many else "first")]
+                lengths += [record.channels[k].length for k in record.ecg[: None if many else 1]]
         except InputError:
             continue  # the run itself lists it as a failure
     return lengths
@@ -176,10 +181,15 @@ def plan(pipeline: Pipeline) -> list[Planned]:
     """What each step would do, and its size. Nothing is downloaded or written."""
     lines = []
     for key, kind, step in pipeline.steps():
+        if kind == "study":
+            runs = study.planned(step, ResultFolder(pipeline.out))[0]
+            work = f"{', '.join(map(str, step.optimizers))} on {', '.join(map(str, step.problems))}"
+            lines.append(Planned(key, work, f"{runs:,} runs"))
+            continue
         if kind == "design":
             missing, reused = design.missing_runs(ResultFolder(pipeline.out), step)
             runs = sum(len(own) for _, _, own in missing)
-            work = f"{', '.join(step.optimizers)} on {len(design.problems_of(step))} problems"
+            work = f"{', '.join(map(str, step.optimizers))} on {len(design.problems_of(step))} problems"
             lines.append(Planned(key, work, f"{runs:,} runs of {step.evaluations:,} evaluations; {reused:,} done"))
             continue
         units = _count_units(pipeline, kind, step)

@@ -1,29 +1,30 @@
-"""Fitting a detector's parameters to labelled records, with some records held out."""
+"""Fitting a detector's parameters to labelled records, and checking them on patients that were held out."""
 
-import dataclasses
 import json
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpuqrs._keys import SEPARATOR, among, record_keys
 from gpuqrs.detectors import fitting
-from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.signals import LOWEST_RATE
-from gpuqrs.errors import InputError, check_choice, check_range
+from gpuqrs.errors import InputError, check_range
 from gpuqrs.jobs.inputs.selection import Selection
 from gpuqrs.jobs.ledger import failures
 from gpuqrs.jobs.ledger.execution import selecting
 from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Tune
-from gpuqrs.jobs.variants import label_of
+from gpuqrs.jobs.specs import Tune, as_named
+from gpuqrs.jobs.tuning import patients
+from gpuqrs.jobs.tuning.folds import Folds
+from gpuqrs.jobs.tuning.space import Point, Space
+from gpuqrs.jobs.variants import Method, find_method, label_of, values_of
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.fitness import Fitness
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
+from gpuqrs.plugins.external import absolute
 from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
@@ -31,129 +32,177 @@ from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SIGNAL
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.scoring.protocols import Protocol
 
 STEP = "tune"
-_DIGITS = 4  # candidates are rounded before they are scored, so that the written parameters are the scored ones
+_DATASETS = ("failures", "origins", "tuning", "tuning_runs")
 
 
-class _Side:
-    """The fitted or the held-out records, loaded on the workers. `seconds` adds up their time."""
-
-    def __init__(self, signals: pa.Table, start: Detector, protocol: Protocol, pool: Pool, device: str) -> None:
-        parts = planning.batches(signals, np.ones((signals.num_rows, 1), bool), pool.leaders, tasks_each=1)
-        self.pool, self.records = pool, record_keys(signals).unique().to_pylist()
-        self.parts = [pool.submit(Fitness, signals.take(rows), start, protocol, device) for rows, _ in parts]
-        self.seconds = Counter[str]()
-
-    def score(self, detectors: list[Detector]) -> np.ndarray:
-        """(tp, fp, fn) for each."""
-        shares = np.array_split(
-            np.arange(len(detectors)), min(-(-self.pool.leaders // len(self.parts)), len(detectors))
-        )
-        handles = [
-            self.pool.submit(Fitness.score, part, [detectors[k] for k in share])
-            for part in self.parts
-            for share in shares
-        ]
-        totals, times = zip(*self.pool.gather(handles), strict=True)
-        for seconds in times:
-            self.seconds.update(seconds)
-        return np.concatenate(totals).reshape(len(self.parts), -1, 3).sum(axis=0)
-
-
-def _search_space(spec: Tune) -> tuple[Detector, dict[str, tuple[float, float]]]:
-    start = DETECTORS[check_choice("built-in detector", spec.detector, DETECTORS)]
-    start = start.replace(**{"species": spec.species, **spec.set})
-    numeric = {f.name: start.specs()[f.name] for f in dataclasses.fields(start) if f.type in (int, float)}
-    bounds = spec.bounds or {name: s.tune for name, s in numeric.items() if s.tune and name not in spec.set}
-    for name, (low, high) in bounds.items():
-        least, most = numeric[check_choice("numeric parameter", name, numeric)].allowed
-        if not least <= low < high <= most:
-            raise InputError(
-                f"the range of {name} must rise and lie within {least:g} to {most:g}, got {low:g}:{high:g}"
-            )
-    if FUSED in spec.leads or not bounds:
-        raise InputError("tuning works on single leads" if bounds else "no parameter is left to tune")
-    get_strategy(spec.optimizer)
-    return start, bounds
-
-
-def _candidate(start: Detector, names: list[str], x: np.ndarray) -> Detector | None:
-    """None for a point that is no valid detector, such as an odd filter order."""
-    whole = {field.name for field in dataclasses.fields(start) if field.type is int}
-    values = {name: round(v) if name in whole else float(f"{v:.{_DIGITS}g}") for name, v in zip(names, x, strict=True)}
-    try:
-        return start.replace(**values)
-    except InputError:
-        return None
-
-
-def _split(selection: Selection, spec: Tune) -> tuple[pa.Table, pa.Table]:
+def _split(selection: Selection, spec: Tune) -> list[pa.Table]:
     signals = selection.signals.filter(selection.signals["annotator"].is_valid())
-    names = sorted(record_keys(signals).unique().to_pylist())
-    if len(names) < 2:
+    if (count := len(record_keys(signals).unique())) < 2:
         cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
-        raise InputError(f"tuning needs at least two labelled records, one to hold out; found {len(names)}{cause}")
-    count = min(max(round(spec.holdout * len(names)), 1), len(names) - 1)
-    held = np.isin(record_keys(signals).to_pylist(), np.random.default_rng(spec.seed).permutation(names)[:count])
-    return signals.filter(~held), signals.filter(held)
+        raise InputError(f"tuning needs at least two labelled records, one to hold out; found {count}{cause}")
+    names = list(zip(signals["database"].to_pylist(), signals["record"].to_pylist(), strict=True))
+    fold = patients.folds_of(patients.patients_of(names, spec.patients), spec.folds, spec.holdout, spec.seed)
+    return [signals.filter(fold == k) for k in range(fold.max() + 1)]
+
+
+def _errors(counts: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """FP + FN over the folds that are used."""
+    return (counts[..., 1:].sum(axis=-1) * used).sum(axis=-1)
+
+
+class _Searches:
+    """Independent searches that move in step: `runs` of them for each way to leave a fold out.
+
+    The last `runs` give the parameters. In a cross-validation they leave nothing out.
+    """
+
+    def __init__(self, spec: Tune, space: Space, folds: Folds) -> None:
+        self.space, self.folds, self.runs = space, folds, spec.runs
+        ways = (
+            np.vstack([np.eye(spec.folds, dtype=bool), np.zeros(spec.folds, bool)]) if spec.folds else [[True, False]]
+        )
+        self.leaves_out = np.repeat(ways, spec.runs, axis=0)
+        (self.at_start,) = folds.score([None], np.ones((1, self.leaves_out.shape[1]), bool))
+        self.costs = _errors(self.at_start, ~self.leaves_out)
+        self.best: list[Point | None] = [None] * self.costs.size  # the starting values win unless something beats them
+        self.history: list[dict[str, Any]] = []
+
+    def winners(self) -> np.ndarray:
+        """For each way, its best run."""
+        return self.costs.reshape(-1, self.runs).argmin(axis=1) + np.arange(0, self.costs.size, self.runs)
+
+    def step(self, x: np.ndarray) -> np.ndarray:
+        points = [self.space.rounded(own) for own in x.reshape(-1, x.shape[2])]
+        numbers = {point: k for k, point in enumerate(dict.fromkeys(points))}
+        place, used = np.array([numbers[point] for point in points]), np.repeat(~self.leaves_out, x.shape[1], axis=0)
+        wanted = np.zeros((len(numbers), used.shape[1]), bool)
+        np.logical_or.at(wanted, place, used)
+        costs = np.nan_to_num(_errors(self.folds.score(list(numbers), wanted)[place], used), nan=np.inf).reshape(
+            x.shape[:2]
+        )
+        for search in np.flatnonzero(costs.min(axis=1) < self.costs).tolist():
+            self.costs[search], self.best[search] = (
+                costs[search].min(),
+                points[search * x.shape[1] + costs[search].argmin()],
+            )
+        winner = self.winners()[-1]
+        values = json.dumps(self.space.values(self.best[winner]))
+        step = {"detector": self.space.name, "step": len(self.history), "errors": int(self.costs[winner])}
+        self.history.append({**step, "parameters": values})
+        return costs
+
+
+def _totals(counts: np.ndarray) -> dict[str, int]:
+    return dict(zip(("tp", "fp", "fn"), counts.reshape(-1, 3).sum(axis=0).astype(int).tolist(), strict=True))
+
+
+def _spread(values: Any) -> dict[str, float]:
+    return {"least": float(np.min(values)), "median": float(np.median(values)), "most": float(np.max(values))}
+
+
+def _findings(searches: _Searches, counts: np.ndarray) -> dict[str, Any]:
+    """`counts` are of each search's best on every fold."""
+    out, winners, records = searches.leaves_out, searches.winners(), searches.folds.records
+    fitted, held = ~out[winners[-1]], out.any(axis=0)
+    sides = {
+        "fitted": (fitted, counts[winners[-1]][fitted]),
+        "held_out": (held, counts[winners][out[winners]]),  # each fold by the parameters that never saw it
+    }
+    found: dict[str, Any] = {
+        name: {
+            "records": [record for fold in np.flatnonzero(own) for record in records[fold]],
+            "before": _totals(searches.at_start[own]),
+            "after": _totals(after),
+        }
+        for name, (own, after) in sides.items()
+    }
+    values = [searches.space.values(point) for point in searches.best]
+    found["spread"] = {
+        "runs": searches.runs,
+        "fitted_errors": _spread(searches.costs[-searches.runs :]),
+        "held_out_errors": _spread(_errors(counts, out).reshape(-1, searches.runs).sum(axis=0)),
+        "parameters": {
+            name: _spread([own[name] for own in values if own[name] is not None] or [np.nan]) for name in values[0]
+        },
+    }
+    return found
+
+
+def _run_rows(searches: _Searches, counts: np.ndarray) -> list[dict[str, Any]]:
+    before, after = (_errors(own, searches.leaves_out) for own in (searches.at_start, counts))
+    return [
+        {
+            "detector": searches.space.name,
+            "run": search % searches.runs,
+            "parameters": json.dumps(searches.space.values(searches.best[search])),
+            "fitted_errors": int(searches.costs[search]),
+        }
+        | (
+            {"fold": int(out.argmax()), "held_out_before": int(before[search]), "held_out_errors": int(after[search])}
+            if out.any()
+            else {}
+        )
+        for search, out in enumerate(searches.leaves_out)
+    ]
+
+
+def _about(spec: Tune, method: Method, space: Space, tuned: Method) -> dict[str, Any]:
+    """What `--params` needs to run it again. A function that came from Python has no target."""
+    named = as_named(spec.detector)
+    target = absolute(named.thing) if isinstance(named.thing, str) else None
+    return {
+        "detector": named.name,
+        **({} if isinstance(method, Detector) and target == named.name else {"target": target}),
+        "label": label_of(named.name, method, tuned),
+        "parameters": {name: values_of(tuned)[name] for name in (*spec.set, *space.bounds)},
+        "folds": spec.folds,
+    }
 
 
 def tune(spec: Tune, out: str, pool: Pool) -> Summary:
-    (start, bounds), results = _search_space(spec), ResultFolder(out)
+    named, results = as_named(spec.detector), ResultFolder(out)
+    method = find_method(named, spec.timeout, spec.species)
+    space = Space.of(named.name, method, spec.set, spec.bounds)
+    if FUSED in spec.leads:
+        raise InputError("tuning works on single leads")
+    get_strategy(spec.optimizer)
     check_range("evaluations", spec.evaluations, spec.population)
     ownership.check_file(results.folder, TUNED)
-    with selecting(STEP, ("failures", "origins", "tuning"), spec, results, pool, {}, {}) as (entry, selection):
-        sides = _split(selection, spec)
-        device = pool.begin(pool.size, on_leaders=True)
-        fitted, held_out = (_Side(table, start, spec.rules(), pool, device) for table in sides)
-        best = (int(fitted.score([start])[0, 1:].sum()), start)
-        history: list[dict[str, Any]] = []
-
-        def errors(x: np.ndarray) -> np.ndarray:
-            nonlocal best
-            population = [_candidate(start, list(bounds), point) for point in x.reshape(-1, len(bounds))]
-            valid = [detector for detector in dict.fromkeys(population) if detector]
-            costs = dict(zip(valid, fitted.score(valid)[:, 1:].sum(axis=1).tolist() if valid else [], strict=True))
-            best = min([best, *((cost, detector) for detector, cost in costs.items())], key=lambda pair: pair[0])
-            values = json.dumps({name: getattr(best[1], name) for name in bounds})
-            history.append({"detector": spec.detector, "step": len(history), "errors": best[0], "parameters": values})
-            show(len(history), spec.evaluations // spec.population)
-            return np.reshape([costs[detector] if detector else np.inf for detector in population], x.shape[:2])
-
+    with selecting(STEP, _DATASETS, spec, results, pool, {}, {}) as (entry, selection):
+        split = _split(selection, spec)
+        folds = Folds(split, space, spec.rules(), pool, pool.begin(pool.size, on_leaders=True))
+        searches = _Searches(spec, space, folds)
         with pool.reporter.bar(STEP) as show:
-            minimize(
-                errors,
-                list(bounds.values()),
-                optimizer=spec.optimizer,
-                runs=spec.runs,
-                population=spec.population,
-                evaluations=spec.evaluations,
-                seed=spec.seed,
-            )
-        report = {
-            "detector": spec.detector,
-            "label": label_of(spec.detector, DETECTORS[spec.detector].replace(species=spec.species), best[1]),
-            "parameters": {name: getattr(best[1], name) for name in (*spec.set, *bounds)},
-            **{
-                name: _before_and_after(side, start, best[1])
-                for name, side in (("fitted", fitted), ("held_out", held_out))
-            },
-            "marks": _marks(selection, fitted.records),
-        }
-        results.replace("tuning", table_of("tuning", history))
+
+            def step(x: np.ndarray) -> np.ndarray:
+                show(len(searches.history), spec.evaluations // spec.population)
+                return searches.step(x)
+
+            budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
+            minimize(step, list(space.bounds.values()), optimizer=spec.optimizer, runs=len(searches.best), **budget)  # type: ignore[arg-type]
+        counts, tuned = (
+            folds.score(searches.best, np.ones_like(searches.leaves_out)),
+            space.method(searches.best[searches.winners()[-1]]),
+        )
+        assert tuned
+        report = _about(spec, method, space, tuned) | _findings(searches, counts)
+        report["marks"] = _marks(selection, report["fitted"]["records"])
+        results.replace("tuning", table_of("tuning", searches.history))
+        results.replace("tuning_runs", table_of("tuning_runs", _run_rows(searches, counts)))
         results.folder.write_json(TUNED, report)
         failures.update(results, STEP, selection, [], selection.failures)
         entry.update(devices=[pool.description], inputs=dict(zip(*_checksums(selection), strict=True)))
-        entry["worker_seconds"] = dict(fitted.seconds + held_out.seconds)
+        entry["worker_seconds"] = dict(folds.seconds)
         entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
-    return Summary(len(history) * spec.runs * spec.population, 0, failures=selection.failures)
+    return Summary(len(searches.history) * len(searches.best) * spec.population, 0, failures=selection.failures)
 
 
 def _marks(selection: Selection, records: list[str]) -> str:
     """What lets `evaluate` recognise these records, on any lead and under any name."""
-    channels = selection.channels.filter(among(record_keys(selection.channels), pa.array(records)))
+    names = pc.replace_substring(record_keys(selection.channels), SEPARATOR, "/")
+    channels = selection.channels.filter(among(names, pa.array(records)))
     channels = channels.append_column("head", pa.repeat(True, channels.num_rows))
     marks = []
     for rows, _ in planning.batches(channels, np.ones((channels.num_rows, 1), bool), 1):
@@ -169,8 +218,3 @@ def _marks(selection: Selection, records: list[str]) -> str:
 def _checksums(selection: Selection) -> tuple[list[str], list[int]]:
     rows = selection.signals.select([*SIGNAL, "checksum"]).to_pylist()
     return ["/".join(row[name] for name in SIGNAL) for row in rows], [row["checksum"] for row in rows]
-
-
-def _before_and_after(side: _Side, start: Detector, tuned: Detector) -> dict[str, Any]:
-    before, after = (dict(zip(("tp", "fp", "fn"), row, strict=True)) for row in side.score([start, tuned]).tolist())
-    return {"records": [name.replace(SEPARATOR, "/") for name in side.records], "before": before, "after": after}

@@ -9,6 +9,8 @@ from gpuqrs.errors import GpuqrsError
 from gpuqrs.filters import riesz
 from gpuqrs.filters.riesz import RieszProblem
 
+_NO_DESCENT = 8  # SLSQP's status
+
 
 def least_squares(problem: RieszProblem) -> np.ndarray:
     """The least sum of squared errors."""
@@ -56,7 +58,9 @@ def convex_optimum(problem: RieszProblem) -> np.ndarray:
         constraints={"type": "ineq", "fun": lambda z: limits - matrix @ z, "jac": lambda _: -matrix},
         options={"ftol": 1e-11, "maxiter": 500},
     )
-    if not result.success:
+    # At an optimum that is already exact to rounding, the line search may report that it finds no descent.
+    is_stalled = result.status == _NO_DESCENT and (matrix @ result.x <= limits + 1e-8).all()
+    if not (result.success or is_stalled):
         raise GpuqrsError(f"the convex solver failed on {problem}: {result.message}")
     return result.x[:-1] / problem.gain
 

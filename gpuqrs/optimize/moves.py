@@ -35,10 +35,12 @@ class Move(enum.IntEnum):
     EMPLOY = 3
     ONLOOK = 4
     POLLINATE = 5
+    EVOLVE = 6
+    SWARM = 7
 
 
 # Kernels take plain numbers.
-_SCATTER, _FORAGE, _SOMERSAULT, _EMPLOY, _ONLOOK, _POLLINATE = map(int, Move)
+_SCATTER, _FORAGE, _SOMERSAULT, _EMPLOY, _ONLOOK, _POLLINATE, _EVOLVE, _SWARM = map(int, Move)
 
 
 class Settings(NamedTuple):
@@ -50,6 +52,11 @@ class Settings(NamedTuple):
     flight_scale: float = 0.0
     levy_exponent: float = 0.0
     levy_sigma: float = 0.0
+    weight: float = 0.0  # of a difference vector
+    crossover: float = 0.0
+    inertia: float = 0.0
+    cognitive: float = 0.0
+    social: float = 0.0
     greedy: float = 1.0  # 0 keeps every move, and not only those that improve
 
 
@@ -69,6 +76,7 @@ class Swarm(NamedTuple):
     cost: Doubles
     trial: DoubleTable
     tried: Doubles
+    velocity: DoubleTable
     rival: SmallInts
     stalls: SmallInts
     wheel: Doubles
@@ -138,6 +146,39 @@ def _pollinate_nearby(swarm: Swarm, key: Key, first: int, row: int) -> None:
 
 
 @helper
+def _evolve(swarm: Swarm, key: Key, settings: Settings, first: int, row: int) -> None:
+    """Storn and Price's rand/1/bin, from three others that all differ."""
+    own, x, trial = row - first, swarm.x[row], swarm.trial[row]
+    base = plus = minus = _other(key, 0, own, swarm.population)
+    draw = _SCALAR_DRAWS + x.size
+    while plus == base or minus == base or minus == plus:  # noqa: SIM109
+        plus, minus = _other(key, draw, own, swarm.population), _other(key, draw + 1, own, swarm.population)
+        draw += 2
+    a, b, c, forced = (
+        swarm.x[first + base],
+        swarm.x[first + plus],
+        swarm.x[first + minus],
+        int(uniform(key, 1) * x.size),
+    )
+    for d in range(x.size):
+        crosses = d == forced or uniform(key, _SCALAR_DRAWS + d) < settings.crossover
+        trial[d] = a[d] + settings.weight * (b[d] - c[d]) if crosses else x[d]
+        if not swarm.lower[d] <= trial[d] <= swarm.upper[d]:
+            trial[d] = _anywhere(swarm, d, uniform(key, draw + d))
+
+
+@helper
+def _fly_with_swarm(swarm: Swarm, key: Key, settings: Settings, row: int, best: Doubles) -> None:
+    """A particle is at its last trial, and `x` is the best that it has met."""
+    position, own_best, velocity = swarm.trial[row], swarm.x[row], swarm.velocity[row]
+    for d in range(position.size):
+        own_pull = settings.cognitive * uniform(key, _SCALAR_DRAWS + 2 * d) * (own_best[d] - position[d])
+        swarm_pull = settings.social * uniform(key, _SCALAR_DRAWS + 2 * d + 1) * (best[d] - position[d])
+        velocity[d] = settings.inertia * velocity[d] + own_pull + swarm_pull
+        position[d] += velocity[d]
+
+
+@helper
 def _spin(wheel: Doubles, share: float) -> int:
     return min(count_less(wheel, share * wheel[wheel.size - 1]), wheel.size - 1)
 
@@ -175,6 +216,10 @@ def propose(row: int, swarm: Swarm, table: Sequence[Settings], move: int, phase:
         _cyclone(swarm, key, step / swarm.steps, row, row == first, best)
     elif move == _FORAGE:
         _chain(key, x, best if row == first else swarm.x[row - 1], best, trial)
+    elif move == _EVOLVE:
+        _evolve(swarm, key, settings, first, row)
+    elif move == _SWARM:
+        _fly_with_swarm(swarm, key, settings, row, best)
     elif move == _SOMERSAULT:
         _somersault(key, settings.somersault, x, best, trial)
     elif move == _POLLINATE and uniform(key, 0) < settings.switch:

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.base import Array, CosineFit
+from gpuqrs.backends.base import Array, Backend
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.optimize import swarm
+from gpuqrs.optimize.objectives import Objective, check_bounds, is_compiled
+from gpuqrs.optimize.problems import Problem
 from gpuqrs.optimize.strategies import get_strategy
-from gpuqrs.optimize.swarm import Objective, Search
+from gpuqrs.optimize.swarm import Search
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,6 @@ class Minimum:
     evaluations: int
 
 
-def _check_bounds(bounds: ArrayLike) -> np.ndarray:
-    try:
-        box = np.array(bounds, np.float64)
-    except (TypeError, ValueError):
-        box = np.empty(0)
-    if box.ndim != 2 or box.shape[1] != 2 or not box.size:
-        raise InputError(f"bounds must be one (low, high) pair per dimension, got {bounds!r}")
-    for dimension, (low, high) in enumerate(box):
-        if not (np.isfinite(high - low) and low < high):
-            raise InputError(f"bounds[{dimension}] must be finite with low < high, got ({low:g}, {high:g})")
-    return box
-
-
 def _with_shape_check(objective: Callable[[Array], Array]) -> Callable[[Array], Array]:
     def checked(x: Array) -> Array:
         cost = objective(x)
@@ -58,6 +47,16 @@ def _with_shape_check(objective: Callable[[Array], Array]) -> Callable[[Array], 
         return cost
 
     return checked
+
+
+def _for_backend(objective: Objective, dimension: int, backend: Backend) -> Objective:
+    if not isinstance(objective, Problem):
+        return _with_shape_check(objective) if callable(objective) else objective
+    if dimension != objective.dimension:
+        raise InputError(f"{objective.name} has {objective.dimension} dimensions, but the bounds have {dimension}")
+    if is_compiled(objective.function):
+        return objective.function
+    return lambda x: backend.put(objective(backend.download([x])[0]))
 
 
 def minimize(
@@ -76,13 +75,13 @@ def minimize(
 
     Parameters
     ----------
-    objective : callable
+    objective : callable or Problem
         Maps float64 positions of shape (runs, population, dimension) to costs of shape (runs, population).
         It gets NumPy arrays on the CPU and CuPy arrays on CUDA, and must not change them. A NaN cost counts
         as infinite; a run that never meets a finite cost is an error.
     bounds : (dimension, 2) array_like
         The low and high end of each dimension. Moves are clipped to them.
-    optimizer : {"mrfo", "mrfo-paper", "abc", "fpa"}
+    optimizer : {"mrfo", "mrfo-paper", "abc", "fpa", "de", "pso"}
     runs : int or iterable of int
         How many runs, or which. Run k with a given seed is the same whatever other runs it is with.
     population, evaluations : int
@@ -99,18 +98,18 @@ def minimize(
     >>> found.x.round(3)[0]
     array([1.5, 1.5, 1.5])
     """
-    strategy, box = get_strategy(optimizer, **settings), _check_bounds(bounds)
+    strategy, box = get_strategy(optimizer, **settings), check_bounds(bounds)
     numbered = list(runs if isinstance(runs, Iterable) else range(runs))
     check_range("the number of runs", len(numbered), 1)
     check_range("run numbers", min(numbered), 0)
-    check_range("population", population, 2)
+    strategy.check_population(population)
     check_range("evaluations", evaluations, population)
     check_range("seed", seed, 0)
     keys = np.concatenate([np.random.SeedSequence([seed, k]).generate_state(1, np.uint64) for k in numbered])
     steps = int(evaluations // population)
     search = Search(strategy, box[:, 0].copy(), box[:, 1].copy(), keys, int(population), steps)
-    checked = objective if isinstance(objective, CosineFit) else _with_shape_check(objective)
-    x, curve = swarm.run(get_backend(device), search, checked)
+    backend = get_backend(device)
+    x, curve = swarm.run(backend, search, _for_backend(objective, len(box), backend))
     if np.isposinf(curve[:, -1]).any():
         raise InputError("the objective returned only NaN or infinite costs throughout a run")
     return Minimum(x, curve[:, -1].copy(), curve, steps * population)

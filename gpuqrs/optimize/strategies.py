@@ -15,6 +15,9 @@ class Strategy(NamedTuple):
     moves: tuple[Move, ...]
     settings: Settings
 
+    def check_population(self, population: int) -> None:
+        check_range("population", population, 4 if Move.EVOLVE in self.moves else 2)
+
 
 def mrfo(somersault: float = 2.0) -> Strategy:
     """Manta-ray foraging; a ray keeps a move only if it improves."""
@@ -45,7 +48,27 @@ def fpa(switch: float = 0.75, scale: float = 0.12, step: float = 1.25, levy: flo
     )
 
 
-OPTIMIZERS: dict[str, Callable[..., Strategy]] = {"mrfo": mrfo, "mrfo-paper": mrfo_paper, "abc": abc, "fpa": fpa}
+def de(weight: float = 0.5, crossover: float = 0.9) -> Strategy:
+    """Differential evolution, rand/1/bin; a coordinate that leaves the bounds is drawn anew."""
+    check_range("weight", weight, 0, 2)
+    return Strategy((Move.EVOLVE,), Settings(weight=weight, crossover=check_range("crossover", crossover, 0, 1)))
+
+
+def pso(inertia: float = 0.7298, cognitive: float = 1.49618, social: float = 1.49618) -> Strategy:
+    """Particle swarm with a global best, and the constriction of Clerc and Kennedy."""
+    check_range("inertia", inertia, 0, 1)
+    pulls = {name: check_range(name, value, 0, 4) for name, value in (("cognitive", cognitive), ("social", social))}
+    return Strategy((Move.SWARM,), Settings(inertia=inertia, **pulls))
+
+
+OPTIMIZERS: dict[str, Callable[..., Strategy]] = {
+    "mrfo": mrfo,
+    "mrfo-paper": mrfo_paper,
+    "abc": abc,
+    "fpa": fpa,
+    "de": de,
+    "pso": pso,
+}
 
 
 def settings_of(name: str) -> dict[str, float]:

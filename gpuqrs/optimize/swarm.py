@@ -1,17 +1,14 @@
 """Advancing independent runs of an optimiser together. The host only queues launches, and waits once."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, CosineFit, table_of
+from gpuqrs.backends.base import Backend, table_of
 from gpuqrs.optimize import moves
 from gpuqrs.optimize.moves import Move, Swarm
+from gpuqrs.optimize.objectives import Launch, Objective, is_compiled, launch_of
 from gpuqrs.optimize.strategies import Strategy
-
-Objective = Callable[[Array], Array] | CosineFit
-Launch = Callable[[], None]
 
 
 class Search(NamedTuple):
@@ -39,6 +36,7 @@ def _swarm(backend: Backend, search: Search) -> Swarm:
         cost=backend.empty(rows, np.float64),
         trial=backend.empty((rows, dimensions), np.float64),
         tried=backend.empty(rows, np.float64),
+        velocity=backend.zeros((rows, dimensions * (Move.SWARM in search.strategy.moves)), np.float64),
         rival=backend.empty(rows, np.int32),
         stalls=backend.empty(rows, np.int32),
         wheel=backend.empty(rows, np.float64),
@@ -56,10 +54,8 @@ def run(backend: Backend, search: Search, objective: Objective) -> tuple[np.ndar
         assert callable(objective)
         backend.evaluate(objective, swarm.trial.reshape(runs, search.population, -1), swarm.tried.reshape(runs, -1))
 
-    is_kernel = isinstance(objective, CosineFit)
-    evaluate = (
-        backend.cosine_cost(objective, swarm.trial, swarm.tried) if isinstance(objective, CosineFit) else call_objective
-    )
+    is_kernel = is_compiled(objective)
+    evaluate = launch_of(backend, objective, swarm.trial, swarm.tried) if is_compiled(objective) else call_objective
 
     def cycle(own: tuple[Move, ...]) -> list[Launch]:
         launches = []

@@ -1,0 +1,71 @@
+"""A detector's parameters as a box to search."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gpuqrs.engine.detector import Detector
+from gpuqrs.errors import InputError, check_choice
+from gpuqrs.jobs.variants import Method, check_is_set, values_of, with_values
+from gpuqrs.plugins.annotations import AnnotationFolder
+
+_DIGITS = 4  # points are rounded before they are scored, so that the written parameters are the scored ones
+Bounds = dict[str, tuple[float, float]]
+Point = tuple[float, ...]
+
+
+def _numeric(method: Method) -> dict[str, tuple[type, tuple[float, ...]]]:
+    """Each parameter that can be searched, with its kind and the range that it allows."""
+    if isinstance(method, Detector):
+        kinds = {field.name: field.type for field in dataclasses.fields(method)}
+        return {name: (kind, method.specs()[name].allowed) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
+    kinds = {name: float if value is None else type(value) for name, value in values_of(method).items()}
+    return {name: (kind, (-math.inf, math.inf)) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class Space:
+    name: str
+    start: Method
+    bounds: Bounds
+    whole: frozenset[str]
+
+    @classmethod
+    def of(cls, name: str, method: Method, fixed: Mapping[str, Any], bounds: Bounds) -> Self:
+        """Without `bounds`, the parameters that a built-in detector marks for tuning."""
+        if isinstance(method, AnnotationFolder):
+            raise InputError(f"{name} holds finished annotations, so it has no parameters")
+        start = with_values(method, fixed)
+        numeric, specs = _numeric(start), start.specs() if isinstance(start, Detector) else {}
+        bounds = bounds or {key: spec.tune for key, spec in specs.items() if spec.tune and key not in fixed}
+        for key, (low, high) in bounds.items():
+            least, most = numeric[check_choice("numeric parameter", key, numeric)][1]
+            if not least <= low < high <= most:
+                raise InputError(
+                    f"the range of {key} must rise and lie within {least:g} to {most:g}, got {low:g}:{high:g}"
+                )
+        if not bounds:
+            raise InputError("no parameter is left to tune; name some with --range KEY=LOW:HIGH")
+        check_is_set(name, start)
+        return cls(name, start, bounds, frozenset(key for key in bounds if numeric[key][0] is int))
+
+    def rounded(self, x: np.ndarray) -> Point:
+        pairs = zip(self.bounds, x.tolist(), strict=True)
+        return tuple(round(value) if name in self.whole else float(f"{value:.{_DIGITS}g}") for name, value in pairs)
+
+    def values(self, point: Point | None) -> dict[str, Any]:
+        """None stands for the starting values."""
+        if point is None:
+            return {name: values_of(self.start)[name] for name in self.bounds}
+        return dict(zip(self.bounds, point, strict=True))
+
+    def method(self, point: Point | None) -> Method | None:
+        """None for a point that is no valid detector, such as an odd filter order."""
+        try:
+            return with_values(self.start, self.values(point))
+        except InputError:
+            return None
