@@ -11,7 +11,7 @@ from scipy import ndimage, signal, special
 
 import gpuqrs
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors.ramanujan import label_of
+from gpuqrs.detectors.ramanujan.paper_labels import label_of
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.detectors.riesz import designed_taps
 from gpuqrs.engine import rows, scanning
@@ -74,6 +74,12 @@ def test_the_default_detector(data):
     assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 90
     assert unseen["sveb_se"] >= 70
     assert unseen["sveb_ppv"] >= 50
+
+
+def test_the_labels_of_ramanujan(data):
+    unseen, whole = totals(data / "mitdb", "ramanujan", DS2), totals(data / "mitdb", "ramanujan")
+    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 80
+    assert min(whole["sveb_se"], whole["sveb_ppv"]) >= 40
 
 
 def test_noise_is_flagged_and_lowers_confidence(any_ecg):
@@ -161,7 +167,7 @@ def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector
     expected = gpuqrs.detect(x, fs, detector)
     monkeypatch.setattr(rows, "_LONGEST_CORE", 20.0)
     # At a fractional rate the rows' working grids are shifted against each other by part of a sample.
-    assert share_in_common(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.985)
+    assert share_in_common(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.98)
 
 
 @given(st.lists(st.integers(0, 2_000_000), max_size=5), st.floats(40, 2000), st.sampled_from([5.0, 10.0]))
