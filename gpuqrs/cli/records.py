@@ -34,7 +34,7 @@ def one_backend(device: str) -> "Backend":
 def one_variant(detector: str, settings: o.Many, denoisers: o.Many, species: str) -> "Variant":
     from gpuqrs.jobs.variants import expand
 
-    variants = expand(o.split([detector]) or [], o.pairs(settings), o.split(denoisers) or [], species=species)
+    variants = expand(o.detectors([detector]) or [], o.pairs(settings), o.split(denoisers) or [], species=species)
     if len(variants) > 1:
         raise InputError("this command runs one detector with one value for each setting; `evaluate` sweeps")
     return variants[0]
@@ -101,7 +101,7 @@ def score(
             "timing ms": "timing_error_ms:.2f",
         },
     )
-    classes = {"V Se": "veb_se", "V +P": "veb_ppv", "S Se": "sveb_se", "S +P": "sveb_ppv"}
+    classes = {"V Se": "veb_se", "V +P": "veb_ppv", "V false": "veb_fpr", "S Se": "sveb_se", "S +P": "sveb_ppv"}
     fractions = {name: "{}/{}".format(*result[name]) for name in classes.values()}
     print_table("Ventricular and supraventricular beats", [fractions], classes)
 

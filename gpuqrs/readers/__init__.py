@@ -1,26 +1,25 @@
 """Readers: one file a format, each yielding the same `Record`."""
 
+import contextlib
+import dataclasses
+import itertools
 import stat
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from gpuqrs.errors import InputError
-from gpuqrs.readers import arrays, delimited, edf, mat, wfdb
-from gpuqrs.readers.annotations import read_annotations
-from gpuqrs.readers.record import Options, Record, ecg_channels, inside
+import numpy as np
 
-READERS = {
-    ".hea": wfdb.read,
-    ".edf": edf.read,
-    ".mat": mat.read,
-    ".npy": arrays.read,
-    ".npz": arrays.read,
-    ".csv": delimited.read,
-    ".tsv": delimited.read,
-    ".txt": delimited.read,
-}
+from gpuqrs.errors import InputError, SignalWarning
+from gpuqrs.readers import archives
+from gpuqrs.readers.annotations import read_annotations, read_stretches
+from gpuqrs.readers.formats import READERS, format_of, stem_of
+from gpuqrs.readers.record import Options, Record, inside
+
 ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
 NO_ANNOTATOR = "none"
+SCORED = "scored.csv"  # the stretches that are labelled, if not all
 
 
 def locate(path: Path) -> Path:
@@ -32,29 +31,90 @@ def locate(path: Path) -> Path:
         return bare
     if not path.is_file():
         raise InputError(f"{path}: no such file or record")
-    suffix, header = path.suffix.lower(), path.with_suffix(".hea")
-    if (suffix == ".mat" or suffix not in READERS) and header.is_file():
+    kind, header = format_of(path), path.with_suffix(".hea")
+    if kind in (".mat", None) and header.is_file():
         return header
-    if suffix not in READERS:
-        raise InputError(f"{path}: has no .hea file beside it, and is none of {', '.join(READERS)}")
+    if kind is None and path.suffix.lower() not in READERS:
+        raise InputError(
+            f"{path}: has no .hea file beside it, and is none of {', '.join((*READERS, *archives.SUFFIXES))}"
+        )
     return path
 
 
+def _label_files(record: Record, names: Sequence[str]) -> Iterator[tuple[str, Path]]:
+    """As NAME.EXT, or as NAME.edf.EXT."""
+    for name, stem in itertools.product(() if record.part else names, (stem_of(record.path.name), record.path.name)):
+        file = inside(record.path.parent, f"{stem}.{name}", record.path)
+        if file.is_file() and file != record.path and file not in record.files and format_of(file) != ".ecg":
+            yield name, file
+
+
 def _attach_labels(record: Record, annotator: str | None) -> None:
+    """Unless one is named, the first file that holds beats. One with only other marks labels no beat."""
     if annotator == NO_ANNOTATOR:
         record.annotations = record.annotator = None
         return
-    lead = record.channels[(ecg_channels(record.channels) or [0])[0]]
-    for name in () if record.part else [annotator] if annotator else ANNOTATORS:
-        file = inside(record.path.parent, f"{record.path.stem}.{name}", record.path)
-        if file.is_file() and file != record.path and file not in record.files:
-            record.annotations, record.annotator = read_annotations(file, lead.fs, record.frame_rate), name
-            late = record.annotations.beats() / record.annotations.fs > lead.length / lead.fs + 1
-            if late.sum() > late.size / 10:
-                raise InputError(f"{file}: {late.sum()} of its {late.size} beats lie after the signal's end")
-            return
+    lead = record.first_lead
+    for name, file in _label_files(record, [annotator] if annotator else ANNOTATORS):
+        marks = read_annotations(file, lead.fs, record.frame_rate)
+        late = marks.beats() / marks.fs > lead.length / lead.fs + 1
+        if late.sum() > late.size / 10:
+            raise InputError(f"{file}: {late.sum()} of its {late.size} beats lie after the signal's end")
+        end, kinds = lead.length / lead.fs, {episode.kind for episode in record.episodes}
+        new = (own for own in marks.episodes if own.kind not in kinds and own.start < end)
+        record.episodes += [own._replace(stop=min(own.stop, end)) for own in new]
+        if late.size or annotator or not (marks.sample.size or record.annotator):
+            record.annotations, record.annotator = marks, name
+        if late.size:
+            break
     if annotator and annotator != record.annotator:
         raise InputError(f"{record.path}: has no annotation file {record.path.stem}.{annotator}")
+    if record.annotations and (listed := next(_label_files(record, [SCORED]), None)):
+        record.annotations = dataclasses.replace(record.annotations, scored=read_stretches(listed[1], lead.fs))
+
+
+def _in_archive(path: Path, options: Options) -> Iterator[Record]:
+    from gpuqrs.readers.discovery import discover
+
+    scratch, beside = archives.unpack(path)
+    files = [file for file in Path(scratch.name).rglob("*") if file.is_file()]
+    entries = [
+        (entry.path, entry.name) for entry in discover(Path(scratch.name), options.annotator) if not entry.problem
+    ]
+    entries = entries or [(file, "") for file in files if len(files) == 1 and file.suffix.lower() in READERS]
+    if not entries:
+        raise InputError(f"{path}: holds no file of a known format")
+    try:
+        for file, name in entries:
+            for record in _read(file, options):
+                with (
+                    contextlib.suppress(InputError)
+                    if len(entries) == 1 and options.annotator
+                    else contextlib.nullcontext()
+                ):
+                    _attach_labels(record, options.annotator)
+                part = "/".join(filter(None, (name * (len(entries) > 1), record.part)))
+                yield dataclasses.replace(
+                    record, path=path, part=part, files=beside, pieces=_keeping(scratch, record, path)
+                )
+    except InputError as error:
+        raise InputError(str(error).replace(scratch.name, str(path))) from error
+
+
+def _keeping(scratch: Any, record: Record, path: Path) -> Callable[[], Iterator[list[np.ndarray]]]:
+    """Its pieces, which keep the unpacked files for as long as they may be asked for."""
+
+    def pieces() -> Iterator[list[np.ndarray]]:
+        try:
+            yield from record.pieces()
+        except InputError as error:
+            raise InputError(str(error).replace(scratch.name, str(path))) from error
+
+    return pieces
+
+
+def _read(path: Path, options: Options) -> Iterator[Record]:
+    return READERS[format_of(path) or path.suffix.lower()](path, options)
 
 
 def read_records(path: Path, options: Options) -> Iterator[Record]:
@@ -62,7 +122,7 @@ def read_records(path: Path, options: Options) -> Iterator[Record]:
     try:
         if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
             raise InputError(f"{path}: is not a regular file")
-        for record in READERS[path.suffix.lower()](path, options):
+        for record in (_in_archive if path.suffix.lower() in archives.SUFFIXES else _read)(path, options):
             _attach_labels(record, options.annotator)
             yield record
     except OSError as error:
@@ -82,4 +142,6 @@ def read_record(path: Path, options: Options) -> Record:
     if record is None or next(records, None):
         raise InputError(f"{path}: does not hold exactly one record; use `gpuqrs evaluate`")
     check_stated_rate(record, options.fs)
+    for note in record.notes:
+        warnings.warn(f"{record.path}: {note}", SignalWarning, stacklevel=3)
     return record

@@ -1,28 +1,52 @@
 """Beat lists in files: WFDB annotations and CSV."""
 
+import itertools
+import math
 import re
 import struct
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.delimited import TIME_NAME, seconds_per_unit
-from gpuqrs.readers.table import read_table
-from gpuqrs.scoring.annotations import SYMBOLS, Annotations
+from gpuqrs.readers.tables.columns import TIME_NAME, seconds_per_unit
+from gpuqrs.readers.tables.text import read_table
+from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS, Annotations, Episode
+from gpuqrs.scoring.matching import merged
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_NOTE, _SKIP, _AUX = 22, 59, 63
+_NOISE, _NOTE, _RHYTHM, _LAST_CODE, _SKIP, _SUBTYPE, _AUX = 14, 22, 28, 49, 59, 61, 63
+_MARKED_CHANNELS = 4  # for which a noise mark has bits: first noisy, then unreadable
 _LONGEST_STEP = 1023
 _RESOLUTION = re.compile(rb"## time resolution: (\d+\.?\d*)")
 _SAMPLE_NAME = re.compile(r"sampl|peak|^beats?$|^index$|^qrs$", re.IGNORECASE)
 _LABEL_NAME = re.compile(r"label|symbol|type|class|annot", re.IGNORECASE)
 
 
+def _runs(kind: str, changes: Iterable[tuple[float, str]], channel: int | None = None) -> Iterator[Episode]:
+    """From the times at which a state begins. An empty state is no episode."""
+    starts = [next(same) for _, same in itertools.groupby(sorted(changes, key=lambda own: own[0]), lambda own: own[1])]
+    for (start, name), (stop, _) in itertools.pairwise([*starts, (math.inf, "")]):
+        if name and stop > start:
+            yield Episode(kind, name, start, stop, channel)
+
+
+def _episodes(rhythms: list[tuple[int, str]], noises: list[list[int]], fs: float) -> list[Episode]:
+    def state(bits: int, channel: int) -> str:
+        return "unreadable" if bits >> (_MARKED_CHANNELS + channel) & 1 else "noisy" * (bits >> channel & 1)
+
+    episodes = list(_runs(RHYTHM, ((at / fs, name) for at, name in rhythms)))
+    for channel in range(_MARKED_CHANNELS if noises else 0):
+        episodes += _runs(QUALITY, ((at / fs, state(bits, channel)) for at, bits in noises), channel)
+    return episodes
+
+
 def _read_wfdb(path: Path, fs: float) -> Annotations:
     content = path.read_bytes()
     words = np.frombuffer(content[: len(content) // 2 * 2], "<u2").tolist()
     samples, codes, time, i = [], [], 0, 0
+    rhythms, noises = [], []
     while i < len(words) and words[i]:
         code, value = divmod(words[i], _LONGEST_STEP + 1)
         i += 1
@@ -31,6 +55,10 @@ def _read_wfdb(path: Path, fs: float) -> Annotations:
             if code:
                 samples.append(time)
                 codes.append(code)
+            if code == _NOISE:
+                noises.append([time, 0])
+        elif code == _SUBTYPE and codes[-1:] == [_NOISE]:
+            noises[-1][1] = value
         elif code == _SKIP and i + 1 < len(words):
             time += ((words[i] << 16 | words[i + 1]) ^ 2**31) - 2**31
             i += 2
@@ -40,11 +68,16 @@ def _read_wfdb(path: Path, fs: float) -> Annotations:
                 stated = _RESOLUTION.match(note)
                 fs = float(stated[1]) if stated else fs
                 del samples[-1], codes[-1]
+            elif codes[-1:] == [_RHYTHM] and (named := re.match(rb"\(([!-~]{1,16})", note)):
+                rhythms.append((time, named[1].decode()))
             i += (value + 1) // 2
-    if i >= len(words) or any(words[i:]) or not fs > 0:
+    # Bytes after the end marker mean nothing, unless nothing before it looks like annotations.
+    is_foreign = any(words[i:]) and (not codes or max(codes) > _LAST_CODE or min(samples) < 0)
+    if i >= len(words) or is_foreign or not fs > 0:
         raise InputError(f"{path}: is truncated, or not a WFDB annotation file")
     order = np.argsort(samples, kind="stable")
-    return Annotations(np.array(samples, np.int64)[order], np.array(codes, np.uint8)[order], fs)
+    sample, kinds = np.array(samples, np.int64)[order], np.array(codes, np.uint8)[order]
+    return Annotations(sample, kinds, fs, episodes=_episodes(rhythms, noises, fs))
 
 
 def _read_csv(path: Path, fs: float) -> Annotations:
@@ -57,7 +90,7 @@ def _read_csv(path: Path, fs: float) -> Annotations:
     if not counted and not timed and len(numeric) > 1:
         raise InputError(f"{path}: has several columns of numbers; name one 'sample' or 'time_s'")
     k = (counted or timed or numeric)[0]
-    values, unit = np.array(table.values[:, k]), seconds_per_unit(table.columns[k])
+    values, unit = np.array(table.values[k]), seconds_per_unit(table.columns[k])
     if not (values >= 0).all() or not np.isfinite(values).all():
         raise InputError(f"{path}: has a blank or negative beat position")
     if not unit and (k in timed or (values % 1).any()):
@@ -78,6 +111,20 @@ def read_annotations(path: Path, fs: float, frame_rate: float | None = None) -> 
         return _read_csv(path, fs) if path.suffix.lower() in TEXT_SUFFIXES else _read_wfdb(path, frame_rate or fs)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+
+
+def read_stretches(path: Path, fs: float) -> np.ndarray:
+    """Rows of `start,stop` in samples, as ordered stretches in seconds that do not overlap."""
+    if not re.search(rb"\d", path.read_bytes()):  # none at all
+        return np.empty((0, 2))
+    table = read_table(path)
+    names = [column.name.lower() for column in table.columns]
+    if names not in (["start", "stop"], ["", ""]) or any(column.unit for column in table.columns):
+        raise InputError(f"{path}: must have the two columns start and stop, in samples")
+    start, stop = table.values
+    if not ((start >= 0) & (start <= stop) & (start % 1 == 0) & (stop % 1 == 0)).all():
+        raise InputError(f"{path}: each row must be two whole samples from 0 on, the start first")
+    return np.reshape(merged(zip(start.tolist(), stop.tolist(), strict=True)), (-1, 2)) / fs
 
 
 def encode_annotations(annotations: Annotations) -> bytes:

@@ -1,5 +1,7 @@
 """The databases that are known by name, and who labelled them."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 EXPERT, UNAUDITED, ABSENT, GENERATED, UNKNOWN = "expert", "unaudited", "absent", "generated", "unknown"
@@ -30,6 +32,9 @@ CATALOGUE = {
     "fantasia": Database("Fantasia", 250, "ecg", EXPERT, "Iyengar et al. 1996", "fantasia/1.0.0"),
     "aftdb": Database("AF Termination Challenge", 128, "qrs", UNAUDITED, "Moody 2004", "aftdb/1.0.0"),
     "twadb": Database("T-Wave Alternans Challenge", 500, "qrs", UNAUDITED, "Moody 2008", "twadb/1.0.0"),
+    "cudb": Database(
+        "Creighton University Ventricular Tachyarrhythmia", 250, "atr", EXPERT, "Nolle et al. 1986", "cudb/1.0.0"
+    ),
     "ptbdb": Database("PTB Diagnostic", 1000, None, ABSENT, "Bousseljot et al. 1995", "ptbdb/1.0.0"),
     "cinc2017": Database(
         "CinC Challenge 2017", 300, None, ABSENT, "Clifford et al. 2017", "challenge-2017/1.0.0/training"
@@ -62,6 +67,57 @@ CATALOGUE = {
         "DREAMER", 256, None, ABSENT, "Katsigiannis and Ramzan 2018", where="Zenodo record 546113, on request"
     ),
 }
+
+# mitdb's usual splits (de Chazal et al. 2004). Between them they hold all but its four paced records.
+_DS1 = "101 106 108 109 112 114 115 116 118 119 122 124 201 203 205 207 208 209 215 220 223 230"
+_DS2 = "100 103 105 111 113 117 121 123 200 202 210 212 213 214 219 221 222 228 231 232 233 234"
+SUBSETS = {"ds1": _DS1.split(), "ds2": _DS2.split(), "unpaced": f"{_DS1} {_DS2}".split()}
+
+
+# What to know before quoting a figure on one
+REMARKS = {
+    "chapman": "This release has 10,247 records, where Mukhopadhyay and Krishnan (2022) count 10,647.",
+    "ptbdb": "It has 15 leads, of which Mukhopadhyay and Krishnan (2022) take the 12 standard ones.",
+    "incartdb": "Its beats' positions were not corrected by hand, so timing errors mean little.",
+    "qtdb": "28 of its records are excerpts of mitdb and svdb.",
+    "cudb": "Every beat is labelled N, and the labels are loose in noise.",
+}
+# The folders that PhysioNet's archives unpack to, less their versions
+_UNPACKED = {
+    "mit-bih-arrhythmia-database": "mitdb",
+    "mit-bih-noise-stress-test-database": "nstdb",
+    "mit-bih-supraventricular-arrhythmia-database": "svdb",
+    "mit-bih-long-term-ecg-database": "ltdb",
+    "european-st-t-database": "edb",
+    "qt-database": "qtdb",
+    "st-petersburg-incart-12-lead-arrhythmia-database": "incartdb",
+    "fantasia-database": "fantasia",
+    "af-termination-challenge-database": "aftdb",
+    "t-wave-alternans-challenge-database": "twadb",
+    "cu-ventricular-tachyarrhythmia-database": "cudb",
+    "ptb-diagnostic-ecg-database": "ptbdb",
+    "training2017": "cinc2017",
+    "cpsc_2018": "cpsc2018",
+    "chapman_shaoxing": "chapman",
+}
+_VERSION = r"\d+\.\d+\.\d+"
+_SUPERSEDED = {"mitdb": "x_mitdb", "nstdb": "old"}  # excerpts and earlier editions, which would be counted twice
+NOISE_ONLY = {"nstdb": ("bw", "em", "ma")}
+
+
+def name_of_folder(parts: Sequence[str]) -> str | None:
+    """The database that a folder holds, by its path: as unpacked, as mirrored (mitdb/1.0.0), or by our own name."""
+    *_, above, name = "", "", *(part.lower() for part in parts)
+    if name == "files" or re.fullmatch(_VERSION, name):
+        return name_of_folder([above]) if above != name else None
+    bare = re.sub(f"-{_VERSION}$", "", name)
+    return _UNPACKED.get(bare, bare if bare in CATALOGUE else None)
+
+
+def is_left_out(database: str, file: str) -> bool:
+    """Whether a file below a database's folder is no record of it."""
+    *folders, name = file.split("/")
+    return _SUPERSEDED.get(database) in folders or name.partition(".")[0] in NOISE_ONLY.get(database, ())
 
 
 def provenance(database: str, annotator: str | None) -> str:

@@ -2,20 +2,27 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from gpuqrs._paths import Visit, as_text, walk
 from gpuqrs.errors import InputError
-from gpuqrs.readers import ANNOTATORS, READERS
+from gpuqrs.readers import ANNOTATORS, SCORED, archives, catalogue
+from gpuqrs.readers.formats import READERS, format_of, stem_of
 from gpuqrs.readers.record import Options, inside
+from gpuqrs.readers.tables.exports import is_export
 from gpuqrs.readers.text import decode
 from gpuqrs.readers.wfdb_header import segments_of
 
 # Labels and tables that databases ship beside their signals
-_SIDECAR = re.compile(r"(reference.*|.*\.beats|diagnostics|subject-info)\.csv|r_\d{5}\.mat|.*\.txt", re.IGNORECASE)
+_SIDECAR = re.compile(
+    r"(reference.*|.*\.(beats|scored)|diagnostics|subject-info)\.csv|r_\d{5}\.mat"
+    r"|(participants|.*_(events|channels|scans|sessions|electrodes))\.tsv",
+    re.IGNORECASE,
+)
+_BOOKKEEPING = re.compile(r"RECORDS.*|ANNOTATORS|(SHA\d+|MD5)SUMS.*|LICENSE.*")
 _OUR_FOLDERS = {"zarr.json", "gpuqrs.json"}
 
 
@@ -27,8 +34,8 @@ class Entry(NamedTuple):
     problem: str = ""
 
 
-def _listed(visit: Visit) -> Iterator[Entry]:
-    """Problems with a RECORDS file. The records that exist are found by the walk."""
+def _listed(visit: Visit, found: set[str], database: str) -> Iterator[Entry]:
+    """Problems with a RECORDS file. The walk has `found` the records that exist, wherever they are listed."""
     listing = visit.path / "RECORDS"
     try:
         names = decode(listing.read_bytes()).splitlines() if listing.is_file() else []
@@ -41,18 +48,35 @@ def _listed(visit: Visit) -> Iterator[Entry]:
         except InputError as error:
             yield Entry(listing, name, str(error))
             continue
-        if not any(os.path.exists(f"{path}{suffix}") for suffix in ("", *READERS)):  # noqa: PTH110
+        exists = any(os.path.exists(f"{path}{suffix}") for suffix in ("", *READERS))  # noqa: PTH110
+        if not (exists or path.name in found or catalogue.is_left_out(database, visit.prefix + name)):
             record = visit.prefix + path.relative_to(visit.path).as_posix()
             yield Entry(listing, record, f"{listing}: lists {name}, which is missing")
 
 
-def _in_folder(visit: Visit, annotator: str | None) -> Iterator[Entry]:
-    by_stem = defaultdict(list)
-    for name in visit.files:
-        stem, dot, suffix = name.rpartition(".")
-        is_labels = _SIDECAR.fullmatch(name) or (annotator and name.endswith(f".{annotator}") and suffix != "edf")
-        if dot + suffix.lower() in READERS and not name.startswith(".") and not is_labels:
-            by_stem[stem].append(dot + suffix)
+def _why_not(path: Path, annotator: str | None) -> str:
+    """Why a file is no record of its own, if it is not."""
+    name, kind = path.name, format_of(path)
+    if _SIDECAR.fullmatch(name) or (annotator and name.endswith(f".{annotator}") and kind != ".edf"):
+        return "labels or tables"
+    if kind in archives.SUFFIXES and Path(path.stem).suffix.lower() not in READERS.keys() - {".txt"}:
+        return "archives, which are read only when named"
+    if kind == ".txt" and not is_export(path):
+        return "text, which is read only when named"
+    return "" if kind else "of no known format"
+
+
+def _in_folder(visit: Visit, annotator: str | None, database: str, passed: Counter[str]) -> Iterator[Entry]:
+    by_stem, others = defaultdict(list), {}
+    for name in (name for name in visit.files if not name.startswith(".") and not _BOOKKEEPING.fullmatch(name)):
+        if catalogue.is_left_out(database, visit.prefix + name):
+            passed[f"excerpts, older editions or noise of {database}"] += 1
+        elif reason := _why_not(visit.path / name, annotator):
+            others[name] = reason
+        else:
+            by_stem[stem_of(name)].append(name.removeprefix(stem_of(name)))
+    # A record's own signal and label files are not passed over.
+    passed.update(why for name, why in others.items() if not {name.partition(".")[0], stem_of(name)} & by_stem.keys())
     headers = [visit.path / f"{stem}.hea" for stem, suffixes in by_stem.items() if ".hea" in suffixes]
     segments = {part for header in headers for part in segments_of(header) if part != header}
     for stem, suffixes in sorted(by_stem.items()):
@@ -63,26 +87,37 @@ def _in_folder(visit: Visit, annotator: str | None) -> Iterator[Entry]:
                 yield Entry(path, visit.prefix + stem + ("" if suffix == ".hea" or len(own) == 1 else suffix))
 
 
-def discover(root: Path, annotator: str | None = None) -> list[Entry]:
-    """Every record in and below a folder, but not in stores, result folders or hidden folders."""
-    entries: list[Entry] = []
+def discover(
+    root: Path, annotator: str | None = None, database: str = "", passed: Counter[str] | None = None
+) -> list[Entry]:
+    """Every record in and below a folder, but not in stores, result folders or hidden folders.
+
+    `passed` counts the other files by the reason. A catalogue `database`, or a folder of one, leaves out what a
+    download does.
+    """
+    entries, listings, passed = list[Entry](), [], Counter[str]() if passed is None else passed
     for visit in walk(root):
+        folders = visit.prefix.split("/")
+        known = next(filter(None, (catalogue.name_of_folder([name]) for name in reversed(folders))), database.lower())
         if visit.problem:
             entries.append(Entry(visit.path, visit.prefix.rstrip("/") or ".", visit.problem))
         elif visit.prefix and _OUR_FOLDERS & set(visit.files):
             visit.folders.clear()
         else:
             visit.folders[:] = [name for name in visit.folders if not name.startswith((".", "__MACOSX"))]
-            entries += _in_folder(visit, annotator)
-            entries += _listed(visit) if "RECORDS" in visit.files else ()
+            entries += _in_folder(visit, annotator, known, passed)
+            listings += [(visit, known)] * ("RECORDS" in visit.files)
+    found = {entry.name.rpartition("/")[2] for entry in entries}
+    entries += [entry for visit, known in listings for entry in _listed(visit, found, known)]
     named = (Entry(entry.path, as_text(entry.name), as_text(entry.problem)) for entry in entries)
     return list({entry.name: entry for entry in named}.values())
 
 
 def state_of(path: Path, others: Iterable[str], options: Options) -> tuple[str, int]:
     """Text that changes when a record's files or the options that read it do, and the files' total size."""
-    stem = str(path).rpartition(".")[0]
-    labels = [f"{stem}.{name}" for name in ([options.annotator] if options.annotator else ANNOTATORS)]
+    stem = str(path).removesuffix(path.name) + (path.name[:-4] if path.suffix == ".hea" else stem_of(path.name))
+    names = [*([options.annotator] if options.annotator else ANNOTATORS), SCORED]
+    labels = [f"{base}.{name}" for base in (stem, *[path] * (path.suffix != ".hea")) for name in names]
     states, size = [repr(options)], 0
     for name in dict.fromkeys([str(path), *labels, *others]):
         try:

@@ -1,5 +1,6 @@
 """MATLAB files: the layouts of CPSC 2018, CPSC 2019 and DREAMER, or any one signal."""
 
+import dataclasses
 import re
 import struct
 import zlib
@@ -13,8 +14,10 @@ from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion, expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
-from gpuqrs.readers.delimited import STANDARD_LEADS
+from gpuqrs.readers.hdf5 import variables_of
+from gpuqrs.readers.leads import STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, as_columns, from_columns
+from gpuqrs.readers.subject import Subject, sex_of
 from gpuqrs.scoring.annotations import Annotations
 
 _CPSC_RATE = 500.0  # fixed by both challenges, and stated in neither's files
@@ -28,7 +31,10 @@ def _check_expansion(path: Path) -> None:
     size, expanded = path.stat().st_size, 0
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
-        if not order or size * _MOST_DEFLATE <= expanded_bytes(size):
+        file.seek(_HEADER - 4)
+        is_hdf5 = 2 in file.read(2)
+        file.seek(_HEADER)
+        if not order or is_hdf5 or size * _MOST_DEFLATE <= expanded_bytes(size):
             return
         while len(tag := file.read(8)) == 8:
             kind, count = struct.unpack(f"{order}2I", tag)
@@ -45,8 +51,8 @@ def _load(path: Path) -> dict[str, Any]:
     try:
         _check_expansion(path)
         content = loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise InputError(f"{path}: MATLAB 7.3 files are not read; save it with -v7") from None
+    except NotImplementedError:  # it is HDF5
+        return variables_of(path, "MATLAB 7.3")
     except (FileNotFoundError, InputError, PermissionError):
         raise
     except Exception as error:  # SciPy raises many kinds on a damaged file
@@ -64,7 +70,7 @@ def _dreamer(path: Path, content: dict[str, Any]) -> Iterator[Record]:
         for phase in ("baseline", "stimuli"):
             for clip, values in enumerate(_items(data["ECG"][phase]), 1):
                 record = from_columns(path, as_columns(path, values), float(content["ECG_SamplingRate"]))
-                record.part = f"subject{subject:02}/{phase}{clip:02}"
+                record.is_all_ecg, record.part = True, f"subject{subject:02}/{phase}{clip:02}"
                 yield record
 
 
@@ -90,11 +96,14 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     elif "ECG" in content and {"sex", "age", "data"} <= fields.keys():
         values = as_columns(path, fields["data"])
         names = STANDARD_LEADS if values.shape[1] == 12 else []
-        yield from_columns(path, values, _CPSC_RATE, names, ["mV"] * values.shape[1])
+        record = from_columns(path, values, _CPSC_RATE, names, ["mV"] * values.shape[1])
+        age = float(fields["age"]) if np.size(fields["age"]) == 1 and not isinstance(fields["age"], str) else np.nan
+        record.subject = Subject(age if age >= 0 else None, sex_of(str(fields["sex"])))
+        yield record
     elif numbered and np.size(content.get("ecg", ())) == 5000:
         yield _cpsc2019(path, numbered[1], content["ecg"])
     elif [name for name in ("BW", "EM", "MA") if getattr(content.get(name), "shape", None) == _NOISE_SHAPE]:
-        yield from_variables(path, content, Options(fs=CATALOGUE["nstdb"].fs))
+        yield dataclasses.replace(from_variables(path, content, Options(fs=CATALOGUE["nstdb"].fs)), is_all_ecg=True)
     else:
         plain = {name: value for name, value in {**content, **fields}.items() if not isinstance(value, list)}
         yield from_variables(path, plain, options)

@@ -1,8 +1,9 @@
 """The one form in which every reader yields a recording."""
 
+import functools
 import mmap
-import re
 import tempfile
+import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -13,31 +14,17 @@ from typing import IO
 import numpy as np
 
 from gpuqrs._signals import PIECE, Lazy, Signal, mapped
-from gpuqrs.errors import InputError
-from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.errors import InputError, SignalWarning
+from gpuqrs.readers import leads
+from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs.readers.subject import Subject
+from gpuqrs.scoring.annotations import Annotations, Episode
 
 MAX_CHANNELS = 1024
 MAX_SAMPLES = 2**35  # of one channel: over a year at 1000 Hz
 MAX_RATE = 1e6
 _READ_AT_ONCE = 1 << 25  # samples, over all channels
 MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
-MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
-MILLIVOLTS |= {
-    f"{prefix}volt{s}": MILLIVOLTS[unit]
-    for prefix, unit in (("", "v"), ("milli", "mv"), ("micro", "uv"))
-    for s in ("", "s")
-}
-
-_ECG = re.compile(
-    r"e[ck]g|\blead|^(ml|d|mod\.?)?\s?i{1,3}$|^av[rlf]$|^(m?v|mcl|c[mcs]|d)\s?\d?r?$|^v[xyz]$", re.IGNORECASE
-)
-_OTHER = re.compile(
-    r"resp|breath|flow|thora|abdo|pleth|ppg|pulse|s[apv]o2|co2|press|temp|e[emo]g|eda|gsr|acc|gyro|mark|event"
-    r"|status|annot|label|quality|heart.?rate|bpm|lead.?off"
-    r"|(?<![a-z])([an]?i?bp|art|pap|cvp|icp|hr|rr|fp[12z]|[fcpo]z|[fcpot]\d-\w+)(?![a-z])",
-    re.IGNORECASE,
-)
-_UNITLESS = {"", "adu", "adc", "au", "a.u.", "raw", "counts", "lsb"}
 
 
 @dataclass(frozen=True)
@@ -61,6 +48,8 @@ class Channel:
     baseline: float = 0.0
 
     def physical(self, stored: np.ndarray) -> np.ndarray:
+        if stored.dtype == np.float64 and (self.gain, self.baseline) == (1, 0):
+            return stored
         return np.where(stored == MISSING[self.dtype], np.nan, (stored - np.float64(self.baseline)) / self.gain)
 
 
@@ -68,7 +57,8 @@ class Channel:
 class Record:
     """`pieces()` yields the next stretch of every channel until the end, and raises if the data is damaged.
 
-    `part` tells apart the records of one file, and `files` lists what else than that file was read.
+    `part` tells apart the records of one file, and `files` lists what else than that file was read. `notes` are
+    what the user should know of how it was read.
     """
 
     path: Path
@@ -79,6 +69,10 @@ class Record:
     part: str = ""
     files: list[Path] = field(default_factory=list)
     frame_rate: float | None = None  # at which annotations count, if not the first ECG channel's rate
+    notes: list[str] = field(default_factory=list)
+    subject: Subject = field(default_factory=Subject)
+    episodes: list[Episode] = field(default_factory=list)
+    is_all_ecg: bool = False  # of the channels whose names leave it open
 
     def __post_init__(self) -> None:
         check_size(self.path, len(self.channels), max((c.length for c in self.channels), default=0))
@@ -89,6 +83,26 @@ class Record:
             seen[name] += 1
             if name != channel.name or seen[name] > 1:
                 self.channels[k] = replace(channel, name=name if seen[name] == 1 else f"{name}#{seen[name]}")
+
+    @functools.cached_property
+    def _judged(self) -> tuple[list[int], str]:
+        named, undecided = leads.by_name(self.channels)
+        return (named or undecided, "") if self.is_all_ecg else leads.judge(self)
+
+    @property
+    def ecg(self) -> list[int]:
+        """The ECG channels."""
+        return self._judged[0]
+
+    @property
+    def choice(self) -> str:
+        """How they were chosen, unless their names settled it."""
+        return self._judged[1]
+
+    @property
+    def first_lead(self) -> Channel:
+        """The one whose samples labels count. Only if the rates differ does it matter which."""
+        return self.channels[(self.ecg or [0])[0] if len({own.fs for own in self.channels}) > 1 else 0]
 
     def read(self, wanted: Sequence[int]) -> list[np.ndarray]:
         """Whole channels, as stored."""
@@ -120,7 +134,9 @@ class Record:
         """The channels that `first`, `all` or a name stands for."""
         names = [channel.name for channel in self.channels]
         if lead in ("first", "all"):
-            chosen = ecg_channels(self.channels)[: 1 if lead == "first" else None]
+            chosen = self.ecg[: 1 if lead == "first" else None]
+            if chosen and self.choice:
+                warnings.warn(f"{self.path}: {self.choice}", SignalWarning, stacklevel=3)
         else:
             exact = [k for k, name in enumerate(names) if name == lead]
             chosen = exact or [k for k, name in enumerate(names) if name.lower() == lead.lower()][:1]
@@ -157,6 +173,12 @@ def stretches(data: np.ndarray) -> Iterator[np.ndarray]:
         release(data)
 
 
+def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
+    """Values without a known unit stay as they are."""
+    factor = MILLIVOLTS.get(unit.lower(), 1.0)
+    return values if factor == 1 else values * factor
+
+
 def no_such_lead(lead: str, names: Sequence[str]) -> str:
     what = "no ECG channel; name one to use it anyway" if lead in ("first", "all") else f"no lead {lead!r}"
     return f"{what}. Its channels are {', '.join(names)}"
@@ -188,17 +210,6 @@ def inside(folder: Path, name: str, origin: Path) -> Path:
     return folder / name
 
 
-def ecg_channels(channels: Sequence[Channel]) -> list[int]:
-    """Channels named as ECG; failing those, ones whose name and unit do not say that they are something else."""
-    possible = [
-        k
-        for k, channel in enumerate(channels)
-        if not _OTHER.search(channel.name)
-        and (channel.unit.lower() in MILLIVOLTS.keys() | _UNITLESS or re.search("(?i)e[ck]g", channel.name))
-    ]
-    return [k for k in possible if _ECG.search(channels[k].name)] or possible
-
-
 def _storage_type(path: Path, data: np.ndarray) -> str:
     if data.dtype.kind == "f":
         return "float32" if data.dtype.itemsize <= 4 else "float64"
@@ -222,6 +233,24 @@ def from_columns(
     def pieces() -> Iterator[list[np.ndarray]]:
         for stretch in stretches(data):
             yield list(np.ascontiguousarray(stretch.T, dtype))
+
+    return Record(path, channels, pieces)
+
+
+def from_vectors(
+    path: Path, vectors: Sequence[np.ndarray], fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
+) -> Record:
+    """A record of a float64 array for each channel. They may be memory-mapped."""
+    check_size(path, len(vectors), max(map(len, vectors), default=0))
+    labels = zip(vectors, names or [""] * len(vectors), units or [""] * len(vectors), strict=True)
+    channels = [Channel(name, float(fs), values.size, "float64", unit) for values, name, unit in labels]
+
+    def pieces() -> Iterator[list[np.ndarray]]:
+        step = PIECE // len(vectors)
+        for start in range(0, max(map(len, vectors)), step):
+            yield [np.ascontiguousarray(values[start : start + step], np.float64) for values in vectors]
+            for values in vectors:
+                release(values)
 
     return Record(path, channels, pieces)
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from gpuqrs._signals import PIECE
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MILLIVOLTS, MISSING, Channel, Options, Record, check_size
+from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs.readers.record import MISSING, Channel, Options, Record, check_size
+from gpuqrs.readers.subject import subject_of
 from gpuqrs.readers.wfdb_formats import FORMATS, frames_in, read_file
 from gpuqrs.readers.wfdb_header import Header, SignalLine, read_header
 
@@ -149,5 +151,5 @@ def _multi(header: Header) -> Record:
 def read(path: Path, options: Options) -> Iterator[Record]:
     header = read_header(path)
     record = _multi(header) if header.segments else _single(header)
-    record.frame_rate = header.fs
+    record.frame_rate, record.subject = header.fs, subject_of(header.comments)
     yield record

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpuqrs.errors import InputError
@@ -41,6 +42,7 @@ class Header:
     frames: int | None
     signals: list[SignalLine]
     segments: list[tuple[Path | None, int]]
+    comments: Sequence[str] = ()
 
 
 def _match(pattern: re.Pattern[str], text: str, what: str) -> tuple[str, ...]:
@@ -90,11 +92,13 @@ def _parse(path: Path, lines: list[str]) -> Header:
     frames = int(words[3]) if len(words) > 3 else 0
     check_size(path, count, frames)
     check_rate(path, fs)
-    if len(lines) - 1 != (segments or count):
+    if len(lines) - 1 < (segments or count):
         raise ValueError(f"it announces {segments or count} signals or segments but lists {len(lines) - 1}")
     if segments:
-        return Header(path, fs, frames or None, [], [_segment(path, line) for line in lines[1:]])
-    return Header(path, fs, frames or None, [_signal(path, line) for line in lines[1:]], [])
+        return Header(path, fs, frames or None, [], [_segment(path, line) for line in lines[1 : segments + 1]])
+    signals = [_signal(path, line) for line in lines[1 : count + 1]]  # any further lines mean nothing
+    # Without a length there is nothing for a checksum to be of.
+    return Header(path, fs, frames or None, [own if frames else replace(own, checksum=0) for own in signals], [])
 
 
 def read_header(path: Path) -> Header:
@@ -104,11 +108,12 @@ def read_header(path: Path) -> Header:
         raise InputError(f"{path}: a header may be at most {_LARGEST_HEADER >> 20} MiB")
     lines = [line for line in map(str.strip, re.split(r"[\r\n]+", decode(content))) if line.strip("\x1a")]
     try:
-        return _parse(path, [line for line in lines if not line.startswith("#")])
+        header = _parse(path, [line for line in lines if not line.startswith("#")])
     except InputError:
         raise
     except ValueError as error:
         raise InputError(f"{path}: not a valid WFDB header: {error}") from None
+    return replace(header, comments=[line.lstrip("# \t") for line in lines if line.startswith("#")])
 
 
 def segments_of(path: Path) -> list[Path]:

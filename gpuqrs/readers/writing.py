@@ -1,6 +1,7 @@
 """Writing signals, in forms that the readers take back."""
 
 import csv
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
@@ -30,8 +31,8 @@ def write_wfdb(header: Place, leads: Sequence[Signal], fs: float, names: Sequenc
     """Format 16, with each lead's gain chosen to fill the range. The header is written last."""
     folder, header_name = folder_and_name(header)
     stem = Path(header_name).stem
-    if len(stem.split()) > 1:
-        raise InputError(f"{header}: a WFDB record's name cannot hold spaces")
+    if not re.fullmatch(r"[A-Za-z0-9_-]+\.hea", header_name):
+        raise InputError(f"{header}: other tools open a WFDB name only of letters, digits, _ and -, that ends in .hea")
     gains = [_filling_gain(lead) for lead in leads]
     firsts, sums = np.zeros((2, len(leads)), np.int16)
     with folder.filling(f"{stem}.dat") as partial, partial.open("wb") as file:

@@ -6,9 +6,11 @@ neither a crash nor a second writer can leave half a record. The newest entry fo
 the newest for a file.
 """
 
+import contextlib
 import re
 import time
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +20,15 @@ from gpuqrs._keys import SEPARATOR, among, keys, numbered, record_keys
 from gpuqrs.errors import InputError
 from gpuqrs.store.identity import Name
 
-FORMAT_VERSION = 2  # version 1 lacks the column `content`, and opens as it is
+FORMAT_VERSION = 3  # earlier versions only lack some columns of the index, and open as they are
 _PACK = re.compile(r"(\d{20})-[0-9a-f]{8}")  # when it was begun, in nanoseconds; any other name is not ours
 _VERSION_KEY = "gpuqrs_store_version"
 _ABANDONED = 24 * 3600  # seconds after which a pack with no index has no writer either
 
+_EPISODE = pa.struct(
+    {"kind": pa.string(), "name": pa.string(), "start": pa.float64(), "stop": pa.float64(), "lead": pa.string()}
+)
+OF_THE_RECORD = ["source_files", "age", "sex", "diagnoses", "episodes", "notes"]
 INDEX = pa.schema(
     {
         "database": pa.string(),
@@ -44,15 +50,28 @@ INDEX = pa.schema(
         "annotation_offset": pa.int64(),
         "annotation_count": pa.int64(),
         "annotation_fs": pa.float64(),
+        "scored": pa.list_(pa.float64()),  # the ends, in seconds, of the labelled stretches; null for all
         "source": pa.string(),
         "source_files": pa.list_(pa.string()),  # on a record's first row only
         "source_stamp": pa.uint64(),
+        # These too are on a record's first row only.
+        "age": pa.float64(),
+        "sex": pa.string(),
+        "diagnoses": pa.list_(pa.string()),
+        "episodes": pa.list_(_EPISODE),
+        "notes": pa.list_(pa.string()),
     }
 )
 
 
 def group_metadata(**attributes: object) -> dict[str, object]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def dimension_of(array: str) -> str:
+    """Its name, for xarray. Only the two arrays of annotations are equally long."""
+    name = array.rpartition("/")[2]
+    return "annotation" if name.startswith("annotation") else f"{name}_sample"
 
 
 def is_store(url: Place) -> bool:
@@ -90,26 +109,52 @@ class Store:
             raise InputError(f"{url}: is not a gpuqrs store")
         if self._version not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{url}: has store format {self._version}; upgrade gpuqrs to read it")
-        for name in ("packs/zarr.json", "index/zarr.json") if create else ():
-            if not self.folder.exists(name):
-                self.folder.write_json(name, group_metadata())
+        if create and not self.folder.exists("packs/zarr.json"):
+            self.folder.write_json("packs/zarr.json", group_metadata())
 
-    def _declare_format(self) -> None:
-        self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}))
+    def _declare_format(self, **more: Any) -> None:
+        self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}) | more)
         self._version = FORMAT_VERSION
 
     def upgrade(self) -> None:
-        """Call this before writing, so that an older gpuqrs refuses the store instead of misreading it."""
+        """Call this before writing, so that an older gpuqrs refuses the store instead of misreading it.
+
+        Its packs become as open to xarray, and its index to any Parquet reader, as new ones are.
+        """
         if self._version != FORMAT_VERSION:
+            for pack, rows in self._packs().items():
+                self.folder.write_table(f"index/{pack}.parquet", rows)
+                for name, metadata in self._arrays_of(pack).items():
+                    self.folder.write_json(f"{name}/zarr.json", metadata | {"dimension_names": [dimension_of(name)]})
+            self.folder.remove("index/zarr.json")
             self._declare_format()
+
+    def _arrays_of(self, pack: str) -> dict[str, Any]:
+        """Their metadata by path. One that is damaged is left for a read to report."""
+        found = {}
+        for name in (f"packs/{pack}/{own}" for own in self.folder.names(f"packs/{pack}") if "." not in own):
+            with contextlib.suppress(FileNotFoundError, InputError):
+                found[name] = self.folder.read_json(f"{name}/zarr.json")
+        return found
+
+    def _consolidate(self) -> None:
+        """List the visible packs in the root's metadata, where xarray looks. gpuqrs itself never reads that."""
+        listed = None
+        while (packs := self._visible()) != listed:  # again, if another writer has added one meanwhile
+            nodes = {name: group_metadata() for name in ("packs", *(f"packs/{pack}" for pack in packs))}
+            for pack in packs:
+                nodes |= self._arrays_of(pack)
+            self._declare_format(consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": nodes})
+            listed = packs
+
+    def _visible(self) -> list[str]:
+        stems = [name.removesuffix(".parquet") for name in self.folder.names("index") if name.endswith(".parquet")]
+        return list(filter(_PACK.fullmatch, stems))
 
     def _packs(self) -> dict[str, pa.Table]:
         """Each visible pack's index, oldest first."""
-        stems = [name.removesuffix(".parquet") for name in self.folder.names("index") if name.endswith(".parquet")]
         try:
-            return {
-                pack: self.folder.read_table(f"index/{pack}.parquet", INDEX) for pack in filter(_PACK.fullmatch, stems)
-            }
+            return {pack: self.folder.read_table(f"index/{pack}.parquet", INDEX) for pack in self._visible()}
         except FileNotFoundError:  # another writer has removed it since the listing
             return self._packs()
 
@@ -154,3 +199,5 @@ class Store:
                 and not self.folder.exists(f"index/{pack}.parquet")
             ):
                 self.folder.remove_tree(f"packs/{pack}")
+        self.upgrade()
+        self._consolidate()

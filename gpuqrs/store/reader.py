@@ -122,7 +122,9 @@ class StoreReader:
             return None
         place = row["annotation_offset"], row["annotation_count"]
         sample = self.read(row["pack"], "annotation_sample", *place, np.int64)
-        return Annotations(sample, self.read(row["pack"], "annotation_code", *place, np.uint8), row["annotation_fs"])
+        code = self.read(row["pack"], "annotation_code", *place, np.uint8)
+        scored = None if row["scored"] is None else np.reshape(row["scored"], (-1, 2))
+        return Annotations(sample, code, row["annotation_fs"], scored)
 
 
 @dataclass(frozen=True)

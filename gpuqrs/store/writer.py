@@ -13,8 +13,8 @@ import xxhash
 
 from gpuqrs._files import Folder, WriteError
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING, Record, ecg_channels
-from gpuqrs.store import INDEX, group_metadata
+from gpuqrs.readers.record import MISSING, Record
+from gpuqrs.store import INDEX, dimension_of, group_metadata
 
 _CHUNK = 1 << 20
 _CHUNKS_PER_SHARD = 8
@@ -49,6 +49,7 @@ class _Spool:
             shape=(self.length,),
             dtype=self.dtype,
             chunks=(chunk,),
+            dimension_names=[dimension_of(str(url))],
             shards=(shard,),
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             fill_value=MISSING.get(self.dtype.name, 0),
@@ -61,6 +62,16 @@ class _Spool:
             array[start : start + values.size] = values
             digests += [xxhash.xxh3_64_hexdigest(values[k : k + chunk].data) for k in range(0, values.size, chunk)]
         array.attrs["chunk_xxh3"] = digests  # Zarr itself reads a lost chunk as the fill value
+
+
+def _context(record: Record) -> dict[str, Any]:
+    names = [channel.name for channel in record.channels]
+    episodes = [
+        {**own._asdict(), "lead": None if own.channel is None else names[own.channel]}
+        for own in record.episodes
+        if (own.channel or 0) < len(names)
+    ]
+    return {**record.subject._asdict(), "episodes": episodes, "notes": [*record.notes, *filter(None, [record.choice])]}
 
 
 class PackWriter:
@@ -108,12 +119,19 @@ class PackWriter:
             offset = spool.reserve(values.size)
             self._put(spool, offset, values)
             digest.update(values.data)
-        columns = {"annotation_offset": offset, "annotation_count": marks.sample.size, "annotation_fs": marks.fs}
+        columns: dict[str, Any] = {
+            "annotation_offset": offset,
+            "annotation_count": marks.sample.size,
+            "annotation_fs": marks.fs,
+        }
+        if marks.scored is not None:
+            columns["scored"] = marks.scored.ravel().tolist()
+            digest.update(repr(columns["scored"]).encode())
         return columns, f"{digest.hexdigest()} {marks.fs}"
 
     def add(self, record: Record, /, **columns: Any) -> list[dict[str, Any]]:
         """Read a record into the pack. `columns` are the index's names and provenance. Returns its rows."""
-        channels, ranks = record.channels, {k: n for n, k in enumerate(ecg_channels(record.channels))}
+        channels, ranks = record.channels, {k: n for n, k in enumerate(record.ecg)}
         # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
         arrays = [f"{'first' if ranks.get(k) == 0 else 'other'}_{c.dtype}" for k, c in enumerate(channels)]
         spools = [self._spool(name, channel.dtype) for name, channel in zip(arrays, channels, strict=True)]
@@ -136,6 +154,7 @@ class PackWriter:
             place = {"array": arrays[k], "offset": starts[k]}
             sums = {"checksum": digests[k].intdigest(), "content": content.intdigest()}
             self.rows.append({**shared, **own, **place, **sums, "gain": c.gain, "baseline": float(c.baseline)})
+        self.rows[-len(channels)].update(_context(record))
         return self.rows[-len(channels) :]
 
     def commit(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.readers import table
+from gpuqrs.readers.tables import text as table
 from helpers import command
 
 FS = 360
@@ -111,10 +111,10 @@ def test_grouped_thousands(tmp_path):
         lines("{v}"),
         "sample,ecg\n" + lines("{n},{v}"),
         "time,ecg\n" + lines("{n},{v}"),
-        "time,ecg\n" + lines("{t},{v}", TIME + (TIME > 1)),
+        "time,ecg\n" + lines("{t},{v}", TIME + 9 * (TIME < 1)),
         "fs: 250\n" + CLEAN,
     ],
-    ids=["no rate", "an index", "time that only counts", "a jump", "two rates"],
+    ids=["no rate", "an index", "time that only counts", "a step back", "two rates"],
 )
 def test_a_missing_or_doubtful_rate_is_never_guessed(tmp_path, text):
     with pytest.raises(gpuqrs.InputError, match="--fs"):

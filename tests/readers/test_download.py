@@ -33,9 +33,8 @@ def server(data, monkeypatch):
             fault = httpd.faults[name].pop(0) if httpd.faults.get(name) else None
             if "/" in name or isinstance(fault, int):
                 return self.send_error(fault or 404)
-            content = (
-                "\n".join(httpd.sums).encode() if name == "SHA256SUMS.txt" else (data / "mitdb" / name).read_bytes()
-            )
+            lists = {"SHA256SUMS.txt": httpd.sums, "RECORDS": RECORDS}
+            content = "\n".join(lists[name]).encode() if name in lists else (data / "mitdb" / name).read_bytes()
             content = content[start:][::-1] if fault == "corrupt" else content[start:]
             self.send_response(206 if start else 200)
             self.send_header("Content-Length", str(len(content)))
@@ -89,8 +88,8 @@ def test_a_file_that_stays_corrupt_and_a_path_that_leaves_the_cache(server):
     assert not (folder / "100.hea").exists()
 
 
-def test_nothing_is_taken_without_checksums(server):
-    server.faults = {"SHA256SUMS.txt": [404]}
+def test_nothing_is_taken_without_a_list(server):
+    server.faults = {"SHA256SUMS.txt": [404], "RECORDS": [404]}
     with pytest.raises(gpuqrs.InputError, match="SHA256SUMS"):
         download.download("mitdb")
 
@@ -113,3 +112,10 @@ def test_fetching_the_test_data_turns_nstdbs_noise_into_mat_files(tmp_path, monk
         httpd.shutdown()
     assert [file.name for file in (tmp_path / "data/nstdb").glob("*.hea")] == ["118e06.hea"]
     assert loadmat(tmp_path / "data/noise/EM.mat")["EM"][8].tolist() == [8, -8]
+
+
+def test_without_checksums_the_records_are_fetched_by_their_list(server, tmp_path, data):
+    server.faults = {"SHA256SUMS.txt": [404]}
+    done = command("ingest", "mitdb", "--store", tmp_path / "store", "--workers", "0")
+    assert "unchecked" in done.stderr
+    assert (download.cache_folder() / "mitdb/101.atr").read_bytes() == (data / "mitdb/101.atr").read_bytes()

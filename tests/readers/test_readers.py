@@ -12,7 +12,8 @@ from gpuqrs.readers import read_record, read_records, wfdb_formats
 from gpuqrs.readers import wfdb as wfdb_reader
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.discovery import discover
-from gpuqrs.readers.record import Channel, Options, ecg_channels
+from gpuqrs.readers.leads import by_name
+from gpuqrs.readers.record import Channel, Options
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.store import Store
 from helpers import command, copy_records
@@ -188,7 +189,7 @@ def test_edf_plus(tmp_path):
     for found, expected in zip(physical(record), edfio.read_edf(tmp_path / "r.edf").signals, strict=True):
         np.testing.assert_allclose(found, expected.data, atol=1e-9)
     (tmp_path / "cut.edf").write_bytes((tmp_path / "r.edf").read_bytes()[:-900])
-    with pytest.raises(gpuqrs.InputError, match="not a whole EDF file"):
+    with pytest.raises(gpuqrs.InputError, match="truncated: it holds 8 of 10"):
         read_record(tmp_path / "cut.edf", Options())
 
 
@@ -205,7 +206,8 @@ def test_edf_plus(tmp_path):
     ],
 )
 def test_only_ecg_channels_are_picked(names, chosen):
-    assert ecg_channels([Channel(name, 250, 1, "int16", "mV") for name in names.split()]) == chosen
+    named, undecided = by_name([Channel(name, 250, 1, "int16", "mV") for name in names.split()])
+    assert (named or undecided) == chosen
 
 
 def damage(path, change):

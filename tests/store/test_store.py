@@ -136,7 +136,7 @@ def test_other_folders_and_later_formats_are_refused(few, tmp_path):
     evaluate(few, tmp_path / "out")
     for name, key in (("gpuqrs.json", "format_version"), ("store/zarr.json", "gpuqrs_store_version")):
         file = tmp_path / "out" / name
-        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 2', f'"{key}": 99'))
+        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 3', f'"{key}": 99'))
     for call in (lambda: Store(tmp_path / "out/store"), lambda: ask(tmp_path / "out", "FROM scores")):
         with pytest.raises(gpuqrs.InputError, match="format 99; upgrade"):
             call()

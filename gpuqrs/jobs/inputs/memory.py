@@ -74,6 +74,7 @@ def _record(recording: Recording, called: Path) -> Record:
     if names and len(names) != columns.shape[1]:
         raise InputError(f"{called}: has {columns.shape[1]} leads but {len(names)} names")
     record = from_columns(called, columns, check_range(f"{called}: the sampling rate", recording.fs, 1), names)
+    record.is_all_ecg = True
     if recording.beats is not None:
         record.annotations = Annotations.checked(recording.beats, recording.fs, f"{called}: beats", recording.labels)
         record.annotator = _ANNOTATOR

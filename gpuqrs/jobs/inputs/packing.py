@@ -19,6 +19,7 @@ from gpuqrs.jobs.specs import Reading
 from gpuqrs.readers import NO_ANNOTATOR, check_stated_rate, read_records
 from gpuqrs.readers.catalogue import CATALOGUE, provenance
 from gpuqrs.readers.discovery import Entry, state_of
+from gpuqrs.readers.formats import stem_of
 from gpuqrs.readers.record import Options, Record
 from gpuqrs.runtime.pool import SPLIT_INTO, Pool, WorkerLost
 from gpuqrs.store import Store
@@ -26,6 +27,7 @@ from gpuqrs.store.identity import Known, Name, known_records, moved_away
 from gpuqrs.store.writer import PackWriter
 
 _SMALLEST_TASK, _LARGEST_TASK = 16 << 20, 96 << 20  # bytes of source files
+_MOST_NOTES = 10
 _OPENING_COST = 1 << 16  # what opening a record costs, as bytes read
 File = tuple[str, str]  # database and source
 
@@ -80,8 +82,8 @@ def _stamp(path: Path, files: list[str], options: Options) -> tuple[int, int]:
 def _check_labels_are_there(record: Record, job: _Job, options: Options) -> None:
     """A label file that is away must not turn its record into one with other labels, or none."""
     if options.annotator is None and job.annotator not in (None, record.annotator):
-        file = record.path.with_name(f"{record.path.stem}.{job.annotator}")
-        if not file.exists():
+        file = record.path.with_name(f"{stem_of(record.path.name)}.{job.annotator}")
+        if not (file.exists() or record.path.with_name(f"{record.path.name}.{job.annotator}").exists()):
             raise InputError(
                 f"{record.path}: its {job.annotator} labels are missing; restore them, name others with --annotator,"
                 " or pass --prune if they are gone for good"
@@ -95,8 +97,9 @@ def _check_name_is_free(rows: list[dict[str, Any]], job: _Job) -> None:
         raise InputError(rival.refusal(new))
 
 
-def _add(writer: PackWriter, job: _Job, options: Options) -> None:
-    path, known = job.entry.path, CATALOGUE.get(job.database.lower())
+def _add(writer: PackWriter, job: _Job, options: Options) -> list[str]:
+    """Gives what the user should know of how it was read."""
+    notes, path, known = [], job.entry.path, CATALOGUE.get(job.database.lower())
     before = state_of(path, [], options)
     rate = options.fs or (known.fs if known else None)
     for record in read_records(path, Options(rate, options.annotator)):
@@ -109,17 +112,19 @@ def _add(writer: PackWriter, job: _Job, options: Options) -> None:
         rows = writer.add(record, database=job.database, record=name, labels=labels, **origin)
         rows[0]["source_files"] = files
         _check_name_is_free(rows, job)
+        notes += [f"{as_text(path)}: {note}" for note in (*record.notes, record.choice) if note]
     if state_of(path, [], options) != before:
         raise InputError(f"{path}: changed while it was read")
+    return notes
 
 
-def _ingest(task: _Task) -> list[Failure]:
-    failures = []
+def _ingest(task: _Task) -> tuple[list[Failure], list[str]]:
+    failures, notes = [], []
     with PackWriter(task.folder) as writer:
         for job in task.jobs:
             mark = writer.mark()
             try:
-                _add(writer, job, task.options)
+                notes += _add(writer, job, task.options)
             except WriteError:
                 raise
             except Exception as error:  # one file, however strange, must not stop the others
@@ -127,7 +132,7 @@ def _ingest(task: _Task) -> list[Failure]:
                 where = "" if isinstance(error, InputError) else f"{as_text(job.entry.path)}: "
                 failures.append(job.failure(where + describe(error)))
         writer.commit()
-    return failures
+    return failures, notes
 
 
 def _batches(jobs: list[_Job], workers: int) -> Iterator[list[_Job]]:
@@ -163,7 +168,7 @@ def _files(listings: list[Listing]) -> dict[File, tuple[Listing, Entry]]:
 def _name_of_file(known: Known) -> str:
     """The name of the file's entry: a record's own, less the part that tells it from others in that file."""
     file = (known.source or "").rpartition("/")[2]
-    names = (file.rpartition(".")[0], file)
+    names = (stem_of(file), file)
     parts = known.record.split("/")
     last = max((k for k, part in enumerate(parts) if part in names), default=len(parts) - 1)
     return "/".join(parts[: last + 1])
@@ -174,7 +179,10 @@ class _Held:
 
     def __init__(self, store: Store) -> None:
         index = store.index()
-        firsts = index.filter(index["source_files"].is_valid()).select(["source_files", "source_stamp", "annotator"])
+        index = index.append_column("is_current", index["episodes"].is_valid())
+        firsts = index.filter(index["source_files"].is_valid()).select(
+            ["source_files", "source_stamp", "annotator", "is_current"]
+        )
         self.by_file: dict[File, dict[str, Any]] = {}
         self.by_name: dict[Name, list[Known]] = {}
         for known, row in zip(known_records(index), firsts.to_pylist(), strict=True):
@@ -184,11 +192,13 @@ class _Held:
 
 
 def _is_unchanged(path: Path, held: dict[str, Any], options: Options, keep_labels: bool) -> bool:
+    """What an older format holds is read again, since it lacks the record's context."""
     annotators = [options.annotator]
     if keep_labels and options.annotator == NO_ANNOTATOR:
         annotators += [None, held["annotator"]]
     stamps = (_stamp(path, held["source_files"], Options(options.fs, name))[0] for name in annotators)
-    return held["source_stamp"] in stamps
+    is_outdated = not held["is_current"] and options.annotator != NO_ANNOTATOR
+    return not is_outdated and held["source_stamp"] in stamps
 
 
 def _size(path: Path, held: dict[str, Any] | None) -> int:
@@ -226,10 +236,18 @@ def pack(
     tasks = [_Task(store.folder, Options(spec.fs, spec.annotator), batch) for batch in _batches(jobs, pool.size)]
     if tasks:
         store.upgrade()
-    failed: list[Failure] = []
+    failed, notes = list[Failure](), list[str]()
     for task, result in pool.map(_ingest, tasks, "ingest", _Task.split, anywhere=True):
-        lost = isinstance(result, WorkerLost)
-        failed += [job.failure(f"{as_text(job.entry.path)}: {result}") for job in task.jobs] if lost else result
+        if isinstance(result, WorkerLost):
+            result = [job.failure(f"{as_text(job.entry.path)}: {result}") for job in task.jobs], []
+        failed += result[0]
+        notes += result[1]
+    for note in sorted(notes)[:_MOST_NOTES]:
+        pool.reporter.say(f"warning: {note}")
+    if len(notes) > _MOST_NOTES:
+        pool.reporter.say(
+            f"and {len(notes) - _MOST_NOTES:,} more warnings, which are in the column `notes` of the store's index"
+        )
 
     index, databases = store.index(), {listing.database for listing in listings}
     records = [known for known in known_records(index) if known.database in databases]

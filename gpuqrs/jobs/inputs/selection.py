@@ -21,10 +21,10 @@ from gpuqrs.readers.record import no_such_lead
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.store import INDEX, Store
+from gpuqrs.store import INDEX, OF_THE_RECORD, Store
 from gpuqrs.store.identity import Known, known_records, moved_away
 
-_NOT_NEEDED = ["source", "source_files", "source_stamp"]
+_NOT_NEEDED = ["source", "source_stamp", *OF_THE_RECORD]
 
 
 @dataclass

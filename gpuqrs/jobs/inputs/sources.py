@@ -1,6 +1,7 @@
 """What a SOURCE argument stands for: a file, a folder, a store or a catalogue name."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,8 +10,10 @@ from gpuqrs._paths import as_text
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.specs import Reading
 from gpuqrs.readers import locate
-from gpuqrs.readers.catalogue import CATALOGUE
+from gpuqrs.readers.catalogue import CATALOGUE, name_of_folder
 from gpuqrs.readers.discovery import Entry, discover
+from gpuqrs.readers.formats import stem_of
+from gpuqrs.results.display import counted
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import is_store
 
@@ -33,6 +36,10 @@ class Listing:
     entries: list[Entry] = field(default_factory=list)
 
 
+def _database_of(folder: Path) -> str:
+    return as_text(folder.name if folder.name.lower() in CATALOGUE else name_of_folder(folder.parts) or folder.name)
+
+
 def resolve(text: str) -> Source:
     """`NAME=PATH` names the database, which is otherwise the folder's name. Nothing is read or fetched yet."""
     named = None if Path(text).exists() else _NAMED.fullmatch(text)
@@ -46,7 +53,7 @@ def resolve(text: str) -> Source:
             return Source("store", place, "")
         if is_url(place):
             raise InputError(f"{place}: is not a gpuqrs store. Only stores are read from URLs")
-        return Source("folder", place, name or as_text((path.resolve() if path.name in ("", "..") else path).name))
+        return Source("folder", place, name or _database_of(path.resolve() if path.name in ("", "..") else path))
     if not name and place in CATALOGUE and not path.exists():
         if not CATALOGUE[place].physionet:
             where = CATALOGUE[place].where
@@ -55,7 +62,7 @@ def resolve(text: str) -> Source:
     if not path.exists() and not path.with_name(f"{path.name}.hea").exists():
         raise InputError(f"{place}: no such file, folder or store, and not one of {', '.join(CATALOGUE)}")
     file = locate(path)
-    return Source("file", str(file.parent.resolve() / file.name), name or as_text(file.parent.resolve().name))
+    return Source("file", str(file.parent.resolve() / file.name), name or _database_of(file.parent.resolve()))
 
 
 def resolve_all(spec: Reading) -> list[Source]:
@@ -68,16 +75,23 @@ def resolve_all(spec: Reading) -> list[Source]:
 def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
     """The records of a source that is not a store, after downloading it if need be."""
     if source.kind == "file":
-        return Listing(source.database, True, [Entry(Path(source.place), as_text(Path(source.place).stem))])
+        return Listing(source.database, True, [Entry(Path(source.place), as_text(stem_of(Path(source.place).name)))])
     folder = Path(source.place)
     failed: dict[str, str] = {}
     if source.kind == "download":
-        from gpuqrs.readers.download import download
+        from gpuqrs.readers.download import download, is_unchecked
 
         with reporter.bar(f"download {source.place}") as show:
             folder, failed = download(source.place, spec.mirror, spec.annotator, show)
-    entries = [entry for entry in discover(folder, spec.annotator) if entry.name not in failed]
+        if is_unchecked(folder):
+            reporter.say(f"warning: {source.place} has no list of checksums, so its download is unchecked")
+    passed = Counter[str]()
+    entries = [entry for entry in discover(folder, spec.annotator, source.database, passed) if entry.name not in failed]
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in passed.most_common())
+    left = f"passed over {counted(passed.total(), 'file')}: {reasons}"
     entries += [Entry(folder / name, name, problem) for name, problem in failed.items()]
     if not entries:
-        raise InputError(f"{folder}: holds no WFDB, EDF, MAT, NumPy, CSV or TSV records")
+        raise InputError(f"{folder}: holds no records" + f"; {left}" * bool(passed))
+    if passed:
+        reporter.say(f"{as_text(folder)}: {left}")
     return Listing(source.database, False, entries)
