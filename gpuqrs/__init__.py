@@ -10,25 +10,30 @@ from typing import TYPE_CHECKING, Any
 from gpuqrs.errors import DeviceError, FailureWarning, GpuqrsError, InputError, SignalWarning
 
 if TYPE_CHECKING:
-    from gpuqrs.api.jobs import design, evaluate, ingest, run, stress, tune
-    from gpuqrs.api.results import Results, open_results
+    from gpuqrs.api.jobs import design, evaluate, ingest, run, stress, study, tune
+    from gpuqrs.api.results import Comparison, Results, compare, open_results
     from gpuqrs.api.scoring import score
     from gpuqrs.api.signals import annotate, denoise, detect, detect_many, read_signal, time_period_plane
+    from gpuqrs.explain.session import query
     from gpuqrs.jobs.demo import example_recordings
     from gpuqrs.jobs.inputs.memory import Recording
+    from gpuqrs.optimize.problems import Problem, problem
     from gpuqrs.optimize.search import minimize
-    from gpuqrs.results.sql import query
+    from gpuqrs.plugins.declaring import plugin
 
 __version__ = "0.3.0"
 __all__ = [
+    "Comparison",
     "DeviceError",
     "FailureWarning",
     "GpuqrsError",
     "InputError",
+    "Problem",
     "Recording",
     "Results",
     "SignalWarning",
     "annotate",
+    "compare",
     "denoise",
     "design",
     "detect",
@@ -38,23 +43,28 @@ __all__ = [
     "ingest",
     "minimize",
     "open_results",
+    "plugin",
+    "problem",
     "query",
     "read_signal",
     "run",
     "score",
     "stress",
+    "study",
     "time_period_plane",
     "tune",
 ]
 _HOMES = {
-    "api.jobs": ("design", "evaluate", "ingest", "run", "stress", "tune"),
-    "api.results": ("Results", "open_results"),
+    "api.jobs": ("design", "evaluate", "ingest", "run", "stress", "study", "tune"),
+    "api.results": ("Comparison", "Results", "compare", "open_results"),
     "api.scoring": ("score",),
     "api.signals": ("annotate", "denoise", "detect", "detect_many", "read_signal", "time_period_plane"),
     "jobs.demo": ("example_recordings",),
     "jobs.inputs.memory": ("Recording",),
+    "optimize.problems": ("Problem", "problem"),
     "optimize.search": ("minimize",),
-    "results.sql": ("query",),
+    "plugins.declaring": ("plugin",),
+    "explain.session": ("query",),
 }
 
 

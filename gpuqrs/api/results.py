@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from gpuqrs._files import Place, is_url
 from gpuqrs.errors import check_choice
+from gpuqrs.explain import session
 from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.results import overview, rendering, sql
+from gpuqrs.results import comparison, overview, rendering, sql
 from gpuqrs.results.display import Table, counted, grouped, tabulate
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
@@ -21,8 +22,23 @@ from gpuqrs.results.views import VIEWS
 from gpuqrs.store import Store
 
 
-class _Shown(os.PathLike[str]):
-    """A folder that a job wrote. It can stand wherever a path can, and shows as tables."""
+class _Tabular:
+    """Printed, or in a notebook, it shows as tables."""
+
+    def _tables(self) -> Iterator[Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        text = io.StringIO()
+        rendering.write_text(self._tables(), text)
+        return text.getvalue().strip("\n") or "no results yet"
+
+    def _repr_html_(self) -> str:
+        return rendering.as_html(self._tables())
+
+
+class _Shown(_Tabular, os.PathLike[str]):
+    """A folder that a job wrote. It can stand wherever a path can."""
 
     def __init__(self, place: Place, steps: Sequence[Summary]) -> None:
         self.path = os.fspath(place) if is_url(place) else str(Path(place).expanduser().absolute())
@@ -31,19 +47,8 @@ class _Shown(os.PathLike[str]):
         self.failed = sum(step.failed for step in steps)
         self.failures = [failure for step in steps for failure in step.failures]
 
-    def _tables(self) -> Iterator[Table]:
-        raise NotImplementedError
-
     def __fspath__(self) -> str:
         return self.path
-
-    def __repr__(self) -> str:
-        text = io.StringIO()
-        rendering.write_text(self._tables(), text)
-        return text.getvalue().strip("\n") or f"{self.path}: no results yet"
-
-    def _repr_html_(self) -> str:
-        return rendering.as_html(self._tables())
 
 
 class Results(_Shown):
@@ -65,17 +70,25 @@ class Results(_Shown):
 
     def table(self, name: str) -> pa.Table:
         """A dataset or summary, such as "scores" or "summary". `.to_pandas()` makes it a data frame."""
-        return self.query(f"FROM {check_choice('table', name, [*SCHEMAS, *VIEWS])}")
+        return self.query(f"FROM {check_choice('table', name, [*SCHEMAS, *VIEWS, *session.DERIVED])}")
 
     def query(self, statement: str, /, *parameters: Any) -> pa.Table:
         """Run DuckDB SQL over the datasets and summaries. `parameters` fill its `?` marks."""
-        return sql.query(self.path, statement, *parameters)
+        return session.query(self.path, statement, *parameters)
 
     def report(self, out: Place | None = None) -> Path | str:
         """Write the HTML report, by default into the folder. Gives its path, or its URL as text."""
         from gpuqrs.report.page import write_report
 
         place = write_report(self.path, None if out is None else os.fspath(out))
+        return place if is_url(place) else Path(place)
+
+    def paper(self, out: Place | None = None) -> Path | str:
+        """Write tables, vector figures and the facts of the method, by default into `paper` in the folder."""
+        from gpuqrs.report.paper import write_paper
+
+        place = f"{self.path.rstrip('/')}/paper" if out is None else os.fspath(out)
+        write_paper(self.path, place)
         return place if is_url(place) else Path(place)
 
     @property
@@ -122,3 +135,45 @@ def open_results(out: Place) -> Results:
     """
     ResultFolder(out).manifest()
     return Results(out)
+
+
+class Comparison(_Tabular):
+    """What `compare` found.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether the new detector is complete, and no worse than the margin allows.
+    worse, incomplete : list of str
+        The reasons, if it is not.
+    """
+
+    def __init__(self, changes: comparison.Changes) -> None:
+        self._changes, self.worse, self.incomplete = changes, changes.worse, changes.incomplete
+        self.passed = not (self.worse or self.incomplete)
+
+    def table(self, name: str = "summary") -> pa.Table:
+        """`summary` by database, with the paired interval; `records`, most changed first; or the changed `beats`."""
+        return self._changes.rows[check_choice("table", name, self._changes.rows)]
+
+    def _tables(self) -> Iterator[Table]:
+        return self._changes.tables()
+
+
+def compare(folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = 0.0) -> Comparison:
+    """Set the detector `new` against `old`, on the signals that `old` has.
+
+    `old` comes from the result folder `baseline`, if one is given. `margin` is by how many points F1 may fall on
+    any database.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> t = np.arange(2500) / 250
+    >>> source = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), 250, np.arange(125, 2500, 250)
+    >>> _ = gpuqrs.evaluate(source, "both", detectors="riesz", set={"threshold": [0.3, 2]}, progress=False)
+    >>> change = gpuqrs.compare("both", "riesz", "riesz[threshold=2]")
+    >>> change.passed, change.table("summary")["broken"].to_pylist()
+    (False, [10])
+    """
+    return Comparison(comparison.compare(baseline or folder, old, folder, new, margin))

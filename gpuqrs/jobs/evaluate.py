@@ -1,29 +1,27 @@
 """The main job: records to store to detectors to Parquet."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from gpuqrs._files import StorageError
 from gpuqrs.backends import clock
 from gpuqrs.engine import scanning
-from gpuqrs.engine.lists import Beats
-from gpuqrs.errors import InputError
+from gpuqrs.jobs.ledger import subjects
 from gpuqrs.jobs.ledger.execution import Step, running
 from gpuqrs.jobs.ledger.failures import Failure, of_signal
 from gpuqrs.jobs.ledger.summary import Summary
 from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
 from gpuqrs.jobs.specs import Evaluate
-from gpuqrs.jobs.variants import Variant, variants_of
+from gpuqrs.jobs.variants import Variant, chains_of, variants_of
 from gpuqrs.jobs.worker.agreement import agreement
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.detection import chains_of, run_external
-from gpuqrs.jobs.worker.scored import Scored, score
+from gpuqrs.jobs.worker.outside import Failed, run_outside
+from gpuqrs.jobs.worker.scored import Lists, Scored, score
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import Tables
 from gpuqrs.results import statistics
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.results.schemas import OF_RECORDS
 from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 
@@ -34,8 +32,12 @@ def _built_in(task: Task[Variant], batch: Batch, need: np.ndarray, failures: lis
     def run(items: np.ndarray) -> None:
         units, (signals, leads) = np.flatnonzero(need[items[0]]), batch.signals(items)
         chains, truth = chains_of(task.units[u].work for u in units.tolist()), batch.truth(items, task.protocol)
-        decided = scanning.run(signals, chains, batch.backend, True, leads)
-        scored.extend([score(beats, truth, items, units[own].tolist(), task.keeps_beats) for own, beats in decided])
+        shares = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
+        found = (
+            Lists(decided.beats, items, units[decided.chains].tolist(), decided.seconds * shares)
+            for decided in scanning.run(signals, chains, batch.backend, True, leads)
+        )
+        scored.extend([score(own, truth, task.keeps_beats) for own in found])
 
     def failed(item: int, error: Exception) -> None:
         failures.append(of_signal(batch.row(item), STEP.name, error))
@@ -46,18 +48,16 @@ def _built_in(task: Task[Variant], batch: Batch, need: np.ndarray, failures: lis
 
 
 def _external(task: Task[Variant], batch: Batch, need: np.ndarray, failures: list[Failure]) -> Iterator[Scored]:
-    alike: dict[tuple[int, float, bool], dict[int, Beats]] = defaultdict(dict)
-    for item, u in np.argwhere(need).tolist():
-        variant = task.units[u].work
-        try:
-            beats = run_external(variant, batch.row(item), batch.millivolts(item), batch.backend)
-            alike[u, batch.fs[item], "label" in beats.columns][item] = beats
-        except (InputError, StorageError) as error:
-            failures.append(of_signal(batch.row(item), STEP.name, error, variant.label))
-    for (u, _, has_labels), found in alike.items():
-        items, labels = np.array(list(found)), [own.columns["label"] for own in found.values() if has_labels]
-        beats = Beats.of([own.sample for own in found.values()], label=labels).on(batch.backend)
-        yield score(beats, batch.truth(items, task.protocol), items, [u], task.keeps_beats)
+    for group in batch.groups(need):
+        for u in np.flatnonzero(need[group[0]]).tolist():
+            variant = task.units[u].work
+            for outcome in run_outside(variant, batch.given(group), batch.backend):
+                if isinstance(outcome, Failed):
+                    failures.append(of_signal(batch.row(group[outcome.place]), STEP.name, outcome.error, variant.label))
+                    continue
+                items = group[outcome.places]
+                found = Lists(outcome.beats.on(batch.backend), items, [u], outcome.seconds, outcome.dependencies)
+                yield score(found, batch.truth(items, task.protocol), task.keeps_beats)
 
 
 def evaluate_task(task: Task[Variant]) -> Outcome:
@@ -84,7 +84,7 @@ def evaluate_task(task: Task[Variant]) -> Outcome:
     return Outcome(sum(own.item.size for own in scored), failures, backend.description, seconds)
 
 
-STEP = Step("evaluate", "signals", evaluate_task, also_writes=statistics.DATASETS)
+STEP = Step("evaluate", "signals", evaluate_task, also_writes=(*statistics.DATASETS, *OF_RECORDS))
 
 
 def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
@@ -92,4 +92,6 @@ def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
     units = [Unit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
     with running(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
+        subjects.note(run.results, run.selection)
+        run.entry["stores"] = run.selection.channels["store"].unique().to_pylist()
         return run.execute(units, spec.rules(), spec.beats)

@@ -9,7 +9,7 @@ from gpuqrs._keys import SEPARATOR, among, keys, record_keys
 from gpuqrs.results import journal, statistics
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.journal import Edit
-from gpuqrs.results.schemas import LEDGERS, RECORD, SCHEMAS, SIGNAL_LEDGERS
+from gpuqrs.results.schemas import LEDGERS, OF_RECORDS, RECORD, SCHEMAS, SIGNAL_LEDGERS
 
 Name = tuple[str, str]
 _MIRRORED = {"lead": "other_lead", "detector": "other_detector"}  # the other side of a row of `agreement`
@@ -46,7 +46,8 @@ def _files_of_records(results: ResultFolder, names: list[str]) -> list[str]:
     for ledger in SIGNAL_LEDGERS:
         held = results.ledger(ledger, RECORD)
         files += _files(ledger, held.filter(among(record_keys(held), pa.array(names))))
-    return [*files, *results.files("stress_superseded"), *results.files("failures"), *results.files("origins")]
+    others = ("stress_superseded", "failures", *OF_RECORDS, "origins")
+    return [*files, *(file for dataset in others for file in results.files(dataset))]
 
 
 def withdraw_records(results: ResultFolder, names: Sequence[Name]) -> None:

@@ -29,8 +29,10 @@ _STRESS = {
     "schedule": _TEXT,
     "fitted": pa.bool_(),
     "fitted_noise": pa.bool_(),
+    "dependencies": _TEXT,
 }
 _DESIGN = {"optimizer": _TEXT, "order": _INT, "p": _REAL}
+_STUDY = {"optimizer": _TEXT, "problem": _TEXT, "dimension": _INT}
 _MERITS = {
     **dict.fromkeys(("cost", "mame", "mame_db", "total_error", "phase_error_deg"), _REAL),
     **dict.fromkeys(("phase_delay", "group_delay", "gap", "seconds"), _REAL),
@@ -47,6 +49,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         **_RATIOS,
         **dict.fromkeys(CLASS_COUNTS, _INT),
         "fitted": pa.bool_(),
+        "window_ms": _REAL,
     },
     "beats": {
         **_KEY,
@@ -70,8 +73,10 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         **_ORIGIN,
         "fitted": pa.bool_(),
         "beats_kept": pa.bool_(),
+        "seconds": _REAL,
+        "dependencies": _TEXT,
     },
-    "failures": {**_KEY, "step": _TEXT, "reason": _TEXT, "noise": _TEXT, "source": _TEXT},
+    "failures": {**_KEY, "step": _TEXT, "reason": _TEXT, "noise": _TEXT, "source": _TEXT, "traceback": _TEXT},
     "origins": {
         "database": _TEXT,
         "record": _TEXT,
@@ -80,6 +85,15 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "checksum": pa.uint64(),
         "missing": pa.bool_(),
     },
+    "records": {
+        "database": _TEXT,
+        "record": _TEXT,
+        "age": _REAL,
+        "sex": _TEXT,
+        "diagnoses": pa.list_(_TEXT),
+        "notes": pa.list_(_TEXT),
+    },
+    "reference_episodes": {**_SIGNAL, "kind": _TEXT, "name": _TEXT, "start_s": _REAL, "stop_s": _REAL},
     "requested": {"step": _TEXT, **_GROUP, **_NOISE, "schedule": _TEXT, "awaited": _INT, "request": _TEXT},
     "confusion": {**_KEY, "reference": _TEXT, "called": _TEXT, "beats": _INT},
     "agreement": {
@@ -134,7 +148,45 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "metric": _TEXT,
         **dict.fromkeys(("u", "p_value", "p_holm", "effect"), _REAL),
     },
+    "study_runs": {
+        **_STUDY,
+        **dict.fromkeys(("run", "seed", "evaluations"), _INT),
+        **dict.fromkeys(("cost", "optimum", "precision", "seconds"), _REAL),
+        "x": pa.list_(_REAL),
+        "fingerprint": _TEXT,
+        "device": _TEXT,
+    },
+    "study_curves": {**_STUDY, "run": _INT, "evaluations": _INT, "cost": _REAL},
+    "study_tests": {
+        **_STUDY,
+        "other_optimizer": _TEXT,
+        **dict.fromkeys(("u", "p_value", "p_holm", "effect"), _REAL),
+        "outcome": _TEXT,
+    },
+    "study_ranks": {
+        "optimizer": _TEXT,
+        "mean_rank": _REAL,
+        "problems": _INT,
+        **dict.fromkeys(("friedman_statistic", "friedman_p", "critical_difference"), _REAL),
+    },
+    "study_posthoc": {
+        "optimizer": _TEXT,
+        "other_optimizer": _TEXT,
+        **dict.fromkeys(("rank_difference", "p_nemenyi", "p_value", "p_holm"), _REAL),
+    },
+    "study_bias": {
+        **_STUDY,
+        **dict.fromkeys(("shifted_error", "centred_error", "ratio", "p_value", "p_holm"), _REAL),
+        "biased": pa.bool_(),
+    },
     "tuning": {"detector": _TEXT, "step": _INT, "errors": _INT, "parameters": _TEXT},
+    "tuning_runs": {
+        "detector": _TEXT,
+        "fold": _INT,
+        "run": _INT,
+        "parameters": _TEXT,
+        **dict.fromkeys(("fitted_errors", "held_out_before", "held_out_errors"), _INT),
+    },
 }
 SCHEMAS = {name: pa.schema(columns) for name, columns in _COLUMNS.items()}
 
@@ -144,12 +196,14 @@ LEDGERS = {
     "stress": (),
     "denoising": (),
     "design_runs": ("design_curves",),
+    "study_runs": ("study_curves",),
 }
 LEDGER_OF = {dataset: ledger for ledger, datasets in LEDGERS.items() for dataset in datasets}
+OF_RECORDS = ("records", "reference_episodes")
 # The ledgers whose rows are about signals, and the columns that tell one signal's rows apart
 SIGNAL_LEDGERS = {
     "signals": ("detector",),
     "stress": ("detector", "noise", "snr_db", "seed", "schedule"),
     "denoising": ("noise", "denoiser"),
 }
-WIDER_THAN_IN_FORMAT_1 = ("scores", "signals", "failures", "intervals", "stress", "denoising")
+WIDER_THAN_IN_OLDER_FORMATS = ("stress_superseded", "scores", "signals", "failures", "intervals", "stress", "denoising")

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import duckdb
-import pyarrow as pa
 
 from gpuqrs.errors import InputError
 from gpuqrs.results.folder import ResultFolder
@@ -36,6 +35,7 @@ def connect(url: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
 def _add_views(connection: duckdb.DuckDBPyConnection, results: ResultFolder, is_older: bool) -> None:
     with contextlib.suppress(duckdb.InvalidInputException):  # in a notebook without widgets there is no bar
         connection.execute("SET enable_progress_bar = false")
+    connection.execute("SET python_enable_replacements = false")  # or a variable could stand in for a table
     for name, schema in SCHEMAS.items():
         paths = [results.folder.path(file) for file in results.files(name)]
         if not paths:
@@ -62,13 +62,3 @@ def answer(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) ->
     if relation is None:
         raise InputError(f"the SQL gives no rows to show: {sql!r}")
     return relation
-
-
-def query(folder: str | os.PathLike[str], sql: str, *parameters: Any) -> pa.Table:
-    """Run SQL over a result folder, whose datasets and summaries are views.
-
-    `parameters` fill the `?` marks in `sql`, which is the safe way to pass a record's name. The answer is
-    a PyArrow table; `.to_pandas()` makes it a data frame.
-    """
-    with connect(folder) as connection:
-        return answer(connection, sql, *parameters).to_arrow_table()
