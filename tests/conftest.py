@@ -143,3 +143,24 @@ def short(tmp_path):
     for seed, name in enumerate("abc"):
         write_record(tmp_path / "db", name, seed)
     return tmp_path / "db"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium, which can reach no host but loopback."""
+    from playwright.sync_api import sync_playwright
+
+    program = need_program("chromium", "chromium-browser", "google-chrome")
+    offline = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program, args=offline) as own:
+        yield own
+
+
+@pytest.fixture
+def page(browser):
+    """A script that throws fails the test."""
+    problems = []
+    with browser.new_page() as own:
+        own.on("pageerror", lambda error: problems.append(error))
+        yield own
+    assert not problems

@@ -4,14 +4,15 @@ import gc
 import os
 import signal
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
 from gpuqrs import __version__
-from gpuqrs.cli import analysis, groups, info, records, runs
+from gpuqrs.cli import analysis, groups, info, records, runs, searches
 from gpuqrs.cli.console import INTERRUPTED, UNUSABLE, say
-from gpuqrs.errors import GpuqrsError
+from gpuqrs.errors import GpuqrsError, SignalWarning
 
 app = typer.Typer(
     add_completion=False,
@@ -22,9 +23,10 @@ app = typer.Typer(
 )
 
 for _panel, _commands in {
-    "Evaluate detectors": (runs.demo, runs.evaluate, runs.stress, runs.tune, runs.run, runs.ingest, runs.design),
+    "Evaluate detectors": (runs.demo, runs.evaluate, runs.stress, runs.run, runs.ingest),
+    "Optimise": (searches.tune, searches.study, searches.design),
     "One record": (records.detect, records.score, records.denoise, analysis.plot),
-    "Results": (analysis.query, analysis.report),
+    "Results": (analysis.query, analysis.report, analysis.view, analysis.compare, analysis.paper),
     "This installation": (info.list_, info.doctor),
 }.items():
     for _command in _commands:
@@ -44,11 +46,20 @@ def _root(
     """Evaluate ECG QRS detectors at scale. Start with `gpuqrs demo`.
 
     Exit status: 0 on success, 1 if some records failed and the rest were written, 2 if the call or the
-    input cannot be used. For research; not a medical device.
+    input cannot be used, 3 if `compare` fails. For research; not a medical device.
     """
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+    say(
+        f"warning: {message}"
+        if issubclass(category, SignalWarning)
+        else warnings.formatwarning(message, category, *where[:2])
+    )
+
+
 def main() -> None:
+    warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is as clean as Ctrl-C
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # parallelism comes from workers
     gc.set_threshold(100_000)  # or imports and a large index would set off thousands of collections

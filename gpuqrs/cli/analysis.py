@@ -10,30 +10,19 @@ from typer import Option
 
 import gpuqrs
 from gpuqrs.cli import options as o
-from gpuqrs.cli.console import say, show
+from gpuqrs.cli.console import WORSE, say, show
+from gpuqrs.cli.outcomes import show_tables
 from gpuqrs.cli.records import one_variant
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.results.display import Table
 
-_FORMATS = ("table", "csv", "json", "parquet")
+_STYLE_OF_SUFFIX = {"tex": "latex", "md": "markdown"}
 _MOST_ROWS = 1000
 
 
-def _shown(value: Any) -> str:
-    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _print_answer(batches: Any) -> None:
-    import pyarrow as pa
-
-    rows: list[tuple[Any, ...]] = []
-    for batch in batches:
-        rows += zip(*(column.to_pylist() for column in batch.slice(0, _MOST_ROWS + 1).columns), strict=True)
-        if len(rows) > _MOST_ROWS:
-            break
-    left = [pa.types.is_string(kind) for kind in batches.schema.types]
-    show(Table("", batches.schema.names, [[*map(_shown, row)] for row in rows[:_MOST_ROWS]], left))
-    if len(rows) > _MOST_ROWS:
+def _print_answer(table: Table) -> None:
+    show(table._replace(rows=table.rows[:_MOST_ROWS]))
+    if len(table.rows) > _MOST_ROWS:
         say(f"only the first {_MOST_ROWS} rows are shown; --format csv gives all")
 
 
@@ -41,22 +30,24 @@ def query(
     folder: o.ResultFolder,
     sql: Annotated[str, typer.Argument(metavar="SQL", help="DuckDB SQL. `SHOW TABLES` lists the views.")],
     style: Annotated[
-        str | None, o.text("table, csv, json or parquet. Default: by --out, or table.", "NAME", name="--format")
+        str | None,
+        o.text("table, csv, json, parquet, latex or markdown. Default: by --out, or table.", "NAME", name="--format"),
     ] = None,
     out: Annotated[str | None, o.text("Write the answer to this file or URL.", "FILE")] = None,
 ) -> None:
     """Ask a question of a result folder in SQL."""
     from gpuqrs._files import output, suffix_of
+    from gpuqrs.explain.session import open_session
     from gpuqrs.results import export
-    from gpuqrs.results.sql import answer, connect
 
-    style = check_choice("format", style or (suffix_of(out)[1:] if out else "table"), _FORMATS)
+    suffix = suffix_of(out)[1:] if out else "table"
+    style = check_choice("format", style or _STYLE_OF_SUFFIX.get(suffix, suffix), ["table", *export.WRITERS])
     if style == ("table" if out else "parquet"):
         raise InputError("a table is for the terminal" if out else "--format parquet needs --out FILE")
-    with connect(folder) as db, contextlib.ExitStack() as stack:
-        batches = answer(db, sql).to_arrow_reader(1 << 16)
+    with open_session(folder) as session, contextlib.ExitStack() as stack:
+        batches = session.answer(sql).to_arrow_reader(1 << 16)
         if style == "table":
-            _print_answer(batches)
+            _print_answer(export.as_table(batches, _MOST_ROWS))
             return
         file: Any = sys.stdout
         if out:
@@ -64,7 +55,7 @@ def query(
                 {"mode": "wb"} if style == "parquet" else {"mode": "w", "encoding": "utf-8", "newline": ""}
             )
             file = stack.enter_context(stack.enter_context(output(out)).open(**mode))
-        getattr(export, f"write_{style}")(batches, file)
+        export.WRITERS[style](batches, file)
 
 
 def report(
@@ -73,6 +64,53 @@ def report(
 ) -> None:
     """Write one self-contained HTML page about a result folder."""
     print(gpuqrs.open_results(folder).report(out))
+
+
+def view(
+    folder: o.ResultFolder,
+    port: Annotated[int, Option(min=0, max=65535, help="On this computer only. Default: any free one.")] = 0,
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Browse the results: from the leaderboard to any error, on its ECG."""
+    import threading
+    import webbrowser
+
+    from gpuqrs.viewer.server import serving
+
+    with serving(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
+        print(server.url, flush=True)
+        say("Ctrl-C stops it")
+        if browser:
+            threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
+        server.serve_forever()
+
+
+def paper(
+    folder: o.ResultFolder, out: Annotated[str | None, o.text("The folder to write. Default: DIR/paper.", "DIR")] = None
+) -> None:
+    """Write tables in LaTeX and Markdown, vector figures, and the facts of the method."""
+    print(gpuqrs.open_results(folder).paper(out))
+
+
+def compare(
+    folder: o.ResultFolder,
+    old: Annotated[str, typer.Argument(metavar="OLD", help="A detector, as the results call it.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="The detector that is to be no worse.")],
+    baseline: Annotated[str | None, o.text("Take OLD from this other result folder.", "DIR")] = None,
+    margin: Annotated[float, Option(help="By how many points F1 may fall on any database.")] = 0.0,
+    beats: Annotated[str | None, o.text("Write each fixed or broken beat to this CSV file.", "FILE")] = None,
+) -> None:
+    """Show what NEW fixed and broke. Exits with 3 if it is worse, or incomplete."""
+    from gpuqrs._files import output
+    from gpuqrs.results.export import write_csv
+
+    comparison = gpuqrs.compare(folder, old, new, baseline=baseline, margin=margin)
+    show_tables(comparison)
+    if beats:
+        with output(beats) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+            write_csv(comparison.table("beats").to_reader(), file)
+    if not comparison.passed:
+        raise typer.Exit(WORSE)
 
 
 def plot(

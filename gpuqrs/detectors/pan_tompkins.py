@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import table_of
+from gpuqrs.backends.base import Array, table_of
 from gpuqrs.backends.language import (
     PRIVATE,
     ArrayOf,
@@ -21,7 +21,7 @@ from gpuqrs.backends.language import (
     kernel,
     width_of,
 )
-from gpuqrs.engine.detector import Detector, Found, parameter
+from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Beats, Candidates, Timeline, collect
 from gpuqrs.engine.lobes import steadied
@@ -72,7 +72,7 @@ class PanTompkins(Detector):
         columns["steepness"] = share(rows.backend, slope.extremum(peaks, self.window / 2).value, columns["height"])
         return Found(r_peaks, columns | filtered.lobes(r_peaks))
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+    def _choose(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_Verdicts"]:
         # The paper's estimates follow only the peaks that they accept, and so never recover from a spike or
         # a drop in gain. Measuring heights against the running beat height first cures that.
         relative, levels = relative_heights(candidates, [variant.floor for variant in variants], _BLUNT)
@@ -80,10 +80,19 @@ class PanTompkins(Detector):
         backend, lists = candidates.backend, len(variants) * candidates.signals
         peaks = _Peaks(*(candidates.columns[name] for name in _Peaks._fields))
         states = backend.empty((lists, width_of(_Estimates)), np.float64)
-        keep = backend.zeros((len(variants), candidates.count), np.bool_)
-        _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, keep)
-        kept = steadied(candidates, collect(candidates, keep))
+        shape = (len(variants), candidates.count)
+        out = _Verdicts(backend.zeros(shape, np.bool_), backend.empty(shape, np.float32))
+        _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, out)
+        return relative, out
+
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        _, verdicts = self._choose(candidates, variants)
+        kept = steadied(candidates, collect(candidates, verdicts.keep))
         return Beats(kept.offsets, kept.sample)
+
+    def grounds(self, candidates: Candidates) -> Grounds:
+        (heights,), verdicts = self._choose(candidates, [self])
+        return Grounds("each integrated peak over the running beat's", heights**2, verdicts.limit[0])
 
 
 @dataclass(frozen=True)
@@ -131,6 +140,13 @@ class _Peaks(NamedTuple):
     height: Floats
     filtered: Floats
     steepness: Floats
+
+
+class _Verdicts(NamedTuple):
+    """For each variant and peak. `limit` is the threshold on the integrated signal."""
+
+    keep: FlagTable
+    limit: FloatTable
 
 
 class _Estimates:
@@ -189,13 +205,14 @@ def _slope(peaks: _Peaks, i: int) -> np.float32:
 
 
 @helper
-def _follow(peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Doubles, keep: Flags) -> None:
+def _follow(peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Doubles, keep: Flags, limit: Floats) -> None:
     time, height = peaks.time, peaks.height
     last, searched, i, is_irregular = -1, 0, 0, False
     while i < time.size:
         ease = 0.5 if is_irregular else 1.0
         integrated_limit = state.noise_integrated + rules.place * (state.signal_integrated - state.noise_integrated)
         filtered_limit = ease * (state.noise_filtered + rules.place * (state.signal_filtered - state.noise_filtered))
+        limit[i] = ease * integrated_limit
         beat, gain = -1, 0.125
         if last >= 0 and time[i] - time[last] > _RR_MISSED * state.average:  # search back, at half the thresholds
             for k in range(max(last + 1, searched), i):
@@ -238,7 +255,7 @@ def _decide(
     relative: FloatTable,
     variants: Sequence[_Thresholds],
     states: Sequence[_Estimates],
-    kept: FlagTable,
+    out: _Verdicts,
     recent: _Recent = PRIVATE,
 ) -> None:
     """One signal under one variant's rules."""
@@ -247,4 +264,4 @@ def _decide(
     height = relative[int(rules.level)][first:stop]
     peaks = _Peaks(every.time[first:stop], height, every.filtered[first:stop], every.steepness[first:stop])
     _learn(peaks, states[number])
-    _follow(peaks, rules, states[number], recent, kept[v][first:stop])
+    _follow(peaks, rules, states[number], recent, out.keep[v][first:stop], out.limit[v][first:stop])

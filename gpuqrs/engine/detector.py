@@ -47,6 +47,14 @@ class Found(NamedTuple):
     columns: dict[str, Array]
 
 
+class Grounds(NamedTuple):
+    """What a decision rests on, for `gpuqrs plot`: each candidate's value, and the threshold that it faced."""
+
+    title: str
+    values: np.ndarray
+    thresholds: np.ndarray | float
+
+
 @dataclass(frozen=True)
 class Detector:
     """Base of the built-in detectors. Parameters are in seconds and hertz."""
@@ -106,6 +114,10 @@ class Detector:
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         """The beats of variants that share this one's scan, in a number of launches that does not grow with them."""
+        raise NotImplementedError
+
+    def grounds(self, candidates: Candidates) -> Grounds:
+        """Of candidates on the host."""
         raise NotImplementedError
 
 

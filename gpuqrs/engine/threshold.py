@@ -19,7 +19,7 @@ from gpuqrs.backends.language import (
     helper,
     kernel,
 )
-from gpuqrs.engine.detector import Detector, Found, parameter
+from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Beats, Candidates, Kept, Timeline, collect
 from gpuqrs.engine.lobes import steadied
@@ -186,11 +186,17 @@ def _select(
         _search_back(time, height, rules.threshold * rules.search_back, beats[:count], keep)
 
 
-def select(candidates: Candidates, heights: Heights, rules: Array) -> Kept:
+def _choose(candidates: Candidates, heights: Heights, rules: Array) -> tuple[Array, Array]:
+    """For each variant and candidate: whether it is kept, and the height by which it was judged."""
     backend, shape = candidates.backend, (rules.shape[0], candidates.count)
     scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.float32, np.int32, np.float32, np.float32)))
     keep = backend.empty(shape, np.bool_)
     _select.on(backend, rules.shape[0] * candidates.signals)(candidates.timeline, heights, rules, scratch, keep)
+    return keep, scratch.height
+
+
+def select(candidates: Candidates, heights: Heights, rules: Array) -> Kept:
+    keep, _ = _choose(candidates, heights, rules)
     return steadied(candidates, collect(candidates, keep))
 
 
@@ -253,3 +259,7 @@ class Thresholded(Detector):
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         kept = select(candidates, *self.judge(candidates, variants))
         return Beats(kept.offsets, kept.sample)
+
+    def grounds(self, candidates: Candidates) -> Grounds:
+        _, (heights,) = _choose(candidates, *self.judge(candidates, [self]))
+        return Grounds("each peak over the running beat height", heights, self.threshold)

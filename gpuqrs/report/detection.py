@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Section, image, table
+from gpuqrs.report import figures, style
+from gpuqrs.report.blocks import Block, Cell, Section, image, pivot, table
 from gpuqrs.results import standings
 from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Fetch, Row, grouped
 from gpuqrs.scoring.annotations import CLASSES
@@ -15,21 +15,6 @@ _NAME = "detector || if(lead = 'fused', ' (fused)', '')"
 _MOST_PANELS = 12
 _MOST_COLUMNS = 16
 _MOST_BYTES = 5_000_000
-
-
-def _ranking(boards: dict[str, list[Row]]) -> Block:
-    shown = dict(list(boards.items())[:6])
-    figure, axes = style.panels(len(shown), 2, 0.9 + 0.2 * min(max(map(len, shown.values())), 20))
-    for panel, (database, rows) in zip(axes, shown.items(), strict=True):
-        rows = [row for row in rows if row["f1"] is not None][:20]
-        for place, row in enumerate(rows):
-            if row["f1_low"] is not None:
-                panel.plot([row["f1_low"], row["f1_high"]], [place] * 2, "-", color=style.TRUE, alpha=0.45, lw=3)
-            panel.plot(row["f1"], place, "o", color=style.TRUE)
-        panel.set_yticks(range(len(rows)), [style.short(row["name"], 36) for row in rows])
-        panel.set(title=style.short(database), xlabel="F1, %", ylim=(len(rows) - 0.4, -0.6))
-        panel.grid(axis="x")
-    return image(figure, "Gross F1 of each detector, with its 95% interval")
 
 
 def _totals(rows: list[Row], heading: str, note: str = "") -> Block:
@@ -47,17 +32,11 @@ def _totals(rows: list[Row], heading: str, note: str = "") -> Block:
     return table(counted, columns, heading, note)
 
 
-def leaderboard(fetch: Fetch) -> Section | None:
-    boards = standings.leaderboards(fetch)
+def leaderboard(fetch: Fetch, boards: list[standings.Board]) -> Section | None:
     if not boards:
         return None
-    ranked = {
-        database + ", leads fused" * fused: board.rows
-        for (database, fused), board in boards.items()
-        if any(row["signals"] for row in board.rows)
-    }
-    blocks = [_ranking(ranked)] if ranked else []
-    for board in list(boards.values())[:40]:
+    blocks = [image(*drawing)] if (drawing := figures.error_rates(fetch, boards)) else []
+    for board in boards[:40]:
         blocks.append(_totals(board.rows, board.title) if board.rows else Block(board.title))
         blocks[-1].caveats = board.notes
         if board.apart:
@@ -78,79 +57,42 @@ def leaderboard(fetch: Fetch) -> Section | None:
                 },
                 "Paired comparisons",
                 "Wilcoxon's signed-rank test on each record's errors.",
-            )
+            ).folded()
         )
     return Section("Leaderboard", "Gross statistics in percent. Intervals are 95%, by bootstrap over records.", blocks)
 
 
 def record_matrix(fetch: Fetch) -> dict[str, Any] | None:
-    """Errors, or beats where there are no labels, for each record and detector. The page sorts it."""
+    """For each record and detector [tp, fp, fn], or where there are no labels [beats]. The page does the rest."""
     names = [row["name"] for row in fetch(f"SELECT DISTINCT {_NAME} AS name FROM signals ORDER BY ALL")]
     if not names:
         return None
     shown = names[:_MOST_COLUMNS]
     # A sum over fewer leads than the others have would look like a better result.
-    cell = "if(count(*) {own} = max(leads) {own}, sum(value) {own}, NULL)::BIGINT"
-    cells = ", ".join(cell.format(own=f"FILTER (name = ${k})") for k in range(1, len(shown) + 1))
-    rows = fetch(
-        f"""
-        SELECT database, record, bool_or(tp IS NOT NULL) AS labelled, [{cells}] AS cells FROM (
-            SELECT database, record, tp, {_NAME} AS name,
-                if(bool_or(tp IS NOT NULL) OVER (PARTITION BY database, record), fp + fn, beats) AS value,
-                count(DISTINCT lead) OVER (PARTITION BY database, record, lead = 'fused') AS leads
-            FROM signals LEFT JOIN scores USING (database, record, lead, detector))
-        GROUP BY ALL ORDER BY labelled DESC, if(labelled, list_sum(cells), 0) DESC, database, record""",
-        *shown,
-    )
+    rows = fetch(f"""
+        SELECT database, record, bool_or(labelled) AS labelled, list(name) AS names, list(counts) AS counts,
+            coalesce(sum(counts[2] + counts[3]), 0) AS errors
+        FROM (
+            SELECT database, record, name, labelled,
+                if(count(if(labelled, tp, beats)) = max(leads),
+                    if(labelled, [sum(tp), sum(fp), sum(fn)], [sum(beats)])::BIGINT[], NULL) AS counts
+            FROM (
+                SELECT database, record, tp, fp, fn, beats, {_NAME} AS name,
+                    bool_or(tp IS NOT NULL) OVER (PARTITION BY database, record) AS labelled,
+                    count(DISTINCT lead) OVER (PARTITION BY database, record, lead = 'fused') AS leads
+                FROM signals LEFT JOIN scores USING (database, record, lead, detector))
+            GROUP BY database, record, name, labelled)
+        GROUP BY database, record ORDER BY labelled DESC, errors DESC, database, record""")
     kept, size = [], 0
     for row in rows:
-        line = [row["database"], row["record"], "FP + FN" if row["labelled"] else "beats", *row["cells"]]
-        size += len(json.dumps(line))
+        line = [row["database"], row["record"], *map(dict(zip(row["names"], row["counts"], strict=True)).get, shown)]
+        size += len(json.dumps(line, separators=(",", ":")))
         if size > _MOST_BYTES:
             break
         kept.append(line)
     whole = len(kept) == len(rows) and shown == names
     cut = f"Only {len(kept):,} of {len(rows):,} records and {len(shown)} of {len(names)} detectors fit on this page."
-    return {"columns": ["database", "record", "count of", *shown], "rows": kept, "note": "" if whole else cut}
-
-
-def worst_errors(fetch: Fetch) -> Section | None:
-    # Detectors take turns, and a record is shown once for each, so that one bad case cannot fill the page.
-    strips = fetch(f"""
-        WITH ranked AS (
-            SELECT *, row_number() OVER (PARTITION BY detector ORDER BY fp + fn DESC, database, record, lead) AS turn
-            FROM (SELECT * FROM scores WHERE fp + fn > 0
-                  QUALIFY row_number() OVER (PARTITION BY detector, database, record ORDER BY fp + fn DESC, lead) = 1)
-            ORDER BY turn, fp + fn, detector LIMIT {_MOST_PANELS})
-        SELECT database, record, lead, detector, fp, fn, fs, start, step, "values"
-        FROM ranked JOIN strips USING (database, record, lead, detector)
-            JOIN signals USING (database, record, lead, detector) ORDER BY turn, fp + fn, detector""")
-    if not strips:
-        return None
-    figure, axes = style.panels(len(strips), 2, 1.75)
-    for panel, strip in zip(axes, strips, strict=True):
-        fs, key = strip["fs"], [strip[name] for name in ("database", "record", "lead", "detector")]
-        sample = strip["start"] + strip["step"] * np.arange(len(strip["values"]))
-        marks = grouped(
-            fetch(
-                "SELECT outcome, sample, error_ms FROM beats WHERE database = ? AND record = ? AND lead = ?"
-                " AND detector = ? AND sample BETWEEN ? AND ?",
-                *key,
-                strip["start"],
-                int(sample.max(initial=0)),
-            ),
-            "outcome",
-        )
-        at = {name: [row["sample"] / fs for row in marks.get(name, ())] for name in ("tp", "fp", "fn", "unscored")}
-        reference = [row["sample"] / fs - row["error_ms"] / 1000 for row in marks.get("tp", ())]
-        panel.plot(sample / fs, np.array(strip["values"], float), "-", color=style.INK, lw=0.8)
-        style.mark_beats(panel, reference, at["tp"] + at["unscored"], at["fp"], at["fn"])
-        where = style.short("{}/{} {}".format(*key), 36)
-        panel.set(title=f"{where}, {style.short(key[3], 24)}: FP {strip['fp']}, FN {strip['fn']}", ylabel="mV")
-    figure.supxlabel("time, s\n\n", size=9)
-    style.legend_below(figure)
-    note = "Each detector's worst records, at the six seconds with the most errors."
-    return Section("Worst errors", note, [image(figure, "ECG strips with reference and detected beats")])
+    return {"columns": ["database", "record", *shown], "rows": kept, "note": "" if whole else cut}
 
 
 def timing(fetch: Fetch) -> Section | None:
@@ -174,9 +116,9 @@ def timing(fetch: Fetch) -> Section | None:
     figure.supxlabel("detection minus reference, ms", size=9)
     figure.supylabel("beats", size=9)
     note = f" The first {_MOST_PANELS} of {len(bins)} are shown." * (len(bins) > _MOST_PANELS)
-    return Section(
-        "Timing", f"Matched beats, on a logarithmic scale.{note}", [image(figure, "Histograms of timing error")]
-    )
+    blocks = [image(figure, "Histograms of timing error")]
+    blocks += [image(*drawing)] if (drawing := figures.against_window(fetch)) else []
+    return Section("Timing", f"Matched beats, on a logarithmic scale.{note}", blocks, is_folded=True)
 
 
 def confusion(fetch: Fetch) -> Section | None:
@@ -202,7 +144,31 @@ def confusion(fetch: Fetch) -> Section | None:
             )
         )
     note = "Rows are reference classes, and columns what the detector called them; shading is the share of the row."
-    return Section("Beat classes", note, blocks, side_by_side=True) if blocks else None
+    return Section("Beat classes", note, blocks, side_by_side=True, is_folded=True) if blocks else None
+
+
+def _agreement(database: str, rows: list[Row]) -> Block:
+    names = sorted({row[side] for row in rows for side in ("detector", "other_detector")})[:_MOST_COLUMNS]
+    shares = {}
+    for row in (row for row in rows if row["agreement"] is not None):
+        cell = Cell(f"{row['agreement']:.2f}", min(np.log10(1 + 10 * (100 - row["agreement"])) / 3, 1))
+        shares[row["detector"], row["other_detector"]] = shares[row["other_detector"], row["detector"]] = cell
+    cells = {name: {other: shares.get((name, other), Cell("–")) for other in names} for name in names}
+    note = "The percentage of beats that two lists share. On the diagonal, a detector's other leads meet its first."
+    return pivot(f"{database}: agreement", note, [""], cells)
+
+
+def _variability(fetch: Fetch) -> list[Block]:
+    rows = fetch(f"""
+        SELECT database, {_NAME} AS name, count(sdnn_error_ms) AS signals,
+            median(abs(sdnn_error_ms)) AS sdnn, max(abs(sdnn_error_ms)) AS worst_sdnn,
+            median(abs(rmssd_error_ms)) AS rmssd, max(abs(rmssd_error_ms)) AS worst_rmssd
+        FROM hrv WHERE sdnn_error_ms IS NOT NULL GROUP BY ALL ORDER BY database, rmssd, name""")
+    columns = {"database": "database", "detector": "name", "signals": "signals:,"}
+    columns |= {"SDNN, median": "sdnn:.2f", "SDNN, worst": "worst_sdnn:.1f"}
+    columns |= {"RMSSD, median": "rmssd:.2f", "RMSSD, worst": "worst_rmssd:.1f"}
+    note = "How far each measure of normal-to-normal intervals lies from the reference's, in ms."
+    return [table(rows, columns, "Error in heart-rate variability", note)] * bool(rows)
 
 
 def rhythm(fetch: Fetch) -> Section | None:
@@ -212,24 +178,10 @@ def rhythm(fetch: Fetch) -> Section | None:
     blocks = [table(rates, {"database": "database", "detector": "name", "labels": "labels", **HEART_RATES})]
     for database in sorted({row["database"] for row in rates if row["labels"] == "absent"}):
         blocks[0].caveats += [f"{database}: {note}" for note in standings.record_notes(fetch, database)]
-    pairs = fetch("FROM agreement_summary")
-    if pairs:
-        blocks.append(
-            table(
-                pairs,
-                {
-                    "database": "database",
-                    "between": "between",
-                    "detector": "detector",
-                    "and": "other_detector",
-                    "pairs of signals": "pairs:,",
-                    "agreement, %": "agreement:.2f",
-                },
-                "Agreement",
-                "The share of beats that two lists have in common. Each lead is set against the first.",
-            )
-        )
-    return Section("Heart rates", "These need no labels, and say nothing of sensitivity.", blocks)
+    blocks[0].note = "These need no labels, and say nothing of sensitivity."
+    blocks += _variability(fetch) if any(row["labels"] != "absent" for row in rates) else []
+    blocks += [_agreement(*own) for own in grouped(fetch("FROM agreement_summary"), "database").items()]
+    return Section("Heart rates and agreement", "", blocks, is_folded=any(row["labels"] != "absent" for row in rates))
 
 
 def failures(fetch: Fetch) -> Section | None:

@@ -1,27 +1,27 @@
 """One self-contained HTML page about a result folder."""
 
-import functools
+import warnings
 from importlib import resources
 
 import jinja2
 
 from gpuqrs._files import output
-from gpuqrs.report import detection, studies, style
+from gpuqrs.errors import SignalWarning
+from gpuqrs.explain.session import open_session
+from gpuqrs.report import causes, detection, findings, optimizers, studies, style
 from gpuqrs.report.blocks import Section, table
-from gpuqrs.results import ownership
+from gpuqrs.results import ownership, standings
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.sql import connect, fetch
 
-_BEFORE_RECORDS = (detection.failures, detection.leaderboard)
 _AFTER_RECORDS = (
-    detection.worst_errors,
+    studies.stress,
+    studies.denoising,
+    optimizers.study,
+    studies.design,
+    studies.tuning,
     detection.timing,
     detection.confusion,
     detection.rhythm,
-    studies.stress,
-    studies.denoising,
-    studies.design,
-    studies.tuning,
 )
 
 
@@ -39,25 +39,28 @@ def _provenance(results: ResultFolder) -> Section:
     columns = {name: name for name in ("step", "started", "finished", "devices")}
     settings = "".join(f"{name.capitalize()}: {value}. " for name, value in manifest["settings"].items())
     note = f"{settings}Every parameter and package version is in gpuqrs.json."
-    return Section("Runs", note, [table(rows, {**columns, "gpuqrs": "version"})])
+    return Section("Runs", note, [table(rows, {**columns, "gpuqrs": "version"})], is_folded=True)
 
 
 def render(url: str) -> str:
     results = ResultFolder(url)
-    with connect(url) as db, style.styled():
-        ask = functools.partial(fetch, db)
-        before, after = (
-            [section for build in part if (section := build(ask))] for part in (_BEFORE_RECORDS, _AFTER_RECORDS)
-        )
-        records = detection.record_matrix(ask)
+    with open_session(url) as session, style.styled(), warnings.catch_warnings(action="ignore", category=SignalWarning):
+        fetch = session.fetch
+        boards = list(standings.leaderboards(fetch).values())
+        session.only = {"detector": causes.explained(boards)}
+        before = [detection.failures(fetch), detection.leaderboard(fetch, boards), causes.section(session, boards)]
+        after = [*(build(fetch) for build in _AFTER_RECORDS), _provenance(results)]
+        records, found = detection.record_matrix(fetch), findings.findings_of(fetch, boards)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     template = environment.from_string((resources.files(__package__) / "page.html").read_text(encoding="utf-8"))
     return template.render(
         name=results.folder.url.rpartition("/")[2],
-        before=before,
+        findings=found,
+        legend=findings.legend_of(found),
+        before=list(filter(None, before)),
         records=records,
-        after=[*after, _provenance(results)],
+        after=list(filter(None, after)),
         unfinished=not results.manifest()["runs"][-1]["finished"],
     )
 

@@ -1,55 +1,57 @@
 """The report's sections on noise, denoising, filter design and tuning."""
 
+from typing import Any
+
 import numpy as np
 
 from gpuqrs.filters.riesz import GRID, response
-from gpuqrs.report import style
-from gpuqrs.report.blocks import Block, Section, image, table
+from gpuqrs.report import figures, style
+from gpuqrs.report.blocks import Block, Cell, Section, image, pivot, table
 from gpuqrs.results import standings
 from gpuqrs.results.display import Fetch, Row, grouped
+from gpuqrs.scoring import uncertainty
 
 _MOST_PANELS = 12
 _MOST_PROBLEMS = 4
+_MOST_INTERVALS = 1000
+_CASE = ("database", "fused", "schedule", "noise", "detector", "snr_db")
 _RESOLUTION = 1e-6  # of a gap, since the search ranks costs in float32
 
 
-def _look(names: list[str], name: str) -> dict[str, str]:
-    """The same colour for a name in every panel."""
-    turn, place = divmod(names.index(name), len(style.PALETTE))
-    return {"color": style.PALETTE[place], "linestyle": ("-", "--", ":")[turn % 3], "label": style.short(name)}
+def _stress_intervals(fetch: Fetch) -> dict[tuple[Any, ...], dict[str, float]]:
+    rows = fetch(f"""
+        SELECT {", ".join(_CASE)}, list([tp, fp, fn] ORDER BY record) AS counts FROM (
+            SELECT database, lead = 'fused' AS fused, coalesce(schedule, 'superseded') AS schedule, noise, detector,
+                snr_db, record, sum(tp)::DOUBLE AS tp, sum(fp)::DOUBLE AS fp, sum(fn)::DOUBLE AS fn
+            FROM stress GROUP BY ALL)
+        GROUP BY ALL ORDER BY ALL LIMIT {_MOST_INTERVALS}""")
+    return {key: uncertainty.intervals(np.array(row["counts"])) for key, (row,) in grouped(rows, *_CASE).items()}
 
 
-def _stress_curves(rows: list[Row]) -> Block:
-    cases = grouped(rows, "database", "fused", "schedule", "noise")
-    names = sorted({row["detector"] for row in rows})[:30]
-    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 2 if len(cases) == 4 else 3, 2.6, sharey=True)
-    for panel, ((database, fused, schedule, noise), own) in zip(axes, cases.items(), strict=False):
-        for name, curve in grouped(own, "detector").items():
-            if name in names:
-                panel.plot(
-                    [r["snr_db"] for r in curve], [r["f1"] for r in curve], marker="o", ms=3, **_look(names, name)
-                )
-        title = f"{database}, {noise} noise" + ", fused" * fused + f", {schedule}" * (schedule != "continuous")
-        panel.set(title=style.short(title), xlabel="SNR, dB", ylabel="F1, %")
-        panel.grid()
-    lowest = min(99, *(row["f1"] for row in rows))
-    axes[0].set_ylim(lowest - 0.05 * (100 - lowest), 100 + 0.04 * (100 - lowest))
-    style.legend_below(figure)
-    return image(figure, "F1 against SNR for each noise")
+def _stress_pivot(heading: str, note: str, rows: list[Row], intervals: dict[Any, dict[str, float]]) -> Block:
+    """An interval is of all a detector's signals, and so is left out where only the shared ones count."""
+    cells: dict[tuple[str, str], dict[str, Cell]] = {}
+    for row in rows:
+        own = intervals.get(tuple(row[name] for name in _CASE), {})
+        is_whole = row["complete"] and row["signals"] == row["shared_signals"] and "f1_low" in own
+        span = f" ({own['f1_low']:.1f} to {own['f1_high']:.1f})" if is_whole else ""
+        cell = Cell("–") if row["f1"] is None else Cell(f"{row['f1']:.2f}{span}", np.log10(101 - row["f1"]) / 2)
+        cells.setdefault((row["noise"], row["name"]), {})[f"{row['snr_db']:g} dB"] = cell
+    return pivot(heading, note, ["noise", "detector"], cells)
 
 
 def stress(fetch: Fetch) -> Section | None:
     boards = standings.stress_boards(fetch)
-    scored = [row for board in boards for row in board.rows if row["f1"] is not None]
-    blocks = [_stress_curves(scored)] if scored else []
-    case = {"noise": "noise", "detector": "name", "SNR, dB": "snr_db:g"}
-    columns = {**case, "signals": "signals:,", "FP": "fp:,", "FN": "fn:,", "F1": "f1:.2f"}
+    if not boards:
+        return None
+    drawing, intervals = figures.against_noise(fetch, boards), _stress_intervals(fetch)
+    blocks = [image(*drawing)] if drawing else []
     for board in boards:
-        blocks.append(table(board.rows, columns, board.title) if board.rows else Block(board.title))
+        blocks.append(_stress_pivot(board.title, "", board.rows, intervals) if board.rows else Block(board.title))
         blocks[-1].caveats = board.notes
         if board.apart:
-            blocks.append(table(board.apart, columns, "", f"{standings.APART}."))
-    return Section("Noise stress", "Gross F1 in percent, with noise added.", blocks) if boards else None
+            blocks.append(_stress_pivot("", f"{standings.APART}.", board.apart, {}))
+    return Section("Noise stress", "Gross F1 in percent with noise added, and its 95% interval over records.", blocks)
 
 
 def denoising(fetch: Fetch) -> Section | None:
@@ -86,14 +88,15 @@ def _problem(fetch: Fetch, order: int, p: float) -> Block:
         p,
     )
     names, (figure, (shape, error, progress, boxes)) = list(runs)[:12], style.panels(4, 2, 2.7)
+    look = style.Looks(names)
     shape.plot(GRID / np.pi, GRID**p, "--", color=style.INK, label="ideal", zorder=5, lw=0.9)
     for name in names:
         magnitude = np.abs(response(np.array(runs[name][0]["coefficients"])))
-        shape.plot(GRID / np.pi, magnitude, **_look(names, name))
-        error.plot(GRID / np.pi, magnitude - GRID**p, **_look(names, name))
+        shape.plot(GRID / np.pi, magnitude, **look(name))
+        error.plot(GRID / np.pi, magnitude - GRID**p, **look(name))
         own = [row for row in curves if row["optimizer"] == name]
         gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, _RESOLUTION)) for row in own]
-        progress.plot([row["evaluations"] / 1000 for row in own], gaps, **_look(names, name))
+        progress.plot([row["evaluations"] / 1000 for row in own], gaps, **look(name))
     boxes.boxplot(
         [np.log10([max(run["gap"], _RESOLUTION) for run in runs[name]]) for name in names],
         medianprops={"color": style.FALSE},

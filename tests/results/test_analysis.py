@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import re
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +11,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from gpuqrs.explain.session import DERIVED
+from gpuqrs.explain.tables import ERRORS, HRV
 from gpuqrs.report.page import render
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
-from helpers import ask, command, copy_records, evaluate, need_program
+from helpers import ask, command, copy_records, evaluate
 
 AWKWARD = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
-RESULTS_PAGE = (Path(__file__).parents[2] / "docs/results.md").read_text()
+DOCS = Path(__file__).parents[2] / "docs"
+RESULTS_PAGE = "".join((DOCS / f"{name}.md").read_text() for name in ("results", "errors", "optimizers"))
 
 
 @pytest.fixture(scope="module")
@@ -61,62 +63,45 @@ def test_the_documented_queries_give_answers(results):
 
 
 def test_every_dataset_column_and_view_is_documented():
-    names = {*SCHEMAS, *VIEWS, *(column for schema in SCHEMAS.values() for column in schema.names)}
+    schemas = [*SCHEMAS.values(), ERRORS, HRV]
+    names = {*SCHEMAS, *VIEWS, *DERIVED, *(column for schema in schemas for column in schema.names)}
     assert {name for name in names if f"`{name}`" not in RESULTS_PAGE} == set()
 
 
-def in_browser(page, folder, script=""):
-    browser = need_program("chromium", "chromium-browser", "google-chrome")
-    (folder / "page.html").write_text(page.replace("</body>", f"<script>{script}</script></body>"))
-    offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options = [
-        "--headless",
-        "--no-sandbox",
-        "--no-proxy-server",
-        f"--user-data-dir={folder}/profile",
-        *offline,
-        "--dump-dom",
-    ]
-    return subprocess.run(
-        [browser, *options, (folder / "page.html").as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
+def shown(page, text, folder):
+    (folder / "page.html").write_text(text)
+    page.goto((folder / "page.html").as_uri())
+    return page
 
 
-def test_the_report_in_a_browser(results, tmp_path):
-    page = render(str(results))
-    assert not re.search(r'(src|href)="(?!data:|#)', page)
-    sections = re.findall(r"<h2>(.*)</h2>", page)
-    assert sections == [
+def test_the_report_in_a_browser(results, tmp_path, page):
+    text = render(str(results))
+    assert not re.search(r'(src|href)="(?!data:|#)', text)
+    assert shown(page, text, tmp_path).locator("h2").all_text_contents() == [
         "Leaderboard",
+        "Where and why",
         "Records",
-        "Worst errors",
+        "Noise stress",
         "Timing",
         "Beat classes",
-        "Heart rates",
-        "Noise stress",
+        "Heart rates and agreement",
         "Runs",
     ]
-    script = """
-        const names = () => [...matrix.tBodies[0].rows].map(row => row.cells[1].textContent), seen = {};
-        const buttons = matrix.querySelectorAll("button");
-        buttons[4].click(); seen.worst = names()[0];
-        buttons[1].click(); buttons[1].click(); seen.backwards = names();
-        filter.value = "BIG"; filter.oninput(); seen.filtered = names();
-        onload = () => {
-            seen.images = [...document.images].map(image => image.naturalWidth > 500);
-            seen.title = document.title;
-            document.body.textContent = encodeURIComponent(JSON.stringify(seen));
-        };"""
-    from urllib.parse import unquote
+    ((leader, errors),) = ask(results, "SELECT detector, fp + fn FROM summary ORDER BY rank, detector LIMIT 1")
+    assert re.search(rf"On db {leader} .* {errors} error", page.locator("#findings li").first.text_content())
+    names, headings = page.locator("#matrix td:nth-child(2)"), page.locator("#matrix button")
+    headings.last.click()
+    assert names.first.text_content() == AWKWARD
+    headings.nth(1).click(click_count=2)
+    assert names.all_text_contents() == ["sinus", "bigeminy", AWKWARD]
+    page.fill("#filter", "BIG")
+    assert page.locator("#matrix td").all_text_contents()[1:3] == ["bigeminy", "100.00 / 100.00"]
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 5
+    assert page.title() == "gpuqrs: it's [a] result"
 
-    seen = json.loads(unquote(re.search(r"<body>(.*)</body>", in_browser(page, tmp_path, script))[1]))
-    assert seen == {
-        "worst": AWKWARD,
-        "backwards": ["sinus", "bigeminy", AWKWARD],
-        "filtered": ["bigeminy"],
-        "images": [True] * 4,
-        "title": "gpuqrs: it's [a] result",
-    }
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.get_by_text("Scroll sideways").first.wait_for()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
 def test_a_design_report_shows_only_the_design(tmp_path):
@@ -126,21 +111,26 @@ def test_a_design_report_shows_only_the_design(tmp_path):
     assert "Rank-sum tests" in page
 
 
-def test_the_report_stays_small_with_27585_records(results, tmp_path):
+def test_the_report_stays_small_with_27585_records(results, tmp_path, page):
     large, count = ResultFolder(tmp_path), 27_585
     with large.run("evaluate", {}, ("signals", "scores"), {}):
         for dataset in ("signals", "scores"):
             table = ResultFolder(results).read(dataset).take(np.zeros(9 * count, int))
             table = table.set_column(1, "record", pa.array([f"patient{k:05}/s{k:05}_re" for k in range(count)] * 9))
             large.replace(dataset, table.set_column(3, "detector", pa.array(np.repeat(list("abcdefghi"), count))))
-    page = render(str(tmp_path))
-    assert len(page.encode()) < 10_000_000
-    assert "300 of 27,585 records" in in_browser(page, tmp_path)
+    text = render(str(tmp_path))
+    assert len(text.encode()) < 10_000_000
+    assert shown(page, text, tmp_path).text_content("#count") == "300 of 27,585 records"
 
 
 @pytest.mark.parametrize(
     ("detector", "suffix", "expected"),
-    [("learned", "png", b"PNG"), ("ramanujan-paper", "svg", b"time-period plane"), ("riesz", "pdf", b"%PDF")],
+    [
+        ("learned", "png", b"PNG"),
+        ("ramanujan-paper", "svg", b"time-period plane"),
+        ("riesz", "pdf", b"%PDF"),
+        ("pan-tompkins", "svg", b"threshold"),
+    ],
 )
 def test_plot(synthetic, tmp_path, detector, suffix, expected):
     out = tmp_path / f"figure.{suffix}"

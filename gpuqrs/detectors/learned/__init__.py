@@ -13,7 +13,7 @@ from gpuqrs.detectors.learned import context, episodes, fusion, labels, rhythm, 
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
 from gpuqrs.detectors.learned.rhythm import Prior
-from gpuqrs.engine.detector import Detector, Found, parameter
+from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.lists import Beats, Candidates, collect
 from gpuqrs.engine.lobes import steadied
 from gpuqrs.engine.stages import Rows
@@ -60,3 +60,7 @@ class Learned(Detector):
             return Beats(kept.offsets, kept.sample)
         columns, fibrillates = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)
         return Beats(kept.offsets, kept.sample, columns, episodes.stretches(candidates, kept, fibrillates))
+
+    def grounds(self, candidates: Candidates) -> Grounds:
+        confidence = 1 / (1 + np.exp(-np.clip(candidates.columns["odds"], -30, 30)))
+        return Grounds("each peak's confidence, which the rhythm can overrule", confidence, 1 / (1 + np.exp(self.bias)))

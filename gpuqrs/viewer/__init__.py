@@ -1,0 +1,1 @@
+"""A local, read-only page for browsing a result folder down to the ECG."""
