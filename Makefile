@@ -30,9 +30,10 @@ notebooks: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 bench: .venv/installed-bench
-	for name in detectors host optimizers ingest sweep first_run cuda_budget; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in detectors host optimizers laboratory plugin ingest reading sweep first_run cuda_budget; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.scale build/corpus
 	$(BIN)/python -m benchmarks.memory build/fortnight
+	$(BIN)/python -m benchmarks.viewer build/fortnight
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -42,5 +43,6 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python --editable '.[$*]'
 	touch $@

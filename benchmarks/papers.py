@@ -12,7 +12,7 @@ from typing import Any
 import gpuqrs
 from benchmarks.common import DATA, ROOT, measure, publish
 from gpuqrs.filters.differentiators import differentiator_error, lowpass_coefficients
-from training.examples import DS1
+from training.sources import DS1
 
 PAGE = "papers.md"
 FOLDERS = {"mitdb": "mitdb", "nstdb": "nstdb", "svdb": "svdb", "aftdb": "aftdb", "twadb": "formats/twadb"}

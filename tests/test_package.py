@@ -87,7 +87,7 @@ def test_the_readme_runs(tmp_path):
     """Every command that needs neither an installation step nor a download, and the Python example."""
     readme = (ROOT / "README.md").read_text()
     lines = [line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()]
-    offline = [line for line in lines if line.startswith("gpuqrs ") and "downloads" not in line]
+    offline = [line for line in lines if line.startswith("gpuqrs ") and not re.search("downloads|Ctrl-C", line)]
     assert len(offline) >= 6
     printed = ""
     for line in offline:
@@ -138,9 +138,10 @@ print(gpuqrs.__file__, gpuqrs.score([10, 500], [12], 250)["tp"])
 print(len(Learned().model.networks), bool(module_source("dense", None)))"""
     paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     env = {**os.environ, "PYTHONPATH": paths, "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "1", "5", "True"]
+    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "1", "6", "True"]
     assert list((tmp_path / "cache").rglob("*.nbi"))
-    assert (tmp_path / "site/gpuqrs/report/page.html").exists()
+    for file in ("report/page.html", "viewer/static/page.js", "detectors/data/ramanujan-labels.json"):
+        assert (tmp_path / "site/gpuqrs" / file).exists()
 
 
 @pytest.mark.slow

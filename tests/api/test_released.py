@@ -7,6 +7,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.explain.session import DERIVED
 from gpuqrs.jobs.pipeline import Pipeline
 from gpuqrs.jobs.variants import expand
 from gpuqrs.results.schemas import SCHEMAS
@@ -19,7 +20,7 @@ FORMATS = Path(__file__).parents[1] / "formats"
 @pytest.mark.parametrize("file", sorted(FORMATS.glob("surface-*.txt")), ids=lambda file: file.stem)
 def test_every_released_name_argument_flag_key_and_column_is_still_there(file, tmp_path):
     zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(tmp_path)
-    views = {name: gpuqrs.query(tmp_path / "results", f"FROM {name}").schema for name in VIEWS}
+    views = {name: gpuqrs.query(tmp_path / "results", f"FROM {name}").schema for name in (*VIEWS, *DERIVED)}
     assert set(file.read_text().splitlines()) - set(surface(Pipeline, {**SCHEMAS, **views}, DETECTORS)) == set()
 
 

@@ -29,12 +29,17 @@ def test_format_1_still_opens(tmp_path):
     assert ask(results, "SELECT matched FROM agreement") == [(24,)]
 
 
-def test_format_2_opens_and_repeats_nothing(tmp_path):
-    results = unpack("version-2", tmp_path)
+@pytest.mark.parametrize(("version", "reused"), [(2, 0), (3, 2)])
+def test_later_formats_open_and_only_a_changed_detector_runs_again(tmp_path, version, reused):
+    results = unpack(f"version-{version}", tmp_path)
     for dataset in {file.parent.name for file in results.glob("*/all.parquet")}:
         assert ask(results, f"SELECT count(*) FROM {dataset}") == [(len(rows(results, dataset)),)]
+    assert ask(results, "SELECT sum(tp) FROM scores_by_noise WHERE from_noise >= 0") == ask(
+        results, "SELECT sum(tp) FROM scores"
+    )
     again = evaluate(results / "store", results), stress(results / "store", results)
-    assert [(own.done, own.reused) for own in again] == [(0, 2), (0, 2)]
+    assert [(own.done, own.reused) for own in again] == [(2 - reused, reused)] * 2
+    assert len(rows(results, "records")) == 2
 
 
 def test_reading_format_1_gives_every_row_and_changes_nothing(old):
@@ -48,15 +53,15 @@ def test_reading_format_1_gives_every_row_and_changes_nothing(old):
     assert contents(old) == before
 
 
-def test_a_run_brings_format_1_up_to_date_and_repeats_nothing(old, tmp_path):
+def test_a_run_brings_format_1_up_to_date(old, tmp_path):
     counts = rows(old, "scores", "detector", "tp", "fp", "fn")
     move_record(tmp_path / "db", tmp_path / "db/sub", "a")
-    assert evaluate(tmp_path / "db", old, detectors=["riesz", "guided"]).done == 0
+    assert evaluate(tmp_path / "db", old).done == 3  # riesz has changed since; guided is not asked for
     assert evaluate(tmp_path / "db", old, annotator="none").done == 0
     assert rows(old, "scores", "detector", "tp", "fp", "fn") == counts
-    assert set(rows(old, "scores", "record", "fitted")) == {("sub/a", False), ("b", False), ("c", False)}
+    assert set(rows(old, "scores", "record")) == set(rows(old, "records", "record")) == {("sub/a",), ("b",), ("c",)}
     evaluate(tmp_path / "db", old, detectors="ramanujan")
-    assert duckdb.sql(f"SELECT count(fitted) FROM '{old}/scores/*.parquet'").fetchall() == [(9,)]
+    assert duckdb.sql(f"SELECT count(*) FROM '{old}/scores/*.parquet'").fetchall() == [(9,)]
     assert [len(rows(old, name)) for name in ("stress", "denoising", "design_runs")] == [3, 6, 2]
 
 
