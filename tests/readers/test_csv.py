@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
+from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.readers.tables import text as table
 from helpers import command
 
@@ -136,3 +137,12 @@ def test_a_missing_or_doubtful_rate_is_never_guessed(tmp_path, text):
 def test_bad_files_name_the_cause(tmp_path, text, message):
     with pytest.raises(gpuqrs.InputError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "head", ["time_ms\nabout 258\n906\n", "time_ms,label\nabout 258,N\n906,N\n", "~258,N\n906,N\n"]
+)
+def test_a_bad_first_beat_is_not_taken_for_a_header(tmp_path, head):
+    (tmp_path / "a.csv").write_text(head + head.splitlines(True)[-1] * 9)
+    with pytest.raises(gpuqrs.InputError, match="258' is not a number"):
+        read_annotations(tmp_path / "a.csv", FS)

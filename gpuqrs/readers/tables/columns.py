@@ -149,7 +149,9 @@ def record_of(path: Path, table: Table, given: float | None) -> Record:
     """`given` is the user's rate, for a table that shows none."""
     times, counters, signals = _roles(table)
     if not signals:
-        raise InputError(f"{path}: has no column of samples")
+        words = ", ".join(repr(column.name) for column in table.columns if column.kind == "text")
+        cause = f"; most cells of {words} are not plain numbers" * bool(words)
+        raise InputError(f"{path}: has no column of samples{cause}")
     signals = _sort_rows(table, times[0] if times else None, signals)
     clock, fs, warning = _clock(path, table, times, given)
     gaps, spacing = (clock.gaps, "") if clock else _empty_lines(table)

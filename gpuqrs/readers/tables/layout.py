@@ -67,6 +67,18 @@ def _is_bad_data(row: list[str], kinds: list[str]) -> bool:
     return 0 in fitting or any(re.fullmatch(r"-\d.*|\d+[.,]\d{3,}", row[k]) for k in fitting)
 
 
+def _is_bad_first_row(above: list[str], row: list[str], below: list[str], kinds: list[str]) -> bool:
+    """It has digits wherever numbers belong, and follows titles with a unit or shares a label with the data."""
+    if len(row) != len(kinds) or _RATE_WORDS.search(" ".join(row)):
+        return False
+    has_digits = all(re.search(r"\d", cell) for cell, kind in zip(row, kinds, strict=True) if kind != "text")
+    shares_label = any(
+        own and own == other and kind == "text" for own, other, kind in zip(row, below, kinds, strict=False)
+    )
+    follows_titles = _is_title(above, len(kinds)) and any(name_and_unit(title)[1] for title in above)
+    return has_digits and (shares_label or follows_titles)
+
+
 def _first_data_row(rows: list[list[str]], widths: list[int], kinds: list[str]) -> int:
     """`widths` count the empty cells at a row's end too."""
 
@@ -80,6 +92,8 @@ def _first_data_row(rows: list[list[str]], widths: list[int], kinds: list[str]) 
 
     start = next(filter(is_data, range(len(rows))), 0)
     while start and _is_bad_data(rows[start - 1], kinds):
+        start -= 1
+    if start and _is_bad_first_row(rows[start - 2] if start > 1 else [], rows[start - 1], rows[start], kinds):
         start -= 1
     # A row with numbers in it, under a full row of names, is data with a bad cell and not a second header.
     if start > 1 and len(rows[start - 2]) >= len(kinds) > 1 and set(map(kind_of, rows[start - 2])) == {"text"}:
