@@ -59,10 +59,11 @@ def _fields(result: Any) -> dict[str, Any]:
 
 def _samples(values: Any, length: int) -> np.ndarray:
     try:
-        sample = _on_host(values).astype(np.float64)
+        sample = _on_host(values)
+        sample = sample if sample.dtype.kind in "iu" else sample.astype(np.float64)
     except (TypeError, ValueError):
         sample = np.array(np.nan)
-    if sample.ndim != 1 or (sample != np.rint(sample)).any():
+    if sample.ndim != 1 or (sample.dtype.kind == "f" and (sample != np.rint(sample)).any()):
         raise DetectorError("the detector must return a 1-D sequence of whole sample indices")
     if sample.size and not 0 <= sample.min() <= sample.max() < length:
         raise DetectorError(f"the detector returned an index outside the signal's {length} samples")

@@ -46,8 +46,17 @@ def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) ->
         timer.cancel()
 
 
+def _widen(pipe: Any) -> None:
+    """Where the system allows it, so that a batch passes in fewer turns."""
+    with contextlib.suppress(AttributeError, ImportError, OSError):
+        import fcntl
+
+        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
+
+
 def _start(loading: Loading) -> tuple["subprocess.Popen[bytes]", Description]:
     child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    _widen(child.stdin)
     reply = _exchange(child, loading, _START_TIMEOUT)
     if isinstance(reply, DetectorError):
         _stop(child)

@@ -22,8 +22,12 @@ _CACHED_CHUNKS = 8
 
 def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
     """From what `StoreReader.read` gives to the signal's own unit, with NaN for missing samples."""
-    stored = np.where(values == MISSING["int16"], np.nan, values) if values.dtype == np.int16 else values
-    return (stored - np.float64(baseline)) / gain
+    physical = values.astype(np.float64)
+    if values.dtype == np.int16 and values.min(initial=0) == MISSING["int16"]:
+        physical[values == MISSING["int16"]] = np.nan
+    physical -= baseline
+    physical /= gain
+    return physical
 
 
 def dtype_of(array: str) -> np.dtype:
