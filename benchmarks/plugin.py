@@ -10,7 +10,7 @@ import sleepecg
 import gpuqrs
 from benchmarks.common import fastest, mitdb, publish
 
-RECORDS, FS = 4000, 360
+RECORDS, FS = 8640, 360
 
 
 def idle(signals: np.ndarray, fs: float) -> list[np.ndarray]:

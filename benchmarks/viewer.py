@@ -21,8 +21,8 @@ WINDOWS, SECONDS = 200, 20
 RECORDS = {"30 minutes": ("101", 1800), "14 days": ("long", 14 * 86_400)}
 
 
-def timed(server: Server, record: str, start: float) -> float:
-    where = {"database": "db", "record": record, "lead": "MLII", "detectors": "learned", "token": server.token}
+def timed(server: Server, record: str, start: float, detectors: str = "learned") -> float:
+    where = {"database": "db", "record": record, "lead": "MLII", "detectors": detectors, "token": server.token}
     began, connection = time.perf_counter(), http.client.HTTPConnection("127.0.0.1", server.server_port)
     connection.request(
         "GET", "/api/window?" + urllib.parse.urlencode(where | {"start": start, "stop": start + SECONDS})
@@ -39,6 +39,7 @@ def main(folder: Path) -> None:
     results = gpuqrs.evaluate(folder / "db", folder / "viewed", workers=0, progress=False)
     with serving(results.path) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
+        timed(server, "101", 900, detectors="")  # what the server does only once is charged to neither
         first = [timed(server, record, 0) for record, _ in RECORDS.values()]
         shares = np.random.default_rng(0).random(WINDOWS)
         times = [
