@@ -19,7 +19,7 @@ STAGES = {
     "filters": ["convolve"],
     "bank, Shannon energy or guided filter": ["bank_energy", "shannon", "guided"],
     "peaks and crossings": ["block_peak", "peaks", "crossings"],
-    "refinement and patches": ["extremum", "gather", "patches"],
+    "refinement and patches": ["extremum", "second_lobe", "gather", "patches"],
     "networks": ["dense"],
     "decisions": [
         "_locate",
@@ -34,6 +34,7 @@ STAGES = {
         "_chart",
         "_find_path",
         "_collect",
+        "_steady",
     ],
 }
 

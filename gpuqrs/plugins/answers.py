@@ -46,6 +46,8 @@ def _on_host(values: Any) -> np.ndarray:
 
 
 def _fields(result: Any) -> dict[str, Any]:
+    if isinstance(result, np.ndarray):
+        return {"sample": result}
     if isinstance(result, Mapping) or hasattr(result, "columns"):
         if "sample" not in result:
             raise DetectorError(f"the detector returned a mapping without the key sample: {sorted(map(str, result))}")
@@ -57,7 +59,7 @@ def _fields(result: Any) -> dict[str, Any]:
     return {"sample": result}
 
 
-def _samples(values: Any, length: int) -> np.ndarray:
+def _samples(values: Any) -> np.ndarray:
     try:
         sample = _on_host(values)
         sample = sample if sample.dtype.kind in "iu" else sample.astype(np.float64)
@@ -65,9 +67,7 @@ def _samples(values: Any, length: int) -> np.ndarray:
         sample = np.array(np.nan)
     if sample.ndim != 1 or (sample.dtype.kind == "f" and (sample != np.rint(sample)).any()):
         raise DetectorError("the detector must return a 1-D sequence of whole sample indices")
-    if sample.size and not 0 <= sample.min() <= sample.max() < length:
-        raise DetectorError(f"the detector returned an index outside the signal's {length} samples")
-    return sample.astype(np.int64)
+    return sample
 
 
 def _labels(values: Any, count: int) -> np.ndarray:
@@ -89,11 +89,13 @@ def _confidences(values: Any, count: int) -> np.ndarray:
 def checked(result: Any, length: int) -> Found:
     """From sample indices; a tuple of those with labels, confidences or both; or a mapping with those names."""
     fields = _fields(result)
-    sample = _samples(fields["sample"], length)
-    order = np.argsort(sample, kind="stable")
+    sample = _samples(fields["sample"])
+    order = sample.argsort(kind="stable")
+    if sample.size and not (sample[order[0]] >= 0 and sample[order[-1]] < length):
+        raise DetectorError(f"the detector returned an index outside the signal's {length} samples")
     label = _labels(fields["label"], sample.size)[order] if "label" in fields else None
     confidence = _confidences(fields["confidence"], sample.size)[order] if "confidence" in fields else None
-    return Found(sample[order], label, confidence)
+    return Found(sample[order].astype(np.int64, copy=False), label, confidence)
 
 
 def checked_batch(results: Any, lengths: np.ndarray) -> list[Found]:

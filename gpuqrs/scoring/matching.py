@@ -14,6 +14,7 @@ from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NO
 from gpuqrs.scoring.protocols import WHOLE, WINDOW, Protocol
 
 UNMATCHED, UNSCORED = -1, -2
+_COUNTS = CLASS_OF_CODE != NOT_A_BEAT
 NONE = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
 SIDE = NONE + 1
 LAG = SIDE * SIDE  # a tally is that matrix row by row, and then this: the matched beats' summed offsets, in samples
@@ -155,7 +156,9 @@ def window_samples(fs: float, seconds: float = WINDOW) -> int:
 
 def _outside_episodes(marks: Annotations) -> tuple[np.ndarray, list[int]]:
     """Which annotations are beats that count, and the flutter episodes' ends."""
-    counts, ends = CLASS_OF_CODE[marks.code] != NOT_A_BEAT, list[int]()
+    counts, ends, codes = _COUNTS.take(marks.code), list[int](), marks.code.tobytes()
+    if bytes([_EPISODE_START]) not in codes:  # as nearly always
+        return counts, ends
     for k in np.flatnonzero((marks.code == _EPISODE_START) | (marks.code == _EPISODE_END)).tolist():
         if marks.code[k] == (_EPISODE_END if len(ends) % 2 else _EPISODE_START):
             ends.append(k)
@@ -202,7 +205,7 @@ class Truth:
         split = [_outside_episodes(own) for own in present]
         samples = [own.sample[counts] for own, (counts, _) in zip(present, split, strict=True)]
         codes = [own.code[counts] for own, (counts, _) in zip(present, split, strict=True)]
-        episodes, kinds = [ends for _, ends in split], [CLASS_OF_CODE[own] for own in codes]
+        episodes, kinds = [ends for _, ends in split], [CLASS_OF_CODE.take(own) for own in codes]
         for k, own in enumerate(present):
             if unlabelled := _unlabelled(own, protocol):
                 episodes[k] = merged([*zip(episodes[k][::2], episodes[k][1::2], strict=True), *unlabelled])

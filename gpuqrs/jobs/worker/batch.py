@@ -16,7 +16,8 @@ from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.jobs.worker.outside import Given
-from gpuqrs.readers.record import in_millivolts
+from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs.readers.record import MISSING, in_millivolts
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import Truth
@@ -144,7 +145,31 @@ class Batch:
         def name(k: int) -> tuple[str, str]:
             return self.row(items[k])["database"], self.row(items[k])["record"]
 
-        return Given(float(self.fs[items[0]]), self.lengths[items], lambda k: self.millivolts(items[k])[:], name)
+        return Given(
+            fs=float(self.fs[items[0]]),
+            lengths=self.lengths[items],
+            millivolts=lambda k: self.millivolts(items[k])[:],
+            name=name,
+            rows=lambda places: self._as_rows(items[list(places)]),
+        )
+
+    @functools.cached_property
+    def _to_millivolts(self) -> np.ndarray:
+        """Each row's factor."""
+        units = self.table["unit"].combine_chunks().dictionary_encode()
+        factors = np.array([MILLIVOLTS.get(unit.lower(), 1.0) for unit in units.dictionary.to_pylist()])
+        return factors[units.indices.to_numpy()] / self.table["gain"].to_numpy()
+
+    def _as_rows(self, items: np.ndarray) -> np.ndarray:
+        """Float32 millivolts, padded with zeros."""
+        out, own = np.zeros((items.size, self.lengths[items].max()), np.float32), self.ends[items]
+        for row, r in zip(out, own.tolist(), strict=True):
+            stored = self._stored(r)[:]
+            np.subtract(stored, self._baseline[r], out=row[: stored.size])
+            if stored.dtype == np.int16 and stored.min(initial=0) == MISSING["int16"]:
+                row[: stored.size][stored == MISSING["int16"]] = np.nan
+        out *= self._to_millivolts[own, None].astype(np.float32)
+        return out
 
     def _recognised(self, marks: fitting.Marks, items: np.ndarray) -> np.ndarray:
         """For each item, whether it is among `items` and one of its leads has one of the marks."""

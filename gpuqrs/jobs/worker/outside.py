@@ -26,12 +26,16 @@ _LARGEST_BATCH = 1 << 25  # samples
 
 
 class Given(NamedTuple):
-    """Signals at one rate. `millivolts(k)` reads the k-th, and `name(k)` gives its database and record."""
+    """Signals at one rate. `millivolts(k)` reads the k-th, and `name(k)` gives its database and record.
+
+    `rows(places)` gives several as padded float32 rows, if there is a quicker way than one by one.
+    """
 
     fs: float
     lengths: np.ndarray
     millivolts: Callable[[int], np.ndarray]
     name: Callable[[int], tuple[str, str]]
+    rows: Callable[[Sequence[int]], np.ndarray] | None = None
 
 
 class Detected(NamedTuple):
@@ -70,19 +74,32 @@ def _resampled(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
     return out
 
 
-def _ask(variant: Variant, callee: Callee, given: Given, places: Sequence[int], backend: Backend) -> Answer:
-    declared, signals = callee.description.declaration, [given.millivolts(k) for k in places]
+def _prepared(variant: Variant, given: Given, place: int, ratio: Fraction, backend: Backend) -> np.ndarray:
+    signal = given.millivolts(place)
     if variant.denoiser:
-        signals = [apply_filter(signal, variant.denoiser.taps(given.fs), backend) for signal in signals]
+        signal = apply_filter(signal, variant.denoiser.taps(given.fs), backend)
+    return signal if ratio == 1 else _resampled(signal, ratio)
+
+
+def _padded(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    lengths = np.array([signal.size for signal in signals])
+    rows = np.zeros((lengths.size, lengths.max()), np.float32)
+    for row, signal in zip(rows, signals, strict=True):
+        row[: signal.size] = signal
+    return rows, lengths
+
+
+def _ask(variant: Variant, callee: Callee, given: Given, places: Sequence[int], backend: Backend) -> Answer:
+    declared = callee.description.declaration
     fs = declared.rate or given.fs
     ratio = Fraction(fs / given.fs).limit_denominator(2000)
-    signals = signals if ratio == 1 else [_resampled(signal, ratio) for signal in signals]
-    request = Request(signals[0], fs, callee.keywords)
-    if declared.batch:
-        lengths = np.array([signal.size for signal in signals])
-        rows = np.zeros((lengths.size, lengths.max()), np.float32)
-        for row, signal in zip(rows, signals, strict=True):
-            row[: signal.size] = signal
+    if not declared.batch:
+        request = Request(_prepared(variant, given, places[0], ratio, backend), fs, callee.keywords)
+    else:
+        if given.rows and ratio == 1 and not variant.denoiser:
+            rows, lengths = given.rows(places), given.lengths[list(places)]
+        else:
+            rows, lengths = _padded([_prepared(variant, given, place, ratio, backend) for place in places])
         request = Request(backend.put(rows) if declared.on_device else rows, fs, callee.keywords, lengths)
     with clock.spent_on("backend" if declared.on_device else "host"):
         answer = callee.call(request)
