@@ -19,7 +19,7 @@ from gpuqrs.scoring.annotations import SYMBOLS
 
 KEY = (*SIGNAL, "detector")
 TP, FP, FN, UNSCORED = range(len(OUTCOMES))
-Only = Mapping[str, Sequence[str]]  # the values that some of the key's columns are to have
+Only = Mapping[str, Sequence[str]]  # the values that some columns of `signals` are to have
 _NUMBERS, _CODED = ("sample", "error_ms", "confidence"), ("outcome", "reference_label", "label")
 
 

@@ -11,7 +11,7 @@ _PIECE, _MARGIN, _BLOCK = 300.0, 4.0, 2.0  # seconds
 _RATE = 120.0  # Hz, about, at which slopes are taken
 _HALF_QRS, _AROUND_QRS, _CYCLE = 0.06, 0.1, 0.6
 _SPIKE_BASE, _SPIKE_REACH, _SPIKE_CONTEXT = 0.008, 0.03, 0.3
-_FEWEST_FOR_A_TEMPLATE = 5
+_FEWEST_FOR_A_TEMPLATE, _MOST_KEPT = 5, 8
 
 
 class Look(NamedTuple):
@@ -103,7 +103,15 @@ class Waves:
 
     def __init__(self, signal: Signal, fs: float, beats: np.ndarray) -> None:
         self.signal, self.fs, self.beats = signal, fs, beats
-        self._piece = functools.lru_cache(maxsize=16)(self._read)
+        self._pieces: dict[int, tuple[float, _Piece]] = {}
+
+    def _piece(self, number: int) -> tuple[float, _Piece]:
+        """With its origin. The last few are kept, for the next detector's errors."""
+        if number not in self._pieces:
+            if len(self._pieces) == _MOST_KEPT:
+                del self._pieces[next(iter(self._pieces))]
+            self._pieces[number] = self._read(number)
+        return self._pieces[number]
 
     def _read(self, number: int) -> tuple[float, _Piece]:
         first, stop = (

@@ -21,8 +21,9 @@ _FACETS = (
     ("By rhythm", "scores_by_rhythm", "rhythm", "{}"),
     ("By beat type", "scores_by_beat_type", "beat_type", "{}"),
     ("By heart rate", "scores_by_heart_rate", "from_bpm", "from {:g}"),
-    ("By noise level", "scores_by_noise", "from_noise", "from {:g}"),
 )
+_BY_NOISE = ("By noise level", "scores_by_noise", "from_noise", "from {:g}")
+_MOST_SAMPLES = 200_000_000  # for that, which reads them all
 
 
 class _Strip(NamedTuple):
@@ -139,6 +140,11 @@ def section(session: Session, boards: list[standings.Board]) -> Section | None:
     if not boards or not fetch("FROM errors LIMIT 1"):
         return None
     blocks = [_causes(fetch), *_strips(session), *(block for facet in _FACETS for block in _by_facet(fetch, *facet))]
+    (size,) = fetch("""
+        SELECT sum(samples) AS samples
+        FROM (SELECT DISTINCT database, record, lead, samples FROM signals WHERE labels != 'absent')""")
+    too_long = Block(note="Scores by noise level would take long here; the table scores_by_noise has them.")
+    blocks += _by_facet(fetch, *_BY_NOISE) if size["samples"] <= _MOST_SAMPLES else [too_long]
     blocks[0].caveats = list(filter(None, [session.explainer.caveat]))
     is_cut = len({row["detector"] for board in boards for row in board.rows}) > _MOST_DETECTORS
     note = (

@@ -47,7 +47,8 @@ def render(url: str) -> str:
     with open_session(url) as session, style.styled(), warnings.catch_warnings(action="ignore", category=SignalWarning):
         fetch = session.fetch
         boards = list(standings.leaderboards(fetch).values())
-        session.only = {"detector": causes.explained(boards)}
+        labels = [row["labels"] for row in fetch("SELECT DISTINCT labels FROM scores")]
+        session.only = {"detector": causes.explained(boards), "labels": labels}
         before = [detection.failures(fetch), detection.leaderboard(fetch, boards), causes.section(session, boards)]
         after = [*(build(fetch) for build in _AFTER_RECORDS), _provenance(results)]
         records, found = detection.record_matrix(fetch), findings.findings_of(fetch, boards)
