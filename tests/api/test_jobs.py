@@ -34,7 +34,7 @@ def test_the_function_and_the_command_write_the_same(short, tmp_path):
     )
     printed = command("evaluate", short, "--detector=riesz", "--set=threshold=0.2,0.3", "--out", tmp_path / "b").stdout
     assert everything(tmp_path / "a") == everything(tmp_path / "b")
-    assert repr(results) == printed.strip("\n")
+    assert repr(gpuqrs.open_results(tmp_path / "b")) == printed.strip("\n")
     assert (results.done, results.table("scores").num_rows, os.fspath(results)) == (6, 6, str(tmp_path / "a"))
     assert "Leaderboard" in gpuqrs.open_results(tmp_path / "b").report().read_text()
     with pytest.raises(gpuqrs.InputError, match="Did you mean 'scores'"):

@@ -66,7 +66,11 @@ def exercised(tmp_path_factory):
                 sources.update(dict.fromkeys(kernels.kernel_names(source), source))
             if sources[name] == source:
                 launches.setdefault(name, []).append(launch)
-        few = {name: own[:: len(own) // (5 if "moves" in name else 2) + 1] for name, own in launches.items()}
+        counts = dict.fromkeys(map(entry_of, WRITTEN), 2)
+        few = {
+            name: own[:: len(own) // counts.get(name, 5 if "moves" in name else 1) + 1]
+            for name, own in launches.items()
+        }
         return set(gpu.calls), sources, few
 
 

@@ -5,6 +5,7 @@ import gzip
 import sys
 import zipfile
 
+import edfio
 import h5py
 import numpy as np
 import pyarrow as pa
@@ -217,3 +218,26 @@ def test_denoise_writes_only_names_that_wfdb_opens(short, tmp_path):
 )
 def test_the_folders_of_physionets_archives_are_known(path, name):
     assert name_of_folder(path.split("/")) == name
+
+
+def test_openbci_by_its_header_and_its_counter(tmp_path):
+    header = f"%OpenBCI Raw EXG Data\n%Number of channels = 2\n%Sample Rate = {FS} Hz\n"
+    titles = "Sample Index, EXG Channel 0, EXG Channel 1, Accel Channel 0, Timestamp\n"
+    kept = (TIME < 5) | (TIME >= 5.04)
+    lines = (f"{k % 256}, {PULSE[k]:.2f}, {ECG[k]}, 0.0, {1.7e9 + k // 100:.1f}\n" for k in np.flatnonzero(kept))
+    (tmp_path / "a.txt").write_text(header + titles + "".join(lines))
+    with pytest.warns(gpuqrs.SignalWarning, match="missing samples|took EXG Channel 1"):
+        np.testing.assert_array_equal(first_lead(tmp_path / "a.txt")[0], np.where(kept, ECG, np.nan))
+
+
+def test_a_watch_export_in_chinese(tmp_path):
+    header = f'姓名,{PATIENT}\n设备,"Watch6,2"\n采样率,{FS}赫兹\n\n导联,导联I\n单位,µV\n\n'
+    (tmp_path / "a.csv").write_text(header + "".join(f"{value:.3f}\n" for value in ECG), encoding="utf-8")
+    values, channel = first_lead(tmp_path / "a.csv")
+    assert (channel.fs, channel.unit, values.tolist()) == (FS, "µV", ECG.tolist())
+
+
+def test_an_edf_of_annotations_alone_says_so(tmp_path):
+    edfio.Edf([], annotations=[edfio.EdfAnnotation(1, None, "N")]).write(tmp_path / "a.edf")
+    with pytest.raises(gpuqrs.InputError, match=r"a\.edf.*only annotations"):
+        first_lead(tmp_path / "a.edf")

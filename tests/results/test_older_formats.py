@@ -6,6 +6,7 @@ from pathlib import Path
 import duckdb
 import pyarrow.parquet as pq
 import pytest
+import xarray
 
 from gpuqrs.report.page import render
 from helpers import ask, command, contents, evaluate, move_record, rows, stress
@@ -60,6 +61,8 @@ def test_a_run_brings_format_1_up_to_date(old, tmp_path):
     assert evaluate(tmp_path / "db", old, annotator="none").done == 0
     assert rows(old, "scores", "detector", "tp", "fp", "fn") == counts
     assert set(rows(old, "scores", "record")) == set(rows(old, "records", "record")) == {("sub/a",), ("b",), ("c",)}
+    assert pq.read_table(old / "store/index").num_rows == 6
+    assert xarray.open_datatree(old / "store", engine="zarr")["packs"].children
     evaluate(tmp_path / "db", old, detectors="ramanujan")
     assert duckdb.sql(f"SELECT count(*) FROM '{old}/scores/*.parquet'").fetchall() == [(9,)]
     assert [len(rows(old, name)) for name in ("stress", "denoising", "design_runs")] == [3, 6, 2]
