@@ -71,5 +71,5 @@ def facts(fetch: Fetch, manifest: Manifest) -> list[str]:
         f" Intervals are 95%, from {RESAMPLES:,} bootstrap draws of records.",
         *map(_database, databases),
         *(_detector(row, manifest) for row in detectors),
-        f"To cite: {'; '.join(['ANSI/AAMI EC57', *sorted(cited)])}.",
+        f"To cite: {'; '.join(['ANSI/AAMI EC57', *sorted(cited)]).rstrip('.')}.",
     ]

@@ -161,12 +161,17 @@ def test_local_memory_would_be_noticed():
     assert compiled_by_nvrtc([(source, 80)])[0]["f"] >= 396
 
 
-@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
-def test_kernels_pass_the_sanitizers(exercised, sanitizer):
+@pytest.mark.parametrize(
+    ("sanitizer", "translated"),
+    [("address,undefined", True), ("thread", False), pytest.param("thread", True, marks=pytest.mark.slow)],
+)
+def test_kernels_pass_the_sanitizers(exercised, sanitizer, translated):
+    """Races are sought first in the hand-written kernels, whose threads share memory."""
     _, sources, launches = exercised
     assert set(launches) == set(map(entry_of, own_kernels())), "some kernel was never launched"
-    every = [launch for own in launches.values() for launch in own]
-    done = kernels.replay(list(dict.fromkeys(sources.values())), sanitizer, every)
+    names = list(launches) if translated else list(map(entry_of, WRITTEN))
+    every = [launch for name in names for launch in launches[name]]
+    done = kernels.replay(list(dict.fromkeys(sources[name] for name in names)), sanitizer, every)
     assert (done.returncode, done.stderr.decode()[:3000]) == (0, "")
     assert len(done.stdout.split()) == len(every)
 

@@ -61,7 +61,7 @@ def test_a_run_brings_format_1_up_to_date(old, tmp_path):
     assert evaluate(tmp_path / "db", old, annotator="none").done == 0
     assert rows(old, "scores", "detector", "tp", "fp", "fn") == counts
     assert set(rows(old, "scores", "record")) == set(rows(old, "records", "record")) == {("sub/a",), ("b",), ("c",)}
-    assert pq.read_table(old / "store/index").num_rows == 6
+    assert sorted(pq.read_table(old / "store/index")["record"].to_pylist()) == ["b", "c", "sub/a"]
     assert xarray.open_datatree(old / "store", engine="zarr")["packs"].children
     evaluate(tmp_path / "db", old, detectors="ramanujan")
     assert duckdb.sql(f"SELECT count(*) FROM '{old}/scores/*.parquet'").fetchall() == [(9,)]
