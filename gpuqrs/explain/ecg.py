@@ -7,12 +7,11 @@ import pyarrow as pa
 
 from gpuqrs._keys import SEPARATOR, record_keys
 from gpuqrs._signals import Signal, mapped
-from gpuqrs.readers.record import in_millivolts
 from gpuqrs.results.display import Row
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.store import OF_THE_RECORD, Store, is_store
-from gpuqrs.store.reader import LongSignal, StoreReader, to_physical
+from gpuqrs.store.reader import StoreReader, to_millivolts
 
 
 class _Index:
@@ -52,10 +51,5 @@ class Recordings:
         for index in filter(None, map(self._index, self.stores)):
             for row in index.rows(signal["database"], signal["record"]):
                 if _is_same(signal, row):
-                    return _millivolts(index.reader, row)
+                    return mapped(functools.partial(to_millivolts, row=row), index.reader.signal(row))
         return None
-
-
-def _millivolts(reader: StoreReader, row: Row) -> Signal:
-    stored = LongSignal(reader, row["pack"], row["array"], row["offset"], row["length"])
-    return mapped(lambda values: in_millivolts(to_physical(values, row["baseline"], row["gain"]), row["unit"]), stored)

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from gpuqrs._keys import among
 from gpuqrs.errors import InputError
+from gpuqrs.readers.catalogue import ABSENT
 from gpuqrs.results.display import Row, grouped
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import OUTCOMES, SIGNAL
@@ -96,7 +97,7 @@ def signals_of(results: ResultFolder, only: Only, labelled: bool = False) -> lis
     rows = results.ledger("signals", [*KEY, "fs", "samples", "labels", "content", "checksum", "beats_kept"])
     wanted = rows["beats_kept"].fill_null(True).to_numpy()
     if labelled:
-        wanted = wanted & (rows["labels"].to_numpy() != "absent")
+        wanted = wanted & (rows["labels"].to_numpy() != ABSENT)
     for name, values in only.items():
         wanted = wanted & among(rows[name].combine_chunks(), pa.array(values, pa.string()))
     return rows.filter(wanted).to_pylist()

@@ -1,6 +1,7 @@
 """SQL over a result folder, in which the derived tables are made when a statement first needs them."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -50,15 +51,13 @@ class Session:
     def __init__(self, results: ResultFolder, connection: duckdb.DuckDBPyConnection) -> None:
         self.results, self.connection = results, connection
         self.only: Only | None = None
-        self._explainer: Explainer | None = None
         self._made: set[str] = set()
 
-    @property
+    @functools.cached_property
     def explainer(self) -> "Explainer":
         from gpuqrs.explain.tables import Explainer
 
-        self._explainer = self._explainer or Explainer(self.results, self.only)
-        return self._explainer
+        return Explainer(self.results, self.only)
 
     def _supplied(self, run: Callable[[], _Answer]) -> _Answer:
         while True:

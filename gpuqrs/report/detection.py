@@ -179,9 +179,10 @@ def rhythm(fetch: Fetch) -> Section | None:
     for database in sorted({row["database"] for row in rates if row["labels"] == "absent"}):
         blocks[0].caveats += [f"{database}: {note}" for note in standings.record_notes(fetch, database)]
     blocks[0].note = "These need no labels, and say nothing of sensitivity."
-    blocks += _variability(fetch) if any(row["labels"] != "absent" for row in rates) else []
+    has_labels = any(row["labels"] != "absent" for row in rates)
+    blocks += _variability(fetch) if has_labels else []
     blocks += [_agreement(*own) for own in grouped(fetch("FROM agreement_summary"), "database").items()]
-    return Section("Heart rates and agreement", "", blocks, is_folded=any(row["labels"] != "absent" for row in rates))
+    return Section("Heart rates and agreement", "", blocks, is_folded=has_labels)
 
 
 def failures(fetch: Fetch) -> Section | None:

@@ -3,7 +3,7 @@
 import contextlib
 import struct
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from gpuqrs._files import Folder, StorageError
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING
+from gpuqrs.readers.record import MISSING, in_millivolts
 from gpuqrs.scoring.annotations import Annotations
 
 _CACHED_CHUNKS = 8
@@ -28,6 +28,11 @@ def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
     physical -= baseline
     physical /= gain
     return physical
+
+
+def to_millivolts(values: np.ndarray, row: Mapping[str, Any]) -> np.ndarray:
+    """Of the signal in this row of the index."""
+    return in_millivolts(to_physical(values, row["baseline"], row["gain"]), row["unit"])
 
 
 def dtype_of(array: str) -> np.dtype:
@@ -120,6 +125,9 @@ class StoreReader:
         out = np.empty(max(count, 0), dtype or dtype_of(name))
         self.read_into(pack, name, start, out)
         return out
+
+    def signal(self, row: Mapping[str, Any]) -> "LongSignal":
+        return LongSignal(self, row["pack"], row["array"], row["offset"], row["length"])
 
     def annotations(self, row: dict[str, Any]) -> Annotations | None:
         if row["annotator"] is None:

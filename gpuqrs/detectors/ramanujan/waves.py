@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.backends.language import Floats, Ints, Single, count_below, kernel, width_of
+from gpuqrs.backends.language import Floats, Ints, Single, kernel, owner_of, width_of
 from gpuqrs.engine.lists import Candidates, Kept, Timeline
 from gpuqrs.engine.stages import Trace
 
@@ -42,7 +42,7 @@ def _place(
     k: int, timeline: Timeline, kept: Kept, own: Sequence[_Lags], moved: Sequence[_Lags], q: Ints, s: Ints
 ) -> None:
     i = kept.candidate[k]
-    last = timeline.lengths[count_below(timeline.offsets, i + 1) - 1] - 1
+    last = timeline.lengths[owner_of(timeline.offsets, i)] - 1
     is_moved = kept.sample[k] != timeline.sample[i]
     q[k] = min(max(kept.sample[k] + int(moved[i].q if is_moved else own[i].q), 0), last)
     s[k] = min(max(kept.sample[k] + int(moved[i].s if is_moved else own[i].s), 0), last)

@@ -7,7 +7,7 @@ from gpuqrs.engine import advice
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.inputs.selection import Selection
 from gpuqrs.runtime.progress import Reporter
-from gpuqrs.store.reader import LongSignal, StoreReader
+from gpuqrs.store.reader import StoreReader
 
 
 def suggest_species(selection: Selection, species: str, reporter: Reporter) -> None:
@@ -15,7 +15,7 @@ def suggest_species(selection: Selection, species: str, reporter: Reporter) -> N
     items = selection.items()
     firsts = np.unique(numbered(keys(items, ["database"])), return_index=True)[1]
     for row in items.take(firsts).to_pylist():
-        signal = LongSignal(StoreReader(row["store"]), row["pack"], row["array"], row["offset"], row["length"])
+        signal = StoreReader(row["store"]).signal(row)
         try:
             sentence = advice.on_species(signal, row["fs"], species)
         except GpuqrsError:

@@ -17,12 +17,12 @@ from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.variants import Variant
 from gpuqrs.jobs.worker.outside import Given
 from gpuqrs.readers.leads import MILLIVOLTS
-from gpuqrs.readers.record import MISSING, in_millivolts
+from gpuqrs.readers.record import MISSING
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import Truth
 from gpuqrs.scoring.protocols import Protocol
-from gpuqrs.store.reader import LongSignal, StoreReader, dtype_of, to_physical
+from gpuqrs.store.reader import StoreReader, dtype_of, to_millivolts
 
 _ARRAY = ("store", "pack", "array")
 _LONGEST_HELD = 1 << 23  # samples; a longer signal is read in pieces, as it is needed
@@ -96,7 +96,7 @@ class Batch:
         if self._buffer[r] != _NOT_HELD:
             return self._buffers[self._buffer[r]].host[self._start[r] : self._start[r] + self._length[r]]
         row = self._row(r)
-        return LongSignal(self._reader(row["store"]), row["pack"], row["array"], row["offset"], row["length"])
+        return self._reader(row["store"]).signal(row)
 
     def groups(self, need: np.ndarray) -> Iterator[np.ndarray]:
         """Items that can go through the engine together: one rate, one buffer, the same units, fused or not."""
@@ -133,8 +133,7 @@ class Batch:
         return self._stored(self.ends[item] + lead)
 
     def in_millivolts(self, stored: np.ndarray, item: int, lead: int = 0) -> np.ndarray:
-        row = self.row(item, lead)
-        return in_millivolts(to_physical(stored, row["baseline"], row["gain"]), row["unit"])
+        return to_millivolts(stored, self.row(item, lead))
 
     def millivolts(self, item: int, lead: int = 0) -> Signal:
         return mapped(lambda stored: self.in_millivolts(stored, item, lead), self.stored(item, lead))
