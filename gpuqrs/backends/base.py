@@ -119,6 +119,9 @@ class Backend(Protocol):
     def batch_samples(self) -> int:
         """How many input samples one batch should hold."""
 
+    def at_work(self, threads: int) -> int:
+        """How many of a kernel's threads can run at the same time, and so need scratch space of their own."""
+
     def shrink(self) -> None:
         """After running out of memory: release caches, and halve the batch size until there is room again."""
 
@@ -159,8 +162,8 @@ class Backend(Protocol):
     def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
         """Write what the caller's own function makes of `positions` into `costs`."""
 
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
-        """The trace of first differences.
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+        """The trace of first differences, at the signal's rate or a resampler's.
 
         Up to `flat` lost samples are bridged; see `gaps`. Differences are zero next to any other missing sample,
         and at a jump into or out of `flat` zero differences.
@@ -211,8 +214,8 @@ class Backend(Protocol):
     def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
         """Write interpolated samples around each point into its row of `out`."""
 
-    def network(self, inputs: Array, layers: Layers) -> Array:
-        """Dense layers, with widths that are multiples of 16 and ReLU between them."""
+    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
+        """Dense layers, with widths that are multiples of 16 and ReLU between them. `rows` picks some inputs."""
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
         """A prepared launch that writes the cost of each row of `positions`."""

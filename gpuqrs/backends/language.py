@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Concatenate, Generic, ParamSpe
 import numpy as np
 
 from gpuqrs.backends import jit
-from gpuqrs.backends.spans import Span
+from gpuqrs.backends.spans import Span, dot_of_bytes
 
 if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
@@ -48,6 +48,7 @@ Byte = Annotated[int, np.int8]
 Key = Annotated[Any, np.uint64]
 Flags = Annotated[np.ndarray, ArrayOf(np.bool_)]
 Bytes = Annotated[np.ndarray, ArrayOf(np.uint8)]
+SignedBytes = Annotated[np.ndarray, ArrayOf(np.int8)]
 SmallInts = Annotated[np.ndarray, ArrayOf(np.int32)]
 Ints = Annotated[np.ndarray, ArrayOf(np.int64)]
 Keys = Annotated[np.ndarray, ArrayOf(np.uint64)]
@@ -216,6 +217,12 @@ def count_less(values: Doubles, limit: float) -> int:
 def owner_of(offsets: Ints, position: int) -> int:
     """The list that holds a position, where list k has offsets[k]:offsets[k + 1]."""
     return count_below(offsets, position + 1) - 1
+
+
+@in_cuda("dot_of_bytes(a, b, count)")
+def byte_product(a: SignedBytes, b: SignedBytes, count: int) -> np.int32:
+    """The dot product of the first `count` bytes, which is at most 16. Both must be at least 16 long."""
+    return dot_of_bytes(a, b, count)
 
 
 # CUDA's plain sin and cos keep a table for huge arguments in local memory.

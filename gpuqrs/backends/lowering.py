@@ -55,7 +55,8 @@ class _Entry(JITCodeLibrary):
     _optimize_functions = _ForLinking._optimize_functions
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        # Short loops of a fixed length are unrolled first, and then only the straight-line vectoriser can take them.
+        passes, builder = self._codegen._module_pass_manager(slp_vectorize=True)
         passes.run(self._final_module, builder)
 
 

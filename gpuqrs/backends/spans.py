@@ -6,11 +6,14 @@ Numba's own arrays carry seven fields and allow negative indices, which makes ke
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import from_dtype, types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
 
+_BYTES = 16  # in a vector
 _DATA, _LENGTH, _COLUMNS = range(3)  # the fields; only a table has the last
 
 
@@ -44,6 +47,41 @@ def span(_: Any, array: Any) -> Any:
         return _make(context, builder, signature.return_type, whole.data, *sizes)
 
     return (Span(array.dtype, array.ndim)(array), lower) if array.layout == "C" else None
+
+
+def on_stack(item: Any, size: int) -> Any:
+    """For compiled code: a function that gives scratch space. The compiler knows that no other array overlaps it."""
+    kind = Span(from_dtype(np.dtype(item)))
+
+    def lower(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, ir.ArrayType(context.get_data_type(kind.item), size), zfill=False)
+        return _make(context, builder, kind, data, context.get_constant(types.intp, size))
+
+    return intrinsic(lambda _: (kind(), lower))
+
+
+@intrinsic
+def dot_of_bytes(_: Any, a: Any, b: Any, count: Any) -> Any:
+    """See `language.byte_product`. LLVM does not find this form by itself."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        word, (*spans, length) = ir.IntType(32), arguments
+        small, wide = ir.VectorType(ir.IntType(8), _BYTES), ir.VectorType(word, _BYTES)
+        starts = (builder.bitcast(builder.extract_value(own, _DATA), small.as_pointer()) for own in spans)
+        first, second = (builder.load(start, align=1) for start in starts)
+        lengths = builder.insert_element(small(None), builder.trunc(length, small.element), word(0))
+        is_counted = builder.icmp_signed(
+            "<", small(list(range(_BYTES))), builder.shuffle_vector(lengths, lengths, wide(None))
+        )
+        products = builder.mul(
+            builder.sext(builder.select(is_counted, first, small(None)), wide), builder.sext(second, wide)
+        )
+        total = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(word, [wide]), "llvm.vector.reduce.add.v16i32"
+        )
+        return builder.call(total, [products])
+
+    return types.int32(a, b, types.intp), lower
 
 
 def _index_and_result(kind: Span, index: Any) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ _EXCERPT, _LOWEST_RATE = 4.0, 200.0  # seconds and hertz, for a look at the rhyt
 _SMOOTHING = 0.02  # seconds: a period of mains hum
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.07, 0.3
 _SPIKY, _PERIODIC = 5.0, 0.45  # kurtosis of the slope; correlation of its envelope after one interval
+_LULL = 0.4  # of the usual steepest slope
 _NARROW = 0.022  # seconds in which that correlation halves; a human's complexes are wider
 _FASTEST = {"rabbit": 330, "rat": 460, "mouse": np.inf}  # beats a minute
 
@@ -21,9 +22,19 @@ def has_no_ecg(beats: np.ndarray | int, samples: np.ndarray | int, fs: float) ->
     return (seconds >= _SHORTEST) & (60 * beats < _FEWEST_A_MINUTE * seconds)
 
 
+def _has_lulls(slope: np.ndarray, fs: float) -> bool:
+    """A quick way to know most human ECG: a small heart leaves no stretch without a complex."""
+    width = round(_LONGEST_INTERVAL * fs)
+    steepest = sorted(np.abs(slope[: slope.size // width * width]).reshape(-1, width).max(axis=1).tolist())
+    return steepest[len(steepest) // 4] < _LULL * steepest[3 * len(steepest) // 4]
+
+
 def _small_hearts_rate(excerpt: np.ndarray, fs: float) -> float | None:
     """Beats a minute, if narrow complexes follow each other faster than a human's."""
-    slope = np.nan_to_num(np.diff(excerpt), posinf=0, neginf=0)
+    slope = excerpt[1:] - excerpt[:-1]
+    slope[~np.isfinite(slope)] = 0
+    if _has_lulls(slope, fs):
+        return None
     energy = (slope / (np.abs(slope).max() or 1)) ** 2
     if not np.mean(energy**2) > _SPIKY * np.mean(energy) ** 2:
         return None

@@ -12,11 +12,11 @@ from gpuqrs.engine.lists import Timeline
 from gpuqrs.engine.rows import Grid
 
 _OVERLAP = 0.02  # seconds by which neighbouring rows may disagree about one candidate
-_UNUSABLE = -1
+UNUSABLE = -1
 
 
 class Located(NamedTuple):
-    """For each point: its row, counted over all batches, and its sample within that, or `_UNUSABLE`."""
+    """For each point: its row, counted over all batches, and its sample within that, or `UNUSABLE`."""
 
     row: Ints
     local: SmallInts
@@ -39,14 +39,20 @@ def _is_recorded(row: Samples, at: int, zero: float, flat: int) -> bool:
     return math.isfinite(value) and stop - start <= flat
 
 
-@kernel
-def _locate(n: int, cut: Cut, points: Points, first_row: int, fs: float, flat: int, out: Located) -> None:
+@helper
+def sample_of(cut: Cut, points: Points, n: int, fs: float, flat: int) -> int:
+    """A point's sample within its row, or `UNUSABLE`."""
     r = points.row[n]
     row = cut.data[cut.starts[r] : cut.starts[r] + cut.lengths[r]]
     position = np.float32(float(points.time[n]) * np.float32(fs))  # rounded on its own, on every processor
     at = max(int(position + np.float32(0.5)), 0)
-    out.row[n] = first_row + r
-    out.local[n] = at if _is_recorded(row, at, cut.zeros[r], flat) else _UNUSABLE
+    return at if _is_recorded(row, at, cut.zeros[r], flat) else UNUSABLE
+
+
+@kernel
+def _locate(n: int, cut: Cut, points: Points, first_row: int, fs: float, flat: int, out: Located) -> None:
+    out.row[n] = first_row + points.row[n]
+    out.local[n] = sample_of(cut, points, n, fs, flat)
 
 
 def locate(backend: Backend, cut: Cut, points: Points, first_row: int, fs: float, flat: int) -> Located:
@@ -91,7 +97,7 @@ def _sort_signal(s: int, rows: _Rows, located: Located, overlap: int, room: Ints
             least = max(least, out.sample[n - 1] + overlap)
         for i in range(count_below(located.row, rows.scanned[r]), count_below(located.row, rows.scanned[r] + 1)):
             at = rows.start[r] + located.local[i]
-            if located.local[i] != _UNUSABLE and least <= at < rows.high[r] + overlap:
+            if located.local[i] != UNUSABLE and least <= at < rows.high[r] + overlap:
                 k = n  # placing a candidate on its R peak can move it past a neighbour
                 while k > before and out.sample[k - 1] > at:
                     out.sample[k] = out.sample[k - 1]

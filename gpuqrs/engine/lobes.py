@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, Points
-from gpuqrs.backends.language import Single, SmallInts, helper, kernel, width_of
+from gpuqrs.backends.base import Array, Backend, Cut, Points
+from gpuqrs.backends.language import Single, helper, kernel, width_of
+from gpuqrs.engine.joining import UNUSABLE, sample_of
 from gpuqrs.engine.lists import Candidates, Kept, Timeline
 
 RADIUS = 0.06  # seconds between the lobes of one complex, at most
@@ -41,17 +42,19 @@ class _Shape:
 
 
 @kernel
-def _relate(n: int, marked: Points, second: Points, sample: SmallInts, fs: Single, table: Sequence[Lobes]) -> None:
+def _relate(n: int, cut: Cut, marked: Points, second: Points, fs: Single, flat: int, table: Sequence[Lobes]) -> None:
     out, half = table[n], np.float32(0.5)
     out.lag = int(second.time[n] * fs + half) - int(marked.time[n] * fs + half)
-    out.size = second.value[n] / max(abs(marked.value[n]), np.float32(1e-30)) if sample[n] >= 0 else 0
+    out.size = second.value[n] / max(abs(marked.value[n]), np.float32(1e-30))
     out.marked_sign = 1 if marked.value[n] > 0 else -1
+    if abs(out.size) > _CONTENDS and sample_of(cut, second, n, fs, flat) == UNUSABLE:
+        out.size = 0
 
 
-def lobes_of(backend: Backend, marked: Points, second: Points, sample: Array, fs: float) -> Array:
-    """A scan's column `lobes`. A second lobe whose `sample` is negative lies in a gap, and does not count."""
+def lobes_of(backend: Backend, cut: Cut, marked: Points, second: Points, fs: float, flat: int) -> Array:
+    """A scan's column `lobes`. A second lobe that lies in a gap does not count."""
     table = backend.empty((marked.row.size, width_of(Lobes)), np.float32)
-    _relate.on(backend, marked.row.size)(marked, second, sample, fs, table)
+    _relate.on(backend, marked.row.size)(cut, marked, second, fs, flat, table)
     return table
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpuqrs.backends import clock
 from gpuqrs.backends.base import LANES, Array, Backend, Cut, Points, Resampler
 from gpuqrs.backends.language import Floats, Single, helper, kernel
-from gpuqrs.engine import joining, lobes
+from gpuqrs.engine import lobes
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
 
@@ -53,10 +53,11 @@ class Rows:
         rate = rate or self.fs
         if (rate, self.denoiser) not in self.shared:
             start = clock.now() + self.borrowed
-            if rate != self.fs:
-                data = self.backend.resample(self.slope().data, fir.slope_resampler(self.fs, rate))
+            resampler = fir.slope_resampler(self.fs, rate) if rate != self.fs else None
+            if resampler and self.denoiser:
+                data = self.backend.resample(self.slope().data, resampler)
             else:
-                data = self._denoised(self.backend.slope(self.cut, self.widths, round(FLAT * self.fs)))
+                data = self._denoised(self.backend.slope(self.cut, self.widths, round(FLAT * self.fs), resampler))
             self.shared[rate, self.denoiser] = _Shared(data, clock.now() + self.borrowed - start)
         elif rate not in self.used:
             self.borrowed += self.shared[rate, self.denoiser].seconds
@@ -136,9 +137,8 @@ class Trace:
 
     def lobes(self, marked: Points) -> dict[str, Array]:
         """The column by which marks on this trace are kept steady."""
-        second, fs = self.second_lobe(marked), self.rows.fs
-        located = joining.locate(self.backend, self.rows.cut, second, 0, fs, round(FLAT * fs))
-        return {"lobes": lobes.lobes_of(self.backend, marked, second, located.local, fs)}
+        second, rows = self.second_lobe(marked), self.rows
+        return {"lobes": lobes.lobes_of(self.backend, rows.cut, marked, second, rows.fs, round(FLAT * rows.fs))}
 
     def at(self, points: Points, lag: float = 0) -> Array:
         return self.backend.gather(self.data, self.rate, points, self.samples(lag))

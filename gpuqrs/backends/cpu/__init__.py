@@ -19,7 +19,9 @@ from gpuqrs.backends.language import Kernel
 
 _BATCH_SAMPLES = 1 << 21  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
-_NETWORK_ROWS = 1200  # at once, so that the hidden layers stay in cache
+_NETWORK_ROWS = 960  # at once, so that the hidden layers stay in cache
+_IN_TURN = np.arange(_NETWORK_ROWS)
+_CACHED_SAMPLES = 1 << 16  # of a slope that is only made to be resampled
 _DIFFERENCES = {2: traces.slope_of_integers, 4: traces.slope_of_floats, 8: traces.slope_of_floats}  # by item size
 
 
@@ -37,6 +39,16 @@ def _line(width: int, before: int, after: int) -> np.ndarray:
     line = np.empty(before + width + after, np.float32)
     line[:before] = line[before + width :] = 0
     return line
+
+
+def _resampling(rows: int, width: int, resampler: Resampler, square: bool) -> tuple[Array, Callable[..., None]]:
+    """Room for the result, and a function that resamples some rows into some of that room."""
+    step, table = resampler.fixed_step, resampler.table
+    out = np.empty((rows, whole_tiles(width / resampler.step)), np.float32)
+    beyond = max((out.shape[1] * step >> 32) - width, 0)
+    line = _line(width, resampler.lead, beyond + table.shape[1] + 1)
+    method = traces.interpolate if step % 2**32 else traces.decimate
+    return out, functools.partial(method, table, step, resampler.lead, square, line)
 
 
 def _points(count: int) -> Points:
@@ -61,6 +73,9 @@ class CpuBackend:
 
     def batch_samples(self) -> int:
         return _BATCH_SAMPLES
+
+    def at_work(self, threads: int) -> int:
+        return 1
 
     def shrink(self) -> None:
         pass
@@ -131,10 +146,19 @@ class CpuBackend:
         costs[:] = objective(shown)
 
     @on_backend
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
-        out = np.empty((widths.size, widths[0]), np.float32)
-        _DIFFERENCES[cut.data.itemsize](cut, flat, out)
-        traces.clear_jumps(out, flat)
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+        rows, width = widths.size, int(widths[0])
+        step = max(_CACHED_SAMPLES // width, 1) if resampler else rows
+        slope = np.empty((min(step, rows), width), np.float32)
+        out, resample = _resampling(rows, width, resampler, False) if resampler else (slope, None)
+        for first in range(0, rows, step):
+            part = slope[: rows - first]
+            _DIFFERENCES[cut.data.itemsize](
+                cut.data, cut.starts[first:], cut.lengths[first:], cut.zeros[first:], flat, part
+            )
+            traces.clear_jumps(part, flat)
+            if resample:
+                resample(part, out[first:])
         return out
 
     @on_backend
@@ -145,12 +169,8 @@ class CpuBackend:
 
     @on_backend
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
-        (rows, width), step, table = x.shape, resampler.fixed_step, resampler.table
-        out = np.empty((rows, whole_tiles(width / resampler.step)), np.float32)
-        beyond = max((out.shape[1] * step >> 32) - width, 0)
-        line = _line(width, resampler.lead, beyond + table.shape[1] + 1)
-        method = traces.interpolate if step % 2**32 else traces.decimate
-        method(x, table, step, resampler.lead, square, line, out)
+        out, resample = _resampling(len(x), x.shape[1], resampler, square)
+        resample(x, out)
         return out
 
     @on_backend
@@ -227,15 +247,16 @@ class CpuBackend:
         points.patches(x, rate, at, patch, np.empty(patch.size + 1, np.float32), out)
 
     @on_backend
-    def network(self, inputs: Array, layers: Layers) -> Array:
-        out = np.empty((inputs.shape[0], layers[-1][1].size), np.float32)
-        for first in range(0, len(out), _NETWORK_ROWS):
-            x = inputs[first : first + _NETWORK_ROWS]
-            for weights, bias in layers[:-1]:
-                hidden = np.empty((len(x), bias.size), np.float32)
-                dense(x, weights, bias, 0.0, hidden)
-                x = hidden
-            dense(x, *layers[-1], -np.inf, out[first : first + _NETWORK_ROWS])
+    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
+        rows = np.arange(len(inputs)) if rows is None else rows
+        out = np.empty((rows.size, layers[-1][1].size), np.float32)
+        hidden = [np.empty((min(rows.size, _NETWORK_ROWS), bias.size), np.float32) for _, bias in layers[:-1]]
+        for first in range(0, rows.size, _NETWORK_ROWS):
+            x, chosen = inputs, rows[first : first + _NETWORK_ROWS]
+            for (weights, bias), into in zip(layers, hidden, strict=False):
+                dense(x, chosen, weights, bias, 0.0, into)
+                x, chosen = into, _IN_TURN[: chosen.size]
+            dense(x, chosen, *layers[-1], -np.inf, out[first:])
         return out
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuqrs.backends import clock, jit
 from gpuqrs.backends.language import ArrayOf, Kernel, dtype_of, fields_of, is_bundle, is_number, is_record
-from gpuqrs.backends.spans import span
+from gpuqrs.backends.spans import on_stack, span
 
 _PLAIN = {np.int64: int, np.float64: float, np.bool_: bool}
 
@@ -20,12 +20,7 @@ class _Loop:
     """
 
     def __init__(self, kernel: Kernel[...]) -> None:
-        self._scope: dict[str, Any] = {
-            "body": jit.inner(kernel.function),
-            "span": span,
-            "empty": np.empty,
-            "as_records": np.frombuffer,
-        }
+        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span, "as_records": np.frombuffer}
         self._parts: list[str] = []
         joined = ", ".join(self._joined(name, kind) for name, kind in kernel.parameters.items())
         given = [name for name, kind in kernel.parameters.items() if not (isinstance(kind, ArrayOf) and kind.private)]
@@ -48,10 +43,10 @@ class _Loop:
         if is_bundle(kind):
             fields = [self._joined(f"{value}.{field}", own) for field, own in fields_of(kind).items()]
             return f"{self._named(kind)}({', '.join(fields)})"
+        if isinstance(kind, ArrayOf) and kind.private:
+            return f"{self._named(on_stack(kind.item, kind.private))}()"
         if is_number(kind):
             value = f"{self._named(_PLAIN.get(kind, kind))}({value})"
-        elif kind.private:
-            value = f"empty({kind.private}, {self._named(kind.item)})"
         elif is_record(kind.item):
             value = f"as_records({value}, {self._named(dtype_of(kind.item))})"
         self._parts.append(value)

@@ -99,16 +99,23 @@ def extremum(x: np.ndarray, rate: float, at: Points, first: int, last: int, sign
 @jit.entry
 def second_lobe(x: np.ndarray, rate: float, at: Points, radius: int, out: Points) -> None:
     row, near, _ = at
+    width = x.shape[1]
     _, time, value = out
     for n in range(row.size):
-        r, centre = np.uintp(row[n]), int(near[n] * rate + 0.5)
-        best, top = -1, np.float32(0)
-        for i in range(max(centre - radius, 1), min(centre + radius, x.shape[1] - 2) + 1):
-            left, middle, right = x[r, np.uintp(i - 1)], x[r, np.uintp(i)], x[r, np.uintp(i + 1)]
-            is_lobe = ((middle > left) == (middle > 0)) & ((middle >= right) == (middle > 0)) & (abs(i - centre) > 1)
-            size = abs(middle) if is_lobe else np.float32(0)
-            best = i if size > top else best
-            top = max(top, size)
+        r, centre = row[n], int(near[n] * rate + 0.5)
+        best, top, last = -1, np.float32(0), min(centre + radius, width - 2)
+        for start in range(max(centre - radius, 1), last + 1, LANES):
+            first = min(start, width - 1 - LANES)
+            at = r * width + first
+            left, middle, right = load(x, at - 1), load(x, at), load(x, at + 1)
+            is_up = greater(middle, splat(0))
+            lobes = ~(greater(middle, left) ^ is_up) & (greater(right, middle) ^ is_up)
+            while lobes:
+                i = first + trailing_zeros(lobes)
+                size = abs(x[r, i]) if (start <= i) & (i <= last) & (abs(i - centre) > 1) else np.float32(0)
+                best = i if size > top else best
+                top = max(top, size)
+                lobes &= lobes - 1
         time[n], value[n] = near[n], 0
         if best >= 0:
             time[n], value[n] = (best + _vertex(x[r, best - 1], x[r, best], x[r, best + 1])) / rate, x[r, best]

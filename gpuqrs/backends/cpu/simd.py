@@ -5,6 +5,7 @@ intrinsics let a kernel do so, and LLVM maps them to whatever the processor has.
 C-contiguous float32 arrays by flat position and check no bounds.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -100,9 +101,9 @@ def _fold(builder: Any, a: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(a, ir.IntType(32)(0))
 
 
-def _totals(builder: Any, *vectors: Any) -> Any:
+def _fold_eight(builder: Any, combine: Callable[..., Any], vectors: list[Any]) -> Any:
     def merge(a: Any, b: Any, first: list[int], second: list[int]) -> Any:
-        return builder.fadd(*(builder.shuffle_vector(a, b, _INTS(lanes)) for lanes in (first, second)))
+        return combine(*(builder.shuffle_vector(a, b, _INTS(lanes)) for lanes in (first, second)))
 
     def neighbours(a: Any, b: Any) -> Any:
         return merge(a, b, [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
@@ -112,14 +113,13 @@ def _totals(builder: Any, *vectors: Any) -> Any:
     return merge(low, high, [0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
 
 
-@intrinsic
-def totals(_: Any, vectors: Any) -> Any:
-    """The sums of eight vectors, one in each lane."""
+def _of_eight(combine: Callable[..., Any]) -> Any:
+    """Folds each of eight vectors into one lane of the result."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _totals(builder, *cgutils.unpack_tuple(builder, args[0]))
+        return _fold_eight(builder, functools.partial(combine, builder), cgutils.unpack_tuple(builder, args[0]))
 
-    return _vector(types.UniTuple(_vector, LANES)), emit
+    return intrinsic(lambda _, vectors: (_vector(types.UniTuple(_vector, LANES)), emit))
 
 
 def _greater(builder: Any, a: Any, b: Any) -> Any:
@@ -147,6 +147,8 @@ magnitude = _unary(_vector, _vector, _magnitude)
 logarithm = _unary(_vector, _vector, _logarithm)  # of positive, normal numbers
 total = _unary(types.float32, _vector, lambda builder, a: _fold(builder, a, builder.fadd))
 largest = _unary(types.float32, _vector, lambda b, a: _fold(b, a, lambda x, y: _maximum(b, x, y)))
+totals = _of_eight(lambda builder, a, b: builder.fadd(a, b))
+maxima = _of_eight(_maximum)
 count_bits = _unary(types.int64, types.int64, lambda builder, a: builder.ctpop(a))
 maximum = _binary(_vector, _maximum)
 greater = _binary(types.int64, _greater)  # bit k is set where lane k of the first exceeds the second's

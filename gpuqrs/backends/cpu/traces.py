@@ -14,6 +14,7 @@ from gpuqrs.backends.cpu.simd import (
     load,
     logarithm,
     magnitude,
+    maxima,
     maximum,
     splat,
     store,
@@ -23,7 +24,7 @@ from gpuqrs.backends.spans import span
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32
-_GLANCE = 512  # samples that are ruled free of gaps at once
+_GLANCE, _LOOK = 512, 32  # samples that are ruled free of gaps at once, at the first try and at the second
 
 
 class Bank(NamedTuple):
@@ -73,31 +74,33 @@ def _may_have_gaps(row: np.ndarray, slope: np.ndarray, zero: float) -> bool:
 @jit.inner
 def _bridge_gaps(row: np.ndarray, zero: float, longest: int, slope: np.ndarray) -> None:
     samples, i = span(row), 0
-    for start in range(0, row.size, _GLANCE):
-        stop = min(start + _GLANCE, row.size)
-        if not _may_have_gaps(row[start:stop], slope[start:], zero):
-            continue
-        i = max(i, start)
-        while i < stop:
-            after = i + 1
-            if gaps.may_be_lost(samples, i, zero):
-                before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
-                step = gaps.bridge(samples, before, after, longest)
-                for k in range(before + 1, after + 1 if math.isfinite(step) else 0):
-                    slope[k] = step
+    while i < row.size:
+        if i % _GLANCE == 0 and not _may_have_gaps(row[i : i + _GLANCE], slope[i:], zero):
+            i += _GLANCE
+        elif i % _LOOK == 0 and not _may_have_gaps(row[i : i + _LOOK], slope[i:], zero):
+            i += _LOOK
+        elif gaps.may_be_lost(samples, i, zero):
+            before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
+            step = gaps.bridge(samples, before, after, longest)
+            for k in range(before + 1, after + 1 if math.isfinite(step) else 0):
+                slope[k] = step
             i = after
+        else:
+            i += 1
 
 
 @jit.entry
-def slope_of_integers(cut: Cut, flat: int, out: np.ndarray) -> None:
+def slope_of_integers(
+    data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, zeros: np.ndarray, flat: int, out: np.ndarray
+) -> None:
     for r in range(out.shape[0]):
-        start, length = cut.starts[r], cut.lengths[r]
-        before, after, into = cut.data[start:], cut.data[start + 1 :], out[r, 1:]
-        for i in range(length - 1):
-            present = (before[i] != MISSING_INT16) & (after[i] != MISSING_INT16)
-            into[i] = np.float32(after[i]) - np.float32(before[i]) if present else np.float32(0)
-        _pad(out[r], length)
-        _bridge_gaps(cut.data[start : start + length], cut.zeros[r], flat, out[r])
+        row = data[starts[r] : starts[r] + lengths[r]]
+        later, into = row[1:], out[r, 1:]
+        for i in range(later.size):
+            present = (row[i] != MISSING_INT16) & (later[i] != MISSING_INT16)
+            into[i] = np.float32(later[i]) - np.float32(row[i]) if present else np.float32(0)
+        _pad(out[r], row.size)
+        _bridge_gaps(row, zeros[r], flat, out[r])
 
 
 @jit.inner
@@ -111,16 +114,17 @@ def _offset(row: np.ndarray, zero: float) -> float:
 
 
 @jit.entry
-def slope_of_floats(cut: Cut, flat: int, out: np.ndarray) -> None:
+def slope_of_floats(
+    data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, zeros: np.ndarray, flat: int, out: np.ndarray
+) -> None:
     for r in range(out.shape[0]):
-        start, length = cut.starts[r], cut.lengths[r]
-        before, after, into = cut.data[start : start + length], cut.data[start + 1 :], out[r, 1:]
-        offset = _offset(before, math.nan)
-        for i in range(length - 1):
-            step = np.float32(after[i] - offset) - np.float32(before[i] - offset)
+        row = data[starts[r] : starts[r] + lengths[r]]
+        later, into, offset = row[1:], out[r, 1:], _offset(row, math.nan)
+        for i in range(later.size):
+            step = np.float32(later[i] - offset) - np.float32(row[i] - offset)
             into[i] = step if abs(step) < np.float32(np.inf) else np.float32(0)
-        _pad(out[r], length)
-        _bridge_gaps(cut.data[start : start + length], cut.zeros[r], flat, out[r])
+        _pad(out[r], row.size)
+        _bridge_gaps(row, zeros[r], flat, out[r])
 
 
 @jit.entry
@@ -209,7 +213,7 @@ def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out:
 
 @jit.entry
 def decimate(
-    x: np.ndarray, table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, out: np.ndarray
+    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     for r in range(x.shape[0]):
         _copy_row(x, r, line, lead, square)
@@ -218,7 +222,7 @@ def decimate(
 
 @jit.entry
 def interpolate(
-    x: np.ndarray, table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, out: np.ndarray
+    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     taps = table.shape[1]
     for r in range(x.shape[0]):
@@ -300,15 +304,25 @@ def bank_energy(x: np.ndarray, bank: Bank, space: Workspace, out: np.ndarray) ->
                 store(out, r * width + i, load(out, r * width + i) + load(work, i))
 
 
+@jit.inner
+def _tops(x: np.ndarray, start: int, block: int, stop: int) -> Vector:
+    top = splat(0)
+    for i in range(start, min(start + block, stop), LANES):
+        top = maximum(top, magnitude(load(x, i)))
+    return top
+
+
 @jit.entry
 def block_peak(x: np.ndarray, block: int, reach: int, own: np.ndarray, widened: np.ndarray, out: np.ndarray) -> None:
     width, blocks = x.shape[1], out.shape[1]
     for r in range(x.shape[0]):
-        for b in range(blocks):
-            top = splat(0)
-            for i in range(b * block, min((b + 1) * block, width), LANES):
-                top = maximum(top, magnitude(load(x, r * width + i)))
-            own[reach + b] = largest(top)
+        for b in range(0, blocks, LANES):
+            i, stop = r * width + b * block, (r + 1) * width
+            t0, t1 = _tops(x, i, block, stop), _tops(x, i + block, block, stop)
+            t2, t3 = _tops(x, i + 2 * block, block, stop), _tops(x, i + 3 * block, block, stop)
+            t4, t5 = _tops(x, i + 4 * block, block, stop), _tops(x, i + 5 * block, block, stop)
+            t6, t7 = _tops(x, i + 6 * block, block, stop), _tops(x, i + 7 * block, block, stop)
+            store(own, reach + b, maxima((t0, t1, t2, t3, t4, t5, t6, t7)))
         for b in range(0, blocks, LANES):
             top = load(own, b)
             for k in range(1, 2 * reach + 1):

@@ -92,6 +92,9 @@ class CudaBackend:
         return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _LARGEST_BATCH) >> self._halvings
 
     @_on_device
+    def at_work(self, threads: int) -> int:
+        return threads
+
     def shrink(self) -> None:
         self._halvings, self._was_short = min(self._halvings + 1, _MOST_HALVINGS), True
         self._device.release()
@@ -157,10 +160,10 @@ class CudaBackend:
         cupy.copyto(costs, objective(positions))
 
     @_primitive
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int) -> Array:
+    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
         out = Layout(widths).empty()
         kernels.slope.on(self._device, out.layout.size)(cut, flat, out.trace)
-        return out
+        return self.resample(out, resampler) if resampler else out
 
     @_primitive
     def level(self, cut: Cut, widths: np.ndarray) -> Array:
@@ -260,14 +263,15 @@ class CudaBackend:
         kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
 
     @_primitive
-    def network(self, inputs: Array, layers: Layers) -> Array:
+    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
         widths = np.array([inputs.shape[1], *(bias.size for _, bias in layers)], np.int32)
         if widths.max() > kernels.WIDEST_LAYER:
             raise DeviceError(f"on CUDA a network's layers may be {kernels.WIDEST_LAYER} wide; use --device cpu")
         weights = self._device.constant(np.concatenate([part.ravel() for layer in layers for part in layer]))
-        out = cupy.empty((inputs.shape[0], int(widths[-1])), np.float32)
-        threads = -(-inputs.shape[0] // kernels.NETWORK_ROWS) * BLOCK
-        kernels.network.on(self._device, threads)(inputs, weights, self._device.constant(widths), out)
+        count, chosen = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
+        out = cupy.empty((count, int(widths[-1])), np.float32)
+        threads = -(-count // kernels.NETWORK_ROWS) * BLOCK
+        kernels.network.on(self._device, threads)(inputs, chosen, weights, self._device.constant(widths), out)
         return out
 
     @_on_device

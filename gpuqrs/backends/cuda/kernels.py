@@ -22,7 +22,7 @@ P = ParamSpec("P")
 Int = Annotated[int, np.int32]
 BLOCK = 256  # as in common.cuh
 PATCH_THREADS = 8  # as in points.cu
-WIDEST_LAYER, NETWORK_ROWS, WARP = 128, 32, 32  # as in dense.cu
+WIDEST_LAYER, NETWORK_ROWS, WARP = 160, 32, 32  # as in dense.cu
 
 
 class Trace(NamedTuple):
@@ -108,6 +108,6 @@ def patches(x: Trace, rate: float, at: Points, patch: Patching, out: FloatTable)
 
 
 @_in("dense")
-def network(inputs: FloatTable, weights: Floats, widths: SmallInts, out: FloatTable) -> None: ...
+def network(inputs: FloatTable, chosen: Ints, weights: Floats, widths: SmallInts, out: FloatTable) -> None: ...
 @_in("dense")
 def cosine_cost(positions: DoubleTable, basis: FloatTable, target: Floats, weight: float, costs: Doubles) -> None: ...

@@ -54,3 +54,11 @@ struct Table {
         return {data + row * columns, columns};
     }
 };
+
+template <class Bytes>
+INLINE int dot_of_bytes(Bytes a, Bytes b, i64 count) {
+    CHECK(count <= 16 && a.size >= 16 && b.size >= 16);
+    int total = 0;
+    for (int k = 0; k < count; k++) total += a[k] * b[k];
+    return total;
+}

@@ -1,17 +1,17 @@
 // The networks and the filter design cost: small matrix products, each fused with what follows it.
 
-#define WIDEST 128       // layer
+#define WIDEST 160       // layer
 #define NETWORK_ROWS 32  // for each block, whose activations never leave shared memory
 #define COLUMN_THREADS 16
 
-// `weights` holds each layer's matrix and then its bias. widths[0] is that of the input.
-INLINE void network(Table<float> inputs, Span<float> weights, Span<int> widths, Table<float> out) {
+// `weights` holds each layer's matrix and then its bias. widths[0] is that of the input. Without `chosen`, every row is.
+INLINE void network(Table<float> inputs, Span<i64> chosen, Span<float> weights, Span<int> widths, Table<float> out) {
     __shared__ float active[2][NETWORK_ROWS][WIDEST + 1];
     const i64 first = (i64)blockIdx.x * NETWORK_ROWS;
     const int lane = threadIdx.x % COLUMN_THREADS, upper = threadIdx.x / COLUMN_THREADS, lower = upper + NETWORK_ROWS / 2;
     for (int r = upper; r < NETWORK_ROWS; r += NETWORK_ROWS / 2)
         for (int k = lane; k < widths[0]; k += COLUMN_THREADS)
-            active[0][r][k] = first + r < inputs.rows ? inputs[first + r][k] : 0.0f;
+            active[0][r][k] = first + r < out.rows ? inputs[chosen.size ? chosen[first + r] : first + r][k] : 0.0f;
     const float* matrix = weights.data;
     int now = 0;
     for (int layer = 1; layer < widths.size; layer++, now ^= 1) {
