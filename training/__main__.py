@@ -16,10 +16,10 @@ from gpuqrs.detectors.learned.model import Model
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
-from training import stages
-from training.example import Example
+from training import candidate_stages, peak_stages
 from training.examples import draw
 from training.marks import write_marks
+from training.reel import Described, Reel
 from training.sources import Source, held_out, load_noise, load_sources
 
 SHIPPED = Path(__file__).parent.parent / "gpuqrs/detectors/data/learned.npz"
@@ -27,12 +27,12 @@ _EXAMPLES, _STEPS = 40_000, 100_000
 _SHARES = 2  # of the examples, each drawn by a process with its own seed
 
 
-def _draw_share(data: Path, count: int, seed: int) -> list[Example]:
+def _draw_share(data: Path, count: int, seed: int) -> list[Described]:
     sources, noise, rng = load_sources(data), load_noise(data), np.random.default_rng(seed)
-    return [draw(sources, noise, rng) for _ in range(count)]
+    return [Described.of(draw(sources, noise, rng)) for _ in range(count)]
 
 
-def draw_examples(args: argparse.Namespace) -> list[Example]:
+def draw_examples(args: argparse.Namespace) -> list[Described]:
     print("drawing examples", file=sys.stderr)
     count, seeds = (
         round(_EXAMPLES * args.effort / _SHARES),
@@ -43,16 +43,19 @@ def draw_examples(args: argparse.Namespace) -> list[Example]:
         return [example for share in shares for example in share]
 
 
-def train(examples: list[Example], effort: float, seed: int) -> Model:
-    rng, steps = np.random.default_rng(seed), round(_STEPS * effort)
+def train(examples: list[Described], effort: float, seed: int) -> Model:
+    reel, rng, steps = Reel.of(examples), np.random.default_rng(seed), round(_STEPS * effort)
     print("fitting shape", file=sys.stderr)
-    model = Model(stages.fit_shape(examples, steps, rng))
-    scanned = [(example, stages.candidates_of(example, model, rng)) for example in examples]
+    model = Model(peak_stages.fit_shape(reel, steps, rng))
+    print("fitting scrutiny", file=sys.stderr)
+    model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps // 2, rng)
+    candidates = candidate_stages.candidates_of(reel, model, rng)
     for name in context.PASSES:
         print(f"fitting {name}", file=sys.stderr)
-        model.networks[name] = stages.fit_context(scanned, model, name, steps // 3, rng)
+        model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 3, rng)
+        candidates = context.reconsidered(candidates, model.networks[name])
     print("fitting labels", file=sys.stderr)
-    model.networks["label"] = stages.fit_labels(scanned, model, steps // 5, rng)
+    model.networks["label"] = candidate_stages.fit_labels(reel, candidates, steps // 5, rng)
     return model
 
 
@@ -65,12 +68,12 @@ def score(source: Source, weights: Path) -> dict[str, float]:
     return counts(match(source.annotations, found, signal.size))
 
 
-def cross_validate(sources: list[Source], examples: list[Example], args: argparse.Namespace) -> None:
+def cross_validate(sources: list[Source], examples: list[Described], args: argparse.Namespace) -> None:
     totals: dict[str, Counter[str]] = defaultdict(Counter)
     with tempfile.TemporaryDirectory() as folder:
         for fold in range(args.folds):
             patients, path = held_out(sources, fold, args.folds), (args.out or Path(folder)) / f"fold{fold}.npz"
-            train([own for own in examples if not own.patients & patients], args.effort, args.seed).save(path)
+            train([own for own in examples if not own.example.patients & patients], args.effort, args.seed).save(path)
             for source in (source for source in sources if source.patient in patients):
                 found = score(source, path)
                 for group in (source.database, *["bedside, paced"] * source.is_paced):

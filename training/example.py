@@ -17,7 +17,9 @@ def either_sign(rng: np.random.Generator) -> float:
 
 
 def within(time: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    return ((time[:, None] >= spans[:, 0]) & (time[:, None] <= spans[:, 1])).any(axis=1)
+    """Spans are rows of (start, stop), and may overlap."""
+    starts, stops = np.sort(spans[spans[:, 0] <= spans[:, 1]], axis=0).T
+    return np.searchsorted(starts, time, "right") > np.searchsorted(stops, time)
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import resample_poly
 
 from gpuqrs.backends import get_backend
@@ -18,7 +19,7 @@ from training.sources import CLASSED, SHARES, Source
 # Many examples teach more than long ones. A short record also has few beats to compare with.
 _SHORT = 16.0
 _SECONDS = {_SHORT: 0.35, 40.0: 0.47, 120.0: 0.18}
-_PACED_WEIGHT = 2  # of a paced record, against the others of its database
+_RARE_WEIGHT = 2  # of a paced or fibrillating record, against the others of its database
 
 
 def _labelled(signal: np.ndarray, marks: Annotations, start: int) -> Example:
@@ -49,22 +50,36 @@ def _mixture(leads: int, rng: np.random.Generator) -> np.ndarray:
     return weights
 
 
+def _turn_heart(example: Example, other_view: np.ndarray, rng: np.random.Generator) -> None:
+    """For stretches the beats have another shape and size, as with a new posture or a block that comes and goes."""
+    is_turned = noise.swell(other_view.size, example.fs, log_uniform(rng, 4, 60), 1, rng) > rng.uniform(0.8, 2)
+    share = uniform_filter1d(is_turned.astype(float), round(0.5 * example.fs))
+    usual, turned = (view - np.median(view) for view in (example.signal, other_view))
+    gain = log_uniform(rng, 0.15, 1.3) * usual.std() / (turned.std() + 1e-6)
+    example.signal, example.precise = (1 - share) * usual + share * gain * turned, False
+
+
 def _recorded(sources: list[Source], seconds: float, rng: np.random.Generator) -> Example:
     sizes = Counter(source.database for source in sources)
-    weights = np.array([SHARES[s.database] / sizes[s.database] * (_PACED_WEIGHT if s.is_paced else 1) for s in sources])
+    weights = np.array([SHARES[source.database] / sizes[source.database] for source in sources])
+    weights[[source.is_paced or source.fibrillation.size > 0 for source in sources]] *= _RARE_WEIGHT
     source = sources[rng.choice(len(sources), p=weights / weights.sum())]
     length = min(round(seconds * source.fs), source.leads.shape[1])
     latest, ectopic = source.leads.shape[1] - length, source.ventricular
     start, mixture = int(rng.integers(latest + 1)), _mixture(len(source.leads), rng)
     if ectopic.size and rng.random() < 0.3:  # rare beats are the hard ones
         start = int(np.clip(rng.choice(ectopic) - rng.integers(length), 0, latest))
-    example = _labelled(mixture @ source.leads[:, start : start + length], source.annotations, start)
+    leads = source.leads[:, start : start + length]
+    example = _labelled(mixture @ leads, source.annotations, start)
     skipped = source.skipped - start / source.fs
     example.skipped = skipped[(skipped[:, 1] > 0) & (skipped[:, 0] < example.seconds)]
     example.fibrillation, example.patients = source.fibrillation - start / source.fs, {source.patient}
-    example.precise, example.natural = source.database == "mitdb" and mixture[0] == 1, source.database in CLASSED
-    if not example.natural:
+    example.precise = source.database == "mitdb" and mixture[0] == 1
+    example.natural = source.database in CLASSED or source.fibrillation.size > 0
+    if source.database not in CLASSED:
         example.classes[:], example.has_unknown_spikes = Q, True
+    if len(leads) > 1 and rng.random() < 0.1:
+        _turn_heart(example, _mixture(len(leads), rng) @ leads, rng)
     if example.seconds < seconds / 3 and example.beats.size > 5 and rng.random() < 0.6:
         _repeat(example, 25)
     return example
@@ -96,7 +111,7 @@ def _distort(example: Example, sources: list[Source], rng: np.random.Generator) 
     stretch = float(np.exp(0.13 * rng.standard_normal())) if rng.random() < 0.7 else 1.0
     example.fs /= stretch
     example.move_marks(lambda marks: marks * stretch)
-    is_paced = rng.random() < 0.11
+    is_paced = rng.random() < 0.12
     if example.natural and not is_paced and rng.random() < 0.24:
         (rhythms.fibrillate if rng.random() < 0.72 else rhythms.add_early_beats)(example, rng)
     if rng.random() < 0.2:

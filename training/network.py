@@ -33,6 +33,17 @@ def sigmoid(x: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(-np.clip(x, -30, 30)))
 
 
+def of_first_output(target: np.ndarray, weight: np.ndarray) -> Gradient:
+    """For a network that gives one log-odds."""
+
+    def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(out)
+        result[:, 0] = (sigmoid(out[:, 0]) - target[rows]) * weight[rows]
+        return result
+
+    return gradient
+
+
 def outputs_of(layers: Layers, inputs: np.ndarray) -> np.ndarray:
     parts = (unpacked(inputs[piece]) for piece in pieces(len(inputs), 1 << 14))
     return np.concatenate([get_backend("cpu").network(part, layers) for part in parts])
@@ -68,13 +79,14 @@ def fit(
     for weights in values[::2]:
         weights[:] = rng.standard_normal(weights.shape) / np.sqrt(len(weights))
     scale, shift = (np.tile(row, (_BATCH, 1)) for row in (1 / (_STEPS * spread), mean / spread))
-    ones = np.ones(_BATCH, np.float32)
+    ones, every = np.ones(_BATCH, np.float32), np.arange(len(inputs))
     per_round, errors = steps // _ROUNDS + 1, np.ones(len(inputs), np.float32)
     for step in range(1, steps + 1):
         turn = (step - 1) % per_round
         if turn == 0 and step > 1:
             outputs = outputs_of(_unscaled(values, mean, spread), inputs)
-            errors = np.linalg.norm(gradient(outputs, np.arange(len(inputs))), axis=1) + 1e-9
+            for piece in pieces(len(inputs), 1 << 14):
+                errors[piece] = np.linalg.norm(gradient(outputs[piece], every[piece]), axis=1) + 1e-9
         if turn == 0:
             drawn, corrections = (
                 part.reshape(per_round, _BATCH) for part in _hard_rows(errors, per_round * _BATCH, rng)
@@ -93,7 +105,7 @@ def fit(
             slopes[k][:], slopes[k + 1][:] = below.T @ back, ones @ back
             if k:
                 back = back @ values[k].T
-                back *= np.sign(below)
+                back *= below > 0
         rate = _RATE * min(step / 500, 1) * (1 - step / steps)
         # The small constants keep dead units' moments away from denormal numbers, which are slow.
         first += 0.1 * (slope - first) + 1e-20

@@ -10,7 +10,7 @@ from training.sources import Source
 
 _FINE = 2000.0  # Hz
 # A spike that is this large, and this close to its complex, takes the mark, as the largest deflection always does.
-_MARKED_SPIKE, _MARKED_LEAD = 0.5, 0.135
+_MARKED_SPIKE, _MARKED_LEAD = 0.5, 0.115
 _LAGS = np.arange(-0.25, 0.55, 1 / _FINE)
 
 
@@ -61,6 +61,15 @@ def _paced_beat(rng: np.random.Generator) -> tuple[np.ndarray, float]:
     return wave * either_sign(rng), width * rng.uniform(1.7, 2.6) + rng.uniform(0, 0.06)
 
 
+def _slow_paced_beat(rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """In a scarred heart the wave creeps: ripples after the spike, a late and blunt peak, and hardly a T wave."""
+    lead, wave = rng.uniform(0.14, 0.24), _gaussian(0, rng.uniform(0.025, 0.05))
+    for _ in range(3):
+        wave += rng.uniform(-0.45, 0.45) * _gaussian(-lead * rng.uniform(0.3, 0.85), rng.uniform(0.008, 0.022))
+    wave -= rng.uniform(0.05, 0.4) * _gaussian(rng.uniform(0.15, 0.28), rng.uniform(0.05, 0.08))
+    return wave * either_sign(rng), lead
+
+
 def _pace_atria(example: Example, beats: np.ndarray, lead: float, size: float, rng: np.random.Generator) -> None:
     times = beats - lead + rng.choice([0.001, 0.004]) * rng.standard_normal(beats.size)
     _add_spikes(example, times, size * log_uniform(rng, 0.25, 3.5), rng)
@@ -71,17 +80,18 @@ def _pace_atria(example: Example, beats: np.ndarray, lead: float, size: float, r
 def _pace_ventricles(example: Example, paced: np.ndarray, sources: list[Source], rng: np.random.Generator) -> None:
     beats, size, is_dual = example.beats[paced], example.size * log_uniform(rng, 0.25, 3), rng.random() < 0.5
     for k in np.flatnonzero(paced):
-        example.erase(k, 0.25 if is_dual else 0.09)
+        example.erase(k, 0.3 if is_dual else 0.09)
     captures = rng.random(beats.size) > (rng.uniform(0.1, 0.6) if rng.random() < 0.2 else 0)
-    (wave, lead), lags = _paced_beat(rng), _LAGS
-    if rng.random() < 0.35:
+    style, lags = rng.random(), _LAGS
+    wave, lead = (_slow_paced_beat if style < (0.35 if is_dual else 0.1) else _paced_beat)(rng)
+    if style > 0.7:
         stretch, (lags, wave) = rng.uniform(1, 1.6), borrowed_beat(example, sources, rng)
         lags, lead = stretch * lags, stretch * rng.uniform(0.04, 0.11)
     example.stamp(beats[captures], lags, wave, size * (1 + 0.04 * rng.standard_normal(captures.sum())))
     spike = log_uniform(rng, 0.5 if is_dual else 0.1, 3.5)
     _add_spikes(example, beats - lead, size * spike, rng)
     if is_dual:
-        _pace_atria(example, beats, lead + rng.uniform(0.11, 0.22), size * spike**0.5, rng)
+        _pace_atria(example, beats, lead + rng.uniform(0.11, 0.22), size * 1.3 * spike**0.6, rng)
     if spike > _MARKED_SPIKE and lead < _MARKED_LEAD:
         beats = example.beats[paced] = beats - lead
     example.classes = np.where(paced, Q, example.classes).astype(np.uint8)
@@ -96,7 +106,7 @@ def pace(example: Example, sources: list[Source], rng: np.random.Generator) -> N
     paced = (example.classes != V) & (intervals > 0.5)
     if rng.random() < 0.35:
         paced &= noise.swell(paced.size, 1, log_uniform(rng, 1, 30), 1, rng) > 0.8
-    if style < 0.42:
+    if style < 0.38:
         _pace_atria(example, example.beats[paced], rng.uniform(0.14, 0.34), example.size, rng)
     elif style < 0.94:
         _pace_ventricles(example, paced, sources, rng)

@@ -8,8 +8,19 @@ from gpuqrs.synthetic import noise
 from training.example import Example, log_uniform
 
 
+def _tremor(length: int, fs: float, rng: np.random.Generator) -> np.ndarray:
+    """Of the hands, or of a machine nearby: a few cycles a second, with overtones."""
+    frequency = log_uniform(rng, 2.5, 14) * noise.swell(length, fs, 1, log_uniform(rng, 0.005, 0.15), rng)
+    phase = 2 * np.pi * np.cumsum(frequency) / fs
+    overtones = sum(rng.uniform(0, 0.9) / k * np.sin(k * phase + rng.uniform(0, 2 * np.pi)) for k in (2, 3, 4))
+    waves = (np.sin(phase) + overtones) * noise.swell(length, fs, 1, rng.uniform(0.05, 0.5), rng)
+    return waves + log_uniform(rng, 0.02, 0.3) * rng.standard_normal(length)
+
+
 def one_noise(length: int, fs: float, recorded: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
     chance = rng.random()
+    if chance < 0.05:
+        return _tremor(length, fs, rng)
     if chance < 0.45:
         return noise.motion(length, fs, rng, log_uniform(rng, 2.5, 16), log_uniform(rng, 0.3, 8))
     if chance < 0.8:  # recorded noise; played fast, baseline wander sounds like electrode motion

@@ -38,7 +38,7 @@ def fibrillate(example: Example, rng: np.random.Generator) -> None:
     waves = noise.shaped(
         rng.standard_normal(time.size), example.fs, lambda f: 1 / (1 + ((f - frequency) / spread) ** 2)
     )
-    example.signal += within(time, span) * waves / waves.std() * example.size * log_uniform(rng, 0.003, 0.05)
+    example.signal += within(time, span) * waves / waves.std() * example.size * log_uniform(rng, 0.003, 0.07)
     example.classes = np.where(inside & (example.classes == S), N, example.classes).astype(np.uint8)
     example.fibrillation = np.concatenate([example.fibrillation, span])
     speeds = np.exp(rng.uniform(-0.2, 0.9) + log_uniform(rng, 0.11, 0.45) * rng.standard_normal(beats.size + 1))
@@ -88,7 +88,7 @@ def transplant(example: Example, sources: list[Source], rng: np.random.Generator
                 example.erase(k)
             added += [time for time in times if time < beats[k + 1] - 0.25]
         k += 1
-    size = example.size * log_uniform(rng, 0.5, 8 if is_bigeminy else 3)
+    size = example.size * log_uniform(rng, 0.5, 14 if is_bigeminy else 4)
     example.stamp(np.array(added), lags, wave, size * rng.uniform(0.8, 1.2, len(added)))
     example.keep_beats(kept)
     example.add_beats(np.array(added), V)
@@ -118,12 +118,27 @@ def block(example: Example, rng: np.random.Generator) -> None:
     example.keep_beats(~dropped)
 
 
+def _shrink_complexes(example: Example, rng: np.random.Generator) -> None:
+    """A lead across the QRS axis: a small complex, often splintered, among its own P and T waves."""
+    beats, gain = example.beats[example.classes != V], log_uniform(rng, 0.1, 0.6)
+    example.scale_waves(beats, 0.035, gain, 0.05)
+    size = gain * example.size
+    if rng.random() < 0.5:
+        lags = np.arange(-0.08, 0.08, 0.001)
+        splinters = np.sin(2 * np.pi * (lags * rng.uniform(12, 30) + rng.random())) * np.hanning(lags.size)
+        example.stamp(beats, lags, splinters, size * rng.uniform(0.2, 0.6))
+    if rng.random() < 0.5:
+        sinus, height = beats[~within(beats, example.fibrillation)], size * rng.uniform(0.3, 1.2) * either_sign(rng)
+        example.signal += example.bumps(sinus - rng.uniform(0.13, 0.22), rng.uniform(0.018, 0.03), height)
+    example.size *= max(gain, 0.35)
+
+
 def change_waves(example: Example, rng: np.random.Generator) -> None:
     beats, ventricular, size = example.beats, example.beats[example.classes == V], example.size
     rr = float(np.median(np.diff(beats))) if beats.size > 1 else 1.0
-    if rng.random() < 0.07:  # a small QRS complex among its own P and T waves
-        example.scale_waves(beats, 0.035, log_uniform(rng, 0.15, 0.6), 0.05)
-        example.size = size = 0.5 * size
+    if rng.random() < 0.08:
+        _shrink_complexes(example, rng)
+        size = example.size
     if rng.random() < 0.15:  # T waves up to twice as tall as R
         lag, height = rng.uniform(0.2, 0.34) * min(rr, 1) ** 0.5, size * rng.uniform(0.2, 1.6) * either_sign(rng)
         example.signal += example.bumps(beats + lag, rng.uniform(0.028, 0.06), height)
@@ -135,7 +150,7 @@ def change_waves(example: Example, rng: np.random.Generator) -> None:
         example.scale_waves(chosen + 0.03, 0.09, log_uniform(rng, 0.25, 2.2), 0.3)
     if rng.random() < 0.14:  # complexes almost as narrow as a pacing spike, with T waves that may be flat or peaked
         example.scale_waves(beats + 0.26 * min(rr, 1) ** 0.5, 0.05, rng.uniform(0, 1), 0.15)
-        lag, height = rng.uniform(0.2, 0.32) * min(rr, 1) ** 0.5, size * log_uniform(rng, 0.02, 0.4) * either_sign(rng)
+        lag, height = rng.uniform(0.24, 0.34) * min(rr, 1) ** 0.5, size * log_uniform(rng, 0.02, 0.4) * either_sign(rng)
         example.signal += example.bumps(beats + lag, rng.uniform(0.022, 0.045), height)
         normal = beats[example.classes != V]
         example.warp(np.exp(np.log(rng.uniform(1.1, 1.7)) * np.minimum(1.3 * example.bumps(normal, 0.05), 1)))

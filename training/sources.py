@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import wfdb
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, SYMBOLS, Annotations, Q, V
+from training.fibrillation import episodes_of
 
 DS1 = (101, 106, 108, 109, 112, 114, 115, 116, 122, 124, 201, 203, 205, 207, 208, 209, 215, 220, 223, 230)
 RECORDED_NOISE = ("BW.mat", "MA.mat")
@@ -93,20 +93,10 @@ def physical(path: Path) -> tuple[np.ndarray, float, Annotations]:
     return leads, record.channels[0].fs, record.annotations
 
 
-def _fibrillation(header: Path) -> np.ndarray:
-    """With flutter, whose conduction is as irregular in these records."""
-    marks = wfdb.rdann(str(header.with_suffix("")), "atr")
-    changes = [(at / marks.fs, note) for at, note in zip(marks.sample, marks.aux_note, strict=True) if "(" in note]
-    stops = [time for time, _ in changes[1:]] + [1e9]
-    spans = [(start, stop) for (start, note), stop in zip(changes, stops, strict=False) if note.startswith("(AF")]
-    return np.array(spans).reshape(-1, 2)
-
-
 def load_source(header: Path) -> Source:
     (leads, fs, annotations), listed = physical(header), header.with_suffix(".scored.csv")
     scored = np.loadtxt(listed, delimiter=",", skiprows=1, ndmin=2) / fs if listed.exists() else np.array([[0, 1e9]])
-    fibrillation = _fibrillation(header) if header.parent.name == "mitdb" else np.empty((0, 2))
-    return Source(header, leads, fs, annotations, scored, fibrillation)
+    return Source(header, leads, fs, annotations, scored, episodes_of(header))
 
 
 def load_sources(data: Path) -> list[Source]:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpuqrs.backends.language import Single, helper
-from gpuqrs.detectors.learned.evidence import ODDS_STEP, SAME_BEAT, SURE, Evidence, likeness, squash
+from gpuqrs.detectors.learned.evidence import LOG_OF_TWO, ODDS_STEP, SAME_BEAT, SURE, Evidence, likeness, squash
 
 _TWIN_REACH, _NEAR, _FAR = 10, 6, 150  # candidates on either side
 _FURTHEST_TWIN = 4.0  # seconds
@@ -51,7 +53,7 @@ def add_up(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None
     for i in range(first, stop):
         plainness = min(max(e.by_shape[i].beat * ODDS_STEP - 2, 0.0) / 4, 1.0)
         plain += plainness
-        plain_size += plainness * math.exp(0.6931471805599453 * e.height[i]) if plainness > 0 else 0.0
+        plain_size += plainness * math.exp(np.float32(LOG_OF_TWO) * e.height[i]) if plainness > 0 else 0.0
         odds += min(max(e.odds[i], -SURE), SURE)
         height += e.height[i]
         out = totals[i]
@@ -89,7 +91,7 @@ def describe_twins(e: Evidence, i: int, first: int, last: int, out: Twins) -> No
         gap, closeness = abs(e.time[j] - e.time[i]), 1 - abs(e.height[j] - e.height[i])
         if gap < SAME_BEAT or closeness <= 0:
             continue
-        weight = closeness * max(4 * likeness(e.summary, i, j) - 3, 0.0)
+        weight = closeness * max(4 * likeness(e, i, j) - 3, 0.0)
         weights += weight
         odds += weight * min(max(e.odds[j], -SURE), SURE)
         spike += weight * e.by_shape[j].spike * ODDS_STEP

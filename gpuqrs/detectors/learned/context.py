@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuqrs._signals import pieces
-from gpuqrs.backends.base import Array
+from gpuqrs.backends.base import Array, Layers
 from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned import exemplars
 from gpuqrs.detectors.learned.company import Totals, add_up
@@ -93,7 +93,7 @@ def features(candidates: Candidates, odds: Array) -> Iterator[tuple[Array, Array
     for piece in pieces(every.size, _AT_ONCE):
         asked = every[piece]
         inputs = backend.empty((asked.size, width_of(Features)), np.float32)
-        describe.on(backend, asked.size)(e, survey, known, asked, inputs)
+        describe.on(backend, asked.size)(e, candidates.columns["query"], survey, known, asked, inputs)
         yield asked, inputs
 
 
@@ -125,14 +125,19 @@ def _dismiss_faint(s: int, e: Evidence) -> None:
                 e.odds[i] = min(e.odds[i], -SURE)
 
 
-def weigh(candidates: Candidates, model: Model, passes: tuple[str, ...] = PASSES) -> Candidates:
-    """With better odds. Each pass sees the neighbours, rhythm and exemplars that the one before it settled on."""
+def reconsidered(candidates: Candidates, network: Layers) -> Candidates:
+    """After one pass, which sees the neighbours, rhythm and exemplars that the one before it settled on."""
     backend = candidates.backend
-    for name in passes:
-        odds = backend.empty(candidates.count, np.float32)
-        for asked, inputs in features(candidates, odds):
-            _take_odds.on(backend, asked.size)(asked, backend.network(inputs, model.networks[name]), odds)
-        candidates = dataclasses.replace(candidates, columns={**candidates.columns, "odds": odds})
-    if passes == PASSES:
-        _dismiss_faint.on(backend, candidates.signals)(evidence_of(candidates))
+    odds = backend.empty(candidates.count, np.float32)
+    for asked, inputs in features(candidates, odds):
+        _take_odds.on(backend, asked.size)(asked, backend.network(inputs, network), odds)
+    return dataclasses.replace(candidates, columns={**candidates.columns, "odds": odds})
+
+
+def weigh(candidates: Candidates, model: Model) -> Candidates:
+    """With better odds, and without the queries, which have then done their work."""
+    for name in PASSES:
+        candidates = reconsidered(candidates, model.networks[name])
+    _dismiss_faint.on(candidates.backend, candidates.signals)(evidence_of(candidates))
+    del candidates.columns["query"]
     return candidates

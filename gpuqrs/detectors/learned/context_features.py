@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.language import PRIVATE, Floats, Ints, Single, SmallInts, helper, kernel
+from gpuqrs.backends.language import PRIVATE, Codes, Floats, Ints, Single, SmallInts, helper, kernel
 from gpuqrs.detectors.learned.company import Totals, Tract, Twins, describe_tract, describe_twins
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
@@ -18,11 +18,13 @@ from gpuqrs.detectors.learned.evidence import (
     SURE,
     T_WAVE,
     Evidence,
+    agreement,
     height_over,
     likeness,
     squash,
 )
-from gpuqrs.detectors.learned.exemplars import EXEMPLARS, Comparing, Exemplars, Likeness, compare
+from gpuqrs.detectors.learned.exemplars import EXEMPLARS, Comparing, Exemplars, Likeness, Match, compare
+from gpuqrs.detectors.learned.scrutiny import answer
 from gpuqrs.engine.ordering import insert_in_order
 
 RIVALRY = 1.5 * SAME_BEAT  # seconds within which two candidates are rivals
@@ -91,6 +93,22 @@ class Outlines:
     later_partner: Outline
 
 
+class Kinship:
+    """With another candidate: whether their polarities agree, and what the query finds in it. Or all zero."""
+
+    agreement: Single
+    answer: Single
+
+
+class Kinships:
+    second_before: Kinship
+    before: Kinship
+    after: Kinship
+    second_after: Kinship
+    earlier_rival: Kinship
+    later_rival: Kinship
+
+
 class Features:
     own: Own
     around: Surroundings
@@ -106,6 +124,8 @@ class Features:
     outlines: Outlines
     twins: Twins
     tract: Tract
+    match: Match
+    kinships: Kinships
 
 
 class Survey(NamedTuple):
@@ -172,7 +192,7 @@ def _describe_neighbour(
     out.gap = 4 * squash(gap, 1)
     out.odds = min(e.odds[j], SURE) / 3
     out.height_over_it = height_over(e.height, i, j)
-    out.likeness = 2 * likeness(e.summary, i, j)
+    out.likeness = 2 * likeness(e, i, j)
 
 
 @helper
@@ -208,8 +228,14 @@ def _describe_rival(e: Evidence, i: int, best: int, out: Rival, outline: Outline
     out.gap = 8 * abs(e.time[best] - e.time[i])
     out.odds = min(e.odds[best], 12) / 3
     out.height_over_it = height_over(e.height, i, best)
-    out.likeness = likeness(e.summary, i, best)
+    out.likeness = likeness(e, i, best)
     out.ventricular = e.by_shape[best].ventricular * ODDS_STEP / 4
+
+
+@helper
+def _describe_kinship(e: Evidence, query: Codes, i: int, j: int, out: Kinship) -> None:
+    out.agreement = agreement(e, i, j) if j >= 0 else 0
+    out.answer = squash(answer(e, query, i, j), 12) / 2 if j >= 0 else 0.0
 
 
 @helper
@@ -221,6 +247,7 @@ def _at(beats: SmallInts, k: int) -> int:
 def describe(
     n: int,
     e: Evidence,
+    query: Codes,
     survey: Survey,
     known: Exemplars,
     asked: Ints,
@@ -241,18 +268,28 @@ def describe(
     out.around.exemplars = usual.count / EXEMPLARS
     out.around.room_to_the_ends = min(time, 0.5) + min(e.timeline.lengths[s] / e.timeline.fs - time, 0.5)
     out.around.share_trusted = survey.trusted_count[s] / (likely.size + 1)
-    compare(e, i, 2**over, known, stretch, scratch, out.to_exemplars)
-    _describe_neighbour(e, i, _at(likely, before - 2), 2, interval, usual.interval, out.second_before)
-    _describe_neighbour(e, i, _at(likely, before - 1), 1, interval, usual.interval, out.before)
-    _describe_neighbour(e, i, _at(likely, after), 1, interval, usual.interval, out.after)
-    _describe_neighbour(e, i, _at(likely, after + 1), 2, interval, usual.interval, out.second_after)
-    outlines, stop = out.outlines, e.timeline.offsets[s + 1]
+    compare(e, query, i, over, known, stretch, scratch, out.to_exemplars, out.match)
+
+    outlines, kinships, stop = out.outlines, out.kinships, e.timeline.offsets[s + 1]
+    second_last, last = _at(likely, before - 2), _at(likely, before - 1)
+    following, second_following = _at(likely, after), _at(likely, after + 1)
+    _describe_neighbour(e, i, second_last, 2, interval, usual.interval, out.second_before)
+    _describe_neighbour(e, i, last, 1, interval, usual.interval, out.before)
+    _describe_neighbour(e, i, following, 1, interval, usual.interval, out.after)
+    _describe_neighbour(e, i, second_following, 2, interval, usual.interval, out.second_after)
+    _describe_kinship(e, query, i, second_last, kinships.second_before)
+    _describe_kinship(e, query, i, last, kinships.before)
+    _describe_kinship(e, query, i, following, kinships.after)
+    _describe_kinship(e, query, i, second_following, kinships.second_after)
     _describe_outline(e, i, outlines.own)
-    _describe_outline(e, _at(likely, before - 1), outlines.before)
-    _describe_outline(e, _at(likely, after), outlines.after)
+    _describe_outline(e, last, outlines.before)
+    _describe_outline(e, following, outlines.after)
+
     earlier, later = _strongest(e, i, -1, first - 1, 0.0, RIVALRY), _strongest(e, i, 1, stop, 0.0, RIVALRY)
     _describe_rival(e, i, earlier, out.earlier_rival, outlines.earlier_rival)
     _describe_rival(e, i, later, out.later_rival, outlines.later_rival)
+    _describe_kinship(e, query, i, earlier, kinships.earlier_rival)
+    _describe_kinship(e, query, i, later, kinships.later_rival)
     earlier = _strongest(e, i, -1, first - 1, RIVALRY, _PARTNERSHIP)
     later = _strongest(e, i, 1, stop, RIVALRY, _PARTNERSHIP)
     _describe_rival(e, i, earlier, out.earlier_partner, outlines.earlier_partner)

@@ -1,12 +1,11 @@
 """What is known of each candidate, and the small measures that several stages take of it."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.language import Byte, Codes, Doubles, Floats, SmallInts, helper
+from gpuqrs.backends.language import Byte, Codes, Doubles, Floats, SmallInts, byte_product, helper
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import running_median
 
@@ -14,10 +13,13 @@ from gpuqrs.engine.ordering import running_median
 ODDS_STEP, SHAPE_STEP = 1 / 8, 1 / 32
 NOISE, FIRST_SHAPE, SHAPES, QRS_SHAPES = 0, 1, 14, 8  # columns of `summary`; the shapes of the QRS complex come first
 SHARPNESS, BREADTH, T_WAVE, FIRST_P, P_SAMPLES = 15, 16, 17, 18, 6
+POLARITY = FIRST_P + P_SAMPLES  # of the peak, by which the columns before it were divided
+SUMMARY_WIDTH = POLARITY + 1
 P_STEP = 1 / 256
 SURE = 8.0  # log-odds, either way, beyond which no difference matters
 SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
+LOG_OF_TWO = 0.6931471805599453
 
 
 class ByShape:
@@ -31,13 +33,17 @@ class ByShape:
 
 
 class Evidence(NamedTuple):
-    """`time` is the network's estimate in seconds, `height` a base-2 logarithm, and `odds` the latest log-odds."""
+    """`time` is the network's estimate in seconds, `height` a base-2 logarithm, and `odds` the latest log-odds.
+
+    `to_unit` is the factor that gives a candidate's shape a length of 1.
+    """
 
     timeline: Timeline
     time: Doubles
     height: Floats
     by_shape: Sequence[ByShape]
     summary: Codes
+    to_unit: Floats
     odds: Floats
 
 
@@ -51,15 +57,25 @@ def squash(x: float, limit: float) -> float:
 
 
 @helper
-def likeness(summary: Codes, i: int, j: int) -> float:
-    """The cosine between two shapes."""
-    dot, own, other = 0, 1, 1
-    for d in range(FIRST_SHAPE, FIRST_SHAPE + SHAPES):
-        a, b = int(summary[i, d]), int(summary[j, d])
-        dot += a * b
-        own += a * a
-        other += b * b
-    return dot / math.sqrt(own * other)
+def as_byte(value: np.float32) -> int:
+    return int(min(max(np.rint(value), np.float32(-127)), np.float32(127)))
+
+
+@helper
+def shape_product(summary: Codes, i: int, j: int) -> np.int32:
+    return byte_product(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], SHAPES)
+
+
+@helper
+def likeness(e: Evidence, i: int, j: int) -> float:
+    """The cosine between two shapes, whichever way up they are."""
+    return np.float32(shape_product(e.summary, i, j)) * e.to_unit[i] * e.to_unit[j]
+
+
+@helper
+def agreement(e: Evidence, i: int, j: int) -> int:
+    """1 for peaks of the same polarity, and otherwise -1."""
+    return e.summary[i, POLARITY] * e.summary[j, POLARITY]
 
 
 @helper

@@ -7,14 +7,36 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Backend
-from gpuqrs.backends.language import ArrayOf, Floats, FloatTable, Single, SmallInts, SmallIntTable, helper, width_of
-from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, LONGEST_INTERVAL, SAME_BEAT, SHAPE_STEP, SHAPES, Evidence
+from gpuqrs.backends.language import (
+    ArrayOf,
+    Codes,
+    Floats,
+    FloatTable,
+    Single,
+    SmallInts,
+    SmallIntTable,
+    helper,
+    width_of,
+)
+from gpuqrs.detectors.learned.evidence import (
+    FIRST_SHAPE,
+    LOG_OF_TWO,
+    LONGEST_INTERVAL,
+    POLARITY,
+    SAME_BEAT,
+    SHAPE_STEP,
+    SHAPES,
+    Evidence,
+    squash,
+)
+from gpuqrs.detectors.learned.scrutiny import CONSTANT, FURTHEST_OVER, MATCHED_SHAPES, OVER, OVER_SQUARED, QUERY_STEP
 from gpuqrs.engine.ordering import insert_in_order
 
 EXEMPLARS = 32
 STRETCH = 48  # trusted beats after which the exemplars are chosen again
+_WORST_ANSWER = -20.0
 _STRIDE = 7  # odd, so that both beats of a bigeminy become exemplars
-Comparing = Annotated[np.ndarray, ArrayOf(np.float32, private=2 * EXEMPLARS)]
+Comparing = Annotated[np.ndarray, ArrayOf(np.float32, private=3 * EXEMPLARS)]
 
 
 class Usual:
@@ -26,13 +48,15 @@ class Usual:
 
 
 class Exemplars(NamedTuple):
-    """A row for each stretch. `shapes` goes component by component; `size` is over the usual height."""
+    """A row for each stretch. `shapes` goes component by component; `size` and `height` are over the usual height."""
 
     usual: Sequence[Usual]
     who: SmallIntTable
     shapes: FloatTable
     energy: FloatTable
     size: FloatTable
+    height: FloatTable
+    polarity: FloatTable
 
 
 class Likeness:
@@ -46,6 +70,17 @@ class Likeness:
     mean_distance: Single
 
 
+class Match:
+    """With polarity: the evidence that the candidate's query finds in the exemplars, and the plain cosines."""
+
+    best: Single
+    mean: Single
+    share_near_best: Single
+    best_cosine: Single
+    mean_cosine: Single
+    mean_agreement: Single
+
+
 def room_for(backend: Backend, stretches: int) -> Exemplars:
     return Exemplars(
         usual=backend.empty((stretches, width_of(Usual)), np.float64),
@@ -53,6 +88,8 @@ def room_for(backend: Backend, stretches: int) -> Exemplars:
         shapes=backend.empty((stretches, SHAPES * EXEMPLARS), np.float32),
         energy=backend.empty((stretches, EXEMPLARS), np.float32),
         size=backend.empty((stretches, EXEMPLARS), np.float32),
+        height=backend.empty((stretches, EXEMPLARS), np.float32),
+        polarity=backend.empty((stretches, EXEMPLARS), np.float32),
     )
 
 
@@ -74,9 +111,13 @@ def choose(e: Evidence, trusted: SmallInts, middle: int, out: Exemplars, stretch
         interval = min(e.time[j] - e.time[trusted[at - 1]], LONGEST_INTERVAL) if at > 0 else 1.0
         insert_in_order(window, k, np.float32(interval))
     for k in range(count):
-        size[k] = 2 ** (e.height[out.who[stretch, k]] - level)
+        out.height[stretch, k] = e.height[out.who[stretch, k]] - level
+        out.polarity[stretch, k] = e.summary[out.who[stretch, k], POLARITY]
+        size[k] = math.exp(out.height[stretch, k] * np.float32(LOG_OF_TWO))
     for k in range(count, EXEMPLARS):  # so that comparing with all at once meets plain numbers
         energy[k] = size[k] = 1
+        out.who[stretch, k] = -1
+        out.height[stretch, k] = out.polarity[stretch, k] = 0
         for d in range(SHAPES):
             shapes[d * EXEMPLARS + k] = 0
     usual = out.usual[stretch]
@@ -85,38 +126,92 @@ def choose(e: Evidence, trusted: SmallInts, middle: int, out: Exemplars, stretch
 
 
 @helper
-def compare(e: Evidence, i: int, size: float, known: Exemplars, stretch: int, scratch: Floats, out: Likeness) -> None:
-    """Candidate i is `size` times the usual height."""
-    cosines, distances = scratch[:EXEMPLARS], scratch[EXEMPLARS:]
+def _measure(
+    e: Evidence, i: int, over: float, known: Exemplars, stretch: int, cosines: Floats, distances: Floats
+) -> None:
     energies, sizes, own = known.energy[stretch], known.size[stretch], np.float32(1e-3)
+    size = math.exp(np.float32(over * LOG_OF_TWO))
     for k in range(EXEMPLARS):
         cosines[k] = 0
     for d in range(SHAPES):
-        value, component = (
-            np.float32(e.summary[i, FIRST_SHAPE + d] * SHAPE_STEP),
-            known.shapes[stretch][d * EXEMPLARS :],
-        )
+        value = np.float32(e.summary[i, FIRST_SHAPE + d]) * np.float32(SHAPE_STEP)
+        component = known.shapes[stretch][d * EXEMPLARS :]
         own += value * value
         for k in range(EXEMPLARS):
             cosines[k] += value * component[k]
     for k in range(EXEMPLARS):
-        ratio = np.float32(size) / sizes[k]
+        ratio = size / sizes[k]
         distances[k] = np.float32(1) - np.float32(2) * ratio * cosines[k] / (ratio * ratio * own + energies[k])
         cosines[k] /= math.sqrt(own * energies[k])
 
-    count, nearest, closest = int(known.usual[stretch].count), 1.0, 0.0
-    very_close = close = all_cosines = all_distances = 0.0
+
+@helper
+def _ask(e: Evidence, query: Codes, i: int, over: float, known: Exemplars, stretch: int, answers: Floats) -> None:
+    """`scrutiny.answer`, for all the exemplars at once."""
+    heights, polarities, furthest = known.height[stretch], known.polarity[stretch], np.float32(FURTHEST_OVER)
+    for k in range(EXEMPLARS):
+        answers[k] = 0
+    for d in range(MATCHED_SHAPES):
+        weight, component = np.float32(query[i, d]), known.shapes[stretch][d * EXEMPLARS :]
+        for k in range(EXEMPLARS):
+            answers[k] += weight * component[k]
+    constant, linear, square = (
+        np.float32(query[i, CONSTANT]),
+        np.float32(query[i, OVER]),
+        np.float32(query[i, OVER_SQUARED]),
+    )
+    polarity = np.float32(e.summary[i, POLARITY])
+    for k in range(EXEMPLARS):
+        step = min(max(np.float32(over) - heights[k], -furthest), furthest)
+        by_height = constant + step * (linear + step * square)
+        answers[k] = (polarity * polarities[k] * answers[k] + by_height) * np.float32(QUERY_STEP)
+
+
+@helper
+def compare(
+    e: Evidence,
+    query: Codes,
+    i: int,
+    over: float,
+    known: Exemplars,
+    stretch: int,
+    scratch: Floats,
+    likeness: Likeness,
+    match: Match,
+) -> None:
+    """Candidate i is `over` octaves above the usual height."""
+    cosines, distances, answers = scratch[:EXEMPLARS], scratch[EXEMPLARS : 2 * EXEMPLARS], scratch[2 * EXEMPLARS :]
+    _measure(e, i, over, known, stretch, cosines, distances)
+    _ask(e, query, i, over, known, stretch, answers)
+
+    zero, one, count = np.float32(0), np.float32(1), int(known.usual[stretch].count)
+    nearest, closest, closest_upright, best = one, zero, zero, np.float32(_WORST_ANSWER)
+    very_close = close = all_cosines = all_distances = all_upright = all_answers = agreements = near_best = zero
     for k in range(count):
         if known.who[stretch, k] != i:
+            agrees = known.polarity[stretch, k] * np.float32(e.summary[i, POLARITY])
             nearest, closest = min(nearest, distances[k]), max(closest, cosines[k])
-            very_close += max(1 - 12 * distances[k], 0.0)
-            close += max(1 - 3 * distances[k], 0.0)
+            closest_upright, best = max(closest_upright, agrees * cosines[k]), max(best, answers[k])
+            very_close += max(one - np.float32(12) * distances[k], zero)
+            close += max(one - np.float32(3) * distances[k], zero)
             all_cosines += cosines[k]
             all_distances += distances[k]
+            all_upright += agrees * cosines[k]
+            all_answers += answers[k]
+            agreements += agrees
+    for k in range(count):
+        near_best += min(max(one + np.float32(0.3) * (answers[k] - best), zero), one) ** 2
+
     share = 1 / max(count - 1, 1)
-    out.nearest = 3 * math.sqrt(max(nearest, 0.0))
-    out.least_angle = 3 * math.sqrt(max(1 - closest, 0.0))
-    out.share_very_close = 2 * math.sqrt(very_close * share)
-    out.share_close = 2 * math.sqrt(close * share)
-    out.mean_cosine = 2 * all_cosines * share
-    out.mean_distance = 2 * all_distances * share
+    likeness.nearest = 3 * math.sqrt(max(nearest, zero))
+    likeness.least_angle = 3 * math.sqrt(max(one - closest, zero))
+    likeness.share_very_close = 2 * math.sqrt(very_close * share)
+    likeness.share_close = 2 * math.sqrt(close * share)
+    likeness.mean_cosine = 2 * all_cosines * share
+    likeness.mean_distance = 2 * all_distances * share
+    match.best = squash(float(best), 12) / 2 if count > 1 else 0.0
+    match.mean = squash(float(all_answers) * share, 12) / 2
+    match.share_near_best = 3 * math.sqrt(near_best * share)
+    match.best_cosine = 3 * math.sqrt(max(one - closest_upright, zero))
+    match.mean_cosine = 2 * all_upright * share
+    match.mean_agreement = agreements * share

@@ -37,7 +37,7 @@ def _p_product(e: Evidence, i: int, j: int) -> float:
 
 
 @helper
-def _p_likeness(e: Evidence, i: int, j: int) -> float:
+def p_likeness(e: Evidence, i: int, j: int) -> float:
     """1 for the same P wave, and less for another shape or size."""
     return 2 * _p_product(e, i, j) / (_p_product(e, i, i) + _p_product(e, j, j) + 1e-4)
 
@@ -45,7 +45,7 @@ def _p_likeness(e: Evidence, i: int, j: int) -> float:
 @helper
 def measure_signs(e: Evidence, beats: Ints, ticks: Sequence[Tick], k: int, out: Signs) -> None:
     out.p_size = math.sqrt(math.sqrt(_p_product(e, beats[k], beats[k])))
-    out.p_repeats = _p_likeness(e, beats[k], beats[max(k - 1, 0)]) if k > 0 else 0.0
+    out.p_repeats = p_likeness(e, beats[k], beats[max(k - 1, 0)]) if k > 0 else 0.0
     own, following, nearest = ticks[k].interval, ticks[k + 1].interval, 1.0
     for j in range(max(k - _PAIRS, 0), min(k + _PAIRS + 1, beats.size)):
         if j != k:
@@ -57,7 +57,7 @@ def measure_signs(e: Evidence, beats: Ints, ticks: Sequence[Tick], k: int, out: 
 def describe_atria(e: Evidence, beats: Ints, signs: Sequence[Signs], k: int, dominant: int, out: Atria) -> None:
     out.by_shape = e.by_shape[beats[k]].fibrillation * ODDS_STEP / 3
     out.p_size = 5 * signs[k].p_size
-    out.p_like_dominant = 2 * _p_likeness(e, beats[k], dominant)
+    out.p_like_dominant = 2 * p_likeness(e, beats[k], dominant)
     out.p_like_before = 2 * signs[k].p_repeats
     out.p_like_after = 2 * signs[min(k + 1, beats.size - 1)].p_repeats
     out.pair_is_new = 20 * signs[k].pair_is_new

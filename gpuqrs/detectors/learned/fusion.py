@@ -13,7 +13,7 @@ _SAME_BEAT = 0.12  # seconds between leads
 _ABSENT = -4.0  # the log-odds of a lead that has no candidate there
 _NEARBY = 3.0  # seconds either side over which a lead's clarity is judged
 _FIRST_LEAD = 1.0  # head start in log-odds for the lead that supplies a beat's time and shape
-_OF_THE_CHOSEN = ("time", "height", "by_shape", "summary", "lobes")
+_OF_THE_CHOSEN = ("time", "height", "by_shape", "summary", "to_unit", "lobes")
 
 
 class _Merging(NamedTuple):

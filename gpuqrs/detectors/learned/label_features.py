@@ -110,6 +110,28 @@ class Atria:
     beats_seen: Single
 
 
+class Polarity:
+    """Whether its peak points the same way as another beat's, and their likeness if neither is turned over."""
+
+    agreement: Single
+    likeness: Single
+    p_likeness: Single
+
+
+class Polarities:
+    dominant: Polarity
+    before: Polarity
+    after: Polarity
+
+
+class Multiples:
+    """Shares of the intervals nearby. After a P wave that is not conducted, a beat on time only seems early."""
+
+    twice_this: Single
+    half_of_previous: Single
+    much_longer: Single
+
+
 class Features:
     form: Form
     timing: Timing
@@ -117,3 +139,5 @@ class Features:
     kin: Kin
     regularity: Regularity
     atria: Atria
+    polarities: Polarities
+    multiples: Multiples

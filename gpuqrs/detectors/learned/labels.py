@@ -17,17 +17,20 @@ from gpuqrs.detectors.learned.evidence import (
     SHAPE_STEP,
     SHAPES,
     Evidence,
+    agreement,
     height_over,
     likeness,
     squash,
 )
-from gpuqrs.detectors.learned.fibrillation import Signs, describe_atria, measure_signs, settle
+from gpuqrs.detectors.learned.fibrillation import Signs, describe_atria, measure_signs, p_likeness, settle
 from gpuqrs.detectors.learned.label_features import (
     Features,
     Form,
     Four,
     Kin,
+    Multiples,
     Neighbours,
+    Polarity,
     Regularity,
     Steadiness,
     Timing,
@@ -76,7 +79,7 @@ def _block_of(kept: Kept, tempo: Tempo, beat: int) -> Block:
 
 @helper
 def _unlikeness(e: Evidence, i: int, j: int) -> float:
-    return 3 * math.sqrt(max(1 - likeness(e.summary, i, j), 0.0))
+    return 3 * math.sqrt(max(1 - likeness(e, i, j), 0.0))
 
 
 @helper
@@ -211,7 +214,7 @@ def _describe_kin(e: Evidence, line: _Line, k: int, odd: SmallInts, place: int, 
         low, high = max(place - 12, 0), min(place + 13, odd.size)
         for near in range(low, high):
             other = odd[near]
-            weight = 10 * likeness(e.summary, line.candidate[k], line.candidate[other]) - 9
+            weight = 10 * likeness(e, line.candidate[k], line.candidate[other]) - 9
             if weight > 0 and other != k:
                 weights += weight
                 ventricular += weight * _ventricular(e, line.candidate[other])
@@ -264,6 +267,28 @@ def _describe_regularity(e: Evidence, line: _Line, k: int, out: Regularity) -> N
     out.mean_qrs_distance = qrs / (high - low)
 
 
+@helper
+def _describe_polarity(e: Evidence, i: int, j: int, out: Polarity) -> None:
+    out.agreement = agreement(e, i, j)
+    out.likeness = 2 * agreement(e, i, j) * likeness(e, i, j)
+    out.p_likeness = 2 * agreement(e, i, j) * p_likeness(e, i, j)
+
+
+@helper
+def _describe_multiples(line: _Line, k: int, out: Multiples) -> None:
+    low, high = max(k - 16, 0), min(k + 17, line.candidate.size)
+    own, previous, ticks = _interval(line, k), _interval(line, k - 1), line.ticks[low:high]
+    twice = half = much_longer = 0
+    for j in range(len(ticks)):
+        interval = ticks[j].interval
+        twice += (interval > 1.85 * own) & (interval < 2.1 * own)
+        half += (previous > 1.85 * interval) & (previous < 2.1 * interval)
+        much_longer += interval > 1.2 * own
+    out.twice_this = 4 * math.sqrt(twice / (much_longer + 1))
+    out.half_of_previous = 4 * math.sqrt(half / (high - low))
+    out.much_longer = 4 * math.sqrt(much_longer / (high - low))
+
+
 @kernel
 def _describe(
     n: int,
@@ -289,6 +314,10 @@ def _describe(
     _describe_kin(e, line, k, odd.beats[first : first + odd.count[owner]], odd.place[beat], out, out.kin)
     _describe_regularity(e, line, k, out.regularity)
     describe_atria(e, line.candidate, signs[first:stop], k, int(block.dominant), out.atria)
+    _describe_polarity(e, kept.candidate[beat], int(block.dominant), out.polarities.dominant)
+    _describe_polarity(e, kept.candidate[beat], kept.candidate[max(beat - 1, first)], out.polarities.before)
+    _describe_polarity(e, kept.candidate[beat], kept.candidate[min(beat + 1, stop - 1)], out.polarities.after)
+    _describe_multiples(line, k, out.multiples)
 
 
 def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, Array]]:

@@ -14,10 +14,11 @@ from gpuqrs.backends.base import Layers
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 
-INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "context": 117, "review": 117, "label": 76}
+INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "scrutiny": 120, "context": 135, "review": 135, "label": 88}
+_NEWEST = "scrutiny"  # files before version 0.4 lack this network
+_CACHE_LINE = 64  # bytes
 _NEVER = -16.0  # log-odds
-# Version 0.2 had no sieve, and its networks lack the last of these inputs and the outputs from these on.
-_FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}
+_FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}  # version 0.2 lacks these and the rest
 
 
 @dataclass(frozen=True)
@@ -37,22 +38,35 @@ class Model:
         np.savez_compressed(path, allow_pickle=False, **arrays)
 
 
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector of it straddles two."""
+    room = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _CACHE_LINE)
+    copy[...] = array
+    return copy
+
+
 def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
     count = sum(key.startswith(f"{name}.") for key in arrays) // 2
     layers = [(arrays[f"{name}.{k}.weights"], arrays[f"{name}.{k}.bias"]) for k in range(max(count, 1))]
     depths = [INPUTS[name], *(bias.size for _, bias in layers)]
     if any(w.shape != (depth, b.size) or b.size % 16 for (w, b), depth in zip(layers, depths, strict=False)):
         raise ValueError(f"the layers of {name} do not fit together")
-    return layers
+    return [(_aligned(weights), bias) for weights, bias in layers]
 
 
 def _bring_up_to_date(arrays: dict[str, np.ndarray]) -> None:
-    """An older file gets a sieve that passes everything, ignores the new inputs, and sees no spike or fibrillation."""
-    arrays["sieve.0.weights"], arrays["sieve.0.bias"] = np.zeros((0, 16), np.float32), np.zeros(16, np.float32)
-    for name, inputs in INPUTS.items():
+    """An older file does what it did: it ignores the newer inputs.
+
+    One of version 0.2 also gets a sieve that passes everything, and sees no spike or fibrillation.
+    """
+    has_sieve = "sieve.0.bias" in arrays
+    if not has_sieve:
+        arrays["sieve.0.weights"], arrays["sieve.0.bias"] = np.zeros((0, 16), np.float32), np.zeros(16, np.float32)
+    for name in INPUTS.keys() - {_NEWEST}:
         first = arrays[f"{name}.0.weights"]
-        arrays[f"{name}.0.weights"] = np.pad(first, ((0, inputs - len(first)), (0, 0)))
-    for name, output in _FIRST_NEW_OUTPUT.items():
+        arrays[f"{name}.0.weights"] = np.pad(first, ((0, INPUTS[name] - len(first)), (0, 0)))
+    for name, output in () if has_sieve else _FIRST_NEW_OUTPUT.items():
         last = len(_layers(arrays, name)) - 1
         arrays[f"{name}.{last}.weights"][:, output:], arrays[f"{name}.{last}.bias"][output:] = 0, _NEVER
 
@@ -65,8 +79,10 @@ def load_model(path: str = "") -> Model:
         archive = np.load(io.BytesIO(content))
         check_expansion(str(file), len(content), sum(member.file_size for member in archive.zip.infolist()))
         arrays = {key: np.ascontiguousarray(array, np.float32) for key, array in archive.items()}
-        if "sieve.0.bias" not in arrays:
+        names = list(INPUTS)
+        if f"{_NEWEST}.0.bias" not in arrays:
             _bring_up_to_date(arrays)
-        return Model({name: _layers(arrays, name) for name in INPUTS}, hashlib.sha256(content).hexdigest())
+            names.remove(_NEWEST)
+        return Model({name: _layers(arrays, name) for name in names}, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error

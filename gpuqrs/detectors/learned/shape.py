@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend, Patch, Points, Resampler
-from gpuqrs.backends.language import Codes, Doubles, Flags, Floats, FloatTable, Ints, helper, kernel, width_of
+from gpuqrs.backends.language import Codes, Flags, Floats, FloatTable, Ints, helper, kernel, width_of
+from gpuqrs.detectors.learned import scrutiny
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
     FIRST_P,
@@ -20,15 +21,21 @@ from gpuqrs.detectors.learned.evidence import (
     ODDS_STEP,
     P_SAMPLES,
     P_STEP,
+    POLARITY,
     SHAPE_STEP,
     SHAPES,
     SHARPNESS,
+    SUMMARY_WIDTH,
     T_WAVE,
     ByShape,
+    Evidence,
+    as_byte,
+    evidence_of,
+    shape_product,
 )
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine.detector import Found
-from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
 from gpuqrs.filters import fir
 
@@ -76,17 +83,10 @@ def describe(rows: Rows) -> tuple[Points, Array]:
 
 
 class _Columns(NamedTuple):
-    """`shift` is from where a candidate is placed to the network's estimate, in steps of `_TIME_STEP`."""
-
     by_shape: Sequence[ByShape]
     summary: Codes
+    query: Codes
     height: Floats
-    shift: Floats
-
-
-@helper
-def _byte(value: np.float32) -> np.float32:
-    return min(max(np.rint(value), np.float32(-127)), np.float32(127))
 
 
 @helper
@@ -115,10 +115,10 @@ def sift(backend: Backend, peaks: Points, inputs: Array, model: Model) -> tuple[
 
 
 class _Scored(NamedTuple):
-    """A row for each peak that passed the sieve."""
+    """`inputs` has a row for every peak, and the others for each `peak` that passed the sieve."""
 
-    peak: Ints
     inputs: FloatTable
+    peak: Ints
     outputs: FloatTable
     summaries: FloatTable
 
@@ -128,85 +128,111 @@ def _mark_plausible(n: int, scored: _Scored, tallest: Flags, plausible: Flags) -
     plausible[n] = scored.outputs[n, BEAT] > LEAST_ODDS or tallest[scored.peak[n]]
 
 
-@kernel
-def _estimate(n: int, peaks: Points, scored: _Scored, kept: Ints, out: Points) -> None:
-    lag, furthest = scored.outputs[kept[n], LAG] * np.float32(LAG_UNIT), np.float32(_FURTHEST)
-    peak = scored.peak[kept[n]]
-    out.row[n] = peaks.row[peak]
-    out.time[n] = peaks.time[peak] + min(max(lag, -furthest), furthest)
-    out.value[n] = peaks.value[peak]
+class _Doubts(NamedTuple):
+    """For each candidate: its peak, and whether that needs a second look."""
+
+    peak: Ints
+    is_doubtful: Flags
 
 
 @helper
 def _summarise(inputs: Floats, linear: Floats, summary: Codes, n: int) -> None:
     """`linear` is in code units already: the noise level, then principal components."""
     for d in range(FIRST_SHAPE + SHAPES):
-        summary[n, d] = int(_byte(linear[d]))
+        summary[n, d] = as_byte(linear[d])
     energy, per_step = np.float32(0), np.float32(1 / SHAPE_STEP)
     for k in range(_SHARP_START, _SHARP_STOP):
         energy += inputs[k] * inputs[k]
     highest = lowest = inputs[_T_WAVE]
     for k in range(_T_WAVE, _T_WAVE + _T_SAMPLES):
         highest, lowest = max(highest, inputs[k]), min(lowest, inputs[k])
-    summary[n, SHARPNESS] = int(_byte(math.sqrt(energy) * per_step))
-    summary[n, BREADTH] = int(_byte(inputs[_SLOW_MIDDLE] * per_step))
-    summary[n, T_WAVE] = int(_byte(math.sqrt(highest - lowest) * per_step))
+    summary[n, SHARPNESS] = as_byte(math.sqrt(energy) * per_step)
+    summary[n, BREADTH] = as_byte(inputs[_SLOW_MIDDLE] * per_step)
+    summary[n, T_WAVE] = as_byte(math.sqrt(highest - lowest) * per_step)
     for d in range(P_SAMPLES):  # curvature, which leaves the baseline and most of the last T wave out
         k = _P_WAVE + d
         curvature = inputs[k] - np.float32(0.5) * (inputs[k - 1] + inputs[k + 1])
-        summary[n, FIRST_P + d] = int(_byte(curvature * np.float32(1 / P_STEP)))
+        summary[n, FIRST_P + d] = as_byte(curvature * np.float32(1 / P_STEP))
 
 
 @kernel
-def _encode(n: int, scored: _Scored, kept: Ints, estimate: Points, exact: Points, out: _Columns) -> None:
+def _encode(
+    n: int, peaks: Points, scored: _Scored, kept: Ints, estimate: Points, doubts: _Doubts, out: _Columns
+) -> None:
+    odds, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / ODDS_STEP)
+    peak, lag, furthest = scored.peak[kept[n]], odds[LAG] * np.float32(LAG_UNIT), np.float32(_FURTHEST)
+    estimate.row[n] = peaks.row[peak]
+    estimate.time[n] = peaks.time[peak] + min(max(lag, -furthest), furthest)
+    estimate.value[n] = peaks.value[peak]
+    doubts.peak[n] = peak
+    doubts.is_doubtful[n] = LEAST_ODDS < odds[BEAT] < scrutiny.PLAIN_ODDS
+    by_shape.beat = as_byte(odds[BEAT] * per_step)
+    by_shape.ventricular = as_byte(odds[VENTRICULAR] * per_step)
+    by_shape.supraventricular = as_byte(odds[SUPRAVENTRICULAR] * per_step)
+    by_shape.spike = as_byte(odds[SPIKE] * per_step)
+    by_shape.fibrillation = as_byte(odds[FIBRILLATION] * per_step)
+    out.height[n] = np.rint(math.log2(abs(peaks.value[peak])) * np.float32(1 / _HEIGHT_STEP)) * np.float32(_HEIGHT_STEP)
+    _summarise(scored.inputs[peak], scored.summaries[kept[n]], out.summary, n)
+    out.summary[n, POLARITY] = 1 if peaks.value[peak] > 0 else -1
+    for d in range(scrutiny.WIDTH):
+        out.query[n, d] = 0
+
+
+def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found:
+    """The plausible peaks, each where the network thinks that its R peak is."""
+    sifted, tallest = sift(backend, peaks, inputs, model)
+    outputs, summaries = (backend.network(inputs, model.networks[name], sifted) for name in ("shape", "summary"))
+    scored, plausible = _Scored(inputs, sifted, outputs, summaries), backend.empty(sifted.size, np.bool_)
+    _mark_plausible.on(backend, sifted.size)(scored, tallest, plausible)
+    kept = backend.flatnonzero(plausible)
+    estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
+    columns = _Columns(
+        by_shape=backend.empty((kept.size, width_of(ByShape)), np.int8),
+        summary=backend.empty((kept.size, SUMMARY_WIDTH), np.int8),
+        query=backend.empty((kept.size, scrutiny.WIDTH), np.int8),
+        height=backend.empty(kept.size, np.float32),
+    )
+    doubts = _Doubts(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
+    _encode.on(backend, kept.size)(peaks, scored, kept, estimate, doubts, columns)
+    if layers := model.networks.get("scrutiny"):
+        asked = backend.flatnonzero(doubts.is_doubtful)
+        scrutiny.scrutinise(backend, layers, inputs, doubts.peak, asked, columns.by_shape, columns.query)
+    return Found(estimate, columns._asdict())
+
+
+@kernel
+def _place(n: int, by_shape: Sequence[ByShape], estimate: Points, exact: Points, shift: Floats) -> None:
     """A clear beat is placed on the signal's own peak, and a doubtful one where the network thinks that is.
 
-    Decisions use the network's estimate throughout, which keeps to one lobe of a many-lobed complex.
+    Decisions use the network's estimate throughout, which keeps to one lobe of a many-lobed complex. `shift` leads
+    back to it, in steps of `_TIME_STEP`.
     """
-    odds, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / ODDS_STEP)
-    if not odds[BEAT] > _CLEAR:
+    if not by_shape[n].beat * ODDS_STEP > _CLEAR:
         exact.time[n], exact.value[n] = estimate.time[n], 0  # with no lobe of its own, it is never moved to another
-    out.shift[n] = _byte((estimate.time[n] - exact.time[n]) * np.float32(1 / _TIME_STEP))
-    by_shape.beat = int(_byte(odds[BEAT] * per_step))
-    by_shape.ventricular = int(_byte(odds[VENTRICULAR] * per_step))
-    by_shape.supraventricular = int(_byte(odds[SUPRAVENTRICULAR] * per_step))
-    by_shape.spike = int(_byte(odds[SPIKE] * per_step))
-    by_shape.fibrillation = int(_byte(odds[FIBRILLATION] * per_step))
-    out.height[n] = np.rint(math.log2(abs(estimate.value[n])) * np.float32(1 / _HEIGHT_STEP)) * np.float32(_HEIGHT_STEP)
-    _summarise(scored.inputs[kept[n]], scored.summaries[kept[n]], out.summary, n)
+    shift[n] = as_byte((estimate.time[n] - exact.time[n]) * np.float32(1 / _TIME_STEP))
 
 
 def scan(rows: Rows, model: Model) -> Found:
-    backend, (peaks, inputs) = rows.backend, describe(rows)
-    sifted, tallest = sift(backend, peaks, inputs, model)
-    inputs = backend.take(inputs, sifted)
-    scored = _Scored(sifted, inputs, *(backend.network(inputs, model.networks[name]) for name in ("shape", "summary")))
-    plausible = backend.empty(sifted.size, np.bool_)
-    _mark_plausible.on(backend, plausible.size)(scored, tallest, plausible)
-    kept = backend.flatnonzero(plausible)
-    estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
-    _estimate.on(backend, kept.size)(peaks, scored, kept, estimate)
+    backend = rows.backend
+    estimate, columns = judge(backend, *describe(rows), model)
     wave = rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
-    exact = wave.extremum(estimate, _REFINE)
-    columns = _Columns(
-        by_shape=backend.empty((kept.size, width_of(ByShape)), np.int8),
-        summary=backend.empty((kept.size, FIRST_P + P_SAMPLES), np.int8),
-        height=backend.empty(kept.size, np.float32),
-        shift=backend.empty(kept.size, np.float32),
-    )
-    _encode.on(backend, kept.size)(scored, kept, estimate, exact, columns)
-    return Found(exact, columns._asdict() | wave.lobes(exact))
+    exact, shift = wave.extremum(estimate, _REFINE), backend.empty(estimate.row.size, np.float32)
+    _place.on(backend, shift.size)(columns["by_shape"], estimate, exact, shift)
+    return Found(exact, {**columns, "shift": shift, **wave.lobes(exact)})
 
 
 @kernel
-def _begin(i: int, timeline: Timeline, shift: Floats, by_shape: Sequence[ByShape], time: Doubles, odds: Floats) -> None:
-    time[i] = timeline.sample[i] / timeline.fs + _TIME_STEP * shift[i]
-    odds[i] = by_shape[i].beat * ODDS_STEP
+def _begin(i: int, shift: Floats, out: Evidence) -> None:
+    out.time[i] = out.timeline.sample[i] / out.timeline.fs + _TIME_STEP * shift[i]
+    out.to_unit[i] = 1 / math.sqrt(1 + shape_product(out.summary, i, i))
+    out.odds[i] = out.by_shape[i].beat * ODDS_STEP
 
 
 def with_first_odds(candidates: Candidates) -> Candidates:
     """A scan's candidates with the columns of `Evidence`."""
     backend, columns = candidates.backend, dict(candidates.columns)
-    time, odds = backend.empty(candidates.count, np.float64), backend.empty(candidates.count, np.float32)
-    _begin.on(backend, candidates.count)(candidates.timeline, columns.pop("shift"), columns["by_shape"], time, odds)
-    return dataclasses.replace(candidates, columns={**columns, "time": time, "odds": odds})
+    for name, kind in (("time", np.float64), ("to_unit", np.float32), ("odds", np.float32)):
+        columns[name] = backend.empty(candidates.count, kind)
+    shift, begun = columns.pop("shift"), dataclasses.replace(candidates, columns=columns)
+    _begin.on(backend, candidates.count)(shift, evidence_of(begun))
+    return begun

@@ -92,7 +92,7 @@ def _dominant(e: Evidence, beats: Ints, stride: int, weights: Doubles, votes: Do
     for a in range(weights.size):
         votes[a] = 0
         for b in range(a):
-            alike = max(likeness(e.summary, beats[a * stride], beats[b * stride]) - 0.7, 0.0) ** 2
+            alike = max(likeness(e, beats[a * stride], beats[b * stride]) - 0.7, 0.0) ** 2
             votes[a] += alike * weights[b]
             votes[b] += alike * weights[a]
     best = 0
@@ -119,7 +119,7 @@ def _describe_block(
         panel[a] = min(ticks[k].interval / usual[k], 1.0) ** 4 * (0.3 if e.by_shape[beats[k]].ventricular > 0 else 1.0)
     dominant = _dominant(e, beats, stride, panel, scratch[_LARGEST_PANEL:])
     for a in range(panel.size):
-        panel[a] = 1 - likeness(e.summary, beats[a * stride], dominant)
+        panel[a] = 1 - likeness(e, beats[a * stride], dominant)
     sort(panel)
     out.dominant, out.usual_unlikeness = dominant, panel[panel.size // 3]
 

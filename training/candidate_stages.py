@@ -1,0 +1,92 @@
+"""Fitting the networks that see the candidates, one after another, each on the output of those before it."""
+
+import numpy as np
+
+from gpuqrs._signals import pieces
+from gpuqrs.backends import get_backend
+from gpuqrs.backends.base import Layers, Points
+from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
+from gpuqrs.detectors.learned.evidence import ODDS_STEP, ByShape, evidence_of
+from gpuqrs.detectors.learned.model import Model
+from gpuqrs.engine.lists import Candidates, Timeline, collect
+from gpuqrs.scoring.annotations import N, S, V
+from training.example import within
+from training.network import fit, of_first_output, packed, sigmoid, unpacked
+from training.reel import Reel, on_axis
+
+_CPU = get_backend("cpu")
+_RATE = 1000.0  # Hz, at which candidates are timed
+_MISJUDGED = 1.2  # log-odds, on average
+_SUPRAVENTRICULAR_ODDS = 1.0  # added after fitting; it gave the best F1 of S on held-out patients
+_CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)  # nothing is learnt from fusion and unknown beats
+_FIBRILLATION_WEIGHT = 2
+_CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
+CONTEXT_LAYERS = LABEL_LAYERS = (96, 48)
+
+
+def _misjudge(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, rng: np.random.Generator) -> None:
+    """The shape network knows these patients, and is less right about all of a stranger's beats alike."""
+    of_beats, of_others = rng.laplace(-0.5, _MISJUDGED, row.max() + 1), rng.laplace(0, _MISJUDGED / 2, row.max() + 1)
+    shift = np.where(is_beat, of_beats[row], of_others[row]) / ODDS_STEP
+    beat, spike = (list(ByShape.__annotations__).index(name) for name in ("beat", "spike"))
+    by_shape[:, beat] = np.clip(by_shape[:, beat] + shift, -127, 127)
+    by_shape[:, spike] = np.clip(by_shape[:, spike] - shift, -127, 127)
+
+
+def candidates_of(reel: Reel, model: Model, rng: np.random.Generator) -> Candidates:
+    """Each example is a signal."""
+    parts = [
+        shape.judge(_CPU, Points(*(column[piece] for column in reel.peaks)), unpacked(reel.inputs[piece]), model)
+        for piece in pieces(len(reel.inputs), 1 << 16)
+    ]
+    row, time, _ = map(np.concatenate, zip(*(part.points for part in parts), strict=True))
+    order = np.argsort(on_axis(row, time), kind="stable")
+    row, time = row[order], time[order]
+    columns = {name: np.concatenate([part.columns[name] for part in parts])[order] for name in parts[0].columns}
+    is_beat = reel.targets(on_axis(row, time), columns["by_shape"][:, shape.BEAT].astype(float)).is_beat
+    _misjudge(columns["by_shape"], row, is_beat, rng)
+    lengths, sample = (np.rint(seconds * _RATE).astype(np.int64) for seconds in (reel.seconds, time))
+    timeline = Timeline(np.searchsorted(row, np.arange(lengths.size + 1)), lengths, sample, _RATE)
+    columns["shift"] = np.zeros(row.size, np.float32)
+    return shape.with_first_odds(Candidates(_CPU, lengths, timeline, columns))
+
+
+def _rows(candidates: Candidates) -> np.ndarray:
+    return np.repeat(np.arange(candidates.signals), np.diff(candidates.timeline.offsets))
+
+
+def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.Generator) -> Layers:
+    """The next pass, for candidates that have been through those before it."""
+    row, inputs, learnt = _rows(candidates), [], []
+    _, is_beat, used = reel.targets(on_axis(row, candidates.columns["time"]), candidates.columns["odds"])
+    for asked, x in context.features(candidates, np.empty(candidates.count, np.float32)):
+        inputs.append(packed(x[used[asked]]))
+        learnt.append(asked[used[asked]])
+    asked = np.concatenate(learnt)
+    weights = np.where(reel.noisy[row[asked]], 1, _CLEAN_WEIGHT).astype(np.float32)
+    return fit(np.concatenate(inputs), CONTEXT_LAYERS, of_first_output(is_beat[asked], weights), steps, rng)
+
+
+def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Generator) -> Layers:
+    weighed = rhythm.with_course(weighed)
+    evidence, kept = evidence_of(weighed), collect(weighed, rhythm.best_paths(weighed, [Learned().prior]))
+    row = _rows(weighed)[kept.candidate]
+    time = on_axis(row, evidence.time[kept.candidate])
+    beat, is_beat, used = reel.targets(time, evidence.odds[kept.candidate])
+    used &= reel.natural[row]
+    inputs = [packed(x[used[first : first + len(x)]]) for first, x in labels.features(_CPU, evidence, kept)]
+    target = np.where(is_beat, reel.classes[beat], N)[used]  # a false beat does least harm as a normal one
+    fibrillates, one_hot = within(time, reel.fibrillation)[used], np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
+
+    def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        result, kind = np.zeros_like(out), target[rows]
+        odds = np.exp(out[:, : V + 1] - out[:, : V + 1].max(axis=1, keepdims=True))
+        result[:, : V + 1] = (odds / odds.sum(axis=1, keepdims=True) - one_hot[kind]) * _CLASS_WEIGHTS[kind, None]
+        result[:, labels.FIBRILLATION] = 0.5 * (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows])
+        result[fibrillates[rows], labels.FIBRILLATION] *= _FIBRILLATION_WEIGHT
+        return result
+
+    layers = fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)
+    _, offsets = layers[-1]
+    offsets[S] += _SUPRAVENTRICULAR_ODDS
+    return layers
