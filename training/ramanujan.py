@@ -12,7 +12,6 @@ from gpuqrs.detectors import fitting
 from gpuqrs.detectors.ramanujan import RAMANUJAN, patterns
 from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import OnHost
-from gpuqrs.engine.threshold import select
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, N, S, V
 from gpuqrs.scoring.matching import match
 from training.sources import CLASSED, Source, load_sources
@@ -25,7 +24,7 @@ def examples_of(source: Source) -> tuple[np.ndarray, np.ndarray]:
     """The cues and the class of each beat that is found on the first lead."""
     signals, chain = OnHost([source.leads[0]], source.fs), scanning.Chain(RAMANUJAN)
     ((_, candidates),) = scanning.scan(signals, [chain], get_backend("cpu"), details=True)
-    kept = select(candidates, *RAMANUJAN.judge(candidates, [RAMANUJAN]))
+    kept = RAMANUJAN.keep(candidates, [RAMANUJAN])
     pairs = match(source.annotations, Annotations.of_beats(kept.sample, source.fs), source.leads.shape[1])
     is_true = pairs.of_test >= 0
     return patterns.cues_of(candidates, kept)[is_true], CLASS_OF_CODE[pairs.reference.code[pairs.of_test[is_true]]]

@@ -23,8 +23,7 @@ from gpuqrs.backends.language import (
 )
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
-from gpuqrs.engine.lists import Beats, Candidates, Timeline, collect
-from gpuqrs.engine.lobes import steadied
+from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.stages import Rows, share
 from gpuqrs.engine.threshold import T_WAVE_WINDOW
 from gpuqrs.filters import fir
@@ -72,7 +71,7 @@ class PanTompkins(Detector):
         columns["steepness"] = share(rows.backend, slope.extremum(peaks, self.window / 2).value, columns["height"])
         return Found(r_peaks, columns | filtered.lobes(r_peaks))
 
-    def _choose(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_Verdicts"]:
+    def _verdicts(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_Verdicts"]:
         # The paper's estimates follow only the peaks that they accept, and so never recover from a spike or
         # a drop in gain. Measuring heights against the running beat height first cures that.
         relative, levels = relative_heights(candidates, [variant.floor for variant in variants], _BLUNT)
@@ -85,13 +84,12 @@ class PanTompkins(Detector):
         _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, out)
         return relative, out
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        _, verdicts = self._choose(candidates, variants)
-        kept = steadied(candidates, collect(candidates, verdicts.keep))
-        return Beats(kept.offsets, kept.sample)
+    def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
+        _, verdicts = self._verdicts(candidates, variants)
+        return verdicts.keep
 
     def grounds(self, candidates: Candidates) -> Grounds:
-        (heights,), verdicts = self._choose(candidates, [self])
+        (heights,), verdicts = self._verdicts(candidates, [self])
         return Grounds("each integrated peak over the running beat's", heights**2, verdicts.limit[0])
 
 

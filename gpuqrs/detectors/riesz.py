@@ -107,9 +107,14 @@ class _Filters(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
+def _band_pass(rate: float, low: float, high: float) -> np.ndarray:
+    return fir.chebyshev(rate, 3, low, high, _RIPPLE_DB, 1e-6)
+
+
+@functools.lru_cache(maxsize=64)
 def _filters(detector: Riesz, rate: float) -> _Filters:
     riesz = np.array(detector.taps or designed_taps(RieszProblem(detector.order, detector.p), detector.design))
-    band = fir.chebyshev(rate, 3, detector.low, detector.high, _RIPPLE_DB, 1e-6)
+    band = _band_pass(rate, detector.low, detector.high)
     step = envelope_step(rate) if detector.rate else 1
     smoothing = fir.chain(*[fir.box(fir.odd(detector.smoothing * rate))] * detector.passes)
     # Once its moving average is taken off, the Hilbert kernel falls as 1/t³ and can be cut short.

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.engine.lists import Beats, Candidates, with_times
+from gpuqrs.engine.lists import Beats, Candidates, Kept, collect, with_times
+from gpuqrs.engine.lobes import steadied
 from gpuqrs.engine.stages import Rows
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.species import HUMAN, PACES
@@ -34,7 +36,7 @@ def parameter(
 ) -> Any:
     """Declare a parameter.
 
-    `allowed` is a closed range, or the choices for a string. `decides` promises that only `decide` reads it,
+    `allowed` is a closed range, or the choices for a string. `decides` promises that only decisions read it,
     so variants that differ in such parameters share one scan. `tune` is the default range to search.
     """
     return field(default=default, metadata={"spec": Spec(help, allowed, decides, tune)})
@@ -76,15 +78,25 @@ class Detector:
     def specs(cls) -> dict[str, Spec]:
         return {item.name: item.metadata["spec"] for item in dataclasses.fields(cls)}
 
+    @classmethod
+    @functools.cache
+    def _kinds(cls) -> dict[str, Any]:
+        return {item.name: item.type for item in dataclasses.fields(cls)}
+
+    @classmethod
+    @functools.cache
+    def _scanning_values(cls) -> Callable[[object], Any]:
+        return operator.attrgetter(*(name for name, spec in cls.specs().items() if not spec.decides))
+
     def replace(self, **values: Any) -> Self:
         """A copy with other parameters, given as values or as the text of the command line."""
-        types = {item.name: item.type for item in dataclasses.fields(self)}
-        parsed = {k: _parse(k, v, types[check_choice("parameter", k, types)]) for k, v in values.items()}
+        kinds = self._kinds()
+        parsed = {k: _parse(k, v, kinds[check_choice("parameter", k, kinds)]) for k, v in values.items()}
         return dataclasses.replace(self, **parsed)
 
     def scan_key(self) -> tuple[Any, ...]:
         """Equal for detectors whose scans are equal."""
-        return (type(self), *(getattr(self, name) for name, spec in self.specs().items() if not spec.decides))
+        return type(self), self._scanning_values()(self)
 
     def identity(self) -> str:
         """Changes whenever the beats may, so that old results are never mixed with new."""
@@ -112,9 +124,17 @@ class Detector:
         """One signal for each record, where record k is signals leads[k]:leads[k + 1]."""
         raise NotImplementedError
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        """The beats of variants that share this one's scan, in a number of launches that does not grow with them."""
+    def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
+        """Flags of (variants, candidates) that are beats, in a number of launches that does not grow with them."""
         raise NotImplementedError
+
+    def keep(self, candidates: Candidates, variants: Sequence[Self]) -> Kept:
+        return steadied(candidates, collect(candidates, self.choose(candidates, variants)))
+
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        """The beats of variants that share this one's scan."""
+        kept = self.keep(candidates, variants)
+        return Beats(kept.offsets, kept.sample)
 
     def grounds(self, candidates: Candidates) -> Grounds:
         """Of candidates on the host."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuqrs.backends.language import ArrayOf, Doubles, Floats, helper
 
+_ROUGH = 15
 Window = Annotated[np.ndarray, ArrayOf(np.float32, private=64)]  # for a median of up to so many values
 
 
@@ -49,3 +50,40 @@ def running_median(x: Floats, width: int, window: Floats, out: Floats) -> None:
         out[i - span + 1 + span // 2] = window[span // 2]
     for i in range(x.size - span + span // 2, x.size):
         out[i] = window[span // 2]
+
+
+# Unlike `min` and `max` these two make no promise about NaN, and so are one instruction each.
+@helper
+def smaller(a: np.float32, b: np.float32) -> np.float32:
+    return np.float32(a if a < b else b)
+
+
+@helper
+def larger(a: np.float32, b: np.float32) -> np.float32:
+    return np.float32(a if a > b else b)
+
+
+@helper
+def _median_of_three(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
+    return larger(smaller(a, b), smaller(larger(a, b), c))
+
+
+@helper
+def _median_of_five(x: Floats, i: int) -> np.float32:
+    """From x[i] on. Neither the least nor the greatest of the first four can be it."""
+    low = larger(smaller(x[i], x[i + 1]), smaller(x[i + 2], x[i + 3]))
+    high = smaller(larger(x[i], x[i + 1]), larger(x[i + 2], x[i + 3]))
+    return _median_of_three(low, high, x[i + 4])
+
+
+@helper
+def rough_median(x: Floats, window: Floats, out: Floats) -> None:
+    """Like `running_median` over 15 values, but of the medians of each five, which takes no branch."""
+    if x.size < _ROUGH:
+        running_median(x, _ROUGH, window, out)
+        return
+    centred = out[_ROUGH // 2 :]
+    for i in range(x.size - _ROUGH + 1):
+        centred[i] = _median_of_three(_median_of_five(x, i), _median_of_five(x, i + 5), _median_of_five(x, i + 10))
+    for i in range(_ROUGH // 2):
+        out[i], out[x.size - 1 - i] = centred[0], centred[x.size - _ROUGH]

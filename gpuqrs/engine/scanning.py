@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import pieces
 from gpuqrs.backends import clock
 from gpuqrs.backends.base import TILE, Array, Backend, Cut
 from gpuqrs.engine import joining
@@ -160,14 +161,18 @@ def scan(
                 yield numbers, scans.pop(0)
 
 
+def shares(candidates: Candidates, variants: int) -> Iterator[slice]:
+    """Of variants that share a scan, as many at once as fit in memory."""
+    most = _MOST_DECISIONS * (1 if candidates.backend.shares_memory else 8)
+    return pieces(variants, max(most // max(candidates.count, 1), 1))
+
+
 def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[Decided]:
-    """Variants that share a scan, as many at once as fit in memory."""
-    at_once = max(_MOST_DECISIONS * (1 if candidates.backend.shares_memory else 8) // max(candidates.count, 1), 1)
-    for first in range(0, len(variants), at_once):
-        some, start = variants[first : first + at_once], clock.now()
+    for share in shares(candidates, len(variants)):
+        some, start = variants[share], clock.now()
         beats = some[0].decide(candidates, some, details)
         seconds = candidates.seconds + (clock.now() - start) / len(some)
-        yield Decided(list(range(first, first + len(some))), beats, seconds)
+        yield Decided(list(range(share.start, share.stop)), beats, seconds)
 
 
 def run(

@@ -21,9 +21,8 @@ from gpuqrs.backends.language import (
 )
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
-from gpuqrs.engine.lists import Beats, Candidates, Kept, Timeline, collect
-from gpuqrs.engine.lobes import steadied
-from gpuqrs.engine.ordering import Window, running_median
+from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.ordering import Window, larger, rough_median, smaller
 from gpuqrs.engine.signals import LOWEST_RATE
 from gpuqrs.engine.stages import WORKING_RATE, Trace
 from gpuqrs.errors import check_range
@@ -32,7 +31,6 @@ T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW = 0.3
 _MISSED = 1.5  # an interval this many times the recent ones probably hides a beat
 _EXTRA = 1.3  # and one shorter than this has no room for another
-_NEIGHBOURS = 15  # beats over which the usual small one is judged
 
 # Parameters that switch the rules off, for the `-paper` detectors
 THRESHOLD_ALONE: dict[str, Any] = {"neighbour": 0, "search_back": 1, "extra": 0, "isolation": 0, "boost": 1, "floor": 0}
@@ -63,18 +61,23 @@ class Heights(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """A row for each variant, with an entry for each candidate."""
+    """A row for each variant that can be at work, with an entry for each candidate."""
 
     height: FloatTable
     beats: SmallIntTable
-    smaller: FloatTable
-    usual: FloatTable
+    lesser: FloatTable
+    gain: FloatTable
+
+
+@helper
+def _marked_down(relative: np.float32, excess: np.float32, isolation: np.float32) -> np.float32:
+    return relative / (np.float32(1) + isolation * larger(np.float32(0), smaller(np.float32(2), excess)))
 
 
 @helper
 def marked_height(heights: Heights, rules: Rules, i: int) -> np.float32:
-    excess = min(max(heights.sides[i] - heights.sharp, np.float32(0)), np.float32(2))
-    return heights.relative[int(rules.level), i] / (np.float32(1) + np.float32(rules.isolation) * excess)
+    excess = heights.sides[i] - heights.sharp
+    return _marked_down(heights.relative[int(rules.level), i], excess, np.float32(rules.isolation))
 
 
 @helper
@@ -102,18 +105,20 @@ def _accept(time: Doubles, height: Floats, rules: Rules, beats: SmallInts) -> in
 
 @helper
 def _favour_small_beats(
-    height: Floats, beats: SmallInts, boost: float, smaller: Floats, usual: Floats, window: Floats
+    height: Floats, beats: SmallInts, boost: float, lesser: Floats, gain: Floats, window: Floats
 ) -> None:
     """Set heights against the smaller beats nearby: frequent large ectopic beats inflate the running height."""
-    previous = beats[beats.size - 1]
+    previous, least = height[beats[beats.size - 1]], np.float32(1 / boost)
     for k in range(beats.size):
-        smaller[k] = min(height[beats[k]], height[previous], np.float32(1))
-        previous = beats[k]
-    running_median(smaller[: beats.size], _NEIGHBOURS, window, usual)
+        lesser[k] = smaller(smaller(height[beats[k]], previous), np.float32(1))
+        previous = height[beats[k]]
+    rough_median(lesser[: beats.size], window, gain)
+    for k in range(beats.size):
+        gain[k] = np.float32(1) / larger(gain[k], least)
     k = 0
     for i in range(height.size):
-        k += k + 1 < beats.size and beats[k] < i
-        height[i] = height[i] / max(usual[k], 1 / boost)
+        height[i] *= gain[k]
+        k += (beats[k] == i) & (k + 1 < beats.size)
 
 
 @helper
@@ -168,15 +173,18 @@ def _select(
     """One signal under one variant's rules."""
     v, s = number // timeline.lengths.size, number % timeline.lengths.size
     rules, first, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
-    time, height = heights.time[first:stop], scratch.height[v][first:stop]
-    beats, keep = scratch.beats[v][first:stop], kept[v][first:stop]
+    time, keep, own = heights.time[first:stop], kept[v][first:stop], v % len(scratch.height)
+    height, beats = scratch.height[own][first:stop], scratch.beats[own][first:stop]
+    relative, sides = heights.relative[int(rules.level)][first:stop], heights.sides[first:stop]
+    isolation = np.float32(rules.isolation)
     for i in range(height.size):
-        height[i] = marked_height(heights, rules, first + i)
+        height[i] = _marked_down(relative[i], sides[i] - heights.sharp, isolation)
+    for i in range(keep.size):
         keep[i] = False
     count = _accept(time, height, rules, beats)
     if count > 0 and rules.boost > 1:
         _favour_small_beats(
-            height, beats[:count], rules.boost, scratch.smaller[v][first:], scratch.usual[v][first:], window
+            height, beats[:count], rules.boost, scratch.lesser[own][first:], scratch.gain[own][first:], window
         )
         count = _accept(time, height, rules, beats)
     count = _drop_extras(time, height, rules.extra, beats[:count])
@@ -187,17 +195,13 @@ def _select(
 
 
 def _choose(candidates: Candidates, heights: Heights, rules: Array) -> tuple[Array, Array]:
-    """For each variant and candidate: whether it is kept, and the height by which it was judged."""
-    backend, shape = candidates.backend, (rules.shape[0], candidates.count)
+    """For each variant and candidate, whether it is kept; and if there is one variant, the heights that it judged."""
+    backend, variants = candidates.backend, rules.shape[0]
+    shape = (backend.at_work(variants), candidates.count)
     scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.float32, np.int32, np.float32, np.float32)))
-    keep = backend.empty(shape, np.bool_)
-    _select.on(backend, rules.shape[0] * candidates.signals)(candidates.timeline, heights, rules, scratch, keep)
+    keep = backend.empty((variants, candidates.count), np.bool_)
+    _select.on(backend, variants * candidates.signals)(candidates.timeline, heights, rules, scratch, keep)
     return keep, scratch.height
-
-
-def select(candidates: Candidates, heights: Heights, rules: Array) -> Kept:
-    keep, _ = _choose(candidates, heights, rules)
-    return steadied(candidates, collect(candidates, keep))
 
 
 @dataclass(frozen=True)
@@ -250,15 +254,15 @@ class Thresholded(Detector):
         )
 
     def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
-        """What `select` takes: the heights, and a table of each variant's rules."""
+        """The heights, and a table of each variant's rules."""
         relative, levels = relative_heights(candidates, [variant.floor for variant in variants], self.blunt)
         heights = Heights(candidates.columns["time"], relative, candidates.columns["sides"], np.float32(self.blunt / 2))
         rules = [variant.rules(level) for variant, level in zip(variants, levels, strict=True)]
         return heights, table_of(candidates.backend, rules)
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        kept = select(candidates, *self.judge(candidates, variants))
-        return Beats(kept.offsets, kept.sample)
+    def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
+        keep, _ = _choose(candidates, *self.judge(candidates, variants))
+        return keep
 
     def grounds(self, candidates: Candidates) -> Grounds:
         _, (heights,) = _choose(candidates, *self.judge(candidates, [self]))

@@ -66,6 +66,7 @@ class _Searches:
         self.leaves_out = np.repeat(ways, spec.runs, axis=0)
         (self.at_start,) = folds.score([None], np.ones((1, self.leaves_out.shape[1]), bool))
         self.costs = _errors(self.at_start, ~self.leaves_out)
+        self.promised = self.costs.copy()  # the least that each has steered by
         self.best: list[Point | None] = [None] * self.costs.size  # the starting values win unless something beats them
         self.history: list[dict[str, Any]] = []
 
@@ -73,20 +74,27 @@ class _Searches:
         """For each way, its best run."""
         return self.costs.reshape(-1, self.runs).argmin(axis=1) + np.arange(0, self.costs.size, self.runs)
 
-    def step(self, x: np.ndarray) -> np.ndarray:
-        points = [self.space.rounded(own) for own in x.reshape(-1, x.shape[2])]
+    def _costs(self, points: list[Point], searches: np.ndarray, exactly: bool) -> np.ndarray:
+        """Of each point, on the folds that its search uses."""
         numbers = {point: k for k, point in enumerate(dict.fromkeys(points))}
-        place, used = np.array([numbers[point] for point in points]), np.repeat(~self.leaves_out, x.shape[1], axis=0)
+        place, used = np.array([numbers[point] for point in points]), ~self.leaves_out[searches]
         wanted = np.zeros((len(numbers), used.shape[1]), bool)
         np.logical_or.at(wanted, place, used)
-        costs = np.nan_to_num(_errors(self.folds.score(list(numbers), wanted)[place], used), nan=np.inf).reshape(
-            x.shape[:2]
-        )
-        for search in np.flatnonzero(costs.min(axis=1) < self.costs).tolist():
-            self.costs[search], self.best[search] = (
-                costs[search].min(),
-                points[search * x.shape[1] + costs[search].argmin()],
-            )
+        return np.nan_to_num(_errors(self.folds.score(list(numbers), wanted, exactly)[place], used), nan=np.inf)
+
+    def step(self, x: np.ndarray) -> np.ndarray:
+        """The searches may steer by estimates, but a point becomes the best only by its true errors."""
+        (searches, population, _), exactly = x.shape, not self.space.only_decides
+        points = self.space.rounded(x.reshape(searches * population, -1))
+        costs = self._costs(points, np.repeat(np.arange(searches), population), exactly).reshape(searches, population)
+        least = costs.min(axis=1)
+        hopeful = np.union1d(np.flatnonzero(least < self.promised), least.argmin())
+        leaders = [points[search * population + costs[search].argmin()] for search in hopeful.tolist()]
+        true = least[hopeful] if exactly else self._costs(leaders, hopeful, True)
+        for search, point, cost in zip(hopeful.tolist(), leaders, true, strict=True):
+            if cost < self.costs[search]:
+                self.costs[search], self.best[search] = cost, point
+        self.promised = np.minimum(self.promised, least)
         winner = self.winners()[-1]
         values = json.dumps(self.space.values(self.best[winner]))
         step = {"detector": self.space.name, "step": len(self.history), "errors": int(self.costs[winner])}

@@ -223,7 +223,7 @@ class Truth:
         self.code = np.concatenate([np.empty(0, np.uint8), *codes])
         ends = np.array([end for own in episodes for end in own], np.int64)
         stop = np.where(labelled, lengths - round(tail * fs) if tail else NEVER, -NEVER)
-        self._references = References(
+        self.references = References(
             offsets=backend.put(self.offsets),
             sample=backend.put(self.sample),
             kind=backend.put(np.concatenate([np.empty(0, np.uint8), *kinds])),
@@ -245,7 +245,7 @@ class Truth:
             of_found=backend.empty(sample.size * partners, np.int32),
             of_reference=backend.empty(variants * self.sample.size * partners, np.int32),
         )
-        _pair.on(backend, lists)(self._references, found, out)
+        _pair.on(backend, lists)(self.references, found, out)
         return out
 
 

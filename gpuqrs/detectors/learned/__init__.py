@@ -9,13 +9,13 @@ from typing import Self
 
 import numpy as np
 
+from gpuqrs.backends.base import Array
 from gpuqrs.detectors.learned import context, episodes, fusion, labels, rhythm, shape
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
 from gpuqrs.detectors.learned.rhythm import Prior
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
-from gpuqrs.engine.lists import Beats, Candidates, collect
-from gpuqrs.engine.lobes import steadied
+from gpuqrs.engine.lists import Beats, Candidates
 from gpuqrs.engine.stages import Rows
 
 
@@ -53,9 +53,11 @@ class Learned(Detector):
     def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
         return rhythm.with_course(fusion.merge(candidates, leads))
 
+    def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
+        return rhythm.best_paths(candidates, [variant.prior for variant in variants])
+
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        keep = rhythm.best_paths(candidates, [variant.prior for variant in variants])
-        kept = steadied(candidates, collect(candidates, keep))
+        kept = self.keep(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
         columns, fibrillates = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)

@@ -165,7 +165,7 @@ def _find_path(
     course = _Course(
         every.time[start:stop], every.odds[start:stop], every.doubt[start:stop], every.interval[start:stop]
     )
-    score, back, keep = scores[v][start:stop], backs[v][start:stop], kept[v][start:stop]
+    score, back, keep = scores[v % len(scores)][start:stop], backs[v % len(backs)][start:stop], kept[v][start:stop]
     _best_by_odds(course, prior, score, back, keep)
     # Between two clear beats the choices depend on nothing else, so only doubtful runs are solved again.
     first, is_doubtful = 0, False
@@ -180,9 +180,11 @@ def _find_path(
 
 def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     """Flags of (variants, candidates)."""
-    backend, shape = candidates.backend, (len(priors), candidates.count)
+    backend = candidates.backend
+    shape = (backend.at_work(len(priors)), candidates.count)
     course = _Course(*(candidates.columns[name] for name in _Course._fields))
-    scores, backs, keep = (backend.empty(shape, kind) for kind in (np.float64, np.int32, np.bool_))
+    scores, backs = (backend.empty(shape, kind) for kind in (np.float64, np.int32))
+    keep = backend.empty((len(priors), candidates.count), np.bool_)
     launch = _find_path.on(backend, len(priors) * candidates.signals)
     launch(candidates.timeline, course, table_of(backend, priors), scores, backs, keep)
     return keep

@@ -13,7 +13,7 @@ from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
 from gpuqrs.engine.detector import Found, parameter
 from gpuqrs.engine.lists import Beats, Candidates, Timeline
 from gpuqrs.engine.stages import Rows, Trace, envelope_step, wave_filter
-from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Heights, Thresholded, select
+from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Heights, Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
@@ -79,11 +79,11 @@ class Ramanujan(Thresholded):
         return Heights(columns["time"], energy, columns["sides"], np.float32(0)), table_of(backend, rules)
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        heights, rules = self.judge(candidates, variants)
-        kept = select(candidates, heights, rules)
+        kept = self.keep(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
         if self.labelling == "paper":
+            heights, rules = self.judge(candidates, variants)
             steps = [variant.label_step for variant in variants]
             label = paper_labels.classify(candidates, kept, heights, rules, steps, self.running_scale)
         else:

@@ -27,14 +27,19 @@ class Folds:
                 [pool.submit(Fitness, signals.take(rows), space, protocol, device) for rows, _ in batches]
             )
 
-    def score(self, points: list[Point | None], wanted: np.ndarray) -> np.ndarray:
-        """(tp, fp, fn) of each point on each fold, where `wanted[point, fold]`. A point that is no detector has NaN."""
+    def score(self, points: list[Point | None], wanted: np.ndarray, exactly: bool = True) -> np.ndarray:
+        """(tp, fp, fn) of each point on each fold, where `wanted[point, fold]`. A point that is no detector has NaN.
+
+        Unless `exactly`, those of points that share the starting scan are estimates; see `scoring.shortcut`.
+        """
         asked, handles = [], []
         for fold, parts in enumerate(self._parts):
             own = np.flatnonzero(wanted[:, fold])
             for share in np.array_split(own, min(-(-self.pool.leaders // len(parts)), own.size)) if own.size else ():
                 asked += [(fold, share)] * len(parts)
-                handles += [self.pool.submit(Fitness.score, part, [points[k] for k in share]) for part in parts]
+                handles += [
+                    self.pool.submit(Fitness.score, part, [points[k] for k in share], exactly) for part in parts
+                ]
         counts = np.zeros((len(points), len(self._parts), 3))
         for (fold, share), (totals, seconds) in zip(asked, self.pool.gather(handles), strict=True):
             counts[share, fold] += totals

@@ -14,6 +14,7 @@ from gpuqrs.jobs.variants import Method, check_is_set, values_of, with_values
 from gpuqrs.plugins.annotations import AnnotationFolder
 
 _DIGITS = 4  # points are rounded before they are scored, so that the written parameters are the scored ones
+_MOST_DECIMALS = 22  # up to which a power of ten is exact
 Bounds = dict[str, tuple[float, float]]
 Point = tuple[float, ...]
 
@@ -53,9 +54,20 @@ class Space:
         check_is_set(name, start)
         return cls(name, start, bounds, frozenset(key for key in bounds if numeric[key][0] is int))
 
-    def rounded(self, x: np.ndarray) -> Point:
-        pairs = zip(self.bounds, x.tolist(), strict=True)
-        return tuple(round(value) if name in self.whole else float(f"{value:.{_DIGITS}g}") for name, value in pairs)
+    @property
+    def only_decides(self) -> bool:
+        """Whether every point has the starting detector's scan."""
+        return isinstance(self.start, Detector) and all(self.start.specs()[name].decides for name in self.bounds)
+
+    def rounded(self, positions: np.ndarray) -> list[Point]:
+        """One for each row."""
+        magnitude = np.floor(np.log10(np.abs(positions), where=positions != 0, out=np.zeros_like(positions)))
+        scale = 10.0 ** np.clip(_DIGITS - 1 - magnitude, 0, _MOST_DECIMALS)
+        columns = [
+            np.rint(values).astype(int) if name in self.whole else np.rint(values * own) / own
+            for name, values, own in zip(self.bounds, positions.T, scale.T, strict=True)
+        ]
+        return list(zip(*(column.tolist() for column in columns), strict=True))
 
     def values(self, point: Point | None) -> dict[str, Any]:
         """None stands for the starting values."""

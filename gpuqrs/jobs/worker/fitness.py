@@ -1,16 +1,17 @@
 """On a worker: the errors of a whole population of detectors on some labelled records."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from gpuqrs.backends import clock
+from gpuqrs.backends.language import Ints, kernel
 from gpuqrs.engine import scanning
 from gpuqrs.engine.detector import Detector
-from gpuqrs.engine.lists import Beats, Candidates
+from gpuqrs.engine.lists import Beats, Kept
 from gpuqrs.engine.signals import Signals
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.tuning.space import Point, Space
@@ -21,17 +22,46 @@ from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.scoring.matching import Truth
 from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import Protocol
+from gpuqrs.scoring.shortcut import Marks, Shortcut
+
+Trial = tuple[list[int], np.ndarray]  # some of the methods, and the tp, fp and fn of each on some of the records
 
 
-class _Group(NamedTuple):
-    """All on the backend. `candidates` are those of the starting detector's scan."""
+def _counts(beats: Beats | Kept, truth: Truth) -> np.ndarray:
+    """(tp, fp, fn) for each variant."""
+    (tallies,) = truth.backend.download([truth.pair(beats.offsets, beats.sample).tallies])
+    counts = count_columns(tallies.reshape(-1, truth.offsets.size - 1, tallies.shape[1]).sum(axis=1), truth.fs)
+    return np.column_stack([counts["tp"], counts["fp"], counts["fn"]])
 
-    signals: Signals
-    truth: Truth
-    candidates: Candidates
+
+@kernel
+def _move(k: int, kept: Kept, sample: Ints) -> None:
+    sample[kept.candidate[k]] = kept.sample[k]
 
 
-Trial = tuple[list[int], Beats, Truth]  # the beats of some of the methods, and what they are scored against
+class _Group:
+    """Records at one rate, on the backend, with the candidates of the starting detector's scan."""
+
+    def __init__(self, start: Detector, signals: Signals, truth: Truth) -> None:
+        self.start, self.signals, self.truth = start, signals, truth
+        ((_, self.candidates),) = scanning.scan(signals, [scanning.Chain(start)], truth.backend)
+
+    @functools.cached_property
+    def _shortcut(self) -> Shortcut:
+        """Marks stay on the lobes that the starting detector chose."""
+        start, candidates, backend = self.start, self.candidates, self.truth.backend
+        timeline, kept = candidates.timeline, start.keep(candidates, [start])
+        marks = Marks(timeline.offsets, backend.concatenate([timeline.sample, timeline.sample[:0]]))  # a copy
+        _move.on(backend, kept.sample.size)(kept, marks.sample)
+        return Shortcut(self.truth, marks, start.choose(candidates, [start]), _counts(kept, self.truth))
+
+    def decided(self, detectors: list[Detector], exactly: bool) -> Iterator[tuple[slice, np.ndarray]]:
+        """For detectors that share the scan."""
+        for share in scanning.shares(self.candidates, len(detectors)):
+            if exactly:
+                yield share, _counts(self.start.keep(self.candidates, detectors[share]), self.truth)
+            else:
+                yield share, self._shortcut.counts(self.start.choose(self.candidates, detectors[share]))
 
 
 class Fitness:
@@ -59,27 +89,22 @@ class Fitness:
 
     @functools.cached_property
     def _groups(self) -> list[_Group]:
-        batch, start, groups = self._batch, self.space.start, []
+        batch, start = self._batch, self.space.start
         assert isinstance(start, Detector)
-        for items in self._alike():
-            signals, _ = batch.signals(items)
-            ((_, candidates),) = scanning.scan(signals, [scanning.Chain(start)], batch.backend)
-            groups.append(_Group(signals, batch.truth(items, self.protocol), candidates))
-        return groups
+        return [_Group(start, batch.signals(items)[0], batch.truth(items, self.protocol)) for items in self._alike()]
 
-    def _built_in(self, detectors: dict[int, Any]) -> Iterator[Trial]:
+    def _built_in(self, detectors: dict[int, Any], exactly: bool) -> Iterator[Trial]:
         """Those that share the starting scan are decided together. The others still share their first stages."""
         assert isinstance(self.space.start, Detector)
-        specs = self.space.start.specs()
-        scanning_keys = [name for name in self.space.bounds if not specs[name].decides]
-        start = [getattr(self.space.start, name) for name in scanning_keys]
-        fresh = [k for k, own in detectors.items() if [getattr(own, name) for name in scanning_keys] != start]
+        key = self.space.start.scan_key()
+        fresh = [] if self.space.only_decides else [k for k, own in detectors.items() if own.scan_key() != key]
         shared = sorted(detectors.keys() - set(fresh))
-        for signals, truth, candidates in self._groups:
-            for own, beats, _ in scanning.decide(candidates, [detectors[k] for k in shared], False):
-                yield [shared[k] for k in own], beats, truth
-            for own, beats, _ in scanning.run(signals, [scanning.Chain(detectors[k]) for k in fresh], truth.backend):
-                yield [fresh[k] for k in own], beats, truth
+        for group in self._groups:
+            for share, counts in group.decided([detectors[k] for k in shared], exactly):
+                yield shared[share], counts
+            chains = [scanning.Chain(detectors[k]) for k in fresh]
+            for own, beats, _ in scanning.run(group.signals, chains, group.truth.backend):
+                yield [fresh[k] for k in own], _counts(beats, group.truth)
 
     def _outside(self, methods: dict[int, Method]) -> Iterator[Trial]:
         batch = self._batch
@@ -90,18 +115,17 @@ class Fitness:
                     if isinstance(outcome, Failed):
                         record = batch.row(items[outcome.place])["record"]
                         raise InputError(f"{variant.label} failed on {record}: {outcome.error}")
-                    yield [k], outcome.beats.on(batch.backend), batch.truth(items[outcome.places], self.protocol)
+                    truth = batch.truth(items[outcome.places], self.protocol)
+                    yield [k], _counts(outcome.beats.on(batch.backend), truth)
 
-    def score(self, points: list[Point | None]) -> tuple[np.ndarray, dict[str, float]]:
+    def score(self, points: Sequence[Point | None], exactly: bool = True) -> tuple[np.ndarray, dict[str, float]]:
         """(tp, fp, fn) for each point, or NaN if it is no detector; and where the time went."""
-        backend, totals = trusted_backend(self.device), np.full((len(points), 3), np.nan)
+        trusted_backend(self.device)
         with clock.measuring() as seconds:
             methods = {k: method for k, point in enumerate(points) if (method := self.space.method(point))}
+            totals = np.full((len(points), 3), np.nan)
             totals[list(methods)] = 0
-            for own, beats, truth in (self._built_in if isinstance(self.space.start, Detector) else self._outside)(
-                methods
-            ):
-                (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
-                counts = count_columns(tallies.reshape(len(own), -1, tallies.shape[1]).sum(axis=1), truth.fs)
-                totals[own] += np.column_stack([counts["tp"], counts["fp"], counts["fn"]])
+            is_built_in = isinstance(self.space.start, Detector)
+            for own, counts in self._built_in(methods, exactly) if is_built_in else self._outside(methods):
+                totals[own] += counts
         return totals, seconds
