@@ -142,8 +142,15 @@ class Folder:
         return []
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
+        """A negative `start` counts from the end."""
         with self._reading(name):
-            return self.fs.cat_file(self.path(name), start=start, end=end)
+            if not self.local:
+                return self.fs.cat_file(self.path(name), start=start, end=end)
+            # fsspec, and even pathlib, take longer over a name than reading a chunk does.
+            with open(self.path(name), "rb") as file:  # noqa: PTH123
+                first = start or 0
+                file.seek(first if first >= 0 else max(file.seek(0, os.SEEK_END) + first, 0))
+                return file.read(-1 if end is None else max(end - file.tell(), 0))
 
     def remove(self, name: str) -> None:
         """Delete one file. fsspec's `rm` would take brackets in the path for a pattern."""

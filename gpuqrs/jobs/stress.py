@@ -158,4 +158,4 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
             failures.of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()
         ]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
-        return run.execute(units, spec.rules())
+        return run.execute(units, spec.rules(), keeps_beats=False)

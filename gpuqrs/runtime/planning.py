@@ -9,7 +9,8 @@ from gpuqrs._keys import numbered, record_keys
 from gpuqrs.errors import DeviceError, DeviceMemoryError
 
 SMALLEST_TASK, LARGEST_TASK = 1 << 22, 1 << 25  # samples read
-_MOST_WORK = 1 << 28  # samples times units, which bounds a task's rows and how much an interruption loses
+_MOST_KEPT = 1 << 28  # samples times units, which bounds a task's rows of beats
+_MOST_WORK = 1 << 31  # the same without those, which bounds how much an interruption loses
 _SIGNAL_COST = 1000  # what handling a signal costs, as samples
 
 
@@ -39,7 +40,7 @@ def each_or_alone(
 
 
 def batches(
-    signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4
+    signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4, keeps_beats: bool = True
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each task's rows of `signals`, and its items. A record is never split.
 
@@ -52,10 +53,9 @@ def batches(
         return
     samples = signals["length"].to_numpy()[rows] + _SIGNAL_COST
     units = need.sum(axis=1)[item[rows]]
-    cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / _MOST_WORK))
-    size = np.clip(
-        cost[-1] / (min(tasks_each, 2 * workers) * workers), SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK
-    )
+    cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / (_MOST_KEPT if keeps_beats else _MOST_WORK)))
+    tasks = 1 if workers == 1 else tasks_each * workers
+    size = np.clip(cost[-1] / tasks, SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
     starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
     task = np.append(0, cost)[starts] // size
     for part in np.split(rows, starts[np.flatnonzero(np.diff(task)) + 1]):

@@ -109,7 +109,9 @@ class Run:
         self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: Protocol, keeps_beats: bool
     ) -> list[Task[Any]]:
         tasks, held_records = [], record_keys(held)
-        parts = list(batches(self.selection.signals, need, self.pool.size)) if need.any() else []
+        parts = (
+            list(batches(self.selection.signals, need, self.pool.size, keeps_beats=keeps_beats)) if need.any() else []
+        )
         device = self.pool.begin(len(parts))
         for number, (rows, items) in enumerate(parts):
             signals = self.selection.signals.take(rows)
