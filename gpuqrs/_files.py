@@ -152,6 +152,12 @@ class Folder:
                 file.seek(first if first >= 0 else max(file.seek(0, os.SEEK_END) + first, 0))
                 return file.read(-1 if end is None else max(end - file.tell(), 0))
 
+    def read_into(self, name: str, start: int, out: memoryview) -> None:
+        """Of a local file. Whatever lies beyond its end is left as it was."""
+        with self._reading(name), open(self.path(name), "rb") as file:  # noqa: PTH123
+            file.seek(start)
+            file.readinto(out)
+
     def remove(self, name: str) -> None:
         """Delete one file. fsspec's `rm` would take brackets in the path for a pattern."""
         with self.writing(name), contextlib.suppress(FileNotFoundError):

@@ -8,6 +8,8 @@ import pyarrow as pa
 from gpuqrs._files import Folder
 from gpuqrs.results.schemas import SCHEMAS
 
+_TINY = 1 << 15  # bytes; for less, starting a compressor for each column is most of the work
+
 
 def table_of(dataset: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
     return pa.Table.from_pylist(rows, SCHEMAS[dataset])
@@ -28,4 +30,6 @@ def write_file(folder: Folder, file: str, table: pa.Table) -> None:
         plain = ("confidence",)  # which hardly shrinks
         options["compression"] = {name: "none" if name in plain else "zstd" for name in table.column_names}
         options.update(column_encoding=deltas, write_statistics=False, write_batch_size=1 << 15)
+    elif table.nbytes < _TINY:
+        options["compression"] = "none"
     folder.write_table(file, table, **options)

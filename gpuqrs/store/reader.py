@@ -18,6 +18,7 @@ from gpuqrs.readers.record import MISSING, in_millivolts
 from gpuqrs.scoring.annotations import Annotations
 
 _CACHED_CHUNKS = 8
+_BLOSC_HEADER = 16  # bytes; at level 0 the samples follow it as they are
 
 
 def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
@@ -40,6 +41,12 @@ def dtype_of(array: str) -> np.dtype:
     return np.dtype(array.rpartition("_")[2].replace("int32", "float64"))
 
 
+def _decode(content: bytes, values: np.ndarray) -> None:
+    if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes
+        raise ValueError("a chunk has the wrong size")
+    Blosc().decode(content, values)
+
+
 class _Array:
     """One of a pack's arrays. Zarr's own indexing takes six times as long as decoding a chunk, so this
     follows the shard layout itself: chunks end to end, then each one's offset and size, then a CRC."""
@@ -47,7 +54,9 @@ class _Array:
     def __init__(self, folder: Folder, path: str) -> None:
         self.folder, self.path, metadata = folder, path, folder.read_json(f"{path}/zarr.json")
         self.length, self.dtype = metadata["shape"][0], np.dtype(metadata["data_type"])
-        self.chunk_size = metadata["codecs"][0]["configuration"]["chunk_shape"][0]
+        sharding = metadata["codecs"][0]["configuration"]
+        self.chunk_size = sharding["chunk_shape"][0]
+        self.is_plain = folder.local and sharding["codecs"][-1]["configuration"]["clevel"] == 0
         self.per_shard = metadata["chunk_grid"]["configuration"]["chunk_shape"][0] // self.chunk_size
         self.digests = metadata["attributes"]["chunk_xxh3"]
         self._indexes: dict[int, bytes] = {}
@@ -60,10 +69,10 @@ class _Array:
             self._indexes[shard] = read(file, start=-16 * self.per_shard - 4)
         offset, size = struct.unpack_from("<2Q", self._indexes[shard], 16 * slot)
         values = np.empty(self.chunk_size, self.dtype) if values is None else values
-        content = read(file, start=offset, end=offset + min(size, values.nbytes + 1024))
-        if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes
-            raise ValueError(f"chunk {number} has the wrong size")
-        Blosc().decode(content, values)
+        if self.is_plain:
+            self.folder.read_into(file, offset + _BLOSC_HEADER, values.data)
+        else:
+            _decode(read(file, start=offset, end=offset + min(size, values.nbytes + 1024)), values)
         values = values[: self.length - number * self.chunk_size]
         if xxhash.xxh3_64_hexdigest(values.data) != self.digests[number]:
             raise ValueError(f"chunk {number} fails its checksum")

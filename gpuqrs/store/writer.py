@@ -39,6 +39,7 @@ class _Spool:
         self.file.write(values.data)
 
     def save(self, url: str | Path) -> None:
+        """Compressing halves the size. That pays over a network, but a disk is quicker than undoing it."""
         import zarr
         from zarr.codecs import BloscCodec
 
@@ -51,7 +52,7 @@ class _Spool:
             chunks=(chunk,),
             dimension_names=[dimension_of(str(url))],
             shards=(shard,),
-            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            compressors=BloscCodec(cname="lz4", clevel=0 if isinstance(url, Path) else 5, shuffle="shuffle"),
             fill_value=MISSING.get(self.dtype.name, 0),
             config={"write_empty_chunks": True},
         )
