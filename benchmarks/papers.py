@@ -12,11 +12,12 @@ from typing import Any
 import gpuqrs
 from benchmarks.common import DATA, ROOT, measure, publish
 from gpuqrs.filters.differentiators import differentiator_error, lowpass_coefficients
+from gpuqrs.readers.catalogue import SUBSETS
 from training.sources import DS1
 
 PAGE = "papers.md"
 FOLDERS = {"mitdb": "mitdb", "nstdb": "nstdb", "svdb": "svdb", "aftdb": "aftdb", "twadb": "formats/twadb"}
-DS2 = (100, 103, 105, 111, 113, 117, 121, 123, 200, 202, 210, 212, 213, 214, 219, 221, 222, 228, 231, 232, 233, 234)
+DS2 = tuple(map(int, SUBSETS["ds2"]))
 RESULTS = Path(sys.argv[1]).resolve()
 
 

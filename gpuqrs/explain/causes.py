@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gpuqrs.explain.lists import FN, FP, BeatList
+from gpuqrs.explain.lists import BeatList
 from gpuqrs.explain.waves import Look
+from gpuqrs.results.schemas import FN, FP
 from gpuqrs.scoring.annotations import SYMBOLS
 
 _NOISY, _RESTLESS = 0.15, 0.05  # noise levels from which noise is blamed first, and when nothing else fits

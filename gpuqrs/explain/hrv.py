@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.explain.lists import FN, UNSCORED, BeatList
+from gpuqrs.explain.lists import BeatList
 from gpuqrs.readers.catalogue import ABSENT, UNAUDITED
-from gpuqrs.results.schemas import SIGNAL
+from gpuqrs.results.schemas import FN, SIGNAL, UNSCORED
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, N
 
 REFERENCE = "reference"  # stands as the detector

@@ -15,11 +15,10 @@ from gpuqrs.errors import InputError
 from gpuqrs.readers.catalogue import ABSENT
 from gpuqrs.results.display import Row, grouped
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import OUTCOMES, SIGNAL
+from gpuqrs.results.schemas import FN, FP, OUTCOMES, SIGNAL, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 
 KEY = (*SIGNAL, "detector")
-TP, FP, FN, UNSCORED = range(len(OUTCOMES))
 Only = Mapping[str, Sequence[str]]  # the values that some columns of `signals` are to have
 _NUMBERS, _CODED = ("sample", "error_ms", "confidence"), ("outcome", "reference_label", "label")
 

@@ -14,11 +14,11 @@ from gpuqrs.explain import hrv
 from gpuqrs.explain.causes import causes_of
 from gpuqrs.explain.context import Episodes
 from gpuqrs.explain.ecg import Recordings
-from gpuqrs.explain.lists import FP, KEY, UNSCORED, BeatList, Only, lists_of, signals_of
+from gpuqrs.explain.lists import KEY, BeatList, Only, lists_of, signals_of
 from gpuqrs.explain.waves import Look, Waves
 from gpuqrs.results.display import counted
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import FUSED, OUTCOMES, SIGNAL
+from gpuqrs.results.schemas import FP, FUSED, OUTCOMES, SIGNAL, UNSCORED
 from gpuqrs.scoring.annotations import SYMBOLS
 from gpuqrs.species import HUMAN, pace_of
 

@@ -9,6 +9,7 @@ RECORD = ("database", "record")
 SIGNAL = (*RECORD, "lead")
 FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
 OUTCOMES = ("tp", "fp", "fn", "unscored")
+TP, FP, FN, UNSCORED = range(len(OUTCOMES))
 
 _TEXT, _INT, _REAL = pa.string(), pa.int64(), pa.float64()
 _SIGNAL = {"database": _TEXT, "record": _TEXT, "lead": _TEXT}

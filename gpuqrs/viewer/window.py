@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpuqrs._signals import PIECE, Signal
-from gpuqrs.explain.lists import FN, FP, TP, BeatList
-from gpuqrs.results.schemas import OUTCOMES
+from gpuqrs.explain.lists import BeatList
+from gpuqrs.results.schemas import FN, FP, OUTCOMES, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 
 _COLUMNS, _DRAWN_WHOLE = 2000, 5  # of more samples than that in a column, only the lowest and highest are drawn

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.jobs.worker.scored import Scored
-from gpuqrs.results.schemas import OUTCOMES
+from gpuqrs.results.schemas import FN, FP, TP, UNSCORED
 from gpuqrs.scoring.matching import UNMATCHED
-
-TP, FP, FN, UNSCORED = map(np.int8, range(len(OUTCOMES)))
 
 
 class BeatRows(NamedTuple):
@@ -26,11 +24,13 @@ def beat_rows(scored: Scored, fs: float) -> BeatRows:
     beats, truth, partner = scored.beats, scored.truth, scored.pairing.of_found
     assert beats
     if not truth.is_labelled:
-        return BeatRows(scored.counts, beats.sample, np.full(beats.sample.size, UNSCORED), None, None, beats.columns)
+        return BeatRows(
+            scored.counts, beats.sample, np.full(beats.sample.size, UNSCORED, np.int8), None, None, beats.columns
+        )
     # The two kinds of no partner are negative, and so find the entries that are added at the end.
     reference = np.append(truth.code, np.zeros(2, np.uint8)).take(partner)
     error = (beats.sample - np.append(truth.sample, [np.nan, np.nan]).take(partner)) * (1000 / fs)
-    outcome = np.full(partner.size, TP)
+    outcome = np.full(partner.size, TP, np.int8)
     unpaired = np.flatnonzero(partner < 0)
     outcome[unpaired] = np.where(partner[unpaired] == UNMATCHED, FP, UNSCORED)
 
