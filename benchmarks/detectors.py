@@ -23,6 +23,7 @@ STAGES = {
     "networks": ["dense"],
     "decisions": [
         "_locate",
+        "_encode",
         "_sort_signal",
         "_relate",
         "_select",
@@ -30,7 +31,7 @@ STAGES = {
         "_survey",
         "_choose_exemplars",
         "describe",
-        "_dismiss_faint",
+        "guard",
         "_chart",
         "_find_path",
         "_collect",

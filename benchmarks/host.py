@@ -35,6 +35,8 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     ),
     "`tune`, `riesz`": (gpuqrs.tune, {"detector": "riesz"}),
     "`tune`, `learned`": (gpuqrs.tune, {"detector": "learned"}),
+    "`tune`, `riesz`, 10 runs": (gpuqrs.tune, {"detector": "riesz", "runs": 10}),
+    "`tune`, `learned`, 10 runs": (gpuqrs.tune, {"detector": "learned", "runs": 10}),
 }
 CORES, FEEDERS = 16, gpuqrs.limits.FEEDERS
 DEVICE_SPEED = 100  # assumed: the times by which a GPU does the backend's work faster than one core

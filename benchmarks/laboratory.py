@@ -5,18 +5,20 @@ import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from mealpy import DE, MRFO, PSO, FloatVar
 
 import gpuqrs
 from benchmarks.common import DATA, fastest, publish
+from gpuqrs.jobs.tuning.folds import Folds
 from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 
 DIMENSION, RUNS, POPULATION, EVALUATIONS, EPOCHS = 30, 50, 50, 60_000, 100
 PEERS = {"mrfo": MRFO.OriginalMRFO, "de": DE.OriginalDE, "pso": PSO.OriginalPSO}
-RECORDS, SETS = 12, {"population": 50, "evaluations": 2000}
+RECORDS, SETS = 12, {"population": 50, "evaluations": 2000, "runs": 10}
 QUIETLY = {"workers": 0, "device": "cpu", "progress": False}
 
 
@@ -47,7 +49,7 @@ def rastrigin(places: Iterator[Path]) -> None:
 
 
 def tuning(places: Iterator[Path]) -> None:
-    """The loop scores only the records that `tune` fits on."""
+    """The loop scores only the records that `tune` fits on. A set that a step holds twice counts once."""
     names = [path.stem for path in sorted((DATA / "mitdb").glob("*.hea"))][:RECORDS]
     store, rows = gpuqrs.ingest(DATA / "mitdb", next(places), workers=0, progress=False), []
     for detector in ("learned", "riesz"):
@@ -62,8 +64,11 @@ def tuning(places: Iterator[Path]) -> None:
             for signal, fs, beats in records:
                 gpuqrs.score(beats, gpuqrs.detect(signal, fs, detector, refractory=0.21), fs)
 
+        with mock.patch.object(Folds, "score", autospec=True, side_effect=Folds.score) as score:
+            tune(**SETS)
+        sets = sum(len(points) for (_, points, _, *exactly), _ in score.call_args_list if exactly == [False])
         seconds = fastest({"loop": loop, "tune": functools.partial(tune, **SETS)}, rounds=1)
-        slow, fast = 1 / seconds["loop"], SETS["evaluations"] / seconds["tune"]
+        slow, fast = 1 / seconds["loop"], sets / seconds["tune"]
         rows.append([f"`{detector}`", f"{slow:.1f}", f"{fast:,.0f}", f"{fast / slow:.0f}"])
     publish("performance.md", "tuning", ["parameter sets a second", "a loop", "`tune`", "× the loop"], rows)
 

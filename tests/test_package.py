@@ -138,7 +138,7 @@ print(gpuqrs.__file__, gpuqrs.score([10, 500], [12], 250)["tp"])
 print(len(Learned().model.networks), bool(module_source("dense", None)))"""
     paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     env = {**os.environ, "PYTHONPATH": paths, "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "1", "6", "True"]
+    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "site/gpuqrs/__init__.py"), "1", "7", "True"]
     assert list((tmp_path / "cache").rglob("*.nbi"))
     for file in ("report/page.html", "viewer/static/page.js", "detectors/data/ramanujan-labels.json"):
         assert (tmp_path / "site/gpuqrs" / file).exists()

@@ -23,7 +23,7 @@ from training.reel import Described, Reel
 from training.sources import Source, held_out, load_noise, load_sources
 
 SHIPPED = Path(__file__).parent.parent / "gpuqrs/detectors/data/learned.npz"
-_EXAMPLES, _STEPS = 40_000, 100_000
+_EXAMPLES, _STEPS = 80_000, 100_000
 _SHARES = 2  # of the examples, each drawn by a process with its own seed
 
 
@@ -44,15 +44,17 @@ def draw_examples(args: argparse.Namespace) -> list[Described]:
 
 
 def train(examples: list[Described], effort: float, seed: int) -> Model:
-    reel, rng, steps = Reel.of(examples), np.random.default_rng(seed), round(_STEPS * effort)
+    """The later networks learn from examples that the shape network never saw."""
+    reel, rng, steps = Reel.of(examples[::2]), np.random.default_rng(seed), round(_STEPS * effort)
     print("fitting shape", file=sys.stderr)
     model = Model(peak_stages.fit_shape(reel, steps, rng))
     print("fitting scrutiny", file=sys.stderr)
-    model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps // 2, rng)
+    reel = Reel.of(examples[1::2])
+    model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps // 3, rng)
     candidates = candidate_stages.candidates_of(reel, model, rng)
-    for name in context.PASSES:
+    for name in dict.fromkeys(context.PASSES):
         print(f"fitting {name}", file=sys.stderr)
-        model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 3, rng)
+        model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 4, rng)
         candidates = context.reconsidered(candidates, model.networks[name])
     print("fitting labels", file=sys.stderr)
     model.networks["label"] = candidate_stages.fit_labels(reel, candidates, steps // 5, rng)

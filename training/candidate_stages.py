@@ -1,6 +1,7 @@
 """Fitting the networks that see the candidates, one after another, each on the output of those before it."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from gpuqrs._signals import pieces
 from gpuqrs.backends import get_backend
@@ -17,15 +18,15 @@ from training.reel import Reel, on_axis
 _CPU = get_backend("cpu")
 _RATE = 1000.0  # Hz, at which candidates are timed
 _MISJUDGED = 1.2  # log-odds, on average
+_LEARNT_UP_TO = 7.5  # log-odds, either way: somewhat beyond those that the detector asks about
 _SUPRAVENTRICULAR_ODDS = 1.0  # added after fitting; it gave the best F1 of S on held-out patients
 _CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)  # nothing is learnt from fusion and unknown beats
-_FIBRILLATION_WEIGHT = 2
 _CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
 CONTEXT_LAYERS = LABEL_LAYERS = (96, 48)
 
 
 def _misjudge(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, rng: np.random.Generator) -> None:
-    """The shape network knows these patients, and is less right about all of a stranger's beats alike."""
+    """The shape networks know these patients, and are less right about all of a stranger's beats alike."""
     of_beats, of_others = rng.laplace(-0.5, _MISJUDGED, row.max() + 1), rng.laplace(0, _MISJUDGED / 2, row.max() + 1)
     shift = np.where(is_beat, of_beats[row], of_others[row]) / ODDS_STEP
     beat, spike = (list(ByShape.__annotations__).index(name) for name in ("beat", "spike"))
@@ -59,7 +60,7 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
     """The next pass, for candidates that have been through those before it."""
     row, inputs, learnt = _rows(candidates), [], []
     _, is_beat, used = reel.targets(on_axis(row, candidates.columns["time"]), candidates.columns["odds"])
-    for asked, x in context.features(candidates, np.empty(candidates.count, np.float32)):
+    for asked, x in context.features(candidates, np.empty(candidates.count, np.float32), _LEARNT_UP_TO):
         inputs.append(packed(x[used[asked]]))
         learnt.append(asked[used[asked]])
     asked = np.concatenate(learnt)
@@ -77,13 +78,15 @@ def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Gener
     inputs = [packed(x[used[first : first + len(x)]]) for first, x in labels.features(_CPU, evidence, kept)]
     target = np.where(is_beat, reel.classes[beat], N)[used]  # a false beat does least harm as a normal one
     fibrillates, one_hot = within(time, reel.fibrillation)[used], np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
+    # Among many ventricular beats fibrillation is hard to tell, and far rarer than the examples make it.
+    ectopy = uniform_filter1d((target == V).astype(np.float32), 41)
+    weights = np.where(fibrillates, np.clip(1.3 - 4 * ectopy, 0.1, 1), 0.5 + 2 * ectopy.clip(0, 0.4))
 
     def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
         result, kind = np.zeros_like(out), target[rows]
         odds = np.exp(out[:, : V + 1] - out[:, : V + 1].max(axis=1, keepdims=True))
         result[:, : V + 1] = (odds / odds.sum(axis=1, keepdims=True) - one_hot[kind]) * _CLASS_WEIGHTS[kind, None]
-        result[:, labels.FIBRILLATION] = 0.5 * (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows])
-        result[fibrillates[rows], labels.FIBRILLATION] *= _FIBRILLATION_WEIGHT
+        result[:, labels.FIBRILLATION] = (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows]) * weights[rows]
         return result
 
     layers = fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)

@@ -112,9 +112,11 @@ def _distort(example: Example, sources: list[Source], rng: np.random.Generator) 
     example.fs /= stretch
     example.move_marks(lambda marks: marks * stretch)
     is_paced = rng.random() < 0.12
-    if example.natural and not is_paced and rng.random() < 0.24:
-        (rhythms.fibrillate if rng.random() < 0.72 else rhythms.add_early_beats)(example, rng)
-    if rng.random() < 0.2:
+    if example.natural and not is_paced and rng.random() < 0.28:
+        (rhythms.fibrillate if rng.random() < 0.6 else rhythms.add_early_beats)(example, rng)
+    elif example.natural and rng.random() < 0.12:
+        rhythms.hide_p_waves(example, rng)
+    if rng.random() < 0.23:
         rhythms.transplant(example, sources, rng)
     if not is_paced and rng.random() < 0.12:
         rhythms.block(example, rng)
@@ -131,8 +133,8 @@ def _distort(example: Example, sources: list[Source], rng: np.random.Generator) 
 
 def draw(sources: list[Source], recorded: list[np.ndarray], rng: np.random.Generator) -> Example:
     chance, seconds = rng.random(), rng.choice(list(_SECONDS), p=list(_SECONDS.values()))
-    if chance < 0.04:
-        example = impostors.draw(min(seconds, 40), recorded, rng)
+    if chance < 0.045:
+        example = impostors.draw(seconds, recorded, rng)
     else:
         example = _generated(seconds, rng) if chance < 0.15 else _recorded(sources, seconds, rng)
         if np.count_nonzero(~within(example.beats, example.skipped)) < 4:

@@ -107,7 +107,7 @@ def pace(example: Example, sources: list[Source], rng: np.random.Generator) -> N
     if rng.random() < 0.35:
         paced &= noise.swell(paced.size, 1, log_uniform(rng, 1, 30), 1, rng) > 0.8
     if style < 0.38:
-        _pace_atria(example, example.beats[paced], rng.uniform(0.14, 0.34), example.size, rng)
+        _pace_atria(example, example.beats[paced], rng.triangular(0.13, 0.22, 0.34), example.size, rng)
     elif style < 0.94:
         _pace_ventricles(example, paced, sources, rng)
     else:

@@ -106,6 +106,7 @@ def fit_scrutiny(reel: Reel, networks: dict[str, Layers], steps: int, rng: np.ra
     odds = outputs_of(networks["shape"], reel.inputs)[:, shape.BEAT]
     _, is_beat, used = reel.targets(on_axis(reel.peaks.row, reel.peaks.time), np.log(np.abs(reel.peaks.value)))
     models = _Models(reel, is_beat & used & (odds > _MODEL_ODDS), networks["summary"])
+    used &= rng.random(used.size) < reel.weights_by_rhythm()[reel.peaks.row]
     peaks = np.flatnonzero(used & (odds > shape.LEAST_ODDS) & (odds < scrutiny.PLAIN_ODDS))
     target, offset = is_beat[peaks], scrutiny.SHAPE_SHARE * odds[peaks]
 

@@ -12,7 +12,8 @@ from gpuqrs.engine import scanning
 from training.example import Example, within
 from training.network import packed
 
-_SLOT = 1000.0  # seconds of the axis for each example, which none fills
+_SLOT = 1000.0  # seconds of the axis for each example, of which none fills half
+_WILD_WEIGHT = 0.3
 _ON_BEAT, _NEAR_BEAT = 0.085, 0.14  # seconds
 
 
@@ -75,6 +76,15 @@ class Reel:
             **{name: marks(name) for name in ("beats", "spikes", "skipped", "fibrillation")},
             **{name: flags(name) for name in ("natural", "noisy", "has_unknown_spikes")},
         )
+
+    def weights_by_rhythm(self) -> np.ndarray:
+        """For each example. Half have a very fast or uneven rhythm, and a network that expected that would take noise
+        for beats."""
+        row, intervals = np.rint(self.beats / _SLOT).astype(int), np.diff(self.beats)
+        is_uneven = np.abs(np.diff(intervals)) > 0.25 * intervals[1:]
+        beats = np.bincount(row, minlength=self.seconds.size)
+        uneven = np.bincount(row[2:], is_uneven & (row[2:] == row[:-2]), self.seconds.size)
+        return np.where((uneven > beats / 3) | (beats > 2.2 * self.seconds), _WILD_WEIGHT, 1)
 
     def targets(self, time: np.ndarray, merit: np.ndarray) -> Targets:
         """Of those that are close to a beat, the one with the most merit stands for it."""

@@ -22,18 +22,31 @@ def change_rate(example: Example, rng: np.random.Generator) -> None:
     breathing = (rng.random() < 0.5) * rng.uniform(0.03, 0.25) * np.sin(2 * np.pi * np.arange(count) / period)
     speed = log_uniform(rng, 0.5, 4.5)
     _hurry(example, speed * np.exp(breathing / max(speed, 1)))
-    example.natural &= speed < 3
+    example.natural &= speed < 3 and not (speed < 0.8 and (example.classes == S).any())
+
+
+def _without_p_waves(example: Example, chosen: np.ndarray) -> None:
+    """Before the chosen beats. The finest noise stays."""
+    beats, before = example.beats, example.signal.copy()
+    fine = before - gaussian_filter1d(before, 0.008 * example.fs)
+    for k in np.flatnonzero(chosen & (example.classes != V)):
+        example.flatten(max(beats[k] - 0.34, beats[k - 1] + 0.34 if k else 0), beats[k] - 0.065)
+    example.signal += np.where(example.signal != before, fine, 0)
+
+
+def hide_p_waves(example: Example, rng: np.random.Generator) -> None:
+    """In many leads they are too small to see, which alone is no fibrillation."""
+    before, left = example.signal.copy(), rng.uniform(0, 0.4)
+    _without_p_waves(example, np.ones(example.beats.size, bool))
+    example.signal += left * (before - example.signal)
 
 
 def fibrillate(example: Example, rng: np.random.Generator) -> None:
     """Take the P waves away, add fibrillatory waves, and make the intervals irregular."""
     beats, time = example.beats, np.arange(example.signal.size) / example.fs
     span = np.sort(rng.uniform(-0.3, 1.3, (1, 2))) * example.seconds if rng.random() < 0.3 else np.array([[-1, 1e9]])
-    inside, fine = within(beats, span), example.signal - gaussian_filter1d(example.signal, 0.008 * example.fs)
-    before = example.signal.copy()
-    for k in np.flatnonzero(inside & (example.classes != V)):
-        example.flatten(max(beats[k] - 0.34, beats[k - 1] + 0.34 if k else 0), beats[k] - 0.065)
-    example.signal += np.where(example.signal != before, fine, 0)
+    inside = within(beats, span)
+    _without_p_waves(example, inside)
     frequency, spread = rng.uniform(4, 9), log_uniform(rng, 0.3, 3)
     waves = noise.shaped(
         rng.standard_normal(time.size), example.fs, lambda f: 1 / (1 + ((f - frequency) / spread) ** 2)
@@ -46,12 +59,16 @@ def fibrillate(example: Example, rng: np.random.Generator) -> None:
 
 
 def add_early_beats(example: Example, rng: np.random.Generator) -> None:
-    """Atrial ones, alone or in runs, mostly with another P wave."""
-    count, longest = example.beats.size, rng.choice([1, 1, 1, 2, 3, 5, 7])
-    early = np.convolve(rng.random(count + 1) < rng.uniform(0.03, 0.25), np.ones(longest))[: count + 1] > 0
+    """Atrial ones, alone or in runs, mostly with another P wave. A sick sinus node leaves long pauses between runs."""
+    count, is_sick, usual = example.beats.size, rng.random() < 0.25, float(np.median(np.diff(example.beats)))
+    longest, chance = (rng.integers(2, 6), 0.4) if is_sick else (rng.choice([1, 1, 1, 2, 3, 5, 7]), 0.25)
+    early = np.convolve(rng.random(count + 1) < rng.uniform(0.12, 1) * chance, np.ones(longest))[: count + 1] > 0
     early[:-1] &= ~within(example.beats, example.fibrillation)
-    speeds = np.where(early, rng.uniform(1.4, 2.4), 1.0) * log_uniform(rng, 0.4, 1.1)
-    speeds[1:] *= np.where(early[:-1] & ~early[1:], rng.uniform(0.7, 1), 1)
+    early_interval = rng.uniform(0.45, 0.85) if is_sick else rng.uniform(0.33, 0.8)
+    sinus_interval = early_interval * (log_uniform(rng, 1.8, 4) if is_sick else log_uniform(rng, 1.3, 2.2))
+    speeds = usual / np.where(early, early_interval, sinus_interval)
+    speeds[1:] *= np.where(early[:-1] & ~early[1:], rng.uniform(0.75, 1), 1)
+    speeds *= np.exp((0.04 + 0.12 * (is_sick & ~early)) * rng.random() * rng.standard_normal(count + 1))
     changed = early[:-1] & (example.classes == N)
     example.classes = np.where(changed, S, example.classes).astype(np.uint8)
     p_waves = example.beats[changed] - rng.uniform(0.11, 0.2)
@@ -74,7 +91,7 @@ def borrowed_beat(example: Example, sources: list[Source], rng: np.random.Genera
 def transplant(example: Example, sources: list[Source], rng: np.random.Generator) -> None:
     """Add ventricular beats: between two beats, in place of one, in runs, or after every other beat."""
     (lags, wave), beats = borrowed_beat(example, sources, rng), example.beats
-    coupling, style, is_bigeminy = rng.uniform(0.32, 0.58), rng.random(), rng.random() < 0.35
+    coupling, style, is_bigeminy = rng.triangular(0.3, 0.4, 0.6), rng.random(), rng.random() < 0.45
     share = 1 if is_bigeminy else log_uniform(rng, 0.02, 0.4)
     added, kept, k = [], np.ones(beats.size, bool), 0
     while k < beats.size - 2:
@@ -88,7 +105,8 @@ def transplant(example: Example, sources: list[Source], rng: np.random.Generator
                 example.erase(k)
             added += [time for time in times if time < beats[k + 1] - 0.25]
         k += 1
-    size = example.size * log_uniform(rng, 0.5, 14 if is_bigeminy else 4)
+    # A normal beat that is both tiny and close behind a ventricular one could not be told from a P wave on its T.
+    size = example.size * log_uniform(rng, 0.5, 10 if is_bigeminy and style <= 0.7 else 3)
     example.stamp(np.array(added), lags, wave, size * rng.uniform(0.8, 1.2, len(added)))
     example.keep_beats(kept)
     example.add_beats(np.array(added), V)
@@ -115,7 +133,10 @@ def block(example: Example, rng: np.random.Generator) -> None:
         example.flatten(beats[k] - onset, min(beats[k] + 0.6, max(following - 0.26, beats[k] + 0.2)))
     example.signal += rng.uniform(0, 0.7) * quiet * rng.standard_normal(example.signal.size)
     example.natural &= style < 0.65 and not (example.classes == S).any()
+    gaps = np.append(False, dropped)[np.append(~dropped, True)]
     example.keep_beats(~dropped)
+    if style < 0.2:  # the P wave was early, and reset the sinus node
+        _hurry(example, np.where(gaps, rng.uniform(1, 1.25), 1))
 
 
 def _shrink_complexes(example: Example, rng: np.random.Generator) -> None:

@@ -64,7 +64,7 @@ def larger(a: np.float32, b: np.float32) -> np.float32:
 
 
 @helper
-def _median_of_three(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
+def median_of_three(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
     return larger(smaller(a, b), smaller(larger(a, b), c))
 
 
@@ -73,7 +73,7 @@ def _median_of_five(x: Floats, i: int) -> np.float32:
     """From x[i] on. Neither the least nor the greatest of the first four can be it."""
     low = larger(smaller(x[i], x[i + 1]), smaller(x[i + 2], x[i + 3]))
     high = smaller(larger(x[i], x[i + 1]), larger(x[i + 2], x[i + 3]))
-    return _median_of_three(low, high, x[i + 4])
+    return median_of_three(low, high, x[i + 4])
 
 
 @helper
@@ -84,6 +84,6 @@ def rough_median(x: Floats, window: Floats, out: Floats) -> None:
         return
     centred = out[_ROUGH // 2 :]
     for i in range(x.size - _ROUGH + 1):
-        centred[i] = _median_of_three(_median_of_five(x, i), _median_of_five(x, i + 5), _median_of_five(x, i + 10))
+        centred[i] = median_of_three(_median_of_five(x, i), _median_of_five(x, i + 5), _median_of_five(x, i + 10))
     for i in range(_ROUGH // 2):
         out[i], out[x.size - 1 - i] = centred[0], centred[x.size - _ROUGH]

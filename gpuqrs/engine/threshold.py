@@ -1,5 +1,6 @@
 """The peak logic that the papers leave out, shared by the Riesz, Ramanujan and guided detectors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -81,44 +82,66 @@ def marked_height(heights: Heights, rules: Rules, i: int) -> np.float32:
 
 
 @helper
+def _contend(time: Doubles, height: Floats, rules: Rules, i: int, beats: SmallInts, n: int) -> int:
+    """Peak i is close after the first n beats. It may replace some or be outdone; gives their new number."""
+    gap, last = 0.0, 0.0
+    while n > 0:
+        gap, last = time[i] - time[beats[n - 1]], min(height[beats[n - 1]], 1.0)
+        if gap <= rules.refractory:
+            replaces = height[i] > height[beats[n - 1]]
+        else:
+            replaces = gap < _P_WAVE_WINDOW and last < rules.neighbour * min(height[i], 1.0)
+        if not replaces:
+            break
+        n -= 1
+    is_t_wave = gap < T_WAVE_WINDOW and height[i] < rules.neighbour * last
+    if n > 0 and (gap <= rules.refractory or is_t_wave):
+        return n
+    beats[n] = i
+    return n + 1
+
+
+@helper
 def _accept(time: Doubles, height: Floats, rules: Rules, beats: SmallInts) -> int:
     """List the peaks above the threshold that no close neighbour outdoes, and give their number."""
-    n, gap, last = 0, 0.0, 0.0
-    for i in range(time.size):
-        if height[i] <= rules.threshold:
-            continue
-        while n > 0:
-            gap, last = time[i] - time[beats[n - 1]], min(height[beats[n - 1]], 1.0)
-            if gap <= rules.refractory:
-                replaces = height[i] > height[beats[n - 1]]
-            else:
-                replaces = gap < _P_WAVE_WINDOW and last < rules.neighbour * min(height[i], 1.0)
-            if not replaces:
-                break
-            n -= 1
-        is_t_wave = gap < T_WAVE_WINDOW and height[i] < rules.neighbour * last
-        if n == 0 or not (gap <= rules.refractory or is_t_wave):
+    tall, threshold = 0, rules.threshold
+    for i in range(time.size):  # without a branch, which would often be mispredicted
+        beats[tall] = i
+        tall += height[i] > threshold
+    n, reach, previous = 0, max(rules.refractory, T_WAVE_WINDOW), -math.inf
+    for k in range(tall):
+        i = beats[k]
+        if time[i] - previous > reach:
             beats[n] = i
             n += 1
+        else:
+            n = _contend(time, height, rules, i, beats, n)
+        previous = time[i]
     return n
 
 
 @helper
 def _favour_small_beats(
-    height: Floats, beats: SmallInts, boost: float, lesser: Floats, gain: Floats, window: Floats
+    height: Floats, beats: SmallInts, boost: float, lesser: Floats, gain: Floats, window: Floats, is_beat: Flags
 ) -> None:
-    """Set heights against the smaller beats nearby: frequent large ectopic beats inflate the running height."""
+    """Set heights against the smaller beats nearby: frequent large ectopic beats inflate the running height.
+
+    `is_beat` is scratch that comes and goes all false.
+    """
     previous, least = height[beats[beats.size - 1]], np.float32(1 / boost)
     for k in range(beats.size):
         lesser[k] = smaller(smaller(height[beats[k]], previous), np.float32(1))
         previous = height[beats[k]]
+        is_beat[beats[k]] = k + 1 < beats.size
     rough_median(lesser[: beats.size], window, gain)
     for k in range(beats.size):
         gain[k] = np.float32(1) / larger(gain[k], least)
     k = 0
     for i in range(height.size):
         height[i] *= gain[k]
-        k += (beats[k] == i) & (k + 1 < beats.size)
+        k += is_beat[i]
+    for i in range(is_beat.size):
+        is_beat[i] = False
 
 
 @helper
@@ -126,11 +149,14 @@ def _drop_extras(time: Doubles, height: Floats, extra: float, beats: SmallInts) 
     """Drop low peaks without which the rhythm would be as usual."""
     n = min(beats.size, 1)
     for k in range(1, beats.size):
-        i, before, after = beats[k], beats[n - 1], beats[min(k + 1, beats.size - 1)]
-        if height[i] < extra * min(height[before], height[after], 1.0):
+        i = beats[k]
+        if height[i] < extra:
+            before, after = beats[n - 1], beats[min(k + 1, beats.size - 1)]
+            is_low = height[i] < extra * min(height[before], height[after])
             earlier = time[before] - time[beats[n - 2]] if n > 1 else 0.0
             later = time[beats[k + 2]] - time[after] if k + 2 < beats.size else 0.0
-            if time[after] - time[before] < _EXTRA * max(earlier, later):  # other extra peaks shorten intervals
+            # Other extra peaks shorten intervals, so the longer one is the measure.
+            if is_low and time[after] - time[before] < _EXTRA * max(earlier, later):
                 continue
         beats[n] = i
         n += 1
@@ -141,11 +167,11 @@ def _drop_extras(time: Doubles, height: Floats, extra: float, beats: SmallInts) 
 def _search_back(time: Doubles, height: Floats, least: float, beats: SmallInts, keep: Flags) -> None:
     for k in range(1, beats.size):
         first, last = max(k - 5, 0), min(k + 4, beats.size - 1)
-        others = last - first - 1
         before, after = int(beats[k - 1]), int(beats[k])
-        gap = time[after] - time[before]
-        usual = (time[beats[last]] - time[beats[first]] - gap) / max(others, 1)
-        while others > 0 and time[after] - time[before] > _MISSED * usual:
+        gap, others = time[after] - time[before], last - first - 1
+        their_time = time[beats[last]] - time[beats[first]] - gap
+        while others * (time[after] - time[before]) > _MISSED * their_time and others > 0:
+            usual = their_time / others
             start = time[before] + max(0.6 * usual, T_WAVE_WINDOW)
             stop = min(time[after] - _P_WAVE_WINDOW, time[before] + _MISSED * usual)
             best, tallest = -1, least
@@ -184,7 +210,7 @@ def _select(
     count = _accept(time, height, rules, beats)
     if count > 0 and rules.boost > 1:
         _favour_small_beats(
-            height, beats[:count], rules.boost, scratch.lesser[own][first:], scratch.gain[own][first:], window
+            height, beats[:count], rules.boost, scratch.lesser[own][first:], scratch.gain[own][first:], window, keep
         )
         count = _accept(time, height, rules, beats)
     count = _drop_extras(time, height, rules.extra, beats[:count])
@@ -208,6 +234,7 @@ def _choose(candidates: Candidates, heights: Heights, rules: Array) -> tuple[Arr
 class Thresholded(Detector):
     """A detector whose scan gives `height`, proportional to amplitude, and `sides` for each candidate."""
 
+    revision = 3
     blunt: ClassVar[float]  # between the `sides` of a QRS complex and those of a noise peak, on this envelope
 
     rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))

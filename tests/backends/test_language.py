@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from gpuqrs.backends.cuda.translation import Module
-from gpuqrs.backends.language import KERNELS, Doubles, DoubleTable, Floats, Ints, kernel
+from gpuqrs.backends.language import KERNELS, PRIVATE, Codes, Doubles, DoubleTable, Floats, Ints, byte_product, kernel
+from gpuqrs.engine.ordering import Window, rough_median
 
 
 @kernel
@@ -31,6 +32,31 @@ def test_arithmetic_is_that_of_python(backend):
         _arithmetic.function(n, whole, real, expected)
     _arithmetic.on(backend, 4)(backend.put(whole), backend.put(real), out)
     np.testing.assert_allclose(backend.download([out])[0], expected, rtol=1e-15)
+
+
+@kernel
+def _products(count: int, pair: Codes, out: Ints) -> None:
+    out[count] = byte_product(pair[0], pair[1], count)
+
+
+def test_products_of_bytes(backend):
+    pair, out = np.random.default_rng(0).integers(-128, 128, (2, 16), np.int8), backend.empty(17, np.int64)
+    _products.on(backend, 17)(backend.put(pair), out)
+    assert backend.download([out])[0].tolist() == [0, *np.cumsum(pair.prod(axis=0))]
+
+
+@kernel
+def _smooth(_thread: int, x: Floats, out: Floats, window: Window = PRIVATE) -> None:
+    rough_median(x, window, out)
+
+
+@pytest.mark.parametrize("size", [1, 9, 15, 60])
+def test_the_rough_median_is_that_of_three_medians(backend, size):
+    x, out = np.random.default_rng(size).integers(0, 20, size).astype(np.float32), backend.empty(size, np.float32)
+    _smooth.on(backend, 1)(backend.put(x), out)
+    windows = [x[max(min(i - 7, size - 15), 0) :][:15] for i in range(size)]
+    expected = [np.median(np.median(own.reshape(3, 5), axis=1) if size >= 15 else own) for own in windows]
+    assert backend.download([out])[0].tolist() == expected
 
 
 def test_what_is_not_in_the_language_is_refused_with_its_line():

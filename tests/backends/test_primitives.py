@@ -76,6 +76,15 @@ def test_slope(backend, dtype, flat):
     np.testing.assert_allclose(found, plain, rtol=1e-6)
 
 
+@pytest.mark.parametrize("fs", [250.0, 360.0])
+def test_a_slope_that_is_resampled_at_once_is_the_same(backend, monkeypatch, fs):
+    monkeypatch.setattr("gpuqrs.backends.cpu._CACHED_SAMPLES", 1300)  # two rows at a time, and one left over
+    cut, widths = cut_of(backend, np.random.default_rng(0).integers(-99, 99, (5, 640), np.int16))
+    resampler = fir.slope_resampler(fs, RATE)
+    in_two_steps = backend.resample(backend.slope(cut, widths, 12), resampler)
+    np.testing.assert_array_equal(*get(backend, backend.slope(cut, widths, 12, resampler), in_two_steps))
+
+
 @pytest.mark.parametrize("length", [1, 4, 17, 65, 301, 1001])
 def test_convolve(backend, x, length):
     taps = np.random.default_rng(length).standard_normal(length)
@@ -181,6 +190,9 @@ def test_patches(backend, x, points):
 @pytest.mark.parametrize("rows", [1, 70])
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
-    inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 32), 32, (32, 16), 16))
-    found = get(backend, backend.network(backend.put(inputs), [(w1, b1), (w2, b2)]))
+    inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 112), 112, (112, 16), 16))
+    layers, chosen = [(w1, b1), (w2, b2)], rng.permutation(rows)[: rows // 2 + 1]
+    found = get(backend, backend.network(backend.put(inputs), layers))
+    some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
+    np.testing.assert_array_equal(some, found[chosen])
     close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)

@@ -54,6 +54,11 @@ def test_a_pacing_spike_is_no_beat(mode, kind):
     assert wrong(beats, signal) <= 1
 
 
+def test_a_late_and_blunt_paced_beat_is_marked_on_itself():
+    signal = drawn(STEADY, [(-0.1, 0.014, -0.1), (0, 0.036, -0.45), (0.22, 0.07, 0.1)]) + hiss(0.004)
+    assert wrong(STEADY, signal + spikes(STEADY - 0.36, "drawn") - 0.25 * spikes(STEADY - 0.19, "narrow")) <= 1
+
+
 IMPOSTORS = {
     "white noise": lambda: hiss(1),
     "blood pressure": lambda: 80 + drawn(STEADY, [(0, 0.05, 30), (0.1, 0.08, 22), (0.33, 0.1, 12)]) + hiss(0.05),
@@ -119,7 +124,17 @@ def _run():
     return np.sort([*normal, *fast]), drawn(normal, P + QRS + T) + drawn(fast, [(0, 0.035, 1.5), (0.13, 0.05, -0.8)])
 
 
+def _turning():
+    """For a third of the time the complexes are small, and of another shape."""
+    is_turned = (STEADY > 20) & (STEADY < 40)
+    return STEADY, drawn(STEADY[~is_turned], P + QRS + T) + drawn(
+        STEADY[is_turned], [(0, 0.012, -0.2), (0.26, 0.05, 0.04)]
+    )
+
+
 HARD = {
+    "a turning heart": _turning,
+    "tremor": lambda: (STEADY, drawn(STEADY, P + QRS + T) + 0.3 * np.sin(2 * np.pi * 5.3 * TIME) ** 3),
     "tall T": lambda: (STEADY, drawn(STEADY, QRS, 0.25) + drawn(STEADY, T, 2.5)),
     "tall P": lambda: (STEADY, drawn(STEADY, QRS + T, 0.3) + drawn(STEADY, P, 2.5)),
     "impulses": lambda: (STEADY, drawn(STEADY, P + QRS + T) + spikes(STEADY[::5] + 0.45, "narrow")),
@@ -175,15 +190,26 @@ def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
         gpuqrs.detect(signal, 200, species="mouse")
 
 
-def test_weights_from_before_the_sieve_still_run(tmp_path):
-    older = {"shape": 104, "summary": 104, "context": 56, "review": 56, "label": 64}
+def older_weights(path, inputs):
+    """Of the networks that an earlier version had, each with so many inputs."""
     arrays = {
-        f"{name}.{k}.{part}": array[: older[name]] if (k, part) == (0, "weights") else array
-        for name in older
+        f"{name}.{k}.{part}": array[: inputs[name]] if (k, part) == (0, "weights") else array
+        for name in inputs
         for k, layer in enumerate(DETECTORS["learned"].model.networks[name])
         for part, array in zip(("weights", "bias"), layer, strict=True)
     }
-    np.savez(tmp_path / "old.npz", **arrays)
+    np.savez(path, **arrays)
+    return str(path)
+
+
+def test_weights_from_before_the_second_look_still_run(tmp_path):
+    inputs = {"sieve": 120, "shape": 120, "summary": 120, "context": 117, "review": 117, "label": 76}
+    weights = older_weights(tmp_path / "old.npz", inputs)
+    assert gpuqrs.detect(drawn(STEADY, P + QRS + T) + hiss(), FS, weights=weights).size == STEADY.size
+
+
+def test_weights_from_before_the_sieve_still_run(tmp_path):
+    older_weights(tmp_path / "old.npz", {"shape": 104, "summary": 104, "context": 56, "review": 56, "label": 64})
     networks = DETECTORS["learned"].replace(weights=str(tmp_path / "old.npz")).model.networks
     assert not networks["shape"][0][0][104:].any()
     (signal,), _ = generate(Heart(95, "fibrillation"), 60, FS, np.random.default_rng(5))

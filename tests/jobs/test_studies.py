@@ -16,6 +16,7 @@ from gpuqrs.engine.mixing import Hearing, Noisy, Playing
 from gpuqrs.engine.signals import OnHost, Pieces
 from gpuqrs.jobs import pipeline, single
 from gpuqrs.scoring.annotations import Annotations
+from gpuqrs.scoring.shortcut import Shortcut
 from gpuqrs.synthetic import mixing, noise
 from gpuqrs.synthetic.tracks import Tracks
 from helpers import ask, command, evaluate, everything, quietly, rows, stress
@@ -102,6 +103,18 @@ def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
         ]
     before, after = (report["fitted"][when]["fp"] + report["fitted"][when]["fn"] for when in ("before", "after"))
     assert after <= before
+
+
+@pytest.mark.parametrize("detector", ["learned", "riesz"])
+def test_tuning_reports_true_errors_even_if_its_estimates_mislead(synthetic, tmp_path, monkeypatch, detector):
+    estimate = Shortcut.counts
+    monkeypatch.setattr(Shortcut, "counts", lambda self, keep: estimate(self, keep) // 2)
+    results = quietly(gpuqrs.tune, synthetic, tmp_path, detector=detector, evaluations=60, runs=2)
+    quietly(gpuqrs.evaluate, synthetic, tmp_path, params=tmp_path)
+    sql = "SELECT sum(fp + fn) FROM scores WHERE database || '/' || record IN ?"
+    true = ask(tmp_path, sql, results.tuned["fitted"]["records"])
+    assert ask(tmp_path, "SELECT min(fitted_errors) FROM tuning_runs") == true
+    assert ask(tmp_path, "SELECT min(errors) FROM tuning") == true
 
 
 def test_tuning_decisions_scans_each_record_once(few, tmp_path, monkeypatch):

@@ -31,7 +31,8 @@ def test_format_1_still_opens(tmp_path):
 
 
 @pytest.mark.parametrize(("version", "reused"), [(2, 0), (3, 2)])
-def test_later_formats_open_and_only_a_changed_detector_runs_again(tmp_path, version, reused):
+def test_later_formats_open_and_only_a_changed_detector_runs_again(tmp_path, monkeypatch, version, reused):
+    monkeypatch.setattr("gpuqrs.detectors.riesz.Riesz.revision", 2)  # as it was when format 3 came
     results = unpack(f"version-{version}", tmp_path)
     for dataset in {file.parent.name for file in results.glob("*/all.parquet")}:
         assert ask(results, f"SELECT count(*) FROM {dataset}") == [(len(rows(results, dataset)),)]

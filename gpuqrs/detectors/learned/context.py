@@ -11,17 +11,16 @@ from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, S
 from gpuqrs.detectors.learned import exemplars
 from gpuqrs.detectors.learned.company import Totals, add_up
 from gpuqrs.detectors.learned.context_features import RIVALRY, Features, Survey, describe
-from gpuqrs.detectors.learned.evidence import ODDS_STEP, SAME_BEAT, SURE, Evidence, evidence_of, likely_beats
+from gpuqrs.detectors.learned.evidence import SAME_BEAT, Evidence, evidence_of, likely_beats
 from gpuqrs.detectors.learned.exemplars import STRETCH, Exemplars
+from gpuqrs.detectors.learned.guards import guard
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.ordering import Window
 
-PASSES = ("context", "review")
-_SETTLED = 7.0  # log-odds above which a candidate with no rival is not looked at again
+PASSES = ("context", "review", "review")
+_SETTLED = 6.0  # log-odds, either way, beyond which a candidate with no rival is not looked at again
 _TRUSTED = 3.5
-_PLAIN = 5.0  # log-odds of a beat that is plain from its shape alone
-_FAINT = 4.3  # octaves below the plain beats: a twentieth
 _AT_ONCE = 1 << 18  # candidates whose features are held together
 _UNUSED = -1
 
@@ -39,7 +38,9 @@ def _are_rivals(e: Evidence, i: int) -> bool:
 
 
 @kernel
-def _survey(s: int, e: Evidence, out: Survey, doubtful: Flags, signal_of_stretch: SmallInts, odds: Floats) -> None:
+def _survey(
+    s: int, e: Evidence, settled: float, out: Survey, doubtful: Flags, signal_of_stretch: SmallInts, odds: Floats
+) -> None:
     """Also copies the odds, and notes the signal of each stretch that some doubtful candidate is in."""
     offsets = e.timeline.offsets
     first, stop = offsets[s], offsets[s + 1]
@@ -57,7 +58,7 @@ def _survey(s: int, e: Evidence, out: Survey, doubtful: Flags, signal_of_stretch
     for i in range(first, stop):
         odds[i] = e.odds[i]
         has_rival = (i > first and _are_rivals(e, i)) or (i + 1 < stop and _are_rivals(e, i + 1))
-        doubtful[i] = has_rival or -SURE < e.odds[i] < _SETTLED
+        doubtful[i] = has_rival or abs(e.odds[i]) < settled
         if doubtful[i]:
             while before < likely_count and e.time[likely[before]] < e.time[i] - SAME_BEAT:
                 before += 1
@@ -79,14 +80,16 @@ def _choose_exemplars(
         exemplars.choose(e, survey.trusted[first : first + survey.trusted_count[s]], middle, out, stretch, window)
 
 
-def features(candidates: Candidates, odds: Array) -> Iterator[tuple[Array, Array]]:
+def features(candidates: Candidates, odds: Array, settled: float = _SETTLED) -> Iterator[tuple[Array, Array]]:
     """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
     backend, e, count, signals = candidates.backend, evidence_of(candidates), candidates.count, candidates.signals
-    sizes = {name: signals if name.endswith("_count") else count for name in Survey._fields if name != "totals"}
-    totals = backend.empty((count, width_of(Totals)), np.float64)
-    survey = Survey(**{name: backend.empty(size, np.int32) for name, size in sizes.items()}, totals=totals)
+    survey = Survey(
+        **{name: backend.empty(signals, np.int32) for name in ("likely_count", "trusted_count")},
+        **{name: backend.empty(count, np.int32) for name in ("likely", "trusted", "signal", "before", "stretch")},
+        totals=backend.empty((count, width_of(Totals)), np.float64),
+    )
     doubtful, signal_of_stretch = backend.empty(count, np.bool_), backend.empty(count // STRETCH + signals, np.int32)
-    _survey.on(backend, signals)(e, survey, doubtful, signal_of_stretch, odds)
+    _survey.on(backend, signals)(e, settled, survey, doubtful, signal_of_stretch, odds)
     known = exemplars.room_for(backend, signal_of_stretch.size)
     _choose_exemplars.on(backend, signal_of_stretch.size)(e, survey, signal_of_stretch, known)
     every = backend.flatnonzero(doubtful)
@@ -102,29 +105,6 @@ def _take_odds(n: int, asked: Ints, outputs: FloatTable, odds: Floats) -> None:
     odds[asked[n]] = outputs[n, 0]
 
 
-@helper
-def _is_plain(e: Evidence, i: int) -> bool:
-    return e.by_shape[i].beat * ODDS_STEP > _PLAIN
-
-
-@kernel
-def _dismiss_faint(s: int, e: Evidence) -> None:
-    """In a long stretch with the lead off, the networks would end up trusting the luckiest noise peaks."""
-    first, stop = e.timeline.offsets[s], e.timeline.offsets[s + 1]
-    total, count = 0.0, 0
-    for i in range(first, stop):
-        total += _is_plain(e, i) * e.height[i]
-        count += _is_plain(e, i)
-    for i in range(first, stop):
-        if count > 0 and e.height[i] < total / count - _FAINT:
-            company = 0  # of plain beats nearby; a real ECG that faint has several
-            for j in range(max(i - 6, first), min(i + 7, stop)):
-                is_near = abs(e.time[j] - e.time[i]) < 5 and abs(e.height[j] - e.height[i]) < 2
-                company += is_near and _is_plain(e, j)
-            if company < 3:
-                e.odds[i] = min(e.odds[i], -SURE)
-
-
 def reconsidered(candidates: Candidates, network: Layers) -> Candidates:
     """After one pass, which sees the neighbours, rhythm and exemplars that the one before it settled on."""
     backend = candidates.backend
@@ -138,6 +118,6 @@ def weigh(candidates: Candidates, model: Model) -> Candidates:
     """With better odds, and without the queries, which have then done their work."""
     for name in PASSES:
         candidates = reconsidered(candidates, model.networks[name])
-    _dismiss_faint.on(candidates.backend, candidates.signals)(evidence_of(candidates))
+    guard.on(candidates.backend, candidates.signals)(evidence_of(candidates))
     del candidates.columns["query"]
     return candidates

@@ -132,6 +132,14 @@ class Multiples:
     much_longer: Single
 
 
+class Sinus:
+    """Of the intervals between two usual beats: how many there are, and how much each differs from the last such."""
+
+    share: Single
+    steady: Single
+    change: Single
+
+
 class Features:
     form: Form
     timing: Timing
@@ -141,3 +149,5 @@ class Features:
     atria: Atria
     polarities: Polarities
     multiples: Multiples
+    sinus_near: Sinus
+    sinus_far: Sinus

@@ -32,6 +32,7 @@ from gpuqrs.detectors.learned.label_features import (
     Neighbours,
     Polarity,
     Regularity,
+    Sinus,
     Steadiness,
     Timing,
     Waves,
@@ -43,6 +44,7 @@ from gpuqrs.engine.lists import Kept
 _NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"  # the network's first outputs, in this order
 FIBRILLATION = 3  # its next one
 _ODD = 0.7  # unlikeness from which a beat is compared with the other odd ones
+_USUAL = 1.2  # and below which it counts as the dominant kind
 _AT_ONCE = 1 << 18  # beats whose features are held together
 
 
@@ -52,6 +54,10 @@ class _Departure:
     unlikeness: float
     qrs: float
     waves: float
+    # Running totals over the intervals between two usual beats, up to this beat
+    sinus_count: float
+    sinus_steady: float
+    sinus_change: float
 
 
 class _Odd(NamedTuple):
@@ -112,6 +118,22 @@ def _list_odd_beats(owner: int, kept: Kept, departures: Sequence[_Departure], ou
             out.beats[first + count], out.place[beat] = beat - first, count
             count += 1
     out.count[owner] = count
+
+
+@kernel
+def _follow_sinus(owner: int, e: Evidence, kept: Kept, departures: Sequence[_Departure]) -> None:
+    """Ectopic beats make any rhythm uneven, but in fibrillation it is still so without them."""
+    count = steady = change = last = 0.0
+    for beat in range(kept.offsets[owner], kept.offsets[owner + 1]):
+        if beat > kept.offsets[owner] and max(departures[beat].unlikeness, departures[beat - 1].unlikeness) < _USUAL:
+            interval = e.time[kept.candidate[beat]] - e.time[kept.candidate[beat - 1]]
+            step = abs(interval - last) / (interval + 1e-3)
+            count += last > 0
+            steady += step < 0.05
+            change += min(step, 0.2) * (last > 0)
+            last = interval
+        out = departures[beat]
+        out.sinus_count, out.sinus_steady, out.sinus_change = count, steady, change
 
 
 @helper
@@ -289,6 +311,16 @@ def _describe_multiples(line: _Line, k: int, out: Multiples) -> None:
     out.much_longer = 4 * math.sqrt(much_longer / (high - low))
 
 
+@helper
+def _describe_sinus(line: _Line, k: int, reach: int, out: Sinus) -> None:
+    low, high = max(k - reach, 0), min(k + reach, line.candidate.size - 1)
+    first, last = line.departures[low], line.departures[high]
+    count = last.sinus_count - first.sinus_count
+    out.share = 2 * count / (high - low + 1)
+    out.steady = 4 * (last.sinus_steady - first.sinus_steady + 0.5) / (count + 1)
+    out.change = 20 * (last.sinus_change - first.sinus_change + 0.07) / (count + 1)
+
+
 @kernel
 def _describe(
     n: int,
@@ -318,6 +350,8 @@ def _describe(
     _describe_polarity(e, kept.candidate[beat], kept.candidate[max(beat - 1, first)], out.polarities.before)
     _describe_polarity(e, kept.candidate[beat], kept.candidate[min(beat + 1, stop - 1)], out.polarities.after)
     _describe_multiples(line, k, out.multiples)
+    _describe_sinus(line, k, 12, out.sinus_near)
+    _describe_sinus(line, k, 40, out.sinus_far)
 
 
 def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, Array]]:
@@ -327,6 +361,7 @@ def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, A
     signs = backend.empty((beats, width_of(Signs)), np.float64)
     _measure_beat.on(backend, beats)(e, kept, tempo, departures, signs)
     odd = _Odd(*(backend.empty(size, np.int32) for size in (beats, lists, beats)))
+    _follow_sinus.on(backend, lists)(e, kept, departures)
     _list_odd_beats.on(backend, lists)(kept, departures, odd)
     for piece in pieces(beats, _AT_ONCE):
         inputs = backend.empty((piece.stop - piece.start, width_of(Features)), np.float32)

@@ -14,7 +14,7 @@ from gpuqrs.backends.base import Layers
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 
-INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "scrutiny": 120, "context": 135, "review": 135, "label": 88}
+INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "scrutiny": 120, "context": 135, "review": 135, "label": 94}
 _NEWEST = "scrutiny"  # files before version 0.4 lack this network
 _CACHE_LINE = 64  # bytes
 _NEVER = -16.0  # log-odds
@@ -56,7 +56,7 @@ def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
 
 
 def _bring_up_to_date(arrays: dict[str, np.ndarray]) -> None:
-    """An older file does what it did: it ignores the newer inputs.
+    """An older file's networks ignore the newer inputs.
 
     One of version 0.2 also gets a sieve that passes everything, and sees no spike or fibrillation.
     """

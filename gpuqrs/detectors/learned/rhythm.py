@@ -20,15 +20,18 @@ from gpuqrs.backends.language import (
     helper,
     kernel,
 )
-from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, likely_beats, usual_intervals
+from gpuqrs.detectors.learned import pace
+from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, likely_beats
+from gpuqrs.detectors.learned.pace import Pacing, follow_pace
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import Window
 
-_HOPELESS = -4.0
+_HOPELESS = -6.0  # log-odds that no rhythm makes up for
 _CLEAR = 4.0  # log-odds, either way, beyond which a candidate leaves no doubt
 _LOOK_BACK = 3.0  # seconds
 _WORST_INTERVAL = 0.5
-_USUAL_OF = 15  # intervals
+_PUNCTUAL = 0.08  # share of the usual interval within which a regular heart keeps time
+_FAITH, _REWARD = 1.0, 0.7  # in that, against the broad cost; and how much of it is a gain for a beat on time
 _DOUBT_WINDOW = 2.5  # seconds either side
 
 
@@ -41,19 +44,19 @@ class Prior(NamedTuple):
 
 
 class _Course(NamedTuple):
-    """At each candidate: roughly how many others nearby could go either way, and the usual interval."""
+    """At each candidate: roughly how many others nearby could go either way, and the `Pace`."""
 
     time: Doubles
     odds: Floats
     doubt: Doubles
     interval: Floats
+    regularity: Floats
 
 
 class _Scratch(NamedTuple):
     likely: SmallInts
-    intervals: Floats
-    medians: Floats
     totals: Doubles
+    pacing: Pacing
 
 
 @helper
@@ -77,37 +80,33 @@ def _chart(s: int, e: Evidence, scratch: _Scratch, out: _Course, window: Window 
     if stop == first:
         return
     _add_up_doubt(e.time[first:stop], e.odds[first:stop], scratch.totals[first:stop], out.doubt[first:stop])
-    likely, intervals, medians = scratch.likely[first:stop], scratch.intervals[first:stop], scratch.medians[first:stop]
+    likely, paces = scratch.likely[first:stop], scratch.pacing.paces[first:stop]
     count = likely_beats(e, s, likely)
-    for k in range(count - 1):
-        intervals[k] = e.time[likely[k + 1]] - e.time[likely[k]]
-    usual_intervals(intervals[: max(count, 1)], _USUAL_OF, window, medians)
+    follow_pace(e, likely[:count], first, window, scratch.pacing)
     k = 0
     for i in range(first, stop):
         k += k + 1 < count and likely[k] < i
-        out.interval[i] = medians[k]
+        out.interval[i], out.regularity[i] = paces[k].interval, paces[k].regularity
 
 
 def with_course(candidates: Candidates) -> Candidates:
     """With the columns that every variant's search needs."""
     backend, count, e = candidates.backend, candidates.count, evidence_of(candidates)
-    scratch = _Scratch(*(backend.empty(count, kind) for kind in (np.int32, np.float32, np.float32, np.float64)))
-    course = _Course(e.time, e.odds, backend.empty(count, np.float64), backend.empty(count, np.float32))
+    scratch = _Scratch(backend.empty(count, np.int32), backend.empty(count, np.float64), pace.room_for(backend, count))
+    course = _Course(e.time, e.odds, *(backend.empty(count, kind) for kind in (np.float64, np.float32, np.float32)))
     _chart.on(backend, candidates.signals)(e, scratch, course)
     return dataclasses.replace(candidates, columns={**candidates.columns, **course._asdict()})
 
 
 @helper
-def _best_by_odds(course: _Course, prior: Prior, score: Doubles, back: SmallInts, keep: Flags) -> None:
-    """Maximise the beats' summed log-odds, with none closer than the refractory time."""
-    time, start = course.time, 0
+def _best_of_crowd(
+    course: _Course, prior: Prior, first: int, stop: int, score: Doubles, back: SmallInts, keep: Flags
+) -> None:
+    time, start = course.time, first
     leader, leader_score = -1, 0.0  # the best end that any later beat may follow
     last, last_score = -1, 0.0
-    for i in range(time.size):
-        score[i], keep[i] = -math.inf, False
-        back[i] = -1
-        if course.odds[i] + prior.bias < _HOPELESS:
-            continue
+    for i in range(first, stop):
+        keep[i] = False
         while time[start] < time[i] - prior.refractory:
             if score[start] > leader_score:
                 leader, leader_score = start, score[start]
@@ -122,20 +121,38 @@ def _best_by_odds(course: _Course, prior: Prior, score: Doubles, back: SmallInts
 
 
 @helper
+def _best_by_odds(course: _Course, prior: Prior, score: Doubles, back: SmallInts, keep: Flags) -> None:
+    """Maximise the beats' summed log-odds, with none closer than the refractory time. Most stand alone."""
+    time, first = course.time, 0
+    for i in range(time.size):
+        keep[i] = course.odds[i] + prior.bias > 0
+        if i + 1 == time.size or time[i] < time[i + 1] - prior.refractory:
+            if i > first:
+                _best_of_crowd(course, prior, first, i + 1, score, back, keep)
+            first = i + 1
+
+
+@helper
 def _best_by_rhythm(
     course: _Course, prior: Prior, first: int, last: int, score: Doubles, back: SmallInts, keep: Flags
 ) -> None:
-    """Between two clear beats, again, less a cost for odd intervals that grows with the doubt nearby."""
-    usual = course.interval[first]
+    """Between two clear beats, again, less a cost for odd intervals that grows with the doubt nearby.
+
+    Where the sure beats keep time, a second and sharper cost is added.
+    """
     score[first] = 0.0
     for i in range(first + 1, last + 1):
-        trust = prior.rhythm * min(course.doubt[i], 2.0)
-        score[i] = -math.inf
+        score[i], back[i] = -math.inf, first
+        if course.odds[i] + prior.bias < _HOPELESS and i < last:
+            continue
+        usual, trust = course.interval[i], prior.rhythm * min(course.doubt[i], 2.0)
+        faith = prior.rhythm * _FAITH * course.regularity[i] ** 2 * min(course.doubt[i] + 0.5, 2.0)
         for j in range(i - 1, first - 1, -1):
             gap = course.time[i] - course.time[j]
-            if gap > prior.refractory:
-                oddness = 2 * (gap - usual) / (gap + usual)
-                value = score[j] + course.odds[i] + prior.bias - trust * min(oddness * oddness, _WORST_INTERVAL)
+            if gap > prior.refractory and score[j] > -math.inf:
+                oddness = (2 * (gap - usual) / (gap + usual)) ** 2
+                cost = trust * min(oddness, _WORST_INTERVAL) + faith * (oddness / (oddness + _PUNCTUAL**2) - _REWARD)
+                value = score[j] + course.odds[i] + prior.bias - cost
                 if value > score[i]:
                     score[i] = value
                     back[i] = j
@@ -163,7 +180,11 @@ def _find_path(
     v, s = number // timeline.lengths.size, number % timeline.lengths.size
     prior, start, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
     course = _Course(
-        every.time[start:stop], every.odds[start:stop], every.doubt[start:stop], every.interval[start:stop]
+        every.time[start:stop],
+        every.odds[start:stop],
+        every.doubt[start:stop],
+        every.interval[start:stop],
+        every.regularity[start:stop],
     )
     score, back, keep = scores[v % len(scores)][start:stop], backs[v % len(backs)][start:stop], kept[v][start:stop]
     _best_by_odds(course, prior, score, back, keep)

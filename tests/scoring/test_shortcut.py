@@ -1,0 +1,35 @@
+"""The quick count that `tune` steers by, beside the true one."""
+
+import numpy as np
+import pytest
+
+from gpuqrs.scoring.annotations import SYMBOLS, Annotations
+from gpuqrs.scoring.matching import Truth
+from gpuqrs.scoring.metrics import count_columns
+from gpuqrs.scoring.protocols import PROTOCOLS
+from gpuqrs.scoring.shortcut import Marks, Shortcut
+
+FS, LENGTH = 100.0, 60_000
+
+
+@pytest.mark.parametrize("protocol", ["whole", "ec57"])
+def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protocol):
+    rng, beats = np.random.default_rng(0), np.arange(40, LENGTH, 80)
+    symbols = np.full(beats.size, "N")
+    symbols[500:520] = [*"[", *"!" * 18, *"]"]
+    reference = Annotations(beats, np.array([SYMBOLS.index(own) for own in symbols], np.uint8), FS)
+    truth = Truth(backend, [reference, reference], np.full(2, LENGTH), FS, PROTOCOLS[protocol])
+    near = beats + rng.integers(-17, 18, beats.size)
+    own = np.sort([*near, *(beats[::7] + 3), *(beats[::3] + 37)])
+    sample, offsets = np.tile(own, 2), np.arange(3) * own.size
+
+    def true_counts(keep):
+        chosen = np.flatnonzero(keep)
+        pairing = truth.pair(backend.put(chosen.searchsorted(offsets)), backend.put(sample[chosen]))
+        counts = count_columns(backend.download([pairing.tallies])[0].sum(axis=0, keepdims=True), FS)
+        return np.concatenate([counts["tp"], counts["fp"], counts["fn"]])
+
+    keeps = rng.random((6, sample.size)) < np.linspace(0.2, 1, 6)[:, None]
+    marks = Marks(backend.put(offsets), backend.put(sample))
+    shortcut = Shortcut(truth, marks, backend.put(keeps[:1]), true_counts(keeps[0]))
+    np.testing.assert_array_equal(shortcut.counts(backend.put(keeps)), [true_counts(keep) for keep in keeps])
