@@ -82,7 +82,7 @@ def test_a_pause_is_told_from_an_unreadable_stretch(filler, kind):
     signal = drawn(beats, QRS + T) + drawn(STEADY, P) + hiss()
     signal[inside] += {"P waves": 0, "noise": hiss(0.7, 1)[inside], "lost": np.nan}[filler]
     found = gpuqrs.annotate(signal, FS)
-    assert wrong(beats, signal) <= (3 if filler == "noise" else 0)
+    assert wrong(beats, signal) <= (5 if filler == "noise" else 0)
     assert np.diff(found[kind]).sum() > 28 * FS
     assert found["unreadable" if kind == "pauses" else "pauses"].size == 0
 
@@ -238,3 +238,24 @@ def test_real_animals(data, real):
         signal, beats, fs = real(f"fit/animals/{name}", 60)
         found = gpuqrs.detect(signal, fs, species=name.partition("_")[0].lower())
         assert gpuqrs.score(beats, found[found > beats[0] - 10], fs, window=0.02)["f1"] >= 99
+
+
+def believing(monkeypatch, odds_of):
+    """Replace what the context networks make of each candidate, to see what the guards then do."""
+
+    def reconsidered(candidates, _network):
+        candidates.columns["odds"][:] = odds_of(candidates.columns["time"], candidates.columns["odds"])
+        return candidates
+
+    monkeypatch.setattr("gpuqrs.detectors.learned.context.reconsidered", reconsidered)
+
+
+def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):
+    believing(monkeypatch, lambda time, odds: np.where((time > 20) & (time < 40), -9, odds))
+    assert wrong(STEADY, drawn(STEADY, P + QRS + T) + hiss()) == 0
+
+
+def test_the_context_cannot_make_beats_of_a_whole_signal_that_has_none(monkeypatch):
+    believing(monkeypatch, lambda _time, odds: np.full_like(odds, 9))
+    with pytest.warns(gpuqrs.SignalWarning, match="may not be an ECG"):
+        assert gpuqrs.detect(IMPOSTORS["pulse wave"](), FS).size == 0

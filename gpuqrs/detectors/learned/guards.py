@@ -20,7 +20,7 @@ def _by_shape(e: Evidence, i: int) -> float:
 
 @helper
 def _restore_lost_runs(e: Evidence, first: int, stop: int) -> None:
-    """A long gap between beats is no silence if it is full of peaks that look like beats, and are narrower than P waves."""
+    """A long gap between beats is no silence if it is full of narrow peaks that look like beats."""
     last, alike = first, 0
     for i in range(first, stop):
         if e.odds[i] > 0 or i == stop - 1:
