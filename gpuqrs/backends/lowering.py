@@ -55,8 +55,7 @@ class _Entry(JITCodeLibrary):
     _optimize_functions = _ForLinking._optimize_functions
 
     def _optimize_final_module(self) -> None:
-        # Short loops of a fixed length are unrolled first, and then only the straight-line vectoriser can take them.
-        passes, builder = self._codegen._module_pass_manager(slp_vectorize=True)
+        passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
 
