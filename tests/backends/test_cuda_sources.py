@@ -32,7 +32,8 @@ def own_kernels():
 
 def exercise(folder):
     """Reach every kernel and every CuPy call, on little data."""
-    pulses = np.sin(np.arange(900) / 18.0) ** 250
+    phase = np.arange(900) / 18.0
+    pulses = np.sin(phase) ** 600 - 0.3 * np.sin(phase - 0.12) ** 600 + 0.25 * np.sin(phase - 0.9) ** 40
     signal, beats = (200 * pulses).astype(np.int16), np.arange(28, 900, 57)
     for name in DETECTORS:
         gpuqrs.annotate(signal, 60, name, device="cuda")
@@ -49,6 +50,8 @@ def exercise(folder):
         record = np.column_stack([pulses, -pulses]), 60, beats
         gpuqrs.evaluate(record, folder / "out", leads=["all", "fused"], **ON_GPU)
         gpuqrs.stress(record, folder / "out", noise="muscle", snr=6, schedule="nst", **ON_GPU)
+        records = {"a": (pulses, 60, beats), "b": (-pulses, 60, beats)}
+        gpuqrs.tune(records, folder / "out", population=2, evaluations=2, **ON_GPU)
     get_backend("cuda").shrink()
     inventory()
 

@@ -252,10 +252,16 @@ def believing(monkeypatch, odds_of):
 
 def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):
     believing(monkeypatch, lambda time, odds: np.where((time > 20) & (time < 40), -9, odds))
-    assert wrong(STEADY, drawn(STEADY, P + QRS + T) + hiss()) == 0
+    narrow = [(0, 0.009, 1), (0.022, 0.009, -0.7)]
+    assert wrong(STEADY, drawn(STEADY, P + narrow + T) + hiss()) == 0
 
 
 def test_the_context_cannot_make_beats_of_a_whole_signal_that_has_none(monkeypatch):
     believing(monkeypatch, lambda _time, odds: np.full_like(odds, 9))
     with pytest.warns(gpuqrs.SignalWarning, match="may not be an ECG"):
         assert gpuqrs.detect(IMPOSTORS["pulse wave"](), FS).size == 0
+
+
+def test_ten_seconds_of_blunt_beats_with_no_t_wave(real):
+    signal, beats, fs = real("mitdb/121", 440)
+    assert gpuqrs.detect(signal[round(430 * fs) :], fs).size >= np.count_nonzero(beats >= 430 * fs) - 2

@@ -5,7 +5,7 @@ from gpuqrs.detectors.learned.evidence import BREADTH, ODDS_STEP, SHAPE_STEP, SU
 
 _PLAIN = 5.0  # log-odds of a beat that is plain from its shape alone
 _FAINT = 4.3  # octaves below the plain beats: a twentieth
-_SUPPORTS = 3.5  # log-odds, for a beat whose shape agrees
+_SUPPORTS = 3.5  # log-odds by shape or by context, for a beat on which the two agree
 _SUPPORT_REACH, _SUPPORT_EVERY = 20.0, 12.0  # seconds: how far such beats are sought, and how often one should come
 _UNSUPPORTED = 2.0  # log-odds
 _NARROW = 0.45  # breadth; three in four of the P waves that look like beats have more
@@ -51,7 +51,7 @@ def _dismiss_faint(e: Evidence, first: int, stop: int) -> None:
 
 @helper
 def _supports(e: Evidence, i: int) -> bool:
-    return e.odds[i] > _SUPPORTS and _by_shape(e, i) > 0
+    return max(e.odds[i], _by_shape(e, i)) > _SUPPORTS and min(e.odds[i], _by_shape(e, i)) > 0
 
 
 @helper
