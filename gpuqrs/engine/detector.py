@@ -80,7 +80,7 @@ class Detector:
 
     @classmethod
     @functools.cache
-    def _kinds(cls) -> dict[str, Any]:
+    def kinds(cls) -> dict[str, Any]:
         return {item.name: item.type for item in dataclasses.fields(cls)}
 
     @classmethod
@@ -90,7 +90,7 @@ class Detector:
 
     def replace(self, **values: Any) -> Self:
         """A copy with other parameters, given as values or as the text of the command line."""
-        kinds = self._kinds()
+        kinds = self.kinds()
         parsed = {k: _parse(k, v, kinds[check_choice("parameter", k, kinds)]) for k, v in values.items()}
         return dataclasses.replace(self, **parsed)
 

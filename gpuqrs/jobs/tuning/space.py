@@ -1,6 +1,5 @@
 """A detector's parameters as a box to search."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ Point = tuple[float, ...]
 def _numeric(method: Method) -> dict[str, tuple[type, tuple[float, ...]]]:
     """Each parameter that can be searched, with its kind and the range that it allows."""
     if isinstance(method, Detector):
-        kinds = {field.name: field.type for field in dataclasses.fields(method)}
+        kinds = method.kinds()
         return {name: (kind, method.specs()[name].allowed) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
     kinds = {name: float if value is None else type(value) for name, value in values_of(method).items()}
     return {name: (kind, (-math.inf, math.inf)) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
