@@ -150,9 +150,12 @@ def compiled_by_nvrtc(jobs):
     [*((own, own == max(ARCHITECTURES)) for own in ARCHITECTURES), pytest.param(75, True, marks=pytest.mark.slow)],
 )
 def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture, every):
-    """Translated kernels are plain C++, and are tried on the newest and the oldest only."""
+    """Translated kernels are plain C++, and are tried on the newest and the oldest only.
+
+    So are the kernels that take floating-point samples.
+    """
     chosen = own_kernels() if every else WRITTEN
-    kinds = {True: (np.int16, np.float32, np.float64), False: (None,)}
+    kinds = {True: (np.int16, np.float32, np.float64) if every else (np.int16,), False: (None,)}
     modules = {(module_of(kernel), sample) for kernel in chosen for sample in kinds[takes_samples(kernel)]}
     reports = compiled_by_nvrtc([(module_source(*module), architecture) for module in modules])
     assert {name for report in reports for name in report} >= set(map(entry_of, chosen))

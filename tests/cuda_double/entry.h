@@ -1,5 +1,4 @@
 // Follows the kernel source and its table KERNELS: the library's two functions, and the replay program.
-#include <memory>
 
 static const Kernel& find_kernel(const std::string& name) {
     for (const Kernel& kernel : KERNELS)

@@ -1,6 +1,7 @@
 """Compiles the real .cu source with g++, as a library for the double or as a program for the sanitizers."""
 
 import ctypes
+import fcntl
 import hashlib
 import os
 import re
@@ -20,18 +21,28 @@ def kernel_names(source):
     return re.findall(r"^KERNEL (\w+)\(", source, re.MULTILINE)
 
 
-def build(source, *flags, spaces=""):
-    table = ", ".join(f'describe<{name}>("{name}", {name})' for name in kernel_names(source))
-    head, tail = ((HERE / name).read_text() for name in ("emulate.h", "entry.h"))
-    code = f"{head}\n{source}\n{spaces}\nstatic const Kernel KERNELS[] = {{{table}}};\n{tail}"
+def _compiled(code, suffix, *flags):
+    """Once for all the test processes."""
     folder = Path(tempfile.gettempdir()) / f"gpuqrs-kernels-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
-    target = folder / hashlib.sha256((code + str(flags)).encode()).hexdigest()[:24]
-    if not target.exists():
-        partial = target.with_suffix(f".{os.getpid()}")
-        subprocess.run(["g++", "-std=c++17", *flags, "-x", "c++", "-", "-o", partial], input=code.encode(), check=True)
-        partial.replace(target)
+    source = folder / hashlib.sha256((code + str(flags)).encode()).hexdigest()[:24]
+    target, partial = source.with_suffix(suffix), source.with_suffix(".partial")
+    with source.with_suffix(".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            source.write_text(code)
+            subprocess.run(["g++", "-std=c++17", *flags, source, "-o", partial], check=True)
+            partial.replace(target)
     return target
+
+
+def build(source, *flags, spaces="", link=()):
+    """The header is precompiled, since its includes take longer than most modules."""
+    table = ", ".join(f'describe<{name}>("{name}", {name})' for name in kernel_names(source))
+    head, tail = ((HERE / name).read_text() for name in ("emulate.h", "entry.h"))
+    header = _compiled(head, ".gch", *flags, "-x", "c++-header").with_suffix("")
+    code = f"{source}\n{spaces}\nstatic const Kernel KERNELS[] = {{{table}}};\n{tail}"
+    return _compiled(code, ".out", *flags, *link, "-include", header, "-x", "c++")
 
 
 def replay(sources, sanitizer, launches):
@@ -50,7 +61,7 @@ class RawModule:
     def __init__(self, *, code):
         gpu.used("RawModule", (), {"code": code})
         self.code = code
-        self.library = ctypes.CDLL(str(build(code, "-O1", "-U_FORTIFY_SOURCE", "-shared", "-fPIC")))
+        self.library = ctypes.CDLL(str(build(code, "-O1", "-U_FORTIFY_SOURCE", "-fPIC", link=["-shared"])))
         self.library.signature_of.restype = ctypes.c_char_p
 
     def get_function(self, name):
