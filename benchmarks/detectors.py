@@ -14,8 +14,8 @@ from gpuqrs.detectors.registry import DETECTORS
 
 TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
 STAGES = {
-    "differences and gaps": ["slope_of_floats", "clear_jumps"],
-    "resampling and smoothing": ["decimate", "interpolate"],
+    "differences and gaps": ["slope", "clear_jumps"],
+    "resampling and smoothing": ["decimate", "decimate_by_phases", "interpolate"],
     "filters": ["convolve"],
     "bank, Shannon energy or guided filter": ["bank_energy", "shannon", "guided"],
     "peaks and crossings": ["block_peak", "peaks", "crossings"],
@@ -26,6 +26,7 @@ STAGES = {
         "_encode",
         "_sort_signal",
         "_relate",
+        "_favour",
         "_select",
         "_decide",
         "_survey",

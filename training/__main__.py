@@ -52,10 +52,11 @@ def train(examples: list[Described], effort: float, seed: int) -> Model:
     reel = Reel.of(examples[1::2])
     model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps // 3, rng)
     candidates = candidate_stages.candidates_of(reel, model, rng)
-    for name in dict.fromkeys(context.PASSES):
-        print(f"fitting {name}", file=sys.stderr)
-        model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 4, rng)
-        candidates = context.reconsidered(candidates, model.networks[name])
+    for name, settled in context.PASSES:
+        if name not in model.networks:
+            print(f"fitting {name}", file=sys.stderr)
+            model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 4, rng)
+        candidates = candidate_stages.reconsidered(candidates, model.networks[name], settled)
     print("fitting labels", file=sys.stderr)
     model.networks["label"] = candidate_stages.fit_labels(reel, candidates, steps // 5, rng)
     return model

@@ -5,7 +5,7 @@ from scipy.ndimage import uniform_filter1d
 
 from gpuqrs._signals import pieces
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.base import Layers, Points
+from gpuqrs.backends.base import Network, Points
 from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
 from gpuqrs.detectors.learned.evidence import ODDS_STEP, ByShape, evidence_of
 from gpuqrs.detectors.learned.model import Model
@@ -18,7 +18,7 @@ from training.reel import Reel, on_axis
 _CPU = get_backend("cpu")
 _RATE = 1000.0  # Hz, at which candidates are timed
 _MISJUDGED = 1.2  # log-odds, on average
-_LEARNT_UP_TO = 7.5  # log-odds, either way: somewhat beyond those that the detector asks about
+_LEARNT_UP_TO = 6.5  # log-odds, either way: somewhat beyond those that the detector asks about
 _SUPRAVENTRICULAR_ODDS = 1.0  # added after fitting; it gave the best F1 of S on held-out patients
 _CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)  # nothing is learnt from fusion and unknown beats
 _CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
@@ -56,11 +56,11 @@ def _rows(candidates: Candidates) -> np.ndarray:
     return np.repeat(np.arange(candidates.signals), np.diff(candidates.timeline.offsets))
 
 
-def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.Generator) -> Layers:
+def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
     """The next pass, for candidates that have been through those before it."""
     row, inputs, learnt = _rows(candidates), [], []
     _, is_beat, used = reel.targets(on_axis(row, candidates.columns["time"]), candidates.columns["odds"])
-    for asked, x in context.features(candidates, np.empty(candidates.count, np.float32), _LEARNT_UP_TO):
+    for asked, x in context.Weighing(candidates).features(_LEARNT_UP_TO, np.empty(candidates.count, np.float32)):
         inputs.append(packed(x[used[asked]]))
         learnt.append(asked[used[asked]])
     asked = np.concatenate(learnt)
@@ -68,7 +68,13 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
     return fit(np.concatenate(inputs), CONTEXT_LAYERS, of_first_output(is_beat[asked], weights), steps, rng)
 
 
-def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Generator) -> Layers:
+def reconsidered(candidates: Candidates, network: Network, settled: float) -> Candidates:
+    weighing = context.Weighing(candidates)
+    weighing.reconsider(network, settled)
+    return candidates.with_columns(odds=weighing.evidence.odds)
+
+
+def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Generator) -> Network:
     weighed = rhythm.with_course(weighed)
     evidence, kept = evidence_of(weighed), collect(weighed, rhythm.best_paths(weighed, [Learned().prior]))
     row = _rows(weighed)[kept.candidate]
@@ -89,7 +95,7 @@ def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Gener
         result[:, labels.FIBRILLATION] = (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows]) * weights[rows]
         return result
 
-    layers = fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)
-    _, offsets = layers[-1]
+    network = fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)
+    _, offsets = network.layers[-1]
     offsets[S] += _SUPRAVENTRICULAR_ODDS
-    return layers
+    return network

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuqrs.backends.base import Layers, Patch
+from gpuqrs.backends.base import Network, Patch
 from gpuqrs.detectors.learned import scrutiny, shape
 from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, SHAPE_STEP
 from gpuqrs.scoring.annotations import S, V
@@ -14,6 +14,7 @@ _ON_SPIKE = 0.04  # seconds
 _TYPICAL_PEAKS = 130  # an example with more has each count for less
 _MODELS = 8  # of an example's own beats, on which each query is tried
 _MODEL_ODDS = 2.0  # from which a beat can be one
+_SCRUTINISED_UP_TO = 5.0  # log-odds: somewhat beyond those that the detector asks about
 SHAPE_LAYERS, SCRUTINY_LAYERS = (96, 48), (144, 96)
 
 
@@ -45,7 +46,7 @@ def _columns(patch: Patch) -> slice:
     return slice(patch.column, patch.column + patch.size)
 
 
-def _summary(beats: np.ndarray) -> Layers:
+def _summary(beats: np.ndarray) -> Network:
     """The mean height around a peak, then the main components of the QRS complex and of the waves around it."""
     matrix = np.zeros((shape.INPUTS, 16))
     matrix[_columns(shape.NEAR), 0] = 3 / shape.NEAR.size
@@ -54,10 +55,10 @@ def _summary(beats: np.ndarray) -> Layers:
         tapered = beats[:, _columns(patch)] * taper
         axes = np.linalg.eigh(tapered.T @ tapered)[1][:, ::-1][:, : place.stop - place.start]
         matrix[_columns(patch), place] = gain * taper[:, None] * axes
-    return [((matrix / SHAPE_STEP).astype(np.float32), np.zeros(16, np.float32))]
+    return Network.of([(matrix / SHAPE_STEP, np.zeros(16))])
 
 
-def fit_shape(reel: Reel, steps: int, rng: np.random.Generator) -> dict[str, Layers]:
+def fit_shape(reel: Reel, steps: int, rng: np.random.Generator) -> dict[str, Network]:
     """The sieve, and then the shape network on what that lets through and a few of the rest."""
     target, weight = _shape_targets(reel)
     rows = np.flatnonzero(_thinned(reel, rng) & (weight[:, shape.BEAT] > 0))
@@ -80,7 +81,7 @@ def fit_shape(reel: Reel, steps: int, rng: np.random.Generator) -> dict[str, Lay
 class _Models:
     """Each example's clear beats, and what a query multiplies when a peak is compared with them."""
 
-    def __init__(self, reel: Reel, is_model: np.ndarray, summary: Layers) -> None:
+    def __init__(self, reel: Reel, is_model: np.ndarray, summary: Network) -> None:
         self._row, self._polarity = reel.peaks.row, np.sign(reel.peaks.value)
         self._height, self._peak = np.log2(np.abs(reel.peaks.value)), np.flatnonzero(is_model)
         self._first = np.searchsorted(self._row[self._peak], np.arange(reel.seconds.size + 1))
@@ -101,13 +102,13 @@ class _Models:
         return terms, (stop > first) & (self._peak.take(drawn, mode="clip") != peaks[:, None])
 
 
-def fit_scrutiny(reel: Reel, networks: dict[str, Layers], steps: int, rng: np.random.Generator) -> Layers:
+def fit_scrutiny(reel: Reel, networks: dict[str, Network], steps: int, rng: np.random.Generator) -> Network:
     """The query is fitted so that the log of its mean exponential over some models completes the log-odds."""
     odds = outputs_of(networks["shape"], reel.inputs)[:, shape.BEAT]
     _, is_beat, used = reel.targets(on_axis(reel.peaks.row, reel.peaks.time), np.log(np.abs(reel.peaks.value)))
     models = _Models(reel, is_beat & used & (odds > _MODEL_ODDS), networks["summary"])
     used &= rng.random(used.size) < reel.weights_by_rhythm()[reel.peaks.row]
-    peaks = np.flatnonzero(used & (odds > shape.LEAST_ODDS) & (odds < scrutiny.PLAIN_ODDS))
+    peaks = np.flatnonzero(used & (odds > shape.LEAST_ODDS) & (odds < _SCRUTINISED_UP_TO))
     target, offset = is_beat[peaks], scrutiny.SHAPE_SHARE * odds[peaks]
 
     def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ backend's business. Samples outside a row are zero. Lengths here are in samples;
 seconds from the row's start. No primitive lets one row affect another, so beats do not depend on the batch.
 """
 
+import ctypes
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,10 +25,23 @@ LANES = 8
 MISSING_INT16 = -32768
 PHASE_BITS = 6
 SQUASH = 0.25
+_CACHE_LINE = 64  # bytes
 
 
 def whole_tiles(width: float) -> int:
     return int(-(-width // TILE)) * TILE
+
+
+def aligned_floats(*shape: int) -> np.ndarray:
+    """Empty float32 on the host, starting on a cache line, so that no vector of it straddles two."""
+    room = np.empty(4 * math.prod(shape) + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, np.float32, room, -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _CACHE_LINE)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    copy = aligned_floats(*array.shape)
+    copy[...] = array
+    return copy
 
 
 class Cut(NamedTuple):
@@ -59,7 +74,7 @@ class Points(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """`size` samples, a multiple of `LANES`, from `first` samples after each point, for the columns from `column` on.
+    """`size` samples, 16 or more, from `first` samples after each point, for the columns from `column` on.
 
     Each is divided by the point's value, or its magnitude unless `signed`, and squashed to v / (1 + SQUASH |v|).
     """
@@ -68,6 +83,29 @@ class Patch(NamedTuple):
     size: int
     column: int
     signed: bool
+
+
+class Network(NamedTuple):
+    """Dense layers with ReLU between them. `widths` are of the input and of each layer, the latter multiples of 16.
+
+    `weights` holds each layer's matrix and then its bias.
+    """
+
+    weights: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, layers: Layers) -> "Network":
+        widths = np.array([len(layers[0][0]), *(bias.size for _, bias in layers)], np.int32)
+        return cls(aligned(np.concatenate([part.ravel() for layer in layers for part in layer])), widths)
+
+    @property
+    def layers(self) -> Layers:
+        """Views of `weights`."""
+        shapes = [(depth + 1, width) for depth, width in itertools.pairwise(self.widths.tolist())]
+        parts = np.split(self.weights, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
+        matrices = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        return [(matrix[:-1], matrix[-1]) for matrix in matrices]
 
 
 class Resampler(NamedTuple):
@@ -214,8 +252,8 @@ class Backend(Protocol):
     def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
         """Write interpolated samples around each point into its row of `out`."""
 
-    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
-        """Dense layers, with widths that are multiples of 16 and ReLU between them. `rows` picks some inputs."""
+    def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        """Its outputs for each row of `inputs`, or for some `rows` of them."""
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
         """A prepared launch that writes the cost of each row of `positions`."""

@@ -15,6 +15,7 @@ class _Clock(threading.local):
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {"host": 0.0, "backend": 0.0, "compile": 0.0}
         self.account, self.since = "host", time.perf_counter()
+        self.is_measuring = False
 
     def switch(self, account: str) -> str:
         """Gives the account that was running."""
@@ -37,10 +38,12 @@ def spent_on(account: str) -> Iterator[None]:
 
 
 def on_backend(function: F) -> F:
-    """Book a function's time as work that CUDA does on the device."""
+    """While `measuring`, book a function's time as work that CUDA does on the device."""
 
     @functools.wraps(function)
     def timed(*args: Any, **keywords: Any) -> Any:
+        if not _clock.is_measuring:
+            return function(*args, **keywords)
         before = _clock.switch("backend")
         try:
             return function(*args, **keywords)
@@ -56,7 +59,11 @@ def measuring() -> Iterator[dict[str, float]]:
     spent: dict[str, float] = {}
     _clock.switch(_clock.account)
     before = Counter(_clock.seconds)
-    yield spent
+    was_measuring, _clock.is_measuring = _clock.is_measuring, True
+    try:
+        yield spent
+    finally:
+        _clock.is_measuring = was_measuring
     _clock.switch(_clock.account)
     spent.update({account: seconds - before[account] for account, seconds in _clock.seconds.items()})
 

@@ -17,12 +17,21 @@ import inspect
 import math
 import typing
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Concatenate, Generic, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
 from gpuqrs.backends import jit
-from gpuqrs.backends.spans import Span, dot_of_bytes
+from gpuqrs.backends.bunches import (
+    BUNCH,
+    HANDFUL,
+    add_to_bunch,
+    dot_of_bunches,
+    dot_of_bytes,
+    list_of_handful,
+    top_of_bunch,
+)
+from gpuqrs.backends.spans import Span
 
 if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
@@ -118,6 +127,7 @@ def number_in(item: Any) -> Any:
     return number
 
 
+@functools.cache
 def width_of(record: type) -> int:
     return dtype_of(record).itemsize // np.dtype(number_in(record)).itemsize
 
@@ -180,7 +190,7 @@ class Kernel(Generic[P]):
         return dict(list(parameters_of(self.function).items())[1:])
 
     def on(self, backend: "Backend", threads: int) -> Callable[P, None]:
-        return cast("Callable[P, None]", functools.partial(backend.run, self, threads))
+        return functools.partial(backend.run, self, threads)
 
 
 KERNELS: list[Kernel[...]] = []  # of the modules that have been imported
@@ -223,6 +233,34 @@ def owner_of(offsets: Ints, position: int) -> int:
 def byte_product(a: SignedBytes, b: SignedBytes, count: int) -> np.int32:
     """The dot product of the first `count` bytes, which is at most 16. Both must be at least 16 long."""
     return dot_of_bytes(a, b, count)
+
+
+@in_cuda("list_above(values, least, out)")
+def places_above(values: Floats, least: np.float32, out: SmallInts) -> int:
+    """List the places of the values above `least`, and give their number. `out` must have room for all."""
+    count, whole = 0, values.size - values.size % HANDFUL
+    for i in range(0, whole, HANDFUL):
+        count += list_of_handful(values[i:], least, i, out[count:])
+    for i in range(whole, values.size):
+        out[count] = i
+        count += values[i] > least
+    return count
+
+
+# These take the first `BUNCH` values of each array, none of which may be NaN.
+@in_cuda(f"dot_of_bunches(a, b, {BUNCH})")
+def bunch_product(a: Floats, b: Floats) -> np.float32:
+    return dot_of_bunches(a, b)
+
+
+@in_cuda(f"top_of_bunch(values, {BUNCH})")
+def bunch_maximum(values: Floats) -> np.float32:
+    return top_of_bunch(values)
+
+
+@in_cuda(f"add_to_bunch(out, values, factor, {BUNCH})")
+def add_scaled_bunch(out: Floats, values: Floats, factor: np.float32) -> None:
+    add_to_bunch(out, values, factor)
 
 
 # CUDA's plain sin and cos keep a table for huge arguments in local memory.

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import compiler, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
@@ -16,9 +17,10 @@ from numba.core.imputils import lower_builtin
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
+CONTRACT = ("contract",)  # lets a product and a sum be one instruction
 OPTIONS = {
     "error_model": "numpy",
-    "fastmath": {"contract"},  # the other flags would assume away the NaNs that mark missing samples
+    "fastmath": set(CONTRACT),  # the other flags would assume away the NaNs that mark missing samples
     "no_cfunc_wrapper": True,
     "_nrt": False,  # nothing allocates, and counting references would double the time to compile
 }
@@ -115,3 +117,8 @@ def make_callable(function: Callable[..., Any], declared: Callable[[], Any]) -> 
 
     infer_global(function, types.Function(Template))
     lower_builtin(function, types.VarArg(types.Any))(call)
+
+
+def in_every_lane(builder: Any, value: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), lanes)(None))

@@ -3,6 +3,7 @@
 Numba's own arrays carry seven fields and allow negative indices, which makes kernels several times larger to compile.
 """
 
+import functools
 import operator
 from typing import Any
 
@@ -13,7 +14,6 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
 
-_BYTES = 16  # in a vector
 _DATA, _LENGTH, _COLUMNS = range(3)  # the fields; only a table has the last
 
 
@@ -49,6 +49,21 @@ def span(_: Any, array: Any) -> Any:
     return (Span(array.dtype, array.ndim)(array), lower) if array.layout == "C" else None
 
 
+@functools.cache
+def as_records(record: np.dtype, number: Any) -> Any:
+    """For compiled code: a function that gives the span of records which a contiguous array of `number` holds."""
+    kind, width = Span(from_dtype(record)), record.itemsize // np.dtype(number).itemsize
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = context.make_array(signature.args[0])(context, builder, arguments[0])
+        return _make(context, builder, kind, whole.data, builder.udiv(whole.nitems, whole.nitems.type(width)))
+
+    def typed(_: Any, array: Any) -> Any:
+        return (kind(array), lower) if array.layout == "C" and array.dtype == from_dtype(np.dtype(number)) else None
+
+    return intrinsic(typed)
+
+
 def on_stack(item: Any, size: int) -> Any:
     """For compiled code: a function that gives scratch space. The compiler knows that no other array overlaps it."""
     kind = Span(from_dtype(np.dtype(item)))
@@ -60,28 +75,8 @@ def on_stack(item: Any, size: int) -> Any:
     return intrinsic(lambda _: (kind(), lower))
 
 
-@intrinsic
-def dot_of_bytes(_: Any, a: Any, b: Any, count: Any) -> Any:
-    """See `language.byte_product`. LLVM does not find this form by itself."""
-
-    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        word, (*spans, length) = ir.IntType(32), arguments
-        small, wide = ir.VectorType(ir.IntType(8), _BYTES), ir.VectorType(word, _BYTES)
-        starts = (builder.bitcast(builder.extract_value(own, _DATA), small.as_pointer()) for own in spans)
-        first, second = (builder.load(start, align=1) for start in starts)
-        lengths = builder.insert_element(small(None), builder.trunc(length, small.element), word(0))
-        is_counted = builder.icmp_signed(
-            "<", small(list(range(_BYTES))), builder.shuffle_vector(lengths, lengths, wide(None))
-        )
-        products = builder.mul(
-            builder.sext(builder.select(is_counted, first, small(None)), wide), builder.sext(second, wide)
-        )
-        total = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(word, [wide]), "llvm.vector.reduce.add.v16i32"
-        )
-        return builder.call(total, [products])
-
-    return types.int32(a, b, types.intp), lower
+def pointer_to(builder: Any, whole: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.extract_value(whole, _DATA), kind.as_pointer())
 
 
 def _index_and_result(kind: Span, index: Any) -> tuple[Any, Any]:
@@ -124,7 +119,7 @@ class _Attributes(AttributeTemplate):
 
 
 def _address(context: Any, builder: Any, kind: Span, whole: Any, first: Any, second: Any = None) -> Any:
-    data = builder.bitcast(builder.extract_value(whole, _DATA), context.get_data_type(kind.item).as_pointer())
+    data = pointer_to(builder, whole, context.get_data_type(kind.item))
     place = builder.mul(first, builder.extract_value(whole, _COLUMNS)) if kind.ndim == 2 else first
     return builder.gep(data, [builder.add(place, second) if second else place], inbounds=True)
 

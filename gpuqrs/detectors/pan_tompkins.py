@@ -24,8 +24,8 @@ from gpuqrs.backends.language import (
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.peak_rules import T_WAVE_WINDOW
 from gpuqrs.engine.stages import Rows, share
-from gpuqrs.engine.threshold import T_WAVE_WINDOW
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import TRANSFORMS, fractional_differentiator
 

@@ -1,6 +1,6 @@
 """Candidates and beats of many signals, as lists that lie end to end on a backend."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -44,6 +44,9 @@ class Candidates:
     def signals(self) -> int:
         return self.lengths.size
 
+    def with_columns(self, **columns: Array) -> "Candidates":
+        return Candidates(self.backend, self.lengths, self.timeline, self.columns | columns, self.memo, self.seconds)
+
 
 @kernel
 def _time(i: int, timeline: Timeline, time: Doubles) -> None:
@@ -54,7 +57,7 @@ def with_times(candidates: Candidates) -> Candidates:
     """With the column `time`, in seconds."""
     time = candidates.backend.empty(candidates.count, np.float64)
     _time.on(candidates.backend, time.size)(candidates.timeline, time)
-    return replace(candidates, columns={**candidates.columns, "time": time})
+    return candidates.with_columns(time=time)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, PHASE_BITS, Resampler
+from gpuqrs.backends.base import LANES, PHASE_BITS, Resampler, aligned
 
 _PHASES = 2**PHASE_BITS
 
@@ -107,7 +107,7 @@ def on_slope(taps: np.ndarray) -> np.ndarray:
 
 
 def _whole_lanes(table: np.ndarray) -> np.ndarray:
-    return np.pad(table, ((0, 0), (0, -table.shape[1] % LANES))).astype(np.float32)
+    return aligned(np.pad(table, ((0, 0), (0, -table.shape[1] % LANES))))
 
 
 def decimator(taps: np.ndarray, step: int) -> Resampler:

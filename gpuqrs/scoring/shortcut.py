@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.language import FlagTable, Ints, IntTable, SmallInts, count_below, helper, kernel, owner_of
+from gpuqrs.backends.language import Flags, FlagTable, Ints, IntTable, count_below, helper, kernel, owner_of
 from gpuqrs.scoring.annotations import NOT_A_BEAT
 from gpuqrs.scoring.matching import NONE, UNMATCHED, UNSCORED, References, Truth
 
@@ -21,6 +21,15 @@ class Marks(NamedTuple):
 
     offsets: Ints
     sample: Ints
+
+
+class _Claims(NamedTuple):
+    """Whether each candidate would count at all, would find a beat, and claims the same as those before it."""
+
+    is_scored: Flags
+    finds: Flags
+    like_last: Flags
+    like_last_but_one: Flags
 
 
 @helper
@@ -40,21 +49,27 @@ def _claim_of(truth: References, s: int, at: int) -> int:
 
 
 @kernel
-def _claim(i: int, truth: References, marks: Marks, claims: SmallInts) -> None:
-    claims[i] = _claim_of(truth, owner_of(marks.offsets, i), marks.sample[i])
+def _claim(i: int, truth: References, marks: Marks, out: _Claims) -> None:
+    s = owner_of(marks.offsets, i)
+    claim = _claim_of(truth, s, marks.sample[i])
+    out.is_scored[i], out.finds[i] = claim != UNSCORED, claim >= 0
+    out.like_last[i] = i > marks.offsets[s] and _claim_of(truth, s, marks.sample[i - 1]) == claim
+    out.like_last_but_one[i] = i > marks.offsets[s] + 1 and _claim_of(truth, s, marks.sample[i - 2]) == claim
 
 
 @kernel
-def _count(number: int, offsets: Ints, claims: SmallInts, kept: FlagTable, out: IntTable) -> None:
-    """Of the kept candidates that claim one beat, the first finds it and the rest are false."""
+def _count(number: int, offsets: Ints, claims: _Claims, kept: FlagTable, out: IntTable) -> None:
+    """Of up to three kept candidates that claim one beat, the first finds it and the rest are false."""
     variant, s = number // (offsets.size - 1), number % (offsets.size - 1)
-    own, keep = claims[offsets[s] : offsets[s + 1]], kept[variant][offsets[s] :]
-    found, scored, latest = 0, 0, UNMATCHED
-    for i in range(own.size):
-        claim = own[i] if keep[i] else UNSCORED
-        scored += claim != UNSCORED
-        found += claim > latest
-        latest = max(latest, claim)
+    keep, first, stop = kept[variant], offsets[s], offsets[s + 1]
+    found = scored = 0
+    for i in range(first, min(first + 2, stop)):
+        scored += keep[i] & claims.is_scored[i]
+        found += keep[i] and claims.finds[i] and not (claims.like_last[i] and keep[i - 1])
+    for i in range(first + 2, stop):  # without a branch, so that it takes many at once
+        is_late = (keep[i - 1] & claims.like_last[i]) | (keep[i - 2] & claims.like_last_but_one[i])
+        scored += keep[i] & claims.is_scored[i]
+        found += keep[i] & claims.finds[i] & (not is_late)
     out[number, _FOUND], out[number, _FALSE] = found, scored - found
 
 
@@ -63,7 +78,7 @@ class Shortcut:
 
     def __init__(self, truth: Truth, marks: Marks, keep: Array, counts: np.ndarray) -> None:
         self._backend, self._offsets = truth.backend, marks.offsets
-        self._claims = truth.backend.empty(marks.sample.size, np.int32)
+        self._claims = _Claims(*(truth.backend.empty(marks.sample.size, np.bool_) for _ in _Claims._fields))
         _claim.on(truth.backend, marks.sample.size)(truth.references, marks, self._claims)
         self._correction = counts - self._counted(keep)
 

@@ -41,9 +41,9 @@ def dtype_of(array: str) -> np.dtype:
     return np.dtype(array.rpartition("_")[2].replace("int32", "float64"))
 
 
-def _decode(content: bytes, values: np.ndarray) -> None:
+def _decode(content: bytes, number: int, values: np.ndarray) -> None:
     if struct.unpack_from("<3I", content, 4)[::2] != (values.nbytes, len(content)):  # Blosc's own two sizes
-        raise ValueError("a chunk has the wrong size")
+        raise ValueError(f"chunk {number} has the wrong size")
     Blosc().decode(content, values)
 
 
@@ -72,7 +72,7 @@ class _Array:
         if self.is_plain:
             self.folder.read_into(file, offset + _BLOSC_HEADER, values.data)
         else:
-            _decode(read(file, start=offset, end=offset + min(size, values.nbytes + 1024)), values)
+            _decode(read(file, start=offset, end=offset + min(size, values.nbytes + 1024)), number, values)
         values = values[: self.length - number * self.chunk_size]
         if xxhash.xxh3_64_hexdigest(values.data) != self.digests[number]:
             raise ValueError(f"chunk {number} fails its checksum")

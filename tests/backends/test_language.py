@@ -8,8 +8,24 @@ import sys
 import numpy as np
 import pytest
 
+from gpuqrs.backends.bunches import BUNCH
 from gpuqrs.backends.cuda.translation import Module
-from gpuqrs.backends.language import KERNELS, PRIVATE, Codes, Doubles, DoubleTable, Floats, Ints, byte_product, kernel
+from gpuqrs.backends.language import (
+    KERNELS,
+    PRIVATE,
+    Codes,
+    Doubles,
+    DoubleTable,
+    Floats,
+    Ints,
+    SmallInts,
+    add_scaled_bunch,
+    bunch_maximum,
+    bunch_product,
+    byte_product,
+    kernel,
+    places_above,
+)
 from gpuqrs.engine.ordering import Window, rough_median
 
 
@@ -46,6 +62,37 @@ def test_products_of_bytes(backend):
 
 
 @kernel
+def _on_bunches(_thread: int, a: Floats, b: Floats, out: Floats) -> None:
+    out[0], out[1] = bunch_product(a, b), bunch_maximum(a)
+    add_scaled_bunch(a, b, np.float32(3))
+
+
+def test_bunches_stop_at_their_end(backend):
+    a, b = np.random.default_rng(0).integers(-99, 0, (2, BUNCH + 1)).astype(np.float32)
+    a[BUNCH] = 5
+    changed, out = backend.put(a.copy()), backend.empty(2, np.float32)
+    _on_bunches.on(backend, 1)(changed, backend.put(b), out)
+    changed, out = backend.download([changed, out])
+    assert out.tolist() == [a[:BUNCH] @ b[:BUNCH], a[:BUNCH].max()]
+    assert changed.tolist() == [*(a + 3 * b)[:BUNCH], 5]
+
+
+@kernel
+def _list(_thread: int, values: Floats, places: SmallInts, count: Ints) -> None:
+    count[0] = places_above(values, np.float32(2), places[: values.size])
+
+
+@pytest.mark.parametrize("size", [0, 7, 8, 203])
+def test_places_above(backend, size):
+    values = np.random.default_rng(size).integers(0, 6, size).astype(np.float32)
+    places, count = backend.put(np.full(size + 8, -1, np.int32)), backend.empty(1, np.int64)
+    _list.on(backend, 1)(backend.put(values), places, count)
+    places, (count,) = backend.download([places, count])
+    assert places[:count].tolist() == np.flatnonzero(values > 2).tolist()
+    assert (places[size:] == -1).all()
+
+
+@kernel
 def _smooth(_thread: int, x: Floats, out: Floats, window: Window = PRIVATE) -> None:
     rough_median(x, window, out)
 
@@ -79,7 +126,7 @@ def scaled(x: int) -> int:
 MAIN = """
 import numpy as np
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.cpu.launching import bind
+from gpuqrs.backends.cpu.launching import loop_of
 from gpuqrs.backends.language import Ints, kernel
 from scaling import scaled
 @kernel
@@ -87,7 +134,7 @@ def fill(n: int, out: Ints) -> None:
     out[n] = scaled(n)
 out = np.zeros(3, np.int64)
 fill.on(get_backend(), 3)(out)
-print(out[2], len(bind(fill, 3, (out,))[0].stats.cache_misses))
+print(out[2], len(loop_of(fill).compiled.stats.cache_misses))
 """
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal, special
 
-from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Patch, Points
+from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Network, Patch, Points
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
@@ -76,6 +76,21 @@ def test_slope(backend, dtype, flat):
     np.testing.assert_allclose(found, plain, rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.int16, np.float32, np.float64])
+@pytest.mark.parametrize("stored_zero", [0, 40])
+def test_three_zeros_are_bridged_wherever_they_lie(backend, dtype, stored_zero):
+    """Also across two vectors, and in the odd samples at a row's end."""
+    starts, length = np.arange(5, 53), 61
+    ramp = np.tile(np.arange(500, 564, dtype=dtype), (starts.size, 1))
+    ramp[np.arange(starts.size)[:, None], starts[:, None] + np.arange(3)] = stored_zero
+    cut, widths = cut_of(backend, ramp)
+    lengths, zeros = np.full(starts.size, length), np.full(starts.size, float(stored_zero))
+    found = get(
+        backend, backend.slope(cut._replace(lengths=backend.put(lengths), zeros=backend.put(zeros)), widths, 12)
+    )
+    assert (found == [0, *[1] * (length - 1), 0, 0, 0]).all()
+
+
 @pytest.mark.parametrize("fs", [250.0, 360.0])
 def test_a_slope_that_is_resampled_at_once_is_the_same(backend, monkeypatch, fs):
     monkeypatch.setattr("gpuqrs.backends.cpu._CACHED_SAMPLES", 1300)  # two rows at a time, and one left over
@@ -93,9 +108,9 @@ def test_convolve(backend, x, length):
 
 
 @pytest.mark.parametrize("square", [False, True])
-@pytest.mark.parametrize("step", [1, 4, 6])
+@pytest.mark.parametrize("step", [1, 3, 4, 6])
 def test_decimate(backend, x, step, square):
-    taps = np.random.default_rng(step).random(19)
+    taps, x = np.random.default_rng(step).random(19 * step | 1), np.tile(x, 4)
     found = get(backend, backend.resample(put(backend, x), fir.decimator(taps, step), square))
     expected = centred(x**2 if square else x, taps)[:, ::step]
     close(found[:, : expected.shape[1]], expected)
@@ -187,11 +202,11 @@ def test_patches(backend, x, points):
     close(get(backend, out), expected)
 
 
-@pytest.mark.parametrize("rows", [1, 70])
+@pytest.mark.parametrize("rows", [1, 70, 130])
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
     inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 112), 112, (112, 16), 16))
-    layers, chosen = [(w1, b1), (w2, b2)], rng.permutation(rows)[: rows // 2 + 1]
+    layers, chosen = Network.of([(w1, b1), (w2, b2)]), rng.permutation(rows)[: rows // 2 + 1]
     found = get(backend, backend.network(backend.put(inputs), layers))
     some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
     np.testing.assert_array_equal(some, found[chosen])

@@ -195,7 +195,7 @@ def older_weights(path, inputs):
     arrays = {
         f"{name}.{k}.{part}": array[: inputs[name]] if (k, part) == (0, "weights") else array
         for name in inputs
-        for k, layer in enumerate(DETECTORS["learned"].model.networks[name])
+        for k, layer in enumerate(DETECTORS["learned"].model.networks[name].layers)
         for part, array in zip(("weights", "bias"), layer, strict=True)
     }
     np.savez(path, **arrays)
@@ -211,7 +211,7 @@ def test_weights_from_before_the_second_look_still_run(tmp_path):
 def test_weights_from_before_the_sieve_still_run(tmp_path):
     older_weights(tmp_path / "old.npz", {"shape": 104, "summary": 104, "context": 56, "review": 56, "label": 64})
     networks = DETECTORS["learned"].replace(weights=str(tmp_path / "old.npz")).model.networks
-    assert not networks["shape"][0][0][104:].any()
+    assert not networks["shape"].layers[0][0][104:].any()
     (signal,), _ = generate(Heart(95, "fibrillation"), 60, FS, np.random.default_rng(5))
     assert gpuqrs.annotate(signal, FS, weights=str(tmp_path / "old.npz"))["fibrillation"].size == 0
 
@@ -243,11 +243,10 @@ def test_real_animals(data, real):
 def believing(monkeypatch, odds_of):
     """Replace what the context networks make of each candidate, to see what the guards then do."""
 
-    def reconsidered(candidates, _network):
-        candidates.columns["odds"][:] = odds_of(candidates.columns["time"], candidates.columns["odds"])
-        return candidates
+    def reconsider(weighing, _network, _settled):
+        weighing.evidence.odds[:] = odds_of(weighing.evidence.time, weighing.evidence.odds)
 
-    monkeypatch.setattr("gpuqrs.detectors.learned.context.reconsidered", reconsidered)
+    monkeypatch.setattr("gpuqrs.detectors.learned.context.Weighing.reconsider", reconsider)
 
 
 def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):

@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, Array, CosineFit, Cut, Layers, Patch, Points, Resampler, Shape, whole_tiles
+from gpuqrs.backends.base import LANES, Array, CosineFit, Cut, Network, Patch, Points, Resampler, Shape, aligned_floats
 from gpuqrs.backends.clock import on_backend
-from gpuqrs.backends.cpu import cosine, launching, points, traces
-from gpuqrs.backends.cpu.dense import dense
+from gpuqrs.backends.cpu import cosine, launching, points, resampling, stored, traces, wide
+from gpuqrs.backends.cpu.dense import BAND, dense
+from gpuqrs.backends.cpu.traces import line_for
 from gpuqrs.backends.language import Kernel
 
 _BATCH_SAMPLES = 1 << 21  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
-_NETWORK_ROWS = 960  # at once, so that the hidden layers stay in cache
-_IN_TURN = np.arange(_NETWORK_ROWS)
+_IN_TURN = np.arange(BAND)
 _CACHED_SAMPLES = 1 << 16  # of a slope that is only made to be resampled
-_DIFFERENCES = {2: traces.slope_of_integers, 4: traces.slope_of_floats, 8: traces.slope_of_floats}  # by item size
 
 
 def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -34,29 +33,12 @@ def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.stack([fft.irfft(fft.rfft(row, size) * response, size)[centre : centre + width] for row in x])
 
 
-def _line(width: int, before: int, after: int) -> np.ndarray:
-    """Scratch space for one row between zeros."""
-    line = np.empty(before + width + after, np.float32)
-    line[:before] = line[before + width :] = 0
-    return line
-
-
-def _resampling(rows: int, width: int, resampler: Resampler, square: bool) -> tuple[Array, Callable[..., None]]:
-    """Room for the result, and a function that resamples some rows into some of that room."""
-    step, table = resampler.fixed_step, resampler.table
-    out = np.empty((rows, whole_tiles(width / resampler.step)), np.float32)
-    beyond = max((out.shape[1] * step >> 32) - width, 0)
-    line = _line(width, resampler.lead, beyond + table.shape[1] + 1)
-    method = traces.interpolate if step % 2**32 else traces.decimate
-    return out, functools.partial(method, table, step, resampler.lead, square, line)
-
-
 def _points(count: int) -> Points:
     return Points(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32))
 
 
 @on_backend
-def _call(function: Callable[..., Any], *arguments: Any) -> None:
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     function(*arguments)
 
 
@@ -111,7 +93,7 @@ class CpuBackend:
 
     @on_backend
     def flatnonzero(self, flags: Array) -> Array:
-        return np.flatnonzero(flags)
+        return flags.ravel().nonzero()[0]
 
     @on_backend
     def cumsum(self, counts: Array) -> Array:
@@ -126,13 +108,13 @@ class CpuBackend:
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
     def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
-        loop, bound = launching.bind(kernel, threads, arguments)
-        _call(loop, *bound)
+        loop = launching.loop_of(kernel)
+        _call(loop.compiled, loop.flatten(threads, *arguments))
 
     def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
-        loop, bound = launching.bind(kernel, threads, arguments)
-        types = tuple(map(loop.typeof_pyval, bound))
-        return functools.partial(loop.compile(types), *bound)
+        loop = launching.loop_of(kernel)
+        bound = loop.flatten(threads, *arguments)
+        return functools.partial(loop.compiled.compile(tuple(map(loop.compiled.typeof_pyval, bound))), *bound)
 
     @on_backend
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
@@ -149,14 +131,13 @@ class CpuBackend:
     def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
         rows, width = widths.size, int(widths[0])
         step = max(_CACHED_SAMPLES // width, 1) if resampler else rows
-        slope = np.empty((min(step, rows), width), np.float32)
-        out, resample = _resampling(rows, width, resampler, False) if resampler else (slope, None)
+        slope = aligned_floats(min(step, rows), width)
+        out, resample = resampling.prepare(rows, width, resampler, False) if resampler else (slope, None)
+        suspects = np.empty(width // wide.LANES + 1, np.int64)
         for first in range(0, rows, step):
             part = slope[: rows - first]
-            _DIFFERENCES[cut.data.itemsize](
-                cut.data, cut.starts[first:], cut.lengths[first:], cut.zeros[first:], flat, part
-            )
-            traces.clear_jumps(part, flat)
+            stored.slope(cut.data, cut.starts[first:], cut.lengths[first:], cut.zeros[first:], flat, suspects, part)
+            stored.clear_jumps(part, flat)
             if resample:
                 resample(part, out[first:])
         return out
@@ -164,12 +145,12 @@ class CpuBackend:
     @on_backend
     def level(self, cut: Cut, widths: np.ndarray) -> Array:
         out = np.zeros((widths.size, widths[0]), np.float32)
-        traces.level(cut, out)
+        stored.level(cut, out)
         return out
 
     @on_backend
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
-        out, resample = _resampling(len(x), x.shape[1], resampler, square)
+        out, resample = resampling.prepare(len(x), x.shape[1], resampler, square)
         resample(x, out)
         return out
 
@@ -177,8 +158,8 @@ class CpuBackend:
     def convolve(self, x: Array, taps: np.ndarray) -> Array:
         if taps.size > _LONGEST_DIRECT_FILTER:
             return _convolve_by_fft(x, taps)
-        out = np.empty_like(x)
-        traces.convolve(x, taps.astype(np.float32), _line(x.shape[1], taps.size, taps.size), out)
+        out = aligned_floats(*x.shape)
+        traces.convolve(x, taps.astype(np.float32), line_for(x.shape[1], taps.size, taps.size), out)
         return out
 
     @on_backend
@@ -192,7 +173,7 @@ class CpuBackend:
     def block_peak(self, x: Array, block: int, reach: int) -> Array:
         blocks = -(-x.shape[1] // block)
         out = np.empty((x.shape[0], blocks), np.float32)
-        traces.block_peak(x, block, reach, _line(blocks, reach, reach + LANES), _line(blocks, 0, LANES), out)
+        traces.block_peak(x, block, reach, line_for(blocks, reach, reach + LANES), line_for(blocks, 0, LANES), out)
         return out
 
     @on_backend
@@ -214,7 +195,7 @@ class CpuBackend:
     def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
         rows, width = x.shape
         out, places = _points(rows * (width // (radius + 1) + 1)), np.empty(width + 1, np.int32)
-        count = points.peaks(x, rate, radius, scale, block, float(floor), _line(width, radius, radius), places, out)
+        count = points.peaks(x, rate, radius, scale, block, float(floor), line_for(width, radius, radius), places, out)
         return Points(*(column[:count] for column in out))
 
     @on_backend
@@ -244,19 +225,13 @@ class CpuBackend:
 
     @on_backend
     def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
-        points.patches(x, rate, at, patch, np.empty(patch.size + 1, np.float32), out)
+        points.patches(x, rate, at, patch, np.empty((1, patch.size + 1), np.float32), out)
 
     @on_backend
-    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
-        rows = np.arange(len(inputs)) if rows is None else rows
-        out = np.empty((rows.size, layers[-1][1].size), np.float32)
-        hidden = [np.empty((min(rows.size, _NETWORK_ROWS), bias.size), np.float32) for _, bias in layers[:-1]]
-        for first in range(0, rows.size, _NETWORK_ROWS):
-            x, chosen = inputs, rows[first : first + _NETWORK_ROWS]
-            for (weights, bias), into in zip(layers, hidden, strict=False):
-                dense(x, chosen, weights, bias, 0.0, into)
-                x, chosen = into, _IN_TURN[: chosen.size]
-            dense(x, chosen, *layers[-1], -np.inf, out[first:])
+    def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        rows, widths = np.arange(len(inputs)) if rows is None else rows, network.widths.tolist()
+        hidden, out = aligned_floats(2, BAND * max(widths)), np.empty((rows.size, widths[-1]), np.float32)
+        dense(inputs.reshape(-1), rows, network.weights, network.widths, _IN_TURN, hidden, out.reshape(-1))
         return out
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:

@@ -1,4 +1,4 @@
-"""A network's layer on the CPU. Unlike BLAS, it rounds a row the same way in a batch of any size."""
+"""A network on the CPU. Unlike BLAS, it rounds a row the same way in a batch of any size."""
 
 from typing import Any
 
@@ -9,32 +9,29 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuqrs.backends import jit
+from gpuqrs.backends.cpu import wide
+from gpuqrs.backends.lowering import CONTRACT, in_every_lane
 
-_COLUMNS = 16
+_COLUMNS = wide.LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _COLUMNS)
+_SHAPE = types.UniTuple(types.intp, 2)  # the inputs and outputs of a layer
 _WIDE = 3  # vectors, which then share each input that is loaded
 _MOST_ROWS = 12  # of a tile, each with its address in a register
-_BAND = 48  # rows that stay in cache for all the columns
-_CONTRACT = ("contract",)
-
-
-def _in_every_lane(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), _COLUMNS)([0] * _COLUMNS))
+BAND = 48  # rows that go through all the layers together, and so stay in cache
 
 
 def _tile_of(vectors: int) -> Any:
     """So many vectors of columns, for as many rows as the processor has registers for. Gives the number of rows."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        x, chosen, weights, bias, out = (
+        x, chosen, weights, out = (
             context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, values, strict=True)
-            if isinstance(kind, types.Array)
+            for kind, value in zip(signature.args[:4], values, strict=False)
         )
-        least, (row, column) = _in_every_lane(builder, values[4]), values[6:]
-        (depth, width), index = cgutils.unpack_tuple(builder, weights.shape), row.type
-        registers = 24 if "+avx512f" in context.codegen().magic_tuple()[2] else 6
+        shape, floor, row, column = values[4:]
+        (depth, width), index = cgutils.unpack_tuple(builder, shape), row.type
+        least = in_every_lane(builder, floor, _COLUMNS)
+        registers = 24 if wide.is_native(context) else 6
         count, last = min(registers // vectors, _MOST_ROWS), builder.sub(chosen.nitems, index(1))
 
         def vectors_of(array: Any, own_row: Any) -> list[Any]:
@@ -47,23 +44,23 @@ def _tile_of(vectors: int) -> Any:
         wanted = [builder.add(row, index(r)) for r in range(count)]
         held = [builder.select(builder.icmp_signed("<", r, last), r, last) for r in wanted]  # the last is done again
         starts = [builder.gep(x.data, [builder.mul(builder.load(builder.gep(chosen.data, [r])), depth)]) for r in held]
-        offsets = loaded(vectors_of(bias, index(0)))
+        offsets = loaded(vectors_of(weights, depth))
         sums = [[cgutils.alloca_once_value(builder, offset) for offset in offsets] for _ in held]
         with cgutils.for_range(builder, depth) as loop:
             factors = loaded(vectors_of(weights, loop.index))
             for start, totals in zip(starts, sums, strict=True):
-                value = _in_every_lane(builder, builder.load(builder.gep(start, [loop.index])))
+                value = in_every_lane(builder, builder.load(builder.gep(start, [loop.index])), _COLUMNS)
                 for factor, total in zip(factors, totals, strict=True):
-                    product = builder.fmul(value, factor, flags=_CONTRACT)
-                    builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
+                    product = builder.fmul(value, factor, flags=CONTRACT)
+                    builder.store(builder.fadd(builder.load(total), product, flags=CONTRACT), total)
         for r, totals in zip(held, sums, strict=True):
             for place, total in zip(vectors_of(out, r), map(builder.load, totals), strict=True):
                 builder.store(builder.select(builder.fcmp_ordered(">", total, least), total, least), place, align=4)
         return index(count)
 
     @intrinsic
-    def tile(_: Any, x: Any, chosen: Any, weights: Any, bias: Any, least: Any, out: Any, row: Any, column: Any) -> Any:
-        return types.intp(x, chosen, weights, bias, types.float32, out, types.intp, types.intp), emit
+    def tile(_: Any, x: Any, chosen: Any, weights: Any, out: Any, shape: Any, least: Any, row: Any, column: Any) -> Any:
+        return types.intp(x, chosen, weights, out, _SHAPE, types.float32, types.intp, types.intp), emit
 
     return tile
 
@@ -71,18 +68,37 @@ def _tile_of(vectors: int) -> Any:
 _narrow_tile, _wide_tile = _tile_of(1), _tile_of(_WIDE)
 
 
+@jit.inner
+def _layer(
+    x: np.ndarray, chosen: np.ndarray, weights: np.ndarray, out: np.ndarray, shape: tuple[Any, Any], least: float
+) -> None:
+    """max(x[chosen] @ matrix + bias, least), on flat arrays."""
+    (_, width), column = shape, 0
+    while column < width:
+        row, is_wide = 0, column + _WIDE * _COLUMNS <= width
+        while row < chosen.size:
+            if is_wide:
+                row += _wide_tile(x, chosen, weights, out, shape, least, row, column)
+            else:
+                row += _narrow_tile(x, chosen, weights, out, shape, least, row, column)
+        column += _WIDE * _COLUMNS if is_wide else _COLUMNS
+
+
 @jit.entry
 def dense(
-    x: np.ndarray, chosen: np.ndarray, weights: np.ndarray, bias: np.ndarray, least: float, out: np.ndarray
+    inputs: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    widths: np.ndarray,
+    in_turn: np.ndarray,
+    hidden: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """max(x[chosen] @ weights + bias, least)."""
-    for first in range(0, chosen.size, _BAND):
-        column, stop = 0, min(first + _BAND, chosen.size)
-        while column < bias.size:
-            row, is_wide = first, column + _WIDE * _COLUMNS <= bias.size
-            while row < stop:
-                if is_wide:
-                    row += _wide_tile(x, chosen, weights, bias, least, out, row, column)
-                else:
-                    row += _narrow_tile(x, chosen, weights, bias, least, out, row, column)
-            column += _WIDE * _COLUMNS if is_wide else _COLUMNS
+    """`in_turn` counts up to `BAND`, and `hidden` is scratch for two bands."""
+    for first in range(0, rows.size, BAND):
+        x, chosen, remaining = inputs, rows[first : first + BAND], weights
+        for layer in range(1, widths.size):
+            depth, width, is_last = np.int64(widths[layer - 1]), np.int64(widths[layer]), layer == widths.size - 1
+            into = out[first * width :] if is_last else hidden[layer % 2]
+            _layer(x, chosen, remaining, into, (depth, width), -np.inf if is_last else 0.0)
+            x, chosen, remaining = into, in_turn[: chosen.size], remaining[(depth + 1) * width :]

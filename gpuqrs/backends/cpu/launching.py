@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.backends import clock, jit
-from gpuqrs.backends.language import ArrayOf, Kernel, dtype_of, fields_of, is_bundle, is_number, is_record
-from gpuqrs.backends.spans import on_stack, span
+from gpuqrs.backends.language import ArrayOf, Kernel, dtype_of, fields_of, is_bundle, is_number, is_record, number_in
+from gpuqrs.backends.spans import as_records, on_stack, span
 
 _PLAIN = {np.int64: int, np.float64: float, np.bool_: bool}
 
 
-class _Loop:
+class Loop:
     """The compiled loop takes only arrays and numbers, and makes spans and bundles of them again.
 
     Both it and `flatten`, which takes a kernel's arguments apart, are written out from the kernel's annotations.
     """
 
     def __init__(self, kernel: Kernel[...]) -> None:
-        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span, "as_records": np.frombuffer}
+        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span}
         self._parts: list[str] = []
         joined = ", ".join(self._joined(name, kind) for name, kind in kernel.parameters.items())
         given = [name for name, kind in kernel.parameters.items() if not (isinstance(kind, ArrayOf) and kind.private)]
@@ -47,20 +47,16 @@ class _Loop:
             return f"{self._named(on_stack(kind.item, kind.private))}()"
         if is_number(kind):
             value = f"{self._named(_PLAIN.get(kind, kind))}({value})"
-        elif is_record(kind.item):
-            value = f"as_records({value}, {self._named(dtype_of(kind.item))})"
         self._parts.append(value)
         own = f"a{len(self._parts) - 1}"
-        return own if is_number(kind) else f"span({own})"
+        if is_number(kind):
+            return own
+        if is_record(kind.item):
+            return f"{self._named(as_records(dtype_of(kind.item), number_in(kind.item)))}({own})"
+        return f"span({own})"
 
 
 @functools.cache
-def _loop_of(kernel: Kernel[...]) -> _Loop:
+def loop_of(kernel: Kernel[...]) -> Loop:
     with clock.spent_on("compile"):
-        return _Loop(kernel)
-
-
-def bind(kernel: Kernel[...], threads: int, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-    """The compiled loop, and its arguments."""
-    loop = _loop_of(kernel)
-    return loop.compiled, loop.flatten(threads, *arguments)
+        return Loop(kernel)

@@ -5,6 +5,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, SQUASH, Patch, Points
+from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import greater, load, magnitude, maximum, splat, store
 
 
@@ -34,26 +35,28 @@ def peaks(
     row, time, value = out
     count = 0
     for r in range(rows):
-        for i in range(0, width, LANES):
-            store(size, radius + i, magnitude(load(x, r * width + i)))
+        for i in range(0, width, wide.LANES):
+            store(size, radius + i, magnitude(wide.load(x, r * width + i)))
         n = 0
-        for b in range(scale.shape[1]):
-            least = splat(np.float32(floor) * scale[r, b])
-            for i in range(b * block, min((b + 1) * block, width), LANES):
-                here, before, after = load(size, radius + i), least, splat(0)
-                for k in range(radius):
-                    before = maximum(before, load(size, i + k))
-                    after = maximum(after, load(size, radius + i + k + 1))
-                lanes = greater(here, before) & ~greater(after, here)
-                # Most vectors hold one peak or none, which this takes without a branch.
-                found[n] = i + trailing_zeros(lanes | 256)
-                n += lanes != 0
+        for i in range(0, width, wide.LANES):
+            here, before, after = wide.load(size, radius + i), wide.splat(0), wide.splat(0)
+            for k in range(radius):
+                before = maximum(before, wide.load(size, i + k))
+                after = maximum(after, wide.load(size, radius + i + k + 1))
+            lanes = greater(here, before) & ~greater(after, here)
+            # Most vectors hold one peak or none, which this takes without a branch.
+            found[n] = i + trailing_zeros(lanes | 1 << wide.LANES)
+            n += lanes != 0
+            lanes &= lanes - 1
+            while lanes:
+                found[n] = i + trailing_zeros(lanes)
+                n += 1
                 lanes &= lanes - 1
-                while lanes:
-                    found[n] = i + trailing_zeros(lanes)
-                    n += 1
-                    lanes &= lanes - 1
+        tall = 0
         for i in found[:n]:
+            found[tall] = i
+            tall += size[radius + i] > np.float32(floor) * scale[r, np.uint32(i) // np.uint32(block)]
+        for i in found[:tall]:
             offset = _vertex(x[r, i - 1], x[r, i], x[r, i + 1]) if 0 < i < width - 1 else 0
             row[count], time[count], value[count] = r, (i + offset) / rate, x[r, i]
             count += 1
@@ -138,17 +141,14 @@ def patches(x: np.ndarray, rate: float, at: Points, patch: Patch, edge: np.ndarr
         position = time[n] * rate + patch.first
         start = int(np.floor(position))
         gain = np.float32(1) / (value[n] if patch.signed else abs(value[n]))
-        late = splat((position - start) * gain)
-        early = splat(gain) - late
-        into = n * out.shape[1] + patch.column
-        if start >= 0 and start + count < width:
-            for k in range(0, count, LANES):
-                i = row[n] * width + start + k
-                v = early * load(x, i) + late * load(x, i + 1)
-                store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
-            continue
-        for k in range(count + 1):
-            edge[k] = x[row[n], start + k] if 0 <= start + k < width else 0
-        for k in range(0, count, LANES):
-            v = early * load(edge, k) + late * load(edge, k + 1)
-            store(out, into + k, v / (splat(1) + splat(SQUASH) * magnitude(v)))
+        late = wide.splat((position - start) * gain)
+        early = wide.splat(gain) - late
+        source, first = x, row[n] * width + start
+        if start < 0 or start + count >= width:
+            for k in range(count + 1):
+                edge[0, k] = x[row[n], start + k] if 0 <= start + k < width else 0
+            source, first = edge, 0
+        for step in range(0, count, wide.LANES):
+            k = min(step, count - wide.LANES)
+            v = early * wide.load(source, first + k) + late * wide.load(source, first + k + 1)
+            store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))

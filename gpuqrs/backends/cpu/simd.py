@@ -16,54 +16,52 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpuqrs.backends.base import LANES
+from gpuqrs.backends.lowering import CONTRACT, in_every_lane
 
 Vector = Any
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("float32x8")
+class VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"float32x{lanes}")
 
 
-_vector = _VectorType()
+_vector = VectorType(LANES)
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any, of: Any) -> Any:
+    """For an intrinsic whose first arguments are an array and an index."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [args[1]]), of.as_pointer())
 
 
-def _is_trace(array: Any) -> bool:
+def is_trace(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        return builder.load(address(context, builder, signature, args, _FLOATS), align=4)
 
-    return (_vector(array, types.intp), emit) if _is_trace(array) else None
+    return (_vector(array, types.intp), emit) if is_trace(array) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], address(context, builder, signature, args, args[2].type), align=4)
 
-    return (types.void(array, types.intp, _vector), emit) if _is_trace(array) else None
-
-
-def _broadcast(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, _INTS([0] * LANES))
+    return (types.void(array, types.intp, value), emit) if is_trace(array) else None
 
 
 @intrinsic
@@ -71,19 +69,19 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
     """One element of an array in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, args), ir.FloatType().as_pointer())
-        return _broadcast(builder, builder.load(address))
+        return in_every_lane(builder, builder.load(address(context, builder, signature, args, ir.FloatType())), LANES)
 
-    return (_vector(array, types.intp), emit) if _is_trace(array) else None
+    return (_vector(array, types.intp), emit) if is_trace(array) else None
 
 
 def _unary(result: Any, argument: Any, build: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a: (result(argument), lambda _c, builder, _s, args: build(builder, *args)))
+    """A type that is None is that of the argument as it is given."""
+    return intrinsic(lambda _, a: ((result or a)(argument or a), lambda _c, builder, _s, args: build(builder, *args)))
 
 
 def _binary(result: Any, build: Callable[..., Any]) -> Any:
-    signature = result(_vector, _vector)
-    return intrinsic(lambda _, a, b: (signature, lambda _c, builder, _s, args: build(builder, *args)))
+    """Of two vectors of any one width, which is the result's type unless that is given."""
+    return intrinsic(lambda _, a, b: ((result or a)(a, a), lambda _c, builder, _s, args: build(builder, *args)))
 
 
 def _maximum(builder: Any, a: Any, b: Any) -> Any:
@@ -91,8 +89,8 @@ def _maximum(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _magnitude(builder: Any, a: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f32"), [a])
+    kind = ir.FunctionType(a.type, [a.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{a.type.count}f32"), [a])
 
 
 def _fold(builder: Any, a: Any, combine: Callable[..., Any]) -> Any:
@@ -122,8 +120,9 @@ def _of_eight(combine: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, vectors: (_vector(types.UniTuple(_vector, LANES)), emit))
 
 
-def _greater(builder: Any, a: Any, b: Any) -> Any:
-    return builder.zext(builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES)), ir.IntType(64))
+def _compare(relation: str, builder: Any, a: Any, b: Any) -> Any:
+    holds = builder.fcmp_ordered(relation, a, b)
+    return builder.zext(builder.bitcast(holds, ir.IntType(a.type.count)), ir.IntType(64))
 
 
 def _logarithm(builder: Any, a: Any) -> Any:
@@ -142,22 +141,24 @@ def _logarithm(builder: Any, a: Any) -> Any:
     return builder.fadd(whole, builder.fmul(s, series))
 
 
-splat = _unary(_vector, types.float32, _broadcast)
-magnitude = _unary(_vector, _vector, _magnitude)
+splat = _unary(_vector, types.float32, functools.partial(in_every_lane, lanes=LANES))
+magnitude = _unary(None, None, _magnitude)
 logarithm = _unary(_vector, _vector, _logarithm)  # of positive, normal numbers
 total = _unary(types.float32, _vector, lambda builder, a: _fold(builder, a, builder.fadd))
 largest = _unary(types.float32, _vector, lambda b, a: _fold(b, a, lambda x, y: _maximum(b, x, y)))
 totals = _of_eight(lambda builder, a, b: builder.fadd(a, b))
 maxima = _of_eight(_maximum)
 count_bits = _unary(types.int64, types.int64, lambda builder, a: builder.ctpop(a))
-maximum = _binary(_vector, _maximum)
-greater = _binary(types.int64, _greater)  # bit k is set where lane k of the first exceeds the second's
+maximum = _binary(None, _maximum)
+# Bit k of these is set where it holds for lane k.
+greater = _binary(types.int64, functools.partial(_compare, ">"))
+equal = _binary(types.int64, functools.partial(_compare, "=="))
 
 
 def _overload(operation: Callable[..., Any], instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda a, b: _vector if a == b == _vector else None)
-    lower_builtin(operation, _vector, _vector)(
-        lambda _c, builder, _s, args: getattr(builder, instruction)(*args, flags=("contract",))
+    type_callable(operation)(lambda _: lambda a, b: a if a == b and isinstance(a, VectorType) else None)
+    lower_builtin(operation, VectorType, VectorType)(
+        lambda _c, builder, _s, args: getattr(builder, instruction)(*args, flags=CONTRACT)
     )
 
 

@@ -1,30 +1,16 @@
 """Kernels that turn one trace into another. `Backend` defines what each computes."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends import gaps, jit
-from gpuqrs.backends.base import LANES, MISSING_INT16, PHASE_BITS, TILE, Cut, offset_of
-from gpuqrs.backends.cpu.simd import (
-    Vector,
-    broadcast,
-    largest,
-    load,
-    logarithm,
-    magnitude,
-    maxima,
-    maximum,
-    splat,
-    store,
-    totals,
-)
-from gpuqrs.backends.spans import span
+from gpuqrs.backends import jit
+from gpuqrs.backends.base import LANES, TILE
+from gpuqrs.backends.cpu import wide
+from gpuqrs.backends.cpu.simd import Vector, broadcast, load, logarithm, magnitude, maxima, maximum, splat, store
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32
-_GLANCE, _LOOK = 512, 32  # samples that are ruled free of gaps at once, at the first try and at the second
 
 
 class Bank(NamedTuple):
@@ -46,6 +32,13 @@ class Workspace(NamedTuple):
     box: np.ndarray
 
 
+def line_for(width: int, before: int, after: int) -> np.ndarray:
+    """Scratch space for one row between zeros."""
+    line = np.empty(before + width + after, np.float32)
+    line[:before] = line[before + width :] = 0
+    return line
+
+
 def workspace(width: int, margin: int) -> Workspace:
     one, two = np.zeros((2, width + 2 * margin), np.float32)
     first, second = np.empty((2, width), np.float32)
@@ -53,188 +46,11 @@ def workspace(width: int, margin: int) -> Workspace:
 
 
 @jit.inner
-def _pad(row: np.ndarray, length: int) -> None:
-    """The first difference, and those past the end, are zero."""
-    row[0] = 0
-    for i in range(length, row.size):
-        row[i] = 0
-
-
-@jit.inner
-def _may_have_gaps(row: np.ndarray, slope: np.ndarray, zero: float) -> bool:
-    """A lost sample has no slope on one side, or both. This loop vectorises."""
-    found, stored_zero, later = False, row.dtype.type(zero), slope[1:]
-    for i in range(min(row.size, later.size)):
-        value = row[i]
-        is_missing = value == MISSING_INT16 if row.itemsize == 2 else value - value != 0
-        found |= (slope[i] == 0) & (later[i] == 0) & (is_missing | (value == 0) | (value == stored_zero))
-    return found
-
-
-@jit.inner
-def _bridge_gaps(row: np.ndarray, zero: float, longest: int, slope: np.ndarray) -> None:
-    samples, i = span(row), 0
-    while i < row.size:
-        if i % _GLANCE == 0 and not _may_have_gaps(row[i : i + _GLANCE], slope[i:], zero):
-            i += _GLANCE
-        elif i % _LOOK == 0 and not _may_have_gaps(row[i : i + _LOOK], slope[i:], zero):
-            i += _LOOK
-        elif gaps.may_be_lost(samples, i, zero):
-            before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
-            step = gaps.bridge(samples, before, after, longest)
-            for k in range(before + 1, after + 1 if math.isfinite(step) else 0):
-                slope[k] = step
-            i = after
-        else:
-            i += 1
-
-
-@jit.entry
-def slope_of_integers(
-    data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, zeros: np.ndarray, flat: int, out: np.ndarray
-) -> None:
-    for r in range(out.shape[0]):
-        row = data[starts[r] : starts[r] + lengths[r]]
-        later, into = row[1:], out[r, 1:]
-        for i in range(later.size):
-            present = (row[i] != MISSING_INT16) & (later[i] != MISSING_INT16)
-            into[i] = np.float32(later[i]) - np.float32(row[i]) if present else np.float32(0)
-        _pad(out[r], row.size)
-        _bridge_gaps(row, zeros[r], flat, out[r])
-
-
-@jit.inner
-def _offset(row: np.ndarray, zero: float) -> float:
-    offset = offset_of(span(row), zero, math.nan)
-    for i in range(row.size):
-        if math.isfinite(offset):
-            break
-        offset = float(row[i])
-    return offset
-
-
-@jit.entry
-def slope_of_floats(
-    data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, zeros: np.ndarray, flat: int, out: np.ndarray
-) -> None:
-    for r in range(out.shape[0]):
-        row = data[starts[r] : starts[r] + lengths[r]]
-        later, into, offset = row[1:], out[r, 1:], _offset(row, math.nan)
-        for i in range(later.size):
-            step = np.float32(later[i] - offset) - np.float32(row[i] - offset)
-            into[i] = step if abs(step) < np.float32(np.inf) else np.float32(0)
-        _pad(out[r], row.size)
-        _bridge_gaps(row, zeros[r], flat, out[r])
-
-
-@jit.entry
-def level(cut: Cut, out: np.ndarray) -> None:
-    for r in range(out.shape[0]):
-        row = cut.data[cut.starts[r] : cut.starts[r] + cut.lengths[r]]
-        offset = _offset(row, cut.zeros[r])
-        for i in range(row.size):
-            value = np.float32(row[i] - offset)
-            if math.isfinite(value) and not (row.itemsize == 2 and row[i] == MISSING_INT16):
-                out[r, i] = value
-
-
-@jit.inner
-def _clear_jumps(d: np.ndarray, flat: int) -> None:
-    # A run of `flat` zeros holds a multiple of `flat`, so only those places need a look.
-    probe, pending = 0, -1
-    while probe < d.size:
-        low, high = max(probe - LANES, 0), min(probe + 1, d.size - LANES)
-        before, after = largest(magnitude(load(d, low))), largest(magnitude(load(d, high)))
-        if d[probe] == 0 and (flat <= 2 * LANES or before == 0 or after == 0):
-            start, stop = probe, probe
-            while start > 0 and d[start - 1] == 0:
-                start -= 1
-            while stop < d.size and d[stop] == 0:
-                stop += 1
-            if stop - start >= flat:
-                # The jump after a run is cleared late, or it would lengthen the run that follows it.
-                if pending >= 0:
-                    d[pending] = 0
-                if start > 0:
-                    d[start - 1] = 0
-                pending = stop if stop < d.size else -1
-            probe = stop
-        probe += flat
-    if pending >= 0:
-        d[pending] = 0
-
-
-@jit.entry
-def clear_jumps(slope: np.ndarray, flat: int) -> None:
-    for r in range(slope.shape[0]):
-        _clear_jumps(slope[r], flat)
-
-
-@jit.inner
-def _copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> None:
+def copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> None:
     width = x.shape[1]
-    for i in range(0, width, LANES):
-        v = load(x, r * width + i)
+    for i in range(0, width, wide.LANES):
+        v = wide.load(x, r * width + i)
         store(line, at + i, v * v if square else v)
-
-
-@jit.inner
-def _decimate(line: np.ndarray, table: np.ndarray, step: int, out: np.ndarray) -> None:
-    for j in range(0, out.size, LANES):
-        a = b = c = d = e = f = g = h = splat(0)
-        for k in range(0, table.shape[1], LANES):
-            taps, at = load(table, k), j * step + k
-            a, b = a + taps * load(line, at), b + taps * load(line, at + step)
-            c, d = c + taps * load(line, at + 2 * step), d + taps * load(line, at + 3 * step)
-            e, f = e + taps * load(line, at + 4 * step), f + taps * load(line, at + 5 * step)
-            g, h = g + taps * load(line, at + 6 * step), h + taps * load(line, at + 7 * step)
-        store(out, j, totals((a, b, c, d, e, f, g, h)))
-
-
-@jit.inner
-def _dot(line: np.ndarray, table: np.ndarray, taps: int, position: int) -> Vector:
-    at, phase = position >> 32, (position >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1) * taps
-    products = load(line, at) * load(table, phase)
-    for k in range(LANES, taps, LANES):
-        products = products + load(line, at + k) * load(table, phase + k)
-    return products
-
-
-@jit.inner
-def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out: np.ndarray) -> None:
-    for j in range(0, out.size, LANES):
-        p = j * step + (1 << 31 - PHASE_BITS)  # rounds to the nearest phase
-        a, b = _dot(line, table, taps, p), _dot(line, table, taps, p + step)
-        c, d = _dot(line, table, taps, p + 2 * step), _dot(line, table, taps, p + 3 * step)
-        e, f = _dot(line, table, taps, p + 4 * step), _dot(line, table, taps, p + 5 * step)
-        g, h = _dot(line, table, taps, p + 6 * step), _dot(line, table, taps, p + 7 * step)
-        store(out, j, totals((a, b, c, d, e, f, g, h)))
-
-
-@jit.entry
-def decimate(
-    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    for r in range(x.shape[0]):
-        _copy_row(x, r, line, lead, square)
-        _decimate(line, table, step >> 32, out[r])
-
-
-@jit.entry
-def interpolate(
-    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    taps = table.shape[1]
-    for r in range(x.shape[0]):
-        _copy_row(x, r, line, lead, square)
-        if taps == LANES:  # a constant length lets LLVM unroll the common cases
-            _interpolate(line, table, LANES, step, out[r])
-        elif taps == 2 * LANES:
-            _interpolate(line, table, 2 * LANES, step, out[r])
-        elif taps == 4 * LANES:
-            _interpolate(line, table, 4 * LANES, step, out[r])
-        else:
-            _interpolate(line, table, taps, step, out[r])
 
 
 @jit.inner
@@ -265,7 +81,7 @@ def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> N
 @jit.entry
 def convolve(x: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
     for r in range(x.shape[0]):
-        _copy_row(x, r, line, taps.size, False)
+        copy_row(x, r, line, taps.size, False)
         _slide(line, taps.size + taps.size // 2, taps, out[r])
 
 
@@ -293,7 +109,7 @@ def bank_energy(x: np.ndarray, bank: Bank, space: Workspace, out: np.ndarray) ->
     width, margin = x.shape[1], space.margin
     line, power, work = space.one, space.two, space.first
     for r in range(x.shape[0]):
-        _copy_row(x, r, line, margin, False)
+        copy_row(x, r, line, margin, False)
         for q in range(bank.widths.size):
             taps = bank.taps[bank.ends[q] : bank.ends[q + 1]]
             _slide(line, margin + taps.size // 2, taps, work)
@@ -312,17 +128,32 @@ def _tops(x: np.ndarray, start: int, block: int, stop: int) -> Vector:
     return top
 
 
+@jit.inner
+def _peaks_of_blocks(x: np.ndarray, i: int, block: int, stop: int) -> Vector:
+    t0, t1 = _tops(x, i, block, stop), _tops(x, i + block, block, stop)
+    t2, t3 = _tops(x, i + 2 * block, block, stop), _tops(x, i + 3 * block, block, stop)
+    t4, t5 = _tops(x, i + 4 * block, block, stop), _tops(x, i + 5 * block, block, stop)
+    t6, t7 = _tops(x, i + 6 * block, block, stop), _tops(x, i + 7 * block, block, stop)
+    return maxima((t0, t1, t2, t3, t4, t5, t6, t7))
+
+
+@jit.inner
+def _peaks_of_vectors(x: np.ndarray, i: int) -> Vector:
+    """`_peaks_of_blocks` for the shortest block, at a quarter of the cost."""
+    t0, t1 = magnitude(load(x, i)), magnitude(load(x, i + 8))
+    t2, t3 = magnitude(load(x, i + 16)), magnitude(load(x, i + 24))
+    t4, t5 = magnitude(load(x, i + 32)), magnitude(load(x, i + 40))
+    t6, t7 = magnitude(load(x, i + 48)), magnitude(load(x, i + 56))
+    return maxima((t0, t1, t2, t3, t4, t5, t6, t7))
+
+
 @jit.entry
 def block_peak(x: np.ndarray, block: int, reach: int, own: np.ndarray, widened: np.ndarray, out: np.ndarray) -> None:
     width, blocks = x.shape[1], out.shape[1]
     for r in range(x.shape[0]):
         for b in range(0, blocks, LANES):
             i, stop = r * width + b * block, (r + 1) * width
-            t0, t1 = _tops(x, i, block, stop), _tops(x, i + block, block, stop)
-            t2, t3 = _tops(x, i + 2 * block, block, stop), _tops(x, i + 3 * block, block, stop)
-            t4, t5 = _tops(x, i + 4 * block, block, stop), _tops(x, i + 5 * block, block, stop)
-            t6, t7 = _tops(x, i + 6 * block, block, stop), _tops(x, i + 7 * block, block, stop)
-            store(own, reach + b, maxima((t0, t1, t2, t3, t4, t5, t6, t7)))
+            store(own, reach + b, _peaks_of_vectors(x, i) if block == LANES else _peaks_of_blocks(x, i, block, stop))
         for b in range(0, blocks, LANES):
             top = load(own, b)
             for k in range(1, 2 * reach + 1):
@@ -356,8 +187,8 @@ def guided(x: np.ndarray, scale: np.ndarray, block: int, epsilon: float, space: 
     width = x.shape[1]
     margin, one, two, first, second, _ = space
     for r in range(x.shape[0]):
-        _copy_row(x, r, one, margin, False)
-        _copy_row(x, r, two, margin, True)
+        copy_row(x, r, one, margin, False)
+        copy_row(x, r, two, margin, True)
         _means(space)
         for b in range(scale.shape[1]):
             regulariser = splat(max(epsilon * scale[r, b] ** 2, _TINY))

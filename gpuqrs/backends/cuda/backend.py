@@ -15,7 +15,7 @@ from gpuqrs.backends.base import (
     Array,
     CosineFit,
     Cut,
-    Layers,
+    Network,
     Patch,
     Points,
     Resampler,
@@ -263,11 +263,11 @@ class CudaBackend:
         kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
 
     @_primitive
-    def network(self, inputs: Array, layers: Layers, rows: Array = None) -> Array:
-        widths = np.array([inputs.shape[1], *(bias.size for _, bias in layers)], np.int32)
+    def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        widths = network.widths
         if widths.max() > kernels.WIDEST_LAYER:
             raise DeviceError(f"on CUDA a network's layers may be {kernels.WIDEST_LAYER} wide; use --device cpu")
-        weights = self._device.constant(np.concatenate([part.ravel() for layer in layers for part in layer]))
+        weights = self._device.constant(network.weights)
         count, chosen = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
         out = cupy.empty((count, int(widths[-1])), np.float32)
         threads = -(-count // kernels.NETWORK_ROWS) * BLOCK

@@ -1,12 +1,11 @@
 """Doubtful candidates are scored again, by their neighbours and the record's own sure beats."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from gpuqrs._signals import pieces
-from gpuqrs.backends.base import Array, Layers
+from gpuqrs.backends.base import Array, Network
 from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned import exemplars
 from gpuqrs.detectors.learned.company import Totals, add_up
@@ -18,8 +17,8 @@ from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.ordering import Window
 
-PASSES = ("context", "review", "review")
-_SETTLED = 6.0  # log-odds, either way, beyond which a candidate with no rival is not looked at again
+# Each pass's network, and the log-odds, either way, beyond which it leaves a candidate alone that has no rival
+PASSES = (("context", 5.0), ("review", 4.0), ("review", 3.0))
 _TRUSTED = 3.5
 _AT_ONCE = 1 << 18  # candidates whose features are held together
 _UNUSED = -1
@@ -80,44 +79,56 @@ def _choose_exemplars(
         exemplars.choose(e, survey.trusted[first : first + survey.trusted_count[s]], middle, out, stretch, window)
 
 
-def features(candidates: Candidates, odds: Array, settled: float = _SETTLED) -> Iterator[tuple[Array, Array]]:
-    """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
-    backend, e, count, signals = candidates.backend, evidence_of(candidates), candidates.count, candidates.signals
-    survey = Survey(
-        **{name: backend.empty(signals, np.int32) for name in ("likely_count", "trusted_count")},
-        **{name: backend.empty(count, np.int32) for name in ("likely", "trusted", "signal", "before", "stretch")},
-        totals=backend.empty((count, width_of(Totals)), np.float64),
-    )
-    doubtful, signal_of_stretch = backend.empty(count, np.bool_), backend.empty(count // STRETCH + signals, np.int32)
-    _survey.on(backend, signals)(e, settled, survey, doubtful, signal_of_stretch, odds)
-    known = exemplars.room_for(backend, signal_of_stretch.size)
-    _choose_exemplars.on(backend, signal_of_stretch.size)(e, survey, signal_of_stretch, known)
-    every = backend.flatnonzero(doubtful)
-    for piece in pieces(every.size, _AT_ONCE):
-        asked = every[piece]
-        inputs = backend.empty((asked.size, width_of(Features)), np.float32)
-        describe.on(backend, asked.size)(e, candidates.columns["query"], survey, known, asked, inputs)
-        yield asked, inputs
-
-
 @kernel
 def _take_odds(n: int, asked: Ints, outputs: FloatTable, odds: Floats) -> None:
     odds[asked[n]] = outputs[n, 0]
 
 
-def reconsidered(candidates: Candidates, network: Layers) -> Candidates:
-    """After one pass, which sees the neighbours, rhythm and exemplars that the one before it settled on."""
-    backend = candidates.backend
-    odds = backend.empty(candidates.count, np.float32)
-    for asked, inputs in features(candidates, odds):
-        _take_odds.on(backend, asked.size)(asked, backend.network(inputs, network), odds)
-    return dataclasses.replace(candidates, columns={**candidates.columns, "odds": odds})
+class Weighing:
+    """Passes over some candidates. Each sees the neighbours, rhythm and exemplars that the one before it settled on."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        backend, count, signals = candidates.backend, candidates.count, candidates.signals
+        self._backend, self._query, self.evidence = backend, candidates.columns["query"], evidence_of(candidates)
+        self._survey = Survey(
+            **{name: backend.empty(signals, np.int32) for name in ("likely_count", "trusted_count")},
+            **{name: backend.empty(count, np.int32) for name in ("likely", "trusted", "signal", "before", "stretch")},
+            totals=backend.empty((count, width_of(Totals)), np.float64),
+        )
+        self._doubtful = backend.empty(count, np.bool_)
+        self._signal_of_stretch = backend.empty(count // STRETCH + signals, np.int32)
+        self._known = exemplars.room_for(backend, self._signal_of_stretch.size)
+
+    def features(self, settled: float, odds: Array) -> Iterator[tuple[Array, Array]]:
+        """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
+        backend, e, survey, stretches = self._backend, self.evidence, self._survey, self._signal_of_stretch
+        _survey.on(backend, survey.likely_count.size)(e, settled, survey, self._doubtful, stretches, odds)
+        every = backend.flatnonzero(self._doubtful)
+        if every.size:
+            _choose_exemplars.on(backend, stretches.size)(e, survey, stretches, self._known)
+        for piece in pieces(every.size, _AT_ONCE):
+            asked = every[piece]
+            inputs = backend.empty((asked.size, width_of(Features)), np.float32)
+            describe.on(backend, asked.size)(e, self._query, survey, self._known, asked, inputs)
+            yield asked, inputs
+
+    def reconsider(self, network: Network, settled: float) -> int:
+        """One pass. Gives the number of candidates that it looked at."""
+        backend, count = self._backend, 0
+        odds = backend.empty(self._doubtful.size, np.float32)
+        for asked, inputs in self.features(settled, odds):
+            _take_odds.on(backend, asked.size)(asked, backend.network(inputs, network), odds)
+            count += asked.size
+        self.evidence = self.evidence._replace(odds=odds)
+        return count
 
 
 def weigh(candidates: Candidates, model: Model) -> Candidates:
     """With better odds, and without the queries, which have then done their work."""
-    for name in PASSES:
-        candidates = reconsidered(candidates, model.networks[name])
-    guard.on(candidates.backend, candidates.signals)(evidence_of(candidates))
+    weighing = Weighing(candidates)
+    for name, settled in PASSES:
+        if not weighing.reconsider(model.networks[name], settled):
+            break
+    guard.on(candidates.backend, candidates.signals)(weighing.evidence)
     del candidates.columns["query"]
-    return candidates
+    return candidates.with_columns(odds=weighing.evidence.odds)

@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Backend
+from gpuqrs.backends.bunches import BUNCH
 from gpuqrs.backends.language import (
     ArrayOf,
     Codes,
@@ -15,6 +16,9 @@ from gpuqrs.backends.language import (
     Single,
     SmallInts,
     SmallIntTable,
+    add_scaled_bunch,
+    bunch_maximum,
+    bunch_product,
     helper,
     width_of,
 )
@@ -30,13 +34,14 @@ from gpuqrs.detectors.learned.evidence import (
     squash,
 )
 from gpuqrs.detectors.learned.scrutiny import CONSTANT, FURTHEST_OVER, MATCHED_SHAPES, OVER, OVER_SQUARED, QUERY_STEP
-from gpuqrs.engine.ordering import insert_in_order
+from gpuqrs.engine.ordering import insert_in_order, larger, smaller
 
-EXEMPLARS = 32
+EXEMPLARS = BUNCH
 STRETCH = 48  # trusted beats after which the exemplars are chosen again
 _WORST_ANSWER = -20.0
 _STRIDE = 7  # odd, so that both beats of a bigeminy become exemplars
-Comparing = Annotated[np.ndarray, ArrayOf(np.float32, private=3 * EXEMPLARS)]
+_BUNCHES = 8
+Comparing = Annotated[np.ndarray, ArrayOf(np.float32, private=_BUNCHES * EXEMPLARS)]
 
 
 class Usual:
@@ -135,10 +140,8 @@ def _measure(
         cosines[k] = 0
     for d in range(SHAPES):
         value = np.float32(e.summary[i, FIRST_SHAPE + d]) * np.float32(SHAPE_STEP)
-        component = known.shapes[stretch][d * EXEMPLARS :]
         own += value * value
-        for k in range(EXEMPLARS):
-            cosines[k] += value * component[k]
+        add_scaled_bunch(cosines, known.shapes[stretch][d * EXEMPLARS :], value)
     for k in range(EXEMPLARS):
         ratio = size / sizes[k]
         distances[k] = np.float32(1) - np.float32(2) * ratio * cosines[k] / (ratio * ratio * own + energies[k])
@@ -152,9 +155,7 @@ def _ask(e: Evidence, query: Codes, i: int, over: float, known: Exemplars, stret
     for k in range(EXEMPLARS):
         answers[k] = 0
     for d in range(MATCHED_SHAPES):
-        weight, component = np.float32(query[i, d]), known.shapes[stretch][d * EXEMPLARS :]
-        for k in range(EXEMPLARS):
-            answers[k] += weight * component[k]
+        add_scaled_bunch(answers, known.shapes[stretch][d * EXEMPLARS :], np.float32(query[i, d]))
     constant, linear, square = (
         np.float32(query[i, CONSTANT]),
         np.float32(query[i, OVER]),
@@ -162,9 +163,37 @@ def _ask(e: Evidence, query: Codes, i: int, over: float, known: Exemplars, stret
     )
     polarity = np.float32(e.summary[i, POLARITY])
     for k in range(EXEMPLARS):
-        step = min(max(np.float32(over) - heights[k], -furthest), furthest)
+        step = smaller(larger(np.float32(over) - heights[k], -furthest), furthest)
         by_height = constant + step * (linear + step * square)
         answers[k] = (polarity * polarities[k] * answers[k] + by_height) * np.float32(QUERY_STEP)
+
+
+@helper
+def _bunch(scratch: Floats, number: int) -> Floats:
+    return scratch[number * EXEMPLARS : (number + 1) * EXEMPLARS]
+
+
+@helper
+def _describe_likeness(
+    cosines: Floats, distances: Floats, counts: Floats, share: float, scratch: Floats, out: Likeness
+) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    nearness, alike, very_close, close = _bunch(scratch, 0), _bunch(scratch, 1), _bunch(scratch, 2), _bunch(scratch, 3)
+    for k in range(EXEMPLARS):
+        nearness[k], alike[k] = counts[k] * (one - distances[k]), counts[k] * cosines[k]
+        very_close[k] = larger(one - np.float32(12) * distances[k], zero)
+        close[k] = larger(one - np.float32(3) * distances[k], zero)
+    out.nearest = _root_of_shortfall(bunch_maximum(nearness))
+    out.least_angle = _root_of_shortfall(bunch_maximum(alike))
+    out.share_very_close = 2 * math.sqrt(bunch_product(very_close, counts) * share)
+    out.share_close = 2 * math.sqrt(bunch_product(close, counts) * share)
+    out.mean_cosine = 2 * bunch_product(cosines, counts) * share
+    out.mean_distance = 2 * bunch_product(distances, counts) * share
+
+
+@helper
+def _root_of_shortfall(closeness: np.float32) -> float:
+    return 3 * math.sqrt(min(max(1 - float(closeness), 0.0), 1.0))
 
 
 @helper
@@ -179,39 +208,26 @@ def compare(
     likeness: Likeness,
     match: Match,
 ) -> None:
-    """Candidate i is `over` octaves above the usual height."""
-    cosines, distances, answers = scratch[:EXEMPLARS], scratch[EXEMPLARS : 2 * EXEMPLARS], scratch[2 * EXEMPLARS :]
+    """Candidate i is `over` octaves above the usual height. It is not compared with itself."""
+    cosines, distances, answers, counts = _bunch(scratch, 4), _bunch(scratch, 5), _bunch(scratch, 6), _bunch(scratch, 7)
+    agrees, upright, others, near_best = _bunch(scratch, 0), _bunch(scratch, 1), _bunch(scratch, 2), _bunch(scratch, 3)
+    who, polarities, count = known.who[stretch], known.polarity[stretch], known.usual[stretch].count
+    zero, one, worst, share = np.float32(0), np.float32(1), np.float32(_WORST_ANSWER), 1 / max(count - 1, 1.0)
     _measure(e, i, over, known, stretch, cosines, distances)
     _ask(e, query, i, over, known, stretch, answers)
-
-    zero, one, count = np.float32(0), np.float32(1), int(known.usual[stretch].count)
-    nearest, closest, closest_upright, best = one, zero, zero, np.float32(_WORST_ANSWER)
-    very_close = close = all_cosines = all_distances = all_upright = all_answers = agreements = near_best = zero
-    for k in range(count):
-        if known.who[stretch, k] != i:
-            agrees = known.polarity[stretch, k] * np.float32(e.summary[i, POLARITY])
-            nearest, closest = min(nearest, distances[k]), max(closest, cosines[k])
-            closest_upright, best = max(closest_upright, agrees * cosines[k]), max(best, answers[k])
-            very_close += max(one - np.float32(12) * distances[k], zero)
-            close += max(one - np.float32(3) * distances[k], zero)
-            all_cosines += cosines[k]
-            all_distances += distances[k]
-            all_upright += agrees * cosines[k]
-            all_answers += answers[k]
-            agreements += agrees
-    for k in range(count):
-        near_best += min(max(one + np.float32(0.3) * (answers[k] - best), zero), one) ** 2
-
-    share = 1 / max(count - 1, 1)
-    likeness.nearest = 3 * math.sqrt(max(nearest, zero))
-    likeness.least_angle = 3 * math.sqrt(max(one - closest, zero))
-    likeness.share_very_close = 2 * math.sqrt(very_close * share)
-    likeness.share_close = 2 * math.sqrt(close * share)
-    likeness.mean_cosine = 2 * all_cosines * share
-    likeness.mean_distance = 2 * all_distances * share
+    polarity = np.float32(e.summary[i, POLARITY])
+    for k in range(EXEMPLARS):
+        counts[k] = abs(polarities[k]) if who[k] != i else zero
+        agrees[k] = counts[k] * polarities[k] * polarity
+        upright[k] = agrees[k] * cosines[k]
+        others[k] = answers[k] if counts[k] > zero else worst
+    best = larger(bunch_maximum(others), worst)
+    for k in range(EXEMPLARS):
+        near_best[k] = abs(polarities[k]) * smaller(larger(one + np.float32(0.3) * (answers[k] - best), zero), one)
     match.best = squash(float(best), 12) / 2 if count > 1 else 0.0
-    match.mean = squash(float(all_answers) * share, 12) / 2
-    match.share_near_best = 3 * math.sqrt(near_best * share)
-    match.best_cosine = 3 * math.sqrt(max(one - closest_upright, zero))
-    match.mean_cosine = 2 * all_upright * share
-    match.mean_agreement = agreements * share
+    match.mean = squash(float(bunch_product(answers, counts)) * share, 12) / 2
+    match.share_near_best = 3 * math.sqrt(bunch_product(near_best, near_best) * share)
+    match.best_cosine = _root_of_shortfall(bunch_maximum(upright))
+    match.mean_cosine = 2 * bunch_product(upright, counts) * share
+    match.mean_agreement = bunch_product(agrees, counts) * share
+    _describe_likeness(cosines, distances, counts, share, scratch, likeness)

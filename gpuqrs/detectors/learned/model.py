@@ -10,13 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs.backends.base import Layers
+from gpuqrs.backends.base import Layers, Network
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 
 INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "scrutiny": 120, "context": 135, "review": 135, "label": 94}
 _NEWEST = "scrutiny"  # files before version 0.4 lack this network
-_CACHE_LINE = 64  # bytes
 _NEVER = -16.0  # log-odds
 _FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}  # version 0.2 lacks these and the rest
 
@@ -25,25 +24,17 @@ _FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}  # version 0.2 lacks these and the 
 class Model:
     """Each network is stored as NAME.K.weights and NAME.K.bias for its layers K."""
 
-    networks: dict[str, Layers]
+    networks: dict[str, Network]
     digest: str = ""
 
     def save(self, path: Path) -> None:
         arrays = {
             f"{name}.{k}.{part}": array
-            for name, layers in self.networks.items()
-            for k, layer in enumerate(layers)
+            for name, network in self.networks.items()
+            for k, layer in enumerate(network.layers)
             for part, array in zip(("weights", "bias"), layer, strict=True)
         }
         np.savez_compressed(path, allow_pickle=False, **arrays)
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line, so that no vector of it straddles two."""
-    room = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, room, -room.ctypes.data % _CACHE_LINE)
-    copy[...] = array
-    return copy
 
 
 def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
@@ -52,7 +43,7 @@ def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
     depths = [INPUTS[name], *(bias.size for _, bias in layers)]
     if any(w.shape != (depth, b.size) or b.size % 16 for (w, b), depth in zip(layers, depths, strict=False)):
         raise ValueError(f"the layers of {name} do not fit together")
-    return [(_aligned(weights), bias) for weights, bias in layers]
+    return layers
 
 
 def _bring_up_to_date(arrays: dict[str, np.ndarray]) -> None:
@@ -83,6 +74,7 @@ def load_model(path: str = "") -> Model:
         if f"{_NEWEST}.0.bias" not in arrays:
             _bring_up_to_date(arrays)
             names.remove(_NEWEST)
-        return Model({name: _layers(arrays, name) for name in names}, hashlib.sha256(content).hexdigest())
+        networks = {name: Network.of(_layers(arrays, name)) for name in names}
+        return Model(networks, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error

@@ -1,6 +1,5 @@
 """The most likely sequence of beats."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -95,7 +94,7 @@ def with_course(candidates: Candidates) -> Candidates:
     scratch = _Scratch(backend.empty(count, np.int32), backend.empty(count, np.float64), pace.room_for(backend, count))
     course = _Course(e.time, e.odds, *(backend.empty(count, kind) for kind in (np.float64, np.float32, np.float32)))
     _chart.on(backend, candidates.signals)(e, scratch, course)
-    return dataclasses.replace(candidates, columns={**candidates.columns, **course._asdict()})
+    return candidates.with_columns(**course._asdict())
 
 
 @helper

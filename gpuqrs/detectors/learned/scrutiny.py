@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, Layers
+from gpuqrs.backends.base import Array, Backend, Network
 from gpuqrs.backends.language import Codes, FloatTable, Ints, byte_product, helper, kernel
 from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, ODDS_STEP, SHAPE_STEP, ByShape, Evidence, agreement, as_byte
 
@@ -19,7 +19,7 @@ CONSTANT, OVER, OVER_SQUARED, BEAT, WIDTH = range(MATCHED_SHAPES, MATCHED_SHAPES
 QUERY_STEP = 1 / 12
 FURTHEST_OVER = 3.0  # octaves
 SHAPE_SHARE = 0.4  # of the shape network's log-odds, which are added to this one's
-PLAIN_ODDS = 6.0  # a peak with these from the shape network needs no second look
+PLAIN_ODDS = 4.25  # a peak with these from the shape network needs no second look
 
 
 @kernel
@@ -33,10 +33,10 @@ def _take_verdict(n: int, asked: Ints, outputs: FloatTable, by_shape: Sequence[B
 
 
 def scrutinise(
-    backend: Backend, layers: Layers, inputs: Array, peak: Array, asked: Array, by_shape: Array, query: Array
+    backend: Backend, network: Network, inputs: Array, peak: Array, asked: Array, by_shape: Array, query: Array
 ) -> None:
     """Of the candidates that are `asked`. Candidate i has the row `peak[i]` of `inputs`."""
-    outputs = backend.network(inputs, layers, backend.take(peak, asked))
+    outputs = backend.network(inputs, network, backend.take(peak, asked))
     _take_verdict.on(backend, asked.size)(asked, outputs, by_shape, query)
 
 

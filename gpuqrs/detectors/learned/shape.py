@@ -3,7 +3,6 @@
 Each patch is divided by its own peak, sign included, so gain and polarity cannot matter.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -194,9 +193,9 @@ def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found
     )
     doubts = _Doubts(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
     _encode.on(backend, kept.size)(peaks, scored, kept, estimate, doubts, columns)
-    if layers := model.networks.get("scrutiny"):
+    if network := model.networks.get("scrutiny"):
         asked = backend.flatnonzero(doubts.is_doubtful)
-        scrutiny.scrutinise(backend, layers, inputs, doubts.peak, asked, columns.by_shape, columns.query)
+        scrutiny.scrutinise(backend, network, inputs, doubts.peak, asked, columns.by_shape, columns.query)
     return Found(estimate, columns._asdict())
 
 
@@ -230,9 +229,7 @@ def _begin(i: int, shift: Floats, out: Evidence) -> None:
 
 def with_first_odds(candidates: Candidates) -> Candidates:
     """A scan's candidates with the columns of `Evidence`."""
-    backend, columns = candidates.backend, dict(candidates.columns)
-    for name, kind in (("time", np.float64), ("to_unit", np.float32), ("odds", np.float32)):
-        columns[name] = backend.empty(candidates.count, kind)
-    shift, begun = columns.pop("shift"), dataclasses.replace(candidates, columns=columns)
-    _begin.on(backend, candidates.count)(shift, evidence_of(begun))
+    backend, kinds = candidates.backend, {"time": np.float64, "to_unit": np.float32, "odds": np.float32}
+    begun = candidates.with_columns(**{name: backend.empty(candidates.count, kind) for name, kind in kinds.items()})
+    _begin.on(backend, candidates.count)(begun.columns.pop("shift"), evidence_of(begun))
     return begun

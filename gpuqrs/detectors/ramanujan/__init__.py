@@ -7,13 +7,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Resampler, table_of
+from gpuqrs.backends.base import Resampler
 from gpuqrs.backends.language import Floats, FloatTable, kernel
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
 from gpuqrs.engine.detector import Found, parameter
 from gpuqrs.engine.lists import Beats, Candidates, Timeline
+from gpuqrs.engine.peak_rules import Heights
 from gpuqrs.engine.stages import Rows, Trace, envelope_step, wave_filter
-from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Heights, Thresholded
+from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
@@ -69,14 +70,14 @@ class Ramanujan(Thresholded):
                 columns |= patterns.of_peaks(rows, peaks, r_peaks.value)
         return self.marked(wave, r_peaks, columns)
 
-    def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
+    def heights(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Sequence[int]]:
         if self.running_scale:
-            return super().judge(candidates, variants)
+            return super().heights(candidates, variants)
         backend, columns = candidates.backend, candidates.columns
         energy = backend.empty((1, candidates.count), np.float32)
         _normalise.on(backend, candidates.signals)(candidates.timeline, columns["height"], energy)
-        rules = [variant.rules(0)._replace(isolation=0) for variant in variants]
-        return Heights(columns["time"], energy, columns["sides"], np.float32(0)), table_of(backend, rules)
+        never_blunt = np.float32(np.inf)
+        return Heights(columns["time"], energy, columns["sides"], never_blunt), [0] * len(variants)
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         kept = self.keep(candidates, variants)

@@ -10,8 +10,8 @@ from gpuqrs.backends.base import Array, Points
 from gpuqrs.backends.language import Bytes, Floats, Single, helper, kernel
 from gpuqrs.detectors.ramanujan.patterns import NORMAL, SUPRAVENTRICULAR, VENTRICULAR
 from gpuqrs.engine.lists import Candidates, Kept
+from gpuqrs.engine.peak_rules import Heights, Rules, marked_height
 from gpuqrs.engine.stages import Trace, share
-from gpuqrs.engine.threshold import Heights, Rules, marked_height
 
 _VALLEY_SEARCH = 0.4  # seconds before a peak
 

@@ -11,7 +11,7 @@ from importlib import resources
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Layers, Patch, Points
+from gpuqrs.backends.base import Array, Network, Patch, Points
 from gpuqrs.backends.language import Bytes, Doubles, DoubleTable, Floats, FloatTable, Single, helper, kernel, width_of
 from gpuqrs.engine.lists import Candidates, Kept
 from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
@@ -45,13 +45,13 @@ class Cues:
 
 
 @functools.cache
-def _bank() -> Layers:
+def _bank() -> Network:
     matrix = np.zeros((_AROUND.size, len(_PERIODS), len(_PHASES)), np.float32)
     for k, period in enumerate(_PERIODS):
         for j, phase in enumerate(_PHASES):
             first = _AROUND.size // 2 - period // 2 + round(phase * period)
             matrix[first : first + period, k, j] = ramanujan_filter(period, 1)
-    return [(matrix.reshape(-1, WIDTH), np.zeros(WIDTH, np.float32))]
+    return Network.of([(matrix.reshape(-1, WIDTH), np.zeros(WIDTH, np.float32))])
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A detector's parameters as a box to search."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +26,12 @@ def _numeric(method: Method) -> dict[str, tuple[type, tuple[float, ...]]]:
         return {name: (kind, method.specs()[name].allowed) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
     kinds = {name: float if value is None else type(value) for name, value in values_of(method).items()}
     return {name: (kind, (-math.inf, math.inf)) for name, kind in kinds.items() if kind in (int, float)}  # type: ignore[misc]
+
+
+def _rounded_to(values: np.ndarray, decimals: np.ndarray) -> np.ndarray:
+    """`np.round`, with its own decimals for each value."""
+    up, down = 10.0 ** np.maximum(decimals, 0), 10.0 ** np.maximum(-decimals, 0)
+    return np.rint(values * up / down) * down / up
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Space:
         check_is_set(name, start)
         return cls(name, start, bounds, frozenset(key for key in bounds if numeric[key][0] is int))
 
-    @property
+    @functools.cached_property
     def only_decides(self) -> bool:
         """Whether every point has the starting detector's scan."""
         return isinstance(self.start, Detector) and all(self.start.specs()[name].decides for name in self.bounds)
@@ -61,10 +68,10 @@ class Space:
     def rounded(self, positions: np.ndarray) -> list[Point]:
         """One for each row."""
         magnitude = np.floor(np.log10(np.abs(positions), where=positions != 0, out=np.zeros_like(positions)))
-        scale = 10.0 ** np.clip(_DIGITS - 1 - magnitude, 0, _MOST_DECIMALS)
+        decimals = np.clip(_DIGITS - 1 - magnitude, -_MOST_DECIMALS, _MOST_DECIMALS)
         columns = [
-            np.rint(values).astype(int) if name in self.whole else np.rint(values * own) / own
-            for name, values, own in zip(self.bounds, positions.T, scale.T, strict=True)
+            np.rint(values).astype(int) if name in self.whole else _rounded_to(values, own)
+            for name, values, own in zip(self.bounds, positions.T, decimals.T, strict=True)
         ]
         return list(zip(*(column.tolist() for column in columns), strict=True))
 
@@ -76,6 +83,8 @@ class Space:
 
     def method(self, point: Point | None) -> Method | None:
         """None for a point that is no valid detector, such as an odd filter order."""
+        if point and self.only_decides and isinstance(self.start, Detector):
+            return self.start.deciding_by(zip(self.bounds, point, strict=True))
         try:
             return with_values(self.start, self.values(point))
         except InputError:

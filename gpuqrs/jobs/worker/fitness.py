@@ -97,7 +97,7 @@ class Fitness:
         """Those that share the starting scan are decided together. The others still share their first stages."""
         assert isinstance(self.space.start, Detector)
         key = self.space.start.scan_key()
-        fresh = [k for k, own in detectors.items() if own.scan_key() != key]
+        fresh = [] if self.space.only_decides else [k for k, own in detectors.items() if own.scan_key() != key]
         shared = sorted(detectors.keys() - set(fresh))
         for group in self._groups:
             for share, counts in group.decided([detectors[k] for k in shared], exactly):

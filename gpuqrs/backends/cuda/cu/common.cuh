@@ -62,3 +62,27 @@ INLINE int dot_of_bytes(Bytes a, Bytes b, i64 count) {
     for (int k = 0; k < count; k++) total += a[k] * b[k];
     return total;
 }
+
+INLINE float dot_of_bunches(Span<float> a, Span<float> b, int count) {
+    float total = 0;
+    for (int k = 0; k < count; k++) total += a[k] * b[k];
+    return total;
+}
+
+INLINE float top_of_bunch(Span<float> values, int count) {
+    float top = values[0];
+    for (int k = 1; k < count; k++) top = greater(top, values[k]);
+    return top;
+}
+
+INLINE void add_to_bunch(Span<float> out, Span<float> values, float factor, int count) {
+    for (int k = 0; k < count; k++) out[k] += factor * values[k];
+}
+
+INLINE i64 list_above(Span<float> values, float least, Span<int> out) {
+    CHECK(out.size >= values.size);
+    i64 count = 0;
+    for (i64 i = 0; i < values.size; i++)
+        if (values[i] > least) out[count++] = (int)i;
+    return count;
+}

@@ -1,0 +1,140 @@
+"""Changing a trace's rate on the CPU."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuqrs.backends import jit
+from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, aligned_floats, whole_tiles
+from gpuqrs.backends.cpu import wide
+from gpuqrs.backends.cpu.simd import Vector, load, splat, store, totals
+from gpuqrs.backends.cpu.traces import copy_row, line_for
+
+_SPLIT_STEPS = (3, 4)  # from 360 Hz to the working rate, and from that to an envelope's
+_STRETCH = 8 * TILE  # outputs whose inputs are split at once, and so stay in the nearest cache
+
+
+@jit.inner
+def _decimate(line: np.ndarray, table: np.ndarray, step: int, out: np.ndarray) -> None:
+    for j in range(0, out.size, LANES):
+        a = b = c = d = e = f = g = h = splat(0)
+        for k in range(0, table.shape[1], LANES):
+            taps, at = load(table, k), j * step + k
+            a, b = a + taps * load(line, at), b + taps * load(line, at + step)
+            c, d = c + taps * load(line, at + 2 * step), d + taps * load(line, at + 3 * step)
+            e, f = e + taps * load(line, at + 4 * step), f + taps * load(line, at + 5 * step)
+            g, h = g + taps * load(line, at + 6 * step), h + taps * load(line, at + 7 * step)
+        store(out, j, totals((a, b, c, d, e, f, g, h)))
+
+
+@jit.inner
+def _dot(line: np.ndarray, table: np.ndarray, taps: int, position: int) -> Vector:
+    at, phase = position >> 32, (position >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1) * taps
+    products = load(line, at) * load(table, phase)
+    for k in range(LANES, taps, LANES):
+        products = products + load(line, at + k) * load(table, phase + k)
+    return products
+
+
+@jit.inner
+def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out: np.ndarray) -> None:
+    for j in range(0, out.size, LANES):
+        p = j * step + (1 << 31 - PHASE_BITS)  # rounds to the nearest phase
+        a, b = _dot(line, table, taps, p), _dot(line, table, taps, p + step)
+        c, d = _dot(line, table, taps, p + 2 * step), _dot(line, table, taps, p + 3 * step)
+        e, f = _dot(line, table, taps, p + 4 * step), _dot(line, table, taps, p + 5 * step)
+        g, h = _dot(line, table, taps, p + 6 * step), _dot(line, table, taps, p + 7 * step)
+        store(out, j, totals((a, b, c, d, e, f, g, h)))
+
+
+@jit.entry
+def decimate(
+    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for r in range(x.shape[0]):
+        copy_row(x, r, line, lead, square)
+        _decimate(line, table, step >> 32, out[r])
+
+
+@jit.entry
+def interpolate(
+    table: np.ndarray, step: int, lead: int, square: bool, line: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    taps = table.shape[1]
+    for r in range(x.shape[0]):
+        copy_row(x, r, line, lead, square)
+        if taps == LANES:  # a constant length lets LLVM unroll the common cases
+            _interpolate(line, table, LANES, step, out[r])
+        elif taps == 2 * LANES:
+            _interpolate(line, table, 2 * LANES, step, out[r])
+        elif taps == 4 * LANES:
+            _interpolate(line, table, 4 * LANES, step, out[r])
+        else:
+            _interpolate(line, table, taps, step, out[r])
+
+
+@jit.inner
+def _split(line: np.ndarray, start: int, step: int, count: int, phases: np.ndarray) -> None:
+    """phases[p, j] = line[start + j * step + p], for one of `_SPLIT_STEPS`."""
+    apart = phases.shape[1]
+    for j in range(0, count, wide.LANES):
+        at = start + j * step
+        if step == 3:
+            store(phases, j, wide.every(3, line, at, 0))
+            store(phases, j + apart, wide.every(3, line, at, 1))
+            store(phases, j + 2 * apart, wide.every(3, line, at, 2))
+        else:
+            store(phases, j, wide.every(4, line, at, 0))
+            store(phases, j + apart, wide.every(4, line, at, 1))
+            store(phases, j + 2 * apart, wide.every(4, line, at, 2))
+            store(phases, j + 3 * apart, wide.every(4, line, at, 3))
+
+
+@jit.entry
+def decimate_by_phases(
+    taps: np.ndarray,
+    places: np.ndarray,
+    phases: np.ndarray,
+    lead: int,
+    square: bool,
+    line: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """With its samples dealt into phases, a line is filtered as by `convolve`."""
+    step, width = phases.shape[0], out.shape[1]
+    for r in range(x.shape[0]):
+        copy_row(x, r, line, lead, square)
+        for first in range(0, width, _STRETCH):
+            count = min(_STRETCH, width - first)
+            _split(line, first * step, step, count + phases.shape[1] - _STRETCH, phases)
+            for j in range(0, count, TILE):
+                a = b = c = d = wide.splat(0)
+                for k in range(taps.size):
+                    tap, at = wide.broadcast(taps, k), j + places[k]
+                    a, b = a + tap * wide.load(phases, at), b + tap * wide.load(phases, at + 16)
+                    c, d = c + tap * wide.load(phases, at + 32), d + tap * wide.load(phases, at + 48)
+                for place, total in enumerate((a, b, c, d)):
+                    store(out, r * width + first + j + place * wide.LANES, total)
+
+
+@functools.lru_cache(maxsize=64)
+def _by_phase(table_row: bytes, step: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """A decimator's taps, where each starts among the phases, and the length of a phase."""
+    every = np.frombuffer(table_row, np.float32)
+    used, length = np.flatnonzero(every), _STRETCH + -(-every.size // (step * wide.LANES)) * wide.LANES
+    return every[used], used % step * length + used // step, length
+
+
+def prepare(rows: int, width: int, resampler: Resampler, square: bool) -> tuple[np.ndarray, Callable[..., None]]:
+    """Room for the result, and a function that resamples some rows into some of that room."""
+    step, table = resampler.fixed_step, resampler.table
+    out = aligned_floats(rows, whole_tiles(width / resampler.step))
+    beyond = max((out.shape[1] * step >> 32) - width, 0)
+    line = line_for(width, resampler.lead, beyond + table.shape[1] + 2 * TILE)
+    if resampler.step in _SPLIT_STEPS:
+        taps, places, length = _by_phase(table[0].tobytes(), int(resampler.step))
+        phases = aligned_floats(int(resampler.step), length)
+        return out, functools.partial(decimate_by_phases, taps, places, phases, resampler.lead, square, line)
+    return out, functools.partial(interpolate if step % 2**32 else decimate, table, step, resampler.lead, square, line)

@@ -1,0 +1,83 @@
+"""Frequent large ectopic beats inflate the running height. This sets heights against the smaller beats nearby instead.
+
+Those are found by fixed rules, so that variants which differ only in their rules share the result.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.language import PRIVATE, Doubles, Floats, FloatTable, SmallInts, SmallIntTable, helper, kernel
+from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.ordering import Window, larger, rough_median, smaller
+from gpuqrs.engine.peak_rules import Heights, Rules, accept, mark_down
+
+_FIRST_LOOK = Rules(threshold=0.3, refractory=0.24, neighbour=0.6, search_back=1, extra=0, isolation=1, level=0)
+
+
+class _Scratch(NamedTuple):
+    beats: SmallIntTable
+    lesser: FloatTable
+    usual: FloatTable
+
+
+class _Favoured(NamedTuple):
+    source: Array
+    rows: list[tuple[int, float]]
+    relative: Array
+
+
+@helper
+def _usual_lesser(height: Floats, beats: SmallInts, lesser: Floats, window: Floats, out: Floats) -> None:
+    """Around each beat, the median of the smaller of each two."""
+    previous = height[beats[beats.size - 1]]
+    for k in range(beats.size):
+        lesser[k] = smaller(smaller(height[beats[k]], previous), np.float32(1))
+        previous = height[beats[k]]
+    rough_median(lesser[: beats.size], window, out)
+
+
+@kernel
+def _favour(
+    number: int,
+    timeline: Timeline,
+    heights: Heights,
+    looks: Sequence[Rules],
+    boosts: Doubles,
+    scratch: _Scratch,
+    out: FloatTable,
+    window: Window = PRIVATE,
+) -> None:
+    """One signal under one level and boost."""
+    row, s = number // timeline.lengths.size, number % timeline.lengths.size
+    look, first, stop, own = looks[row], timeline.offsets[s], timeline.offsets[s + 1], row % len(scratch.beats)
+    relative, height = heights.relative[int(look.level)][first:stop], out[row][first:stop]
+    beats, usual, least = scratch.beats[own][first:stop], scratch.usual[own][first:stop], np.float32(1 / boosts[row])
+    mark_down(heights, look, first, height)
+    count, k = accept(heights.time[first:stop], height, look, beats), 0
+    if count > 0:
+        _usual_lesser(height, beats[:count], scratch.lesser[own][first:stop], window, usual)
+    for i in range(height.size):
+        height[i] = relative[i] / larger(usual[k], least) if count > 0 else relative[i]
+        k += k + 1 < count and beats[k] == i
+
+
+def favoured(
+    candidates: Candidates, heights: Heights, levels: Sequence[int], boosts: Sequence[float]
+) -> tuple[Heights, Sequence[int]]:
+    """Heights with a row for each distinct pair of level and boost, and each pair's row."""
+    row_of = {pair: row for row, pair in enumerate(dict.fromkeys(zip(levels, boosts, strict=True)))}
+    if all(boost == 1 for _, boost in row_of):
+        return heights, levels
+    backend, rows, known = candidates.backend, list(row_of), candidates.memo.get("favoured")
+    if not known or known.source is not heights.relative or known.rows != rows:
+        shape = (backend.at_work(len(rows)), candidates.count)
+        scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.int32, np.float32, np.float32)))
+        looks = table_of(backend, [_FIRST_LOOK._replace(level=level) for level, _ in rows])
+        most = backend.put(np.array([boost for _, boost in rows], np.float64))
+        out = backend.empty((len(rows), candidates.count), np.float32)
+        _favour.on(backend, len(rows) * candidates.signals)(candidates.timeline, heights, looks, most, scratch, out)
+        known = candidates.memo["favoured"] = _Favoured(heights.relative, rows, out)
+    return heights._replace(relative=known.relative), [row_of[pair] for pair in zip(levels, boosts, strict=True)]
