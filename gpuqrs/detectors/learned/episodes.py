@@ -6,11 +6,11 @@ import numpy as np
 
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.language import Doubles, Flags, Ints, IntTable, helper, kernel
-from gpuqrs.detectors.learned.evidence import Evidence, evidence_of
+from gpuqrs.detectors.learned.evidence import SILENCE, Evidence, evidence_of
 from gpuqrs.engine.lists import FIBRILLATION, KIND, LIST, PAUSE, START, STOP, UNREADABLE, Candidates, Kept
 
 _DOUBTFUL = 1.5  # summed doubt around a candidate
-_SILENCE, _LONGEST_PAUSE = 3.0, 60.0  # seconds without a beat; after a minute the lead has probably come off
+_LONGEST_PAUSE = 60.0  # seconds, after which the lead has probably come off
 _QUIET = 1.5  # octaves below the beats on either side, which nothing in a pause exceeds
 _AFTER_A_BEAT, _BEFORE_A_BEAT = 0.7, 0.3  # seconds that hold its own waves
 _ROOM = 3  # stretches for each candidate, and for one more
@@ -36,7 +36,7 @@ def _put(out: IntTable, n: int, kind: int, start: int, stop: int) -> int:
 def _is_silence(e: Evidence, line: _Line, k: int) -> bool:
     """Between beats k - 1 and k, where the signal's ends stand in for those that do not exist."""
     samples = _stop_of_gap(line, k) - _start_of_gap(line, k)
-    return samples > _SILENCE * e.timeline.fs or samples == line.length > 2 * e.timeline.fs
+    return samples > SILENCE * e.timeline.fs or samples == line.length > 2 * e.timeline.fs
 
 
 @helper
@@ -60,10 +60,10 @@ def _is_pause(e: Evidence, doubt: Doubles, line: _Line, k: int) -> bool:
     for i in range(beats[k - 1] + 1 if k > 0 else line.first, beats[k] if k < beats.size else line.stop):
         is_loud = e.height[i] > loudest and e.by_shape[i].spike <= 0
         is_inside = start + _AFTER_A_BEAT < e.time[i] < stop - _BEFORE_A_BEAT
-        if e.time[i] - seen > _SILENCE or (is_inside and (is_loud or doubt[i] > _DOUBTFUL)):
+        if e.time[i] - seen > SILENCE or (is_inside and (is_loud or doubt[i] > _DOUBTFUL)):
             return False
         seen = e.time[i]
-    return stop - seen <= _SILENCE
+    return stop - seen <= SILENCE
 
 
 @helper

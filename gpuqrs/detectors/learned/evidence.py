@@ -19,6 +19,7 @@ P_STEP = 1 / 256
 SURE = 8.0  # log-odds, either way, beyond which no difference matters
 SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
+SILENCE = 3.0  # seconds without a beat that need an explanation
 LOG_OF_TWO = 0.6931471805599453
 
 

@@ -1,7 +1,7 @@
 """Limits on the context networks. Each pass believes the one before, so a mistake can spread over a whole stretch."""
 
 from gpuqrs.backends.language import helper, kernel
-from gpuqrs.detectors.learned.evidence import BREADTH, ODDS_STEP, SHAPE_STEP, SURE, Evidence
+from gpuqrs.detectors.learned.evidence import BREADTH, ODDS_STEP, SHAPE_STEP, SILENCE, SURE, Evidence
 
 _PLAIN = 5.0  # log-odds of a beat that is plain from its shape alone
 _FAINT = 4.3  # octaves below the plain beats: a twentieth
@@ -9,7 +9,6 @@ _SUPPORTS = 3.5  # log-odds by shape or by context, for a beat on which the two 
 _SUPPORT_REACH, _SUPPORT_EVERY = 20.0, 12.0  # seconds: how far such beats are sought, and how often one should come
 _UNSUPPORTED = 2.0  # log-odds
 _NARROW = 0.45  # breadth; three in four of the P waves that look like beats have more
-_SILENCE = 3.0  # seconds
 _LOOKS_LIKE_A_BEAT, _SLOWEST_RUN = 1.0, 0.7  # log-odds by shape; and such peaks a second
 
 
@@ -25,7 +24,7 @@ def _restore_lost_runs(e: Evidence, first: int, stop: int) -> None:
     for i in range(first, stop):
         if e.odds[i] > 0 or i == stop - 1:
             gap = e.time[i] - e.time[last]
-            for k in range(last + 1, i if gap > _SILENCE and alike > _SLOWEST_RUN * gap else last):
+            for k in range(last + 1, i if gap > SILENCE and alike > _SLOWEST_RUN * gap else last):
                 e.odds[k] = max(e.odds[k], _by_shape(e, k) - _LOOKS_LIKE_A_BEAT)
             last, alike = i, 0
         else:

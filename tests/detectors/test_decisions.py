@@ -1,0 +1,87 @@
+"""Parts of the detectors' decisions, beside plain versions of them."""
+
+import numpy as np
+import pytest
+
+import gpuqrs
+from gpuqrs.backends.language import dtype_of
+from gpuqrs.detectors.learned import Learned, context, scrutiny, shape
+from gpuqrs.detectors.learned.context_features import Features
+from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, POLARITY, SHAPE_STEP, SHAPES
+from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.engine import scanning
+from gpuqrs.engine.signals import OnHost
+from gpuqrs.jobs.tuning.space import Space
+from gpuqrs.synthetic import noise
+from gpuqrs.synthetic.ecg import Heart, generate
+
+FS = 250
+
+
+def noisy(seconds):
+    rng = np.random.default_rng(3)
+    (signal,), _ = generate(Heart(70, "ectopic"), seconds, FS, rng)
+    motion = noise.motion(signal.size, FS, rng)
+    return signal + 0.25 * motion / motion.std()
+
+
+def test_a_doubtful_candidate_is_compared_with_each_sure_beat(backend, monkeypatch):
+    """In 20 s there are so few that all are exemplars."""
+    monkeypatch.setattr(Learned, "prepare", lambda _, candidates: shape.with_first_odds(candidates))
+    ((_, candidates),) = scanning.scan(OnHost([noisy(20)], FS), [scanning.Chain(Learned())], backend)
+    ((asked, table),) = context.Weighing(candidates).features(5.0, backend.empty(candidates.count, np.float32))
+    names = ("time", "odds", "height", "summary", "query")
+    asked, table, time, odds, height, summary, query = backend.download(
+        [asked, table, *map(candidates.columns.get, names)]
+    )
+    likely = [i for i in np.flatnonzero(odds > 0) if odds[i] == odds[abs(time - time[i]) <= 0.2].max()]
+    sure = np.array([i for i in likely if odds[i] > 3.5])
+    shapes, polarity = summary[:, FIRST_SHAPE : FIRST_SHAPE + SHAPES] * SHAPE_STEP, summary[:, POLARITY]
+
+    def answers(i, others):
+        weights, over = query[i] * scrutiny.QUERY_STEP, np.clip(height[i] - height[others], -3, 3)
+        by_shape = shapes[others, : scrutiny.MATCHED_SHAPES] @ weights[: scrutiny.MATCHED_SHAPES]
+        by_height = (
+            weights[scrutiny.CONSTANT] + weights[scrutiny.OVER] * over + weights[scrutiny.OVER_SQUARED] * over**2
+        )
+        return polarity[i] * polarity[others] * by_shape + by_height
+
+    def squashed(answer):
+        return pytest.approx(6 * answer / (12 + abs(answer)), abs=1e-3)
+
+    assert query[asked].any(axis=1).sum() > 5
+    for i, own in zip(asked, table.view(dtype_of(Features))[:, 0], strict=True):
+        others, earlier = sure[sure != i], [j for j in likely if time[j] < time[i] - 0.2]
+        cosines = shapes[others] @ shapes[i] / np.linalg.norm(shapes[others], axis=1) / np.linalg.norm(shapes[i])
+        assert own["to_exemplars"]["mean_cosine"] == pytest.approx(2 * cosines.sum() / (sure.size - 1), abs=0.01)
+        assert own["match"]["best"] == squashed(max(answers(i, others).max(), -20))
+        assert own["match"]["mean"] == squashed(answers(i, others).sum() / (sure.size - 1))
+        assert own["kinships"]["before"]["answer"] == squashed(answers(i, earlier[-1]) if earlier else 0)
+
+
+def pulses(sizes):
+    time, beats = np.arange(60 * FS) / FS, 0.7 + 0.8 * np.arange(sizes.size)
+    return (sizes * np.exp(-0.5 * ((time[:, None] - beats) / 0.012) ** 2)).sum(axis=1)
+
+
+def test_small_beats_among_large_ones_lower_the_threshold():
+    signal = pulses(np.resize([1, 0.45, 1, 0.45, 1, 0.45, 1, 0.22], 72))
+    plain, boosted = (gpuqrs.detect(signal, FS, "riesz", search_back=1, extra=0, boost=boost) for boost in (1, 2))
+    assert (plain.size, boosted.size) == (63, 72)
+
+
+def test_variants_decide_together_as_each_does_alone(backend):
+    riesz = DETECTORS["riesz"].replace(search_back=1, extra=0)
+    signals = OnHost([noisy(30), pulses(np.random.default_rng(0).uniform(0.05, 1, 72))], FS)
+    variants = [riesz.replace(boost=b, floor=f, threshold=t) for b in (1, 3) for f in (0, 1) for t in (0.3, 0.5)]
+    ((_, candidates),) = scanning.scan(signals, [scanning.Chain(riesz)], backend)
+    together, *alone = backend.download([riesz.choose(candidates, own) for own in (variants, *zip(variants))])
+    np.testing.assert_array_equal(together, np.concatenate(alone))
+    assert len(np.unique(together, axis=0)) >= 4
+
+
+def test_a_searched_point_is_the_detector_that_its_written_values_give():
+    space = Space.of("riesz", DETECTORS["riesz"], {}, {"threshold": (0, 1), "boost": (1, 9)})
+    points = space.rounded(np.array([[0.0123456, 2.71828], [0, 123456.7]]))
+    assert points == [(0.01235, 2.718), (0, 123500)]
+    assert space.method(points[0]) == DETECTORS["riesz"].replace(threshold="0.01235", boost="2.718")
