@@ -23,7 +23,8 @@ from training.reel import Described, Reel
 from training.sources import Source, held_out, load_noise, load_sources
 
 SHIPPED = Path(__file__).parent.parent / "gpuqrs/detectors/data/learned.npz"
-_EXAMPLES, _STEPS = 80_000, 100_000
+_EXAMPLES = 134_000
+_STEPS = {"shape": 50_000, "scrutiny": 28_000, "context": 16_000, "review": 16_000, "label": 55_000}
 _SHARES = 2  # of the examples, each drawn by a process with its own seed
 
 
@@ -44,21 +45,20 @@ def draw_examples(args: argparse.Namespace) -> list[Described]:
 
 
 def train(examples: list[Described], effort: float, seed: int) -> Model:
-    """The later networks learn from examples that the shape network never saw."""
-    reel, rng, steps = Reel.of(examples[::2]), np.random.default_rng(seed), round(_STEPS * effort)
+    reel, rng = Reel.of(examples), np.random.default_rng(seed)
+    steps = {name: round(full * effort) for name, full in _STEPS.items()}
     print("fitting shape", file=sys.stderr)
-    model = Model(peak_stages.fit_shape(reel, steps, rng))
+    model = Model(peak_stages.fit_shape(reel, steps["shape"], rng))
     print("fitting scrutiny", file=sys.stderr)
-    reel = Reel.of(examples[1::2])
-    model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps // 3, rng)
+    model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps["scrutiny"], rng)
     candidates = candidate_stages.candidates_of(reel, model, rng)
     for name, settled in context.PASSES:
         if name not in model.networks:
             print(f"fitting {name}", file=sys.stderr)
-            model.networks[name] = candidate_stages.fit_context(reel, candidates, steps // 4, rng)
+            model.networks[name] = candidate_stages.fit_context(reel, candidates, steps[name], rng)
         candidates = candidate_stages.reconsidered(candidates, model.networks[name], settled)
     print("fitting labels", file=sys.stderr)
-    model.networks["label"] = candidate_stages.fit_labels(reel, candidates, steps // 5, rng)
+    model.networks["label"] = candidate_stages.fit_labels(reel, candidates, steps["label"], rng)
     return model
 
 

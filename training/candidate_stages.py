@@ -10,18 +10,18 @@ from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
 from gpuqrs.detectors.learned.evidence import ODDS_STEP, ByShape, evidence_of
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine.lists import Candidates, Timeline, collect
-from gpuqrs.scoring.annotations import N, S, V
+from gpuqrs.scoring.annotations import N, V
 from training.example import within
-from training.network import fit, of_first_output, packed, sigmoid, unpacked
+from training.network import committee, fit, of_first_output, packed, sigmoid, unpacked
 from training.reel import Reel, on_axis
 
 _CPU = get_backend("cpu")
 _RATE = 1000.0  # Hz, at which candidates are timed
 _MISJUDGED = 1.2  # log-odds, on average
 _LEARNT_UP_TO = 6.5  # log-odds, either way: somewhat beyond those that the detector asks about
-_SUPRAVENTRICULAR_ODDS = 1.0  # added after fitting; it gave the best F1 of S on held-out patients
 _CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)  # nothing is learnt from fusion and unknown beats
 _CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
+_MEMBERS = 2  # of a context network
 CONTEXT_LAYERS = LABEL_LAYERS = (96, 48)
 
 
@@ -65,7 +65,8 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
         learnt.append(asked[used[asked]])
     asked = np.concatenate(learnt)
     weights = np.where(reel.noisy[row[asked]], 1, _CLEAN_WEIGHT).astype(np.float32)
-    return fit(np.concatenate(inputs), CONTEXT_LAYERS, of_first_output(is_beat[asked], weights), steps, rng)
+    table, gradient = np.concatenate(inputs), of_first_output(is_beat[asked], weights)
+    return committee([fit(table, CONTEXT_LAYERS, gradient, steps, rng) for _ in range(_MEMBERS)])
 
 
 def reconsidered(candidates: Candidates, network: Network, settled: float) -> Candidates:
@@ -86,7 +87,7 @@ def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Gener
     fibrillates, one_hot = within(time, reel.fibrillation)[used], np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
     # Among many ventricular beats fibrillation is hard to tell, and far rarer than the examples make it.
     ectopy = uniform_filter1d((target == V).astype(np.float32), 41)
-    weights = np.where(fibrillates, np.clip(1.3 - 4 * ectopy, 0.1, 1), 0.5 + 2 * ectopy.clip(0, 0.4))
+    weights = np.where(fibrillates, np.clip(1.3 - 2.5 * ectopy, 0.3, 1), 0.5 + 2 * ectopy.clip(0, 0.4))
 
     def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
         result, kind = np.zeros_like(out), target[rows]
@@ -95,7 +96,4 @@ def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Gener
         result[:, labels.FIBRILLATION] = (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows]) * weights[rows]
         return result
 
-    network = fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)
-    _, offsets = network.layers[-1]
-    offsets[S] += _SUPRAVENTRICULAR_ODDS
-    return network
+    return fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)

@@ -99,6 +99,16 @@ def _generated(seconds: float, rng: np.random.Generator) -> Example:
     return example
 
 
+def _reshape_complexes(example: Example, rng: np.random.Generator) -> None:
+    """There are few patients to learn from. Turning the phase of the QRS band makes an R of an RS, or an rSr'."""
+    angle, tilt, corner = rng.uniform(-1.6, 1.6), rng.uniform(-0.5, 0.5), log_uniform(rng, 5, 15)
+
+    def response(f: np.ndarray) -> np.ndarray:
+        return np.exp((tilt + 1j * angle) * f**2 / (f**2 + corner**2))
+
+    example.signal, example.precise = noise.shaped(example.signal, example.fs, response), False
+
+
 def _move_to_r_peaks(example: Example) -> None:
     """Labels that were placed on another lead, or loosely, go to this lead's largest deflection."""
     wave = scanning.one_row(example.signal, example.fs, get_backend("cpu")).slope(WORKING_RATE)
@@ -123,6 +133,8 @@ def _distort(example: Example, sources: list[Source], rng: np.random.Generator) 
     rhythms.change_waves(example, rng)
     if example.beats.size and rng.random() < 0.16:
         rhythms.change_rate(example, rng)
+    if rng.random() < 0.2:
+        _reshape_complexes(example, rng)
     if not example.precise:
         _move_to_r_peaks(example)
     if is_paced:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gpuqrs._signals import pieces
 from gpuqrs.backends import get_backend
@@ -110,3 +111,15 @@ def fit(
                 back *= below > 0
             matrix -= rate * (descent.direction(slope) + _DECAY * matrix)
     return _unscaled(matrices, mean, spread)
+
+
+def committee(members: list[Network]) -> Network:
+    """One network that gives the mean of several. Each alone has its own few kinds of ECG on which it goes astray."""
+    layers = []
+    for place, same in enumerate(zip(*(member.layers for member in members), strict=True)):
+        weights, biases = zip(*same, strict=True)
+        if place == len(members[0].layers) - 1:
+            layers.append((np.vstack(weights) / len(members), np.mean(biases, axis=0)))
+        else:
+            layers.append((block_diag(*weights) if place else np.hstack(weights), np.concatenate(biases)))
+    return Network.of(layers)

@@ -31,7 +31,8 @@ def _has_lulls(slope: np.ndarray, fs: float) -> bool:
 
 def _small_hearts_rate(excerpt: np.ndarray, fs: float) -> float | None:
     """Beats a minute, if narrow complexes follow each other faster than a human's."""
-    slope = excerpt[1:] - excerpt[:-1]
+    with np.errstate(invalid="ignore", over="ignore"):
+        slope = excerpt[1:] - excerpt[:-1]
     slope[~np.isfinite(slope)] = 0
     if _has_lulls(slope, fs):
         return None

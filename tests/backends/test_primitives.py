@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage, signal, special
 
 from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Network, Patch, Points
+from gpuqrs.errors import DeviceError
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 
@@ -205,9 +206,15 @@ def test_patches(backend, x, points):
 @pytest.mark.parametrize("rows", [1, 70, 130])
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
-    inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 112), 112, (112, 16), 16))
+    inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 352), 352, (352, 16), 16))
     layers, chosen = Network.of([(w1, b1), (w2, b2)]), rng.permutation(rows)[: rows // 2 + 1]
     found = get(backend, backend.network(backend.put(inputs), layers))
     some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
     np.testing.assert_array_equal(some, found[chosen])
     close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)
+
+
+def test_cuda_refuses_a_layer_that_is_too_wide_for_it(cuda):
+    network = Network.of([(np.zeros((17, 352)), np.zeros(352))])
+    with pytest.raises(DeviceError, match="368 inputs and outputs"):
+        cuda.network(cuda.zeros((1, 17), np.float32), network)

@@ -71,10 +71,10 @@ def test_the_default_detector(data):
     assert first_lead["timing_error_ms"] <= 3  # paced beats are labelled at their spike, and some marked on the complex
     assert unseen["timing_error_ms"] <= 2
     assert totals(data / "mitdb", "learned", fused=True)["errors"] < first_lead["errors"]
-    assert totals(data / "nstdb", "learned")["f1"] >= 95.5
-    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 90
-    assert unseen["sveb_se"] >= 70
-    assert unseen["sveb_ppv"] >= 50
+    assert totals(data / "nstdb", "learned")["f1"] >= 96.4
+    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 97.7
+    assert unseen["sveb_se"] >= 75
+    assert unseen["sveb_ppv"] >= 70
 
 
 def test_the_labels_of_ramanujan(data):

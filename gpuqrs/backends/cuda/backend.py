@@ -265,8 +265,8 @@ class CudaBackend:
     @_primitive
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         widths = network.widths
-        if widths.max() > kernels.WIDEST_LAYER:
-            raise DeviceError(f"on CUDA a network's layers may be {kernels.WIDEST_LAYER} wide; use --device cpu")
+        if (widths[:-1] + widths[1:]).max() > kernels.NETWORK_ROOM:
+            raise DeviceError(f"on CUDA a layer may have {kernels.NETWORK_ROOM} inputs and outputs; use --device cpu")
         weights = self._device.constant(network.weights)
         count, chosen = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
         out = cupy.empty((count, int(widths[-1])), np.float32)

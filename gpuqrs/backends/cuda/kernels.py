@@ -22,7 +22,7 @@ P = ParamSpec("P")
 Int = Annotated[int, np.int32]
 BLOCK = 256  # as in common.cuh
 PATCH_THREADS = 8  # as in points.cu
-WIDEST_LAYER, NETWORK_ROWS, WARP = 160, 32, 32  # as in dense.cu
+NETWORK_ROOM, NETWORK_ROWS, WARP = 368, 32, 32  # as in dense.cu
 
 
 class Trace(NamedTuple):

@@ -26,8 +26,8 @@ class Learned(Detector):
     revision = 5
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
-    bias: float = parameter(1.0, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))
-    rhythm: float = parameter(4.0, "weight of the rhythm prior in noise", (0, 20), decides=True, tune=(0, 8))
+    bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))
+    rhythm: float = parameter(2.5, "weight of the rhythm prior in noise", (0, 20), decides=True, tune=(0, 8))
     refractory: float = parameter(0.2, "least time between beats, s", (0.15, 1), decides=True, tune=(0.15, 0.26))
 
     def __post_init__(self) -> None:

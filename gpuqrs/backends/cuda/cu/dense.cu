@@ -1,37 +1,38 @@
 // The networks and the filter design cost: small matrix products, each fused with what follows it.
 
-#define WIDEST 160       // layer
+#define ROOM 368         // for a layer's inputs and outputs, which take the two ends of a row in turn
 #define NETWORK_ROWS 32  // for each block, whose activations never leave shared memory
 #define COLUMN_THREADS 16
 
 // `weights` holds each layer's matrix and then its bias. widths[0] is that of the input. Without `chosen`, every row is.
 INLINE void network(Table<float> inputs, Span<i64> chosen, Span<float> weights, Span<int> widths, Table<float> out) {
-    __shared__ float active[2][NETWORK_ROWS][WIDEST + 1];
+    __shared__ float active[NETWORK_ROWS][ROOM + 1];
     const i64 first = (i64)blockIdx.x * NETWORK_ROWS;
     const int lane = threadIdx.x % COLUMN_THREADS, upper = threadIdx.x / COLUMN_THREADS, lower = upper + NETWORK_ROWS / 2;
     for (int r = upper; r < NETWORK_ROWS; r += NETWORK_ROWS / 2)
         for (int k = lane; k < widths[0]; k += COLUMN_THREADS)
-            active[0][r][k] = first + r < out.rows ? inputs[chosen.size ? chosen[first + r] : first + r][k] : 0.0f;
+            active[r][k] = first + r < out.rows ? inputs[chosen.size ? chosen[first + r] : first + r][k] : 0.0f;
     const float* matrix = weights.data;
-    int now = 0;
-    for (int layer = 1; layer < widths.size; layer++, now ^= 1) {
+    int from = 0;
+    for (int layer = 1; layer < widths.size; layer++) {
         __syncthreads();
-        const int depth = widths[layer - 1], width = widths[layer];
+        const int depth = widths[layer - 1], width = widths[layer], to = layer % 2 ? ROOM - width : 0;
         const float least = layer + 1 < widths.size ? 0.0f : -(float)INFINITE;
         for (int j = lane; j < width; j += COLUMN_THREADS) {
             float a = matrix[depth * width + j], b = a;
             for (int k = 0; k < depth; k++) {
                 const float weight = matrix[k * width + j];
-                a += active[now][upper][k] * weight;
-                b += active[now][lower][k] * weight;
+                a += active[upper][from + k] * weight;
+                b += active[lower][from + k] * weight;
             }
-            active[now ^ 1][upper][j] = fmaxf(a, least);
-            active[now ^ 1][lower][j] = fmaxf(b, least);
+            active[upper][to + j] = fmaxf(a, least);
+            active[lower][to + j] = fmaxf(b, least);
         }
         matrix += (depth + 1) * width;
+        from = to;
     }
     for (int r = upper; r < NETWORK_ROWS && first + r < out.rows; r += NETWORK_ROWS / 2)
-        for (int j = lane; j < out.columns; j += COLUMN_THREADS) out[first + r][j] = active[now][r][j];
+        for (int j = lane; j < out.columns; j += COLUMN_THREADS) out[first + r][j] = active[r][from + j];
 }
 
 #define WARP 32
