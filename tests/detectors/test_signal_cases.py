@@ -34,6 +34,7 @@ def wrong_times(signal, beats, detector, fs=FS, allowed=()):
     return [round(t, 2) for t in times.tolist() if not any(a <= t <= b for a, b in allowed)]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("filler", [np.nan, np.inf, 0.0, 5.0, "hold"])
 @pytest.mark.parametrize(("start", "stop"), [(30.2, 32.3), (40.55, 75), (0, 20), (100, 130)])
 def test_gaps_hold_no_beats_and_cost_none_outside(ecg, detector, filler, start, stop):
