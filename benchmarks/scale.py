@@ -1,6 +1,6 @@
 """The 48.91-day corpus from store to Parquet, beside two processes that loop sleepecg over it.
 
-Usage: python -m benchmarks.scale FOLDER. The folder needs 4 GB, and the corpus in it is built once.
+Usage: python -m benchmarks.scale FOLDER. The folder needs 5 GB, and the corpus in it is built once.
 """
 
 import json
