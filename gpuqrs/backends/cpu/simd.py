@@ -48,12 +48,28 @@ def is_trace(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, signature, args, _FLOATS), align=4)
+def sources_of(vector: VectorType) -> tuple[Any, Any, Any]:
+    """`load`, `broadcast` and `splat` for vectors of one width."""
+    floats = ir.VectorType(ir.FloatType(), vector.lanes)
 
-    return (_vector(array, types.intp), emit) if is_trace(array) else None
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, signature, args, floats), align=4)
+
+        return (vector(array, types.intp), emit) if is_trace(array) else None
+
+    @intrinsic
+    def broadcast(_: Any, array: Any, index: Any) -> Any:
+        """One element of an array in every lane."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            element = builder.load(address(context, builder, signature, args, ir.FloatType()))
+            return in_every_lane(builder, element, vector.lanes)
+
+        return (vector(array, types.intp), emit) if is_trace(array) else None
+
+    return load, broadcast, _unary(vector, types.float32, functools.partial(in_every_lane, lanes=vector.lanes))
 
 
 @intrinsic
@@ -62,16 +78,6 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], address(context, builder, signature, args, args[2].type), align=4)
 
     return (types.void(array, types.intp, value), emit) if is_trace(array) else None
-
-
-@intrinsic
-def broadcast(_: Any, array: Any, index: Any) -> Any:
-    """One element of an array in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return in_every_lane(builder, builder.load(address(context, builder, signature, args, ir.FloatType())), LANES)
-
-    return (_vector(array, types.intp), emit) if is_trace(array) else None
 
 
 def _unary(result: Any, argument: Any, build: Callable[..., Any]) -> Any:
@@ -141,7 +147,7 @@ def _logarithm(builder: Any, a: Any) -> Any:
     return builder.fadd(whole, builder.fmul(s, series))
 
 
-splat = _unary(_vector, types.float32, functools.partial(in_every_lane, lanes=LANES))
+load, broadcast, splat = sources_of(_vector)
 magnitude = _unary(None, None, _magnitude)
 logarithm = _unary(_vector, _vector, _logarithm)  # of positive, normal numbers
 total = _unary(types.float32, _vector, lambda builder, a: _fold(builder, a, builder.fadd))

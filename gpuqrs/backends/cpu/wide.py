@@ -11,12 +11,13 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuqrs.backends.base import MISSING_INT16
-from gpuqrs.backends.cpu.simd import VectorType, address, is_trace
+from gpuqrs.backends.cpu.simd import VectorType, address, is_trace, sources_of
 from gpuqrs.backends.lowering import in_every_lane
 
 LANES = 16
 _vector = VectorType(LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+load, broadcast, splat = sources_of(_vector)
 
 
 def is_native(context: Any) -> bool:
@@ -25,29 +26,6 @@ def is_native(context: Any) -> bool:
 
 def _lanes(numbers: range) -> Any:
     return ir.VectorType(ir.IntType(32), len(numbers))(list(numbers))
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, signature, args, _FLOATS), align=4)
-
-    return (_vector(array, types.intp), emit) if is_trace(array) else None
-
-
-@intrinsic
-def broadcast(_: Any, array: Any, index: Any) -> Any:
-    """One element of an array in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return in_every_lane(builder, builder.load(address(context, builder, signature, args, ir.FloatType())), LANES)
-
-    return (_vector(array, types.intp), emit) if is_trace(array) else None
-
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    return _vector(types.float32), lambda _c, builder, _s, args: in_every_lane(builder, args[0], LANES)
 
 
 @intrinsic(prefer_literal=True)

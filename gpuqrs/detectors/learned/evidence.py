@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(candidates: Candidates) -> Evidence:
-    return Evidence(candidates.timeline, *map(candidates.columns.__getitem__, Evidence._fields[1:]))
+    return Evidence(candidates.timeline, *(candidates.columns[name] for name in Evidence._fields[1:]))
 
 
 @helper
