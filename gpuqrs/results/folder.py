@@ -149,9 +149,14 @@ class ResultFolder:
         write_file(self.folder, f"{dataset}/{WHOLE}", table)
 
     def _check_token(self) -> None:
-        if not self.folder.exists(MANIFEST):
-            raise GpuqrsError(f"a worker cannot see {self.folder.url}; results need storage that all workers share")
-        if self.manifest()["token"] != self.token:
+        try:
+            content = self.folder.read(MANIFEST)
+        except FileNotFoundError:
+            raise GpuqrsError(
+                f"a worker cannot see {self.folder.url}; results need storage that all workers share"
+            ) from None
+        # Parsing a sweep's manifest takes longer than writing its scores.
+        if f'"token": "{self.token}"'.encode() not in content and self.manifest()["token"] != self.token:
             raise GpuqrsError(f"{self.folder.url}: a later run has taken this folder over")
 
     def commit(self, ledger: str, name: str, tables: Mapping[str, pa.Table]) -> None:

@@ -64,7 +64,8 @@ def _of_user(users: Users, dimension: int, bounds: tuple[float, float] | None, _
 
 
 def _errors(fitness: Fitness, x: np.ndarray) -> np.ndarray:
-    return fitness.score(fitness.space.rounded(x))[0][:, 1:].sum(axis=1)
+    counts, _ = fitness.score(fitness.space.rounded(x), np.ones((len(x), 1), bool))
+    return counts[:, 0, 1:].sum(axis=1)
 
 
 def _of_detector(space: Space, signals: pa.Table, spec: Study, device: str) -> Problem:

@@ -24,6 +24,7 @@ from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import Protocol
 from gpuqrs.scoring.shortcut import Marks, Shortcut
 
+FOLD = "fold"  # a column of the signals; without it they are all in fold 0
 Trial = tuple[list[int], np.ndarray]  # some of the methods, and the tp, fp and fn of each on some of the records
 
 
@@ -69,6 +70,7 @@ class Fitness:
 
     def __init__(self, signals: pa.Table, space: Space, protocol: Protocol, device: str) -> None:
         self.signals, self.space, self.protocol, self.device = signals, space, protocol, device
+        self._groups: dict[int, list[_Group]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fitness, (self.signals, self.space, self.protocol, self.device)
@@ -84,33 +86,38 @@ class Fitness:
             raise error
         return batch
 
-    def _alike(self) -> Iterator[np.ndarray]:
-        return self._batch.groups(np.ones((self._batch.fs.size, 1), bool))
+    def _alike(self, fold: int) -> Iterator[np.ndarray]:
+        items = self._batch.items
+        folds = items[FOLD].to_numpy() if FOLD in items.column_names else np.zeros(items.num_rows)
+        return self._batch.groups(folds[:, None] == fold)
 
-    @functools.cached_property
-    def _groups(self) -> list[_Group]:
-        batch, start = self._batch, self.space.start
-        assert isinstance(start, Detector)
-        return [_Group(start, batch.signals(items)[0], batch.truth(items, self.protocol)) for items in self._alike()]
+    def _groups_of(self, fold: int) -> list[_Group]:
+        if fold not in self._groups:
+            batch, start = self._batch, self.space.start
+            assert isinstance(start, Detector)
+            self._groups[fold] = [
+                _Group(start, batch.signals(items)[0], batch.truth(items, self.protocol)) for items in self._alike(fold)
+            ]
+        return self._groups[fold]
 
-    def _built_in(self, detectors: dict[int, Any], exactly: bool) -> Iterator[Trial]:
+    def _built_in(self, detectors: dict[int, Any], fold: int, exactly: bool) -> Iterator[Trial]:
         """Those that share the starting scan are decided together. The others still share their first stages."""
         assert isinstance(self.space.start, Detector)
         key = self.space.start.scan_key()
         fresh = [] if self.space.only_decides else [k for k, own in detectors.items() if own.scan_key() != key]
         shared = sorted(detectors.keys() - set(fresh))
-        for group in self._groups:
+        for group in self._groups_of(fold):
             for share, counts in group.decided([detectors[k] for k in shared], exactly):
                 yield shared[share], counts
             chains = [scanning.Chain(detectors[k]) for k in fresh]
             for own, beats, _ in scanning.run(group.signals, chains, group.truth.backend):
                 yield [fresh[k] for k in own], _counts(beats, group.truth)
 
-    def _outside(self, methods: dict[int, Method]) -> Iterator[Trial]:
+    def _outside(self, methods: dict[int, Method], fold: int) -> Iterator[Trial]:
         batch = self._batch
         for k, method in methods.items():
             variant = Variant(label_of(self.space.name, self.space.start, method), method)
-            for items in self._alike():
+            for items in self._alike(fold):
                 for outcome in run_outside(variant, batch.given(items), batch.backend):
                     if isinstance(outcome, Failed):
                         record = batch.row(items[outcome.place])["record"]
@@ -118,14 +125,19 @@ class Fitness:
                     truth = batch.truth(items[outcome.places], self.protocol)
                     yield [k], _counts(outcome.beats.on(batch.backend), truth)
 
-    def score(self, points: Sequence[Point | None], exactly: bool = True) -> tuple[np.ndarray, dict[str, float]]:
-        """(tp, fp, fn) for each point, or NaN if it is no detector; and where the time went."""
+    def score(
+        self, points: Sequence[Point | None], wanted: np.ndarray, exactly: bool = True
+    ) -> tuple[np.ndarray, dict[str, float]]:
+        """(tp, fp, fn) where `wanted[point, fold]`, or NaN if the point is no detector; and where the time went."""
         trusted_backend(self.device)
         with clock.measuring() as seconds:
             methods = {k: method for k, point in enumerate(points) if (method := self.space.method(point))}
-            totals = np.full((len(points), 3), np.nan)
+            totals = np.full((*wanted.shape, 3), np.nan)
             totals[list(methods)] = 0
             is_built_in = isinstance(self.space.start, Detector)
-            for own, counts in self._built_in(methods, exactly) if is_built_in else self._outside(methods):
-                totals[own] += counts
+            for fold, is_wanted in enumerate(wanted.T.tolist()):
+                if some := {k: method for k, method in methods.items() if is_wanted[k]}:
+                    trials = self._built_in(some, fold, exactly) if is_built_in else self._outside(some, fold)
+                    for own, counts in trials:
+                        totals[own, fold] += counts
         return totals, seconds
