@@ -151,6 +151,19 @@ def _relate(
         out[row, first + i] = peaks.height[i] / max(level, np.float32(1e-30))
 
 
+def _related(candidates: Candidates, floors: list[float], blunt: float) -> Array:
+    backend, timeline, columns = candidates.backend, candidates.timeline, candidates.columns
+    per_sample = 1 / (_BLOCK * timeline.fs)
+    block_offsets = np.append(0, np.cumsum((candidates.lengths * per_sample).astype(np.int64) + 2))
+    kinds = (np.float32, np.float32, np.float32, np.int32, np.int32)
+    scratch = _Blocks(*(backend.empty(len(floors) * int(block_offsets[-1]), kind) for kind in kinds))
+    peaks = _Peaks(timeline.sample, columns["height"], columns["sides"], float(np.float16(blunt)), per_sample)
+    out = backend.empty((len(floors), candidates.count), np.float32)
+    launch = _relate.on(backend, len(floors) * candidates.signals)
+    launch(timeline, peaks, backend.put(np.array(floors, np.float64)), backend.put(block_offsets), scratch, out)
+    return out
+
+
 def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: float) -> tuple[Array, list[int]]:
     """Each candidate's `height` over the median height of the beats in the ten seconds around it.
 
@@ -158,20 +171,7 @@ def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: flo
     peaks mostly have `sides` above `blunt`, it stays above a floor times its usual value. Gives a table with a row
     for each distinct floor, and each floor's row.
     """
-    backend, timeline, columns = candidates.backend, candidates.timeline, candidates.columns
     row_of = {floor: row for row, floor in enumerate(dict.fromkeys(floors))}
-    distinct, rows = np.array(list(row_of), np.float64), [row_of[floor] for floor in floors]
-    key = ("levels", *row_of)
-    if (known := candidates.memo.get(key)) is not None:
-        return known, rows
-    per_sample = 1 / (_BLOCK * timeline.fs)
-    block_offsets = np.append(0, np.cumsum((candidates.lengths * per_sample).astype(np.int64) + 2))
-    kinds = (np.float32, np.float32, np.float32, np.int32, np.int32)
-    scratch = _Blocks(*(backend.empty(distinct.size * int(block_offsets[-1]), kind) for kind in kinds))
-    peaks = _Peaks(timeline.sample, columns["height"], columns["sides"], float(np.float16(blunt)), per_sample)
-    out = backend.empty((distinct.size, candidates.count), np.float32)
-    launch = _relate.on(backend, distinct.size * candidates.signals)
-    launch(timeline, peaks, backend.put(distinct), backend.put(block_offsets), scratch, out)
-    candidates.memo.clear()
-    candidates.memo[key] = out
-    return out, rows
+    distinct = list(row_of)
+    table = candidates.remembered("levels", distinct, lambda: _related(candidates, distinct, blunt))
+    return table, [row_of[floor] for floor in floors]

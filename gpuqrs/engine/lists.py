@@ -1,5 +1,6 @@
 """Candidates and beats of many signals, as lists that lie end to end on a backend."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -33,7 +34,7 @@ class Candidates:
     lengths: np.ndarray
     timeline: Timeline
     columns: dict[str, Array]
-    memo: dict[Any, Array] = field(default_factory=dict)
+    memo: dict[str, tuple[Any, Array]] = field(default_factory=dict)
     seconds: float = 0.0
 
     @property
@@ -43,6 +44,12 @@ class Candidates:
     @property
     def signals(self) -> int:
         return self.lengths.size
+
+    def remembered(self, name: str, inputs: Any, make: Callable[[], Array]) -> Array:
+        """What `make` gave for this name last time, if its `inputs` were the same."""
+        if name not in self.memo or self.memo[name][0] != inputs:
+            self.memo[name] = inputs, make()
+        return self.memo[name][1]
 
     def with_columns(self, **columns: Array) -> "Candidates":
         return Candidates(self.backend, self.lengths, self.timeline, self.columns | columns, self.memo, self.seconds)

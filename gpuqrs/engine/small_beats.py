@@ -3,6 +3,7 @@
 Those are found by fixed rules, so that variants which differ only in their rules share the result.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,12 +22,6 @@ class _Scratch(NamedTuple):
     beats: SmallIntTable
     lesser: FloatTable
     usual: FloatTable
-
-
-class _Favoured(NamedTuple):
-    source: Array
-    rows: list[tuple[int, float]]
-    relative: Array
 
 
 @helper
@@ -64,20 +59,24 @@ def _favour(
         k += k + 1 < count and beats[k] == i
 
 
+def _favoured(candidates: Candidates, heights: Heights, levels: Sequence[int], boosts: Sequence[float]) -> Array:
+    backend = candidates.backend
+    shape = (backend.at_work(len(levels)), candidates.count)
+    scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.int32, np.float32, np.float32)))
+    looks = table_of(backend, [_FIRST_LOOK._replace(level=level) for level in levels])
+    most, out = backend.put(np.array(boosts, np.float64)), backend.empty((len(levels), candidates.count), np.float32)
+    _favour.on(backend, len(levels) * candidates.signals)(candidates.timeline, heights, looks, most, scratch, out)
+    return out
+
+
 def favoured(
-    candidates: Candidates, heights: Heights, levels: Sequence[int], boosts: Sequence[float]
+    candidates: Candidates, heights: Heights, levels: Sequence[int], floors: Sequence[float], boosts: Sequence[float]
 ) -> tuple[Heights, Sequence[int]]:
-    """Heights with a row for each distinct pair of level and boost, and each pair's row."""
-    row_of = {pair: row for row, pair in enumerate(dict.fromkeys(zip(levels, boosts, strict=True)))}
-    if all(boost == 1 for _, boost in row_of):
+    """Heights with a row for each distinct pair of level and boost, and each pair's row. `floors` made the levels."""
+    wanted = list(zip(levels, floors, boosts, strict=True))
+    row_of = {own: row for row, own in enumerate(dict.fromkeys(wanted))}
+    distinct_levels, _, distinct_boosts = zip(*row_of, strict=True)
+    if set(distinct_boosts) == {1}:
         return heights, levels
-    backend, rows, known = candidates.backend, list(row_of), candidates.memo.get("favoured")
-    if not known or known.source is not heights.relative or known.rows != rows:
-        shape = (backend.at_work(len(rows)), candidates.count)
-        scratch = _Scratch(*(backend.empty(shape, kind) for kind in (np.int32, np.float32, np.float32)))
-        looks = table_of(backend, [_FIRST_LOOK._replace(level=level) for level, _ in rows])
-        most = backend.put(np.array([boost for _, boost in rows], np.float64))
-        out = backend.empty((len(rows), candidates.count), np.float32)
-        _favour.on(backend, len(rows) * candidates.signals)(candidates.timeline, heights, looks, most, scratch, out)
-        known = candidates.memo["favoured"] = _Favoured(heights.relative, rows, out)
-    return heights._replace(relative=known.relative), [row_of[pair] for pair in zip(levels, boosts, strict=True)]
+    make = functools.partial(_favoured, candidates, heights, distinct_levels, distinct_boosts)
+    return heights._replace(relative=candidates.remembered("favoured", row_of, make)), [row_of[own] for own in wanted]

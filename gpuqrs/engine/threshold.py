@@ -79,8 +79,8 @@ class Thresholded(Detector):
 
     def judge(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Array]:
         """The heights, and a table of each variant's rules."""
-        boosts = [variant.boost for variant in variants]
-        heights, levels = small_beats.favoured(candidates, *self.heights(candidates, variants), boosts)
+        floors, boosts = [variant.floor for variant in variants], [variant.boost for variant in variants]
+        heights, levels = small_beats.favoured(candidates, *self.heights(candidates, variants), floors, boosts)
         rules = [variant.rules(level) for variant, level in zip(variants, levels, strict=True)]
         return heights, table_of(candidates.backend, rules)
 
