@@ -8,7 +8,7 @@ seconds from the row's start. No primitive lets one row affect another, so beats
 import ctypes
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +22,7 @@ Shape = int | tuple[int, ...]
 
 TILE = 64
 LANES = 8
+NEURONS = 16
 MISSING_INT16 = -32768
 PHASE_BITS = 6
 SQUASH = 0.25
@@ -73,6 +74,19 @@ class Points(NamedTuple):
     value: Floats
 
 
+class PeakRule(NamedTuple):
+    """A peak is a maximum of the magnitude over ±`radius` samples that exceeds `floor` times the local scale.
+
+    In a crowd, where such maxima hide each other, one over ±`close` is enough. It must then exceed `share` times the
+    sum of the scale and the largest magnitude within `radius`.
+    """
+
+    radius: int
+    floor: float
+    close: int
+    share: float
+
+
 class Patch(NamedTuple):
     """`size` samples, 16 or more, from `first` samples after each point, for the columns from `column` on.
 
@@ -84,20 +98,41 @@ class Patch(NamedTuple):
     column: int
     signed: bool
 
+    @property
+    def columns(self) -> slice:
+        return slice(self.column, self.column + self.size)
+
+
+class Source(NamedTuple):
+    """A trace, and the patch to take from it."""
+
+    data: Array
+    rate: float
+    patch: Patch
+
+
+def _spans(matrix: np.ndarray) -> Iterator[tuple[int, int]]:
+    for column in range(0, matrix.shape[1], NEURONS):
+        used = np.flatnonzero(matrix[:, column : column + NEURONS].any(axis=1))
+        yield (used[0], used[-1] + 1) if used.size else (0, 0)
+
 
 class Network(NamedTuple):
-    """Dense layers with ReLU between them. `widths` are of the input and of each layer, the latter multiples of 16.
+    """Dense layers with ReLU between them. `widths` are of the input and of each layer, in groups of `NEURONS`.
 
-    `weights` holds each layer's matrix and then its bias.
+    `weights` holds each layer's matrix and then its bias. `spans` has a row for each group: where its inputs start and
+    stop. The other weights are zero, as between the members of a committee.
     """
 
     weights: np.ndarray
     widths: np.ndarray
+    spans: np.ndarray
 
     @classmethod
     def of(cls, layers: Layers) -> "Network":
         widths = np.array([len(layers[0][0]), *(bias.size for _, bias in layers)], np.int32)
-        return cls(aligned(np.concatenate([part.ravel() for layer in layers for part in layer])), widths)
+        spans = np.array([span for matrix, _ in layers for span in _spans(matrix)], np.int32)
+        return cls(aligned(np.concatenate([part.ravel() for layer in layers for part in layer])), widths, spans)
 
     @property
     def layers(self) -> Layers:
@@ -231,8 +266,8 @@ class Backend(Protocol):
     def first_row(self, x: Array) -> Array:
         """Of a trace, as a plain array that kernels can take."""
 
-    def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
-        """Maxima of |x| over ±radius that exceed floor * scale, the first of equals, timed by a parabola."""
+    def peaks(self, x: Array, rate: float, rule: PeakRule, scale: Array, block: int) -> Points:
+        """The first of equals, timed by a parabola."""
 
     def crossings(self, x: Array, rate: float) -> Points:
         """Crossings from negative to non-negative; the value is the rise."""
@@ -249,7 +284,7 @@ class Backend(Protocol):
     def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
         """The sample `shift` after the one nearest to each point, held within the row."""
 
-    def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
+    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
         """Write interpolated samples around each point into its row of `out`."""
 
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:

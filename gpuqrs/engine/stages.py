@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends import clock
-from gpuqrs.backends.base import LANES, Array, Backend, Cut, Points, Resampler
+from gpuqrs.backends.base import LANES, Array, Backend, Cut, PeakRule, Points, Resampler
 from gpuqrs.backends.language import Floats, Single, helper, kernel
 from gpuqrs.engine import lobes
 from gpuqrs.filters import fir
@@ -116,10 +116,14 @@ class Trace:
         length = max(round(block * self.rate / LANES), 1) * LANES
         return Scale(self.backend.block_peak(self.data, length, round(reach * self.rate / length)), length)
 
-    def peaks(self, spacing: float, floor: float, reach: float = 1.0) -> Points:
-        """Maxima of the magnitude over ±spacing that exceed `floor` times the largest within `reach`."""
+    def peaks(self, spacing: float, floor: float, reach: float = 1.0, crowded: float = 1.0) -> Points:
+        """Maxima of the magnitude over ±spacing that exceed `floor` times the largest within `reach`.
+
+        With `crowded` below 1, half that spacing is enough for the tall ones; it is the `share` of a `PeakRule`.
+        """
         scale, radius = self.scale(0.25, reach), max(self.samples(spacing), 1)
-        return self.backend.peaks(self.data, self.rate, radius, scale.data, scale.block, floor)
+        rule = PeakRule(radius, float(floor), max(radius // 2, 1) if crowded < 1 else radius, float(crowded))
+        return self.backend.peaks(self.data, self.rate, rule, scale.data, scale.block)
 
     def crossings(self) -> Points:
         return self.backend.crossings(self.data, self.rate)

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import ndimage, signal, special
+from scipy import linalg, ndimage, signal, special
 
-from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Network, Patch, Points
+from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Network, Patch, PeakRule, Points, Source
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
@@ -101,9 +101,10 @@ def test_a_slope_that_is_resampled_at_once_is_the_same(backend, monkeypatch, fs)
     np.testing.assert_array_equal(*get(backend, backend.slope(cut, widths, 12, resampler), in_two_steps))
 
 
-@pytest.mark.parametrize("length", [1, 4, 17, 65, 301, 1001])
-def test_convolve(backend, x, length):
-    taps = np.random.default_rng(length).standard_normal(length)
+@pytest.mark.parametrize("length", [1, 4, 17, 64, 65, 255, 301, 1001])
+@pytest.mark.parametrize("width", [64, 192, 704])
+def test_convolve(backend, x, length, width):
+    taps, x = np.random.default_rng(length).standard_normal(length), x[:, :width].copy()
     for found, expected in zip(get(backend, backend.convolve(put(backend, x), taps)), centred(x, taps), strict=True):
         close(found, expected)
 
@@ -161,13 +162,17 @@ def test_guided_filter_equals_its_kernel_form(backend, x, radius):
     close(found[0, size:-size], (weights @ row)[size:-size])
 
 
-@pytest.mark.parametrize("radius", [1, 3, 12])
-def test_peaks(backend, x, radius):
+@pytest.mark.parametrize(("radius", "near", "block"), [(1, 1, 32), (3, 3, 8), (12, 12, 32), (12, 6, 24)])
+def test_peaks(backend, x, radius, near, block):
     data = put(backend, x)
-    scale = backend.block_peak(data, 32, 1)
-    row, time, value = get(backend, *backend.peaks(data, RATE, radius, scale, 32, 0.3))
-    size, least = np.abs(x), 0.3 * per_sample(get(backend, scale), 32, x.shape[1])
-    r, i = np.nonzero((size == ndimage.maximum_filter1d(size, 2 * radius + 1, mode="constant")) & (size > least))
+    scale = backend.block_peak(data, block, 1)
+    rule = PeakRule(radius, floor=0.3, close=near, share=0.35)
+    row, time, value = get(backend, *backend.peaks(data, RATE, rule, scale, block))
+    size, local = np.abs(x), per_sample(get(backend, scale), block, x.shape[1])
+    widely, closely = (ndimage.maximum_filter1d(size, 2 * reach + 1, mode="constant") for reach in (radius, near))
+    in_a_crowd = (size == closely) & (size > rule.share * (local + widely))
+    r, i = np.nonzero(((size == widely) | in_a_crowd) & (size > rule.floor * local))
+    assert (size < widely)[r, i].any() == (near < radius)
     np.testing.assert_array_equal(row, r)
     np.testing.assert_array_equal(value, x[r, i])
     for k in np.flatnonzero((i > 0) & (i < x.shape[1] - 1)):
@@ -195,11 +200,15 @@ def test_extremum_and_gather(backend, x, points, signed):
 
 def test_patches(backend, x, points):
     (host, at), out = points, backend.zeros((5, 40), np.float32)
-    backend.patches(put(backend, x), RATE, at, Patch(first=-7.5, size=24, column=8, signed=True), out)
+    signed, plain = Patch(first=-7.5, size=24, column=16, signed=True), Patch(-2.0, 16, 0, signed=False)
+    sources = [Source(put(backend, x), RATE, signed), Source(put(backend, 2 * x), RATE / 2, plain)]
+    backend.patches(sources, at, out)
     expected = np.zeros((5, 40))
     for k, (r, t, peak) in enumerate(zip(*host, strict=True)):
-        v = np.interp(float(t) * RATE - 7.5 + np.arange(24), np.arange(-1, 705), np.pad(x[r], 1)) / peak
-        expected[k, 8:32] = v / (1 + SQUASH * np.abs(v))
+        for (_, rate, patch), gain in zip(sources, (1 / peak, 2 / abs(peak)), strict=True):
+            places = float(t) * rate + patch.first + np.arange(patch.size)
+            v = gain * np.interp(places, np.arange(-1, 705), np.pad(x[r], 1))
+            expected[k, patch.column : patch.column + patch.size] = v / (1 + SQUASH * np.abs(v))
     close(get(backend, out), expected)
 
 
@@ -212,6 +221,17 @@ def test_network(backend, rows):
     some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
     np.testing.assert_array_equal(some, found[chosen])
     close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)
+
+
+def test_network_skips_only_weights_that_are_zero(backend):
+    rng = np.random.default_rng(0)
+    inputs, first, bias = (rng.standard_normal(shape, np.float32) for shape in ((20, 9), (9, 128), 128))
+    blocks = [rng.standard_normal(shape, np.float32) for shape in ((50, 48), (30, 32), (48, 32))]
+    second = linalg.block_diag(*blocks, np.zeros((0, 16), np.float32))
+    network = Network.of([(first, bias), (second, bias)])
+    assert network.spans[8:].tolist() == [[0, 50]] * 3 + [[50, 80]] * 2 + [[80, 128]] * 2 + [[0, 0]]
+    expected = np.maximum(inputs.astype(float) @ first + bias, 0) @ second + bias
+    close(get(backend, backend.network(backend.put(inputs), network)), expected)
 
 
 def test_cuda_refuses_a_layer_that_is_too_wide_for_it(cuda):

@@ -11,7 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, Array, CosineFit, Cut, Network, Patch, Points, Resampler, Shape, aligned_floats
+from gpuqrs.backends.base import (
+    LANES,
+    Array,
+    CosineFit,
+    Cut,
+    Network,
+    PeakRule,
+    Points,
+    Resampler,
+    Shape,
+    Source,
+    aligned_floats,
+)
 from gpuqrs.backends.clock import on_backend
 from gpuqrs.backends.cpu import cosine, launching, points, resampling, stored, traces, wide
 from gpuqrs.backends.cpu.dense import BAND, dense
@@ -159,7 +171,7 @@ class CpuBackend:
         if taps.size > _LONGEST_DIRECT_FILTER:
             return _convolve_by_fft(x, taps)
         out = aligned_floats(*x.shape)
-        traces.convolve(x, taps.astype(np.float32), line_for(x.shape[1], taps.size, taps.size), out)
+        traces.convolve(x.reshape(-1), taps.astype(np.float32), line_for(x.shape[1], taps.size, taps.size), out)
         return out
 
     @on_backend
@@ -192,10 +204,10 @@ class CpuBackend:
         return x[0]
 
     @on_backend
-    def peaks(self, x: Array, rate: float, radius: int, scale: Array, block: int, floor: float) -> Points:
+    def peaks(self, x: Array, rate: float, rule: PeakRule, scale: Array, block: int) -> Points:
         rows, width = x.shape
-        out, places = _points(rows * (width // (radius + 1) + 1)), np.empty(width + 1, np.int32)
-        count = points.peaks(x, rate, radius, scale, block, float(floor), line_for(width, radius, radius), places, out)
+        out, places = _points(rows * (width // (rule.close + 1) + 1)), np.empty(width + 1, np.int32)
+        count = points.peaks(x, rate, rule, scale, block, line_for(width, rule.radius, rule.radius), places, out)
         return Points(*(column[:count] for column in out))
 
     @on_backend
@@ -224,14 +236,18 @@ class CpuBackend:
         return out
 
     @on_backend
-    def patches(self, x: Array, rate: float, at: Points, patch: Patch, out: Array) -> None:
-        points.patches(x, rate, at, patch, np.empty((1, patch.size + 1), np.float32), out)
+    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
+        data, rates, patches = zip(*sources, strict=True)
+        edge = np.empty((1, out.shape[1] + 1), np.float32)
+        points.patches(data, np.array(rates), np.array(patches), at, edge, out)
 
     @on_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         rows, widths = np.arange(len(inputs)) if rows is None else rows, network.widths.tolist()
         hidden, out = aligned_floats(2, BAND * max(widths)), np.empty((rows.size, widths[-1]), np.float32)
-        dense(inputs.reshape(-1), rows, network.weights, network.widths, _IN_TURN, hidden, out.reshape(-1))
+        dense(
+            inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)
+        )
         return out
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:

@@ -14,7 +14,7 @@ from gpuqrs.backends.lowering import CONTRACT, in_every_lane
 
 _COLUMNS = wide.LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _COLUMNS)
-_SHAPE = types.UniTuple(types.intp, 2)  # the inputs and outputs of a layer
+_SHAPE = types.UniTuple(types.intp, 4)  # the inputs and outputs of a layer, and the span of inputs that a tile needs
 _WIDE = 3  # vectors, which then share each input that is loaded
 _MOST_ROWS = 12  # of a tile, each with its address in a register
 BAND = 48  # rows that go through all the layers together, and so stay in cache
@@ -29,7 +29,7 @@ def _tile_of(vectors: int) -> Any:
             for kind, value in zip(signature.args[:4], values, strict=False)
         )
         shape, floor, row, column = values[4:]
-        (depth, width), index = cgutils.unpack_tuple(builder, shape), row.type
+        (depth, width, low, high), index = cgutils.unpack_tuple(builder, shape), row.type
         least = in_every_lane(builder, floor, _COLUMNS)
         registers = 24 if wide.is_native(context) else 6
         count, last = min(registers // vectors, _MOST_ROWS), builder.sub(chosen.nitems, index(1))
@@ -46,7 +46,7 @@ def _tile_of(vectors: int) -> Any:
         starts = [builder.gep(x.data, [builder.mul(builder.load(builder.gep(chosen.data, [r])), depth)]) for r in held]
         offsets = loaded(vectors_of(weights, depth))
         sums = [[cgutils.alloca_once_value(builder, offset) for offset in offsets] for _ in held]
-        with cgutils.for_range(builder, depth) as loop:
+        with cgutils.for_range(builder, high, start=low) as loop:
             factors = loaded(vectors_of(weights, loop.index))
             for start, totals in zip(starts, sums, strict=True):
                 value = in_every_lane(builder, builder.load(builder.gep(start, [loop.index])), _COLUMNS)
@@ -70,18 +70,28 @@ _narrow_tile, _wide_tile = _tile_of(1), _tile_of(_WIDE)
 
 @jit.inner
 def _layer(
-    x: np.ndarray, chosen: np.ndarray, weights: np.ndarray, out: np.ndarray, shape: tuple[Any, Any], least: float
+    x: np.ndarray,
+    chosen: np.ndarray,
+    weights: np.ndarray,
+    spans: np.ndarray,
+    out: np.ndarray,
+    depth: int,
+    width: int,
+    least: float,
 ) -> None:
     """max(x[chosen] @ matrix + bias, least), on flat arrays."""
-    (_, width), column = shape, 0
-    while column < width:
-        row, is_wide = 0, column + _WIDE * _COLUMNS <= width
+    group = 0
+    while group * _COLUMNS < width:
+        groups, low, high = _WIDE if (group + _WIDE) * _COLUMNS <= width else 1, depth, 0
+        for k in range(group, group + groups):
+            low, high = min(low, spans[k, 0]), max(high, spans[k, 1])
+        row, column, shape = 0, group * _COLUMNS, (depth, width, low, high)
         while row < chosen.size:
-            if is_wide:
+            if groups == _WIDE:
                 row += _wide_tile(x, chosen, weights, out, shape, least, row, column)
             else:
                 row += _narrow_tile(x, chosen, weights, out, shape, least, row, column)
-        column += _WIDE * _COLUMNS if is_wide else _COLUMNS
+        group += groups
 
 
 @jit.entry
@@ -90,15 +100,17 @@ def dense(
     rows: np.ndarray,
     weights: np.ndarray,
     widths: np.ndarray,
+    spans: np.ndarray,
     in_turn: np.ndarray,
     hidden: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """`in_turn` counts up to `BAND`, and `hidden` is scratch for two bands."""
     for first in range(0, rows.size, BAND):
-        x, chosen, remaining = inputs, rows[first : first + BAND], weights
+        x, chosen, remaining, group = inputs, rows[first : first + BAND], weights, 0
         for layer in range(1, widths.size):
-            depth, width, is_last = np.int64(widths[layer - 1]), np.int64(widths[layer]), layer == widths.size - 1
+            depth, width, is_last = int(widths[layer - 1]), int(widths[layer]), layer == widths.size - 1
             into = out[first * width :] if is_last else hidden[layer % 2]
-            _layer(x, chosen, remaining, into, (depth, width), -np.inf if is_last else 0.0)
+            _layer(x, chosen, remaining, spans[group:], into, depth, width, -np.inf if is_last else 0.0)
             x, chosen, remaining = into, in_turn[: chosen.size], remaining[(depth + 1) * width :]
+            group += width // _COLUMNS

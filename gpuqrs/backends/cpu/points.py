@@ -4,9 +4,11 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpuqrs.backends import jit
-from gpuqrs.backends.base import LANES, SQUASH, Patch, Points
+from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points
 from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import greater, load, magnitude, maximum, splat, store
+from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, splat, store
+
+_POINTS_AT_ONCE = 32  # whose rows of patches stay in the nearest cache
 
 
 @jit.inner
@@ -18,14 +20,26 @@ def _vertex(left: float, middle: float, right: float) -> float:
     return np.float32(0.5) * (left - right) / curvature
 
 
+@jit.inner
+def _peak_lanes(size: np.ndarray, at: int, scale: Vector, rule: PeakRule) -> int:
+    """A bit for each peak in the vector of magnitudes that starts `at`."""
+    here, before, after = wide.load(size, at), wide.splat(0), wide.splat(0)
+    for k in range(1, rule.close + 1):
+        before, after = maximum(before, wide.load(size, at - k)), maximum(after, wide.load(size, at + k))
+    lanes = greater(here, maximum(before, wide.splat(rule.floor) * scale)) & ~greater(after, here)
+    for k in range(rule.close + 1, rule.radius + 1):
+        before, after = maximum(before, wide.load(size, at - k)), maximum(after, wide.load(size, at + k))
+    stands_out = greater(here, wide.splat(rule.share) * (scale + maximum(before, after)))
+    return lanes & (stands_out | greater(here, before) & ~greater(after, here))
+
+
 @jit.entry
 def peaks(
     x: np.ndarray,
     rate: float,
-    radius: int,
+    rule: PeakRule,
     scale: np.ndarray,
     block: int,
-    floor: float,
     size: np.ndarray,
     found: np.ndarray,
     out: Points,
@@ -36,14 +50,13 @@ def peaks(
     count = 0
     for r in range(rows):
         for i in range(0, width, wide.LANES):
-            store(size, radius + i, magnitude(wide.load(x, r * width + i)))
-        n = 0
+            store(size, rule.radius + i, magnitude(wide.load(x, r * width + i)))
+        n = b = 0
         for i in range(0, width, wide.LANES):
-            here, before, after = wide.load(size, radius + i), wide.splat(0), wide.splat(0)
-            for k in range(radius):
-                before = maximum(before, wide.load(size, i + k))
-                after = maximum(after, wide.load(size, radius + i + k + 1))
-            lanes = greater(here, before) & ~greater(after, here)
+            b += i >= (b + 1) * block
+            first_half = splat(scale[r, b])
+            b += i + LANES >= (b + 1) * block
+            lanes = _peak_lanes(size, rule.radius + i, wide.joined(first_half, splat(scale[r, b])), rule)
             # Most vectors hold one peak or none, which this takes without a branch.
             found[n] = i + trailing_zeros(lanes | 1 << wide.LANES)
             n += lanes != 0
@@ -52,11 +65,7 @@ def peaks(
                 found[n] = i + trailing_zeros(lanes)
                 n += 1
                 lanes &= lanes - 1
-        tall = 0
         for i in found[:n]:
-            found[tall] = i
-            tall += size[radius + i] > np.float32(floor) * scale[r, np.uint32(i) // np.uint32(block)]
-        for i in found[:tall]:
             offset = _vertex(x[r, i - 1], x[r, i], x[r, i + 1]) if 0 < i < width - 1 else 0
             row[count], time[count], value[count] = r, (i + offset) / rate, x[r, i]
             count += 1
@@ -132,23 +141,33 @@ def gather(x: np.ndarray, rate: float, at: Points, shift: int, value: np.ndarray
         value[n] = x[np.uintp(row[n]), np.uintp(i)]
 
 
+@jit.inner
+def _patch(x: np.ndarray, rate: float, patch: Patch, at: Points, n: int, edge: np.ndarray, out: np.ndarray) -> None:
+    width, count, row, value = x.shape[1], patch.size, at.row[n], at.value[n]
+    position = at.time[n] * rate + patch.first
+    start = int(np.floor(position))
+    gain = np.float32(1) / (value if patch.signed else abs(value))
+    late = wide.splat((position - start) * gain)
+    early = wide.splat(gain) - late
+    source, first = x, row * width + start
+    if start < 0 or start + count >= width:
+        for k in range(count + 1):
+            edge[0, k] = x[row, start + k] if 0 <= start + k < width else 0
+        source, first = edge, 0
+    for step in range(0, count, wide.LANES):
+        k = min(step, count - wide.LANES)
+        v = early * wide.load(source, first + k) + late * wide.load(source, first + k + 1)
+        store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))
+
+
 @jit.entry
-def patches(x: np.ndarray, rate: float, at: Points, patch: Patch, edge: np.ndarray, out: np.ndarray) -> None:
-    """`edge` is scratch for a patch that reaches beyond its row."""
-    row, time, value = at
-    width, count = x.shape[1], patch.size
-    for n in range(row.size):
-        position = time[n] * rate + patch.first
-        start = int(np.floor(position))
-        gain = np.float32(1) / (value[n] if patch.signed else abs(value[n]))
-        late = wide.splat((position - start) * gain)
-        early = wide.splat(gain) - late
-        source, first = x, row[n] * width + start
-        if start < 0 or start + count >= width:
-            for k in range(count + 1):
-                edge[0, k] = x[row[n], start + k] if 0 <= start + k < width else 0
-            source, first = edge, 0
-        for step in range(0, count, wide.LANES):
-            k = min(step, count - wide.LANES)
-            v = early * wide.load(source, first + k) + late * wide.load(source, first + k + 1)
-            store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))
+def patches(
+    traces: tuple[np.ndarray, ...], rates: np.ndarray, table: np.ndarray, at: Points, edge: np.ndarray, out: np.ndarray
+) -> None:
+    """`table` has a `Patch` for each trace. `edge` is scratch for a patch that reaches beyond its row."""
+    for first in range(0, at.row.size, _POINTS_AT_ONCE):
+        for k in range(rates.size):
+            start, size, column, signed = table[k, 0], int(table[k, 1]), int(table[k, 2]), table[k, 3] != 0
+            x, patch = traces[k], Patch(start, size, column, signed)
+            for n in range(first, min(first + _POINTS_AT_ONCE, at.row.size)):
+                _patch(x, rates[k], patch, at, n, edge, out)

@@ -80,6 +80,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, value), emit) if is_trace(array) else None
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element into the cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place, number = address(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, number, number, number])
+        to_read, to_keep, of_data = number(0), number(2), number(1)
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(fetch, [place, to_read, to_keep, of_data])
+
+    return types.void(array, types.intp), emit
+
+
 def _unary(result: Any, argument: Any, build: Callable[..., Any]) -> Any:
     """A type that is None is that of the argument as it is given."""
     return intrinsic(lambda _, a: ((result or a)(argument or a), lambda _c, builder, _s, args: build(builder, *args)))

@@ -7,10 +7,11 @@ import numpy as np
 from gpuqrs.backends import gaps, jit
 from gpuqrs.backends.base import LANES, MISSING_INT16, Cut, offset_of
 from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import equal, largest, load, magnitude, store
+from gpuqrs.backends.cpu.simd import equal, largest, load, magnitude, prefetch, store
 from gpuqrs.backends.spans import span
 
 _ALL_LANES = (1 << wide.LANES) - 1
+_AHEAD = 512  # samples; the processor itself never fetches beyond the end of a page
 
 
 @jit.inner
@@ -35,6 +36,8 @@ def _differences(row: np.ndarray, zero: float, slope: np.ndarray, suspects: np.n
     plain_zero, stored_zero = wide.splat(-offset), wide.splat(row.dtype.type(zero) - offset)
     before, was_stuck, count = wide.splat(_level_of(row, 0, offset)), 0, 0
     for i in range(0, whole, wide.LANES):
+        prefetch(row, i + _AHEAD)
+        prefetch(row, i + _AHEAD + LANES)
         now = wide.levels(row, i, offset)
         steps = now - wide.one_earlier(before, now)
         finite = wide.finite_or_zero(steps)

@@ -80,9 +80,18 @@ def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> N
 
 @jit.entry
 def convolve(x: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
-    for r in range(x.shape[0]):
-        copy_row(x, r, line, taps.size, False)
-        _slide(line, taps.size + taps.size // 2, taps, out[r])
+    """`x` is flat. Only a row's two ends go through `line`, for its zeros; the middle is read where it lies."""
+    (rows, width), reach = out.shape, -(-taps.size // TILE) * TILE
+    head = min(reach, width)
+    tail = max(width - reach, head)
+    for r in range(rows):
+        for start, stop in ((0, head), (head, tail), (tail, width)):
+            source, first = x, r * width
+            if start == 0 or stop == width:
+                source, first = line, taps.size
+                for i in range(max(start - reach, 0), min(stop + reach, width), wide.LANES):
+                    store(line, first + i, wide.load(x, r * width + i))
+            _slide(source, first + start + taps.size // 2, taps, out[r, start:stop])
 
 
 @jit.inner

@@ -68,6 +68,13 @@ def one_earlier(_: Any, before: Any, now: Any) -> Any:
 
 
 @intrinsic
+def joined(_: Any, first: Any, second: Any) -> Any:
+    """Two of `simd`'s vectors as one."""
+    lanes = _lanes(range(LANES))
+    return _vector(first, second), lambda _c, builder, _s, args: builder.shuffle_vector(*args, lanes)
+
+
+@intrinsic
 def finite_or_zero(_: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         (values,) = args

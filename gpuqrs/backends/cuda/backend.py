@@ -16,10 +16,11 @@ from gpuqrs.backends.base import (
     CosineFit,
     Cut,
     Network,
-    Patch,
+    PeakRule,
     Points,
     Resampler,
     Shape,
+    Source,
 )
 from gpuqrs.backends.clock import on_backend
 from gpuqrs.backends.cuda import kernels, spectral
@@ -228,9 +229,9 @@ class CudaBackend:
         return out
 
     @_primitive
-    def peaks(self, x: Rows, rate: float, radius: int, scale: Rows, block: int, floor: float) -> Points:
+    def peaks(self, x: Rows, rate: float, rule: PeakRule, scale: Rows, block: int) -> Points:
         mark = cupy.empty(x.layout.size, np.bool_)
-        kernels.mark_peaks.on(self._device, mark.size)(x.trace, radius, scale.trace, block, floor, mark)
+        kernels.mark_peaks.on(self._device, mark.size)(x.trace, kernels.Picking(*rule), scale.trace, block, mark)
         return self._marked(x, rate, mark, are_crossings=False)
 
     @_primitive
@@ -258,20 +259,21 @@ class CudaBackend:
         return out
 
     @_primitive
-    def patches(self, x: Rows, rate: float, at: Points, patch: Patch, out: Array) -> None:
-        patching = kernels.Patching(patch.first, patch.size, patch.column, patch.signed, SQUASH)
-        kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
+    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
+        for x, rate, patch in sources:
+            patching = kernels.Patching(patch.first, patch.size, patch.column, patch.signed, SQUASH)
+            kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
 
     @_primitive
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         widths = network.widths
         if (widths[:-1] + widths[1:]).max() > kernels.NETWORK_ROOM:
             raise DeviceError(f"on CUDA a layer may have {kernels.NETWORK_ROOM} inputs and outputs; use --device cpu")
-        weights = self._device.constant(network.weights)
+        layers = kernels.Layers(*map(self._device.constant, network))
         count, chosen = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
         out = cupy.empty((count, int(widths[-1])), np.float32)
         threads = -(-count // kernels.NETWORK_ROWS) * BLOCK
-        kernels.network.on(self._device, threads)(inputs, chosen, weights, self._device.constant(widths), out)
+        kernels.network.on(self._device, threads)(inputs, chosen, layers, out)
         return out
 
     @_on_device

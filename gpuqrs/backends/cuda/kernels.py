@@ -15,6 +15,7 @@ from gpuqrs.backends.language import (
     Ints,
     Single,
     SmallInts,
+    SmallIntTable,
     parameters_of,
 )
 
@@ -43,12 +44,29 @@ class Frames(NamedTuple):
     size_bits: Int
 
 
+class Picking(NamedTuple):
+    """A `PeakRule`."""
+
+    radius: Int
+    least: Single
+    close: Int
+    share: Single
+
+
 class Patching(NamedTuple):
     first: float
     size: Int
     column: Int
     keeps_sign: bool
     squash: Single
+
+
+class Layers(NamedTuple):
+    """A `Network`."""
+
+    weights: Floats
+    widths: SmallInts
+    spans: SmallIntTable
 
 
 class Written(Generic[P]):
@@ -92,7 +110,7 @@ def guided_apply(x: Trace, radius: Int, gain: Trace, rest: Trace, out: Trace) ->
 
 
 @_in("points")
-def mark_peaks(x: Trace, radius: Int, scale: Trace, block: Int, least: Single, mark: Flags) -> None: ...
+def mark_peaks(x: Trace, rule: Picking, scale: Trace, block: Int, mark: Flags) -> None: ...
 @_in("points")
 def mark_crossings(x: Trace, mark: Flags) -> None: ...
 @_in("points")
@@ -108,6 +126,6 @@ def patches(x: Trace, rate: float, at: Points, patch: Patching, out: FloatTable)
 
 
 @_in("dense")
-def network(inputs: FloatTable, chosen: Ints, weights: Floats, widths: SmallInts, out: FloatTable) -> None: ...
+def network(inputs: FloatTable, chosen: Ints, layers: Layers, out: FloatTable) -> None: ...
 @_in("dense")
 def cosine_cost(positions: DoubleTable, basis: FloatTable, target: Floats, weight: float, costs: Doubles) -> None: ...

@@ -11,7 +11,7 @@ from importlib import resources
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Network, Patch, Points
+from gpuqrs.backends.base import Array, Network, Patch, Points, Source
 from gpuqrs.backends.language import Bytes, Doubles, DoubleTable, Floats, FloatTable, Single, helper, kernel, width_of
 from gpuqrs.engine.lists import Candidates, Kept
 from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
@@ -65,7 +65,7 @@ def of_peaks(rows: Rows, peaks: Points, sizes: Array) -> dict[str, Array]:
     """A scan's columns: the bank's outputs at each peak, in units of its `size`."""
     backend, wave = rows.backend, rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
     around = backend.empty((peaks.row.size, _AROUND.size), np.float32)
-    backend.patches(wave.data, wave.rate, peaks._replace(value=sizes), _AROUND, around)
+    backend.patches([Source(wave.data, wave.rate, _AROUND)], peaks._replace(value=sizes), around)
     return {"pattern": backend.network(around, _bank()), "size": sizes}
 
 

@@ -2,25 +2,26 @@
 
 #define ROOM 368         // for a layer's inputs and outputs, which take the two ends of a row in turn
 #define NETWORK_ROWS 32  // for each block, whose activations never leave shared memory
-#define COLUMN_THREADS 16
+#define COLUMN_THREADS 16  // one for each neuron of a group
 
-// `weights` holds each layer's matrix and then its bias. widths[0] is that of the input. Without `chosen`, every row is.
-INLINE void network(Table<float> inputs, Span<i64> chosen, Span<float> weights, Span<int> widths, Table<float> out) {
+// Without `chosen`, every row is.
+INLINE void network(Table<float> inputs, Span<i64> chosen, Layers layers, Table<float> out) {
+    const Span<int> widths = layers.widths;
     __shared__ float active[NETWORK_ROWS][ROOM + 1];
     const i64 first = (i64)blockIdx.x * NETWORK_ROWS;
     const int lane = threadIdx.x % COLUMN_THREADS, upper = threadIdx.x / COLUMN_THREADS, lower = upper + NETWORK_ROWS / 2;
     for (int r = upper; r < NETWORK_ROWS; r += NETWORK_ROWS / 2)
         for (int k = lane; k < widths[0]; k += COLUMN_THREADS)
             active[r][k] = first + r < out.rows ? inputs[chosen.size ? chosen[first + r] : first + r][k] : 0.0f;
-    const float* matrix = weights.data;
-    int from = 0;
+    const float* matrix = layers.weights.data;
+    int from = 0, group = 0;
     for (int layer = 1; layer < widths.size; layer++) {
         __syncthreads();
         const int depth = widths[layer - 1], width = widths[layer], to = layer % 2 ? ROOM - width : 0;
         const float least = layer + 1 < widths.size ? 0.0f : -(float)INFINITE;
-        for (int j = lane; j < width; j += COLUMN_THREADS) {
+        for (int j = lane; j < width; j += COLUMN_THREADS, group++) {
             float a = matrix[depth * width + j], b = a;
-            for (int k = 0; k < depth; k++) {
+            for (int k = layers.spans[group][0], stop = layers.spans[group][1]; k < stop; k++) {
                 const float weight = matrix[k * width + j];
                 a += active[upper][from + k] * weight;
                 b += active[lower][from + k] * weight;

@@ -10,14 +10,19 @@ INLINE float vertex(Row row, int i) {
 }
 
 // The threshold and the test against the neighbours, which most samples fail at the first of them.
-INLINE void mark_peaks(Trace x, int radius, Trace scale, int block, float least, Span<bool> mark) {
+INLINE void mark_peaks(Trace x, Picking rule, Trace scale, int block, Span<bool> mark) {
     Place at = place_in(x);
     Row row = row_of(x, at.row);
-    float here = fabsf(row.padded(at.i));
-    bool peak = at.inside && here > least * scale_at(scale, at, block);
-    for (int k = 1; peak && k <= radius; k++)
-        peak = here > fabsf(row.padded(at.i - k)) && here >= fabsf(row.padded(at.i + k));
-    mark[thread_number()] = peak;
+    const float here = fabsf(row.padded(at.i)), local = at.inside ? scale_at(scale, at, block) : 0.0f;
+    bool peak = at.inside && here > rule.least * local;
+    float before = 0, after = 0;
+    for (int k = 1; peak && k <= rule.radius; k++) {
+        before = fmaxf(before, fabsf(row.padded(at.i - k)));
+        after = fmaxf(after, fabsf(row.padded(at.i + k)));
+        peak = k > rule.close || (here > before && here >= after);
+    }
+    const bool stands_out = here > rule.share * (local + fmaxf(before, after));
+    mark[thread_number()] = peak && (stands_out || (here > before && here >= after));
 }
 
 INLINE void mark_crossings(Trace x, Span<bool> mark) {
