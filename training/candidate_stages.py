@@ -66,6 +66,7 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
     asked = np.concatenate(learnt)
     weights = np.where(reel.noisy[row[asked]], 1, _CLEAN_WEIGHT).astype(np.float32)
     table, gradient = np.concatenate(inputs), of_first_output(is_beat[asked], weights)
+    inputs.clear()  # gigabytes
     return committee([fit(table, CONTEXT_LAYERS, gradient, steps, rng) for _ in range(_MEMBERS)])
 
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import resample_poly
+from scipy.signal import oaconvolve, resample_poly, windows
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -91,7 +90,9 @@ class Example:
 
     def scale_waves(self, times: np.ndarray, width: float, gain: float, baseline: float) -> None:
         """Around each time, whatever is quicker than `baseline` seconds."""
-        slow = gaussian_filter1d(self.signal, baseline * self.fs, truncate=2.5)
+        reach = round(2.5 * baseline * self.fs)
+        taps = windows.gaussian(2 * reach + 1, baseline * self.fs)
+        slow = oaconvolve(np.pad(self.signal, reach, "symmetric"), taps / taps.sum(), "valid")
         self.signal = slow + (self.signal - slow) * (1 + (gain - 1) * np.minimum(1.5 * self.bumps(times, width), 1))
 
     def flatten(self, start: float, stop: float) -> None:

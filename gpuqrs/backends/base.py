@@ -77,13 +77,14 @@ class Points(NamedTuple):
 class PeakRule(NamedTuple):
     """A peak is a maximum of the magnitude over ±`radius` samples that exceeds `floor` times the local scale.
 
-    In a crowd, where such maxima hide each other, one over ±`close` is enough. It must then exceed `share` times the
-    sum of the scale and the largest magnitude within `radius`.
+    A chain of ever taller maxima leaves only its last. So more than `gap` samples from any such peak, a maximum over
+    half the radius, rounded up, is enough. It must exceed `share` times the sum of the scale and the largest magnitude
+    within the radius, and so never does with a share of 1.
     """
 
     radius: int
     floor: float
-    close: int
+    gap: int
     share: float
 
 
@@ -97,10 +98,6 @@ class Patch(NamedTuple):
     size: int
     column: int
     signed: bool
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.column, self.column + self.size)
 
 
 class Source(NamedTuple):

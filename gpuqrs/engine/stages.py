@@ -18,6 +18,7 @@ FLAT = 0.3  # a signal that does not change for this many seconds is not being r
 WORKING_RATE = 120.0
 ENVELOPE_RATE = 30.0
 _VALLEY = 0.14  # from the middle of a QRS complex to the quiet on either side
+_HIDDEN_GAP, _HIDDEN_SHARE = 0.14, 0.25  # see `PeakRule`
 _SPLITTER = 2.0**42
 
 
@@ -116,13 +117,13 @@ class Trace:
         length = max(round(block * self.rate / LANES), 1) * LANES
         return Scale(self.backend.block_peak(self.data, length, round(reach * self.rate / length)), length)
 
-    def peaks(self, spacing: float, floor: float, reach: float = 1.0, crowded: float = 1.0) -> Points:
+    def peaks(self, spacing: float, floor: float, reach: float = 1.0, hidden: bool = False) -> Points:
         """Maxima of the magnitude over ±spacing that exceed `floor` times the largest within `reach`.
 
-        With `crowded` below 1, half that spacing is enough for the tall ones; it is the `share` of a `PeakRule`.
+        With `hidden`, also the tall ones that a chain of taller ones would leave with no peak near them.
         """
         scale, radius = self.scale(0.25, reach), max(self.samples(spacing), 1)
-        rule = PeakRule(radius, float(floor), max(radius // 2, 1) if crowded < 1 else radius, float(crowded))
+        rule = PeakRule(radius, float(floor), int(_HIDDEN_GAP * self.rate), _HIDDEN_SHARE if hidden else 1.0)
         return self.backend.peaks(self.data, self.rate, rule, scale.data, scale.block)
 
     def crossings(self) -> Points:

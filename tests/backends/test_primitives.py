@@ -162,17 +162,22 @@ def test_guided_filter_equals_its_kernel_form(backend, x, radius):
     close(found[0, size:-size], (weights @ row)[size:-size])
 
 
-@pytest.mark.parametrize(("radius", "near", "block"), [(1, 1, 32), (3, 3, 8), (12, 12, 32), (12, 6, 24)])
-def test_peaks(backend, x, radius, near, block):
+@pytest.mark.parametrize(("radius", "share", "block"), [(1, 1.0, 32), (3, 0.3, 8), (35, 1.0, 32), (12, 0.3, 24)])
+def test_peaks(backend, x, radius, share, block):
     data = put(backend, x)
     scale = backend.block_peak(data, block, 1)
-    rule = PeakRule(radius, floor=0.3, close=near, share=0.35)
+    rule = PeakRule(radius, floor=0.3, gap=radius + 1, share=share)
     row, time, value = get(backend, *backend.peaks(data, RATE, rule, scale, block))
     size, local = np.abs(x), per_sample(get(backend, scale), block, x.shape[1])
-    widely, closely = (ndimage.maximum_filter1d(size, 2 * reach + 1, mode="constant") for reach in (radius, near))
-    in_a_crowd = (size == closely) & (size > rule.share * (local + widely))
-    r, i = np.nonzero(((size == widely) | in_a_crowd) & (size > rule.floor * local))
-    assert (size < widely)[r, i].any() == (near < radius)
+    widely, closely = (
+        ndimage.maximum_filter1d(size, 2 * reach + 1, mode="constant") for reach in (radius, (radius + 1) // 2)
+    )
+    is_tall = size > rule.floor * local
+    is_plain = (size == widely) & is_tall
+    is_far = ~ndimage.maximum_filter1d(is_plain, 2 * rule.gap + 1, mode="constant")
+    is_hidden = (size == closely) & is_tall & is_far & (size > rule.share * (local + widely))
+    r, i = np.nonzero(is_plain | is_hidden)
+    assert is_hidden.any() == (share < 1)
     np.testing.assert_array_equal(row, r)
     np.testing.assert_array_equal(value, x[r, i])
     for k in np.flatnonzero((i > 0) & (i < x.shape[1] - 1)):

@@ -190,6 +190,14 @@ def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
         gpuqrs.detect(signal, 200, species="mouse")
 
 
+def test_a_complex_is_found_beside_taller_peaks_that_hide_each_other():
+    """Within 0.15 s of the complex, no peak is the tallest within 0.1 s of itself."""
+    artefact = [(0.085, 0.011, -1.2), (0.17, 0.011, 1.5)]
+    signal = drawn(STEADY, P + QRS + T) + drawn(STEADY[4::6], artefact) + hiss()
+    _, missed = errors(np.rint(STEADY * FS).astype(int), gpuqrs.detect(signal, FS), FS)
+    assert len(missed) <= 1
+
+
 def older_weights(path, inputs):
     """Of the networks that an earlier version had, each with so many inputs."""
     arrays = {

@@ -4,6 +4,7 @@ A trace is a C-contiguous array of (rows, width).
 """
 
 import functools
+import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -47,6 +48,20 @@ def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 def _points(count: int) -> Points:
     return Points(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32))
+
+
+class _Kept(threading.local):
+    hidden = aligned_floats(2, 0)
+
+
+_kept = _Kept()
+
+
+def _hidden_layers(widths: list[int]) -> np.ndarray:
+    """Each thread keeps this scratch, which is then mostly still in its cache."""
+    if _kept.hidden.shape[1] < BAND * max(widths):
+        _kept.hidden = aligned_floats(2, BAND * max(widths))
+    return _kept.hidden
 
 
 @on_backend
@@ -206,8 +221,9 @@ class CpuBackend:
     @on_backend
     def peaks(self, x: Array, rate: float, rule: PeakRule, scale: Array, block: int) -> Points:
         rows, width = x.shape
-        out, places = _points(rows * (width // (rule.close + 1) + 1)), np.empty(width + 1, np.int32)
-        count = points.peaks(x, rate, rule, scale, block, line_for(width, rule.radius, rule.radius), places, out)
+        out, places = _points(rows * (width // (rule.radius // 2 + 1) + 1)), np.empty((2, width + 1), np.int32)
+        size = line_for(width, rule.radius, 2 * rule.radius + wide.LANES)
+        count = points.peaks(x, rate, rule, scale, block, size, np.empty_like(size), places, out)
         return Points(*(column[:count] for column in out))
 
     @on_backend
@@ -243,8 +259,8 @@ class CpuBackend:
 
     @on_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
-        rows, widths = np.arange(len(inputs)) if rows is None else rows, network.widths.tolist()
-        hidden, out = aligned_floats(2, BAND * max(widths)), np.empty((rows.size, widths[-1]), np.float32)
+        rows = np.arange(len(inputs)) if rows is None else rows
+        hidden, out = _hidden_layers(network.widths.tolist()), np.empty((rows.size, network.widths[-1]), np.float32)
         dense(
             inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)
         )

@@ -21,16 +21,45 @@ def _vertex(left: float, middle: float, right: float) -> float:
 
 
 @jit.inner
-def _peak_lanes(size: np.ndarray, at: int, scale: Vector, rule: PeakRule) -> int:
-    """A bit for each peak in the vector of magnitudes that starts `at`."""
-    here, before, after = wide.load(size, at), wide.splat(0), wide.splat(0)
-    for k in range(1, rule.close + 1):
-        before, after = maximum(before, wide.load(size, at - k)), maximum(after, wide.load(size, at + k))
-    lanes = greater(here, maximum(before, wide.splat(rule.floor) * scale)) & ~greater(after, here)
-    for k in range(rule.close + 1, rule.radius + 1):
-        before, after = maximum(before, wide.load(size, at - k)), maximum(after, wide.load(size, at + k))
+def _peak_lanes(size: np.ndarray, tops: np.ndarray, at: int, scale: Vector, rule: PeakRule) -> tuple[int, int]:
+    """For the vector of magnitudes that starts `at`: a bit for each peak, and for each maximum that may be hidden."""
+    half = (rule.radius + 1) // 2
+    here, before, after = wide.load(size, at), wide.load(tops, at - half), wide.load(tops, at + 1)
+    closely = greater(here, maximum(before, wide.splat(rule.floor) * scale)) & ~greater(after, here)
+    before = maximum(before, wide.load(tops, at - rule.radius))
+    after = maximum(after, wide.load(tops, at + rule.radius + 1 - half))
+    widely = greater(here, before) & ~greater(after, here)
     stands_out = greater(here, wide.splat(rule.share) * (scale + maximum(before, after)))
-    return lanes & (stands_out | greater(here, before) & ~greater(after, here))
+    return closely & widely, closely & stands_out & ~widely
+
+
+@jit.inner
+def _list_lanes(lanes: int, first: int, out: np.ndarray, count: int) -> int:
+    while lanes:
+        out[count] = first + trailing_zeros(lanes)
+        count += 1
+        lanes &= lanes - 1
+    return count
+
+
+@jit.inner
+def _add_hidden(found: np.ndarray, count: int, hidden: np.ndarray, gap: int) -> int:
+    """Put those that are far from the first `count` peaks among them, in order. Gives the new count."""
+    far = k = 0
+    for i in hidden:
+        while k < count and found[k] < i - gap:
+            k += 1
+        hidden[far] = i
+        far += k == count or found[k] > i + gap
+    total = count + far
+    while far:
+        if count and found[count - 1] > hidden[far - 1]:
+            count -= 1
+            found[count + far] = found[count]
+        else:
+            far -= 1
+            found[count + far] = hidden[far]
+    return total
 
 
 @jit.entry
@@ -41,31 +70,37 @@ def peaks(
     scale: np.ndarray,
     block: int,
     size: np.ndarray,
-    found: np.ndarray,
+    tops: np.ndarray,
+    places: np.ndarray,
     out: Points,
 ) -> int:
-    """`size` and `found` are scratch for one row's magnitudes and peaks. Gives the count."""
+    """Gives the count.
+
+    For one row, `size` is scratch for the magnitudes, `tops` for the largest in the half radius from each on, and
+    `places` for two lists of peaks.
+    """
     rows, width = x.shape
     row, time, value = out
-    count = 0
+    found, hidden, count = places[0], places[1], 0
     for r in range(rows):
         for i in range(0, width, wide.LANES):
             store(size, rule.radius + i, magnitude(wide.load(x, r * width + i)))
-        n = b = 0
+        for i in range(0, width + 2 * rule.radius, wide.LANES):
+            top = wide.load(size, i)
+            for k in range(1, (rule.radius + 1) // 2):
+                top = maximum(top, wide.load(size, i + k))
+            store(tops, i, top)
+        n = n_hidden = b = 0
         for i in range(0, width, wide.LANES):
             b += i >= (b + 1) * block
             first_half = splat(scale[r, b])
             b += i + LANES >= (b + 1) * block
-            lanes = _peak_lanes(size, rule.radius + i, wide.joined(first_half, splat(scale[r, b])), rule)
+            lanes, lesser = _peak_lanes(size, tops, rule.radius + i, wide.joined(first_half, splat(scale[r, b])), rule)
             # Most vectors hold one peak or none, which this takes without a branch.
             found[n] = i + trailing_zeros(lanes | 1 << wide.LANES)
-            n += lanes != 0
-            lanes &= lanes - 1
-            while lanes:
-                found[n] = i + trailing_zeros(lanes)
-                n += 1
-                lanes &= lanes - 1
-        for i in found[:n]:
+            n = _list_lanes(lanes & lanes - 1, i, found, n + (lanes != 0))
+            n_hidden = _list_lanes(lesser, i, hidden, n_hidden)
+        for i in found[: _add_hidden(found, n, hidden[:n_hidden], rule.gap)]:
             offset = _vertex(x[r, i - 1], x[r, i], x[r, i + 1]) if 0 < i < width - 1 else 0
             row[count], time[count], value[count] = r, (i + offset) / rate, x[r, i]
             count += 1

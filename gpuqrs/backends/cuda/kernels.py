@@ -49,7 +49,7 @@ class Picking(NamedTuple):
 
     radius: Int
     least: Single
-    close: Int
+    gap: Int
     share: Single
 
 

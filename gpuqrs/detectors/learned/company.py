@@ -48,16 +48,24 @@ class Totals:
 
 
 @helper
-def add_up(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None:
-    plain = plain_size = odds = height = 0.0
+def add_up_shapes(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None:
+    """All but the odds, which alone change from pass to pass."""
+    plain = plain_size = height = 0.0
     for i in range(first, stop):
         plainness = min(max(e.by_shape[i].beat * ODDS_STEP - 2, 0.0) / 4, 1.0)
         plain += plainness
         plain_size += plainness * math.exp(np.float32(LOG_OF_TWO) * e.height[i]) if plainness > 0 else 0.0
-        odds += min(max(e.odds[i], -SURE), SURE)
         height += e.height[i]
         out = totals[i]
-        out.plain, out.plain_size, out.odds, out.height = plain, plain_size, odds, height
+        out.plain, out.plain_size, out.height = plain, plain_size, height
+
+
+@helper
+def add_up_odds(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None:
+    odds = 0.0
+    for i in range(first, stop):
+        odds += min(max(e.odds[i], -SURE), SURE)
+        totals[i].odds = odds
 
 
 @helper

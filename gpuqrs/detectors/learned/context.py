@@ -1,6 +1,7 @@
 """Doubtful candidates are scored again, by their neighbours and the record's own sure beats."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from gpuqrs._signals import pieces
 from gpuqrs.backends.base import Array, Network
 from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned import exemplars
-from gpuqrs.detectors.learned.company import Totals, add_up
+from gpuqrs.detectors.learned.company import Totals, add_up_odds, add_up_shapes
 from gpuqrs.detectors.learned.context_features import RIVALRY, Features, Survey, describe
 from gpuqrs.detectors.learned.evidence import SAME_BEAT, Evidence, evidence_of, likely_beats
 from gpuqrs.detectors.learned.exemplars import STRETCH, Exemplars
@@ -20,8 +21,15 @@ from gpuqrs.engine.ordering import Window
 # Each pass's network, and the log-odds, either way, beyond which it leaves a candidate alone that has no rival
 PASSES = (("context", 5.0), ("review", 4.0), ("review", 3.0))
 _TRUSTED = 3.5
+_CALM, _CALM_REACH = 2.0, 3  # log-odds, either way, of so many candidates on each side
 _AT_ONCE = 1 << 18  # candidates whose features are held together
 _UNUSED = -1
+
+
+class _Asking(NamedTuple):
+    settled: float
+    spares_secure: bool
+    is_first: bool
 
 
 @helper
@@ -36,9 +44,18 @@ def _are_rivals(e: Evidence, i: int) -> bool:
     return e.time[i] - e.time[i - 1] < RIVALRY and min(e.odds[i], e.odds[i - 1]) > 0
 
 
+@helper
+def _is_secure(e: Evidence, i: int, first: int, stop: int) -> bool:
+    """A trusted beat with no real doubt around it needs no other look."""
+    is_secure = e.odds[i] > _TRUSTED
+    for j in range(max(i - _CALM_REACH, first), min(i + _CALM_REACH + 1, stop)):
+        is_secure = is_secure and abs(e.odds[j]) > _CALM
+    return is_secure
+
+
 @kernel
 def _survey(
-    s: int, e: Evidence, settled: float, out: Survey, doubtful: Flags, signal_of_stretch: SmallInts, odds: Floats
+    s: int, e: Evidence, asking: _Asking, out: Survey, doubtful: Flags, signal_of_stretch: SmallInts, odds: Floats
 ) -> None:
     """Also copies the odds, and notes the signal of each stretch that some doubtful candidate is in."""
     offsets = e.timeline.offsets
@@ -52,12 +69,15 @@ def _survey(
     out.likely_count[s], out.trusted_count[s] = likely_count, trusted_count
     for stretch in range(_first_stretch(offsets, s), _first_stretch(offsets, s + 1)):
         signal_of_stretch[stretch] = _UNUSED
-    add_up(e, first, stop, out.totals)
+    add_up_odds(e, first, stop, out.totals)
+    if asking.is_first:
+        add_up_shapes(e, first, stop, out.totals)
     before = place = 0
     for i in range(first, stop):
         odds[i] = e.odds[i]
         has_rival = (i > first and _are_rivals(e, i)) or (i + 1 < stop and _are_rivals(e, i + 1))
-        doubtful[i] = has_rival or abs(e.odds[i]) < settled
+        is_open = abs(e.odds[i]) < asking.settled and not (asking.spares_secure and _is_secure(e, i, first, stop))
+        doubtful[i] = has_rival or is_open
         if doubtful[i]:
             while before < likely_count and e.time[likely[before]] < e.time[i] - SAME_BEAT:
                 before += 1
@@ -95,14 +115,15 @@ class Weighing:
             **{name: backend.empty(count, np.int32) for name in ("likely", "trusted", "signal", "before", "stretch")},
             totals=backend.empty((count, width_of(Totals)), np.float64),
         )
-        self._doubtful = backend.empty(count, np.bool_)
+        self._doubtful, self._is_first = backend.empty(count, np.bool_), True
         self._signal_of_stretch = backend.empty(count // STRETCH + signals, np.int32)
         self._known = exemplars.room_for(backend, self._signal_of_stretch.size)
 
-    def features(self, settled: float, odds: Array) -> Iterator[tuple[Array, Array]]:
+    def features(self, settled: float, odds: Array, spares_secure: bool = False) -> Iterator[tuple[Array, Array]]:
         """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
         backend, e, survey, stretches = self._backend, self.evidence, self._survey, self._signal_of_stretch
-        _survey.on(backend, survey.likely_count.size)(e, settled, survey, self._doubtful, stretches, odds)
+        asking, self._is_first = _Asking(settled, spares_secure, self._is_first), False
+        _survey.on(backend, survey.likely_count.size)(e, asking, survey, self._doubtful, stretches, odds)
         every = backend.flatnonzero(self._doubtful)
         if every.size:
             _choose_exemplars.on(backend, stretches.size)(e, survey, stretches, self._known)
@@ -116,7 +137,7 @@ class Weighing:
         """One pass. Gives the number of candidates that it looked at."""
         backend, count = self._backend, 0
         odds = backend.empty(self._doubtful.size, np.float32)
-        for asked, inputs in self.features(settled, odds):
+        for asked, inputs in self.features(settled, odds, spares_secure=True):
             _take_odds.on(backend, asked.size)(asked, backend.network(inputs, network), odds)
             count += asked.size
         self.evidence = self.evidence._replace(odds=odds)

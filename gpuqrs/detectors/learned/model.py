@@ -15,8 +15,6 @@ from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 
 INPUTS = {"sieve": 120, "shape": 120, "summary": 120, "scrutiny": 120, "context": 135, "review": 135, "label": 94}
-CROWDED = 0.15  # see `PeakRule.share`. In noise a QRS complex is often not the tallest peak nearby.
-_UNCROWDED = 1.0  # for files before version 0.6, whose networks have never seen the lesser peaks
 _NEWEST = "scrutiny"  # files before version 0.4 lack this network
 _NEVER = -16.0  # log-odds
 _FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}  # version 0.2 lacks these and the rest
@@ -24,13 +22,9 @@ _FIRST_NEW_OUTPUT = {"shape": 4, "label": 3}  # version 0.2 lacks these and the 
 
 @dataclass(frozen=True)
 class Model:
-    """Each network is stored as NAME.K.weights and NAME.K.bias for its layers K.
-
-    `crowded` says which peaks they were fitted on.
-    """
+    """Each network is stored as NAME.K.weights and NAME.K.bias for its layers K."""
 
     networks: dict[str, Network]
-    crowded: float = CROWDED
     digest: str = ""
 
     def save(self, path: Path) -> None:
@@ -40,7 +34,7 @@ class Model:
             for k, layer in enumerate(network.layers)
             for part, array in zip(("weights", "bias"), layer, strict=True)
         }
-        np.savez_compressed(path, allow_pickle=False, crowded=np.array([self.crowded]), **arrays)
+        np.savez_compressed(path, allow_pickle=False, **arrays)
 
 
 def _layers(arrays: dict[str, np.ndarray], name: str) -> Layers:
@@ -81,7 +75,6 @@ def load_model(path: str = "") -> Model:
             _bring_up_to_date(arrays)
             names.remove(_NEWEST)
         networks = {name: Network.of(_layers(arrays, name)) for name in names}
-        (crowded,) = arrays.get("crowded", [_UNCROWDED])
-        return Model(networks, float(crowded), hashlib.sha256(content).hexdigest())
+        return Model(networks, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error

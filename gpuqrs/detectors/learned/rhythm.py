@@ -30,6 +30,7 @@ _CLEAR = 4.0  # log-odds, either way, beyond which a candidate leaves no doubt
 _LOOK_BACK = 3.0  # seconds
 _WORST_INTERVAL = 0.5
 _PUNCTUAL = 0.08  # share of the usual interval within which a regular heart keeps time
+_FAITH = 1.5  # the weight of keeping time, beside that of avoiding odd intervals
 _REWARD = 0.7  # how much of the cost for missing that is a gain for a beat on time
 _DOUBT_WINDOW = 2.5  # seconds either side
 
@@ -145,7 +146,7 @@ def _best_by_rhythm(
         if course.odds[i] + prior.bias < _HOPELESS and i < last:
             continue
         usual, trust = course.interval[i], prior.rhythm * min(course.doubt[i], 2.0)
-        faith = prior.rhythm * course.regularity[i] ** 2 * min(course.doubt[i] + 0.5, 2.0)
+        faith = _FAITH * prior.rhythm * course.regularity[i] ** 2 * min(course.doubt[i] + 0.5, 2.0)
         for j in range(i - 1, first - 1, -1):
             gap = course.time[i] - course.time[j]
             if gap > prior.refractory and score[j] > -math.inf:

@@ -32,7 +32,7 @@ from gpuqrs.detectors.learned.evidence import (
     evidence_of,
     shape_product,
 )
-from gpuqrs.detectors.learned.model import CROWDED, Model
+from gpuqrs.detectors.learned.model import Model
 from gpuqrs.engine.detector import Found
 from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
@@ -50,7 +50,6 @@ BEAT, VENTRICULAR, SUPRAVENTRICULAR, LAG, SPIKE, FIBRILLATION = range(6)  # its 
 LAG_UNIT = 0.02  # seconds
 LEAST_ODDS = -4.5  # a peak less likely than this is no candidate, unless it is the tallest nearby
 SIEVE_ODDS = -5.0  # the same for the sieve, a tiny network that spares the large one most peaks
-SPACING = 0.1  # seconds between peaks, unless they are crowded
 _NEARBY = 0.6  # seconds
 _SLOW_MIDDLE = SLOW.column - int(SLOW.first)
 _P_WAVE, _T_WAVE, _T_SAMPLES = _SLOW_MIDDLE - 8, _SLOW_MIDDLE + 5, 8  # where they start among the inputs
@@ -68,11 +67,11 @@ def _filters() -> tuple[np.ndarray, Resampler]:
     return fir.on_slope(fir.trim(fast, 0.003)), fir.decimator(fir.on_slope(slow), _SLOW_STEP)
 
 
-def describe(rows: Rows, crowded: float = CROWDED) -> tuple[Points, Array]:
+def describe(rows: Rows) -> tuple[Points, Array]:
     """The peaks, and the network's input for each."""
     backend, slope, (fast_taps, slow_taps) = rows.backend, rows.slope(WORKING_RATE), _filters()
     fast, slow = slope.filter(fast_taps).show("QRS band"), slope.decimate(slow_taps).show("P and T band")
-    peaks = fast.peaks(SPACING, floor=0.05, reach=0.5, crowded=crowded)
+    peaks = fast.peaks(spacing=0.1, floor=0.05, reach=0.5, hidden=True)
     inputs = backend.empty((peaks.row.size, INPUTS), np.float32)
     sources = [Source(x.data, x.rate, patch) for x, patch in ((fast, FAST), (slow, SLOW), (slope, SHARP))]
     for block, patch in ((_NEAR_BLOCK, NEAR), (_FAR_BLOCK, FAR)):
@@ -122,20 +121,9 @@ class _Scored(NamedTuple):
     summaries: FloatTable
 
 
-@helper
-def _is_outdone(peaks: Points, scored: _Scored, n: int, k: int) -> bool:
-    """Whether the k-th scored peak is close to the n-th, taller, and more likely a beat than not."""
-    if not 0 <= k < scored.peak.size:
-        return False
-    own, other = scored.peak[n], scored.peak[k]
-    is_close = peaks.row[other] == peaks.row[own] and abs(peaks.time[other] - peaks.time[own]) < SPACING
-    return is_close and abs(peaks.value[other]) > abs(peaks.value[own]) and scored.outputs[k, BEAT] > 0
-
-
 @kernel
-def _mark_plausible(n: int, peaks: Points, scored: _Scored, tallest: Flags, plausible: Flags) -> None:
-    is_outdone = _is_outdone(peaks, scored, n, n - 1) or _is_outdone(peaks, scored, n, n + 1)
-    plausible[n] = (scored.outputs[n, BEAT] > LEAST_ODDS and not is_outdone) or tallest[scored.peak[n]]
+def _mark_plausible(n: int, scored: _Scored, tallest: Flags, plausible: Flags) -> None:
+    plausible[n] = scored.outputs[n, BEAT] > LEAST_ODDS or tallest[scored.peak[n]]
 
 
 class _Doubts(NamedTuple):
@@ -193,7 +181,7 @@ def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found
     sifted, tallest = sift(backend, peaks, inputs, model)
     outputs, summaries = (backend.network(inputs, model.networks[name], sifted) for name in ("shape", "summary"))
     scored, plausible = _Scored(inputs, sifted, outputs, summaries), backend.empty(sifted.size, np.bool_)
-    _mark_plausible.on(backend, sifted.size)(peaks, scored, tallest, plausible)
+    _mark_plausible.on(backend, sifted.size)(scored, tallest, plausible)
     kept = backend.flatnonzero(plausible)
     estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
     columns = _Columns(
@@ -224,7 +212,7 @@ def _place(n: int, by_shape: Sequence[ByShape], estimate: Points, exact: Points,
 
 def scan(rows: Rows, model: Model) -> Found:
     backend = rows.backend
-    estimate, columns = judge(backend, *describe(rows, model.crowded), model)
+    estimate, columns = judge(backend, *describe(rows), model)
     wave = rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
     exact, shift = wave.extremum(estimate, _REFINE), backend.empty(estimate.row.size, np.float32)
     _place.on(backend, shift.size)(columns["by_shape"], estimate, exact, shift)

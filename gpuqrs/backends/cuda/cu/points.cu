@@ -10,19 +10,29 @@ INLINE float vertex(Row row, int i) {
 }
 
 // The threshold and the test against the neighbours, which most samples fail at the first of them.
+INLINE bool is_peak(Row row, int i, int radius, float least) {
+    const float here = fabsf(row.padded(i));
+    bool peak = here > least;
+    for (int k = 1; peak && k <= radius; k++) peak = here > fabsf(row.padded(i - k)) && here >= fabsf(row.padded(i + k));
+    return peak;
+}
+
+INLINE bool is_hidden_peak(Row row, int i, Picking rule, Row scale, int block) {
+    if (!is_peak(row, i, (rule.radius + 1) / 2, rule.least * scale[i / block])) return false;
+    float around = 0;
+    for (int k = -rule.radius; k <= rule.radius; k++) around = fmaxf(around, fabsf(row.padded(i + k)));
+    bool peak = fabsf(row[i]) > rule.share * (scale[i / block] + around);
+    for (int k = greater(i - rule.gap, 0); peak && k <= lesser(i + rule.gap, row.width - 1); k++)
+        peak = !is_peak(row, k, rule.radius, rule.least * scale[k / block]);
+    return peak;
+}
+
 INLINE void mark_peaks(Trace x, Picking rule, Trace scale, int block, Span<bool> mark) {
     Place at = place_in(x);
     Row row = row_of(x, at.row);
-    const float here = fabsf(row.padded(at.i)), local = at.inside ? scale_at(scale, at, block) : 0.0f;
-    bool peak = at.inside && here > rule.least * local;
-    float before = 0, after = 0;
-    for (int k = 1; peak && k <= rule.radius; k++) {
-        before = fmaxf(before, fabsf(row.padded(at.i - k)));
-        after = fmaxf(after, fabsf(row.padded(at.i + k)));
-        peak = k > rule.close || (here > before && here >= after);
-    }
-    const bool stands_out = here > rule.share * (local + fmaxf(before, after));
-    mark[thread_number()] = peak && (stands_out || (here > before && here >= after));
+    bool peak = at.inside && is_peak(row, at.i, rule.radius, rule.least * scale_at(scale, at, block));
+    if (at.inside && !peak && rule.share < 1) peak = is_hidden_peak(row, at.i, rule, row_of(scale, at.row), block);
+    mark[thread_number()] = peak;
 }
 
 INLINE void mark_crossings(Trace x, Span<bool> mark) {
