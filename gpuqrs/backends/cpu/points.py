@@ -6,7 +6,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points
 from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, splat, store
+from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, prefetch, splat, store
 
 _POINTS_AT_ONCE = 32  # whose rows of patches stay in the nearest cache
 
@@ -191,6 +191,7 @@ def _patch(x: np.ndarray, rate: float, patch: Patch, at: Points, n: int, edge: n
         source, first = edge, 0
     for step in range(0, count, wide.LANES):
         k = min(step, count - wide.LANES)
+        prefetch(out, (n + _POINTS_AT_ONCE) * out.shape[1] + patch.column + k)
         v = early * wide.load(source, first + k) + late * wide.load(source, first + k + 1)
         store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))
 

@@ -103,12 +103,18 @@ def decimate_by_phases(
     out: np.ndarray,
 ) -> None:
     """With its samples dealt into phases, a line is filtered as by `convolve`."""
-    step, width = phases.shape[0], out.shape[1]
-    for r in range(x.shape[0]):
-        copy_row(x, r, line, lead, square)
+    step, (rows, length), width = phases.shape[0], x.shape, out.shape[1]
+    for r in range(rows):
         for first in range(0, width, _STRETCH):
             count = min(_STRETCH, width - first)
-            _split(line, first * step, step, count + phases.shape[1] - _STRETCH, phases)
+            needed, start = count + phases.shape[1] - _STRETCH, first * step - lead
+            source, source_start = x, r * length + start
+            if square or start < 0 or start + needed * step > length:  # otherwise it is read where it lies
+                for i in range(max(start, 0) & -wide.LANES, min(start + needed * step, length), wide.LANES):
+                    v = wide.load(x, r * length + i)
+                    store(line, lead + i, v * v if square else v)
+                source, source_start = line, lead + start
+            _split(source, source_start, step, needed, phases)
             for j in range(0, count, TILE):
                 a = b = c = d = wide.splat(0)
                 for k in range(taps.size):
@@ -136,5 +142,5 @@ def prepare(rows: int, width: int, resampler: Resampler, square: bool) -> tuple[
     if resampler.step in _SPLIT_STEPS:
         taps, places, length = _by_phase(table[0].tobytes(), int(resampler.step))
         phases = aligned_floats(int(resampler.step), length)
-        return out, functools.partial(decimate_by_phases, taps, places, phases, resampler.lead, square, line)
+        return out, functools.partial(decimate_by_phases, taps, places, phases, resampler.lead, square, line[None])
     return out, functools.partial(interpolate if step % 2**32 else decimate, table, step, resampler.lead, square, line)

@@ -7,7 +7,7 @@ import numpy as np
 from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, TILE
 from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import Vector, broadcast, load, logarithm, magnitude, maxima, maximum, splat, store
+from gpuqrs.backends.cpu.simd import Vector, load, logarithm, magnitude, maxima, maximum, splat, store
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32
@@ -56,26 +56,22 @@ def copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> 
 @jit.inner
 def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> None:
     """out[i] = Σ taps[k] line[start + i - k], with a tile of outputs held in registers."""
-    paired = taps.size // (2 * LANES) * (2 * LANES)
+    apart = wide.LANES
+    paired = taps.size // (2 * apart) * (2 * apart)
     for i in range(0, out.size, TILE):
-        a = b = c = d = e = f = g = h = splat(0)
+        a = b = c = d = wide.splat(0)
         for pair in range(paired // 2):  # taps a vector apart need the same loads, which halves those
-            k = pair + (pair & -LANES)
-            near, far, at = broadcast(taps, k), broadcast(taps, k + LANES), start + i - k
-            v0, v1, v2, v3 = load(line, at), load(line, at + 8), load(line, at + 16), load(line, at + 24)
-            a, b = a + far * load(line, at - 8) + near * v0, b + far * v0 + near * v1
-            c, d = c + far * v1 + near * v2, d + far * v2 + near * v3
-            v4, v5, v6 = load(line, at + 32), load(line, at + 40), load(line, at + 48)
-            e, f = e + far * v3 + near * v4, f + far * v4 + near * v5
-            g, h = g + far * v5 + near * v6, h + far * v6 + near * load(line, at + 56)
+            k = pair + (pair & -apart)
+            near, far, at = wide.broadcast(taps, k), wide.broadcast(taps, k + apart), start + i - k
+            v0, v1, v2 = wide.load(line, at), wide.load(line, at + 16), wide.load(line, at + 32)
+            a, b = a + far * wide.load(line, at - 16) + near * v0, b + far * v0 + near * v1
+            c, d = c + far * v1 + near * v2, d + far * v2 + near * wide.load(line, at + 48)
         for k in range(paired, taps.size):
-            tap, at = broadcast(taps, k), start + i - k
-            a, b = a + tap * load(line, at), b + tap * load(line, at + 8)
-            c, d = c + tap * load(line, at + 16), d + tap * load(line, at + 24)
-            e, f = e + tap * load(line, at + 32), f + tap * load(line, at + 40)
-            g, h = g + tap * load(line, at + 48), h + tap * load(line, at + 56)
-        for lane, v in enumerate((a, b, c, d, e, f, g, h)):
-            store(out, i + LANES * lane, v)
+            tap, at = wide.broadcast(taps, k), start + i - k
+            a, b = a + tap * wide.load(line, at), b + tap * wide.load(line, at + 16)
+            c, d = c + tap * wide.load(line, at + 32), d + tap * wide.load(line, at + 48)
+        for place, v in enumerate((a, b, c, d)):
+            store(out, i + apart * place, v)
 
 
 @jit.entry
