@@ -31,7 +31,7 @@ from gpuqrs.backends.cpu.dense import BAND, dense
 from gpuqrs.backends.cpu.traces import line_for
 from gpuqrs.backends.language import Kernel
 
-_BATCH_SAMPLES = 1 << 21  # fewer would spend more time in Python, and more would leave the cache
+_BATCH_SAMPLES = 1 << 22  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
 _IN_TURN = np.arange(BAND)
 _CACHED_SAMPLES = 1 << 16  # of a slope that is only made to be resampled
