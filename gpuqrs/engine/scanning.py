@@ -85,7 +85,7 @@ def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.nda
     """Each batch's rows of the grid."""
     budget, kind = backend.batch_samples(), kinds[grid.signal] + (0 if backend.mixes_widths else TILE * grid.width)
     for value in sorted(set(kind.tolist())):
-        (rows,) = (kind == value).nonzero()
+        rows = np.flatnonzero(kind == value)
         ends = grid.width[rows].cumsum()
         count = -(-int(ends[-1]) // max(budget, 1))  # batches of about equal size
         yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1) if count > 1 else [rows]

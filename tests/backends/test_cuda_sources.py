@@ -14,7 +14,9 @@ import cuda_double
 import gpuqrs
 from cuda_double import kernels
 from gpuqrs.backends import get_backend
+from gpuqrs.backends.base import NEURONS
 from gpuqrs.backends.cuda import inventory
+from gpuqrs.backends.cuda import kernels as declared
 from gpuqrs.backends.cuda.kernels import WRITTEN
 from gpuqrs.backends.cuda.sources import entry_of, module_of, module_source, takes_samples
 from gpuqrs.backends.language import KERNELS
@@ -28,6 +30,14 @@ ARCHITECTURES = (75, 80, 86, 89, 90)
 
 def own_kernels():
     return [*WRITTEN, *(kernel for kernel in KERNELS if module_of(kernel).startswith("gpuqrs."))]
+
+
+def test_python_and_cuda_agree_on_the_sizes_that_both_use():
+    text = "".join(path.read_text() for path in Path(declared.__file__).with_name("cu").iterdir())
+    defined = {name: int(value) for name, value in re.findall(r"^#define (\w+) (\d+)\b", text, re.MULTILINE)}
+    shared = {name: getattr(declared, name) for name in ("BLOCK", "PATCH_THREADS", "NETWORK_ROWS", "WARP")}
+    shared |= {"ROOM": declared.NETWORK_ROOM, "COLUMN_THREADS": NEURONS}
+    assert {name: defined[name] for name in shared} == shared
 
 
 def exercise(folder):

@@ -4,7 +4,6 @@ A trace is a C-contiguous array of (rows, width).
 """
 
 import functools
-import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -24,6 +23,7 @@ from gpuqrs.backends.base import (
     Shape,
     Source,
     aligned_floats,
+    whole_tiles,
 )
 from gpuqrs.backends.clock import on_backend
 from gpuqrs.backends.cpu import cosine, launching, points, resampling, stored, traces, wide
@@ -48,20 +48,6 @@ def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 def _points(count: int) -> Points:
     return Points(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32))
-
-
-class _Kept(threading.local):
-    hidden = aligned_floats(2, 0)
-
-
-_kept = _Kept()
-
-
-def _hidden_layers(widths: list[int]) -> np.ndarray:
-    """Each thread keeps this scratch, which is then mostly still in its cache."""
-    if _kept.hidden.shape[1] < BAND * max(widths):
-        _kept.hidden = aligned_floats(2, BAND * max(widths))
-    return _kept.hidden
 
 
 @on_backend
@@ -185,8 +171,8 @@ class CpuBackend:
     def convolve(self, x: Array, taps: np.ndarray) -> Array:
         if taps.size > _LONGEST_DIRECT_FILTER:
             return _convolve_by_fft(x, taps)
-        out = aligned_floats(*x.shape)
-        traces.convolve(x.reshape(-1), taps.astype(np.float32), line_for(x.shape[1], taps.size, taps.size), out)
+        out, line = aligned_floats(*x.shape), line_for(x.shape[1], taps.size, taps.size)
+        traces.convolve(x.reshape(-1), taps.astype(np.float32), whole_tiles(taps.size), line, out)
         return out
 
     @on_backend
@@ -253,14 +239,14 @@ class CpuBackend:
 
     @on_backend
     def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
-        data, rates, patches = zip(*sources, strict=True)
         edge = np.empty((1, out.shape[1] + 1), np.float32)
-        points.patches(data, np.array(rates), np.array(patches), at, edge, out)
+        points.patches(tuple(source.data for source in sources), points.patch_table(sources), at, edge, out)
 
     @on_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         rows = np.arange(len(inputs)) if rows is None else rows
-        hidden, out = _hidden_layers(network.widths.tolist()), np.empty((rows.size, network.widths[-1]), np.float32)
+        hidden = aligned_floats(2, BAND * int(network.widths.max()))
+        out = np.empty((rows.size, network.widths[-1]), np.float32)
         dense(
             inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)
         )

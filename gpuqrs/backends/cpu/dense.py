@@ -9,11 +9,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuqrs.backends import jit
+from gpuqrs.backends.base import NEURONS
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.lowering import CONTRACT, in_every_lane
 
-_COLUMNS = wide.LANES
-_VECTOR = ir.VectorType(ir.FloatType(), _COLUMNS)
+_VECTOR = ir.VectorType(ir.FloatType(), NEURONS)
 _SHAPE = types.UniTuple(types.intp, 4)  # the inputs and outputs of a layer, and the span of inputs that a tile needs
 _WIDE = 3  # vectors, which then share each input that is loaded
 _MOST_ROWS = 12  # of a tile, each with its address in a register
@@ -30,7 +30,7 @@ def _tile_of(vectors: int) -> Any:
         )
         shape, floor, row, column = values[4:]
         (depth, width, low, high), index = cgutils.unpack_tuple(builder, shape), row.type
-        least = in_every_lane(builder, floor, _COLUMNS)
+        least = in_every_lane(builder, floor, NEURONS)
         registers = 24 if wide.is_native(context) else 6
         count, last = min(registers // vectors, _MOST_ROWS), builder.sub(chosen.nitems, index(1))
 
@@ -49,7 +49,7 @@ def _tile_of(vectors: int) -> Any:
         with cgutils.for_range(builder, high, start=low) as loop:
             factors = loaded(vectors_of(weights, loop.index))
             for start, totals in zip(starts, sums, strict=True):
-                value = in_every_lane(builder, builder.load(builder.gep(start, [loop.index])), _COLUMNS)
+                value = in_every_lane(builder, builder.load(builder.gep(start, [loop.index])), NEURONS)
                 for factor, total in zip(factors, totals, strict=True):
                     product = builder.fmul(value, factor, flags=CONTRACT)
                     builder.store(builder.fadd(builder.load(total), product, flags=CONTRACT), total)
@@ -81,11 +81,11 @@ def _layer(
 ) -> None:
     """max(x[chosen] @ matrix + bias, least), on flat arrays."""
     group = 0
-    while group * _COLUMNS < width:
-        groups, low, high = _WIDE if (group + _WIDE) * _COLUMNS <= width else 1, depth, 0
+    while group * NEURONS < width:
+        groups, low, high = _WIDE if (group + _WIDE) * NEURONS <= width else 1, depth, 0
         for k in range(group, group + groups):
             low, high = min(low, spans[k, 0]), max(high, spans[k, 1])
-        row, column, shape = 0, group * _COLUMNS, (depth, width, low, high)
+        row, column, shape = 0, group * NEURONS, (depth, width, low, high)
         while row < chosen.size:
             if groups == _WIDE:
                 row += _wide_tile(x, chosen, weights, out, shape, least, row, column)
@@ -113,4 +113,4 @@ def dense(
             into = out[first * width :] if is_last else hidden[layer % 2]
             _layer(x, chosen, remaining, spans[group:], into, depth, width, -np.inf if is_last else 0.0)
             x, chosen, remaining = into, in_turn[: chosen.size], remaining[(depth + 1) * width :]
-            group += width // _COLUMNS
+            group += width // NEURONS

@@ -1,14 +1,17 @@
 """Kernels that find points in a trace or work on each point. `Backend` defines what each computes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpuqrs.backends import jit
-from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points
+from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points, Source
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, prefetch, splat, store
 
 _POINTS_AT_ONCE = 32  # whose rows of patches stay in the nearest cache
+_PATCH_ROW = np.dtype([("rate", float), *Patch.__annotations__.items()], align=True)
 
 
 @jit.inner
@@ -196,14 +199,16 @@ def _patch(x: np.ndarray, rate: float, patch: Patch, at: Points, n: int, edge: n
         store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))
 
 
+def patch_table(sources: Sequence[Source]) -> np.ndarray:
+    return np.array([(source.rate, *source.patch) for source in sources], _PATCH_ROW)
+
+
 @jit.entry
-def patches(
-    traces: tuple[np.ndarray, ...], rates: np.ndarray, table: np.ndarray, at: Points, edge: np.ndarray, out: np.ndarray
-) -> None:
-    """`table` has a `Patch` for each trace. `edge` is scratch for a patch that reaches beyond its row."""
+def patches(traces: tuple[np.ndarray, ...], table: np.ndarray, at: Points, edge: np.ndarray, out: np.ndarray) -> None:
+    """`table` has a row for each trace. `edge` is scratch for a patch that reaches beyond its row."""
     for first in range(0, at.row.size, _POINTS_AT_ONCE):
-        for k in range(rates.size):
-            start, size, column, signed = table[k, 0], int(table[k, 1]), int(table[k, 2]), table[k, 3] != 0
-            x, patch = traces[k], Patch(start, size, column, signed)
+        for k in range(table.size):
+            x, own = traces[k], table[k]
+            rate, patch = own.rate, Patch(own.first, own.size, own.column, own.signed)
             for n in range(first, min(first + _POINTS_AT_ONCE, at.row.size)):
-                _patch(x, rates[k], patch, at, n, edge, out)
+                _patch(x, rate, patch, at, n, edge, out)

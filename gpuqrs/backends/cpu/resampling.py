@@ -9,7 +9,7 @@ from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, aligned_floats, whole_tiles
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import Vector, load, splat, store, totals
-from gpuqrs.backends.cpu.traces import copy_row, line_for
+from gpuqrs.backends.cpu.traces import copy_part, copy_row, line_for
 
 _SPLIT_STEPS = (3, 4)  # from 360 Hz to the working rate, and from that to an envelope's
 _STRETCH = 8 * TILE  # outputs whose inputs are split at once, and so stay in the nearest cache
@@ -110,9 +110,7 @@ def decimate_by_phases(
             needed, start = count + phases.shape[1] - _STRETCH, first * step - lead
             source, source_start = x, r * length + start
             if square or start < 0 or start + needed * step > length:  # otherwise it is read where it lies
-                for i in range(max(start, 0) & -wide.LANES, min(start + needed * step, length), wide.LANES):
-                    v = wide.load(x, r * length + i)
-                    store(line, lead + i, v * v if square else v)
+                copy_part(x, r * length, max(start, 0), min(start + needed * step, length), line, lead, square)
                 source, source_start = line, lead + start
             _split(source, source_start, step, needed, phases)
             for j in range(0, count, TILE):

@@ -46,11 +46,16 @@ def workspace(width: int, margin: int) -> Workspace:
 
 
 @jit.inner
-def copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> None:
-    width = x.shape[1]
-    for i in range(0, width, wide.LANES):
-        v = wide.load(x, r * width + i)
+def copy_part(x: np.ndarray, row_start: int, start: int, stop: int, line: np.ndarray, at: int, square: bool) -> None:
+    """The whole vectors that hold samples start:stop of a row, into a line that has the row's start `at`."""
+    for i in range(start & -wide.LANES, stop, wide.LANES):
+        v = wide.load(x, row_start + i)
         store(line, at + i, v * v if square else v)
+
+
+@jit.inner
+def copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> None:
+    copy_part(x, r * x.shape[1], 0, x.shape[1], line, at, square)
 
 
 @jit.inner
@@ -75,9 +80,9 @@ def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> N
 
 
 @jit.entry
-def convolve(x: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
-    """`x` is flat. Only a row's two ends go through `line`, for its zeros; the middle is read where it lies."""
-    (rows, width), reach = out.shape, -(-taps.size // TILE) * TILE
+def convolve(x: np.ndarray, taps: np.ndarray, reach: int, line: np.ndarray, out: np.ndarray) -> None:
+    """`x` is flat. Only `reach` samples at either end of a row go through `line`, for its zeros."""
+    rows, width = out.shape
     head = min(reach, width)
     tail = max(width - reach, head)
     for r in range(rows):
@@ -85,8 +90,7 @@ def convolve(x: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray)
             source, first = x, r * width
             if start == 0 or stop == width:
                 source, first = line, taps.size
-                for i in range(max(start - reach, 0), min(stop + reach, width), wide.LANES):
-                    store(line, first + i, wide.load(x, r * width + i))
+                copy_part(x, r * width, max(start - reach, 0), min(stop + reach, width), line, first, False)
             _slide(source, first + start + taps.size // 2, taps, out[r, start:stop])
 
 
