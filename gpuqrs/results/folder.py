@@ -155,8 +155,7 @@ class ResultFolder:
             raise GpuqrsError(
                 f"a worker cannot see {self.folder.url}; results need storage that all workers share"
             ) from None
-        # Parsing a sweep's manifest takes longer than writing its scores.
-        if f'"token": "{self.token}"'.encode() not in content and self.manifest()["token"] != self.token:
+        if self.token.encode() not in content:  # a manifest holds the whole token of its last run alone
             raise GpuqrsError(f"{self.folder.url}: a later run has taken this folder over")
 
     def commit(self, ledger: str, name: str, tables: Mapping[str, pa.Table]) -> None:
