@@ -54,6 +54,14 @@ def test_a_pacing_spike_is_no_beat(mode, kind):
     assert wrong(beats, signal) <= 1
 
 
+@pytest.mark.parametrize("kind", ["narrow", "ringing", "drawn"])
+@pytest.mark.parametrize("p_waves", [0, 1])
+def test_a_pacemaker_that_captures_nothing_leaves_a_pause(kind, p_waves):
+    is_lost = (STEADY > 20) & (STEADY < 35)
+    signal = drawn(STEADY[~is_lost], WIDE) + spikes(STEADY - 0.09, kind) + drawn(0.87 * STEADY, P, p_waves)
+    assert wrong(STEADY[~is_lost], signal + hiss()) <= 1
+
+
 def test_a_late_and_blunt_paced_beat_is_marked_on_itself():
     signal = drawn(STEADY, [(-0.1, 0.014, -0.1), (0, 0.036, -0.45), (0.22, 0.07, 0.1)]) + hiss(0.004)
     assert wrong(STEADY, signal + spikes(STEADY - 0.36, "drawn") - 0.25 * spikes(STEADY - 0.19, "narrow")) <= 1

@@ -17,6 +17,7 @@ POLARITY = FIRST_P + P_SAMPLES  # of the peak, by which the columns before it we
 SUMMARY_WIDTH = POLARITY + 1
 P_STEP = 1 / 256
 SURE = 8.0  # log-odds, either way, beyond which no difference matters
+BELIEVED = 2.0  # log-odds of a beat that others are measured against
 SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
 SILENCE = 3.0  # seconds without a beat that need an explanation
@@ -50,6 +51,11 @@ class Evidence(NamedTuple):
 
 def evidence_of(candidates: Candidates) -> Evidence:
     return Evidence(candidates.timeline, *(candidates.columns[name] for name in Evidence._fields[1:]))
+
+
+@helper
+def odds_by_shape(e: Evidence, i: int) -> float:
+    return e.by_shape[i].beat * ODDS_STEP
 
 
 @helper

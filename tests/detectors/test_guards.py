@@ -1,0 +1,128 @@
+"""What the guards of `learned` make of the networks' verdicts, on candidates that are written out."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from gpuqrs.backends import get_backend
+from gpuqrs.detectors.learned import evidence
+from gpuqrs.detectors.learned.evidence import ODDS_STEP, SHAPE_STEP, ByShape, Evidence
+from gpuqrs.detectors.learned.guards import guard
+from gpuqrs.engine.lists import Timeline
+
+
+class Peak(NamedTuple):
+    """By default a plain beat. Peaks with the same `shape` are alike, and the others not at all."""
+
+    time: float
+    by_shape: float = 6
+    odds: float = 6
+    height: float = 0
+    shape: int = 0
+    polarity: int = 1
+    spike: float = -9
+    breadth: float = 0.3
+    t_wave: float = 0.6
+    noise: float = 0.2
+
+
+def kept(peaks):
+    """The times of those that end up likelier than not."""
+    peaks = sorted(peaks)
+    columns, count = Peak(*map(np.array, zip(*peaks, strict=True))), len(peaks)
+    by_shape = np.zeros((count, len(ByShape.__annotations__)), np.int8)
+    for name, odds in {"beat": columns.by_shape, "spike": columns.spike}.items():
+        by_shape[:, list(ByShape.__annotations__).index(name)] = odds / ODDS_STEP
+    summary = np.zeros((count, evidence.SUMMARY_WIDTH), np.int8)
+    summary[np.arange(count), evidence.FIRST_SHAPE + columns.shape] = 100
+    summary[:, evidence.POLARITY] = columns.polarity
+    summary[:, evidence.BREADTH] = columns.breadth / SHAPE_STEP
+    summary[:, evidence.T_WAVE] = columns.t_wave / SHAPE_STEP
+    summary[:, evidence.NOISE] = columns.noise / SHAPE_STEP
+    known = Evidence(
+        timeline=Timeline(np.array([0, count]), np.array([60_000]), (1000 * columns.time).astype(np.int64), 1000.0),
+        time=columns.time.astype(np.float64),
+        height=columns.height.astype(np.float32),
+        by_shape=by_shape,
+        summary=summary,
+        to_unit=np.full(count, 1 / 100, np.float32),
+        odds=columns.odds.astype(np.float32),
+    )
+    guard.on(get_backend("cpu"), 1)(known)
+    return set(known.time[known.odds > 0].tolist())
+
+
+def times(peaks):
+    return {peak.time for peak in peaks}
+
+
+def beats_around(gap):
+    return [Peak(second) for second in range(40) if second not in gap]
+
+
+def test_two_shoulders_of_a_complex_cannot_rule_each_other_out():
+    beats = beats_around([20])
+    shoulders = [Peak(20, by_shape=4, odds=-1, shape=1), Peak(20.08, by_shape=5, odds=-0.5, shape=2)]
+    assert kept(beats + shoulders) == times(beats) | {20.08}
+
+
+def test_two_peaks_of_noise_do_not_make_a_beat():
+    beats = beats_around([20])
+    noise = [Peak(20, by_shape=-1, odds=-1, shape=1), Peak(20.08, by_shape=0, odds=-0.5, shape=2)]
+    assert kept(beats + noise) == times(beats)
+
+
+def test_a_run_of_two_pronged_complexes_is_no_silence():
+    gap = range(15, 25)
+    first = [Peak(second, by_shape=0.5, odds=-5, shape=1) for second in gap]
+    second = [Peak(second + 0.12, by_shape=-0.5, odds=-6, shape=2) for second in gap]
+    assert kept(beats_around(gap) + first + second) == times(beats_around(gap) + first)
+    assert kept(beats_around(gap) + first) == times(beats_around(gap))
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_restored"),
+    [({}, True), ({"shape": 1}, False), ({"polarity": -1}, False), ({"height": -2}, False), ({"time": 21.3}, False)],
+)
+def test_a_dropped_peak_that_is_like_the_beats_is_one(changes, is_restored):
+    dropped = Peak(20, by_shape=3, odds=-3)._replace(**changes)
+    assert (dropped.time in kept([*beats_around([20]), dropped])) == is_restored
+
+
+def waves_after(beats, lags):
+    wave = Peak(0, by_shape=-3, odds=5, height=-1.5, shape=1, breadth=0.9)
+    return [wave._replace(time=beat.time + lag) for beat, lag in zip(beats, lags, strict=False)]
+
+
+def test_a_wave_at_the_same_lag_after_every_beat_is_no_beat():
+    beats = beats_around([])
+    assert kept(beats + waves_after(beats, [0.35] * 40)) == times(beats)
+
+
+def test_broad_early_beats_are_not_taken_for_t_waves():
+    beats = beats_around([])
+    at_any_lag = waves_after(beats, [0.25, 0.35, 0.45, 0.55, 0.65])
+    in_bigeminy = [wave._replace(by_shape=2) for wave in waves_after(beats, [0.45] * 40)]
+    for early in (at_any_lag, in_bigeminy):
+        assert kept(beats + early) == times(beats + early)
+
+
+def bare_spikes(seconds):
+    return [Peak(second, by_shape=2, odds=4, shape=1, spike=-1, t_wave=0.1) for second in seconds]
+
+
+def test_a_run_of_spikes_with_no_waves_is_no_rhythm():
+    gap = range(15, 25)
+    assert kept(beats_around(gap) + bare_spikes(gap)) == times(beats_around(gap))
+
+
+def test_beats_that_are_marked_on_their_spikes_end_such_a_run():
+    gap = range(15, 25)
+    paced = [beat._replace(spike=0) for beat in beats_around(gap)]
+    assert kept(paced + bare_spikes(gap)) == times(paced)
+
+
+@pytest.mark.parametrize("seconds", [range(15, 18), range(40)], ids=["a few", "the whole lead"])
+def test_narrow_beats_may_lack_a_t_wave(seconds):
+    assert kept(beats_around(seconds) + bare_spikes(seconds)) == set(range(40))
