@@ -19,7 +19,7 @@ from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.ordering import Window
 
 # Each pass's network, and the log-odds, either way, beyond which it leaves a candidate alone that has no rival
-PASSES = (("context", 5.0), ("review", 4.0), ("review", 3.0))
+PASSES = (("context", 6.0), ("review", 4.0), ("review", 3.0))
 _TRUSTED = 3.5
 _CALM, _CALM_REACH = 2.0, 3  # log-odds, either way, of so many candidates on each side
 _AT_ONCE = 1 << 18  # candidates whose features are held together
