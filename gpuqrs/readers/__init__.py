@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import os
 import stat
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -43,10 +44,12 @@ def locate(path: Path) -> Path:
 
 def _label_files(record: Record, names: Sequence[str]) -> Iterator[tuple[str, Path]]:
     """As NAME.EXT, or as NAME.edf.EXT."""
-    for name, stem in itertools.product(() if record.part else names, (stem_of(record.path.name), record.path.name)):
-        file = inside(record.path.parent, f"{stem}.{name}", record.path)
-        if file.is_file() and file != record.path and file not in record.files and format_of(file) != ".ecg":
-            yield name, file
+    folder, stems = record.path.parent, (stem_of(record.path.name), record.path.name)
+    for name, stem in itertools.product(() if record.part else names, stems):
+        if os.path.isfile(f"{folder}{os.sep}{stem}.{name}"):  # noqa: PTH113 - making a Path costs more than looking
+            file = inside(folder, f"{stem}.{name}", record.path)
+            if file != record.path and file not in record.files and format_of(file) != ".ecg":
+                yield name, file
 
 
 def _attach_labels(record: Record, annotator: str | None) -> None:

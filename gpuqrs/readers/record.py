@@ -2,6 +2,7 @@
 
 import functools
 import mmap
+import os
 import tempfile
 import warnings
 import weakref
@@ -86,8 +87,10 @@ class Record:
 
     @functools.cached_property
     def _judged(self) -> tuple[list[int], str]:
-        named, undecided = leads.by_name(self.channels)
-        return (named or undecided, "") if self.is_all_ecg else leads.judge(self)
+        if self.is_all_ecg:
+            named, undecided = leads.by_name(self.channels)
+            return named or undecided, ""
+        return leads.judge(self)
 
     @property
     def ecg(self) -> list[int]:
@@ -205,7 +208,8 @@ def need_rate(path: Path, fs: float | None, why: str = "the file does not state 
 def inside(folder: Path, name: str, origin: Path) -> Path:
     """`folder / name`, unless the name leads out of the folder."""
     parts = name.replace("\\", "/").split("/")
-    if name.startswith(("/", "\\")) or ".." in parts or ":" in parts[0] or "\0" in name:
+    has_drive = name[1:2] == ":" and (len(parts[0]) == 2 or os.name == "nt")  # other colons are those of a time of day
+    if name.startswith(("/", "\\")) or has_drive or ".." in parts or "\0" in name:
         raise InputError(f"{origin}: the path {name!r} leaves its folder")
     return folder / name
 

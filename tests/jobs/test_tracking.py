@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import zipfile
 
 import numpy as np
 import pytest
@@ -187,6 +188,20 @@ def test_a_missing_annotation_file_keeps_its_row(short, tmp_path):
     (theirs / "a.syn").unlink()
     assert [failure["record"] for failure in evaluate(short, out, detectors=f"{theirs}/*.syn").failures] == ["a"]
     assert scores(out) == before
+
+
+def test_a_name_may_hold_a_time_of_day(tmp_path):
+    folder = tmp_path / "db"
+    signal, fs = gpuqrs.read_signal(write_record(tmp_path / "spare", "a", 7) / "a")
+    folder.mkdir()
+    for name in ("ecg 12:30:00", "9:15"):
+        np.savez(folder / f"{name}.npz", ecg=signal, fs=fs)
+        shutil.copy(tmp_path / "spare/a.syn", folder / f"{name}.syn")
+    with zipfile.ZipFile(tmp_path / "export.zip", "w") as archive:
+        archive.write(folder / "9:15.npz", "ecg 13:45.npz")
+    assert gpuqrs.read_signal(tmp_path / "export.zip")[1] == fs
+    evaluate(folder, tmp_path / "out")
+    assert rows(tmp_path / "out", "scores", "record") == [("9:15",), ("ecg 12:30:00",)]
 
 
 def test_odd_names_deep_folders_and_pipes_stop_nothing(short, tmp_path):

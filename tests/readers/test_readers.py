@@ -223,6 +223,7 @@ def damage(path, change):
         ("100.atr", lambda b: b"sample\n100\n200\n", "not a WFDB annotation file"),
         ("100.hea", lambda b: b.replace(b"100.dat", b"../100.dat"), "leaves its folder"),
         ("100.hea", lambda b: b.replace(b"100.dat", b"/data/100.dat"), "leaves its folder"),
+        ("100.hea", lambda b: b.replace(b"100.dat", b"C:/100.dat"), "leaves its folder"),
         ("100.hea", lambda b: b.replace(b"650000", b"9" * 18), "the limit is"),
         ("100.hea", lambda b: b.replace(b"100 2", b"100 99999999"), "channels"),
         ("100.hea", lambda b: b.replace(b"212 200", b"212x99999999 200"), "exceeds the limit"),
