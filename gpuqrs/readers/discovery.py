@@ -113,17 +113,16 @@ def discover(
     return list({entry.name: entry for entry in named}.values())
 
 
-def state_of(path: Path, others: Iterable[str], options: Options) -> tuple[str, int]:
-    """Text that changes when a record's files or the options that read it do, and the files' total size."""
+def state_of(path: Path, others: Iterable[str], options: Options) -> str:
+    """Text that changes when a record's files or the options that read it do."""
     stem = str(path).removesuffix(path.name) + (path.name[:-4] if path.suffix == ".hea" else stem_of(path.name))
     names = [*([options.annotator] if options.annotator else ANNOTATORS), SCORED]
     labels = [f"{base}.{name}" for base in (stem, *[path] * (path.suffix != ".hea")) for name in names]
-    states, size = [repr(options)], 0
+    states = [repr(options)]
     for name in dict.fromkeys([str(path), *labels, *others]):
         try:
             status = os.stat(name)  # noqa: PTH116
         except OSError:
             continue
         states.append(f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}")
-        size += status.st_size
-    return "\n".join(states), size
+    return "\n".join(states)

@@ -1,5 +1,6 @@
 """Each format's reader, and telling which a file needs."""
 
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def format_of(path: Path) -> str | None:
         return None
 
 
+@functools.lru_cache(maxsize=16)  # each search for a record's labels asks again
 def stem_of(name: str) -> str:
     """A file's name without its suffix, and without an archive's second one."""
     path = Path(name)

@@ -1,5 +1,6 @@
 """Which of a record's channels are ECG: by their names, and where those do not settle it, by their content."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -38,14 +39,15 @@ def is_named_ecg(name: str) -> bool:
     return bool(_ECG.search(name)) and not _OTHER.search(name)
 
 
+@functools.lru_cache(maxsize=1024)
+def _may_be_ecg(name: str, unit: str) -> bool:
+    has_its_unit = unit.lower() in MILLIVOLTS.keys() | _UNITLESS
+    return not _OTHER.search(name) and bool(has_its_unit or re.search("(?i)e[ck]g", name))
+
+
 def by_name(channels: Sequence["Channel"]) -> tuple[list[int], list[int]]:
     """The channels that are named as ECG, and those whose name and unit leave it open."""
-    possible = [
-        k
-        for k, channel in enumerate(channels)
-        if not _OTHER.search(channel.name)
-        and (channel.unit.lower() in MILLIVOLTS.keys() | _UNITLESS or re.search("(?i)e[ck]g", channel.name))
-    ]
+    possible = [k for k, channel in enumerate(channels) if _may_be_ecg(channel.name, channel.unit)]
     names = [channel.name for channel in channels]
     named = [k for k in possible if _ECG.search(names[k])]
     if any(_SCALP.fullmatch(name) and not _LIMB_OR_SCALP.fullmatch(name) for name in names) and named:

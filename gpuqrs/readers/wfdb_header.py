@@ -1,10 +1,12 @@
 """WFDB headers. The `wfdb` package is not used here: it rejects CinC 2017's dates and reads µV as V."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import check_rate, check_size, inside
@@ -18,8 +20,7 @@ _GAIN = re.compile(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S*))?")
 _RATE = re.compile(rf"({_NUMBER})(?:/\S+)?")
 
 
-@dataclass(frozen=True)
-class SignalLine:
+class SignalLine(NamedTuple):
     file: Path | None
     format: int
     per_frame: int
@@ -52,6 +53,11 @@ def _match(pattern: re.Pattern[str], text: str, what: str) -> tuple[str, ...]:
     return found.groups()
 
 
+@functools.lru_cache(maxsize=1)  # signal after signal names the same file
+def _beside(header: Path, name: str) -> Path:
+    return inside(header.parent, name, header)
+
+
 def _signal(path: Path, line: str) -> SignalLine:
     words = line.split(None, 8)
     name, layout, gain_text, _, zero, first, checksum, block, label = words + [""] * (9 - len(words))
@@ -63,7 +69,7 @@ def _signal(path: Path, line: str) -> SignalLine:
     if not math.isfinite(float(gain)):
         raise ValueError(f"the gain {gain} is not finite")
     return SignalLine(
-        None if name == "~" or int(kind) == 0 else inside(path.parent, name, path),
+        None if name == "~" or int(kind) == 0 else _beside(path, name),
         int(kind),
         int(per_frame or 1),
         int(skew or 0),
@@ -80,7 +86,7 @@ def _signal(path: Path, line: str) -> SignalLine:
 def _segment(path: Path, line: str) -> tuple[Path | None, int]:
     name, frames = line.split()[:2]
     check_size(path, 1, int(frames))
-    return None if name == "~" else inside(path.parent, f"{name}.hea", path), int(frames)
+    return None if name == "~" else _beside(path, f"{name}.hea"), int(frames)
 
 
 def _parse(path: Path, lines: list[str]) -> Header:
@@ -98,7 +104,7 @@ def _parse(path: Path, lines: list[str]) -> Header:
         return Header(path, fs, frames or None, [], [_segment(path, line) for line in lines[1 : segments + 1]])
     signals = [_signal(path, line) for line in lines[1 : count + 1]]  # any further lines mean nothing
     # Without a length there is nothing for a checksum to be of.
-    return Header(path, fs, frames or None, [own if frames else replace(own, checksum=0) for own in signals], [])
+    return Header(path, fs, frames or None, [own if frames else own._replace(checksum=0) for own in signals], [])
 
 
 def read_header(path: Path) -> Header:

@@ -1,5 +1,7 @@
 """Bringing records into a store: in parallel, and only those that are new or have changed."""
 
+import contextlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -74,9 +76,9 @@ class Ingested:
         return f"{self.added:,} ingested, {self.unchanged:,} reused, {len(self.failures):,} failed"
 
 
-def _stamp(path: Path, files: list[str], options: Options) -> tuple[int, int]:
-    state, size = state_of(path, map(from_text, files), options)
-    return xxhash.xxh3_64_intdigest(state.encode(errors="replace")), size
+def _stamp(path: Path, files: list[str], options: Options) -> int:
+    state = state_of(path, map(from_text, files), options)
+    return xxhash.xxh3_64_intdigest(state.encode(errors="replace"))
 
 
 def _check_labels_are_there(record: Record, job: _Job, options: Options) -> None:
@@ -107,7 +109,7 @@ def _add(writer: PackWriter, job: _Job, options: Options) -> list[str]:
             check_stated_rate(record, options.fs)
         _check_labels_are_there(record, job, options)
         name, files = "/".join(filter(None, (job.entry.name, record.part))), list(map(as_text, record.files))
-        origin = {"source": as_text(path), "source_stamp": _stamp(path, files, options)[0]}
+        origin = {"source": as_text(path), "source_stamp": _stamp(path, files, options)}
         labels = provenance(job.database, record.annotator)
         rows = writer.add(record, database=job.database, record=name, labels=labels, **origin)
         rows[0]["source_files"] = files
@@ -196,7 +198,7 @@ def _is_unchanged(path: Path, held: dict[str, Any], options: Options, keep_label
     annotators = [options.annotator]
     if keep_labels and options.annotator == NO_ANNOTATOR:
         annotators += [None, held["annotator"]]
-    stamps = (_stamp(path, held["source_files"], Options(options.fs, name))[0] for name in annotators)
+    stamps = (_stamp(path, held["source_files"], Options(options.fs, name)) for name in annotators)
     is_outdated = not held["is_current"] and options.annotator != NO_ANNOTATOR
     return not is_outdated and held["source_stamp"] in stamps
 
@@ -204,7 +206,11 @@ def _is_unchanged(path: Path, held: dict[str, Any], options: Options, keep_label
 def _size(path: Path, held: dict[str, Any] | None) -> int:
     """The bytes of a record's files. Before it has been read, a header's usual signal files are a guess."""
     usual = [str(path.with_suffix(suffix)) for suffix in (".dat", ".mat") if path.suffix == ".hea"]
-    return _stamp(path, held["source_files"] if held else usual, Options())[1] + _OPENING_COST
+    total = _OPENING_COST
+    for name in {str(path), *(map(from_text, held["source_files"]) if held else usual)}:
+        with contextlib.suppress(OSError):
+            total += os.path.getsize(name)  # noqa: PTH202
+    return total
 
 
 def _plan(
