@@ -6,7 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.language import Single, helper
-from gpuqrs.detectors.learned.evidence import LOG_OF_TWO, ODDS_STEP, SAME_BEAT, SURE, Evidence, likeness, squash
+from gpuqrs.detectors.learned.evidence import (
+    LOG_OF_TWO,
+    ODDS_STEP,
+    SAME_BEAT,
+    SURE,
+    Evidence,
+    likeness,
+    odds_by_shape,
+    squash,
+)
 
 _TWIN_REACH, _NEAR, _FAR = 10, 6, 150  # candidates on either side
 _FURTHEST_TWIN = 4.0  # seconds
@@ -52,7 +61,7 @@ def add_up_shapes(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) 
     """All but the odds, which alone change from pass to pass."""
     plain = plain_size = height = 0.0
     for i in range(first, stop):
-        plainness = min(max(e.by_shape[i].beat * ODDS_STEP - 2, 0.0) / 4, 1.0)
+        plainness = min(max(odds_by_shape(e, i) - 2, 0.0) / 4, 1.0)
         plain += plainness
         plain_size += plainness * math.exp(np.float32(LOG_OF_TWO) * e.height[i]) if plainness > 0 else 0.0
         height += e.height[i]

@@ -21,6 +21,7 @@ from gpuqrs.detectors.learned.evidence import (
     agreement,
     height_over,
     likeness,
+    odds_by_shape,
     squash,
 )
 from gpuqrs.detectors.learned.exemplars import EXEMPLARS, Comparing, Exemplars, Likeness, Match, compare
@@ -211,7 +212,7 @@ def _describe_outline(e: Evidence, j: int, out: Outline) -> None:
     if j < 0:
         out.beat = out.spike = out.sharpness = out.breadth = out.t_wave = 0
         return
-    out.beat = e.by_shape[j].beat * ODDS_STEP / 4
+    out.beat = odds_by_shape(e, j) / 4
     out.spike = max(e.by_shape[j].spike * ODDS_STEP + 6, 0.0) / 3
     out.sharpness = 2 * e.summary[j, SHARPNESS] * SHAPE_STEP
     out.breadth = 2 * e.summary[j, BREADTH] * SHAPE_STEP

@@ -18,6 +18,7 @@ SUMMARY_WIDTH = POLARITY + 1
 P_STEP = 1 / 256
 SURE = 8.0  # log-odds, either way, beyond which no difference matters
 BELIEVED = 2.0  # log-odds of a beat that others are measured against
+BROAD = 0.45  # a breadth that T waves exceed, and three in four of the P waves that look like beats
 SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
 SILENCE = 3.0  # seconds without a beat that need an explanation

@@ -30,6 +30,7 @@ from gpuqrs.detectors.learned.evidence import (
     Evidence,
     as_byte,
     evidence_of,
+    odds_by_shape,
     shape_product,
 )
 from gpuqrs.detectors.learned.model import Model
@@ -223,7 +224,7 @@ def scan(rows: Rows, model: Model) -> Found:
 def _begin(i: int, shift: Floats, out: Evidence) -> None:
     out.time[i] = out.timeline.sample[i] / out.timeline.fs + _TIME_STEP * shift[i]
     out.to_unit[i] = 1 / math.sqrt(1 + shape_product(out.summary, i, i))
-    out.odds[i] = out.by_shape[i].beat * ODDS_STEP
+    out.odds[i] = odds_by_shape(out, i)
 
 
 def with_first_odds(candidates: Candidates) -> Candidates:

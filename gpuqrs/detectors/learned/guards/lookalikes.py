@@ -4,6 +4,7 @@ from gpuqrs.backends.language import helper
 from gpuqrs.detectors.learned.evidence import (
     BELIEVED,
     BREADTH,
+    BROAD,
     NOISE,
     ODDS_STEP,
     SHAPE_STEP,
@@ -15,7 +16,7 @@ from gpuqrs.detectors.learned.evidence import (
 
 _HARMLESS = -4.0  # log-odds
 _EARLIEST_T, _LATEST_T = 0.15, 0.7  # seconds after a beat
-_BROAD, _LOWER = 0.45, 0.5  # a T wave's least breadth, and how many octaves it lies below its beat
+_LOWER = 0.5  # octaves that a T wave lies below its beat
 _SAME_LAG, _SAME_HEIGHT = 0.05, 0.6  # seconds, and octaves
 _REPEATS, _REACH = 3, 16  # so many of the same wave, among so many candidates either side
 
@@ -28,7 +29,7 @@ _FEWEST_BARE = 4
 @helper
 def _lag_as_t_wave(e: Evidence, i: int, first: int) -> float:
     """The time since the last beat, if candidate i is broad, lower than that, and no beat by its shape. Otherwise 0."""
-    if odds_by_shape(e, i) >= 0 or e.summary[i, BREADTH] * SHAPE_STEP <= _BROAD:
+    if odds_by_shape(e, i) >= 0 or e.summary[i, BREADTH] * SHAPE_STEP <= BROAD:
         return 0.0
     j = i - 1
     while j >= first and e.time[i] - e.time[j] < _LATEST_T:

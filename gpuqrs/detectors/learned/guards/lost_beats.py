@@ -6,6 +6,7 @@ from gpuqrs.backends.language import helper
 from gpuqrs.detectors.learned.evidence import (
     BELIEVED,
     BREADTH,
+    BROAD,
     SAME_BEAT,
     SHAPE_STEP,
     SILENCE,
@@ -15,7 +16,6 @@ from gpuqrs.detectors.learned.evidence import (
     odds_by_shape,
 )
 
-_NARROW = 0.45  # breadth; three in four of the P waves that look like beats have more
 _LOOKS_LIKE_A_BEAT, _SLOWEST_RUN = 1.0, 0.7  # log-odds by shape; and such peaks a second
 _SHARES_A_COMPLEX = -2.0  # log-odds by shape, below which a lesser peak adds nothing
 _MOST_CHANCE = 0.95
@@ -64,7 +64,7 @@ def restore_lost_runs(e: Evidence, first: int, stop: int) -> None:
             for k in range(last + 1, i if gap > SILENCE and alike > _SLOWEST_RUN * gap else last):
                 e.odds[k] = max(e.odds[k], _as_a_whole(e, k, first, stop) - _LOOKS_LIKE_A_BEAT)
             last, alike = i, 0
-        elif e.summary[i, BREADTH] * SHAPE_STEP < _NARROW:
+        elif e.summary[i, BREADTH] * SHAPE_STEP < BROAD:
             alike += _as_a_whole(e, i, first, stop) > _LOOKS_LIKE_A_BEAT
 
 
