@@ -150,12 +150,12 @@ class ResultFolder:
 
     def _check_token(self) -> None:
         try:
-            content = self.folder.read(MANIFEST)
+            held = self.folder.read_json(MANIFEST)
         except FileNotFoundError:
             raise GpuqrsError(
                 f"a worker cannot see {self.folder.url}; results need storage that all workers share"
             ) from None
-        if self.token.encode() not in content:  # a manifest holds the whole token of its last run alone
+        if held["token"] != self.token:
             raise GpuqrsError(f"{self.folder.url}: a later run has taken this folder over")
 
     def commit(self, ledger: str, name: str, tables: Mapping[str, pa.Table]) -> None:
