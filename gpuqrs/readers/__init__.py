@@ -15,7 +15,7 @@ import numpy as np
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.readers import archives
 from gpuqrs.readers.annotations import read_annotations, read_stretches
-from gpuqrs.readers.formats import READERS, format_of, stem_of
+from gpuqrs.readers.formats import READERS, format_of, label_stems
 from gpuqrs.readers.record import Options, Record, inside
 
 ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
@@ -43,11 +43,10 @@ def locate(path: Path) -> Path:
 
 
 def _label_files(record: Record, names: Sequence[str]) -> Iterator[tuple[str, Path]]:
-    """As NAME.EXT, or as NAME.edf.EXT."""
-    folder, stems = record.path.parent, (stem_of(record.path.name), record.path.name)
-    for name, stem in itertools.product(() if record.part else names, stems):
-        if os.path.isfile(f"{folder}{os.sep}{stem}.{name}"):  # noqa: PTH113 - making a Path costs more than looking
-            file = inside(folder, f"{stem}.{name}", record.path)
+    for name, stem in itertools.product(() if record.part else names, label_stems(record.path)):
+        text = f"{stem}.{name}"
+        if os.path.isfile(text):  # noqa: PTH113 - making a Path costs more than looking
+            file = Path(text)
             if file != record.path and file not in record.files and format_of(file) != ".ecg":
                 yield name, file
 
@@ -57,6 +56,8 @@ def _attach_labels(record: Record, annotator: str | None) -> None:
     if annotator == NO_ANNOTATOR:
         record.annotations = record.annotator = None
         return
+    if annotator:
+        inside(record.path.parent, f"{record.path.stem}.{annotator}", record.path)
     lead = record.first_lead
     for name, file in _label_files(record, [annotator] if annotator else ANNOTATORS):
         marks = read_annotations(file, lead.fs, record.frame_rate)

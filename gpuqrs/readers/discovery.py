@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gpuqrs._paths import Visit, as_text, walk
 from gpuqrs.errors import InputError
 from gpuqrs.readers import ANNOTATORS, SCORED, archives, catalogue
-from gpuqrs.readers.formats import READERS, format_of, stem_of
+from gpuqrs.readers.formats import READERS, format_of, label_stems, stem_of
 from gpuqrs.readers.record import Options, inside
 from gpuqrs.readers.tables.exports import is_export
 from gpuqrs.readers.text import decode
@@ -74,7 +74,8 @@ def _in_folder(visit: Visit, annotator: str | None, database: str, passed: Count
         elif reason := _why_not(visit.path / name, annotator):
             others[name] = reason
         else:
-            by_stem[stem_of(name)].append(name.removeprefix(stem_of(name)))
+            stem = stem_of(name)
+            by_stem[stem].append(name.removeprefix(stem))
     # A record's own signal and label files are not passed over.
     passed.update(why for name, why in others.items() if not {name.partition(".")[0], stem_of(name)} & by_stem.keys())
     headers = [visit.path / f"{stem}.hea" for stem, suffixes in by_stem.items() if ".hea" in suffixes]
@@ -115,9 +116,8 @@ def discover(
 
 def state_of(path: Path, others: Iterable[str], options: Options) -> str:
     """Text that changes when a record's files or the options that read it do."""
-    stem = str(path).removesuffix(path.name) + (path.name[:-4] if path.suffix == ".hea" else stem_of(path.name))
     names = [*([options.annotator] if options.annotator else ANNOTATORS), SCORED]
-    labels = [f"{base}.{name}" for base in (stem, *[path] * (path.suffix != ".hea")) for name in names]
+    labels = [f"{stem}.{name}" for stem in label_stems(path) for name in names]
     states = [repr(options)]
     for name in dict.fromkeys([str(path), *labels, *others]):
         try:

@@ -1,6 +1,5 @@
 """Each format's reader, and telling which a file needs."""
 
-import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -39,9 +38,18 @@ def format_of(path: Path) -> str | None:
         return None
 
 
-@functools.lru_cache(maxsize=16)  # each search for a record's labels asks again
 def stem_of(name: str) -> str:
     """A file's name without its suffix, and without an archive's second one."""
-    path = Path(name)
-    is_double = path.suffix.lower() in archives.SUFFIXES and Path(path.stem).suffix.lower() in READERS
-    return Path(path.stem).stem if is_double else name if path.suffix[1:].isdigit() else path.stem
+    stem, _, suffix = name.rpartition(".")
+    if not stem or not suffix or suffix.isdigit():
+        return name
+    inner_stem, _, inner_suffix = stem.rpartition(".")
+    is_double = f".{suffix.lower()}" in archives.SUFFIXES and f".{inner_suffix.lower()}" in READERS
+    return inner_stem if is_double and inner_stem else stem
+
+
+def label_stems(path: Path) -> list[str]:
+    """The paths of a record's label files, less their suffix: NAME, and NAME.edf or the like."""
+    whole = str(path)
+    stem = whole.removesuffix(path.name) + stem_of(path.name)
+    return [stem] if whole.endswith(".hea") else [stem, whole]

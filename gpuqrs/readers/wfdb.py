@@ -16,9 +16,10 @@ from gpuqrs.readers.wfdb_formats import FORMATS, frames_in, read_file
 from gpuqrs.readers.wfdb_header import Header, SignalLine, read_header
 
 Pieces = Iterator[list[np.ndarray]]
+ByFile = list[tuple[Path | None, list[SignalLine]]]
 
 
-def _by_file(header: Header) -> list[tuple[Path | None, list[SignalLine]]]:
+def _by_file(header: Header) -> ByFile:
     groups = [(file, list(lines)) for file, lines in itertools.groupby(header.signals, lambda s: s.file)]
     for file, signals in groups:
         formats = {signal.format for signal in signals}
@@ -29,9 +30,9 @@ def _by_file(header: Header) -> list[tuple[Path | None, list[SignalLine]]]:
     return groups
 
 
-def _frames(header: Header) -> int:
+def _frames(header: Header, by_file: ByFile) -> int:
     held = {}
-    for file, signals in _by_file(header):
+    for file, signals in by_file:
         if file and not file.is_file():
             raise InputError(f"{header.path}: its signal file {file.name} is missing")
         if file:
@@ -65,9 +66,9 @@ def _gap(channels: list[Channel], per_frame: list[int], frames: int, step: int) 
         yield [_missing(c, min(step, frames - start) * n) for c, n in zip(channels, per_frame, strict=True)]
 
 
-def _pieces(header: Header, channels: list[Channel], frames: int) -> Pieces:
+def _pieces(header: Header, by_file: ByFile, channels: list[Channel], frames: int) -> Pieces:
     step, streams, first = _step([s.per_frame for s in header.signals]), [], 0
-    for file, signals in _by_file(header):
+    for file, signals in by_file:
         own, per_frame = channels[first : first + len(signals)], [s.per_frame for s in signals]
         streams.append(read_file(file, signals, frames, step) if file else _gap(own, per_frame, frames, step))
         first += len(signals)
@@ -82,10 +83,11 @@ def _pieces(header: Header, channels: list[Channel], frames: int) -> Pieces:
 
 
 def _single(header: Header) -> Record:
-    frames = _frames(header)
+    by_file = _by_file(header)
+    frames = _frames(header, by_file)
     channels = _channels(header, frames)
-    files = [file for file, _ in _by_file(header) if file]
-    return Record(header.path, channels, lambda: _pieces(header, channels, frames), files=files)
+    files = [file for file, _ in by_file if file]
+    return Record(header.path, channels, lambda: _pieces(header, by_file, channels, frames), files=files)
 
 
 def _segment(header: Header, path: Path, frames: int) -> Record:

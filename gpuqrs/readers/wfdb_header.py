@@ -1,6 +1,5 @@
 """WFDB headers. The `wfdb` package is not used here: it rejects CinC 2017's dates and reads µV as V."""
 
-import functools
 import math
 import re
 from collections.abc import Sequence
@@ -53,12 +52,8 @@ def _match(pattern: re.Pattern[str], text: str, what: str) -> tuple[str, ...]:
     return found.groups()
 
 
-@functools.lru_cache(maxsize=1)  # signal after signal names the same file
-def _beside(header: Path, name: str) -> Path:
-    return inside(header.parent, name, header)
-
-
-def _signal(path: Path, line: str) -> SignalLine:
+def _signal(path: Path, line: str, files: dict[str, Path]) -> SignalLine:
+    """`files` are those that earlier lines have named."""
     words = line.split(None, 8)
     name, layout, gain_text, _, zero, first, checksum, block, label = words + [""] * (9 - len(words))
     kind, per_frame, skew, offset = _match(_FORMAT, layout, "signal format")
@@ -68,8 +63,11 @@ def _signal(path: Path, line: str) -> SignalLine:
         raise ValueError(f"{layout!r} exceeds the limit of {_MOST_PER_FRAME} samples a frame or frames of skew")
     if not math.isfinite(float(gain)):
         raise ValueError(f"the gain {gain} is not finite")
+    has_file = name != "~" and int(kind) != 0
+    if has_file and name not in files:
+        files[name] = inside(path.parent, name, path)
     return SignalLine(
-        None if name == "~" or int(kind) == 0 else _beside(path, name),
+        files[name] if has_file else None,
         int(kind),
         int(per_frame or 1),
         int(skew or 0),
@@ -86,7 +84,7 @@ def _signal(path: Path, line: str) -> SignalLine:
 def _segment(path: Path, line: str) -> tuple[Path | None, int]:
     name, frames = line.split()[:2]
     check_size(path, 1, int(frames))
-    return None if name == "~" else _beside(path, f"{name}.hea"), int(frames)
+    return None if name == "~" else inside(path.parent, f"{name}.hea", path), int(frames)
 
 
 def _parse(path: Path, lines: list[str]) -> Header:
@@ -102,9 +100,10 @@ def _parse(path: Path, lines: list[str]) -> Header:
         raise ValueError(f"it announces {segments or count} signals or segments but lists {len(lines) - 1}")
     if segments:
         return Header(path, fs, frames or None, [], [_segment(path, line) for line in lines[1 : segments + 1]])
-    signals = [_signal(path, line) for line in lines[1 : count + 1]]  # any further lines mean nothing
+    files: dict[str, Path] = {}
+    signals = [_signal(path, line, files) for line in lines[1 : count + 1]]  # any further lines mean nothing
     # Without a length there is nothing for a checksum to be of.
-    return Header(path, fs, frames or None, [own if frames else own._replace(checksum=0) for own in signals], [])
+    return Header(path, fs, frames or None, signals if frames else [own._replace(checksum=0) for own in signals], [])
 
 
 def read_header(path: Path) -> Header:

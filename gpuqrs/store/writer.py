@@ -22,21 +22,37 @@ _SPOOL_IN_MEMORY = 1 << 26
 
 
 class _Spool:
-    """An array under construction. Channels arrive interleaved but are stored whole, so this seeks."""
+    """An array under construction: its start in memory, and the rest in a file. Channels arrive interleaved."""
 
     def __init__(self, dtype: str) -> None:
         self.dtype, self.length = np.dtype(dtype), 0
-        self.file: IO[bytes] = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
+        self.memory = np.empty(_SPOOL_IN_MEMORY // self.dtype.itemsize, self.dtype)  # pages come as they are written
+        self.file: IO[bytes] | None = None
 
     def reserve(self, count: int) -> int:
         self.length += count
-        if self.length * self.dtype.itemsize > _SPOOL_IN_MEMORY:
-            self.file.fileno()  # moves it to disk, before a seek can fill memory with zeros
         return self.length - count
 
     def put(self, offset: int, values: np.ndarray) -> None:
-        self.file.seek(offset * self.dtype.itemsize)
-        self.file.write(values.data)
+        held = self.memory[offset : offset + values.size]
+        held[:] = values[: held.size]
+        if held.size < values.size:
+            self.file = self.file or tempfile.TemporaryFile()  # noqa: SIM115
+            self.file.seek((offset + held.size - self.memory.size) * self.dtype.itemsize)
+            self.file.write(values[held.size :].data)
+
+    def get(self, start: int, stop: int) -> np.ndarray:
+        held = self.memory[start:stop]
+        if stop <= self.memory.size:
+            return held
+        assert self.file
+        self.file.seek((start + held.size - self.memory.size) * self.dtype.itemsize)
+        rest = np.frombuffer(self.file.read((stop - start - held.size) * self.dtype.itemsize), self.dtype)
+        return np.concatenate([held, rest]) if held.size else rest
+
+    def close(self) -> None:
+        if self.file:
+            self.file.close()
 
     def save(self, url: str | Path) -> None:
         """Compressing halves the size. That pays over a network, but a disk is quicker than undoing it."""
@@ -57,9 +73,8 @@ class _Spool:
             config={"write_empty_chunks": True},
         )
         digests = []
-        self.file.seek(0)
         for start in range(0, self.length, shard):
-            values = np.frombuffer(self.file.read(min(shard, self.length - start) * self.dtype.itemsize), self.dtype)
+            values = self.get(start, min(start + shard, self.length))
             array[start : start + values.size] = values
             digests += [xxhash.xxh3_64_hexdigest(values[k : k + chunk].data) for k in range(0, values.size, chunk)]
         array.attrs["chunk_xxh3"] = digests  # Zarr itself reads a lost chunk as the fill value
@@ -88,7 +103,7 @@ class PackWriter:
 
     def __exit__(self, *_: object) -> None:
         for spool in self.spools.values():
-            spool.file.close()
+            spool.close()
 
     def _spool(self, name: str, dtype: str) -> _Spool:
         if name not in self.spools:

@@ -87,6 +87,24 @@ def test_a_store_that_cannot_be_written_is_an_error_and_no_failed_record(few, tm
         ingest(tmp_path / "store", few)
 
 
+@pytest.mark.parametrize("in_memory", [8, 70_008])
+def test_samples_that_do_not_fit_in_memory_are_stored_all_the_same(few, tmp_path, monkeypatch, in_memory):
+    def digests(store):
+        return {path.parent.name: json.loads(path.read_text())["attributes"] for path in store.glob("packs/*/*/*.json")}
+
+    monkeypatch.setattr(writer, "_CHUNK", 1 << 11)
+    ingest(tmp_path / "roomy", few)
+    monkeypatch.setattr(writer, "_SPOOL_IN_MEMORY", in_memory)
+    ingest(tmp_path / "tight", few)
+    assert len(digests(tmp_path / "roomy")["first_int16"]["chunk_xxh3"]) > 24
+    assert digests(tmp_path / "tight") == digests(tmp_path / "roomy")
+
+
+def test_an_annotator_cannot_lead_out_of_the_folder(few, tmp_path):
+    failures = ingest(tmp_path / "store", few, annotator="x/../../absent").failures
+    assert [failure["reason"].endswith("leaves its folder") for failure in failures] == [True] * 3
+
+
 def test_two_writers_at_once(synthetic, few, tmp_path):
     writers = [
         subprocess.Popen([*GPUQRS, "ingest", *sources, "--store", tmp_path / "store", "--workers", "0"])

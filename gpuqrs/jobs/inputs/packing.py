@@ -21,7 +21,7 @@ from gpuqrs.jobs.specs import Reading
 from gpuqrs.readers import NO_ANNOTATOR, check_stated_rate, read_records
 from gpuqrs.readers.catalogue import CATALOGUE, provenance
 from gpuqrs.readers.discovery import Entry, state_of
-from gpuqrs.readers.formats import stem_of
+from gpuqrs.readers.formats import label_stems, stem_of
 from gpuqrs.readers.record import Options, Record
 from gpuqrs.runtime.pool import SPLIT_INTO, Pool, WorkerLost
 from gpuqrs.store import Store
@@ -83,13 +83,12 @@ def _stamp(path: Path, files: list[str], options: Options) -> int:
 
 def _check_labels_are_there(record: Record, job: _Job, options: Options) -> None:
     """A label file that is away must not turn its record into one with other labels, or none."""
-    if options.annotator is None and job.annotator not in (None, record.annotator):
-        file = record.path.with_name(f"{stem_of(record.path.name)}.{job.annotator}")
-        if not (file.exists() or record.path.with_name(f"{record.path.name}.{job.annotator}").exists()):
-            raise InputError(
-                f"{record.path}: its {job.annotator} labels are missing; restore them, name others with --annotator,"
-                " or pass --prune if they are gone for good"
-            )
+    has_changed = options.annotator is None and job.annotator not in (None, record.annotator)
+    if has_changed and not any(Path(f"{stem}.{job.annotator}").exists() for stem in label_stems(record.path)):
+        raise InputError(
+            f"{record.path}: its {job.annotator} labels are missing; restore them, name others with --annotator,"
+            " or pass --prune if they are gone for good"
+        )
 
 
 def _check_name_is_free(rows: list[dict[str, Any]], job: _Job) -> None:
@@ -204,8 +203,9 @@ def _is_unchanged(path: Path, held: dict[str, Any], options: Options, keep_label
 
 
 def _size(path: Path, held: dict[str, Any] | None) -> int:
-    """The bytes of a record's files. Before it has been read, a header's usual signal files are a guess."""
-    usual = [str(path.with_suffix(suffix)) for suffix in (".dat", ".mat") if path.suffix == ".hea"]
+    """The bytes of a record's samples. Before it has been read, a header's usual signal files are a guess."""
+    stem, _, suffix = str(path).rpartition(".")
+    usual = [f"{stem}.dat", f"{stem}.mat"] if suffix == "hea" else []
     total = _OPENING_COST
     for name in {str(path), *(map(from_text, held["source_files"]) if held else usual)}:
         with contextlib.suppress(OSError):
