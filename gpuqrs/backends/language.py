@@ -163,6 +163,8 @@ def helper(function: F) -> F:
             return None
         return _numba_type(fields_of(function)["return"])(*map(_numba_type, kinds))
 
+    if "together" in function.__code__.co_names:
+        raise TypeError(f"{function.__name__}: only a kernel can loop over `together`")
     vars(function)["is_helper"] = True
     return jit.inner(function, signature)
 

@@ -80,14 +80,25 @@ def _hold_levels(s: int, noise: _Noise) -> None:
 
 
 @helper
-def _scheduled(noise: _Noise, s: int, t: int) -> float:
+def _phase(noise: _Noise, t: int) -> int:
+    """How often the noise has been switched on or off, so it is on when this is odd."""
     if t < noise.first:
-        return 0.0
+        return 0
     k = int((t - noise.first) / noise.period)
-    began, held = noise.first + k * noise.period, noise.held[noise.held_offsets[s] :]
-    if t >= began + noise.burst:
-        return held[k + 1]
-    return held[k] + _sound(noise, noise.hearings[s], t) - _sound(noise, noise.hearings[s], began - 1)
+    return 2 * k + 1 + (t >= noise.first + k * noise.period + noise.burst)
+
+
+@helper
+def _level(noise: _Noise, s: int, phase: int) -> float:
+    """What is heard throughout a phase, apart from the noise itself while that is on."""
+    k = phase // 2
+    held, began = noise.held[noise.held_offsets[s] + k], noise.first + k * noise.period
+    return held - _sound(noise, noise.hearings[s], began - 1) if phase % 2 == 1 else held
+
+
+@helper
+def _end_of(noise: _Noise, phase: int) -> int:
+    return noise.first + phase // 2 * noise.period + phase % 2 * noise.burst
 
 
 @helper
@@ -100,24 +111,36 @@ def _store(clean: Samples, j: int, sound: float, singles: Floats, doubles: Doubl
         singles[j] = np.float32(math.nan) if is_missing else np.float32(clean[j]) + np.float32(sound)
 
 
+@helper
+def _unchanged_for(noise: _Noise, hearing: Hearing, t: int) -> int:
+    """The samples from t on, until the noise turns back or is switched."""
+    until_turn = noise.length - (int(hearing.skip) + t) % noise.length
+    return min(until_turn, _end_of(noise, _phase(noise, t)) - t) if noise.period > 0 else until_turn
+
+
 @kernel
 def _mix(share: int, every: Samples, copying: _Copying, noise: _Noise, scale: float, out: _Mixed) -> None:
     piece = owner_of(copying.share_offsets, share)
     s, done = copying.signal[piece], (share - copying.share_offsets[piece]) * _SHARE
-    into, start = copying.offsets[piece] + done, copying.start[piece] + done
-    count, hearing = min(copying.offsets[piece + 1] - into, _SHARE), noise.hearings[s]
-    clean, gain = every[copying.source[piece] + done :], scale * hearing.gain
-    singles, doubles = out.singles[min(into, out.singles.size) :], out.doubles[min(into, out.doubles.size) :]
-    first, last = _place(noise, hearing, start), _place(noise, hearing, start + count - 1)
-    if noise.period > 0:
-        for j in together(count):
-            _store(clean, j, gain * _scheduled(noise, s, start + j), singles, doubles)
-    elif last - first == count - 1:  # the usual case, in a form that vectorises
-        for j in together(count):
-            _store(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
-    else:
-        for j in together(count):
-            _store(clean, j, np.float32(gain) * noise.data[_place(noise, hearing, start + j)], singles, doubles)
+    hearing, stop = noise.hearings[s], min(copying.offsets[piece + 1] - copying.offsets[piece], done + _SHARE)
+    while done < stop:
+        into, t = copying.offsets[piece] + done, copying.start[piece] + done
+        clean, gain = every[copying.source[piece] + done :], scale * hearing.gain
+        singles, doubles = out.singles[min(into, out.singles.size) :], out.doubles[min(into, out.doubles.size) :]
+        count, first = min(stop - done, _unchanged_for(noise, hearing, t)), _place(noise, hearing, t)
+        step = _place(noise, hearing, t + 1) - first
+        if noise.period > 0:
+            phase = _phase(noise, t)
+            level, is_on = _level(noise, s, phase), float(phase % 2)
+            for j in together(count):
+                _store(clean, j, gain * (level + is_on * noise.data[first + step * j]), singles, doubles)
+        elif step > 0:  # the usual case, in a form that vectorises
+            for j in together(count):
+                _store(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
+        else:
+            for j in together(count):
+                _store(clean, j, np.float32(gain) * noise.data[first - j], singles, doubles)
+        done += count
 
 
 def is_too_short_for_bursts(length: int, fs: float) -> bool:

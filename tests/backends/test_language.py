@@ -23,8 +23,10 @@ from gpuqrs.backends.language import (
     bunch_maximum,
     bunch_product,
     byte_product,
+    helper,
     kernel,
     places_above,
+    together,
 )
 from gpuqrs.engine.ordering import Window, rough_median
 
@@ -152,3 +154,12 @@ def test_processes_compile_once_between_them_and_again_when_a_helper_changes(tmp
     assert answers(HELPER, 3) == ["5 0", "5 0", "5 1"]
     assert answers(HELPER.replace("+ 1", "+ 2"), 1) == ["6 1"]
     assert answers(HELPER.replace("= 2", "= 3"), 1) == ["7 1"]
+
+
+def test_only_a_kernel_can_share_a_loop_among_threads():
+    def clear(out: Floats) -> None:
+        for k in together(out.size):
+            out[k] = 0
+
+    with pytest.raises(TypeError, match="clear: only a kernel"):
+        helper(clear)

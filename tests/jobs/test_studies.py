@@ -203,15 +203,17 @@ def test_the_snr_is_set_on_the_first_300_normal_beats_and_seconds():
     assert Tracks.recorded(get_backend(), [hum], fs).power(0) == pytest.approx(0.5)
 
 
-def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend):
-    sound, silence = np.random.default_rng(0).standard_normal(36_000, np.float32), OnHost([np.zeros(36_000)], 40)
+@pytest.mark.parametrize(("fs", "noise_seconds"), [(40, 900), (250, 190)])
+def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend, fs, noise_seconds):
+    length, sound = 900 * fs, np.random.default_rng(0).standard_normal(noise_seconds * fs, np.float32)
+    silence = OnHost([np.zeros(length)], fs)
     noisy = Noisy(Playing(backend, silence, backend.put(sound), sound.size, [Hearing(0, 0, 1)], in_bursts=True), 0)
-    pieces = Pieces(np.array([0, 0]), np.array([0, 16_400]), np.array([36_000, 5600]))
-    heard, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [36_000])
-    time = np.arange(36_000) / 40
+    pieces = Pieces(np.array([0, 0]), np.array([0, 410 * fs]), np.array([length, 140 * fs]))
+    heard, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [length])
+    time, back_and_forth = np.arange(length) / fs, np.resize([*sound, *sound[::-1]], length)
     audible = (time >= 300) & ((time - 300) % 240 < 120)
-    np.testing.assert_allclose(np.diff(heard), (audible[1:] * np.diff(sound)), atol=1e-6)
-    assert np.array_equal(piece, heard[16_400:22_000])
+    np.testing.assert_allclose(np.diff(heard), (audible[1:] * np.diff(back_and_forth)), atol=1e-6)
+    assert np.array_equal(piece, heard[410 * fs : 550 * fs])
 
 
 @pytest.mark.parametrize("kind", noise.MODELS)
