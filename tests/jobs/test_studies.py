@@ -295,7 +295,7 @@ def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch
         "synthetic.noise.PIECE",
     ):
         monkeypatch.setattr(f"gpuqrs.{name}", 30_000)
-    monkeypatch.setattr("gpuqrs.detectors.learned.context._AT_ONCE", 50)
+    monkeypatch.setattr("gpuqrs.detectors.learned.evidence._DESCRIBED_TOGETHER", 50)
     scores, snr, cleaned = run(tmp_path / "pieces")
     assert scores == whole[0]
     assert snr == pytest.approx(whole[1], abs=1e-3)

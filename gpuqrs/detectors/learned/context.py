@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import pieces
 from gpuqrs.backends.base import Array, Network
 from gpuqrs.backends.language import PRIVATE, Flags, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned import exemplars
 from gpuqrs.detectors.learned.company import Totals, add_up_odds, add_up_shapes
 from gpuqrs.detectors.learned.context_features import RIVALRY, Features, Survey, describe
-from gpuqrs.detectors.learned.evidence import SAME_BEAT, Evidence, evidence_of, likely_beats
+from gpuqrs.detectors.learned.evidence import SAME_BEAT, Evidence, described_together, evidence_of, likely_beats
 from gpuqrs.detectors.learned.exemplars import STRETCH, Exemplars
 from gpuqrs.detectors.learned.guards import guard
 from gpuqrs.detectors.learned.model import Model
@@ -22,7 +21,6 @@ from gpuqrs.engine.ordering import Window
 PASSES = (("context", 6.0), ("review", 4.0), ("review", 3.0))
 _TRUSTED = 3.5
 _CALM, _CALM_REACH = 2.0, 3  # log-odds, either way, of so many candidates on each side
-_AT_ONCE = 1 << 18  # candidates whose features are held together
 _UNUSED = -1
 
 
@@ -127,7 +125,7 @@ class Weighing:
         every = backend.flatnonzero(self._doubtful)
         if every.size:
             _choose_exemplars.on(backend, stretches.size)(e, survey, stretches, self._known)
-        for piece in pieces(every.size, _AT_ONCE):
+        for piece in described_together(backend, every.size):
             asked = every[piece]
             inputs = backend.empty((asked.size, width_of(Features)), np.float32)
             describe.on(backend, asked.size)(e, self._query, survey, self._known, asked, inputs)

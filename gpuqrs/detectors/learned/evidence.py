@@ -1,10 +1,12 @@
 """What is known of each candidate, and the small measures that several stages take of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuqrs._signals import pieces
+from gpuqrs.backends.base import Backend
 from gpuqrs.backends.language import Byte, Codes, Doubles, Floats, SmallInts, byte_product, helper
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import running_median
@@ -23,6 +25,7 @@ SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
 SILENCE = 3.0  # seconds without a beat that need an explanation
 LOG_OF_TWO = 0.6931471805599453
+_DESCRIBED_TOGETHER = 1 << 15
 
 
 class ByShape:
@@ -52,6 +55,11 @@ class Evidence(NamedTuple):
 
 def evidence_of(candidates: Candidates) -> Evidence:
     return Evidence(candidates.timeline, *(candidates.columns[name] for name in Evidence._fields[1:]))
+
+
+def described_together(backend: Backend, count: int) -> Iterator[slice]:
+    """Of candidates or beats, whose features take half a kilobyte each. A GPU needs many, to save launches."""
+    return pieces(count, _DESCRIBED_TOGETHER * (1 if backend.shares_memory else 8))
 
 
 @helper

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import pieces
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.backends.language import Bytes, Floats, FloatTable, Ints, SmallInts, helper, kernel, width_of
 from gpuqrs.detectors.learned.evidence import (
@@ -18,6 +17,7 @@ from gpuqrs.detectors.learned.evidence import (
     SHAPES,
     Evidence,
     agreement,
+    described_together,
     height_over,
     likeness,
     squash,
@@ -45,7 +45,6 @@ _NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"  # the network's first outputs
 FIBRILLATION = 3  # its next one
 _ODD = 0.7  # unlikeness from which a beat is compared with the other odd ones
 _USUAL = 1.2  # and below which it counts as the dominant kind
-_AT_ONCE = 1 << 18  # beats whose features are held together
 
 
 class _Departure:
@@ -363,7 +362,7 @@ def features(backend: Backend, e: Evidence, kept: Kept) -> Iterator[tuple[int, A
     odd = _Odd(*(backend.empty(size, np.int32) for size in (beats, lists, beats)))
     _follow_sinus.on(backend, lists)(e, kept, departures)
     _list_odd_beats.on(backend, lists)(kept, departures, odd)
-    for piece in pieces(beats, _AT_ONCE):
+    for piece in described_together(backend, beats):
         inputs = backend.empty((piece.stop - piece.start, width_of(Features)), np.float32)
         _describe.on(backend, piece.stop - piece.start)(e, kept, tempo, departures, signs, odd, piece.start, inputs)
         yield piece.start, inputs
