@@ -75,8 +75,8 @@ def test_two_peaks_of_noise_do_not_make_a_beat():
 
 def test_a_run_of_two_pronged_complexes_is_no_silence():
     gap = range(15, 25)
-    first = [Peak(second, by_shape=0.5, odds=-5, shape=1) for second in gap]
-    second = [Peak(second + 0.12, by_shape=-0.5, odds=-6, shape=2) for second in gap]
+    first = [Peak(second, by_shape=0.5, odds=-5, shape=1 + second % 4) for second in gap]
+    second = [Peak(second + 0.12, by_shape=-0.5, odds=-6, height=-1, shape=5) for second in gap]
     assert kept(beats_around(gap) + first + second) == times(beats_around(gap) + first)
     assert kept(beats_around(gap) + first) == times(beats_around(gap))
 
@@ -88,6 +88,33 @@ def test_a_run_of_two_pronged_complexes_is_no_silence():
 def test_a_dropped_peak_that_is_like_the_beats_is_one(changes, is_restored):
     dropped = Peak(20, by_shape=3, odds=-3)._replace(**changes)
     assert (dropped.time in kept([*beats_around([20]), dropped])) == is_restored
+
+
+def broad_waves(seconds, **changes):
+    return [Peak(second, by_shape=-0.25, odds=-5, shape=1, breadth=0.9)._replace(**changes) for second in seconds]
+
+
+@pytest.mark.parametrize("seconds", [range(15, 25), range(40)], ids=["a stretch", "the whole lead"])
+@pytest.mark.parametrize("breadth", [0.9, 0.2], ids=["broad", "ringing"])
+def test_a_series_of_doubtful_complexes_is_a_rhythm(seconds, breadth):
+    assert kept(beats_around(seconds) + broad_waves(seconds, breadth=breadth)) >= set(seconds[1:-1])
+
+
+@pytest.mark.parametrize(
+    "changes", [{"by_shape": -1.5}, {"height": -1.5}, {"spike": -1}], ids=["pulses", "P waves", "pacing spikes"]
+)
+def test_other_broad_waves_are_no_rhythm(changes):
+    gap = range(15, 25)
+    assert kept(beats_around(gap) + broad_waves(gap, **changes)) == times(beats_around(gap))
+
+
+def test_tall_waves_between_beats_are_not_restored():
+    beats = beats_around([])
+    assert kept(beats + broad_waves(np.arange(40) + 0.4)) == times(beats)
+
+
+def test_a_few_like_peaks_among_many_others_are_noise():
+    assert kept([Peak(k / 2, by_shape=0, odds=-5, shape=k % 4, breadth=0.9) for k in range(80)]) == set()
 
 
 def waves_after(beats, lags):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import butter, filtfilt
 
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
@@ -280,3 +281,10 @@ def test_the_context_cannot_make_beats_of_a_whole_signal_that_has_none(monkeypat
 def test_ten_seconds_of_blunt_beats_with_no_t_wave(real):
     signal, beats, fs = real("mitdb/121", 440)
     assert gpuqrs.detect(signal[round(430 * fs) :], fs).size >= np.count_nonzero(beats >= 430 * fs) - 2
+
+
+def test_slowed_and_filtered_beats_are_not_taken_for_p_waves(real):
+    signal, beats, fs = real("mitdb/121", 60)
+    fs /= 1.3
+    blurred = filtfilt(*butter(2, 15, fs=fs), signal)
+    assert sum(map(len, errors(beats, gpuqrs.detect(blurred, fs), fs))) <= 1

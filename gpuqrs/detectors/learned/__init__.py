@@ -23,7 +23,7 @@ from gpuqrs.engine.stages import Rows
 class Learned(Detector):
     """Peaks scored by shape, then by the record's own beats and rhythm; gives confidences, labels and episodes."""
 
-    revision = 7
+    revision = 8
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
     bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))

@@ -1,5 +1,6 @@
 """What is known of each candidate, and the small measures that several stages take of it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ SAME_BEAT = 0.2  # seconds
 LONGEST_INTERVAL = 3.0
 SILENCE = 3.0  # seconds without a beat that need an explanation
 LOG_OF_TWO = 0.6931471805599453
+_SPIKY = -4.0  # log-odds of a pacing spike
 _DESCRIBED_TOGETHER = 1 << 15
 
 
@@ -65,6 +67,21 @@ def described_together(backend: Backend, count: int) -> Iterator[slice]:
 @helper
 def odds_by_shape(e: Evidence, i: int) -> float:
     return e.by_shape[i].beat * ODDS_STEP
+
+
+@helper
+def may_be_spike(e: Evidence, i: int) -> bool:
+    return e.by_shape[i].spike * ODDS_STEP > _SPIKY
+
+
+@helper
+def usual_height(e: Evidence, first: int, stop: int) -> float:
+    """The mean among the believed beats. With none, any peak is above it."""
+    total, count = 0.0, 0
+    for i in range(first, stop):
+        total += (e.odds[i] > BELIEVED) * e.height[i]
+        count += e.odds[i] > BELIEVED
+    return total / count if count > 0 else -math.inf
 
 
 @helper

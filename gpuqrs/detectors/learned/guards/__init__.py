@@ -1,10 +1,13 @@
 """Limits on the context networks. Each pass believes the one before, so a mistake can spread over a whole stretch."""
 
 from gpuqrs.backends.language import kernel
-from gpuqrs.detectors.learned.evidence import Evidence
+from gpuqrs.detectors.learned.evidence import Evidence, usual_height
 from gpuqrs.detectors.learned.guards.lookalikes import dismiss_bare_spikes, dismiss_t_waves
 from gpuqrs.detectors.learned.guards.lost_beats import join_split_odds, restore_kin, restore_lost_runs
+from gpuqrs.detectors.learned.guards.lost_series import restore_series
 from gpuqrs.detectors.learned.guards.no_ecg import dismiss_faint, doubt_the_unsupported
+
+_LOWEST_RESTORED = 1.0  # octaves below the signal's beats; P waves have kin too
 
 
 @kernel
@@ -13,7 +16,9 @@ def guard(s: int, e: Evidence) -> None:
     join_split_odds(e, first, stop)
     doubt_the_unsupported(e, first, stop)
     restore_lost_runs(e, first, stop)
-    restore_kin(e, first, stop)
+    lowest = usual_height(e, first, stop) - _LOWEST_RESTORED
+    restore_kin(e, first, stop, lowest)
+    restore_series(e, first, stop, lowest)
     dismiss_faint(e, first, stop)
     dismiss_t_waves(e, first, stop)
     dismiss_bare_spikes(e, first, stop)

@@ -6,11 +6,11 @@ from gpuqrs.detectors.learned.evidence import (
     BREADTH,
     BROAD,
     NOISE,
-    ODDS_STEP,
     SHAPE_STEP,
     SURE,
     T_WAVE,
     Evidence,
+    may_be_spike,
     odds_by_shape,
 )
 
@@ -20,7 +20,6 @@ _LOWER = 0.5  # octaves that a T wave lies below its beat
 _SAME_LAG, _SAME_HEIGHT = 0.05, 0.6  # seconds, and octaves
 _REPEATS, _REACH = 3, 16  # so many of the same wave, among so many candidates either side
 
-_SPIKY = -4.0  # log-odds of a pacing spike
 _FLAT, _FLATTER = 0.25, 0.7  # the most T wave that a bare spike has; and the same as a share of the signal's usual one
 _QUIET = 0.45
 _FEWEST_BARE = 4
@@ -56,7 +55,7 @@ def dismiss_t_waves(e: Evidence, first: int, stop: int) -> None:
 
 @helper
 def _is_spike(e: Evidence, i: int) -> bool:
-    return e.by_shape[i].spike * ODDS_STEP > _SPIKY and e.summary[i, NOISE] * SHAPE_STEP < _QUIET
+    return may_be_spike(e, i) and e.summary[i, NOISE] * SHAPE_STEP < _QUIET
 
 
 @helper

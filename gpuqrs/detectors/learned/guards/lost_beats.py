@@ -4,7 +4,6 @@ import math
 
 from gpuqrs.backends.language import helper
 from gpuqrs.detectors.learned.evidence import (
-    BELIEVED,
     BREADTH,
     BROAD,
     SAME_BEAT,
@@ -22,7 +21,6 @@ _MOST_CHANCE = 0.95
 
 _KIN, _KIN_REACH, _KIN_ODDS = 2, 32, 1.0  # so many beats, among so many candidates either side, with these log-odds
 _SAME_SHAPE, _SAME_HEIGHT = 0.95, 0.5  # a cosine, and octaves
-_LOWEST_KIN = 1.0  # octaves below the signal's beats; P waves have kin too
 _ROOM = 0.4  # seconds to any other beat
 
 
@@ -81,13 +79,8 @@ def _is_left_out(e: Evidence, i: int, first: int, stop: int) -> bool:
 
 
 @helper
-def restore_kin(e: Evidence, first: int, stop: int) -> None:
+def restore_kin(e: Evidence, first: int, stop: int, lowest: float) -> None:
     """In a shape that they do not know, the networks may keep every other beat, and be sure of that rhythm."""
-    total, count = 0.0, 0
-    for i in range(first, stop):
-        total += (e.odds[i] > BELIEVED) * e.height[i]
-        count += e.odds[i] > BELIEVED
-    lowest = total / max(count, 1) - _LOWEST_KIN
     for i in range(first, stop):
         if e.odds[i] < 0 < odds_by_shape(e, i) and e.height[i] > lowest and _is_left_out(e, i, first, stop):
             e.odds[i] = odds_by_shape(e, i)
