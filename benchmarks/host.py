@@ -38,6 +38,7 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`tune`, `riesz`, 10 runs": (gpuqrs.tune, {"detector": "riesz", "runs": 10}),
     "`tune`, `learned`, 10 runs": (gpuqrs.tune, {"detector": "learned", "runs": 10}),
 }
+TURNS = 5
 CORES, FEEDERS = 16, gpuqrs.limits.FEEDERS
 DEVICE_SPEED = 100  # assumed: the times by which a GPU does the backend's work faster than one core
 
@@ -62,9 +63,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Pool(Cluster(device="cpu", workers=1), Reporter()) as pool:
         gpuqrs.ingest(DATA / "mitdb", Path(folder, "store"), workers=0, progress=False)
         for name in JOBS:
-            runs = [worker_seconds(name, Path(folder), pool.client()) for _ in range(5 if "`evaluate`" in name else 1)]
+            runs, peer_seconds = [], []
+            for _ in range(TURNS if "`evaluate`" in name else 1):  # in turns, since a machine's speed drifts
+                runs.append(worker_seconds(name, Path(folder), pool.client()))
+                peer_seconds += fastest(peer, 1).values() if "`evaluate`" in name else []
             host, backend = min((run["host"], run["backend"]) for run in runs)
-            against = f"1/{fastest(peer, 3)['sleepecg'] / host:.1f}" if "`evaluate`" in name else ""
+            against = f"1/{min(peer_seconds) / host:.1f}" if peer_seconds else ""
             rows.append([name, f"{host:.3f}", f"{backend:.2f}", f"{host / (host + backend):.1%}", against])
             gains.append([name, *estimates(host, backend)])
     publish("performance.md", "host", ["", "host, s", "backend, s", "host's share", "of sleepecg's time"], rows)
