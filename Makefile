@@ -14,6 +14,10 @@ demo: .venv/installed
 
 test: check pytest
 
+# As in the workers: one BLAS thread for each process, and freed arrays are kept for the next ones.
+pytest: export OPENBLAS_NUM_THREADS = 1
+pytest: export MALLOC_TRIM_THRESHOLD_ = 268435456
+pytest: export MALLOC_MMAP_THRESHOLD_ = 33554432
 pytest: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 

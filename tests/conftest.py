@@ -1,4 +1,5 @@
 import functools
+import gc
 
 import numpy as np
 import pytest
@@ -35,6 +36,12 @@ def pytest_collection_modifyitems(items):
     """The longest files go first, so that the processes finish together."""
     places = {name: place for place, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every library and test again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 class Data:

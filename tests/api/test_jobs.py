@@ -140,8 +140,12 @@ print(results.done, dict(os.environ) == before)
 
 def test_a_script_needs_no_main_guard_and_resumes(short, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
+    # `make test` sets these too, which would hide a job that left them set.
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("MALLOC_", "OPENBLAS_"))}
     for done in (6, 0):
-        run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+        run = subprocess.run(
+            [sys.executable, "script.py"], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=200
+        )
         assert run.stdout.split() == ["started", str(done), "True"], run.stderr
 
 
