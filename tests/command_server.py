@@ -1,13 +1,18 @@
 """Runs the command in forks of one process that has done the imports, which saves two seconds a test."""
 
+import gc
 import json
 import os
 import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import aiobotocore.session  # noqa: F401
 import distributed  # noqa: F401
 import fsspec.config
+import matplotlib.backends.backend_agg
+import matplotlib.figure  # noqa: F401
+import pyarrow.dataset  # noqa: F401
 import scipy.signal  # noqa: F401
 import wfdb  # noqa: F401
 import zarr  # noqa: F401
@@ -17,6 +22,7 @@ import gpuqrs.report.page
 from gpuqrs.cli import main
 
 gpuqrs.detect([0.0] * 99, 360, "riesz")  # starts Numba
+gc.freeze()
 
 
 def become_the_command(args, cwd, env, stdout, stderr):

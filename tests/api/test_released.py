@@ -5,9 +5,8 @@ from pathlib import Path
 
 import pytest
 
-import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
-from gpuqrs.explain.session import DERIVED
+from gpuqrs.explain.session import DERIVED, open_session
 from gpuqrs.jobs.pipeline import Pipeline
 from gpuqrs.jobs.variants import expand
 from gpuqrs.results.schemas import SCHEMAS
@@ -17,11 +16,19 @@ from surface import surface
 FORMATS = Path(__file__).parents[1] / "formats"
 
 
+@pytest.fixture(scope="module")
+def present(tmp_path_factory):
+    """The public surface as it is now."""
+    folder = tmp_path_factory.mktemp("released")
+    zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(folder)
+    with open_session(folder / "results") as session:
+        views = {name: session.answer(f"FROM {name}").to_arrow_table().schema for name in (*VIEWS, *DERIVED)}
+    return set(surface(Pipeline, {**SCHEMAS, **views}, DETECTORS))
+
+
 @pytest.mark.parametrize("file", sorted(FORMATS.glob("surface-*.txt")), ids=lambda file: file.stem)
-def test_every_released_name_argument_flag_key_and_column_is_still_there(file, tmp_path):
-    zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(tmp_path)
-    views = {name: gpuqrs.query(tmp_path / "results", f"FROM {name}").schema for name in (*VIEWS, *DERIVED)}
-    assert set(file.read_text().splitlines()) - set(surface(Pipeline, {**SCHEMAS, **views}, DETECTORS)) == set()
+def test_every_released_name_argument_flag_key_and_column_is_still_there(file, present):
+    assert set(file.read_text().splitlines()) - present == set()
 
 
 def test_a_peers_fingerprint_does_not_follow_our_layout():

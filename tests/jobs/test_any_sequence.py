@@ -5,9 +5,17 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from gpuqrs._files import Folder
 from gpuqrs.results.folder import ResultFolder
@@ -140,5 +148,7 @@ class FinishedStudy(Study):
             super().teardown()
 
 
-TestAnySequence = FinishedStudy.TestCase
-TestAnySequence.settings = settings(max_examples=20, stateful_step_count=25, phases=[Phase.generate])
+@pytest.mark.parametrize("sequences", [10, pytest.param(50, marks=pytest.mark.slow)])
+def test_any_sequence(sequences):
+    how = settings(max_examples=sequences, stateful_step_count=25, phases=[Phase.generate])
+    run_state_machine_as_test(FinishedStudy, settings=how)

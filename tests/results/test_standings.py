@@ -1,5 +1,6 @@
 """Like is compared with like, and every table says what it lacks and what was fitted on."""
 
+import functools
 import html
 import json
 
@@ -11,17 +12,22 @@ from gpuqrs.report.page import render
 from gpuqrs.results import statistics
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.scoring import uncertainty
-from helpers import ask, command, copy_records, evaluate, rows, stopping, stress, write_record
+from helpers import ask, command, contents, copy_records, evaluate, rows, stopping, stress, write_record
 
 
 @pytest.fixture
 def says():
     """says(folder, text) is whether the terminal has the text. The report must agree."""
 
+    @functools.cache
+    def pages(out, _files):
+        """Made again only when the folder's files have changed."""
+        return repr(gpuqrs.open_results(out)), html.unescape(render(str(out)))
+
     def check(out, text):
-        shown = text in repr(gpuqrs.open_results(out))
-        assert (text in html.unescape(render(str(out)))) == shown
-        return shown
+        terminal, report = pages(out, frozenset(contents(out).items()))
+        assert (text in report) == (text in terminal)
+        return text in terminal
 
     return check
 
