@@ -18,7 +18,7 @@ test: check pytest
 pytest: export OPENBLAS_NUM_THREADS = 1
 pytest: export MALLOC_TRIM_THRESHOLD_ = 268435456
 pytest: export MALLOC_MMAP_THRESHOLD_ = 33554432
-pytest: .venv/installed-dev
+pytest: .venv/collected
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 check: .venv/installed-dev
@@ -26,6 +26,11 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Importing everything once writes the bytecode that each test process would otherwise compile for itself.
+.venv/collected: .venv/installed-dev
+	$(BIN)/pytest --collect-only -qq --disable-warnings
+	touch $@
 
 data: .venv/installed
 	$(BIN)/python tests/fetch_data.py build/data

@@ -14,7 +14,7 @@ from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.jobs import gain
 from gpuqrs.jobs.worker.selfcheck import compare, share_in_common, trusted_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
-from helpers import command
+from helpers import ORIGINS, command
 
 TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
 ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
@@ -26,9 +26,10 @@ def sphere(x):
 
 
 @pytest.fixture
-def counts(any_ecg):
-    """Records as ADC integers."""
-    return lambda *names: [np.rint(any_ecg(f"mitdb/{name}")[0] * 200).astype(np.int16) for name in names]
+def counts(ecg_of):
+    """Records as ADC integers. The double is slow, so stand-ins serve only where the real ones are not at hand."""
+    read = ecg_of("real" if "real" in ORIGINS else "generated")
+    return lambda *names: [np.rint(read(f"mitdb/{name}")[0] * 200).astype(np.int16) for name in names]
 
 
 def run(detector, signals, backend, details=True):

@@ -54,7 +54,10 @@ def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
 
 
 def test_stress_needs_labels_and_known_noise(data, tmp_path):
-    assert "no beat labels" in command("stress", data / "formats/cinc2017", "--out", tmp_path, expect=2).stderr
+    assert (
+        "no beat labels"
+        in command("stress", data / "formats/cinc2017", "--out", tmp_path, "--workers", 0, expect=2).stderr
+    )
     assert (
         "Did you mean 'motion'"
         in command("stress", data / "svdb", "--noise", "motoin", "--out", tmp_path, expect=2).stderr
@@ -95,7 +98,7 @@ def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
         len(report["held_out"]["records"]),
         len({*report["fitted"]["records"], *report["held_out"]["records"]}),
     ) == (3, 10)
-    command("evaluate", synthetic, "--params", tmp_path / "a", "--out", tmp_path / "a")
+    command("evaluate", synthetic, "--params", tmp_path / "a", "--out", tmp_path / "a", "--workers", 0)
     for side in (report["fitted"], report["held_out"]):
         sql = "SELECT detector, sum(fp), sum(fn) FROM scores WHERE database || '/' || record IN ? GROUP BY ALL"
         assert ask(tmp_path / "a", sql, side["records"]) == [

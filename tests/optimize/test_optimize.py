@@ -37,7 +37,7 @@ def test_exact_solvers(order, squares, optimum, minimax):
     assert round(least["mame"], 4) == minimax
 
 
-@pytest.mark.parametrize("order", [2, 22, 126])
+@pytest.mark.parametrize("order", [2, 22, 60, pytest.param(126, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("p", [0.1, 0.7, 0.999, 1.0])
 def test_no_direct_design_beats_the_optimum(order, p):
     problem = RieszProblem(order, p)

@@ -105,7 +105,7 @@ def test_the_report_in_a_browser(results, tmp_path, page):
 
 
 def test_a_design_report_shows_only_the_design(tmp_path):
-    command("design", "--runs", 4, "--evaluations", 2000, "--out", tmp_path)
+    command("design", "--runs", 4, "--evaluations", 2000, "--out", tmp_path, "--workers", 0)
     page = Path(command("report", tmp_path).stdout.strip()).read_text()
     assert re.findall(r"<h2>(.*)</h2>", page) == ["Filter design", "Runs"]
     assert "Rank-sum tests" in page

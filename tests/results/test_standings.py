@@ -16,8 +16,9 @@ from helpers import ask, command, contents, copy_records, evaluate, rows, stoppi
 
 
 @pytest.fixture
-def says():
+def says(monkeypatch):
     """says(folder, text) is whether the terminal has the text. The report must agree."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only its words are read
 
     @functools.cache
     def pages(out, _files):

@@ -116,8 +116,8 @@ def test_two_writers_at_once(synthetic, few, tmp_path):
     assert not evaluate(tmp_path / "store", tmp_path / "out").failures
 
 
-@pytest.mark.parametrize("harm", ["flip", "delete"])
-def test_a_damaged_chunk_is_named_and_can_be_mended(synthetic, tmp_path, harm):
+@pytest.mark.parametrize(("harm", "workers"), [("flip", 2), ("delete", 0)])
+def test_a_damaged_chunk_is_named_and_can_be_mended(synthetic, tmp_path, harm, workers):
     out, store = tmp_path / "out", tmp_path / "store"
     ingest(store, synthetic)
     evaluate(store, tmp_path / "expected")
@@ -125,10 +125,10 @@ def test_a_damaged_chunk_is_named_and_can_be_mended(synthetic, tmp_path, harm):
     content = bytearray(shard.read_bytes())
     content[5000] ^= 1
     shard.write_bytes(content) if harm == "flip" else shard.unlink()
-    done = command("evaluate", store, "--detector", "riesz", "--out", out, "--workers", 2, expect=1)
+    done = command("evaluate", store, "--detector", "riesz", "--out", out, "--workers", workers, expect=1)
     assert "first_int16 is damaged" in done.stderr
     assert ask(out, "SELECT count(*) FROM scores") == [(5 if harm == "flip" else 0,)]
-    command("ingest", synthetic, "--store", store, "--force")
+    command("ingest", synthetic, "--store", store, "--force", "--workers", 0)
     evaluate(store, out)
     assert everything(out) == everything(tmp_path / "expected")
 
