@@ -64,11 +64,13 @@ def main() -> None:
         gpuqrs.ingest(DATA / "mitdb", Path(folder, "store"), workers=0, progress=False)
         for name in JOBS:
             runs, peer_seconds = [], []
-            for _ in range(TURNS if "`evaluate`" in name else 1):  # in turns, since a machine's speed drifts
+            has_peer = "`evaluate`" in name
+            for _ in range(TURNS if has_peer else 1):  # in turns, since a machine's speed drifts
                 runs.append(worker_seconds(name, Path(folder), pool.client()))
-                peer_seconds += fastest(peer, 1).values() if "`evaluate`" in name else []
+                if has_peer:
+                    peer_seconds.append(fastest(peer, 1)["sleepecg"])
             host, backend = min((run["host"], run["backend"]) for run in runs)
-            against = f"1/{min(peer_seconds) / host:.1f}" if peer_seconds else ""
+            against = f"1/{min(peer_seconds) / host:.1f}" if has_peer else ""
             rows.append([name, f"{host:.3f}", f"{backend:.2f}", f"{host / (host + backend):.1%}", against])
             gains.append([name, *estimates(host, backend)])
     publish("performance.md", "host", ["", "host, s", "backend, s", "host's share", "of sleepecg's time"], rows)
