@@ -56,5 +56,6 @@ def build(path: Path, every: int = 1) -> None:
                         record.annotations = Annotations(marks.sample[inside] - start, marks.code[inside], float(fs))
                         record.annotator = GENERATED_ANNOTATOR
                     names = {"database": f"generated-{name}", "record": f"r{number:05}", "source": "generated"}
-                    writer.add(record, **names, labels=GENERATED if labelled else ABSENT)[0]["source_files"] = []
+                    rows = writer.add(record, range(leads), "", **names, labels=GENERATED if labelled else ABSENT)
+                    rows[0]["source_files"] = []
                 writer.commit()

@@ -12,9 +12,9 @@ import sleepecg
 
 import gpuqrs.limits
 from benchmarks.common import DATA, fastest, mitdb, publish
+from gpuqrs.config.cluster import Cluster
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 
 JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`evaluate`, `riesz`": (gpuqrs.evaluate, {"detectors": "riesz"}),

@@ -12,8 +12,8 @@ from mealpy import DE, MRFO, PSO, FloatVar
 
 import gpuqrs
 from benchmarks.common import DATA, fastest, publish
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.jobs.tuning.folds import Folds
-from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 
 DIMENSION, RUNS, POPULATION, EVALUATIONS, EPOCHS = 30, 50, 50, 60_000, 100

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import DATA, measure, publish
-from gpuqrs.readers import read_record
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import Annotations

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from gpuqrs.errors import DeviceError, FailureWarning, GpuqrsError, InputError, SignalWarning
 
 if TYPE_CHECKING:
+    from gpuqrs.analysis.session import query
     from gpuqrs.api.jobs import design, evaluate, ingest, run, stress, study, tune
     from gpuqrs.api.results import Comparison, Results, compare, open_results
     from gpuqrs.api.scoring import score
     from gpuqrs.api.signals import annotate, denoise, detect, detect_many, read_signal, time_period_plane
-    from gpuqrs.explain.session import query
+    from gpuqrs.config.recording import Recording
     from gpuqrs.jobs.demo import example_recordings
-    from gpuqrs.jobs.inputs.memory import Recording
     from gpuqrs.optimize.problems import Problem, problem
     from gpuqrs.optimize.search import minimize
     from gpuqrs.plugins.declaring import plugin
@@ -60,11 +60,11 @@ _HOMES = {
     "api.scoring": ("score",),
     "api.signals": ("annotate", "denoise", "detect", "detect_many", "read_signal", "time_period_plane"),
     "jobs.demo": ("example_recordings",),
-    "jobs.inputs.memory": ("Recording",),
+    "config.recording": ("Recording",),
     "optimize.problems": ("Problem", "problem"),
     "optimize.search": ("minimize",),
     "plugins.declaring": ("plugin",),
-    "explain.session": ("query",),
+    "analysis.session": ("query",),
 }
 
 

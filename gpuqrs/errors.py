@@ -4,8 +4,6 @@ import difflib
 import math
 from collections.abc import Iterable
 
-from gpuqrs._paths import as_text
-
 
 class GpuqrsError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -51,9 +49,3 @@ def check_range(what: str, value: float, low: float, high: float = math.inf) -> 
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise InputError(f"{what} must be {span}, got {value!r}")
     return value
-
-
-def describe(error: BaseException) -> str:
-    """One line for a `failures` row: our own messages as they are, others with their type."""
-    text = " ".join(as_text(str(error)).split())
-    return text if isinstance(error, GpuqrsError) else f"{type(error).__name__}: {text}"

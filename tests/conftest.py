@@ -7,8 +7,8 @@ from hypothesis import settings
 
 import cuda_double
 from gpuqrs.backends import get_backend
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.jobs.demo import write_database
-from gpuqrs.readers import read_record
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic import noise
 from gpuqrs.synthetic.ecg import Heart, generate

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 
 import gpuqrs
-from gpuqrs.detectors.learned import context
+from gpuqrs.detectors.learned.context import passes
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
 from training import candidate_stages, peak_stages
+from training.dataset import Described, Reel
 from training.examples import draw
-from training.marks import write_marks
-from training.reel import Described, Reel
+from training.fingerprints import write_marks
 from training.sources import Source, held_out, load_noise, load_sources
 
 SHIPPED = Path(__file__).parent.parent / "gpuqrs/detectors/data/learned.npz"
@@ -52,7 +52,7 @@ def train(examples: list[Described], effort: float, seed: int) -> Model:
     print("fitting scrutiny", file=sys.stderr)
     model.networks["scrutiny"] = peak_stages.fit_scrutiny(reel, model.networks, steps["scrutiny"], rng)
     candidates = candidate_stages.candidates_of(reel, model, rng)
-    for name, settled in context.PASSES:
+    for name, settled in passes.PASSES:
         if name not in model.networks:
             print(f"fitting {name}", file=sys.stderr)
             model.networks[name] = candidate_stages.fit_context(reel, candidates, steps[name], rng)

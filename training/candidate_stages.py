@@ -3,17 +3,21 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from gpuqrs._signals import pieces
+from gpuqrs._util.signals import pieces
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Network, Points
-from gpuqrs.detectors.learned import Learned, context, labels, rhythm, shape
+from gpuqrs.detectors.learned import Learned
+from gpuqrs.detectors.learned.classification import beat_classes
+from gpuqrs.detectors.learned.context import passes
+from gpuqrs.detectors.learned.decoding import best_path
 from gpuqrs.detectors.learned.evidence import ODDS_STEP, ByShape, evidence_of
 from gpuqrs.detectors.learned.model import Model
+from gpuqrs.detectors.learned.morphology import shape
 from gpuqrs.engine.lists import Candidates, Timeline, collect
 from gpuqrs.scoring.annotations import N, V
+from training.dataset import Reel, on_axis
 from training.example import within
 from training.network import committee, fit, of_first_output, packed, sigmoid, unpacked
-from training.reel import Reel, on_axis
 
 _CPU = get_backend("cpu")
 _RATE = 1000.0  # Hz, at which candidates are timed
@@ -60,7 +64,7 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
     """The next pass, for candidates that have been through those before it."""
     row, inputs, learnt = _rows(candidates), [], []
     _, is_beat, used = reel.targets(on_axis(row, candidates.columns["time"]), candidates.columns["odds"])
-    for asked, x in context.Weighing(candidates).features(_LEARNT_UP_TO, np.empty(candidates.count, np.float32)):
+    for asked, x in passes.Weighing(candidates).features(_LEARNT_UP_TO, np.empty(candidates.count, np.float32)):
         inputs.append(packed(x[used[asked]]))
         learnt.append(asked[used[asked]])
     asked = np.concatenate(learnt)
@@ -71,19 +75,19 @@ def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.G
 
 
 def reconsidered(candidates: Candidates, network: Network, settled: float) -> Candidates:
-    weighing = context.Weighing(candidates)
+    weighing = passes.Weighing(candidates)
     weighing.reconsider(network, settled)
     return candidates.with_columns(odds=weighing.evidence.odds)
 
 
 def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Generator) -> Network:
-    weighed = rhythm.with_course(weighed)
-    evidence, kept = evidence_of(weighed), collect(weighed, rhythm.best_paths(weighed, [Learned().prior]))
+    weighed = best_path.with_course(weighed)
+    evidence, kept = evidence_of(weighed), collect(weighed, best_path.best_paths(weighed, [Learned().prior]))
     row = _rows(weighed)[kept.candidate]
     time = on_axis(row, evidence.time[kept.candidate])
     beat, is_beat, used = reel.targets(time, evidence.odds[kept.candidate])
     used &= reel.natural[row]
-    inputs = [packed(x[used[first : first + len(x)]]) for first, x in labels.features(_CPU, evidence, kept)]
+    inputs = [packed(x[used[first : first + len(x)]]) for first, x in beat_classes.features(_CPU, evidence, kept)]
     target = np.where(is_beat, reel.classes[beat], N)[used]  # a false beat does least harm as a normal one
     fibrillates, one_hot = within(time, reel.fibrillation)[used], np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
     # Among many ventricular beats fibrillation is hard to tell, and far rarer than the examples make it.
@@ -94,7 +98,9 @@ def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Gener
         result, kind = np.zeros_like(out), target[rows]
         odds = np.exp(out[:, : V + 1] - out[:, : V + 1].max(axis=1, keepdims=True))
         result[:, : V + 1] = (odds / odds.sum(axis=1, keepdims=True) - one_hot[kind]) * _CLASS_WEIGHTS[kind, None]
-        result[:, labels.FIBRILLATION] = (sigmoid(out[:, labels.FIBRILLATION]) - fibrillates[rows]) * weights[rows]
+        result[:, beat_classes.FIBRILLATION] = (
+            sigmoid(out[:, beat_classes.FIBRILLATION]) - fibrillates[rows]
+        ) * weights[rows]
         return result
 
     return fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)

@@ -12,7 +12,7 @@ from gpuqrs.engine import scanning
 from gpuqrs.engine.stages import WORKING_RATE, wave_filter
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, Q
 from gpuqrs.synthetic import ecg, noise
-from training import impostors, pacing, recording, rhythms
+from training import non_ecg, pacing, recording, rhythms
 from training.example import Example, log_uniform, within
 from training.sources import CLASSED, SHARES, Source
 
@@ -146,7 +146,7 @@ def _distort(example: Example, sources: list[Source], rng: np.random.Generator) 
 def draw(sources: list[Source], recorded: list[np.ndarray], rng: np.random.Generator) -> Example:
     chance, seconds = rng.random(), rng.choice(list(_SECONDS), p=list(_SECONDS.values()))
     if chance < 0.045:
-        example = impostors.draw(seconds, recorded, rng)
+        example = non_ecg.draw(seconds, recorded, rng)
     else:
         example = _generated(seconds, rng) if chance < 0.15 else _recorded(sources, seconds, rng)
         if np.count_nonzero(~within(example.beats, example.skipped)) < 4:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
-from gpuqrs._signals import pieces
+from gpuqrs._util.signals import pieces
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Network
 from training.descent import Descent

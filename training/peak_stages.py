@@ -3,12 +3,12 @@
 import numpy as np
 
 from gpuqrs.backends.base import Network, Patch
-from gpuqrs.detectors.learned import scrutiny, shape
 from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, SHAPE_STEP
+from gpuqrs.detectors.learned.morphology import rescoring, shape
 from gpuqrs.scoring.annotations import S, V
+from training.dataset import Reel, on_axis
 from training.example import within
 from training.network import fit, of_first_output, outputs_of, sigmoid, unpacked
-from training.reel import Reel, on_axis
 
 _ON_SPIKE = 0.04  # seconds
 _TYPICAL_PEAKS = 130  # an example with more has each count for less
@@ -85,20 +85,24 @@ class _Models:
         self._row, self._polarity = reel.peaks.row, np.sign(reel.peaks.value)
         self._height, self._peak = np.log2(np.abs(reel.peaks.value)), np.flatnonzero(is_model)
         self._first = np.searchsorted(self._row[self._peak], np.arange(reel.seconds.size + 1))
-        shapes = outputs_of(summary, reel.inputs[self._peak])[:, FIRST_SHAPE : FIRST_SHAPE + scrutiny.MATCHED_SHAPES]
-        self._terms = np.zeros((self._peak.size, scrutiny.WIDTH), np.float32)
-        self._terms[:, : scrutiny.MATCHED_SHAPES] = shapes * SHAPE_STEP * self._polarity[self._peak, None]
-        self._terms[:, scrutiny.OVER] = self._height[self._peak]
+        shapes = outputs_of(summary, reel.inputs[self._peak])[:, FIRST_SHAPE : FIRST_SHAPE + rescoring.MATCHED_SHAPES]
+        self._terms = np.zeros((self._peak.size, rescoring.WIDTH), np.float32)
+        self._terms[:, : rescoring.MATCHED_SHAPES] = shapes * SHAPE_STEP * self._polarity[self._peak, None]
+        self._terms[:, rescoring.OVER] = self._height[self._peak]
 
     def draw(self, peaks: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The terms, as (peaks, models, outputs), and which of the models are real and not the peak itself."""
         first, stop = self._first[self._row[peaks], None], self._first[self._row[peaks] + 1, None]
         drawn = first + (rng.random((peaks.size, _MODELS)) * (stop - first)).astype(np.int64)
         terms = self._terms.take(drawn, axis=0, mode="clip")
-        over = self._height[peaks, None] - terms[..., scrutiny.OVER]
-        over = np.clip(over, -scrutiny.FURTHEST_OVER, scrutiny.FURTHEST_OVER)
+        over = self._height[peaks, None] - terms[..., rescoring.OVER]
+        over = np.clip(over, -rescoring.FURTHEST_OVER, rescoring.FURTHEST_OVER)
         terms *= self._polarity[peaks, None, None]
-        terms[..., scrutiny.CONSTANT], terms[..., scrutiny.OVER], terms[..., scrutiny.OVER_SQUARED] = 1, over, over**2
+        terms[..., rescoring.CONSTANT], terms[..., rescoring.OVER], terms[..., rescoring.OVER_SQUARED] = (
+            1,
+            over,
+            over**2,
+        )
         return terms, (stop > first) & (self._peak.take(drawn, mode="clip") != peaks[:, None])
 
 
@@ -109,16 +113,16 @@ def fit_scrutiny(reel: Reel, networks: dict[str, Network], steps: int, rng: np.r
     models = _Models(reel, is_beat & used & (odds > _MODEL_ODDS), networks["summary"])
     used &= rng.random(used.size) < reel.weights_by_rhythm()[reel.peaks.row]
     peaks = np.flatnonzero(used & (odds > shape.LEAST_ODDS) & (odds < _SCRUTINISED_UP_TO))
-    target, offset = is_beat[peaks], scrutiny.SHAPE_SHARE * odds[peaks]
+    target, offset = is_beat[peaks], rescoring.SHAPE_SHARE * odds[peaks]
 
     def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
         terms, is_real = models.draw(peaks[rows], rng)
-        alone, answers = offset[rows] + out[:, scrutiny.BEAT], (terms @ out[:, :, None])[..., 0]
+        alone, answers = offset[rows] + out[:, rescoring.BEAT], (terms @ out[:, :, None])[..., 0]
         shares = np.exp(np.clip(answers, -20, 20)) * is_real
         total, count = shares.sum(axis=1) + np.float32(1e-20), is_real.sum(axis=1, dtype=np.float32)
         error = (sigmoid(alone + np.log(total / np.maximum(count, 1))) - target[rows]) * (count > 1)
         result = ((shares * (error / total)[:, None])[:, None] @ terms)[:, 0]
-        result[:, scrutiny.BEAT] = sigmoid(alone) - target[rows]
+        result[:, rescoring.BEAT] = sigmoid(alone) - target[rows]
         return result
 
     return fit(reel.inputs[peaks], SCRUTINY_LAYERS, gradient, steps, rng)

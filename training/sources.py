@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from gpuqrs.readers import read_record
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, SYMBOLS, Annotations, Q, V
 from training.fibrillation import episodes_of

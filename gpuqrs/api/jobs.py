@@ -8,20 +8,20 @@ from typing import Any, TypeVar, Unpack
 
 from gpuqrs.api import options as o
 from gpuqrs.api.results import Results, StoreContents
+from gpuqrs.config import specs
+from gpuqrs.config.cluster import Cluster
 from gpuqrs.errors import FailureWarning, InputError
 from gpuqrs.jobs import denoise as denoising
 from gpuqrs.jobs import design as designing
 from gpuqrs.jobs import evaluate as evaluating
 from gpuqrs.jobs import ingest as ingesting
 from gpuqrs.jobs import pipeline as pipelines
-from gpuqrs.jobs import specs
 from gpuqrs.jobs import stress as stressing
 from gpuqrs.jobs import study as studying
 from gpuqrs.jobs import tune as tuning
-from gpuqrs.jobs.ledger.failures import described
+from gpuqrs.results.failures import described
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter, reporter_for_here
-from gpuqrs.runtime.specs import Cluster
 
 Outcome = TypeVar("Outcome", Results, StoreContents)
 

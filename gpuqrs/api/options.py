@@ -7,11 +7,11 @@ from typing import Any, Literal, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuqrs.config.cluster import Cluster, Spec
+from gpuqrs.config.recording import Recording
+from gpuqrs.config.specs import Named
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.inputs.memory import Recording
-from gpuqrs.jobs.specs import Named
 from gpuqrs.optimize.problems import Problem
-from gpuqrs.runtime.specs import Cluster, Spec
 
 Place = str | os.PathLike[str]
 Names = str | Sequence[str]

@@ -9,12 +9,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._files import Place, is_url
+from gpuqrs._util.files import Place, is_url
+from gpuqrs._util.rows import grouped
+from gpuqrs._util.text import counted
+from gpuqrs.analysis import comparison, session
 from gpuqrs.errors import check_choice
-from gpuqrs.explain import session
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.results import comparison, overview, rendering, sql
-from gpuqrs.results.display import Table, counted, grouped, tabulate
+from gpuqrs.jobs.summary import Summary
+from gpuqrs.report import overview, rendering
+from gpuqrs.report.comparison import comparison_tables
+from gpuqrs.report.tables import Table, tabulate
+from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
 from gpuqrs.results.schemas import SCHEMAS
@@ -157,7 +161,7 @@ class Comparison(_Tabular):
         return self._changes.rows[check_choice("table", name, self._changes.rows)]
 
     def _tables(self) -> Iterator[Table]:
-        return self._changes.tables()
+        return comparison_tables(self._changes)
 
 
 def compare(folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = 0.0) -> Comparison:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors import ramanujan
 from gpuqrs.detectors.registry import DEFAULT, DETECTORS
-from gpuqrs.engine import advice, scanning
+from gpuqrs.engine import scanning, signal_checks
 from gpuqrs.engine.lists import FIBRILLATION, PAUSE, UNREADABLE, Beats
 from gpuqrs.engine.rows import with_nan
 from gpuqrs.engine.signals import InOneArray, OnHost, Signals
@@ -46,9 +46,9 @@ def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
 
 def _warn(items: list[np.ndarray] | np.ndarray, signals: Signals, species: str, beats: np.ndarray) -> None:
     """Of the first signal that has next to no beats, or else of the first."""
-    empty = advice.has_no_ecg(beats, signals.lengths, signals.fs)
+    empty = signal_checks.has_no_ecg(beats, signals.lengths, signals.fs)
     k = int(empty.argmax())
-    if sentence := advice.on_beats(items[k], signals.fs, species, int(beats[k])):
+    if sentence := signal_checks.on_beats(items[k], signals.fs, species, int(beats[k])):
         others = f"; {empty.sum() - 1:,} more have next to no beats" if empty.sum() > 1 else ""
         warnings.warn(f"signal {k}: " * (len(items) > 1) + sentence + others, SignalWarning, stacklevel=4)
 
@@ -239,7 +239,7 @@ def read_signal(
 
     `fs` is for files that do not state their rate. Missing samples are NaN.
     """
-    from gpuqrs.readers import read_record
+    from gpuqrs.ingestion.reading import read_record
     from gpuqrs.readers.record import Options
 
     record = read_record(Path(path), Options(fs, "none"))

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuqrs.backends.language import Doubles, Floats, Ints, Kernel, Samples, SmallInts, helper
+from gpuqrs.kernels import Float32Array, Float64Array, Int32Array, Int64Array, SampleArray, device_function
+from gpuqrs.kernels.language import Kernel
 
 Array = Any  # a NumPy array on the CPU, a CuPy array on CUDA
 Layers = Sequence[tuple[np.ndarray, np.ndarray]]
@@ -51,14 +52,14 @@ class Cut(NamedTuple):
     zeros[r] is the stored value that means 0 V.
     """
 
-    data: Samples
-    starts: Ints
-    lengths: Ints
-    zeros: Doubles
+    data: SampleArray
+    starts: Int64Array
+    lengths: Int64Array
+    zeros: Float64Array
 
 
-@helper
-def offset_of(row: Samples, zero: float, otherwise: float) -> float:
+@device_function
+def offset_of(row: SampleArray, zero: float, otherwise: float) -> float:
     """What a row loses: `zero`, or a value near the middle of its range. A large one would swallow a small ECG."""
     if not math.isnan(zero):
         return zero
@@ -69,9 +70,9 @@ def offset_of(row: Samples, zero: float, otherwise: float) -> float:
 class Points(NamedTuple):
     """Places in a batch, ordered by row, and the trace's value at each."""
 
-    row: SmallInts
-    time: Floats
-    value: Floats
+    row: Int32Array
+    time: Float32Array
+    value: Float32Array
 
 
 class PeakRule(NamedTuple):

@@ -14,7 +14,7 @@ from gpuqrs.cli.console import WORSE, say, show
 from gpuqrs.cli.outcomes import show_tables
 from gpuqrs.cli.records import one_variant
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.results.display import Table
+from gpuqrs.report.tables import Table
 
 _STYLE_OF_SUFFIX = {"tex": "latex", "md": "markdown"}
 _MOST_ROWS = 1000
@@ -36,9 +36,9 @@ def query(
     out: Annotated[str | None, o.text("Write the answer to this file or URL.", "FILE")] = None,
 ) -> None:
     """Ask a question of a result folder in SQL."""
-    from gpuqrs._files import output, suffix_of
-    from gpuqrs.explain.session import open_session
-    from gpuqrs.results import export
+    from gpuqrs._util.files import output, suffix_of
+    from gpuqrs.analysis.session import open_session
+    from gpuqrs.report import export
 
     suffix = suffix_of(out)[1:] if out else "table"
     style = check_choice("format", style or _STYLE_OF_SUFFIX.get(suffix, suffix), ["table", *export.WRITERS])
@@ -101,8 +101,8 @@ def compare(
     beats: Annotated[str | None, o.text("Write each fixed or broken beat to this CSV file.", "FILE")] = None,
 ) -> None:
     """Show what NEW fixed and broke. Exits with 3 if it is worse, or incomplete."""
-    from gpuqrs._files import output
-    from gpuqrs.results.export import write_csv
+    from gpuqrs._util.files import output
+    from gpuqrs.report.export import write_csv
 
     comparison = gpuqrs.compare(folder, old, new, baseline=baseline, margin=margin)
     show_tables(comparison)
@@ -127,7 +127,7 @@ def plot(
     species: o.Species = "human",
 ) -> None:
     """Draw a stretch of a record with each stage of a detector."""
-    from gpuqrs.readers import read_record
+    from gpuqrs.ingestion.reading import read_record
     from gpuqrs.readers.record import Options
     from gpuqrs.report.stages import plot_stages
 

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Sequence
 
-from gpuqrs.results.display import Columns, Row, Table, tabulate
-from gpuqrs.results.rendering import write_text
+from gpuqrs._util.rows import Row
+from gpuqrs.report.rendering import write_text
+from gpuqrs.report.tables import Columns, Table, tabulate
 from gpuqrs.runtime.progress import TerminalReporter
 
 SOME_FAILED, UNUSABLE, WORSE, INTERRUPTED = 1, 2, 3, 130

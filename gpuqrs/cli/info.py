@@ -7,7 +7,7 @@ import typer
 from gpuqrs.cli import options as o
 from gpuqrs.cli.console import SOME_FAILED, print_table, say, show
 from gpuqrs.errors import DeviceError, check_choice
-from gpuqrs.results.display import Table
+from gpuqrs.report.tables import Table
 
 
 def _plain(title: str, headings: list[str], rows: list[list[Any]]) -> None:
@@ -56,9 +56,9 @@ def _denoisers() -> None:
 
 
 def _optimizers() -> None:
-    from gpuqrs.optimize import outside
+    from gpuqrs.optimize import external
     from gpuqrs.optimize.exact import DIRECT
-    from gpuqrs.optimize.outside import CMA, MEALPY, Cma
+    from gpuqrs.optimize.external import CMA, MEALPY, Cma
     from gpuqrs.optimize.strategies import OPTIMIZERS, settings_of
 
     rows = [
@@ -66,7 +66,7 @@ def _optimizers() -> None:
         for name, build in {**OPTIMIZERS, **DIRECT}.items()
     ]
     rows.append(
-        [CMA, " ".join(f"{key}={value:g}" for key, value in outside.settings_of(Cma).items()), _first_line(Cma)]
+        [CMA, " ".join(f"{key}={value:g}" for key, value in external.settings_of(Cma).items()), _first_line(Cma)]
     )
     rows.append([f"{MEALPY}NAME", "", "Any of mealpy's, such as mealpy:GWO or mealpy:L_SHADE."])
     _plain("Optimizers and direct designs", ["name", "settings", "what"], rows)
@@ -130,10 +130,10 @@ def list_(
 
 
 def _show_gain() -> None:
-    from gpuqrs.jobs import gain
+    from gpuqrs.jobs import gpu_speedup
 
     say("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
-    rows = [{**own._asdict(), "gain": own.cpu_seconds / own.gpu_seconds} for own in gain.measure()]
+    rows = [{**own._asdict(), "gain": own.cpu_seconds / own.gpu_seconds} for own in gpu_speedup.measure()]
     columns = {
         "job": "job",
         "--device cpu, s": "cpu_seconds:.2f",

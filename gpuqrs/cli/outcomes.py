@@ -9,7 +9,7 @@ import typer
 
 from gpuqrs.cli.console import SOME_FAILED, UNUSABLE, say
 from gpuqrs.errors import FailureWarning
-from gpuqrs.results.rendering import write_text
+from gpuqrs.report.rendering import write_text
 
 _MOST_FAILURES_SHOWN = 10
 
@@ -30,7 +30,7 @@ def show_tables(outcome: Any) -> None:
 
 
 def stop_on_failures(outcome: Any) -> None:
-    from gpuqrs.jobs.ledger.failures import described
+    from gpuqrs.results.failures import described
 
     failures = sorted(outcome.failures, key=lambda row: (row["database"], row["record"]))
     for failure in failures[:_MOST_FAILURES_SHOWN]:

@@ -13,11 +13,11 @@ from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
 from gpuqrs.cli.outcomes import call, conclude
 from gpuqrs.errors import InputError
-from gpuqrs.results.display import DETECTION
+from gpuqrs.report.tables import DETECTION
 
 if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
-    from gpuqrs.jobs.variants import Variant
+    from gpuqrs.config.variants import Variant
 
 
 def one_backend(device: str) -> "Backend":
@@ -32,7 +32,7 @@ def one_backend(device: str) -> "Backend":
 
 
 def one_variant(detector: str, settings: o.Many, denoisers: o.Many, species: str) -> "Variant":
-    from gpuqrs.jobs.variants import expand
+    from gpuqrs.config.variants import expand
 
     variants = expand(o.detectors([detector]) or [], o.pairs(settings), o.split(denoisers) or [], species=species)
     if len(variants) > 1:
@@ -52,8 +52,8 @@ def detect(
     device: o.OneDevice = "cpu",
 ) -> None:
     """Print one record's beats as CSV."""
+    from gpuqrs.ingestion.reading import read_record
     from gpuqrs.jobs import single
-    from gpuqrs.readers import read_record
     from gpuqrs.readers.record import Options
 
     variant, record = one_variant(detector, settings, denoisers, species), read_record(Path(file), Options(fs, "none"))

@@ -14,8 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import MISSING_INT16, Backend
-from gpuqrs.backends.language import Doubles, Flags, Ints, Key, Keys, Samples, helper, kernel
 from gpuqrs.engine.signals import Pieces, Signals
+from gpuqrs.kernels import (
+    BoolArray,
+    Float64Array,
+    Int64Array,
+    SampleArray,
+    UInt64,
+    UInt64Array,
+    device_function,
+    kernel,
+)
 
 OPENING = 30.0  # seconds at the start of a signal in which marks are sought
 _STRIDE = 8  # seconds between marks, so that any ten seconds hold a whole one
@@ -51,21 +60,21 @@ def marks_of(values: np.ndarray, fs: float) -> list[int]:
 class _Known(NamedTuple):
     """Sorted marks. Those whose top bits are k lie from starts[k] on, and `sieve` quickly rules most others out."""
 
-    marks: Keys
-    starts: Ints
-    sieve: Flags
+    marks: UInt64Array
+    starts: Int64Array
+    sieve: BoolArray
 
 
-@helper
-def _direction(values: Samples, i: int, polarity: float) -> Key:
+@device_function
+def _direction(values: SampleArray, i: int, polarity: float) -> UInt64:
     if values.itemsize == 2 and min(values[i], values[i + 1]) == MISSING_INT16:
         return np.uint64(0)
     before, after = polarity * values[i], polarity * values[i + 1]
     return np.uint64((after > before) + 2 * (after < before))
 
 
-@helper
-def _is_known(known: _Known, mark: Key) -> bool:
+@device_function
+def _is_known(known: _Known, mark: UInt64) -> bool:
     if not known.sieve[int(mark >> np.uint64(64 - _SIEVE_BITS))]:
         return False
     bucket, is_known = int(mark >> np.uint64(64 - _BUCKET_BITS)), False
@@ -76,7 +85,14 @@ def _is_known(known: _Known, mark: Key) -> bool:
 
 @kernel
 def _seek(
-    s: int, data: Samples, starts: Ints, lengths: Ints, gains: Doubles, window: int, known: _Known, found: Flags
+    s: int,
+    data: SampleArray,
+    starts: Int64Array,
+    lengths: Int64Array,
+    gains: Float64Array,
+    window: int,
+    known: _Known,
+    found: BoolArray,
 ) -> None:
     """`_hashes`, rolled from the last run to the first."""
     values, mark, oldest = data[starts[s] : starts[s] + lengths[s]], np.uint64(0), _BASE * _BASE

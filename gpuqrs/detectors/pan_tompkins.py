@@ -9,18 +9,6 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from gpuqrs.backends.base import Array, table_of
-from gpuqrs.backends.language import (
-    PRIVATE,
-    ArrayOf,
-    Doubles,
-    Flags,
-    FlagTable,
-    Floats,
-    FloatTable,
-    helper,
-    kernel,
-    width_of,
-)
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Candidates, Timeline
@@ -28,6 +16,18 @@ from gpuqrs.engine.peak_rules import T_WAVE_WINDOW
 from gpuqrs.engine.stages import Rows, share
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import TRANSFORMS, fractional_differentiator
+from gpuqrs.kernels import (
+    SCRATCH,
+    ArrayOf,
+    BoolArray,
+    BoolMatrix,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    device_function,
+    kernel,
+)
+from gpuqrs.kernels.types import width_of
 
 RATE = 200.0  # the paper's integer filters are defined at this rate
 _STEP = 6
@@ -134,17 +134,17 @@ class _Thresholds(NamedTuple):
 class _Peaks(NamedTuple):
     """`filtered` and `steepness` are as shares of `height`, which is of the integrated signal."""
 
-    time: Doubles
-    height: Floats
-    filtered: Floats
-    steepness: Floats
+    time: Float64Array
+    height: Float32Array
+    filtered: Float32Array
+    steepness: Float32Array
 
 
 class _Verdicts(NamedTuple):
     """For each variant and peak. `limit` is the threshold on the integrated signal."""
 
-    keep: FlagTable
-    limit: FloatTable
+    keep: BoolMatrix
+    limit: Float32Matrix
 
 
 class _Estimates:
@@ -163,7 +163,7 @@ class _Estimates:
 _Recent = Annotated[np.ndarray, ArrayOf(np.float64, private=2 * _RECENT)]  # all intervals, then the regular ones
 
 
-@helper
+@device_function
 def _learn(peaks: _Peaks, state: _Estimates) -> None:
     total, weight = 0.0, 1e-30
     for i in range(min(peaks.time.size, _LEARNING)):
@@ -175,8 +175,8 @@ def _learn(peaks: _Peaks, state: _Estimates) -> None:
     state.average = math.inf
 
 
-@helper
-def _note_interval(interval: float, state: _Estimates, recent: Doubles) -> bool:
+@device_function
+def _note_interval(interval: float, state: _Estimates, recent: Float64Array) -> bool:
     """Update the two averages, and say whether the interval was irregular."""
     recent[int(state.intervals) % _RECENT] = interval
     state.intervals += 1
@@ -197,13 +197,15 @@ def _note_interval(interval: float, state: _Estimates, recent: Doubles) -> bool:
     return is_irregular
 
 
-@helper
+@device_function
 def _slope(peaks: _Peaks, i: int) -> np.float32:
     return peaks.height[i] * peaks.steepness[i]
 
 
-@helper
-def _follow(peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Doubles, keep: Flags, limit: Floats) -> None:
+@device_function
+def _follow(
+    peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Float64Array, keep: BoolArray, limit: Float32Array
+) -> None:
     time, height = peaks.time, peaks.height
     last, searched, i, is_irregular = -1, 0, 0, False
     while i < time.size:
@@ -250,11 +252,11 @@ def _decide(
     number: int,
     timeline: Timeline,
     every: _Peaks,
-    relative: FloatTable,
+    relative: Float32Matrix,
     variants: Sequence[_Thresholds],
     states: Sequence[_Estimates],
     out: _Verdicts,
-    recent: _Recent = PRIVATE,
+    recent: _Recent = SCRATCH,
 ) -> None:
     """One signal under one variant's rules."""
     v, s = number // timeline.lengths.size, number % timeline.lengths.size

@@ -7,9 +7,10 @@ import numpy as np
 
 from gpuqrs.backends import gaps
 from gpuqrs.backends.base import Array, Backend, Cut, Points, offset_of
-from gpuqrs.backends.language import Ints, Samples, SmallInts, count_below, helper, kernel, together
 from gpuqrs.engine.lists import Timeline
 from gpuqrs.engine.rows import Grid
+from gpuqrs.kernels import Int32Array, Int64Array, SampleArray, block_range, device_function, kernel
+from gpuqrs.kernels.library import searchsorted_int
 
 _OVERLAP = 0.02  # seconds by which neighbouring rows may disagree about one candidate
 UNUSABLE = -1
@@ -18,12 +19,12 @@ UNUSABLE = -1
 class Located(NamedTuple):
     """For each point: its row, counted over all batches, and its sample within that, or `UNUSABLE`."""
 
-    row: Ints
-    local: SmallInts
+    row: Int64Array
+    local: Int32Array
 
 
-@helper
-def _is_recorded(row: Samples, at: int, zero: float, flat: int) -> bool:
+@device_function
+def _is_recorded(row: SampleArray, at: int, zero: float, flat: int) -> bool:
     """Whether a sample is in a gap that was bridged, or is neither missing nor within more than `flat` equal ones."""
     if at >= row.size:
         return False
@@ -39,7 +40,7 @@ def _is_recorded(row: Samples, at: int, zero: float, flat: int) -> bool:
     return math.isfinite(value) and stop - start <= flat
 
 
-@helper
+@device_function
 def sample_of(cut: Cut, points: Points, n: int, fs: float, flat: int) -> int:
     """A point's sample within its row, or `UNUSABLE`."""
     r = points.row[n]
@@ -64,38 +65,42 @@ def locate(backend: Backend, cut: Cut, points: Points, first_row: int, fs: float
 class _Rows(NamedTuple):
     """Signal k has the rows first[k]:first[k + 1], of which row r was the `scanned[r]`-th. The rest is the grid's."""
 
-    first: Ints
-    scanned: Ints
-    start: Ints
-    low: Ints
-    high: Ints
+    first: Int64Array
+    scanned: Int64Array
+    start: Int64Array
+    low: Int64Array
+    high: Int64Array
 
 
 class _Sorted(NamedTuple):
     """Candidates, and the point that each came from."""
 
-    sample: Ints
-    point: Ints
+    sample: Int64Array
+    point: Int64Array
 
 
 @kernel
-def _count_points(s: int, rows: _Rows, located: Located, counts: Ints) -> None:
+def _count_points(s: int, rows: _Rows, located: Located, counts: Int64Array) -> None:
     """counts[s + 1] is for signal s, so that their running total gives offsets."""
     total = 0
     for r in range(rows.first[max(s - 1, 0)], rows.first[s]):
-        total += count_below(located.row, rows.scanned[r] + 1) - count_below(located.row, rows.scanned[r])
+        total += searchsorted_int(located.row, rows.scanned[r] + 1) - searchsorted_int(located.row, rows.scanned[r])
     counts[s] = total
 
 
 @kernel
-def _sort_signal(s: int, rows: _Rows, located: Located, overlap: int, room: Ints, out: _Sorted, counts: Ints) -> None:
+def _sort_signal(
+    s: int, rows: _Rows, located: Located, overlap: int, room: Int64Array, out: _Sorted, counts: Int64Array
+) -> None:
     """Keep the points that their rows answer for, from room[s] on."""
     n = room[s]
     for r in range(rows.first[s], rows.first[s + 1]):
         before, least = n, rows.low[r] - overlap
         if n > room[s]:
             least = max(least, out.sample[n - 1] + overlap)
-        for i in range(count_below(located.row, rows.scanned[r]), count_below(located.row, rows.scanned[r] + 1)):
+        for i in range(
+            searchsorted_int(located.row, rows.scanned[r]), searchsorted_int(located.row, rows.scanned[r] + 1)
+        ):
             at = rows.start[r] + located.local[i]
             if located.local[i] != UNUSABLE and least <= at < rows.high[r] + overlap:
                 k = n  # placing a candidate on its R peak can move it past a neighbour
@@ -112,8 +117,8 @@ def _sort_signal(s: int, rows: _Rows, located: Located, overlap: int, room: Ints
 
 
 @kernel
-def _close_up(s: int, room: Ints, loose: _Sorted, offsets: Ints, out: _Sorted) -> None:
-    for k in together(offsets[s + 1] - offsets[s]):
+def _close_up(s: int, room: Int64Array, loose: _Sorted, offsets: Int64Array, out: _Sorted) -> None:
+    for k in block_range(offsets[s + 1] - offsets[s]):
         out.sample[offsets[s] + k] = loose.sample[room[s] + k]
         out.point[offsets[s] + k] = loose.point[room[s] + k]
 

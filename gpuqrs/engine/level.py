@@ -6,9 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.language import PRIVATE, Doubles, Floats, FloatTable, Ints, Single, SmallInts, helper, kernel
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import Window, insert_in_order, running_median
+from gpuqrs.kernels import (
+    SCRATCH,
+    Float32,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Int32Array,
+    Int64Array,
+    device_function,
+    kernel,
+)
 
 _BLOCK = 0.5  # seconds
 _LONGEST_RR = 5  # blocks
@@ -19,30 +29,30 @@ _PROBES = 63  # from which the usual level of a whole signal is taken
 class _Peaks(NamedTuple):
     """One signal's candidates. A peak is sharp if its `sides` are below `blunt`."""
 
-    sample: Ints
-    height: Floats
-    sides: Floats
-    blunt: Single
+    sample: Int64Array
+    height: Float32Array
+    sides: Float32Array
+    blunt: Float32
     blocks_per_sample: float
 
 
 class _Blocks(NamedTuple):
     """Scratch, with an entry for each block. `place` is a block's number once those in gaps are left out."""
 
-    top: Floats
-    wide: Floats
-    level: Floats
-    place: SmallInts
-    votes: SmallInts
+    top: Float32Array
+    wide: Float32Array
+    level: Float32Array
+    place: Int32Array
+    votes: Int32Array
 
 
-@helper
+@device_function
 def _block_of(peaks: _Peaks, i: int) -> int:
     return int(peaks.sample[i] * peaks.blocks_per_sample)
 
 
-@helper
-def _close(top: Floats, wide: Floats) -> None:
+@device_function
+def _close(top: Float32Array, wide: Float32Array) -> None:
     """Fill the dips between beats. Unlike a moving maximum, a closing leaves steps where they are."""
     span = min(_LONGEST_RR, top.size)
     windows = top.size - span + 1
@@ -60,8 +70,8 @@ def _close(top: Floats, wide: Floats) -> None:
             shifted[b] = min(shifted[b], wide[b])
 
 
-@helper
-def _follow_level(peaks: _Peaks, blocks: _Blocks, window: Floats) -> int:
+@device_function
+def _follow_level(peaks: _Peaks, blocks: _Blocks, window: Float32Array) -> int:
     """Fill in `level` and `place`, and give the number of levels."""
     top = blocks.top[: _block_of(peaks, peaks.sample.size - 1) + 1]
     for b in range(top.size):
@@ -80,13 +90,13 @@ def _follow_level(peaks: _Peaks, blocks: _Blocks, window: Floats) -> int:
     return count
 
 
-@helper
-def _is_ecg(votes: SmallInts, b: int) -> bool:
+@device_function
+def _is_ecg(votes: Int32Array, b: int) -> bool:
     return votes[min(b + _MEDIAN, votes.size - 1)] > votes[max(b - _MEDIAN, 0)]
 
 
-@helper
-def _hold_up_in_noise(peaks: _Peaks, blocks: _Blocks, count: int, floor: float, window: Floats) -> None:
+@device_function
+def _hold_up_in_noise(peaks: _Peaks, blocks: _Blocks, count: int, floor: float, window: Float32Array) -> None:
     """Where tall peaks are mostly blunt there is only noise, and the level may not follow it all the way down."""
     level, votes = blocks.level[:count], blocks.votes[: count + 1]
     lowest = highest = level[0]
@@ -121,11 +131,11 @@ def _relate(
     number: int,
     timeline: Timeline,
     every: _Peaks,
-    floors: Doubles,
-    block_offsets: Ints,
+    floors: Float64Array,
+    block_offsets: Int64Array,
     scratch: _Blocks,
-    out: FloatTable,
-    window: Window = PRIVATE,
+    out: Float32Matrix,
+    window: Window = SCRATCH,
 ) -> None:
     """One signal under one floor."""
     signals = timeline.lengths.size

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.language import Doubles, Ints, count_below, kernel
+from gpuqrs.kernels import Float64Array, Int64Array, kernel
+from gpuqrs.kernels.library import searchsorted_int
 
 LIST, KIND, START, STOP = range(4)  # the columns of `Beats.stretches`
 KINDS = ("unreadable", "pause", "fibrillation")
@@ -17,9 +18,9 @@ UNREADABLE, PAUSE, FIBRILLATION = range(len(KINDS))
 class Timeline(NamedTuple):
     """Signal k has `lengths[k]` samples, and owns the candidates offsets[k]:offsets[k + 1], sorted by sample."""
 
-    offsets: Ints
-    lengths: Ints
-    sample: Ints
+    offsets: Int64Array
+    lengths: Int64Array
+    sample: Int64Array
     fs: float
 
 
@@ -56,7 +57,7 @@ class Candidates:
 
 
 @kernel
-def _time(i: int, timeline: Timeline, time: Doubles) -> None:
+def _time(i: int, timeline: Timeline, time: Float64Array) -> None:
     time[i] = timeline.sample[i] / timeline.fs
 
 
@@ -109,13 +110,13 @@ class Beats:
 class Kept(NamedTuple):
     """The beats that several variants chose: each one's candidate, and its sample. Offsets are as in `Beats`."""
 
-    offsets: Ints
-    candidate: Ints
-    sample: Ints
+    offsets: Int64Array
+    candidate: Int64Array
+    sample: Int64Array
 
 
 @kernel
-def _collect(number: int, timeline: Timeline, chosen: Ints, kept: Kept) -> None:
+def _collect(number: int, timeline: Timeline, chosen: Int64Array, kept: Kept) -> None:
     """`chosen` counts through every variant's candidates in turn."""
     candidates, signals = timeline.sample.size, timeline.lengths.size
     if number < chosen.size:
@@ -125,7 +126,7 @@ def _collect(number: int, timeline: Timeline, chosen: Ints, kept: Kept) -> None:
     if number < kept.offsets.size:
         variant = number // max(signals, 1)
         first = variant * candidates + timeline.offsets[number - variant * signals]
-        kept.offsets[number] = count_below(chosen, first)
+        kept.offsets[number] = searchsorted_int(chosen, first)
 
 
 def collect(candidates: Candidates, keep: Array) -> Kept:

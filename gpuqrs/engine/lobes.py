@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend, Cut, Points
-from gpuqrs.backends.language import Single, helper, kernel, width_of
 from gpuqrs.engine.joining import UNUSABLE, sample_of
 from gpuqrs.engine.lists import Candidates, Kept, Timeline
+from gpuqrs.kernels import Float32, device_function, kernel
+from gpuqrs.kernels.types import width_of
 
 RADIUS = 0.06  # seconds between the lobes of one complex, at most
 _CONTENDS = 0.4  # a second lobe that is smaller than this share of the first never takes the mark
@@ -26,9 +27,9 @@ _OPENING = 64  # beats that are looked at before the first is marked
 class Lobes:
     """A candidate's second lobe, beside the one that it is marked on."""
 
-    lag: Single  # in samples
-    size: Single  # signed, over the magnitude of the marked lobe
-    marked_sign: Single
+    lag: Float32  # in samples
+    size: Float32  # signed, over the magnitude of the marked lobe
+    marked_sign: Float32
 
 
 class _Shape:
@@ -42,7 +43,7 @@ class _Shape:
 
 
 @kernel
-def _relate(n: int, cut: Cut, marked: Points, second: Points, fs: Single, flat: int, table: Sequence[Lobes]) -> None:
+def _relate(n: int, cut: Cut, marked: Points, second: Points, fs: Float32, flat: int, table: Sequence[Lobes]) -> None:
     out, half = table[n], np.float32(0.5)
     out.lag = int(second.time[n] * fs + half) - int(marked.time[n] * fs + half)
     out.size = second.value[n] / max(abs(marked.value[n]), np.float32(1e-30))
@@ -58,7 +59,7 @@ def lobes_of(backend: Backend, cut: Cut, marked: Points, second: Points, fs: flo
     return table
 
 
-@helper
+@device_function
 def _takes_second_lobe(lobes: Lobes, shapes: Sequence[_Shape]) -> bool:
     """Count a beat in with the commonest shape that it fits, and follow that."""
     if not _CONTENDS < abs(lobes.size) < 1 / _CONTENDS or lobes.lag == 0:

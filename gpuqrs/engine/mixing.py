@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import MISSING_INT16, Array, Backend, table_of
-from gpuqrs.backends.language import Doubles, Floats, Ints, Samples, helper, kernel, owner_of, together
 from gpuqrs.engine.signals import Pieces, Signals
+from gpuqrs.kernels import Float32Array, Float64Array, Int64Array, SampleArray, block_range, device_function, kernel
+from gpuqrs.kernels.library import list_containing
 
 _SHARE = 8192  # samples that one block of threads mixes
 _FIRST_BURST, _BURST, _PERIOD = 300.0, 120.0, 240.0  # seconds, in the `nst` schedule
@@ -29,34 +30,34 @@ class _Noise(NamedTuple):
     held[held_offsets[s] + k].
     """
 
-    data: Floats
+    data: Float32Array
     length: int
     hearings: Sequence[Hearing]
     first: int
     burst: int
     period: int
-    held_offsets: Ints
-    held: Doubles
+    held_offsets: Int64Array
+    held: Float64Array
 
 
 class _Copying(NamedTuple):
     """Piece k is `signal[k]` from its sample `start[k]`, at source[k]. It goes to offsets[k]:offsets[k + 1]."""
 
-    signal: Ints
-    start: Ints
-    source: Ints
-    offsets: Ints
-    share_offsets: Ints
+    signal: Int64Array
+    start: Int64Array
+    source: Int64Array
+    offsets: Int64Array
+    share_offsets: Int64Array
 
 
 class _Mixed(NamedTuple):
     """One of them is empty."""
 
-    singles: Floats
-    doubles: Doubles
+    singles: Float32Array
+    doubles: Float64Array
 
 
-@helper
+@device_function
 def _place(noise: _Noise, hearing: Hearing, t: int) -> int:
     """Noise that is too short is played back and forth, which leaves no step."""
     place = int(hearing.skip) + t
@@ -65,7 +66,7 @@ def _place(noise: _Noise, hearing: Hearing, t: int) -> int:
     return int(hearing.channel_start) + min(place, 2 * noise.length - 1 - place)
 
 
-@helper
+@device_function
 def _sound(noise: _Noise, hearing: Hearing, t: int) -> float:
     return noise.data[_place(noise, hearing, t)]
 
@@ -79,7 +80,7 @@ def _hold_levels(s: int, noise: _Noise) -> None:
         held[k + 1] = held[k] + _sound(noise, hearing, before + noise.burst) - _sound(noise, hearing, before)
 
 
-@helper
+@device_function
 def _phase(noise: _Noise, t: int) -> int:
     """How often the noise has been switched on or off, so it is on when this is odd."""
     if t < noise.first:
@@ -88,7 +89,7 @@ def _phase(noise: _Noise, t: int) -> int:
     return 2 * k + 1 + (t >= noise.first + k * noise.period + noise.burst)
 
 
-@helper
+@device_function
 def _level(noise: _Noise, s: int, phase: int) -> float:
     """What is heard throughout a phase, apart from the noise itself while that is on."""
     k = phase // 2
@@ -96,13 +97,13 @@ def _level(noise: _Noise, s: int, phase: int) -> float:
     return held - _sound(noise, noise.hearings[s], began - 1) if phase % 2 == 1 else held
 
 
-@helper
+@device_function
 def _end_of(noise: _Noise, phase: int) -> int:
     return noise.first + phase // 2 * noise.period + phase % 2 * noise.burst
 
 
-@helper
-def _store(clean: Samples, j: int, sound: float, singles: Floats, doubles: Doubles) -> None:
+@device_function
+def _store(clean: SampleArray, j: int, sound: float, singles: Float32Array, doubles: Float64Array) -> None:
     """Float64 signals go to `doubles`, and the others to `singles`."""
     if clean.itemsize == 8:
         doubles[j] = clean[j] + sound
@@ -111,7 +112,7 @@ def _store(clean: Samples, j: int, sound: float, singles: Floats, doubles: Doubl
         singles[j] = np.float32(math.nan) if is_missing else np.float32(clean[j]) + np.float32(sound)
 
 
-@helper
+@device_function
 def _unchanged_for(noise: _Noise, hearing: Hearing, t: int) -> int:
     """The samples from t on, until the noise turns back or is switched."""
     until_turn = noise.length - (int(hearing.skip) + t) % noise.length
@@ -119,8 +120,8 @@ def _unchanged_for(noise: _Noise, hearing: Hearing, t: int) -> int:
 
 
 @kernel
-def _mix(share: int, every: Samples, copying: _Copying, noise: _Noise, scale: float, out: _Mixed) -> None:
-    piece = owner_of(copying.share_offsets, share)
+def _mix(share: int, every: SampleArray, copying: _Copying, noise: _Noise, scale: float, out: _Mixed) -> None:
+    piece = list_containing(copying.share_offsets, share)
     s, done = copying.signal[piece], (share - copying.share_offsets[piece]) * _SHARE
     hearing, stop = noise.hearings[s], min(copying.offsets[piece + 1] - copying.offsets[piece], done + _SHARE)
     while done < stop:
@@ -132,13 +133,13 @@ def _mix(share: int, every: Samples, copying: _Copying, noise: _Noise, scale: fl
         if noise.period > 0:
             phase = _phase(noise, t)
             level, is_on = _level(noise, s, phase), float(phase % 2)
-            for j in together(count):
+            for j in block_range(count):
                 _store(clean, j, gain * (level + is_on * noise.data[first + step * j]), singles, doubles)
         elif step > 0:  # the usual case, in a form that vectorises
-            for j in together(count):
+            for j in block_range(count):
                 _store(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
         else:
-            for j in together(count):
+            for j in block_range(count):
                 _store(clean, j, np.float32(gain) * noise.data[first - j], singles, doubles)
         done += count
 

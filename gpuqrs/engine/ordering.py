@@ -4,14 +4,14 @@ from typing import Annotated
 
 import numpy as np
 
-from gpuqrs.backends.language import ArrayOf, Doubles, Floats, helper
+from gpuqrs.kernels import ArrayOf, Float32Array, Float64Array, device_function
 
 _ROUGH = 15
 Window = Annotated[np.ndarray, ArrayOf(np.float32, private=64)]  # for a median of up to so many values
 
 
-@helper
-def insert_in_order(values: Floats, count: int, value: np.float32) -> None:
+@device_function
+def insert_in_order(values: Float32Array, count: int, value: np.float32) -> None:
     """Add to the first `count` values, which are sorted."""
     while count > 0 and values[count - 1] > value:
         values[count] = values[count - 1]
@@ -19,8 +19,8 @@ def insert_in_order(values: Floats, count: int, value: np.float32) -> None:
     values[count] = value
 
 
-@helper
-def sort(values: Doubles) -> None:
+@device_function
+def sort(values: Float64Array) -> None:
     """By insertion, which is quickest for a hundred or so."""
     for count in range(1, values.size):
         value, k = values[count], count
@@ -30,8 +30,8 @@ def sort(values: Doubles) -> None:
         values[k] = value
 
 
-@helper
-def running_median(x: Floats, width: int, window: Floats, out: Floats) -> None:
+@device_function
+def running_median(x: Float32Array, width: int, window: Float32Array, out: Float32Array) -> None:
     """Centred, with the window held inside the ends."""
     span = min(width, x.size)
     for i in range(span):
@@ -53,31 +53,31 @@ def running_median(x: Floats, width: int, window: Floats, out: Floats) -> None:
 
 
 # Unlike `min` and `max` these two make no promise about NaN, and so are one instruction each.
-@helper
+@device_function
 def smaller(a: np.float32, b: np.float32) -> np.float32:
     return np.float32(a if a < b else b)
 
 
-@helper
+@device_function
 def larger(a: np.float32, b: np.float32) -> np.float32:
     return np.float32(a if a > b else b)
 
 
-@helper
+@device_function
 def median_of_three(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
     return larger(smaller(a, b), smaller(larger(a, b), c))
 
 
-@helper
-def _median_of_five(x: Floats, i: int) -> np.float32:
+@device_function
+def _median_of_five(x: Float32Array, i: int) -> np.float32:
     """From x[i] on. Neither the least nor the greatest of the first four can be it."""
     low = larger(smaller(x[i], x[i + 1]), smaller(x[i + 2], x[i + 3]))
     high = smaller(larger(x[i], x[i + 1]), larger(x[i + 2], x[i + 3]))
     return median_of_three(low, high, x[i + 4])
 
 
-@helper
-def rough_median(x: Floats, window: Floats, out: Floats) -> None:
+@device_function
+def rough_median(x: Float32Array, window: Float32Array, out: Float32Array) -> None:
     """Like `running_median` over 15 values, but of the medians of each five, which takes no branch."""
     if x.size < _ROUGH:
         running_median(x, _ROUGH, window, out)

@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.language import (
-    Doubles,
-    Flags,
-    FlagTable,
-    Floats,
-    FloatTable,
-    SmallInts,
-    SmallIntTable,
-    helper,
-    kernel,
-    places_above,
-)
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import larger, smaller
+from gpuqrs.kernels import (
+    BoolArray,
+    BoolMatrix,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Int32Array,
+    Int32Matrix,
+    device_function,
+    kernel,
+)
+from gpuqrs.kernels.library import indices_above
 
 T_WAVE_WINDOW = 0.36  # seconds after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW = 0.3
@@ -43,33 +43,33 @@ class Rules(NamedTuple):
 class Heights(NamedTuple):
     """Of every candidate. `relative` has a row for each level, and peaks with `sides` above `sharp` are marked down."""
 
-    time: Doubles
-    relative: FloatTable
-    sides: Floats
+    time: Float64Array
+    relative: Float32Matrix
+    sides: Float32Array
     sharp: np.float32
 
 
 class _Scratch(NamedTuple):
     """A row for each variant that can be at work, with an entry for each candidate."""
 
-    height: FloatTable
-    beats: SmallIntTable
-    spare: SmallIntTable
+    height: Float32Matrix
+    beats: Int32Matrix
+    spare: Int32Matrix
 
 
-@helper
+@device_function
 def _marked_down(relative: np.float32, excess: np.float32, isolation: np.float32) -> np.float32:
     return relative / (np.float32(1) + isolation * larger(np.float32(0), smaller(np.float32(2), excess)))
 
 
-@helper
+@device_function
 def marked_height(heights: Heights, rules: Rules, i: int) -> np.float32:
     excess = heights.sides[i] - heights.sharp
     return _marked_down(heights.relative[int(rules.level), i], excess, np.float32(rules.isolation))
 
 
-@helper
-def mark_down(heights: Heights, rules: Rules, first: int, out: Floats) -> None:
+@device_function
+def mark_down(heights: Heights, rules: Rules, first: int, out: Float32Array) -> None:
     """`marked_height` of the candidates from `first` on."""
     relative, sides, isolation = (
         heights.relative[int(rules.level)][first:],
@@ -80,8 +80,8 @@ def mark_down(heights: Heights, rules: Rules, first: int, out: Floats) -> None:
         out[i] = _marked_down(relative[i], sides[i] - heights.sharp, isolation)
 
 
-@helper
-def _contend(time: Doubles, height: Floats, rules: Rules, i: int, beats: SmallInts, n: int) -> int:
+@device_function
+def _contend(time: Float64Array, height: Float32Array, rules: Rules, i: int, beats: Int32Array, n: int) -> int:
     """Peak i is close after the first n beats. It may replace some or be outdone; gives their new number."""
     gap, last = 0.0, 0.0
     while n > 0:
@@ -100,10 +100,10 @@ def _contend(time: Doubles, height: Floats, rules: Rules, i: int, beats: SmallIn
     return n + 1
 
 
-@helper
-def accept(time: Doubles, height: Floats, rules: Rules, beats: SmallInts) -> int:
+@device_function
+def accept(time: Float64Array, height: Float32Array, rules: Rules, beats: Int32Array) -> int:
     """List the peaks above the threshold that no close neighbour outdoes, and give their number."""
-    tall = places_above(height, np.float32(rules.threshold), beats)
+    tall = indices_above(height, np.float32(rules.threshold), beats)
     n, reach, previous = 0, max(rules.refractory, T_WAVE_WINDOW), -math.inf
     for k in range(tall):
         i = beats[k]
@@ -116,8 +116,8 @@ def accept(time: Doubles, height: Floats, rules: Rules, beats: SmallInts) -> int
     return n
 
 
-@helper
-def _drop_extras(time: Doubles, height: Floats, extra: float, beats: SmallInts) -> int:
+@device_function
+def _drop_extras(time: Float64Array, height: Float32Array, extra: float, beats: Int32Array) -> int:
     """Drop low peaks without which the rhythm would be as usual."""
     n = min(beats.size, 1)
     for k in range(1, beats.size):
@@ -135,8 +135,10 @@ def _drop_extras(time: Doubles, height: Floats, extra: float, beats: SmallInts) 
     return n
 
 
-@helper
-def _fill_gap(time: Doubles, height: Floats, least: np.float32, beats: SmallInts, k: int, keep: Flags) -> None:
+@device_function
+def _fill_gap(
+    time: Float64Array, height: Float32Array, least: np.float32, beats: Int32Array, k: int, keep: BoolArray
+) -> None:
     """Before beat k, for as long as the gap is long beside the eight intervals around it."""
     first, last = max(k - 5, 0), min(k + 4, beats.size - 1)
     before, after = int(beats[k - 1]), int(beats[k])
@@ -158,13 +160,13 @@ def _fill_gap(time: Doubles, height: Floats, least: np.float32, beats: SmallInts
         before = best
 
 
-@helper
+@device_function
 def _search_back(
-    time: Doubles, height: Floats, least: np.float32, beats: SmallInts, spare: SmallInts, keep: Flags
+    time: Float64Array, height: Float32Array, least: np.float32, beats: Int32Array, spare: Int32Array, keep: BoolArray
 ) -> None:
     """Only the few gaps that hold a peak above `least` need a look."""
     k = 0
-    for n in range(places_above(height, least, spare)):
+    for n in range(indices_above(height, least, spare)):
         if not keep[spare[n]] and k < beats.size and spare[n] > beats[k]:
             while k < beats.size and beats[k] < spare[n]:
                 k += 1
@@ -174,7 +176,7 @@ def _search_back(
 
 @kernel
 def _select(
-    number: int, timeline: Timeline, heights: Heights, variants: Sequence[Rules], scratch: _Scratch, kept: FlagTable
+    number: int, timeline: Timeline, heights: Heights, variants: Sequence[Rules], scratch: _Scratch, kept: BoolMatrix
 ) -> None:
     """One signal under one variant's rules."""
     v, s = number // timeline.lengths.size, number % timeline.lengths.size

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import pieces
-from gpuqrs.backends import clock
+from gpuqrs._util import clock
+from gpuqrs._util.signals import pieces
 from gpuqrs.backends.base import TILE, Array, Backend, Cut
 from gpuqrs.engine import joining
 from gpuqrs.engine.detector import Detector

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import Signal
+from gpuqrs._util.signals import Signal
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.errors import check_range
 from gpuqrs.species import pace_of

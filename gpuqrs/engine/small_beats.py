@@ -10,22 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, table_of
-from gpuqrs.backends.language import PRIVATE, Doubles, Floats, FloatTable, SmallInts, SmallIntTable, helper, kernel
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import Window, larger, rough_median, smaller
 from gpuqrs.engine.peak_rules import Heights, Rules, accept, mark_down
+from gpuqrs.kernels import (
+    SCRATCH,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Int32Array,
+    Int32Matrix,
+    device_function,
+    kernel,
+)
 
 _FIRST_LOOK = Rules(threshold=0.3, refractory=0.24, neighbour=0.6, search_back=1, extra=0, isolation=1, level=0)
 
 
 class _Scratch(NamedTuple):
-    beats: SmallIntTable
-    lesser: FloatTable
-    usual: FloatTable
+    beats: Int32Matrix
+    lesser: Float32Matrix
+    usual: Float32Matrix
 
 
-@helper
-def _usual_lesser(height: Floats, beats: SmallInts, lesser: Floats, window: Floats, out: Floats) -> None:
+@device_function
+def _usual_lesser(
+    height: Float32Array, beats: Int32Array, lesser: Float32Array, window: Float32Array, out: Float32Array
+) -> None:
     """Around each beat, the median of the smaller of each two."""
     previous = height[beats[beats.size - 1]]
     for k in range(beats.size):
@@ -40,10 +51,10 @@ def _favour(
     timeline: Timeline,
     heights: Heights,
     looks: Sequence[Rules],
-    boosts: Doubles,
+    boosts: Float64Array,
     scratch: _Scratch,
-    out: FloatTable,
-    window: Window = PRIVATE,
+    out: Float32Matrix,
+    window: Window = SCRATCH,
 ) -> None:
     """One signal under one level and boost."""
     row, s = number // timeline.lengths.size, number % timeline.lengths.size

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends import clock
+from gpuqrs._util import clock
 from gpuqrs.backends.base import LANES, Array, Backend, Cut, PeakRule, Points, Resampler
-from gpuqrs.backends.language import Floats, Single, helper, kernel
 from gpuqrs.engine import lobes
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.kernels import Float32, Float32Array, device_function, kernel
 
 FLAT = 0.3  # a signal that does not change for this many seconds is not being recorded
 WORKING_RATE = 120.0
@@ -157,8 +157,8 @@ class Trace:
         return {"height": height, "sides": sides}
 
 
-@helper
-def _ratio(part: Single, whole: Single) -> Single:
+@device_function
+def _ratio(part: Float32, whole: Float32) -> Float32:
     """To 11 significant bits, by Veltkamp's splitting, so that a device's rounding seldom tips a decision."""
     ratio = float(min(abs(part) / max(abs(whole), np.float32(1e-30)), np.float32(6e4)))
     shifted = ratio * _SPLITTER + ratio
@@ -166,13 +166,15 @@ def _ratio(part: Single, whole: Single) -> Single:
 
 
 @kernel
-def _measure(n: int, energy: Floats, before: Floats, after: Floats, height: Floats, sides: Floats) -> None:
+def _measure(
+    n: int, energy: Float32Array, before: Float32Array, after: Float32Array, height: Float32Array, sides: Float32Array
+) -> None:
     height[n] = math.sqrt(abs(energy[n]))
     sides[n] = _ratio(before[n] + after[n], energy[n])
 
 
 @kernel
-def _share(n: int, part: Floats, whole: Floats, out: Floats) -> None:
+def _share(n: int, part: Float32Array, whole: Float32Array, out: Float32Array) -> None:
     out[n] = _ratio(part[n], whole[n])
 
 

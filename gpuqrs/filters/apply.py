@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuqrs._signals import Lazy, Signal
+from gpuqrs._util.signals import Lazy, Signal
 from gpuqrs.backends.base import Backend, Cut, whole_tiles
 
 _CORE = 1 << 16

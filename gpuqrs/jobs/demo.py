@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs._files import is_url
+from gpuqrs._util.files import is_url
+from gpuqrs.config.recording import Recording
 from gpuqrs.errors import InputError
 from gpuqrs.jobs import evaluate
-from gpuqrs.jobs.inputs.memory import Recording
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.catalogue import GENERATED_ANNOTATOR
 from gpuqrs.readers.writing import write_wfdb

@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import Signal, held_if_short, mapped, pieces, shortened
+from gpuqrs._util.signals import Signal, held_if_short, mapped, pieces, shortened
+from gpuqrs.config.specs import Denoise
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
-from gpuqrs.jobs.ledger import failures
-from gpuqrs.jobs.ledger.execution import Step, running
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
-from gpuqrs.jobs.specs import Denoise
+from gpuqrs.jobs.execution import Step, running
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.noises import seeded
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.tasks import Outcome, Task
+from gpuqrs.results.failures import of_signal
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED
+from gpuqrs.resume.units import Unit
 from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.synthetic import mixing
@@ -86,7 +87,7 @@ def denoise_task(task: Task[Trial]) -> Outcome:
     for item in (item for item in range(batch.fs.size) if item not in problems):
         each_or_alone(test, np.array([item]), problems.__setitem__, backend.shrink)
     task.results.commit(STEP.ledger, task.name, {STEP.ledger: table_of(STEP.ledger, rows)})
-    failed = [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
+    failed = [of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
     return Outcome(len(rows), failed, backend.description, {})
 
 

@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._files import output
+from gpuqrs._util.files import output
+from gpuqrs.analysis.study_statistics import write_design_tests
+from gpuqrs.config.specs import Design
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.filters.riesz import BOUND, RieszProblem, merits
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Design
 from gpuqrs.jobs.studies import optimizers
 from gpuqrs.jobs.studies.optimizers import Method
 from gpuqrs.jobs.studies.searching import Found, Search, run_searches
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.optimize.exact import DIRECT
-from gpuqrs.optimize.outside import Budget
+from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import RIESZ_PRECISION, Problem
+from gpuqrs.results.designs import best_designs
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import SCHEMAS
-from gpuqrs.results.study_statistics import write_design_tests
+from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime.pool import Pool
 
 STEP, LEDGER = "design", "design_runs"
@@ -116,7 +118,7 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
         raise InputError(f"`design` would not notice a change to {users[0]}; use `gpuqrs study --problem riesz`")
     parameters = {"asked": spec.model_dump(), "optimizers": {own.label: own.defaults | own.settings for own in methods}}
     budget = Budget(spec.population, spec.evaluations // spec.population * spec.population)
-    with results.run(STEP, study_settings(spec), DATASETS, parameters) as entry:
+    with start_run(results, STEP, study_settings(spec), DATASETS, parameters) as entry:
         (missing, reused), references = missing_runs(results, spec), _solve_directly(results, problems)
         searches, direct = [], []
         for method, problem, runs in missing:
@@ -132,15 +134,6 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
             raise InputError(f"{search.method.label} on {search.title}: {reason}")
         write_design_tests(results, RIESZ_PRECISION)
     return Summary(sum(len(runs) for _, _, runs in missing), reused)
-
-
-def best_designs(url: str) -> list[dict[str, Any]]:
-    """The run with the lowest cost for each optimiser, order and p."""
-    runs = ResultFolder(url).read("design_runs").sort_by([("cost", "descending"), ("run", "descending")]).to_pylist()
-    if not runs:
-        raise InputError(f"{url}: holds no designed filters")
-    best = {(run["optimizer"], run["order"], run["p"]): run for run in runs}
-    return [best[key] for key in sorted(best)]
 
 
 def export_design(url: str, place: str) -> None:

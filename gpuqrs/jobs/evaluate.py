@@ -4,24 +4,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuqrs.backends import clock
+from gpuqrs._util import clock
+from gpuqrs.analysis import statistics
+from gpuqrs.config.specs import Evaluate
+from gpuqrs.config.variants import Variant, chains_of, variants_of
 from gpuqrs.engine import scanning
-from gpuqrs.jobs.ledger import subjects
-from gpuqrs.jobs.ledger.execution import Step, running
-from gpuqrs.jobs.ledger.failures import Failure, of_signal
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
-from gpuqrs.jobs.specs import Evaluate
-from gpuqrs.jobs.variants import Variant, chains_of, variants_of
+from gpuqrs.jobs.execution import Step, running
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.agreement import agreement
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.outside import Failed, run_outside
+from gpuqrs.jobs.worker.external import Failed, run_outside
 from gpuqrs.jobs.worker.scored import Lists, Scored, score
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import Tables
-from gpuqrs.results import statistics
+from gpuqrs.jobs.worker.tasks import Outcome, Task
+from gpuqrs.results.failures import Failure, of_signal
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import OF_RECORDS
+from gpuqrs.resume import subjects
+from gpuqrs.resume.units import Unit
 from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 

@@ -1,12 +1,12 @@
 """The job that only packs records into a store."""
 
+from gpuqrs._util.text import listed
+from gpuqrs.config.specs import Reading
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.inputs.memory import pack_recordings
-from gpuqrs.jobs.inputs.packing import pack
-from gpuqrs.jobs.inputs.sources import list_records, resolve_all
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Reading
-from gpuqrs.results.display import listed
+from gpuqrs.ingestion.memory import pack_recordings
+from gpuqrs.ingestion.packing import pack
+from gpuqrs.ingestion.sources import list_records, resolve_all
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.runtime.pool import Pool
 
 

@@ -7,21 +7,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpuqrs.config.cluster import Cluster, Several
+from gpuqrs.config.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress, Study
+from gpuqrs.config.variants import variants_of
 from gpuqrs.errors import InputError
+from gpuqrs.ingestion.reading import read_records
+from gpuqrs.ingestion.sources import Source, list_records, resolve_all
 from gpuqrs.jobs import denoise, design, evaluate, stress, study
-from gpuqrs.jobs.inputs.sources import Source, list_records, resolve_all
-from gpuqrs.jobs.ledger.execution import check_places
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress, Study
-from gpuqrs.jobs.variants import variants_of
-from gpuqrs.readers import read_records
+from gpuqrs.jobs.execution import check_places
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.readers.record import Options
 from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.planning import LARGEST_TASK
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster, Several
 from gpuqrs.store import Store
 
 DESIGNED = "design"  # as a filter: those that this pipeline's own design steps make

@@ -5,20 +5,22 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._files import is_url, output, suffix_of
-from gpuqrs._signals import mapped, pieces
+from gpuqrs._util.files import is_url, output, suffix_of
+from gpuqrs._util.signals import mapped, pieces
 from gpuqrs.backends.base import Backend
-from gpuqrs.engine import advice, scanning
+from gpuqrs.config.variants import Variant, check_can_fuse
+from gpuqrs.engine import scanning, signal_checks
 from gpuqrs.engine.lists import Beats
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
-from gpuqrs.jobs.variants import Variant, check_can_fuse
-from gpuqrs.jobs.worker.outside import run_on_one
-from gpuqrs.readers import read_record, writing
+from gpuqrs.ingestion.leads import EcgRecord
+from gpuqrs.ingestion.reading import read_record
+from gpuqrs.jobs.worker.external import run_on_one
+from gpuqrs.readers import writing
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
-from gpuqrs.readers.record import Options, Record, in_millivolts
+from gpuqrs.readers.record import Options, in_millivolts
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
@@ -34,7 +36,7 @@ class Detection(NamedTuple):
     advice: str = ""
 
 
-def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> Detection:
+def detect(record: EcgRecord, lead: str, variant: Variant, backend: Backend) -> Detection:
     """The beats of one lead, or of all fused."""
     if lead == "all":
         raise InputError(f"this takes one lead or {FUSED}; `gpuqrs evaluate --leads all` does each lead")
@@ -54,19 +56,19 @@ def detect(record: Record, lead: str, variant: Variant, backend: Backend) -> Det
         leads = np.array([0, len(items)]) if lead == FUSED else None
         beats = scanning.detect(OnHost(items, first.fs, np.array(zeros)), variant.chain, backend, True, leads)
         species = variant.chain.detector.species
-        return Detection(beats, first.fs, advice.on_beats(items[0], first.fs, species, beats.sample.size))
+        return Detection(beats, first.fs, signal_checks.on_beats(items[0], first.fs, species, beats.sample.size))
     except InputError as error:
         raise InputError(f"{record.path}: {error}") from error
 
 
-def check_is_not_input(record: Record, *places: str) -> None:
+def check_is_not_input(record: EcgRecord, *places: str) -> None:
     own = {file.resolve() for file in (record.path, *record.files)}
     for place in places:
         if not is_url(place) and Path(place).resolve() in own:
             raise InputError(f"{place}: is part of the record itself; write to another file")
 
 
-def write_annotations(place: str, record: Record, beats: Beats, fs: float) -> None:
+def write_annotations(place: str, record: EcgRecord, beats: Beats, fs: float) -> None:
     check_is_not_input(record, place)
     if not is_url(place) and Path(place).exists() and suffix_of(place) in (".atr", ".ecg"):
         raise InputError(f"{place}: holds reference beats, which would be lost; use another extension")

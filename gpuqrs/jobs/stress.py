@@ -10,26 +10,27 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs import limits
-from gpuqrs.backends import clock
+from gpuqrs._util import clock
+from gpuqrs.config.specs import Stress
+from gpuqrs.config.variants import Variant, chains_of, variants_of
 from gpuqrs.engine import scanning
 from gpuqrs.engine.mixing import Noisy
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.ledger import failures
-from gpuqrs.jobs.ledger.execution import Step, running
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.ledger.tasks import Outcome, Task, Unit
-from gpuqrs.jobs.specs import Stress
-from gpuqrs.jobs.variants import Variant, chains_of, variants_of
+from gpuqrs.jobs.execution import Step, running
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.batch import Batch
+from gpuqrs.jobs.worker.external import Failed, run_outside
 from gpuqrs.jobs.worker.noises import find_noises
 from gpuqrs.jobs.worker.noisy import Condition, Listeners
-from gpuqrs.jobs.worker.outside import Failed, run_outside
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.jobs.worker.tables import score_columns, table_with
+from gpuqrs.jobs.worker.tasks import Outcome, Task
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.results import revisions
+from gpuqrs.results.failures import Failure, of_signal
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SIGNAL
+from gpuqrs.resume import revisions
+from gpuqrs.resume.units import Unit
 from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 
@@ -59,7 +60,7 @@ def _noisy_signals(task: Task[Trial], listeners: Listeners, units: np.ndarray) -
         yield from ((Noisy(playing, snr_db), own) for snr_db, own in levels.items())
 
 
-def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Counted | failures.Failure]:
+def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Counted | Failure]:
     backend, listeners, truth = batch.backend, Listeners(batch, items), batch.truth(items, task.protocol)
     for noisy, units in _noisy_signals(task, listeners, np.flatnonzero(task.need[items[0]])):
         built_in = [u for u in units if task.units[u].work.variant.chain]
@@ -72,9 +73,7 @@ def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Count
             variant, condition, _ = task.units[u].work
             for outcome in run_outside(variant, given, backend):
                 if isinstance(outcome, Failed):
-                    failure = failures.of_signal(
-                        batch.row(items[outcome.place]), STEP.name, outcome.error, variant.label
-                    )
+                    failure = of_signal(batch.row(items[outcome.place]), STEP.name, outcome.error, variant.label)
                     yield {**failure, "noise": condition.noise.name}
                     continue
                 some, found = items[outcome.places], outcome.beats.on(backend)
@@ -107,7 +106,7 @@ def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table
 
 
 def stress_task(task: Task[Trial]) -> Outcome:
-    backend, found = trusted_backend(task.device), list[_Counted | failures.Failure]()
+    backend, found = trusted_backend(task.device), list[_Counted | Failure]()
     with clock.measuring() as seconds:
         batch = Batch(task.signals, backend)
         problems, need = batch.read(), task.need.copy()
@@ -119,7 +118,7 @@ def stress_task(task: Task[Trial]) -> Outcome:
         counted = [own for own in found if isinstance(own, _Counted)]
         task.results.commit(STEP.ledger, task.name, {STEP.ledger: _table(task, batch, counted)} if counted else {})
     failed = [own for own in found if not isinstance(own, _Counted)]
-    failed += [failures.of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
+    failed += [of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
     return Outcome(sum(own.item.size for own in counted), failed, backend.description, seconds)
 
 
@@ -154,8 +153,6 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
         selection = run.selection
         unlabelled = selection.items().filter(selection.items()["annotator"].is_null())
         problem = InputError("it has no beat labels, which both the SNR and the score need")
-        selection.failures += [
-            failures.of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()
-        ]
+        selection.failures += [of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
         return run.execute(units, spec.rules(), keeps_beats=False)

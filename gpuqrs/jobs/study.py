@@ -7,22 +7,24 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import among, keys
+from gpuqrs._util.keys import among, keys
+from gpuqrs._util.rows import Row, grouped
+from gpuqrs.analysis import study_statistics
+from gpuqrs.config.specs import Study, as_named
 from gpuqrs.errors import InputError, check_range
-from gpuqrs.jobs.inputs.selection import select
-from gpuqrs.jobs.ledger.execution import check_places
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Study, as_named
+from gpuqrs.ingestion.selection import select
+from gpuqrs.jobs.execution import check_places
 from gpuqrs.jobs.studies import importing
 from gpuqrs.jobs.studies.cases import Case, cases_of, is_detector
 from gpuqrs.jobs.studies.optimizers import Method, methods_of
 from gpuqrs.jobs.studies.searching import Failed, Found, Search, run_searches
-from gpuqrs.optimize.outside import Budget
-from gpuqrs.results import revisions, study_statistics
-from gpuqrs.results.display import Row, grouped
+from gpuqrs.jobs.summary import Summary
+from gpuqrs.optimize.external import Budget
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import SCHEMAS
+from gpuqrs.resume import revisions
+from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime.pool import Pool
 
 STEP, LEDGER, CURVES = "study", "study_runs", "study_curves"
@@ -164,7 +166,7 @@ def study(spec: Study, out: str, pool: Pool) -> Summary:
         "asked": spec.model_dump(),
         "optimizers": {own.label: repr(own.defaults | own.settings) for own in methods},
     }
-    with results.run(STEP, settings_of(spec, budgets), DATASETS, parameters) as entry:
+    with start_run(results, STEP, settings_of(spec, budgets), DATASETS, parameters) as entry:
         if any(map(is_detector, map(as_named, spec.problems))):
             cases = cases_of(spec, _labelled_signals(spec, results, pool))
         study_statistics.invalidate(results)

@@ -7,20 +7,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._keys import SEPARATOR, among, record_keys
+from gpuqrs._util.keys import SEPARATOR, among, record_keys
+from gpuqrs.config.search_space import Point, Space
+from gpuqrs.config.specs import Tune, as_named
+from gpuqrs.config.variants import Method, find_method, label_of, values_of
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.signals import LOWEST_RATE
 from gpuqrs.errors import InputError, check_range
-from gpuqrs.jobs.inputs.selection import Selection
-from gpuqrs.jobs.ledger import failures
-from gpuqrs.jobs.ledger.execution import selecting
-from gpuqrs.jobs.ledger.summary import Summary
-from gpuqrs.jobs.specs import Tune, as_named
+from gpuqrs.ingestion.selection import Selection
+from gpuqrs.jobs.execution import selecting
+from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
 from gpuqrs.jobs.tuning.folds import Folds
-from gpuqrs.jobs.tuning.space import Point, Space
-from gpuqrs.jobs.variants import Method, find_method, label_of, values_of
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
@@ -30,6 +29,7 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.resume import failures
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
 

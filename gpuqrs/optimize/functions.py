@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.language import Doubles, DoubleTable, cosine_of, helper, kernel, sine_of
+from gpuqrs.kernels import Float64Array, Float64Matrix, device_function, kernel
+from gpuqrs.kernels.library import cos_of_turns, sin_of_turns
 
 # Each function's usual box is ± this.
 REACH = {
@@ -30,8 +31,8 @@ _CONDITION = 1e6
 _TURN = 2 * math.pi
 
 
-@helper
-def _quadratic(z: Doubles, first: float, second: float, growth: float) -> float:
+@device_function
+def _quadratic(z: Float64Array, first: float, second: float, growth: float) -> float:
     """The weights are `first`, `second`, and from there on each is `growth` times the last."""
     total, weight = first * z[0] ** 2, second
     for d in range(1, z.size):
@@ -40,21 +41,21 @@ def _quadratic(z: Doubles, first: float, second: float, growth: float) -> float:
     return total
 
 
-@helper
+@device_function
 def _power(base: float, exponent: float) -> float:
     return math.exp(exponent * math.log(base)) if base > 0 else 0.0
 
 
-@helper
-def _different_powers(z: Doubles) -> float:
+@device_function
+def _different_powers(z: Float64Array) -> float:
     total = 0.0
     for d in range(z.size):
         total += _power(abs(z[d]), 2 + 4 * d / (z.size - 1))
     return math.sqrt(total)
 
 
-@helper
-def _happy_cat(z: Doubles) -> float:
+@device_function
+def _happy_cat(z: Float64Array) -> float:
     squares = total = 0.0
     for d in range(z.size):
         squares += (z[d] - 1) ** 2
@@ -62,58 +63,58 @@ def _happy_cat(z: Doubles) -> float:
     return _power(abs(squares - z.size), 0.25) + (0.5 * squares + total) / z.size + 0.5
 
 
-@helper
-def _rosenbrock(z: Doubles) -> float:
+@device_function
+def _rosenbrock(z: Float64Array) -> float:
     total = 0.0
     for d in range(z.size - 1):
         total += 100 * ((z[d] + 1) ** 2 - z[d + 1] - 1) ** 2 + z[d] ** 2
     return total
 
 
-@helper
-def _ripples(z: Doubles) -> float:
+@device_function
+def _ripples(z: Float64Array) -> float:
     total = 0.0
     for d in range(z.size):
-        total += 1 - cosine_of(z[d])
+        total += 1 - cos_of_turns(z[d])
     return total
 
 
-@helper
-def _ackley(z: Doubles) -> float:
+@device_function
+def _ackley(z: Float64Array) -> float:
     spread = math.sqrt(_quadratic(z, 1.0, 1.0, 1.0) / z.size)
     return 20 * (1 - math.exp(-0.2 * spread)) + math.e * (1 - math.exp(-_ripples(z) / z.size))
 
 
-@helper
-def _griewank(z: Doubles) -> float:
+@device_function
+def _griewank(z: Float64Array) -> float:
     product = 1.0
     for d in range(z.size):
-        product *= cosine_of(z[d] / (_TURN * math.sqrt(d + 1)))
+        product *= cos_of_turns(z[d] / (_TURN * math.sqrt(d + 1)))
     return _quadratic(z, 1.0, 1.0, 1.0) / 4000 + (1 - product)
 
 
-@helper
-def _levy(z: Doubles) -> float:
+@device_function
+def _levy(z: Float64Array) -> float:
     """With w = 1 + z / 4."""
     last = z[z.size - 1] / 4
-    total = sine_of(z[0] / 8) ** 2 + last**2 * (1 + sine_of(last) ** 2)
+    total = sin_of_turns(z[0] / 8) ** 2 + last**2 * (1 + sin_of_turns(last) ** 2)
     for d in range(z.size - 1):
-        total += (z[d] / 4) ** 2 * (1 + 10 * sine_of(z[d] / 8 + 1 / _TURN) ** 2)
+        total += (z[d] / 4) ** 2 * (1 + 10 * sin_of_turns(z[d] / 8 + 1 / _TURN) ** 2)
     return total
 
 
-@helper
-def _schaffer(z: Doubles) -> float:
+@device_function
+def _schaffer(z: Float64Array) -> float:
     """His F6, over each coordinate and the next."""
     total = 0.0
     for d in range(z.size):
         squares = z[d] ** 2 + z[d + 1 if d + 1 < z.size else 0] ** 2
-        total += 0.5 + (sine_of(math.sqrt(squares) / _TURN) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2
+        total += 0.5 + (sin_of_turns(math.sqrt(squares) / _TURN) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2
     return total
 
 
-@helper
-def _value(kind: int, z: Doubles) -> float:
+@device_function
+def _value(kind: int, z: Float64Array) -> float:
     if kind == _SPHERE:
         return _quadratic(z, 1.0, 1.0, 1.0)
     if kind == _ELLIPSOID:
@@ -141,13 +142,13 @@ def _value(kind: int, z: Doubles) -> float:
 class _Placing(NamedTuple):
     """z = (x - shift) @ rotation, for which each row has a row of scratch in `z`."""
 
-    shift: Doubles
-    rotation: DoubleTable
-    z: DoubleTable
+    shift: Float64Array
+    rotation: Float64Matrix
+    z: Float64Matrix
 
 
 @kernel
-def _evaluate(row: int, kind: int, placing: _Placing, positions: DoubleTable, costs: Doubles) -> None:
+def _evaluate(row: int, kind: int, placing: _Placing, positions: Float64Matrix, costs: Float64Array) -> None:
     x, z = positions[row], placing.z[row]
     for d in range(z.size):
         z[d] = 0.0

@@ -8,19 +8,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuqrs.backends.language import (
-    Doubles,
-    DoubleTable,
-    Ints,
-    Key,
-    Keys,
-    SmallInts,
-    count_less,
-    helper,
-    kernel,
-    sine_of,
-)
 from gpuqrs.backends.random import mix, uniform
+from gpuqrs.kernels import (
+    Float64Array,
+    Float64Matrix,
+    Int32Array,
+    Int64Array,
+    UInt64,
+    UInt64Array,
+    device_function,
+    kernel,
+)
+from gpuqrs.kernels.library import searchsorted_float, sin_of_turns
 
 _SCALAR_DRAWS = 8  # draws from this number on belong to the dimensions
 _REPLACES = -1  # as a trial's rival: it takes its own individual's place, whatever it costs
@@ -68,46 +67,46 @@ class Swarm(NamedTuple):
 
     population: int
     steps: int
-    clock: Ints
-    keys: Keys
-    lower: Doubles
-    upper: Doubles
-    x: DoubleTable
-    cost: Doubles
-    trial: DoubleTable
-    tried: Doubles
-    velocity: DoubleTable
-    rival: SmallInts
-    stalls: SmallInts
-    wheel: Doubles
-    best: DoubleTable
-    curve: DoubleTable
+    clock: Int64Array
+    keys: UInt64Array
+    lower: Float64Array
+    upper: Float64Array
+    x: Float64Matrix
+    cost: Float64Array
+    trial: Float64Matrix
+    tried: Float64Array
+    velocity: Float64Matrix
+    rival: Int32Array
+    stalls: Int32Array
+    wheel: Float64Array
+    best: Float64Matrix
+    curve: Float64Matrix
 
 
-@helper
-def _other(key: Key, draw: int, own: int, population: int) -> int:
+@device_function
+def _other(key: UInt64, draw: int, own: int, population: int) -> int:
     other = own + 1 + int(uniform(key, draw) * (population - 1))
     return other if other < population else other - population
 
 
-@helper
+@device_function
 def _anywhere(swarm: Swarm, d: int, share: float) -> float:
     return swarm.lower[d] + share * (swarm.upper[d] - swarm.lower[d])
 
 
-@helper
-def _cyclone(swarm: Swarm, key: Key, progress: float, row: int, is_first: bool, best: Doubles) -> None:
+@device_function
+def _cyclone(swarm: Swarm, key: UInt64, progress: float, row: int, is_first: bool, best: Float64Array) -> None:
     """Eqs. 12 to 15 of Nayak et al. (2020)."""
     x, r1, explores = swarm.x[row], uniform(key, 1), progress < uniform(key, 2)
-    beta = 2 * math.exp(r1 * (1 - progress)) * sine_of(r1)
+    beta = 2 * math.exp(r1 * (1 - progress)) * sin_of_turns(r1)
     for d in range(x.size):
         centre = _anywhere(swarm, d, uniform(key, _SCALAR_DRAWS + x.size + d)) if explores else best[d]
         ahead = centre if is_first else swarm.x[row - 1, d]
         swarm.trial[row, d] = centre + uniform(key, _SCALAR_DRAWS + d) * (ahead - x[d]) + beta * (centre - x[d])
 
 
-@helper
-def _chain(key: Key, x: Doubles, ahead: Doubles, best: Doubles, trial: Doubles) -> None:
+@device_function
+def _chain(key: UInt64, x: Float64Array, ahead: Float64Array, best: Float64Array, trial: Float64Array) -> None:
     """Eqs. 16 and 17."""
     for d in range(x.size):
         r = uniform(key, _SCALAR_DRAWS + d)
@@ -115,21 +114,21 @@ def _chain(key: Key, x: Doubles, ahead: Doubles, best: Doubles, trial: Doubles) 
         trial[d] = x[d] + r * (ahead[d] - x[d]) + alpha * (best[d] - x[d])
 
 
-@helper
-def _somersault(key: Key, factor: float, x: Doubles, best: Doubles, trial: Doubles) -> None:
+@device_function
+def _somersault(key: UInt64, factor: float, x: Float64Array, best: Float64Array, trial: Float64Array) -> None:
     """Eq. 18."""
     r2, r3 = uniform(key, 0), uniform(key, 1)
     for d in range(x.size):
         trial[d] = x[d] + factor * (r2 * best[d] - r3 * x[d])
 
 
-@helper
-def _fly(key: Key, settings: Settings, x: Doubles, best: Doubles, trial: Doubles) -> None:
+@device_function
+def _fly(key: UInt64, settings: Settings, x: Float64Array, best: Float64Array, trial: Float64Array) -> None:
     """A Lévy flight: Mantegna's ratio of two normal numbers, which Box and Muller's transform gives as a pair."""
     for d in range(x.size):
         radius = math.sqrt(-2 * math.log(uniform(key, _SCALAR_DRAWS + 2 * d)))
         angle = uniform(key, _SCALAR_DRAWS + 2 * d + 1)
-        sine = sine_of(angle)
+        sine = sin_of_turns(angle)
         cosine = math.sqrt(1 - sine * sine) * (-1 if 0.25 < angle < 0.75 else 1)
         flight = (
             settings.levy_sigma * radius * cosine * math.exp(-math.log(abs(radius * sine)) / settings.levy_exponent)
@@ -137,16 +136,16 @@ def _fly(key: Key, settings: Settings, x: Doubles, best: Doubles, trial: Doubles
         trial[d] = x[d] + settings.flight_scale * flight * (best[d] - x[d])
 
 
-@helper
-def _pollinate_nearby(swarm: Swarm, key: Key, first: int, row: int) -> None:
+@device_function
+def _pollinate_nearby(swarm: Swarm, key: UInt64, first: int, row: int) -> None:
     j = int(uniform(key, 1) * swarm.population)
     one, other, share = swarm.x[first + j], swarm.x[first + _other(key, 2, j, swarm.population)], uniform(key, 3)
     for d in range(one.size):
         swarm.trial[row, d] = swarm.x[row, d] + share * (one[d] - other[d])
 
 
-@helper
-def _evolve(swarm: Swarm, key: Key, settings: Settings, first: int, row: int) -> None:
+@device_function
+def _evolve(swarm: Swarm, key: UInt64, settings: Settings, first: int, row: int) -> None:
     """Storn and Price's rand/1/bin, from three others that all differ."""
     own, x, trial = row - first, swarm.x[row], swarm.trial[row]
     base = plus = minus = _other(key, 0, own, swarm.population)
@@ -167,8 +166,8 @@ def _evolve(swarm: Swarm, key: Key, settings: Settings, first: int, row: int) ->
             trial[d] = _anywhere(swarm, d, uniform(key, draw + d))
 
 
-@helper
-def _fly_with_swarm(swarm: Swarm, key: Key, settings: Settings, row: int, best: Doubles) -> None:
+@device_function
+def _fly_with_swarm(swarm: Swarm, key: UInt64, settings: Settings, row: int, best: Float64Array) -> None:
     """A particle is at its last trial, and `x` is the best that it has met."""
     position, own_best, velocity = swarm.trial[row], swarm.x[row], swarm.velocity[row]
     for d in range(position.size):
@@ -178,13 +177,13 @@ def _fly_with_swarm(swarm: Swarm, key: Key, settings: Settings, row: int, best: 
         position[d] += velocity[d]
 
 
-@helper
-def _spin(wheel: Doubles, share: float) -> int:
-    return min(count_less(wheel, share * wheel[wheel.size - 1]), wheel.size - 1)
+@device_function
+def _spin(wheel: Float64Array, share: float) -> int:
+    return min(searchsorted_float(wheel, share * wheel[wheel.size - 1]), wheel.size - 1)
 
 
-@helper
-def _visit(swarm: Swarm, key: Key, first: int, source: int, trial: Doubles) -> None:
+@device_function
+def _visit(swarm: Swarm, key: UInt64, first: int, source: int, trial: Float64Array) -> None:
     """A bee changes one coordinate of a source."""
     x, partner = swarm.x[first + source], swarm.x[first + _other(key, 2, source, swarm.population)]
     for d in range(x.size):
@@ -235,18 +234,18 @@ def propose(row: int, swarm: Swarm, table: Sequence[Settings], move: int, phase:
         trial[d] = min(max(trial[d], swarm.lower[d]), swarm.upper[d])
 
 
-@helper
+@device_function
 def _cost_tried(swarm: Swarm, row: int) -> float:
     return math.inf if math.isnan(swarm.tried[row]) else swarm.tried[row]
 
 
-@helper
-def _copy(source: Doubles, target: Doubles) -> None:
+@device_function
+def _copy(source: Float64Array, target: Float64Array) -> None:
     for d in range(source.size):
         target[d] = source[d]
 
 
-@helper
+@device_function
 def _compete(swarm: Swarm, first: int, row: int, is_greedy: bool) -> None:
     replaces = swarm.rival[row] == _REPLACES
     holder = row if replaces else first + swarm.rival[row]
@@ -257,7 +256,7 @@ def _compete(swarm: Swarm, first: int, row: int, is_greedy: bool) -> None:
         swarm.stalls[holder] += 1
 
 
-@helper
+@device_function
 def _keep_best(swarm: Swarm, run: int, step: int) -> None:
     first = run * swarm.population
     record, winner = swarm.curve[run, step - 1] if step > 0 else math.inf, -1 if step > 0 else first
@@ -282,5 +281,5 @@ def select(row: int, swarm: Swarm, table: Sequence[Settings], move: int, phase: 
 
 
 @kernel
-def advance(_: int, clock: Ints, steps: int) -> None:
+def advance(_: int, clock: Int64Array, steps: int) -> None:
     clock[0] += steps

@@ -7,7 +7,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpuqrs._paths import from_text, walk
+from gpuqrs._util.paths import from_text, walk
 from gpuqrs.errors import InputError
 
 

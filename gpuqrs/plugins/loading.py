@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs.errors import DeviceError, describe
+from gpuqrs._util.text import describe_error
+from gpuqrs.errors import DeviceError
 from gpuqrs.plugins import answers
 from gpuqrs.plugins.answers import Answer, DetectorError
 from gpuqrs.plugins.declaring import LENGTHS, Declaration, Parameters, declaration_of, parameters_of
@@ -87,7 +88,9 @@ def keeping_traceback(what: str) -> Iterator[None]:
         own = [frame for frame in frames if not frame.filename.startswith((str(Path(__file__).parents[1]), "<frozen"))]
         own = [frame for frame in own if frame.filename != contextlib.__file__]
         where = f" (at {Path(own[0].filename).name}, line {own[0].lineno})" if own else ""
-        raise DetectorError(f"{what}{describe(error)}{where}", "".join(traceback.format_exception(error))) from None
+        raise DetectorError(
+            f"{what}{describe_error(error)}{where}", "".join(traceback.format_exception(error))
+        ) from None
 
 
 class Loaded:

@@ -11,7 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from gpuqrs.errors import InputError, describe
+from gpuqrs._util.text import describe_error
+from gpuqrs.errors import InputError
 
 _INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
 
@@ -44,7 +45,7 @@ def ship(function: Callable[..., Any], name: str) -> tuple[bytes, str]:
         pickler.dump(function)
     except Exception as error:  # whatever the objects that it holds raise
         raise InputError(
-            f"the detector {name} cannot be sent to the process that runs it ({describe(error)});"
+            f"the detector {name} cannot be sent to the process that runs it ({describe_error(error)});"
             " create such objects inside the function"
         ) from error
     digest = hashlib.sha256(stream.getvalue())

@@ -20,7 +20,7 @@ from typing import Any
 
 import xxhash
 
-from gpuqrs._paths import walk
+from gpuqrs._util.paths import walk
 
 ABSENT = "absent"
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")), site.getusersitepackages())

@@ -15,6 +15,10 @@ from gpuqrs.readers.tables.text import read_table
 from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS, Annotations, Episode
 from gpuqrs.scoring.matching import merged
 
+ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
+NO_ANNOTATOR = "none"
+SCORED = "scored.csv"  # the stretches that are labelled, if not all
+
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _NOISE, _NOTE, _RHYTHM, _LAST_CODE, _SKIP, _SUBTYPE, _AUX = 14, 22, 28, 49, 59, 61, 63
 _MARKED_CHANNELS = 4  # for which a noise mark has bits: first noisy, then unreadable

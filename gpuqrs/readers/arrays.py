@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
-from gpuqrs.readers.leads import is_named_ecg
+from gpuqrs.readers.lead_names import is_named_ecg
 from gpuqrs.readers.record import MAX_CHANNELS, Options, Record, as_columns, from_columns, need_rate
 from gpuqrs.readers.tables.cells import Column
 from gpuqrs.readers.tables.columns import is_ramp, record_of

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gpuqrs._paths import Visit, as_text, walk
+from gpuqrs._util.paths import Visit, as_text, walk
 from gpuqrs.errors import InputError
-from gpuqrs.readers import ANNOTATORS, SCORED, archives, catalogue
+from gpuqrs.readers import archives, catalogue
+from gpuqrs.readers.annotations import ANNOTATORS, SCORED
 from gpuqrs.readers.formats import READERS, format_of, label_stems, stem_of
 from gpuqrs.readers.record import Options, inside
 from gpuqrs.readers.tables.exports import is_export

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import MILLIVOLTS, STANDARD_LEADS
+from gpuqrs.readers.lead_names import MILLIVOLTS, STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, from_vectors
 from gpuqrs.readers.subject import Subject, sex_of
 from gpuqrs.readers.tables.columns import SECONDS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import PIECE, pieces
+from gpuqrs._util.signals import PIECE, pieces
 from gpuqrs.errors import InputError
 from gpuqrs.readers.pauses import Gap, with_gaps
 from gpuqrs.readers.record import MISSING, Channel, Options, Record

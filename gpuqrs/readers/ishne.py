@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import STANDARD_LEADS
+from gpuqrs.readers.lead_names import STANDARD_LEADS
 from gpuqrs.readers.record import Channel, Options, Record, stretches
 from gpuqrs.readers.subject import Subject
 

@@ -15,7 +15,7 @@ from gpuqrs.limits import check_expansion, expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
 from gpuqrs.readers.hdf5 import variables_of
-from gpuqrs.readers.leads import STANDARD_LEADS
+from gpuqrs.readers.lead_names import STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, as_columns, from_columns
 from gpuqrs.readers.subject import Subject, sex_of
 from gpuqrs.scoring.annotations import Annotations

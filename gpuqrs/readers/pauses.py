@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import pieces
+from gpuqrs._util.signals import pieces
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING, Record
 

@@ -1,10 +1,8 @@
 """The one form in which every reader yields a recording."""
 
-import functools
 import mmap
 import os
 import tempfile
-import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -14,10 +12,9 @@ from typing import IO
 
 import numpy as np
 
-from gpuqrs._signals import PIECE, Lazy, Signal, mapped
-from gpuqrs.errors import InputError, SignalWarning
-from gpuqrs.readers import leads
-from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs._util.signals import PIECE, Lazy, Signal, mapped
+from gpuqrs.errors import InputError
+from gpuqrs.readers.lead_names import MILLIVOLTS
 from gpuqrs.readers.subject import Subject
 from gpuqrs.scoring.annotations import Annotations, Episode
 
@@ -85,28 +82,6 @@ class Record:
             if name != channel.name or seen[name] > 1:
                 self.channels[k] = replace(channel, name=name if seen[name] == 1 else f"{name}#{seen[name]}")
 
-    @functools.cached_property
-    def _judged(self) -> tuple[list[int], str]:
-        if self.is_all_ecg:
-            named, undecided = leads.by_name(self.channels)
-            return named or undecided, ""
-        return leads.judge(self)
-
-    @property
-    def ecg(self) -> list[int]:
-        """The ECG channels."""
-        return self._judged[0]
-
-    @property
-    def choice(self) -> str:
-        """How they were chosen, unless their names settled it."""
-        return self._judged[1]
-
-    @property
-    def first_lead(self) -> Channel:
-        """The one whose samples labels count. Only if the rates differ does it matter which."""
-        return self.channels[(self.ecg or [0])[0] if len({own.fs for own in self.channels}) > 1 else 0]
-
     def read(self, wanted: Sequence[int]) -> list[np.ndarray]:
         """Whole channels, as stored."""
         out = [np.empty(self.channels[k].length, self.channels[k].dtype) for k in wanted]
@@ -132,20 +107,6 @@ class Record:
         """As `signals`, in each channel's own unit and with NaN for missing samples."""
         stored = zip(wanted, self.signals(wanted), strict=True)
         return [mapped(self.channels[k].physical, signal) for k, signal in stored]
-
-    def choose(self, lead: str = "first") -> list[int]:
-        """The channels that `first`, `all` or a name stands for."""
-        names = [channel.name for channel in self.channels]
-        if lead in ("first", "all"):
-            chosen = self.ecg[: 1 if lead == "first" else None]
-            if chosen and self.choice:
-                warnings.warn(f"{self.path}: {self.choice}", SignalWarning, stacklevel=3)
-        else:
-            exact = [k for k, name in enumerate(names) if name == lead]
-            chosen = exact or [k for k, name in enumerate(names) if name.lower() == lead.lower()][:1]
-        if not chosen:
-            raise InputError(f"{self.path}: {no_such_lead(lead, names)}")
-        return chosen
 
 
 def _in_file(file: IO[bytes], channel: Channel) -> Signal:
@@ -180,11 +141,6 @@ def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
     """Values without a known unit stay as they are."""
     factor = MILLIVOLTS.get(unit.lower(), 1.0)
     return values if factor == 1 else values * factor
-
-
-def no_such_lead(lead: str, names: Sequence[str]) -> str:
-    what = "no ECG channel; name one to use it anyway" if lead in ("first", "all") else f"no lead {lead!r}"
-    return f"{what}. Its channels are {', '.join(names)}"
 
 
 def check_size(path: Path, channels: int, samples: int) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs._signals import PIECE
+from gpuqrs._util.signals import PIECE
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs.readers.lead_names import MILLIVOLTS
 from gpuqrs.readers.record import MISSING, Channel, Options, Record, check_size
 from gpuqrs.readers.subject import subject_of
 from gpuqrs.readers.wfdb_formats import FORMATS, frames_in, read_file

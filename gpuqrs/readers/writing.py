@@ -8,8 +8,8 @@ from typing import IO
 
 import numpy as np
 
-from gpuqrs._files import Place, folder_and_name, inert
-from gpuqrs._signals import PIECE, Signal, pieces
+from gpuqrs._util.files import Place, folder_and_name, inert
+from gpuqrs._util.signals import PIECE, Signal, pieces
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING
 

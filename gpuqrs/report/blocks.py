@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from gpuqrs.results.display import Row, Table
+from gpuqrs._util.rows import Row
+from gpuqrs.report.tables import Table
 
 MOST_ROWS = 200
 

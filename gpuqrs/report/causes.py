@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs.explain.causes import TITLES
-from gpuqrs.explain.lists import KEY
-from gpuqrs.explain.session import Session
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.beat_lists import KEY
+from gpuqrs.analysis.causes import TITLES
+from gpuqrs.analysis.session import Session
 from gpuqrs.report import style
 from gpuqrs.report.blocks import Block, Cell, Section, image, pivot
-from gpuqrs.results import standings
-from gpuqrs.results.display import Fetch, Row, grouped
 
 _MOST_DETECTORS, _MOST_STRIPS, _SECONDS = 8, 8, 5.0
 _NAME = "detector || if(fused, ' (fused)', '')"
@@ -32,7 +32,7 @@ class _Strip(NamedTuple):
     values: np.ndarray
 
 
-def explained(boards: list[standings.Board]) -> list[str]:
+def explained(boards: list[leaderboard.Board]) -> list[str]:
     """The leading detectors; a large sweep's every variant would take long and fill the page."""
     ranked = itertools.zip_longest(*(board.rows or board.apart for board in boards))
     return list(dict.fromkeys(row["detector"] for rows in ranked for row in rows if row))[:_MOST_DETECTORS]
@@ -135,7 +135,7 @@ def _strips(session: Session) -> list[Block]:
     return [image(figure, "Examples of each database's commonest causes. `gpuqrs view` shows every error.")]
 
 
-def section(session: Session, boards: list[standings.Board]) -> Section | None:
+def section(session: Session, boards: list[leaderboard.Board]) -> Section | None:
     fetch = session.fetch
     if not boards or not fetch("FROM errors LIMIT 1"):
         return None

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.analysis import leaderboard
 from gpuqrs.report import figures, style
 from gpuqrs.report.blocks import Block, Cell, Section, image, pivot, table
-from gpuqrs.results import standings
-from gpuqrs.results.display import BEAT_CLASSES, DETECTION, HEART_RATES, Fetch, Row, grouped
+from gpuqrs.report.tables import BEAT_CLASSES, DETECTION, HEART_RATES
 from gpuqrs.scoring.annotations import CLASSES
 
 _NAME = "detector || if(lead = 'fused', ' (fused)', '')"
@@ -32,7 +33,7 @@ def _totals(rows: list[Row], heading: str, note: str = "") -> Block:
     return table(counted, columns, heading, note)
 
 
-def leaderboard(fetch: Fetch, boards: list[standings.Board]) -> Section | None:
+def leaderboard_section(fetch: Fetch, boards: list[leaderboard.Board]) -> Section | None:
     if not boards:
         return None
     blocks = [image(*drawing)] if (drawing := figures.error_rates(fetch, boards)) else []
@@ -40,7 +41,7 @@ def leaderboard(fetch: Fetch, boards: list[standings.Board]) -> Section | None:
         blocks.append(_totals(board.rows, board.title) if board.rows else Block(board.title))
         blocks[-1].caveats = board.notes
         if board.apart:
-            blocks.append(_totals(board.apart, "", f"{standings.APART}."))
+            blocks.append(_totals(board.apart, "", f"{leaderboard.APART}."))
     pairs = fetch("SELECT * REPLACE (database || if(fused, ', leads fused', '') AS database) FROM comparisons")
     if pairs:
         blocks.append(
@@ -177,7 +178,7 @@ def rhythm(fetch: Fetch) -> Section | None:
         return None
     blocks = [table(rates, {"database": "database", "detector": "name", "labels": "labels", **HEART_RATES})]
     for database in sorted({row["database"] for row in rates if row["labels"] == "absent"}):
-        blocks[0].caveats += [f"{database}: {note}" for note in standings.record_notes(fetch, database)]
+        blocks[0].caveats += [f"{database}: {note}" for note in leaderboard.record_notes(fetch, database)]
     blocks[0].note = "These need no labels, and say nothing of sensitivity."
     has_labels = any(row["labels"] != "absent" for row in rates)
     blocks += _variability(fetch) if has_labels else []

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.analysis import leaderboard
 from gpuqrs.report import style
-from gpuqrs.results import standings
-from gpuqrs.results.display import Fetch, Row, grouped
 
 _MOST_DATABASES, _MOST_DETECTORS, _MOST_PANELS = 6, 20, 12
 
@@ -33,7 +33,7 @@ def _shown_of(count: int, most: int, what: str) -> str:
     return f" The first {most} of {count} {what} are shown." * (count > most)
 
 
-def error_rates(fetch: Fetch, boards: list[standings.Board]) -> Drawing | None:
+def error_rates(fetch: Fetch, boards: list[leaderboard.Board]) -> Drawing | None:
     scored = [(board, rows) for board in boards if (rows := [row for row in board.rows if row["f1"] is not None])]
     if not scored:
         return None
@@ -78,7 +78,7 @@ def against_window(fetch: Fetch) -> Drawing | None:
     return Drawing(_curves(fetch, cases, "window_ms", "window, ms"), caption) if rows else None
 
 
-def against_noise(fetch: Fetch, boards: list[standings.Board]) -> Drawing | None:
+def against_noise(fetch: Fetch, boards: list[leaderboard.Board]) -> Drawing | None:
     rows = [row for board in boards for row in board.rows if row["f1"] is not None]
     cases = {
         f"{database}, {noise} noise" + ", fused" * fused + f", {schedule}" * (schedule != "continuous"): own
@@ -90,8 +90,8 @@ def against_noise(fetch: Fetch, boards: list[standings.Board]) -> Drawing | None
 
 def for_a_paper(fetch: Fetch) -> dict[str, Drawing]:
     drawings = {
-        "error-rates": error_rates(fetch, list(standings.leaderboards(fetch).values())),
+        "error-rates": error_rates(fetch, list(leaderboard.leaderboards(fetch).values())),
         "window": against_window(fetch),
-        "noise": against_noise(fetch, standings.stress_boards(fetch)),
+        "noise": against_noise(fetch, leaderboard.stress_boards(fetch)),
     }
     return {name: drawing for name, drawing in drawings.items() if drawing}

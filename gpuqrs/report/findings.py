@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gpuqrs.explain.causes import OTHER, TITLES
-from gpuqrs.results import standings
-from gpuqrs.results.display import Fetch, Row, counted, grouped
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.text import counted
+from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.causes import OTHER, TITLES
 from gpuqrs.scoring.ranks import LEVEL
 
 _MOST_DATABASES, _MOST_WEAKNESSES = 6, 8
@@ -76,7 +77,7 @@ def _weakness(fetch: Fetch, row: Row) -> str:
 
 
 def _in_noise(fetch: Fetch) -> Iterator[str]:
-    for board in standings.stress_boards(fetch)[:_MOST_DATABASES]:
+    for board in leaderboard.stress_boards(fetch)[:_MOST_DATABASES]:
         cases = grouped([row for row in board.rows if row["f1"] is not None], "noise", "snr_db").values()
         if cases:
             hardest = min(cases, key=lambda rows: max(row["f1"] for row in rows))
@@ -97,7 +98,7 @@ def _optimizers(fetch: Fetch) -> Iterator[str]:
         )
 
 
-def findings_of(fetch: Fetch, boards: list[standings.Board]) -> list[Finding]:
+def findings_of(fetch: Fetch, boards: list[leaderboard.Board]) -> list[Finding]:
     scored = ([row for row in board.rows if row["f1"] is not None] for board in boards)
     ranked = list(filter(None, scored))[:_MOST_DATABASES]
     found = []
@@ -109,8 +110,8 @@ def findings_of(fetch: Fetch, boards: list[standings.Board]) -> list[Finding]:
 
 def legend_of(found: list[Finding]) -> str:
     meanings = {
-        standings.INCOMPLETE: "Incomplete",
-        standings.FITTED: "Fitted on some of these records or on this noise",
+        leaderboard.INCOMPLETE: "Incomplete",
+        leaderboard.FITTED: "Fitted on some of these records or on this noise",
     }
     used = (mark for mark in meanings if any(mark in own.sentence for own in found))
     return " ".join(f"{mark} {meanings[mark]}." for mark in used)

@@ -1,7 +1,8 @@
 """The facts of an evaluation that a paper's methods section needs, and what it should cite."""
 
+from gpuqrs._util.rows import Fetch, Row
+from gpuqrs._util.text import counted, listed
 from gpuqrs.readers.catalogue import CATALOGUE, REMARKS
-from gpuqrs.results.display import Fetch, Row, counted, listed
 from gpuqrs.results.manifest import Manifest
 from gpuqrs.scoring.protocols import PROTOCOLS
 from gpuqrs.scoring.uncertainty import RESAMPLES

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.report import style
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.report import study_tables, style
 from gpuqrs.report.blocks import Block, Section, image, of_table
-from gpuqrs.results import study_tables
-from gpuqrs.results.display import Fetch, Row, grouped
 
 _MOST_PANELS, _MOST_OPTIMIZERS = 12, 20
 

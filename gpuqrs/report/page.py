@@ -5,12 +5,13 @@ from importlib import resources
 
 import jinja2
 
-from gpuqrs._files import output
+from gpuqrs._util.files import output
+from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.session import open_session
 from gpuqrs.errors import SignalWarning
-from gpuqrs.explain.session import open_session
 from gpuqrs.report import causes, detection, findings, optimizers, studies, style
 from gpuqrs.report.blocks import Section, table
-from gpuqrs.results import ownership, standings
+from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
 
 _AFTER_RECORDS = (
@@ -46,10 +47,14 @@ def render(url: str) -> str:
     results = ResultFolder(url)
     with open_session(url) as session, style.styled(), warnings.catch_warnings(action="ignore", category=SignalWarning):
         fetch = session.fetch
-        boards = list(standings.leaderboards(fetch).values())
+        boards = list(leaderboard.leaderboards(fetch).values())
         labels = [row["labels"] for row in fetch("SELECT DISTINCT labels FROM scores")]
         session.only = {"detector": causes.explained(boards), "labels": labels}
-        before = [detection.failures(fetch), detection.leaderboard(fetch, boards), causes.section(session, boards)]
+        before = [
+            detection.failures(fetch),
+            detection.leaderboard_section(fetch, boards),
+            causes.section(session, boards),
+        ]
         after = [*(build(fetch) for build in _AFTER_RECORDS), _provenance(results)]
         records, found = detection.record_matrix(fetch), findings.findings_of(fetch, boards)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

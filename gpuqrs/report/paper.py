@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from gpuqrs._files import Folder, Place
+from gpuqrs._util.files import Folder, Place
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.analysis import leaderboard
 from gpuqrs.errors import InputError
-from gpuqrs.report import figures, method, style
-from gpuqrs.results import markup, standings
-from gpuqrs.results.display import Columns, Fetch, Row, Table, grouped, tabulate
+from gpuqrs.report import figures, markup, method, style
+from gpuqrs.report.tables import Columns, Table, tabulate
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.results.sql import connect, fetch
@@ -33,12 +34,12 @@ def _with_beats(rows: list[Row]) -> list[Row]:
     return [{**row, "beats": None if row["tp"] is None else row["tp"] + row["fn"]} for row in rows]
 
 
-def _summaries(boards: list[standings.Board]) -> Iterator[Table]:
+def _summaries(boards: list[leaderboard.Board]) -> Iterator[Table]:
     for board in boards:
         columns = {"Detector": "name", **_COLUMNS}
         yield tabulate(f"{board.title}. Gross statistics.", _with_beats(board.rows), columns, board.notes)
         if board.apart:
-            yield tabulate(f"{board.title}. {standings.APART}.", _with_beats(board.apart), columns)
+            yield tabulate(f"{board.title}. {leaderboard.APART}.", _with_beats(board.apart), columns)
 
 
 def _records(ask: Fetch) -> Iterator[Table]:
@@ -70,7 +71,7 @@ def _document(drawn: dict[str, str]) -> str:
 def _files(url: Place) -> dict[str, bytes]:
     with connect(url) as connection, style.styled():
         ask = functools.partial(fetch, connection)
-        boards = standings.leaderboards(ask)
+        boards = leaderboard.leaderboards(ask)
         if not ask("FROM scores LIMIT 1"):
             raise InputError(f"{url}: holds no scores; run `gpuqrs evaluate` on labelled records first")
         texts, files, captions = {}, dict[str, bytes](), {}

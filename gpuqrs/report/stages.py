@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._files import output, suffix_of
-from gpuqrs._paths import as_text
-from gpuqrs._signals import Signal
+from gpuqrs._util.files import output, suffix_of
+from gpuqrs._util.paths import as_text
+from gpuqrs._util.signals import Signal
 from gpuqrs.backends import get_backend
+from gpuqrs.config.variants import Variant
 from gpuqrs.detectors.ramanujan import Ramanujan
 from gpuqrs.engine import scanning
 from gpuqrs.engine.lists import Beats
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import check_range
+from gpuqrs.ingestion.leads import EcgRecord
 from gpuqrs.jobs import single
-from gpuqrs.jobs.variants import Variant
-from gpuqrs.readers.record import Channel, Record
+from gpuqrs.readers.record import Channel
 from gpuqrs.report import style
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
@@ -50,7 +51,7 @@ def _write_types(panel: Any, times: np.ndarray, symbols: Iterable[str], height: 
             panel.text(time, height, f"  {symbol}", color=colour, va="center", transform=panel.get_xaxis_transform())
 
 
-def _draw_beats(panel: Any, record: Record, channel: Channel, beats: Beats, species: str, stretch: _Stretch) -> None:
+def _draw_beats(panel: Any, record: EcgRecord, channel: Channel, beats: Beats, species: str, stretch: _Stretch) -> None:
     found, is_false = beats.sample / channel.fs, np.zeros(beats.sample.size, bool)
     matched = missed = np.empty(0)
     if record.annotations:
@@ -93,7 +94,7 @@ def _draw_plane(panel: Any, piece: np.ndarray, fs: float, chain: scanning.Chain,
     panel.set(title="time-period plane (amplitude)", ylabel="period, ms")
 
 
-def plot_stages(record: Record, lead: str, variant: Variant, start: float, seconds: float, out: str) -> None:
+def plot_stages(record: EcgRecord, lead: str, variant: Variant, start: float, seconds: float, out: str) -> None:
     backend, index, chain = get_backend("cpu"), record.choose(lead)[0], variant.chain
     channel, (beats, fs, _) = record.channels[index], single.detect(record, lead, variant, backend)
     check_range("--start", start, 0, (channel.length - 1) / fs)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs.analysis import leaderboard
 from gpuqrs.filters.riesz import GRID, response
 from gpuqrs.report import figures, style
 from gpuqrs.report.blocks import Block, Cell, Section, image, pivot, table
-from gpuqrs.results import standings
-from gpuqrs.results.display import Fetch, Row, grouped
 from gpuqrs.scoring import uncertainty
 
 _MOST_PANELS = 12
@@ -41,7 +41,7 @@ def _stress_pivot(heading: str, note: str, rows: list[Row], intervals: dict[Any,
 
 
 def stress(fetch: Fetch) -> Section | None:
-    boards = standings.stress_boards(fetch)
+    boards = leaderboard.stress_boards(fetch)
     if not boards:
         return None
     drawing, intervals = figures.against_noise(fetch, boards), _stress_intervals(fetch)
@@ -50,12 +50,12 @@ def stress(fetch: Fetch) -> Section | None:
         blocks.append(_stress_pivot(board.title, "", board.rows, intervals) if board.rows else Block(board.title))
         blocks[-1].caveats = board.notes
         if board.apart:
-            blocks.append(_stress_pivot("", f"{standings.APART}.", board.apart, {}))
+            blocks.append(_stress_pivot("", f"{leaderboard.APART}.", board.apart, {}))
     return Section("Noise stress", "Gross F1 in percent with noise added, and its 95% interval over records.", blocks)
 
 
 def denoising(fetch: Fetch) -> Section | None:
-    boards = standings.denoising_boards(fetch)
+    boards = leaderboard.denoising_boards(fetch)
     rows = [row for board in boards for row in board.rows]
     if not rows:
         return None

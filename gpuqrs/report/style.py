@@ -9,7 +9,7 @@ import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
 
-from gpuqrs.results.display import Fetch
+from gpuqrs._util.rows import Fetch
 
 INK, MUTED, TRUE, FALSE, MISSED = "#1f2933", "#7b8794", "#0072b2", "#d55e00", "#b0379b"
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#b0379b", "#e69f00", "#56b4e9", "#52606d", "#8c6d31", "#7a5fd0", "#000000"]

@@ -1,21 +1,17 @@
 """Opening a result folder, and writing to it so that a run can stop anywhere and resume."""
 
-import contextlib
-import errno
-import platform
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._files import PARTIAL, Folder, Place, WriteError
+from gpuqrs._util.files import Folder, Place
 from gpuqrs.errors import GpuqrsError, InputError
-from gpuqrs.results import journal, manifest, ownership
+from gpuqrs.results import manifest, ownership
 from gpuqrs.results.manifest import Manifest
 from gpuqrs.results.ownership import MANIFEST, PART, WHOLE
 from gpuqrs.results.parquet import read_file, write_file
-from gpuqrs.results.schemas import FORMAT_VERSION, LEDGER_OF, LEDGERS, SCHEMAS, WIDER_THAN_IN_OLDER_FORMATS
+from gpuqrs.results.schemas import LEDGER_OF, LEDGERS, SCHEMAS
 
 
 class ResultFolder:
@@ -25,22 +21,22 @@ class ResultFolder:
         self.folder = Folder(url)
         self.folder.check_name()
         self.token = self.run_id = ""
-        self._datasets: list[str] | None = None
+        self.known_datasets: list[str] | None = None
 
     def manifest(self) -> Manifest:
         return manifest.read(self.folder)
 
-    def _manifest_or_empty(self) -> Manifest:
+    def manifest_or_empty(self) -> Manifest:
         return self.manifest() if self.folder.exists(MANIFEST) else manifest.empty()
 
     def settings(self) -> dict[str, Any]:
-        return self._manifest_or_empty()["settings"]
+        return self.manifest_or_empty()["settings"]
 
     def holds(self, dataset: str) -> bool:
         """Whether a run has begun this dataset. Until then a folder of that name is the user's."""
-        if self._datasets is None:
-            self._datasets = self._manifest_or_empty()["datasets"]
-        return dataset in self._datasets
+        if self.known_datasets is None:
+            self.known_datasets = self.manifest_or_empty()["datasets"]
+        return dataset in self.known_datasets
 
     def parts(self, dataset: str) -> list[str]:
         return list(filter(PART.fullmatch, self.folder.names(dataset))) if self.holds(dataset) else []
@@ -65,7 +61,7 @@ class ResultFolder:
 
     def check(self, settings: Mapping[str, Any], datasets: Sequence[str]) -> None:
         """Refuse a run that would harm the user's files, or whose rows could not be told from older ones."""
-        held = self._manifest_or_empty()
+        held = self.manifest_or_empty()
         ownership.check_datasets(self.folder, datasets, held["datasets"])
         for name, value in settings.items():
             if held["settings"].get(name, value) != value:
@@ -73,75 +69,6 @@ class ResultFolder:
                     f"{self.folder.url}: holds results with {name} = {held['settings'][name]}, which must not be"
                     f" mixed with {name} = {value}; use another output folder"
                 )
-
-    @contextlib.contextmanager
-    def _lock(self) -> Iterator[None]:
-        if not self.folder.local or platform.system() == "Windows":
-            yield
-            return
-        import fcntl
-
-        try:
-            Path(self.folder.root).mkdir(parents=True, exist_ok=True)
-            file = Path(self.folder.path(".lock")).open("a")  # noqa: SIM115
-        except OSError as error:
-            raise WriteError(f"cannot write to {self.folder.url}: {error.strerror}") from error
-        with file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:  # some cluster file systems have no locks; the token still fences
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise InputError(f"{self.folder.url}: another gpuqrs run is writing to it") from None
-            yield
-
-    @contextlib.contextmanager
-    def run(
-        self, step: str, settings: Mapping[str, Any], datasets: Sequence[str], parameters: Mapping[str, Any]
-    ) -> Iterator[dict[str, Any]]:
-        """Take the folder over for one run, which may write `datasets`.
-
-        What is put into the yielded entry is saved in the manifest.
-        """
-        self.check(settings, datasets)  # a refusal leaves not even the lock behind
-        with self._lock():
-            self.check(settings, datasets)
-            held = self._manifest_or_empty()
-            self._datasets = held["datasets"]
-            if held["format_version"] < FORMAT_VERSION:
-                self._add_new_columns()
-            entry = manifest.add_run(held, step, parameters)
-            self.token, self.run_id = held["token"], entry["id"]
-            self._datasets = sorted({*held["datasets"], *datasets})
-            held.update(
-                format_version=FORMAT_VERSION, datasets=self._datasets, settings=held["settings"] | {**settings}
-            )
-            self.folder.write_json(MANIFEST, held)
-            for dataset in datasets:  # so that a dataset with no rows still opens, with its columns
-                if not self.folder.exists(f"{dataset}/{WHOLE}"):
-                    self.replace(dataset, SCHEMAS[dataset].empty_table())
-            journal.finish(self.folder)
-            run_ids = {run.get("id") for run in held["runs"]}
-            self._sweep(run_ids)
-            yield entry
-            self._sweep(run_ids)
-            entry["finished"] = True
-            self.folder.write_json(MANIFEST, held)
-
-    def _add_new_columns(self) -> None:
-        """From an older format, so that all of a dataset's files have the same columns for any reader."""
-        for dataset in WIDER_THAN_IN_OLDER_FORMATS:
-            for file in self.files(dataset):
-                write_file(self.folder, file, read_file(self.folder, file))
-
-    def _sweep(self, run_ids: set[str]) -> None:
-        """Delete what this folder's runs left half done."""
-        done = {ledger: set(self.parts(ledger)) for ledger in LEDGERS}
-        for dataset in self._datasets or ():
-            for name in self.folder.names(dataset):
-                part = PART.fullmatch(name)
-                orphan = part and dataset in LEDGER_OF and part[1] in run_ids and name not in done[LEDGER_OF[dataset]]
-                if orphan or PARTIAL.fullmatch(name):
-                    self.folder.remove(f"{dataset}/{name}")
 
     def replace(self, dataset: str, table: pa.Table) -> None:
         """Write a dataset that is small enough to be one file."""

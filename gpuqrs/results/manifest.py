@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpuqrs import __version__
-from gpuqrs._files import Folder
+from gpuqrs._util.files import Folder
 from gpuqrs.errors import InputError
 from gpuqrs.results.ownership import MANIFEST
 from gpuqrs.results.schemas import FORMAT_VERSION

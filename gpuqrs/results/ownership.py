@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Collection, Iterable
 
-from gpuqrs._files import Folder
+from gpuqrs._util.files import Folder
 from gpuqrs.errors import InputError
 
 MANIFEST, JOURNAL, REPORT, TUNED = "gpuqrs.json", ".gpuqrs-journal.json", "report.html", "tuned.json"

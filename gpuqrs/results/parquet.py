@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._files import Folder
+from gpuqrs._util.files import Folder
 from gpuqrs.results.schemas import SCHEMAS
 
 _TINY = 1 << 15  # bytes; for less, starting a compressor for each column is most of the work

@@ -7,10 +7,10 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from gpuqrs.config.cluster import Cluster, Slurm, Tls
 from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.runtime import processes
 from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster, Slurm, Tls
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT = 10
@@ -118,7 +118,7 @@ def connect(spec: Cluster, feeds: list[str], stack: contextlib.ExitStack) -> Any
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
     if any(feeds):
-        from gpuqrs.runtime.feeding import ShowGpu
+        from gpuqrs.runtime.gpu_assignment_plugin import ShowGpu
 
         client.register_plugin(ShowGpu(feeds))
     return client

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import numbered, record_keys
+from gpuqrs._util.keys import numbered, record_keys
 from gpuqrs.errors import DeviceError, DeviceMemoryError
 
 SMALLEST_TASK, LARGEST_TASK = 1 << 22, 1 << 25  # samples read

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from gpuqrs import __version__
 from gpuqrs.backends import get_backend
+from gpuqrs.config.cluster import Cluster
 from gpuqrs.errors import DeviceError, GpuqrsError, InputError
-from gpuqrs.runtime import cluster, crew
+from gpuqrs.runtime import cluster, gpu_assignment
 from gpuqrs.runtime.progress import Reporter
-from gpuqrs.runtime.specs import Cluster
 
 SPLIT_INTO = 8  # parts, of a task that has killed its workers
 Split = Callable[[Any], Sequence[Any]]
@@ -43,7 +43,7 @@ class Pool:
         self.spec, self.reporter = spec, reporter
         self._stack, self._client = contextlib.ExitStack(), None
         self._remote = bool(spec.scheduler or spec.slurm or client is not None)
-        self._crew = crew.Crew([], "cpu") if self._remote else crew.plan(spec)
+        self._crew = gpu_assignment.Crew([], "cpu") if self._remote else gpu_assignment.plan(spec)
         self.description, self._announced = self._crew.description, ""
         self._devices: dict[Any, str] = {}  # by worker; empty for one that cannot use the device that was asked for
         self._allowed: list[Any] | None = None

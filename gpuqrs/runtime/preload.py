@@ -4,7 +4,8 @@ import gc
 
 import distributed  # noqa: F401
 
-from gpuqrs.backends import get_backend, jit
+from gpuqrs.backends import get_backend
+from gpuqrs.kernels.cpu import jit
 
 get_backend("cpu")
 jit.warm_up()

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from gpuqrs.results.rendering import printable
+from gpuqrs._util.text import printable
 
 Show = Callable[[int, int], None]  # takes what is done, and the total
 _REDRAW = 0.25  # seconds

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.language import Bytes, Ints, IntTable, SmallInts, helper, kernel
+from gpuqrs.kernels import Int32Array, Int64Array, Int64Matrix, UInt8Array, device_function, kernel
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
 from gpuqrs.scoring.protocols import WHOLE, WINDOW, Protocol
 
@@ -30,12 +30,12 @@ class References(NamedTuple):
     A reference beat in the latter has the kind `NOT_A_BEAT`.
     """
 
-    offsets: Ints
-    sample: Ints
-    kind: Bytes
-    episode_offsets: Ints
-    episodes: Ints
-    stop: Ints
+    offsets: Int64Array
+    sample: Int64Array
+    kind: UInt8Array
+    episode_offsets: Int64Array
+    episodes: Int64Array
+    stop: Int64Array
     start: int
     window: int
 
@@ -43,47 +43,47 @@ class References(NamedTuple):
 class Found(NamedTuple):
     """Lists of detections, for each variant's signals in turn. `label` is ASCII, or is empty if all are normal."""
 
-    offsets: Ints
-    sample: Ints
-    label: Bytes
-    class_of_label: Bytes
+    offsets: Int64Array
+    sample: Int64Array
+    label: UInt8Array
+    class_of_label: UInt8Array
 
 
 class Pairing(NamedTuple):
     """A tally for each list. Unless they are empty: each detection's and, variant by variant, each reference beat's
     partner, or `UNMATCHED` or `UNSCORED`."""
 
-    tallies: IntTable
-    of_found: SmallInts
-    of_reference: SmallInts
+    tallies: Int64Matrix
+    of_found: Int32Array
+    of_reference: Int32Array
 
 
 class _Side(NamedTuple):
     """One list's beats, which are numbered from `first` among all."""
 
-    sample: Ints
-    partner: SmallInts
+    sample: Int64Array
+    partner: Int32Array
     first: int
 
 
-@helper
+@device_function
 def pairs_with(early: int, late: int, next_early: int, next_late: int, window: int) -> bool:
     rival = abs(late - next_early)
     return late - early <= window and (late - early < rival or abs(next_late - next_early) < rival)
 
 
-@helper
+@device_function
 def _time(side: _Side, k: int) -> int:
     return side.sample[k] if k < side.sample.size else NEVER
 
 
-@helper
+@device_function
 def _class_found(found: Found, k: int) -> int:
     return found.class_of_label[found.label[k]] if found.label.size > 0 else N
 
 
-@helper
-def _note(tally: Ints, reference: _Side, i: int, truth: int, test: _Side, j: int, called: int) -> None:
+@device_function
+def _note(tally: Int64Array, reference: _Side, i: int, truth: int, test: _Side, j: int, called: int) -> None:
     """A pair of beats of these classes, or one alone. A flutter wave, whose class comes after all, is no beat."""
     row = min(truth, NONE)
     column = min(called, NONE)
@@ -99,8 +99,8 @@ def _note(tally: Ints, reference: _Side, i: int, truth: int, test: _Side, j: int
         test.partner[j] = reference.first + i if is_pair else UNMATCHED
 
 
-@helper
-def _own(partners: SmallInts, first: int, count: int) -> SmallInts:
+@device_function
+def _own(partners: Int32Array, first: int, count: int) -> Int32Array:
     own = partners[first : first + count] if partners.size > 0 else partners
     for k in range(own.size):
         own[k] = UNSCORED

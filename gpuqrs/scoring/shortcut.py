@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.language import Flags, FlagTable, Ints, IntTable, count_below, helper, kernel, owner_of
+from gpuqrs.kernels import BoolArray, BoolMatrix, Int64Array, Int64Matrix, device_function, kernel
+from gpuqrs.kernels.library import list_containing, searchsorted_int
 from gpuqrs.scoring.annotations import NOT_A_BEAT
 from gpuqrs.scoring.matching import NONE, UNMATCHED, UNSCORED, References, Truth
 
@@ -19,38 +20,38 @@ _FOUND, _FALSE = range(2)
 class Marks(NamedTuple):
     """Signal k has the candidates offsets[k]:offsets[k + 1]."""
 
-    offsets: Ints
-    sample: Ints
+    offsets: Int64Array
+    sample: Int64Array
 
 
 class _Claims(NamedTuple):
     """Whether each candidate would count at all, would find a beat, and claims the same as those before it."""
 
-    is_scored: Flags
-    finds: Flags
-    like_last: Flags
-    like_last_but_one: Flags
+    is_scored: BoolArray
+    finds: BoolArray
+    like_last: BoolArray
+    like_last_but_one: BoolArray
 
 
-@helper
+@device_function
 def _claim_of(truth: References, s: int, at: int) -> int:
     """The reference beat that a detection would find, or `UNMATCHED` or `UNSCORED`."""
     if not truth.start <= at < truth.stop[s]:
         return UNSCORED
     first, stop = truth.offsets[s], truth.offsets[s + 1]
-    nearest = first + count_below(truth.sample[first:stop], at)
+    nearest = first + searchsorted_int(truth.sample[first:stop], at)
     if nearest > first and (nearest == stop or at - truth.sample[nearest - 1] <= truth.sample[nearest] - at):
         nearest -= 1
     if nearest < stop and abs(truth.sample[nearest] - at) <= truth.window:
         kind = truth.kind[nearest]
         return nearest if kind < NONE else UNSCORED if kind == NOT_A_BEAT else UNMATCHED
     episodes = truth.episodes[truth.episode_offsets[s] : truth.episode_offsets[s + 1]]
-    return UNSCORED if count_below(episodes, at) % 2 == 1 else UNMATCHED
+    return UNSCORED if searchsorted_int(episodes, at) % 2 == 1 else UNMATCHED
 
 
 @kernel
 def _claim(i: int, truth: References, marks: Marks, out: _Claims) -> None:
-    s = owner_of(marks.offsets, i)
+    s = list_containing(marks.offsets, i)
     claim = _claim_of(truth, s, marks.sample[i])
     out.is_scored[i], out.finds[i] = claim != UNSCORED, claim >= 0
     out.like_last[i] = i > marks.offsets[s] and _claim_of(truth, s, marks.sample[i - 1]) == claim
@@ -58,7 +59,7 @@ def _claim(i: int, truth: References, marks: Marks, out: _Claims) -> None:
 
 
 @kernel
-def _count(number: int, offsets: Ints, claims: _Claims, kept: FlagTable, out: IntTable) -> None:
+def _count(number: int, offsets: Int64Array, claims: _Claims, kept: BoolMatrix, out: Int64Matrix) -> None:
     """Of up to three kept candidates that claim one beat, the first finds it and the rest are false."""
     variant, s = number // (offsets.size - 1), number % (offsets.size - 1)
     keep, first, stop = kept[variant], offsets[s], offsets[s + 1]

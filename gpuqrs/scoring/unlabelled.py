@@ -7,7 +7,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.language import PRIVATE, ArrayOf, Doubles, Ints, helper, kernel, width_of
+from gpuqrs.kernels import SCRATCH, ArrayOf, Float64Array, Int64Array, device_function, kernel
+from gpuqrs.kernels.types import width_of
 from gpuqrs.scoring.matching import NEVER, pairs_with
 
 _RUN = 8  # intervals over which the lowest and highest rates are taken
@@ -26,7 +27,7 @@ class Rates:
 
 @kernel
 def _measure(
-    number: int, offsets: Ints, sample: Ints, fs: float, table: Sequence[Rates], recent: _Recent = PRIVATE
+    number: int, offsets: Int64Array, sample: Int64Array, fs: float, table: Sequence[Rates], recent: _Recent = SCRATCH
 ) -> None:
     total = running = squares = longest = 0.0
     shortest, count, steps, previous = math.inf, 0, 0, -1.0
@@ -62,18 +63,20 @@ def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> A
 class Pairs(NamedTuple):
     """List first[k] is set against list second[k], within so many seconds."""
 
-    first: Ints
-    second: Ints
+    first: Int64Array
+    second: Int64Array
     window: float
 
 
-@helper
-def _scaled(sample: Ints, k: int, scale: float) -> int:
+@device_function
+def _scaled(sample: Int64Array, k: int, scale: float) -> int:
     return int(sample[k] * scale + 0.5) if k < sample.size else NEVER
 
 
 @kernel
-def _count(pair: int, offsets: Ints, sample: Ints, fs: Doubles, pairs: Pairs, matched: Ints) -> None:
+def _count(
+    pair: int, offsets: Int64Array, sample: Int64Array, fs: Float64Array, pairs: Pairs, matched: Int64Array
+) -> None:
     first, second = pairs.first, pairs.second
     own = sample[offsets[first[pair]] : offsets[first[pair] + 1]]
     other = sample[offsets[second[pair]] : offsets[second[pair] + 1]]

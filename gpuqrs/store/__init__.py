@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._files import Folder, Place
-from gpuqrs._keys import SEPARATOR, among, keys, numbered, record_keys
+from gpuqrs._util.files import Folder, Place
+from gpuqrs._util.keys import SEPARATOR, among, keys, numbered, record_keys
 from gpuqrs.errors import InputError
 from gpuqrs.store.identity import Name
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._paths import is_gone
+from gpuqrs._util.paths import is_gone
 
 Name = tuple[str, str]  # database and record
 

@@ -12,7 +12,7 @@ import xxhash
 from numcodecs import Blosc
 from numpy.typing import DTypeLike
 
-from gpuqrs._files import Folder, StorageError
+from gpuqrs._util.files import Folder, StorageError
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING, in_millivolts
 from gpuqrs.scoring.annotations import Annotations

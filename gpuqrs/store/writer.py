@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 import time
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from gpuqrs._files import Folder, WriteError
+from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING, Record
 from gpuqrs.store import INDEX, dimension_of, group_metadata
@@ -80,14 +81,14 @@ class _Spool:
         array.attrs["chunk_xxh3"] = digests  # Zarr itself reads a lost chunk as the fill value
 
 
-def _context(record: Record) -> dict[str, Any]:
+def _context(record: Record, lead_note: str) -> dict[str, Any]:
     names = [channel.name for channel in record.channels]
     episodes = [
         {**own._asdict(), "lead": None if own.channel is None else names[own.channel]}
         for own in record.episodes
         if (own.channel or 0) < len(names)
     ]
-    return {**record.subject._asdict(), "episodes": episodes, "notes": [*record.notes, *filter(None, [record.choice])]}
+    return {**record.subject._asdict(), "episodes": episodes, "notes": [*record.notes, *filter(None, [lead_note])]}
 
 
 class PackWriter:
@@ -145,9 +146,9 @@ class PackWriter:
             digest.update(repr(columns["scored"]).encode())
         return columns, f"{digest.hexdigest()} {marks.fs}"
 
-    def add(self, record: Record, /, **columns: Any) -> list[dict[str, Any]]:
+    def add(self, record: Record, ecg: Sequence[int], lead_note: str, /, **columns: Any) -> list[dict[str, Any]]:
         """Read a record into the pack. `columns` are the index's names and provenance. Returns its rows."""
-        channels, ranks = record.channels, {k: n for n, k in enumerate(record.ecg)}
+        channels, ranks = record.channels, {k: n for n, k in enumerate(ecg)}
         # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
         arrays = [f"{'first' if ranks.get(k) == 0 else 'other'}_{c.dtype}" for k, c in enumerate(channels)]
         spools = [self._spool(name, channel.dtype) for name, channel in zip(arrays, channels, strict=True)]
@@ -170,7 +171,7 @@ class PackWriter:
             place = {"array": arrays[k], "offset": starts[k]}
             sums = {"checksum": digests[k].intdigest(), "content": content.intdigest()}
             self.rows.append({**shared, **own, **place, **sums, "gain": c.gain, "baseline": float(c.baseline)})
-        self.rows[-len(channels)].update(_context(record))
+        self.rows[-len(channels)].update(_context(record, lead_note))
         return self.rows[-len(channels) :]
 
     def commit(self) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuqrs._signals import Lazy, Signal
+from gpuqrs._util.signals import Lazy, Signal
 from gpuqrs.errors import InputError
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, N, Q, S
 from gpuqrs.synthetic.noise import signal_power

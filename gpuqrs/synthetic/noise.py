@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuqrs._signals import PIECE, Signal
+from gpuqrs._util.signals import PIECE, Signal
 from gpuqrs.backends.base import MISSING_INT16
 from gpuqrs.errors import InputError
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import TILE, Array, Backend, Cut, whole_tiles
-from gpuqrs.backends.language import Doubles, Floats, Key, cosine_of, helper, kernel, sine_of
 from gpuqrs.backends.random import uniform
 from gpuqrs.filters import fir
+from gpuqrs.kernels import Float32Array, Float64Array, UInt64, device_function, kernel
+from gpuqrs.kernels.library import cos_of_turns, sin_of_turns
 from gpuqrs.synthetic.noise import trimmed_mean
 from gpuqrs.synthetic.recipes import RECIPES, Part, Recipe
 
@@ -19,16 +20,16 @@ _RESPONSE_SECONDS = 32.0  # that a filter may ring on either side
 _LEAST_TAP = 1e-4
 
 
-@helper
-def _normal(key: Key, draw: int) -> float:
-    return math.sqrt(-2 * math.log(uniform(key, 2 * draw))) * cosine_of(uniform(key, 2 * draw + 1))
+@device_function
+def _normal(key: UInt64, draw: int) -> float:
+    return math.sqrt(-2 * math.log(uniform(key, 2 * draw))) * cos_of_turns(uniform(key, 2 * draw + 1))
 
 
 @kernel
-def _draw(i: int, key: Key, chance: float, turns: float, out: Floats) -> None:
+def _draw(i: int, key: UInt64, chance: float, turns: float, out: Float32Array) -> None:
     """A sine of `turns` cycles a sample; or at a `chance` of 1 Gaussian noise; or else impulses of Laplace's sizes."""
     if turns > 0:
-        out[i] = sine_of(turns * i + uniform(key, 0))
+        out[i] = sin_of_turns(turns * i + uniform(key, 0))
     elif chance >= 1:
         out[i] = _normal(key, i)
     elif uniform(key, 3 * i) < chance:
@@ -38,7 +39,7 @@ def _draw(i: int, key: Key, chance: float, turns: float, out: Floats) -> None:
 
 
 @kernel
-def _add(i: int, part: Floats, gains: Doubles, per_gain: float, adds: bool, out: Floats) -> None:
+def _add(i: int, part: Float32Array, gains: Float64Array, per_gain: float, adds: bool, out: Float32Array) -> None:
     """Under a gain that goes in straight lines through `gains`, `per_gain` samples apart."""
     knot = int(i / per_gain)
     gain = gains[knot] + (i / per_gain - knot) * (gains[knot + 1] - gains[knot])
@@ -46,7 +47,7 @@ def _add(i: int, part: Floats, gains: Doubles, per_gain: float, adds: bool, out:
 
 
 @kernel
-def _spread(second: int, noise: Floats, samples: int, out: Doubles) -> None:
+def _spread(second: int, noise: Float32Array, samples: int, out: Float64Array) -> None:
     """The standard deviation of one second."""
     own, total, squares = noise[second * samples : (second + 1) * samples], 0.0, 0.0
     for i in range(samples):

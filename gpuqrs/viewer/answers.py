@@ -6,13 +6,13 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from gpuqrs._signals import Signal
+from gpuqrs._util.signals import Signal
+from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.beat_lists import BeatList, lists_of, signals_of
+from gpuqrs.analysis.comparison import changed_beats
+from gpuqrs.analysis.derived_tables import Explainer
+from gpuqrs.analysis.session import Session
 from gpuqrs.errors import InputError
-from gpuqrs.explain.lists import BeatList, lists_of, signals_of
-from gpuqrs.explain.session import Session
-from gpuqrs.explain.tables import Explainer
-from gpuqrs.results import standings
-from gpuqrs.results.comparison import changed_beats
 from gpuqrs.viewer import window
 
 _MOST_SIGNALS, _MOST_ERRORS, _MOST_STRETCHES = 500, 50_000, 300
@@ -84,9 +84,9 @@ class Answers:
         """The leaderboards, and then the databases that have no labels."""
         columns = ("database", "fused", "detector", "name", "fp", "fn", "se", "ppv", "f1")
         boards = [
-            {"title": own.title, "notes": own.notes + [standings.APART] * (not own.rows)}
+            {"title": own.title, "notes": own.notes + [leaderboard.APART] * (not own.rows)}
             | {"rows": [{name: row[name] for name in columns} for row in own.rows or own.apart]}
-            for own in standings.leaderboards(self._fetch).values()
+            for own in leaderboard.leaderboards(self._fetch).values()
         ]
         rates = self._fetch("""
             SELECT database || ': no labels' AS title, [] AS notes,

@@ -13,8 +13,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib import resources
 from typing import Any
 
+from gpuqrs.analysis.session import open_session
 from gpuqrs.errors import GpuqrsError, InputError
-from gpuqrs.explain.session import open_session
 from gpuqrs.viewer.answers import Answers
 
 _LOOPBACK, _OWN_NAMES = "127.0.0.1", ("127.0.0.1", "localhost", "::1")

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._signals import PIECE, Signal
-from gpuqrs.explain.lists import BeatList
+from gpuqrs._util.signals import PIECE, Signal
+from gpuqrs.analysis.beat_lists import BeatList
 from gpuqrs.results.schemas import FN, FP, OUTCOMES, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from gpuqrs.analysis.session import DERIVED, open_session
+from gpuqrs.config.variants import expand
 from gpuqrs.detectors.registry import DETECTORS
-from gpuqrs.explain.session import DERIVED, open_session
 from gpuqrs.jobs.pipeline import Pipeline
-from gpuqrs.jobs.variants import expand
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
 from surface import surface

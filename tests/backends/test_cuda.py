@@ -11,7 +11,7 @@ from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.filters.riesz import RieszProblem
-from gpuqrs.jobs import gain
+from gpuqrs.jobs import gpu_speedup
 from gpuqrs.jobs.worker.selfcheck import compare, share_in_common, trusted_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from helpers import ORIGINS, command
@@ -75,7 +75,7 @@ def test_doctor_finds_agreement(cuda):
 
 def test_doctor_times_each_job_on_both_devices(gpu, monkeypatch):
     monkeypatch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
-    gains = list(gain.measure(workers=0, effort=0.06))
+    gains = list(gpu_speedup.measure(workers=0, effort=0.06))
     assert {own.job.partition(",")[0] for own in gains} == {"evaluate", "stress", "sweep", "tune", "design"}
     assert all(own.cpu_seconds > 0 and own.gpu_seconds > 0 for own in gains)
     assert gpu.counts["uploads"] > 10

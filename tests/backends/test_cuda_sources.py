@@ -19,9 +19,9 @@ from gpuqrs.backends.cuda import inventory
 from gpuqrs.backends.cuda import kernels as declared
 from gpuqrs.backends.cuda.kernels import WRITTEN
 from gpuqrs.backends.cuda.sources import entry_of, module_of, module_source, takes_samples
-from gpuqrs.backends.language import KERNELS
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.filters.riesz import RieszProblem
+from gpuqrs.kernels.language import KERNELS
 from helpers import missing, need_program
 
 ON_GPU = {"device": "cuda", "workers": 0, "progress": False}

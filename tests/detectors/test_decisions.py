@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.backends.language import dtype_of
-from gpuqrs.detectors.learned import Learned, context, scrutiny, shape
-from gpuqrs.detectors.learned.context_features import Features
+from gpuqrs.config.search_space import Space
+from gpuqrs.detectors.learned import Learned
+from gpuqrs.detectors.learned.context import passes
+from gpuqrs.detectors.learned.context.context_features import Features
 from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, POLARITY, SHAPE_STEP, SHAPES
+from gpuqrs.detectors.learned.morphology import rescoring, shape
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import OnHost
-from gpuqrs.jobs.tuning.space import Space
+from gpuqrs.kernels.types import dtype_of
 from gpuqrs.synthetic import noise
 from gpuqrs.synthetic.ecg import Heart, generate
 
@@ -29,7 +31,7 @@ def test_a_doubtful_candidate_is_compared_with_each_sure_beat(backend, monkeypat
     """In 20 s there are so few that all are exemplars."""
     monkeypatch.setattr(Learned, "prepare", lambda _, candidates: shape.with_first_odds(candidates))
     ((_, candidates),) = scanning.scan(OnHost([noisy(20)], FS), [scanning.Chain(Learned())], backend)
-    ((asked, table),) = context.Weighing(candidates).features(5.0, backend.empty(candidates.count, np.float32))
+    ((asked, table),) = passes.Weighing(candidates).features(5.0, backend.empty(candidates.count, np.float32))
     names = ("time", "odds", "height", "summary", "query")
     asked, table, time, odds, height, summary, query = backend.download(
         [asked, table, *map(candidates.columns.get, names)]
@@ -39,10 +41,10 @@ def test_a_doubtful_candidate_is_compared_with_each_sure_beat(backend, monkeypat
     shapes, polarity = summary[:, FIRST_SHAPE : FIRST_SHAPE + SHAPES] * SHAPE_STEP, summary[:, POLARITY]
 
     def answers(i, others):
-        weights, over = query[i] * scrutiny.QUERY_STEP, np.clip(height[i] - height[others], -3, 3)
-        by_shape = shapes[others, : scrutiny.MATCHED_SHAPES] @ weights[: scrutiny.MATCHED_SHAPES]
+        weights, over = query[i] * rescoring.QUERY_STEP, np.clip(height[i] - height[others], -3, 3)
+        by_shape = shapes[others, : rescoring.MATCHED_SHAPES] @ weights[: rescoring.MATCHED_SHAPES]
         by_height = (
-            weights[scrutiny.CONSTANT] + weights[scrutiny.OVER] * over + weights[scrutiny.OVER_SQUARED] * over**2
+            weights[rescoring.CONSTANT] + weights[rescoring.OVER] * over + weights[rescoring.OVER_SQUARED] * over**2
         )
         return polarity[i] * polarity[others] * by_shape + by_height
 

@@ -19,8 +19,8 @@ from gpuqrs.engine.ordering import running_median
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.filters.riesz import RieszProblem
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.jobs.worker.selfcheck import share_in_common
-from gpuqrs.readers import read_record
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import Annotations

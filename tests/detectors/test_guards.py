@@ -8,7 +8,7 @@ import pytest
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors.learned import evidence
 from gpuqrs.detectors.learned.evidence import ODDS_STEP, SHAPE_STEP, ByShape, Evidence
-from gpuqrs.detectors.learned.guards import guard
+from gpuqrs.detectors.learned.postprocess import guard
 from gpuqrs.engine.lists import Timeline
 
 

@@ -263,7 +263,7 @@ def believing(monkeypatch, odds_of):
     def reconsider(weighing, _network, _settled):
         weighing.evidence.odds[:] = odds_of(weighing.evidence.time, weighing.evidence.odds)
 
-    monkeypatch.setattr("gpuqrs.detectors.learned.context.Weighing.reconsider", reconsider)
+    monkeypatch.setattr("gpuqrs.detectors.learned.context.passes.Weighing.reconsider", reconsider)
 
 
 def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):

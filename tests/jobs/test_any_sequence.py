@@ -17,7 +17,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from gpuqrs._files import Folder
+from gpuqrs._util.files import Folder
 from gpuqrs.results.folder import ResultFolder
 from helpers import contents, evaluate, move_record, stopping, write_record
 

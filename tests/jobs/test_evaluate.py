@@ -10,6 +10,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime import planning
 from gpuqrs.store import reader
 from helpers import ask, command, copy_records, evaluate, everything, rows
@@ -53,7 +54,7 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
 
 
 def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuqrs.jobs.ledger.advising.suggest_species", lambda *_: None)  # the client's own glance
+    monkeypatch.setattr("gpuqrs.ingestion.species_warning.suggest_species", lambda *_: None)  # the client's own glance
     reads, chunk = [], reader._Array.chunk
     monkeypatch.setattr(
         reader._Array, "chunk", lambda self, k, *out: reads.append((self.path, k)) or chunk(self, k, *out)
@@ -156,7 +157,7 @@ def test_stores_and_results_as_urls(few, tmp_path):
 
 def test_two_runs_cannot_share_a_folder(few, tmp_path):
     with (
-        ResultFolder(tmp_path / "out").run("test", {}, (), {}),
+        start_run(ResultFolder(tmp_path / "out"), "test", {}, (), {}),
         pytest.raises(gpuqrs.InputError, match="another gpuqrs run"),
     ):
         evaluate(few, tmp_path / "out")

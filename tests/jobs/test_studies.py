@@ -291,7 +291,7 @@ def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch
 
     whole = run(tmp_path / "whole")
     for name in (
-        "_signals.PIECE",
+        "_util.signals.PIECE",
         "readers.writing.PIECE",
         "readers.record._READ_AT_ONCE",
         "jobs.worker.batch._LONGEST_HELD",

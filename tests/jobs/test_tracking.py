@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.results import journal
+from gpuqrs.resume import journal
 from helpers import ask, command, copy_records, evaluate, everything, move_record, rows, stopping, stress, write_record
 
 BOTH = ["riesz", "guided"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.readers import read_record
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.readers.record import Options
 from helpers import ask, command, evaluate

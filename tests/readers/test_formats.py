@@ -18,7 +18,7 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from scipy.io import savemat
 
 import gpuqrs
-from gpuqrs.readers import read_record
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.catalogue import name_of_folder
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.ecg import Heart, generate

@@ -8,11 +8,12 @@ import wfdb
 import zarr
 
 import gpuqrs
-from gpuqrs.readers import read_record, read_records, wfdb_formats
+from gpuqrs.ingestion.reading import read_record, read_records
 from gpuqrs.readers import wfdb as wfdb_reader
+from gpuqrs.readers import wfdb_formats
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.discovery import discover
-from gpuqrs.readers.leads import by_name
+from gpuqrs.readers.lead_names import by_name
 from gpuqrs.readers.record import Channel, Options
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.store import Store

@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gpuqrs.explain.session import DERIVED
-from gpuqrs.explain.tables import ERRORS, HRV
+from gpuqrs.analysis.derived_tables import ERRORS, HRV
+from gpuqrs.analysis.session import DERIVED
 from gpuqrs.report.page import render
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
+from gpuqrs.resume.runs import start_run
 from helpers import ask, command, copy_records, evaluate
 
 AWKWARD = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
@@ -113,7 +114,7 @@ def test_a_design_report_shows_only_the_design(tmp_path):
 
 def test_the_report_stays_small_with_27585_records(results, tmp_path, page):
     large, count = ResultFolder(tmp_path), 27_585
-    with large.run("evaluate", {}, ("signals", "scores"), {}):
+    with start_run(large, "evaluate", {}, ("signals", "scores"), {}):
         for dataset in ("signals", "scores"):
             table = ResultFolder(results).read(dataset).take(np.zeros(9 * count, int))
             table = table.set_column(1, "record", pa.array([f"patient{k:05}/s{k:05}_re" for k in range(count)] * 9))

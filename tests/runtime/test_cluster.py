@@ -18,12 +18,12 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 import gpuqrs
 from gpuqrs.backends.cuda import Gpu
+from gpuqrs.config.cluster import Cluster, Slurm
 from gpuqrs.jobs import evaluate as workflow
 from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.runtime import crew
+from gpuqrs.runtime import gpu_assignment
 from gpuqrs.runtime.cluster import slurm_options
-from gpuqrs.runtime.specs import Cluster, Slurm
 from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows, write_record
 
 TESTS = Path(__file__).parents[1]
@@ -281,11 +281,15 @@ def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
     ],
 )
 def test_workers_feed_each_gpu_within_its_memory_and_the_rest_use_their_cores(workers, gpus, expected):
-    assert crew.assign(workers, gpus) == expected
+    assert gpu_assignment.assign(workers, gpus) == expected
 
 
 def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_path):
-    assert len(crew.plan(Cluster(device="auto")).feeds) == len(crew.plan(Cluster(device="cpu")).feeds) == core_count()
+    assert (
+        len(gpu_assignment.plan(Cluster(device="auto")).feeds)
+        == len(gpu_assignment.plan(Cluster(device="cpu")).feeds)
+        == core_count()
+    )
     assert gpuqrs.evaluate(short, tmp_path / "out", detectors="riesz", progress=False).done == 3
     assert not gpu.has_context
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gpuqrs.backends import get_backend
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.jobs import single
-from gpuqrs.readers import read_record
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring import uncertainty

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs._files import Folder, WriteError
+from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.store import Store, writer
 from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, quietly, write_record
 

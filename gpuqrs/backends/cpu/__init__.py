@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuqrs._util.clock import on_backend
 from gpuqrs.backends.base import (
     LANES,
     Array,
@@ -25,11 +26,11 @@ from gpuqrs.backends.base import (
     aligned_floats,
     whole_tiles,
 )
-from gpuqrs.backends.clock import on_backend
-from gpuqrs.backends.cpu import cosine, launching, points, resampling, stored, traces, wide
+from gpuqrs.backends.cpu import cosine, points, resampling, stored, traces, wide
 from gpuqrs.backends.cpu.dense import BAND, dense
 from gpuqrs.backends.cpu.traces import line_for
-from gpuqrs.backends.language import Kernel
+from gpuqrs.kernels import cpu_launch
+from gpuqrs.kernels.language import Kernel
 
 _BATCH_SAMPLES = 1 << 22  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
@@ -121,11 +122,11 @@ class CpuBackend:
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
     def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
-        loop = launching.loop_of(kernel)
+        loop = cpu_launch.loop_of(kernel)
         _call(loop.compiled, loop.flatten(threads, *arguments))
 
     def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
-        loop = launching.loop_of(kernel)
+        loop = cpu_launch.loop_of(kernel)
         bound = loop.flatten(threads, *arguments)
         return functools.partial(loop.compiled.compile(tuple(map(loop.compiled.typeof_pyval, bound))), *bound)
 

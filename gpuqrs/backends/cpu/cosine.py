@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES
 from gpuqrs.backends.cpu.simd import broadcast, count_bits, greater, largest, load, magnitude, maximum, splat, total
+from gpuqrs.kernels.cpu import jit
 
 
 @jit.entry

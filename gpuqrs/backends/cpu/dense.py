@@ -8,10 +8,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpuqrs.backends import jit
 from gpuqrs.backends.base import NEURONS
 from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.lowering import CONTRACT, in_every_lane
+from gpuqrs.kernels.cpu import jit
+from gpuqrs.kernels.cpu.lowering import CONTRACT, in_every_lane
 
 _VECTOR = ir.VectorType(ir.FloatType(), NEURONS)
 _SHAPE = types.UniTuple(types.intp, 4)  # the inputs and outputs of a layer, and the span of inputs that a tile needs

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points, Source
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, prefetch, splat, store
+from gpuqrs.kernels.cpu import jit
 
 _POINTS_AT_ONCE = 32  # whose rows of patches stay in the nearest cache
 _PATCH_ROW = np.dtype([("rate", float), *Patch.__annotations__.items()], align=True)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, aligned_floats, whole_tiles
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import Vector, load, splat, store, totals
 from gpuqrs.backends.cpu.traces import copy_part, copy_row, line_for
+from gpuqrs.kernels.cpu import jit
 
 _SPLIT_STEPS = (3, 4)  # from 360 Hz to the working rate, and from that to an envelope's
 _STRETCH = 8 * TILE  # outputs whose inputs are split at once, and so stay in the nearest cache

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpuqrs.backends.base import LANES
-from gpuqrs.backends.lowering import CONTRACT, in_every_lane
+from gpuqrs.kernels.cpu.lowering import CONTRACT, in_every_lane
 
 Vector = Any
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

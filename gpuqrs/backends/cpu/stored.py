@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from gpuqrs.backends import gaps, jit
+from gpuqrs.backends import gaps
 from gpuqrs.backends.base import LANES, MISSING_INT16, Cut, offset_of
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import equal, largest, load, magnitude, prefetch, store
-from gpuqrs.backends.spans import span
+from gpuqrs.kernels.cpu import jit
+from gpuqrs.kernels.cpu.spans import span
 
 _ALL_LANES = (1 << wide.LANES) - 1
 _AHEAD = 512  # samples; the processor itself never fetches beyond the end of a page

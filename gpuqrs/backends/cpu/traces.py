@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends import jit
 from gpuqrs.backends.base import LANES, TILE
 from gpuqrs.backends.cpu import wide
 from gpuqrs.backends.cpu.simd import Vector, load, logarithm, magnitude, maxima, maximum, splat, store
+from gpuqrs.kernels.cpu import jit
 
 _TINY = 1e-30
 _LONGEST_DIRECT_BOX = 32

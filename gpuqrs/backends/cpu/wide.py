@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from gpuqrs.backends.base import MISSING_INT16
 from gpuqrs.backends.cpu.simd import VectorType, address, is_trace, sources_of
-from gpuqrs.backends.lowering import in_every_lane
+from gpuqrs.kernels.cpu.lowering import in_every_lane
 
 LANES = 16
 _vector = VectorType(LANES)

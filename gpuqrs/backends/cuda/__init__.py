@@ -3,8 +3,9 @@
 import os
 from typing import NamedTuple
 
+from gpuqrs._util.text import describe_error
 from gpuqrs.backends.base import Backend
-from gpuqrs.errors import DeviceError, describe
+from gpuqrs.errors import DeviceError
 
 
 class Gpu(NamedTuple):
@@ -18,7 +19,7 @@ class Gpu(NamedTuple):
 def _unusable(error: Exception) -> DeviceError:
     if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
         return DeviceError("no usable GPU: CuPy is not installed; it comes with gpuqrs[cuda12] or gpuqrs[cuda13]")
-    return DeviceError(f"no usable GPU: {describe(error)[:300]}")
+    return DeviceError(f"no usable GPU: {describe_error(error)[:300]}")
 
 
 def open_backend() -> Backend:

@@ -8,6 +8,8 @@ import cupy
 import cupyx
 import numpy as np
 
+from gpuqrs._util.clock import on_backend
+from gpuqrs._util.text import describe_error
 from gpuqrs.backends.base import (
     PHASE_BITS,
     SQUASH,
@@ -22,13 +24,12 @@ from gpuqrs.backends.base import (
     Shape,
     Source,
 )
-from gpuqrs.backends.clock import on_backend
 from gpuqrs.backends.cuda import kernels, spectral
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.kernels import BLOCK
 from gpuqrs.backends.cuda.layout import Layout, Rows
-from gpuqrs.backends.language import Kernel
-from gpuqrs.errors import DeviceError, DeviceMemoryError, describe
+from gpuqrs.errors import DeviceError, DeviceMemoryError
+from gpuqrs.kernels.language import Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 _BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
@@ -50,7 +51,7 @@ def _on_device(method: F) -> F:
             if not type(error).__module__.startswith("cupy"):
                 raise
             is_full = isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
-            message = f"{self.description} failed: {describe(error)}"
+            message = f"{self.description} failed: {describe_error(error)}"
         # Outside the handler, whose traceback would keep the device's arrays alive
         raise DeviceMemoryError(message) if is_full else DeviceError(message)
 

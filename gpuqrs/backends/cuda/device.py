@@ -9,13 +9,14 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpuqrs.backends import clock
+from gpuqrs._util import clock
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.cuda.declarations import flatten, sample_type
 from gpuqrs.backends.cuda.kernels import BLOCK
 from gpuqrs.backends.cuda.sources import AnyKernel, entry_of, module_of, module_source, takes_samples
-from gpuqrs.backends.cuda.translation import is_shared_by_a_block
-from gpuqrs.backends.language import ArrayOf, Kernel
+from gpuqrs.kernels import ArrayOf
+from gpuqrs.kernels.cuda.declarations import flatten, sample_type
+from gpuqrs.kernels.cuda.translation import is_shared_by_a_block
+from gpuqrs.kernels.language import Kernel
 
 # Shares of the device's memory, which other workers use too. CuPy refuses a plan larger than its whole cache.
 _CONSTANTS_SHARE, _PLANS_SHARE = 1 / 64, 1 / 8

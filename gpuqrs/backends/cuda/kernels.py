@@ -6,18 +6,18 @@ from typing import Annotated, Any, Generic, NamedTuple, ParamSpec
 import numpy as np
 
 from gpuqrs.backends.base import Cut, Points
-from gpuqrs.backends.language import (
-    Doubles,
-    DoubleTable,
-    Flags,
-    Floats,
-    FloatTable,
-    Ints,
-    Single,
-    SmallInts,
-    SmallIntTable,
-    parameters_of,
+from gpuqrs.kernels import (
+    BoolArray,
+    Float32,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Float64Matrix,
+    Int32Array,
+    Int32Matrix,
+    Int64Array,
 )
+from gpuqrs.kernels.types import parameters_of
 
 P = ParamSpec("P")
 Int = Annotated[int, np.int32]
@@ -29,17 +29,17 @@ NETWORK_ROOM, NETWORK_ROWS, WARP = 368, 32, 32  # as in dense.cu
 class Trace(NamedTuple):
     """Rows of any widths, end to end. Each starts at a multiple of `BLOCK`."""
 
-    data: Floats
-    starts: SmallInts
-    widths: SmallInts
-    row_of_block: SmallInts
+    data: Float32Array
+    starts: Int32Array
+    widths: Int32Array
+    row_of_block: Int32Array
 
 
 class Frames(NamedTuple):
     """Frame f is 2 ** size_bits samples of row[f], from `margin` before first[f]."""
 
-    row: SmallInts
-    first: SmallInts
+    row: Int32Array
+    first: Int32Array
     margin: Int
     size_bits: Int
 
@@ -48,9 +48,9 @@ class Picking(NamedTuple):
     """A `PeakRule`."""
 
     radius: Int
-    least: Single
+    least: Float32
     gap: Int
-    share: Single
+    share: Float32
 
 
 class Patching(NamedTuple):
@@ -58,15 +58,15 @@ class Patching(NamedTuple):
     size: Int
     column: Int
     keeps_sign: bool
-    squash: Single
+    squash: Float32
 
 
 class Layers(NamedTuple):
     """A `Network`."""
 
-    weights: Floats
-    widths: SmallInts
-    spans: SmallIntTable
+    weights: Float32Array
+    widths: Int32Array
+    spans: Int32Matrix
 
 
 class Written(Generic[P]):
@@ -90,42 +90,46 @@ def slope(cut: Cut, flat: Int, out: Trace) -> None: ...
 @_in("traces")
 def level(cut: Cut, out: Trace) -> None: ...
 @_in("traces")
-def resample(x: Trace, table: FloatTable, step: int, lead: Int, phase_bits: Int, square: bool, out: Trace) -> None: ...
+def resample(
+    x: Trace, table: Float32Matrix, step: int, lead: Int, phase_bits: Int, square: bool, out: Trace
+) -> None: ...
 @_in("traces")
-def convolve(x: Trace, reversed_taps: Floats, out: Trace) -> None: ...
+def convolve(x: Trace, reversed_taps: Float32Array, out: Trace) -> None: ...
 @_in("traces")
-def cut_frames(x: Trace, frames: Frames, out: FloatTable) -> None: ...
+def cut_frames(x: Trace, frames: Frames, out: Float32Matrix) -> None: ...
 @_in("traces")
-def join_frames(filtered: FloatTable, frames: Frames, out: Trace) -> None: ...
+def join_frames(filtered: Float32Matrix, frames: Frames, out: Trace) -> None: ...
 @_in("traces")
-def bank_sum(filtered: FloatTable, frames: Frames, widths: SmallInts, adds: bool, out: Trace) -> None: ...
+def bank_sum(filtered: Float32Matrix, frames: Frames, widths: Int32Array, adds: bool, out: Trace) -> None: ...
 @_in("traces")
 def window_peak(x: Trace, step: Int, before: Int, after: Int, out: Trace) -> None: ...
 @_in("traces")
 def shannon(x: Trace, scale: Trace, block: Int, out: Trace) -> None: ...
 @_in("traces")
-def guided_fit(x: Trace, radius: Int, scale: Trace, block: Int, epsilon: Single, gain: Trace, rest: Trace) -> None: ...
+def guided_fit(x: Trace, radius: Int, scale: Trace, block: Int, epsilon: Float32, gain: Trace, rest: Trace) -> None: ...
 @_in("traces")
 def guided_apply(x: Trace, radius: Int, gain: Trace, rest: Trace, out: Trace) -> None: ...
 
 
 @_in("points")
-def mark_peaks(x: Trace, rule: Picking, scale: Trace, block: Int, mark: Flags) -> None: ...
+def mark_peaks(x: Trace, rule: Picking, scale: Trace, block: Int, mark: BoolArray) -> None: ...
 @_in("points")
-def mark_crossings(x: Trace, mark: Flags) -> None: ...
+def mark_crossings(x: Trace, mark: BoolArray) -> None: ...
 @_in("points")
-def place_marks(x: Trace, rate: float, marked: Ints, are_crossings: bool, out: Points) -> None: ...
+def place_marks(x: Trace, rate: float, marked: Int64Array, are_crossings: bool, out: Points) -> None: ...
 @_in("points")
 def extremum(x: Trace, rate: float, at: Points, first: Int, last: Int, opposite: bool, out: Points) -> None: ...
 @_in("points")
 def second_lobe(x: Trace, rate: float, at: Points, radius: Int, out: Points) -> None: ...
 @_in("points")
-def gather(x: Trace, rate: float, at: Points, shift: Int, out: Floats) -> None: ...
+def gather(x: Trace, rate: float, at: Points, shift: Int, out: Float32Array) -> None: ...
 @_in("points")
-def patches(x: Trace, rate: float, at: Points, patch: Patching, out: FloatTable) -> None: ...
+def patches(x: Trace, rate: float, at: Points, patch: Patching, out: Float32Matrix) -> None: ...
 
 
 @_in("dense")
-def network(inputs: FloatTable, chosen: Ints, layers: Layers, out: FloatTable) -> None: ...
+def network(inputs: Float32Matrix, chosen: Int64Array, layers: Layers, out: Float32Matrix) -> None: ...
 @_in("dense")
-def cosine_cost(positions: DoubleTable, basis: FloatTable, target: Floats, weight: float, costs: Doubles) -> None: ...
+def cosine_cost(
+    positions: Float64Matrix, basis: Float32Matrix, target: Float32Array, weight: float, costs: Float64Array
+) -> None: ...

@@ -8,9 +8,10 @@ import numpy as np
 
 from gpuqrs.backends.base import offset_of
 from gpuqrs.backends.cuda.kernels import WRITTEN, Trace, Written
-from gpuqrs.backends.cuda.translation import Module, name_of
 from gpuqrs.backends.gaps import bridge_at
-from gpuqrs.backends.language import KERNELS, Kernel, has_samples
+from gpuqrs.kernels.cuda.translation import Module, name_of
+from gpuqrs.kernels.language import KERNELS, Kernel
+from gpuqrs.kernels.types import has_samples
 
 AnyKernel = Kernel[...] | Written[...]
 

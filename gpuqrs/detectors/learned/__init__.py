@@ -10,10 +10,14 @@ from typing import Self
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.detectors.learned import context, episodes, fusion, labels, rhythm, shape
+from gpuqrs.detectors.learned import fusion
+from gpuqrs.detectors.learned.classification import beat_classes, episodes
+from gpuqrs.detectors.learned.context import passes
+from gpuqrs.detectors.learned.decoding import best_path
+from gpuqrs.detectors.learned.decoding.best_path import Prior
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
-from gpuqrs.detectors.learned.rhythm import Prior
+from gpuqrs.detectors.learned.morphology import shape
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.lists import Beats, Candidates
 from gpuqrs.engine.stages import Rows
@@ -50,19 +54,19 @@ class Learned(Detector):
         return shape.scan(rows, self.model)
 
     def prepare(self, candidates: Candidates) -> Candidates:
-        return rhythm.with_course(context.weigh(shape.with_first_odds(candidates), self.model))
+        return best_path.with_course(passes.weigh(shape.with_first_odds(candidates), self.model))
 
     def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
-        return rhythm.with_course(fusion.merge(candidates, leads))
+        return best_path.with_course(fusion.merge(candidates, leads))
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
-        return rhythm.best_paths(candidates, [variant.prior for variant in variants])
+        return best_path.best_paths(candidates, [variant.prior for variant in variants])
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         kept = self.keep(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
-        columns, fibrillates = labels.classify(candidates.backend, evidence_of(candidates), kept, self.model)
+        columns, fibrillates = beat_classes.classify(candidates.backend, evidence_of(candidates), kept, self.model)
         return Beats(kept.offsets, kept.sample, columns, episodes.stretches(candidates, kept, fibrillates))
 
     def grounds(self, candidates: Candidates) -> Grounds:

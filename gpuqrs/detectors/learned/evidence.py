@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._signals import pieces
+from gpuqrs._util.signals import pieces
 from gpuqrs.backends.base import Backend
-from gpuqrs.backends.language import Byte, Codes, Doubles, Floats, SmallInts, byte_product, helper
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.ordering import running_median
+from gpuqrs.kernels import Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
+from gpuqrs.kernels.library import dot_int8
 
 # What one unit of each small integer stands for
 ODDS_STEP, SHAPE_STEP = 1 / 8, 1 / 32
@@ -33,11 +34,11 @@ _DESCRIBED_TOGETHER = 1 << 15
 class ByShape:
     """Log-odds from the shape network alone, in steps of `ODDS_STEP`."""
 
-    beat: Byte
-    ventricular: Byte
-    supraventricular: Byte
-    spike: Byte  # of a pacemaker
-    fibrillation: Byte
+    beat: Int8
+    ventricular: Int8
+    supraventricular: Int8
+    spike: Int8  # of a pacemaker
+    fibrillation: Int8
 
 
 class Evidence(NamedTuple):
@@ -47,12 +48,12 @@ class Evidence(NamedTuple):
     """
 
     timeline: Timeline
-    time: Doubles
-    height: Floats
+    time: Float64Array
+    height: Float32Array
     by_shape: Sequence[ByShape]
-    summary: Codes
-    to_unit: Floats
-    odds: Floats
+    summary: Int8Matrix
+    to_unit: Float32Array
+    odds: Float32Array
 
 
 def evidence_of(candidates: Candidates) -> Evidence:
@@ -64,17 +65,17 @@ def described_together(backend: Backend, count: int) -> Iterator[slice]:
     return pieces(count, _DESCRIBED_TOGETHER * (1 if backend.shares_memory else 8))
 
 
-@helper
+@device_function
 def odds_by_shape(e: Evidence, i: int) -> float:
     return e.by_shape[i].beat * ODDS_STEP
 
 
-@helper
+@device_function
 def may_be_spike(e: Evidence, i: int) -> bool:
     return e.by_shape[i].spike * ODDS_STEP > _SPIKY
 
 
-@helper
+@device_function
 def usual_height(e: Evidence, first: int, stop: int) -> float:
     """The mean among the believed beats. With none, any peak is above it."""
     total, count = 0.0, 0
@@ -84,40 +85,40 @@ def usual_height(e: Evidence, first: int, stop: int) -> float:
     return total / count if count > 0 else -math.inf
 
 
-@helper
+@device_function
 def squash(x: float, limit: float) -> float:
     return limit * x / (limit + abs(x))
 
 
-@helper
+@device_function
 def as_byte(value: np.float32) -> int:
     return int(min(max(np.rint(value), np.float32(-127)), np.float32(127)))
 
 
-@helper
-def shape_product(summary: Codes, i: int, j: int) -> np.int32:
-    return byte_product(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], SHAPES)
+@device_function
+def shape_product(summary: Int8Matrix, i: int, j: int) -> np.int32:
+    return dot_int8(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], SHAPES)
 
 
-@helper
+@device_function
 def likeness(e: Evidence, i: int, j: int) -> float:
     """The cosine between two shapes, whichever way up they are."""
     return np.float32(shape_product(e.summary, i, j)) * e.to_unit[i] * e.to_unit[j]
 
 
-@helper
+@device_function
 def agreement(e: Evidence, i: int, j: int) -> int:
     """1 for peaks of the same polarity, and otherwise -1."""
     return e.summary[i, POLARITY] * e.summary[j, POLARITY]
 
 
-@helper
-def height_over(height: Floats, i: int, j: int) -> float:
+@device_function
+def height_over(height: Float32Array, i: int, j: int) -> float:
     return 2 * squash(height[i] - height[j], 3)
 
 
-@helper
-def likely_beats(e: Evidence, s: int, beats: SmallInts) -> int:
+@device_function
+def likely_beats(e: Evidence, s: int, beats: Int32Array) -> int:
     """List a signal's candidates that are more likely beats than not, and the best of any too close together."""
     n = 0
     for i in range(e.timeline.offsets[s], e.timeline.offsets[s + 1]):
@@ -130,8 +131,8 @@ def likely_beats(e: Evidence, s: int, beats: SmallInts) -> int:
     return n
 
 
-@helper
-def usual_intervals(intervals: Floats, span: int, window: Floats, out: Floats) -> None:
+@device_function
+def usual_intervals(intervals: Float32Array, span: int, window: Float32Array, out: Float32Array) -> None:
     """At each beat, the median of the `span` intervals around it. All but the last hold the time to the next."""
     for k in range(intervals.size - 1):
         intervals[k] = min(max(intervals[k], np.float32(SAME_BEAT)), np.float32(LONGEST_INTERVAL))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.language import Doubles, Flags, Floats, Ints, count_less, helper, kernel, together
 from gpuqrs.detectors.learned.evidence import SURE, Evidence, evidence_of
 from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int64Array, block_range, device_function, kernel
+from gpuqrs.kernels.library import searchsorted_float
 
 _SAME_BEAT = 0.12  # seconds between leads
 _ABSENT = -4.0  # the log-odds of a lead that has no candidate there
@@ -19,16 +20,16 @@ _OF_THE_CHOSEN = ("time", "height", "by_shape", "summary", "to_unit", "lobes")
 class _Merging(NamedTuple):
     """Scratch, with an entry for each candidate. A merged beat has the time and shape of its `chosen` one."""
 
-    key: Doubles
-    order: Ints
-    spare: Ints
-    taken: Flags
-    chosen: Ints
-    odds: Floats
+    key: Float64Array
+    order: Int64Array
+    spare: Int64Array
+    taken: BoolArray
+    chosen: Int64Array
+    odds: Float32Array
 
 
-@helper
-def _order_by(key: Doubles, order: Ints, spare: Ints) -> None:
+@device_function
+def _order_by(key: Float64Array, order: Int64Array, spare: Int64Array) -> None:
     """Fill `order` with the keys' places from least to greatest, equal ones in turn: a merge sort."""
     for k in range(key.size):
         order[k] = k
@@ -47,12 +48,12 @@ def _order_by(key: Doubles, order: Ints, spare: Ints) -> None:
         run *= 2
 
 
-@helper
-def _first_from(time: Doubles, low: int, high: int, moment: float) -> int:
-    return low + count_less(time[low:high], moment)
+@device_function
+def _first_from(time: Float64Array, low: int, high: int, moment: float) -> int:
+    return low + searchsorted_float(time[low:high], moment)
 
 
-@helper
+@device_function
 def _clarity(e: Evidence, low: int, high: int, at: float) -> float:
     """Of the lead with the candidates low:high: near 1 where its beats are all sure, near 0 in noise or silence."""
     sure = doubt = 0.0
@@ -62,7 +63,7 @@ def _clarity(e: Evidence, low: int, high: int, at: float) -> float:
     return 0.02 + (sure / (sure + doubt + 0.5)) ** 2
 
 
-@helper
+@device_function
 def _gather_around(e: Evidence, seed: int, first_lead: int, stop_lead: int, m: _Merging, into: int) -> None:
     """Make one beat of the free candidates that are close to `seed` on any lead."""
     at, total, weights, merit = e.time[seed], 0.0, 0.0, -math.inf
@@ -85,7 +86,7 @@ def _gather_around(e: Evidence, seed: int, first_lead: int, stop_lead: int, m: _
 
 
 @kernel
-def _merge(record: int, e: Evidence, leads: Ints, m: _Merging, counts: Ints) -> None:
+def _merge(record: int, e: Evidence, leads: Int64Array, m: _Merging, counts: Int64Array) -> None:
     """The surest candidate gathers its neighbours first. Leaves the beats' `order` by sample."""
     first, stop = e.timeline.offsets[leads[record]], e.timeline.offsets[leads[record + 1]]
     key, order, spare = m.key[first:stop], m.order[first:stop], m.spare[first:stop]
@@ -104,9 +105,17 @@ def _merge(record: int, e: Evidence, leads: Ints, m: _Merging, counts: Ints) -> 
 
 
 @kernel
-def _close_up(record: int, e: Evidence, leads: Ints, m: _Merging, offsets: Ints, chosen: Ints, odds: Floats) -> None:
+def _close_up(
+    record: int,
+    e: Evidence,
+    leads: Int64Array,
+    m: _Merging,
+    offsets: Int64Array,
+    chosen: Int64Array,
+    odds: Float32Array,
+) -> None:
     first = e.timeline.offsets[leads[record]]
-    for k in together(offsets[record + 1] - offsets[record]):
+    for k in block_range(offsets[record + 1] - offsets[record]):
         chosen[offsets[record] + k] = m.chosen[first + m.order[first + k]]
         odds[offsets[record] + k] = m.odds[first + m.order[first + k]]
 

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpuqrs.backends.base import Resampler
-from gpuqrs.backends.language import Floats, FloatTable, kernel
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
 from gpuqrs.engine.detector import Found, parameter
 from gpuqrs.engine.lists import Beats, Candidates, Timeline
@@ -17,6 +16,7 @@ from gpuqrs.engine.stages import Rows, Trace, envelope_step, wave_filter
 from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Thresholded
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
+from gpuqrs.kernels import Float32Array, Float32Matrix, kernel
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ RAMANUJAN_PAPER = Ramanujan(
 
 
 @kernel
-def _normalise(s: int, timeline: Timeline, height: Floats, energy: FloatTable) -> None:
+def _normalise(s: int, timeline: Timeline, height: Float32Array, energy: Float32Matrix) -> None:
     """Each peak's energy over the largest in its signal."""
     largest = np.float32(1e-30)
     for i in range(timeline.offsets[s], timeline.offsets[s + 1]):

@@ -7,27 +7,27 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.backends.language import Bytes, Floats, Single, helper, kernel
 from gpuqrs.detectors.ramanujan.patterns import NORMAL, SUPRAVENTRICULAR, VENTRICULAR
 from gpuqrs.engine.lists import Candidates, Kept
 from gpuqrs.engine.peak_rules import Heights, Rules, marked_height
 from gpuqrs.engine.stages import Trace, share
+from gpuqrs.kernels import Float32, Float32Array, UInt8Array, device_function, kernel
 
 _VALLEY_SEARCH = 0.4  # seconds before a peak
 
 
 class _Curve(NamedTuple):
-    valley: Floats  # before each candidate, as a share of its energy
+    valley: Float32Array  # before each candidate, as a share of its energy
     is_amplitude: bool  # otherwise it is an energy
-    steps: Floats  # of each variant
+    steps: Float32Array  # of each variant
 
 
 def valleys(curve: Trace, peaks: Points) -> dict[str, Array]:
     return {"valley": share(curve.backend, curve.opposite(peaks, -_VALLEY_SEARCH, 0).value, peaks.value)}
 
 
-@helper
-def label_of(peak_rise: Single, valley_rise: Single, step: Single) -> int:
+@device_function
+def label_of(peak_rise: Float32, valley_rise: Float32, step: Float32) -> int:
     """A raised valley marks an APC (S), and with a raised peak too a PVC (V)."""
     if valley_rise >= step:
         return VENTRICULAR if peak_rise >= step else SUPRAVENTRICULAR
@@ -35,7 +35,9 @@ def label_of(peak_rise: Single, valley_rise: Single, step: Single) -> int:
 
 
 @kernel
-def _label(number: int, heights: Heights, variants: Sequence[Rules], kept: Kept, curve: _Curve, label: Bytes) -> None:
+def _label(
+    number: int, heights: Heights, variants: Sequence[Rules], kept: Kept, curve: _Curve, label: UInt8Array
+) -> None:
     """One signal's beats under one variant."""
     v = number // ((kept.offsets.size - 1) // curve.steps.size)
     last_peak = last_valley = np.float32(math.inf)

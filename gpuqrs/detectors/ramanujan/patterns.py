@@ -12,10 +12,20 @@ from importlib import resources
 import numpy as np
 
 from gpuqrs.backends.base import Array, Network, Patch, Points, Source
-from gpuqrs.backends.language import Bytes, Doubles, DoubleTable, Floats, FloatTable, Single, helper, kernel, width_of
 from gpuqrs.engine.lists import Candidates, Kept
 from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
 from gpuqrs.filters.ramanujan import ramanujan_filter
+from gpuqrs.kernels import (
+    Float32,
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Float64Matrix,
+    UInt8Array,
+    device_function,
+    kernel,
+)
+from gpuqrs.kernels.types import width_of
 
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR = b"NSV"
 CLASSES = ("ventricular", "supraventricular")  # the order of the sums
@@ -32,16 +42,16 @@ _LEAST_DISTANCE = 0.05
 class Cues:
     """Logarithms of ratios, but for `irregularity`, the share of nearby intervals that repeat none before them."""
 
-    distance: Single  # from the dominant pattern
-    surprise: Single  # that distance over the usual one
-    under_mean: Single  # the interval before the beat, against those nearby
-    under_long: Single  # and against the longer ones among them
-    under_last: Single
-    pause: Single  # the interval after it, against that before
-    dip: Single  # the lesser of those two changes
-    irregularity: Single
-    under_long_if_regular: Single
-    under_mean_if_regular: Single
+    distance: Float32  # from the dominant pattern
+    surprise: Float32  # that distance over the usual one
+    under_mean: Float32  # the interval before the beat, against those nearby
+    under_long: Float32  # and against the longer ones among them
+    under_last: Float32
+    pause: Float32  # the interval after it, against that before
+    dip: Float32  # the lesser of those two changes
+    irregularity: Float32
+    under_long_if_regular: Float32
+    under_mean_if_regular: Float32
 
 
 @functools.cache
@@ -69,8 +79,8 @@ def of_peaks(rows: Rows, peaks: Points, sizes: Array) -> dict[str, Array]:
     return {"pattern": backend.network(around, _bank()), "size": sizes}
 
 
-@helper
-def _time_cues(intervals: Doubles, k: int, out: Cues) -> None:
+@device_function
+def _time_cues(intervals: Float64Array, k: int, out: Cues) -> None:
     """`intervals` are logarithms."""
     first = max(min(k - _NEARBY, intervals.size - 2 * _NEARBY - 1), 0)
     nearby = intervals[first : min(first + 2 * _NEARBY + 1, intervals.size)]
@@ -94,8 +104,8 @@ def _time_cues(intervals: Doubles, k: int, out: Cues) -> None:
     out.under_mean_if_regular = out.under_mean * (1 - out.irregularity)
 
 
-@helper
-def _follow(pattern: Floats, size: float, dominant: Doubles, usual: float, rate: float, out: Cues) -> float:
+@device_function
+def _follow(pattern: Float32Array, size: float, dominant: Float64Array, usual: float, rate: float, out: Cues) -> float:
     """Set a beat against the dominant pattern, which moves as a running median would. Gives the new `usual`."""
     squares = own = 1e-60
     for d in range(WIDTH):
@@ -115,11 +125,11 @@ def _follow(pattern: Floats, size: float, dominant: Doubles, usual: float, rate:
 def _describe(
     number: int,
     kept: Kept,
-    time: Doubles,
-    pattern: FloatTable,
-    size: Floats,
-    every_interval: Doubles,
-    dominants: DoubleTable,
+    time: Float64Array,
+    pattern: Float32Matrix,
+    size: Float32Array,
+    every_interval: Float64Array,
+    dominants: Float64Matrix,
     every: Sequence[Cues],
 ) -> None:
     """One list of beats."""
@@ -150,8 +160,8 @@ def cues_of(candidates: Candidates, kept: Kept) -> Array:
     return table
 
 
-@helper
-def _passes(cues: Floats, weights: Doubles) -> bool:
+@device_function
+def _passes(cues: Float32Array, weights: Float64Array) -> bool:
     total = 0.0
     for d in range(cues.size):
         total += weights[d] * cues[d]
@@ -159,7 +169,9 @@ def _passes(cues: Floats, weights: Doubles) -> bool:
 
 
 @kernel
-def _choose(k: int, cues: FloatTable, ventricular: Doubles, supraventricular: Doubles, label: Bytes) -> None:
+def _choose(
+    k: int, cues: Float32Matrix, ventricular: Float64Array, supraventricular: Float64Array, label: UInt8Array
+) -> None:
     if _passes(cues[k], ventricular):
         label[k] = VENTRICULAR
     else:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.backends.language import Floats, Ints, Single, kernel, owner_of, width_of
 from gpuqrs.engine.lists import Candidates, Kept, Timeline
 from gpuqrs.engine.stages import Trace
+from gpuqrs.kernels import Float32, Float32Array, Int64Array, kernel
+from gpuqrs.kernels.library import list_containing
+from gpuqrs.kernels.types import width_of
 
 HALF_QRS = 0.06  # seconds
 
@@ -15,12 +17,12 @@ HALF_QRS = 0.06  # seconds
 class _Lags:
     """In samples from a lobe."""
 
-    q: Single
-    s: Single
+    q: Float32
+    s: Float32
 
 
 @kernel
-def _relate(n: int, lobe: Floats, q: Floats, s: Floats, fs: Single, out: Sequence[_Lags]) -> None:
+def _relate(n: int, lobe: Float32Array, q: Float32Array, s: Float32Array, fs: Float32, out: Sequence[_Lags]) -> None:
     out[n].q = np.rint((q[n] - lobe[n]) * fs)
     out[n].s = np.rint((s[n] - lobe[n]) * fs)
 
@@ -39,10 +41,10 @@ def lags(wave: Trace, r_peaks: Points, may_move: bool) -> dict[str, Array]:
 
 @kernel
 def _place(
-    k: int, timeline: Timeline, kept: Kept, own: Sequence[_Lags], moved: Sequence[_Lags], q: Ints, s: Ints
+    k: int, timeline: Timeline, kept: Kept, own: Sequence[_Lags], moved: Sequence[_Lags], q: Int64Array, s: Int64Array
 ) -> None:
     i = kept.candidate[k]
-    last = timeline.lengths[owner_of(timeline.offsets, i)] - 1
+    last = timeline.lengths[list_containing(timeline.offsets, i)] - 1
     is_moved = kept.sample[k] != timeline.sample[i]
     q[k] = min(max(kept.sample[k] + int(moved[i].q if is_moved else own[i].q), 0), last)
     s[k] = min(max(kept.sample[k] + int(moved[i].s if is_moved else own[i].s), 0), last)

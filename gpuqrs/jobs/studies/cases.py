@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from gpuqrs.config.search_space import Space
+from gpuqrs.config.specs import Named, Study, as_named
+from gpuqrs.config.variants import find_method
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.specs import Named, Study, as_named
 from gpuqrs.jobs.studies.users import Users, find_users
-from gpuqrs.jobs.tuning.space import Space
-from gpuqrs.jobs.variants import find_method
 from gpuqrs.jobs.worker.fitness import Fitness
 from gpuqrs.optimize import problems
 from gpuqrs.optimize.functions import REACH

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from gpuqrs._util.rows import Row, grouped
 from gpuqrs.errors import InputError
 from gpuqrs.optimize import problems
 from gpuqrs.plugins.watching import digest_of
 from gpuqrs.readers.text import decode
-from gpuqrs.results.display import Row, grouped
 
 IMPORTED = "imported"  # as their `device`
 _COLUMNS = pa.schema(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqrs import limits
+from gpuqrs.config.specs import Named, as_named
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.jobs.specs import Named, as_named
 from gpuqrs.jobs.studies.users import Users, find_users
-from gpuqrs.optimize import outside, strategies
-from gpuqrs.optimize.outside import CMA, MEALPY, Budget
+from gpuqrs.optimize import external, strategies
+from gpuqrs.optimize.external import CMA, MEALPY, Budget
 from gpuqrs.optimize.problems import Problem, need_package
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import OPTIMIZERS
@@ -44,23 +44,23 @@ class Method(NamedTuple):
             options = {"optimizer": self.name, "runs": runs, "seed": seed, "device": device, **budget._asdict()}
             found = minimize(problem, problem.bounds, **options, **self.settings)
             return found.x, found.curve
-        kind = self.users.get() if self.users else outside.Cma if self.name == CMA else self.name.removeprefix(MEALPY)
+        kind = self.users.get() if self.users else external.Cma if self.name == CMA else self.name.removeprefix(MEALPY)
         seeds = [int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) for run in runs]
-        return outside.run(kind, problem, seeds, budget, self.settings)
+        return external.run(kind, problem, seeds, budget, self.settings)
 
 
 def _find(named: Named, direct: Collection[str]) -> Method:
     name = named.thing
     if not isinstance(name, str) or (":" in name and not name.startswith(MEALPY)):
         users = find_users(named)
-        return Method(named.name, "", outside.settings_of(users.get()), {}, users)
+        return Method(named.name, "", external.settings_of(users.get()), {}, users)
     if name.startswith(MEALPY):
-        return Method(named.name, name, outside.mealpy_settings(name.removeprefix(MEALPY)), {})
+        return Method(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY)), {})
     name = check_choice("optimizer", CMA if name in ("cma", "cmaes") else name, [*OPTIMIZERS, CMA, *direct])
     if name == CMA:
         need_package("cma", CMA)
     return Method(
-        named.name, name, outside.settings_of(outside.Cma) if name == CMA else strategies.settings_of(name), {}
+        named.name, name, external.settings_of(external.Cma) if name == CMA else strategies.settings_of(name), {}
     )
 
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs.backends import clock
-from gpuqrs.errors import InputError, describe
+from gpuqrs._util import clock
+from gpuqrs._util.text import describe_error
+from gpuqrs.errors import InputError
 from gpuqrs.jobs.studies.optimizers import Method
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.optimize.outside import Budget
+from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import Problem
 from gpuqrs.plugins.answers import DetectorError
 from gpuqrs.plugins.loading import keeping_traceback
@@ -90,7 +91,7 @@ def _run(task: _Task) -> str | Failed:
             if np.isposinf(curve[:, -1]).any():
                 raise InputError("the objective returned only NaN or infinite costs throughout a run")
     except DetectorError as error:
-        return Failed(search, describe(error), error.details)
+        return Failed(search, describe_error(error), error.details)
     found = Found(search.runs, x, curve, search.budget.population, (clock.now() - start) / len(x), backend.name)
     task.results.commit(task.ledger, task.name, search.tables(found))
     return backend.description

@@ -6,7 +6,7 @@ import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuqrs.jobs.specs import Named
+from gpuqrs.config.specs import Named
 from gpuqrs.plugins import shipping
 from gpuqrs.plugins.external import absolute, load_here
 from gpuqrs.plugins.loading import Loading

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import SEPARATOR, record_keys
-from gpuqrs._signals import pieces
-from gpuqrs.jobs.tuning.space import Point, Space
+from gpuqrs._util.keys import SEPARATOR, record_keys
+from gpuqrs._util.signals import pieces
+from gpuqrs.config.search_space import Point, Space
 from gpuqrs.jobs.worker.fitness import FOLD, Fitness
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool

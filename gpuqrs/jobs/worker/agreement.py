@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._keys import among, keys, numbered, record_keys
+from gpuqrs._util.keys import among, keys, numbered, record_keys
+from gpuqrs.analysis.statistics import MOST_PAIRWISE
 from gpuqrs.backends.base import Backend
-from gpuqrs.jobs.ledger.tasks import Task
+from gpuqrs.jobs.worker.tasks import Task
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import read_file
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL
-from gpuqrs.results.statistics import MOST_PAIRWISE
 from gpuqrs.scoring.unlabelled import Pairs, count_matches
 
 _COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._keys import keys, numbered
-from gpuqrs._signals import Signal, mapped
+from gpuqrs._util.keys import keys, numbered
+from gpuqrs._util.signals import Signal, mapped
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
+from gpuqrs.config.variants import Variant
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
 from gpuqrs.errors import GpuqrsError
-from gpuqrs.jobs.variants import Variant
-from gpuqrs.jobs.worker.outside import Given
-from gpuqrs.readers.leads import MILLIVOLTS
+from gpuqrs.jobs.worker.external import Given
+from gpuqrs.readers.lead_names import MILLIVOLTS
 from gpuqrs.readers.record import MISSING
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations

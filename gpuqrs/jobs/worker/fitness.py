@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs.backends import clock
-from gpuqrs.backends.language import Ints, kernel
+from gpuqrs._util import clock
+from gpuqrs.config.search_space import Point, Space
+from gpuqrs.config.variants import Method, Variant, label_of
 from gpuqrs.engine import scanning
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.lists import Beats, Kept
 from gpuqrs.engine.signals import Signals
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.tuning.space import Point, Space
-from gpuqrs.jobs.variants import Method, Variant, label_of
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.outside import Failed, run_outside
+from gpuqrs.jobs.worker.external import Failed, run_outside
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.kernels import Int64Array, kernel
 from gpuqrs.scoring.matching import Truth
 from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import Protocol
@@ -36,7 +36,7 @@ def _counts(beats: Beats | Kept, truth: Truth) -> np.ndarray:
 
 
 @kernel
-def _move(k: int, kept: Kept, sample: Ints) -> None:
+def _move(k: int, kept: Kept, sample: Int64Array) -> None:
     sample[kept.candidate[k]] = kept.sample[k]
 
 

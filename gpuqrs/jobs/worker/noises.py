@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs._paths import as_text
+from gpuqrs._util.paths import as_text
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.readers import read_record
+from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.mixing import noise_length

@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gpuqrs.config.variants import Variant
 from gpuqrs.engine.lists import KINDS, UNREADABLE
-from gpuqrs.jobs.ledger.tasks import Unit
-from gpuqrs.jobs.variants import Variant
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.beat_rows import BeatRows, beat_rows
 from gpuqrs.jobs.worker.scored import Scored
 from gpuqrs.readers.catalogue import UNAUDITED
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FN, FP, FUSED, OUTCOMES, SCHEMAS, SIGNAL
+from gpuqrs.resume.units import Unit
 from gpuqrs.scoring import metrics
 from gpuqrs.scoring.annotations import CLASSES, SYMBOLS
 from gpuqrs.scoring.protocols import Protocol

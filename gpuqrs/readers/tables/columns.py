@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import is_named_ecg
+from gpuqrs.readers.lead_names import is_named_ecg
 from gpuqrs.readers.pauses import Gap, with_gaps
 from gpuqrs.readers.record import Record, from_vectors, need_rate
 from gpuqrs.readers.tables.cells import Column, clean

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import STANDARD_LEADS
+from gpuqrs.readers.lead_names import STANDARD_LEADS
 from gpuqrs.readers.pauses import Gap, with_gaps
 from gpuqrs.readers.record import Options, Record, from_columns, from_vectors, need_rate
 from gpuqrs.readers.tables.clock import gaps_of_counter

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.leads import is_named_ecg
+from gpuqrs.readers.lead_names import is_named_ecg
 from gpuqrs.readers.tables.cells import NUMBER, Column, decimal_mark, kind_of, split, value_of
 from gpuqrs.readers.tables.layout import delimiter_of, layout_of
 from gpuqrs.readers.text import encoding_of

@@ -1,0 +1,1 @@
+"""Provide small helpers for files, paths, keys, rows and text, which any layer may use."""

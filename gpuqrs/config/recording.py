@@ -1,0 +1,44 @@
+"""Define the source that holds an ECG in memory instead of in a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """An ECG in memory, as a source for `evaluate` and the other jobs.
+
+    Parameters
+    ----------
+    signal : array_like
+        One lead, or a matrix or data frame of several; the longer axis is time. NaN is a missing sample.
+    fs : float
+        The sampling rate in hertz.
+    beats : array_like of int, optional
+        The reference beats' sample indices. Without them beats are found but not scored.
+    name, database : str
+        What results call it. The default name comes from its samples, so that two calls never confuse two signals.
+    leads : sequence of str, optional
+        By default a data frame's column names, or ch1, ch2 and so on.
+    labels : sequence of str, optional
+        Each reference beat's WFDB symbol, such as N, A or V. By default all are N.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> gpuqrs.Recording(np.zeros(2500), 250, beats=[125, 375], name="bed 4")
+    Recording('memory/bed 4', 250 Hz)
+    """
+
+    signal: ArrayLike
+    fs: float
+    beats: ArrayLike | None = None
+    name: str = ""
+    database: str = "memory"
+    leads: Sequence[str] = ()
+    labels: Sequence[str] | None = None
+
+    def __repr__(self) -> str:
+        return f"Recording('{self.database}/{self.name or '?'}', {self.fs} Hz)"

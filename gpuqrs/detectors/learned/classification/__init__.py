@@ -1,0 +1,1 @@
+"""Classify the beats that the `learned` detector found, and the rhythms that they form."""

@@ -1,0 +1,1 @@
+"""Compile kernels for the CPU with Numba."""

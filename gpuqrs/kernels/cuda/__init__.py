@@ -1,0 +1,1 @@
+"""Translate kernels into CUDA C++."""

@@ -1,0 +1,15 @@
+"""Read the best filters from the results of `gpuqrs design`."""
+
+from typing import Any
+
+from gpuqrs.errors import InputError
+from gpuqrs.results.folder import ResultFolder
+
+
+def best_designs(url: str) -> list[dict[str, Any]]:
+    """The run with the lowest cost for each optimiser, order and p."""
+    runs = ResultFolder(url).read("design_runs").sort_by([("cost", "descending"), ("run", "descending")]).to_pylist()
+    if not runs:
+        raise InputError(f"{url}: holds no designed filters")
+    best = {(run["optimizer"], run["order"], run["p"]): run for run in runs}
+    return [best[key] for key in sorted(best)]
