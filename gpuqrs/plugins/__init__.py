@@ -1,1 +1,1 @@
-"""Other people's detectors, and the process that runs them."""
+"""Load and run external detectors: Python functions, command-line programs and folders of annotation files."""

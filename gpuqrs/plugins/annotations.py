@@ -1,4 +1,4 @@
-"""A folder of annotation files, scored as if it were a detector."""
+"""Treat a folder of annotation files as the output of a detector, so that it can be scored."""
 
 import contextlib
 import fnmatch
@@ -13,16 +13,22 @@ from gpuqrs.errors import InputError
 
 @dataclass(frozen=True)
 class AnnotationFolder:
-    """Holds RECORD.EXT or DATABASE/RECORD.EXT. With no `extension`, each record must have just one file."""
+    """Represent a folder of detected beats, stored as RECORD.EXT or DATABASE/RECORD.EXT.
+
+    With an empty `extension`, each record must have just one file. `version` is a digest of the files. The names of the
+    fields are written into results.
+    """
 
     path: Path
     extension: str
     version: str
 
     def identity(self) -> str:
+        """Return the text that stands for the folder's content in a detector's fingerprint."""
         return f"{self.extension} {self.version}"
 
     def file_of(self, database: str, record: str) -> Path:
+        """Return the path of a record's annotation file, looking first in the subfolder of its database."""
         for stem in (Path(from_text(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
             if self.extension:
                 files = [stem.with_name(f"{stem.name}.{self.extension}")]
@@ -37,6 +43,10 @@ class AnnotationFolder:
 
 
 def folder_digest(folder: Path, extension: str) -> str:
+    """Return a digest of the names and contents of the annotation files in and below a folder.
+
+    An empty `extension` matches every extension.
+    """
     files = {
         Path(visit.prefix, name): visit.path / name
         for visit in walk(folder)
@@ -44,6 +54,6 @@ def folder_digest(folder: Path, extension: str) -> str:
     }
     digest = hashlib.sha256()
     for name, file in sorted(files.items()):
-        with contextlib.suppress(OSError):  # that record will fail alone
+        with contextlib.suppress(OSError):  # an unreadable file fails only its record, when that is scored
             digest.update(os.fsencode(name.as_posix()) + file.read_bytes() if file.is_file() else b"")
     return digest.hexdigest()[:16]

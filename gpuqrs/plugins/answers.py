@@ -1,4 +1,4 @@
-"""What an outside detector returns, checked and brought into one form."""
+"""Validate what an external detector returns, and convert it to one standard form."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,11 +8,14 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, Q
 
-_FIELDS = ("sample", "label", "confidence")
+_OUTPUT_FIELDS = ("sample", "label", "confidence")
 
 
 class DetectorError(InputError):
-    """An outside detector failed. `details` is its traceback, or what its program wrote to stderr."""
+    """Report that an external detector failed.
+
+    `details` is its traceback, or what its program wrote to stderr.
+    """
 
     def __init__(self, message: str, details: str = "") -> None:
         super().__init__(message)
@@ -23,7 +26,11 @@ class DetectorError(InputError):
 
 
 class Found(NamedTuple):
-    """One signal's beats in order, with ASCII labels and confidences if the detector gives them."""
+    """Hold the beats that a detector found in one signal, in time order.
+
+    `sample` has int64 sample indices. `label` has the ASCII code of each beat's class and `confidence` a value from 0
+    to 1; either is None if the detector does not give it.
+    """
 
     sample: np.ndarray
     label: np.ndarray | None = None
@@ -31,37 +38,48 @@ class Found(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """`dependencies` maps each file that the detector is known to use to a digest of its content."""
+    """Hold the result of one call of an external detector.
+
+    It has the beats of each signal in the call, and the time that the call took. `dependencies` maps each file that the
+    detector is known to use to a digest of its content.
+    """
 
     found: list[Found]
     seconds: float
     dependencies: dict[str, str]
 
 
-def _on_host(values: Any) -> np.ndarray:
+def _to_numpy(values: Any) -> np.ndarray:
+    """Convert a sequence, or a DLPack array on any device, to a NumPy array on the host."""
     if isinstance(values, np.ndarray) or not hasattr(values, "__dlpack__"):
         return np.asarray(values)
     values = values.detach() if hasattr(values, "detach") else values
     return np.from_dlpack(values, device="cpu")  # type: ignore[call-arg,unused-ignore]
 
 
-def _fields(result: Any) -> dict[str, Any]:
+def _split_output(result: Any) -> dict[str, Any]:
+    """Split a detector's return value into `sample` and, where present, `label` and `confidence`.
+
+    In a tuple, the sample indices come first. A later item holds confidences if it is of floats, and labels if not.
+    """
     if isinstance(result, np.ndarray):
         return {"sample": result}
     if isinstance(result, Mapping) or hasattr(result, "columns"):
         if "sample" not in result:
             raise DetectorError(f"the detector returned a mapping without the key sample: {sorted(map(str, result))}")
-        return {name: result[name] for name in _FIELDS if name in result}
+        return {name: result[name] for name in _OUTPUT_FIELDS if name in result}
     first = result[0] if isinstance(result, tuple) and len(result) in (2, 3) else None
     if isinstance(first, list) or getattr(first, "ndim", 0) > 0:
-        extras = [_on_host(list(own) if isinstance(own, str) else own) for own in result[1:] if own is not None]
-        return {"sample": result[0], **{"confidence" if own.dtype.kind == "f" else "label": own for own in extras}}
+        extras = [_to_numpy(list(item) if isinstance(item, str) else item) for item in result[1:] if item is not None]
+        named_extras = {"confidence" if extra.dtype.kind == "f" else "label": extra for extra in extras}
+        return {"sample": result[0], **named_extras}
     return {"sample": result}
 
 
-def _samples(values: Any) -> np.ndarray:
+def _validate_samples(values: Any) -> np.ndarray:
+    """Return beat positions as a 1-D array, or raise `DetectorError` if they are not whole numbers."""
     try:
-        sample = _on_host(values)
+        sample = _to_numpy(values)
         sample = sample if sample.dtype.kind in "iu" else sample.astype(np.float64)
     except (TypeError, ValueError):
         sample = np.array(np.nan)
@@ -70,35 +88,48 @@ def _samples(values: Any) -> np.ndarray:
     return sample
 
 
-def _labels(values: Any, count: int) -> np.ndarray:
+def _validate_labels(values: Any, beat_count: int) -> np.ndarray:
+    """Convert one WFDB symbol for each beat to the ASCII code of its class, or raise `DetectorError`."""
     symbols = list(map(str, values))
     text = "".join(symbols).encode()
-    kind = CLASS_OF_CODE[CODE_OF_ASCII[np.frombuffer(text, np.uint8)]]
-    if not len(symbols) == len(text) == count or (kind > Q).any():
-        raise DetectorError(f"the detector must label each of its {count} beats with a WFDB symbol, such as N, S or V")
-    return np.frombuffer(CLASSES.encode(), np.uint8)[kind]
+    beat_class = CLASS_OF_CODE[CODE_OF_ASCII[np.frombuffer(text, np.uint8)]]
+    if not len(symbols) == len(text) == beat_count or (beat_class > Q).any():
+        raise DetectorError(
+            f"the detector must label each of its {beat_count} beats with a WFDB symbol, such as N, S or V"
+        )
+    return np.frombuffer(CLASSES.encode(), np.uint8)[beat_class]
 
 
-def _confidences(values: Any, count: int) -> np.ndarray:
-    confidence = _on_host(values)
-    if confidence.shape != (count,) or confidence.dtype.kind not in "fiub" or not (abs(confidence - 0.5) <= 0.5).all():
-        raise DetectorError(f"the detector must give each of its {count} beats a confidence from 0 to 1")
+def _validate_confidences(values: Any, beat_count: int) -> np.ndarray:
+    """Return one float32 confidence from 0 to 1 for each beat, or raise `DetectorError`."""
+    confidence = _to_numpy(values)
+    if (
+        confidence.shape != (beat_count,)
+        or confidence.dtype.kind not in "fiub"
+        or not (abs(confidence - 0.5) <= 0.5).all()
+    ):
+        raise DetectorError(f"the detector must give each of its {beat_count} beats a confidence from 0 to 1")
     return confidence.astype(np.float32)
 
 
-def checked(result: Any, length: int) -> Found:
-    """From sample indices; a tuple of those with labels, confidences or both; or a mapping with those names."""
-    fields = _fields(result)
-    sample = _samples(fields["sample"])
+def validate_output(result: Any, signal_length: int) -> Found:
+    """Validate what a detector returned for one signal, and return its beats in time order.
+
+    `result` is sample indices; a tuple of those with labels, confidences or both; or a mapping with the keys `sample`,
+    `label` and `confidence`, of which only the first is required.
+    """
+    fields = _split_output(result)
+    sample = _validate_samples(fields["sample"])
     order = sample.argsort(kind="stable")
-    if sample.size and not (sample[order[0]] >= 0 and sample[order[-1]] < length):
-        raise DetectorError(f"the detector returned an index outside the signal's {length} samples")
-    label = _labels(fields["label"], sample.size)[order] if "label" in fields else None
-    confidence = _confidences(fields["confidence"], sample.size)[order] if "confidence" in fields else None
+    if sample.size and not (sample[order[0]] >= 0 and sample[order[-1]] < signal_length):
+        raise DetectorError(f"the detector returned an index outside the signal's {signal_length} samples")
+    label = _validate_labels(fields["label"], sample.size)[order] if "label" in fields else None
+    confidence = _validate_confidences(fields["confidence"], sample.size)[order] if "confidence" in fields else None
     return Found(sample[order].astype(np.int64, copy=False), label, confidence)
 
 
-def checked_batch(results: Any, lengths: np.ndarray) -> list[Found]:
+def validate_batch_output(results: Any, lengths: np.ndarray) -> list[Found]:
+    """Validate what a batched detector returned, and return the beats of each signal."""
     if not hasattr(results, "__len__") or isinstance(results, Mapping) or len(results) != lengths.size:
         raise DetectorError(f"a batched detector must return a result for each of its {lengths.size} signals")
-    return [checked(result, length) for result, length in zip(results, lengths.tolist(), strict=True)]
+    return [validate_output(result, length) for result, length in zip(results, lengths.tolist(), strict=True)]

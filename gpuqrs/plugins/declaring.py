@@ -1,4 +1,4 @@
-"""What an outside detector can say of itself."""
+"""Declare how a user's detector is called, and find out which parameters it takes."""
 
 import inspect
 import os
@@ -8,12 +8,19 @@ from typing import Any, NamedTuple, TypeVar
 from gpuqrs.errors import InputError, check_range
 
 F = TypeVar("F", bound=Callable[..., Any])
-LENGTHS = "lengths"  # a batched function with this parameter takes signals of different lengths, padded with zeros
-_ATTRIBUTE = "__gpuqrs__"
-_USUAL_BATCH = 256
+# A batched function with this parameter takes signals of different lengths, padded with zeros.
+LENGTHS_PARAMETER = "lengths"
+_DECLARATION_ATTRIBUTE = "__gpuqrs__"
+_DEFAULT_BATCH_SIZE = 256
 
 
 class Declaration(NamedTuple):
+    """Hold the arguments of `plugin`. A `batch` of 0 means one signal for each call.
+
+    It is pickled with a decorated function, so this class's module, name and order of fields are part of that
+    function's digest.
+    """
+
     rate: float | None = None
     batch: int = 0
     on_device: bool = False
@@ -27,23 +34,42 @@ def plugin(
     on_device: bool = False,
     depends: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
 ) -> Callable[[F], F]:
-    """Declare how a detector of your own wants to be called. A plain `f(signal, fs)` needs none of this.
+    """Return a decorator that declares how gpuqrs should call your detector function.
+
+    A plain function ``f(signal, fs)``, which takes one signal at the record's sampling rate, needs no decorator.
 
     Parameters
     ----------
     rate : float, optional
-        Signals are resampled to this rate, and the beats are brought back to the record's own.
-    batch : bool or int
-        The function takes a float32 array with up to this many equally long signals as its rows (256 for True),
-        and returns a result for each. If it has a parameter `lengths`, shorter signals are padded with zeros.
-    on_device : bool
-        The batch is an array on the worker's device, which `torch.from_dlpack` and its like take without a copy.
-        The function then runs in the worker itself, with no time limit.
-    depends : path or several
-        Files or folders whose change must make it run again, beyond those that are noticed anyway.
+        The sampling rate in Hz that the function needs. Signals are resampled to it, and the beats are converted
+        back to the record's rate. By default signals are not resampled.
+    batch : bool or int, default False
+        The most signals for one call; True means 256. The function then takes a float32 array of shape
+        (signals, samples), and returns a result for each row. The signals of a batch are equally long, unless the
+        function has a parameter `lengths`: shorter signals are then padded with zeros, and `lengths` gives the
+        length of each.
+    on_device : bool, default False
+        Whether the batch is an array on the worker's device, which `torch.from_dlpack` and similar functions take
+        without a copy. This implies `batch`. The function then runs in the worker's process, with no time limit.
+    depends : path or iterable of paths, optional
+        Files or folders whose change must make the detector run again, beyond the modules and files that gpuqrs
+        sees it use.
+
+    Returns
+    -------
+    callable
+        A decorator that attaches the declaration to a function and returns the same function. Calling that
+        function directly is not affected.
+
+    Raises
+    ------
+    InputError
+        If `rate` is not from 1 to 1,000,000, or `batch` is negative.
 
     Examples
     --------
+    Declare a detector that takes batches of signals at 100 Hz:
+
     >>> import numpy as np, gpuqrs
     >>> @gpuqrs.plugin(rate=100, batch=True)
     ... def tallest(signals, fs, share=0.99):
@@ -52,25 +78,35 @@ def plugin(
     [array([0]), array([1])]
     """
     paths = [depends] if isinstance(depends, str | os.PathLike) else depends
-    size = _USUAL_BATCH if batch is True or (on_device and not batch) else int(check_range("batch", batch, 0))
-    wanted = None if rate is None else check_range("rate", rate, 1, 1e6)
-    declaration = Declaration(wanted, size, on_device, tuple(map(str, paths)))
+    batch_size = (
+        _DEFAULT_BATCH_SIZE if batch is True or (on_device and not batch) else int(check_range("batch", batch, 0))
+    )
+    rate_hz = None if rate is None else check_range("rate", rate, 1, 1e6)
+    declaration = Declaration(rate_hz, batch_size, on_device, tuple(map(str, paths)))
 
     def declare(function: F) -> F:
-        setattr(function, _ATTRIBUTE, declaration)
+        """Attach the declaration to a function, and return that function."""
+        setattr(function, _DECLARATION_ATTRIBUTE, declaration)
         return function
 
     return declare
 
 
 def declaration_of(function: Callable[..., Any]) -> Declaration:
-    """A `functools.partial` has that of the function inside it."""
-    inner = getattr(function, "func", None)
-    return getattr(function, _ATTRIBUTE, declaration_of(inner) if inner else Declaration())
+    """Return what `plugin` declared for a function, or the defaults if it is not decorated.
+
+    A `functools.partial` has the declaration of the function that it wraps.
+    """
+    wrapped = getattr(function, "func", None)
+    return getattr(function, _DECLARATION_ATTRIBUTE, declaration_of(wrapped) if wrapped else Declaration())
 
 
 class Parameters(NamedTuple):
-    """The keywords after (signal, fs) that can be set. `required` ones have None in `defaults`."""
+    """Describe the keyword parameters of a detector that a user can set: those after (signal, fs).
+
+    `defaults` has None for a `required` parameter, and for a default that is no bool, number or string. `takes_any`
+    says that the function accepts any keyword, and `takes_lengths` that it is batched and has a parameter `lengths`.
+    """
 
     defaults: dict[str, Any]
     required: tuple[str, ...] = ()
@@ -78,38 +114,64 @@ class Parameters(NamedTuple):
     takes_lengths: bool = False
 
 
-def parameters_of(function: Callable[..., Any]) -> Parameters:
+def inspect_parameters(function: Callable[..., Any]) -> Parameters:
+    """Read from a detector function's signature which parameters a user can set."""
     try:
-        every = list(inspect.signature(function).parameters.values())
+        parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # compiled code may have no signature
         return Parameters({}, takes_any=True)
-    positional = [own for own in every if own.kind in (own.POSITIONAL_ONLY, own.POSITIONAL_OR_KEYWORD)]
-    named = [own for own in every if own.kind in (own.POSITIONAL_OR_KEYWORD, own.KEYWORD_ONLY)]
-    takes_lengths = bool(declaration_of(function).batch) and any(own.name == LENGTHS for own in named)
-    given = {own.name for own in positional[:2]} | ({LENGTHS} if takes_lengths else set())
-    settable = [own for own in named if own.name not in given]
+    positional = [
+        parameter
+        for parameter in parameters
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    ]
+    by_keyword = [
+        parameter
+        for parameter in parameters
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    ]
+    takes_lengths = bool(declaration_of(function).batch) and any(
+        parameter.name == LENGTHS_PARAMETER for parameter in by_keyword
+    )
+    supplied_by_gpuqrs = {parameter.name for parameter in positional[:2]} | (
+        {LENGTHS_PARAMETER} if takes_lengths else set()
+    )
+    settable = [parameter for parameter in by_keyword if parameter.name not in supplied_by_gpuqrs]
     return Parameters(
-        {own.name: own.default if isinstance(own.default, bool | int | float | str) else None for own in settable},
-        tuple(own.name for own in settable if own.default is own.empty),
-        any(own.kind is own.VAR_KEYWORD for own in every),
+        {
+            parameter.name: parameter.default if isinstance(parameter.default, bool | int | float | str) else None
+            for parameter in settable
+        },
+        tuple(parameter.name for parameter in settable if parameter.default is parameter.empty),
+        any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters),
         takes_lengths,
     )
 
 
 def parsed(name: str, value: Any, default: Any) -> Any:
-    """Text from a command line takes the kind of the parameter's default, or else whichever it looks like."""
+    """Convert a parameter's command-line text to the type of its default.
+
+    With a default of None, the text becomes whichever of a bool, an int or a float it looks like, or else stays text. A
+    value that is not text is returned unchanged.
+    """
     if not isinstance(value, str) or isinstance(default, str):
         return value
-    words = {"true": True, "false": False} | ({"1": True, "0": False} if isinstance(default, bool) else {})
-    if value.lower() in words:
-        return words[value.lower()]
-    for kind in () if isinstance(default, bool) else (float,) if isinstance(default, float) else (int, float):
+    booleans = {"true": True, "false": False} | ({"1": True, "0": False} if isinstance(default, bool) else {})
+    if value.lower() in booleans:
+        return booleans[value.lower()]
+    number_types: tuple[type, ...]
+    if isinstance(default, bool):
+        number_types = ()
+    elif isinstance(default, float):
+        number_types = (float,)
+    else:
+        number_types = (int, float)
+    for number_type in number_types:
         try:
-            return kind(value)
+            return number_type(value)
         except ValueError:
             continue
     if default is not None:
-        raise InputError(
-            f"{name} must be {'true or false' if isinstance(default, bool) else 'a number'}, got {value!r}"
-        )
+        expected = "true or false" if isinstance(default, bool) else "a number"
+        raise InputError(f"{name} must be {expected}, got {value!r}")
     return value

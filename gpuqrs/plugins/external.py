@@ -1,4 +1,8 @@
-"""Anyone's detector: a function, a program, or a folder of annotation files."""
+"""Find the external detector that a name stands for: a function, a program or a folder of annotation files.
+
+A peer is a detector from another package, such as sleepecg, that gpuqrs knows by name. A target is the text that
+locates a function: `module:name` or `file.py:name`.
+"""
 
 import dataclasses
 import functools
@@ -18,73 +22,90 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.plugins import peers, program, sandbox, shipping
 from gpuqrs.plugins.annotations import AnnotationFolder, folder_digest
-from gpuqrs.plugins.answers import Answer, checked
+from gpuqrs.plugins.answers import Answer, validate_output
 from gpuqrs.plugins.declaring import Declaration, Parameters
 from gpuqrs.plugins.loading import Description, Loaded, Loading, Request
-from gpuqrs.plugins.program import Program
+from gpuqrs.plugins.program import ProgramDetector
 
 ENTRY_POINT_GROUP = "gpuqrs.detectors"
-DEFAULT_TIMEOUT = 300.0
-_PEERS_IN_RESULTS = "gpuqrs.detectors.peers"  # part of their fingerprints, wherever the module lives
-_PLAIN = Description(Declaration(), Parameters({}))
+DEFAULT_TIMEOUT = 300.0  # seconds for one call
+# The peers' fingerprints contain this module name, which must stay the same wherever the module really is.
+_PEERS_MODULE_IN_FINGERPRINTS = "gpuqrs.detectors.peers"
+_DEFAULT_DESCRIPTION = Description(Declaration(), Parameters({}))
 
 
-_in_this_process: dict[str, tuple[str, Loaded]] = {}  # by target: the run that loaded it, and the function
-_loading_here = threading.Lock()
+_loaded_by_target: dict[str, tuple[str, Loaded]] = {}  # the ID of the run that loaded it, and the function
+_load_lock = threading.Lock()
 
 
-def load_here(loading: Loading) -> Loaded:
-    """Once for each run. The user's modules that the last run imported are imported anew."""
-    with _loading_here:
-        run, loaded = _in_this_process.get(loading.target, ("", None))
-        if loaded is None or run != loading.run:
-            for name in loaded.watcher.own_modules() if loaded else ():
+def load_here(load_spec: Loading) -> Loaded:
+    """Load a function into this process, once for each run.
+
+    The user's modules that the previous run imported are imported again, so that edits to them take effect.
+    """
+    with _load_lock:
+        run_id, loaded = _loaded_by_target.get(load_spec.target, ("", None))
+        if loaded is None or run_id != load_spec.run:
+            for name in loaded.watcher.user_modules() if loaded else ():
                 del sys.modules[name]
-            loaded = Loaded(loading)
-            _in_this_process[loading.target] = loading.run, loaded
+            loaded = Loaded(load_spec)
+            _loaded_by_target[load_spec.target] = load_spec.run, loaded
         return loaded
 
 
 @dataclass(frozen=True)
 class Function:
-    """`version` is the peer's release or a digest of the function's module, so that an edit is noticed."""
+    """Represent an external detector that is a Python function.
+
+    `version` is the peer's release or a digest of the function's code, so that an edit is noticed. `timeout` is the
+    seconds allowed for one call, and `keywords` are the parameters that the user has set.
+    """
 
     loading: Loading = field(repr=False)
     version: str
     timeout: float = DEFAULT_TIMEOUT
-    description: Description = _PLAIN
+    description: Description = _DEFAULT_DESCRIPTION
     keywords: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, function: Callable[..., Any], name: str, timeout: float) -> "Function":
+        """Wrap a function object, serialised so that other processes can run it."""
         payload, digest = shipping.ship(function, name)
-        loading = Loading(name, uuid.uuid4().hex, payload, tuple(str(Path(place).absolute()) for place in sys.path))
-        return cls(loading, digest, timeout, sandbox.describe(loading))
+        load_spec = Loading(name, uuid.uuid4().hex, payload, tuple(str(Path(folder).absolute()) for folder in sys.path))
+        return cls(load_spec, digest, timeout, sandbox.describe(load_spec))
 
     def identity(self) -> str:
-        name = self.loading.target.rpartition("/")[2].replace(peers.__name__, _PEERS_IN_RESULTS)
-        return f"{name} {self.version}" + f" {sorted(self.keywords.items())}" * bool(self.keywords)
+        """Return the text that stands for the function, its version and its parameters in a fingerprint."""
+        name = self.loading.target.rpartition("/")[2].replace(peers.__name__, _PEERS_MODULE_IN_FINGERPRINTS)
+        keywords = f" {sorted(self.keywords.items())}" if self.keywords else ""
+        return f"{name} {self.version}{keywords}"
 
     def with_keywords(self, keywords: dict[str, Any]) -> Self:
+        """Return a copy whose parameters are replaced by `keywords`."""
         return dataclasses.replace(self, keywords=keywords)
 
     def call(self, request: Request) -> Answer:
-        if self.description.declaration.on_device:  # another process would need a context and a copy of its own
+        """Run the detector on a signal or a batch: in a child process, or in this one if it takes device arrays."""
+        if self.description.declaration.on_device:  # a child would need its own GPU context and a copy of the data
             return load_here(self.loading).call(request)
         return sandbox.call(self.loading, request, self.timeout)
 
 
-Callee = Function | Program
+Callee = Function | ProgramDetector
 
 
 def detect_with_peer(name: str, signal: np.ndarray, fs: float) -> np.ndarray:
-    """In this process, for a caller who has just one signal and wants a peer's errors as they are."""
+    """Run a peer on one signal in this process, and return the sample indices of its beats.
+
+    The peer's exceptions reach the caller unchanged.
+    """
     _peer_version(name)
-    return checked(getattr(peers, name)(signal, int(fs) if fs == int(fs) else fs), signal.size).sample
+    return validate_output(getattr(peers, name)(signal, int(fs) if fs == int(fs) else fs), signal.size).sample
 
 
 @functools.cache
 def _peer_version(name: str) -> str:
+    """Return the installed version of a peer's package, or raise `InputError` if it is not installed."""
     try:
         return importlib.metadata.version(peers.PACKAGES[name])
     except importlib.metadata.PackageNotFoundError:
@@ -92,40 +113,53 @@ def _peer_version(name: str) -> str:
 
 
 def entry_points() -> dict[str, str]:
-    return {point.name: point.value for point in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)}
+    """Return the target of each detector that an installed package registers, by the detector's name."""
+    return {
+        entry_point.name: entry_point.value for entry_point in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
+    }
 
 
 def _source_digest(target: str) -> str:
-    place = target.rpartition(":")[0]
+    """Return a digest of the source file of a target's module, or empty text if the file cannot be read."""
+    module_or_file = target.rpartition(":")[0]
     try:
-        origin = place if place.endswith(".py") else getattr(importlib.util.find_spec(place), "origin", None)
+        origin = (
+            module_or_file
+            if module_or_file.endswith(".py")
+            else getattr(importlib.util.find_spec(module_or_file), "origin", None)
+        )
         return hashlib.sha256(Path(origin or "").read_bytes()).hexdigest()[:16]
     except (ImportError, OSError, ValueError):
         return ""  # built in, or not importable from here, which `sandbox.describe` has ruled out
 
 
 def absolute(target: str) -> str:
-    """A function in a file beside us gets that file's whole path, since workers may have another working folder."""
-    place, _, name = target.rpartition(":")
-    beside = Path(place if place.endswith(".py") else f"{place}.py")
-    return f"{beside.resolve()}:{name}" if beside.is_file() else target
+    """Return a target with its file's absolute path, if it names a local file or a module in the working folder.
+
+    Workers may have another working folder. Any other target is returned unchanged.
+    """
+    module_or_file, _, name = target.rpartition(":")
+    local_file = Path(module_or_file if module_or_file.endswith(".py") else f"{module_or_file}.py")
+    return f"{local_file.resolve()}:{name}" if local_file.is_file() else target
 
 
-def _function(target: str, timeout: float) -> Function:
-    loading = Loading(absolute(target), uuid.uuid4().hex)
-    beside = Path(target.rpartition(":")[0].replace(".", "/") + ".py")
-    description = sandbox.describe(loading)
-    return Function(loading, _source_digest(f"{beside}:" if beside.is_file() else loading.target), timeout, description)
+def _function_from_target(target: str, timeout: float) -> Function:
+    """Check in a child process that a target can be loaded, and return it as a detector."""
+    load_spec = Loading(absolute(target), uuid.uuid4().hex)
+    local_file = Path(target.rpartition(":")[0].replace(".", "/") + ".py")
+    description = sandbox.describe(load_spec)
+    version = _source_digest(f"{local_file}:" if local_file.is_file() else load_spec.target)
+    return Function(load_spec, version, timeout, description)
 
 
 def find_external(name: str, timeout: float = DEFAULT_TIMEOUT) -> Callee | AnnotationFolder | None:
-    """The detector that a peer's name, a command, an entry point, an import path or a folder stands for."""
+    """Return the detector for a peer's name, a command, a folder, a target or an entry point, or else None."""
     if name in peers.PACKAGES:
         return Function(Loading(f"{peers.__name__}:{name}"), _peer_version(name), timeout)
-    if name.startswith(program.PREFIX):
-        return Program.of(name, timeout)
+    if name.startswith(program.COMMAND_PREFIX):
+        return ProgramDetector.from_command(name, timeout)
     folder, _, extension = name.partition("/*.")
     if folder and Path(folder).is_dir():
         return AnnotationFolder(Path(folder).resolve(), extension, folder_digest(Path(folder), extension))
     target = name if ":" in name else entry_points().get(name)
-    return _function(target, timeout) if target else None
+    return _function_from_target(target, timeout) if target else None

@@ -1,4 +1,4 @@
-"""Loading a function into this process, and calling it under watch."""
+"""Load a user's function into this process and call it, tracking the files that it uses."""
 
 import contextlib
 import importlib
@@ -18,14 +18,16 @@ from gpuqrs._util.text import describe_error
 from gpuqrs.errors import DeviceError
 from gpuqrs.plugins import answers
 from gpuqrs.plugins.answers import Answer, DetectorError
-from gpuqrs.plugins.declaring import LENGTHS, Declaration, Parameters, declaration_of, parameters_of
-from gpuqrs.plugins.watching import Watcher
+from gpuqrs.plugins.declaring import LENGTHS_PARAMETER, Declaration, Parameters, declaration_of, inspect_parameters
+from gpuqrs.plugins.watching import DependencyTracker
 
 
 class Loading(NamedTuple):
-    """How a process finds the function: as `module:name` or `file.py:name`, or pickled in `payload`.
+    """Describe how a process can load a user's function.
 
-    `run` is new for each job, so that no process serves the next one with what it loaded for the last.
+    `target` is `module:name` or `file.py:name`. If `payload` holds the pickled function, `target` is only its name, and
+    `paths` is the `sys.path` with which to unpickle it. `run_id` is new for each job, so that no process serves a
+    job with what it loaded for an earlier one.
     """
 
     target: str
@@ -35,12 +37,18 @@ class Loading(NamedTuple):
 
 
 class Description(NamedTuple):
+    """Hold how a detector asks to be called, and which parameters it takes."""
+
     declaration: Declaration
     parameters: Parameters
 
 
 class Request(NamedTuple):
-    """`signals` is one signal, or a batch's rows if there are `lengths`."""
+    """Hold the arguments of one call of an external detector.
+
+    `signals` is one signal if `lengths` is None. Otherwise it is a batch of shape (signals, samples), and `lengths` has
+    the length of each row without its padding.
+    """
 
     signals: Any
     fs: float
@@ -48,29 +56,29 @@ class Request(NamedTuple):
     lengths: np.ndarray | None = None
 
 
-def load(loading: Loading) -> Any:
-    """Whatever the target names."""
-    if loading.payload:
-        sys.path[:0] = [path for path in loading.paths if path not in sys.path]
-        return pickle.loads(loading.payload)
-    place, _, name = loading.target.rpartition(":")
-    if place.endswith(".py"):
-        sys.path.insert(0, str(Path(place).parent))
-        spec = importlib.util.spec_from_file_location(Path(place).stem, place)
+def load_callable(load_spec: Loading) -> Any:
+    """Unpickle or import the function or class that a target names."""
+    if load_spec.payload:
+        sys.path[:0] = [path for path in load_spec.paths if path not in sys.path]
+        return pickle.loads(load_spec.payload)
+    module_or_file, _, name = load_spec.target.rpartition(":")
+    if module_or_file.endswith(".py"):
+        sys.path.insert(0, str(Path(module_or_file).parent))
+        spec = importlib.util.spec_from_file_location(Path(module_or_file).stem, module_or_file)
         assert spec and spec.loader
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
     else:
-        module = importlib.import_module(place)
-    thing: Any = reduce(getattr, name.split("."), module)
-    if not callable(thing):
+        module = importlib.import_module(module_or_file)
+    function: Any = reduce(getattr, name.split("."), module)
+    if not callable(function):
         raise TypeError(f"{name} is not a function")
-    return thing
+    return function
 
 
-def _home(loading: Loading) -> str:
-    """The folder of an installed detector's top package, where its weights may lie."""
-    package = loading.target.rpartition(":")[0].partition(".")[0]
+def _package_folder(load_spec: Loading) -> str:
+    """Return the folder of a detector's top-level package, which may hold its weights, or empty text if it has none."""
+    package = load_spec.target.rpartition(":")[0].partition(".")[0]
     with contextlib.suppress(ImportError, ValueError):
         spec = importlib.util.find_spec(package) if package.isidentifier() and package != "gpuqrs" else None
         return next(iter(spec.submodule_search_locations or ()), "") if spec else ""
@@ -78,43 +86,64 @@ def _home(loading: Loading) -> str:
 
 
 @contextlib.contextmanager
-def keeping_traceback(what: str) -> Iterator[None]:
+def keeping_traceback(message_prefix: str) -> Iterator[None]:
+    """Turn an exception from a user's code into a `DetectorError` that keeps the traceback.
+
+    The message names the first line outside gpuqrs that the traceback passes through. A `DeviceError` is left as it is.
+    """
     try:
         yield
     except DeviceError:
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if not frame.filename.startswith((str(Path(__file__).parents[1]), "<frozen"))]
-        own = [frame for frame in own if frame.filename != contextlib.__file__]
-        where = f" (at {Path(own[0].filename).name}, line {own[0].lineno})" if own else ""
+        internal_prefixes = (str(Path(__file__).parents[1]), "<frozen")
+        user_frames = [frame for frame in frames if not frame.filename.startswith(internal_prefixes)]
+        user_frames = [frame for frame in user_frames if frame.filename != contextlib.__file__]
+        location = f" (at {Path(user_frames[0].filename).name}, line {user_frames[0].lineno})" if user_frames else ""
         raise DetectorError(
-            f"{what}{describe_error(error)}{where}", "".join(traceback.format_exception(error))
+            f"{message_prefix}{describe_error(error)}{location}", "".join(traceback.format_exception(error))
         ) from None
 
 
 class Loaded:
-    def __init__(self, loading: Loading) -> None:
-        self.watcher, self._called_with = Watcher(_home(loading)), set[str]()
-        # Cached bytecode is trusted by its source's size and second, which a quick edit leaves as they were.
-        wrote, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    """Hold a user's function that is loaded in this process, with the tracker of the files that it uses."""
+
+    def __init__(self, load_spec: Loading) -> None:
+        self.watcher = DependencyTracker(_package_folder(load_spec))
+        self._seen_text_arguments: set[str] = set()
+        # Write no bytecode. Python validates it by the source's size and its time in whole seconds, and a quick edit
+        # may change neither.
+        previous_setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
-            with keeping_traceback(f"cannot load the detector {loading.target}: "), self.watcher.watching(True):
-                self.function: Callable[..., Any] = load(loading)
+            with (
+                keeping_traceback(f"cannot load the detector {load_spec.target}: "),
+                self.watcher.tracking(trace_calls=True),
+            ):
+                self.function: Callable[..., Any] = load_callable(load_spec)
         finally:
-            sys.dont_write_bytecode = wrote
-        self.description = Description(declaration_of(self.function), parameters_of(self.function))
+            sys.dont_write_bytecode = previous_setting
+        self.description = Description(declaration_of(self.function), inspect_parameters(self.function))
 
     def call(self, request: Request) -> Answer:
+        """Call the function on a signal or a batch, time it, and validate what it returns.
+
+        A text argument may be a path, so the first call with each set of text arguments is traced for the files that it
+        uses.
+        """
         signals, fs, keywords, lengths = request
-        texts = repr([value for value in keywords.values() if isinstance(value, str)])
-        is_first = texts not in self._called_with
-        self._called_with.add(texts)
+        text_arguments = repr([value for value in keywords.values() if isinstance(value, str)])
+        is_first_call = text_arguments not in self._seen_text_arguments
+        self._seen_text_arguments.add(text_arguments)
         if self.description.parameters.takes_lengths:
-            keywords = {**keywords, LENGTHS: lengths}
-        with keeping_traceback("the detector raised "), self.watcher.watching(is_first):
+            keywords = {**keywords, LENGTHS_PARAMETER: lengths}
+        with keeping_traceback("the detector raised "), self.watcher.tracking(trace_calls=is_first_call):
             start = time.perf_counter()
-            result = self.function(signals, int(fs) if fs == int(fs) else fs, **keywords)  # an int can be sliced with
+            # A whole rate is passed as an int, so that the function can use it in a slice.
+            result = self.function(signals, int(fs) if fs == int(fs) else fs, **keywords)
             seconds = time.perf_counter() - start
-        found = [answers.checked(result, signals.size)] if lengths is None else answers.checked_batch(result, lengths)
-        return Answer(found, seconds, dict(self.watcher.digests))
+        if lengths is None:
+            beats = [answers.validate_output(result, signals.size)]
+        else:
+            beats = answers.validate_batch_output(result, lengths)
+        return Answer(beats, seconds, dict(self.watcher.digests))

@@ -1,4 +1,7 @@
-"""A command-line program as a detector. It is started for each signal, and never through a shell."""
+"""Run a command-line program as a detector.
+
+The program is started once for each signal, and never through a shell.
+"""
 
 import contextlib
 import dataclasses
@@ -6,7 +9,7 @@ import os
 import re
 import shlex
 import shutil
-import signal as signals_of_processes
+import signal as process_signals
 import subprocess
 import tempfile
 import time
@@ -23,52 +26,63 @@ from gpuqrs.plugins.declaring import Declaration, Parameters, parsed
 from gpuqrs.plugins.loading import Description, Request
 from gpuqrs.plugins.watching import digest_of
 
-PREFIX = "exec:"
-_INPUTS = {"csv": "signal.csv", "f32": "signal.f32", "mat": "signal.mat", "wfdb": "signal"}
-_GIVEN = (*_INPUTS, "fs", "out")
+COMMAND_PREFIX = "exec:"
+_INPUT_FILE_NAMES = {"csv": "signal.csv", "f32": "signal.f32", "mat": "signal.mat", "wfdb": "signal"}  # by placeholder
+_BUILT_IN_PLACEHOLDERS = (*_INPUT_FILE_NAMES, "fs", "out")
 _PLACEHOLDER = re.compile(r"\{(\w+)(?:=([^{}]*))?\}")
-_LAST_WORDS = 4000  # characters of stderr that a failure keeps
+_MAX_DETAILS_CHARACTERS = 4000  # of the program's output, kept with a failure
 
 
-def _as_text(signal: np.ndarray) -> bytes:
+def _signal_as_text(signal: np.ndarray) -> bytes:
+    """Encode a signal as text with one sample on each line, and NaN for a missing one."""
     return "".join(map("{:.7g}\n".format, signal.tolist())).replace("nan", "NaN").encode()
 
 
-def _write(kind: str, path: Path, signal: np.ndarray, fs: float) -> None:
-    if kind == "mat":
+def _write_input(input_format: str, path: Path, signal: np.ndarray, fs: float) -> None:
+    """Write a signal to a file for the program to read, as csv, f32, mat or wfdb."""
+    if input_format == "mat":
         from scipy.io import savemat
 
         savemat(path, {"ecg": signal[:, None], "fs": float(fs)})
-    elif kind == "wfdb":
+    elif input_format == "wfdb":
         import wfdb
 
         wfdb.wrsamp(path.name, fs, ["mV"], ["ECG"], signal[:, None], fmt=["16"], write_dir=str(path.parent))
     else:
-        path.write_bytes(_as_text(signal) if kind == "csv" else signal.astype("<f4").tobytes())
+        path.write_bytes(_signal_as_text(signal) if input_format == "csv" else signal.astype("<f4").tobytes())
 
 
-def _beats(text: str) -> dict[str, Any]:
-    """A line for each beat: its sample, and perhaps a label, a confidence or both. A header is passed over."""
+def _parse_beats(text: str) -> dict[str, Any]:
+    """Parse a program's output into the columns `sample` and, where present, `label` and `confidence`.
+
+    Each line is one beat: its sample index, then optionally a label, a confidence or both. A header line is skipped.
+    """
     rows = [re.split(r"[,;\s]+", line.replace('"', "").strip()) for line in text.splitlines() if line.strip()]
     rows = rows[1:] if rows and rows[0][0].lower() in ("sample", "samples", "x") else rows
     try:
-        first, *others = zip(*rows, strict=True) if rows else [()]
-        columns: dict[str, Any] = {"sample": np.array(first, float)}
-        for column in others:
+        samples, *extra_columns = zip(*rows, strict=True) if rows else [()]
+        columns: dict[str, Any] = {"sample": np.array(samples, float)}
+        for column in extra_columns:
             name = "confidence" if column[0][0] in "0123456789." else "label"
             if name in columns:
                 raise ValueError
             columns[name] = np.array(column, float) if name == "confidence" else column
     except (IndexError, ValueError):
         raise DetectorError(
-            "the program must give a line for each beat, its sample first", text[:_LAST_WORDS]
+            "the program must give a line for each beat, its sample first", text[:_MAX_DETAILS_CHARACTERS]
         ) from None
     return columns
 
 
 @dataclass(frozen=True)
-class Program:
-    """`words` hold placeholders: {csv}, {f32}, {mat} or {wfdb}; {fs}; {out}; and parameters, as {name=default}."""
+class ProgramDetector:
+    """Represent an external detector that is a command-line program.
+
+    `words` is the command, split as a shell would split it. It may hold placeholders: {csv}, {f32}, {mat} or {wfdb} for
+    the input file, {fs} for the sampling rate, {out} for the output file, and {name=default} for a parameter. `folder`
+    is the working folder, `timeout` the seconds allowed for one signal, and `keywords` the parameters that the user has
+    set.
+    """
 
     words: tuple[str, ...]
     folder: str
@@ -76,35 +90,43 @@ class Program:
     keywords: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, text: str, timeout: float) -> Self:
+    def from_command(cls, command: str, timeout: float) -> Self:
+        """Parse an `exec:` command, and check that its program exists and its placeholders are known."""
         try:
-            words = shlex.split(text.removeprefix(PREFIX))
+            words = shlex.split(command.removeprefix(COMMAND_PREFIX))
         except ValueError as error:
-            raise InputError(f"{text}: {error}") from None
+            raise InputError(f"{command}: {error}") from None
         if not words or not shutil.which(words[0]):
-            raise InputError(f"{text}: there is no program {words[0] if words else ''!r} that can be run")
+            raise InputError(f"{command}: there is no program {words[0] if words else ''!r} that can be run")
         program = cls(tuple(words), str(Path.cwd()), timeout)
         for name, default in program._placeholders():
             if default is None and name not in program.description.parameters.defaults:
-                check_choice("placeholder", name, _GIVEN)
+                check_choice("placeholder", name, _BUILT_IN_PLACEHOLDERS)
         return program
 
     def _placeholders(self) -> list[tuple[str, str | None]]:
-        return [(found[1], found[2]) for word in self.words for found in _PLACEHOLDER.finditer(word)]
+        """Return the name of each placeholder in the command, with its default or None."""
+        return [(match[1], match[2]) for word in self.words for match in _PLACEHOLDER.finditer(word)]
 
     @property
     def description(self) -> Description:
+        """Describe the program as an unbatched detector whose parameters are the placeholders that have defaults."""
         defaults = {name: parsed(name, text, None) for name, text in self._placeholders() if text is not None}
         return Description(Declaration(), Parameters(defaults))
 
     def identity(self) -> str:
+        """Return the text that stands for the command and its parameters in a fingerprint."""
         return f"{shlex.join(self.words)} {sorted(self.keywords.items())}"
 
     def with_keywords(self, keywords: dict[str, Any]) -> Self:
+        """Return a copy whose parameters are replaced by `keywords`."""
         return dataclasses.replace(self, keywords=keywords)
 
-    def _run(self, words: list[str], given: bytes) -> str:
-        """What it prints. On a timeout its own children are stopped too."""
+    def _run(self, words: list[str], stdin: bytes) -> str:
+        """Run a command with `stdin` as its input and return what it prints, or raise `DetectorError`.
+
+        The whole process group is killed afterwards, so that a timeout stops the program's children too.
+        """
         pipe = subprocess.PIPE
         try:
             child = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=pipe, cwd=self.folder, process_group=0)
@@ -112,34 +134,49 @@ class Program:
             raise DetectorError(f"the program {words[0]} cannot be started: {error.strerror}") from None
         with child:
             try:
-                printed, complaint = (own.decode(errors="replace") for own in child.communicate(given, self.timeout))
+                stdout, stderr = (output.decode(errors="replace") for output in child.communicate(stdin, self.timeout))
             except subprocess.TimeoutExpired:
                 raise DetectorError(f"the program gave no answer within {self.timeout:g} s") from None
             finally:
                 with contextlib.suppress(OSError):
-                    os.killpg(child.pid, signals_of_processes.SIGKILL)
+                    os.killpg(child.pid, process_signals.SIGKILL)
         if child.returncode:
-            last = "".join(f": {line[:200]}" for line in complaint.strip().splitlines()[-1:])
-            raise DetectorError(f"the program ended with status {child.returncode}{last}", complaint[-_LAST_WORDS:])
-        return printed
+            last_line = "".join(f": {line[:200]}" for line in stderr.strip().splitlines()[-1:])
+            raise DetectorError(
+                f"the program ended with status {child.returncode}{last_line}", stderr[-_MAX_DETAILS_CHARACTERS:]
+            )
+        return stdout
 
     def call(self, request: Request) -> Answer:
-        """Files have fixed names in a temporary folder, so the program never meets a record's name."""
-        signal, used = request.signals, {name for name, _ in self._placeholders()}
+        """Run the program on one signal, and return its beats.
+
+        The input and output files have fixed names in a temporary folder, so the program never sees a record's name.
+        With no placeholder for an input file the signal goes to stdin as text, and with no {out} the beats are read
+        from stdout. The executable and every file that the command names count as dependencies.
+        """
+        signal, placeholders = request.signals, {name for name, _ in self._placeholders()}
         values = {**self.description.parameters.defaults, **self.keywords, "fs": f"{request.fs:.12g}"}
-        named = (_PLACEHOLDER.sub(lambda found: str(values.get(found[1], "")), word) for word in self.words)
-        files = {Path(self.folder, part) for word in named for part in (word, word.rpartition("=")[2]) if part}
+        words_without_files = (
+            _PLACEHOLDER.sub(lambda match: str(values.get(match[1], "")), word) for word in self.words
+        )
+        files = {
+            Path(self.folder, part) for word in words_without_files for part in (word, word.rpartition("=")[2]) if part
+        }
         files.add(Path(self.folder, shutil.which(self.words[0]) or self.words[0]))
         dependencies = {str(file): digest_of(str(file)) for file in filter(os.path.isfile, files)}
-        with tempfile.TemporaryDirectory(prefix="gpuqrs-") as scratch:
-            values |= {kind: Path(scratch, name) for kind, name in {**_INPUTS, "out": "beats.txt"}.items()}
-            for kind in used & _INPUTS.keys():
-                _write(kind, values[kind], signal, request.fs)
-            words = [_PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self.words]
-            given, start = b"" if used & _INPUTS.keys() else _as_text(signal), time.perf_counter()
-            printed = self._run(words, given)
+        with tempfile.TemporaryDirectory(prefix="gpuqrs-") as temp_folder:
+            values |= {
+                placeholder: Path(temp_folder, name)
+                for placeholder, name in {**_INPUT_FILE_NAMES, "out": "beats.txt"}.items()
+            }
+            for placeholder in placeholders & _INPUT_FILE_NAMES.keys():
+                _write_input(placeholder, values[placeholder], signal, request.fs)
+            words = [_PLACEHOLDER.sub(lambda match: str(values[match[1]]), word) for word in self.words]
+            stdin = b"" if placeholders & _INPUT_FILE_NAMES.keys() else _signal_as_text(signal)
+            start = time.perf_counter()
+            stdout = self._run(words, stdin)
             seconds = time.perf_counter() - start
-            if "out" in used and not values["out"].is_file():
-                raise DetectorError("the program did not write the file {out}", printed[-_LAST_WORDS:])
-            text = values["out"].read_text(errors="replace") if "out" in used else printed
-        return Answer([answers.checked(_beats(text), signal.size)], seconds, dependencies)
+            if "out" in placeholders and not values["out"].is_file():
+                raise DetectorError("the program did not write the file {out}", stdout[-_MAX_DETAILS_CHARACTERS:])
+            text = values["out"].read_text(errors="replace") if "out" in placeholders else stdout
+        return Answer([answers.validate_output(_parse_beats(text), signal.size)], seconds, dependencies)

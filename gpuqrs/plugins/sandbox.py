@@ -1,4 +1,4 @@
-"""A child process that runs someone else's detector, so that a crash or a hang costs one record.
+"""Run a user's detector in a child process, so that a crash or a hang fails only one record.
 
 This guards against accidents. It is no security boundary: the function runs with the user's rights.
 """
@@ -15,20 +15,27 @@ from typing import Any
 
 from gpuqrs.plugins.answers import Answer, DetectorError
 from gpuqrs.plugins.loading import Description, Loaded, Loading, Request
-from gpuqrs.plugins.watching import spare_libraries
+from gpuqrs.plugins.watching import disable_tracing_of_library_imports
 
-_START_TIMEOUT = 120.0  # importing is not charged to the first record
-_MOST_KEPT = 16  # functions with a waiting child
-_idle: dict[tuple[str, str], list["subprocess.Popen[bytes]"]] = {}
+_START_TIMEOUT_S = 120.0  # for loading the function, which does not count against the first record's timeout
+_MAX_IDLE_FUNCTIONS = 16  # the most functions for which idle children are kept
+_idle_children: dict[
+    tuple[str, str], list["subprocess.Popen[bytes]"]
+] = {}  # by target and run ID, least recently used first
 
 
-def _stop(child: "subprocess.Popen[bytes]") -> None:
+def _kill_child(child: "subprocess.Popen[bytes]") -> None:
+    """Kill a child process, close its pipes and wait for it to end."""
     child.kill()
     with contextlib.suppress(OSError), child:
         pass
 
 
 def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) -> Any:
+    """Send a message to a child and return its reply.
+
+    Raise `DetectorError` if the child crashes, or is killed because it gives no reply within `timeout` seconds.
+    """
     assert child.stdin and child.stdout
     timer, started = threading.Timer(timeout, child.kill), time.monotonic()
     timer.daemon = True
@@ -38,96 +45,111 @@ def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) ->
         child.stdin.flush()
         return pickle.load(child.stdout)
     except (EOFError, OSError, pickle.UnpicklingError):
-        late = time.monotonic() - started >= timeout
-        _stop(child)
-        problem = f"gave no answer within {timeout:g} s" if late else f"crashed with status {child.returncode}"
+        timed_out = time.monotonic() - started >= timeout
+        _kill_child(child)
+        problem = f"gave no answer within {timeout:g} s" if timed_out else f"crashed with status {child.returncode}"
         raise DetectorError(f"the detector {problem}") from None
     finally:
         timer.cancel()
 
 
-def _widen(pipe: Any) -> None:
-    """Where the system allows it, so that a batch passes in fewer turns."""
+def _enlarge_pipe(pipe: Any) -> None:
+    """Enlarge a pipe's buffer to 1 MiB where the system allows it, so that a batch passes in fewer writes."""
     with contextlib.suppress(AttributeError, ImportError, OSError):
         import fcntl
 
         fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
-def _start(loading: Loading) -> tuple["subprocess.Popen[bytes]", Description]:
+def _start_child(load_spec: Loading) -> tuple["subprocess.Popen[bytes]", Description]:
+    """Start a child process that loads a function, and return the child and the function's description."""
     child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    _widen(child.stdin)
-    reply = _exchange(child, loading, _START_TIMEOUT)
+    _enlarge_pipe(child.stdin)
+    reply = _exchange(child, load_spec, _START_TIMEOUT_S)
     if isinstance(reply, DetectorError):
-        _stop(child)
+        _kill_child(child)
         raise reply
     return child, reply
 
 
-def _keep(loading: Loading, child: "subprocess.Popen[bytes]") -> None:
-    """For this run's next call. The same function's children from earlier runs go, and so do the longest unused."""
-    key = (loading.target, loading.run)
-    _idle[key] = [*_idle.pop(key, []), child]
-    earlier = [other for other in list(_idle) if other[0] == loading.target and other != key]
-    for other in (*earlier, *list(_idle)[:-_MOST_KEPT]):
-        _stop_idle(other)
+def _keep_idle(load_spec: Loading, child: "subprocess.Popen[bytes]") -> None:
+    """Keep a child for the next call in this run.
+
+    Children that loaded the same function for earlier runs are killed, and so are those of the least recently used
+    functions beyond the limit.
+    """
+    key = (load_spec.target, load_spec.run)
+    _idle_children[key] = [*_idle_children.pop(key, []), child]
+    earlier_runs = [
+        other_key for other_key in list(_idle_children) if other_key[0] == load_spec.target and other_key != key
+    ]
+    for other_key in (*earlier_runs, *list(_idle_children)[:-_MAX_IDLE_FUNCTIONS]):
+        _kill_idle(other_key)
 
 
-def describe(loading: Loading) -> Description:
-    """Raises unless the function can be imported."""
-    child, description = _start(loading)
-    _stop(child)
+def describe(load_spec: Loading) -> Description:
+    """Load a function in a short-lived child and return its description, or raise `DetectorError` if it cannot load."""
+    child, description = _start_child(load_spec)
+    _kill_child(child)
     return description
 
 
-def call(loading: Loading, request: Request, timeout: float) -> Answer:
+def call(load_spec: Loading, request: Request, timeout: float) -> Answer:
+    """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds."""
     try:
-        child = _idle.get((loading.target, loading.run), []).pop()
+        child = _idle_children.get((load_spec.target, load_spec.run), []).pop()
     except IndexError:
-        child, _ = _start(loading)
+        child, _ = _start_child(load_spec)
     reply = _exchange(child, request, timeout)
-    _keep(loading, child)
+    _keep_idle(load_spec, child)
     if isinstance(reply, DetectorError):
         raise reply
     return reply
 
 
-def _stop_idle(key: tuple[str, str]) -> None:
-    children = _idle.pop(key, [])
+def _kill_idle(key: tuple[str, str]) -> None:
+    """Kill the idle children of one target and run."""
+    children = _idle_children.pop(key, [])
     while children:
-        _stop(children.pop())
+        _kill_child(children.pop())
 
 
 @atexit.register
-def _stop_all() -> None:
-    for key in list(_idle):
-        _stop_idle(key)
+def _kill_all_idle() -> None:
+    """Kill every idle child when the interpreter exits."""
+    for key in list(_idle_children):
+        _kill_idle(key)
 
 
-def _exit_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
+def _exit_with_parent(parent_pid: int) -> None:
+    """Wait until the parent process has ended, and then end this one."""
+    while os.getppid() == parent_pid:
         time.sleep(1)
     os._exit(1)
 
 
 def _serve() -> None:
+    """Run the child's main loop: load the function that the first message names, and call it for each later one.
+
+    Messages and replies are pickled, and pass through the original stdin and stdout.
+    """
     threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
-    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the function prints must not reach the pipe
-    spare_libraries()
+    disable_tracing_of_library_imports()
     loaded = None
     with contextlib.suppress(EOFError, KeyboardInterrupt):
         while True:
-            message = pickle.load(questions)
+            message = pickle.load(requests)
             try:
                 if loaded is None:
                     loaded = Loaded(message)
                 reply: Any = loaded.description if isinstance(message, Loading) else loaded.call(message)
             except DetectorError as error:
                 reply = error
-            pickle.dump(reply, answers, pickle.HIGHEST_PROTOCOL)
-            answers.flush()
+            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+            replies.flush()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A function object as bytes that another process can run, and a digest that changes when its behaviour may."""
+"""Serialise a function object for another process, with a digest that changes whenever its behaviour may."""
 
 import hashlib
 import io
@@ -14,36 +14,44 @@ import cloudpickle
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import InputError
 
-_INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
+_LIBRARY_FOLDERS = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
 
 
-class _Digesting(cloudpickle.Pickler):
-    """Leaves out where code was typed, so that a notebook's cell is the same in the next session, and notes the
-    files of the user's own modules, which pickling only names."""
+class _DigestPickler(cloudpickle.Pickler):
+    """Pickle a function for hashing only, and collect in `files` the user's modules that it refers to.
+
+    The file names and line numbers of code are left out, so that a notebook's cell has the same digest after a restart.
+    Pickling only names an imported module, so the caller has to hash its file too.
+    """
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.files: set[str] = set()
 
-    def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, types.CodeType):
-            return tuple, ((thing.co_code, thing.co_consts, thing.co_names),)
-        if isinstance(thing, types.ModuleType | types.FunctionType | type):
-            module = thing if isinstance(thing, types.ModuleType) else sys.modules.get(thing.__module__)
+    def reducer_override(self, obj: Any) -> Any:
+        """Reduce a code object to its instructions, constants and names, and note the file of any user's module."""
+        if isinstance(obj, types.CodeType):
+            return tuple, ((obj.co_code, obj.co_consts, obj.co_names),)
+        if isinstance(obj, types.ModuleType | types.FunctionType | type):
+            module = obj if isinstance(obj, types.ModuleType) else sys.modules.get(obj.__module__)
             file = getattr(module, "__file__", None)
-            is_copied = module is sys.modules["__main__"] or "<" in getattr(thing, "__qualname__", "")
-            if file and not is_copied and not file.startswith(_INSTALLED):
+            is_pickled_by_value = module is sys.modules["__main__"] or "<" in getattr(obj, "__qualname__", "")
+            if file and not is_pickled_by_value and not file.startswith(_LIBRARY_FOLDERS):
                 self.files.add(file)
-        return super().reducer_override(thing)
+        return super().reducer_override(obj)
 
 
 def ship(function: Callable[..., Any], name: str) -> tuple[bytes, str]:
+    """Return a function as pickled bytes, and a digest of its code and of the user's modules that it refers to.
+
+    `name` is the detector's name, for the error that is raised if the function cannot be pickled.
+    """
     stream = io.BytesIO()
-    pickler = _Digesting(stream)
+    pickler = _DigestPickler(stream)
     try:
         payload = cloudpickle.dumps(function)
         pickler.dump(function)
-    except Exception as error:  # whatever the objects that it holds raise
+    except Exception as error:  # the objects that the function holds may raise anything when pickled
         raise InputError(
             f"the detector {name} cannot be sent to the process that runs it ({describe_error(error)});"
             " create such objects inside the function"

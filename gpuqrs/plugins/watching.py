@@ -1,7 +1,8 @@
-"""Noticing the user's own modules and files that a detector uses, so that a change to one is not missed.
+"""Track which of the user's modules and files a detector uses, so that a change to one makes it run again.
 
-Python reports the files that it opens. Compiled libraries such as ONNX Runtime open theirs unseen, so while a
-detector loads, and in its first call, any text that its own code holds or passes on is tried as a path too.
+Python's audit hook reports the files that Python opens. It does not see those that compiled libraries such as ONNX
+Runtime open. So while a detector loads, and in its first call, every string that the user's code holds or passes on is
+also tried as a path.
 """
 
 import builtins
@@ -22,22 +23,45 @@ import xxhash
 
 from gpuqrs._util.paths import walk
 
-ABSENT = "absent"
-_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")), site.getusersitepackages())
-_SYSTEM = ("/proc", "/sys", "/dev", "/etc", "/run", "/usr/share", "/usr/lib", "/lib", str(Path(__file__).parents[1]))
-_NOT_THE_USERS = tuple(f"{folder}{os.sep}" for folder in (*_LIBRARIES, *_SYSTEM))
-_BY_PRODUCTS = ("__pycache__", ".dist-info", ".egg-info", f"{Path(_LIBRARIES[0]).name.replace('.', '')}.zip")
-_WRITES = os.O_WRONLY | os.O_RDWR
-_LONGEST_PATH = 4096
-_active = threading.local()
+ABSENT = "absent"  # the digest of a file that cannot be read
+_LIBRARY_FOLDERS = (
+    *map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")),
+    site.getusersitepackages(),
+)
+_SYSTEM_FOLDERS = (
+    "/proc",
+    "/sys",
+    "/dev",
+    "/etc",
+    "/run",
+    "/usr/share",
+    "/usr/lib",
+    "/lib",
+    str(Path(__file__).parents[1]),
+)
+_NON_USER_PREFIXES = tuple(f"{folder}{os.sep}" for folder in (*_LIBRARY_FOLDERS, *_SYSTEM_FOLDERS))
+_IGNORED_PATH_PARTS = (
+    "__pycache__",
+    ".dist-info",
+    ".egg-info",
+    f"{Path(_LIBRARY_FOLDERS[0]).name.replace('.', '')}.zip",
+)
+_WRITE_FLAGS = os.O_WRONLY | os.O_RDWR
+_MAX_PATH_LENGTH = 4096
+_thread_state = threading.local()  # its `tracker` is the one that is active in this thread, if any
 
 
 def digest_of(path: str) -> str:
-    """Of a file's content, or of all the files in a folder."""
+    """Return a digest of a file's content or of all the files in a folder, or `ABSENT_DIGEST` if reading fails."""
     digest, root = xxhash.xxh3_64(), Path(path)
     try:
-        inside = (Path(v.prefix, name) for v in walk(root) for name in v.files if "__pycache__" not in v.prefix)
-        for name in sorted(inside) if root.is_dir() else [Path()]:
+        relative_paths = (
+            Path(visit.prefix, name)
+            for visit in walk(root)
+            for name in visit.files
+            if "__pycache__" not in visit.prefix
+        )
+        for name in sorted(relative_paths) if root.is_dir() else [Path()]:
             digest.update(os.fsencode(name))
             with (root / name).open("rb") as file:
                 while block := file.read(1 << 20):
@@ -47,101 +71,133 @@ def digest_of(path: str) -> str:
     return digest.hexdigest()
 
 
-def _file_of(module: str) -> str | None:
-    """Without waking a lazy module."""
+def _module_file(module: str) -> str | None:
+    """Return the file of an imported module, without making a lazy module load."""
     return getattr(sys.modules[module], "__dict__", {}).get("__file__")
 
 
-def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event in ("open", "ctypes.dlopen", "subprocess.Popen") and (watcher := getattr(_active, "watcher", None)):
+def _audit_hook(event: str, arguments: tuple[Any, ...]) -> None:
+    """Tell this thread's active tracker of each file opened, shared library loaded and program started."""
+    if event in ("open", "ctypes.dlopen", "subprocess.Popen") and (tracker := getattr(_thread_state, "tracker", None)):
         if event == "open":
-            watcher.opened(arguments[0], writes=bool(arguments[2] & _WRITES))
+            tracker.note_open(arguments[0], writes=bool(arguments[2] & _WRITE_FLAGS))
         else:
-            watcher.mentioned([arguments[0], *(arguments[1] if event == "subprocess.Popen" else ())])
+            tracker.note_possible_paths([arguments[0], *(arguments[1] if event == "subprocess.Popen" else ())])
 
 
-_install_hook = functools.cache(lambda: sys.addaudithook(_audit))
+_install_hook = functools.cache(lambda: sys.addaudithook(_audit_hook))
 
 
-def spare_libraries() -> None:
-    """For a process of our own: import libraries untraced, since tracing makes that over twice as slow."""
-    original = builtins.__import__
+def disable_tracing_of_library_imports() -> None:
+    """Replace `__import__` so that libraries are imported untraced, since tracing makes that over twice as slow.
 
-    def importing(name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
-        tracer, watcher = sys.gettrace(), getattr(_active, "watcher", None)
-        if tracer and watcher and not level and watcher.is_library(name.partition(".")[0]):
+    This affects the whole process, so it is only for a child that gpuqrs has started.
+    """
+    original_import = builtins.__import__
+
+    def import_untraced(name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+        """Import a module, with tracing suspended if it is a library's."""
+        tracer, tracker = sys.gettrace(), getattr(_thread_state, "tracker", None)
+        if tracer and tracker and not level and tracker.is_library(name.partition(".")[0]):
             sys.settrace(None)
         try:
-            return original(name, globals, locals, fromlist, level)
+            return original_import(name, globals, locals, fromlist, level)
         finally:
             if tracer:
                 sys.settrace(tracer)
 
-    builtins.__import__ = importing
+    builtins.__import__ = import_untraced
 
 
-class Watcher:
-    """`home` is the detector's own package or file, which counts as the user's even if it is installed."""
+class DependencyTracker:
+    """Record the user's files that a detector reads, with a digest of each in `digests`.
 
-    def __init__(self, home: str = "") -> None:
-        self.home, self.digests = home, dict[str, str]()
-        self._read: dict[str, bool] = {}  # whether each file existed then
+    `package_folder` is the detector's own package or file, which counts as the user's even if it is installed.
+    """
+
+    def __init__(self, package_folder: str = "") -> None:
+        self.package_folder = package_folder
+        self.digests: dict[str, str] = {}
+        self._read: dict[str, bool] = {}  # whether each file existed when it was first opened
         self._written: set[str] = set()
-        self._modules, self._module_count = set(sys.modules), 0
-        self._is_users = functools.cache(self._belongs_to_the_user)
+        self._initial_modules = set(sys.modules)
+        self._module_count = 0
+        self._is_user_file = functools.cache(self._is_user_file_uncached)
 
-    def _belongs_to_the_user(self, path: str) -> bool:
-        is_outside = not path.startswith(_NOT_THE_USERS) or bool(self.home and path.startswith(self.home))
-        return is_outside and not path.startswith("<") and not any(part in path for part in _BY_PRODUCTS)
+    def _is_user_file_uncached(self, path: str) -> bool:
+        """Return whether a path is the user's, and not a file of Python, a library, the system or gpuqrs."""
+        is_in_package = bool(self.package_folder and path.startswith(self.package_folder))
+        is_in_user_folder = not path.startswith(_NON_USER_PREFIXES) or is_in_package
+        return is_in_user_folder and not path.startswith("<") and not any(part in path for part in _IGNORED_PATH_PARTS)
 
     def is_library(self, module: str) -> bool:
-        file = _file_of(module) if module in sys.modules else getattr(importlib.util.find_spec(module), "origin", None)
-        return bool(file) and not self._is_users(str(file))
+        """Return whether a top-level module comes from a file that is not the user's."""
+        file = (
+            _module_file(module) if module in sys.modules else getattr(importlib.util.find_spec(module), "origin", None)
+        )
+        return bool(file) and not self._is_user_file(str(file))
 
-    def opened(self, file: Any, writes: bool) -> None:
+    def note_open(self, file: Any, writes: bool) -> None:
+        """Note that a file was opened for writing, or that one of the user's files was opened for reading."""
         path = os.path.abspath(os.fsdecode(file)) if isinstance(file, str | bytes | os.PathLike) else "<descriptor>"  # noqa: PTH100
         if writes:
             self._written.add(path)
-        elif self._is_users(path) and not path.endswith(">"):
+        elif self._is_user_file(path) and not path.endswith(">"):
             self._read.setdefault(path, os.path.lexists(path))
 
-    def mentioned(self, values: Iterable[Any], beside: str = "") -> None:
+    def note_possible_paths(self, values: Iterable[Any], source_file: str = "") -> None:
+        """Note as read each value that names an existing file, in the working folder or beside `source_file`."""
         for value in values:
-            if isinstance(value, str | Path) and 0 < len(str(value)) < _LONGEST_PATH:
-                places = {os.fspath(value), os.path.join(os.path.dirname(beside), value)}  # noqa: PTH118, PTH120
-                for place in filter(os.path.isfile, places):
-                    self.opened(place, writes=False)
+            if isinstance(value, str | Path) and 0 < len(str(value)) < _MAX_PATH_LENGTH:
+                candidates = {os.fspath(value), os.path.join(os.path.dirname(source_file), value)}  # noqa: PTH118, PTH120
+                for path in filter(os.path.isfile, candidates):
+                    self.note_open(path, writes=False)
 
     def _trace(self, frame: FrameType, *_: Any) -> None:
+        """Look for paths when a function is entered, as the callback of `sys.settrace`.
+
+        For the user's functions it tries the constants, arguments and globals. For any other function that the user's
+        code calls, it tries the arguments.
+        """
         file, caller = frame.f_code.co_filename, frame.f_back
-        if self._is_users(file):
-            self.mentioned([*frame.f_code.co_consts, *frame.f_locals.values(), *frame.f_globals.values()], file)
-        elif caller and not file.startswith("<frozen") and self._is_users(caller.f_code.co_filename):
-            self.mentioned(list(frame.f_locals.values()))
+        if self._is_user_file(file):
+            self.note_possible_paths(
+                [*frame.f_code.co_consts, *frame.f_locals.values(), *frame.f_globals.values()], file
+            )
+        elif caller and not file.startswith("<frozen") and self._is_user_file(caller.f_code.co_filename):
+            self.note_possible_paths(list(frame.f_locals.values()))
 
     @contextlib.contextmanager
-    def watching(self, closely: bool) -> Iterator[None]:
+    def tracking(self, trace_calls: bool) -> Iterator[None]:
+        """Track the files that this thread opens inside the `with` block, and then update `digests`.
+
+        With `trace_calls`, strings in the user's code are also tried as paths, which is slow.
+        """
         _install_hook()
-        _active.watcher, tracer = self, sys.gettrace()
-        if closely:
+        _thread_state.tracker, tracer = self, sys.gettrace()
+        if trace_calls:
             sys.settrace(self._trace)
         try:
             yield
         finally:
             sys.settrace(tracer)
-            _active.watcher = None
-        self._take_stock()
+            _thread_state.tracker = None
+        self._update_digests()
 
-    def own_modules(self) -> list[str]:
-        """Those of the user's that were imported under this watch."""
-        return [name for name in sys.modules.keys() - self._modules if _file_of(name) in self.digests]
+    def user_modules(self) -> list[str]:
+        """Return the names of the user's modules that were imported since this tracker was created."""
+        return [name for name in sys.modules.keys() - self._initial_modules if _module_file(name) in self.digests]
 
-    def _take_stock(self) -> None:
-        """A file that the detector writes is its output, and one that has gone since it was read was temporary."""
+    def _update_digests(self) -> None:
+        """Compute the digests of the files newly read and the modules newly imported.
+
+        A file that the detector writes is its output, and one that has gone since it was read was temporary. Neither is
+        a dependency. A file that the detector looked for in vain is one, since creating it may change the result.
+        """
         if len(sys.modules) != self._module_count:
             self._module_count = len(sys.modules)
-            for name in sys.modules.keys() - self._modules:
-                self.opened(_file_of(name), writes=False)
+            for name in sys.modules.keys() - self._initial_modules:
+                self.note_open(_module_file(name), writes=False)
         for path in self._read.keys() - self.digests.keys() - self._written:
             if os.path.isfile(path) or not (self._read[path] or os.path.lexists(path)):  # noqa: PTH113
                 self.digests[path] = digest_of(path)

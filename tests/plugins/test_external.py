@@ -1,4 +1,4 @@
-"""Anyone's detector."""
+"""Test external detectors: functions that fail or are edited, entry points, annotation folders and peers."""
 
 import os
 
@@ -26,7 +26,7 @@ def moody(signal, fs):
 
 
 @pytest.mark.parametrize(
-    ("misdeed", "reason"),
+    ("fault", "reason"),
     [
         ("raise KeyError('boom')", "raised KeyError: 'boom'"),
         ("time.sleep(600)", "no answer within 2 s"),
@@ -35,8 +35,8 @@ def moody(signal, fs):
         ("return [0.5]", "whole sample indices"),
     ],
 )
-def test_a_detector_that_fails_on_a_record(few, tmp_path, misdeed, reason):
-    (tmp_path / "mine.py").write_text(MINE.format(misdeed))
+def test_a_detector_that_fails_on_a_record(few, tmp_path, fault, reason):
+    (tmp_path / "mine.py").write_text(MINE.format(fault))
     args = ("--detector", "mine:moody,riesz", "--timeout", 2, "--records", "sinus,ectopic-noisy", "--out", "out")
     done = command("evaluate", few, *args, "--workers", 0, cwd=tmp_path, expect=1)
     assert reason in done.stderr

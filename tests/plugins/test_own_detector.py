@@ -1,4 +1,4 @@
-"""A user's detector: its name, parameters, answers, batches, files and failures."""
+"""Test a user's detector: its name, parameters, output, batches, files and failures."""
 
 import os
 import sys
@@ -23,7 +23,7 @@ def peaks(signal, fs, height=0.6):
 
 @pytest.fixture
 def mine(tmp_path):
-    """mine(code) writes mine.py, and gives its path."""
+    """Return a function that writes `PEAKS` and further code to mine.py, and returns that file's path."""
 
     def write(code=""):
         (tmp_path / "mine.py").write_text(PEAKS + code)
@@ -74,10 +74,10 @@ def full(signal, fs):
     ],
 )
 def test_answers_that_make_no_sense(answer, reason):
-    from gpuqrs.plugins.answers import checked
+    from gpuqrs.plugins.answers import validate_output
 
     with pytest.raises(gpuqrs.InputError, match=reason):
-        checked(eval(answer), 100)
+        validate_output(eval(answer), 100)
 
 
 def test_batches_hold_equal_or_padded_rows_and_one_bad_signal_fails_alone(short, mine, tmp_path):
@@ -109,14 +109,18 @@ def padded(signals, fs, lengths):
 
 
 def _save_model(path, height):
-    """A convolution and a threshold."""
+    """Save an ONNX model that smooths a signal by convolution and subtracts a threshold."""
     weights = {"taps": np.array([[[0.25, 0.5, 0.25]]], np.float32), "height": np.array(height, np.float32)}
     nodes = [
         helper.make_node("Conv", ["ecg", "taps"], ["smooth"], pads=[1, 1]),
         helper.make_node("Sub", ["smooth", "height"], ["excess"]),
     ]
-    ends = [[helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["n", 1, "t"])] for name in ("ecg", "excess")]
-    graph = helper.make_graph(nodes, "qrs", *ends, [numpy_helper.from_array(v, k) for k, v in weights.items()])
+    inputs_and_outputs = [
+        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["n", 1, "t"])] for name in ("ecg", "excess")
+    ]
+    graph = helper.make_graph(
+        nodes, "qrs", *inputs_and_outputs, [numpy_helper.from_array(v, k) for k, v in weights.items()]
+    )
     onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8), path)
 
 
