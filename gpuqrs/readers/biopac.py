@@ -1,4 +1,4 @@
-"""BIOPAC's AcqKnowledge files."""
+"""Read BIOPAC AcqKnowledge (.acq) files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,13 +11,14 @@ from gpuqrs.readers.record import Channel, Options, Record
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
+    """Yield the record in an .acq file, which is read into memory whole."""
     with reading_with("bioread", path, "BIOPAC .acq") as bioread, path.open("rb") as file:
         content = bioread.read(file)
-        if content is None or any(own.data is None for own in content.channels):
+        if content is None or any(channel.data is None for channel in content.channels):
             raise InputError(f"{path}: not a whole BIOPAC .acq file")
-        values = [np.asarray(own.data, np.float64) for own in content.channels]
+        values = [np.asarray(channel.data, np.float64) for channel in content.channels]
         channels = [
-            Channel(own.name, round(float(own.samples_per_second), 6), samples.size, "float64", own.units)
-            for own, samples in zip(content.channels, values, strict=True)
+            Channel(channel.name, round(float(channel.samples_per_second), 6), samples.size, "float64", channel.units)
+            for channel, samples in zip(content.channels, values, strict=True)
         ]
     yield Record(path, channels, lambda: iter([values]))

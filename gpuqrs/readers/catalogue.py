@@ -1,16 +1,26 @@
-"""The databases that are known by name, and who labelled them."""
+"""List the ECG databases that gpuqrs knows by name, with where to get them and how they were labelled."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-EXPERT, UNAUDITED, ABSENT, GENERATED, UNKNOWN = "expert", "unaudited", "absent", "generated", "unknown"
-GENERATED_ANNOTATOR = "syn"
+# The provenance of a record's reference labels, as written into stores and results.
+EXPERT = "expert"
+UNAUDITED = "unaudited"  # made by a detector, and not corrected
+ABSENT = "absent"
+GENERATED = "generated"  # made with a synthetic signal
+UNKNOWN = "unknown"
+GENERATED_ANNOTATOR = "syn"  # the suffix of a synthetic record's annotation file
 
 
 @dataclass(frozen=True)
 class Database:
-    """`physionet` is the project and version that PhysioNet serves openly; otherwise see `where`."""
+    """Describe a database that is known by name.
+
+    `annotator` is the suffix of its reference annotations, and `labels` their provenance. `physionet` is the path, with
+    project and version, under which PhysioNet serves it openly. If there is none, `available_from` says where to get
+    it.
+    """
 
     title: str
     fs: float
@@ -74,7 +84,7 @@ _DS2 = "100 103 105 111 113 117 121 123 200 202 210 212 213 214 219 221 222 228 
 SUBSETS = {"ds1": _DS1.split(), "ds2": _DS2.split(), "unpaced": f"{_DS1} {_DS2}".split()}
 
 
-# What to know before quoting a figure on one
+# What a user should know about a database before quoting a figure on it.
 REMARKS = {
     "chapman": "This release has 10,247 records, where Mukhopadhyay and Krishnan (2022) count 10,647.",
     "ptbdb": "It has 15 leads, of which Mukhopadhyay and Krishnan (2022) take the 12 standard ones.",
@@ -82,8 +92,8 @@ REMARKS = {
     "qtdb": "28 of its records are excerpts of mitdb and svdb.",
     "cudb": "Every beat is labelled N, and the labels are loose in noise.",
 }
-# The folders that PhysioNet's archives unpack to, less their versions
-_UNPACKED = {
+# The folders that PhysioNet's archives unpack to, without their version numbers.
+_DATABASE_OF_ARCHIVE_FOLDER = {
     "mit-bih-arrhythmia-database": "mitdb",
     "mit-bih-noise-stress-test-database": "nstdb",
     "mit-bih-supraventricular-arrhythmia-database": "svdb",
@@ -100,31 +110,36 @@ _UNPACKED = {
     "cpsc_2018": "cpsc2018",
     "chapman_shaoxing": "chapman",
 }
-_VERSION = r"\d+\.\d+\.\d+"
-_SUPERSEDED = {"mitdb": "x_mitdb", "nstdb": "old"}  # excerpts and earlier editions, which would be counted twice
-NOISE_ONLY = {"nstdb": ("bw", "em", "ma")}
+_VERSION_PATTERN = r"\d+\.\d+\.\d+"
+_DUPLICATE_SUBFOLDER = {"mitdb": "x_mitdb", "nstdb": "old"}  # excerpts and older editions, which would count twice
+NOISE_RECORDS = {"nstdb": ("bw", "em", "ma")}  # records that hold only noise, and no ECG
 
 
 def name_of_folder(parts: Sequence[str]) -> str | None:
-    """The database that a folder holds, by its path: as unpacked, as mirrored (mitdb/1.0.0), or by our own name."""
-    *_, above, name = "", "", *(part.lower() for part in parts)
-    if name == "files" or re.fullmatch(_VERSION, name):
-        return name_of_folder([above]) if above != name else None
-    bare = re.sub(f"-{_VERSION}$", "", name)
-    return _UNPACKED.get(bare, bare if bare in CATALOGUE else None)
+    """Return the name of the known database that a folder holds, judged by the parts of its path, or None.
+
+    The folder may be named as PhysioNet's archive unpacks, as on a mirror (mitdb/1.0.0), or as in the catalogue.
+    """
+    *_, parent, name = "", "", *(part.lower() for part in parts)
+    if name == "files" or re.fullmatch(_VERSION_PATTERN, name):
+        return name_of_folder([parent]) if parent != name else None
+    unversioned = re.sub(f"-{_VERSION_PATTERN}$", "", name)
+    return _DATABASE_OF_ARCHIVE_FOLDER.get(unversioned, unversioned if unversioned in CATALOGUE else None)
 
 
-def is_left_out(database: str, file: str) -> bool:
-    """Whether a file below a database's folder is no record of it."""
+def is_excluded(database: str, file: str) -> bool:
+    """Return whether a file below a database's folder is an excerpt, an older edition or noise, and so no record."""
     *folders, name = file.split("/")
-    return _SUPERSEDED.get(database) in folders or name.partition(".")[0] in NOISE_ONLY.get(database, ())
+    return _DUPLICATE_SUBFOLDER.get(database) in folders or name.partition(".")[0] in NOISE_RECORDS.get(database, ())
 
 
 def provenance(database: str, annotator: str | None) -> str:
-    """Who made the labels that `annotator` names."""
-    known = CATALOGUE.get(database.lower())
+    """Return how the labels of a database's annotator were made, such as "expert" or "unaudited"."""
+    entry = CATALOGUE.get(database.lower())
     if annotator is None:
         return ABSENT
-    if known and annotator == known.annotator:
-        return known.labels
-    return GENERATED if annotator == GENERATED_ANNOTATOR else UNAUDITED if "qrs" in annotator else UNKNOWN
+    if entry and annotator == entry.annotator:
+        return entry.labels
+    if annotator == GENERATED_ANNOTATOR:
+        return GENERATED
+    return UNAUDITED if "qrs" in annotator else UNKNOWN

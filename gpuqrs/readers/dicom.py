@@ -1,4 +1,4 @@
-"""DICOM waveforms. Of the patient, only age and sex are read."""
+"""Read DICOM waveforms. Of the patient's data, only age and sex are read."""
 
 import re
 import warnings
@@ -11,48 +11,55 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.readers.extras import reading_with
 from gpuqrs.readers.record import Options, Record, from_vectors
-from gpuqrs.readers.subject import Subject, sex_of
+from gpuqrs.readers.subject import Subject, parse_sex
 
-_YEARS = {"Y": 1.0, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
+_YEARS_PER_AGE_UNIT = {"Y": 1.0, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
 
 
 def is_dicom(head: bytes) -> bool:
+    """Return whether a file's first bytes hold the DICOM signature."""
     return head[128:132] == b"DICM"
 
 
-def _name(channel: Any) -> str:
-    """Such as "Lead I (Einthoven)", or "aVR, augmented voltage, right"."""
+def _lead_name(channel: Any) -> str:
+    """Return a channel's short lead name.
+
+    It is cut from a description such as "Lead I (Einthoven)" or "aVR, augmented voltage, right".
+    """
     meaning = next((str(code.get("CodeMeaning", "")) for code in channel.get("ChannelSourceSequence", ())), "")
     return re.sub(r"(?i)^lead\s+|\s*[(,].*", "", meaning) or str(channel.get("ChannelLabel", ""))
 
 
-def _physical(channel: Any, stored: np.ndarray) -> np.ndarray:
+def _to_physical(channel: Any, stored: np.ndarray) -> np.ndarray:
+    """Convert a channel's stored values to its physical unit."""
     gain = float(channel.get("ChannelSensitivity") or 1) * float(channel.get("ChannelSensitivityCorrectionFactor") or 1)
     return stored * gain + float(channel.get("ChannelBaseline") or 0)
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
-    """The longest group, which is the rhythm and not a median beat."""
+    """Yield the record in a DICOM file: its longest multiplex group, which is the rhythm and not a median beat."""
     with reading_with("pydicom", path, "DICOM") as pydicom, warnings.catch_warnings(action="ignore"):
-        content = pydicom.dcmread(path)
-        groups = content.get("WaveformSequence")
+        dataset = pydicom.dcmread(path)
+        groups = dataset.get("WaveformSequence")
         if not groups:
             raise InputError(f"{path}: is a DICOM file with no waveform")
         longest = max(range(len(groups)), key=lambda k: groups[k].NumberOfWaveformSamples / groups[k].SamplingFrequency)
         if groups[longest].WaveformSampleInterpretation in ("MB", "AB"):
             raise InputError(f"{path}: its samples are companded, which is for audio")
-        channels, stored = (
-            groups[longest].ChannelDefinitionSequence,
-            pydicom.waveforms.multiplex_array(content, longest),
-        )
+        channels = groups[longest].ChannelDefinitionSequence
+        stored = pydicom.waveforms.multiplex_array(dataset, longest)
         units = [
-            next((str(code.CodeValue) for code in own.get("ChannelSensitivityUnitsSequence", ())), "")
-            for own in channels
+            next((str(code.CodeValue) for code in channel.get("ChannelSensitivityUnitsSequence", ())), "")
+            for channel in channels
         ]
-        values = [_physical(own, column.astype(np.float64)) for own, column in zip(channels, stored.T, strict=True)]
-        record = from_vectors(path, values, float(groups[longest].SamplingFrequency), list(map(_name, channels)), units)
-        age = re.fullmatch(r"(\d+)([YMWD])", str(content.get("PatientAge", "")))
+        values = [
+            _to_physical(channel, column.astype(np.float64)) for channel, column in zip(channels, stored.T, strict=True)
+        ]
+        record = from_vectors(
+            path, values, float(groups[longest].SamplingFrequency), list(map(_lead_name, channels)), units
+        )
+        age = re.fullmatch(r"(\d+)([YMWD])", str(dataset.get("PatientAge", "")))
         record.subject = Subject(
-            int(age[1]) * _YEARS[age[2]] if age else None, sex_of(str(content.get("PatientSex", "")))
+            int(age[1]) * _YEARS_PER_AGE_UNIT[age[2]] if age else None, parse_sex(str(dataset.get("PatientSex", "")))
         )
     yield record

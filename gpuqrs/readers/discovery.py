@@ -1,4 +1,4 @@
-"""Finding the records in a folder, and noticing when their files change."""
+"""Find the records in a folder, and compute the source stamps that show when their files change."""
 
 import os
 import re
@@ -15,115 +15,142 @@ from gpuqrs.readers.formats import READERS, format_of, label_stems, stem_of
 from gpuqrs.readers.record import Options, inside
 from gpuqrs.readers.tables.exports import is_export
 from gpuqrs.readers.text import decode
-from gpuqrs.readers.wfdb_header import segments_of
+from gpuqrs.readers.wfdb_header import segment_headers
 
-# Labels and tables that databases ship beside their signals
-_SIDECAR = re.compile(
+# Labels and tables that databases ship beside their signals.
+_SIDECAR_FILE = re.compile(
     r"(reference.*|.*\.(beats|scored)|diagnostics|subject-info)\.csv|r_\d{5}\.mat"
     r"|(participants|.*_(events|channels|scans|sessions|electrodes))\.tsv",
     re.IGNORECASE,
 )
-_BOOKKEEPING = re.compile(r"RECORDS.*|ANNOTATORS|(SHA\d+|MD5)SUMS.*|LICENSE.*")
-_OUR_FOLDERS = {"zarr.json", "gpuqrs.json"}
+_METADATA_FILE = re.compile(r"RECORDS.*|ANNOTATORS|(SHA\d+|MD5)SUMS.*|LICENSE.*")
+_OUTPUT_FOLDER_MARKERS = {"zarr.json", "gpuqrs.json"}  # files that mark a store or a result folder
 
 
 class Entry(NamedTuple):
-    """A file to read, the record name that it gets, and why it cannot be read if that is known already."""
+    """Hold a file to read, the name of its record, and in `problem` why it cannot be read, if that is already known."""
 
     path: Path
     name: str
     problem: str = ""
 
 
-def _listed(visit: Visit, found: set[str], database: str) -> Iterator[Entry]:
-    """Problems with a RECORDS file. The walk has `found` the records that exist, wherever they are listed."""
-    listing = visit.path / "RECORDS"
+def _records_file_problems(visit: Visit, found_names: set[str], database: str) -> Iterator[Entry]:
+    """Yield an entry with a problem for each line of a folder's RECORDS file that is unsafe or names a missing record.
+
+    `found_names` are the base names of all the records that the walk found, in whichever folder.
+    """
+    records_file = visit.path / "RECORDS"
     try:
-        names = decode(listing.read_bytes()).splitlines() if listing.is_file() else []
+        names = decode(records_file.read_bytes()).splitlines() if records_file.is_file() else []
     except OSError as error:
-        yield Entry(listing, f"{visit.prefix}RECORDS", f"{listing}: {error.strerror}")
+        yield Entry(records_file, f"{visit.prefix}RECORDS", f"{records_file}: {error.strerror}")
         return
     for name in filter(None, map(str.strip, names)):
         try:
-            path = inside(visit.path, name, listing)
+            path = inside(visit.path, name, records_file)
         except InputError as error:
-            yield Entry(listing, name, str(error))
+            yield Entry(records_file, name, str(error))
             continue
         exists = any(os.path.exists(f"{path}{suffix}") for suffix in ("", *READERS))  # noqa: PTH110
-        if not (exists or path.name in found or catalogue.is_left_out(database, visit.prefix + name)):
+        if not (exists or path.name in found_names or catalogue.is_excluded(database, visit.prefix + name)):
             record = visit.prefix + path.relative_to(visit.path).as_posix()
-            yield Entry(listing, record, f"{listing}: lists {name}, which is missing")
+            yield Entry(records_file, record, f"{records_file}: lists {name}, which is missing")
 
 
-def _why_not(path: Path, annotator: str | None) -> str:
-    """Why a file is no record of its own, if it is not."""
-    name, kind = path.name, format_of(path)
-    if _SIDECAR.fullmatch(name) or (annotator and name.endswith(f".{annotator}") and kind != ".edf"):
+def _reason_to_skip(path: Path, annotator: str | None) -> str:
+    """Return why a file in a folder is not read as a record, or empty text if it is read."""
+    name, file_format = path.name, format_of(path)
+    if _SIDECAR_FILE.fullmatch(name) or (annotator and name.endswith(f".{annotator}") and file_format != ".edf"):
         return "labels or tables"
-    if kind in archives.SUFFIXES and Path(path.stem).suffix.lower() not in READERS.keys() - {".txt"}:
+    if file_format in archives.SUFFIXES and Path(path.stem).suffix.lower() not in READERS.keys() - {".txt"}:
         return "archives, which are read only when named"
-    if kind == ".txt" and not is_export(path):
+    if file_format == ".txt" and not is_export(path):
         return "text, which is read only when named"
-    return "" if kind else "of no known format"
+    return "" if file_format else "of no known format"
 
 
-def _in_folder(visit: Visit, annotator: str | None, database: str, passed: Counter[str]) -> Iterator[Entry]:
-    by_stem, others = defaultdict(list), {}
-    for name in (name for name in visit.files if not name.startswith(".") and not _BOOKKEEPING.fullmatch(name)):
-        if catalogue.is_left_out(database, visit.prefix + name):
-            passed[f"excerpts, older editions or noise of {database}"] += 1
-        elif reason := _why_not(visit.path / name, annotator):
-            others[name] = reason
+def _records_in_folder(visit: Visit, annotator: str | None, database: str, skipped: Counter[str]) -> Iterator[Entry]:
+    """Yield an entry for each record directly in one folder, and count the other files in `skipped`, by reason.
+
+    The segments of a multi-segment WFDB record are no records themselves, and neither is a MAT file beside a header of
+    the same name. Where several records share a stem, all but a WFDB record keep the suffix in their names.
+    """
+    suffixes_by_stem, skip_reasons = defaultdict(list), {}
+    for name in (name for name in visit.files if not name.startswith(".") and not _METADATA_FILE.fullmatch(name)):
+        if catalogue.is_excluded(database, visit.prefix + name):
+            skipped[f"excerpts, older editions or noise of {database}"] += 1
+        elif reason := _reason_to_skip(visit.path / name, annotator):
+            skip_reasons[name] = reason
         else:
             stem = stem_of(name)
-            by_stem[stem].append(name.removeprefix(stem))
-    # A record's own signal and label files are not passed over.
-    passed.update(why for name, why in others.items() if not {name.partition(".")[0], stem_of(name)} & by_stem.keys())
-    headers = [visit.path / f"{stem}.hea" for stem, suffixes in by_stem.items() if ".hea" in suffixes]
-    segments = {part for header in headers for part in segments_of(header) if part != header}
-    for stem, suffixes in sorted(by_stem.items()):
-        own = [s for s in suffixes if ".hea" not in suffixes or s != ".mat"]
-        for suffix in own:
+            suffixes_by_stem[stem].append(name.removeprefix(stem))
+    # The signal and label files that belong to a record do not count as skipped.
+    skipped.update(
+        reason
+        for name, reason in skip_reasons.items()
+        if not {name.partition(".")[0], stem_of(name)} & suffixes_by_stem.keys()
+    )
+    headers = [visit.path / f"{stem}.hea" for stem, suffixes in suffixes_by_stem.items() if ".hea" in suffixes]
+    segments = {segment for header in headers for segment in segment_headers(header) if segment != header}
+    for stem, suffixes in sorted(suffixes_by_stem.items()):
+        record_suffixes = [suffix for suffix in suffixes if ".hea" not in suffixes or suffix != ".mat"]
+        for suffix in record_suffixes:
             path = visit.path / (stem + suffix)
             if path not in segments:
-                yield Entry(path, visit.prefix + stem + ("" if suffix == ".hea" or len(own) == 1 else suffix))
+                yield Entry(
+                    path, visit.prefix + stem + ("" if suffix == ".hea" or len(record_suffixes) == 1 else suffix)
+                )
 
 
 def discover(
-    root: Path, annotator: str | None = None, database: str = "", passed: Counter[str] | None = None
+    root: Path, annotator: str | None = None, database: str = "", skipped: Counter[str] | None = None
 ) -> list[Entry]:
-    """Every record in and below a folder, but not in stores, result folders or hidden folders.
+    """Return every record in and below a folder, except those in stores, result folders and hidden folders.
 
-    `passed` counts the other files by the reason. A catalogue `database`, or a folder of one, leaves out what a
-    download does.
+    `skipped`, if given, is updated with the number of other files for each reason. For a `database` in the catalogue,
+    or a folder named after one, the files that a download would leave out are left out.
     """
-    entries, listings, passed = list[Entry](), [], Counter[str]() if passed is None else passed
+    entries: list[Entry] = []
+    folders_with_lists = []
+    skipped = Counter[str]() if skipped is None else skipped
     for visit in walk(root):
         folders = visit.prefix.split("/")
-        known = next(filter(None, (catalogue.name_of_folder([name]) for name in reversed(folders))), database.lower())
+        known_database = next(
+            filter(None, (catalogue.name_of_folder([name]) for name in reversed(folders))), database.lower()
+        )
         if visit.problem:
             entries.append(Entry(visit.path, visit.prefix.rstrip("/") or ".", visit.problem))
-        elif visit.prefix and _OUR_FOLDERS & set(visit.files):
+        elif visit.prefix and _OUTPUT_FOLDER_MARKERS & set(visit.files):
             visit.folders.clear()
         else:
             visit.folders[:] = [name for name in visit.folders if not name.startswith((".", "__MACOSX"))]
-            entries += _in_folder(visit, annotator, known, passed)
-            listings += [(visit, known)] * ("RECORDS" in visit.files)
-    found = {entry.name.rpartition("/")[2] for entry in entries}
-    entries += [entry for visit, known in listings for entry in _listed(visit, found, known)]
-    named = (Entry(entry.path, as_text(entry.name), as_text(entry.problem)) for entry in entries)
-    return list({entry.name: entry for entry in named}.values())
+            entries += _records_in_folder(visit, annotator, known_database, skipped)
+            if "RECORDS" in visit.files:
+                folders_with_lists.append((visit, known_database))
+    found_names = {entry.name.rpartition("/")[2] for entry in entries}
+    entries += [
+        entry
+        for visit, known_database in folders_with_lists
+        for entry in _records_file_problems(visit, found_names, known_database)
+    ]
+    printable_entries = (Entry(entry.path, as_text(entry.name), as_text(entry.problem)) for entry in entries)
+    return list({entry.name: entry for entry in printable_entries}.values())
 
 
-def state_of(path: Path, others: Iterable[str], options: Options) -> str:
-    """Text that changes when a record's files or the options that read it do."""
-    names = [*([options.annotator] if options.annotator else ANNOTATORS), SCORED]
-    labels = [f"{stem}.{name}" for stem in label_stems(path) for name in names]
-    states = [repr(options)]
-    for name in dict.fromkeys([str(path), *labels, *others]):
+def state_of(path: Path, other_files: Iterable[str], options: Options) -> str:
+    """Return a record's source stamp: text that changes when its files or the options for reading it change.
+
+    It holds the options, and the path, size and modification and change times of `path`, of each label file that exists
+    for it, and of `other_files`. Stores keep a digest of this text, so any change to its form makes them all stale.
+    """
+    label_suffixes = [*([options.annotator] if options.annotator else ANNOTATORS), SCORED]
+    label_files = [f"{stem}.{name}" for stem in label_stems(path) for name in label_suffixes]
+    lines = [repr(options)]
+    for name in dict.fromkeys([str(path), *label_files, *other_files]):
         try:
             status = os.stat(name)  # noqa: PTH116
         except OSError:
             continue
-        states.append(f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}")
-    return "\n".join(states)
+        lines.append(f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Fetching PhysioNet databases into a cache: in parallel, resumably, and checked against their SHA-256 list."""
+"""Download PhysioNet databases into a cache: in parallel, resumably, and checked against their SHA-256 lists."""
 
 import hashlib
 import http.client
@@ -16,30 +16,33 @@ from pathlib import Path
 import platformdirs
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.catalogue import CATALOGUE, NOISE_ONLY, is_left_out
+from gpuqrs.readers.catalogue import CATALOGUE, NOISE_RECORDS, is_excluded
 from gpuqrs.readers.record import inside
 from gpuqrs.readers.wfdb_header import read_header
 
-PHYSIONET = "https://physionet.org/files"
-_SUMS = "SHA256SUMS.txt"
-_COMPLETE = ".complete"
-_ATTEMPTS = 5
+PHYSIONET_URL = "https://physionet.org/files"
+_CHECKSUMS_FILE = "SHA256SUMS.txt"
+_COMPLETE_MARKER = ".complete"  # lists the suffixes and the files of a finished download
+_MAX_FAILED_ATTEMPTS = 5
 _CONNECTIONS = 6
-_TIMEOUT = 30
-_BACKOFF = 0.25
-_WANTED = (".hea", ".dat", ".mat", ".xyz")
-_RECORDS, _UNCHECKED = "RECORDS", ".unchecked"
+_TIMEOUT_S = 30
+_BACKOFF_S = 0.25  # the wait after a first failure, which about doubles with each further one
+_SIGNAL_SUFFIXES = (".hea", ".dat", ".mat", ".xyz")
+_RECORDS_FILE = "RECORDS"
+_UNCHECKED_MARKER = ".unchecked"  # marks a download for which there were no checksums
 
 
 def cache_folder() -> Path:
+    """Return the folder for downloads: `GPUQRS_CACHE` if that is set, or else the user's cache folder."""
     return Path(os.environ.get("GPUQRS_CACHE") or platformdirs.user_cache_dir("gpuqrs"))
 
 
-def _append(url: str, partial: Path) -> None:
-    have = partial.stat().st_size if partial.exists() else 0
-    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+def _resume_download(url: str, partial: Path) -> None:
+    """Request the rest of a partly downloaded file and append it, or start again if the server ignores the range."""
+    size_so_far = partial.stat().st_size if partial.exists() else 0
+    request = urllib.request.Request(url, headers={"Range": f"bytes={size_so_far}-"} if size_so_far else {})
     try:
-        response = urllib.request.urlopen(request, timeout=_TIMEOUT)
+        response = urllib.request.urlopen(request, timeout=_TIMEOUT_S)
     except urllib.error.HTTPError as error:
         if error.code == 416:  # nothing is left to fetch; the checksum decides
             return
@@ -50,99 +53,122 @@ def _append(url: str, partial: Path) -> None:
             raise ConnectionError("the connection was cut")
 
 
-def _digest(path: Path) -> str:
+def _sha256(path: Path) -> str:
+    """Return the SHA-256 digest of a file in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _fetch(url: str, path: Path, digest: str | None) -> None:
-    if digest and path.exists() and _digest(path) == digest:
+    """Download one file, with retries, unless it is already there with the SHA-256 `digest`.
+
+    The file gets its name only once it is complete and, if there is a digest, matches it.
+    """
+    if digest and path.exists() and _sha256(path) == digest:
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial, failures, furthest = path.with_name(f".{path.name}.partial"), 0, 0
+    partial, failures, largest_size = path.with_name(f".{path.name}.partial"), 0, 0
     while True:
         try:
-            _append(url, partial)
-            if digest and _digest(partial) != digest:
+            _resume_download(url, partial)
+            if digest and _sha256(partial) != digest:
                 partial.unlink()
                 raise ValueError("its SHA-256 checksum does not match")
             partial.replace(path)
             return
         except (OSError, ValueError, http.client.HTTPException) as error:
             size = partial.stat().st_size if partial.exists() else 0
-            failures += size <= furthest  # an attempt that got further than any before is no failure
-            furthest = max(size, furthest)
-            if failures >= _ATTEMPTS or getattr(error, "code", None) in (401, 403, 404):
+            failures += size <= largest_size  # an attempt that got further than any before is no failure
+            largest_size = max(size, largest_size)
+            if failures >= _MAX_FAILED_ATTEMPTS or getattr(error, "code", None) in (401, 403, 404):
                 raise InputError(f"cannot download {url}: {error}") from error
-            time.sleep(_BACKOFF * (2**failures - 1))
+            time.sleep(_BACKOFF_S * (2**failures - 1))
 
 
-def _is_absent(error: InputError) -> bool:
+def _is_not_found(error: InputError) -> bool:
+    """Return whether a download failed with HTTP status 404."""
     return getattr(error.__cause__, "code", None) == 404
 
 
-def _fetch_if_there(url: str, path: Path) -> bool:
+def _fetch_if_exists(url: str, path: Path) -> bool:
+    """Download a file that has no checksum, and return False if the server does not have it."""
     try:
         _fetch(url, path, None)
     except InputError as error:
-        if not _is_absent(error):
+        if not _is_not_found(error):
             raise
         return False
     return True
 
 
-def _records(base: str, folder: Path, below: str = "") -> Iterator[str]:
-    """Those that a RECORDS file which has been fetched lists, and those in the folders that it lists."""
-    listing = folder / below / _RECORDS
-    for name in listing.read_text(errors="replace").split():
-        inside(folder, below + name, listing)
+def _listed_records(base_url: str, folder: Path, subfolder: str = "") -> Iterator[str]:
+    """Yield the records that a downloaded RECORDS file lists, fetching the RECORDS file of each folder in it."""
+    records_file = folder / subfolder / _RECORDS_FILE
+    for name in records_file.read_text(errors="replace").split():
+        inside(folder, subfolder + name, records_file)
         if name.endswith("/") and name.strip("./"):
-            _fetch(base + urllib.parse.quote(below + name + _RECORDS), folder / below / name / _RECORDS, None)
-            yield from _records(base, folder, below + name)
+            _fetch(
+                base_url + urllib.parse.quote(subfolder + name + _RECORDS_FILE),
+                folder / subfolder / name / _RECORDS_FILE,
+                None,
+            )
+            yield from _listed_records(base_url, folder, subfolder + name)
         else:
-            yield below + name
+            yield subfolder + name
 
 
-def _contents(name: str, mirror: str, folder: Path) -> tuple[str, dict[str, str | None]]:
-    """The database's URL, and each file's digest; or with no list of those, each header that RECORDS names.
+def _fetch_file_list(name: str, mirror: str, folder: Path) -> tuple[str, dict[str, str | None]]:
+    """Return a database's URL, and the SHA-256 digest of each of its files by relative path.
 
-    A mirror may leave out the version folders.
+    If the server has no list of checksums, the files are the headers that RECORDS names, each with a digest of None. A
+    mirror may leave out the version folders.
     """
-    project, version, *below = str(CATALOGUE[name].physionet).split("/")
-    places = [(f"{mirror}/{project}/{version}", "".join(f"{part}/" for part in below))]
-    places += [(f"{mirror}/{name}", "")] * (mirror != PHYSIONET)
-    for base, prefix in places:
-        if _fetch_if_there(f"{base}/{_SUMS}", folder / _SUMS):
-            listed = re.findall(r"^([0-9a-f]{64})\s+\*?(.+?)\s*$", (folder / _SUMS).read_text(errors="replace"), re.M)
-            (folder / _UNCHECKED).unlink(missing_ok=True)
-            return f"{base}/{prefix}", {
+    project, version, *subfolders = str(CATALOGUE[name].physionet).split("/")
+    locations = [(f"{mirror}/{project}/{version}", "".join(f"{part}/" for part in subfolders))]
+    if mirror != PHYSIONET_URL:
+        locations.append((f"{mirror}/{name}", ""))
+    for base_url, prefix in locations:
+        if _fetch_if_exists(f"{base_url}/{_CHECKSUMS_FILE}", folder / _CHECKSUMS_FILE):
+            listed = re.findall(
+                r"^([0-9a-f]{64})\s+\*?(.+?)\s*$", (folder / _CHECKSUMS_FILE).read_text(errors="replace"), re.M
+            )
+            (folder / _UNCHECKED_MARKER).unlink(missing_ok=True)
+            return f"{base_url}/{prefix}", {
                 file[len(prefix) :]: digest for digest, file in listed if file.startswith(prefix)
             }
-    for base, prefix in places:
-        if _fetch_if_there(f"{base}/{prefix}{_RECORDS}", folder / _RECORDS):
-            (folder / _UNCHECKED).touch()
-            return f"{base}/{prefix}", dict.fromkeys(f"{record}.hea" for record in _records(f"{base}/{prefix}", folder))
-    raise InputError(f"cannot download {places[0][0]}/{_SUMS}, nor {_RECORDS} instead: HTTP Error 404")
+    for base_url, prefix in locations:
+        if _fetch_if_exists(f"{base_url}/{prefix}{_RECORDS_FILE}", folder / _RECORDS_FILE):
+            (folder / _UNCHECKED_MARKER).touch()
+            return f"{base_url}/{prefix}", dict.fromkeys(
+                f"{record}.hea" for record in _listed_records(f"{base_url}/{prefix}", folder)
+            )
+    raise InputError(
+        f"cannot download {locations[0][0]}/{_CHECKSUMS_FILE}, nor {_RECORDS_FILE} instead: HTTP Error 404"
+    )
 
 
 def is_unchecked(folder: Path) -> bool:
-    return (folder / _UNCHECKED).exists()
+    """Return whether a cached database was downloaded without checksums."""
+    return (folder / _UNCHECKED_MARKER).exists()
 
 
-def _fetch_record(base: str, folder: Path, file: str, labels: set[str]) -> None:
-    """Without checksums: a header, the files that it names, and its labels if it has any."""
+def _fetch_record(base_url: str, folder: Path, header_name: str, label_suffixes: set[str]) -> None:
+    """Download a record without checksums: its header, the signal files that this names, and any label files."""
 
     def url(path: Path) -> str:
-        return base + urllib.parse.quote(path.relative_to(folder).as_posix())
+        """Return the URL of a file in the cache."""
+        return base_url + urllib.parse.quote(path.relative_to(folder).as_posix())
 
-    path = inside(folder, file, folder / _RECORDS)
+    path = inside(folder, header_name, folder / _RECORDS_FILE)
     if not path.exists():
         _fetch(url(path), path, None)
     header = read_header(path)
-    for own in {signal.file for signal in header.signals if signal.file and not signal.file.exists()}:
-        _fetch(url(own), own, None)
-    for own in (own for suffix in labels if not (own := path.with_suffix(suffix)).exists()):
-        _fetch_if_there(url(own), own)
+    for signal_file in {signal.file for signal in header.signals if signal.file and not signal.file.exists()}:
+        _fetch(url(signal_file), signal_file, None)
+    for suffix in label_suffixes:
+        label_file = path.with_suffix(suffix)
+        if not label_file.exists():
+            _fetch_if_exists(url(label_file), label_file)
 
 
 def download(
@@ -152,33 +178,43 @@ def download(
     progress: Callable[[int, int], None] = lambda done, total: None,
     with_noise: bool = False,
 ) -> tuple[Path, dict[str, str]]:
-    """The cached folder of a catalogue database, and why each record that is not in it failed.
+    """Download a database of the catalogue unless it is cached, and return its folder and why any record failed.
 
-    `with_noise` also takes recordings of noise alone, into a folder of its own, since they are no ECG.
+    The server is `mirror`, or else `GPUQRS_MIRROR`, or else PhysioNet. `annotator` names label files to fetch besides
+    the database's usual ones. `progress` is called with the files done and their total. `with_noise` also fetches the
+    recordings of noise alone, and uses a separate folder, since they are no ECG.
     """
-    noise = NOISE_ONLY.get(name, ())
-    database, folder = CATALOGUE[name], cache_folder() / (f"{name}-with-noise" if with_noise and noise else name)
-    suffixes = {*_WANTED, *(f".{extension}" for extension in (annotator, database.annotator) if extension)}
-    marker = folder / _COMPLETE
-    had = set(marker.read_text().splitlines()) if marker.exists() else set()
-    if suffixes <= had and all((folder / file).exists() for file in had if not file.startswith(".")):
+    noise_records = NOISE_RECORDS.get(name, ())
+    database, folder = (
+        CATALOGUE[name],
+        cache_folder() / (f"{name}-with-noise" if with_noise and noise_records else name),
+    )
+    suffixes = {*_SIGNAL_SUFFIXES, *(f".{extension}" for extension in (annotator, database.annotator) if extension)}
+    marker = folder / _COMPLETE_MARKER
+    completed = set(marker.read_text().splitlines()) if marker.exists() else set()
+    if suffixes <= completed and all((folder / file).exists() for file in completed if not file.startswith(".")):
         return folder, {}
-    base, digests = _contents(name, (mirror or os.environ.get("GPUQRS_MIRROR") or PHYSIONET).rstrip("/"), folder)
+    base_url, digests = _fetch_file_list(
+        name, (mirror or os.environ.get("GPUQRS_MIRROR") or PHYSIONET_URL).rstrip("/"), folder
+    )
     files = [
         file
         for file in digests
         if Path(file).suffix in suffixes
-        and (not is_left_out(name, file) or (with_noise and file.partition(".")[0] in noise))
+        and (not is_excluded(name, file) or (with_noise and file.partition(".")[0] in noise_records))
     ]
     if not files:
-        raise InputError(f"{base}{_SUMS} lists no records")
+        raise InputError(f"{base_url}{_CHECKSUMS_FILE} lists no records")
 
     def fetch(file: str) -> str:
+        """Download one listed file, or its whole record if it has no checksum, and return the error text, if any."""
         try:
             if digests[file]:
-                _fetch(base + urllib.parse.quote(file), inside(folder, file, folder / _SUMS), digests[file])
+                _fetch(
+                    base_url + urllib.parse.quote(file), inside(folder, file, folder / _CHECKSUMS_FILE), digests[file]
+                )
             else:
-                _fetch_record(base, folder, file, suffixes - set(_WANTED))
+                _fetch_record(base_url, folder, file, suffixes - set(_SIGNAL_SUFFIXES))
         except InputError as error:
             return str(error)
         return ""

@@ -1,4 +1,4 @@
-"""Resting ECGs as XML: GE's MUSE, and HL7's annotated ECG. Of the patient, only age and sex are read."""
+"""Read resting ECGs in GE MUSE XML and HL7 annotated ECG (aECG). Of the patient's data, only age and sex are read."""
 
 import base64
 import re
@@ -12,90 +12,107 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.readers.lead_names import MILLIVOLTS, STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, from_vectors
-from gpuqrs.readers.subject import Subject, sex_of
-from gpuqrs.readers.tables.columns import SECONDS
+from gpuqrs.readers.subject import Subject, parse_sex
+from gpuqrs.readers.tables.columns import SECONDS_BY_UNIT
 from gpuqrs.readers.text import decode
 
-_SPELLING = {name.upper(): name for name in STANDARD_LEADS}
-_FROM_I_AND_II = {"III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}  # which MUSE leaves out
+_STANDARD_SPELLING = {name.upper(): name for name in STANDARD_LEADS}
+# The weights of leads I and II in each of the limb leads that MUSE leaves out.
+_DERIVED_LEAD_WEIGHTS = {"III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
 
 
 def is_ecg_xml(head: bytes) -> bool:
+    """Return whether a file's first bytes hold the root element of a MUSE or aECG file."""
     return bool(re.search(r"<(?:\w+:)?(?:RestingECG|AnnotatedECG)\b", decode(head)))
 
 
-def _text(element: Element, tag: str) -> str:
+def _required_text(element: Element, tag: str) -> str:
+    """Return the text of an element's child, or raise `ValueError` if there is no such child."""
     text = element.findtext(tag)
     if text is None:
         raise ValueError(f"it lacks {tag}")
     return text.strip()
 
 
-def _attribute(element: Element, tag: str, name: str) -> str:
-    value = next((own.get(name) for own in element.iterfind(tag)), None)
+def _required_attribute(element: Element, tag: str, name: str) -> str:
+    """Return an attribute of the first element that matches `tag`, or raise `ValueError` if there is none."""
+    value = next((child.get(name) for child in element.iterfind(tag)), None)
     if value is None:
         raise ValueError(f"it lacks the {name} of {tag.replace('{*}', '')}")
     return value
 
 
-def _muse_lead(lead: Element) -> np.ndarray:
-    """In millivolts."""
-    stored = np.frombuffer(base64.b64decode(_text(lead, "WaveFormData") + "=="), "<i2")
+def _decode_muse_lead(lead: Element) -> np.ndarray:
+    """Decode the base64 samples of a MUSE lead, and return them in millivolts."""
+    stored = np.frombuffer(base64.b64decode(_required_text(lead, "WaveFormData") + "=="), "<i2")
     if stored.size != int(lead.findtext("LeadSampleCountTotal") or stored.size):
-        raise ValueError(f"lead {_text(lead, 'LeadID')} does not hold the samples that it announces")
-    unit = MILLIVOLTS[lead.findtext("LeadAmplitudeUnits", "microvolts").strip().lower()]
-    return stored * (float(_text(lead, "LeadAmplitudeUnitsPerBit").replace(",", ".")) * unit)
+        raise ValueError(f"lead {_required_text(lead, 'LeadID')} does not hold the samples that it announces")
+    millivolts_per_unit = MILLIVOLTS[lead.findtext("LeadAmplitudeUnits", "microvolts").strip().lower()]
+    return stored * (float(_required_text(lead, "LeadAmplitudeUnitsPerBit").replace(",", ".")) * millivolts_per_unit)
 
 
-def _muse(path: Path, root: Element) -> Record:
-    strips = [own for own in root.iter("Waveform") if own.findtext("WaveformType", "Rhythm").strip() == "Rhythm"]
+def _read_muse(path: Path, root: Element) -> Record:
+    """Build a record from the first rhythm strip of a MUSE file, deriving the limb leads that it leaves out."""
+    strips = [strip for strip in root.iter("Waveform") if strip.findtext("WaveformType", "Rhythm").strip() == "Rhythm"]
     if not strips:
         raise ValueError("it has no rhythm strip")
-    leads = {
-        _SPELLING.get(name := _text(own, "LeadID").upper(), name): _muse_lead(own) for own in strips[0].iter("LeadData")
-    }
+    leads = {}
+    for lead in strips[0].iter("LeadData"):
+        lead_id = _required_text(lead, "LeadID").upper()
+        leads[_STANDARD_SPELLING.get(lead_id, lead_id)] = _decode_muse_lead(lead)
     if {"I", "II"} <= leads.keys():
-        leads = {name: a * leads["I"] + b * leads["II"] for name, (a, b) in _FROM_I_AND_II.items()} | leads
+        derived = {
+            name: weight_i * leads["I"] + weight_ii * leads["II"]
+            for name, (weight_i, weight_ii) in _DERIVED_LEAD_WEIGHTS.items()
+        }
+        leads = derived | leads
     names = [name for name in STANDARD_LEADS if name in leads] + [name for name in leads if name not in STANDARD_LEADS]
-    fs = float(_text(strips[0], "SampleBase")) * 10 ** int(strips[0].findtext("SampleExponent") or 0)
+    fs = float(_required_text(strips[0], "SampleBase")) * 10 ** int(strips[0].findtext("SampleExponent") or 0)
     record = from_vectors(path, [leads[name] for name in names], fs, names, ["mV"] * len(names))
-    age, is_in_years = (
-        root.findtext(".//PatientAge", "").strip(),
-        root.findtext(".//AgeUnits", "YEARS").strip() == "YEARS",
-    )
+    age = root.findtext(".//PatientAge", "").strip()
+    is_in_years = root.findtext(".//AgeUnits", "YEARS").strip() == "YEARS"
     record.subject = Subject(
-        float(age) if age.isdigit() and is_in_years else None, sex_of(root.findtext(".//Gender", ""))
+        float(age) if age.isdigit() and is_in_years else None, parse_sex(root.findtext(".//Gender", ""))
     )
     return record
 
 
-def _quantity(sequence: Element, tag: str, units: dict[str, float]) -> float:
-    return float(_attribute(sequence, tag, "value")) * units[_attribute(sequence, tag, "unit").lower()]
+def _quantity(element: Element, tag: str, unit_factors: dict[str, float]) -> float:
+    """Return the value of an aECG quantity, multiplied by the factor for the unit that it states."""
+    return (
+        float(_required_attribute(element, tag, "value"))
+        * unit_factors[_required_attribute(element, tag, "unit").lower()]
+    )
 
 
-def _aecg(path: Path, root: Element) -> Iterator[Record]:
-    """Each set of sequences of a recorded series. Those derived from one, such as a median beat, lie deeper."""
-    sets = root.findall("{*}component/{*}series/{*}component/{*}sequenceSet")
-    if not sets:
+def _read_aecg(path: Path, root: Element) -> Iterator[Record]:
+    """Yield a record in millivolts for each sequence set of each recorded series in an aECG file.
+
+    Derived series, such as a median beat, are nested more deeply and are not read.
+    """
+    sequence_sets = root.findall("{*}component/{*}series/{*}component/{*}sequenceSet")
+    if not sequence_sets:
         raise ValueError("it has no series")
-    sex = next((own.get("code", "") for own in root.iterfind(".//{*}administrativeGenderCode")), "")
-    for number, own in enumerate(sets, 1):
+    sex = next((element.get("code", "") for element in root.iterfind(".//{*}administrativeGenderCode")), "")
+    for number, sequence_set in enumerate(sequence_sets, 1):
         leads = {}
-        for sequence in own.iterfind("{*}component/{*}sequence"):
-            name = _attribute(sequence, "{*}code", "code").removeprefix("MDC_ECG_LEAD_")
+        for sequence in sequence_set.iterfind("{*}component/{*}sequence"):
+            name = _required_attribute(sequence, "{*}code", "code").removeprefix("MDC_ECG_LEAD_")
             if not name.startswith("TIME"):
                 scale, origin = (
                     _quantity(sequence, f"{{*}}value/{{*}}{tag}", MILLIVOLTS) for tag in ("scale", "origin")
                 )
-                digits = np.array(_text(sequence, "{*}value/{*}digits").split(), np.float64)
-                leads[_SPELLING.get(name.upper(), name)] = origin + scale * digits
-        fs = round(1 / _quantity(own, ".//{*}increment", SECONDS), 6)
+                digits = np.array(_required_text(sequence, "{*}value/{*}digits").split(), np.float64)
+                leads[_STANDARD_SPELLING.get(name.upper(), name)] = origin + scale * digits
+        fs = round(1 / _quantity(sequence_set, ".//{*}increment", SECONDS_BY_UNIT), 6)
         record = from_vectors(path, list(leads.values()), fs, list(leads), ["mV"] * len(leads))
-        record.part, record.subject = f"series{number}" * (len(sets) > 1), Subject(sex=sex_of(sex))
+        record.part = f"series{number}" if len(sequence_sets) > 1 else ""
+        record.subject = Subject(sex=parse_sex(sex))
         yield record
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
+    """Yield the records in a MUSE or aECG file, refusing one that declares XML entities."""
     content = path.read_bytes()
     if not is_ecg_xml(content[: 1 << 16]):
         raise InputError(f"{path}: is neither GE MUSE XML nor an HL7 annotated ECG")
@@ -103,7 +120,7 @@ def read(path: Path, options: Options) -> Iterator[Record]:
         raise InputError(f"{path}: declares XML entities, which no ECG needs")
     try:
         root = ElementTree.fromstring(content)
-        records = [_muse(path, root)] if root.tag == "RestingECG" else list(_aecg(path, root))
+        records = [_read_muse(path, root)] if root.tag == "RestingECG" else list(_read_aecg(path, root))
     except InputError:
         raise
     except (ElementTree.ParseError, LookupError, ValueError, ZeroDivisionError) as error:

@@ -1,4 +1,4 @@
-"""The libraries of the extra `formats`, which only some files need."""
+"""Import the optional libraries of the extra `gpuqrs[formats]`, which only some file formats need."""
 
 import contextlib
 import importlib
@@ -10,17 +10,20 @@ from gpuqrs.errors import InputError
 
 
 @contextlib.contextmanager
-def reading_with(library: str, path: Path, what: str) -> Iterator[Any]:
-    """The library. Whatever it raises on a damaged file becomes an error that names the file."""
+def reading_with(library: str, path: Path, format_name: str) -> Iterator[Any]:
+    """Import and yield an optional library, for reading the file `path` inside the `with` block.
+
+    If the library is not installed, or raises on a damaged file, the error is an `InputError` that names the file.
+    """
     try:
         module = importlib.import_module(library)
     except ImportError:
         raise InputError(
-            f"{path}: reading {what} needs {library}, which comes with the extra gpuqrs[formats]"
+            f"{path}: reading {format_name} needs {library}, which comes with the extra gpuqrs[formats]"
         ) from None
     try:
         yield module
     except (FileNotFoundError, InputError, PermissionError):
         raise
     except Exception as error:
-        raise InputError(f"{path}: cannot be read as {what}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{path}: cannot be read as {format_name}: {type(error).__name__}: {error}") from error

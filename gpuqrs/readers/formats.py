@@ -1,4 +1,4 @@
-"""Each format's reader, and telling which a file needs."""
+"""Map each file format to its reader, and work out the format of a file."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,36 +20,46 @@ READERS: dict[str, Callable[[Path, Options], Iterator[Record]]] = {
     ".xml": ecg_xml.read,
     ".ecg": ishne.read,
 }
-_BY_CONTENT = {".ecg": ishne.is_ishne, ".xml": ecg_xml.is_ecg_xml, ".dcm": dicom.is_dicom}
+_CONTENT_TESTS = {".ecg": ishne.is_ishne, ".xml": ecg_xml.is_ecg_xml, ".dcm": dicom.is_dicom}
 
 
 def format_of(path: Path) -> str | None:
-    """The suffix of its reader. Other things end in .ecg or .xml too, and DICOM files often have no suffix."""
+    """Return the suffix of a file's reader or archive format, or None if its format is not known.
+
+    Some files are judged by their first bytes: other formats end in .ecg or .xml too, and DICOM files often have no
+    suffix.
+    """
     suffix = path.suffix.lower()
-    suspected = ".dcm" if not suffix[1:].isalpha() or suffix == ".ima" else suffix
+    candidate = ".dcm" if not suffix[1:].isalpha() or suffix == ".ima" else suffix
     if suffix in (*READERS, *archives.SUFFIXES) and suffix not in (".ecg", ".xml"):
         return suffix
-    if suspected not in _BY_CONTENT or not path.is_file():
+    if candidate not in _CONTENT_TESTS or not path.is_file():
         return None
     try:
         with path.open("rb") as file:
-            return suspected if _BY_CONTENT[suspected](file.read(1 << 16 if suffix == ".xml" else 256)) else None
+            return candidate if _CONTENT_TESTS[candidate](file.read(1 << 16 if suffix == ".xml" else 256)) else None
     except OSError:
         return None
 
 
 def stem_of(name: str) -> str:
-    """A file's name without its suffix, and without an archive's second one."""
+    """Return a file's name without its suffix, or without both suffixes for an archive such as NAME.csv.gz.
+
+    A suffix of digits alone counts as part of the name.
+    """
     stem, _, suffix = name.rpartition(".")
     if not stem or not suffix or suffix.isdigit():
         return name
     inner_stem, _, inner_suffix = stem.rpartition(".")
-    is_double = f".{suffix.lower()}" in archives.SUFFIXES and f".{inner_suffix.lower()}" in READERS
-    return inner_stem if is_double and inner_stem else stem
+    has_two_suffixes = f".{suffix.lower()}" in archives.SUFFIXES and f".{inner_suffix.lower()}" in READERS
+    return inner_stem if has_two_suffixes and inner_stem else stem
 
 
 def label_stems(path: Path) -> list[str]:
-    """The paths of a record's label files, less their suffix: NAME, and NAME.edf or the like."""
-    whole = str(path)
-    stem = whole.removesuffix(path.name) + stem_of(path.name)
-    return [stem] if whole.endswith(".hea") else [stem, whole]
+    """Return the paths to which an annotator's suffix is added to find a record's label files.
+
+    For NAME.edf and the like these are NAME and NAME.edf. For a WFDB header there is only NAME.
+    """
+    full_path = str(path)
+    stem = full_path.removesuffix(path.name) + stem_of(path.name)
+    return [stem] if full_path.endswith(".hea") else [stem, full_path]

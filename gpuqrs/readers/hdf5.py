@@ -1,4 +1,4 @@
-"""HDF5 files, and MATLAB's from version 7.3 on: their numeric datasets are searched as a MAT file's variables are."""
+"""Read HDF5 files, which include MAT files from version 7.3 on, by searching their numeric datasets for the ECG."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,34 +13,42 @@ from gpuqrs.readers.extras import reading_with
 from gpuqrs.readers.record import Options, Record
 
 
-def _text(value: Any) -> str:
+def _attribute_text(value: Any) -> str:
+    """Return the value of an HDF5 attribute as text."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def variables_of(path: Path, what: str) -> dict[str, Any]:
-    """By their paths. Numeric attributes count too, since that is where a rate often is."""
-    with reading_with("h5py", path, what) as h5py, h5py.File(path, "r") as file:
+def read_hdf5_variables(path: Path, format_name: str) -> dict[str, Any]:
+    """Return the numeric datasets of an HDF5 file by their paths, with one entry for each field of a compound one.
+
+    Attributes with a single value are included, since the sampling rate is often one. `format_name` is for error
+    messages.
+    """
+    with reading_with("h5py", path, format_name) as h5py, h5py.File(path, "r") as file:
         nodes = {"": file}
         file.visititems(nodes.__setitem__)  # follows no link to another file
-        found: dict[str, np.ndarray] = {}
-        size = 0
+        variables: dict[str, np.ndarray] = {}
+        total_bytes = 0
         for name, node in nodes.items():
-            if name.startswith("#") or _text(node.attrs.get("MATLAB_class", "")) in ("char", "logical"):
+            if name.startswith("#") or _attribute_text(node.attrs.get("MATLAB_class", "")) in ("char", "logical"):
                 continue
             scalars = {key: np.asarray(value) for key, value in node.attrs.items() if np.size(value) == 1}
-            found |= {f"{name}/{key}": value for key, value in scalars.items() if not key.startswith("MATLAB")}
+            variables |= {f"{name}/{key}": value for key, value in scalars.items() if not key.startswith("MATLAB")}
             if isinstance(node, h5py.Dataset) and (node.dtype.kind in "iuf" or node.dtype.names):
                 if node.external or node.is_virtual:
                     raise InputError(f"{path}: {name} lies in other files, which are not read")
-                size += node.nbytes
-                check_expansion(path, path.stat().st_size, size)
+                total_bytes += node.nbytes
+                check_expansion(path, path.stat().st_size, total_bytes)
                 values = node[()]
-                title = f"{name}/{_text(node.attrs['sensor'])}" if "sensor" in node.attrs else name  # OpenSignals
-                found |= (
-                    {f"{name}/{key}": values[key] for key in node.dtype.names} if node.dtype.names else {title: values}
-                )
-        return found
+                # OpenSignals names a dataset's sensor in an attribute.
+                title = f"{name}/{_attribute_text(node.attrs['sensor'])}" if "sensor" in node.attrs else name
+                if node.dtype.names:
+                    variables |= {f"{name}/{key}": values[key] for key in node.dtype.names}
+                else:
+                    variables[title] = values
+        return variables
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
-    yield from_variables(path, variables_of(path, "HDF5"), options)
+    """Yield the record in an HDF5 file."""
+    yield from_variables(path, read_hdf5_variables(path, "HDF5"), options)

@@ -1,55 +1,67 @@
-"""Which of a record's channels are ECG: by their names, and where those do not settle it, by their content."""
+"""Decide from their names and units which of a record's channels are ECG, and list the units of voltage."""
 
 import re
 from collections.abc import Sequence
 from typing import Protocol
 
+# The millivolts in each unit, by its name in lower case.
 MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
 MILLIVOLTS |= {
-    f"{prefix}volt{s}": MILLIVOLTS[unit]
+    f"{prefix}volt{plural}": MILLIVOLTS[unit]
     for prefix, unit in (("", "v"), ("milli", "mv"), ("micro", "uv"))
-    for s in ("", "s")
+    for plural in ("", "s")
 }
 STANDARD_LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
-_LEAD = r"(?:(?:ml|d|l)?\s?i{1,3}|-?av[rlf]|(?:m?v|mcl|ml|c[mcsr])\s?\d?r?|v[xyz]|[ae][-_]?[si])"
-_ECG = re.compile(
-    rf"e[ck]g|\blead|^cardiac$|心[电電]|экг|^(?:mod\.?\s?)?{_LEAD}(?:\s?[-_]\s?{_LEAD})?(?:#\d+)?$", re.IGNORECASE
+_LEAD_PATTERN = r"(?:(?:ml|d|l)?\s?i{1,3}|-?av[rlf]|(?:m?v|mcl|ml|c[mcsr])\s?\d?r?|v[xyz]|[ae][-_]?[si])"
+_ECG_NAME = re.compile(
+    rf"e[ck]g|\blead|^cardiac$|心[电電]|экг|^(?:mod\.?\s?)?{_LEAD_PATTERN}(?:\s?[-_]\s?{_LEAD_PATTERN})?(?:#\d+)?$",
+    re.IGNORECASE,
 )
-_LIMB_OR_SCALP = re.compile(r"d\s?[1-3]", re.IGNORECASE)  # D1 is lead I, and also an electrode on an EEG cap
-_SCALP = re.compile(r"[a-h]\d\d?|(?:fp|af|f[ct]?|cp|tp?|po?|o)(?:\d\d?|z)|cz", re.IGNORECASE)
-_OTHER = re.compile(
+_LIMB_OR_EEG_NAME = re.compile(r"d\s?[1-3]", re.IGNORECASE)  # D1 is lead I, and also an electrode on an EEG cap
+_EEG_ELECTRODE_NAME = re.compile(r"[a-h]\d\d?|(?:fp|af|f[ct]?|cp|tp?|po?|o)(?:\d\d?|z)|cz", re.IGNORECASE)
+_NON_ECG_NAME = re.compile(
     r"resp|breath|flow|thora|abdo|pleth|ppg|pulse|s[apv]o2|co2|press|temp|e[emo]g|eda|gsr|acc|gyro|mark|event"
     r"|status|annot|label|quality|heart.?rate|bpm|lead.?off|trigger|digital|counter|packet|battery"
     r"|(?<![a-z])([an]?i?bp|bvp|rsp|art|pap|cvp|icp|hr|rr|n?seq|fp[12z]|[fcpo]z|[fcpot]\d-\w+)(?![a-z])",
     re.IGNORECASE,
 )
-_UNITLESS = {"", "adu", "adc", "au", "a.u.", "raw", "counts", "lsb"}
+_UNCALIBRATED_UNITS = {"", "adu", "adc", "au", "a.u.", "raw", "counts", "lsb"}
 
 
 def is_named_ecg(name: str) -> bool:
-    return bool(_ECG.search(name)) and not _OTHER.search(name)
+    """Return whether a name is that of an ECG or one of its leads, and suggests no other kind of signal."""
+    return bool(_ECG_NAME.search(name)) and not _NON_ECG_NAME.search(name)
 
 
 def _may_be_ecg(name: str, unit: str) -> bool:
-    has_its_unit = unit.lower() in MILLIVOLTS.keys() | _UNITLESS
-    return not _OTHER.search(name) and bool(has_its_unit or re.search("(?i)e[ck]g", name))
+    """Return whether neither the name nor the unit of a channel rules out that it is ECG."""
+    has_ecg_unit = unit.lower() in MILLIVOLTS.keys() | _UNCALIBRATED_UNITS
+    return not _NON_ECG_NAME.search(name) and bool(has_ecg_unit or re.search("(?i)e[ck]g", name))
 
 
-class _Channel(Protocol):
+class _NamedChannel(Protocol):
+    """Describe any channel that has a name and a unit."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """Return the channel's name."""
 
     @property
-    def unit(self) -> str: ...
+    def unit(self) -> str:
+        """Return the channel's physical unit, or empty text if it is not known."""
 
 
-def by_name(channels: Sequence[_Channel]) -> tuple[list[int], list[int]]:
-    """The channels that are named as ECG, and those whose name and unit leave it open."""
+def by_name(channels: Sequence[_NamedChannel]) -> tuple[list[int], list[int]]:
+    """Return the indices of the channels that are named as ECG, and of those whose name and unit leave it open.
+
+    D1 to D3 count as limb leads if another channel is named as ECG, unless the record also has electrodes of an EEG
+    cap.
+    """
     possible = [k for k, channel in enumerate(channels) if _may_be_ecg(channel.name, channel.unit)]
     names = [channel.name for channel in channels]
-    named = [k for k in possible if _ECG.search(names[k])]
-    if any(_SCALP.fullmatch(name) and not _LIMB_OR_SCALP.fullmatch(name) for name in names) and named:
-        return named, [k for k in possible if k not in named and not _SCALP.fullmatch(names[k])]
+    named = [k for k in possible if _ECG_NAME.search(names[k])]
+    if any(_EEG_ELECTRODE_NAME.fullmatch(name) and not _LIMB_OR_EEG_NAME.fullmatch(name) for name in names) and named:
+        return named, [k for k in possible if k not in named and not _EEG_ELECTRODE_NAME.fullmatch(names[k])]
     if named:
-        named = [k for k in possible if k in named or _LIMB_OR_SCALP.fullmatch(names[k])]
+        named = [k for k in possible if k in named or _LIMB_OR_EEG_NAME.fullmatch(names[k])]
     return named, [k for k in possible if k not in named]

@@ -1,4 +1,4 @@
-"""MATLAB files: the layouts of CPSC 2018, CPSC 2019 and DREAMER, or any one signal."""
+"""Read MATLAB files: the layouts of CPSC 2018, CPSC 2019 and DREAMER, or any file that holds one ECG."""
 
 import dataclasses
 import re
@@ -14,96 +14,114 @@ from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion, expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
-from gpuqrs.readers.hdf5 import variables_of
+from gpuqrs.readers.hdf5 import read_hdf5_variables
 from gpuqrs.readers.lead_names import STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, as_columns, from_columns
-from gpuqrs.readers.subject import Subject, sex_of
+from gpuqrs.readers.subject import Subject, parse_sex
 from gpuqrs.scoring.annotations import Annotations
 
-_CPSC_RATE = 500.0  # fixed by both challenges, and stated in neither's files
-_NOISE_SHAPE = (650_000, 2)  # nstdb's three noise records, as converted to MAT
-_HEADER, _COMPRESSED = 128, 15  # of a MAT file from version 5 on: its size, and the tag of a compressed variable
-_MOST_DEFLATE = 1032  # times that zlib can shrink anything
+_CPSC_RATE_HZ = 500.0  # fixed by both challenges, and stated in neither's files
+_NSTDB_NOISE_SHAPE = (650_000, 2)  # nstdb's three noise records, as converted to MAT
+_HEADER_BYTES = 128  # of a MAT file from version 5 on
+_COMPRESSED_TYPE = 15  # the data type in the tag of a compressed variable
+_MAX_DEFLATE_RATIO = 1032  # zlib cannot shrink anything by a larger factor
 
 
-def _check_expansion(path: Path) -> None:
-    """Count what the variables really expand to, since the sizes that they state may be false."""
-    size, expanded = path.stat().st_size, 0
+def _check_mat_expansion(path: Path) -> None:
+    """Raise `InputError` if a MAT file's compressed variables expand beyond the limit.
+
+    They are decompressed to count the bytes, since the sizes that they state may be false.
+    """
+    file_bytes, expanded = path.stat().st_size, 0
     with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
-        file.seek(_HEADER - 4)
+        byte_order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
+        file.seek(_HEADER_BYTES - 4)
         is_hdf5 = 2 in file.read(2)
-        file.seek(_HEADER)
-        if not order or is_hdf5 or size * _MOST_DEFLATE <= expanded_bytes(size):
+        file.seek(_HEADER_BYTES)
+        if not byte_order or is_hdf5 or file_bytes * _MAX_DEFLATE_RATIO <= expanded_bytes(file_bytes):
             return
         while len(tag := file.read(8)) == 8:
-            kind, count = struct.unpack(f"{order}2I", tag)
-            end, stream = file.tell() + count, zlib.decompressobj()
-            while kind == _COMPRESSED and not stream.eof and (block := file.read(min(end - file.tell(), 1 << 14))):
-                expanded += len(stream.decompress(block))
-                check_expansion(path, size, expanded)
+            data_type, byte_count = struct.unpack(f"{byte_order}2I", tag)
+            end, decompressor = file.tell() + byte_count, zlib.decompressobj()
+            while (
+                data_type == _COMPRESSED_TYPE
+                and not decompressor.eof
+                and (block := file.read(min(end - file.tell(), 1 << 14)))
+            ):
+                expanded += len(decompressor.decompress(block))
+                check_expansion(path, file_bytes, expanded)
             file.seek(end)
 
 
-def _load(path: Path) -> dict[str, Any]:
+def _load_variables(path: Path) -> dict[str, Any]:
+    """Return the variables of a MAT file of any version by name."""
     from scipy.io import loadmat
 
     try:
-        _check_expansion(path)
+        _check_mat_expansion(path)
         content = loadmat(path, simplify_cells=True)
-    except NotImplementedError:  # it is HDF5
-        return variables_of(path, "MATLAB 7.3")
+    except NotImplementedError:  # version 7.3, which is HDF5
+        return read_hdf5_variables(path, "MATLAB 7.3")
     except (FileNotFoundError, InputError, PermissionError):
         raise
-    except Exception as error:  # SciPy raises many kinds on a damaged file
+    except Exception as error:  # SciPy raises many kinds of exception on a damaged file
         raise InputError(f"{path}: not a whole MAT file: {error}") from error
     return {name: value for name, value in content.items() if not name.startswith("__")}
 
 
-def _items(cell: Any) -> list[Any]:
-    """A cell array's items. Loading unwraps a cell of one."""
+def _cell_items(cell: Any) -> list[Any]:
+    """Return the items of a cell array as a list, also for a cell array of one item, which SciPy unwraps."""
     return list(cell) if isinstance(cell, list) or getattr(cell, "dtype", None) == object else [cell]  # noqa: E721
 
 
-def _dreamer(path: Path, content: dict[str, Any]) -> Iterator[Record]:
-    for subject, data in enumerate(_items(content["Data"]), 1):
+def _read_dreamer(path: Path, content: dict[str, Any]) -> Iterator[Record]:
+    """Yield a record for the baseline and the stimulus phase of each film clip of each subject in DREAMER."""
+    for subject, data in enumerate(_cell_items(content["Data"]), 1):
         for phase in ("baseline", "stimuli"):
-            for clip, values in enumerate(_items(data["ECG"][phase]), 1):
+            for clip, values in enumerate(_cell_items(data["ECG"][phase]), 1):
                 record = from_columns(path, as_columns(path, values), float(content["ECG_SamplingRate"]))
                 record.is_all_ecg, record.part = True, f"subject{subject:02}/{phase}{clip:02}"
                 yield record
 
 
-def _cpsc2019(path: Path, number: str, values: np.ndarray) -> Record:
-    record = from_columns(path, as_columns(path, values), _CPSC_RATE)
-    labels = path.parent.parent / "ref" / f"R_{number}.mat"
-    record.files.append(labels)
-    if labels.is_file():
-        peaks = _load(labels).get("R_peak")
+def _read_cpsc2019(path: Path, number: str, values: np.ndarray) -> Record:
+    """Build a CPSC 2019 record, with the reference beats in ../ref/R_NUMBER.mat if that file exists."""
+    record = from_columns(path, as_columns(path, values), _CPSC_RATE_HZ)
+    label_file = path.parent.parent / "ref" / f"R_{number}.mat"
+    record.files.append(label_file)
+    if label_file.is_file():
+        peaks = _load_variables(label_file).get("R_peak")
         if peaks is None:
-            raise InputError(f"{labels}: has no variable R_peak")
-        record.annotations = Annotations.of_beats(np.sort(np.ravel(peaks).astype(np.int64)), _CPSC_RATE)
+            raise InputError(f"{label_file}: has no variable R_peak")
+        record.annotations = Annotations.of_beats(np.sort(np.ravel(peaks).astype(np.int64)), _CPSC_RATE_HZ)
         record.annotator = "ref"
     return record
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
-    content = _load(path)
-    fields = next((value for value in content.values() if isinstance(value, dict)), {})
-    numbered = re.fullmatch(r"data_(\d{5})", path.stem)
-    if {"Data", "ECG_SamplingRate"} <= fields.keys():
-        yield from _dreamer(path, fields)
-    elif "ECG" in content and {"sex", "age", "data"} <= fields.keys():
-        values = as_columns(path, fields["data"])
+    """Yield the records in a MAT file, by the layout of a known database or else by searching its variables."""
+    top_level = _load_variables(path)
+    struct_fields = next((value for value in top_level.values() if isinstance(value, dict)), {})
+    cpsc2019_name = re.fullmatch(r"data_(\d{5})", path.stem)
+    if {"Data", "ECG_SamplingRate"} <= struct_fields.keys():
+        yield from _read_dreamer(path, struct_fields)
+    elif "ECG" in top_level and {"sex", "age", "data"} <= struct_fields.keys():  # CPSC 2018
+        values = as_columns(path, struct_fields["data"])
         names = STANDARD_LEADS if values.shape[1] == 12 else []
-        record = from_columns(path, values, _CPSC_RATE, names, ["mV"] * values.shape[1])
-        age = float(fields["age"]) if np.size(fields["age"]) == 1 and not isinstance(fields["age"], str) else np.nan
-        record.subject = Subject(age if age >= 0 else None, sex_of(str(fields["sex"])))
+        record = from_columns(path, values, _CPSC_RATE_HZ, names, ["mV"] * values.shape[1])
+        age = (
+            float(struct_fields["age"])
+            if np.size(struct_fields["age"]) == 1 and not isinstance(struct_fields["age"], str)
+            else np.nan
+        )
+        record.subject = Subject(age if age >= 0 else None, parse_sex(str(struct_fields["sex"])))
         yield record
-    elif numbered and np.size(content.get("ecg", ())) == 5000:
-        yield _cpsc2019(path, numbered[1], content["ecg"])
-    elif [name for name in ("BW", "EM", "MA") if getattr(content.get(name), "shape", None) == _NOISE_SHAPE]:
-        yield dataclasses.replace(from_variables(path, content, Options(fs=CATALOGUE["nstdb"].fs)), is_all_ecg=True)
+    elif cpsc2019_name and np.size(top_level.get("ecg", ())) == 5000:
+        yield _read_cpsc2019(path, cpsc2019_name[1], top_level["ecg"])
+    elif [name for name in ("BW", "EM", "MA") if getattr(top_level.get(name), "shape", None) == _NSTDB_NOISE_SHAPE]:
+        yield dataclasses.replace(from_variables(path, top_level, Options(fs=CATALOGUE["nstdb"].fs)), is_all_ecg=True)
     else:
-        plain = {name: value for name, value in {**content, **fields}.items() if not isinstance(value, list)}
-        yield from_variables(path, plain, options)
+        variables = {
+            name: value for name, value in {**top_level, **struct_fields}.items() if not isinstance(value, list)
+        }
+        yield from_variables(path, variables, options)

@@ -1,4 +1,4 @@
-"""A signal as a Parquet table, whose columns are understood as a CSV file's are."""
+"""Read a signal from a Parquet table, whose columns are interpreted like those of a CSV file."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,43 +12,49 @@ from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 from gpuqrs.readers.record import Options, Record
 from gpuqrs.readers.tables.cells import Column
-from gpuqrs.readers.tables.columns import record_of
-from gpuqrs.readers.tables.layout import name_and_unit
-from gpuqrs.readers.tables.text import Table, word_number
+from gpuqrs.readers.tables.columns import record_from_table
+from gpuqrs.readers.tables.layout import split_name_and_unit
+from gpuqrs.readers.tables.text import Table, word_code
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_SECONDS_PER_TICK = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def _column(title: str, values: pa.ChunkedArray) -> tuple[Column, np.ndarray] | None:
-    kind, (name, unit) = values.type, name_and_unit(title.replace("__index_level_0__", "index"))
-    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+def _convert_column(title: str, values: pa.ChunkedArray) -> tuple[Column, np.ndarray] | None:
+    """Convert an Arrow column to a description and an array of numbers, or return None for a nested column.
+
+    Times become seconds from the earliest one, and text becomes the codes of its distinct words.
+    """
+    arrow_type, (name, unit) = values.type, split_name_and_unit(title.replace("__index_level_0__", "index"))
+    if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
         ticks = values.cast(pa.int64())
-        return Column(name, "", "clock"), pc.subtract(ticks, pc.min(ticks)).to_numpy() * _SECONDS[kind.unit]
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return Column(name, "", "clock"), pc.subtract(ticks, pc.min(ticks)).to_numpy() * _SECONDS_PER_TICK[
+            arrow_type.unit
+        ]
+    if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type) or pa.types.is_decimal(arrow_type):
         return Column(name, unit, "number"), values.cast(pa.float64(), safe=False).to_numpy()
-    if pa.types.is_nested(kind):
+    if pa.types.is_nested(arrow_type):
         return None
-    column, coded = (
-        Column(name, "", "text"),
-        values.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode(),
-    )
-    return column, np.array([word_number(column, word) for word in coded.dictionary.to_pylist()])[
-        coded.indices.to_numpy()
-    ]
+    column = Column(name, "", "text")
+    encoded = values.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode()
+    word_codes = np.array([word_code(column, word) for word in encoded.dictionary.to_pylist()])
+    return column, word_codes[encoded.indices.to_numpy()]
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
+    """Yield the record in a Parquet file. Short entries in its metadata may state the sampling rate and the unit."""
     try:
         with path.open("rb") as source, pq.ParquetFile(source) as file:
             check_expansion(path, path.stat().st_size, 8 * file.metadata.num_rows * file.metadata.num_columns)
             table = file.read()
-        found = list(filter(None, map(_column, table.column_names, table.columns)))
+        converted = list(filter(None, map(_convert_column, table.column_names, table.columns)))
     except pa.ArrowException as error:
         raise InputError(f"{path}: not a whole Parquet file: {error}") from error
-    if not found or not table.num_rows:
+    if not converted or not table.num_rows:
         raise InputError(f"{path}: has no column with a sample in each row")
-    about = {
+    metadata = {
         key.decode(errors="replace"): value for key, value in (table.schema.metadata or {}).items() if len(value) < 30
     }
-    notes = [f"{key}: {value.decode(errors='replace')}" for key, value in about.items()]
-    yield record_of(path, Table([column for column, _ in found], [values for _, values in found], notes), options.fs)
+    notes = [f"{key}: {value.decode(errors='replace')}" for key, value in metadata.items()]
+    yield record_from_table(
+        path, Table([column for column, _ in converted], [values for _, values in converted], notes), options.fs
+    )

@@ -1,4 +1,4 @@
-"""Keeping true time across pauses and lost packets, which become missing samples."""
+"""Insert missing samples for pauses and lost packets, so that later samples keep their true times."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,63 +10,72 @@ from gpuqrs._util.signals import pieces
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING, Record
 
-LONGEST_GAP = 86_400  # seconds
-MOST_MISSING = 1 << 28  # samples that all the gaps may add to a channel
+MAX_GAP_S = 86_400
+MAX_MISSING_SAMPLES = 1 << 28  # samples that all the gaps may add to a channel
 
 
 class Gap(NamedTuple):
-    """So many samples are missing before this one, both at the fastest channel's rate."""
+    """Represent `length` samples that are missing just before the recorded sample with the index `before`.
+
+    Both count at the rate of the record's fastest channel.
+    """
 
     before: int
     length: int
 
 
-def _filled(values: np.ndarray, gaps: Sequence[Gap]) -> Iterator[np.ndarray]:
-    done = 0
+def _fill_gaps(values: np.ndarray, gaps: Sequence[Gap]) -> Iterator[np.ndarray]:
+    """Yield an array in consecutive parts, with runs of missing samples inserted at the gaps."""
+    position = 0
     for before, count in gaps:
-        yield values[done:before]
+        yield values[position:before]
         yield from (np.full(part.stop - part.start, MISSING[values.dtype.name], values.dtype) for part in pieces(count))
-        done = before
-    yield values[done:]
+        position = before
+    yield values[position:]
 
 
-def with_gaps(record: Record, gaps: Sequence[Gap]) -> Record:
+def insert_gaps(record: Record, gaps: Sequence[Gap]) -> Record:
+    """Return a record with missing samples in every channel at the gaps, and with a note that says so.
+
+    Empty gaps and those after the last sample are ignored. Gaps beyond the limits raise `InputError`.
+    """
     fastest = max(record.channels, key=lambda channel: channel.fs)
     gaps = [gap for gap in gaps if gap.length > 0 and gap.before < fastest.length]
     if not gaps:
         return record
     total, longest = sum(gap.length for gap in gaps), max(gaps, key=lambda gap: gap.length)
-    if longest.length > LONGEST_GAP * fastest.fs or total > MOST_MISSING:
+    if longest.length > MAX_GAP_S * fastest.fs or total > MAX_MISSING_SAMPLES:
         raise InputError(
             f"{record.path}: its time jumps by {longest.length / fastest.fs:,.0f} s after sample {longest.before:,};"
-            f" a gap may last a day, and all together {MOST_MISSING:,} samples. Split the file there"
+            f" a gap may last a day, and all together {MAX_MISSING_SAMPLES:,} samples. Split the file there"
         )
-    ends = np.cumsum([0, *(gap.length for gap in gaps)])
-    scaled = [
+    cumulative_missing = np.cumsum([0, *(gap.length for gap in gaps)])
+    gaps_by_channel = [
         [
             Gap(round(gap.before * channel.fs / fastest.fs), int(count))
-            for gap, count in zip(gaps, np.diff(np.rint(ends * channel.fs / fastest.fs)), strict=True)
+            for gap, count in zip(gaps, np.diff(np.rint(cumulative_missing * channel.fs / fastest.fs)), strict=True)
         ]
         for channel in record.channels
     ]
 
     def filled_pieces() -> Iterator[list[np.ndarray]]:
-        """One channel at a time gets its share of a piece."""
-        done, nothing = [0] * len(scaled), [np.empty(0, channel.dtype) for channel in record.channels]
+        """Yield the record's pieces with the gaps filled, for one channel at a time while the others are empty."""
+        positions, empty = [0] * len(gaps_by_channel), [np.empty(0, channel.dtype) for channel in record.channels]
         for piece in record.pieces():
             for k, values in enumerate(piece):
-                own = [
-                    Gap(before - done[k], count) for before, count in scaled[k] if 0 <= before - done[k] < values.size
+                channel_gaps = [
+                    Gap(before - positions[k], count)
+                    for before, count in gaps_by_channel[k]
+                    if 0 <= before - positions[k] < values.size
                 ]
-                yield from ([*nothing[:k], part, *nothing[k + 1 :]] for part in _filled(values, own))
-                done[k] += values.size
+                yield from ([*empty[:k], part, *empty[k + 1 :]] for part in _fill_gaps(values, channel_gaps))
+                positions[k] += values.size
 
     channels = [
-        replace(c, length=c.length + sum(gap.length for gap in own))
-        for c, own in zip(record.channels, scaled, strict=True)
+        replace(channel, length=channel.length + sum(gap.length for gap in channel_gaps))
+        for channel, channel_gaps in zip(record.channels, gaps_by_channel, strict=True)
     ]
-    where = f"the first at {gaps[0].before / fastest.fs:.1f} s"
-    note = (
-        f"{total / fastest.fs:.3g} s in {len(gaps):,} gap{'s' * (len(gaps) > 1)}, {where}, are kept as missing samples"
-    )
+    first_gap = f"the first at {gaps[0].before / fastest.fs:.1f} s"
+    noun = "gaps" if len(gaps) > 1 else "gap"
+    note = f"{total / fastest.fs:.3g} s in {len(gaps):,} {noun}, {first_gap}, are kept as missing samples"
     return replace(record, channels=channels, pieces=filled_pieces, notes=[*record.notes, note])

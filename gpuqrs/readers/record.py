@@ -1,4 +1,4 @@
-"""The one form in which every reader yields a recording."""
+"""Define `Record`, the form in which every reader yields a recording, and build one from arrays."""
 
 import mmap
 import os
@@ -20,14 +20,18 @@ from gpuqrs.scoring.annotations import Annotations, Episode
 
 MAX_CHANNELS = 1024
 MAX_SAMPLES = 2**35  # of one channel: over a year at 1000 Hz
-MAX_RATE = 1e6
-_READ_AT_ONCE = 1 << 25  # samples, over all channels
+MAX_RATE_HZ = 1e6
+_READ_AT_ONCE = 1 << 25  # the most samples, over all channels, that `Record.signals` keeps in memory
+# The stored value that marks a missing sample, by data type.
 MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user says about files that do not say it themselves."""
+    """Hold what the user specifies for reading files: the rate of those that state none, and the annotator.
+
+    Its `repr` is part of each record's source stamp, so renaming the class or a field makes every store stale.
+    """
 
     fs: float | None = None
     annotator: str | None = None
@@ -35,7 +39,10 @@ class Options:
 
 @dataclass(frozen=True)
 class Channel:
-    """Physical values are (stored - baseline) / gain. `MISSING[dtype]` marks a missing sample."""
+    """Describe one channel of a record: its rate in Hz, its length in samples, and how its values are stored.
+
+    Physical values are (stored - baseline) / gain, in `unit`. `MISSING_VALUE[dtype]` marks a missing sample.
+    """
 
     name: str
     fs: float
@@ -46,6 +53,7 @@ class Channel:
     baseline: float = 0.0
 
     def physical(self, stored: np.ndarray) -> np.ndarray:
+        """Convert stored values to float64 in the channel's unit, with NaN for missing samples."""
         if stored.dtype == np.float64 and (self.gain, self.baseline) == (1, 0):
             return stored
         return np.where(stored == MISSING[self.dtype], np.nan, (stored - np.float64(self.baseline)) / self.gain)
@@ -53,10 +61,14 @@ class Channel:
 
 @dataclass
 class Record:
-    """`pieces()` yields the next stretch of every channel until the end, and raises if the data is damaged.
+    """Represent one recording, whose samples are read on demand.
 
-    `part` tells apart the records of one file, and `files` lists what else than that file was read. `notes` are
-    what the user should know of how it was read.
+    `pieces()` yields lists with the next stored samples of every channel, until the end, and raises if the data is
+    damaged. The arrays in a list may differ in length, and may be empty.
+
+    `annotations` are the reference labels, and `annotator` names their source. `part` tells apart the records of one
+    file, and `files` lists the files other than `path` that were read. `notes` tell the user how the file was
+    interpreted. `episodes` are the labelled intervals of rhythm and signal quality.
     """
 
     path: Path
@@ -66,53 +78,58 @@ class Record:
     annotator: str | None = None
     part: str = ""
     files: list[Path] = field(default_factory=list)
-    frame_rate: float | None = None  # at which annotations count, if not the first ECG channel's rate
+    frame_rate: float | None = None  # the rate of annotation times in Hz, if not that of the first ECG channel
     notes: list[str] = field(default_factory=list)
     subject: Subject = field(default_factory=Subject)
     episodes: list[Episode] = field(default_factory=list)
-    is_all_ecg: bool = False  # of the channels whose names leave it open
+    is_all_ecg: bool = False  # whether every channel whose name does not settle it is ECG
 
     def __post_init__(self) -> None:
-        check_size(self.path, len(self.channels), max((c.length for c in self.channels), default=0))
-        seen: Counter[str] = Counter()
+        """Check the size and the rates, and give each channel a unique name."""
+        check_size(self.path, len(self.channels), max((channel.length for channel in self.channels), default=0))
+        name_counts: Counter[str] = Counter()
         for k, channel in enumerate(self.channels):
             check_rate(self.path, channel.fs)
             name = channel.name or f"ch{k + 1}"
-            seen[name] += 1
-            if name != channel.name or seen[name] > 1:
-                self.channels[k] = replace(channel, name=name if seen[name] == 1 else f"{name}#{seen[name]}")
+            name_counts[name] += 1
+            if name != channel.name or name_counts[name] > 1:
+                self.channels[k] = replace(
+                    channel, name=name if name_counts[name] == 1 else f"{name}#{name_counts[name]}"
+                )
 
-    def read(self, wanted: Sequence[int]) -> list[np.ndarray]:
-        """Whole channels, as stored."""
-        out = [np.empty(self.channels[k].length, self.channels[k].dtype) for k in wanted]
-        filled = [0] * len(wanted)
+    def read(self, channel_indices: Sequence[int]) -> list[np.ndarray]:
+        """Read whole channels into memory, as stored values."""
+        arrays = [np.empty(self.channels[k].length, self.channels[k].dtype) for k in channel_indices]
+        filled = [0] * len(channel_indices)
         for piece in self.pieces():
-            for n, k in enumerate(wanted):
-                out[n][filled[n] : filled[n] + piece[k].size] = piece[k]
+            for n, k in enumerate(channel_indices):
+                arrays[n][filled[n] : filled[n] + piece[k].size] = piece[k]
                 filled[n] += piece[k].size
-        return out
+        return arrays
 
-    def signals(self, wanted: Sequence[int]) -> list[Signal]:
-        """Channels as stored. Long ones wait in temporary files, so that they need not fit in memory."""
-        if sum(self.channels[k].length for k in wanted) <= _READ_AT_ONCE:
-            return list(self.read(wanted))
-        files = [tempfile.TemporaryFile() for _ in wanted]  # noqa: SIM115
-        signals = [_in_file(file, self.channels[k]) for file, k in zip(files, wanted, strict=True)]
+    def signals(self, channel_indices: Sequence[int]) -> list[Signal]:
+        """Return channels as stored values. Long ones are kept in temporary files, so they need not fit in memory."""
+        if sum(self.channels[k].length for k in channel_indices) <= _READ_AT_ONCE:
+            return list(self.read(channel_indices))
+        files = [tempfile.TemporaryFile() for _ in channel_indices]  # noqa: SIM115
+        signals = [_file_backed_signal(file, self.channels[k]) for file, k in zip(files, channel_indices, strict=True)]
         for piece in self.pieces():
-            for file, k in zip(files, wanted, strict=True):
+            for file, k in zip(files, channel_indices, strict=True):
                 file.write(piece[k].data)
         return signals
 
-    def physical(self, wanted: Sequence[int]) -> list[Signal]:
-        """As `signals`, in each channel's own unit and with NaN for missing samples."""
-        stored = zip(wanted, self.signals(wanted), strict=True)
+    def physical(self, channel_indices: Sequence[int]) -> list[Signal]:
+        """Return channels in their physical units, with NaN for missing samples, converted as they are sliced."""
+        stored = zip(channel_indices, self.signals(channel_indices), strict=True)
         return [mapped(self.channels[k].physical, signal) for k, signal in stored]
 
 
-def _in_file(file: IO[bytes], channel: Channel) -> Signal:
+def _file_backed_signal(file: IO[bytes], channel: Channel) -> Signal:
+    """Return a lazy signal that reads a channel's stored values from a file, and closes the file when discarded."""
     dtype = np.dtype(channel.dtype)
 
     def read(start: int, stop: int) -> np.ndarray:
+        """Read the samples from `start` up to `stop`."""
         file.seek(start * dtype.itemsize)
         return np.fromfile(file, dtype, stop - start)
 
@@ -120,49 +137,55 @@ def _in_file(file: IO[bytes], channel: Channel) -> Signal:
     return Lazy(channel.length, read, dtype)
 
 
-def release(array: np.ndarray) -> None:
-    """Give back the pages of a memory-mapped array, which would otherwise pile up as it is read through."""
-    owner: object = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-        owner.madvise(mmap.MADV_DONTNEED)
+def release_pages(array: np.ndarray) -> None:
+    """Release the resident pages of a memory-mapped array, which would otherwise pile up as it is read through."""
+    buffer: object = array
+    while isinstance(buffer, np.ndarray):
+        buffer = buffer.base
+    if isinstance(buffer, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        buffer.madvise(mmap.MADV_DONTNEED)
 
 
-def stretches(data: np.ndarray) -> Iterator[np.ndarray]:
-    """A (samples, channels) array, which may be memory-mapped, a stretch at a time."""
-    step = PIECE // data.shape[1]
-    for start in range(0, data.shape[0], step):
-        yield data[start : start + step]
-        release(data)
+def iter_row_blocks(data: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield consecutive blocks of the rows of a (samples, channels) array, which may be memory-mapped."""
+    rows_per_block = PIECE // data.shape[1]
+    for start in range(0, data.shape[0], rows_per_block):
+        yield data[start : start + rows_per_block]
+        release_pages(data)
 
 
 def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
-    """Values without a known unit stay as they are."""
+    """Convert values from `unit` to millivolts, or return them unchanged if the unit is not known."""
     factor = MILLIVOLTS.get(unit.lower(), 1.0)
     return values if factor == 1 else values * factor
 
 
-def check_size(path: Path, channels: int, samples: int) -> None:
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise InputError(f"{path}: has {channels} channels; 1 to {MAX_CHANNELS} can be read")
-    if not 0 <= samples <= MAX_SAMPLES:
-        raise InputError(f"{path}: claims {samples:,} samples a channel; the limit is {MAX_SAMPLES:,}")
+def check_size(path: Path, channel_count: int, sample_count: int) -> None:
+    """Raise `InputError` if a file's number of channels, or of samples in a channel, is outside the limits."""
+    if not 1 <= channel_count <= MAX_CHANNELS:
+        raise InputError(f"{path}: has {channel_count} channels; 1 to {MAX_CHANNELS} can be read")
+    if not 0 <= sample_count <= MAX_SAMPLES:
+        raise InputError(f"{path}: claims {sample_count:,} samples a channel; the limit is {MAX_SAMPLES:,}")
 
 
 def check_rate(path: Path, fs: float) -> None:
-    if not 0 < fs <= MAX_RATE:
-        raise InputError(f"{path}: a sampling rate of {fs:g} Hz is not above 0 and at most {MAX_RATE:,.0f}")
+    """Raise `InputError` if a file's sampling rate is not positive or is above the limit."""
+    if not 0 < fs <= MAX_RATE_HZ:
+        raise InputError(f"{path}: a sampling rate of {fs:g} Hz is not above 0 and at most {MAX_RATE_HZ:,.0f}")
 
 
-def need_rate(path: Path, fs: float | None, why: str = "the file does not state its sampling rate") -> float:
+def require_rate(path: Path, fs: float | None, reason: str = "the file does not state its sampling rate") -> float:
+    """Return a sampling rate, or if it is None raise an `InputError` that gives the reason and asks for --fs."""
     if fs is None:
-        raise InputError(f"{path}: {why}; give it with --fs")
+        raise InputError(f"{path}: {reason}; give it with --fs")
     return fs
 
 
 def inside(folder: Path, name: str, origin: Path) -> Path:
-    """`folder / name`, unless the name leads out of the folder."""
+    """Return `folder / name`, or raise `InputError` if the name leads out of the folder.
+
+    `origin` is the file that gave the name, for the error message.
+    """
     parts = name.replace("\\", "/").split("/")
     has_drive = name[1:2] == ":" and (len(parts[0]) == 2 or os.name == "nt")  # other colons are those of a time of day
     if name.startswith(("/", "\\")) or has_drive or ".." in parts or "\0" in name:
@@ -170,29 +193,31 @@ def inside(folder: Path, name: str, origin: Path) -> Path:
     return folder / name
 
 
-def _storage_type(path: Path, data: np.ndarray) -> str:
+def _storage_dtype(path: Path, data: np.ndarray) -> str:
+    """Return the narrowest stored data type that holds an array's values, none of them taken for a missing sample."""
     if data.dtype.kind == "f":
         return "float32" if data.dtype.itemsize <= 4 else "float64"
     if data.dtype.kind not in "iu":
         raise InputError(f"{path}: holds {data.dtype} values, not real numbers")
     low = high = 0
-    for stretch in stretches(data):
-        low, high = min(low, int(stretch.min())), max(high, int(stretch.max()))
-    return next((t for t in ("int16", "int32") if MISSING[t] < low and high < -MISSING[t]), "float64")
+    for block in iter_row_blocks(data):
+        low, high = min(low, int(block.min())), max(high, int(block.max()))
+    return next((dtype for dtype in ("int16", "int32") if MISSING[dtype] < low and high < -MISSING[dtype]), "float64")
 
 
 def from_columns(
     path: Path, data: np.ndarray, fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
 ) -> Record:
-    """A record of a (samples, channels) array, which may be memory-mapped."""
+    """Build a record from a (samples, channels) array, which may be memory-mapped."""
     check_size(path, data.shape[1], data.shape[0])
-    dtype, count = _storage_type(path, data), data.shape[1]
-    labels = zip(names or [""] * count, units or [""] * count, strict=True)
-    channels = [Channel(name, float(fs), data.shape[0], dtype, unit) for name, unit in labels]
+    dtype, channel_count = _storage_dtype(path, data), data.shape[1]
+    names_and_units = zip(names or [""] * channel_count, units or [""] * channel_count, strict=True)
+    channels = [Channel(name, float(fs), data.shape[0], dtype, unit) for name, unit in names_and_units]
 
     def pieces() -> Iterator[list[np.ndarray]]:
-        for stretch in stretches(data):
-            yield list(np.ascontiguousarray(stretch.T, dtype))
+        """Yield the next block of every channel, in the stored data type."""
+        for block in iter_row_blocks(data):
+            yield list(np.ascontiguousarray(block.T, dtype))
 
     return Record(path, channels, pieces)
 
@@ -200,24 +225,27 @@ def from_columns(
 def from_vectors(
     path: Path, vectors: Sequence[np.ndarray], fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
 ) -> Record:
-    """A record of a float64 array for each channel. They may be memory-mapped."""
+    """Build a record from one float64 array for each channel. The arrays may be memory-mapped."""
     check_size(path, len(vectors), max(map(len, vectors), default=0))
-    labels = zip(vectors, names or [""] * len(vectors), units or [""] * len(vectors), strict=True)
-    channels = [Channel(name, float(fs), values.size, "float64", unit) for values, name, unit in labels]
+    names_and_units = zip(vectors, names or [""] * len(vectors), units or [""] * len(vectors), strict=True)
+    channels = [Channel(name, float(fs), values.size, "float64", unit) for values, name, unit in names_and_units]
 
     def pieces() -> Iterator[list[np.ndarray]]:
+        """Yield the next block of every channel, and release its memory-mapped pages afterwards."""
         step = PIECE // len(vectors)
         for start in range(0, max(map(len, vectors)), step):
             yield [np.ascontiguousarray(values[start : start + step], np.float64) for values in vectors]
             for values in vectors:
-                release(values)
+                release_pages(values)
 
     return Record(path, channels, pieces)
 
 
 def as_columns(path: Path, data: np.ndarray) -> np.ndarray:
-    """A vector or matrix with time, the longer axis, first."""
+    """Return a vector or a matrix with the shape (samples, channels), taking its longer axis as time."""
     data = np.atleast_1d(np.squeeze(data))
     if data.ndim > 2:
         raise InputError(f"{path}: an array of shape {data.shape} is neither one signal nor one record's leads")
-    return data[:, None] if data.ndim == 1 else data.T if data.shape[0] < data.shape[1] else data
+    if data.ndim == 1:
+        return data[:, None]
+    return data.T if data.shape[0] < data.shape[1] else data.T if data.shape[0] < data.shape[1] else data

@@ -1,4 +1,4 @@
-"""What is kept of whose ECG it is: age, sex and diagnosis codes, and never a name or an identifier."""
+"""Extract the subject's age, sex and diagnosis codes. A name or an identifier is never kept."""
 
 import re
 from collections.abc import Sequence
@@ -6,29 +6,36 @@ from typing import NamedTuple
 
 _AGE = re.compile(r"(?:^|\s)<?age>?\s*[:=]\s*(\d{1,3}(?:\.\d+)?)\b", re.IGNORECASE)
 _SEX = re.compile(r"(?:^|\s)<?(?:sex|gender)>?\s*[:=]\s*(\w+)", re.IGNORECASE)
-_BOTH = re.compile(r"(\d{1,3}|-1|\?)\s+([MF?])(?:\s|$)")  # as in mitdb
-_CODES = re.compile(r"^dx\s*:\s*(\S+(?:,\s*\S+)*)$", re.IGNORECASE)
-_OLDEST = 125
+_AGE_AND_SEX = re.compile(r"(\d{1,3}|-1|\?)\s+([MF?])(?:\s|$)")  # as in mitdb
+_DIAGNOSIS_CODES = re.compile(r"^dx\s*:\s*(\S+(?:,\s*\S+)*)$", re.IGNORECASE)
+_MAX_AGE_YEARS = 125
 
 
 class Subject(NamedTuple):
+    """Hold the age in years, the sex and the diagnosis codes of the person whose ECG a record is.
+
+    The names of the fields are columns of a store's index.
+    """
+
     age: float | None = None
     sex: str | None = None  # M or F
     diagnoses: tuple[str, ...] = ()
 
 
-def sex_of(text: str) -> str | None:
+def parse_sex(text: str) -> str | None:
+    """Return "M" or "F" for text that names a sex, or else None."""
     return {"m": "M", "male": "M", "f": "F", "female": "F"}.get(text.strip().lower())
 
 
-def subject_of(comments: Sequence[str]) -> Subject:
-    """From a WFDB header's comments."""
+def parse_subject(comments: Sequence[str]) -> Subject:
+    """Extract the age, the sex and the diagnosis codes from the comments of a WFDB header."""
 
-    def first(pattern: re.Pattern[str]) -> str:
-        return next((found[1] for found in map(pattern.search, comments) if found), "")
+    def first_match(pattern: re.Pattern[str]) -> str:
+        """Return the pattern's group from the first comment that matches it, or empty text if none does."""
+        return next((match[1] for match in map(pattern.search, comments) if match), "")
 
-    both = _BOTH.match(comments[0]) if comments else None
-    age, sex = both.groups() if both else (first(_AGE), first(_SEX))
-    codes = (code.strip() for code in first(_CODES).split(","))
-    years = float(age) if age[:1].isdigit() and float(age) <= _OLDEST else None
-    return Subject(years, sex_of(sex), tuple(code for code in codes if code and code.lower() != "unknown"))
+    age_and_sex = _AGE_AND_SEX.match(comments[0]) if comments else None
+    age, sex = age_and_sex.groups() if age_and_sex else (first_match(_AGE), first_match(_SEX))
+    codes = (code.strip() for code in first_match(_DIAGNOSIS_CODES).split(","))
+    years = float(age) if age[:1].isdigit() and float(age) <= _MAX_AGE_YEARS else None
+    return Subject(years, parse_sex(sex), tuple(code for code in codes if code and code.lower() != "unknown"))

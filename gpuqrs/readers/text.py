@@ -1,8 +1,8 @@
-"""Decoding text files as people save them."""
+"""Detect the encoding of a text file, and decode it."""
 
 import codecs
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -11,13 +11,17 @@ _MARKS = (
 )
 
 
-def encoding_of(head: bytes) -> str:
-    """From a file's first bytes. A wrong legacy code page can garble a name but never a number."""
-    for mark, encoding in _MARKS:
+def detect_encoding(head: bytes) -> str:
+    """Guess a file's text encoding from its first bytes.
+
+    Text that is not Unicode is taken as cp1252. If that is the wrong code page, it can garble a name but never a
+    number.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros):
+    for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
@@ -27,4 +31,5 @@ def encoding_of(head: bytes) -> str:
 
 
 def decode(content: bytes) -> str:
-    return content.decode(encoding_of(content), errors="replace")
+    """Decode a file's bytes in their detected encoding, replacing any that are not valid in it."""
+    return content.decode(detect_encoding(content), errors="replace")

@@ -1,4 +1,7 @@
-"""WFDB headers. The `wfdb` package is not used here: it rejects CinC 2017's dates and reads µV as V."""
+"""Parse WFDB header files.
+
+The `wfdb` package is not used for this, because it rejects the dates of CinC 2017 and reads µV as V.
+"""
 
 import math
 import re
@@ -11,31 +14,42 @@ from gpuqrs.errors import InputError
 from gpuqrs.readers.record import check_rate, check_size, inside
 from gpuqrs.readers.text import decode
 
-_LARGEST_HEADER = 1 << 24
-_MOST_PER_FRAME = 1 << 16
+_MAX_HEADER_BYTES = 1 << 24
+_MAX_SAMPLES_PER_FRAME = 1 << 16  # also the limit on frames of skew
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_FORMAT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
-_GAIN = re.compile(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S*))?")
-_RATE = re.compile(rf"({_NUMBER})(?:/\S+)?")
+_FORMAT_FIELD = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
+_GAIN_FIELD = re.compile(rf"({_NUMBER})(?:\((-?\d+)\))?(?:/(\S*))?")
+_RATE_FIELD = re.compile(rf"({_NUMBER})(?:/\S+)?")
 
 
 class SignalLine(NamedTuple):
+    """Hold the fields of one signal's line in a header.
+
+    `file` is None for a signal with no stored samples. `skew` is in frames. `offset` is where the samples start in the
+    file: in bytes, or for FLAC in samples. `gain` is in ADC units for each physical `unit`, and `baseline` is the ADC
+    value of physical zero. A `checksum` of 0 is not verified.
+    """
+
     file: Path | None
     format: int
-    per_frame: int
+    samples_per_frame: int
     skew: int
     offset: int
     gain: float
     baseline: int
     unit: str
-    first: int
+    initial_value: int
     checksum: int
     name: str
 
 
 @dataclass(frozen=True)
 class Header:
-    """`segments` holds (header or None for a gap, frames) in a multi-segment record, which has no `signals`."""
+    """Hold the content of a WFDB header.
+
+    `fs` is the frame rate in Hz, and `frames` the length, or None if it is not stated. A multi-segment record has no
+    `signals`. Its `segments` are each segment's header file, or None for a gap, with its length in frames.
+    """
 
     path: Path
     fs: float
@@ -45,75 +59,94 @@ class Header:
     comments: Sequence[str] = ()
 
 
-def _match(pattern: re.Pattern[str], text: str, what: str) -> tuple[str, ...]:
-    found = pattern.fullmatch(text)
-    if not found:
-        raise ValueError(f"{text!r} is not a {what}")
-    return found.groups()
+def _parse_field(pattern: re.Pattern[str], text: str, field_name: str) -> tuple[str, ...]:
+    """Return the groups of a pattern that must match the whole of a header field, or raise `ValueError`."""
+    match = pattern.fullmatch(text)
+    if not match:
+        raise ValueError(f"{text!r} is not a {field_name}")
+    return match.groups()
 
 
-def _signal(path: Path, line: str, files: dict[str, Path]) -> SignalLine:
-    """`files` are those that earlier lines have named."""
+def _parse_signal_line(path: Path, line: str, files: dict[str, Path]) -> SignalLine:
+    """Parse one signal's line of the header at `path`, filling in the format's defaults.
+
+    `files` caches the paths of the signal files that earlier lines have named, and is updated.
+    """
     words = line.split(None, 8)
-    name, layout, gain_text, _, zero, first, checksum, block, label = words + [""] * (9 - len(words))
-    kind, per_frame, skew, offset = _match(_FORMAT, layout, "signal format")
-    gain, baseline, unit = _match(_GAIN, gain_text or "0", "gain")
-    int(block or 0)  # a name in this place means that fields are missing
-    if not 1 <= int(per_frame or 1) <= _MOST_PER_FRAME or int(skew or 0) > _MOST_PER_FRAME:
-        raise ValueError(f"{layout!r} exceeds the limit of {_MOST_PER_FRAME} samples a frame or frames of skew")
+    file_name, format_text, gain_text, _, adc_zero, initial_value, checksum, block_size, label = words + [""] * (
+        9 - len(words)
+    )
+    format_code, samples_per_frame, skew, offset = _parse_field(_FORMAT_FIELD, format_text, "signal format")
+    gain, baseline, unit = _parse_field(_GAIN_FIELD, gain_text or "0", "gain")
+    int(block_size or 0)  # raises if the signal's name is here, which means that fields are missing
+    if not 1 <= int(samples_per_frame or 1) <= _MAX_SAMPLES_PER_FRAME or int(skew or 0) > _MAX_SAMPLES_PER_FRAME:
+        raise ValueError(
+            f"{format_text!r} exceeds the limit of {_MAX_SAMPLES_PER_FRAME} samples a frame or frames of skew"
+        )
     if not math.isfinite(float(gain)):
         raise ValueError(f"the gain {gain} is not finite")
-    has_file = name != "~" and int(kind) != 0
-    if has_file and name not in files:
-        files[name] = inside(path.parent, name, path)
+    has_file = file_name != "~" and int(format_code) != 0
+    if has_file and file_name not in files:
+        files[file_name] = inside(path.parent, file_name, path)
     return SignalLine(
-        files[name] if has_file else None,
-        int(kind),
-        int(per_frame or 1),
+        files[file_name] if has_file else None,
+        int(format_code),
+        int(samples_per_frame or 1),
         int(skew or 0),
         int(offset or 0),
         float(gain) or 200.0,
-        int(baseline or zero or 0),
+        int(baseline or adc_zero or 0),
         unit or "mV",
-        int(first or zero or 0),
+        int(initial_value or adc_zero or 0),
         int(checksum or 0),
         label.strip(),
     )
 
 
-def _segment(path: Path, line: str) -> tuple[Path | None, int]:
+def _parse_segment_line(path: Path, line: str) -> tuple[Path | None, int]:
+    """Parse one segment's line into its header file, or None for a gap, and its length in frames."""
     name, frames = line.split()[:2]
     check_size(path, 1, int(frames))
     return None if name == "~" else inside(path.parent, f"{name}.hea", path), int(frames)
 
 
-def _parse(path: Path, lines: list[str]) -> Header:
+def _parse_header(path: Path, lines: list[str]) -> Header:
+    """Parse the lines of a header that are not comments, or raise `ValueError` with what is wrong."""
     words = lines[0].split() if lines else []
     if len(words) < 2:
         raise ValueError("there is no record line")
-    count, segments = int(words[1]), int(words[0].partition("/")[2] or 0)
-    fs = float(_match(_RATE, words[2], "sampling rate")[0]) if len(words) > 2 else 250.0  # the format's default
+    signal_count, segment_count = int(words[1]), int(words[0].partition("/")[2] or 0)
+    fs = (
+        float(_parse_field(_RATE_FIELD, words[2], "sampling rate")[0]) if len(words) > 2 else 250.0
+    )  # the format's default
     frames = int(words[3]) if len(words) > 3 else 0
-    check_size(path, count, frames)
+    check_size(path, signal_count, frames)
     check_rate(path, fs)
-    if len(lines) - 1 < (segments or count):
-        raise ValueError(f"it announces {segments or count} signals or segments but lists {len(lines) - 1}")
-    if segments:
-        return Header(path, fs, frames or None, [], [_segment(path, line) for line in lines[1 : segments + 1]])
+    if len(lines) - 1 < (segment_count or signal_count):
+        raise ValueError(f"it announces {segment_count or signal_count} signals or segments but lists {len(lines) - 1}")
+    if segment_count:
+        return Header(
+            path, fs, frames or None, [], [_parse_segment_line(path, line) for line in lines[1 : segment_count + 1]]
+        )
     files: dict[str, Path] = {}
-    signals = [_signal(path, line, files) for line in lines[1 : count + 1]]  # any further lines mean nothing
-    # Without a length there is nothing for a checksum to be of.
-    return Header(path, fs, frames or None, signals if frames else [own._replace(checksum=0) for own in signals], [])
+    signals = [
+        _parse_signal_line(path, line, files) for line in lines[1 : signal_count + 1]
+    ]  # further lines are ignored
+    # A checksum covers the stated length, so without a length it cannot be verified.
+    return Header(
+        path, fs, frames or None, signals if frames else [signal._replace(checksum=0) for signal in signals], []
+    )
 
 
 def read_header(path: Path) -> Header:
+    """Read a WFDB header file, or raise `InputError` if it is too large or not valid."""
     with path.open("rb") as file:
-        content = file.read(_LARGEST_HEADER + 1)
-    if len(content) > _LARGEST_HEADER:
-        raise InputError(f"{path}: a header may be at most {_LARGEST_HEADER >> 20} MiB")
+        content = file.read(_MAX_HEADER_BYTES + 1)
+    if len(content) > _MAX_HEADER_BYTES:
+        raise InputError(f"{path}: a header may be at most {_MAX_HEADER_BYTES >> 20} MiB")
     lines = [line for line in map(str.strip, re.split(r"[\r\n]+", decode(content))) if line.strip("\x1a")]
     try:
-        header = _parse(path, [line for line in lines if not line.startswith("#")])
+        header = _parse_header(path, [line for line in lines if not line.startswith("#")])
     except InputError:
         raise
     except ValueError as error:
@@ -121,13 +154,18 @@ def read_header(path: Path) -> Header:
     return replace(header, comments=[line.lstrip("# \t") for line in lines if line.startswith("#")])
 
 
-def segments_of(path: Path) -> list[Path]:
-    """The headers that this one is made of. One that cannot be read has none, and is reported when read."""
+def segment_headers(path: Path) -> list[Path]:
+    """Return the header files of a multi-segment record's segments, or an empty list for any other header.
+
+    A header that cannot be read also gives an empty list. Its error is reported when the record is read.
+    """
     try:
         if not path.is_file():  # opening a pipe would wait for ever
             return []
         with path.open("rb") as file:
-            first = next((line for line in file if line.strip() and not line.startswith(b"#")), b"-")
-        return [part for part, _ in read_header(path).segments if part] if b"/" in first.split()[0] else []
+            record_line = next((line for line in file if line.strip() and not line.startswith(b"#")), b"-")
+        return (
+            [segment for segment, _ in read_header(path).segments if segment] if b"/" in record_line.split()[0] else []
+        )
     except (InputError, OSError):
         return []

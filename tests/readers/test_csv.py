@@ -1,4 +1,4 @@
-"""CSV as people and devices save it."""
+"""Test reading CSV in the forms that people and devices save."""
 
 import numpy as np
 import pytest
@@ -55,7 +55,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(table, "_BLOCK", 400)
+    monkeypatch.setattr(table, "_BLOCK_LINES", 400)
     values, fs = read(tmp_path, FORMS[form])
     assert (fs, values.tolist()) == (FS, VALUES.tolist())
 

@@ -1,4 +1,4 @@
-"""Downloads from a loopback server over the real data, with cut connections and corrupt files."""
+"""Test downloads from a loopback server that serves the real data, with cut connections and corrupt files."""
 
 import functools
 import hashlib
@@ -21,7 +21,10 @@ RECORDS = ("100", "101", "102")
 
 @pytest.fixture
 def server(data, monkeypatch):
-    """`faults[name]` lists what happens to a file's next requests: cut, corrupt or an HTTP status."""
+    """Serve three records of mitdb on the loopback interface, as the mirror for downloads.
+
+    The server's `faults[name]` lists what happens to a file's next requests: "cut", "corrupt" or an HTTP status.
+    """
     listed = [
         line for line in (data / "mitdb/SHA256SUMS.txt").read_text().splitlines() if line.split()[1][:3] in RECORDS
     ]
@@ -47,7 +50,7 @@ def server(data, monkeypatch):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
         httpd.faults, httpd.requests, httpd.sums, httpd.prefix = {}, [], listed, "/mitdb/1.0.0/"
         monkeypatch.setenv("GPUQRS_MIRROR", f"http://127.0.0.1:{httpd.server_port}")
-        monkeypatch.setattr(download, "_BACKOFF", 0)
+        monkeypatch.setattr(download, "_BACKOFF_S", 0)
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
         yield httpd
         httpd.shutdown()

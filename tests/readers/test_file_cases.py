@@ -1,4 +1,4 @@
-"""The inputs in the data's `cases`, which are rebuilt from real exports or are real ones."""
+"""Test the files in the test data's `cases` folder, which are real exports or are rebuilt from them."""
 
 import numpy as np
 import pytest
@@ -90,5 +90,5 @@ def test_every_lead_is_scored(data, tmp_path, name, signals):
 @pytest.mark.parametrize(("name", "lengths"), [("nolen", [9800] * 2), ("extra", [21_600]), ("junk", [10_800] * 2)])
 def test_legal_headers(data, name, lengths):
     record = read_record(data / "cases/folders/headers" / name, Options())
-    assert [own.size for own in record.read(range(len(record.channels)))] == lengths
+    assert [samples.size for samples in record.read(range(len(record.channels)))] == lengths
     assert record.annotations.beats().size == 37

@@ -1,4 +1,4 @@
-"""The formats of laboratories and hospitals, written here by their own libraries or to their specifications."""
+"""Test laboratory and hospital formats, on files written by their own libraries or to their specifications."""
 
 import base64
 import gzip

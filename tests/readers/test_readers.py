@@ -1,3 +1,5 @@
+"""Test the WFDB, MAT, NumPy and EDF readers against independent ones, and on damaged files."""
+
 import shutil
 
 import edfio
@@ -23,7 +25,10 @@ RNG = np.random.default_rng(0)
 
 
 def physical(record):
-    return [c.physical(x) for c, x in zip(record.channels, record.read(range(len(record.channels))), strict=True)]
+    return [
+        channel.physical(stored)
+        for channel, stored in zip(record.channels, record.read(range(len(record.channels))), strict=True)
+    ]
 
 
 def independent(path):
@@ -36,7 +41,7 @@ def independent(path):
 
 
 def test_every_sample_record_is_stored_as_an_independent_reader_gives_it(data, tmp_path):
-    """The store is read here with nothing but Zarr and its index."""
+    """Read the store with nothing but Zarr and its index, and compare it with independent readers."""
     command("ingest", data / "formats", data / "aftdb", data / "mitdb/100", "--store", tmp_path / "s", "--workers", 0)
     root, by_file = zarr.open_group(tmp_path / "s", mode="r"), {}
     for row in Store(tmp_path / "s").index().to_pylist():
@@ -60,7 +65,7 @@ def test_pieces_join_up(data, monkeypatch, name):
 @pytest.mark.parametrize("kind", [8, 16, 24, 32, 61, 80, 160, 212, 310, 311])
 def test_packed_formats_against_wfdb(tmp_path, kind):
     layout = wfdb_formats.FORMATS[kind]
-    content = RNG.integers(0, 256, (3 * 102 // layout.samples, layout.size), np.uint8)
+    content = RNG.integers(0, 256, (3 * 102 // layout.group_samples, layout.group_bytes), np.uint8)
     content[:, 3:] &= 63 if kind == 311 else 255  # its top two bits are unused
     (tmp_path / "r.dat").write_bytes(content.tobytes())
     (tmp_path / "r.hea").write_text("r 3 250 101\n" + f"r.dat {kind} 100(3)/mV 12 0 5 0 0 x\n" * 3)

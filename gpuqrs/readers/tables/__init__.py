@@ -1,1 +1,1 @@
-"""Tables of any origin: from text to columns, and from columns to a record with the right clock."""
+"""Parse text into columns, and turn the columns of any table into a record with the right timing."""

@@ -1,7 +1,7 @@
-"""The sampling rate that time stamps show, and the samples that are lost between them.
+"""Estimate the sampling rate from a column of timestamps, and find where samples were lost.
 
-Stamps may be rounded, jitter, or come one to a packet. Samples are taken to be evenly spaced, so what is left of a
-stamp after taking off its row's time is level, but for a step up wherever samples were lost.
+Timestamps may be rounded, may jitter, or may be shared by all the rows of a packet. Samples are assumed to be evenly
+spaced. A timestamp minus its row's nominal time is then constant, except for a step up wherever samples were lost.
 """
 
 from typing import NamedTuple
@@ -10,106 +10,146 @@ import numpy as np
 
 from gpuqrs.readers.pauses import Gap
 
-_PLAUSIBLE = (45.0, 4100.0)  # Hz; so narrow that only one of s, ms, µs and ns can fit a time column
-_LAG, _LOOK_AHEAD, _FEW = 64, 8, 50  # stamps; packets; stamps
-_LONGEST_STEP_BACK = 2.0  # seconds
-_DRIFT = 0.05  # seconds by which the stamps may stray from even spacing, beyond their jitter
+_PLAUSIBLE_RATES_HZ = (45.0, 4100.0)  # so narrow that only one of s, ms, µs and ns can fit a time column
+_PERIOD_LAG_ROWS = 64  # the sampling period is measured between timestamps about this far apart
+_LOOK_AHEAD_PACKETS = 8  # a delay that lasts for this many packets is a loss
+_FEW_ANCHORS = 50  # fewer anchors than this show the jitter poorly, so a loss needs a wider margin
+_MAX_STEP_BACK_S = 2.0
+_MAX_DRIFT_S = 0.05  # how far timestamps may deviate from even spacing, beyond their jitter, with no warning
 
 
-class Clock(NamedTuple):
-    """`strays` is the seconds by which the stamps leave that rate and those gaps, if that is worth a warning."""
+class Timing(NamedTuple):
+    """Hold the sampling rate in Hz and the gaps that a column of timestamps shows.
+
+    `drift_s` is how far the timestamps deviate from that rate and those gaps, or 0 if that deserves no warning.
+    """
 
     fs: float
     gaps: list[Gap]
-    strays: float = 0.0
+    drift_s: float = 0.0
 
 
-def _unit(per_unit: float, stated: float | None, counts_in_ones: bool) -> float:
-    units = [unit for unit in (1, 1e-3, 1e-6, 1e-9) if _PLAUSIBLE[0] <= per_unit / unit <= _PLAUSIBLE[1]]
-    if not stated and (not units or counts_in_ones):
+def _infer_time_unit(samples_per_unit: float, stated_unit_s: float | None, counts_in_ones: bool) -> float:
+    """Return the seconds in one unit of a time column: as stated, or else whichever gives a plausible sampling rate.
+
+    With no stated unit, raise `ValueError` if none is plausible, or if the column counts in ones as a sample index
+    does.
+    """
+    plausible_units = [
+        unit
+        for unit in (1, 1e-3, 1e-6, 1e-9)
+        if _PLAUSIBLE_RATES_HZ[0] <= samples_per_unit / unit <= _PLAUSIBLE_RATES_HZ[1]
+    ]
+    if not stated_unit_s and (not plausible_units or counts_in_ones):
         raise ValueError("the time column names no unit, and may only count samples")
-    return stated or units[0]
+    return stated_unit_s or plausible_units[0]
 
 
-def _rounded(rate: float, error: float) -> float:
-    """To a whole number, if that is within the relative `error`."""
-    return float(round(rate) if abs(rate - round(rate)) <= rate * (error + 1e-9) else round(rate, 6))
+def _round_rate(rate_hz: float, relative_error: float) -> float:
+    """Round a rate to a whole number if that is within its relative error, and otherwise to six decimals."""
+    return float(
+        round(rate_hz) if abs(rate_hz - round(rate_hz)) <= rate_hz * (relative_error + 1e-9) else round(rate_hz, 6)
+    )
 
 
-def _steady(time: np.ndarray, steps: np.ndarray, stated: float | None) -> Clock | None:
-    """The usual case, in few passes: each row has its own stamp, and the steps differ only by rounding."""
-    least, most, span = steps.min(), steps.max(), time[-1] - time[1]
-    if not 0 < most <= 1.6 * least:
+def _regular_timing(time: np.ndarray, steps: np.ndarray, stated_unit_s: float | None) -> Timing | None:
+    """Return the timing if each row has its own timestamp and the steps differ only by rounding, or else None.
+
+    This is the usual case, and takes few passes over the data.
+    """
+    min_step, max_step, span = steps.min(), steps.max(), time[-1] - time[1]
+    if not 0 < max_step <= 1.6 * min_step:
         return None
-    per_unit = (steps.size - 1) / span
-    return Clock(_rounded(per_unit / _unit(per_unit, stated, least == most == 1), (most - least) / span), [])
+    samples_per_unit = (steps.size - 1) / span
+    unit_s = _infer_time_unit(samples_per_unit, stated_unit_s, min_step == max_step == 1)
+    return Timing(_round_rate(samples_per_unit / unit_s, (max_step - min_step) / span), [])
 
 
-def _anchors(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose stamps say something new, and those stamps."""
+def _find_anchors(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the anchors, which are the rows that start a packet, and their timestamps relative to the first anchor.
+
+    A row starts a packet if its timestamp differs from the one before. Where rows arrive in bursts, only a long step
+    starts one. The first row is left out if its packet was cut short.
+    """
     rows = np.flatnonzero(np.isfinite(time))
     steps = np.diff(time[rows])
     is_new = steps != 0
-    if is_new.sum() > _LOOK_AHEAD:
+    if is_new.sum() > _LOOK_AHEAD_PACKETS:
         is_long = steps > 10 * np.median(np.abs(steps[is_new]))
-        if is_long.sum() > max(_LOOK_AHEAD, is_new.sum() / 1000) and steps[is_long].sum() > 0.8 * steps.sum():
-            is_new = is_long  # rows that arrive in bursts are stamped as they are written
-    news = rows[1:][is_new]
-    is_whole = news.size > 1 and news[0] - rows[0] >= np.median(np.diff(news))  # or the first packet was cut
-    rows = np.append(rows[:1], news) if is_whole else news
+        if is_long.sum() > max(_LOOK_AHEAD_PACKETS, is_new.sum() / 1000) and steps[is_long].sum() > 0.8 * steps.sum():
+            is_new = is_long  # the short steps within a burst only show when each row was written
+    new_rows = rows[1:][is_new]
+    is_first_packet_whole = new_rows.size > 1 and new_rows[0] - rows[0] >= np.median(np.diff(new_rows))
+    rows = np.append(rows[:1], new_rows) if is_first_packet_whole else new_rows
     if rows.size < 2:
         raise ValueError("the time column does not rise")
     return rows, time[rows] - time[rows[0]]
 
 
-def _losses(rows: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, float]:
-    """The anchors that follow lost samples, and the jitter."""
-    sizes = np.diff(rows)
-    lag = max(min(_LAG // int(np.median(sizes)), rows.size // 4), 1)
+def _find_losses(rows: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the indices of the anchors that follow lost samples, and the jitter in the unit of `time`.
+
+    `rows` and `time` are the anchors' rows and timestamps.
+    """
+    packet_sizes = np.diff(rows)
+    lag = max(min(_PERIOD_LAG_ROWS // int(np.median(packet_sizes)), rows.size // 4), 1)
     period = np.median((time[lag:] - time[:-lag]) / (rows[lag:] - rows[:-lag]))
-    excess = np.diff(time) - sizes * period
+    excess = np.diff(time) - packet_sizes * period
     if not period > 0:
         raise ValueError("the time column does not rise steadily")
     jitter = max(-excess.min(), 0)  # a loss only ever adds time
-    packet = sizes.min() if sizes.min() == sizes.max() else 1
-    least = max(0.6 * packet * period, (3 if rows.size < _FEW else 2) * jitter)
+    packet_size = packet_sizes.min() if packet_sizes.min() == packet_sizes.max() else 1
+    min_loss = max(0.6 * packet_size * period, (3 if rows.size < _FEW_ANCHORS else 2) * jitter)
     if jitter < 0.6 * period:
-        return np.flatnonzero(excess > least) + 1, jitter
-    # A packet that is only late is followed by others that are on time, so it lifts no floor.
+        return np.flatnonzero(excess > min_loss) + 1, jitter
+    # A packet that is only late is followed by others that are on time, so only a loss raises the least delay ahead.
     from scipy.ndimage import minimum_filter1d
 
-    ahead = _LOOK_AHEAD * max(int(np.median(np.diff(np.flatnonzero(np.abs(excess) > jitter / 20), prepend=0))), 1)
-    floor = minimum_filter1d(time - rows * period, 2 * ahead + 1, mode="nearest", origin=-ahead)
-    return np.flatnonzero(np.diff(floor) > least) + 1, jitter
+    irregular_steps = np.flatnonzero(np.abs(excess) > jitter / 20)
+    look_ahead = _LOOK_AHEAD_PACKETS * max(int(np.median(np.diff(irregular_steps, prepend=0))), 1)
+    min_delay_ahead = minimum_filter1d(time - rows * period, 2 * look_ahead + 1, mode="nearest", origin=-look_ahead)
+    return np.flatnonzero(np.diff(min_delay_ahead) > min_loss) + 1, jitter
 
 
-def clock_of(time: np.ndarray, stated: float | None) -> Clock:
-    """`stated` is the seconds in a unit, if known. ValueError says why the stamps show no rate."""
+def estimate_timing(time: np.ndarray, stated_unit_s: float | None) -> Timing:
+    """Estimate the sampling rate and the gaps from a column of timestamps, or raise `ValueError` with why it cannot.
+
+    `stated_unit_s` is the seconds in the column's unit, if known. Irregular timestamps are split into runs with no
+    loss, and a line is fitted by least squares with one slope for all runs and an offset for each. The slope is the
+    sampling period, and the steps between the offsets are the gaps.
+    """
     steps = np.diff(time)
-    if steps.size > 2 and (steady := _steady(time, steps, stated)):
-        return steady
-    rows, stamps = _anchors(time)
-    starts, jitter = _losses(rows, stamps)
-    run = np.searchsorted(starts, np.arange(rows.size), "right")
-    counts = np.bincount(run)
-    middle_row, middle_time = np.bincount(run, rows) / counts, np.bincount(run, stamps) / counts
-    across, up = rows - middle_row[run], stamps - middle_time[run]
-    period = (across @ up) / max(across @ across, 1e-300)
-    if not period > 0 or starts.size > rows.size / 3:
+    if steps.size > 2 and (regular := _regular_timing(time, steps, stated_unit_s)):
+        return regular
+    rows, timestamps = _find_anchors(time)
+    run_starts, jitter = _find_losses(rows, timestamps)
+    run_of_anchor = np.searchsorted(run_starts, np.arange(rows.size), "right")
+    run_sizes = np.bincount(run_of_anchor)
+    mean_row = np.bincount(run_of_anchor, rows) / run_sizes
+    mean_time = np.bincount(run_of_anchor, timestamps) / run_sizes
+    centred_rows, centred_times = rows - mean_row[run_of_anchor], timestamps - mean_time[run_of_anchor]
+    period = (centred_rows @ centred_times) / max(centred_rows @ centred_rows, 1e-300)
+    if not period > 0 or run_starts.size > rows.size / 3:
         raise ValueError("the time column does not rise steadily")
-    unit = _unit(1 / period, stated, np.mean(np.diff(stamps) == 1) > 0.9 and rows.size > 0.9 * time.size)
-    if -np.diff(stamps).min() * unit > _LONGEST_STEP_BACK:
-        raise ValueError(f"the time column goes back at data row {rows[np.diff(stamps).argmin() + 1] + 1}")
-    astray = np.abs(up - across * period)
-    fs = _rounded(1 / (period * unit), 2 * astray.max() / (period * np.ptp(across)))
-    lost = np.diff(np.rint(middle_time * unit * fs - middle_row - (middle_time[0] * unit * fs - middle_row[0])))
-    gaps = [Gap(row, int(count)) for row, count in zip(rows[starts].tolist(), lost.tolist(), strict=True) if count > 0]
-    strays = float(np.quantile(astray, 0.9)) * unit
-    return Clock(fs, gaps, strays if strays > _DRIFT + min(jitter * unit, 2 * _DRIFT) else 0.0)
+    counts_in_ones = np.mean(np.diff(timestamps) == 1) > 0.9 and rows.size > 0.9 * time.size
+    unit_s = _infer_time_unit(1 / period, stated_unit_s, counts_in_ones)
+    if -np.diff(timestamps).min() * unit_s > _MAX_STEP_BACK_S:
+        raise ValueError(f"the time column goes back at data row {rows[np.diff(timestamps).argmin() + 1] + 1}")
+    residuals = np.abs(centred_times - centred_rows * period)
+    fs = _round_rate(1 / (period * unit_s), 2 * residuals.max() / (period * np.ptp(centred_rows)))
+    lost = np.diff(np.rint(mean_time * unit_s * fs - mean_row - (mean_time[0] * unit_s * fs - mean_row[0])))
+    gaps = [
+        Gap(row, int(count)) for row, count in zip(rows[run_starts].tolist(), lost.tolist(), strict=True) if count > 0
+    ]
+    drift_s = float(np.quantile(residuals, 0.9)) * unit_s
+    return Timing(fs, gaps, drift_s if drift_s > _MAX_DRIFT_S + min(jitter * unit_s, 2 * _MAX_DRIFT_S) else 0.0)
 
 
-def gaps_of_counter(counter: np.ndarray) -> list[Gap]:
-    """From a number that goes up by one with each sample, and may wrap at a power of two."""
+def gaps_from_counter(counter: np.ndarray) -> list[Gap]:
+    """Return the gaps that a sample counter shows. It goes up by one with each sample, and may wrap at a power of two.
+
+    A column in which under 80% of the steps are 1 is no such counter, and gives no gaps.
+    """
     steps = np.diff(np.nan_to_num(counter)).astype(np.int64)
     if not steps.size or np.mean(steps == 1) < 0.8:
         return []
