@@ -1,4 +1,4 @@
-"""Parts of the detectors' decisions, beside plain versions of them."""
+"""Compare parts of the detectors' decisions with simple reference versions of them."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,8 @@ import gpuqrs
 from gpuqrs.config.search_space import Space
 from gpuqrs.detectors.learned import Learned
 from gpuqrs.detectors.learned.context import passes
-from gpuqrs.detectors.learned.context.context_features import Features
-from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, POLARITY, SHAPE_STEP, SHAPES
+from gpuqrs.detectors.learned.context.context_features import ContextFeatures
+from gpuqrs.detectors.learned.evidence import COMPONENT_COUNT, FIRST_SHAPE, POLARITY, SHAPE_STEP
 from gpuqrs.detectors.learned.morphology import rescoring, shape
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
@@ -27,38 +27,47 @@ def noisy(seconds):
     return signal + 0.25 * motion / motion.std()
 
 
-def test_a_doubtful_candidate_is_compared_with_each_sure_beat(backend, monkeypatch):
-    """In 20 s there are so few that all are exemplars."""
+def test_an_uncertain_candidate_is_compared_with_each_trusted_beat(backend, monkeypatch):
+    """Use 20 s of signal, which has so few trusted beats that all are exemplars."""
     monkeypatch.setattr(Learned, "prepare", lambda _, candidates: shape.with_first_odds(candidates))
     ((_, candidates),) = scanning.scan(OnHost([noisy(20)], FS), [scanning.Chain(Learned())], backend)
-    ((asked, table),) = passes.Weighing(candidates).features(5.0, backend.empty(candidates.count, np.float32))
+    ((uncertain, table),) = passes.Weighing(candidates).features(5.0, backend.empty(candidates.count, np.float32))
     names = ("time", "odds", "height", "summary", "query")
-    asked, table, time, odds, height, summary, query = backend.download(
-        [asked, table, *map(candidates.columns.get, names)]
+    uncertain, table, time, logits, height, summary, query = backend.download(
+        [uncertain, table, *map(candidates.columns.get, names)]
     )
-    likely = [i for i in np.flatnonzero(odds > 0) if odds[i] == odds[abs(time - time[i]) <= 0.2].max()]
-    sure = np.array([i for i in likely if odds[i] > 3.5])
-    shapes, polarity = summary[:, FIRST_SHAPE : FIRST_SHAPE + SHAPES] * SHAPE_STEP, summary[:, POLARITY]
+    likely = [i for i in np.flatnonzero(logits > 0) if logits[i] == logits[abs(time - time[i]) <= 0.2].max()]
+    trusted = np.array([i for i in likely if logits[i] > 3.5])
+    components, polarity = summary[:, FIRST_SHAPE : FIRST_SHAPE + COMPONENT_COUNT] * SHAPE_STEP, summary[:, POLARITY]
 
-    def answers(i, others):
-        weights, over = query[i] * rescoring.QUERY_STEP, np.clip(height[i] - height[others], -3, 3)
-        by_shape = shapes[others, : rescoring.MATCHED_SHAPES] @ weights[: rescoring.MATCHED_SHAPES]
-        by_height = (
-            weights[rescoring.CONSTANT] + weights[rescoring.OVER] * over + weights[rescoring.OVER_SQUARED] * over**2
+    def match_scores(i, others):
+        weights, above = query[i] * rescoring.QUERY_STEP, np.clip(height[i] - height[others], -3, 3)
+        shape_term = components[others, : rescoring.MATCHED_SHAPES] @ weights[: rescoring.MATCHED_SHAPES]
+        height_term = (
+            weights[rescoring.CONSTANT] + weights[rescoring.OVER] * above + weights[rescoring.OVER_SQUARED] * above**2
         )
-        return polarity[i] * polarity[others] * by_shape + by_height
+        return polarity[i] * polarity[others] * shape_term + height_term
 
-    def squashed(answer):
-        return pytest.approx(6 * answer / (12 + abs(answer)), abs=1e-3)
+    def as_feature(score):
+        return pytest.approx(6 * score / (12 + abs(score)), abs=1e-3)
 
-    assert query[asked].any(axis=1).sum() > 5
-    for i, own in zip(asked, table.view(dtype_of(Features))[:, 0], strict=True):
-        others, earlier = sure[sure != i], [j for j in likely if time[j] < time[i] - 0.2]
-        cosines = shapes[others] @ shapes[i] / np.linalg.norm(shapes[others], axis=1) / np.linalg.norm(shapes[i])
-        assert own["to_exemplars"]["mean_cosine"] == pytest.approx(2 * cosines.sum() / (sure.size - 1), abs=0.01)
-        assert own["match"]["best"] == squashed(max(answers(i, others).max(), -20))
-        assert own["match"]["mean"] == squashed(answers(i, others).sum() / (sure.size - 1))
-        assert own["kinships"]["before"]["answer"] == squashed(answers(i, earlier[-1]) if earlier else 0)
+    assert query[uncertain].any(axis=1).sum() > 5
+    for i, features in zip(uncertain, table.view(dtype_of(ContextFeatures))[:, 0], strict=True):
+        others, earlier = trusted[trusted != i], [j for j in likely if time[j] < time[i] - 0.2]
+        cosines = (
+            components[others]
+            @ components[i]
+            / np.linalg.norm(components[others], axis=1)
+            / np.linalg.norm(components[i])
+        )
+        assert features["exemplar_similarity"]["mean_cosine"] == pytest.approx(
+            2 * cosines.sum() / (trusted.size - 1), abs=0.01
+        )
+        assert features["exemplar_match"]["best"] == as_feature(max(match_scores(i, others).max(), -20))
+        assert features["exemplar_match"]["mean"] == as_feature(match_scores(i, others).sum() / (trusted.size - 1))
+        assert features["matches"]["before"]["match_score"] == as_feature(
+            match_scores(i, earlier[-1]) if earlier else 0
+        )
 
 
 def pulses(sizes):
@@ -77,7 +86,7 @@ def test_variants_decide_together_as_each_does_alone(backend):
     signals = OnHost([noisy(30), pulses(np.random.default_rng(0).uniform(0.05, 1, 72))], FS)
     variants = [riesz.replace(boost=b, floor=f, threshold=t) for b in (1, 3) for f in (0, 1) for t in (0.3, 0.5)]
     ((_, candidates),) = scanning.scan(signals, [scanning.Chain(riesz)], backend)
-    together, *alone = backend.download([riesz.choose(candidates, own) for own in (variants, *zip(variants))])
+    together, *alone = backend.download([riesz.choose(candidates, group) for group in (variants, *zip(variants))])
     np.testing.assert_array_equal(together, np.concatenate(alone))
     assert len(np.unique(together, axis=0)) >= 4
 

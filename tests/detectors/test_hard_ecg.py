@@ -1,10 +1,11 @@
-"""Each kind of hard ECG, generated here with none of the training's code; and the real cases."""
+"""Test each kind of hard ECG, generated here with none of the training's code, and the real cases."""
 
 import numpy as np
 import pytest
 from scipy.signal import butter, filtfilt
 
 import gpuqrs
+from gpuqrs.detectors.learned.context import passes
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.synthetic.ecg import Heart, generate
 from helpers import ask, command, errors, evaluate
@@ -19,7 +20,8 @@ QRS = [(-0.025, 0.008, -0.1), (0, 0.011, 1), (0.027, 0.01, -0.25)]
 WIDE = [(0, 0.035, -1.1), (0.07, 0.025, 0.25), (0.28, 0.06, 0.4)]
 
 
-def drawn(times, waves, sizes=1.0):
+def draw_waves(times, waves, sizes=1.0):
+    """Return a signal with the given Gaussian waves around each of the times."""
     lag = TIME[:, None] - times
     return sum((height * sizes * np.exp(-0.5 * ((lag - at) / sd) ** 2)).sum(axis=1) for at, sd, height in waves)
 
@@ -35,11 +37,11 @@ def spikes(times, kind):
     return shapes[kind].sum(axis=1)
 
 
-def hiss(size=0.008, seed=0):
+def white_noise(size=0.008, seed=0):
     return size * np.random.default_rng(seed).standard_normal(TIME.size)
 
 
-def wrong(times, signal, detector="learned"):
+def count_errors(times, signal, detector="learned"):
     return sum(map(len, errors(np.rint(times * FS).astype(int), gpuqrs.detect(signal, FS, detector), FS)))
 
 
@@ -47,40 +49,42 @@ def wrong(times, signal, detector="learned"):
 @pytest.mark.parametrize("mode", ["atrial", "ventricular", "dual", "losing capture"])
 def test_a_pacing_spike_is_no_beat(mode, kind):
     beats = STEADY[np.arange(STEADY.size) % 4 > 0] if mode == "losing capture" else STEADY
-    signal = drawn(beats, QRS + T if mode == "atrial" else WIDE) + hiss()
+    signal = draw_waves(beats, QRS + T if mode == "atrial" else WIDE) + white_noise()
     if mode != "atrial":
         signal += spikes(STEADY - 0.09, kind)
     if mode in ("atrial", "dual"):
-        signal += spikes(STEADY - 0.26, kind) + drawn(STEADY - 0.04, P)
-    assert wrong(beats, signal) <= 1
+        signal += spikes(STEADY - 0.26, kind) + draw_waves(STEADY - 0.04, P)
+    assert count_errors(beats, signal) <= 1
 
 
 @pytest.mark.parametrize("kind", ["narrow", "ringing", "drawn"])
 @pytest.mark.parametrize("p_waves", [0, 1])
 def test_a_pacemaker_that_captures_nothing_leaves_a_pause(kind, p_waves):
     is_lost = (STEADY > 20) & (STEADY < 35)
-    signal = drawn(STEADY[~is_lost], WIDE) + spikes(STEADY - 0.09, kind) + drawn(0.87 * STEADY, P, p_waves)
-    assert wrong(STEADY[~is_lost], signal + hiss()) <= 1
+    signal = draw_waves(STEADY[~is_lost], WIDE) + spikes(STEADY - 0.09, kind) + draw_waves(0.87 * STEADY, P, p_waves)
+    assert count_errors(STEADY[~is_lost], signal + white_noise()) <= 1
 
 
 def test_a_late_and_blunt_paced_beat_is_marked_on_itself():
-    signal = drawn(STEADY, [(-0.1, 0.014, -0.1), (0, 0.036, -0.45), (0.22, 0.07, 0.1)]) + hiss(0.004)
-    assert wrong(STEADY, signal + spikes(STEADY - 0.36, "drawn") - 0.25 * spikes(STEADY - 0.19, "narrow")) <= 1
+    signal = draw_waves(STEADY, [(-0.1, 0.014, -0.1), (0, 0.036, -0.45), (0.22, 0.07, 0.1)]) + white_noise(0.004)
+    assert count_errors(STEADY, signal + spikes(STEADY - 0.36, "drawn") - 0.25 * spikes(STEADY - 0.19, "narrow")) <= 1
 
 
-IMPOSTORS = {
-    "white noise": lambda: hiss(1),
-    "blood pressure": lambda: 80 + drawn(STEADY, [(0, 0.05, 30), (0.1, 0.08, 22), (0.33, 0.1, 12)]) + hiss(0.05),
-    "pulse wave": lambda: drawn(STEADY, [(0, 0.08, 1), (0.25, 0.12, 0.5)]) + hiss(0.002),
-    "respiration": lambda: np.sin(2 * np.pi * 0.25 * TIME) + hiss(0.01),
-    "P waves": lambda: drawn(STEADY, P) + hiss(0.005),
+NON_ECG = {
+    "white noise": lambda: white_noise(1),
+    "blood pressure": lambda: (
+        80 + draw_waves(STEADY, [(0, 0.05, 30), (0.1, 0.08, 22), (0.33, 0.1, 12)]) + white_noise(0.05)
+    ),
+    "pulse wave": lambda: draw_waves(STEADY, [(0, 0.08, 1), (0.25, 0.12, 0.5)]) + white_noise(0.002),
+    "respiration": lambda: np.sin(2 * np.pi * 0.25 * TIME) + white_noise(0.01),
+    "P waves": lambda: draw_waves(STEADY, P) + white_noise(0.005),
 }
 
 
-@pytest.mark.parametrize("name", IMPOSTORS)
+@pytest.mark.parametrize("name", NON_ECG)
 def test_no_ecg_gives_next_to_no_beats_and_a_warning(name):
     with pytest.warns(gpuqrs.SignalWarning, match="may not be an ECG"):
-        found = gpuqrs.annotate(IMPOSTORS[name](), FS)
+        found = gpuqrs.annotate(NON_ECG[name](), FS)
     assert found["sample"].size <= 3
     assert found["pauses"].size == 0
 
@@ -88,10 +92,10 @@ def test_no_ecg_gives_next_to_no_beats_and_a_warning(name):
 @pytest.mark.parametrize(("filler", "kind"), [("P waves", "pauses"), ("noise", "unreadable"), ("lost", "unreadable")])
 def test_a_pause_is_told_from_an_unreadable_stretch(filler, kind):
     beats, inside = STEADY[(STEADY < 15) | (STEADY > 45)], (TIME > 15) & (TIME < 45)
-    signal = drawn(beats, QRS + T) + drawn(STEADY, P) + hiss()
-    signal[inside] += {"P waves": 0, "noise": hiss(0.7, 1)[inside], "lost": np.nan}[filler]
+    signal = draw_waves(beats, QRS + T) + draw_waves(STEADY, P) + white_noise()
+    signal[inside] += {"P waves": 0, "noise": white_noise(0.7, 1)[inside], "lost": np.nan}[filler]
     found = gpuqrs.annotate(signal, FS)
-    assert wrong(beats, signal) <= (5 if filler == "noise" else 0)
+    assert count_errors(beats, signal) <= (5 if filler == "noise" else 0)
     assert np.diff(found[kind]).sum() > 28 * FS
     assert found["unreadable" if kind == "pauses" else "pauses"].size == 0
 
@@ -112,44 +116,50 @@ def _lose(signal, beats, how):
 @pytest.mark.parametrize("how", ["an R peak", "one in twenty", "saturation", "packets of zeros"])
 @pytest.mark.parametrize("detector", TUNED)
 def test_lost_samples_cost_no_beat_and_make_none(detector, how):
-    signal = _lose(drawn(STEADY, P + QRS + T) + hiss(), np.rint(STEADY * FS).astype(int), how)
-    assert wrong(STEADY, signal, detector) == 0
+    signal = _lose(draw_waves(STEADY, P + QRS + T) + white_noise(), np.rint(STEADY * FS).astype(int), how)
+    assert count_errors(STEADY, signal, detector) == 0
 
 
 @pytest.mark.parametrize("detector", TUNED)
 def test_marks_keep_to_one_lobe(detector):
     breathing = 1 + 0.15 * np.sin(2 * np.pi * 0.23 * STEADY)
-    signal = drawn(STEADY, [(0, 0.011, 1)], breathing) + drawn(STEADY, [(0.035, 0.011, -1), *P, *T]) + hiss()
+    signal = (
+        draw_waves(STEADY, [(0, 0.011, 1)], breathing)
+        + draw_waves(STEADY, [(0.035, 0.011, -1), *P, *T])
+        + white_noise()
+    )
     assert np.ptp(gpuqrs.detect(signal, FS, detector) - np.rint(STEADY * FS)) <= 2
 
 
 def _bigeminy():
     normal = np.arange(0.6, 59, 1.2)
-    return np.sort([*normal, *(normal + 0.42)]), drawn(normal, P + QRS + T) + drawn(normal + 0.42, WIDE, 3)
+    return np.sort([*normal, *(normal + 0.42)]), draw_waves(normal, P + QRS + T) + draw_waves(normal + 0.42, WIDE, 3)
 
 
-def _run():
+def _fast_run():
     normal, fast = STEADY[(STEADY < 20) | (STEADY > 27)], np.arange(20.3, 26.8, 0.29)
-    return np.sort([*normal, *fast]), drawn(normal, P + QRS + T) + drawn(fast, [(0, 0.035, 1.5), (0.13, 0.05, -0.8)])
+    return np.sort([*normal, *fast]), draw_waves(normal, P + QRS + T) + draw_waves(
+        fast, [(0, 0.035, 1.5), (0.13, 0.05, -0.8)]
+    )
 
 
 def _turning():
-    """For a third of the time the complexes are small, and of another shape."""
+    """Return beats and a signal whose complexes are small, and of another shape, for a third of the time."""
     is_turned = (STEADY > 20) & (STEADY < 40)
-    return STEADY, drawn(STEADY[~is_turned], P + QRS + T) + drawn(
+    return STEADY, draw_waves(STEADY[~is_turned], P + QRS + T) + draw_waves(
         STEADY[is_turned], [(0, 0.012, -0.2), (0.26, 0.05, 0.04)]
     )
 
 
 HARD = {
     "a turning heart": _turning,
-    "tremor": lambda: (STEADY, drawn(STEADY, P + QRS + T) + 0.3 * np.sin(2 * np.pi * 5.3 * TIME) ** 3),
-    "tall T": lambda: (STEADY, drawn(STEADY, QRS, 0.25) + drawn(STEADY, T, 2.5)),
-    "tall P": lambda: (STEADY, drawn(STEADY, QRS + T, 0.3) + drawn(STEADY, P, 2.5)),
-    "impulses": lambda: (STEADY, drawn(STEADY, P + QRS + T) + spikes(STEADY[::5] + 0.45, "narrow")),
-    "slow": lambda: (STEADY[::3], drawn(STEADY[::3], P + QRS + T) + drawn(STEADY + 0.07, P)),
+    "tremor": lambda: (STEADY, draw_waves(STEADY, P + QRS + T) + 0.3 * np.sin(2 * np.pi * 5.3 * TIME) ** 3),
+    "tall T": lambda: (STEADY, draw_waves(STEADY, QRS, 0.25) + draw_waves(STEADY, T, 2.5)),
+    "tall P": lambda: (STEADY, draw_waves(STEADY, QRS + T, 0.3) + draw_waves(STEADY, P, 2.5)),
+    "impulses": lambda: (STEADY, draw_waves(STEADY, P + QRS + T) + spikes(STEADY[::5] + 0.45, "narrow")),
+    "slow": lambda: (STEADY[::3], draw_waves(STEADY[::3], P + QRS + T) + draw_waves(STEADY + 0.07, P)),
     "bigeminy": _bigeminy,
-    "a fast run": _run,
+    "a fast run": _fast_run,
 }
 
 
@@ -157,37 +167,37 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_hard_shapes_and_rhythms(name, seconds):
     beats, signal = HARD[name]()
-    assert wrong(beats[beats < seconds], (signal + hiss())[: seconds * FS]) <= 1
+    assert count_errors(beats[beats < seconds], (signal + white_noise())[: seconds * FS]) <= 1
 
 
 @pytest.mark.parametrize(("rhythm", "bpm"), [("fibrillation", 95), ("sinus", 70), ("sinus", 150), ("ectopic", 70)])
 def test_fibrillation_is_reported_and_holds_no_early_beats(rhythm, bpm, tmp_path):
     (signal,), marks = generate(Heart(bpm, rhythm), 60, FS, np.random.default_rng(5))
-    evaluate((signal + hiss(), FS, marks.sample), tmp_path, detectors="learned")
+    evaluate((signal + white_noise(), FS, marks.sample), tmp_path, detectors="learned")
     ((share,),) = ask(tmp_path, f"SELECT coalesce(sum(stop - start), 0) / {TIME.size} FROM episodes")
     assert share == pytest.approx(float(rhythm == "fibrillation"), abs=0.05)
     assert (ask(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(1,)]) == (rhythm == "ectopic")
 
 
-@pytest.mark.parametrize(("species", "pace"), [("rabbit", 3.2), ("rat", 4.8), ("mouse", 7.5)])
-def test_other_hearts(species, pace):
-    signal, beats = drawn(STEADY, P + QRS + T) + hiss(), np.rint(STEADY * FS)
+@pytest.mark.parametrize(("species", "speedup"), [("rabbit", 3.2), ("rat", 4.8), ("mouse", 7.5)])
+def test_other_hearts(species, speedup):
+    signal, beats = draw_waves(STEADY, P + QRS + T) + white_noise(), np.rint(STEADY * FS)
     for detector in TUNED:
-        found = gpuqrs.detect(signal, FS * pace, detector, species=species)
-        assert gpuqrs.score(beats, found, FS * pace, window=0.005)["f1"] == 100
+        found = gpuqrs.detect(signal, FS * speedup, detector, species=species)
+        assert gpuqrs.score(beats, found, FS * speedup, window=0.005)["f1"] == 100
     with pytest.warns(gpuqrs.SignalWarning, match=f"set the species to {species}"):
-        gpuqrs.detect(signal, FS * pace)
+        gpuqrs.detect(signal, FS * speedup)
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_fast_human_heart_is_taken_for_no_animal():
     beats = np.arange(0.2, 59.9, 60 / 220)
-    signal = np.exp(-0.5 * ((TIME[:, None] - beats) / 0.018) ** 2).sum(axis=1) + hiss()
+    signal = np.exp(-0.5 * ((TIME[:, None] - beats) / 0.018) ** 2).sum(axis=1) + white_noise()
     assert gpuqrs.score(np.rint(beats * FS), gpuqrs.detect(signal, FS), FS)["f1"] > 99
 
 
 def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
-    signal, fs = drawn(STEADY, P + QRS + T) + hiss(), 7 * FS
+    signal, fs = draw_waves(STEADY, P + QRS + T) + white_noise(), 7 * FS
     np.savez(tmp_path / "m.npz", ecg=signal, fs=fs)
     np.savetxt(tmp_path / "m.beats.csv", np.rint(STEADY * FS + 0.04 * fs * (STEADY > 30)), "%d")
     args = ("evaluate", tmp_path / "m.npz", "--workers", 0, "--out")
@@ -200,15 +210,15 @@ def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
 
 
 def test_a_complex_is_found_beside_taller_peaks_that_hide_each_other():
-    """Within 0.15 s of the complex, no peak is the tallest within 0.1 s of itself."""
+    """Add artefacts so that, within 0.15 s of the complex, no peak is the tallest within 0.1 s of itself."""
     artefact = [(0.085, 0.011, -1.2), (0.17, 0.011, 1.5)]
-    signal = drawn(STEADY, P + QRS + T) + drawn(STEADY[4::6], artefact) + hiss()
+    signal = draw_waves(STEADY, P + QRS + T) + draw_waves(STEADY[4::6], artefact) + white_noise()
     _, missed = errors(np.rint(STEADY * FS).astype(int), gpuqrs.detect(signal, FS), FS)
     assert len(missed) <= 1
 
 
 def older_weights(path, inputs):
-    """Of the networks that an earlier version had, each with so many inputs."""
+    """Write a weights file with only the networks named in `inputs`, each cut to that number of inputs."""
     arrays = {
         f"{name}.{k}.{part}": array[: inputs[name]] if (k, part) == (0, "weights") else array
         for name in inputs
@@ -219,13 +229,13 @@ def older_weights(path, inputs):
     return str(path)
 
 
-def test_weights_from_before_the_second_look_still_run(tmp_path):
+def test_weights_from_before_the_rescoring_network_still_run(tmp_path):
     inputs = {"sieve": 120, "shape": 120, "summary": 120, "context": 117, "review": 117, "label": 76}
     weights = older_weights(tmp_path / "old.npz", inputs)
-    assert gpuqrs.detect(drawn(STEADY, P + QRS + T) + hiss(), FS, weights=weights).size == STEADY.size
+    assert gpuqrs.detect(draw_waves(STEADY, P + QRS + T) + white_noise(), FS, weights=weights).size == STEADY.size
 
 
-def test_weights_from_before_the_sieve_still_run(tmp_path):
+def test_weights_from_before_the_prefilter_still_run(tmp_path):
     older_weights(tmp_path / "old.npz", {"shape": 104, "summary": 104, "context": 56, "review": 56, "label": 64})
     networks = DETECTORS["learned"].replace(weights=str(tmp_path / "old.npz")).model.networks
     assert not networks["shape"].layers[0][0][104:].any()
@@ -244,7 +254,7 @@ def test_the_marks_on_mitdb_117_add_no_jitter(real, detector):
     signal, beats, fs = real("mitdb/117", 300)
     on_r_peaks = beats - 20 + signal[beats[:, None] + np.arange(-20, 20)].argmax(axis=1)
     found, steady, reference = (
-        np.diff(own, 2).std() for own in (gpuqrs.detect(signal, fs, detector), on_r_peaks, beats)
+        np.diff(marks, 2).std() for marks in (gpuqrs.detect(signal, fs, detector), on_r_peaks, beats)
     )
     assert found == pytest.approx(steady, rel=0.03)
     assert found < reference
@@ -257,25 +267,26 @@ def test_real_animals(data, real):
         assert gpuqrs.score(beats, found[found > beats[0] - 10], fs, window=0.02)["f1"] >= 99
 
 
-def believing(monkeypatch, odds_of):
-    """Replace what the context networks make of each candidate, to see what the guards then do."""
+def replace_context_passes(monkeypatch, logits_of):
+    """Make each context pass set the logits to `logits_of(time, logits)`, to test the postprocess rules."""
 
-    def reconsider(weighing, _network, _settled):
-        weighing.evidence.odds[:] = odds_of(weighing.evidence.time, weighing.evidence.odds)
+    def run_pass(context_passes: passes.Weighing, _network, _settled_logit):
+        evidence = context_passes.evidence
+        evidence.odds[:] = logits_of(evidence.time, evidence.odds)
 
-    monkeypatch.setattr("gpuqrs.detectors.learned.context.passes.Weighing.reconsider", reconsider)
+    monkeypatch.setattr(passes.Weighing, passes.Weighing.reconsider.__name__, run_pass)
 
 
 def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):
-    believing(monkeypatch, lambda time, odds: np.where((time > 20) & (time < 40), -9, odds))
+    replace_context_passes(monkeypatch, lambda time, logits: np.where((time > 20) & (time < 40), -9, logits))
     narrow = [(0, 0.009, 1), (0.022, 0.009, -0.7)]
-    assert wrong(STEADY, drawn(STEADY, P + narrow + T) + hiss()) == 0
+    assert count_errors(STEADY, draw_waves(STEADY, P + narrow + T) + white_noise()) == 0
 
 
 def test_the_context_cannot_make_beats_of_a_whole_signal_that_has_none(monkeypatch):
-    believing(monkeypatch, lambda _time, odds: np.full_like(odds, 9))
+    replace_context_passes(monkeypatch, lambda _time, logits: np.full_like(logits, 9))
     with pytest.warns(gpuqrs.SignalWarning, match="may not be an ECG"):
-        assert gpuqrs.detect(IMPOSTORS["pulse wave"](), FS).size == 0
+        assert gpuqrs.detect(NON_ECG["pulse wave"](), FS).size == 0
 
 
 def test_ten_seconds_of_blunt_beats_with_no_t_wave(real):

@@ -1,6 +1,19 @@
-"""The default detector: a small network scores each peak's shape, and a second one its context.
+"""Detect beats with small neural networks that score each peak by its shape and then by its context.
 
-`shape` scans the samples. `context`, `rhythm`, `labels`, `episodes` and `fusion` see only its candidates.
+This is `learned`, the default detector. A *candidate* is a peak that may be a beat, and its *logit* is the log-odds
+that it is one. Four stages run in turn, each in its own subpackage, and only the first reads the samples:
+
+1. `morphology` finds the peaks of the QRS band, gives each a logit from the waveform around it, and keeps the plausible
+   ones as candidates.
+2. `context` scores the uncertain candidates again, in up to three passes, from their neighbours, the rhythm and the
+   clearest beats of the same signal.
+3. `postprocess` corrects the logits by fixed rules where the context networks are known to go wrong.
+4. `decoding` picks the most likely sequence of beats by dynamic programming. It alone reads `bias`, `rhythm` and
+   `refractory`, so variants that differ in those share the stages before it.
+
+Beside them, `classification` labels the chosen beats N, S or V and lists episodes: atrial fibrillation, pauses and
+unreadable stretches. It never changes which beats are found. `fusion` can merge a record's leads before decoding.
+`evidence` defines the data that the stages share, and `model` reads the networks' weights.
 """
 
 from collections.abc import Sequence
@@ -25,7 +38,7 @@ from gpuqrs.engine.stages import Rows
 
 @dataclass(frozen=True)
 class Learned(Detector):
-    """Peaks scored by shape, then by the record's own beats and rhythm; gives confidences, labels and episodes."""
+    """Score peaks by shape, then by the record's own beats and rhythm; give confidences, labels and episodes."""
 
     revision = 8
 
@@ -41,34 +54,47 @@ class Learned(Detector):
 
     @property
     def model(self) -> Model:
+        """Return the networks in the `weights` file, or the shipped ones."""
         return load_model(self.weights)
 
     @property
     def prior(self) -> Prior:
+        """Return the parameters that the decoding stage reads."""
         return Prior(self.bias, self.rhythm, self.refractory)
 
     def identity(self) -> str:
+        """Return text that changes whenever the beats may, which includes a digest of the weights."""
         return f"{super().identity()} {self.model.digest}"
 
     def scan(self, rows: Rows, details: bool) -> Found:
+        """Find the candidates in a batch of samples, and score each by its waveform."""
         return shape.scan(rows, self.model)
 
     def prepare(self, candidates: Candidates) -> Candidates:
-        return best_path.with_course(passes.weigh(shape.with_first_odds(candidates), self.model))
+        """Run the context and postprocess stages, and add the columns that decoding needs."""
+        return best_path.with_course(passes.rescore_in_context(shape.with_first_odds(candidates), self.model))
 
     def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
-        return best_path.with_course(fusion.merge(candidates, leads))
+        """Merge each record's leads into one signal, where record k is signals leads[k]:leads[k + 1]."""
+        return best_path.with_course(fusion.fuse_leads(candidates, leads))
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
+        """Return flags of shape (variants, candidates) that mark each variant's beats."""
         return best_path.best_paths(candidates, [variant.prior for variant in variants])
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+        """Return each variant's beats and, with `details`, their confidences, labels and episodes."""
         kept = self.keep(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
-        columns, fibrillates = beat_classes.classify(candidates.backend, evidence_of(candidates), kept, self.model)
-        return Beats(kept.offsets, kept.sample, columns, episodes.stretches(candidates, kept, fibrillates))
+        evidence = evidence_of(candidates)
+        columns, in_fibrillation = beat_classes.classify(candidates.backend, evidence, kept, self.model)
+        return Beats(kept.offsets, kept.sample, columns, episodes.list_episodes(candidates, kept, in_fibrillation))
 
     def grounds(self, candidates: Candidates) -> Grounds:
+        """Return each candidate's confidence and the threshold, for plotting.
+
+        The candidates must be on the host.
+        """
         confidence = 1 / (1 + np.exp(-np.clip(candidates.columns["odds"], -30, 30)))
         return Grounds("each peak's confidence, which the rhythm can overrule", confidence, 1 / (1 + np.exp(self.bias)))

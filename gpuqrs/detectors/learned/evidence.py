@@ -1,4 +1,4 @@
-"""What is known of each candidate, and the small measures that several stages take of it."""
+"""Define what is known of each candidate, and the small measurements that several stages take of it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,38 +13,59 @@ from gpuqrs.engine.ordering import running_median
 from gpuqrs.kernels import Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
 from gpuqrs.kernels.library import dot_int8
 
-# What one unit of each small integer stands for
-ODDS_STEP, SHAPE_STEP = 1 / 8, 1 / 32
-NOISE, FIRST_SHAPE, SHAPES, QRS_SHAPES = 0, 1, 14, 8  # columns of `summary`; the shapes of the QRS complex come first
-SHARPNESS, BREADTH, T_WAVE, FIRST_P, P_SAMPLES = 15, 16, 17, 18, 6
-POLARITY = FIRST_P + P_SAMPLES  # of the peak, by which the columns before it were divided
+# Quantisation steps: the value that one unit of a stored int8 stands for
+ODDS_STEP = 1 / 8  # in `Evidence.by_shape`
+SHAPE_STEP = 1 / 32  # in `Evidence.summary`, except for the P wave and the polarity
+P_WAVE_STEP = 1 / 256  # in the P-wave columns of `Evidence.summary`
+
+# The columns of `Evidence.summary`. All but the polarity describe the waveform divided by its peak, sign included.
+NOISE = 0  # the mean magnitude of the QRS band around the peak
+FIRST_SHAPE = 1  # where the waveform's principal components start
+COMPONENT_COUNT = 14
+QRS_COMPONENT_COUNT = 8  # the first components describe the QRS complex, and the rest the waves around it
+SHARPNESS = 15  # the size of the unfiltered slope at the peak
+BREADTH = 16  # the value of the P and T band at the peak, which is large for a broad wave
+T_WAVE = 17  # the square root of that band's range where the T wave would be
+FIRST_P_SAMPLE = 18  # where the samples of that band's curvature start, taken where the P wave would be
+P_SAMPLE_COUNT = 6
+POLARITY = FIRST_P_SAMPLE + P_SAMPLE_COUNT  # the sign of the peak: 1 or -1
 SUMMARY_WIDTH = POLARITY + 1
-P_STEP = 1 / 256
-SURE = 8.0  # log-odds, either way, beyond which no difference matters
-BELIEVED = 2.0  # log-odds of a beat that others are measured against
-BROAD = 0.45  # a breadth that T waves exceed, and three in four of the P waves that look like beats
-SAME_BEAT = 0.2  # seconds
-LONGEST_INTERVAL = 3.0
-SILENCE = 3.0  # seconds without a beat that need an explanation
-LOG_OF_TWO = 0.6931471805599453
-_SPIKY = -4.0  # log-odds of a pacing spike
-_DESCRIBED_TOGETHER = 1 << 15
+
+SATURATED_LOGIT = 8.0  # beyond this magnitude, differences between logits do not matter
+CONFIDENT_LOGIT = 2.0  # above this, a candidate is a confident beat, which others are measured against
+BROAD_WAVE_BREADTH = 0.45  # T waves exceed this breadth, as do three in four of the P waves that look like beats
+SAME_BEAT_S = 0.2  # peaks that are closer than this cannot both be beats
+MAX_RR_S = 3.0  # longer RR intervals are clipped to this
+LONG_GAP_S = 3.0  # a longer time without a beat needs an explanation
+LN_2 = 0.6931471805599453
+_MIN_SPIKE_LOGIT = -4.0  # above this spike logit, a peak may be a pacing spike
+_DESCRIBED_TOGETHER = 1 << 15  # the candidates or beats whose features the CPU holds at once
 
 
 class ByShape:
-    """Log-odds from the shape network alone, in steps of `ODDS_STEP`."""
+    """Hold one candidate's logits from the morphology stage alone, in units of `LOGIT_STEP`.
+
+    They say whether the peak is a beat, a ventricular beat, a supraventricular beat, a pacing spike, and a beat in
+    atrial fibrillation.
+    """
 
     beat: Int8
     ventricular: Int8
     supraventricular: Int8
-    spike: Int8  # of a pacemaker
+    spike: Int8
     fibrillation: Int8
 
 
 class Evidence(NamedTuple):
-    """`time` is the network's estimate in seconds, `height` a base-2 logarithm, and `odds` the latest log-odds.
+    """Hold what is known of every candidate in a batch of signals, as arrays with one row for each candidate.
 
-    `to_unit` is the factor that gives a candidate's shape a length of 1.
+    - `timeline`: each candidate's sample, and the range of candidates that each signal has.
+    - `time`: the shape network's estimate of the R peak's time, in seconds.
+    - `height`: the base-2 logarithm of the peak's magnitude, so that differences are in octaves.
+    - `by_shape`: the logits from the morphology stage.
+    - `summary`: the quantised description of the waveform, whose columns are named above.
+    - `inverse_norm`: the factor that scales the principal components in `summary` to a length of 1.
+    - `logit`: the latest log-odds that the candidate is a beat, which the context and postprocess stages revise.
     """
 
     timeline: Timeline
@@ -52,89 +73,121 @@ class Evidence(NamedTuple):
     height: Float32Array
     by_shape: Sequence[ByShape]
     summary: Int8Matrix
-    to_unit: Float32Array
+    inverse_norm: Float32Array
     odds: Float32Array
 
 
 def evidence_of(candidates: Candidates) -> Evidence:
-    return Evidence(candidates.timeline, *(candidates.columns[name] for name in Evidence._fields[1:]))
+    """Gather the candidates' columns into an `Evidence` for kernels to use, without copying them.
+
+    The column `odds` holds the logits, and `to_unit` the inverse norms.
+    """
+    columns = candidates.columns
+    return Evidence(
+        timeline=candidates.timeline,
+        time=columns["time"],
+        height=columns["height"],
+        by_shape=columns["by_shape"],
+        summary=columns["summary"],
+        inverse_norm=columns["to_unit"],
+        odds=columns["odds"],
+    )
 
 
-def described_together(backend: Backend, count: int) -> Iterator[slice]:
-    """Of candidates or beats, whose features take half a kilobyte each. A GPU needs many, to save launches."""
+def feature_batches(backend: Backend, count: int) -> Iterator[slice]:
+    """Split `count` candidates or beats into slices whose features are computed together.
+
+    The features of each take half a kilobyte. A GPU gets longer slices, to save launches.
+    """
     return pieces(count, _DESCRIBED_TOGETHER * (1 if backend.shares_memory else 8))
 
 
 @device_function
-def odds_by_shape(e: Evidence, i: int) -> float:
-    return e.by_shape[i].beat * ODDS_STEP
+def shape_logit(evidence: Evidence, i: int) -> float:
+    """Return the logit that candidate i is a beat, judged by its waveform alone."""
+    return evidence.by_shape[i].beat * ODDS_STEP
 
 
 @device_function
-def may_be_spike(e: Evidence, i: int) -> bool:
-    return e.by_shape[i].spike * ODDS_STEP > _SPIKY
+def may_be_spike(evidence: Evidence, i: int) -> bool:
+    """Return whether candidate i could be a pacing spike."""
+    return evidence.by_shape[i].spike * ODDS_STEP > _MIN_SPIKE_LOGIT
 
 
 @device_function
-def usual_height(e: Evidence, first: int, stop: int) -> float:
-    """The mean among the believed beats. With none, any peak is above it."""
+def mean_beat_height(evidence: Evidence, first: int, stop: int) -> float:
+    """Return the mean height of the confident beats among candidates first:stop.
+
+    Without any it is minus infinity, so that every peak is above it.
+    """
     total, count = 0.0, 0
     for i in range(first, stop):
-        total += (e.odds[i] > BELIEVED) * e.height[i]
-        count += e.odds[i] > BELIEVED
+        total += (evidence.odds[i] > CONFIDENT_LOGIT) * evidence.height[i]
+        count += evidence.odds[i] > CONFIDENT_LOGIT
     return total / count if count > 0 else -math.inf
 
 
 @device_function
-def squash(x: float, limit: float) -> float:
+def soft_clip(x: float, limit: float) -> float:
+    """Compress `x` smoothly into the range from -`limit` to `limit`, leaving small values almost unchanged."""
     return limit * x / (limit + abs(x))
 
 
 @device_function
-def as_byte(value: np.float32) -> int:
+def round_to_int8(value: np.float32) -> int:
+    """Round a value to the nearest integer from -127 to 127."""
     return int(min(max(np.rint(value), np.float32(-127)), np.float32(127)))
 
 
 @device_function
-def shape_product(summary: Int8Matrix, i: int, j: int) -> np.int32:
-    return dot_int8(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], SHAPES)
+def shape_dot_product(summary: Int8Matrix, i: int, j: int) -> np.int32:
+    """Return the dot product of the quantised principal components of candidates i and j."""
+    return dot_int8(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], COMPONENT_COUNT)
 
 
 @device_function
-def likeness(e: Evidence, i: int, j: int) -> float:
-    """The cosine between two shapes, whichever way up they are."""
-    return np.float32(shape_product(e.summary, i, j)) * e.to_unit[i] * e.to_unit[j]
+def shape_similarity(evidence: Evidence, i: int, j: int) -> float:
+    """Return the cosine similarity of the waveforms of candidates i and j, ignoring their polarity."""
+    return np.float32(shape_dot_product(evidence.summary, i, j)) * evidence.inverse_norm[i] * evidence.inverse_norm[j]
 
 
 @device_function
-def agreement(e: Evidence, i: int, j: int) -> int:
-    """1 for peaks of the same polarity, and otherwise -1."""
-    return e.summary[i, POLARITY] * e.summary[j, POLARITY]
+def polarity_agreement(evidence: Evidence, i: int, j: int) -> int:
+    """Return 1 if candidates i and j have the same polarity, and otherwise -1."""
+    return evidence.summary[i, POLARITY] * evidence.summary[j, POLARITY]
 
 
 @device_function
-def height_over(height: Float32Array, i: int, j: int) -> float:
-    return 2 * squash(height[i] - height[j], 3)
+def relative_height(height: Float32Array, i: int, j: int) -> float:
+    """Return how much taller candidate i is than candidate j, soft-clipped and scaled as a network input."""
+    return 2 * soft_clip(height[i] - height[j], 3)
 
 
 @device_function
-def likely_beats(e: Evidence, s: int, beats: Int32Array) -> int:
-    """List a signal's candidates that are more likely beats than not, and the best of any too close together."""
-    n = 0
-    for i in range(e.timeline.offsets[s], e.timeline.offsets[s + 1]):
-        if e.odds[i] > 0:
-            if n == 0 or e.time[i] - e.time[beats[n - 1]] > SAME_BEAT:
-                beats[n] = i
-                n += 1
-            elif e.odds[i] > e.odds[beats[n - 1]]:
-                beats[n - 1] = i
-    return n
+def list_likely_beats(evidence: Evidence, signal_index: int, beats: Int32Array) -> int:
+    """Write a signal's candidates with a positive logit into `beats`, and return their number.
+
+    Of any that are within `SAME_BEAT_S` of each other, only the likeliest is listed.
+    """
+    count = 0
+    for i in range(evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]):
+        if evidence.odds[i] > 0:
+            if count == 0 or evidence.time[i] - evidence.time[beats[count - 1]] > SAME_BEAT_S:
+                beats[count] = i
+                count += 1
+            elif evidence.odds[i] > evidence.odds[beats[count - 1]]:
+                beats[count - 1] = i
+    return count
 
 
 @device_function
-def usual_intervals(intervals: Float32Array, span: int, window: Float32Array, out: Float32Array) -> None:
-    """At each beat, the median of the `span` intervals around it. All but the last hold the time to the next."""
+def running_median_rr(intervals: Float32Array, span: int, window: Float32Array, out: Float32Array) -> None:
+    """Write the median of the `span` RR intervals around each beat into `out`.
+
+    `intervals` has an entry for each beat, and all but the last must hold the time to the next beat. They are clipped
+    in place, and the last is filled in. `window` is scratch space.
+    """
     for k in range(intervals.size - 1):
-        intervals[k] = min(max(intervals[k], np.float32(SAME_BEAT)), np.float32(LONGEST_INTERVAL))
+        intervals[k] = min(max(intervals[k], np.float32(SAME_BEAT_S)), np.float32(MAX_RR_S))
     intervals[intervals.size - 1] = intervals[intervals.size - 2] if intervals.size > 1 else np.float32(1)
     running_median(intervals, span, window, out)

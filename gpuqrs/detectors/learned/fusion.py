@@ -1,36 +1,41 @@
-"""Merging the candidates of a record's leads, each lead weighted by how clear it is at that moment."""
+"""Merge the candidates of a record's leads, weighting each lead by its signal quality at that moment."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.detectors.learned.evidence import SURE, Evidence, evidence_of
+from gpuqrs.detectors.learned.evidence import SATURATED_LOGIT, Evidence, evidence_of
 from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int64Array, block_range, device_function, kernel
 from gpuqrs.kernels.library import searchsorted_float
 
-_SAME_BEAT = 0.12  # seconds between leads
-_ABSENT = -4.0  # the log-odds of a lead that has no candidate there
-_NEARBY = 3.0  # seconds either side over which a lead's clarity is judged
-_FIRST_LEAD = 1.0  # head start in log-odds for the lead that supplies a beat's time and shape
-_OF_THE_CHOSEN = ("time", "height", "by_shape", "summary", "to_unit", "lobes")
+_SAME_BEAT_S = 0.12  # candidates this close, on any leads, are fused into one
+_ABSENT_LOGIT = -4.0  # what a lead contributes where it has no candidate
+_QUALITY_REACH_S = 3.0  # a lead's quality is judged over this time on either side
+_FIRST_LEAD_BONUS = 1.0  # the first lead's head start, as a logit, in choosing the candidate that represents a cluster
+_COPIED_COLUMNS = ("time", "height", "by_shape", "summary", "to_unit", "lobes")  # from that candidate
 
 
-class _Merging(NamedTuple):
-    """Scratch, with an entry for each candidate. A merged beat has the time and shape of its `chosen` one."""
+class _FusionScratch(NamedTuple):
+    """Hold the scratch arrays for fusing leads, each with an entry for every candidate.
+
+    `key`, `order` and `spare` serve for sorting, and `is_fused` marks the candidates that are already in a cluster.
+    `chosen` and `logit` describe a record's fused candidates, listed from where its candidates begin: each has the time
+    and shape of its `chosen` candidate.
+    """
 
     key: Float64Array
     order: Int64Array
     spare: Int64Array
-    taken: BoolArray
+    is_fused: BoolArray
     chosen: Int64Array
-    odds: Float32Array
+    logit: Float32Array
 
 
 @device_function
-def _order_by(key: Float64Array, order: Int64Array, spare: Int64Array) -> None:
-    """Fill `order` with the keys' places from least to greatest, equal ones in turn: a merge sort."""
+def _argsort(key: Float64Array, order: Int64Array, spare: Int64Array) -> None:
+    """Fill `order` with the indices that sort `key` in ascending order, by a stable merge sort."""
     for k in range(key.size):
         order[k] = k
     run = 1
@@ -49,89 +54,111 @@ def _order_by(key: Float64Array, order: Int64Array, spare: Int64Array) -> None:
 
 
 @device_function
-def _first_from(time: Float64Array, low: int, high: int, moment: float) -> int:
-    return low + searchsorted_float(time[low:high], moment)
+def _first_at_or_after(time: Float64Array, low: int, high: int, time_s: float) -> int:
+    """Return the first of the candidates low:high that is not before `time_s`, or `high` if there is none."""
+    return low + searchsorted_float(time[low:high], time_s)
 
 
 @device_function
-def _clarity(e: Evidence, low: int, high: int, at: float) -> float:
-    """Of the lead with the candidates low:high: near 1 where its beats are all sure, near 0 in noise or silence."""
-    sure = doubt = 0.0
-    for i in range(_first_from(e.time, low, high, at - _NEARBY), _first_from(e.time, low, high, at + _NEARBY)):
-        sure += min(max(e.odds[i] / SURE, 0.0), 1.0) ** 2
-        doubt += max(1 - abs(e.odds[i]) / SURE, 0.0)
-    return 0.02 + (sure / (sure + doubt + 0.5)) ** 2
+def _lead_quality(evidence: Evidence, low: int, high: int, time_s: float) -> float:
+    """Return the signal quality around `time_s` of the lead whose candidates are low:high.
+
+    It is near 1 where all the lead's beats are clear, and near 0 in noise or silence.
+    """
+    confidence = uncertainty = 0.0
+    for i in range(
+        _first_at_or_after(evidence.time, low, high, time_s - _QUALITY_REACH_S),
+        _first_at_or_after(evidence.time, low, high, time_s + _QUALITY_REACH_S),
+    ):
+        confidence += min(max(evidence.odds[i] / SATURATED_LOGIT, 0.0), 1.0) ** 2
+        uncertainty += max(1 - abs(evidence.odds[i]) / SATURATED_LOGIT, 0.0)
+    return 0.02 + (confidence / (confidence + uncertainty + 0.5)) ** 2
 
 
 @device_function
-def _gather_around(e: Evidence, seed: int, first_lead: int, stop_lead: int, m: _Merging, into: int) -> None:
-    """Make one beat of the free candidates that are close to `seed` on any lead."""
-    at, total, weights, merit = e.time[seed], 0.0, 0.0, -math.inf
-    m.chosen[into] = seed
+def _fuse_cluster(
+    evidence: Evidence, seed: int, first_lead: int, stop_lead: int, scratch: _FusionScratch, slot: int
+) -> None:
+    """Fuse the unused candidates that are close to `seed` on any lead, and store the result in `slot`.
+
+    The fused logit is the mean of the leads' best logits, weighted by their quality. The time and shape come from the
+    best-ranked candidate, and the ranking favours the first lead.
+    """
+    time_s, total, total_weight, best_rank = evidence.time[seed], 0.0, 0.0, -math.inf
+    scratch.chosen[slot] = seed
     for lead in range(first_lead, stop_lead):
-        low, high = e.timeline.offsets[lead], e.timeline.offsets[lead + 1]
-        odds, i = _ABSENT, _first_from(e.time, low, high, at - _SAME_BEAT)
-        while i < high and e.time[i] < at + _SAME_BEAT:
-            if not m.taken[i]:
-                m.taken[i] = True
-                odds = max(odds, min(e.odds[i], 1.5 * SURE))
-                rank = min(e.odds[i], 0.0) + _FIRST_LEAD * (lead == first_lead) + 1e-3 * e.odds[i]
-                if rank > merit:
-                    m.chosen[into], merit = i, rank
+        low, high = evidence.timeline.offsets[lead], evidence.timeline.offsets[lead + 1]
+        logit, i = _ABSENT_LOGIT, _first_at_or_after(evidence.time, low, high, time_s - _SAME_BEAT_S)
+        while i < high and evidence.time[i] < time_s + _SAME_BEAT_S:
+            if not scratch.is_fused[i]:
+                scratch.is_fused[i] = True
+                logit = max(logit, min(evidence.odds[i], 1.5 * SATURATED_LOGIT))
+                rank = min(evidence.odds[i], 0.0) + _FIRST_LEAD_BONUS * (lead == first_lead) + 1e-3 * evidence.odds[i]
+                if rank > best_rank:
+                    scratch.chosen[slot], best_rank = i, rank
             i += 1
-        weight = _clarity(e, low, high, at)
-        total += weight * odds
-        weights += weight
-    m.odds[into] = total / weights
+        weight = _lead_quality(evidence, low, high, time_s)
+        total += weight * logit
+        total_weight += weight
+    scratch.logit[slot] = total / total_weight
 
 
 @kernel
-def _merge(record: int, e: Evidence, leads: Int64Array, m: _Merging, counts: Int64Array) -> None:
-    """The surest candidate gathers its neighbours first. Leaves the beats' `order` by sample."""
-    first, stop = e.timeline.offsets[leads[record]], e.timeline.offsets[leads[record + 1]]
-    key, order, spare = m.key[first:stop], m.order[first:stop], m.spare[first:stop]
+def _fuse_record(
+    record: int, evidence: Evidence, leads: Int64Array, scratch: _FusionScratch, counts: Int64Array
+) -> None:
+    """Cluster one record's candidates across its leads, starting from the likeliest candidate.
+
+    There is one thread for each record. It writes the number of clusters into `counts[record + 1]`, and leaves the
+    indices that sort them by sample in `scratch.order`.
+    """
+    first, stop = evidence.timeline.offsets[leads[record]], evidence.timeline.offsets[leads[record + 1]]
+    key, order, spare = scratch.key[first:stop], scratch.order[first:stop], scratch.spare[first:stop]
     for i in range(first, stop):
-        m.key[i], m.taken[i] = -e.odds[i], False
-    _order_by(key, order, spare)
+        scratch.key[i], scratch.is_fused[i] = -evidence.odds[i], False
+    _argsort(key, order, spare)
     count = 0
     for k in range(order.size):
-        if not m.taken[first + order[k]]:
-            _gather_around(e, first + order[k], leads[record], leads[record + 1], m, first + count)
+        if not scratch.is_fused[first + order[k]]:
+            _fuse_cluster(evidence, first + order[k], leads[record], leads[record + 1], scratch, first + count)
             count += 1
     for k in range(count):
-        key[k] = e.timeline.sample[m.chosen[first + k]]
-    _order_by(key[:count], order, spare)
+        key[k] = evidence.timeline.sample[scratch.chosen[first + k]]
+    _argsort(key[:count], order, spare)
     counts[record + 1] = count
 
 
 @kernel
-def _close_up(
+def _compact(
     record: int,
-    e: Evidence,
+    evidence: Evidence,
     leads: Int64Array,
-    m: _Merging,
+    scratch: _FusionScratch,
     offsets: Int64Array,
     chosen: Int64Array,
-    odds: Float32Array,
+    logits: Float32Array,
 ) -> None:
-    first = e.timeline.offsets[leads[record]]
+    """Copy one record's fused candidates, in order of sample, from the scratch arrays into lists without gaps."""
+    first = evidence.timeline.offsets[leads[record]]
     for k in block_range(offsets[record + 1] - offsets[record]):
-        chosen[offsets[record] + k] = m.chosen[first + m.order[first + k]]
-        odds[offsets[record] + k] = m.odds[first + m.order[first + k]]
+        chosen[offsets[record] + k] = scratch.chosen[first + scratch.order[first + k]]
+        logits[offsets[record] + k] = scratch.logit[first + scratch.order[first + k]]
 
 
-def merge(candidates: Candidates, leads: np.ndarray) -> Candidates:
-    """One signal per record, where record k is signals leads[k]:leads[k + 1]."""
-    backend, e, records = candidates.backend, evidence_of(candidates), leads.size - 1
-    kinds = (np.float64, np.int64, np.int64, np.bool_, np.int64, np.float32)
-    merging = _Merging(*(backend.empty(candidates.count, kind) for kind in kinds))
-    counts, bounds = backend.zeros(records + 1, np.int64), backend.put(leads)
-    _merge.on(backend, records)(e, bounds, merging, counts)
+def fuse_leads(candidates: Candidates, leads: np.ndarray) -> Candidates:
+    """Return candidates with one fused signal for each record, where record k is signals leads[k]:leads[k + 1]."""
+    backend, evidence, record_count = candidates.backend, evidence_of(candidates), leads.size - 1
+    dtypes = (np.float64, np.int64, np.int64, np.bool_, np.int64, np.float32)
+    scratch = _FusionScratch(*(backend.empty(candidates.count, dtype) for dtype in dtypes))
+    counts, bounds = backend.zeros(record_count + 1, np.int64), backend.put(leads)
+    _fuse_record.on(backend, record_count)(evidence, bounds, scratch, counts)
     offsets = backend.cumsum(counts)
-    total = int(backend.download([offsets[records:]])[0][0])
-    chosen, odds = backend.empty(total, np.int64), backend.empty(total, np.float32)
-    _close_up.on(backend, records)(e, bounds, merging, offsets, chosen, odds)
+    total = int(backend.download([offsets[record_count:]])[0][0])
+    chosen, logits = backend.empty(total, np.int64), backend.empty(total, np.float32)
+    _compact.on(backend, record_count)(evidence, bounds, scratch, offsets, chosen, logits)
     lengths = candidates.lengths[leads[:-1]]
-    timeline = Timeline(offsets, backend.put(lengths), backend.take(e.timeline.sample, chosen), e.timeline.fs)
-    columns = {name: backend.take(candidates.columns[name], chosen) for name in _OF_THE_CHOSEN}
-    return Candidates(backend, lengths, timeline, {**columns, "odds": odds})
+    timeline = Timeline(
+        offsets, backend.put(lengths), backend.take(evidence.timeline.sample, chosen), evidence.timeline.fs
+    )
+    columns = {name: backend.take(candidates.columns[name], chosen) for name in _COPIED_COLUMNS}
+    return Candidates(backend, lengths, timeline, {**columns, "odds": logits})

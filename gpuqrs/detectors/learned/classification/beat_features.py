@@ -1,31 +1,39 @@
-"""What the label network is told of a beat. The order of the fields is that of its inputs."""
+"""Define the features that the label network sees of a beat.
+
+The order of the fields is the order of the network's inputs. Values are scaled, and often soft-clipped, as they were in
+training. A beat's *interval* is the RR interval that ends at it.
+"""
 
 from gpuqrs.kernels import Float32
 
 
-class Waves:
-    """Of one beat: the shape network's view of it, and the noise around it."""
+class BeatShapeFeatures:
+    """Hold one beat's class logits from the shape network, and the noise around it."""
 
     ventricular: Float32
     supraventricular: Float32
     noise: Float32
 
 
-class Form:
-    """Against the dominant beat of its block."""
+class MorphologyFeatures:
+    """Hold how the beat's waveform differs from that of the dominant beat of its block.
 
-    unlikeness: Float32
-    usual_unlikeness: Float32
+    `typical_dissimilarity` is what the block's other beats show. The two distances are between principal components:
+    those of the QRS complex, and those of the P and T waves.
+    """
+
+    dissimilarity: Float32
+    typical_dissimilarity: Float32
     height: Float32
-    own: Waves
-    dominant: Waves
+    beat: BeatShapeFeatures
+    dominant: BeatShapeFeatures
     qrs_distance: Float32
     waves_distance: Float32
-    odds: Float32
+    logit: Float32
 
 
-class Four:
-    """For the two intervals, or beats, on either side."""
+class FourNeighbours:
+    """Hold a value for each of the two intervals, or beats, on either side of the beat."""
 
     second_before: Float32
     before: Float32
@@ -33,58 +41,78 @@ class Four:
     second_after: Float32
 
 
-class Two:
+class TwoNeighbours:
+    """Hold a value for the previous beat and for the next."""
+
     before: Float32
     after: Float32
 
 
-class Timing:
-    over_usual: Four
-    over_mean: Four
-    over_slow: Float32
-    over_previous: Float32
-    pause: Float32  # the next interval over this one
+class TimingFeatures:
+    """Hold how the RR intervals around the beat compare with each other and with the prevailing rhythm."""
+
+    over_median: FourNeighbours  # the intervals around the beat, relative to the running median
+    over_mean: FourNeighbours  # the same, relative to the block's mean
+    over_slow: Float32  # the beat's interval, relative to the block's 85th percentile
+    over_previous: Float32  # the beat's interval, relative to the one before
+    pause: Float32  # the next interval, relative to the beat's
     mean_interval: Float32
     interval: Float32
-    usual_over_mean: Float32
-    jitter_near: Float32  # an irregular rhythm makes earliness mean less
+    median_over_mean: Float32
+    jitter_near: Float32  # the mean change between intervals; in an irregular rhythm, earliness means less
     jitter_far: Float32
-    spread: Float32
+    spread: Float32  # from the block's 40th percentile to its 60th, relative to its mean
 
 
-class Neighbours:
-    unlikeness: Four
-    ventricular: Four
-    unlike_it: Two
-    height_over_it: Two
-    supraventricular: Two
+class AdjacentBeatFeatures:
+    """Hold features of the beats just before and after the beat.
+
+    `dissimilarity` compares them with the dominant beat, and `dissimilarity_to_beat` with this one. `relative_height`
+    is this beat's height above theirs. The other fields are their class logits from the shape network.
+    """
+
+    dissimilarity: FourNeighbours
+    ventricular: FourNeighbours
+    dissimilarity_to_beat: TwoNeighbours
+    relative_height: TwoNeighbours
+    supraventricular: TwoNeighbours
 
 
-class Kin:
-    """Beats of one shape share a class, so these are means over the nearby odd beats that look like it."""
+class SimilarBeatFeatures:
+    """Hold means over an atypical beat and the atypical beats nearby that resemble it, with their count and share.
+
+    Beats of one shape share a class. For a beat that is not atypical, the means are its own values and the rest is 0.
+    """
 
     ventricular: Float32
-    earlier_interval: Float32
+    previous_interval: Float32
     pause: Float32
-    number: Float32
+    count: Float32
     share: Float32
 
 
-class Steadiness:
-    """Shares of intervals that are within 3% and 8% of the one before, and within 4% of the one before that."""
+class RrSteadiness:
+    """Hold the shares of some RR intervals that repeat an earlier one.
+
+    A very steady interval is within 3% of the one before, and a steady one within 8%. An alternating one is within 4%
+    of the one before that.
+    """
 
     very_steady: Float32
     steady: Float32
     alternating: Float32
 
 
-class Regularity:
-    """An early beat stands out from steady intervals. In atrial fibrillation there are none to stand out from."""
+class RegularityFeatures:
+    """Hold how regular the rhythm and the waveforms are around the beat.
 
-    before: Steadiness
-    after: Steadiness
-    around: Steadiness
-    shorter: Float32  # shares of the intervals nearby, against this one
+    An early beat stands out from steady intervals. In atrial fibrillation there are none to stand out from.
+    """
+
+    before: RrSteadiness
+    after: RrSteadiness
+    around: RrSteadiness
+    shorter: Float32  # this and the next three are shares of the intervals nearby, compared with the beat's or the next
     same: Float32
     same_as_next: Float32
     a_little_longer: Float32
@@ -93,61 +121,76 @@ class Regularity:
     mean_qrs_distance: Float32
 
 
-class Atria:
-    """The P wave, and the signs of fibrillation. Means are over the beats nearby."""
+class AtrialFeatures:
+    """Hold features of the beat's P wave and the signs of atrial fibrillation, with their means over the beats nearby.
+
+    `by_shape` is the shape network's fibrillation logit, and `beats_seen` is how many beats the means cover.
+    `FibrillationSigns` explains the other measures.
+    """
 
     by_shape: Float32
     p_size: Float32
     p_like_dominant: Float32
     p_like_before: Float32
     p_like_after: Float32
-    pair_is_new: Float32
+    rr_pair_novelty: Float32
     mean_by_shape: Float32
     mean_p_size: Float32
     mean_p_repeats: Float32
     best_p_repeat: Float32
-    mean_pair_is_new: Float32
+    mean_rr_pair_novelty: Float32
     beats_seen: Float32
 
 
-class Polarity:
-    """Whether its peak points the same way as another beat's, and their likeness if neither is turned over."""
+class PolarityMatch:
+    """Hold whether the beat's peak points the same way as another's, and their similarities with polarity included."""
 
-    agreement: Float32
-    likeness: Float32
-    p_likeness: Float32
-
-
-class Polarities:
-    dominant: Polarity
-    before: Polarity
-    after: Polarity
+    polarity_agreement: Float32
+    similarity: Float32
+    p_wave_similarity: Float32
 
 
-class Multiples:
-    """Shares of the intervals nearby. After a P wave that is not conducted, a beat on time only seems early."""
+class PolarityFeatures:
+    """Hold the beat's polarity match with the dominant beat, the previous beat and the next."""
+
+    dominant: PolarityMatch
+    before: PolarityMatch
+    after: PolarityMatch
+
+
+class RrMultipleFeatures:
+    """Hold the shares of the intervals nearby that are twice the beat's, half the previous one, or much longer.
+
+    After a P wave that is not conducted, a beat that is on time only seems early.
+    """
 
     twice_this: Float32
     half_of_previous: Float32
     much_longer: Float32
 
 
-class Sinus:
-    """Of the intervals between two usual beats: how many there are, and how much each differs from the last such."""
+class SinusFeatures:
+    """Hold the rhythm of the intervals nearby that lie between two beats of the dominant shape.
+
+    The fields are their share of all the intervals, the share of them that are close to the last such interval, and
+    their mean change from it.
+    """
 
     share: Float32
     steady: Float32
     change: Float32
 
 
-class Features:
-    form: Form
-    timing: Timing
-    neighbours: Neighbours
-    kin: Kin
-    regularity: Regularity
-    atria: Atria
-    polarities: Polarities
-    multiples: Multiples
-    sinus_near: Sinus
-    sinus_far: Sinus
+class BeatFeatures:
+    """Hold the label network's whole input for one beat."""
+
+    morphology: MorphologyFeatures
+    timing: TimingFeatures
+    neighbours: AdjacentBeatFeatures
+    similar_beats: SimilarBeatFeatures
+    regularity: RegularityFeatures
+    atria: AtrialFeatures
+    polarities: PolarityFeatures
+    multiples: RrMultipleFeatures
+    sinus_near: SinusFeatures
+    sinus_far: SinusFeatures

@@ -1,23 +1,32 @@
-"""Stretches of a signal: those that cannot be read, pauses, and atrial fibrillation."""
+"""List a signal's episodes: unreadable stretches, pauses and atrial fibrillation.
+
+*Gap k* is the time between beats k - 1 and k. The signal's ends stand in for the beats before the first and after the
+last.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.detectors.learned.evidence import SILENCE, Evidence, evidence_of
+from gpuqrs.detectors.learned.evidence import LONG_GAP_S, Evidence, evidence_of
 from gpuqrs.engine.lists import FIBRILLATION, KIND, LIST, PAUSE, START, STOP, UNREADABLE, Candidates, Kept
 from gpuqrs.kernels import BoolArray, Float64Array, Int64Array, Int64Matrix, device_function, kernel
 
-_DOUBTFUL = 1.5  # summed doubt around a candidate
-_LONGEST_PAUSE = 60.0  # seconds, after which the lead has probably come off
-_QUIET = 1.5  # octaves below the beats on either side, which nothing in a pause exceeds
-_AFTER_A_BEAT, _BEFORE_A_BEAT = 0.7, 0.3  # seconds that hold its own waves
-_ROOM = 3  # stretches for each candidate, and for one more
+_UNREADABLE_UNCERTAINTY = 1.5  # the signal is unreadable around a candidate with more summed uncertainty than this
+_MAX_PAUSE_S = 60.0  # in a longer gap, the lead has probably come off
+_PAUSE_DROP_OCTAVES = 1.5  # the waves in a pause are at least this far below the beats on either side
+_AFTER_BEAT_S = 0.7  # this time after a beat holds its T wave, and is exempt from the tests for a pause
+_BEFORE_BEAT_S = 0.3  # so is this time before a beat, which holds its P wave
+_ROWS_PER_CANDIDATE = 3  # a list's output has this many rows for each candidate, and for one more
 
 
-class _Line(NamedTuple):
-    """One list: its signal's candidates first:stop, and its beats."""
+class _SignalBeats(NamedTuple):
+    """Hold the beats that one variant chose in one signal.
+
+    The signal has the candidates first:stop, and `length` samples. `candidate` and `sample` have an entry for each
+    beat.
+    """
 
     first: int
     stop: int
@@ -27,110 +36,155 @@ class _Line(NamedTuple):
 
 
 @device_function
-def _put(out: Int64Matrix, n: int, kind: int, start: int, stop: int) -> int:
-    out[n, KIND], out[n, START], out[n, STOP] = kind, start, stop
-    return n + 1
+def _append_episode(out: Int64Matrix, row: int, kind: int, start: int, stop: int) -> int:
+    """Write an episode into one row of `out`, and return the next row."""
+    out[row, KIND], out[row, START], out[row, STOP] = kind, start, stop
+    return row + 1
 
 
 @device_function
-def _is_silence(e: Evidence, line: _Line, k: int) -> bool:
-    """Between beats k - 1 and k, where the signal's ends stand in for those that do not exist."""
-    samples = _stop_of_gap(line, k) - _start_of_gap(line, k)
-    return samples > SILENCE * e.timeline.fs or samples == line.length > 2 * e.timeline.fs
+def _is_long_gap(evidence: Evidence, signal: _SignalBeats, k: int) -> bool:
+    """Return whether gap k is longer than `LONG_GAP_S`, or is the whole of a signal of more than two seconds."""
+    samples = _stop_of_gap(signal, k) - _start_of_gap(signal, k)
+    return samples > LONG_GAP_S * evidence.timeline.fs or samples == signal.length > 2 * evidence.timeline.fs
 
 
 @device_function
-def _start_of_gap(line: _Line, k: int) -> int:
-    return line.sample[k - 1] + 1 if k > 0 else 0
+def _start_of_gap(signal: _SignalBeats, k: int) -> int:
+    """Return the first sample of gap k."""
+    return signal.sample[k - 1] + 1 if k > 0 else 0
 
 
 @device_function
-def _stop_of_gap(line: _Line, k: int) -> int:
-    return line.sample[k] if k < line.sample.size else line.length
+def _stop_of_gap(signal: _SignalBeats, k: int) -> int:
+    """Return the sample just after gap k."""
+    return signal.sample[k] if k < signal.sample.size else signal.length
 
 
 @device_function
-def _is_pause(e: Evidence, doubt: Float64Array, line: _Line, k: int) -> bool:
-    """Whether a silence was recorded throughout, and holds nothing but small waves and pacing spikes."""
-    beats, start, stop = line.candidate, _start_of_gap(line, k) / e.timeline.fs, _stop_of_gap(line, k) / e.timeline.fs
-    if beats.size == 0 or stop - start > _LONGEST_PAUSE:
+def _is_pause(evidence: Evidence, uncertainty: Float64Array, signal: _SignalBeats, k: int) -> bool:
+    """Return whether gap k is a pause: recorded throughout, and with nothing but small waves and pacing spikes in it.
+
+    A long time without any candidate shows that samples were missing or flat.
+    """
+    beats, start, stop = (
+        signal.candidate,
+        _start_of_gap(signal, k) / evidence.timeline.fs,
+        _stop_of_gap(signal, k) / evidence.timeline.fs,
+    )
+    if beats.size == 0 or stop - start > _MAX_PAUSE_S:
         return False
-    loudest = (e.height[beats[max(k - 1, 0)]] + e.height[beats[min(k, beats.size - 1)]]) / 2 - _QUIET
-    seen = start
-    for i in range(beats[k - 1] + 1 if k > 0 else line.first, beats[k] if k < beats.size else line.stop):
-        is_loud = e.height[i] > loudest and e.by_shape[i].spike <= 0
-        is_inside = start + _AFTER_A_BEAT < e.time[i] < stop - _BEFORE_A_BEAT
-        if e.time[i] - seen > SILENCE or (is_inside and (is_loud or doubt[i] > _DOUBTFUL)):
+    max_height = (
+        evidence.height[beats[max(k - 1, 0)]] + evidence.height[beats[min(k, beats.size - 1)]]
+    ) / 2 - _PAUSE_DROP_OCTAVES
+    last_seen_s = start
+    for i in range(beats[k - 1] + 1 if k > 0 else signal.first, beats[k] if k < beats.size else signal.stop):
+        is_tall = evidence.height[i] > max_height and evidence.by_shape[i].spike <= 0
+        is_inside = start + _AFTER_BEAT_S < evidence.time[i] < stop - _BEFORE_BEAT_S
+        if evidence.time[i] - last_seen_s > LONG_GAP_S or (
+            is_inside and (is_tall or uncertainty[i] > _UNREADABLE_UNCERTAINTY)
+        ):
             return False
-        seen = e.time[i]
-    return stop - seen <= SILENCE
+        last_seen_s = evidence.time[i]
+    return stop - last_seen_s <= LONG_GAP_S
 
 
 @device_function
-def _add_unreadable(out: Int64Matrix, first: int, n: int, start: int, stop: int) -> int:
-    """Merge into the stretches first:n, and give their new end."""
-    while n > first and start <= out[n - 1, STOP]:
-        n -= 1
-        start, stop = min(start, out[n, START]), max(stop, out[n, STOP])
-    return _put(out, n, UNREADABLE, start, stop)
+def _add_unreadable(out: Int64Matrix, first_row: int, next_row: int, start: int, stop: int) -> int:
+    """Merge an unreadable stretch into the rows first_row:next_row, and return the next row."""
+    while next_row > first_row and start <= out[next_row - 1, STOP]:
+        next_row -= 1
+        start, stop = min(start, out[next_row, START]), max(stop, out[next_row, STOP])
+    return _append_episode(out, next_row, UNREADABLE, start, stop)
 
 
 @device_function
-def _list_unreadable(e: Evidence, doubt: Float64Array, line: _Line, out: Int64Matrix, first: int) -> int:
-    n, k, second = first, 0, int(e.timeline.fs)
-    for i in range(line.first, line.stop + 1):
-        if i == line.stop or (k < line.candidate.size and line.candidate[k] == i):
-            if _is_silence(e, line, k) and not _is_pause(e, doubt, line, k):
-                n = _add_unreadable(out, first, n, _start_of_gap(line, k), _stop_of_gap(line, k))
+def _list_unreadable(
+    evidence: Evidence, uncertainty: Float64Array, signal: _SignalBeats, out: Int64Matrix, first_row: int
+) -> int:
+    """Write the unreadable stretches from `first_row` on, and return the next row.
+
+    They are the long gaps that are not pauses, and one second on either side of each candidate with much uncertainty
+    around it.
+    """
+    next_row, k, one_second = first_row, 0, int(evidence.timeline.fs)
+    for i in range(signal.first, signal.stop + 1):
+        if i == signal.stop or (k < signal.candidate.size and signal.candidate[k] == i):
+            if _is_long_gap(evidence, signal, k) and not _is_pause(evidence, uncertainty, signal, k):
+                next_row = _add_unreadable(out, first_row, next_row, _start_of_gap(signal, k), _stop_of_gap(signal, k))
             k += 1
-        if i < line.stop and doubt[i] > _DOUBTFUL:
-            at = e.timeline.sample[i]
-            n = _add_unreadable(out, first, n, max(at - second, 0), min(at + second, line.length))
-    return n
+        if i < signal.stop and uncertainty[i] > _UNREADABLE_UNCERTAINTY:
+            sample = evidence.timeline.sample[i]
+            next_row = _add_unreadable(
+                out, first_row, next_row, max(sample - one_second, 0), min(sample + one_second, signal.length)
+            )
+    return next_row
 
 
 @device_function
-def _list_pauses(e: Evidence, doubt: Float64Array, line: _Line, out: Int64Matrix, n: int) -> int:
-    for k in range(line.sample.size + 1):
-        if _is_silence(e, line, k) and _is_pause(e, doubt, line, k):
-            n = _put(out, n, PAUSE, _start_of_gap(line, k), _stop_of_gap(line, k))
-    return n
+def _list_pauses(
+    evidence: Evidence, uncertainty: Float64Array, signal: _SignalBeats, out: Int64Matrix, next_row: int
+) -> int:
+    """Write the pauses from `next_row` on, and return the row after them."""
+    for k in range(signal.sample.size + 1):
+        if _is_long_gap(evidence, signal, k) and _is_pause(evidence, uncertainty, signal, k):
+            next_row = _append_episode(out, next_row, PAUSE, _start_of_gap(signal, k), _stop_of_gap(signal, k))
+    return next_row
 
 
 @device_function
-def _list_fibrillation(line: _Line, fibrillates: BoolArray, out: Int64Matrix, n: int) -> int:
-    """An episode runs from its first beat to the beat after its last, or to the signal's ends."""
-    for k in range(line.sample.size):
-        if fibrillates[k] and (k == 0 or not fibrillates[k - 1]):
-            n = _put(out, n, FIBRILLATION, line.sample[k] if k > 0 else 0, 0)
-        if fibrillates[k]:
-            out[n - 1, STOP] = _stop_of_gap(line, k + 1)
-    return n
+def _list_fibrillation(signal: _SignalBeats, in_fibrillation: BoolArray, out: Int64Matrix, next_row: int) -> int:
+    """Write the episodes of atrial fibrillation from `next_row` on, and return the row after them.
+
+    An episode runs from its first beat to the beat after its last, or to the signal's ends.
+    """
+    for k in range(signal.sample.size):
+        if in_fibrillation[k] and (k == 0 or not in_fibrillation[k - 1]):
+            next_row = _append_episode(out, next_row, FIBRILLATION, signal.sample[k] if k > 0 else 0, 0)
+        if in_fibrillation[k]:
+            out[next_row - 1, STOP] = _stop_of_gap(signal, k + 1)
+    return next_row
 
 
 @kernel
-def _list_stretches(
-    number: int, e: Evidence, doubt: Float64Array, kept: Kept, fibrillates: BoolArray, out: Int64Matrix, used: BoolArray
+def _list_signal_episodes(
+    list_index: int,
+    evidence: Evidence,
+    uncertainty: Float64Array,
+    kept: Kept,
+    in_fibrillation: BoolArray,
+    out: Int64Matrix,
+    is_used: BoolArray,
 ) -> None:
-    timeline, first, stop = e.timeline, kept.offsets[number], kept.offsets[number + 1]
-    v, s = number // timeline.lengths.size, number % timeline.lengths.size
+    """Write one list's episodes into its rows of `out`, and flag the rows that it used.
+
+    There is one thread for each list of beats, that is for each pair of variant and signal.
+    """
+    timeline, first, stop = evidence.timeline, kept.offsets[list_index], kept.offsets[list_index + 1]
+    variant, signal_index = list_index // timeline.lengths.size, list_index % timeline.lengths.size
     beats, samples = kept.candidate[first:stop], kept.sample[first:stop]
-    line = _Line(timeline.offsets[s], timeline.offsets[s + 1], timeline.lengths[s], beats, samples)
-    room = _ROOM * (v * timeline.sample.size + line.first + number)
-    n = _list_unreadable(e, doubt, line, out, room)
-    n = _list_pauses(e, doubt, line, out, n)
-    n = _list_fibrillation(line, fibrillates[first:stop], out, n)
-    for k in range(room, room + _ROOM * (line.stop - line.first + 1)):
-        used[k] = k < n
-    for k in range(room, n):
-        out[k, LIST] = number
+    signal = _SignalBeats(
+        timeline.offsets[signal_index],
+        timeline.offsets[signal_index + 1],
+        timeline.lengths[signal_index],
+        beats,
+        samples,
+    )
+    first_row = _ROWS_PER_CANDIDATE * (variant * timeline.sample.size + signal.first + list_index)
+    next_row = _list_unreadable(evidence, uncertainty, signal, out, first_row)
+    next_row = _list_pauses(evidence, uncertainty, signal, out, next_row)
+    next_row = _list_fibrillation(signal, in_fibrillation[first:stop], out, next_row)
+    for k in range(first_row, first_row + _ROWS_PER_CANDIDATE * (signal.stop - signal.first + 1)):
+        is_used[k] = k < next_row
+    for k in range(first_row, next_row):
+        out[k, LIST] = list_index
 
 
-def stretches(candidates: Candidates, kept: Kept, fibrillates: Array) -> Array:
-    """The table that `Beats.stretches` describes."""
-    backend, lists = candidates.backend, kept.offsets.size - 1
-    room = _ROOM * (lists // max(candidates.signals, 1) * candidates.count + lists)
-    out, used = backend.empty((room, 4), np.int64), backend.empty(room, np.bool_)
-    launch = _list_stretches.on(backend, lists)
-    launch(evidence_of(candidates), candidates.columns["doubt"], kept, fibrillates, out, used)
-    return backend.take(out, backend.flatnonzero(used))
+def list_episodes(candidates: Candidates, kept: Kept, in_fibrillation: Array) -> Array:
+    """Return the episodes of every list of beats as rows of (list, kind, start, stop), with times in samples."""
+    backend, list_count = candidates.backend, kept.offsets.size - 1
+    row_count = _ROWS_PER_CANDIDATE * (list_count // max(candidates.signals, 1) * candidates.count + list_count)
+    out, is_used = backend.empty((row_count, 4), np.int64), backend.empty(row_count, np.bool_)
+    launch = _list_signal_episodes.on(backend, list_count)
+    launch(evidence_of(candidates), candidates.columns["doubt"], kept, in_fibrillation, out, is_used)
+    return backend.take(out, backend.flatnonzero(is_used))

@@ -1,4 +1,4 @@
-"""Atrial fibrillation: the signs of it at each beat, and the runs of beats that are in it."""
+"""Measure the signs of atrial fibrillation at each beat, and find the runs of beats that are in it."""
 
 import math
 from collections.abc import Sequence
@@ -6,97 +6,133 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.detectors.learned.classification.beat_features import Atria
-from gpuqrs.detectors.learned.classification.rr_intervals import Tick
-from gpuqrs.detectors.learned.evidence import FIRST_P, ODDS_STEP, P_SAMPLES, P_STEP, Evidence
+from gpuqrs.detectors.learned.classification.beat_features import AtrialFeatures
+from gpuqrs.detectors.learned.classification.rr_intervals import RrEntry
+from gpuqrs.detectors.learned.evidence import FIRST_P_SAMPLE, ODDS_STEP, P_SAMPLE_COUNT, P_WAVE_STEP, Evidence
 from gpuqrs.engine.lists import Kept
 from gpuqrs.kernels import BoolArray, Float32Array, Int64Array, UInt8Array, device_function, kernel
 
-_PAIRS, _NEAR, _FAR = 6, 3, 12  # beats on either side
-_STRONGEST = 3.0  # log-odds that one beat can add
-_CHANGE = 25.0  # the cost of starting or ending an episode: some eight beats of the strongest evidence
-_FEWEST = 6  # beats in a signal, below which no rhythm is told
-_STAYS_OUT, _STAYS_IN = 1, 2
+# Each reach is a number of beats on either side.
+_RR_PAIR_REACH = 6
+_NEAR_REACH = 3
+_FAR_REACH = 12
+_MAX_BEAT_LOGIT = 3.0  # the most evidence, either way, that one beat can add
+_TRANSITION_COST = 25.0  # for starting or ending an episode: about eight beats of the strongest evidence
+_MIN_BEATS = 6  # a signal with fewer beats has no episode
+# Bits that say whether the best path into a state, out of fibrillation or in it, comes from that same state
+_STAYS_OUT = 1
+_STAYS_IN = 2
 _NORMAL, _SUPRAVENTRICULAR = b"NS"
 
 
-class Signs:
-    """Of one beat. In fibrillation P waves do not repeat, and neither do pairs of intervals."""
+class FibrillationSigns:
+    """Hold one beat's signs of atrial fibrillation, in which neither P waves nor pairs of RR intervals repeat.
+
+    `p_size` grows with the P wave's amplitude, and `p_repeats` is its similarity to the previous beat's.
+    `rr_pair_novelty` is the relative distance from the beat's two intervals to the most similar pair nearby.
+    """
 
     p_size: float
     p_repeats: float
-    pair_is_new: float
+    rr_pair_novelty: float
 
 
 @device_function
-def _p_product(e: Evidence, i: int, j: int) -> float:
+def _p_wave_dot_product(evidence: Evidence, i: int, j: int) -> float:
+    """Return the dot product of the P waves of candidates i and j."""
     total = 0
-    for d in range(FIRST_P, FIRST_P + P_SAMPLES):
-        total += int(e.summary[i, d]) * int(e.summary[j, d])
-    return total * P_STEP * P_STEP
+    for column in range(FIRST_P_SAMPLE, FIRST_P_SAMPLE + P_SAMPLE_COUNT):
+        total += int(evidence.summary[i, column]) * int(evidence.summary[j, column])
+    return total * P_WAVE_STEP * P_WAVE_STEP
 
 
 @device_function
-def p_likeness(e: Evidence, i: int, j: int) -> float:
-    """1 for the same P wave, and less for another shape or size."""
-    return 2 * _p_product(e, i, j) / (_p_product(e, i, i) + _p_product(e, j, j) + 1e-4)
+def p_wave_similarity(evidence: Evidence, i: int, j: int) -> float:
+    """Return 1 if candidates i and j have the same P wave, and less if its shape or size differs."""
+    return (
+        2
+        * _p_wave_dot_product(evidence, i, j)
+        / (_p_wave_dot_product(evidence, i, i) + _p_wave_dot_product(evidence, j, j) + 1e-4)
+    )
 
 
 @device_function
-def measure_signs(e: Evidence, beats: Int64Array, ticks: Sequence[Tick], k: int, out: Signs) -> None:
-    out.p_size = math.sqrt(math.sqrt(_p_product(e, beats[k], beats[k])))
-    out.p_repeats = p_likeness(e, beats[k], beats[max(k - 1, 0)]) if k > 0 else 0.0
-    own, following, nearest = ticks[k].interval, ticks[k + 1].interval, 1.0
-    for j in range(max(k - _PAIRS, 0), min(k + _PAIRS + 1, beats.size)):
+def measure_signs(
+    evidence: Evidence, beats: Int64Array, rr_entries: Sequence[RrEntry], k: int, out: FibrillationSigns
+) -> None:
+    """Fill in the signs of fibrillation at the k-th of a list's `beats`."""
+    out.p_size = math.sqrt(math.sqrt(_p_wave_dot_product(evidence, beats[k], beats[k])))
+    out.p_repeats = p_wave_similarity(evidence, beats[k], beats[max(k - 1, 0)]) if k > 0 else 0.0
+    interval, following, nearest = rr_entries[k].interval, rr_entries[k + 1].interval, 1.0
+    for j in range(max(k - _RR_PAIR_REACH, 0), min(k + _RR_PAIR_REACH + 1, beats.size)):
         if j != k:
-            nearest = min(nearest, abs(ticks[j].interval - own) + abs(ticks[j + 1].interval - following))
-    out.pair_is_new = min(nearest / (own + following), 0.12)
+            nearest = min(nearest, abs(rr_entries[j].interval - interval) + abs(rr_entries[j + 1].interval - following))
+    out.rr_pair_novelty = min(nearest / (interval + following), 0.12)
 
 
 @device_function
-def describe_atria(e: Evidence, beats: Int64Array, signs: Sequence[Signs], k: int, dominant: int, out: Atria) -> None:
-    out.by_shape = e.by_shape[beats[k]].fibrillation * ODDS_STEP / 3
+def describe_atria(
+    evidence: Evidence,
+    beats: Int64Array,
+    signs: Sequence[FibrillationSigns],
+    k: int,
+    dominant: int,
+    out: AtrialFeatures,
+) -> None:
+    """Fill in the atrial features of the k-th of a list's `beats`, whose dominant beat is candidate `dominant`."""
+    out.by_shape = evidence.by_shape[beats[k]].fibrillation * ODDS_STEP / 3
     out.p_size = 5 * signs[k].p_size
-    out.p_like_dominant = 2 * p_likeness(e, beats[k], dominant)
+    out.p_like_dominant = 2 * p_wave_similarity(evidence, beats[k], dominant)
     out.p_like_before = 2 * signs[k].p_repeats
     out.p_like_after = 2 * signs[min(k + 1, beats.size - 1)].p_repeats
-    out.pair_is_new = 20 * signs[k].pair_is_new
-    low, high = max(k - _FAR, 0), min(k + _FAR + 1, beats.size)
-    odds = size = repeats = best_near = new_pairs = 0.0
+    out.rr_pair_novelty = 20 * signs[k].rr_pair_novelty
+    low, high = max(k - _FAR_REACH, 0), min(k + _FAR_REACH + 1, beats.size)
+    total_logit = size = repeats = best_near = novelty = 0.0
     for j in range(low, high):
-        odds += e.by_shape[beats[j]].fibrillation
+        total_logit += evidence.by_shape[beats[j]].fibrillation
         size += signs[j].p_size
         repeats += signs[j].p_repeats
-        new_pairs += signs[j].pair_is_new
-        best_near = max(best_near, signs[j].p_repeats) if abs(j - k) <= _NEAR else best_near
-    out.mean_by_shape = odds * ODDS_STEP / (3 * (high - low))
+        novelty += signs[j].rr_pair_novelty
+        best_near = max(best_near, signs[j].p_repeats) if abs(j - k) <= _NEAR_REACH else best_near
+    out.mean_by_shape = total_logit * ODDS_STEP / (3 * (high - low))
     out.mean_p_size = 5 * size / (high - low)
     out.mean_p_repeats = 3 * repeats / (high - low)
     out.best_p_repeat = 3 * best_near
-    out.mean_pair_is_new = 40 * new_pairs / (high - low)
-    out.beats_seen = (high - low) / _FAR
+    out.mean_rr_pair_novelty = 40 * novelty / (high - low)
+    out.beats_seen = (high - low) / _FAR_REACH
 
 
 @kernel
-def _segment(
-    owner: int, kept: Kept, odds: Float32Array, steps: UInt8Array, fibrillates: BoolArray, label: UInt8Array
+def _find_episodes(
+    list_index: int,
+    kept: Kept,
+    logits: Float32Array,
+    transitions: UInt8Array,
+    in_fibrillation: BoolArray,
+    label: UInt8Array,
 ) -> None:
-    """The best path through the two states. No beat of an episode is early, since none has a proper time."""
-    first, stop = kept.offsets[owner], kept.offsets[owner + 1]
-    lead = 0.0  # of the best path that ends in fibrillation over the best that does not
+    """Flag the beats in fibrillation by a two-state Viterbi search, with one thread for each list of beats.
+
+    S labels in an episode become N, since no beat can be early where none has an expected time. `transitions` is
+    scratch space.
+    """
+    first, stop = kept.offsets[list_index], kept.offsets[list_index + 1]
+    advantage = 0.0  # the score of the best path that ends in fibrillation, less that of the best that does not
     for k in range(first, stop):
-        steps[k] = _STAYS_OUT * (lead < _CHANGE) + _STAYS_IN * (lead > -_CHANGE)
-        lead = min(max(lead, -_CHANGE), _CHANGE) + min(max(odds[k], -_STRONGEST), _STRONGEST)
-    is_in = lead > 0
+        transitions[k] = _STAYS_OUT * (advantage < _TRANSITION_COST) + _STAYS_IN * (advantage > -_TRANSITION_COST)
+        advantage = min(max(advantage, -_TRANSITION_COST), _TRANSITION_COST) + min(
+            max(logits[k], -_MAX_BEAT_LOGIT), _MAX_BEAT_LOGIT
+        )
+    is_in = advantage > 0
     for k in range(stop - 1, first - 1, -1):
-        fibrillates[k] = is_in and stop - first >= _FEWEST
-        if fibrillates[k] and label[k] == _SUPRAVENTRICULAR:
+        in_fibrillation[k] = is_in and stop - first >= _MIN_BEATS
+        if in_fibrillation[k] and label[k] == _SUPRAVENTRICULAR:
             label[k] = _NORMAL
-        is_in = steps[k] & _STAYS_IN != 0 if is_in else steps[k] & _STAYS_OUT == 0
+        is_in = transitions[k] & _STAYS_IN != 0 if is_in else transitions[k] & _STAYS_OUT == 0
 
 
-def settle(backend: Backend, kept: Kept, odds: Array, label: Array) -> Array:
-    """Whether each beat is in an episode, from its own log-odds. S labels there become N."""
-    steps, fibrillates = backend.empty(odds.size, np.uint8), backend.empty(odds.size, np.bool_)
-    _segment.on(backend, kept.offsets.size - 1)(kept, odds, steps, fibrillates, label)
-    return fibrillates
+def mark_fibrillation(backend: Backend, kept: Kept, logits: Array, label: Array) -> Array:
+    """Return whether each beat is in an episode, given the beats' fibrillation logits, and relabel S as N there."""
+    transitions, in_fibrillation = backend.empty(logits.size, np.uint8), backend.empty(logits.size, np.bool_)
+    _find_episodes.on(backend, kept.offsets.size - 1)(kept, logits, transitions, in_fibrillation, label)
+    return in_fibrillation

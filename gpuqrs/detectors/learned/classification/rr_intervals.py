@@ -1,4 +1,8 @@
-"""The intervals of a list of beats, and the dominant beat of each block of them."""
+"""Measure the RR intervals of each list of beats, and find the dominant beat of each block of them.
+
+A *list* is the beats that one variant chose in one signal. A *block* is `BEATS_PER_BLOCK` consecutive beats of a list,
+and its *dominant beat* is the one that best represents their usual shape.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +11,26 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Backend
-from gpuqrs.detectors.learned.evidence import LONGEST_INTERVAL, Evidence, likeness, usual_intervals
+from gpuqrs.detectors.learned.evidence import MAX_RR_S, Evidence, running_median_rr, shape_similarity
 from gpuqrs.engine.lists import Kept
 from gpuqrs.engine.ordering import Window, sort
 from gpuqrs.kernels import SCRATCH, ArrayOf, Float32Array, Float64Array, Int32Array, Int64Array, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
-BLOCK = 128  # beats that share one dominant beat
-_PANEL = 25  # beats, from the block and its neighbours, among which the dominant one is sought
-_LARGEST_PANEL = 2 * _PANEL
-_USUAL_OF = 11  # intervals
-_UNUSED = -1
-_Sorting = Annotated[np.ndarray, ArrayOf(np.float64, private=BLOCK)]
+BEATS_PER_BLOCK = 128
+_SAMPLED_BEATS = 25  # the dominant beat is sought among about this many beats of the block and its neighbours
+_MAX_SAMPLED_BEATS = 2 * _SAMPLED_BEATS
+_MEDIAN_SPAN = 11  # the number of RR intervals in the running median
+_UNUSED = -1  # in place of the list of a block that has no beats
+_SortingScratch = Annotated[np.ndarray, ArrayOf(np.float64, private=BEATS_PER_BLOCK)]
 
 
-class Tick:
-    """The interval that ends at a beat, and running totals over the beats before it."""
+class RrEntry:
+    """Hold the RR interval that ends at a beat, in seconds, and running totals over the beats before it.
+
+    `jitter` sums the capped relative changes between intervals. The other totals count the intervals that
+    `RrSteadiness` describes.
+    """
 
     interval: float
     jitter: float
@@ -31,119 +39,167 @@ class Tick:
     alternating: float
 
 
-class Block:
-    dominant: float  # its candidate's number
-    usual_unlikeness: float
+class BeatBlockSummary:
+    """Hold a block's dominant beat and RR statistics, taken over the block and its two neighbours."""
+
+    dominant: float  # the dominant beat's index among the candidates
+    typical_dissimilarity: float  # the lower tertile of 1 less the beats' similarity to it
     mean_interval: float
-    slow_interval: float
-    spread: float
+    slow_interval: float  # the 85th percentile of the intervals
+    spread: float  # their 60th percentile less their 40th
 
 
-class Tempo(NamedTuple):
-    """`ticks` has one more entry for each list, after its last beat. `owner` is each beat's list."""
+class RrTables(NamedTuple):
+    """Hold the RR measurements of all the lists of beats.
 
-    ticks: Sequence[Tick]
-    usual: Float32Array
-    owner: Int32Array
-    blocks: Sequence[Block]
+    `rr_entries` has an entry for each beat, and one more after each list's last beat. `median_rr_s` is the running
+    median interval at each beat, and `list_index` is each beat's list.
+    """
+
+    rr_entries: Sequence[RrEntry]
+    median_rr_s: Float32Array
+    list_index: Int32Array
+    blocks: Sequence[BeatBlockSummary]
 
 
 @device_function
-def first_block(offsets: Int64Array, owner: int) -> int:
-    """A list has room for a block for every `BLOCK` beats, and one more."""
-    return offsets[owner] // BLOCK + owner
+def first_block(offsets: Int64Array, list_index: int) -> int:
+    """Return the index of a list's first block.
+
+    Each list has room for one block for every `BEATS_PER_BLOCK` beats, and one more.
+    """
+    return offsets[list_index] // BEATS_PER_BLOCK + list_index
 
 
 @kernel
-def _time_beats(
-    owner: int,
-    e: Evidence,
+def _measure_intervals(
+    list_index: int,
+    evidence: Evidence,
     kept: Kept,
-    out: Tempo,
+    out: RrTables,
     intervals: Float32Array,
-    owner_of_block: Int32Array,
+    list_of_block: Int32Array,
     window: Window = SCRATCH,
 ) -> None:
-    first, stop = kept.offsets[owner], kept.offsets[owner + 1]
-    beats, usual, ticks, n = kept.candidate[first:stop], out.usual[first:stop], out.ticks[first + owner :], stop - first
-    for block in range(first_block(kept.offsets, owner), first_block(kept.offsets, owner + 1)):
-        owner_of_block[block] = owner if (block - first_block(kept.offsets, owner)) * BLOCK < n else _UNUSED
-    if n == 0:
+    """Fill in a list's RR entries and running median, and mark its blocks, with one thread for each list.
+
+    The running median stands in for the intervals before the first beat and after the last. `intervals` is scratch
+    space.
+    """
+    first, stop = kept.offsets[list_index], kept.offsets[list_index + 1]
+    beats, median_rr_s, rr_entries, count = (
+        kept.candidate[first:stop],
+        out.median_rr_s[first:stop],
+        out.rr_entries[first + list_index :],
+        stop - first,
+    )
+    for block in range(first_block(kept.offsets, list_index), first_block(kept.offsets, list_index + 1)):
+        list_of_block[block] = (
+            list_index if (block - first_block(kept.offsets, list_index)) * BEATS_PER_BLOCK < count else _UNUSED
+        )
+    if count == 0:
         return
-    for k in range(1, n):
-        gap = e.time[beats[k]] - e.time[beats[k - 1]]
+    for k in range(1, count):
+        gap = evidence.time[beats[k]] - evidence.time[beats[k - 1]]
         intervals[first + k - 1] = gap
-        ticks[k].interval = min(gap, LONGEST_INTERVAL)
-    usual_intervals(intervals[first:stop], _USUAL_OF, window, usual)
-    ticks[0].interval, ticks[n].interval = usual[0], usual[n - 1]
-    ticks[0].jitter = ticks[0].very_steady = ticks[0].steady = ticks[0].alternating = 0.0
-    for k in range(n):
-        now, then = ticks[k], ticks[k + 1]
-        step, skip = abs(then.interval / now.interval - 1), abs(then.interval / ticks[max(k - 1, 0)].interval - 1)
-        then.jitter = now.jitter + min(abs(then.interval - now.interval) / usual[k], 0.15)
-        then.very_steady = now.very_steady + (step < 0.03)
-        then.steady = now.steady + (step < 0.08)
-        then.alternating = now.alternating + (skip < 0.04)
-        out.owner[first + k] = owner
+        rr_entries[k].interval = min(gap, MAX_RR_S)
+    running_median_rr(intervals[first:stop], _MEDIAN_SPAN, window, median_rr_s)
+    rr_entries[0].interval, rr_entries[count].interval = median_rr_s[0], median_rr_s[count - 1]
+    rr_entries[0].jitter = rr_entries[0].very_steady = rr_entries[0].steady = rr_entries[0].alternating = 0.0
+    for k in range(count):
+        entry, next_entry = rr_entries[k], rr_entries[k + 1]
+        change, change_over_two = (
+            abs(next_entry.interval / entry.interval - 1),
+            abs(next_entry.interval / rr_entries[max(k - 1, 0)].interval - 1),
+        )
+        next_entry.jitter = entry.jitter + min(abs(next_entry.interval - entry.interval) / median_rr_s[k], 0.15)
+        next_entry.very_steady = entry.very_steady + (change < 0.03)
+        next_entry.steady = entry.steady + (change < 0.08)
+        next_entry.alternating = entry.alternating + (change_over_two < 0.04)
+        out.list_index[first + k] = list_index
 
 
 @device_function
-def _dominant(e: Evidence, beats: Int64Array, stride: int, weights: Float64Array, votes: Float64Array) -> int:
-    """Of every `stride`-th beat, the one most like the others that have weight."""
-    for a in range(weights.size):
-        votes[a] = 0
-        for b in range(a):
-            alike = max(likeness(e, beats[a * stride], beats[b * stride]) - 0.7, 0.0) ** 2
-            votes[a] += alike * weights[b]
-            votes[b] += alike * weights[a]
+def _find_dominant_beat(
+    evidence: Evidence, beats: Int64Array, stride: int, weights: Float64Array, votes: Float64Array
+) -> int:
+    """Return the candidate, among every `stride`-th beat, that is most like the others.
+
+    `weights` has an entry for each of those beats, and scales both its vote and its own score. `votes` is scratch
+    space.
+    """
+    for i in range(weights.size):
+        votes[i] = 0
+        for j in range(i):
+            affinity = max(shape_similarity(evidence, beats[i * stride], beats[j * stride]) - 0.7, 0.0) ** 2
+            votes[i] += affinity * weights[j]
+            votes[j] += affinity * weights[i]
     best = 0
-    for a in range(weights.size):
-        best = a if votes[a] * math.sqrt(weights[a]) > votes[best] * math.sqrt(weights[best]) else best
+    for i in range(weights.size):
+        best = i if votes[i] * math.sqrt(weights[i]) > votes[best] * math.sqrt(weights[best]) else best
     return beats[best * stride]
 
 
 @kernel
 def _describe_block(
-    number: int, e: Evidence, kept: Kept, tempo: Tempo, owner_of_block: Int32Array, scratch: _Sorting = SCRATCH
+    block_index: int,
+    evidence: Evidence,
+    kept: Kept,
+    rr_tables: RrTables,
+    list_of_block: Int32Array,
+    scratch: _SortingScratch = SCRATCH,
 ) -> None:
-    """From its own beats and those of the blocks on either side."""
-    owner, out = owner_of_block[number], tempo.blocks[number]
-    if owner == _UNUSED:
+    """Summarise one block from its own beats and those of the blocks on either side."""
+    list_index, out = list_of_block[block_index], rr_tables.blocks[block_index]
+    if list_index == _UNUSED:
         return
-    start = kept.offsets[owner] + (number - first_block(kept.offsets, owner)) * BLOCK
-    low, high = max(start - BLOCK, kept.offsets[owner]), min(start + 2 * BLOCK, kept.offsets[owner + 1])
-    beats, usual, ticks = kept.candidate[low:high], tempo.usual[low:high], tempo.ticks[low + owner :]
-    stride = beats.size // _PANEL | 1
-    panel = scratch[: (beats.size + stride - 1) // stride]
-    for a in range(panel.size):  # a beat has weight if it is on time, and not ventricular by its shape
-        k = a * stride
-        panel[a] = min(ticks[k].interval / usual[k], 1.0) ** 4 * (0.3 if e.by_shape[beats[k]].ventricular > 0 else 1.0)
-    dominant = _dominant(e, beats, stride, panel, scratch[_LARGEST_PANEL:])
-    for a in range(panel.size):
-        panel[a] = 1 - likeness(e, beats[a * stride], dominant)
-    sort(panel)
-    out.dominant, out.usual_unlikeness = dominant, panel[panel.size // 3]
+    start = kept.offsets[list_index] + (block_index - first_block(kept.offsets, list_index)) * BEATS_PER_BLOCK
+    low, high = (
+        max(start - BEATS_PER_BLOCK, kept.offsets[list_index]),
+        min(start + 2 * BEATS_PER_BLOCK, kept.offsets[list_index + 1]),
+    )
+    beats, median_rr_s, rr_entries = (
+        kept.candidate[low:high],
+        rr_tables.median_rr_s[low:high],
+        rr_tables.rr_entries[low + list_index :],
+    )
+    stride = beats.size // _SAMPLED_BEATS | 1
+    sampled = scratch[: (beats.size + stride - 1) // stride]
+    # A beat has full weight if it is not early, and not ventricular by its shape.
+    for i in range(sampled.size):
+        k = i * stride
+        sampled[i] = min(rr_entries[k].interval / median_rr_s[k], 1.0) ** 4 * (
+            0.3 if evidence.by_shape[beats[k]].ventricular > 0 else 1.0
+        )
+    dominant = _find_dominant_beat(evidence, beats, stride, sampled, scratch[_MAX_SAMPLED_BEATS:])
+    for i in range(sampled.size):
+        sampled[i] = 1 - shape_similarity(evidence, beats[i * stride], dominant)
+    sort(sampled)
+    out.dominant, out.typical_dissimilarity = dominant, sampled[sampled.size // 3]
 
     total, intervals = 0.0, scratch[: (beats.size + 2) // 3]
     for k in range(beats.size):
-        total += ticks[k].interval
+        total += rr_entries[k].interval
     for k in range(intervals.size):
-        intervals[k] = ticks[3 * k].interval
+        intervals[k] = rr_entries[3 * k].interval
     sort(intervals)
     out.mean_interval = total / beats.size
     out.slow_interval = intervals[intervals.size * 17 // 20]
     out.spread = intervals[intervals.size * 3 // 5] - intervals[intervals.size * 2 // 5]
 
 
-def tempo_of(backend: Backend, e: Evidence, kept: Kept) -> Tempo:
-    beats, lists = kept.sample.size, kept.offsets.size - 1
-    owner_of_block = backend.empty(beats // BLOCK + lists, np.int32)
-    tempo = Tempo(
-        ticks=backend.empty((beats + lists, width_of(Tick)), np.float64),
-        usual=backend.empty(beats, np.float32),
-        owner=backend.empty(beats, np.int32),
-        blocks=backend.empty((owner_of_block.size, width_of(Block)), np.float64),
+def compute_rr_tables(backend: Backend, evidence: Evidence, kept: Kept) -> RrTables:
+    """Return the RR intervals and the block summaries of every list of beats."""
+    beat_count, list_count = kept.sample.size, kept.offsets.size - 1
+    list_of_block = backend.empty(beat_count // BEATS_PER_BLOCK + list_count, np.int32)
+    rr_tables = RrTables(
+        rr_entries=backend.empty((beat_count + list_count, width_of(RrEntry)), np.float64),
+        median_rr_s=backend.empty(beat_count, np.float32),
+        list_index=backend.empty(beat_count, np.int32),
+        blocks=backend.empty((list_of_block.size, width_of(BeatBlockSummary)), np.float64),
     )
-    _time_beats.on(backend, lists)(e, kept, tempo, backend.empty(beats, np.float32), owner_of_block)
-    _describe_block.on(backend, owner_of_block.size)(e, kept, tempo, owner_of_block)
-    return tempo
+    _measure_intervals.on(backend, list_count)(
+        evidence, kept, rr_tables, backend.empty(beat_count, np.float32), list_of_block
+    )
+    _describe_block.on(backend, list_of_block.size)(evidence, kept, rr_tables, list_of_block)
+    return rr_tables

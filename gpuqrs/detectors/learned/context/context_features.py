@@ -1,81 +1,106 @@
-"""What the context networks are told of a doubtful candidate. The order of the fields is that of their inputs."""
+"""Compute the features that the context networks see of an uncertain candidate.
+
+The order of the fields is the order of the networks' inputs. Values are scaled, and often soft-clipped, as they were in
+training.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.detectors.learned.context.exemplars import EXEMPLARS, Comparing, Exemplars, Likeness, Match, compare
-from gpuqrs.detectors.learned.context.neighbour_features import Totals, Tract, Twins, describe_tract, describe_twins
+from gpuqrs.detectors.learned.context.exemplars import (
+    EXEMPLAR_COUNT,
+    ComparisonScratch,
+    ExemplarMatch,
+    Exemplars,
+    ExemplarSimilarity,
+    compare_with_exemplars,
+)
+from gpuqrs.detectors.learned.context.neighbour_features import (
+    CandidateTotals,
+    NeighbourhoodFeatures,
+    SimilarPeakFeatures,
+    describe_neighbourhood,
+    describe_similar_peaks,
+)
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
-    LONGEST_INTERVAL,
+    MAX_RR_S,
     NOISE,
     ODDS_STEP,
-    SAME_BEAT,
+    SAME_BEAT_S,
+    SATURATED_LOGIT,
     SHAPE_STEP,
     SHARPNESS,
-    SURE,
     T_WAVE,
     Evidence,
-    agreement,
-    height_over,
-    likeness,
-    odds_by_shape,
-    squash,
+    polarity_agreement,
+    relative_height,
+    shape_logit,
+    shape_similarity,
+    soft_clip,
 )
-from gpuqrs.detectors.learned.morphology.rescoring import answer
+from gpuqrs.detectors.learned.morphology.rescoring import match_score
 from gpuqrs.engine.ordering import insert_in_order
 from gpuqrs.kernels import SCRATCH, Float32, Float32Array, Int8Matrix, Int32Array, Int64Array, device_function, kernel
 
-RIVALRY = 1.5 * SAME_BEAT  # seconds within which two candidates are rivals
-_PARTNERSHIP = 0.5
+COMPETITOR_GAP_S = 1.5 * SAME_BEAT_S  # candidates that are closer than this are competitors for one beat
+_PARTNER_GAP_S = 0.5  # those further apart, up to this, are partners: they may be two waves of one cycle
 
 
-class Own:
+class CandidateFeatures:
+    """Hold the candidate's logits, the noise around it, and its height above the exemplars' mean."""
+
     beat_by_shape: Float32
     ventricular_by_shape: Float32
     supraventricular_by_shape: Float32
-    odds: Float32
+    logit: Float32
     noise: Float32
-    height: Float32  # over the exemplars'
+    height: Float32
 
 
-class Surroundings:
-    interval: Float32  # of the likely beats nearby
-    long_interval: Float32  # of the exemplars
-    exemplars: Float32
-    irregularity: Float32
-    sureness: Float32
-    noise: Float32
-    room_to_the_ends: Float32
-    share_trusted: Float32
+class LocalRhythmFeatures:
+    """Hold the rhythm and the signal quality around the candidate."""
+
+    interval: Float32  # the median RR interval of the likely beats nearby
+    long_interval: Float32  # the median RR interval of the exemplars, which span minutes
+    exemplar_share: Float32  # the number of exemplars, as a share of a full set
+    irregularity: Float32  # the mean relative deviation of the intervals nearby from their median
+    mean_logit: Float32  # over the likely beats nearby
+    noise: Float32  # the mean over those beats
+    margin_to_ends: Float32  # the sum of the times to the signal's start and end, each capped
+    share_trusted: Float32  # among all the signal's likely beats
 
 
-class Neighbour:
-    """A likely beat. All zero where there is none."""
+class NeighbourBeatFeatures:
+    """Hold how the candidate relates to a likely beat before or after it, or zeros if there is no such beat.
+
+    The first two fields say how far the gap is from the expected number of RR intervals. `relative_height` is the
+    candidate's height above the beat's.
+    """
 
     gap_in_intervals: Float32
     gap_in_long_intervals: Float32
     gap: Float32
-    odds: Float32
-    height_over_it: Float32
-    likeness: Float32
+    logit: Float32
+    relative_height: Float32
+    similarity: Float32
 
 
-class Rival:
-    """The strongest candidate close by on one side. All zero where there is none."""
+class ClosePeakFeatures:
+    """Hold how the candidate relates to its likeliest competitor or partner on one side, or zeros if it has none."""
 
     exists: Float32
     gap: Float32
-    odds: Float32
-    height_over_it: Float32
-    likeness: Float32
+    logit: Float32
+    relative_height: Float32
+    similarity: Float32
     ventricular: Float32
 
 
-class Outline:
-    """What a peak looks like. All zero where there is none."""
+class WaveformFeatures:
+    """Hold one peak's beat and spike logits and three measures of its waveform, or zeros if there is no such peak."""
 
     beat: Float32
     spike: Float32
@@ -84,222 +109,268 @@ class Outline:
     t_wave: Float32
 
 
-class Outlines:
-    own: Outline
-    before: Outline
-    after: Outline
-    earlier_rival: Outline
-    later_rival: Outline
-    earlier_partner: Outline
-    later_partner: Outline
+class NearbyWaveforms:
+    """Hold the waveform features of the candidate, the beats on either side, and its competitors and partners."""
+
+    candidate: WaveformFeatures
+    before: WaveformFeatures
+    after: WaveformFeatures
+    earlier_competitor: WaveformFeatures
+    later_competitor: WaveformFeatures
+    earlier_partner: WaveformFeatures
+    later_partner: WaveformFeatures
 
 
-class Kinship:
-    """With another candidate: whether their polarities agree, and what the query finds in it. Or all zero."""
+class PairMatch:
+    """Hold how well another peak matches the candidate's polarity and query, or zeros if there is no such peak."""
 
-    agreement: Float32
-    answer: Float32
-
-
-class Kinships:
-    second_before: Kinship
-    before: Kinship
-    after: Kinship
-    second_after: Kinship
-    earlier_rival: Kinship
-    later_rival: Kinship
+    polarity_agreement: Float32
+    match_score: Float32
 
 
-class Features:
-    own: Own
-    around: Surroundings
-    to_exemplars: Likeness
-    second_before: Neighbour
-    before: Neighbour
-    after: Neighbour
-    second_after: Neighbour
-    earlier_rival: Rival
-    later_rival: Rival
-    earlier_partner: Rival  # further off: an atrial spike and its QRS complex, or a complex and its T wave
-    later_partner: Rival
-    outlines: Outlines
-    twins: Twins
-    tract: Tract
-    match: Match
-    kinships: Kinships
+class NearbyMatches:
+    """Hold the candidate's match with the two likely beats on either side, and with its competitors."""
+
+    second_before: PairMatch
+    before: PairMatch
+    after: PairMatch
+    second_after: PairMatch
+    earlier_competitor: PairMatch
+    later_competitor: PairMatch
 
 
-class Survey(NamedTuple):
-    """Each signal's likely and trusted beats, listed from where its candidates begin, and their counts.
+class ContextFeatures:
+    """Hold the context networks' whole input for one candidate."""
 
-    For a doubtful candidate: its `signal`, how many likely beats are well `before` it, and its `stretch`.
+    candidate: CandidateFeatures
+    rhythm: LocalRhythmFeatures
+    exemplar_similarity: ExemplarSimilarity
+    second_before: NeighbourBeatFeatures
+    before: NeighbourBeatFeatures
+    after: NeighbourBeatFeatures
+    second_after: NeighbourBeatFeatures
+    earlier_competitor: ClosePeakFeatures
+    later_competitor: ClosePeakFeatures
+    earlier_partner: ClosePeakFeatures  # as an atrial spike is to its QRS complex, or a complex to its T wave
+    later_partner: ClosePeakFeatures
+    waveforms: NearbyWaveforms
+    similar_peaks: SimilarPeakFeatures
+    neighbourhood: NeighbourhoodFeatures
+    exemplar_match: ExemplarMatch
+    matches: NearbyMatches
+
+
+class ContextIndex(NamedTuple):
+    """Hold the lists and running totals through which one pass finds a candidate's neighbours.
+
+    - `likely`, `trusted`: each signal's likely and trusted beats, listed from where its candidates begin.
+    - `likely_count`, `trusted_count`: the lengths of those lists, for each signal.
+    - `signal_index`, `before`, `segment`: for an uncertain candidate, its signal, the number of likely beats that are
+      more than `SAME_BEAT_S` before it, and its row in `Exemplars`.
+    - `totals`: the running totals at each candidate.
     """
 
     likely: Int32Array
     trusted: Int32Array
     likely_count: Int32Array
     trusted_count: Int32Array
-    signal: Int32Array
+    signal_index: Int32Array
     before: Int32Array
-    stretch: Int32Array
-    totals: Sequence[Totals]
+    segment: Int32Array
+    totals: Sequence[CandidateTotals]
 
 
 @device_function
-def _describe_own(e: Evidence, i: int, over: float, out: Own) -> None:
-    by_shape = e.by_shape[i]
-    out.beat_by_shape = squash(by_shape.beat * ODDS_STEP, 12) / 2
-    out.ventricular_by_shape = squash(by_shape.ventricular * ODDS_STEP, 12) / 2
-    out.supraventricular_by_shape = squash(by_shape.supraventricular * ODDS_STEP, 12) / 2
-    out.odds = min(e.odds[i], SURE) / 3
-    out.noise = e.summary[i, NOISE] * SHAPE_STEP
-    out.height = 2 * squash(over, 3)
+def _describe_candidate(evidence: Evidence, i: int, height_difference: float, out: CandidateFeatures) -> None:
+    """Fill in the features of candidate i itself, which is `height_difference` octaves above the exemplars' mean."""
+    by_shape = evidence.by_shape[i]
+    out.beat_by_shape = soft_clip(by_shape.beat * ODDS_STEP, 12) / 2
+    out.ventricular_by_shape = soft_clip(by_shape.ventricular * ODDS_STEP, 12) / 2
+    out.supraventricular_by_shape = soft_clip(by_shape.supraventricular * ODDS_STEP, 12) / 2
+    out.logit = min(evidence.odds[i], SATURATED_LOGIT) / 3
+    out.noise = evidence.summary[i, NOISE] * SHAPE_STEP
+    out.height = 2 * soft_clip(height_difference, 3)
 
 
 @device_function
 def _describe_rhythm(
-    e: Evidence,
+    evidence: Evidence,
     likely: Int32Array,
     before: int,
     after: int,
     long_interval: float,
-    near: Float32Array,
-    out: Surroundings,
+    intervals: Float32Array,
+    out: LocalRhythmFeatures,
 ) -> float:
-    """From the four intervals on either side that the candidate takes no part in. Gives their median."""
-    n, sureness, noise, change = 0, 0.0, 0.0, 0.0
+    """Fill in the features of the RR intervals around a candidate, and return their median.
+
+    The candidate lies between `likely[before - 1]` and `likely[after]`. The four intervals on either side that it takes
+    no part in are used. Without any, `long_interval` stands in for the median. `intervals` is scratch space.
+    """
+    count, total_logit, noise, change = 0, 0.0, 0.0, 0.0
     for k in range(max(before - 5, 0), min(after + 4, likely.size - 1)):
         if k < before - 1 or k >= after:
-            insert_in_order(near, n, np.float32(min(e.time[likely[k + 1]] - e.time[likely[k]], LONGEST_INTERVAL)))
-            sureness += min(e.odds[likely[k]], SURE)
-            noise += e.summary[likely[k], NOISE]
-            n += 1
-    interval = near[n // 2] if n > 0 else long_interval
-    for k in range(n):
-        change += min(abs(near[k] / interval - 1), 0.5)
+            insert_in_order(
+                intervals, count, np.float32(min(evidence.time[likely[k + 1]] - evidence.time[likely[k]], MAX_RR_S))
+            )
+            total_logit += min(evidence.odds[likely[k]], SATURATED_LOGIT)
+            noise += evidence.summary[likely[k], NOISE]
+            count += 1
+    interval = intervals[count // 2] if count > 0 else long_interval
+    for k in range(count):
+        change += min(abs(intervals[k] / interval - 1), 0.5)
     out.interval = 2 * interval
     out.long_interval = 2 * long_interval
-    out.irregularity = 8 * change / max(n, 1)
-    out.sureness = sureness / max(n, 1) / 3
-    out.noise = noise * SHAPE_STEP / max(n, 1)
+    out.irregularity = 8 * change / max(count, 1)
+    out.mean_logit = total_logit / max(count, 1) / 3
+    out.noise = noise * SHAPE_STEP / max(count, 1)
     return interval
 
 
 @device_function
 def _describe_neighbour(
-    e: Evidence, i: int, j: int, steps: int, interval: float, long_interval: float, out: Neighbour
+    evidence: Evidence, i: int, j: int, steps: int, interval: float, long_interval: float, out: NeighbourBeatFeatures
 ) -> None:
-    """Beat j is the `steps`-th from candidate i, or is -1."""
+    """Fill in how candidate i relates to beat j, the `steps`-th likely beat from it, or zeros if j is -1."""
     if j < 0:
-        out.gap_in_intervals = out.gap_in_long_intervals = out.gap = out.odds = out.height_over_it = out.likeness = 0
+        out.gap_in_intervals = out.gap_in_long_intervals = out.gap = out.logit = out.relative_height = (
+            out.similarity
+        ) = 0
         return
-    gap = abs(e.time[j] - e.time[i])
-    out.gap_in_intervals = 4 * squash(gap / interval - steps, 1)
-    out.gap_in_long_intervals = 4 * squash(gap / long_interval - steps, 1)
-    out.gap = 4 * squash(gap, 1)
-    out.odds = min(e.odds[j], SURE) / 3
-    out.height_over_it = height_over(e.height, i, j)
-    out.likeness = 2 * likeness(e, i, j)
+    gap = abs(evidence.time[j] - evidence.time[i])
+    out.gap_in_intervals = 4 * soft_clip(gap / interval - steps, 1)
+    out.gap_in_long_intervals = 4 * soft_clip(gap / long_interval - steps, 1)
+    out.gap = 4 * soft_clip(gap, 1)
+    out.logit = min(evidence.odds[j], SATURATED_LOGIT) / 3
+    out.relative_height = relative_height(evidence.height, i, j)
+    out.similarity = 2 * shape_similarity(evidence, i, j)
 
 
 @device_function
-def _strongest(e: Evidence, i: int, step: int, end: int, nearest: float, furthest: float) -> int:
-    """Looks from candidate i in the direction `step`, up to but not at `end`. Gives -1 if there is none."""
+def _likeliest_peak(evidence: Evidence, i: int, step: int, end: int, min_gap_s: float, max_gap_s: float) -> int:
+    """Return the likeliest candidate from `min_gap_s` to `max_gap_s` away from candidate i, or -1 if there is none.
+
+    The search goes in the direction `step`, and stops short of candidate `end`.
+    """
     j, best = i + step, -1
-    while j != end and abs(e.time[j] - e.time[i]) < furthest:
-        if abs(e.time[j] - e.time[i]) >= nearest and (best < 0 or e.odds[j] > e.odds[best]):
+    while j != end and abs(evidence.time[j] - evidence.time[i]) < max_gap_s:
+        if abs(evidence.time[j] - evidence.time[i]) >= min_gap_s and (
+            best < 0 or evidence.odds[j] > evidence.odds[best]
+        ):
             best = j
         j += step
     return best
 
 
 @device_function
-def _describe_outline(e: Evidence, j: int, out: Outline) -> None:
+def _describe_waveform(evidence: Evidence, j: int, out: WaveformFeatures) -> None:
+    """Fill in the waveform features of candidate j, or zeros if j is -1."""
     if j < 0:
         out.beat = out.spike = out.sharpness = out.breadth = out.t_wave = 0
         return
-    out.beat = odds_by_shape(e, j) / 4
-    out.spike = max(e.by_shape[j].spike * ODDS_STEP + 6, 0.0) / 3
-    out.sharpness = 2 * e.summary[j, SHARPNESS] * SHAPE_STEP
-    out.breadth = 2 * e.summary[j, BREADTH] * SHAPE_STEP
-    out.t_wave = 3 * e.summary[j, T_WAVE] * SHAPE_STEP
+    out.beat = shape_logit(evidence, j) / 4
+    out.spike = max(evidence.by_shape[j].spike * ODDS_STEP + 6, 0.0) / 3
+    out.sharpness = 2 * evidence.summary[j, SHARPNESS] * SHAPE_STEP
+    out.breadth = 2 * evidence.summary[j, BREADTH] * SHAPE_STEP
+    out.t_wave = 3 * evidence.summary[j, T_WAVE] * SHAPE_STEP
 
 
 @device_function
-def _describe_rival(e: Evidence, i: int, best: int, out: Rival, outline: Outline) -> None:
-    _describe_outline(e, best, outline)
-    if best < 0:
-        out.exists = out.gap = out.odds = out.height_over_it = out.likeness = out.ventricular = 0
+def _describe_close_peak(
+    evidence: Evidence, i: int, j: int, out: ClosePeakFeatures, waveform: WaveformFeatures
+) -> None:
+    """Fill in how candidate i relates to its competitor or partner j, and j's waveform, or zeros if j is -1."""
+    _describe_waveform(evidence, j, waveform)
+    if j < 0:
+        out.exists = out.gap = out.logit = out.relative_height = out.similarity = out.ventricular = 0
         return
     out.exists = 1
-    out.gap = 8 * abs(e.time[best] - e.time[i])
-    out.odds = min(e.odds[best], 12) / 3
-    out.height_over_it = height_over(e.height, i, best)
-    out.likeness = likeness(e, i, best)
-    out.ventricular = e.by_shape[best].ventricular * ODDS_STEP / 4
+    out.gap = 8 * abs(evidence.time[j] - evidence.time[i])
+    out.logit = min(evidence.odds[j], 12) / 3
+    out.relative_height = relative_height(evidence.height, i, j)
+    out.similarity = shape_similarity(evidence, i, j)
+    out.ventricular = evidence.by_shape[j].ventricular * ODDS_STEP / 4
 
 
 @device_function
-def _describe_kinship(e: Evidence, query: Int8Matrix, i: int, j: int, out: Kinship) -> None:
-    out.agreement = agreement(e, i, j) if j >= 0 else 0
-    out.answer = squash(answer(e, query, i, j), 12) / 2 if j >= 0 else 0.0
+def _describe_match(evidence: Evidence, query: Int8Matrix, i: int, j: int, out: PairMatch) -> None:
+    """Fill in how well candidate j matches candidate i's polarity and query, or zeros if j is -1."""
+    out.polarity_agreement = polarity_agreement(evidence, i, j) if j >= 0 else 0
+    out.match_score = soft_clip(match_score(evidence, query, i, j), 12) / 2 if j >= 0 else 0.0
 
 
 @device_function
-def _at(beats: Int32Array, k: int) -> int:
+def _beat_at(beats: Int32Array, k: int) -> int:
+    """Return `beats[k]`, or -1 if k is out of range."""
     return beats[k] if 0 <= k < beats.size else -1
 
 
 @kernel
 def describe(
     n: int,
-    e: Evidence,
+    evidence: Evidence,
     query: Int8Matrix,
-    survey: Survey,
-    known: Exemplars,
-    asked: Int64Array,
-    table: Sequence[Features],
-    scratch: Comparing = SCRATCH,
+    index: ContextIndex,
+    exemplar_sets: Exemplars,
+    uncertain: Int64Array,
+    table: Sequence[ContextFeatures],
+    scratch: ComparisonScratch = SCRATCH,
 ) -> None:
-    i, out = asked[n], table[n]
-    s, stretch, time = survey.signal[i], survey.stretch[i], e.time[i]
-    first, usual = e.timeline.offsets[s], known.usual[stretch]
-    likely = survey.likely[first : first + survey.likely_count[s]]
-    before = after = int(survey.before[i])
-    while after < likely.size and e.time[likely[after]] <= time + SAME_BEAT:
+    """Write the context features of the n-th uncertain candidate into row n of `table`."""
+    i, out = uncertain[n], table[n]
+    signal_index, segment, time = index.signal_index[i], index.segment[i], evidence.time[i]
+    first, typical = evidence.timeline.offsets[signal_index], exemplar_sets.typical[segment]
+    likely = index.likely[first : first + index.likely_count[signal_index]]
+    before = after = int(index.before[i])
+    while after < likely.size and evidence.time[likely[after]] <= time + SAME_BEAT_S:
         after += 1
-    over = min(max(e.height[i] - usual.height, -8.0), 8.0) if usual.count > 0 else 0.0
+    height_difference = min(max(evidence.height[i] - typical.height, -8.0), 8.0) if typical.count > 0 else 0.0
 
-    _describe_own(e, i, over, out.own)
-    interval = _describe_rhythm(e, likely, before, after, usual.interval, scratch, out.around)
-    out.around.exemplars = usual.count / EXEMPLARS
-    out.around.room_to_the_ends = min(time, 0.5) + min(e.timeline.lengths[s] / e.timeline.fs - time, 0.5)
-    out.around.share_trusted = survey.trusted_count[s] / (likely.size + 1)
-    compare(e, query, i, over, known, stretch, scratch, out.to_exemplars, out.match)
+    _describe_candidate(evidence, i, height_difference, out.candidate)
+    interval = _describe_rhythm(evidence, likely, before, after, typical.interval, scratch, out.rhythm)
+    out.rhythm.exemplar_share = typical.count / EXEMPLAR_COUNT
+    out.rhythm.margin_to_ends = min(time, 0.5) + min(
+        evidence.timeline.lengths[signal_index] / evidence.timeline.fs - time, 0.5
+    )
+    out.rhythm.share_trusted = index.trusted_count[signal_index] / (likely.size + 1)
+    compare_with_exemplars(
+        evidence,
+        query,
+        i,
+        height_difference,
+        exemplar_sets,
+        segment,
+        scratch,
+        out.exemplar_similarity,
+        out.exemplar_match,
+    )
 
-    outlines, kinships, stop = out.outlines, out.kinships, e.timeline.offsets[s + 1]
-    second_last, last = _at(likely, before - 2), _at(likely, before - 1)
-    following, second_following = _at(likely, after), _at(likely, after + 1)
-    _describe_neighbour(e, i, second_last, 2, interval, usual.interval, out.second_before)
-    _describe_neighbour(e, i, last, 1, interval, usual.interval, out.before)
-    _describe_neighbour(e, i, following, 1, interval, usual.interval, out.after)
-    _describe_neighbour(e, i, second_following, 2, interval, usual.interval, out.second_after)
-    _describe_kinship(e, query, i, second_last, kinships.second_before)
-    _describe_kinship(e, query, i, last, kinships.before)
-    _describe_kinship(e, query, i, following, kinships.after)
-    _describe_kinship(e, query, i, second_following, kinships.second_after)
-    _describe_outline(e, i, outlines.own)
-    _describe_outline(e, last, outlines.before)
-    _describe_outline(e, following, outlines.after)
+    waveforms, matches, stop = out.waveforms, out.matches, evidence.timeline.offsets[signal_index + 1]
+    second_last, last = _beat_at(likely, before - 2), _beat_at(likely, before - 1)
+    following, second_following = _beat_at(likely, after), _beat_at(likely, after + 1)
+    _describe_neighbour(evidence, i, second_last, 2, interval, typical.interval, out.second_before)
+    _describe_neighbour(evidence, i, last, 1, interval, typical.interval, out.before)
+    _describe_neighbour(evidence, i, following, 1, interval, typical.interval, out.after)
+    _describe_neighbour(evidence, i, second_following, 2, interval, typical.interval, out.second_after)
+    _describe_match(evidence, query, i, second_last, matches.second_before)
+    _describe_match(evidence, query, i, last, matches.before)
+    _describe_match(evidence, query, i, following, matches.after)
+    _describe_match(evidence, query, i, second_following, matches.second_after)
+    _describe_waveform(evidence, i, waveforms.candidate)
+    _describe_waveform(evidence, last, waveforms.before)
+    _describe_waveform(evidence, following, waveforms.after)
 
-    earlier, later = _strongest(e, i, -1, first - 1, 0.0, RIVALRY), _strongest(e, i, 1, stop, 0.0, RIVALRY)
-    _describe_rival(e, i, earlier, out.earlier_rival, outlines.earlier_rival)
-    _describe_rival(e, i, later, out.later_rival, outlines.later_rival)
-    _describe_kinship(e, query, i, earlier, kinships.earlier_rival)
-    _describe_kinship(e, query, i, later, kinships.later_rival)
-    earlier = _strongest(e, i, -1, first - 1, RIVALRY, _PARTNERSHIP)
-    later = _strongest(e, i, 1, stop, RIVALRY, _PARTNERSHIP)
-    _describe_rival(e, i, earlier, out.earlier_partner, outlines.earlier_partner)
-    _describe_rival(e, i, later, out.later_partner, outlines.later_partner)
-    describe_twins(e, i, first, stop - 1, out.twins)
-    describe_tract(e, survey.totals, i, first, stop - 1, out.tract)
+    earlier, later = (
+        _likeliest_peak(evidence, i, -1, first - 1, 0.0, COMPETITOR_GAP_S),
+        _likeliest_peak(evidence, i, 1, stop, 0.0, COMPETITOR_GAP_S),
+    )
+    _describe_close_peak(evidence, i, earlier, out.earlier_competitor, waveforms.earlier_competitor)
+    _describe_close_peak(evidence, i, later, out.later_competitor, waveforms.later_competitor)
+    _describe_match(evidence, query, i, earlier, matches.earlier_competitor)
+    _describe_match(evidence, query, i, later, matches.later_competitor)
+    earlier = _likeliest_peak(evidence, i, -1, first - 1, COMPETITOR_GAP_S, _PARTNER_GAP_S)
+    later = _likeliest_peak(evidence, i, 1, stop, COMPETITOR_GAP_S, _PARTNER_GAP_S)
+    _describe_close_peak(evidence, i, earlier, out.earlier_partner, waveforms.earlier_partner)
+    _describe_close_peak(evidence, i, later, out.later_partner, waveforms.later_partner)
+    describe_similar_peaks(evidence, i, first, stop - 1, out.similar_peaks)
+    describe_neighbourhood(evidence, index.totals, i, first, stop - 1, out.neighbourhood)

@@ -1,4 +1,8 @@
-"""A record's own sure beats, chosen anew for each stretch, and how much a candidate looks like them."""
+"""Choose exemplars, a sample of a signal's trusted beats, and measure how much a candidate resembles them.
+
+A signal is divided into *segments* of `BEATS_PER_SEGMENT` trusted beats. Each segment has its own exemplars, so that
+they follow changes in the beats' shape.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +12,15 @@ import numpy as np
 
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.learned.evidence import (
+    COMPONENT_COUNT,
     FIRST_SHAPE,
-    LOG_OF_TWO,
-    LONGEST_INTERVAL,
+    LN_2,
+    MAX_RR_S,
     POLARITY,
-    SAME_BEAT,
+    SAME_BEAT_S,
     SHAPE_STEP,
-    SHAPES,
     Evidence,
-    squash,
+    soft_clip,
 )
 from gpuqrs.detectors.learned.morphology.rescoring import (
     CONSTANT,
@@ -41,16 +45,16 @@ from gpuqrs.kernels.cpu.simd import BUNCH
 from gpuqrs.kernels.library import simd_add_scaled, simd_dot, simd_max
 from gpuqrs.kernels.types import width_of
 
-EXEMPLARS = BUNCH
-STRETCH = 48  # trusted beats after which the exemplars are chosen again
-_WORST_ANSWER = -20.0
-_STRIDE = 7  # odd, so that both beats of a bigeminy become exemplars
-_BUNCHES = 8
-Comparing = Annotated[np.ndarray, ArrayOf(np.float32, private=_BUNCHES * EXEMPLARS)]
+EXEMPLAR_COUNT = BUNCH  # as many as one SIMD operation takes
+BEATS_PER_SEGMENT = 48
+_MIN_MATCH_SCORE = -20.0
+_MAX_STRIDE = 7  # strides are odd, so that both beats of a bigeminy become exemplars
+_SCRATCH_ROWS = 8  # each with a value for every exemplar
+ComparisonScratch = Annotated[np.ndarray, ArrayOf(np.float32, private=_SCRATCH_ROWS * EXEMPLAR_COUNT)]
 
 
-class Usual:
-    """Of a stretch's exemplars: how many there are, their mean height and their median interval."""
+class ExemplarSummary:
+    """Hold the number of a segment's exemplars, their mean height, and their median RR interval in seconds."""
 
     count: float
     height: float
@@ -58,21 +62,33 @@ class Usual:
 
 
 class Exemplars(NamedTuple):
-    """A row for each stretch. `shapes` goes component by component; `size` and `height` are over the usual height."""
+    """Hold every segment's exemplars, with a row for each segment and a column for each exemplar.
 
-    usual: Sequence[Usual]
-    who: Int32Matrix
-    shapes: Float32Matrix
+    - `typical`: the segment's summary.
+    - `candidate`: the exemplar's index among the candidates, or -1 in an unused column.
+    - `components`: the first principal component of every exemplar, then the second, and so on.
+    - `energy`: the sum of the exemplar's squared components.
+    - `amplitude`, `height`: its size relative to the segment's mean height, as a ratio and in octaves.
+    - `polarity`: 1 or -1, or 0 in an unused column.
+    """
+
+    typical: Sequence[ExemplarSummary]
+    candidate: Int32Matrix
+    components: Float32Matrix
     energy: Float32Matrix
-    size: Float32Matrix
+    amplitude: Float32Matrix
     height: Float32Matrix
     polarity: Float32Matrix
 
 
-class Likeness:
-    """Distances are as a share of the two beats' energy, and so count a difference in size too."""
+class ExemplarSimilarity:
+    """Hold how much a candidate resembles the exemplars, ignoring polarity.
 
-    nearest: Float32
+    A distance is the energy of two waveforms' difference as a share of their summed energy, and so counts a difference
+    in size too. The cosines and `least_angle` compare shape alone.
+    """
+
+    least_distance: Float32
     least_angle: Float32
     share_very_close: Float32
     share_close: Float32
@@ -80,166 +96,225 @@ class Likeness:
     mean_distance: Float32
 
 
-class Match:
-    """With polarity: the evidence that the candidate's query finds in the exemplars, and the plain cosines."""
+class ExemplarMatch:
+    """Hold how well a candidate matches the exemplars, with polarity taken into account.
+
+    The first three fields summarise the match scores of the candidate's query. The next two come from the signed cosine
+    similarities, and the last is the mean polarity agreement.
+    """
 
     best: Float32
     mean: Float32
     share_near_best: Float32
-    best_cosine: Float32
+    least_angle: Float32
     mean_cosine: Float32
     mean_agreement: Float32
 
 
-def room_for(backend: Backend, stretches: int) -> Exemplars:
+def allocate_buffers(backend: Backend, segment_count: int) -> Exemplars:
+    """Allocate the exemplars of `segment_count` segments."""
     return Exemplars(
-        usual=backend.empty((stretches, width_of(Usual)), np.float64),
-        who=backend.empty((stretches, EXEMPLARS), np.int32),
-        shapes=backend.empty((stretches, SHAPES * EXEMPLARS), np.float32),
-        energy=backend.empty((stretches, EXEMPLARS), np.float32),
-        size=backend.empty((stretches, EXEMPLARS), np.float32),
-        height=backend.empty((stretches, EXEMPLARS), np.float32),
-        polarity=backend.empty((stretches, EXEMPLARS), np.float32),
+        typical=backend.empty((segment_count, width_of(ExemplarSummary)), np.float64),
+        candidate=backend.empty((segment_count, EXEMPLAR_COUNT), np.int32),
+        components=backend.empty((segment_count, COMPONENT_COUNT * EXEMPLAR_COUNT), np.float32),
+        energy=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
+        amplitude=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
+        height=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
+        polarity=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
     )
 
 
 @device_function
-def choose(e: Evidence, trusted: Int32Array, middle: int, out: Exemplars, stretch: int, window: Float32Array) -> None:
-    """Every few of the trusted beats around the `middle`-th."""
-    stride, count = min(max(trusted.size // EXEMPLARS - 1, 0) | 1, _STRIDE), min(trusted.size, EXEMPLARS)
+def fill_segment(
+    evidence: Evidence, trusted: Int32Array, middle: int, out: Exemplars, segment: int, window: Float32Array
+) -> None:
+    """Choose a segment's exemplars, evenly spaced among the trusted beats around the `middle`-th, and store them.
+
+    `window` is scratch space.
+    """
+    stride, count = min(max(trusted.size // EXEMPLAR_COUNT - 1, 0) | 1, _MAX_STRIDE), min(trusted.size, EXEMPLAR_COUNT)
     first = min(max(middle - count * stride // 2, 0), trusted.size - (count - 1) * stride - 1)
-    shapes, energy, size, level = out.shapes[stretch], out.energy[stretch], out.size[stretch], 0.0
+    components, energy, amplitude, mean_height = (
+        out.components[segment],
+        out.energy[segment],
+        out.amplitude[segment],
+        0.0,
+    )
     for k in range(count):
-        at = first + k * stride
-        j = trusted[at]
-        out.who[stretch, k] = j
+        position = first + k * stride
+        j = trusted[position]
+        out.candidate[segment, k] = j
         energy[k] = 1e-3
-        for d in range(SHAPES):
-            shapes[d * EXEMPLARS + k] = e.summary[j, FIRST_SHAPE + d] * SHAPE_STEP
-            energy[k] += shapes[d * EXEMPLARS + k] ** 2
-        level += e.height[j] / count
-        interval = min(e.time[j] - e.time[trusted[at - 1]], LONGEST_INTERVAL) if at > 0 else 1.0
+        for component in range(COMPONENT_COUNT):
+            components[component * EXEMPLAR_COUNT + k] = evidence.summary[j, FIRST_SHAPE + component] * SHAPE_STEP
+            energy[k] += components[component * EXEMPLAR_COUNT + k] ** 2
+        mean_height += evidence.height[j] / count
+        interval = min(evidence.time[j] - evidence.time[trusted[position - 1]], MAX_RR_S) if position > 0 else 1.0
         insert_in_order(window, k, np.float32(interval))
     for k in range(count):
-        out.height[stretch, k] = e.height[out.who[stretch, k]] - level
-        out.polarity[stretch, k] = e.summary[out.who[stretch, k], POLARITY]
-        size[k] = math.exp(out.height[stretch, k] * np.float32(LOG_OF_TWO))
-    for k in range(count, EXEMPLARS):  # so that comparing with all at once meets plain numbers
-        energy[k] = size[k] = 1
-        out.who[stretch, k] = -1
-        out.height[stretch, k] = out.polarity[stretch, k] = 0
-        for d in range(SHAPES):
-            shapes[d * EXEMPLARS + k] = 0
-    usual = out.usual[stretch]
-    usual.count, usual.height = count, level
-    usual.interval = max(window[count // 2], SAME_BEAT) if count > 0 else 1.0
+        out.height[segment, k] = evidence.height[out.candidate[segment, k]] - mean_height
+        out.polarity[segment, k] = evidence.summary[out.candidate[segment, k], POLARITY]
+        amplitude[k] = math.exp(out.height[segment, k] * np.float32(LN_2))
+    for k in range(count, EXEMPLAR_COUNT):  # SIMD operations read the unused columns too, so these must be finite
+        energy[k] = amplitude[k] = 1
+        out.candidate[segment, k] = -1
+        out.height[segment, k] = out.polarity[segment, k] = 0
+        for component in range(COMPONENT_COUNT):
+            components[component * EXEMPLAR_COUNT + k] = 0
+    typical = out.typical[segment]
+    typical.count, typical.height = count, mean_height
+    typical.interval = max(window[count // 2], SAME_BEAT_S) if count > 0 else 1.0
 
 
 @device_function
-def _measure(
-    e: Evidence, i: int, over: float, known: Exemplars, stretch: int, cosines: Float32Array, distances: Float32Array
+def _measure_distances(
+    evidence: Evidence,
+    i: int,
+    height_difference: float,
+    exemplars: Exemplars,
+    segment: int,
+    cosines: Float32Array,
+    distances: Float32Array,
 ) -> None:
-    energies, sizes, own = known.energy[stretch], known.size[stretch], np.float32(1e-3)
-    size = math.exp(np.float32(over * LOG_OF_TWO))
-    for k in range(EXEMPLARS):
+    """Write candidate i's cosine similarity and distance to each of a segment's exemplars."""
+    energies, amplitudes, energy = exemplars.energy[segment], exemplars.amplitude[segment], np.float32(1e-3)
+    amplitude = math.exp(np.float32(height_difference * LN_2))
+    for k in range(EXEMPLAR_COUNT):
         cosines[k] = 0
-    for d in range(SHAPES):
-        value = np.float32(e.summary[i, FIRST_SHAPE + d]) * np.float32(SHAPE_STEP)
-        own += value * value
-        simd_add_scaled(cosines, known.shapes[stretch][d * EXEMPLARS :], value)
-    for k in range(EXEMPLARS):
-        ratio = size / sizes[k]
-        distances[k] = np.float32(1) - np.float32(2) * ratio * cosines[k] / (ratio * ratio * own + energies[k])
-        cosines[k] /= math.sqrt(own * energies[k])
+    for component in range(COMPONENT_COUNT):
+        value = np.float32(evidence.summary[i, FIRST_SHAPE + component]) * np.float32(SHAPE_STEP)
+        energy += value * value
+        simd_add_scaled(cosines, exemplars.components[segment][component * EXEMPLAR_COUNT :], value)
+    for k in range(EXEMPLAR_COUNT):
+        ratio = amplitude / amplitudes[k]
+        distances[k] = np.float32(1) - np.float32(2) * ratio * cosines[k] / (ratio * ratio * energy + energies[k])
+        cosines[k] /= math.sqrt(energy * energies[k])
 
 
 @device_function
-def _ask(
-    e: Evidence, query: Int8Matrix, i: int, over: float, known: Exemplars, stretch: int, answers: Float32Array
+def _compute_match_scores(
+    evidence: Evidence,
+    query: Int8Matrix,
+    i: int,
+    height_difference: float,
+    exemplars: Exemplars,
+    segment: int,
+    scores: Float32Array,
 ) -> None:
-    """`scrutiny.answer`, for all the exemplars at once."""
-    heights, polarities, furthest = known.height[stretch], known.polarity[stretch], np.float32(FURTHEST_OVER)
-    for k in range(EXEMPLARS):
-        answers[k] = 0
-    for d in range(MATCHED_SHAPES):
-        simd_add_scaled(answers, known.shapes[stretch][d * EXEMPLARS :], np.float32(query[i, d]))
+    """Write `rescoring.match_score` of candidate i and each of a segment's exemplars into `scores`, all at once."""
+    heights, polarities, limit = exemplars.height[segment], exemplars.polarity[segment], np.float32(FURTHEST_OVER)
+    for k in range(EXEMPLAR_COUNT):
+        scores[k] = 0
+    for component in range(MATCHED_SHAPES):
+        simd_add_scaled(
+            scores, exemplars.components[segment][component * EXEMPLAR_COUNT :], np.float32(query[i, component])
+        )
     constant, linear, square = (
         np.float32(query[i, CONSTANT]),
         np.float32(query[i, OVER]),
         np.float32(query[i, OVER_SQUARED]),
     )
-    polarity = np.float32(e.summary[i, POLARITY])
-    for k in range(EXEMPLARS):
-        step = smaller(larger(np.float32(over) - heights[k], -furthest), furthest)
-        by_height = constant + step * (linear + step * square)
-        answers[k] = (polarity * polarities[k] * answers[k] + by_height) * np.float32(QUERY_STEP)
+    polarity = np.float32(evidence.summary[i, POLARITY])
+    for k in range(EXEMPLAR_COUNT):
+        difference = smaller(larger(np.float32(height_difference) - heights[k], -limit), limit)
+        height_term = constant + difference * (linear + difference * square)
+        scores[k] = (polarity * polarities[k] * scores[k] + height_term) * np.float32(QUERY_STEP)
 
 
 @device_function
-def _bunch(scratch: Float32Array, number: int) -> Float32Array:
-    return scratch[number * EXEMPLARS : (number + 1) * EXEMPLARS]
+def _scratch_row(scratch: Float32Array, row: int) -> Float32Array:
+    """Return one row of the scratch space, which has a value for each exemplar."""
+    return scratch[row * EXEMPLAR_COUNT : (row + 1) * EXEMPLAR_COUNT]
 
 
 @device_function
-def _describe_likeness(
+def _describe_similarity(
     cosines: Float32Array,
     distances: Float32Array,
-    counts: Float32Array,
-    share: float,
+    mask: Float32Array,
+    mean_factor: float,
     scratch: Float32Array,
-    out: Likeness,
+    out: ExemplarSimilarity,
 ) -> None:
+    """Summarise a candidate's cosines and distances to the exemplars as features.
+
+    `mask` is 1 for each exemplar that counts and 0 for the others, and `mean_factor` turns a sum over them into a mean.
+    The first four rows of `scratch` are overwritten.
+    """
     zero, one = np.float32(0), np.float32(1)
-    nearness, alike, very_close, close = _bunch(scratch, 0), _bunch(scratch, 1), _bunch(scratch, 2), _bunch(scratch, 3)
-    for k in range(EXEMPLARS):
-        nearness[k], alike[k] = counts[k] * (one - distances[k]), counts[k] * cosines[k]
+    nearness, masked_cosines, very_close, close = (
+        _scratch_row(scratch, 0),
+        _scratch_row(scratch, 1),
+        _scratch_row(scratch, 2),
+        _scratch_row(scratch, 3),
+    )
+    for k in range(EXEMPLAR_COUNT):
+        nearness[k], masked_cosines[k] = mask[k] * (one - distances[k]), mask[k] * cosines[k]
         very_close[k] = larger(one - np.float32(12) * distances[k], zero)
         close[k] = larger(one - np.float32(3) * distances[k], zero)
-    out.nearest = _root_of_shortfall(simd_max(nearness))
-    out.least_angle = _root_of_shortfall(simd_max(alike))
-    out.share_very_close = 2 * math.sqrt(simd_dot(very_close, counts) * share)
-    out.share_close = 2 * math.sqrt(simd_dot(close, counts) * share)
-    out.mean_cosine = 2 * simd_dot(cosines, counts) * share
-    out.mean_distance = 2 * simd_dot(distances, counts) * share
+    out.least_distance = _as_distance(simd_max(nearness))
+    out.least_angle = _as_distance(simd_max(masked_cosines))
+    out.share_very_close = 2 * math.sqrt(simd_dot(very_close, mask) * mean_factor)
+    out.share_close = 2 * math.sqrt(simd_dot(close, mask) * mean_factor)
+    out.mean_cosine = 2 * simd_dot(cosines, mask) * mean_factor
+    out.mean_distance = 2 * simd_dot(distances, mask) * mean_factor
 
 
 @device_function
-def _root_of_shortfall(closeness: np.float32) -> float:
-    return 3 * math.sqrt(min(max(1 - float(closeness), 0.0), 1.0))
+def _as_distance(similarity: np.float32) -> float:
+    """Convert a similarity, which is 1 at best, into a distance feature from 0 to 3."""
+    return 3 * math.sqrt(min(max(1 - float(similarity), 0.0), 1.0))
 
 
 @device_function
-def compare(
-    e: Evidence,
+def compare_with_exemplars(
+    evidence: Evidence,
     query: Int8Matrix,
     i: int,
-    over: float,
-    known: Exemplars,
-    stretch: int,
+    height_difference: float,
+    exemplars: Exemplars,
+    segment: int,
     scratch: Float32Array,
-    likeness: Likeness,
-    match: Match,
+    similarity: ExemplarSimilarity,
+    match: ExemplarMatch,
 ) -> None:
-    """Candidate i is `over` octaves above the usual height. It is not compared with itself."""
-    cosines, distances, answers, counts = _bunch(scratch, 4), _bunch(scratch, 5), _bunch(scratch, 6), _bunch(scratch, 7)
-    agrees, upright, others, near_best = _bunch(scratch, 0), _bunch(scratch, 1), _bunch(scratch, 2), _bunch(scratch, 3)
-    who, polarities, count = known.who[stretch], known.polarity[stretch], known.usual[stretch].count
-    zero, one, worst, share = np.float32(0), np.float32(1), np.float32(_WORST_ANSWER), 1 / max(count - 1, 1.0)
-    _measure(e, i, over, known, stretch, cosines, distances)
-    _ask(e, query, i, over, known, stretch, answers)
-    polarity = np.float32(e.summary[i, POLARITY])
-    for k in range(EXEMPLARS):
-        counts[k] = abs(polarities[k]) if who[k] != i else zero
-        agrees[k] = counts[k] * polarities[k] * polarity
-        upright[k] = agrees[k] * cosines[k]
-        others[k] = answers[k] if counts[k] > zero else worst
-    best = larger(simd_max(others), worst)
-    for k in range(EXEMPLARS):
-        near_best[k] = abs(polarities[k]) * smaller(larger(one + np.float32(0.3) * (answers[k] - best), zero), one)
-    match.best = squash(float(best), 12) / 2 if count > 1 else 0.0
-    match.mean = squash(float(simd_dot(answers, counts)) * share, 12) / 2
-    match.share_near_best = 3 * math.sqrt(simd_dot(near_best, near_best) * share)
-    match.best_cosine = _root_of_shortfall(simd_max(upright))
-    match.mean_cosine = 2 * simd_dot(upright, counts) * share
-    match.mean_agreement = simd_dot(agrees, counts) * share
-    _describe_likeness(cosines, distances, counts, share, scratch, likeness)
+    """Fill in the features that compare candidate i with a segment's exemplars, leaving out the candidate itself.
+
+    The candidate is `height_difference` octaves above the exemplars' mean height.
+    """
+    cosines, distances, scores, mask = (
+        _scratch_row(scratch, 4),
+        _scratch_row(scratch, 5),
+        _scratch_row(scratch, 6),
+        _scratch_row(scratch, 7),
+    )
+    agreements, signed_cosines, masked_scores, near_best = (
+        _scratch_row(scratch, 0),
+        _scratch_row(scratch, 1),
+        _scratch_row(scratch, 2),
+        _scratch_row(scratch, 3),
+    )
+    candidates, polarities, count = (
+        exemplars.candidate[segment],
+        exemplars.polarity[segment],
+        exemplars.typical[segment].count,
+    )
+    zero, one, worst, mean_factor = np.float32(0), np.float32(1), np.float32(_MIN_MATCH_SCORE), 1 / max(count - 1, 1.0)
+    _measure_distances(evidence, i, height_difference, exemplars, segment, cosines, distances)
+    _compute_match_scores(evidence, query, i, height_difference, exemplars, segment, scores)
+    polarity = np.float32(evidence.summary[i, POLARITY])
+    for k in range(EXEMPLAR_COUNT):
+        mask[k] = abs(polarities[k]) if candidates[k] != i else zero
+        agreements[k] = mask[k] * polarities[k] * polarity
+        signed_cosines[k] = agreements[k] * cosines[k]
+        masked_scores[k] = scores[k] if mask[k] > zero else worst
+    best = larger(simd_max(masked_scores), worst)
+    for k in range(EXEMPLAR_COUNT):
+        near_best[k] = abs(polarities[k]) * smaller(larger(one + np.float32(0.3) * (scores[k] - best), zero), one)
+    match.best = soft_clip(float(best), 12) / 2 if count > 1 else 0.0
+    match.mean = soft_clip(float(simd_dot(scores, mask)) * mean_factor, 12) / 2
+    match.share_near_best = 3 * math.sqrt(simd_dot(near_best, near_best) * mean_factor)
+    match.least_angle = _as_distance(simd_max(signed_cosines))
+    match.mean_cosine = 2 * simd_dot(signed_cosines, mask) * mean_factor
+    match.mean_agreement = simd_dot(agreements, mask) * mean_factor
+    _describe_similarity(cosines, distances, mask, mean_factor, scratch, similarity)

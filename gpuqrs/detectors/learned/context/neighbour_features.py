@@ -1,4 +1,7 @@
-"""A candidate among all the others, sure or not: those that look like it, and the tract of signal that it lies in."""
+"""Compute context features from all the candidates around one, whether or not they are likely beats.
+
+They describe the peaks that resemble the candidate, and the stretch of signal that it lies in.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,119 +9,152 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.detectors.learned.evidence import (
-    LOG_OF_TWO,
+    LN_2,
     ODDS_STEP,
-    SAME_BEAT,
-    SURE,
+    SAME_BEAT_S,
+    SATURATED_LOGIT,
     Evidence,
-    likeness,
-    odds_by_shape,
-    squash,
+    shape_logit,
+    shape_similarity,
+    soft_clip,
 )
 from gpuqrs.kernels import Float32, device_function
 
-_TWIN_REACH, _NEAR, _FAR = 10, 6, 150  # candidates on either side
-_FURTHEST_TWIN = 4.0  # seconds
+# Each reach is a number of candidates on either side.
+_SIMILAR_REACH = 10
+_NEAR_REACH = 6
+_FAR_REACH = 150
+_MAX_SIMILAR_GAP_S = 4.0  # stands in for the gap to a similar peak where none is closer
 
 
-class Twins:
-    """Candidates of its own shape and size. Beats, P waves and pacing spikes recur, and noise does not."""
+class SimilarPeakFeatures:
+    """Hold features of the peaks nearby that have the candidate's shape and size.
 
-    number: Float32
-    mean_odds: Float32
-    mean_spike: Float32
+    Beats, P waves and pacing spikes recur, and noise does not. The count and the means are weighted by similarity. A
+    nearness is the reciprocal of the time to the closest such peak on that side, and `evenness` is high if those two
+    times are alike.
+    """
+
+    count: Float32
+    mean_logit: Float32
+    mean_spike_logit: Float32
     nearness_before: Float32
     nearness_after: Float32
     evenness: Float32
 
 
-class Stretch:
-    """Of the candidates in it that are plainly beats by their shape."""
+class ClearBeatFeatures:
+    """Hold the rate of the beats in a range that are clear by shape, and the candidate's height above them."""
 
     per_second: Float32
-    height_over_them: Float32
+    relative_height: Float32
 
 
-class Tract:
-    near: Stretch
-    earlier: Stretch
-    later: Stretch
-    mean_odds: Float32
-    height_over_all: Float32
+class NeighbourhoodFeatures:
+    """Hold features of the stretch of signal around the candidate.
+
+    `near` covers a few candidates on both sides, and `earlier` and `later` many on one side. The last two fields use
+    all the candidates nearby, clear or not.
+    """
+
+    near: ClearBeatFeatures
+    earlier: ClearBeatFeatures
+    later: ClearBeatFeatures
+    mean_logit: Float32
+    height_above_mean: Float32
 
 
-class Totals:
-    """Over a signal's candidates up to and including one."""
+class CandidateTotals:
+    """Hold running totals over a signal's candidates, up to and including one.
 
-    plain: float
-    plain_size: float
-    odds: float
+    `clear_count` and `clear_amplitude` weight each candidate, from 0 to 1, by how clearly its shape is a beat's.
+    """
+
+    clear_count: float
+    clear_amplitude: float
+    logit: float
     height: float
 
 
 @device_function
-def add_up_shapes(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None:
-    """All but the odds, which alone change from pass to pass."""
-    plain = plain_size = height = 0.0
+def accumulate_shape_totals(evidence: Evidence, first: int, stop: int, totals: Sequence[CandidateTotals]) -> None:
+    """Fill in the running totals that stay the same from pass to pass, which are all but the logit's."""
+    clear_count = clear_amplitude = height = 0.0
     for i in range(first, stop):
-        plainness = min(max(odds_by_shape(e, i) - 2, 0.0) / 4, 1.0)
-        plain += plainness
-        plain_size += plainness * math.exp(np.float32(LOG_OF_TWO) * e.height[i]) if plainness > 0 else 0.0
-        height += e.height[i]
+        clear_weight = min(max(shape_logit(evidence, i) - 2, 0.0) / 4, 1.0)
+        clear_count += clear_weight
+        clear_amplitude += clear_weight * math.exp(np.float32(LN_2) * evidence.height[i]) if clear_weight > 0 else 0.0
+        height += evidence.height[i]
         out = totals[i]
-        out.plain, out.plain_size, out.height = plain, plain_size, height
+        out.clear_count, out.clear_amplitude, out.height = clear_count, clear_amplitude, height
 
 
 @device_function
-def add_up_odds(e: Evidence, first: int, stop: int, totals: Sequence[Totals]) -> None:
-    odds = 0.0
+def accumulate_logits(evidence: Evidence, first: int, stop: int, totals: Sequence[CandidateTotals]) -> None:
+    """Fill in the running total of the clipped logits of candidates first:stop."""
+    total = 0.0
     for i in range(first, stop):
-        odds += min(max(e.odds[i], -SURE), SURE)
-        totals[i].odds = odds
+        total += min(max(evidence.odds[i], -SATURATED_LOGIT), SATURATED_LOGIT)
+        totals[i].logit = total
 
 
 @device_function
-def _describe_stretch(e: Evidence, totals: Sequence[Totals], i: int, low: int, high: int, out: Stretch) -> None:
-    """Of the candidates after `low`, up to and including `high`."""
-    plain, size = totals[high].plain - totals[low].plain, totals[high].plain_size - totals[low].plain_size
-    out.per_second = 2 * math.sqrt(max(plain, 0.0) / (abs(e.time[high] - e.time[low]) + 1))
-    out.height_over_them = 0
-    if plain > 0.01 and size > 0:
-        out.height_over_them = 2 * squash(e.height[i] - math.log2(size / plain), 3) * min(plain, 1.0)
+def _describe_clear_beats(
+    evidence: Evidence, totals: Sequence[CandidateTotals], i: int, low: int, high: int, out: ClearBeatFeatures
+) -> None:
+    """Fill in candidate i's features of the clear beats after candidate `low`, up to and including `high`."""
+    clear_count, clear_amplitude = (
+        totals[high].clear_count - totals[low].clear_count,
+        totals[high].clear_amplitude - totals[low].clear_amplitude,
+    )
+    out.per_second = 2 * math.sqrt(max(clear_count, 0.0) / (abs(evidence.time[high] - evidence.time[low]) + 1))
+    out.relative_height = 0
+    if clear_count > 0.01 and clear_amplitude > 0:
+        out.relative_height = (
+            2 * soft_clip(evidence.height[i] - math.log2(clear_amplitude / clear_count), 3) * min(clear_count, 1.0)
+        )
 
 
 @device_function
-def describe_tract(e: Evidence, totals: Sequence[Totals], i: int, first: int, last: int, out: Tract) -> None:
-    low, high = max(i - _NEAR - 1, first), min(i + _NEAR, last)
-    _describe_stretch(e, totals, i, low, high, out.near)
-    _describe_stretch(e, totals, i, max(i - _FAR, first), max(i - 1, first), out.earlier)
-    _describe_stretch(e, totals, i, i, min(i + _FAR, last), out.later)
-    out.height_over_all = 0
+def describe_neighbourhood(
+    evidence: Evidence, totals: Sequence[CandidateTotals], i: int, first: int, last: int, out: NeighbourhoodFeatures
+) -> None:
+    """Fill in the neighbourhood features of candidate i, using only the candidates `first` to `last` inclusive."""
+    low, high = max(i - _NEAR_REACH - 1, first), min(i + _NEAR_REACH, last)
+    _describe_clear_beats(evidence, totals, i, low, high, out.near)
+    _describe_clear_beats(evidence, totals, i, max(i - _FAR_REACH, first), max(i - 1, first), out.earlier)
+    _describe_clear_beats(evidence, totals, i, i, min(i + _FAR_REACH, last), out.later)
+    out.height_above_mean = 0
     if high > low:
-        out.height_over_all = 2 * squash(e.height[i] - (totals[high].height - totals[low].height) / (high - low), 3)
-    low, high = max(i - 4 * _NEAR, first), min(i + 4 * _NEAR, last)
-    out.mean_odds = (totals[high].odds - totals[low].odds) / (3 * max(high - low, 1))
+        out.height_above_mean = 2 * soft_clip(
+            evidence.height[i] - (totals[high].height - totals[low].height) / (high - low), 3
+        )
+    low, high = max(i - 4 * _NEAR_REACH, first), min(i + 4 * _NEAR_REACH, last)
+    out.mean_logit = (totals[high].logit - totals[low].logit) / (3 * max(high - low, 1))
 
 
 @device_function
-def describe_twins(e: Evidence, i: int, first: int, last: int, out: Twins) -> None:
-    weights = odds = spike = 0.0
-    before = after = _FURTHEST_TWIN
-    for j in range(max(i - _TWIN_REACH, first), min(i + _TWIN_REACH, last) + 1):
-        gap, closeness = abs(e.time[j] - e.time[i]), 1 - abs(e.height[j] - e.height[i])
-        if gap < SAME_BEAT or closeness <= 0:
+def describe_similar_peaks(evidence: Evidence, i: int, first: int, last: int, out: SimilarPeakFeatures) -> None:
+    """Fill in the features of the peaks that resemble candidate i, among the candidates `first` to `last` inclusive."""
+    total_weight = total_logit = total_spike_logit = 0.0
+    gap_before = gap_after = _MAX_SIMILAR_GAP_S
+    for j in range(max(i - _SIMILAR_REACH, first), min(i + _SIMILAR_REACH, last) + 1):
+        gap, closeness = abs(evidence.time[j] - evidence.time[i]), 1 - abs(evidence.height[j] - evidence.height[i])
+        if gap < SAME_BEAT_S or closeness <= 0:
             continue
-        weight = closeness * max(4 * likeness(e, i, j) - 3, 0.0)
-        weights += weight
-        odds += weight * min(max(e.odds[j], -SURE), SURE)
-        spike += weight * e.by_shape[j].spike * ODDS_STEP
+        weight = closeness * max(4 * shape_similarity(evidence, i, j) - 3, 0.0)
+        total_weight += weight
+        total_logit += weight * min(max(evidence.odds[j], -SATURATED_LOGIT), SATURATED_LOGIT)
+        total_spike_logit += weight * evidence.by_shape[j].spike * ODDS_STEP
         if weight > 0.3 and j < i:
-            before = min(before, gap)
+            gap_before = min(gap_before, gap)
         elif weight > 0.3:
-            after = min(after, gap)
-    out.number = math.sqrt(weights)
-    out.mean_odds = odds / (weights + 0.3) / 3
-    out.mean_spike = spike / (weights + 0.3) / 4
-    out.nearness_before = 1 / before
-    out.nearness_after = 1 / after
-    out.evenness = 2 * max(1 - 8 * abs(before - after) / (before + after), 0.0) * (before < _FURTHEST_TWIN)
+            gap_after = min(gap_after, gap)
+    out.count = math.sqrt(total_weight)
+    out.mean_logit = total_logit / (total_weight + 0.3) / 3
+    out.mean_spike_logit = total_spike_logit / (total_weight + 0.3) / 4
+    out.nearness_before = 1 / gap_before
+    out.nearness_after = 1 / gap_after
+    out.evenness = (
+        2 * max(1 - 8 * abs(gap_before - gap_after) / (gap_before + gap_after), 0.0) * (gap_before < _MAX_SIMILAR_GAP_S)
+    )

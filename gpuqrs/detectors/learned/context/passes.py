@@ -1,4 +1,4 @@
-"""Doubtful candidates are scored again, by their neighbours and the record's own sure beats."""
+"""Run the context networks, which score uncertain candidates again from their neighbours and the trusted beats."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,10 +7,14 @@ import numpy as np
 
 from gpuqrs.backends.base import Array, Network
 from gpuqrs.detectors.learned.context import exemplars
-from gpuqrs.detectors.learned.context.context_features import RIVALRY, Features, Survey, describe
-from gpuqrs.detectors.learned.context.exemplars import STRETCH, Exemplars
-from gpuqrs.detectors.learned.context.neighbour_features import Totals, add_up_odds, add_up_shapes
-from gpuqrs.detectors.learned.evidence import SAME_BEAT, Evidence, described_together, evidence_of, likely_beats
+from gpuqrs.detectors.learned.context.context_features import COMPETITOR_GAP_S, ContextFeatures, ContextIndex, describe
+from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_SEGMENT, Exemplars
+from gpuqrs.detectors.learned.context.neighbour_features import (
+    CandidateTotals,
+    accumulate_logits,
+    accumulate_shape_totals,
+)
+from gpuqrs.detectors.learned.evidence import SAME_BEAT_S, Evidence, evidence_of, feature_batches, list_likely_beats
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.postprocess import guard
 from gpuqrs.engine.lists import Candidates
@@ -27,143 +31,198 @@ from gpuqrs.kernels import (
 )
 from gpuqrs.kernels.types import width_of
 
-# Each pass's network, and the log-odds, either way, beyond which it leaves a candidate alone that has no rival
+# Each pass's network and settled logit. A pass skips a candidate whose logit has at least that magnitude, unless the
+# candidate has a competitor.
 PASSES = (("context", 6.0), ("review", 4.0), ("review", 3.0))
-_TRUSTED = 3.5
-_CALM, _CALM_REACH = 2.0, 3  # log-odds, either way, of so many candidates on each side
-_UNUSED = -1
+_TRUSTED_LOGIT = 3.5  # a likely beat above this is trusted, and can be an exemplar
+_CLEAR_NEIGHBOUR_LOGIT = 2.0  # around a secure beat, every logit exceeds this in magnitude
+_CLEAR_NEIGHBOUR_REACH = 3  # the candidates on either side that this applies to
+_UNUSED = -1  # in place of the signal of a segment that has no uncertain candidate
 
 
-class _Asking(NamedTuple):
-    settled: float
-    spares_secure: bool
-    is_first: bool
+class _PassOptions(NamedTuple):
+    """Hold the settings of one pass.
 
+    A candidate is uncertain if its logit's magnitude is below `settled_logit`, unless it is a secure beat and
+    `skips_secure_beats` is set. `needs_shape_totals` says that the running totals of shapes and heights have yet to be
+    computed.
+    """
 
-@device_function
-def _first_stretch(offsets: Int64Array, s: int) -> int:
-    """A signal has room for a stretch for every `STRETCH` candidates, and one more."""
-    return offsets[s] // STRETCH + s
-
-
-@device_function
-def _are_rivals(e: Evidence, i: int) -> bool:
-    """Candidate i and the one before it."""
-    return e.time[i] - e.time[i - 1] < RIVALRY and min(e.odds[i], e.odds[i - 1]) > 0
+    settled_logit: float
+    skips_secure_beats: bool
+    needs_shape_totals: bool
 
 
 @device_function
-def _is_secure(e: Evidence, i: int, first: int, stop: int) -> bool:
-    """A trusted beat with no real doubt around it needs no other look."""
-    is_secure = e.odds[i] > _TRUSTED
-    for j in range(max(i - _CALM_REACH, first), min(i + _CALM_REACH + 1, stop)):
-        is_secure = is_secure and abs(e.odds[j]) > _CALM
+def _first_segment(offsets: Int64Array, signal_index: int) -> int:
+    """Return the index of a signal's first exemplar segment.
+
+    Each signal has room for one segment for every `BEATS_PER_SEGMENT` candidates, and one more.
+    """
+    return offsets[signal_index] // BEATS_PER_SEGMENT + signal_index
+
+
+@device_function
+def _competes_with_previous(evidence: Evidence, i: int) -> bool:
+    """Return whether candidate i and the one before it both have positive logits, and are close enough to compete."""
+    return (
+        evidence.time[i] - evidence.time[i - 1] < COMPETITOR_GAP_S and min(evidence.odds[i], evidence.odds[i - 1]) > 0
+    )
+
+
+@device_function
+def _is_secure_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
+    """Return whether candidate i is a trusted beat with only clear logits around it, and so needs no rescoring."""
+    is_secure = evidence.odds[i] > _TRUSTED_LOGIT
+    for j in range(max(i - _CLEAR_NEIGHBOUR_REACH, first), min(i + _CLEAR_NEIGHBOUR_REACH + 1, stop)):
+        is_secure = is_secure and abs(evidence.odds[j]) > _CLEAR_NEIGHBOUR_LOGIT
     return is_secure
 
 
 @kernel
 def _survey(
-    s: int,
-    e: Evidence,
-    asking: _Asking,
-    out: Survey,
-    doubtful: BoolArray,
-    signal_of_stretch: Int32Array,
-    odds: Float32Array,
+    signal_index: int,
+    evidence: Evidence,
+    options: _PassOptions,
+    out: ContextIndex,
+    is_uncertain: BoolArray,
+    signal_of_segment: Int32Array,
+    logits: Float32Array,
 ) -> None:
-    """Also copies the odds, and notes the signal of each stretch that some doubtful candidate is in."""
-    offsets = e.timeline.offsets
-    first, stop = offsets[s], offsets[s + 1]
+    """Flag a signal's uncertain candidates and build its part of the context index, with one thread for each signal.
+
+    It also copies the current logits into `logits`, and writes the signal's index into `signal_of_segment` for each
+    segment that has an uncertain candidate.
+    """
+    offsets = evidence.timeline.offsets
+    first, stop = offsets[signal_index], offsets[signal_index + 1]
     likely, trusted = out.likely[first:stop], out.trusted[first:stop]
-    likely_count, trusted_count = likely_beats(e, s, likely), 0
+    likely_count, trusted_count = list_likely_beats(evidence, signal_index, likely), 0
     for k in range(likely_count):
-        if e.odds[likely[k]] > _TRUSTED:
+        if evidence.odds[likely[k]] > _TRUSTED_LOGIT:
             trusted[trusted_count] = likely[k]
             trusted_count += 1
-    out.likely_count[s], out.trusted_count[s] = likely_count, trusted_count
-    for stretch in range(_first_stretch(offsets, s), _first_stretch(offsets, s + 1)):
-        signal_of_stretch[stretch] = _UNUSED
-    add_up_odds(e, first, stop, out.totals)
-    if asking.is_first:
-        add_up_shapes(e, first, stop, out.totals)
-    before = place = 0
+    out.likely_count[signal_index], out.trusted_count[signal_index] = likely_count, trusted_count
+    for segment in range(_first_segment(offsets, signal_index), _first_segment(offsets, signal_index + 1)):
+        signal_of_segment[segment] = _UNUSED
+    accumulate_logits(evidence, first, stop, out.totals)
+    if options.needs_shape_totals:
+        accumulate_shape_totals(evidence, first, stop, out.totals)
+    before = trusted_before = 0
     for i in range(first, stop):
-        odds[i] = e.odds[i]
-        has_rival = (i > first and _are_rivals(e, i)) or (i + 1 < stop and _are_rivals(e, i + 1))
-        is_open = abs(e.odds[i]) < asking.settled and not (asking.spares_secure and _is_secure(e, i, first, stop))
-        doubtful[i] = has_rival or is_open
-        if doubtful[i]:
-            while before < likely_count and e.time[likely[before]] < e.time[i] - SAME_BEAT:
+        logits[i] = evidence.odds[i]
+        has_competitor = (i > first and _competes_with_previous(evidence, i)) or (
+            i + 1 < stop and _competes_with_previous(evidence, i + 1)
+        )
+        is_unsettled = abs(evidence.odds[i]) < options.settled_logit and not (
+            options.skips_secure_beats and _is_secure_beat(evidence, i, first, stop)
+        )
+        is_uncertain[i] = has_competitor or is_unsettled
+        if is_uncertain[i]:
+            while before < likely_count and evidence.time[likely[before]] < evidence.time[i] - SAME_BEAT_S:
                 before += 1
-            while place < trusted_count and trusted[place] < i:
-                place += 1
-            out.signal[i], out.before[i] = s, before
-            out.stretch[i] = _first_stretch(offsets, s) + place // STRETCH
-            signal_of_stretch[out.stretch[i]] = s
+            while trusted_before < trusted_count and trusted[trusted_before] < i:
+                trusted_before += 1
+            out.signal_index[i], out.before[i] = signal_index, before
+            out.segment[i] = _first_segment(offsets, signal_index) + trusted_before // BEATS_PER_SEGMENT
+            signal_of_segment[out.segment[i]] = signal_index
 
 
 @kernel
 def _choose_exemplars(
-    stretch: int, e: Evidence, survey: Survey, signal_of_stretch: Int32Array, out: Exemplars, window: Window = SCRATCH
+    segment: int,
+    evidence: Evidence,
+    index: ContextIndex,
+    signal_of_segment: Int32Array,
+    out: Exemplars,
+    window: Window = SCRATCH,
 ) -> None:
-    s = signal_of_stretch[stretch]
-    if s != _UNUSED:
-        first = e.timeline.offsets[s]
-        middle = (stretch - _first_stretch(e.timeline.offsets, s)) * STRETCH + STRETCH // 2
-        exemplars.choose(e, survey.trusted[first : first + survey.trusted_count[s]], middle, out, stretch, window)
+    """Choose the exemplars of one segment, unless it has no uncertain candidate."""
+    signal_index = signal_of_segment[segment]
+    if signal_index != _UNUSED:
+        first = evidence.timeline.offsets[signal_index]
+        middle = (
+            segment - _first_segment(evidence.timeline.offsets, signal_index)
+        ) * BEATS_PER_SEGMENT + BEATS_PER_SEGMENT // 2
+        exemplars.fill_segment(
+            evidence, index.trusted[first : first + index.trusted_count[signal_index]], middle, out, segment, window
+        )
 
 
 @kernel
-def _take_odds(n: int, asked: Int64Array, outputs: Float32Matrix, odds: Float32Array) -> None:
-    odds[asked[n]] = outputs[n, 0]
+def _store_logits(n: int, uncertain: Int64Array, outputs: Float32Matrix, logits: Float32Array) -> None:
+    """Store the network's output as the logit of the n-th uncertain candidate."""
+    logits[uncertain[n]] = outputs[n, 0]
 
 
 class Weighing:
-    """Passes over some candidates. Each sees the neighbours, rhythm and exemplars that the one before it settled on."""
+    """Run successive context passes over one set of candidates, reusing the buffers between them.
+
+    Each pass sees the neighbours, rhythm and exemplars that follow from the logits of the pass before. `evidence` holds
+    the latest logits.
+    """
 
     def __init__(self, candidates: Candidates) -> None:
         backend, count, signals = candidates.backend, candidates.count, candidates.signals
-        self._backend, self._query, self.evidence = backend, candidates.columns["query"], evidence_of(candidates)
-        self._survey = Survey(
-            **{name: backend.empty(signals, np.int32) for name in ("likely_count", "trusted_count")},
-            **{name: backend.empty(count, np.int32) for name in ("likely", "trusted", "signal", "before", "stretch")},
-            totals=backend.empty((count, width_of(Totals)), np.float64),
+        self._backend = backend
+        self._candidates = candidates
+        self._query = candidates.columns["query"]
+        self.evidence = evidence_of(candidates)
+        self._index = ContextIndex(
+            likely_count=backend.empty(signals, np.int32),
+            trusted_count=backend.empty(signals, np.int32),
+            likely=backend.empty(count, np.int32),
+            trusted=backend.empty(count, np.int32),
+            signal_index=backend.empty(count, np.int32),
+            before=backend.empty(count, np.int32),
+            segment=backend.empty(count, np.int32),
+            totals=backend.empty((count, width_of(CandidateTotals)), np.float64),
         )
-        self._doubtful, self._is_first = backend.empty(count, np.bool_), True
-        self._signal_of_stretch = backend.empty(count // STRETCH + signals, np.int32)
-        self._known = exemplars.room_for(backend, self._signal_of_stretch.size)
+        self._is_uncertain = backend.empty(count, np.bool_)
+        # No pass changes the candidates' shapes or heights, so the first computes their totals for all the passes.
+        self._needs_shape_totals = True
+        self._signal_of_segment = backend.empty(count // BEATS_PER_SEGMENT + signals, np.int32)
+        self._exemplars = exemplars.allocate_buffers(backend, self._signal_of_segment.size)
 
-    def features(self, settled: float, odds: Array, spares_secure: bool = False) -> Iterator[tuple[Array, Array]]:
-        """Some of the doubtful candidates at a time, with the network's input for each. `odds` gets a copy of all."""
-        backend, e, survey, stretches = self._backend, self.evidence, self._survey, self._signal_of_stretch
-        asking, self._is_first = _Asking(settled, spares_secure, self._is_first), False
-        _survey.on(backend, survey.likely_count.size)(e, asking, survey, self._doubtful, stretches, odds)
-        every = backend.flatnonzero(self._doubtful)
-        if every.size:
-            _choose_exemplars.on(backend, stretches.size)(e, survey, stretches, self._known)
-        for piece in described_together(backend, every.size):
-            asked = every[piece]
-            inputs = backend.empty((asked.size, width_of(Features)), np.float32)
-            describe.on(backend, asked.size)(e, self._query, survey, self._known, asked, inputs)
-            yield asked, inputs
+    def features(
+        self, settled_logit: float, logits: Array, skips_secure_beats: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the uncertain candidates in batches, as their indices and the network's input for each.
 
-    def reconsider(self, network: Network, settled: float) -> int:
-        """One pass. Gives the number of candidates that it looked at."""
+        `logits` receives a copy of every candidate's current logit. `_PassOptions` explains the other two parameters.
+        """
+        backend, evidence, index, signal_of_segment = self._backend, self.evidence, self._index, self._signal_of_segment
+        options = _PassOptions(settled_logit, skips_secure_beats, self._needs_shape_totals)
+        self._needs_shape_totals = False
+        _survey.on(backend, index.likely_count.size)(
+            evidence, options, index, self._is_uncertain, signal_of_segment, logits
+        )
+        all_uncertain = backend.flatnonzero(self._is_uncertain)
+        if all_uncertain.size:
+            _choose_exemplars.on(backend, signal_of_segment.size)(evidence, index, signal_of_segment, self._exemplars)
+        for batch in feature_batches(backend, all_uncertain.size):
+            uncertain = all_uncertain[batch]
+            inputs = backend.empty((uncertain.size, width_of(ContextFeatures)), np.float32)
+            describe.on(backend, uncertain.size)(evidence, self._query, index, self._exemplars, uncertain, inputs)
+            yield uncertain, inputs
+
+    def reconsider(self, network: Network, settled_logit: float) -> int:
+        """Rescore the uncertain candidates with `network`, and return how many there were."""
         backend, count = self._backend, 0
-        odds = backend.empty(self._doubtful.size, np.float32)
-        for asked, inputs in self.features(settled, odds, spares_secure=True):
-            _take_odds.on(backend, asked.size)(asked, backend.network(inputs, network), odds)
-            count += asked.size
-        self.evidence = self.evidence._replace(odds=odds)
+        logits = backend.empty(self._is_uncertain.size, np.float32)
+        for uncertain, inputs in self.features(settled_logit, logits, skips_secure_beats=True):
+            _store_logits.on(backend, uncertain.size)(uncertain, backend.network(inputs, network), logits)
+            count += uncertain.size
+        self.evidence = evidence_of(self._candidates.with_columns(odds=logits))
         return count
 
 
-def weigh(candidates: Candidates, model: Model) -> Candidates:
-    """With better odds, and without the queries, which have then done their work."""
-    weighing = Weighing(candidates)
-    for name, settled in PASSES:
-        if not weighing.reconsider(model.networks[name], settled):
+def rescore_in_context(candidates: Candidates, model: Model) -> Candidates:
+    """Rescore the uncertain candidates, apply the postprocess rules, and drop the `query` column."""
+    context_passes = Weighing(candidates)
+    for name, settled_logit in PASSES:
+        if not context_passes.reconsider(model.networks[name], settled_logit):
             break
-    guard.on(candidates.backend, candidates.signals)(weighing.evidence)
+    guard.on(candidates.backend, candidates.signals)(context_passes.evidence)
     del candidates.columns["query"]
-    return candidates.with_columns(odds=weighing.evidence.odds)
+    return candidates.with_columns(odds=context_passes.evidence.odds)

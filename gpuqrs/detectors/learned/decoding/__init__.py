@@ -1,1 +1,1 @@
-"""Choose the most likely sequence of beats among the scored candidates of the `learned` detector."""
+"""Choose the most likely sequence of beats among the candidates: the fourth stage of the `learned` detector."""

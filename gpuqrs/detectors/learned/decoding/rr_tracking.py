@@ -1,4 +1,7 @@
-"""The rhythm of a signal's likely beats, over so many of them that a burst of noise hardly moves it."""
+"""Track the typical RR interval and the regularity of a signal's likely beats.
+
+Both are taken over so many beats that a burst of noise hardly moves them.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,64 +9,92 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Backend
-from gpuqrs.detectors.learned.evidence import LONGEST_INTERVAL, SAME_BEAT, Evidence
+from gpuqrs.detectors.learned.evidence import MAX_RR_S, SAME_BEAT_S, Evidence
 from gpuqrs.engine.ordering import larger, median_of_three, rough_median, smaller
 from gpuqrs.kernels import Float32, Float32Array, Int32Array, device_function
 from gpuqrs.kernels.types import width_of
 
-_APART = 15  # intervals between the three medians of which the usual one is the middle
-_ON_TIME = 0.07  # share of the usual interval
-_MEMORY = 0.96  # from one beat to the next
-_SURE_ODDS = 4.0
+_MEDIAN_SPACING = 15  # the typical interval is the median of three running medians that are this many intervals apart
+_ON_TIME_TOLERANCE = 0.07  # an interval that is off by this share of the typical one counts as half on time
+_DECAY_PER_BEAT = 0.96  # the regularity comes from exponentially weighted sums with this decay
+_FULL_WEIGHT_LOGIT = 4.0  # an interval counts in full if both its beats reach this logit
 
 
-class Pace:
-    """Around one interval: the usual one, and about what share of those between sure beats are close to theirs."""
+class LocalRr:
+    """Hold the rhythm around one RR interval.
 
-    interval: Float32
+    `regularity` is roughly the share of the intervals between confident beats nearby that are close to their typical
+    interval. `on_time_sum` and `weight_sum` are that share's numerator and denominator over the earlier intervals.
+    """
+
+    typical_rr_s: Float32
     regularity: Float32
-    on_time: Float32  # the sums behind that share
-    sure: Float32
+    on_time_sum: Float32
+    weight_sum: Float32
 
 
-class Pacing(NamedTuple):
-    """An entry for each candidate. A signal's are used from its first on, one for each of its likely beats."""
+class RrTrackingBuffers(NamedTuple):
+    """Hold the RR tracker's output, `local_rr`, and its two scratch arrays.
 
-    paces: Sequence[Pace]
+    Each has an entry for every candidate. A signal uses one for each of its likely beats, from where its candidates
+    begin.
+    """
+
+    local_rr: Sequence[LocalRr]
     intervals: Float32Array
     medians: Float32Array
 
 
-def room_for(backend: Backend, count: int) -> Pacing:
-    paces = backend.empty((count, width_of(Pace)), np.float32)
-    return Pacing(paces, backend.empty(count, np.float32), backend.empty(count, np.float32))
+def allocate_buffers(backend: Backend, count: int) -> RrTrackingBuffers:
+    """Allocate the RR tracker's buffers for `count` candidates."""
+    local_rr = backend.empty((count, width_of(LocalRr)), np.float32)
+    return RrTrackingBuffers(local_rr, backend.empty(count, np.float32), backend.empty(count, np.float32))
 
 
 @device_function
-def _sureness(e: Evidence, beats: Int32Array, k: int) -> np.float32:
-    odds = smaller(e.odds[beats[k]], e.odds[beats[k + 1]])
-    return smaller(odds * np.float32(1 / _SURE_ODDS), np.float32(1))
+def _interval_weight(evidence: Evidence, beats: Int32Array, k: int) -> np.float32:
+    """Return the weight, at most 1, of the interval after beat k, from the lower logit of its two beats."""
+    logit = smaller(evidence.odds[beats[k]], evidence.odds[beats[k + 1]])
+    return smaller(logit * np.float32(1 / _FULL_WEIGHT_LOGIT), np.float32(1))
 
 
 @device_function
-def follow_pace(e: Evidence, beats: Int32Array, first: int, window: Float32Array, out: Pacing) -> None:
-    """Entry `first` + k is for the interval after beat k, and the last beat's is the one before it."""
-    count, one, memory = max(beats.size - 1, 0), np.float32(1), np.float32(_MEMORY)
-    intervals, medians, paces = out.intervals[first : first + count], out.medians[first:], out.paces[first:]
+def track_rr(evidence: Evidence, beats: Int32Array, first: int, window: Float32Array, out: RrTrackingBuffers) -> None:
+    """Compute the typical RR interval and the regularity at each of a signal's likely `beats`.
+
+    Entry `first` + k of `out.local_rr` describes the interval after beat k, and the last beat's entry repeats the one
+    before it. `window` is scratch space.
+    """
+    count, one, decay = max(beats.size - 1, 0), np.float32(1), np.float32(_DECAY_PER_BEAT)
+    intervals, medians, local_rr = out.intervals[first : first + count], out.medians[first:], out.local_rr[first:]
     for k in range(count):
-        interval = np.float32(e.time[beats[k + 1]] - e.time[beats[k]])
-        intervals[k] = smaller(larger(interval, np.float32(SAME_BEAT)), np.float32(LONGEST_INTERVAL))
+        interval = np.float32(evidence.time[beats[k + 1]] - evidence.time[beats[k]])
+        intervals[k] = smaller(larger(interval, np.float32(SAME_BEAT_S)), np.float32(MAX_RR_S))
     rough_median(intervals, window, medians)
-    on_time = sure = np.float32(0)
+    on_time_sum = weight_sum = np.float32(0)
     for k in range(count):
-        usual = median_of_three(medians[max(k - _APART, 0)], medians[k], medians[min(k + _APART, count - 1)])
-        lateness, sureness = (intervals[k] - usual) / (np.float32(_ON_TIME) * usual), _sureness(e, beats, k)
-        paces[k].interval, paces[k].on_time, paces[k].sure = usual, memory * on_time, memory * sure
-        intervals[k] = sureness / (one + lateness * lateness)
-        on_time, sure = memory * on_time + intervals[k], memory * sure + sureness
-    on_time = sure = np.float32(0)
+        typical_rr_s = median_of_three(
+            medians[max(k - _MEDIAN_SPACING, 0)], medians[k], medians[min(k + _MEDIAN_SPACING, count - 1)]
+        )
+        lateness, weight = (
+            (intervals[k] - typical_rr_s) / (np.float32(_ON_TIME_TOLERANCE) * typical_rr_s),
+            _interval_weight(evidence, beats, k),
+        )
+        local_rr[k].typical_rr_s, local_rr[k].on_time_sum, local_rr[k].weight_sum = (
+            typical_rr_s,
+            decay * on_time_sum,
+            decay * weight_sum,
+        )
+        intervals[k] = weight / (one + lateness * lateness)  # from here on, the interval's weighted on-time score
+        on_time_sum, weight_sum = decay * on_time_sum + intervals[k], decay * weight_sum + weight
+    on_time_sum = weight_sum = np.float32(0)
     for k in range(count - 1, -1, -1):
-        on_time, sure = memory * on_time + intervals[k], memory * sure + _sureness(e, beats, k)
-        paces[k].regularity = (paces[k].on_time + on_time + np.float32(0.5)) / (paces[k].sure + sure + one)
-    paces[count].interval = paces[count - 1].interval if count > 0 else one
-    paces[count].regularity = paces[count - 1].regularity if count > 0 else np.float32(0)
+        on_time_sum, weight_sum = (
+            decay * on_time_sum + intervals[k],
+            decay * weight_sum + _interval_weight(evidence, beats, k),
+        )
+        local_rr[k].regularity = (local_rr[k].on_time_sum + on_time_sum + np.float32(0.5)) / (
+            local_rr[k].weight_sum + weight_sum + one
+        )
+    local_rr[count].typical_rr_s = local_rr[count - 1].typical_rr_s if count > 0 else one
+    local_rr[count].regularity = local_rr[count - 1].regularity if count > 0 else np.float32(0)

@@ -1,6 +1,7 @@
-"""Every plausible peak, scored by the waveform around it.
+"""Find every plausible peak, and score it by the waveform around it.
 
-Each patch is divided by its own peak, sign included, so gain and polarity cannot matter.
+The networks see *patches*: short runs of samples around a peak. Each patch is divided by its peak, sign included, so
+gain and polarity cannot matter.
 """
 
 import functools
@@ -13,25 +14,25 @@ import numpy as np
 from gpuqrs.backends.base import Array, Backend, Patch, Points, Resampler, Source
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
-    FIRST_P,
+    COMPONENT_COUNT,
+    FIRST_P_SAMPLE,
     FIRST_SHAPE,
     ODDS_STEP,
-    P_SAMPLES,
-    P_STEP,
+    P_SAMPLE_COUNT,
+    P_WAVE_STEP,
     POLARITY,
     SHAPE_STEP,
-    SHAPES,
     SHARPNESS,
     SUMMARY_WIDTH,
     T_WAVE,
     ByShape,
     Evidence,
-    as_byte,
     evidence_of,
-    odds_by_shape,
-    shape_product,
+    round_to_int8,
+    shape_dot_product,
+    shape_logit,
 )
-from gpuqrs.detectors.learned.model import Model
+from gpuqrs.detectors.learned.model import PREFILTER_NETWORK, RESCORING_NETWORK, Model
 from gpuqrs.detectors.learned.morphology import rescoring
 from gpuqrs.engine.detector import Found
 from gpuqrs.engine.lists import Candidates
@@ -40,49 +41,73 @@ from gpuqrs.filters import fir
 from gpuqrs.kernels import BoolArray, Float32Array, Float32Matrix, Int8Matrix, Int64Array, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
-# The network's input: the QRS band, the band of P and T waves, the largest magnitudes near and far, and the
-# unfiltered slope, which tells a pacing spike from a narrow complex
-FAST = Patch(first=-16.0, size=32, column=0, signed=True)
-SLOW = Patch(first=-15.0, size=32, column=32, signed=True)
-NEAR = Patch(first=-12.0, size=24, column=64, signed=False)
-FAR = Patch(first=-8.0, size=16, column=88, signed=False)
-SHARP = Patch(first=-7.0, size=16, column=104, signed=True)
-INPUTS = SHARP.column + SHARP.size
-BEAT, VENTRICULAR, SUPRAVENTRICULAR, LAG, SPIKE, FIBRILLATION = range(6)  # its outputs
-LAG_UNIT = 0.02  # seconds
-LEAST_ODDS = -4.5  # a peak less likely than this is no candidate, unless it is the tallest nearby
-SIEVE_ODDS = -5.0  # the same for the sieve, a tiny network that spares the large one most peaks
-_NEARBY = 0.6  # seconds
-_SLOW_MIDDLE = SLOW.column - int(SLOW.first)
-_P_WAVE, _T_WAVE, _T_SAMPLES = _SLOW_MIDDLE - 8, _SLOW_MIDDLE + 5, 8  # where they start among the inputs
-_SHARP_START, _SHARP_STOP = SHARP.column + 3, SHARP.column + 13
-_HEIGHT_STEP, _TIME_STEP = 1 / 256, 0.001  # the later networks were fitted on values rounded to these
-_CLEAR, _REFINE, _FURTHEST = 2.0, 0.07, 0.1  # log-odds, and seconds
-_SLOW_STEP, _NEAR_BLOCK, _FAR_BLOCK = 4, 8, 64
+# The patches that make up the networks' input
+FAST = Patch(first=-16.0, size=32, column=0, signed=True)  # the QRS band
+SLOW = Patch(first=-15.0, size=32, column=32, signed=True)  # the band of P and T waves
+NEAR = Patch(first=-12.0, size=24, column=64, signed=False)  # the QRS band's largest magnitude in short blocks
+FAR_ENVELOPE_PATCH = Patch(first=-8.0, size=16, column=88, signed=False)  # the same in long blocks
+# The unfiltered slope tells a pacing spike from a narrow complex.
+SLOPE_PATCH = Patch(first=-7.0, size=16, column=104, signed=True)
+INPUTS = SLOPE_PATCH.column + SLOPE_PATCH.size
+_P_T_DECIMATION = 4
+_NEAR_BLOCK_SAMPLES = 8
+_FAR_BLOCK_SAMPLES = 64
+
+# The shape network's outputs. All are logits except `LAG`, which is the time from the peak to the beat's R peak.
+BEAT, VENTRICULAR, SUPRAVENTRICULAR, LAG, SPIKE, FIBRILLATION = range(6)
+LAG_UNIT = 0.02
+_MAX_LAG_S = 0.1
+
+SIEVE_ODDS = -5.0  # the prefilter, a tiny network that spares the shape network most peaks, drops those below this
+LEAST_ODDS = -4.5  # a peak below this logit from the shape network is no candidate
+_TALLEST_REACH_S = 0.6  # a peak that is the tallest within this time is exempt from both limits
+
+# Columns of the networks' input that the summary is computed from
+_P_T_CENTRE = SLOW.column - int(SLOW.first)
+_P_WAVE_START = _P_T_CENTRE - 8
+_T_WAVE_START = _P_T_CENTRE + 5
+_T_SAMPLE_COUNT = 8
+_SHARPNESS_START = SLOPE_PATCH.column + 3
+_SHARPNESS_STOP = SLOPE_PATCH.column + 13
+
+# The later networks were fitted on heights and times that were rounded to these steps.
+_HEIGHT_STEP = 1 / 256
+_TIME_STEP_S = 0.001
+
+_REFINE_ABOVE_LOGIT = 2.0  # a candidate above this is marked on the signal's largest deflection
+_REFINE_RADIUS_S = 0.07  # how far from the network's estimate that deflection is sought
 
 
 @functools.cache
-def _filters() -> tuple[np.ndarray, Resampler]:
-    """From slope to the QRS band, and to the band of P and T waves at a quarter of the rate."""
-    fast = fir.chain(fir.complement(fir.gaussian(0.028 * WORKING_RATE)), fir.butterworth(WORKING_RATE, 3, high=35))
-    slow = fir.chain(fir.complement(fir.gaussian(0.09 * WORKING_RATE)), fir.gaussian(0.016 * WORKING_RATE))
-    return fir.on_slope(fir.trim(fast, 0.003)), fir.decimator(fir.on_slope(slow), _SLOW_STEP)
+def _band_filters() -> tuple[np.ndarray, Resampler]:
+    """Return the filters from the slope to the QRS band, and to the band of P and T waves at a quarter of the rate."""
+    qrs_band = fir.chain(fir.complement(fir.gaussian(0.028 * WORKING_RATE)), fir.butterworth(WORKING_RATE, 3, high=35))
+    p_t_band = fir.chain(fir.complement(fir.gaussian(0.09 * WORKING_RATE)), fir.gaussian(0.016 * WORKING_RATE))
+    return fir.on_slope(fir.trim(qrs_band, 0.003)), fir.decimator(fir.on_slope(p_t_band), _P_T_DECIMATION)
 
 
 def describe(rows: Rows) -> tuple[Points, Array]:
-    """The peaks, and the network's input for each."""
-    backend, slope, (fast_taps, slow_taps) = rows.backend, rows.slope(WORKING_RATE), _filters()
-    fast, slow = slope.filter(fast_taps).show("QRS band"), slope.decimate(slow_taps).show("P and T band")
-    peaks = fast.peaks(spacing=0.1, floor=0.05, reach=0.5, hidden=True)
+    """Return the peaks of the QRS band, and a matrix with the networks' input for each."""
+    backend, slope, (qrs_taps, p_t_decimator) = rows.backend, rows.slope(WORKING_RATE), _band_filters()
+    qrs_band, p_t_band = slope.filter(qrs_taps).show("QRS band"), slope.decimate(p_t_decimator).show("P and T band")
+    peaks = qrs_band.peaks(spacing=0.1, floor=0.05, reach=0.5, hidden=True)
     inputs = backend.empty((peaks.row.size, INPUTS), np.float32)
-    sources = [Source(x.data, x.rate, patch) for x, patch in ((fast, FAST), (slow, SLOW), (slope, SHARP))]
-    for block, patch in ((_NEAR_BLOCK, NEAR), (_FAR_BLOCK, FAR)):
-        sources.append(Source(backend.block_peak(fast.data, block, 0), fast.rate / block, patch))
+    sources = [
+        Source(trace.data, trace.rate, patch)
+        for trace, patch in ((qrs_band, FAST), (p_t_band, SLOW), (slope, SLOPE_PATCH))
+    ]
+    for block, patch in ((_NEAR_BLOCK_SAMPLES, NEAR), (_FAR_BLOCK_SAMPLES, FAR_ENVELOPE_PATCH)):
+        sources.append(Source(backend.block_peak(qrs_band.data, block, 0), qrs_band.rate / block, patch))
     backend.patches(sources, peaks, inputs)
     return peaks, inputs
 
 
-class _Columns(NamedTuple):
+class _ShapeColumns(NamedTuple):
+    """Hold the columns that the morphology stage gives each candidate.
+
+    The field names are the columns' keys. `Evidence` explains them, and the `rescoring` module explains `query`.
+    """
+
     by_shape: Sequence[ByShape]
     summary: Int8Matrix
     query: Int8Matrix
@@ -91,9 +116,13 @@ class _Columns(NamedTuple):
 
 @device_function
 def _is_tallest(peaks: Points, n: int, step: int) -> bool:
-    """Among the peaks nearby on one side."""
+    """Return whether no peak close before (`step` -1) or after (`step` 1) peak n is taller than it."""
     k = n + step
-    while 0 <= k < peaks.row.size and peaks.row[k] == peaks.row[n] and abs(peaks.time[k] - peaks.time[n]) < _NEARBY:
+    while (
+        0 <= k < peaks.row.size
+        and peaks.row[k] == peaks.row[n]
+        and abs(peaks.time[k] - peaks.time[n]) < _TALLEST_REACH_S
+    ):
         if abs(peaks.value[k]) > abs(peaks.value[n]):
             return False
         k += step
@@ -101,136 +130,169 @@ def _is_tallest(peaks: Points, n: int, step: int) -> bool:
 
 
 @kernel
-def _sift(n: int, peaks: Points, outputs: Float32Matrix, tallest: BoolArray, passes: BoolArray) -> None:
-    """The tallest peaks always pass: they are the witnesses of what lies in a stretch with no beats."""
-    tallest[n] = _is_tallest(peaks, n, -1) and _is_tallest(peaks, n, 1)
-    passes[n] = tallest[n] or outputs[n, BEAT] > SIEVE_ODDS
+def _flag_prefiltered(
+    n: int, peaks: Points, outputs: Float32Matrix, is_tallest: BoolArray, is_passed: BoolArray
+) -> None:
+    """Flag whether peak n is the tallest nearby, and whether it passes the prefilter.
+
+    The tallest peaks always pass, so that later stages can tell what a stretch without beats contains.
+    """
+    is_tallest[n] = _is_tallest(peaks, n, -1) and _is_tallest(peaks, n, 1)
+    is_passed[n] = is_tallest[n] or outputs[n, BEAT] > SIEVE_ODDS
 
 
-def sift(backend: Backend, peaks: Points, inputs: Array, model: Model) -> tuple[Array, Array]:
-    """The peaks that pass the sieve, and for every peak whether it is the tallest nearby."""
-    tallest, passes = (backend.empty(peaks.row.size, np.bool_) for _ in range(2))
-    _sift.on(backend, passes.size)(peaks, backend.network(inputs, model.networks["sieve"]), tallest, passes)
-    return backend.flatnonzero(passes), tallest
+def prefilter_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) -> tuple[Array, Array]:
+    """Return the indices of the peaks that pass the prefilter, and for every peak whether it is the tallest nearby."""
+    is_tallest, is_passed = (backend.empty(peaks.row.size, np.bool_) for _ in range(2))
+    outputs = backend.network(inputs, model.networks[PREFILTER_NETWORK])
+    _flag_prefiltered.on(backend, is_passed.size)(peaks, outputs, is_tallest, is_passed)
+    return backend.flatnonzero(is_passed), is_tallest
 
 
-class _Scored(NamedTuple):
-    """`inputs` has a row for every peak, and the others for each `peak` that passed the sieve."""
+class _ScoredPeaks(NamedTuple):
+    """Hold the inputs and outputs of the shape and summary networks.
+
+    `inputs` has a row for every peak. The other fields have one for each peak that passed the prefilter, and
+    `peak_index` says which peak that is.
+    """
 
     inputs: Float32Matrix
-    peak: Int64Array
+    peak_index: Int64Array
     outputs: Float32Matrix
     summaries: Float32Matrix
 
 
 @kernel
-def _mark_plausible(n: int, scored: _Scored, tallest: BoolArray, plausible: BoolArray) -> None:
-    plausible[n] = scored.outputs[n, BEAT] > LEAST_ODDS or tallest[scored.peak[n]]
+def _mark_plausible(n: int, scored: _ScoredPeaks, is_tallest: BoolArray, is_plausible: BoolArray) -> None:
+    """Flag whether the n-th peak that passed the prefilter becomes a candidate."""
+    is_plausible[n] = scored.outputs[n, BEAT] > LEAST_ODDS or is_tallest[scored.peak_index[n]]
 
 
-class _Doubts(NamedTuple):
-    """For each candidate: its peak, and whether that needs a second look."""
+class _RescoringInputs(NamedTuple):
+    """Hold the index of each candidate's peak, and whether the candidate needs rescoring."""
 
-    peak: Int64Array
-    is_doubtful: BoolArray
+    peak_index: Int64Array
+    is_uncertain: BoolArray
 
 
 @device_function
-def _summarise(inputs: Float32Array, linear: Float32Array, summary: Int8Matrix, n: int) -> None:
-    """`linear` is in code units already: the noise level, then principal components."""
-    for d in range(FIRST_SHAPE + SHAPES):
-        summary[n, d] = as_byte(linear[d])
+def _summarise(inputs: Float32Array, projection: Float32Array, summary: Int8Matrix, n: int) -> None:
+    """Fill row n of `summary`, except for its polarity, from one peak's network input.
+
+    `projection` is the summary network's output, already in units of `SUMMARY_STEP`: the noise level, and then the
+    principal components.
+    """
+    for column in range(FIRST_SHAPE + COMPONENT_COUNT):
+        summary[n, column] = round_to_int8(projection[column])
     energy, per_step = np.float32(0), np.float32(1 / SHAPE_STEP)
-    for k in range(_SHARP_START, _SHARP_STOP):
+    for k in range(_SHARPNESS_START, _SHARPNESS_STOP):
         energy += inputs[k] * inputs[k]
-    highest = lowest = inputs[_T_WAVE]
-    for k in range(_T_WAVE, _T_WAVE + _T_SAMPLES):
+    highest = lowest = inputs[_T_WAVE_START]
+    for k in range(_T_WAVE_START, _T_WAVE_START + _T_SAMPLE_COUNT):
         highest, lowest = max(highest, inputs[k]), min(lowest, inputs[k])
-    summary[n, SHARPNESS] = as_byte(math.sqrt(energy) * per_step)
-    summary[n, BREADTH] = as_byte(inputs[_SLOW_MIDDLE] * per_step)
-    summary[n, T_WAVE] = as_byte(math.sqrt(highest - lowest) * per_step)
-    for d in range(P_SAMPLES):  # curvature, which leaves the baseline and most of the last T wave out
-        k = _P_WAVE + d
+    summary[n, SHARPNESS] = round_to_int8(math.sqrt(energy) * per_step)
+    summary[n, BREADTH] = round_to_int8(inputs[_P_T_CENTRE] * per_step)
+    summary[n, T_WAVE] = round_to_int8(math.sqrt(highest - lowest) * per_step)
+    for column in range(P_SAMPLE_COUNT):  # curvature leaves out the baseline and most of the previous T wave
+        k = _P_WAVE_START + column
         curvature = inputs[k] - np.float32(0.5) * (inputs[k - 1] + inputs[k + 1])
-        summary[n, FIRST_P + d] = as_byte(curvature * np.float32(1 / P_STEP))
+        summary[n, FIRST_P_SAMPLE + column] = round_to_int8(curvature * np.float32(1 / P_WAVE_STEP))
 
 
 @kernel
 def _encode(
-    n: int, peaks: Points, scored: _Scored, kept: Int64Array, estimate: Points, doubts: _Doubts, out: _Columns
+    n: int,
+    peaks: Points,
+    scored: _ScoredPeaks,
+    kept: Int64Array,
+    estimate: Points,
+    to_rescore: _RescoringInputs,
+    out: _ShapeColumns,
 ) -> None:
-    odds, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / ODDS_STEP)
-    peak, lag, furthest = scored.peak[kept[n]], odds[LAG] * np.float32(LAG_UNIT), np.float32(_FURTHEST)
+    """Write candidate n's estimated position and quantised columns, with a query of zeros.
+
+    `kept[n]` is its row among the peaks that passed the prefilter.
+    """
+    outputs, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / ODDS_STEP)
+    peak, lag, max_lag = scored.peak_index[kept[n]], outputs[LAG] * np.float32(LAG_UNIT), np.float32(_MAX_LAG_S)
     estimate.row[n] = peaks.row[peak]
-    estimate.time[n] = peaks.time[peak] + min(max(lag, -furthest), furthest)
+    estimate.time[n] = peaks.time[peak] + min(max(lag, -max_lag), max_lag)
     estimate.value[n] = peaks.value[peak]
-    doubts.peak[n] = peak
-    doubts.is_doubtful[n] = LEAST_ODDS < odds[BEAT] < rescoring.PLAIN_ODDS
-    by_shape.beat = as_byte(odds[BEAT] * per_step)
-    by_shape.ventricular = as_byte(odds[VENTRICULAR] * per_step)
-    by_shape.supraventricular = as_byte(odds[SUPRAVENTRICULAR] * per_step)
-    by_shape.spike = as_byte(odds[SPIKE] * per_step)
-    by_shape.fibrillation = as_byte(odds[FIBRILLATION] * per_step)
+    to_rescore.peak_index[n] = peak
+    to_rescore.is_uncertain[n] = LEAST_ODDS < outputs[BEAT] < rescoring.CLEAR_BEAT_LOGIT
+    by_shape.beat = round_to_int8(outputs[BEAT] * per_step)
+    by_shape.ventricular = round_to_int8(outputs[VENTRICULAR] * per_step)
+    by_shape.supraventricular = round_to_int8(outputs[SUPRAVENTRICULAR] * per_step)
+    by_shape.spike = round_to_int8(outputs[SPIKE] * per_step)
+    by_shape.fibrillation = round_to_int8(outputs[FIBRILLATION] * per_step)
     out.height[n] = np.rint(math.log2(abs(peaks.value[peak])) * np.float32(1 / _HEIGHT_STEP)) * np.float32(_HEIGHT_STEP)
     _summarise(scored.inputs[peak], scored.summaries[kept[n]], out.summary, n)
     out.summary[n, POLARITY] = 1 if peaks.value[peak] > 0 else -1
-    for d in range(rescoring.WIDTH):
-        out.query[n, d] = 0
+    for column in range(rescoring.WIDTH):
+        out.query[n, column] = 0
 
 
 def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found:
-    """The plausible peaks, each where the network thinks that its R peak is."""
-    sifted, tallest = sift(backend, peaks, inputs, model)
-    outputs, summaries = (backend.network(inputs, model.networks[name], sifted) for name in ("shape", "summary"))
-    scored, plausible = _Scored(inputs, sifted, outputs, summaries), backend.empty(sifted.size, np.bool_)
-    _mark_plausible.on(backend, sifted.size)(scored, tallest, plausible)
-    kept = backend.flatnonzero(plausible)
+    """Score the peaks, and return the plausible ones as candidates, each at its estimated R peak."""
+    passed, is_tallest = prefilter_peaks(backend, peaks, inputs, model)
+    outputs, summaries = (backend.network(inputs, model.networks[name], passed) for name in ("shape", "summary"))
+    scored, is_plausible = _ScoredPeaks(inputs, passed, outputs, summaries), backend.empty(passed.size, np.bool_)
+    _mark_plausible.on(backend, passed.size)(scored, is_tallest, is_plausible)
+    kept = backend.flatnonzero(is_plausible)
     estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
-    columns = _Columns(
+    columns = _ShapeColumns(
         by_shape=backend.empty((kept.size, width_of(ByShape)), np.int8),
         summary=backend.empty((kept.size, SUMMARY_WIDTH), np.int8),
         query=backend.empty((kept.size, rescoring.WIDTH), np.int8),
         height=backend.empty(kept.size, np.float32),
     )
-    doubts = _Doubts(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
-    _encode.on(backend, kept.size)(peaks, scored, kept, estimate, doubts, columns)
-    if network := model.networks.get("scrutiny"):
-        asked = backend.flatnonzero(doubts.is_doubtful)
-        rescoring.scrutinise(backend, network, inputs, doubts.peak, asked, columns.by_shape, columns.query)
+    to_rescore = _RescoringInputs(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
+    _encode.on(backend, kept.size)(peaks, scored, kept, estimate, to_rescore, columns)
+    if network := model.networks.get(RESCORING_NETWORK):
+        uncertain = backend.flatnonzero(to_rescore.is_uncertain)
+        rescoring.rescore_uncertain(
+            backend, network, inputs, to_rescore.peak_index, uncertain, columns.by_shape, columns.query
+        )
     return Found(estimate, columns._asdict())
 
 
 @kernel
-def _place(n: int, by_shape: Sequence[ByShape], estimate: Points, exact: Points, shift: Float32Array) -> None:
-    """A clear beat is placed on the signal's own peak, and a doubtful one where the network thinks that is.
+def _place_mark(n: int, by_shape: Sequence[ByShape], estimate: Points, marks: Points, shift: Float32Array) -> None:
+    """Choose where candidate n is marked, and store the shift from that mark to the network's estimate.
 
-    Decisions use the network's estimate throughout, which keeps to one lobe of a many-lobed complex. `shift` leads
-    back to it, in steps of `_TIME_STEP`.
+    `marks` arrives with the signal's largest deflection near each estimate. A clear beat stays there, and an uncertain
+    one moves to the estimate. Decisions use the estimate throughout, since it keeps to one lobe of a many-lobed
+    complex. `shift` is in units of `_TIME_STEP_S`.
     """
-    if not by_shape[n].beat * ODDS_STEP > _CLEAR:
-        exact.time[n], exact.value[n] = estimate.time[n], 0  # with no lobe of its own, it is never moved to another
-    shift[n] = as_byte((estimate.time[n] - exact.time[n]) * np.float32(1 / _TIME_STEP))
+    if not by_shape[n].beat * ODDS_STEP > _REFINE_ABOVE_LOGIT:
+        # A value of 0 says that the mark is on no lobe, so it is never moved to another.
+        marks.time[n], marks.value[n] = estimate.time[n], 0
+    shift[n] = round_to_int8((estimate.time[n] - marks.time[n]) * np.float32(1 / _TIME_STEP_S))
 
 
 def scan(rows: Rows, model: Model) -> Found:
+    """Run the morphology stage on a batch of samples, and return the candidates' marks and columns."""
     backend = rows.backend
     estimate, columns = judge(backend, *describe(rows), model)
     wave = rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
-    exact, shift = wave.extremum(estimate, _REFINE), backend.empty(estimate.row.size, np.float32)
-    _place.on(backend, shift.size)(columns["by_shape"], estimate, exact, shift)
-    return Found(exact, {**columns, "shift": shift, **wave.lobes(exact)})
+    marks, shift = wave.extremum(estimate, _REFINE_RADIUS_S), backend.empty(estimate.row.size, np.float32)
+    _place_mark.on(backend, shift.size)(columns["by_shape"], estimate, marks, shift)
+    return Found(marks, {**columns, "shift": shift, **wave.lobes(marks)})
 
 
 @kernel
-def _begin(i: int, shift: Float32Array, out: Evidence) -> None:
-    out.time[i] = out.timeline.sample[i] / out.timeline.fs + _TIME_STEP * shift[i]
-    out.to_unit[i] = 1 / math.sqrt(1 + shape_product(out.summary, i, i))
-    out.odds[i] = odds_by_shape(out, i)
+def _initialise_evidence(i: int, shift: Float32Array, evidence: Evidence) -> None:
+    """Fill in candidate i's estimated time, its inverse norm, and its first logit, which is its shape logit."""
+    evidence.time[i] = evidence.timeline.sample[i] / evidence.timeline.fs + _TIME_STEP_S * shift[i]
+    evidence.inverse_norm[i] = 1 / math.sqrt(1 + shape_dot_product(evidence.summary, i, i))
+    evidence.odds[i] = shape_logit(evidence, i)
 
 
 def with_first_odds(candidates: Candidates) -> Candidates:
-    """A scan's candidates with the columns of `Evidence`."""
-    backend, kinds = candidates.backend, {"time": np.float64, "to_unit": np.float32, "odds": np.float32}
-    begun = candidates.with_columns(**{name: backend.empty(candidates.count, kind) for name, kind in kinds.items()})
-    _begin.on(backend, candidates.count)(begun.columns.pop("shift"), evidence_of(begun))
-    return begun
+    """Return a scan's candidates with the remaining columns of `Evidence`, and without the `shift` column."""
+    backend = candidates.backend
+    dtypes = {"time": np.float64, "to_unit": np.float32, "odds": np.float32}
+    columns = {name: backend.empty(candidates.count, dtype) for name, dtype in dtypes.items()}
+    initialised = candidates.with_columns(**columns)
+    _initialise_evidence.on(backend, candidates.count)(initialised.columns.pop("shift"), evidence_of(initialised))
+    return initialised

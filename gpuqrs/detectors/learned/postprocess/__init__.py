@@ -1,24 +1,33 @@
-"""Limits on the context networks. Each pass believes the one before, so a mistake can spread over a whole stretch."""
+"""Correct known mistakes of the context networks by fixed rules: the third stage of the `learned` detector.
 
-from gpuqrs.detectors.learned.evidence import Evidence, usual_height
-from gpuqrs.detectors.learned.postprocess.false_positives import dismiss_bare_spikes, dismiss_t_waves
-from gpuqrs.detectors.learned.postprocess.missed_beats import join_split_odds, restore_kin, restore_lost_runs
+Each context pass builds on the one before, so without these rules a mistake could spread over a whole stretch.
+"""
+
+from gpuqrs.detectors.learned.evidence import Evidence, mean_beat_height
+from gpuqrs.detectors.learned.postprocess.false_positives import reject_non_capturing_spikes, reject_t_waves
+from gpuqrs.detectors.learned.postprocess.missed_beats import (
+    merge_split_logits,
+    restore_dropped_runs,
+    restore_similar_beats,
+)
 from gpuqrs.detectors.learned.postprocess.missed_series import restore_series
-from gpuqrs.detectors.learned.postprocess.non_ecg import dismiss_faint, doubt_the_unsupported
+from gpuqrs.detectors.learned.postprocess.non_ecg import penalise_unsupported, reject_faint_peaks
 from gpuqrs.kernels import kernel
 
-_LOWEST_RESTORED = 1.0  # octaves below the signal's beats; P waves have kin too
+# P waves resemble each other too, so similarity restores no peak that is further than this below the signal's beats.
+_MAX_RESTORED_DROP_OCTAVES = 1.0
 
 
 @kernel
-def guard(s: int, e: Evidence) -> None:
-    first, stop = e.timeline.offsets[s], e.timeline.offsets[s + 1]
-    join_split_odds(e, first, stop)
-    doubt_the_unsupported(e, first, stop)
-    restore_lost_runs(e, first, stop)
-    lowest = usual_height(e, first, stop) - _LOWEST_RESTORED
-    restore_kin(e, first, stop, lowest)
-    restore_series(e, first, stop, lowest)
-    dismiss_faint(e, first, stop)
-    dismiss_t_waves(e, first, stop)
-    dismiss_bare_spikes(e, first, stop)
+def guard(signal_index: int, evidence: Evidence) -> None:
+    """Apply each rule in turn to a signal's logits, in place, with one thread for each signal."""
+    first, stop = evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]
+    merge_split_logits(evidence, first, stop)
+    penalise_unsupported(evidence, first, stop)
+    restore_dropped_runs(evidence, first, stop)
+    min_height = mean_beat_height(evidence, first, stop) - _MAX_RESTORED_DROP_OCTAVES
+    restore_similar_beats(evidence, first, stop, min_height)
+    restore_series(evidence, first, stop, min_height)
+    reject_faint_peaks(evidence, first, stop)
+    reject_t_waves(evidence, first, stop)
+    reject_non_capturing_spikes(evidence, first, stop)

@@ -1,79 +1,98 @@
-"""Peaks that come as regularly as beats. The context networks can take that for proof, and keep a whole series."""
+"""Reject T waves and pacing spikes that the context networks took for beats.
+
+Such peaks come as regularly as beats. The networks can take that for proof, and keep a whole series of them.
+"""
 
 from gpuqrs.detectors.learned.evidence import (
-    BELIEVED,
     BREADTH,
-    BROAD,
+    BROAD_WAVE_BREADTH,
+    CONFIDENT_LOGIT,
     NOISE,
+    SATURATED_LOGIT,
     SHAPE_STEP,
-    SURE,
     T_WAVE,
     Evidence,
     may_be_spike,
-    odds_by_shape,
+    shape_logit,
 )
 from gpuqrs.kernels import device_function
 
-_HARMLESS = -4.0  # log-odds
-_EARLIEST_T, _LATEST_T = 0.15, 0.7  # seconds after a beat
-_LOWER = 0.5  # octaves that a T wave lies below its beat
-_SAME_LAG, _SAME_HEIGHT = 0.05, 0.6  # seconds, and octaves
-_REPEATS, _REACH = 3, 16  # so many of the same wave, among so many candidates either side
+_HARMLESS_LOGIT = -4.0  # a candidate at or below this needs no rejecting
+_MIN_T_LAG_S = 0.15  # a T wave's lag is counted from its beat
+_MAX_T_LAG_S = 0.7
+_MIN_T_DROP_OCTAVES = 0.5  # a T wave is at least this far below its beat
+_SAME_LAG_S = 0.05
+_SAME_HEIGHT_OCTAVES = 0.6
+_MIN_T_REPEATS = 3  # other waves with the same lag and height
+_REPEAT_REACH_CANDIDATES = 16  # on either side
 
-_FLAT, _FLATTER = 0.25, 0.7  # the most T wave that a bare spike has; and the same as a share of the signal's usual one
-_QUIET = 0.45
-_FEWEST_BARE = 4
+_MAX_FLAT_T_WAVE = 0.25  # a spike without capture has a smaller T wave than this
+_MAX_FLAT_T_WAVE_SHARE = 0.7  # and smaller than this share of the mean T wave of the signal's beats
+_MAX_SPIKE_NOISE = 0.45  # in more noise than this, no peak is taken for a pacing spike
+_MIN_NON_CAPTURING_RUN = 4  # spikes in a row
 
 
 @device_function
-def _lag_as_t_wave(e: Evidence, i: int, first: int) -> float:
-    """The time since the last beat, if candidate i is broad, lower than that, and no beat by its shape. Otherwise 0."""
-    if odds_by_shape(e, i) >= 0 or e.summary[i, BREADTH] * SHAPE_STEP <= BROAD:
+def _lag_as_t_wave(evidence: Evidence, i: int, first: int) -> float:
+    """Return the seconds since the previous beat if candidate i could be that beat's T wave, and otherwise 0.
+
+    It could be if it is broad, lower than the beat, at a T wave's lag, and no beat by its shape.
+    """
+    if shape_logit(evidence, i) >= 0 or evidence.summary[i, BREADTH] * SHAPE_STEP <= BROAD_WAVE_BREADTH:
         return 0.0
     j = i - 1
-    while j >= first and e.time[i] - e.time[j] < _LATEST_T:
-        if e.odds[j] > BELIEVED and odds_by_shape(e, j) > 0:
-            lag = e.time[i] - e.time[j]
-            return lag if lag > _EARLIEST_T and e.height[i] < e.height[j] - _LOWER else 0.0
+    while j >= first and evidence.time[i] - evidence.time[j] < _MAX_T_LAG_S:
+        if evidence.odds[j] > CONFIDENT_LOGIT and shape_logit(evidence, j) > 0:
+            lag = evidence.time[i] - evidence.time[j]
+            return lag if lag > _MIN_T_LAG_S and evidence.height[i] < evidence.height[j] - _MIN_T_DROP_OCTAVES else 0.0
         j -= 1
     return 0.0
 
 
 @device_function
-def dismiss_t_waves(e: Evidence, first: int, stop: int) -> None:
-    """A wave that follows beat after beat at the same lag has only its shape to speak for it."""
+def reject_t_waves(evidence: Evidence, first: int, stop: int) -> None:
+    """Lower the logit of a wave that follows beat after beat at the same lag to its shape logit."""
     for i in range(first, stop):
-        lag = _lag_as_t_wave(e, i, first) if e.odds[i] > max(odds_by_shape(e, i), _HARMLESS) else 0.0
+        lag = (
+            _lag_as_t_wave(evidence, i, first)
+            if evidence.odds[i] > max(shape_logit(evidence, i), _HARMLESS_LOGIT)
+            else 0.0
+        )
         if lag > 0:
             repeats = 0
-            for j in range(max(i - _REACH, first), min(i + _REACH + 1, stop)):
-                if j != i and abs(e.height[j] - e.height[i]) < _SAME_HEIGHT:
-                    repeats += abs(_lag_as_t_wave(e, j, first) - lag) < _SAME_LAG
-            if repeats >= _REPEATS:
-                e.odds[i] = odds_by_shape(e, i)
+            for j in range(max(i - _REPEAT_REACH_CANDIDATES, first), min(i + _REPEAT_REACH_CANDIDATES + 1, stop)):
+                if j != i and abs(evidence.height[j] - evidence.height[i]) < _SAME_HEIGHT_OCTAVES:
+                    repeats += abs(_lag_as_t_wave(evidence, j, first) - lag) < _SAME_LAG_S
+            if repeats >= _MIN_T_REPEATS:
+                evidence.odds[i] = shape_logit(evidence, i)
 
 
 @device_function
-def _is_spike(e: Evidence, i: int) -> bool:
-    return may_be_spike(e, i) and e.summary[i, NOISE] * SHAPE_STEP < _QUIET
+def _is_clean_spike(evidence: Evidence, i: int) -> bool:
+    """Return whether candidate i could be a pacing spike, and has little noise around it."""
+    return may_be_spike(evidence, i) and evidence.summary[i, NOISE] * SHAPE_STEP < _MAX_SPIKE_NOISE
 
 
 @device_function
-def dismiss_bare_spikes(e: Evidence, first: int, stop: int) -> None:
-    """A run of spikes with nothing after them, in a lead whose beats have T waves, is a pacemaker without capture."""
+def reject_non_capturing_spikes(evidence: Evidence, first: int, stop: int) -> None:
+    """Reject runs of pacing spikes that no T wave follows, in a lead whose beats have T waves.
+
+    Such a run comes from a pacemaker that fails to capture the heart.
+    """
     total, count = 0.0, 0
     for i in range(first, stop):
-        total += (e.odds[i] > BELIEVED) * e.summary[i, T_WAVE] * SHAPE_STEP
-        count += e.odds[i] > BELIEVED
-    flat = min(_FLAT, _FLATTER * total / max(count, 1))
-    bare, start = 0, first  # the bare spikes since the last beat, and where those that still stand begin
+        total += (evidence.odds[i] > CONFIDENT_LOGIT) * evidence.summary[i, T_WAVE] * SHAPE_STEP
+        count += evidence.odds[i] > CONFIDENT_LOGIT
+    flat_t_wave = min(_MAX_FLAT_T_WAVE, _MAX_FLAT_T_WAVE_SHARE * total / max(count, 1))
+    # The number of spikes without a T wave since the last beat, and the first candidate that may still need rejecting
+    run_length, start = 0, first
     for i in range(first, stop):
-        if _is_spike(e, i) and e.summary[i, T_WAVE] * SHAPE_STEP < flat:
-            bare += 1
-        elif e.odds[i] > BELIEVED:
-            bare, start = 0, i + 1
-        if bare >= _FEWEST_BARE:
+        if _is_clean_spike(evidence, i) and evidence.summary[i, T_WAVE] * SHAPE_STEP < flat_t_wave:
+            run_length += 1
+        elif evidence.odds[i] > CONFIDENT_LOGIT:
+            run_length, start = 0, i + 1
+        if run_length >= _MIN_NON_CAPTURING_RUN:
             for k in range(start, i + 1):
-                if _is_spike(e, k):  # bare or not: a P wave may happen to follow one
-                    e.odds[k] = -SURE
+                if _is_clean_spike(evidence, k):  # even with a wave after it, which may be a P wave
+                    evidence.odds[k] = -SATURATED_LOGIT
             start = i + 1

@@ -1,86 +1,116 @@
-"""Peaks that look like beats, and that the context networks drop all the same."""
+"""Restore peaks that look like beats, and that the context networks dropped all the same."""
 
 import math
 
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
-    BROAD,
-    SAME_BEAT,
+    BROAD_WAVE_BREADTH,
+    LONG_GAP_S,
+    SAME_BEAT_S,
     SHAPE_STEP,
-    SILENCE,
     Evidence,
-    agreement,
-    likeness,
-    odds_by_shape,
+    polarity_agreement,
+    shape_logit,
+    shape_similarity,
 )
 from gpuqrs.kernels import device_function
 
-_LOOKS_LIKE_A_BEAT, _SLOWEST_RUN = 1.0, 0.7  # log-odds by shape; and such peaks a second
-_SHARES_A_COMPLEX = -2.0  # log-odds by shape, below which a lesser peak adds nothing
-_MOST_CHANCE = 0.95
+_BEAT_LIKE_LOGIT = 1.0  # above this shape logit, a peak looks like a beat
+_MIN_RUN_RATE_HZ = 0.7  # a gap with more such peaks a second than this holds a dropped run of beats
+_MIN_SECOND_PEAK_LOGIT = -2.0  # below this shape logit, a second peak adds nothing to its complex
+_MAX_MERGED_PROBABILITY = 0.95
 
-_KIN, _KIN_REACH, _KIN_ODDS = 2, 32, 1.0  # so many beats, among so many candidates either side, with these log-odds
-_SAME_SHAPE, _SAME_HEIGHT = 0.95, 0.5  # a cosine, and octaves
-_ROOM = 0.4  # seconds to any other beat
-
-
-@device_function
-def _odds_of_either(one: float, other: float) -> float:
-    """Of two peaks that cannot both be the beat."""
-    chance = min(1 / (1 + math.exp(-one)) + 1 / (1 + math.exp(-other)), _MOST_CHANCE)
-    return max(math.log(chance / (1 - chance)), one, other)
+# A dropped peak is restored if enough beats nearby are similar to it, and none is too close.
+_MIN_SIMILAR_BEATS = 2
+_SIMILAR_REACH_CANDIDATES = 32  # on either side
+_MIN_SIMILAR_BEAT_LOGIT = 1.0
+_SAME_SHAPE_COSINE = 0.95
+_SAME_HEIGHT_OCTAVES = 0.5
+_MIN_GAP_TO_BEAT_S = 0.4
 
 
 @device_function
-def join_split_odds(e: Evidence, first: int, stop: int) -> None:
-    """Both shoulders of a broad complex can look like the beat. Each has part of its chance, and neither enough."""
+def _logit_of_either(logit: float, other_logit: float) -> float:
+    """Return the logit that either of two peaks is the beat, given that they cannot both be."""
+    probability = min(1 / (1 + math.exp(-logit)) + 1 / (1 + math.exp(-other_logit)), _MAX_MERGED_PROBABILITY)
+    return max(math.log(probability / (1 - probability)), logit, other_logit)
+
+
+@device_function
+def merge_split_logits(evidence: Evidence, first: int, stop: int) -> None:
+    """Give the likelier of two beat-like peaks of one complex their summed probability, if both were dropped.
+
+    Both shoulders of a broad complex can look like the beat. Each then has part of the probability, and neither has
+    enough.
+    """
     for i in range(first + 1, stop):
-        if max(e.odds[i - 1], e.odds[i]) < 0 and e.time[i] - e.time[i - 1] < SAME_BEAT:
-            both_look_right = min(odds_by_shape(e, i - 1), odds_by_shape(e, i)) > _LOOKS_LIKE_A_BEAT
-            if both_look_right:
-                likelier = i if e.odds[i] > e.odds[i - 1] else i - 1
-                e.odds[likelier] = _odds_of_either(e.odds[i - 1], e.odds[i])
+        if max(evidence.odds[i - 1], evidence.odds[i]) < 0 and evidence.time[i] - evidence.time[i - 1] < SAME_BEAT_S:
+            both_beat_like = min(shape_logit(evidence, i - 1), shape_logit(evidence, i)) > _BEAT_LIKE_LOGIT
+            if both_beat_like:
+                likelier = i if evidence.odds[i] > evidence.odds[i - 1] else i - 1
+                evidence.odds[likelier] = _logit_of_either(evidence.odds[i - 1], evidence.odds[i])
 
 
 @device_function
-def _as_a_whole(e: Evidence, i: int, first: int, stop: int) -> float:
-    """The log-odds by shape, with those of a lesser peak of the same complex."""
-    own, lesser = odds_by_shape(e, i), _SHARES_A_COMPLEX
+def _whole_complex_logit(evidence: Evidence, i: int, first: int, stop: int) -> float:
+    """Return candidate i's shape logit, combined with that of a less likely peak of the same complex."""
+    peak_logit, second_logit = shape_logit(evidence, i), _MIN_SECOND_PEAK_LOGIT
     for j in range(max(i - 1, first), min(i + 2, stop)):
-        if j != i and abs(e.time[j] - e.time[i]) < SAME_BEAT:
-            lesser = max(lesser, odds_by_shape(e, j))
-    return _odds_of_either(own, lesser) if _SHARES_A_COMPLEX < lesser <= own else own
+        if j != i and abs(evidence.time[j] - evidence.time[i]) < SAME_BEAT_S:
+            second_logit = max(second_logit, shape_logit(evidence, j))
+    return (
+        _logit_of_either(peak_logit, second_logit)
+        if _MIN_SECOND_PEAK_LOGIT < second_logit <= peak_logit
+        else peak_logit
+    )
 
 
 @device_function
-def restore_lost_runs(e: Evidence, first: int, stop: int) -> None:
-    """A long gap between beats is no silence if it is full of narrow peaks that look like beats."""
-    last, alike = first, 0
+def restore_dropped_runs(evidence: Evidence, first: int, stop: int) -> None:
+    """Restore the beats in a long gap that is full of narrow peaks that look like beats."""
+    last_beat, beat_like_count = first, 0
     for i in range(first, stop):
-        if e.odds[i] > 0 or i == stop - 1:
-            gap = e.time[i] - e.time[last]
-            for k in range(last + 1, i if gap > SILENCE and alike > _SLOWEST_RUN * gap else last):
-                e.odds[k] = max(e.odds[k], _as_a_whole(e, k, first, stop) - _LOOKS_LIKE_A_BEAT)
-            last, alike = i, 0
-        elif e.summary[i, BREADTH] * SHAPE_STEP < BROAD:
-            alike += _as_a_whole(e, i, first, stop) > _LOOKS_LIKE_A_BEAT
+        if evidence.odds[i] > 0 or i == stop - 1:
+            gap_s = evidence.time[i] - evidence.time[last_beat]
+            # The range is empty unless the gap is both long and full of such peaks.
+            for k in range(
+                last_beat + 1, i if gap_s > LONG_GAP_S and beat_like_count > _MIN_RUN_RATE_HZ * gap_s else last_beat
+            ):
+                evidence.odds[k] = max(
+                    evidence.odds[k], _whole_complex_logit(evidence, k, first, stop) - _BEAT_LIKE_LOGIT
+                )
+            last_beat, beat_like_count = i, 0
+        elif evidence.summary[i, BREADTH] * SHAPE_STEP < BROAD_WAVE_BREADTH:
+            beat_like_count += _whole_complex_logit(evidence, i, first, stop) > _BEAT_LIKE_LOGIT
 
 
 @device_function
-def _is_left_out(e: Evidence, i: int, first: int, stop: int) -> bool:
-    """It has room for a beat, and is just like some that were kept."""
-    kin = 0
-    for j in range(max(i - _KIN_REACH, first), min(i + _KIN_REACH + 1, stop)):
-        if e.odds[j] > 0 and abs(e.time[j] - e.time[i]) < _ROOM:
+def _is_missed_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
+    """Return whether candidate i has no beat close to it, and closely resembles several beats nearby."""
+    similar_count = 0
+    for j in range(max(i - _SIMILAR_REACH_CANDIDATES, first), min(i + _SIMILAR_REACH_CANDIDATES + 1, stop)):
+        if evidence.odds[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < _MIN_GAP_TO_BEAT_S:
             return False
-        if e.odds[j] > _KIN_ODDS and abs(e.height[j] - e.height[i]) < _SAME_HEIGHT:
-            kin += agreement(e, i, j) > 0 and likeness(e, i, j) > _SAME_SHAPE
-    return kin >= _KIN
+        if (
+            evidence.odds[j] > _MIN_SIMILAR_BEAT_LOGIT
+            and abs(evidence.height[j] - evidence.height[i]) < _SAME_HEIGHT_OCTAVES
+        ):
+            similar_count += (
+                polarity_agreement(evidence, i, j) > 0 and shape_similarity(evidence, i, j) > _SAME_SHAPE_COSINE
+            )
+    return similar_count >= _MIN_SIMILAR_BEATS
 
 
 @device_function
-def restore_kin(e: Evidence, first: int, stop: int, lowest: float) -> None:
-    """In a shape that they do not know, the networks may keep every other beat, and be sure of that rhythm."""
+def restore_similar_beats(evidence: Evidence, first: int, stop: int, min_height: float) -> None:
+    """Give a dropped peak above `min_height` its shape logit back if it closely resembles the beats nearby.
+
+    With a shape that they do not know, the networks may keep only every other beat, and be confident of that rhythm.
+    """
     for i in range(first, stop):
-        if e.odds[i] < 0 < odds_by_shape(e, i) and e.height[i] > lowest and _is_left_out(e, i, first, stop):
-            e.odds[i] = odds_by_shape(e, i)
+        if (
+            evidence.odds[i] < 0 < shape_logit(evidence, i)
+            and evidence.height[i] > min_height
+            and _is_missed_beat(evidence, i, first, stop)
+        ):
+            evidence.odds[i] = shape_logit(evidence, i)

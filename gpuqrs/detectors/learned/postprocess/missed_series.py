@@ -1,51 +1,75 @@
-"""Complexes that are broad and smooth, or that a band-pass filter has set ringing.
+"""Restore series of complexes that are broad and smooth, or that a band-pass filter has set ringing.
 
-One alone could be a P wave, a pulse or noise, so the networks may drop a whole lead of them.
+One such complex alone could be a P wave, a pulse wave or noise, so the networks may drop a whole lead of them.
 """
 
-from gpuqrs.detectors.learned.evidence import Evidence, agreement, likeness, may_be_spike, odds_by_shape
+from gpuqrs.detectors.learned.evidence import Evidence, may_be_spike, polarity_agreement, shape_logit, shape_similarity
 from gpuqrs.kernels import device_function
 
-# Log-odds by shape. Nearly every series of P waves or pulses has a lower mean.
-_LEAST_ALONE, _LEAST_MEAN = -2.5, -0.5
-_RESTORED = 1.0  # log-odds
-_REACH, _FEWEST = 32, 4  # a series has lost so many members, among so many candidates either side
-_SAME_SHAPE, _SAME_HEIGHT = 0.9, 0.5  # a cosine, and octaves
-_OWN_CYCLE, _ALONE = 0.3, 1.5  # seconds to any taller peak or beat, and to a beat of another shape
+_MIN_MEMBER_LOGIT = -2.5  # a peak with a lower shape logit is never restored
+_MIN_MEAN_LOGIT = -0.5  # nearly every series of P waves or pulse waves has a lower mean shape logit
+_RESTORED_LOGIT = 1.0
+_SERIES_REACH_CANDIDATES = 32  # on either side
+_MIN_DROPPED_MEMBERS = 4
+_SAME_SHAPE_COSINE = 0.9
+_SAME_HEIGHT_OCTAVES = 0.5
+_SAME_CYCLE_S = 0.3  # a restored peak has no taller peak and no beat within this time
+_MIN_GAP_TO_OTHER_SHAPE_S = 1.5  # and no beat of another shape within this time
 
 
 @device_function
-def _stands_out(e: Evidence, i: int, first: int, stop: int) -> bool:
+def _is_locally_tallest(evidence: Evidence, i: int, first: int, stop: int) -> bool:
+    """Return whether no candidate within `_SAME_CYCLE_S` of candidate i is taller than it."""
     for step in range(-1, 2, 2):
         j = i + step
-        while first <= j < stop and abs(e.time[j] - e.time[i]) < _OWN_CYCLE:
-            if e.height[j] > e.height[i]:
+        while first <= j < stop and abs(evidence.time[j] - evidence.time[i]) < _SAME_CYCLE_S:
+            if evidence.height[j] > evidence.height[i]:
                 return False
             j += step
     return True
 
 
 @device_function
-def _is_in_series(e: Evidence, i: int, first: int, stop: int) -> bool:
-    """Most of the tall peaks that were dropped are just like it, and together they are about as likely beats as not."""
-    members, dropped, strangers, total = 0, 0, 0, 0.0
-    for j in range(max(i - _REACH, first), min(i + _REACH + 1, stop)):
-        over = e.height[j] - e.height[i]
-        is_member = abs(over) < _SAME_HEIGHT and agreement(e, i, j) > 0 and likeness(e, i, j) > _SAME_SHAPE
-        if e.odds[j] > 0 and abs(e.time[j] - e.time[i]) < (_OWN_CYCLE if is_member else _ALONE):
+def _is_in_series(evidence: Evidence, i: int, first: int, stop: int) -> bool:
+    """Return whether candidate i belongs to a series of similar peaks that were dropped, with no beat in its way.
+
+    Most of the tall dropped peaks nearby must closely resemble it, and by their mean shape logit they must be about as
+    likely beats as not.
+    """
+    members, dropped, other_tall_peaks, total_logit = 0, 0, 0, 0.0
+    for j in range(max(i - _SERIES_REACH_CANDIDATES, first), min(i + _SERIES_REACH_CANDIDATES + 1, stop)):
+        height_difference = evidence.height[j] - evidence.height[i]
+        is_member = (
+            abs(height_difference) < _SAME_HEIGHT_OCTAVES
+            and polarity_agreement(evidence, i, j) > 0
+            and shape_similarity(evidence, i, j) > _SAME_SHAPE_COSINE
+        )
+        if evidence.odds[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < (
+            _SAME_CYCLE_S if is_member else _MIN_GAP_TO_OTHER_SHAPE_S
+        ):
             return False
         if is_member:
             members += 1
-            dropped += e.odds[j] <= _RESTORED
-            total += odds_by_shape(e, j)
-        elif e.odds[j] <= 0 and over > -_SAME_HEIGHT:
-            strangers += _stands_out(e, j, first, stop)
-    return dropped >= _FEWEST and members >= strangers and total > _LEAST_MEAN * members
+            dropped += evidence.odds[j] <= _RESTORED_LOGIT
+            total_logit += shape_logit(evidence, j)
+        elif evidence.odds[j] <= 0 and height_difference > -_SAME_HEIGHT_OCTAVES:
+            other_tall_peaks += _is_locally_tallest(evidence, j, first, stop)
+    return dropped >= _MIN_DROPPED_MEMBERS and members >= other_tall_peaks and total_logit > _MIN_MEAN_LOGIT * members
 
 
 @device_function
-def restore_series(e: Evidence, first: int, stop: int, lowest: float) -> None:
+def restore_series(evidence: Evidence, first: int, stop: int, min_height: float) -> None:
+    """Restore each dropped peak above `min_height` that belongs to a series of similar, plausible complexes."""
     for i in range(first, stop):
-        could_be_beat = odds_by_shape(e, i) > _LEAST_ALONE and e.height[i] > lowest and not may_be_spike(e, i)
-        if e.odds[i] <= 0 and could_be_beat and _stands_out(e, i, first, stop) and _is_in_series(e, i, first, stop):
-            e.odds[i] = _RESTORED
+        could_be_beat = (
+            shape_logit(evidence, i) > _MIN_MEMBER_LOGIT
+            and evidence.height[i] > min_height
+            and not may_be_spike(evidence, i)
+        )
+        if (
+            evidence.odds[i] <= 0
+            and could_be_beat
+            and _is_locally_tallest(evidence, i, first, stop)
+            and _is_in_series(evidence, i, first, stop)
+        ):
+            evidence.odds[i] = _RESTORED_LOGIT

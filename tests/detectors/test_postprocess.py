@@ -1,4 +1,4 @@
-"""What the guards of `learned` make of the networks' verdicts, on candidates that are written out."""
+"""Test the postprocess rules of `learned` on candidates whose logits and shapes are given explicitly."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,14 @@ from gpuqrs.engine.lists import Timeline
 
 
 class Peak(NamedTuple):
-    """By default a plain beat. Peaks with the same `shape` are alike, and the others not at all."""
+    """Describe a candidate, by default a clear beat.
+
+    `by_shape`, `logit` and `spike` are logits. Peaks with the same `shape` are alike, and the others not at all.
+    """
 
     time: float
     by_shape: float = 6
-    odds: float = 6
+    logit: float = 6
     height: float = 0
     shape: int = 0
     polarity: int = 1
@@ -28,29 +31,29 @@ class Peak(NamedTuple):
 
 
 def kept(peaks):
-    """The times of those that end up likelier than not."""
+    """Apply the rules, and return the times of the peaks that end up with a positive logit."""
     peaks = sorted(peaks)
     columns, count = Peak(*map(np.array, zip(*peaks, strict=True))), len(peaks)
     by_shape = np.zeros((count, len(ByShape.__annotations__)), np.int8)
-    for name, odds in {"beat": columns.by_shape, "spike": columns.spike}.items():
-        by_shape[:, list(ByShape.__annotations__).index(name)] = odds / ODDS_STEP
+    for name, logits in {"beat": columns.by_shape, "spike": columns.spike}.items():
+        by_shape[:, list(ByShape.__annotations__).index(name)] = logits / ODDS_STEP
     summary = np.zeros((count, evidence.SUMMARY_WIDTH), np.int8)
     summary[np.arange(count), evidence.FIRST_SHAPE + columns.shape] = 100
     summary[:, evidence.POLARITY] = columns.polarity
     summary[:, evidence.BREADTH] = columns.breadth / SHAPE_STEP
     summary[:, evidence.T_WAVE] = columns.t_wave / SHAPE_STEP
     summary[:, evidence.NOISE] = columns.noise / SHAPE_STEP
-    known = Evidence(
+    candidates = Evidence(
         timeline=Timeline(np.array([0, count]), np.array([60_000]), (1000 * columns.time).astype(np.int64), 1000.0),
         time=columns.time.astype(np.float64),
         height=columns.height.astype(np.float32),
         by_shape=by_shape,
         summary=summary,
-        to_unit=np.full(count, 1 / 100, np.float32),
-        odds=columns.odds.astype(np.float32),
+        inverse_norm=np.full(count, 1 / 100, np.float32),
+        odds=columns.logit.astype(np.float32),
     )
-    guard.on(get_backend("cpu"), 1)(known)
-    return set(known.time[known.odds > 0].tolist())
+    guard.on(get_backend("cpu"), 1)(candidates)
+    return set(candidates.time[candidates.odds > 0].tolist())
 
 
 def times(peaks):
@@ -63,20 +66,20 @@ def beats_around(gap):
 
 def test_two_shoulders_of_a_complex_cannot_rule_each_other_out():
     beats = beats_around([20])
-    shoulders = [Peak(20, by_shape=4, odds=-1, shape=1), Peak(20.08, by_shape=5, odds=-0.5, shape=2)]
+    shoulders = [Peak(20, by_shape=4, logit=-1, shape=1), Peak(20.08, by_shape=5, logit=-0.5, shape=2)]
     assert kept(beats + shoulders) == times(beats) | {20.08}
 
 
 def test_two_peaks_of_noise_do_not_make_a_beat():
     beats = beats_around([20])
-    noise = [Peak(20, by_shape=-1, odds=-1, shape=1), Peak(20.08, by_shape=0, odds=-0.5, shape=2)]
+    noise = [Peak(20, by_shape=-1, logit=-1, shape=1), Peak(20.08, by_shape=0, logit=-0.5, shape=2)]
     assert kept(beats + noise) == times(beats)
 
 
-def test_a_run_of_two_pronged_complexes_is_no_silence():
+def test_a_run_of_two_pronged_complexes_is_restored():
     gap = range(15, 25)
-    first = [Peak(second, by_shape=0.5, odds=-5, shape=1 + second % 4) for second in gap]
-    second = [Peak(second + 0.12, by_shape=-0.5, odds=-6, height=-1, shape=5) for second in gap]
+    first = [Peak(second, by_shape=0.5, logit=-5, shape=1 + second % 4) for second in gap]
+    second = [Peak(second + 0.12, by_shape=-0.5, logit=-6, height=-1, shape=5) for second in gap]
     assert kept(beats_around(gap) + first + second) == times(beats_around(gap) + first)
     assert kept(beats_around(gap) + first) == times(beats_around(gap))
 
@@ -85,18 +88,18 @@ def test_a_run_of_two_pronged_complexes_is_no_silence():
     ("changes", "is_restored"),
     [({}, True), ({"shape": 1}, False), ({"polarity": -1}, False), ({"height": -2}, False), ({"time": 21.3}, False)],
 )
-def test_a_dropped_peak_that_is_like_the_beats_is_one(changes, is_restored):
-    dropped = Peak(20, by_shape=3, odds=-3)._replace(**changes)
+def test_a_dropped_peak_that_resembles_the_beats_is_restored(changes, is_restored):
+    dropped = Peak(20, by_shape=3, logit=-3)._replace(**changes)
     assert (dropped.time in kept([*beats_around([20]), dropped])) == is_restored
 
 
 def broad_waves(seconds, **changes):
-    return [Peak(second, by_shape=-0.25, odds=-5, shape=1, breadth=0.9)._replace(**changes) for second in seconds]
+    return [Peak(second, by_shape=-0.25, logit=-5, shape=1, breadth=0.9)._replace(**changes) for second in seconds]
 
 
 @pytest.mark.parametrize("seconds", [range(15, 25), range(40)], ids=["a stretch", "the whole lead"])
 @pytest.mark.parametrize("breadth", [0.9, 0.2], ids=["broad", "ringing"])
-def test_a_series_of_doubtful_complexes_is_a_rhythm(seconds, breadth):
+def test_a_series_of_uncertain_complexes_is_a_rhythm(seconds, breadth):
     assert kept(beats_around(seconds) + broad_waves(seconds, breadth=breadth)) >= set(seconds[1:-1])
 
 
@@ -113,12 +116,12 @@ def test_tall_waves_between_beats_are_not_restored():
     assert kept(beats + broad_waves(np.arange(40) + 0.4)) == times(beats)
 
 
-def test_a_few_like_peaks_among_many_others_are_noise():
-    assert kept([Peak(k / 2, by_shape=0, odds=-5, shape=k % 4, breadth=0.9) for k in range(80)]) == set()
+def test_a_few_similar_peaks_among_many_others_are_noise():
+    assert kept([Peak(k / 2, by_shape=0, logit=-5, shape=k % 4, breadth=0.9) for k in range(80)]) == set()
 
 
 def waves_after(beats, lags):
-    wave = Peak(0, by_shape=-3, odds=5, height=-1.5, shape=1, breadth=0.9)
+    wave = Peak(0, by_shape=-3, logit=5, height=-1.5, shape=1, breadth=0.9)
     return [wave._replace(time=beat.time + lag) for beat, lag in zip(beats, lags, strict=False)]
 
 
@@ -135,21 +138,21 @@ def test_broad_early_beats_are_not_taken_for_t_waves():
         assert kept(beats + early) == times(beats + early)
 
 
-def bare_spikes(seconds):
-    return [Peak(second, by_shape=2, odds=4, shape=1, spike=-1, t_wave=0.1) for second in seconds]
+def spikes_without_t_waves(seconds):
+    return [Peak(second, by_shape=2, logit=4, shape=1, spike=-1, t_wave=0.1) for second in seconds]
 
 
 def test_a_run_of_spikes_with_no_waves_is_no_rhythm():
     gap = range(15, 25)
-    assert kept(beats_around(gap) + bare_spikes(gap)) == times(beats_around(gap))
+    assert kept(beats_around(gap) + spikes_without_t_waves(gap)) == times(beats_around(gap))
 
 
 def test_beats_that_are_marked_on_their_spikes_end_such_a_run():
     gap = range(15, 25)
     paced = [beat._replace(spike=0) for beat in beats_around(gap)]
-    assert kept(paced + bare_spikes(gap)) == times(paced)
+    assert kept(paced + spikes_without_t_waves(gap)) == times(paced)
 
 
 @pytest.mark.parametrize("seconds", [range(15, 18), range(40)], ids=["a few", "the whole lead"])
 def test_narrow_beats_may_lack_a_t_wave(seconds):
-    assert kept(beats_around(seconds) + bare_spikes(seconds)) == set(range(40))
+    assert kept(beats_around(seconds) + spikes_without_t_waves(seconds)) == set(range(40))
