@@ -60,9 +60,8 @@ from gpuqrs.kernels.types import width_of
 
 _NORMAL, _SUPRAVENTRICULAR, _VENTRICULAR = b"NSV"  # the labels of the network's first three outputs, in order
 FIBRILLATION = 3  # the index of its next output, the logit of atrial fibrillation
-_ATYPICAL_DISSIMILARITY = (
-    0.7  # a beat that differs more from the dominant one is atypical, and is compared with other such beats
-)
+# A beat that differs more from the dominant one is atypical, and is compared with other such beats.
+_ATYPICAL_DISSIMILARITY = 0.7
 _DOMINANT_SHAPE_DISSIMILARITY = 1.2  # a beat that differs less counts towards the sinus rhythm
 
 
