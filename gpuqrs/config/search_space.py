@@ -83,8 +83,6 @@ class Space:
 
     def method(self, point: Point | None) -> Method | None:
         """None for a point that is no valid detector, such as an odd filter order."""
-        if point and self.only_decides and isinstance(self.start, Detector):
-            return self.start.deciding_by(zip(self.bounds, point, strict=True))
         try:
             return with_values(self.start, self.values(point))
         except InputError:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -93,13 +93,6 @@ class Detector:
         kinds = self.kinds()
         parsed = {k: _parse(k, v, kinds[check_choice("parameter", k, kinds)]) for k, v in values.items()}
         return dataclasses.replace(self, **parsed)
-
-    def deciding_by(self, values: Iterable[tuple[str, float]]) -> Self:
-        """`replace` without its checks, for a search among allowed values of parameters that only decisions read."""
-        variant = object.__new__(type(self))
-        vars(variant).update(vars(self))
-        vars(variant).update(values)
-        return variant
 
     def scan_key(self) -> tuple[Any, ...]:
         """Equal for detectors whose scans are equal."""

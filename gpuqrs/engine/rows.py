@@ -3,7 +3,6 @@
 The grid depends only on a signal's length, its rate and the halo, never on what else is in the batch.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -36,16 +35,6 @@ def row_width(samples: np.ndarray, fs: float) -> np.ndarray:
 
 def cut_into_rows(lengths: np.ndarray, fs: float, halo: float) -> Grid:
     """Split each signal into equal cores that are whole multiples of `halo` seconds."""
-    return _grid_of_one(int(lengths[0]), fs, halo) if lengths.size == 1 else _grid(lengths, fs, halo)
-
-
-@functools.lru_cache(maxsize=16)
-def _grid_of_one(length: int, fs: float, halo: float) -> Grid:
-    """A loop over a database's records mostly meets one length."""
-    return _grid(np.array([length]), fs, halo)
-
-
-def _grid(lengths: np.ndarray, fs: float, halo: float) -> Grid:
     units = np.maximum(np.ceil(lengths / (halo * fs)), 1)
     core = np.ceil(units / np.ceil(units / max(_LONGEST_CORE // halo, 1)))
     counts = np.where(lengths > 0, np.ceil(units / core), 0).astype(np.int64)
