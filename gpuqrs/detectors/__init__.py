@@ -1,1 +1,1 @@
-"""One file or folder for each method, each reading like its paper's block diagram."""
+"""Implement the built-in detectors, each in a file or folder that follows its paper's block diagram."""

@@ -1,4 +1,4 @@
-"""The detector of Pan and Tompkins (1985), with its own derivative or a fractional one."""
+"""Detect beats as Pan and Tompkins (1985) do, with their derivative or a fractional one."""
 
 import functools
 import math
@@ -8,12 +8,12 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.base import Array, Resampler, table_of
 from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.peak_rules import T_WAVE_WINDOW
-from gpuqrs.engine.stages import Rows, share
+from gpuqrs.engine.peak_rules import T_WAVE_WINDOW_S
+from gpuqrs.engine.stages import Rows, magnitude_ratio
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import TRANSFORMS, fractional_differentiator
 from gpuqrs.kernels import (
@@ -29,23 +29,30 @@ from gpuqrs.kernels import (
 )
 from gpuqrs.kernels.types import width_of
 
-RATE = 200.0  # the paper's integer filters are defined at this rate
-_STEP = 6
-_BLUNT = 0.35
-_CENTRE = 8.0  # Hz, where the band-pass peaks
+RATE_HZ = 200.0  # the paper's integer filters are defined at this rate
+_DECIMATION = 6  # of the integrated signal
+_NOISE_SIDES = 0.35  # a peak with higher `sides` counts as noise when the running beat height is estimated
+_PASS_BAND_CENTRE_HZ = 8.0
 # The high-pass is a delay less a 32-point mean. Averaging its two nearest delays makes it zero-phase.
-BAND_PASS = fir.chain(fir.box(6), fir.box(6), fir.complement(np.convolve(fir.box(32), fir.box(2))))
+BAND_PASS = fir.chain(fir.boxcar(6), fir.boxcar(6), fir.complement(np.convolve(fir.boxcar(32), fir.boxcar(2))))
 _BAND_PASS_ON_SLOPE = fir.on_slope(BAND_PASS)
 DERIVATIVE = 0.1 * np.array([2.0, 1.0, 0.0, -1.0, -2.0])
-_TALLEST = 1.5  # times the running beat height; a taller peak counts as this tall
-_RR_LOW, _RR_HIGH, _RR_MISSED = 0.92, 1.16, 1.66
-_RECENT = 8  # intervals in each average
-_LEARNING = 24  # peaks from which the first estimates come
+_MAX_HEIGHT = 1.5  # times the running beat height; a taller peak counts as this tall
+# The paper's limits on an RR interval, as multiples of the average regular one
+_RR_LOW_LIMIT = 0.92
+_RR_HIGH_LIMIT = 1.16
+_RR_MISSED_LIMIT = 1.66
+_RR_HISTORY = 8  # intervals in each average
+_LEARNING_PEAKS = 24  # the first estimates come from this many peaks
 
 
 @dataclass(frozen=True)
 class PanTompkins(Detector):
-    """Band-pass, derivative, squaring, integration; two pairs of thresholds, search-back, T-wave test."""
+    """Detect beats with the adaptive thresholds of Pan and Tompkins (1985).
+
+    The stages are a band-pass filter, a derivative, squaring and moving-window integration. The decisions use two
+    pairs of thresholds, search-back and a test for T waves.
+    """
 
     window: float = parameter(0.15, "moving-window integrator, s", (0.04, 0.3))
     threshold: float = parameter(
@@ -58,44 +65,53 @@ class PanTompkins(Detector):
     floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decides=True)
 
     def derivative(self) -> np.ndarray:
+        """Return the taps of the paper's five-point derivative."""
         return DERIVATIVE
 
     def scan(self, rows: Rows, details: bool) -> Found:
-        slope = rows.slope(RATE)
+        """Find the integrated signal's peaks, and measure the band-passed peak and the steepest slope near each."""
+        slope = rows.slope(RATE_HZ)
         filtered = slope.filter(_BAND_PASS_ON_SLOPE).show("band-pass")
         derivative = filtered.filter(self.derivative()).show("derivative")
         integrated = derivative.decimate(_integrator(self.window), square=True).show("integrated square")
         peaks = integrated.peaks(0.15, 0.004)
-        r_peaks, columns = filtered.extremum(peaks, self.window / 2), integrated.measure(peaks)
-        columns["filtered"] = share(rows.backend, r_peaks.value, columns["height"])
-        columns["steepness"] = share(rows.backend, slope.extremum(peaks, self.window / 2).value, columns["height"])
+        r_peaks, columns = filtered.extremum(peaks, self.window / 2), integrated.measure_peaks(peaks)
+        columns["filtered"] = magnitude_ratio(rows.backend, r_peaks.value, columns["height"])
+        steepest = slope.extremum(peaks, self.window / 2)
+        columns["steepness"] = magnitude_ratio(rows.backend, steepest.value, columns["height"])
         return Found(r_peaks, columns | filtered.lobes(r_peaks))
 
-    def _verdicts(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_Verdicts"]:
+    def _run_thresholds(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_PanTompkinsOutput"]:
+        """Run every variant's adaptive thresholds, and return the table of relative heights and the decisions."""
         # The paper's estimates follow only the peaks that they accept, and so never recover from a spike or
         # a drop in gain. Measuring heights against the running beat height first cures that.
-        relative, levels = relative_heights(candidates, [variant.floor for variant in variants], _BLUNT)
-        rules = [_Thresholds(v.threshold, v.refractory, v.t_wave, row) for v, row in zip(variants, levels, strict=True)]
-        backend, lists = candidates.backend, len(variants) * candidates.signals
-        peaks = _Peaks(*(candidates.columns[name] for name in _Peaks._fields))
-        states = backend.empty((lists, width_of(_Estimates)), np.float64)
+        relative, height_rows = relative_heights(candidates, [variant.floor for variant in variants], _NOISE_SIDES)
+        rules = [
+            _PanTompkinsRules(variant.threshold, variant.refractory, variant.t_wave, row)
+            for variant, row in zip(variants, height_rows, strict=True)
+        ]
+        backend, list_count = candidates.backend, len(variants) * candidates.signals
+        peaks = _PanTompkinsPeaks(*(candidates.columns[name] for name in _PanTompkinsPeaks._fields))
+        states = backend.empty((list_count, width_of(_PanTompkinsState)), np.float64)
         shape = (len(variants), candidates.count)
-        out = _Verdicts(backend.zeros(shape, np.bool_), backend.empty(shape, np.float32))
-        _decide.on(backend, lists)(candidates.timeline, peaks, relative, table_of(backend, rules), states, out)
+        out = _PanTompkinsOutput(backend.zeros(shape, np.bool_), backend.empty(shape, np.float32))
+        _decide.on(backend, list_count)(candidates.timeline, peaks, relative, table_of(backend, rules), states, out)
         return relative, out
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
-        _, verdicts = self._verdicts(candidates, variants)
-        return verdicts.keep
+        """Return a boolean table of (variants, candidates) that is true where the thresholds accept a beat."""
+        _, output = self._run_thresholds(candidates, variants)
+        return output.is_beat
 
     def grounds(self, candidates: Candidates) -> Grounds:
-        (heights,), verdicts = self._verdicts(candidates, [self])
-        return Grounds("each integrated peak over the running beat's", heights**2, verdicts.limit[0])
+        """Return each integrated peak's relative energy and the adaptive threshold at that peak, for plotting."""
+        (heights,), output = self._run_thresholds(candidates, [self])
+        return Grounds("each integrated peak over the running beat's", heights**2, output.threshold[0])
 
 
 @dataclass(frozen=True)
 class FractionalPanTompkins(PanTompkins):
-    """Pan-Tompkins with a continued-fraction approximation of s^α as its derivative."""
+    """Detect beats as Pan-Tompkins does, with a continued-fraction approximation of s^α as the derivative."""
 
     alpha: float = parameter(0.5, "fractional order", (0.01, 0.99))
     order: int = parameter(2, "order of the approximation", (1, 6))
@@ -103,36 +119,44 @@ class FractionalPanTompkins(PanTompkins):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        fractional_differentiator(self.alpha, self.order, self.transform)
+        _fractional_derivative_taps(self.alpha, self.order, self.transform)  # refuses an unstable filter
 
     def derivative(self) -> np.ndarray:
-        return _compensated(self.alpha, self.order, self.transform)
+        """Return the taps of the fractional derivative."""
+        return _fractional_derivative_taps(self.alpha, self.order, self.transform)
 
 
-_integrator = functools.lru_cache(maxsize=16)(lambda window: fir.decimator(fir.box(fir.odd(window * RATE)), _STEP))
+@functools.lru_cache(maxsize=16)
+def _integrator(window_s: float) -> Resampler:
+    """Return the moving-window integrator, which also decimates."""
+    return fir.decimator(fir.boxcar(fir.odd_length(window_s * RATE_HZ)), _DECIMATION)
 
 
 @functools.lru_cache(maxsize=64)
-def _compensated(alpha: float, order: int, transform: str) -> np.ndarray:
-    """The recursive filter's impulse response, moved back by its group delay in the pass band."""
-    b, a = fractional_differentiator(alpha, order, transform)
-    impulse = np.fft.irfft(np.fft.rfft(b, 1024) / np.fft.rfft(a, 1024))[:400]
-    turn = np.exp(-2j * np.pi * _CENTRE / RATE * np.arange(impulse.size))
-    delay = round(((np.arange(impulse.size) * impulse) @ turn / (impulse @ turn)).real)
+def _fractional_derivative_taps(alpha: float, order: int, transform: str) -> np.ndarray:
+    """Return the recursive fractional differentiator's impulse response, advanced by its pass-band group delay."""
+    numerator, denominator = fractional_differentiator(alpha, order, transform)
+    impulse = np.fft.irfft(np.fft.rfft(numerator, 1024) / np.fft.rfft(denominator, 1024))[:400]
+    phasor = np.exp(-2j * np.pi * _PASS_BAND_CENTRE_HZ / RATE_HZ * np.arange(impulse.size))
+    delay = round(((np.arange(impulse.size) * impulse) @ phasor / (impulse @ phasor)).real)
     return fir.trim(np.pad(impulse, (impulse.size - 1 - delay, impulse.size))[: 2 * impulse.size - 1], 1e-4)
 
 
-class _Thresholds(NamedTuple):
-    """One variant's parameters. Its relative heights are in row `level`."""
+class _PanTompkinsRules(NamedTuple):
+    """Hold one variant's parameters, as `PanTompkins` declares them, and its row in the table of relative heights."""
 
-    place: float
+    threshold: float
     refractory: float
     t_wave: float
-    level: float
+    height_row: float
 
 
-class _Peaks(NamedTuple):
-    """`filtered` and `steepness` are as shares of `height`, which is of the integrated signal."""
+class _PanTompkinsPeaks(NamedTuple):
+    """Hold the candidates' columns of the same names.
+
+    `height` is the square root of the integrated signal's peak. `filtered`, the band-passed signal's peak, and
+    `steepness`, the largest unfiltered slope, are both divided by it.
+    """
 
     time: Float64Array
     height: Float32Array
@@ -140,128 +164,157 @@ class _Peaks(NamedTuple):
     steepness: Float32Array
 
 
-class _Verdicts(NamedTuple):
-    """For each variant and peak. `limit` is the threshold on the integrated signal."""
+class _PanTompkinsOutput(NamedTuple):
+    """Hold, for each variant and peak, whether it is a beat, and the threshold on the integrated signal there."""
 
-    keep: BoolMatrix
-    limit: Float32Matrix
-
-
-class _Estimates:
-    """The paper's running estimates of signal and noise peaks, on the integrated and on the filtered signal."""
-
-    signal_integrated: float
-    noise_integrated: float
-    signal_filtered: float
-    noise_filtered: float
-    average: float  # of the regular intervals
-    intervals: float  # counted so far
-    regular: float
-    strays: float  # irregular intervals in a row
+    is_beat: BoolMatrix
+    threshold: Float32Matrix
 
 
-_Recent = Annotated[np.ndarray, ArrayOf(np.float64, private=2 * _RECENT)]  # all intervals, then the regular ones
+class _PanTompkinsState:
+    """Hold the paper's running estimates of signal and noise peaks, and of the RR interval."""
+
+    signal_integrated: float  # SPKI in the paper
+    noise_integrated: float  # NPKI
+    signal_filtered: float  # SPKF
+    noise_filtered: float  # NPKF
+    regular_rr: float  # the mean of the recent regular intervals, in seconds
+    rr_count: float  # the intervals so far
+    regular_count: float  # the regular intervals so far
+    irregular_run: float  # the irregular intervals in a row
+
+
+# Two ring buffers, end to end: the recent intervals, and the recent regular ones
+_RrHistory = Annotated[np.ndarray, ArrayOf(np.float64, private=2 * _RR_HISTORY)]
 
 
 @device_function
-def _learn(peaks: _Peaks, state: _Estimates) -> None:
+def _initialise_state(peaks: _PanTompkinsPeaks, state: _PanTompkinsState) -> None:
+    """Start the estimates, taking the filtered signal's from the first peaks, weighted towards the tall ones."""
     total, weight = 0.0, 1e-30
-    for i in range(min(peaks.time.size, _LEARNING)):
+    for i in range(min(peaks.time.size, _LEARNING_PEAKS)):
         total += min(peaks.height[i], 1.0) ** 4 * peaks.filtered[i]
         weight += min(peaks.height[i], 1.0) ** 4
     state.signal_integrated, state.signal_filtered = 1.0, total / weight
     state.noise_integrated = state.noise_filtered = 0.0
-    state.intervals = state.regular = state.strays = 0.0
-    state.average = math.inf
+    state.rr_count = state.regular_count = state.irregular_run = 0.0
+    state.regular_rr = math.inf
 
 
 @device_function
-def _note_interval(interval: float, state: _Estimates, recent: Float64Array) -> bool:
-    """Update the two averages, and say whether the interval was irregular."""
-    recent[int(state.intervals) % _RECENT] = interval
-    state.intervals += 1
-    regular = recent[_RECENT:]
-    is_irregular = state.regular > 0 and not _RR_LOW * state.average < interval < _RR_HIGH * state.average
-    state.strays = state.strays + 1 if is_irregular else 0.0
+def _record_interval(rr_s: float, state: _PanTompkinsState, history: Float64Array) -> bool:
+    """Add an RR interval to the history, update the regular intervals' mean, and return whether it was irregular."""
+    history[int(state.rr_count) % _RR_HISTORY] = rr_s
+    state.rr_count += 1
+    regular = history[_RR_HISTORY:]
+    is_irregular = (
+        state.regular_count > 0 and not _RR_LOW_LIMIT * state.regular_rr < rr_s < _RR_HIGH_LIMIT * state.regular_rr
+    )
+    state.irregular_run = state.irregular_run + 1 if is_irregular else 0.0
     if not is_irregular:
-        regular[int(state.regular) % _RECENT] = interval
-        state.regular += 1
-    elif state.strays >= _RECENT:  # the rhythm has changed for good
-        for k in range(_RECENT):
-            regular[k] = recent[k]
-        state.regular, state.strays = _RECENT, 0.0
-    count, total = min(int(state.regular), _RECENT), 0.0
+        regular[int(state.regular_count) % _RR_HISTORY] = rr_s
+        state.regular_count += 1
+    elif state.irregular_run >= _RR_HISTORY:  # the rhythm has changed, so the recent intervals become the regular ones
+        for k in range(_RR_HISTORY):
+            regular[k] = history[k]
+        state.regular_count, state.irregular_run = _RR_HISTORY, 0.0
+    count, total = min(int(state.regular_count), _RR_HISTORY), 0.0
     for k in range(count):
         total += regular[k]
-    state.average = total / count
+    state.regular_rr = total / count
     return is_irregular
 
 
 @device_function
-def _slope(peaks: _Peaks, i: int) -> np.float32:
+def _slope(peaks: _PanTompkinsPeaks, i: int) -> np.float32:
+    """Return the steepest unfiltered slope near peak i, relative to the running beat height."""
     return peaks.height[i] * peaks.steepness[i]
 
 
 @device_function
-def _follow(
-    peaks: _Peaks, rules: _Thresholds, state: _Estimates, recent: Float64Array, keep: BoolArray, limit: Float32Array
+def _classify_peaks(
+    peaks: _PanTompkinsPeaks,
+    rules: _PanTompkinsRules,
+    state: _PanTompkinsState,
+    history: Float64Array,
+    is_beat: BoolArray,
+    thresholds: Float32Array,
 ) -> None:
+    """Classify one signal's peaks in order as beats, T waves or noise, adapting the thresholds along the way.
+
+    `is_beat` must start as false. `thresholds` receives the threshold on the integrated signal at each peak.
+    """
     time, height = peaks.time, peaks.height
-    last, searched, i, is_irregular = -1, 0, 0, False
+    last_beat, searched_until, i, is_irregular = -1, 0, 0, False
     while i < time.size:
-        ease = 0.5 if is_irregular else 1.0
-        integrated_limit = state.noise_integrated + rules.place * (state.signal_integrated - state.noise_integrated)
-        filtered_limit = ease * (state.noise_filtered + rules.place * (state.signal_filtered - state.noise_filtered))
-        limit[i] = ease * integrated_limit
-        beat, gain = -1, 0.125
-        if last >= 0 and time[i] - time[last] > _RR_MISSED * state.average:  # search back, at half the thresholds
-            for k in range(max(last + 1, searched), i):
-                passes = height[k] ** 2 > integrated_limit / 2 and height[k] * peaks.filtered[k] > filtered_limit / 2
-                is_late_enough = time[k] - time[last] > max(T_WAVE_WINDOW, state.average / 2)
+        factor = 0.5 if is_irregular else 1.0  # an irregular interval halves the thresholds
+        integrated_threshold = state.noise_integrated + rules.threshold * (
+            state.signal_integrated - state.noise_integrated
+        )
+        filtered_threshold = factor * (
+            state.noise_filtered + rules.threshold * (state.signal_filtered - state.noise_filtered)
+        )
+        thresholds[i] = factor * integrated_threshold
+        beat, update_rate = -1, 0.125
+        if last_beat >= 0 and time[i] - time[last_beat] > _RR_MISSED_LIMIT * state.regular_rr:
+            # Search back at half the thresholds. If that finds a beat, peak i waits for the next turn.
+            for k in range(max(last_beat + 1, searched_until), i):
+                passes = (
+                    height[k] ** 2 > integrated_threshold / 2 and height[k] * peaks.filtered[k] > filtered_threshold / 2
+                )
+                is_late_enough = time[k] - time[last_beat] > max(T_WAVE_WINDOW_S, state.regular_rr / 2)
                 is_clear = is_late_enough and time[i] - time[k] > rules.refractory
                 if passes and is_clear and (beat < 0 or height[k] > height[beat]):
-                    beat, gain = k, 0.25
-            searched = i if beat < 0 else searched
+                    beat, update_rate = k, 0.25
+            searched_until = i if beat < 0 else searched_until
         if beat < 0:
-            gap, size = time[i] - time[last] if last >= 0 else math.inf, min(height[i], _TALLEST)
+            gap, capped = time[i] - time[last_beat] if last_beat >= 0 else math.inf, min(height[i], _MAX_HEIGHT)
             # Counted as noise, a T wave taller than R would lift the thresholds above the beats.
-            is_t_wave = gap < T_WAVE_WINDOW and _slope(peaks, i) < rules.t_wave * _slope(peaks, last)
+            is_t_wave = gap < T_WAVE_WINDOW_S and _slope(peaks, i) < rules.t_wave * _slope(peaks, last_beat)
             if gap <= rules.refractory:
-                if height[i] * _slope(peaks, i) > height[last] * _slope(peaks, last):
-                    keep[last], keep[i] = False, True
-                    last = i
-            elif not is_t_wave and size**2 > ease * integrated_limit and size * peaks.filtered[i] > filtered_limit:
+                if height[i] * _slope(peaks, i) > height[last_beat] * _slope(peaks, last_beat):
+                    is_beat[last_beat], is_beat[i] = False, True
+                    last_beat = i
+            elif (
+                not is_t_wave
+                and capped**2 > factor * integrated_threshold
+                and capped * peaks.filtered[i] > filtered_threshold
+            ):
                 beat = i
             elif not is_t_wave:
-                size = min(size, 0.5)
-                state.noise_integrated += 0.125 * (size**2 - state.noise_integrated)
-                state.noise_filtered += 0.125 * (size * peaks.filtered[i] - state.noise_filtered)
+                capped = min(capped, 0.5)
+                state.noise_integrated += 0.125 * (capped**2 - state.noise_integrated)
+                state.noise_filtered += 0.125 * (capped * peaks.filtered[i] - state.noise_filtered)
             i += 1
         if beat >= 0:
-            size = min(height[beat], _TALLEST)
-            state.signal_integrated += gain * (size**2 - state.signal_integrated)
-            state.signal_filtered += gain * (size * peaks.filtered[beat] - state.signal_filtered)
-            if last >= 0:
-                is_irregular = _note_interval(min(time[beat] - time[last], 3.0), state, recent)
-            keep[beat] = True
-            last = beat
+            capped = min(height[beat], _MAX_HEIGHT)
+            state.signal_integrated += update_rate * (capped**2 - state.signal_integrated)
+            state.signal_filtered += update_rate * (capped * peaks.filtered[beat] - state.signal_filtered)
+            if last_beat >= 0:
+                is_irregular = _record_interval(min(time[beat] - time[last_beat], 3.0), state, history)
+            is_beat[beat] = True
+            last_beat = beat
 
 
 @kernel
 def _decide(
-    number: int,
+    thread: int,
     timeline: Timeline,
-    every: _Peaks,
+    all_peaks: _PanTompkinsPeaks,
     relative: Float32Matrix,
-    variants: Sequence[_Thresholds],
-    states: Sequence[_Estimates],
-    out: _Verdicts,
-    recent: _Recent = SCRATCH,
+    variants: Sequence[_PanTompkinsRules],
+    states: Sequence[_PanTompkinsState],
+    out: _PanTompkinsOutput,
+    history: _RrHistory = SCRATCH,
 ) -> None:
-    """One signal under one variant's rules."""
-    v, s = number // timeline.lengths.size, number % timeline.lengths.size
-    rules, first, stop = variants[v], timeline.offsets[s], timeline.offsets[s + 1]
-    height = relative[int(rules.level)][first:stop]
-    peaks = _Peaks(every.time[first:stop], height, every.filtered[first:stop], every.steepness[first:stop])
-    _learn(peaks, states[number])
-    _follow(peaks, rules, states[number], recent, out.keep[v][first:stop], out.limit[v][first:stop])
+    """Flag one signal's beats under one variant's rules, with a thread for each variant and signal."""
+    variant, signal = thread // timeline.lengths.size, thread % timeline.lengths.size
+    rules, first, stop = variants[variant], timeline.offsets[signal], timeline.offsets[signal + 1]
+    height = relative[int(rules.height_row)][first:stop]
+    peaks = _PanTompkinsPeaks(
+        all_peaks.time[first:stop], height, all_peaks.filtered[first:stop], all_peaks.steepness[first:stop]
+    )
+    _initialise_state(peaks, states[thread])
+    _classify_peaks(
+        peaks, rules, states[thread], history, out.is_beat[variant][first:stop], out.threshold[variant][first:stop]
+    )

@@ -1,4 +1,4 @@
-"""The built-in detectors by name."""
+"""List the built-in detectors by name."""
 
 from gpuqrs.detectors.guided import GUIDED, GUIDED_PAPER
 from gpuqrs.detectors.learned import Learned
@@ -19,5 +19,5 @@ DETECTORS: dict[str, Detector] = {
     "pan-tompkins": PanTompkins(),
     "fractional-pt": FractionalPanTompkins(),
 }
-# Those whose weights or parameters were chosen on real records; `fitting` recognises which
+# The detectors whose weights or parameters were chosen on real records, which `fitting` recognises
 FITTED = frozenset(name for name in DETECTORS if not name.endswith("-paper"))

@@ -1,4 +1,4 @@
-"""The Riesz differentiator detector of Nayak et al. (2020), their Fig. 2."""
+"""Detect beats with the Riesz fractional differentiator of Nayak et al. (2020), as in their Fig. 2."""
 
 import functools
 import json
@@ -11,19 +11,23 @@ import numpy as np
 from gpuqrs.backends.base import Resampler
 from gpuqrs.engine.detector import Found, parameter
 from gpuqrs.engine.stages import Rows, envelope_step, wave_filter
-from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Thresholded
+from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.errors import InputError
 from gpuqrs.filters import fir
 from gpuqrs.filters.riesz import BOUND, MAX_ORDER, RieszProblem
 
-_RIPPLE_DB = 1.0  # not stated in the paper
+_RIPPLE_DB = 1.0  # of the band-pass filter; the paper does not state it
 
 
 @dataclass(frozen=True)
-class Riesz(Thresholded):
-    """Band-pass, Riesz filter, Shannon energy, smoothing, Hilbert transform, zero crossings, refinement."""
+class Riesz(ThresholdDetector):
+    """Detect beats with a Riesz fractional differentiator and Shannon energy (Nayak et al. 2020).
 
-    blunt = 0.65
+    The stages are a band-pass filter, the Riesz filter, Shannon energy, smoothing, the Hilbert transform, zero
+    crossings and placing the R peak.
+    """
+
+    noise_sides = 0.65
 
     low: float = parameter(5.0, "band-pass lower edge, Hz", (1, 15))
     high: float = parameter(22.0, "band-pass upper edge, Hz", (16, 45))
@@ -48,25 +52,29 @@ class Riesz(Thresholded):
             raise InputError("taps must be an odd number of finite, symmetric coefficients")
 
     @property
-    def reach(self) -> float:
-        # Blocks of a whole halo unit line up with the rows, and so need no margin.
+    def reach_s(self) -> float:
+        """Return how many seconds on either side of a candidate the normalisation and the drift removal read."""
+        # Blocks that are a multiple of 5 s, the step of halos, line up with the rows and so need no margin.
         return max(self.block + self.context + 2 * self.drift * (self.block % 5 > 0), 2 * self.drift + 1)
 
     def scan(self, rows: Rows, details: bool) -> Found:
+        """Find the zero crossings of the Shannon envelope's Hilbert transform, and place each on its R peak."""
         backend = rows.backend
         slope = rows.slope(self.rate)
-        filters = _filters(self, slope.rate)
+        filters = _design_filters(self, slope.rate)
         feature = slope.filter(filters.feature).show("band-pass and Riesz filter")
-        scale = feature.scale(self.block, self.context)
-        energy = feature.like(backend.shannon(feature.data, scale.data, scale.block)).show("Shannon energy")
+        scale = feature.local_scale(self.block, self.context)
+        energy = feature.with_data(backend.shannon(feature.data, scale.data, scale.block_samples)).show(
+            "Shannon energy"
+        )
         envelope = energy.decimate(filters.smoothing).show("envelope")
         crossings = envelope.filter(filters.hilbert).show("Hilbert transform without drift").crossings()
-        # Shannon energy flattens differences in size, so the plain energy is what thresholds judge.
+        # Shannon energy flattens differences in size, so the threshold is applied to the plain energy.
         power = feature.decimate(filters.smoothing, square=True)
         peaks = power.extremum(crossings, self.refine / 2)
-        wave = rows.samples() if self.raw_peaks else slope.filter(wave_filter(slope.rate))
-        r_peaks = wave.extremum(crossings if self.raw_peaks else peaks, self.refine)
-        return self.marked(wave, r_peaks, power.measure(peaks))
+        ecg = rows.samples() if self.raw_peaks else slope.filter(wave_filter(slope.rate))
+        r_peaks = ecg.extremum(crossings if self.raw_peaks else peaks, self.refine)
+        return self.scan_result(ecg, r_peaks, power.measure_peaks(peaks))
 
 
 RIESZ = Riesz()
@@ -87,7 +95,7 @@ RIESZ_PAPER = Riesz(
 
 @functools.lru_cache(maxsize=64)
 def designed_taps(problem: RieszProblem, design: str) -> np.ndarray:
-    """The shipped filter for the paper's order and p; any other is designed now."""
+    """Return the Riesz filter's taps: the shipped ones for the paper's order and p, or else a fresh design."""
     shipped = json.loads((resources.files(__package__) / "data" / f"riesz-{design}.json").read_text())
     if problem == RieszProblem(shipped["order"], shipped["p"]):
         return np.array(shipped["coefficients"])
@@ -100,26 +108,35 @@ def designed_taps(problem: RieszProblem, design: str) -> np.ndarray:
     return problem.taps(minimize(problem.fit(), [(-BOUND, BOUND)] * problem.size).x[0])
 
 
-class _Filters(NamedTuple):
+class _RieszFilters(NamedTuple):
+    """Hold a Riesz detector's filters at one rate.
+
+    `feature` is the band-pass and Riesz filter in one, for first differences. `smoothing` makes the envelope, and
+    `hilbert` is the Hilbert transform less its moving average.
+    """
+
     feature: np.ndarray
     smoothing: Resampler
     hilbert: np.ndarray
 
 
 @functools.lru_cache(maxsize=64)
-def _band_pass(rate: float, low: float, high: float) -> np.ndarray:
-    return fir.chebyshev(rate, 3, low, high, _RIPPLE_DB, 1e-6)
+def _band_pass(rate: float, low_hz: float, high_hz: float) -> np.ndarray:
+    """Return the taps of the paper's Chebyshev band-pass filter, run forwards and backwards."""
+    return fir.chebyshev(rate, 3, low_hz, high_hz, _RIPPLE_DB, 1e-6)
 
 
 @functools.lru_cache(maxsize=64)
-def _filters(detector: Riesz, rate: float) -> _Filters:
+def _design_filters(detector: Riesz, rate: float) -> _RieszFilters:
+    """Design a Riesz detector's filters for a signal at `rate` hertz."""
     riesz = np.array(detector.taps or designed_taps(RieszProblem(detector.order, detector.p), detector.design))
     band = _band_pass(rate, detector.low, detector.high)
     step = envelope_step(rate) if detector.rate else 1
-    smoothing = fir.chain(*[fir.box(fir.odd(detector.smoothing * rate))] * detector.passes)
+    smoothing = fir.chain(*[fir.boxcar(fir.odd_length(detector.smoothing * rate))] * detector.passes)
     # Once its moving average is taken off, the Hilbert kernel falls as 1/t³ and can be cut short.
-    drift = fir.odd(detector.drift * rate / step)
-    hilbert = np.convolve(fir.hilbert(3 * drift), fir.complement(fir.box(drift)), "same")[drift:-drift]
+    drift_samples = fir.odd_length(detector.drift * rate / step)
+    hilbert = np.convolve(fir.hilbert(3 * drift_samples), fir.complement(fir.boxcar(drift_samples)), "same")
+    hilbert = hilbert[drift_samples:-drift_samples]
     hilbert = np.convolve(hilbert, [0.25, 0.5, 0.25], "same")
     feature = fir.on_slope(fir.trim(fir.chain(band, riesz), detector.precision))
-    return _Filters(feature, fir.decimator(smoothing, step), hilbert)
+    return _RieszFilters(feature, fir.decimator(smoothing, step), hilbert)

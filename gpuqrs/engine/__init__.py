@@ -1,1 +1,1 @@
-"""What detectors are written in: rows and batches, shared stages, and peak logic."""
+"""Provide the building blocks of detectors: batches of rows, shared filter stages and peak selection."""

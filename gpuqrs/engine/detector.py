@@ -1,4 +1,9 @@
-"""What a detector is: a frozen set of parameters, a scan of the samples, and decisions on its candidates."""
+"""Define the base class of the built-in detectors, and how they declare their parameters.
+
+A detector is a frozen set of parameters with two steps. `scan` does all the work on samples, and gives a few
+candidates a second. `choose` decides which of them are beats. Detectors of one class with different parameters are
+*variants*, and those that differ only in what `choose` reads share one scan.
+"""
 
 import dataclasses
 import functools
@@ -11,18 +16,18 @@ import numpy as np
 
 from gpuqrs.backends.base import Array, Points
 from gpuqrs.engine.lists import Beats, Candidates, Kept, collect, with_times
-from gpuqrs.engine.lobes import steadied
+from gpuqrs.engine.lobes import move_to_consistent_lobes
 from gpuqrs.engine.stages import Rows
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.species import HUMAN, PACES
 
 
-class Spec(NamedTuple):
-    """What `gpuqrs list` says of a parameter, and what `gpuqrs tune` may do with it."""
+class ParameterSpec(NamedTuple):
+    """Describe a detector's parameter for validation, `gpuqrs list` and `gpuqrs tune`; see `parameter`."""
 
     help: str
     allowed: tuple[Any, ...]
-    decides: bool
+    decision_only: bool
     tune: tuple[float, float] | None
 
 
@@ -34,23 +39,23 @@ def parameter(
     decides: bool = False,
     tune: tuple[float, float] | None = None,
 ) -> Any:
-    """Declare a parameter.
+    """Declare a detector's parameter, as a dataclass field.
 
-    `allowed` is a closed range, or the choices for a string. `decides` promises that only decisions read it,
-    so variants that differ in such parameters share one scan. `tune` is the default range to search.
+    `allowed` is a closed range, or the choices for a string. `decision_only` promises that the scan does not read it,
+    so variants that differ in such parameters share one scan. `tune` is the default range for `gpuqrs tune` to search.
     """
-    return field(default=default, metadata={"spec": Spec(help, allowed, decides, tune)})
+    return field(default=default, metadata={"spec": ParameterSpec(help, allowed, decides, tune)})
 
 
 class Found(NamedTuple):
-    """A scan's result: where the candidates are, and columns with a row for each."""
+    """Hold the result of scanning one batch: the candidates' positions, and columns with a row for each candidate."""
 
     points: Points
     columns: dict[str, Array]
 
 
 class Grounds(NamedTuple):
-    """What a decision rests on, for `gpuqrs plot`: each candidate's value, and the threshold that it faced."""
+    """Hold each candidate's score and the threshold that it was compared with, for `gpuqrs plot`."""
 
     title: str
     values: np.ndarray
@@ -59,7 +64,10 @@ class Grounds(NamedTuple):
 
 @dataclass(frozen=True)
 class Detector:
-    """Base of the built-in detectors. Parameters are in seconds and hertz."""
+    """Define the interface of the built-in detectors, whose parameters are in seconds and hertz.
+
+    A subclass implements `scan`, `choose` and `decision_scores`. `gpuqrs list` shows its docstring's first line.
+    """
 
     revision: ClassVar[int] = 2  # raise it when the same parameters start to give other beats
 
@@ -75,86 +83,110 @@ class Detector:
 
     @classmethod
     @functools.cache
-    def specs(cls) -> dict[str, Spec]:
+    def specs(cls) -> dict[str, ParameterSpec]:
+        """Return the declaration of each parameter, by name."""
         return {item.name: item.metadata["spec"] for item in dataclasses.fields(cls)}
 
     @classmethod
     @functools.cache
-    def kinds(cls) -> dict[str, Any]:
+    def parameter_types(cls) -> dict[str, Any]:
+        """Return the annotated type of each parameter, by name."""
         return {item.name: item.type for item in dataclasses.fields(cls)}
 
     @classmethod
     @functools.cache
-    def _scanning_values(cls) -> Callable[[object], Any]:
-        return operator.attrgetter(*(name for name, spec in cls.specs().items() if not spec.decides))
+    def _scan_parameter_getter(cls) -> Callable[[object], Any]:
+        """Return a function that reads, from a detector, the values of the parameters that affect its scan."""
+        return operator.attrgetter(*(name for name, spec in cls.specs().items() if not spec.decision_only))
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other parameters, given as values or as the text of the command line."""
-        kinds = self.kinds()
-        parsed = {k: _parse(k, v, kinds[check_choice("parameter", k, kinds)]) for k, v in values.items()}
+        """Return a validated copy with some parameters changed, given as values or as text from the command line."""
+        types = self.parameter_types()
+        parsed = {
+            name: _parse_value(name, value, types[check_choice("parameter", name, types)])
+            for name, value in values.items()
+        }
         return dataclasses.replace(self, **parsed)
 
     def scan_key(self) -> tuple[Any, ...]:
-        """Equal for detectors whose scans are equal."""
-        return type(self), self._scanning_values()(self)
+        """Return a key that is equal for detectors that can share one scan."""
+        return type(self), self._scan_parameter_getter()(self)
 
     def identity(self) -> str:
-        """Changes whenever the beats may, so that old results are never mixed with new."""
+        """Return text that changes whenever the beats may, so that old results are never mixed with new."""
         return f"{self!r} revision {self.revision}"
 
     @property
-    def reach(self) -> float:
-        """How many seconds of signal on either side can affect a candidate."""
+    def reach_s(self) -> float:
+        """Return how many seconds of signal on either side can affect a candidate, which sets the rows' halo."""
         return 5.0
 
     @property
     def pace(self) -> float:
-        """The detector is told a sampling rate that is this many times too low, which scales all its times."""
+        """Return how many times faster the species' heart is than a human's.
+
+        The detector is given a sampling rate that is this many times too low, which scales all its time constants.
+        """
         return PACES[self.species]
 
     def scan(self, rows: Rows, details: bool) -> Found:
-        """All per-sample work. With `details`, also what labels and wave points need."""
+        """Find and measure the candidates in a batch of rows, doing all the work that needs samples.
+
+        With `details`, also measure what the beats' labels and Q and S points need.
+        """
         raise NotImplementedError
 
     def prepare(self, candidates: Candidates) -> Candidates:
-        """Whatever all the variants that share a scan would otherwise each work out."""
+        """Add to the joined candidates the columns that every variant sharing the scan would otherwise compute."""
         return with_times(candidates)
 
-    def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
-        """One signal for each record, where record k is signals leads[k]:leads[k + 1]."""
+    def fuse(self, candidates: Candidates, lead_offsets: np.ndarray) -> Candidates:
+        """Merge the candidates of each record's leads, so that each record becomes one signal.
+
+        Record k consists of the signals lead_offsets[k]:lead_offsets[k + 1].
+        """
         raise NotImplementedError
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
-        """Flags of (variants, candidates) that are beats, in a number of launches that does not grow with them."""
+        """Return a boolean table of (variants, candidates) that is true where a variant takes a candidate as a beat.
+
+        The number of kernel launches must not grow with the number of variants.
+        """
         raise NotImplementedError
 
     def keep(self, candidates: Candidates, variants: Sequence[Self]) -> Kept:
-        return steadied(candidates, collect(candidates, self.choose(candidates, variants)))
+        """Return the beats that each variant chooses, as lists, with each beat placed on a consistent lobe."""
+        return move_to_consistent_lobes(candidates, collect(candidates, self.choose(candidates, variants)))
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        """The beats of variants that share this one's scan."""
-        kept = self.keep(candidates, variants)
-        return Beats(kept.offsets, kept.sample)
+        """Return the final beats of variants that share this detector's scan.
+
+        With `details`, a subclass adds what else it can tell, such as labels and flagged stretches.
+        """
+        beats = self.keep(candidates, variants)
+        return Beats(beats.offsets, beats.sample)
 
     def grounds(self, candidates: Candidates) -> Grounds:
-        """Of candidates on the host."""
+        """Return each candidate's score and the threshold, for plotting; the candidates must be on the host."""
         raise NotImplementedError
 
 
-_TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
+_BOOLEAN_WORDS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
+_TYPE_DESCRIPTIONS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
-def _parse(name: str, value: Any, kind: Any) -> Any:
+def _parse_value(name: str, value: Any, value_type: Any) -> Any:
+    """Convert a value, or its text, to a parameter's type: bool, int, float, str, or else a tuple of floats."""
     try:
-        if kind is bool:
-            return _TRUTHS[str(value).lower()]
-        if kind is int and float(value) != int(float(value)):
+        if value_type is bool:
+            return _BOOLEAN_WORDS[str(value).lower()]
+        if value_type is int and float(value) != int(float(value)):
             raise ValueError
-        if kind in (int, float):
-            return kind(float(value))
-        if kind is str:
+        if value_type in (int, float):
+            return value_type(float(value))
+        if value_type is str:
             return str(value)
         return tuple(map(float, value.split() if isinstance(value, str) else value))
     except (KeyError, OverflowError, TypeError, ValueError):
-        wanted = {bool: "true or false", int: "a whole number", float: "a number"}.get(kind, "a list of numbers")
-        raise InputError(f"{name} must be {wanted}, got {value!r}") from None
+        expected = _TYPE_DESCRIPTIONS.get(value_type, "a list of numbers")
+        raise InputError(f"{name} must be {expected}, got {value!r}") from None

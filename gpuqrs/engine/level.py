@@ -1,4 +1,7 @@
-"""How tall a beat is around each candidate: the yardstick for thresholds."""
+"""Estimate the running height of the beats, the *level*, and express each candidate's height relative to it.
+
+The level is the running median of an envelope of the candidates' heights, taken in blocks of half a second.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,168 +23,191 @@ from gpuqrs.kernels import (
     kernel,
 )
 
-_BLOCK = 0.5  # seconds
-_LONGEST_RR = 5  # blocks
-_MEDIAN = 19  # blocks
-_PROBES = 63  # from which the usual level of a whole signal is taken
+_BLOCK_S = 0.5
+_CLOSING_BLOCKS = 5  # spans the longest RR interval whose dip is filled
+_MEDIAN_BLOCKS = 19
+_MAX_SAMPLED_LEVELS = 63  # a whole signal's typical level is the median of at most this many
 
 
-class _Peaks(NamedTuple):
-    """One signal's candidates. A peak is sharp if its `sides` are below `blunt`."""
+class _LevelPeaks(NamedTuple):
+    """Hold the candidates from which a level is estimated; a peak is sharp if its `sides` are below `noise_sides`."""
 
     sample: Int64Array
     height: Float32Array
     sides: Float32Array
-    blunt: Float32
+    noise_sides: Float32
     blocks_per_sample: float
 
 
-class _Blocks(NamedTuple):
-    """Scratch, with an entry for each block. `place` is a block's number once those in gaps are left out."""
+class _LevelScratch(NamedTuple):
+    """Hold the working arrays of the level's estimate, with an entry for each block.
 
-    top: Float32Array
-    wide: Float32Array
+    `envelope` starts as the height of each block's tallest peak, and `spare` holds intermediate values. `level` and
+    `votes` leave out the blocks in gaps, and `compact_index` gives each block's index in them. `votes` is the running
+    total of +1 for each tall, sharp peak and -1 for each tall, blunt one.
+    """
+
+    envelope: Float32Array
+    spare: Float32Array
     level: Float32Array
-    place: Int32Array
+    compact_index: Int32Array
     votes: Int32Array
 
 
 @device_function
-def _block_of(peaks: _Peaks, i: int) -> int:
+def _block_of(peaks: _LevelPeaks, i: int) -> int:
+    """Return the index of the block that contains peak i."""
     return int(peaks.sample[i] * peaks.blocks_per_sample)
 
 
 @device_function
-def _close(top: Float32Array, wide: Float32Array) -> None:
-    """Fill the dips between beats. Unlike a moving maximum, a closing leaves steps where they are."""
-    span = min(_LONGEST_RR, top.size)
-    windows = top.size - span + 1
-    for b in range(windows):
-        wide[b] = top[b]
+def _morphological_closing(envelope: Float32Array, dilated: Float32Array) -> None:
+    """Fill the envelope's dips between beats in place, by a moving maximum and then a moving minimum.
+
+    Unlike a moving maximum alone, this leaves steps where they are. `dilated` is scratch.
+    """
+    span = min(_CLOSING_BLOCKS, envelope.size)
+    window_count = envelope.size - span + 1
+    for block in range(window_count):
+        dilated[block] = envelope[block]
     for k in range(1, span):
-        shifted = top[k:]
-        for b in range(windows):
-            wide[b] = max(wide[b], shifted[b])
-    for b in range(top.size):
-        top[b] = wide[min(b, windows - 1)]
+        shifted = envelope[k:]
+        for block in range(window_count):
+            dilated[block] = max(dilated[block], shifted[block])
+    for block in range(envelope.size):
+        envelope[block] = dilated[min(block, window_count - 1)]
     for k in range(1, span):
-        shifted = top[k:]
-        for b in range(windows):
-            shifted[b] = min(shifted[b], wide[b])
+        shifted = envelope[k:]
+        for block in range(window_count):
+            shifted[block] = min(shifted[block], dilated[block])
 
 
 @device_function
-def _follow_level(peaks: _Peaks, blocks: _Blocks, window: Float32Array) -> int:
-    """Fill in `level` and `place`, and give the number of levels."""
-    top = blocks.top[: _block_of(peaks, peaks.sample.size - 1) + 1]
-    for b in range(top.size):
-        top[b] = 0
+def _estimate_level(peaks: _LevelPeaks, blocks: _LevelScratch, window: Float32Array) -> int:
+    """Fill in `blocks.level` and `blocks.compact_index` for one signal, and return the number of levels."""
+    envelope = blocks.envelope[: _block_of(peaks, peaks.sample.size - 1) + 1]
+    for block in range(envelope.size):
+        envelope[block] = 0
     for i in range(peaks.sample.size):
-        b = _block_of(peaks, i)
-        top[b] = max(top[b], peaks.height[i])
-    _close(top, blocks.wide)
+        block = _block_of(peaks, i)
+        envelope[block] = max(envelope[block], peaks.height[i])
+    _morphological_closing(envelope, blocks.spare)
     count = 0
-    for b in range(top.size):  # gaps leave the timeline, so that they do not drag the median down
-        blocks.place[b] = count
-        top[count] = top[b]
-        count += top[b] > 0
+    for block in range(envelope.size):  # drop the empty blocks, so that gaps do not drag the median down
+        blocks.compact_index[block] = count
+        envelope[count] = envelope[block]
+        count += envelope[block] > 0
     count = max(count, 1)
-    running_median(top[:count], _MEDIAN, window, blocks.level)
+    running_median(envelope[:count], _MEDIAN_BLOCKS, window, blocks.level)
     return count
 
 
 @device_function
-def _is_ecg(votes: Int32Array, b: int) -> bool:
-    return votes[min(b + _MEDIAN, votes.size - 1)] > votes[max(b - _MEDIAN, 0)]
+def _is_ecg(votes: Int32Array, block: int) -> bool:
+    """Return whether most of the tall peaks within about ten seconds of a block are sharp, as QRS complexes are."""
+    return votes[min(block + _MEDIAN_BLOCKS, votes.size - 1)] > votes[max(block - _MEDIAN_BLOCKS, 0)]
 
 
 @device_function
-def _hold_up_in_noise(peaks: _Peaks, blocks: _Blocks, count: int, floor: float, window: Float32Array) -> None:
-    """Where tall peaks are mostly blunt there is only noise, and the level may not follow it all the way down."""
+def _apply_noise_floor(
+    peaks: _LevelPeaks, blocks: _LevelScratch, count: int, floor: float, window: Float32Array
+) -> None:
+    """Raise the level to at least `floor` times the signal's typical level wherever there is only noise.
+
+    A stretch is taken for noise unless most of its tall peaks are sharp. `count` is the number of levels.
+    """
     level, votes = blocks.level[:count], blocks.votes[: count + 1]
     lowest = highest = level[0]
-    for b in range(count):
-        lowest, highest = min(lowest, level[b]), max(highest, level[b])
+    for block in range(count):
+        lowest, highest = min(lowest, level[block]), max(highest, level[block])
     if lowest >= floor * highest:
         return
-    for b in range(count + 1):
-        votes[b] = 0
+    for block in range(count + 1):
+        votes[block] = 0
     for i in range(peaks.sample.size):
-        b = min(blocks.place[_block_of(peaks, i)], count - 1)
-        if peaks.height[i] > 0.5 * level[b]:
-            votes[b + 1] += 1 if peaks.sides[i] < peaks.blunt else -1
-    for b in range(count):
-        votes[b + 1] += votes[b]
-    typical, found = blocks.wide, 0
-    for b in range(count):
-        if _is_ecg(votes, b):
-            typical[found] = level[b]
-            found += 1
-    probes = 0
-    for k in range(0, found, found // _PROBES + 1):
-        insert_in_order(window, probes, typical[k])
-        probes += 1
-    for b in range(count):
-        if probes > 0 and not _is_ecg(votes, b):
-            level[b] = max(level[b], floor * window[probes // 2])
+        block = min(blocks.compact_index[_block_of(peaks, i)], count - 1)
+        if peaks.height[i] > 0.5 * level[block]:
+            votes[block + 1] += 1 if peaks.sides[i] < peaks.noise_sides else -1
+    for block in range(count):
+        votes[block + 1] += votes[block]
+    ecg_levels, ecg_count = blocks.spare, 0
+    for block in range(count):
+        if _is_ecg(votes, block):
+            ecg_levels[ecg_count] = level[block]
+            ecg_count += 1
+    sampled_count = 0
+    for k in range(0, ecg_count, ecg_count // _MAX_SAMPLED_LEVELS + 1):
+        insert_in_order(window, sampled_count, ecg_levels[k])
+        sampled_count += 1
+    for block in range(count):
+        if sampled_count > 0 and not _is_ecg(votes, block):
+            level[block] = max(level[block], floor * window[sampled_count // 2])
 
 
 @kernel
 def _relate(
-    number: int,
+    thread: int,
     timeline: Timeline,
-    every: _Peaks,
+    all_peaks: _LevelPeaks,
     floors: Float64Array,
     block_offsets: Int64Array,
-    scratch: _Blocks,
+    scratch: _LevelScratch,
     out: Float32Matrix,
     window: Window = SCRATCH,
 ) -> None:
-    """One signal under one floor."""
-    signals = timeline.lengths.size
-    row, s = number // signals, number % signals
-    first, stop = timeline.offsets[s], timeline.offsets[s + 1]
+    """Divide one signal's candidate heights by its level, with a thread for each noise floor and signal."""
+    signal_count = timeline.lengths.size
+    row, signal = thread // signal_count, thread % signal_count
+    first, stop = timeline.offsets[signal], timeline.offsets[signal + 1]
     if stop == first:
         return
-    peaks = _Peaks(
-        every.sample[first:stop],
-        every.height[first:stop],
-        every.sides[first:stop],
-        every.blunt,
-        every.blocks_per_sample,
+    peaks = _LevelPeaks(
+        all_peaks.sample[first:stop],
+        all_peaks.height[first:stop],
+        all_peaks.sides[first:stop],
+        all_peaks.noise_sides,
+        all_peaks.blocks_per_sample,
     )
-    own = row * block_offsets[signals] + block_offsets[s]
-    blocks = _Blocks(
-        scratch.top[own:], scratch.wide[own:], scratch.level[own:], scratch.place[own:], scratch.votes[own:]
+    first_block = row * block_offsets[signal_count] + block_offsets[signal]
+    blocks = _LevelScratch(
+        scratch.envelope[first_block:],
+        scratch.spare[first_block:],
+        scratch.level[first_block:],
+        scratch.compact_index[first_block:],
+        scratch.votes[first_block:],
     )
-    count = _follow_level(peaks, blocks, window)
-    _hold_up_in_noise(peaks, blocks, count, floors[row], window)
+    count = _estimate_level(peaks, blocks, window)
+    _apply_noise_floor(peaks, blocks, count, floors[row], window)
     for i in range(stop - first):
-        level = blocks.level[min(blocks.place[_block_of(peaks, i)], count - 1)]
+        level = blocks.level[min(blocks.compact_index[_block_of(peaks, i)], count - 1)]
         out[row, first + i] = peaks.height[i] / max(level, np.float32(1e-30))
 
 
-def _related(candidates: Candidates, floors: list[float], blunt: float) -> Array:
+def _compute_relative_heights(candidates: Candidates, floors: list[float], noise_sides: float) -> Array:
+    """Return a table of (floors, candidates) with each candidate's height divided by the level."""
     backend, timeline, columns = candidates.backend, candidates.timeline, candidates.columns
-    per_sample = 1 / (_BLOCK * timeline.fs)
-    block_offsets = np.append(0, np.cumsum((candidates.lengths * per_sample).astype(np.int64) + 2))
-    kinds = (np.float32, np.float32, np.float32, np.int32, np.int32)
-    scratch = _Blocks(*(backend.empty(len(floors) * int(block_offsets[-1]), kind) for kind in kinds))
-    peaks = _Peaks(timeline.sample, columns["height"], columns["sides"], float(np.float16(blunt)), per_sample)
+    blocks_per_sample = 1 / (_BLOCK_S * timeline.fs)
+    block_offsets = np.append(0, np.cumsum((candidates.lengths * blocks_per_sample).astype(np.int64) + 2))
+    dtypes = (np.float32, np.float32, np.float32, np.int32, np.int32)
+    scratch = _LevelScratch(*(backend.empty(len(floors) * int(block_offsets[-1]), dtype) for dtype in dtypes))
+    peaks = _LevelPeaks(
+        timeline.sample, columns["height"], columns["sides"], float(np.float16(noise_sides)), blocks_per_sample
+    )
     out = backend.empty((len(floors), candidates.count), np.float32)
     launch = _relate.on(backend, len(floors) * candidates.signals)
     launch(timeline, peaks, backend.put(np.array(floors, np.float64)), backend.put(block_offsets), scratch, out)
     return out
 
 
-def relative_heights(candidates: Candidates, floors: Sequence[float], blunt: float) -> tuple[Array, list[int]]:
-    """Each candidate's `height` over the median height of the beats in the ten seconds around it.
+def relative_heights(candidates: Candidates, floors: Sequence[float], noise_sides: float) -> tuple[Array, list[int]]:
+    """Divide each candidate's `height` by the median height of the beats in the ten seconds around it.
 
-    A centred median ignores a spike and follows a step in amplitude at once. In stretches of noise, whose
-    peaks mostly have `sides` above `blunt`, it stays above a floor times its usual value. Gives a table with a row
-    for each distinct floor, and each floor's row.
+    A centred median ignores a spike and follows a step in amplitude at once. In stretches of noise, whose peaks
+    mostly have `sides` above `noise_sides`, it stays above a floor times its typical value.
+
+    The result is a table with a row for each distinct floor, and the row for each of `floors`.
     """
     row_of = {floor: row for row, floor in enumerate(dict.fromkeys(floors))}
     distinct = list(row_of)
-    table = candidates.remembered("levels", distinct, lambda: _related(candidates, distinct, blunt))
+    table = candidates.cached("levels", distinct, lambda: _compute_relative_heights(candidates, distinct, noise_sides))
     return table, [row_of[floor] for floor in floors]

@@ -1,4 +1,8 @@
-"""Candidates and beats of many signals, as lists that lie end to end on a backend."""
+"""Hold the candidates and beats of many signals on a backend, as lists that are concatenated into flat arrays.
+
+A *candidate* is a peak that may be a beat. A *variant* is a detector with one choice of parameters. Variants that
+share a scan share its candidates, and each gives one list of beats for each signal.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,12 +15,16 @@ from gpuqrs.kernels import Float64Array, Int64Array, kernel
 from gpuqrs.kernels.library import searchsorted_int
 
 LIST, KIND, START, STOP = range(4)  # the columns of `Beats.stretches`
-KINDS = ("unreadable", "pause", "fibrillation")
+KINDS = ("unreadable", "pause", "fibrillation")  # what a stretch of signal can be flagged as
 UNREADABLE, PAUSE, FIBRILLATION = range(len(KINDS))
 
 
 class Timeline(NamedTuple):
-    """Signal k has `lengths[k]` samples, and owns the candidates offsets[k]:offsets[k + 1], sorted by sample."""
+    """Hold the position of every candidate in several signals.
+
+    Signal k has `lengths[k]` samples. Its candidates are at the sample indices sample[offsets[k] : offsets[k + 1]],
+    in ascending order. For an animal, `fs` is the human-equivalent rate.
+    """
 
     offsets: Int64Array
     lengths: Int64Array
@@ -26,54 +34,66 @@ class Timeline(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """Everything but `lengths` is on the backend. Each column has one row for each candidate.
+    """Hold the candidates that one scan found in several signals, with what was measured at each.
 
-    `memo` is for what one round of decisions can leave to the next. `seconds` is what finding them took.
+    `lengths`, the signals' numbers of samples, is on the host, and every other array is on the backend. Each of the
+    `columns` has one row for each candidate. `cache` holds the arrays that one round of decisions leaves for the
+    next. `scan_time_s` is how long it took to find the candidates.
     """
 
     backend: Backend
     lengths: np.ndarray
     timeline: Timeline
     columns: dict[str, Array]
-    memo: dict[str, tuple[Any, Array]] = field(default_factory=dict)
-    seconds: float = 0.0
+    cache: dict[str, tuple[Any, Array]] = field(default_factory=dict)
+    scan_time_s: float = 0.0
 
     @property
     def count(self) -> int:
+        """Return the number of candidates in all the signals together."""
         return self.timeline.sample.size
 
     @property
     def signals(self) -> int:
+        """Return the number of signals."""
         return self.lengths.size
 
-    def remembered(self, name: str, inputs: Any, make: Callable[[], Array]) -> Array:
-        """What `make` gave for this name last time, if its `inputs` were the same."""
-        if name not in self.memo or self.memo[name][0] != inputs:
-            self.memo[name] = inputs, make()
-        return self.memo[name][1]
+    def cached(self, name: str, key: Any, compute: Callable[[], Array]) -> Array:
+        """Return the array cached under `name`, calling `compute` unless the last call had an equal `key`.
+
+        Tuning decides on the same candidates in every generation, and mostly with the same key.
+        """
+        if name not in self.cache or self.cache[name][0] != key:
+            self.cache[name] = key, compute()
+        return self.cache[name][1]
 
     def with_columns(self, **columns: Array) -> "Candidates":
-        return Candidates(self.backend, self.lengths, self.timeline, self.columns | columns, self.memo, self.seconds)
+        """Return the same candidates with the given columns added or replaced."""
+        return Candidates(
+            self.backend, self.lengths, self.timeline, self.columns | columns, self.cache, self.scan_time_s
+        )
 
 
 @kernel
-def _time(i: int, timeline: Timeline, time: Float64Array) -> None:
+def _compute_times(i: int, timeline: Timeline, time: Float64Array) -> None:
+    """Convert candidate i's sample index to seconds."""
     time[i] = timeline.sample[i] / timeline.fs
 
 
 def with_times(candidates: Candidates) -> Candidates:
-    """With the column `time`, in seconds."""
+    """Return the candidates with the column `time` added, in seconds from the start of each signal."""
     time = candidates.backend.empty(candidates.count, np.float64)
-    _time.on(candidates.backend, time.size)(candidates.timeline, time)
+    _compute_times.on(candidates.backend, time.size)(candidates.timeline, time)
     return candidates.with_columns(time=time)
 
 
 @dataclass(frozen=True)
 class Beats:
-    """List k has the beats offsets[k]:offsets[k + 1]. Of several variants, each one's signals come in turn.
+    """Hold lists of detected beats: list k has the sample indices sample[offsets[k] : offsets[k + 1]].
 
-    Columns that a detector may give: `label` (ASCII codes of N, S, V), `confidence`, `q` and `s` (samples).
-    `stretches` holds rows of (list, kind, start, stop). The arrays are on the backend until `on_host`.
+    There is a list for each variant and signal, with all the signals of the first variant first. A detector may give
+    the `columns` `label` (ASCII codes of N, S and V), `confidence`, and `q` and `s` (sample indices). `stretches` has
+    a row of (list, kind, start, stop) for each flagged stretch. The arrays are on the backend until `to_host`.
     """
 
     offsets: Array
@@ -83,32 +103,38 @@ class Beats:
 
     @classmethod
     def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
+        """Build beats on the host from one array of sample indices, and one of each column, for each list."""
         offsets = np.cumsum([0, *map(len, samples)])
         joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
         return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined, np.empty((0, 4), np.int64))
 
     def on_host(self, backend: Backend) -> "Beats":
-        listed = [] if self.stretches is None else [self.stretches]
-        offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *listed])
-        stretches = rest.pop() if listed else np.empty((0, 4), np.int64)
+        """Download the beats to the host in one transfer."""
+        optional = [] if self.stretches is None else [self.stretches]
+        offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *optional])
+        stretches = rest.pop() if optional else np.empty((0, 4), np.int64)
         return Beats(offsets, sample, dict(zip(self.columns, rest, strict=True)), stretches)
 
     def on(self, backend: Backend) -> "Beats":
-        """From the host, for scoring."""
+        """Upload beats from the host for scoring, without their stretches."""
         columns = {name: backend.put(values) for name, values in self.columns.items()}
         return Beats(backend.put(self.offsets), backend.put(self.sample), columns)
 
     def stretches_of(self, kind: int) -> np.ndarray:
-        """Rows of (start, stop), on the host."""
+        """Return a row of (start, stop) for each flagged stretch of one kind, from beats that are on the host."""
         return self.stretches[self.stretches[:, KIND] == kind][:, [START, STOP]]
 
     def split(self) -> list[np.ndarray]:
+        """Return each list's sample indices as a separate array."""
         ends = self.offsets.tolist()
         return [self.sample[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
 
 
 class Kept(NamedTuple):
-    """The beats that several variants chose: each one's candidate, and its sample. Offsets are as in `Beats`."""
+    """Hold the beats that several variants selected: each beat's index among the candidates, and its sample index.
+
+    `offsets` divides them into a list for each variant and signal, as in `Beats`.
+    """
 
     offsets: Int64Array
     candidate: Int64Array
@@ -116,23 +142,28 @@ class Kept(NamedTuple):
 
 
 @kernel
-def _collect(number: int, timeline: Timeline, chosen: Int64Array, kept: Kept) -> None:
-    """`chosen` counts through every variant's candidates in turn."""
-    candidates, signals = timeline.sample.size, timeline.lengths.size
-    if number < chosen.size:
-        candidate = chosen[number] if chosen[number] < candidates else chosen[number] % candidates
-        kept.candidate[number] = candidate
-        kept.sample[number] = timeline.sample[candidate]
-    if number < kept.offsets.size:
-        variant = number // max(signals, 1)
-        first = variant * candidates + timeline.offsets[number - variant * signals]
-        kept.offsets[number] = searchsorted_int(chosen, first)
+def _collect(thread: int, timeline: Timeline, flat_indices: Int64Array, beats: Kept) -> None:
+    """Fill in the selected beat and the list offset that have this thread's number, where they exist.
+
+    `flat_indices` are the beats' positions in the flattened table of (variants, candidates).
+    """
+    candidate_count, signal_count = timeline.sample.size, timeline.lengths.size
+    if thread < flat_indices.size:
+        candidate = (
+            flat_indices[thread] if flat_indices[thread] < candidate_count else flat_indices[thread] % candidate_count
+        )
+        beats.candidate[thread] = candidate
+        beats.sample[thread] = timeline.sample[candidate]
+    if thread < beats.offsets.size:
+        variant = thread // max(signal_count, 1)
+        list_start = variant * candidate_count + timeline.offsets[thread - variant * signal_count]
+        beats.offsets[thread] = searchsorted_int(flat_indices, list_start)
 
 
-def collect(candidates: Candidates, keep: Array) -> Kept:
-    """From flags of (variants, candidates)."""
+def collect(candidates: Candidates, is_beat: Array) -> Kept:
+    """Compact a boolean table of (variants, candidates) into a list of beats for each variant and signal."""
     backend = candidates.backend
-    chosen, lists = backend.flatnonzero(keep), keep.shape[0] * candidates.signals
-    kept = Kept(*(backend.empty(size, np.int64) for size in (lists + 1, chosen.size, chosen.size)))
-    _collect.on(backend, max(chosen.size, lists + 1))(candidates.timeline, chosen, kept)
-    return kept
+    flat_indices, list_count = backend.flatnonzero(is_beat), is_beat.shape[0] * candidates.signals
+    beats = Kept(*(backend.empty(size, np.int64) for size in (list_count + 1, flat_indices.size, flat_indices.size)))
+    _collect.on(backend, max(flat_indices.size, list_count + 1))(candidates.timeline, flat_indices, beats)
+    return beats

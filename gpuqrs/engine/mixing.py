@@ -1,4 +1,8 @@
-"""Signals with noise added on the backend, a batch at a time."""
+"""Add noise to signals on the backend, a batch at a time, for stress tests.
+
+The noise is either continuous, or in bursts on the schedule of the WFDB program `nst`. In the device functions,
+`sample` is an index into the whole clean signal.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,175 +15,228 @@ from gpuqrs.engine.signals import Pieces, Signals
 from gpuqrs.kernels import Float32Array, Float64Array, Int64Array, SampleArray, block_range, device_function, kernel
 from gpuqrs.kernels.library import list_containing
 
-_SHARE = 8192  # samples that one block of threads mixes
-_FIRST_BURST, _BURST, _PERIOD = 300.0, 120.0, 240.0  # seconds, in the `nst` schedule
+_CHUNK_SAMPLES = 8192  # one block of threads mixes this many
+
+# The `nst` schedule, in seconds
+_FIRST_BURST = 300.0
+_BURST_DURATION_S = 120.0
+_BURST_PERIOD_S = 240.0
 
 
 class Hearing(NamedTuple):
-    """A signal hears the noise's samples from `channel_start` on, beginning `skip` into them, times `gain`."""
+    """Say which noise one signal gets.
+
+    Its channel begins at index `channel_start` of the noise's samples. It is played from `skip` samples into that
+    channel, and multiplied by `gain` for an SNR of 0 dB.
+    """
 
     channel_start: float
     skip: float
     gain: float
 
 
-class _Noise(NamedTuple):
-    """Each channel has `length` samples. Burst k begins at first + k * period; with no period it never stops.
+class _ScheduledNoise(NamedTuple):
+    """Hold a noise's channels end to end in `data`, with each signal's assignment and the schedule of bursts.
 
-    Between bursts the noise holds its level, so that there is no step: signal s before burst k is at
-    held[held_offsets[s] + k].
+    Lengths are in samples. Burst k begins at first_burst + k * period; with a period of 0 the noise never stops.
+    Between bursts the added value stays where the last burst left it, so that there is no step. For signal i before
+    burst k, that value is hold_levels[hold_offsets[i] + k].
     """
 
     data: Float32Array
-    length: int
-    hearings: Sequence[Hearing]
-    first: int
-    burst: int
+    channel_length: int
+    assignments: Sequence[Hearing]
+    first_burst: int
+    burst_length: int
     period: int
-    held_offsets: Int64Array
-    held: Float64Array
+    hold_offsets: Int64Array
+    hold_levels: Float64Array
 
 
-class _Copying(NamedTuple):
-    """Piece k is `signal[k]` from its sample `start[k]`, at source[k]. It goes to offsets[k]:offsets[k + 1]."""
+class _MixPlan(NamedTuple):
+    """Describe the segments to mix.
+
+    Segment k is signal number `signal[k]` from its sample `start[k]` on, and lies at `source[k]` in the clean buffer.
+    It goes to offsets[k]:offsets[k + 1] of the output, and is mixed as chunks chunk_offsets[k]:chunk_offsets[k + 1].
+    """
 
     signal: Int64Array
     start: Int64Array
     source: Int64Array
     offsets: Int64Array
-    share_offsets: Int64Array
+    chunk_offsets: Int64Array
 
 
-class _Mixed(NamedTuple):
-    """One of them is empty."""
+class _MixOutput(NamedTuple):
+    """Hold the noisy samples: in `doubles` for a float64 signal and in `singles` otherwise; the other is empty."""
 
     singles: Float32Array
     doubles: Float64Array
 
 
 @device_function
-def _place(noise: _Noise, hearing: Hearing, t: int) -> int:
-    """Noise that is too short is played back and forth, which leaves no step."""
-    place = int(hearing.skip) + t
-    if place >= 2 * noise.length:
-        place %= 2 * noise.length
-    return int(hearing.channel_start) + min(place, 2 * noise.length - 1 - place)
+def _noise_index(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> int:
+    """Return the index in `noise.data` that plays at one sample of a signal.
+
+    Noise that is too short is played back and forth, which leaves no step.
+    """
+    position = int(assignment.skip) + sample
+    if position >= 2 * noise.channel_length:
+        position %= 2 * noise.channel_length
+    return int(assignment.channel_start) + min(position, 2 * noise.channel_length - 1 - position)
 
 
 @device_function
-def _sound(noise: _Noise, hearing: Hearing, t: int) -> float:
-    return noise.data[_place(noise, hearing, t)]
+def _noise_value(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> float:
+    """Return the noise's value, before any gain, at one sample of a signal."""
+    return noise.data[_noise_index(noise, assignment, sample)]
 
 
 @kernel
-def _hold_levels(s: int, noise: _Noise) -> None:
-    held, hearing = noise.held[noise.held_offsets[s] : noise.held_offsets[s + 1]], noise.hearings[s]
-    held[0] = 0
-    for k in range(held.size - 1):
-        before = noise.first + k * noise.period - 1
-        held[k + 1] = held[k] + _sound(noise, hearing, before + noise.burst) - _sound(noise, hearing, before)
+def _compute_hold_levels(signal: int, noise: _ScheduledNoise) -> None:
+    """Compute the constant that is added to one signal before each burst."""
+    levels = noise.hold_levels[noise.hold_offsets[signal] : noise.hold_offsets[signal + 1]]
+    assignment = noise.assignments[signal]
+    levels[0] = 0
+    for k in range(levels.size - 1):
+        before_burst = noise.first_burst + k * noise.period - 1
+        levels[k + 1] = (
+            levels[k]
+            + _noise_value(noise, assignment, before_burst + noise.burst_length)
+            - _noise_value(noise, assignment, before_burst)
+        )
 
 
 @device_function
-def _phase(noise: _Noise, t: int) -> int:
-    """How often the noise has been switched on or off, so it is on when this is odd."""
-    if t < noise.first:
+def _phase_at(noise: _ScheduledNoise, sample: int) -> int:
+    """Return the schedule's phase at a sample: how often the noise has been switched, so it is odd in a burst."""
+    if sample < noise.first_burst:
         return 0
-    k = int((t - noise.first) / noise.period)
-    return 2 * k + 1 + (t >= noise.first + k * noise.period + noise.burst)
+    burst = int((sample - noise.first_burst) / noise.period)
+    return 2 * burst + 1 + (sample >= noise.first_burst + burst * noise.period + noise.burst_length)
 
 
 @device_function
-def _level(noise: _Noise, s: int, phase: int) -> float:
-    """What is heard throughout a phase, apart from the noise itself while that is on."""
-    k = phase // 2
-    held, began = noise.held[noise.held_offsets[s] + k], noise.first + k * noise.period
-    return held - _sound(noise, noise.hearings[s], began - 1) if phase % 2 == 1 else held
+def _phase_offset(noise: _ScheduledNoise, signal: int, phase: int) -> float:
+    """Return the constant that is added to a signal throughout one phase, besides the noise itself in a burst."""
+    burst = phase // 2
+    level, burst_start = noise.hold_levels[noise.hold_offsets[signal] + burst], noise.first_burst + burst * noise.period
+    return level - _noise_value(noise, noise.assignments[signal], burst_start - 1) if phase % 2 == 1 else level
 
 
 @device_function
-def _end_of(noise: _Noise, phase: int) -> int:
-    return noise.first + phase // 2 * noise.period + phase % 2 * noise.burst
+def _phase_end(noise: _ScheduledNoise, phase: int) -> int:
+    """Return the first sample after one phase of the schedule."""
+    return noise.first_burst + phase // 2 * noise.period + phase % 2 * noise.burst_length
 
 
 @device_function
-def _store(clean: SampleArray, j: int, sound: float, singles: Float32Array, doubles: Float64Array) -> None:
-    """Float64 signals go to `doubles`, and the others to `singles`."""
+def _store_sum(clean: SampleArray, j: int, added: float, singles: Float32Array, doubles: Float64Array) -> None:
+    """Write clean[j] + added to `doubles` for a float64 signal, or else to `singles`, with NaN for a missing sample."""
     if clean.itemsize == 8:
-        doubles[j] = clean[j] + sound
+        doubles[j] = clean[j] + added
     else:
         is_missing = clean.itemsize == 2 and clean[j] == MISSING_INT16
-        singles[j] = np.float32(math.nan) if is_missing else np.float32(clean[j]) + np.float32(sound)
+        singles[j] = np.float32(math.nan) if is_missing else np.float32(clean[j]) + np.float32(added)
 
 
 @device_function
-def _unchanged_for(noise: _Noise, hearing: Hearing, t: int) -> int:
-    """The samples from t on, until the noise turns back or is switched."""
-    until_turn = noise.length - (int(hearing.skip) + t) % noise.length
-    return min(until_turn, _end_of(noise, _phase(noise, t)) - t) if noise.period > 0 else until_turn
+def _samples_until_change(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> int:
+    """Return the number of samples from `sample` until the noise reverses direction or is switched on or off."""
+    until_turn = noise.channel_length - (int(assignment.skip) + sample) % noise.channel_length
+    return min(until_turn, _phase_end(noise, _phase_at(noise, sample)) - sample) if noise.period > 0 else until_turn
 
 
 @kernel
-def _mix(share: int, every: SampleArray, copying: _Copying, noise: _Noise, scale: float, out: _Mixed) -> None:
-    piece = list_containing(copying.share_offsets, share)
-    s, done = copying.signal[piece], (share - copying.share_offsets[piece]) * _SHARE
-    hearing, stop = noise.hearings[s], min(copying.offsets[piece + 1] - copying.offsets[piece], done + _SHARE)
-    while done < stop:
-        into, t = copying.offsets[piece] + done, copying.start[piece] + done
-        clean, gain = every[copying.source[piece] + done :], scale * hearing.gain
-        singles, doubles = out.singles[min(into, out.singles.size) :], out.doubles[min(into, out.doubles.size) :]
-        count, first = min(stop - done, _unchanged_for(noise, hearing, t)), _place(noise, hearing, t)
-        step = _place(noise, hearing, t + 1) - first
+def _mix(
+    chunk: int, clean_buffer: SampleArray, plan: _MixPlan, noise: _ScheduledNoise, scale: float, out: _MixOutput
+) -> None:
+    """Add noise to one chunk of a segment, in runs over which the noise keeps its direction and its phase."""
+    segment = list_containing(plan.chunk_offsets, chunk)
+    signal, position = plan.signal[segment], (chunk - plan.chunk_offsets[segment]) * _CHUNK_SAMPLES
+    assignment = noise.assignments[signal]
+    stop = min(plan.offsets[segment + 1] - plan.offsets[segment], position + _CHUNK_SAMPLES)
+    while position < stop:
+        target, sample = plan.offsets[segment] + position, plan.start[segment] + position
+        clean, gain = clean_buffer[plan.source[segment] + position :], scale * assignment.gain
+        singles, doubles = out.singles[min(target, out.singles.size) :], out.doubles[min(target, out.doubles.size) :]
+        count = min(stop - position, _samples_until_change(noise, assignment, sample))
+        first = _noise_index(noise, assignment, sample)
+        step = _noise_index(noise, assignment, sample + 1) - first
         if noise.period > 0:
-            phase = _phase(noise, t)
-            level, is_on = _level(noise, s, phase), float(phase % 2)
+            phase = _phase_at(noise, sample)
+            offset, is_on = _phase_offset(noise, signal, phase), float(phase % 2)
             for j in block_range(count):
-                _store(clean, j, gain * (level + is_on * noise.data[first + step * j]), singles, doubles)
+                _store_sum(clean, j, gain * (offset + is_on * noise.data[first + step * j]), singles, doubles)
         elif step > 0:  # the usual case, in a form that vectorises
             for j in block_range(count):
-                _store(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
+                _store_sum(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
         else:
             for j in block_range(count):
-                _store(clean, j, np.float32(gain) * noise.data[first - j], singles, doubles)
-        done += count
+                _store_sum(clean, j, np.float32(gain) * noise.data[first - j], singles, doubles)
+        position += count
 
 
 def is_too_short_for_bursts(length: int, fs: float) -> bool:
+    """Return whether a signal of `length` samples ends before the `nst` schedule's first burst."""
     return length <= round(_FIRST_BURST * fs)
 
 
 class Playing:
-    """One noise as some signals hear it: throughout, or `in_bursts` from 5:00 on, for two minutes in every four."""
+    """Pair clean signals with one noise on the backend, ready to be mixed at any SNR.
+
+    `data` holds the noise's channels end to end, and there is one assignment for each signal. The noise plays
+    throughout, or `in_bursts`: from 5:00 on, for two minutes in every four.
+    """
 
     def __init__(
-        self, backend: Backend, clean: Signals, data: Array, length: int, hearings: list[Hearing], in_bursts: bool
+        self,
+        backend: Backend,
+        clean: Signals,
+        data: Array,
+        channel_length: int,
+        assignments: list[Hearing],
+        in_bursts: bool,
     ) -> None:
-        first, burst, period = (round(seconds * clean.fs) for seconds in (_FIRST_BURST, _BURST, _PERIOD))
-        offsets = np.append(0, np.cumsum(clean.lengths // period + 2))
-        held = backend.empty(int(offsets[-1]), np.float64)
-        table = table_of(backend, hearings)
+        first_burst, burst_length, period = (
+            round(seconds * clean.fs) for seconds in (_FIRST_BURST, _BURST_DURATION_S, _BURST_PERIOD_S)
+        )
+        hold_offsets = np.append(0, np.cumsum(clean.lengths // period + 2))
+        hold_levels = backend.empty(int(hold_offsets[-1]), np.float64)
+        table = table_of(backend, assignments)
         self.clean = clean
-        self.noise = _Noise(data, length, table, first, burst, period * in_bursts, backend.put(offsets), held)
+        self.noise = _ScheduledNoise(
+            data,
+            channel_length,
+            table,
+            first_burst,
+            burst_length,
+            period if in_bursts else 0,
+            backend.put(hold_offsets),
+            hold_levels,
+        )
         if in_bursts:
-            _hold_levels.on(backend, len(hearings))(self.noise)
+            _compute_hold_levels.on(backend, len(assignments))(self.noise)
 
 
 class Noisy(Signals):
-    """At a signal-to-noise ratio, where the hearings' gains are for 0 dB. The values are in the stored units."""
+    """Represent signals with noise added at one signal-to-noise ratio, in the clean signals' stored units."""
 
-    def __init__(self, playing: Playing, snr_db: float) -> None:
-        clean = playing.clean
-        super().__init__(clean.lengths, clean.kinds, clean.fs, clean.zeros)
-        self._playing, self._scale = playing, 10 ** (-snr_db / 20)
+    def __init__(self, setup: Playing, snr_db: float) -> None:
+        clean = setup.clean
+        super().__init__(clean.lengths, clean.buffer_keys, clean.fs, clean.zeros)
+        self._setup, self._scale = setup, 10 ** (-snr_db / 20)
 
-    def fetch(self, backend: Backend, pieces: Pieces) -> tuple[Array, np.ndarray]:
-        clean, source = self._playing.clean.fetch(backend, pieces)
-        ends = np.zeros((2, pieces.length.size + 1), np.int64)
-        ends[0, 1:], ends[1, 1:] = pieces.length, (pieces.length + (_SHARE - 1)) // _SHARE
-        offsets, shares = ends.cumsum(axis=1)
-        copying = _Copying(*map(backend.put, (pieces.signal, pieces.start, source, offsets, shares)))
+    def fetch(self, backend: Backend, segments: Pieces) -> tuple[Array, np.ndarray]:
+        """Mix the segments into a new buffer on the backend, and return it and each segment's start in it."""
+        clean, source = self._setup.clean.fetch(backend, segments)
+        counts = np.zeros((2, segments.length.size + 1), np.int64)  # each segment's samples and chunks, after a zero
+        counts[0, 1:], counts[1, 1:] = segments.length, (segments.length + (_CHUNK_SAMPLES - 1)) // _CHUNK_SAMPLES
+        offsets, chunk_offsets = counts.cumsum(axis=1)
+        plan = _MixPlan(*map(backend.put, (segments.signal, segments.start, source, offsets, chunk_offsets)))
         is_double = clean.dtype == np.float64
         singles = backend.empty(0 if is_double else int(offsets[-1]), np.float32)
         doubles = backend.empty(int(offsets[-1]) if is_double else 0, np.float64)
-        _mix.on(backend, int(shares[-1]))(clean, copying, self._playing.noise, self._scale, _Mixed(singles, doubles))
+        launch = _mix.on(backend, int(chunk_offsets[-1]))
+        launch(clean, plan, self._setup.noise, self._scale, _MixOutput(singles, doubles))
         return doubles if is_double else singles, offsets[:-1]

@@ -1,4 +1,4 @@
-"""Medians and sorting, for kernels."""
+"""Provide sorting and running medians as device functions that kernels can call."""
 
 from typing import Annotated
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from gpuqrs.kernels import ArrayOf, Float32Array, Float64Array, device_function
 
-_ROUGH = 15
-Window = Annotated[np.ndarray, ArrayOf(np.float32, private=64)]  # for a median of up to so many values
+_APPROXIMATE_MEDIAN_WIDTH = 15
+Window = Annotated[np.ndarray, ArrayOf(np.float32, private=64)]  # a thread's scratch for a median of up to 64 values
 
 
 @device_function
 def insert_in_order(values: Float32Array, count: int, value: np.float32) -> None:
-    """Add to the first `count` values, which are sorted."""
+    """Insert `value` among the first `count` values, which are sorted, so that the first `count + 1` are."""
     while count > 0 and values[count - 1] > value:
         values[count] = values[count - 1]
         count -= 1
@@ -21,7 +21,7 @@ def insert_in_order(values: Float32Array, count: int, value: np.float32) -> None
 
 @device_function
 def sort(values: Float64Array) -> None:
-    """By insertion, which is quickest for a hundred or so."""
+    """Sort an array in place by insertion, which is quickest for a hundred values or so."""
     for count in range(1, values.size):
         value, k = values[count], count
         while k > 0 and values[k - 1] > value:
@@ -32,7 +32,10 @@ def sort(values: Float64Array) -> None:
 
 @device_function
 def running_median(x: Float32Array, width: int, window: Float32Array, out: Float32Array) -> None:
-    """Centred, with the window held inside the ends."""
+    """Write the centred running median of `x` over `width` values into `out`.
+
+    Near either end the window stops moving, so it never leaves `x`. `window` is scratch for `width` values.
+    """
     span = min(width, x.size)
     for i in range(span):
         insert_in_order(window, i, x[i])
@@ -40,7 +43,7 @@ def running_median(x: Float32Array, width: int, window: Float32Array, out: Float
         out[i] = window[span // 2]
     for i in range(span, x.size):
         if x[i] != x[i - span]:
-            hole = 0  # where the value that leaves was
+            hole = 0  # the position in the sorted window of the value that leaves it
             for j in range(span):
                 hole += window[j] < x[i - span]
             while hole + 1 < span and window[hole + 1] < x[i]:
@@ -52,25 +55,28 @@ def running_median(x: Float32Array, width: int, window: Float32Array, out: Float
         out[i] = window[span // 2]
 
 
-# Unlike `min` and `max` these two make no promise about NaN, and so are one instruction each.
 @device_function
-def smaller(a: np.float32, b: np.float32) -> np.float32:
-    return np.float32(a if a < b else b)
-
-
-@device_function
-def larger(a: np.float32, b: np.float32) -> np.float32:
-    return np.float32(a if a > b else b)
+def smaller(x: np.float32, y: np.float32) -> np.float32:
+    """Return the smaller of two numbers in one instruction; unlike `min`, make no promise about NaN."""
+    return np.float32(x if x < y else y)
 
 
 @device_function
-def median_of_three(a: np.float32, b: np.float32, c: np.float32) -> np.float32:
-    return larger(smaller(a, b), smaller(larger(a, b), c))
+def larger(x: np.float32, y: np.float32) -> np.float32:
+    """Return the larger of two numbers in one instruction; unlike `max`, make no promise about NaN."""
+    return np.float32(x if x > y else y)
+
+
+@device_function
+def median_of_three(x: np.float32, y: np.float32, z: np.float32) -> np.float32:
+    """Return the median of three numbers without branching."""
+    return larger(smaller(x, y), smaller(larger(x, y), z))
 
 
 @device_function
 def _median_of_five(x: Float32Array, i: int) -> np.float32:
-    """From x[i] on. Neither the least nor the greatest of the first four can be it."""
+    """Return the median of x[i : i + 5] without branching."""
+    # Neither the least nor the greatest of the first four can be the median, so only the other two are kept.
     low = larger(smaller(x[i], x[i + 1]), smaller(x[i + 2], x[i + 3]))
     high = smaller(larger(x[i], x[i + 1]), larger(x[i + 2], x[i + 3]))
     return median_of_three(low, high, x[i + 4])
@@ -78,12 +84,16 @@ def _median_of_five(x: Float32Array, i: int) -> np.float32:
 
 @device_function
 def rough_median(x: Float32Array, window: Float32Array, out: Float32Array) -> None:
-    """Like `running_median` over 15 values, but of the medians of each five, which takes no branch."""
-    if x.size < _ROUGH:
-        running_median(x, _ROUGH, window, out)
+    """Write an approximation to the running median of `x` over 15 values into `out`.
+
+    It is the median of three medians of five, which needs no branch. A shorter `x` gets its exact median, for which
+    `window` is the scratch.
+    """
+    if x.size < _APPROXIMATE_MEDIAN_WIDTH:
+        running_median(x, _APPROXIMATE_MEDIAN_WIDTH, window, out)
         return
-    centred = out[_ROUGH // 2 :]
-    for i in range(x.size - _ROUGH + 1):
+    centred = out[_APPROXIMATE_MEDIAN_WIDTH // 2 :]
+    for i in range(x.size - _APPROXIMATE_MEDIAN_WIDTH + 1):
         centred[i] = median_of_three(_median_of_five(x, i), _median_of_five(x, i + 5), _median_of_five(x, i + 10))
-    for i in range(_ROUGH // 2):
-        out[i], out[x.size - 1 - i] = centred[0], centred[x.size - _ROUGH]
+    for i in range(_APPROXIMATE_MEDIAN_WIDTH // 2):
+        out[i], out[x.size - 1 - i] = centred[0], centred[x.size - _APPROXIMATE_MEDIAN_WIDTH]

@@ -1,6 +1,7 @@
-"""Cutting signals into rows with halos.
+"""Cut signals into overlapping rows, the unit in which their samples are processed.
 
-The grid depends only on a signal's length, its rate and the halo, never on what else is in the batch.
+A row has a *core*, in which it reports candidates, and a *halo* on each side, which gives the filters context.
+The grid of rows depends only on a signal's length, its rate and the halo, never on what else is in the batch.
 """
 
 import math
@@ -10,45 +11,54 @@ import numpy as np
 
 from gpuqrs.backends.base import MISSING_INT16, TILE
 
-_LONGEST_CORE = 300.0  # seconds
-_TAIL = 0.2  # seconds of padding, so that a last beat's envelope can fall again
+_MAX_CORE_S = 300.0
+_TAIL_PADDING_S = 0.2  # lets the envelope of a row's last beat fall again
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Row r holds samples start[r]:stop[r] of signal[r], padded to width[r], and answers for low[r]:high[r]."""
+class RowGrid:
+    """Describe how signals are cut into rows, with one entry for each row in every array.
+
+    Row r holds samples start[r]:stop[r] of signal number signal[r], and is padded to width[r] samples. Its core is
+    samples core_start[r]:core_stop[r] of that signal.
+    """
 
     signal: np.ndarray
     start: np.ndarray
     stop: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    core_start: np.ndarray
+    core_stop: np.ndarray
     width: np.ndarray
 
 
-def row_width(samples: np.ndarray, fs: float) -> np.ndarray:
-    """Round up to one of eight widths per octave, so that few batch shapes occur."""
-    needed = samples + math.ceil(_TAIL * fs)
+def row_width(sample_counts: np.ndarray, fs: float) -> np.ndarray:
+    """Return the padded width, in samples, of rows that hold the given numbers of samples.
+
+    Widths are rounded up to one of eight values per octave, so that few batch shapes occur.
+    """
+    needed = sample_counts + math.ceil(_TAIL_PADDING_S * fs)
     step = np.maximum(2 ** (np.log2(needed).astype(np.int64) - 3), TILE)
     return -(-needed // step) * step
 
 
-def cut_into_rows(lengths: np.ndarray, fs: float, halo: float) -> Grid:
-    """Split each signal into equal cores that are whole multiples of `halo` seconds."""
-    units = np.maximum(np.ceil(lengths / (halo * fs)), 1)
-    core = np.ceil(units / np.ceil(units / max(_LONGEST_CORE // halo, 1)))
-    counts = np.where(lengths > 0, np.ceil(units / core), 0).astype(np.int64)
-    signal = np.repeat(np.arange(lengths.size), counts)
-    first = (np.arange(signal.size) - (np.cumsum(counts) - counts)[signal]) * core[signal]
-    last = first + core[signal]
+def cut_into_rows(lengths: np.ndarray, fs: float, halo_s: float) -> RowGrid:
+    """Split signals of the given lengths into rows whose cores are equal, whole multiples of the halo."""
+    # Positions are counted in halos until `to_sample` converts them.
+    signal_halos = np.maximum(np.ceil(lengths / (halo_s * fs)), 1)
+    core_halos = np.ceil(signal_halos / np.ceil(signal_halos / max(_MAX_CORE_S // halo_s, 1)))
+    row_counts = np.where(lengths > 0, np.ceil(signal_halos / core_halos), 0).astype(np.int64)
+    signal = np.repeat(np.arange(lengths.size), row_counts)
+    core_start = (np.arange(signal.size) - (np.cumsum(row_counts) - row_counts)[signal]) * core_halos[signal]
+    core_stop = core_start + core_halos[signal]
 
-    def sample(unit: np.ndarray) -> np.ndarray:
-        return np.minimum(np.rint(np.maximum(unit, 0) * halo * fs).astype(np.int64), lengths[signal])
+    def to_sample(halos: np.ndarray) -> np.ndarray:
+        """Convert each row's position from halos to a sample index, clipped to the row's signal."""
+        return np.minimum(np.rint(np.maximum(halos, 0) * halo_s * fs).astype(np.int64), lengths[signal])
 
-    start, stop = sample(first - 1), sample(last + 1)
-    return Grid(signal, start, stop, sample(first), sample(last), row_width(stop - start, fs))
+    start, stop = to_sample(core_start - 1), to_sample(core_stop + 1)
+    return RowGrid(signal, start, stop, to_sample(core_start), to_sample(core_stop), row_width(stop - start, fs))
 
 
-def with_nan(piece: np.ndarray) -> np.ndarray:
-    """As float64, with NaN for missing samples."""
-    return np.where(piece == MISSING_INT16, np.nan, piece) if piece.dtype == np.int16 else piece.astype(float)
+def with_nan(samples: np.ndarray) -> np.ndarray:
+    """Convert stored samples to float64, with NaN for the missing ones."""
+    return np.where(samples == MISSING_INT16, np.nan, samples) if samples.dtype == np.int16 else samples.astype(float)

@@ -1,4 +1,4 @@
-"""Runs detectors over many signals. Rows are scanned in batches, and their candidates stay on the backend."""
+"""Run detectors over many signals: scan their rows in batches, then decide on the candidates, all on the backend."""
 
 import dataclasses
 import math
@@ -14,36 +14,39 @@ from gpuqrs._util.signals import pieces
 from gpuqrs.backends.base import TILE, Array, Backend, Cut
 from gpuqrs.engine import joining
 from gpuqrs.engine.detector import Detector
-from gpuqrs.engine.joining import Located
+from gpuqrs.engine.joining import PointLocations
 from gpuqrs.engine.lists import Beats, Candidates
-from gpuqrs.engine.rows import Grid, cut_into_rows, row_width
-from gpuqrs.engine.signals import OnHost, Pieces, Signals, human_rate
-from gpuqrs.engine.stages import FLAT, Rows, Trace
+from gpuqrs.engine.rows import RowGrid, cut_into_rows, row_width
+from gpuqrs.engine.signals import OnHost, Pieces, Signals, human_equivalent_rate
+from gpuqrs.engine.stages import FLATLINE_S, Rows, Trace
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.denoisers import Denoiser
 
-_HALO_UNIT = 5.0  # seconds; halos are multiples of it, so that most detectors can share a batch
-_MOST_SCANNED = 1 << 28  # samples times scans whose candidates are held at once
-_MOST_DECISIONS = 1 << 22  # variants times candidates that are decided at once
+_HALO_STEP_S = 5.0  # halos are multiples of this, so that most detectors can share a batch
+_MAX_SCANNED_SAMPLES = 1 << 28  # limits samples × scans, for the scans whose candidates are in memory at once
+_MAX_DECISIONS = 1 << 22  # limits variants × candidates, for the variants that are decided at once
 
 
 class Chain(NamedTuple):
-    """A detector, and the denoiser in front of it."""
+    """Pair a detector with the denoiser, if any, that runs in front of it."""
 
     detector: Detector
     denoiser: Denoiser | None = None
 
     def scan_key(self) -> tuple[Any, ...]:
+        """Return a key that is equal for chains that can share one scan."""
         return self.detector.scan_key(), self.denoiser
 
-    def layout_key(self) -> tuple[float, str]:
-        return math.ceil(self.detector.reach / _HALO_UNIT) * _HALO_UNIT, self.detector.species
+    def grid_key(self) -> tuple[float, str]:
+        """Return the halo in seconds and the species, which are equal for chains that can share a grid of rows."""
+        return math.ceil(self.detector.reach_s / _HALO_STEP_S) * _HALO_STEP_S, self.detector.species
 
 
-class Decided(NamedTuple):
-    """The beats of some of the chains that were asked for: all the signals of each in turn.
+class ChainResults(NamedTuple):
+    """Hold the beats of some of the requested chains, with a list for each of those chains and each signal.
 
-    `seconds` is what one of them takes: the whole of its scan, shared or not, and its part of the decisions.
+    `chain_indices` says which chains they are. `elapsed_s` is the time that one of them takes: the whole of its scan,
+    shared or not, and its part of the decisions.
     """
 
     chains: list[int]
@@ -51,171 +54,202 @@ class Decided(NamedTuple):
     seconds: float = 0.0
 
 
-class _Scanned(NamedTuple):
-    """Grid row r was the `order[r]`-th to be scanned, at the rate `fs` that detectors are told."""
+class _ScanLayout(NamedTuple):
+    """Describe the rows that were scanned.
+
+    `scan_order[r]` is grid row r's position in the order of scanning. `fs` is the rate that the detectors were given.
+    """
 
     backend: Backend
-    grid: Grid
-    order: np.ndarray
+    grid: RowGrid
+    scan_order: np.ndarray
     signals: Signals
     fs: float
 
 
 @dataclass
-class _Harvest:
-    """One scan's points, batch after batch."""
+class _ScanAccumulator:
+    """Collect one scan's points and columns, with an entry for each batch, and add up the time that they took."""
 
-    located: list[Located] = field(default_factory=list)
+    locations: list[PointLocations] = field(default_factory=list)
     columns: list[dict[str, Array]] = field(default_factory=list)
-    seconds: float = 0.0
+    elapsed_s: float = 0.0
 
-    def candidates(self, detector: Detector, rows: _Scanned) -> Candidates:
-        (backend, grid, scanned, signals, fs), start = rows, clock.now()
-        located = Located(*map(backend.concatenate, zip(*self.located, strict=True)))
-        self.located.clear()
-        timeline, point = joining.join(backend, grid, scanned, located, signals.lengths, fs)
+    def to_candidates(self, detector: Detector, layout: _ScanLayout) -> Candidates:
+        """Join the batches into each signal's candidates, prepared for decisions, and release the batches' arrays."""
+        backend, grid, scan_order, signals, fs = layout
+        start = clock.now()
+        locations = PointLocations(*map(backend.concatenate, zip(*self.locations, strict=True)))
+        self.locations.clear()
+        timeline, point_indices = joining.join_rows(backend, grid, scan_order, locations, signals.lengths, fs)
         columns = {}
-        for name in list(self.columns[0]):  # each batch's share goes as soon as it has been copied
-            columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point)
+        for name in list(self.columns[0]):  # popping frees each batch's part as soon as it has been copied
+            columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point_indices)
         candidates = detector.prepare(Candidates(backend, signals.lengths, timeline, columns))
-        return dataclasses.replace(candidates, seconds=self.seconds + clock.now() - start)
+        return dataclasses.replace(candidates, scan_time_s=self.elapsed_s + clock.now() - start)
 
 
-def _batches(grid: Grid, kinds: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
-    """Each batch's rows of the grid."""
-    budget, kind = backend.batch_samples(), kinds[grid.signal] + (0 if backend.mixes_widths else TILE * grid.width)
-    for value in sorted(set(kind.tolist())):
-        rows = np.flatnonzero(kind == value)
-        ends = grid.width[rows].cumsum()
-        count = -(-int(ends[-1]) // max(budget, 1))  # batches of about equal size
-        yield from np.split(rows, np.flatnonzero(np.diff((ends - 1) * count // ends[-1])) + 1) if count > 1 else [rows]
+def _plan_batches(grid: RowGrid, buffer_keys: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
+    """Yield the indices of the grid rows in each batch, making the batches about equal in size.
+
+    A batch's rows can share a buffer, and have one width unless the backend can mix widths.
+    """
+    max_samples = backend.batch_samples()
+    row_keys = buffer_keys[grid.signal] + (0 if backend.mixes_widths else TILE * grid.width)
+    for key in sorted(set(row_keys.tolist())):
+        row_indices = np.flatnonzero(row_keys == key)
+        ends = grid.width[row_indices].cumsum()
+        batch_count = -(-int(ends[-1]) // max(max_samples, 1))
+        if batch_count > 1:
+            batch_of_row = (ends - 1) * batch_count // ends[-1]
+            yield from np.split(row_indices, np.flatnonzero(np.diff(batch_of_row)) + 1)
+        else:
+            yield row_indices
 
 
-def _upload(signals: Signals, grid: Grid, rows: np.ndarray, backend: Backend) -> Cut:
-    signal, lengths = grid.signal[rows], grid.stop[rows] - grid.start[rows]
-    data, starts = signals.fetch(backend, Pieces(signal, grid.start[rows], lengths))
-    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(signals.zeros[signal]))
+def _upload_rows(signals: Signals, grid: RowGrid, row_indices: np.ndarray, backend: Backend) -> Cut:
+    """Fetch the samples of some grid rows onto the backend."""
+    signal_indices, lengths = grid.signal[row_indices], grid.stop[row_indices] - grid.start[row_indices]
+    data, starts = signals.fetch(backend, Pieces(signal_indices, grid.start[row_indices], lengths))
+    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(signals.zeros[signal_indices]))
 
 
 def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, details: bool) -> list[Candidates]:
-    (halo, species), pace = chains[0].layout_key(), chains[0].detector.pace
-    fs = human_rate(signals.fs, species)
-    grid, harvests = cut_into_rows(signals.lengths, fs, halo), [_Harvest() for _ in chains]
-    scanned, done = np.empty(grid.signal.size, np.int64), 0
+    """Return the candidates of each of several chains with the same `grid_key`, uploading every batch once.
+
+    A batch that runs out of memory is split in two and tried again.
+    """
+    (halo_s, species), time_scale = chains[0].grid_key(), chains[0].detector.pace
+    fs = human_equivalent_rate(signals.fs, species)
+    grid, accumulators = cut_into_rows(signals.lengths, fs, halo_s), [_ScanAccumulator() for _ in chains]
+    scan_order, rows_done = np.empty(grid.signal.size, np.int64), 0
 
     def scan_batch(cut: Cut, widths: np.ndarray) -> None:
-        shared: dict[Any, Any] = {}
+        """Scan one batch with every chain, and record the results only once all have succeeded."""
+        slope_cache: dict[Any, Any] = {}
         results = []
         for chain in chains:
-            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, shared, pace), clock.now()
-            found = chain.detector.scan(rows, details)
-            located = joining.locate(backend, cut, found.points, done, fs, round(FLAT * fs))
-            results.append((located, found.columns, clock.now() - start + rows.borrowed))
-        for harvest, (located, columns, seconds) in zip(harvests, results, strict=True):
-            harvest.located.append(located)
-            harvest.columns.append(columns)
-            harvest.seconds += seconds
+            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, slope_cache, time_scale), clock.now()
+            result = chain.detector.scan(rows, details)
+            locations = joining.locate_points(backend, cut, result.points, rows_done, fs, round(FLATLINE_S * fs))
+            results.append((locations, result.columns, clock.now() - start + rows.reused_time_s))
+        for accumulator, (locations, columns, elapsed_s) in zip(accumulators, results, strict=True):
+            accumulator.locations.append(locations)
+            accumulator.columns.append(columns)
+            accumulator.elapsed_s += elapsed_s
 
-    waiting = deque(_batches(grid, signals.kinds, backend))
-    if not waiting:  # with no samples at all, one silent row still gives every column its type
+    pending = deque(_plan_batches(grid, signals.buffer_keys, backend))
+    if not pending:  # with no samples at all, one silent row still gives every column its type
         silence = one_row(np.zeros(TILE), fs, backend)
         scan_batch(silence.cut, silence.widths)
-    while waiting:
-        rows, problem = waiting.popleft(), ""
+    while pending:
+        row_indices, memory_error = pending.popleft(), ""
         try:
-            scan_batch(_upload(signals, grid, rows, backend), grid.width[rows])
+            scan_batch(_upload_rows(signals, grid, row_indices, backend), grid.width[row_indices])
         except MemoryError as error:
-            problem = str(error) or "no memory is left"
-        if not problem:
-            scanned[rows] = np.arange(done, done + rows.size)
-            done += rows.size
-        elif rows.size == 1:
+            memory_error = str(error) or "no memory is left"
+        if not memory_error:
+            scan_order[row_indices] = np.arange(rows_done, rows_done + row_indices.size)
+            rows_done += row_indices.size
+        elif row_indices.size == 1:
             raise DeviceError(
-                f"{backend.name} is out of memory for one row of {grid.width[rows[0]]} samples: {problem}"
+                f"{backend.name} is out of memory for one row of {grid.width[row_indices[0]]} samples: {memory_error}"
             )
-        else:  # outside the handler, whose traceback would keep the arrays alive
+        else:  # retry outside the handler, whose traceback would keep the arrays alive
             backend.shrink()
-            waiting.extendleft(reversed(np.array_split(rows, 2)))
-    every = _Scanned(backend, grid, scanned, signals, fs)
-    return [harvest.candidates(chain.detector, every) for chain, harvest in zip(chains, harvests, strict=True)]
+            pending.extendleft(reversed(np.array_split(row_indices, 2)))
+    layout = _ScanLayout(backend, grid, scan_order, signals, fs)
+    return [
+        accumulator.to_candidates(chain.detector, layout)
+        for chain, accumulator in zip(chains, accumulators, strict=True)
+    ]
 
 
-def _by_key(keys: Sequence[Any]) -> list[list[int]]:
+def _group_indices(keys: Sequence[Any]) -> list[list[int]]:
+    """Return the indices of equal keys as groups, in order of first appearance."""
     groups: dict[Any, list[int]] = {}
-    for number, key in enumerate(keys):
-        groups.setdefault(key, []).append(number)
+    for index, key in enumerate(keys):
+        groups.setdefault(key, []).append(index)
     return list(groups.values())
 
 
 def scan(
     signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False
 ) -> Iterator[tuple[list[int], Candidates]]:
-    """The chains that have the same scan, with its candidates. Scans with the same halo share their first stages."""
-    alike = _by_key([chain.scan_key() for chain in chains])
-    at_once = max(_MOST_SCANNED // max(int(signals.lengths.sum()), 1), 1)
-    for group in _by_key([chains[numbers[0]].layout_key() for numbers in alike]):
-        for first in range(0, len(group), at_once):
-            together = [alike[k] for k in group[first : first + at_once]]
-            scans = _scan_on_one_grid(signals, [chains[numbers[0]] for numbers in together], backend, details)
-            for numbers in together:
-                yield numbers, scans.pop(0)
+    """Run each distinct scan once, and yield the indices of the chains that share it, with its candidates.
+
+    Scans with the same halo and species also share their uploads and first stages.
+    """
+    scan_groups = _group_indices([chain.scan_key() for chain in chains])
+    scans_at_once = max(_MAX_SCANNED_SAMPLES // max(int(signals.lengths.sum()), 1), 1)
+    for grid_group in _group_indices([chains[indices[0]].grid_key() for indices in scan_groups]):
+        for first in range(0, len(grid_group), scans_at_once):
+            current_groups = [scan_groups[k] for k in grid_group[first : first + scans_at_once]]
+            scans = _scan_on_one_grid(signals, [chains[indices[0]] for indices in current_groups], backend, details)
+            for indices in current_groups:
+                yield indices, scans.pop(0)
 
 
-def shares(candidates: Candidates, variants: int) -> Iterator[slice]:
-    """Of variants that share a scan, as many at once as fit in memory."""
-    most = _MOST_DECISIONS * (1 if candidates.backend.shares_memory else 8)
-    return pieces(variants, max(most // max(candidates.count, 1), 1))
+def shares(candidates: Candidates, variant_count: int) -> Iterator[slice]:
+    """Split the variants that share a scan into slices whose decisions fit in memory together."""
+    max_decisions = _MAX_DECISIONS * (1 if candidates.backend.shares_memory else 8)
+    return pieces(variant_count, max(max_decisions // max(candidates.count, 1), 1))
 
 
-def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[Decided]:
-    for share in shares(candidates, len(variants)):
-        some, start = variants[share], clock.now()
-        beats = some[0].decide(candidates, some, details)
-        seconds = candidates.seconds + (clock.now() - start) / len(some)
-        yield Decided(list(range(share.start, share.stop)), beats, seconds)
+def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[ChainResults]:
+    """Yield the beats of variants that share one scan's candidates, for as many at a time as fit in memory."""
+    for variant_slice in shares(candidates, len(variants)):
+        group, start = variants[variant_slice], clock.now()
+        beats = group[0].decide(candidates, group, details)
+        elapsed_s = candidates.scan_time_s + (clock.now() - start) / len(group)
+        yield ChainResults(list(range(variant_slice.start, variant_slice.stop)), beats, elapsed_s)
 
 
 def run(
     signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False, leads: np.ndarray | None = None
-) -> Iterator[Decided]:
-    """With `leads`, signals leads[k]:leads[k + 1] are fused into list k."""
-    for numbers, candidates in scan(signals, chains, backend, details):
-        variants = [chains[number].detector for number in numbers]
+) -> Iterator[ChainResults]:
+    """Run every chain on every signal, and yield the beats on the backend, for a group of chains at a time.
+
+    With `details`, the beats also have labels and whatever else the detector can tell. With `leads`, the signals
+    leads[k]:leads[k + 1] are the leads of one record, and are fused into list k.
+    """
+    for chain_indices, candidates in scan(signals, chains, backend, details):
+        variants = [chains[index].detector for index in chain_indices]
         if leads is not None:
-            before = clock.now() - candidates.seconds
-            candidates = dataclasses.replace(variants[0].fuse(candidates, leads), seconds=clock.now() - before)
-        for decided in decide(candidates, variants, details):
-            yield decided._replace(chains=[numbers[k] for k in decided.chains])
+            start = clock.now() - candidates.scan_time_s
+            candidates = dataclasses.replace(variants[0].fuse(candidates, leads), scan_time_s=clock.now() - start)
+        for results in decide(candidates, variants, details):
+            yield ChainResults([chain_indices[k] for k in results.chains], results.beats, results.seconds)
         del candidates
 
 
 def detect(
     signals: Signals, chain: Chain, backend: Backend, details: bool = False, leads: np.ndarray | None = None
 ) -> Beats:
-    """One chain's beats, on the host."""
-    (decided,) = run(signals, [chain], backend, details, leads)
-    return decided.beats.on_host(backend)
+    """Run one chain on every signal as `run` does, and return its beats on the host."""
+    (results,) = run(signals, [chain], backend, details, leads)
+    return results.beats.on_host(backend)
 
 
-def one_row(piece: np.ndarray, fs: float, backend: Backend) -> Rows:
-    """A short stretch as a batch of its own."""
-    first, length = np.zeros(1, np.int64), np.array([piece.size])
-    data, starts = OnHost([piece], fs).fetch(backend, Pieces(first, first, length))
+def one_row(samples: np.ndarray, fs: float, backend: Backend) -> Rows:
+    """Upload a short signal as a batch with a single row."""
+    zero, length = np.zeros(1, np.int64), np.array([samples.size])
+    data, starts = OnHost([samples], fs).fetch(backend, Pieces(zero, zero, length))
     cut = Cut(data, backend.put(starts), backend.put(length), backend.put(np.zeros(1)))
     return Rows(backend, cut, row_width(length, fs), float(fs))
 
 
-def chain_row(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> Rows:
-    """`one_row`, as a chain's scan would get it."""
-    rows = one_row(piece, human_rate(fs, chain.detector.species), backend)
+def chain_row(samples: np.ndarray, fs: float, chain: Chain, backend: Backend) -> Rows:
+    """Upload a short signal as a batch with a single row, set up with a chain's denoiser and species."""
+    rows = one_row(samples, human_equivalent_rate(fs, chain.detector.species), backend)
     rows.denoiser, rows.pace = chain.denoiser, chain.detector.pace
     return rows
 
 
-def stages(piece: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict[str, tuple[np.ndarray, float]]:
-    """Each named stage of a detector on a short stretch, with its rate."""
-    rows, shown = chain_row(piece, fs, chain, backend), dict[str, Trace]()
-    rows.shown = shown
+def stages(samples: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict[str, tuple[np.ndarray, float]]:
+    """Scan a short signal, and return the samples and true rate of each stage that the detector shows, by name."""
+    rows, shown = chain_row(samples, fs, chain, backend), dict[str, Trace]()
+    rows.shown_stages = shown
     chain.detector.scan(rows, True)
     arrays = backend.download([trace.data for trace in shown.values()])
     return {name: (array[0], rows.pace * shown[name].rate) for name, array in zip(shown, arrays, strict=True)}

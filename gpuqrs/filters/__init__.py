@@ -1,1 +1,1 @@
-"""Coefficients and responses of the papers' filters, in float64 on the host."""
+"""Design the papers' filters and compute their responses, in float64 on the host."""

@@ -1,4 +1,4 @@
-"""The fractional zero-phase filter of Wang et al. (2015) and its four baselines, as centred taps."""
+"""Design the fractional zero-phase denoiser of Wang et al. (2015) and its four baselines, as centred FIR taps."""
 
 import math
 from dataclasses import dataclass
@@ -17,18 +17,23 @@ DENOISERS = {
     "bzp": "zero-phase Butterworth low-pass, order 12; cutoff",
     "azp": "zero-phase moving average; average",
 }
-_PAPER_RATE = 360
+_PAPER_RATE_HZ = 360
 
 
 @dataclass(frozen=True)
 class Denoiser:
-    """A denoiser's name and settings. The defaults are the paper's, whose lengths are for 360 Hz."""
+    """Hold a denoiser's name and settings, whose defaults are the paper's.
+
+    `nu` is the order of the fractional filters, negative for an integral, and `length` is their length in seconds.
+    `cutoff` is the edge of `bzp` in hertz, and `average` the length of the moving average of `azp` in seconds. The
+    paper gives its lengths in samples at 360 Hz.
+    """
 
     name: str = "fzp"
     nu: float = -0.7
-    length: float = 15 / _PAPER_RATE
+    length: float = 15 / _PAPER_RATE_HZ
     cutoff: float = 40.0
-    average: float = 10 / _PAPER_RATE
+    average: float = 10 / _PAPER_RATE_HZ
 
     def __post_init__(self) -> None:
         check_choice("denoiser", self.name, DENOISERS)
@@ -41,7 +46,7 @@ class Denoiser:
 
     @classmethod
     def parse(cls, text: str) -> "Denoiser":
-        """From `fzp` or `fzp:nu=-0.5:length=0.03`."""
+        """Build a denoiser from text such as `fzp` or `fzp:nu=-0.5:length=0.03`."""
         name, *pairs = text.split(":")
         settings = {}
         for key, _, value in (pair.partition("=") for pair in pairs):
@@ -53,16 +58,21 @@ class Denoiser:
         return cls(name, **settings)
 
     def taps(self, fs: float) -> np.ndarray:
+        """Return the centred taps for a signal at `fs` hertz, with unit gain at 0 Hz except for `fzp-paper`."""
         if self.name == "bzp":
             taps = fir.butterworth(fs, 12, high=self.cutoff, tolerance=1e-6)
         elif self.name == "azp":
-            average = fir.box(max(round(self.average * fs), 1))
+            average = fir.boxcar(max(round(self.average * fs), 1))
             taps = np.convolve(average, average)
         else:
-            taps = self._fractional(max(fir.odd(self.length * fs), 3))
+            taps = self._fractional_taps(max(fir.odd_length(self.length * fs), 3))
         return taps / (2 * math.cos(self.nu * math.pi / 2) if self.name == "fzp-paper" else taps.sum())
 
-    def _fractional(self, length: int) -> np.ndarray:
+    def _fractional_taps(self, length: int) -> np.ndarray:
+        """Return the unscaled taps of a fractional filter that spans `length` samples.
+
+        The causal filters `rl` and `gl` are padded with zeros in front, so that zero lag is at the centre.
+        """
         if self.name == "rl":  # the kernel t^(-ν - 1), integrated over each sample
             return np.pad(np.diff(np.arange(length + 1.0) ** -self.nu), (length - 1, 0))
         if self.name == "gl":  # eq. 25

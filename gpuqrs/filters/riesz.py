@@ -1,4 +1,7 @@
-"""The Riesz differentiator of Nayak et al. (2020): its design problem, rival designs and figures of merit."""
+"""Define the design problem of the Riesz differentiator, its rival designs and its figures of merit.
+
+Equation numbers are those of Nayak et al. (2020).
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +11,9 @@ import numpy as np
 from gpuqrs.backends.base import CosineFit
 from gpuqrs.errors import InputError, check_range
 
-GRID = np.linspace(0, np.pi, 512)
-WEIGHT = 0.8
-BOUND = 2.0
+GRID = np.linspace(0, np.pi, 512)  # in radians per sample
+_COST_WEIGHT = 0.8  # in eq. 10, of the largest error and the phase error; the squared error gets the rest
+BOUND = 2.0  # the optimisers search for coefficients within ± this
 MAX_ORDER = 126
 
 
@@ -29,37 +32,42 @@ class RieszProblem:
 
     @property
     def size(self) -> int:
+        """Return the number of free coefficients."""
         return self.order // 2 + 1
 
     @property
     def gain(self) -> float:
-        """1 / cos(pπ/2). At p = 1, where that is infinite, it is folded into the coefficients."""
+        """Return the factor 1 / cos(pπ/2); or 1 at p = 1, where it is infinite and is folded into the coefficients."""
         return 1.0 if self.p == 1 else 1 / math.cos(self.p * math.pi / 2)
 
     def fit(self) -> CosineFit:
-        return CosineFit(self.gain * np.cos(np.outer(np.arange(self.size), GRID)), GRID**self.p, WEIGHT)
+        """Return the problem's cost function (eq. 10) in the form that a backend evaluates."""
+        return CosineFit(self.gain * np.cos(np.outer(np.arange(self.size), GRID)), GRID**self.p, _COST_WEIGHT)
 
     def taps(self, coefficients: np.ndarray) -> np.ndarray:
-        """The order + 1 symmetric taps whose response is G."""
+        """Convert the free coefficients to the order + 1 symmetric taps whose response is G."""
         side = coefficients[1:] / 2
         return self.gain * np.concatenate([side[::-1], coefficients[:1], side])
 
 
 def response(taps: np.ndarray) -> np.ndarray:
-    """The real response of symmetric taps on the grid."""
+    """Return the real frequency response of symmetric taps, on the grid of 512 frequencies from 0 to π."""
     return np.cos(np.outer(GRID, np.arange(taps.size) - taps.size // 2)) @ taps
 
 
 def merits(taps: np.ndarray, p: float) -> dict[str, float]:
-    """The cost of eq. 10 and the paper's error measures. Delays are the largest magnitudes, in samples."""
-    g = response(taps)
-    error = np.abs(np.abs(g) - GRID**p)
+    """Return a filter's cost (eq. 10) and the paper's measures of its error against ω^p.
+
+    `mame` is the maximum absolute magnitude error. The delays are the largest magnitudes, in samples.
+    """
+    actual = response(taps)
+    error = np.abs(np.abs(actual) - GRID**p)
     # The optimisers search in float32, where a response this close to zero has no sign.
-    phase = np.where(g < -1e-6, np.pi, 0.0)
+    phase = np.where(actual < -1e-6, np.pi, 0.0)
     lags = np.arange(taps.size) - taps.size // 2
-    delay = (np.cos(np.outer(GRID, lags)) @ (lags * taps))[np.abs(g) > 1e-6] / g[np.abs(g) > 1e-6]
+    delay = (np.cos(np.outer(GRID, lags)) @ (lags * taps))[np.abs(actual) > 1e-6] / actual[np.abs(actual) > 1e-6]
     return {
-        "cost": float(WEIGHT * error.max() + (1 - WEIGHT) * (error**2).sum() + WEIGHT * phase.sum()),
+        "cost": float(_COST_WEIGHT * error.max() + (1 - _COST_WEIGHT) * (error**2).sum() + _COST_WEIGHT * phase.sum()),
         "mame": float(error.max()),
         "mame_db": float(20 * np.log10(error.max())),
         "total_error": float(error.sum()),
@@ -70,24 +78,24 @@ def merits(taps: np.ndarray, p: float) -> dict[str, float]:
 
 
 def binomial_series(power: float, terms: int) -> np.ndarray:
-    """Coefficients of (1 - z⁻¹)^power: the Grünwald-Letnikov weights."""
+    """Return the first `terms` coefficients of (1 - z⁻¹)^power, which are the Grünwald-Letnikov weights."""
     k = np.arange(1, terms)
     return np.concatenate([[1.0], np.cumprod((k - 1 - power) / k)])
 
 
 def fractional_differencing(problem: RieszProblem) -> np.ndarray:
-    """The first terms of (1 - z⁻¹)^p, made zero-phase by eq. 7."""
+    """Design by fractional differencing: the first terms of (1 - z⁻¹)^p, made zero-phase by eq. 7."""
     return binomial_series(problem.p, problem.size)
 
 
 def tustin(problem: RieszProblem) -> np.ndarray:
-    """The first terms of (2 (1 - z⁻¹) / (1 + z⁻¹))^p, made zero-phase by eq. 7."""
+    """Design by Tustin's method: the first terms of (2 (1 - z⁻¹) / (1 + z⁻¹))^p, made zero-phase by eq. 7."""
     denominator = binomial_series(-problem.p, problem.size) * (-1.0) ** np.arange(problem.size)
     return 2**problem.p * np.convolve(binomial_series(problem.p, problem.size), denominator)[: problem.size]
 
 
 def dct(problem: RieszProblem) -> np.ndarray:
-    """The cosine series that passes through ω^p at the DCT-II frequencies."""
+    """Design by interpolation: the cosine series that passes through ω^p at the DCT-II frequencies."""
     nodes = np.pi * (np.arange(problem.size) + 0.5) / problem.size
     series = 2 / problem.size * np.cos(np.outer(np.arange(problem.size), nodes)) @ nodes**problem.p
     series[0] /= 2

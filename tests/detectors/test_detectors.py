@@ -1,4 +1,4 @@
-"""Accuracy on the real databases, agreement with plain versions, and independence from batching."""
+"""Check the detectors' accuracy on real ECG, agreement with plain versions, and independence from batching."""
 
 import functools
 from collections import Counter
@@ -11,7 +11,7 @@ from scipy import ndimage, signal, special
 
 import gpuqrs
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors.ramanujan.paper_labels import label_of
+from gpuqrs.detectors.ramanujan.paper_labels import label_from_rises
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.detectors.riesz import designed_taps
 from gpuqrs.engine import rows, scanning
@@ -43,8 +43,8 @@ def totals(folder, detector, only="", fused=False):
     for record, leads in database(folder):
         if record.path.stem in only or not only:
             fs = record.channels[0].fs
-            signals, fusing = OnHost(leads[: 1 + fused], fs), np.array([0, 2]) if fused else None
-            beats = scanning.detect(signals, scanning.Chain(method), CPU, True, fusing)
+            signals, lead_offsets = OnHost(leads[: 1 + fused], fs), np.array([0, 2]) if fused else None
+            beats = scanning.detect(signals, scanning.Chain(method), CPU, True, lead_offsets)
             test = Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))
             total.update(counts(match(record.annotations, test, 0)))
     return {**ratios(total), "errors": total["fp"] + total["fn"]}
@@ -125,15 +125,15 @@ def test_q_and_s_points(real):
     x, _, fs = real("mitdb/115", 60)
     for sign in (1, -1):
         found = gpuqrs.annotate(sign * x, fs, "ramanujan-paper", threshold=0.1)
-        for r, q, s in list(zip(found["sample"], found["q"], found["s"], strict=True))[1:-1]:
-            assert r - 23 <= q < r < s <= r + 23
-            assert x[q] - x[r - 22 : r].min() < 0.06
-            assert abs(s - r - x[r : r + 22].argmin()) <= 1
+        for r_peak, q_point, s_point in list(zip(found["sample"], found["q"], found["s"], strict=True))[1:-1]:
+            assert r_peak - 23 <= q_point < r_peak < s_point <= r_peak + 23
+            assert x[q_point] - x[r_peak - 22 : r_peak].min() < 0.06
+            assert abs(s_point - r_peak - x[r_peak : r_peak + 22].argmin()) <= 1
 
 
 def test_the_label_rule():
     rises = [(0, 0.25), (0.4, 0.25), (0.4, 0), (-0.4, -0.5)]
-    assert bytes(label_of(peak, valley, 0.2) for peak, valley in rises) == b"SVNN"
+    assert bytes(label_from_rises(peak, valley, 0.2) for peak, valley in rises) == b"SVNN"
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -155,7 +155,7 @@ def test_beats_do_not_depend_on_the_batch(any_ecg, monkeypatch, detector):
         (200 * x[:9000]).astype(np.int16),
         x[9:3500],
     ]
-    alone = [gpuqrs.detect(one, 360, detector).tolist() for one in signals]
+    alone = [gpuqrs.detect(ecg, 360, detector).tolist() for ecg in signals]
     for size in (1, 10**9):
         monkeypatch.setattr(CPU, "batch_samples", lambda size=size: size)
         assert [beats.tolist() for beats in gpuqrs.detect_many(signals, 360, detector)] == alone
@@ -166,7 +166,7 @@ def test_beats_do_not_depend_on_the_batch(any_ecg, monkeypatch, detector):
 def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector, fs):
     x = any_ecg("mitdb/208", 900)[0]
     expected = gpuqrs.detect(x, fs, detector)
-    monkeypatch.setattr(rows, "_LONGEST_CORE", 20.0)
+    monkeypatch.setattr(rows, "_MAX_CORE_S", 20.0)
     # At a fractional rate the rows' working grids are shifted against each other by part of a sample.
     assert share_in_common(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.975)
 
@@ -175,7 +175,7 @@ def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector
 def test_rows_cover_each_signal_once(lengths, fs, halo):
     grid = rows.cut_into_rows(np.array(lengths, np.int64), fs, halo)
     for k, length in enumerate(lengths):
-        low, high = grid.low[grid.signal == k], grid.high[grid.signal == k]
+        low, high = grid.core_start[grid.signal == k], grid.core_stop[grid.signal == k]
         assert [*low, length] == [0, *high]
     assert (grid.width > grid.stop - grid.start).all()
     assert not (grid.width % 64).any()

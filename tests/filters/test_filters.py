@@ -1,4 +1,4 @@
-"""The papers' vectors and closed forms, and SciPy's designs."""
+"""Check the filters against the papers' vectors and closed forms, and against SciPy's designs."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,7 @@ from scipy import integrate, signal
 
 import gpuqrs
 from gpuqrs.detectors import pan_tompkins
-from gpuqrs.filters import differentiators as d
-from gpuqrs.filters import fir
+from gpuqrs.filters import differentiators, fir
 from gpuqrs.filters.denoisers import DENOISERS, Denoiser
 from gpuqrs.filters.ramanujan import ramanujan_filter, ramanujan_sum
 
@@ -45,56 +44,62 @@ def test_a_filter_on_the_slope_equals_the_filter():
 
 
 def test_lowpass_differentiators():
-    assert d.lowpass_coefficients(1).tolist() == [1]
-    assert d.lowpass_coefficients(2).tolist() == [0.5, 0.25]
+    assert differentiators.lowpass_coefficients(1).tolist() == [1]
+    assert differentiators.lowpass_coefficients(2).tolist() == [0.5, 0.25]
     for terms in range(2, 9):
-        c, n = d.lowpass_coefficients(terms), np.arange(1, terms + 1)
-        assert (n @ c, (n * (-1.0) ** n) @ c) == pytest.approx((1, 0))  # eqs. 25 and 28
-        assert np.convolve(np.arange(30.0), d.lowpass_differentiator(terms), "valid") == pytest.approx(1)
-    assert d.differentiator_error(np.ones(1), 0.16) == pytest.approx(6.3e-5, abs=5e-7)
-    assert d.sampling_rate(40, 0.16) == 500
+        coefficients, n = differentiators.lowpass_coefficients(terms), np.arange(1, terms + 1)
+        assert (n @ coefficients, (n * (-1.0) ** n) @ coefficients) == pytest.approx((1, 0))  # eqs. 25 and 28
+        assert np.convolve(np.arange(30.0), differentiators.lowpass_differentiator(terms), "valid") == pytest.approx(1)
+    assert differentiators.differentiator_error(np.ones(1), 0.16) == pytest.approx(6.3e-5, abs=5e-7)
+    assert differentiators.sampling_rate(40, 0.16) == 500
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0])
 def test_fourier_differentiator_is_the_inverse_transform(alpha):
     expected = [-integrate.quad(lambda w, n=n: w * np.sin(w * n), 0, alpha * np.pi)[0] / np.pi for n in range(-6, 7)]
-    np.testing.assert_allclose(d.fourier_differentiator(6, alpha, windowed=False), expected, atol=1e-12)
-    np.testing.assert_allclose(d.fourier_differentiator(6, alpha), expected * np.hamming(13), atol=1e-12)
+    np.testing.assert_allclose(differentiators.fourier_differentiator(6, alpha, windowed=False), expected, atol=1e-12)
+    np.testing.assert_allclose(differentiators.fourier_differentiator(6, alpha), expected * np.hamming(13), atol=1e-12)
 
 
 def test_continued_fractions():
     for order, top in ((1, [1, 3]), (2, [1, 10, 5])):
-        above, below = d.continued_fraction(0.5, order)
-        np.testing.assert_allclose([above.coef, below.coef] / above.coef[0], [top, top[::-1]])
-    above, below = d.continued_fraction(0.3, 5)
-    assert above(2.0) / below(2.0) == pytest.approx(2**0.3, rel=1e-7)
-    np.testing.assert_allclose(5 * np.array(d.fractional_differentiator(0.5, 1, "bilinear")), [[7, -5], [5, 1]])
-    np.testing.assert_allclose(29 * np.array(d.fractional_differentiator(0.5, 1, "al-alaoui")), [[31, -23], [29, -5]])
+        numerator, denominator = differentiators.continued_fraction(0.5, order)
+        np.testing.assert_allclose([numerator.coef, denominator.coef] / numerator.coef[0], [top, top[::-1]])
+    numerator, denominator = differentiators.continued_fraction(0.3, 5)
+    assert numerator(2.0) / denominator(2.0) == pytest.approx(2**0.3, rel=1e-7)
+    np.testing.assert_allclose(
+        5 * np.array(differentiators.fractional_differentiator(0.5, 1, "bilinear")), [[7, -5], [5, 1]]
+    )
+    np.testing.assert_allclose(
+        29 * np.array(differentiators.fractional_differentiator(0.5, 1, "al-alaoui")), [[31, -23], [29, -5]]
+    )
 
 
-@pytest.mark.parametrize("transform", d.TRANSFORMS)
+@pytest.mark.parametrize("transform", differentiators.TRANSFORMS)
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.95])
 def test_fractional_differentiators_are_stable_and_compensated(transform, order, alpha):
-    b, a = d.fractional_differentiator(alpha, order, transform)
-    assert np.abs(np.roots(a)).max() < 1
+    numerator, denominator = differentiators.fractional_differentiator(alpha, order, transform)
+    assert np.abs(np.roots(denominator)).max() < 1
     taps = pan_tompkins.FractionalPanTompkins(alpha=alpha, order=order, transform=transform).derivative()
-    sizes = [np.abs(signal.freqz(*f, worN=[5, 8, 15], fs=200)[1]) for f in ((taps, 1), (b, a))]
-    np.testing.assert_allclose(*sizes, rtol=0.02)
+    gains = [
+        np.abs(signal.freqz(*system, worN=[5, 8, 15], fs=200)[1]) for system in ((taps, 1), (numerator, denominator))
+    ]
+    np.testing.assert_allclose(*gains, rtol=0.02)
     assert abs(signal.group_delay((taps, 1), w=[8], fs=200)[1][0] - taps.size // 2) < 0.55
 
 
 def test_an_unstable_differentiator_is_refused():
     with pytest.raises(gpuqrs.InputError, match="not stable"):
-        d.fractional_differentiator(1.5, 1, "bilinear")
+        differentiators.fractional_differentiator(1.5, 1, "bilinear")
 
 
 def test_pan_tompkins_band_pass_is_the_published_one():
     w = np.linspace(1, 30, 30)
     low = signal.freqz([1, *[0] * 5, -2, *[0] * 5, 1], [36, -72, 36], worN=w, fs=200)[1]
     high = signal.freqz([-1 / 32, *[0] * 15, 1, -1, *[0] * 14, 1 / 32], [1, -1], worN=w, fs=200)[1]
-    ours = signal.freqz(pan_tompkins.BAND_PASS, worN=w, fs=200)[1]
-    np.testing.assert_allclose(np.abs(ours), np.abs(low * high), atol=0.01)
+    actual = signal.freqz(pan_tompkins.BAND_PASS, worN=w, fs=200)[1]
+    np.testing.assert_allclose(np.abs(actual), np.abs(low * high), atol=0.01)
 
 
 @pytest.mark.parametrize("name", ["fzp", "fzp-paper", "bzp", "azp", "fzp:nu=-1"])

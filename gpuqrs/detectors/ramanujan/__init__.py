@@ -1,4 +1,4 @@
-"""The Ramanujan filter bank detector of Mukhopadhyay and Krishnan (2022), their Fig. 1."""
+"""Detect and label beats with the Ramanujan filter bank of Mukhopadhyay and Krishnan (2022), as in their Fig. 1."""
 
 import functools
 from collections.abc import Sequence
@@ -11,19 +11,23 @@ from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
 from gpuqrs.engine.detector import Found, parameter
 from gpuqrs.engine.lists import Beats, Candidates, Timeline
-from gpuqrs.engine.peak_rules import Heights
+from gpuqrs.engine.peak_rules import PeakHeights
 from gpuqrs.engine.stages import Rows, Trace, envelope_step, wave_filter
-from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, Thresholded
+from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.kernels import Float32Array, Float32Matrix, kernel
 
 
 @dataclass(frozen=True)
-class Ramanujan(Thresholded):
-    """Low-pass, filter bank, squaring, averaging, sum, Gaussian smoothing, peaks, refinement, labels."""
+class Ramanujan(ThresholdDetector):
+    """Detect and label beats with a Ramanujan filter bank (Mukhopadhyay and Krishnan 2022).
 
-    blunt = 0.75
+    The stages are a prefilter, the filter bank, squaring, averaging, a sum over the bank, Gaussian smoothing, peak
+    finding, placing the R peak and labelling.
+    """
+
+    noise_sides = 0.75
 
     low: float = parameter(5.0, "high-pass in front of the bank, Hz; 0 is none", (0, 15))
     high: float = parameter(20.0, "low-pass in front of the bank, Hz", (10, 45))
@@ -34,62 +38,77 @@ class Ramanujan(Thresholded):
     spacing: float = parameter(0.1, "a peak is the highest point this far either side, s", (0, 0.4))
     prune: float = parameter(0.005, "peaks under this share of the energy nearby are not candidates", (0, 0.5))
     clinical_band: bool = parameter(False, "place R, Q and S on the paper's 0.5-100 Hz signal")
-    mains: float = parameter(60.0, "notch of that signal, Hz; 0 is none", (0, 100))
+    mains: float = parameter(60.0, "notch of the 0.5-100 Hz signal, Hz; 0 is none", (0, 100))
     running_scale: bool = parameter(True, "judge peaks by the running beat height, not the largest")
     labelling: str = parameter("patterns", "by patterns and intervals, or by the paper's rule", ("patterns", "paper"))
-    label_step: float = parameter(0.2, "in that rule, the rise that marks an ectopic beat", (0, 2), decides=True)
+    label_step: float = parameter(0.2, "in the paper's rule, the rise that marks an ectopic beat", (0, 2), decides=True)
 
-    def prefiltered(self, rows: Rows) -> Trace:
+    def _prefilter(self, rows: Rows) -> Trace:
+        """Return the bank's input: the first differences of the low-passed or band-passed ECG."""
         slope = rows.slope(self.rate)
-        return slope.filter(filters(self, slope.rate).front)
+        return slope.filter(_design_filters(self, slope.rate).prefilter)
 
     def plane(self, rows: Rows) -> tuple[float, np.ndarray, np.ndarray]:
-        """The first row's time-period plane (the paper's matrix Y), with its rate and its periods in seconds."""
-        ecg = self.prefiltered(rows)
-        bank = filters(self, ecg.rate)
-        pairs = zip(bank.filters, bank.widths, strict=True)
-        lines = [rows.backend.bank_energy(ecg.data, [taps], [width]) for taps, width in pairs]
-        rate = ecg.rate * rows.pace
-        return rate, np.array(bank.periods) / rate, np.array(rows.backend.download(lines))[:, 0]
+        """Compute the time-period plane, the paper's matrix Y, for the first row of a batch.
+
+        The result is the plane's sampling rate in hertz, its periods in seconds, and an array of (periods, samples).
+        """
+        slope = self._prefilter(rows)
+        filters = _design_filters(self, slope.rate)
+        pairs = zip(filters.bank, filters.average_widths, strict=True)
+        lines = [rows.backend.bank_energy(slope.data, [taps], [width]) for taps, width in pairs]
+        rate = slope.rate * rows.pace
+        return rate, np.array(filters.periods) / rate, np.array(rows.backend.download(lines))[:, 0]
 
     def scan(self, rows: Rows, details: bool) -> Found:
-        backend = rows.backend
-        ecg = self.prefiltered(rows).show("slope of the filtered ECG")
-        bank = filters(self, ecg.rate)
-        energy = ecg.like(backend.bank_energy(ecg.data, bank.filters, bank.widths)).show("sum over the bank")
-        smooth = energy.decimate(bank.smoothing).show("Gaussian smoothing")
-        peaks = smooth.peaks(self.spacing, self.prune)
-        wave = rows.slope(self.rate).filter(bank.wave)
-        r_peaks = wave.extremum(peaks, waves.HALF_QRS)
-        columns = smooth.measure(peaks)
-        if details:
-            columns |= waves.lags(wave, r_peaks, self.steady)
-            if self.labelling == "paper":
-                columns |= paper_labels.valleys(smooth, peaks)
-            else:
-                columns |= patterns.of_peaks(rows, peaks, r_peaks.value)
-        return self.marked(wave, r_peaks, columns)
+        """Find the peaks of the bank's smoothed energy, and place each on its R peak.
 
-    def heights(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Heights, Sequence[int]]:
+        With `details`, also measure the Q and S points, and what the chosen way of labelling needs.
+        """
+        backend = rows.backend
+        slope = self._prefilter(rows).show("slope of the filtered ECG")
+        filters = _design_filters(self, slope.rate)
+        energy = slope.with_data(backend.bank_energy(slope.data, filters.bank, filters.average_widths)).show(
+            "sum over the bank"
+        )
+        envelope = energy.decimate(filters.smoothing).show("Gaussian smoothing")
+        peaks = envelope.peaks(self.spacing, self.prune)
+        ecg = rows.slope(self.rate).filter(filters.r_peak)
+        r_peaks = ecg.extremum(peaks, waves.HALF_QRS_S)
+        columns = envelope.measure_peaks(peaks)
+        if details:
+            columns |= waves.measure_lags(ecg, r_peaks, self.steady)
+            if self.labelling == "paper":
+                columns |= paper_labels.measure_valleys(envelope, peaks)
+            else:
+                columns |= patterns.measure_patterns(rows, peaks, r_peaks.value)
+        return self.scan_result(ecg, r_peaks, columns)
+
+    def peak_heights(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[PeakHeights, Sequence[int]]:
+        """Return the candidates' relative heights, and each variant's row of them.
+
+        Without `running_scale` they are the paper's: energies divided by the largest in the signal, never penalised.
+        """
         if self.running_scale:
-            return super().heights(candidates, variants)
+            return super().peak_heights(candidates, variants)
         backend, columns = candidates.backend, candidates.columns
         energy = backend.empty((1, candidates.count), np.float32)
-        _normalise.on(backend, candidates.signals)(candidates.timeline, columns["height"], energy)
-        never_blunt = np.float32(np.inf)
-        return Heights(columns["time"], energy, columns["sides"], never_blunt), [0] * len(variants)
+        _normalise_energy.on(backend, candidates.signals)(candidates.timeline, columns["height"], energy)
+        no_penalty = np.float32(np.inf)
+        return PeakHeights(columns["time"], energy, columns["sides"], no_penalty), [0] * len(variants)
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        kept = self.keep(candidates, variants)
+        """Return each variant's beats, and with `details` their labels and their Q and S points."""
+        beats = self.keep(candidates, variants)
         if not details:
-            return Beats(kept.offsets, kept.sample)
+            return Beats(beats.offsets, beats.sample)
         if self.labelling == "paper":
-            heights, rules = self.judge(candidates, variants)
-            steps = [variant.label_step for variant in variants]
-            label = paper_labels.classify(candidates, kept, heights, rules, steps, self.running_scale)
+            heights, rules = self.selection_inputs(candidates, variants)
+            min_rises = [variant.label_step for variant in variants]
+            label = paper_labels.classify(candidates, beats, heights, rules, min_rises, self.running_scale)
         else:
-            label = patterns.classify(candidates, kept)
-        return Beats(kept.offsets, kept.sample, waves.points(candidates, kept) | {"label": label})
+            label = patterns.classify(candidates, beats)
+        return Beats(beats.offsets, beats.sample, waves.place_q_and_s(candidates, beats) | {"label": label})
 
 
 RAMANUJAN = Ramanujan(threshold=0.25, neighbour=0.5)
@@ -108,34 +127,43 @@ RAMANUJAN_PAPER = Ramanujan(
 
 
 @kernel
-def _normalise(s: int, timeline: Timeline, height: Float32Array, energy: Float32Matrix) -> None:
-    """Each peak's energy over the largest in its signal."""
+def _normalise_energy(signal: int, timeline: Timeline, height: Float32Array, energy: Float32Matrix) -> None:
+    """Write the energy of each of one signal's peaks, divided by the largest in that signal."""
     largest = np.float32(1e-30)
-    for i in range(timeline.offsets[s], timeline.offsets[s + 1]):
+    for i in range(timeline.offsets[signal], timeline.offsets[signal + 1]):
         largest = max(largest, height[i] * height[i])
-    for i in range(timeline.offsets[s], timeline.offsets[s + 1]):
+    for i in range(timeline.offsets[signal], timeline.offsets[signal + 1]):
         energy[0, i] = height[i] * height[i] / largest
 
 
-class Bank(NamedTuple):
-    front: np.ndarray
+class _RamanujanFilters(NamedTuple):
+    """Hold a Ramanujan detector's filters at one rate.
+
+    `prefilter` goes in front of the bank. For each of the `periods`, in samples, `bank` has a filter's taps and
+    `average_widths` the length of its averaging filter. `smoothing` is the Gaussian, and `r_peak` gives the ECG on
+    which R, Q and S are placed. `bank` and `r_peak` take first differences.
+    """
+
+    prefilter: np.ndarray
     periods: range
-    filters: list[np.ndarray]
-    widths: list[int]
+    bank: list[np.ndarray]
+    average_widths: list[int]
     smoothing: Resampler
-    wave: np.ndarray
+    r_peak: np.ndarray
 
 
 @functools.lru_cache(maxsize=64)
-def filters(detector: Ramanujan, rate: float) -> Bank:
-    precision = 0.005 if detector.rate else 1e-4
-    front = fir.butterworth(rate, 4, detector.low, detector.high, tolerance=precision)
-    # Without a high-pass the front passes 0 Hz, so the bank's filters, which do not, integrate the slope.
+def _design_filters(detector: Ramanujan, rate: float) -> _RamanujanFilters:
+    """Design a Ramanujan detector's filters for a signal at `rate` hertz."""
+    tolerance = 0.005 if detector.rate else 1e-4
+    prefilter = fir.butterworth(rate, 4, detector.low, detector.high, tolerance=tolerance)
     periods = range(2, max(int(rate * detector.period), 2) + 1)  # q = 1 would pass the baseline
-    bank = [ramanujan_filter(q, detector.repeats) for q in periods]
+    bank = [ramanujan_filter(period, detector.repeats) for period in periods]
     smoothing = fir.decimator(fir.gaussian(detector.sigma * rate), envelope_step(rate) if detector.rate else 1)
-    wave = wave_filter(rate)
+    r_peak = wave_filter(rate)
     if detector.clinical_band:
-        wave = fir.on_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains / detector.pace, 1e-5))
-    widths = [detector.average * q for q in periods]
-    return Bank(front, periods, [np.cumsum(taps) for taps in bank], widths, smoothing, wave)
+        r_peak = fir.on_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains / detector.pace, 1e-5))
+    average_widths = [detector.average * period for period in periods]
+    # Without a high-pass the prefilter passes 0 Hz, so it cannot integrate the first differences back into the signal.
+    # The bank's filters have no gain at 0 Hz, so their cumulative sums do that instead.
+    return _RamanujanFilters(prefilter, periods, [np.cumsum(taps) for taps in bank], average_widths, smoothing, r_peak)

@@ -1,4 +1,4 @@
-"""Beat labels by the paper's own rule, from the peaks and valleys of its curve."""
+"""Label beats by the Ramanujan paper's own rule, from the peaks and valleys of the filter bank's envelope."""
 
 import math
 from collections.abc import Sequence
@@ -9,50 +9,67 @@ import numpy as np
 from gpuqrs.backends.base import Array, Points
 from gpuqrs.detectors.ramanujan.patterns import NORMAL, SUPRAVENTRICULAR, VENTRICULAR
 from gpuqrs.engine.lists import Candidates, Kept
-from gpuqrs.engine.peak_rules import Heights, Rules, marked_height
-from gpuqrs.engine.stages import Trace, share
+from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, penalised_height
+from gpuqrs.engine.stages import Trace, magnitude_ratio
 from gpuqrs.kernels import Float32, Float32Array, UInt8Array, device_function, kernel
 
-_VALLEY_SEARCH = 0.4  # seconds before a peak
+_VALLEY_SEARCH_S = 0.4  # a peak's valley is the envelope's lowest point within this time before it
 
 
-class _Curve(NamedTuple):
-    valley: Float32Array  # before each candidate, as a share of its energy
-    is_amplitude: bool  # otherwise it is an energy
-    steps: Float32Array  # of each variant
+class _ValleyRule(NamedTuple):
+    """Hold what the paper's rule needs besides the peaks' heights."""
+
+    valley: Float32Array  # for each candidate, its valley's energy over its peak's
+    is_amplitude: bool  # whether the peaks' heights are amplitudes rather than energies
+    min_rises: Float32Array  # for each variant, its parameter `label_step`
 
 
-def valleys(curve: Trace, peaks: Points) -> dict[str, Array]:
-    return {"valley": share(curve.backend, curve.opposite(peaks, -_VALLEY_SEARCH, 0).value, peaks.value)}
+def measure_valleys(envelope: Trace, peaks: Points) -> dict[str, Array]:
+    """Return the column `valley`: the envelope's lowest energy shortly before each peak, divided by the peak's."""
+    valleys = envelope.opposite_extremum(peaks, -_VALLEY_SEARCH_S, 0)
+    return {"valley": magnitude_ratio(envelope.backend, valleys.value, peaks.value)}
 
 
 @device_function
-def label_of(peak_rise: Float32, valley_rise: Float32, step: Float32) -> int:
-    """A raised valley marks an APC (S), and with a raised peak too a PVC (V)."""
-    if valley_rise >= step:
-        return VENTRICULAR if peak_rise >= step else SUPRAVENTRICULAR
+def label_from_rises(peak_rise: Float32, valley_rise: Float32, min_rise: Float32) -> int:
+    """Return a beat's label, as an ASCII code, from how far its peak and valley lie above the previous beat's.
+
+    A raised valley marks an atrial premature beat (S), and with a raised peak too a ventricular one (V).
+    """
+    if valley_rise >= min_rise:
+        return VENTRICULAR if peak_rise >= min_rise else SUPRAVENTRICULAR
     return NORMAL
 
 
 @kernel
-def _label(
-    number: int, heights: Heights, variants: Sequence[Rules], kept: Kept, curve: _Curve, label: UInt8Array
+def _label_beats(
+    list_index: int,
+    heights: PeakHeights,
+    variants: Sequence[SelectionRules],
+    beats: Kept,
+    rule: _ValleyRule,
+    label: UInt8Array,
 ) -> None:
-    """One signal's beats under one variant."""
-    v = number // ((kept.offsets.size - 1) // curve.steps.size)
+    """Label one list of beats, with a thread for each variant and signal."""
+    variant = list_index // ((beats.offsets.size - 1) // rule.min_rises.size)
     last_peak = last_valley = np.float32(math.inf)
-    for k in range(kept.offsets[number], kept.offsets[number + 1]):
-        i = kept.candidate[k]
-        peak = np.float32(2) * marked_height(heights, variants[v], i)  # the paper's curve runs from -1 to 1
-        valley = peak * (math.sqrt(curve.valley[i]) if curve.is_amplitude else curve.valley[i])
-        label[k] = label_of(peak - last_peak, valley - last_valley, curve.steps[v])
+    for k in range(beats.offsets[list_index], beats.offsets[list_index + 1]):
+        i = beats.candidate[k]
+        peak = np.float32(2) * penalised_height(heights, variants[variant], i)  # the paper's curve runs from -1 to 1
+        valley = peak * (math.sqrt(rule.valley[i]) if rule.is_amplitude else rule.valley[i])
+        label[k] = label_from_rises(peak - last_peak, valley - last_valley, rule.min_rises[variant])
         last_peak, last_valley = peak, valley
 
 
 def classify(
-    candidates: Candidates, kept: Kept, heights: Heights, rules: Array, steps: list[float], is_amplitude: bool
+    candidates: Candidates, beats: Kept, heights: PeakHeights, rules: Array, min_rises: list[float], is_amplitude: bool
 ) -> Array:
-    backend, label = candidates.backend, candidates.backend.empty(kept.sample.size, np.uint8)
-    curve = _Curve(candidates.columns["valley"], is_amplitude, backend.put(np.array(steps, np.float32)))
-    _label.on(backend, kept.offsets.size - 1)(heights, rules, kept, curve, label)
+    """Return each beat's label by the paper's rule, as the ASCII code of N, S or V.
+
+    `heights` and `rules` are those by which the beats were selected, and `min_rises` has each variant's `label_step`.
+    `is_amplitude` says whether the heights are amplitudes rather than energies.
+    """
+    backend, label = candidates.backend, candidates.backend.empty(beats.sample.size, np.uint8)
+    rule = _ValleyRule(candidates.columns["valley"], is_amplitude, backend.put(np.array(min_rises, np.float32)))
+    _label_beats.on(backend, beats.offsets.size - 1)(heights, rules, beats, rule, label)
     return label

@@ -1,6 +1,7 @@
-"""Beat labels from the paper's two ideas: an ectopic beat comes early, and a ventricular one has another pattern.
+"""Label beats N, S or V from their RR intervals and their pattern in the Ramanujan filter bank.
 
-A beat's pattern is what filters of the bank give at its peak. Two weighted sums of its cues decide.
+This keeps the paper's two ideas: an ectopic beat comes early, and a ventricular one has another pattern. A beat's
+*pattern* is the output of some of the bank's filters at its peak. Two linear classifiers decide from its features.
 """
 
 import functools
@@ -28,158 +29,185 @@ from gpuqrs.kernels import (
 from gpuqrs.kernels.types import width_of
 
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR = b"NSV"
-CLASSES = ("ventricular", "supraventricular")  # the order of the sums
-WIDTH = 16  # of a pattern
-_PERIODS, _PHASES = (5, 7, 9, 11, 13, 15, 19, 23), (0, 0.3)  # samples at the working rate; shares of a period
-_AROUND = Patch(first=-24.0, size=48, column=0, signed=False)
-_NEARBY, _OPENING = 24, 64  # beats
-_LONGEST = 3.0  # seconds; a longer interval counts as this
-_EARLY = _SAME_INTERVAL = 0.08  # natural logarithms of ratios
-_SETTLING, _FOLLOWING = 0.25, 0.05  # by how much a beat moves the dominant pattern, in the opening and afterwards
-_LEAST_DISTANCE = 0.05
+CLASSES = ("ventricular", "supraventricular")  # in the order of the classifiers
+PATTERN_SIZE = 16  # one value for each period and phase
+_PERIODS = (5, 7, 9, 11, 13, 15, 19, 23)  # in samples at the working rate
+_PHASES = (0, 0.3)  # as shares of a period
+_BEAT_PATCH = Patch(first=-24.0, size=48, column=0, signed=False)  # the samples around a peak that the filters see
+_NEARBY_BEATS = 24  # on each side of a beat, for the statistics of its rhythm
+_WARM_UP_BEATS = 64  # the dominant pattern settles on these before any beat is measured
+_MAX_RR_S = 3.0  # a longer interval counts as this
+_PREMATURE_LOG_RATIO = 0.08  # a beat that is this much earlier than the mean leaves the dominant pattern alone
+_SAME_RR_LOG_RATIO = 0.08  # intervals that are this close count as equal
+_WARM_UP_RATE = 0.25  # by how much a beat moves the dominant pattern during the warm-up
+_TRACKING_RATE = 0.05  # and by how much afterwards
+_DISTANCE_OFFSET = 0.05  # added to a distance before its logarithm is taken
 
 
 class Cues:
-    """Logarithms of ratios, but for `irregularity`, the share of nearby intervals that repeat none before them."""
+    """Hold one beat's features for the classifiers; the field names are the keys of the file of weights.
 
-    distance: Float32  # from the dominant pattern
-    surprise: Float32  # that distance over the usual one
-    under_mean: Float32  # the interval before the beat, against those nearby
-    under_long: Float32  # and against the longer ones among them
-    under_last: Float32
-    pause: Float32  # the interval after it, against that before
-    dip: Float32  # the lesser of those two changes
-    irregularity: Float32
-    under_long_if_regular: Float32
-    under_mean_if_regular: Float32
+    All are natural logarithms of ratios except `irregularity`. Those of intervals are clipped, and never negative.
+    """
+
+    distance: Float32  # the pattern's distance from the dominant one, over the dominant one's norm
+    surprise: Float32  # that distance over the usual distance
+    under_mean: Float32  # the mean of the nearby intervals over the interval before the beat
+    under_long: Float32  # the mean of the longer nearby intervals over the interval before the beat
+    under_last: Float32  # the previous interval over the interval before the beat
+    pause: Float32  # the interval after the beat over the interval before it
+    dip: Float32  # the smaller of `under_last` and `pause`
+    irregularity: Float32  # the share of nearby intervals that equal neither of the two before them
+    under_long_if_regular: Float32  # `under_long` times 1 - `irregularity`
+    under_mean_if_regular: Float32  # `under_mean` times 1 - `irregularity`
 
 
 @functools.cache
-def _bank() -> Network:
-    matrix = np.zeros((_AROUND.size, len(_PERIODS), len(_PHASES)), np.float32)
+def _pattern_filters() -> Network:
+    """Return the filters that turn a beat's patch into its pattern, as a network with one linear layer."""
+    matrix = np.zeros((_BEAT_PATCH.size, len(_PERIODS), len(_PHASES)), np.float32)
     for k, period in enumerate(_PERIODS):
         for j, phase in enumerate(_PHASES):
-            first = _AROUND.size // 2 - period // 2 + round(phase * period)
+            first = _BEAT_PATCH.size // 2 - period // 2 + round(phase * period)
             matrix[first : first + period, k, j] = ramanujan_filter(period, 1)
-    return Network.of([(matrix.reshape(-1, WIDTH), np.zeros(WIDTH, np.float32))])
+    return Network.of([(matrix.reshape(-1, PATTERN_SIZE), np.zeros(PATTERN_SIZE, np.float32))])
 
 
 @functools.cache
-def _weights() -> np.ndarray:
-    """From `python -m training.ramanujan`: a row for each class, with a weight for each cue and then the threshold."""
+def _load_weights() -> np.ndarray:
+    """Load the classifiers that `python -m training.ramanujan` fitted.
+
+    There is a row for each class, with a weight for each feature and then the threshold.
+    """
     fitted = json.loads((resources.files("gpuqrs.detectors") / "data" / "ramanujan-labels.json").read_text())
-    return np.array([[fitted[name][cue] for cue in (*Cues.__annotations__, "threshold")] for name in CLASSES])
+    return np.array([[fitted[name][key] for key in (*Cues.__annotations__, "threshold")] for name in CLASSES])
 
 
-def of_peaks(rows: Rows, peaks: Points, sizes: Array) -> dict[str, Array]:
-    """A scan's columns: the bank's outputs at each peak, in units of its `size`."""
-    backend, wave = rows.backend, rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
-    around = backend.empty((peaks.row.size, _AROUND.size), np.float32)
-    backend.patches([Source(wave.data, wave.rate, _AROUND)], peaks._replace(value=sizes), around)
-    return {"pattern": backend.network(around, _bank()), "size": sizes}
+def measure_patterns(rows: Rows, peaks: Points, amplitudes: Array) -> dict[str, Array]:
+    """Return a scan's columns `size`, each R peak's amplitude, and `pattern`, the filters' outputs in units of it."""
+    backend, ecg = rows.backend, rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
+    patches = backend.empty((peaks.row.size, _BEAT_PATCH.size), np.float32)
+    backend.patches([Source(ecg.data, ecg.rate, _BEAT_PATCH)], peaks._replace(value=amplitudes), patches)
+    return {"pattern": backend.network(patches, _pattern_filters()), "size": amplitudes}
 
 
 @device_function
-def _time_cues(intervals: Float64Array, k: int, out: Cues) -> None:
-    """`intervals` are logarithms."""
-    first = max(min(k - _NEARBY, intervals.size - 2 * _NEARBY - 1), 0)
-    nearby = intervals[first : min(first + 2 * _NEARBY + 1, intervals.size)]
-    mean = long = longer = changes = 0.0
+def _write_rr_features(log_rr: Float64Array, k: int, out: Cues) -> None:
+    """Write beat k's features of timing, given the logarithm of the interval before each beat."""
+    first = max(min(k - _NEARBY_BEATS, log_rr.size - 2 * _NEARBY_BEATS - 1), 0)
+    nearby = log_rr[first : min(first + 2 * _NEARBY_BEATS + 1, log_rr.size)]
+    mean = long_total = long_count = change_count = 0.0
     for j in range(nearby.size):
         mean += nearby[j] / nearby.size
     for j in range(nearby.size):
         if nearby[j] >= mean - 1e-9:
-            long += nearby[j]
-            longer += 1
-        if j >= 2 and min(abs(nearby[j] - nearby[j - 1]), abs(nearby[j] - nearby[j - 2])) > _SAME_INTERVAL:
-            changes += 1
-    own = intervals[k]
-    out.under_mean = min(max(mean - own, 0.0), 0.4)
-    out.under_long = min(max(long / longer - own, 0.0), 0.6)
-    out.under_last = min(max(intervals[max(k - 1, 0)] - own, 0.0), 0.4)
-    out.pause = min(max(intervals[min(k + 1, intervals.size - 1)] - own, 0.0), 0.6)
+            long_total += nearby[j]
+            long_count += 1
+        if j >= 2 and min(abs(nearby[j] - nearby[j - 1]), abs(nearby[j] - nearby[j - 2])) > _SAME_RR_LOG_RATIO:
+            change_count += 1
+    current = log_rr[k]
+    out.under_mean = min(max(mean - current, 0.0), 0.4)
+    out.under_long = min(max(long_total / long_count - current, 0.0), 0.6)
+    out.under_last = min(max(log_rr[max(k - 1, 0)] - current, 0.0), 0.4)
+    out.pause = min(max(log_rr[min(k + 1, log_rr.size - 1)] - current, 0.0), 0.6)
     out.dip = min(out.pause, out.under_last)
-    out.irregularity = changes / nearby.size
+    out.irregularity = change_count / nearby.size
     out.under_long_if_regular = out.under_long * (1 - out.irregularity)
     out.under_mean_if_regular = out.under_mean * (1 - out.irregularity)
 
 
 @device_function
-def _follow(pattern: Float32Array, size: float, dominant: Float64Array, usual: float, rate: float, out: Cues) -> float:
-    """Set a beat against the dominant pattern, which moves as a running median would. Gives the new `usual`."""
-    squares = own = 1e-60
-    for d in range(WIDTH):
-        squares += (size * pattern[d] - dominant[d]) ** 2
-        own += dominant[d] ** 2
-    distance = math.sqrt(squares / own)
-    out.distance = math.log(min(distance, 10.0) + _LEAST_DISTANCE)
-    out.surprise = out.distance - math.log(usual + _LEAST_DISTANCE)
-    if out.under_mean > _EARLY:
-        return usual
-    for d in range(WIDTH):
-        dominant[d] += (size * pattern[d] - dominant[d]) * rate * min(1.0, usual / distance)
-    return max(usual * (1 + 0.7 * rate * (1 if distance > usual else -1)), 1e-3)
+def _compare_with_dominant(
+    pattern: Float32Array, amplitude: float, dominant: Float64Array, usual_distance: float, rate: float, out: Cues
+) -> float:
+    """Write a beat's features of distance from the dominant pattern, and return the updated usual distance.
+
+    Unless the beat is premature, it moves the dominant pattern and the usual distance towards its own by bounded
+    steps, in proportion to `rate`, so that both behave like running medians.
+    """
+    squared_distance = squared_norm = 1e-60
+    for j in range(PATTERN_SIZE):
+        squared_distance += (amplitude * pattern[j] - dominant[j]) ** 2
+        squared_norm += dominant[j] ** 2
+    distance = math.sqrt(squared_distance / squared_norm)
+    out.distance = math.log(min(distance, 10.0) + _DISTANCE_OFFSET)
+    out.surprise = out.distance - math.log(usual_distance + _DISTANCE_OFFSET)
+    if out.under_mean > _PREMATURE_LOG_RATIO:
+        return usual_distance
+    for j in range(PATTERN_SIZE):
+        dominant[j] += (amplitude * pattern[j] - dominant[j]) * rate * min(1.0, usual_distance / distance)
+    return max(usual_distance * (1 + 0.7 * rate * (1 if distance > usual_distance else -1)), 1e-3)
 
 
 @kernel
-def _describe(
-    number: int,
-    kept: Kept,
+def _write_features(
+    list_index: int,
+    beats: Kept,
     time: Float64Array,
     pattern: Float32Matrix,
-    size: Float32Array,
-    every_interval: Float64Array,
+    amplitude: Float32Array,
+    all_log_rr: Float64Array,
     dominants: Float64Matrix,
-    every: Sequence[Cues],
+    out: Sequence[Cues],
 ) -> None:
-    """One list of beats."""
-    first, stop = kept.offsets[number], kept.offsets[number + 1]
+    """Write the features of one list of beats, using `all_log_rr` and `dominants` as scratch."""
+    first, stop = beats.offsets[list_index], beats.offsets[list_index + 1]
     if stop == first:
         return
-    beats = kept.candidate[first:stop]
-    intervals, dominant = every_interval[first:stop], dominants[number]
-    for k in range(beats.size):
-        later = min(max(k, 1), beats.size - 1)
-        intervals[k] = math.log(min(max(time[beats[later]] - time[beats[max(later - 1, 0)]], 0.01), _LONGEST))
-    for k in range(beats.size):
-        _time_cues(intervals, k, every[first + k])
-    for d in range(WIDTH):
-        dominant[d] = abs(size[beats[0]]) * pattern[beats[0], d]
-    usual = 0.5
-    for k in range(min(_OPENING, beats.size)):
-        usual = _follow(pattern[beats[k]], abs(size[beats[k]]), dominant, usual, _SETTLING, every[first + k])
-    for k in range(beats.size):
-        usual = _follow(pattern[beats[k]], abs(size[beats[k]]), dominant, usual, _FOLLOWING, every[first + k])
+    indices = beats.candidate[first:stop]
+    log_rr, dominant = all_log_rr[first:stop], dominants[list_index]
+    for k in range(indices.size):
+        later = min(max(k, 1), indices.size - 1)  # the first beat takes the interval after it
+        log_rr[k] = math.log(min(max(time[indices[later]] - time[indices[max(later - 1, 0)]], 0.01), _MAX_RR_S))
+    for k in range(indices.size):
+        _write_rr_features(log_rr, k, out[first + k])
+    for j in range(PATTERN_SIZE):
+        dominant[j] = abs(amplitude[indices[0]]) * pattern[indices[0], j]
+    usual_distance = 0.5
+    for k in range(min(_WARM_UP_BEATS, indices.size)):
+        usual_distance = _compare_with_dominant(
+            pattern[indices[k]], abs(amplitude[indices[k]]), dominant, usual_distance, _WARM_UP_RATE, out[first + k]
+        )
+    for k in range(indices.size):
+        usual_distance = _compare_with_dominant(
+            pattern[indices[k]], abs(amplitude[indices[k]]), dominant, usual_distance, _TRACKING_RATE, out[first + k]
+        )
 
 
-def cues_of(candidates: Candidates, kept: Kept) -> Array:
-    backend, columns, lists = candidates.backend, candidates.columns, kept.offsets.size - 1
-    table = backend.empty((kept.sample.size, width_of(Cues)), np.float32)
-    scratch = backend.empty(kept.sample.size, np.float64), backend.empty((lists, WIDTH), np.float64)
-    _describe.on(backend, lists)(kept, columns["time"], columns["pattern"], columns["size"], *scratch, table)
+def cues_of(candidates: Candidates, beats: Kept) -> Array:
+    """Return a table with a row of `LabelFeatures` for each beat."""
+    backend, columns, list_count = candidates.backend, candidates.columns, beats.offsets.size - 1
+    table = backend.empty((beats.sample.size, width_of(Cues)), np.float32)
+    scratch = backend.empty(beats.sample.size, np.float64), backend.empty((list_count, PATTERN_SIZE), np.float64)
+    _write_features.on(backend, list_count)(
+        beats, columns["time"], columns["pattern"], columns["size"], *scratch, table
+    )
     return table
 
 
 @device_function
-def _passes(cues: Float32Array, weights: Float64Array) -> bool:
+def _exceeds_threshold(features: Float32Array, weights: Float64Array) -> bool:
+    """Return whether the weighted sum of a beat's features exceeds the threshold, which follows the weights."""
     total = 0.0
-    for d in range(cues.size):
-        total += weights[d] * cues[d]
-    return total > weights[cues.size]
+    for j in range(features.size):
+        total += weights[j] * features[j]
+    return total > weights[features.size]
 
 
 @kernel
-def _choose(
-    k: int, cues: Float32Matrix, ventricular: Float64Array, supraventricular: Float64Array, label: UInt8Array
+def _label_beat(
+    k: int, features: Float32Matrix, ventricular: Float64Array, supraventricular: Float64Array, label: UInt8Array
 ) -> None:
-    if _passes(cues[k], ventricular):
+    """Label beat k from the two classifiers' weights, with V taking precedence over S."""
+    if _exceeds_threshold(features[k], ventricular):
         label[k] = VENTRICULAR
     else:
-        label[k] = SUPRAVENTRICULAR if _passes(cues[k], supraventricular) else NORMAL
+        label[k] = SUPRAVENTRICULAR if _exceeds_threshold(features[k], supraventricular) else NORMAL
 
 
-def classify(candidates: Candidates, kept: Kept) -> Array:
-    backend, label = candidates.backend, candidates.backend.empty(kept.sample.size, np.uint8)
-    ventricular, supraventricular = map(backend.put, _weights())
-    _choose.on(backend, label.size)(cues_of(candidates, kept), ventricular, supraventricular, label)
+def classify(candidates: Candidates, beats: Kept) -> Array:
+    """Return each beat's label from its pattern and intervals, as the ASCII code of N, S or V."""
+    backend, label = candidates.backend, candidates.backend.empty(beats.sample.size, np.uint8)
+    ventricular, supraventricular = map(backend.put, _load_weights())
+    _label_beat.on(backend, label.size)(cues_of(candidates, beats), ventricular, supraventricular, label)
     return label
