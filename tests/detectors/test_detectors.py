@@ -50,37 +50,43 @@ def totals(folder, detector, only="", fused=False):
     return {**ratios(total), "errors": total["fp"] + total["fn"]}
 
 
+# Each bound on accuracy allows about 3% more error than the detector makes. For a percentage, the error is its
+# shortfall from 100.
 @pytest.mark.parametrize(
-    ("detector", "most"),
+    ("detector", "max_mitdb_errors", "max_svdb_errors"),
     [
-        ("learned", 110),
-        ("riesz", 300),
-        ("ramanujan", 400),
-        ("guided", 400),
-        ("pan-tompkins", 800),
-        ("fractional-pt", 800),
+        ("learned", 76, 114),
+        ("riesz", 272, 286),
+        ("ramanujan", 279, 334),
+        ("guided", 320, 354),
+        ("pan-tompkins", 598, 732),
+        ("fractional-pt", 649, 1041),
     ],
 )
-def test_errors_on_mitdb_and_f1_on_svdb(data, detector, most):
-    assert totals(data / "mitdb", detector)["errors"] <= most
-    assert totals(data / "svdb", detector)["f1"] >= 99.7
+def test_errors_on_mitdb_and_svdb(data, detector, max_mitdb_errors, max_svdb_errors):
+    assert totals(data / "mitdb", detector)["errors"] <= max_mitdb_errors
+    assert totals(data / "svdb", detector)["errors"] <= max_svdb_errors
 
 
 def test_the_default_detector(data):
     first_lead, unseen = totals(data / "mitdb", "learned"), totals(data / "mitdb", "learned", DS2)
-    assert first_lead["timing_error_ms"] <= 3  # paced beats are labelled at their spike, and some marked on the complex
-    assert unseen["timing_error_ms"] <= 2
-    assert totals(data / "mitdb", "learned", fused=True)["errors"] < first_lead["errors"]
-    assert totals(data / "nstdb", "learned")["f1"] >= 96.4
-    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 97.7
-    assert unseen["sveb_se"] >= 75
-    assert unseen["sveb_ppv"] >= 70
+    # Paced beats are labelled at their spike, and some are marked on the complex.
+    assert first_lead["timing_error_ms"] <= 2.64
+    assert unseen["timing_error_ms"] <= 1.8
+    assert totals(data / "mitdb", "learned", fused=True)["errors"] <= min(45, first_lead["errors"] - 1)
+    assert totals(data / "nstdb", "learned")["f1"] >= 97.02
+    assert unseen["veb_se"] >= 97.91
+    assert unseen["veb_ppv"] >= 98.48
+    assert unseen["sveb_se"] >= 77.1
+    assert unseen["sveb_ppv"] >= 77.2
 
 
 def test_the_labels_of_ramanujan(data):
     unseen, whole = totals(data / "mitdb", "ramanujan", DS2), totals(data / "mitdb", "ramanujan")
-    assert min(unseen["veb_se"], unseen["veb_ppv"]) >= 80
-    assert min(whole["sveb_se"], whole["sveb_ppv"]) >= 40
+    assert unseen["veb_se"] >= 90.9
+    assert unseen["veb_ppv"] >= 89.8
+    assert whole["sveb_se"] >= 61.1
+    assert whole["sveb_ppv"] >= 42.7
 
 
 def test_noise_is_flagged_and_lowers_confidence(any_ecg):
