@@ -64,10 +64,8 @@ class Riesz(ThresholdDetector):
         filters = _design_filters(self, slope.rate)
         feature = slope.filter(filters.feature).show("band-pass and Riesz filter")
         scale = feature.local_scale(self.block, self.context)
-        energy = feature.with_data(backend.shannon(feature.data, scale.data, scale.block_samples)).show(
-            "Shannon energy"
-        )
-        envelope = energy.decimate(filters.smoothing).show("envelope")
+        energy = feature.with_data(backend.shannon(feature.data, scale.data, scale.block_samples))
+        envelope = energy.show("Shannon energy").decimate(filters.smoothing).show("envelope")
         crossings = envelope.filter(filters.hilbert).show("Hilbert transform without drift").crossings()
         # Shannon energy flattens differences in size, so the threshold is applied to the plain energy.
         power = feature.decimate(filters.smoothing, square=True)

@@ -119,7 +119,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
 
     A batch that runs out of memory is split in two and tried again.
     """
-    (halo_s, species), time_scale = chains[0].grid_key(), chains[0].detector.pace
+    (halo_s, species), speed_factor = chains[0].grid_key(), chains[0].detector.pace
     fs = human_equivalent_rate(signals.fs, species)
     grid, accumulators = cut_into_rows(signals.lengths, fs, halo_s), [_ScanAccumulator() for _ in chains]
     scan_order, rows_done = np.empty(grid.signal.size, np.int64), 0
@@ -129,7 +129,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
         slope_cache: dict[Any, Any] = {}
         results = []
         for chain in chains:
-            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, slope_cache, time_scale), clock.now()
+            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, slope_cache, speed_factor), clock.now()
             result = chain.detector.scan(rows, details)
             locations = joining.locate_points(backend, cut, result.points, rows_done, fs, round(FLATLINE_S * fs))
             results.append((locations, result.columns, clock.now() - start + rows.reused_time_s))

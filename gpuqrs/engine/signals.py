@@ -18,8 +18,8 @@ HIGHEST_RATE = 32_000.0
 
 def human_equivalent_rate(fs: float, species: str) -> float:
     """Return the sampling rate at which an animal's ECG would have a human's timing."""
-    time_scale = pace_of(species)
-    return check_range(f"the sampling rate, for a {species},", fs, LOWEST_RATE * time_scale) / time_scale
+    speed_factor = pace_of(species)
+    return check_range(f"the sampling rate, for a {species},", fs, LOWEST_RATE * speed_factor) / speed_factor
 
 
 class Pieces(NamedTuple):

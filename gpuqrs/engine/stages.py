@@ -34,7 +34,7 @@ class _CachedSlope(NamedTuple):
 class Rows:
     """Hold one uploaded batch of rows, from which a detector's scan starts.
 
-    `cut` has the rows' stored samples, and `widths` their padded lengths. For an animal, `fs` is `time_scale` times
+    `cut` has the rows' stored samples, and `widths` their padded lengths. For an animal, `fs` is `speed_factor` times
     lower than the true rate. Detectors that scan the same batch share `slope_cache`, whose keys are (rate, denoiser).
     If `shown_stages` is a dictionary, `Trace.show` adds to it.
 

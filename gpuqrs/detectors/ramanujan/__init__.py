@@ -68,10 +68,8 @@ class Ramanujan(ThresholdDetector):
         backend = rows.backend
         slope = self._prefilter(rows).show("slope of the filtered ECG")
         filters = _design_filters(self, slope.rate)
-        energy = slope.with_data(backend.bank_energy(slope.data, filters.bank, filters.average_widths)).show(
-            "sum over the bank"
-        )
-        envelope = energy.decimate(filters.smoothing).show("Gaussian smoothing")
+        energy = slope.with_data(backend.bank_energy(slope.data, filters.bank, filters.average_widths))
+        envelope = energy.show("sum over the bank").decimate(filters.smoothing).show("Gaussian smoothing")
         peaks = envelope.peaks(self.spacing, self.prune)
         ecg = rows.slope(self.rate).filter(filters.r_peak)
         r_peaks = ecg.extremum(peaks, waves.HALF_QRS_S)
