@@ -26,7 +26,10 @@ def test_ramanujan_sums_and_table_1():
         (fir.chebyshev(360, 3, 5, 22, 1, 1e-7), signal.cheby1(3, 1, [5, 22], "band", fs=360, output="sos")),
         (fir.butterworth(360, 4, high=20, tolerance=1e-7), signal.butter(4, 20, fs=360, output="sos")),
         (fir.butterworth(128, 4, 5, 100, tolerance=1e-7), signal.butter(4, 5, "high", fs=128, output="sos")),
-        (fir.butterworth(360, 4, notch=60, tolerance=1e-8), signal.butter(2, [59, 61], "stop", fs=360, output="sos")),
+        (
+            fir.butterworth(360, 4, notch_hz=60, tolerance=1e-8),
+            signal.butter(2, [59, 61], "stop", fs=360, output="sos"),
+        ),
         (Denoiser("bzp").taps(360), signal.butter(12, 40, fs=360, output="sos")),
     ],
 )
