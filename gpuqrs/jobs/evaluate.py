@@ -1,4 +1,4 @@
-"""The main job: records to store to detectors to Parquet."""
+"""Run the main job, which ingests records, runs detectors on them, and writes their beats and scores to Parquet."""
 
 from collections.abc import Iterator
 
@@ -9,15 +9,15 @@ from gpuqrs.analysis import statistics
 from gpuqrs.config.specs import Evaluate
 from gpuqrs.config.variants import Variant, chains_of, variants_of
 from gpuqrs.engine import scanning
-from gpuqrs.jobs.execution import Step, running
+from gpuqrs.jobs.execution import Step, start_step
 from gpuqrs.jobs.summary import Summary
-from gpuqrs.jobs.worker.agreement import agreement
+from gpuqrs.jobs.worker.agreement import agreement_table
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.external import Failed, run_outside
-from gpuqrs.jobs.worker.scored import Lists, Scored, score
+from gpuqrs.jobs.worker.external import FailedSignal, run_external
+from gpuqrs.jobs.worker.scored import BeatLists, ScoredLists, score_lists
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.jobs.worker.tables import Tables
-from gpuqrs.jobs.worker.tasks import Outcome, Task
+from gpuqrs.jobs.worker.tables import TableBuilder
+from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.results.failures import Failure, of_signal
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import OF_RECORDS
@@ -27,72 +27,83 @@ from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 
 
-def _built_in(task: Task[Variant], batch: Batch, need: np.ndarray, failures: list[Failure]) -> list[Scored]:
-    scored: list[Scored] = []
+def _evaluate_built_in(
+    task: Task[Variant], batch: Batch, needed: np.ndarray, failures: list[Failure]
+) -> list[ScoredLists]:
+    """Run and score the built-in detectors where `needed[item, unit]`, and append what fails to `failures`."""
+    scored: list[ScoredLists] = []
 
-    def run(items: np.ndarray) -> None:
-        units, (signals, leads) = np.flatnonzero(need[items[0]]), batch.signals(items)
-        chains, truth = chains_of(task.units[u].work for u in units.tolist()), batch.truth(items, task.protocol)
-        shares = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
-        found = (
-            Lists(decided.beats, items, units[decided.chains].tolist(), decided.seconds * shares)
-            for decided in scanning.run(signals, chains, batch.backend, True, leads)
+    def evaluate_group(items: np.ndarray) -> None:
+        """Run and score every unit that a group needs, and keep the results only if all of them succeed."""
+        units, (signals, lead_offsets) = np.flatnonzero(needed[items[0]]), batch.signals(items)
+        chains, truth = chains_of(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
+        time_fractions = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
+        detected = (
+            BeatLists(decided.beats, items, units[decided.chains].tolist(), decided.seconds * time_fractions)
+            for decided in scanning.run(signals, chains, batch.backend, True, lead_offsets)
         )
-        scored.extend([score(own, truth, task.keeps_beats) for own in found])
+        scored.extend([score_lists(lists, truth, task.keeps_beats) for lists in detected])
 
-    def failed(item: int, error: Exception) -> None:
+    def record_failure(item: int, error: Exception) -> None:
+        """Record that the detectors could not be run on an item."""
         failures.append(of_signal(batch.row(item), STEP.name, error))
 
-    for items in batch.groups(need):
-        each_or_alone(run, items, failed, batch.backend.shrink)
+    for items in batch.groups(needed):
+        each_or_alone(evaluate_group, items, record_failure, batch.backend.shrink)
     return scored
 
 
-def _external(task: Task[Variant], batch: Batch, need: np.ndarray, failures: list[Failure]) -> Iterator[Scored]:
-    for group in batch.groups(need):
-        for u in np.flatnonzero(need[group[0]]).tolist():
-            variant = task.units[u].work
-            for outcome in run_outside(variant, batch.given(group), batch.backend):
-                if isinstance(outcome, Failed):
-                    failures.append(of_signal(batch.row(group[outcome.place]), STEP.name, outcome.error, variant.label))
+def _evaluate_external(
+    task: Task[Variant], batch: Batch, needed: np.ndarray, failures: list[Failure]
+) -> Iterator[ScoredLists]:
+    """Run and score the external detectors where `needed[item, unit]`, and append what fails to `failures`."""
+    for group in batch.groups(needed):
+        for unit_index in np.flatnonzero(needed[group[0]]).tolist():
+            variant = task.units[unit_index].work
+            for outcome in run_external(variant, batch.external_input(group), batch.backend):
+                if isinstance(outcome, FailedSignal):
+                    row = batch.row(group[outcome.signal_index])
+                    failures.append(of_signal(row, STEP.name, outcome.error, variant.label))
                     continue
-                items = group[outcome.places]
-                found = Lists(outcome.beats.on(batch.backend), items, [u], outcome.seconds, outcome.dependencies)
-                yield score(found, batch.truth(items, task.protocol), task.keeps_beats)
+                items, beats = group[outcome.signal_indices], outcome.beats.on(batch.backend)
+                lists = BeatLists(beats, items, [unit_index], outcome.seconds, outcome.dependencies)
+                yield score_lists(lists, batch.truth(items, task.protocol), task.keeps_beats)
 
 
-def evaluate_task(task: Task[Variant]) -> Outcome:
-    backend, need, tables = trusted_backend(task.device), task.need.copy(), {}
+def evaluate_task(task: Task[Variant]) -> TaskOutcome:
+    """Read a task's signals, run and score the detectors that they lack, and commit the rows; this runs on a worker."""
+    backend, needed, tables = trusted_backend(task.device), task.needed.copy(), {}
     with clock.measuring() as seconds:
         with clock.phase(seconds, "read"):
             batch = Batch(task.signals, backend)
-            problems = batch.read()
-        need[list(problems)] = False
-        failures = [of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
+            read_errors = batch.read()
+        needed[list(read_errors)] = False
+        failures = [of_signal(batch.row(item), STEP.name, error) for item, error in read_errors.items()]
         with clock.phase(seconds, "detect"):
-            built_in = np.array([unit.work.chain is not None for unit in task.units])
+            is_built_in = np.array([unit.work.chain is not None for unit in task.units])
             scored = [
-                *_built_in(task, batch, need & built_in, failures),
-                *_external(task, batch, need & ~built_in, failures),
+                *_evaluate_built_in(task, batch, needed & is_built_in, failures),
+                *_evaluate_external(task, batch, needed & ~is_built_in, failures),
             ]
         with clock.phase(seconds, "score"):
             if scored:
-                tables = Tables(batch, task.units, task.protocol, backend.name).of(scored, task.keeps_beats)
-            if samples := [own.beats.sample for own in scored if own.beats]:
-                tables["agreement"] = agreement(backend, task, tables["signals"], samples)
+                tables = TableBuilder(batch, task.units, task.protocol, backend.name).build(scored, task.keeps_beats)
+            if samples := [lists.beats.sample for lists in scored if lists.beats]:
+                tables["agreement"] = agreement_table(backend, task, tables["signals"], samples)
         with clock.phase(seconds, "write"):
             task.results.commit("signals", task.name, tables)
-    return Outcome(sum(own.item.size for own in scored), failures, backend.description, seconds)
+    return TaskOutcome(sum(lists.item.size for lists in scored), failures, backend.description, seconds)
 
 
-STEP = Step("evaluate", "signals", evaluate_task, also_writes=(*statistics.DATASETS, *OF_RECORDS))
+STEP = Step("evaluate", "signals", evaluate_task, extra_datasets=(*statistics.DATASETS, *OF_RECORDS))
 
 
 def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
+    """Run every detector variant on every selected signal for which the folder `out` has no valid result yet."""
     variants = variants_of(spec)
     units = [Unit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
-    with running(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
+    with start_step(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
         subjects.note(run.results, run.selection)
-        run.entry["stores"] = run.selection.channels["store"].unique().to_pylist()
+        run.manifest_entry["stores"] = run.selection.channels["store"].unique().to_pylist()
         return run.execute(units, spec.rules(), spec.beats)

@@ -1,4 +1,4 @@
-"""One run of a step over signals: open the folder, choose the signals, and do what is missing."""
+"""Run one step over signals: open the result folder, select the signals, and do the work that is missing."""
 
 import contextlib
 import time
@@ -20,7 +20,7 @@ from gpuqrs.ingestion.selection import Selection, select
 from gpuqrs.ingestion.sources import resolve_all
 from gpuqrs.jobs.fitted_flags import update_fitted_flags
 from gpuqrs.jobs.summary import Summary
-from gpuqrs.jobs.worker.tasks import Outcome, Task
+from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.results import ownership
 from gpuqrs.results.failures import Failure, of_signal
 from gpuqrs.results.folder import ResultFolder
@@ -35,20 +35,26 @@ from gpuqrs.store import check_room
 
 
 class Step(NamedTuple):
-    """A kind of work. `task` does a task's share on a worker, and commits it to `ledger`."""
+    """Describe a kind of work on signals, such as `evaluate` or `stress`.
+
+    `task` is the function that runs one task on a worker and commits its rows. It writes its file in
+    `completion_dataset` last, which marks the task as complete. `extra_datasets` are written outside the tasks.
+    """
 
     name: str
-    ledger: str
-    task: Callable[[Task[Any]], Outcome]
-    also_writes: tuple[str, ...] = ()
+    completion_dataset: str
+    task: Callable[[Task[Any]], TaskOutcome]
+    extra_datasets: tuple[str, ...] = ()
 
     @property
     def datasets(self) -> tuple[str, ...]:
-        return ("failures", "origins", "requested", self.ledger, *LEDGERS[self.ledger], *self.also_writes)
+        """Return the name of every dataset that this step may write."""
+        written_by_tasks = (self.completion_dataset, *LEDGERS[self.completion_dataset])
+        return ("failures", "origins", "requested", *written_by_tasks, *self.extra_datasets)
 
 
-def check_places(spec: Selecting, results: ResultFolder) -> str:
-    """Refuse sources or a store that cannot be used, before anything is touched. Gives the store's URL."""
+def check_sources_and_store(spec: Selecting, results: ResultFolder) -> str:
+    """Return the store's URL, after refusing sources or a store that cannot be used; nothing is written."""
     store = spec.store or f"{results.folder.url}/store"
     if any(source.kind != "store" for source in resolve_all(spec)) or spec.recordings():
         check_room(store)
@@ -56,8 +62,8 @@ def check_places(spec: Selecting, results: ResultFolder) -> str:
 
 
 @contextlib.contextmanager
-def selecting(
-    name: str,
+def start_run_and_select(
+    step_name: str,
     datasets: Sequence[str],
     spec: Selecting,
     results: ResultFolder,
@@ -65,100 +71,127 @@ def selecting(
     settings: Mapping[str, Any],
     parameters: Mapping[str, Any],
 ) -> Iterator[tuple[dict[str, Any], Selection]]:
-    """A run's entry in the manifest, and its signals. Unless told otherwise, their store lies in the folder."""
-    store = check_places(spec, results)
-    with start_run(results, name, settings, datasets, {"asked": spec.model_dump(), **parameters}) as entry:
+    """Start a run in a result folder, and yield its entry in the manifest and the signals that it is to work on.
+
+    All the runs of a folder must agree on `settings`, whereas `parameters` are only recorded in the entry. Unless the
+    spec names a store, the signals are ingested into one inside the folder.
+    """
+    store = check_sources_and_store(spec, results)
+    with start_run(results, step_name, settings, datasets, {"asked": spec.model_dump(), **parameters}) as entry:
         if foreign := ownership.foreign_files(results.folder, datasets):
             pool.reporter.say(
                 f"warning: not from gpuqrs, so left alone; other Parquet readers may trip on {listed(foreign)}"
             )
-        stores = [source.place for source in resolve_all(spec) if source.kind == "store"]
-        origins.trace_older_rows(results, [f"{results.folder.url}/store", store, *stores])
-        yield entry, select(spec, store, pool, name)
+        source_stores = [source.place for source in resolve_all(spec) if source.kind == "store"]
+        origins.trace_older_rows(results, [f"{results.folder.url}/store", store, *source_stores])
+        yield entry, select(spec, store, pool, step_name)
 
 
 @dataclass
-class Run:
+class StepRun:
+    """Represent a run of one step that has taken over its result folder and selected its signals."""
+
     step: Step
     spec: Selecting
     results: ResultFolder
     pool: Pool
-    entry: dict[str, Any]
+    manifest_entry: dict[str, Any]
     selection: Selection
 
     def execute(self, units: Sequence[Unit[Any]], protocol: Protocol = WHOLE, keeps_beats: bool = True) -> Summary:
-        """Withdraw what is out of date, run what is missing, and note the failures."""
+        """Withdraw the rows that are out of date, run the units that each item lacks, and record the failures."""
         step, results, selection, reporter = self.step, self.results, self.selection, self.pool.reporter
-        for ledger in SIGNAL_LEDGERS.keys() - {step.ledger}:
-            staleness.withdraw_changed(results, ledger, selection, reporter)
+        for other_dataset in SIGNAL_LEDGERS.keys() - {step.completion_dataset}:
+            staleness.withdraw_changed(results, other_dataset, selection, reporter)
         force = isinstance(self.spec, Detecting) and self.spec.force
-        progress = staleness.find_done(results, step.ledger, step.name, selection, units, reporter, keeps_beats, force)
-        if progress.unflagged is not None:
-            update_fitted_flags(results, step.ledger, progress.unflagged, selection, units)
-        tasks, keys = (
-            self._tasks(units, ~progress.done, progress.held, protocol, keeps_beats),
-            [unit.key for unit in units],
+        progress = staleness.find_done(
+            results, step.completion_dataset, step.name, selection, units, reporter, keeps_beats, force
         )
-        with_detectors = [key for key in keys if "detector" in key]
+        if progress.unflagged is not None:
+            update_fitted_flags(results, step.completion_dataset, progress.unflagged, selection, units)
+        tasks = self._plan_tasks(units, ~progress.done, progress.held, protocol, keeps_beats)
+        unit_keys = [unit.key for unit in units]
+        detector_keys = [key for key in unit_keys if "detector" in key]
         if tasks and isinstance(self.spec, Scoring):
             species_warning.suggest_species(selection, self.spec.species, reporter)
         if tasks:
-            requested.note(results, step.name, self.spec, selection, with_detectors, finished=False)
-            if step.ledger == "signals":
+            requested.note(results, step.name, self.spec, selection, detector_keys, finished=False)
+            if step.completion_dataset == "signals":
                 statistics.invalidate(results)
-        written, failed = self._run(tasks)
+        rows_written, failed = self._run_tasks(tasks)
         failed = [*selection.failures, *progress.failures, *failed]
-        failures.update(results, step.name, selection, keys, failed)
-        requested.note(results, step.name, self.spec, selection, with_detectors, finished=True)
+        failures.update(results, step.name, selection, unit_keys, failed)
+        requested.note(results, step.name, self.spec, selection, detector_keys, finished=True)
         reused = int(progress.done.sum())
-        return Summary(written, reused, progress.done.size - reused - written, failed)
+        return Summary(rows_written, reused, progress.done.size - reused - rows_written, failed)
 
-    def _tasks(
-        self, units: Sequence[Unit[Any]], need: np.ndarray, held: pa.Table, protocol: Protocol, keeps_beats: bool
+    def _plan_tasks(
+        self,
+        units: Sequence[Unit[Any]],
+        needed: np.ndarray,
+        existing_rows: pa.Table,
+        protocol: Protocol,
+        keeps_beats: bool,
     ) -> list[Task[Any]]:
-        tasks, held_records = [], record_keys(held)
-        parts = (
-            list(batches(self.selection.signals, need, self.pool.size, keeps_beats=keeps_beats)) if need.any() else []
-        )
-        device = self.pool.begin(len(parts))
-        for number, (rows, items) in enumerate(parts):
-            signals = self.selection.signals.take(rows)
-            earlier = held["part"].filter(among(held_records, record_keys(signals))).unique().to_pylist()
-            name = f"{self.results.run_id}-{number:05}"
-            tasks.append(Task(self.results, name, device, signals, units, need[items], earlier, protocol, keeps_beats))
-        return sorted(tasks, key=lambda task: -pc.sum(task.signals["length"]).as_py())  # short ones fill in at the end
+        """Divide the missing work into tasks, longest first so that short ones fill the gaps at the end.
 
-    def _split(self, task: Task[Any]) -> list[Task[Any]]:
-        self.results.discard(self.step.ledger, task.name)
+        `needed[i, u]` says whether item i lacks unit u. `existing_rows` are the completion dataset's valid rows.
+        """
+        tasks, existing_records = [], record_keys(existing_rows)
+        if needed.any():
+            planned = list(batches(self.selection.signals, needed, self.pool.size, keeps_beats=keeps_beats))
+        else:
+            planned = []
+        device = self.pool.begin(len(planned))
+        for number, (rows, items) in enumerate(planned):
+            signals = self.selection.signals.take(rows)
+            earlier = existing_rows["part"].filter(among(existing_records, record_keys(signals))).unique().to_pylist()
+            name = f"{self.results.run_id}-{number:05}"
+            tasks.append(
+                Task(self.results, name, device, signals, units, needed[items], earlier, protocol, keeps_beats)
+            )
+        return sorted(tasks, key=lambda task: -pc.sum(task.signals["length"]).as_py())
+
+    def _discard_and_split(self, task: Task[Any]) -> list[Task[Any]]:
+        """Delete whatever a task that crashed its workers has written, and return smaller tasks to try instead."""
+        self.results.discard(self.step.completion_dataset, task.name)
         return task.split()
 
-    def _run(self, tasks: list[Task[Any]]) -> tuple[int, list[Failure]]:
-        written, failed, devices, seconds = 0, [], set(), Counter[str]()
+    def _run_tasks(self, tasks: list[Task[Any]]) -> tuple[int, list[Failure]]:
+        """Run the tasks, put their times in the manifest, and return the number of rows written and the failures."""
+        rows_written, failed, devices, seconds = 0, [], set(), Counter[str]()
         started = time.monotonic()
-        for task, outcome in self.pool.map(self.step.task, tasks, self.step.name, self._split):
+        for task, outcome in self.pool.map(self.step.task, tasks, self.step.name, self._discard_and_split):
             if isinstance(outcome, WorkerLost):
                 items = task.signals.filter(task.signals["head"]).to_pylist()
                 failed += [of_signal(row, self.step.name, outcome) for row in items]
                 continue
-            written += outcome.written
+            rows_written += outcome.rows_written
             failed += outcome.failures
             devices.add(outcome.device)
             seconds.update(outcome.seconds)
-        self.entry["task_phase_seconds"] = time.monotonic() - started
-        self.entry.update(devices=sorted(devices), tasks=len(tasks), worker_seconds=dict(seconds))
-        return written, failed
+        self.manifest_entry["task_phase_seconds"] = time.monotonic() - started
+        self.manifest_entry.update(devices=sorted(devices), tasks=len(tasks), worker_seconds=dict(seconds))
+        return rows_written, failed
 
 
 @contextlib.contextmanager
-def running(
+def start_step(
     step: Step,
     spec: Selecting,
     results: ResultFolder,
     pool: Pool,
     settings: Mapping[str, Any],
     parameters: Mapping[str, Any],
-) -> Iterator[Run]:
-    with selecting(step.name, step.datasets, spec, results, pool, settings, parameters) as (entry, selection):
+) -> Iterator[StepRun]:
+    """Yield a run of a step that is ready to execute, and afterwards refresh the folder's detector statistics.
+
+    Before that, the rows of records that have moved or been renamed are made to follow them.
+    """
+    with start_run_and_select(step.name, step.datasets, spec, results, pool, settings, parameters) as (
+        entry,
+        selection,
+    ):
         origins.track(results, selection, spec.prune, pool.reporter)
-        yield Run(step, spec, results, pool, entry, selection)
+        yield StepRun(step, spec, results, pool, entry, selection)
         statistics.refresh_detector_statistics(results)

@@ -17,21 +17,26 @@ from gpuqrs.runtime.planning import batches
 
 
 def update_fitted_flags(
-    results: ResultFolder, ledger: str, rows: pa.Table, selection: Selection, units: Sequence[Unit[Any]]
+    results: ResultFolder, completion_dataset: str, rows: pa.Table, selection: Selection, units: Sequence[Unit[Any]]
 ) -> None:
-    """Work out `fitted` for ledger rows, whose columns `item` and `unit` say what they are about."""
+    """Work out whether each row's detector was fitted on its record, and amend the rows whose flag changes.
+
+    `rows` come from the completion dataset, the one whose file a task writes last. Their columns `item` and `unit`
+    index the selection's items and `units`. A flag that cannot be worked out is left as it is.
+    """
     item, unit = rows["item"].to_numpy(), rows["unit"].to_numpy()
-    need, fitted = np.zeros((selection.items().num_rows, len(units)), bool), dict[Any, bool | None]()
-    need[item, unit] = True
-    for signals, items in batches(selection.signals, need, 1):
-        batch = Batch(selection.signals.take(signals))
-        problems = batch.read()
-        need[items[list(problems)]] = False
-        k, u = np.nonzero(need[items])
-        found = batch.fitted(k, u, [unit.variant for unit in units if unit.variant])
-        fitted.update(zip(zip(items[k], u, strict=True), found.to_pylist(), strict=True))
-    flags = pa.array([fitted.get(pair) for pair in zip(item, unit, strict=True)], pa.bool_())
-    news = pc.not_equal(flags, rows["fitted"]).fill_null(True).to_numpy() & flags.is_valid().to_numpy(False)
-    if news.any():
-        values = {"fitted": flags.filter(news).to_pylist()}
-        revisions.amend(results, ledger, rows.filter(news), [*SIGNAL, *SIGNAL_LEDGERS[ledger]], values)
+    needed, flag_by_pair = np.zeros((selection.items().num_rows, len(units)), bool), dict[Any, bool | None]()
+    needed[item, unit] = True
+    for signal_rows, items in batches(selection.signals, needed, 1):
+        batch = Batch(selection.signals.take(signal_rows))
+        read_errors = batch.read()
+        needed[items[list(read_errors)]] = False
+        batch_item, batch_unit = np.nonzero(needed[items])
+        batch_flags = batch.fitted_flags(batch_item, batch_unit, [unit.variant for unit in units if unit.variant])
+        flag_by_pair.update(zip(zip(items[batch_item], batch_unit, strict=True), batch_flags.to_pylist(), strict=True))
+    flags = pa.array([flag_by_pair.get(pair) for pair in zip(item, unit, strict=True)], pa.bool_())
+    has_changed = pc.not_equal(flags, rows["fitted"]).fill_null(True).to_numpy() & flags.is_valid().to_numpy(False)
+    if has_changed.any():
+        values = {"fitted": flags.filter(has_changed).to_pylist()}
+        key_columns = [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset]]
+        revisions.amend(results, completion_dataset, rows.filter(has_changed), key_columns, values)

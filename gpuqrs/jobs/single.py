@@ -1,4 +1,4 @@
-"""Jobs on one record, which need no store and no cluster."""
+"""Detect, score or denoise a single record, with no store and no cluster."""
 
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -17,7 +17,7 @@ from gpuqrs.filters.apply import filtered
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.ingestion.leads import EcgRecord
 from gpuqrs.ingestion.reading import read_record
-from gpuqrs.jobs.worker.external import run_on_one
+from gpuqrs.jobs.worker.external import run_external_on_signal
 from gpuqrs.readers import writing
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.record import Options, in_millivolts
@@ -27,17 +27,19 @@ from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import counts, ratios
 from gpuqrs.scoring.protocols import Protocol
 
-_LINES_AT_ONCE = 1 << 16
+_CSV_LINES_PER_WRITE = 1 << 16
 
 
 class Detection(NamedTuple):
+    """Hold the beats found in one record, their sampling rate, and a warning if the signal or result looks wrong."""
+
     beats: Beats
     fs: float
-    advice: str = ""
+    warning: str = ""
 
 
 def detect(record: EcgRecord, lead: str, variant: Variant, backend: Backend) -> Detection:
-    """The beats of one lead, or of all fused."""
+    """Detect the beats in one lead of a record, or with "fused" in all its ECG leads that share the first's rate."""
     if lead == "all":
         raise InputError(f"this takes one lead or {FUSED}; `gpuqrs evaluate --leads all` does each lead")
     chosen = record.choose("all" if lead == FUSED else lead)
@@ -49,53 +51,67 @@ def detect(record: EcgRecord, lead: str, variant: Variant, backend: Backend) -> 
     try:
         if not variant.chain:
             millivolts = in_millivolts(first.physical(stored[0][:]), first.unit)
-            name = record.path.parent.name, record.path.stem
-            return Detection(run_on_one(variant, name, millivolts, first.fs, backend), first.fs)
-        items = [mapped(c.physical, x) if c.dtype == "int32" else x for c, x in zip(channels, stored, strict=True)]
-        zeros = [0.0 if c.dtype == "int32" else c.baseline for c in channels]
-        leads = np.array([0, len(items)]) if lead == FUSED else None
-        beats = scanning.detect(OnHost(items, first.fs, np.array(zeros)), variant.chain, backend, True, leads)
+            record_name = record.path.parent.name, record.path.stem
+            return Detection(run_external_on_signal(variant, record_name, millivolts, first.fs, backend), first.fs)
+        # The engine takes samples as they are stored, except 32-bit integers, which are converted to physical units.
+        signals = [
+            mapped(channel.physical, samples) if channel.dtype == "int32" else samples
+            for channel, samples in zip(channels, stored, strict=True)
+        ]
+        baselines = [0.0 if channel.dtype == "int32" else channel.baseline for channel in channels]
+        lead_offsets = np.array([0, len(signals)]) if lead == FUSED else None
+        beats = scanning.detect(
+            OnHost(signals, first.fs, np.array(baselines)), variant.chain, backend, True, lead_offsets
+        )
         species = variant.chain.detector.species
-        return Detection(beats, first.fs, signal_checks.on_beats(items[0], first.fs, species, beats.sample.size))
+        return Detection(beats, first.fs, signal_checks.on_beats(signals[0], first.fs, species, beats.sample.size))
     except InputError as error:
         raise InputError(f"{record.path}: {error}") from error
 
 
-def check_is_not_input(record: EcgRecord, *places: str) -> None:
-    own = {file.resolve() for file in (record.path, *record.files)}
-    for place in places:
-        if not is_url(place) and Path(place).resolve() in own:
-            raise InputError(f"{place}: is part of the record itself; write to another file")
+def _check_is_not_input(record: EcgRecord, *destinations: str) -> None:
+    """Raise an error if writing to any of the destinations would overwrite one of the record's own files."""
+    record_files = {file.resolve() for file in (record.path, *record.files)}
+    for destination in destinations:
+        if not is_url(destination) and Path(destination).resolve() in record_files:
+            raise InputError(f"{destination}: is part of the record itself; write to another file")
 
 
-def write_annotations(place: str, record: EcgRecord, beats: Beats, fs: float) -> None:
-    check_is_not_input(record, place)
-    if not is_url(place) and Path(place).exists() and suffix_of(place) in (".atr", ".ecg"):
-        raise InputError(f"{place}: holds reference beats, which would be lost; use another extension")
-    with output(place) as partial:
-        partial.write_bytes(encode_annotations(Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))))
+def write_annotations(destination: str, record: EcgRecord, beats: Beats, fs: float) -> None:
+    """Write beats as a WFDB annotation file, but never over the record's files or over reference annotations."""
+    _check_is_not_input(record, destination)
+    if not is_url(destination) and Path(destination).exists() and suffix_of(destination) in (".atr", ".ecg"):
+        raise InputError(f"{destination}: holds reference beats, which would be lost; use another extension")
+    with output(destination) as temporary_path:
+        temporary_path.write_bytes(
+            encode_annotations(Annotations.of_beats(beats.sample, fs, beats.columns.get("label")))
+        )
 
 
 def write_beats(file: IO[str], beats: Beats, fs: float) -> None:
-    """As CSV, a share at a time: a fortnight's beats would take half a gigabyte as text."""
+    """Write beats as CSV, a chunk at a time, since a fortnight's beats would take half a gigabyte as text."""
     columns = {"sample": (beats.sample, "d"), "time_s": (beats.sample / fs, ".4f")}
-    titles = {
+    optional = {  # the heading and the format of each column that a detector may give
         "label": ("label", "c"),
         "confidence": ("confidence", ".3f"),
         "q": ("q_sample", "d"),
         "s": ("s_sample", "d"),
     }
     columns.update(
-        {title: (beats.columns[name], style) for name, (title, style) in titles.items() if name in beats.columns}
+        {heading: (beats.columns[name], style) for name, (heading, style) in optional.items() if name in beats.columns}
     )
-    line = ",".join(f"{{:{style}}}" for _, style in columns.values()) + "\n"
+    line_format = ",".join(f"{{:{style}}}" for _, style in columns.values()) + "\n"
     file.write(",".join(columns) + "\n")
-    for piece in pieces(beats.sample.size, _LINES_AT_ONCE):
-        rows = zip(*(values[piece].tolist() for values, _ in columns.values()), strict=True)
-        file.writelines(line.format(*row) for row in rows)
+    for chunk in pieces(beats.sample.size, _CSV_LINES_PER_WRITE):
+        rows = zip(*(values[chunk].tolist() for values, _ in columns.values()), strict=True)
+        file.writelines(line_format.format(*row) for row in rows)
 
 
 def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> dict[str, Any]:
+    """Score an annotation file against a record's reference beats, and return the counts and ratios by name.
+
+    Each statistic of the ventricular (`veb`) and supraventricular (`sveb`) ectopic beats is [numerator, denominator].
+    """
     record = read_record(path, options)
     if record.annotations is None:
         raise InputError(f"{record.path}: has no reference beats beside it; name their extension with --annotator")
@@ -103,11 +119,12 @@ def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> 
     test = read_annotations(test_file, lead.fs, record.frame_rate).at_rate(lead.fs)
     totals = counts(match(record.annotations, test, lead.length, protocol))
     fractions = {
-        f"{kind}_{name}": [totals[f"{kind}_tp"], totals[f"{kind}_{whole}"]]
-        for kind in ("veb", "sveb")
-        for name, whole in (("se", "reference"), ("ppv", "called"))
+        f"{beat_class}_{name}": [totals[f"{beat_class}_tp"], totals[f"{beat_class}_{denominator}"]]
+        for beat_class in ("veb", "sveb")
+        for name, denominator in (("se", "reference"), ("ppv", "called"))
     }
-    fractions["veb_fpr"] = [false := totals["veb_called"] - totals["veb_tp"], false + totals["veb_tn"]]
+    false_vebs = totals["veb_called"] - totals["veb_tp"]
+    fractions["veb_fpr"] = [false_vebs, false_vebs + totals["veb_tn"]]
     return {
         "protocol": protocol.name,
         **{name: totals[name] for name in ("tp", "fp", "fn")},
@@ -117,25 +134,26 @@ def score(path: Path, test_file: Path, options: Options, protocol: Protocol) -> 
 
 
 def clean(path: Path, fs: float | None, leads: list[str], denoiser: str, out: str | IO[str], backend: Backend) -> None:
-    """Write the denoised leads to a file, whose suffix says how, or as CSV to a stream."""
+    """Denoise some leads of a record, and write them to a file in the format of its suffix, or to a stream as CSV."""
     method, record = Denoiser.parse(denoiser), read_record(path, Options(fs, "none"))
     chosen = list(dict.fromkeys(k for lead in leads for k in record.choose(lead)))
     channels = [record.channels[k] for k in chosen]
-    rate, suffix = channels[0].fs, suffix_of(out) if isinstance(out, str) else ".csv"
+    lead_fs, suffix = channels[0].fs, suffix_of(out) if isinstance(out, str) else ".csv"
     check_choice("output format", suffix, writing.SUFFIXES)
-    if any(channel.fs != rate for channel in channels):
+    if any(channel.fs != lead_fs for channel in channels):
         raise InputError(f"{record.path}: its leads have different rates; choose some with --leads")
-    cleaned = [filtered(signal, method.taps(rate), backend) for signal in record.physical(chosen)]
-    names, units = [c.name for c in channels], [c.unit for c in channels]
+    denoised = [filtered(signal, method.taps(lead_fs), backend) for signal in record.physical(chosen)]
+    names, units = [channel.name for channel in channels], [channel.unit for channel in channels]
     if not isinstance(out, str):
-        writing.write_csv(out, cleaned, rate, names, units)
+        writing.write_csv(out, denoised, lead_fs, names, units)
         return
-    check_is_not_input(record, out, *[out[: -len(suffix)] + ".dat"] * (suffix == ".hea"))
+    _check_is_not_input(record, out)
     if suffix == ".hea":
-        writing.write_wfdb(out, cleaned, rate, names, units)
+        _check_is_not_input(record, out[: -len(suffix)] + ".dat")
+        writing.write_wfdb(out, denoised, lead_fs, names, units)
         return
-    with output(out) as partial, partial.open("wb" if suffix == ".npy" else "w") as file:
+    with output(out) as temporary_path, temporary_path.open("wb" if suffix == ".npy" else "w") as file:
         if suffix == ".npy":
-            writing.write_npy(file, cleaned)
+            writing.write_npy(file, denoised)
         else:
-            writing.write_csv(file, cleaned, rate, names, units)
+            writing.write_csv(file, denoised, lead_fs, names, units)

@@ -1,4 +1,4 @@
-"""Noise stress tests: detectors by noise kinds by SNR, with the noise mixed in on the workers."""
+"""Run noise stress tests, which score each detector under each noise at each SNR, mixing the noise on the workers."""
 
 import functools
 import itertools
@@ -16,15 +16,15 @@ from gpuqrs.config.variants import Variant, chains_of, variants_of
 from gpuqrs.engine import scanning
 from gpuqrs.engine.mixing import Noisy
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.execution import Step, running
+from gpuqrs.jobs.execution import Step, start_step
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.external import Failed, run_outside
+from gpuqrs.jobs.worker.external import FailedSignal, run_external
 from gpuqrs.jobs.worker.noises import find_noises
-from gpuqrs.jobs.worker.noisy import Condition, Listeners
+from gpuqrs.jobs.worker.noisy import CleanGroup, NoiseCondition
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
-from gpuqrs.jobs.worker.tables import score_columns, table_with
-from gpuqrs.jobs.worker.tasks import Outcome, Task
+from gpuqrs.jobs.worker.tables import dataset_table, score_columns
+from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.results.failures import Failure, of_signal
 from gpuqrs.results.folder import ResultFolder
@@ -35,14 +35,19 @@ from gpuqrs.runtime.planning import each_or_alone
 from gpuqrs.runtime.pool import Pool
 
 
-class Trial(NamedTuple):
+class StressTrial(NamedTuple):
+    """Describe one unit of a stress test: a detector variant under one noise at one SNR."""
+
     variant: Variant
-    condition: Condition
+    condition: NoiseCondition
     snr_db: float
 
 
-class _Counted(NamedTuple):
-    """An entry for each list of beats. Nothing else comes back from the device."""
+class _ListTallies(NamedTuple):
+    """Hold the item, unit and tallies of several beat lists; the beats themselves never leave the device.
+
+    `dependencies` is the files that an external detector used, as JSON.
+    """
 
     item: np.ndarray
     unit: np.ndarray
@@ -50,109 +55,131 @@ class _Counted(NamedTuple):
     dependencies: str | None = None
 
 
-def _noisy_signals(task: Task[Trial], listeners: Listeners, units: np.ndarray) -> Iterator[tuple[Noisy, list[int]]]:
-    """Each mixture, with the units that are to meet it."""
-    plan: dict[Condition, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for u in units.tolist():
-        plan[task.units[u].work.condition][task.units[u].work.snr_db].append(u)
-    for condition, levels in plan.items():
-        playing = listeners.hear(condition)
-        yield from ((Noisy(playing, snr_db), own) for snr_db, own in levels.items())
+def _noisy_signals(task: Task[StressTrial], clean: CleanGroup, units: np.ndarray) -> Iterator[tuple[Noisy, list[int]]]:
+    """Yield a group's signals under each noise at each SNR, with the indices of the units that are to run on them."""
+    units_by_condition: dict[NoiseCondition, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for unit_index in units.tolist():
+        trial = task.units[unit_index].work
+        units_by_condition[trial.condition][trial.snr_db].append(unit_index)
+    for condition, units_by_snr in units_by_condition.items():
+        noise = clean.assign_noise(condition)
+        yield from ((Noisy(noise, snr_db), unit_indices) for snr_db, unit_indices in units_by_snr.items())
 
 
-def _test(task: Task[Trial], batch: Batch, items: np.ndarray) -> Iterator[_Counted | Failure]:
-    backend, listeners, truth = batch.backend, Listeners(batch, items), batch.truth(items, task.protocol)
-    for noisy, units in _noisy_signals(task, listeners, np.flatnonzero(task.need[items[0]])):
-        built_in = [u for u in units if task.units[u].work.variant.chain]
-        chains = chains_of(task.units[u].work.variant for u in built_in)
-        for own, beats, _ in scanning.run(noisy, chains, backend, False, listeners.leads):
+def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> Iterator[_ListTallies | Failure]:
+    """Run every unit that a group of items needs, and yield the tallies and any failures of external detectors."""
+    backend, clean, truth = batch.backend, CleanGroup(batch, items), batch.truth(items, task.protocol)
+    for noisy, units in _noisy_signals(task, clean, np.flatnonzero(task.needed[items[0]])):
+        built_in = [k for k in units if task.units[k].work.variant.chain]
+        chains = chains_of(task.units[k].work.variant for k in built_in)
+        for chain_indices, beats, _ in scanning.run(noisy, chains, backend, False, clean.lead_offsets):
             (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
-            yield _Counted(np.tile(items, len(own)), np.repeat([built_in[k] for k in own], items.size), tallies)
-        given = batch.given(items)._replace(millivolts=functools.partial(listeners.on_host, noisy))
-        for u in sorted({*units} - {*built_in}):
-            variant, condition, _ = task.units[u].work
-            for outcome in run_outside(variant, given, backend):
-                if isinstance(outcome, Failed):
-                    failure = of_signal(batch.row(items[outcome.place]), STEP.name, outcome.error, variant.label)
+            unit_indices = [built_in[k] for k in chain_indices]
+            yield _ListTallies(np.tile(items, len(chain_indices)), np.repeat(unit_indices, items.size), tallies)
+        signals = batch.external_input(items)._replace(millivolts=functools.partial(clean.download_millivolts, noisy))
+        for unit_index in sorted({*units} - {*built_in}):
+            variant, condition, _ = task.units[unit_index].work
+            for outcome in run_external(variant, signals, backend):
+                if isinstance(outcome, FailedSignal):
+                    failure = of_signal(batch.row(items[outcome.signal_index]), STEP.name, outcome.error, variant.label)
                     yield {**failure, "noise": condition.noise.name}
                     continue
-                some, found = items[outcome.places], outcome.beats.on(backend)
+                done_items, detected = items[outcome.signal_indices], outcome.beats.on(backend)
                 (tallies,) = backend.download(
-                    [batch.truth(some, task.protocol).pair(found.offsets, found.sample).tallies]
+                    [batch.truth(done_items, task.protocol).pair(detected.offsets, detected.sample).tallies]
                 )
-                yield _Counted(some, np.full(some.size, u), tallies, outcome.dependencies)
+                yield _ListTallies(done_items, np.full(done_items.size, unit_index), tallies, outcome.dependencies)
 
 
-def _table(task: Task[Trial], batch: Batch, counted: list[_Counted]) -> pa.Table:
-    item, unit, tallies = (np.concatenate([getattr(own, name) for own in counted]) for name in _Counted._fields[:3])
-    about = [
+def _was_fitted_on_noise(trial: StressTrial) -> bool | None:
+    """Return whether a trial's detector was fitted on its noise, or None for an external one, where that is unknown."""
+    if not trial.variant.chain:
+        return None
+    return trial.variant.fitted and trial.condition.noise.used_in_fitting
+
+
+def _stress_table(task: Task[StressTrial], batch: Batch, tallied: list[_ListTallies]) -> pa.Table:
+    """Return a `stress` row for each beat list that was tallied."""
+    item, unit_index, tallies = (
+        np.concatenate([getattr(lists, name) for lists in tallied]) for name in _ListTallies._fields[:3]
+    )
+    unit_rows = [
         {
-            **own.key,
-            "fingerprint": own.fingerprint,
+            **unit.key,
+            "fingerprint": unit.fingerprint,
             "device": batch.backend.name,
             "protocol": task.protocol.name,
-            "fitted_noise": (own.work.variant.fitted and own.work.condition.noise.in_fitting)
-            if own.work.variant.chain
-            else None,
+            "fitted_noise": _was_fitted_on_noise(unit.work),
         }
-        for own in task.units
+        for unit in task.units
     ]
-    tables = batch.items.take(item), pa.Table.from_pylist(about).take(unit)
+    tables = batch.items.take(item), pa.Table.from_pylist(unit_rows).take(unit_index)
     columns = {name: table[name] for table in tables for name in table.column_names}
     columns.update(score_columns(tallies, batch.fs[item], np.zeros(item.size, bool)))
-    columns["fitted"] = batch.fitted(item, unit, [own.work.variant for own in task.units])
-    columns["dependencies"] = pa.array([own.dependencies for own in counted for _ in own.item], pa.string())
-    return table_with(STEP.ledger, columns)
+    columns["fitted"] = batch.fitted_flags(item, unit_index, [unit.work.variant for unit in task.units])
+    columns["dependencies"] = pa.array([lists.dependencies for lists in tallied for _ in lists.item], pa.string())
+    return dataset_table(STEP.completion_dataset, columns)
 
 
-def stress_task(task: Task[Trial]) -> Outcome:
-    backend, found = trusted_backend(task.device), list[_Counted | Failure]()
+def stress_task(task: Task[StressTrial]) -> TaskOutcome:
+    """Read a task's signals, run the stress trials that they lack, and commit the rows; this runs on a worker."""
+    backend, outcomes = trusted_backend(task.device), list[_ListTallies | Failure]()
     with clock.measuring() as seconds:
         batch = Batch(task.signals, backend)
-        problems, need = batch.read(), task.need.copy()
-        need[list(problems)] = False
-        for group in batch.groups(need):
-            each_or_alone(
-                lambda items: found.extend([*_test(task, batch, items)]), group, problems.__setitem__, backend.shrink
-            )
-        counted = [own for own in found if isinstance(own, _Counted)]
-        task.results.commit(STEP.ledger, task.name, {STEP.ledger: _table(task, batch, counted)} if counted else {})
-    failed = [own for own in found if not isinstance(own, _Counted)]
-    failed += [of_signal(batch.row(item), STEP.name, error) for item, error in problems.items()]
-    return Outcome(sum(own.item.size for own in counted), failed, backend.description, seconds)
+        errors, needed = batch.read(), task.needed.copy()
+        needed[list(errors)] = False
+
+        def run_group(items: np.ndarray) -> None:
+            """Run a group's trials, and keep their outcomes only if none of them raises."""
+            outcomes.extend([*_stress_group(task, batch, items)])
+
+        for group in batch.groups(needed):
+            each_or_alone(run_group, group, errors.__setitem__, backend.shrink)
+        tallied = [outcome for outcome in outcomes if isinstance(outcome, _ListTallies)]
+        tables = {STEP.completion_dataset: _stress_table(task, batch, tallied)} if tallied else {}
+        task.results.commit(STEP.completion_dataset, task.name, tables)
+    failures = [outcome for outcome in outcomes if not isinstance(outcome, _ListTallies)]
+    failures += [of_signal(batch.row(item), STEP.name, error) for item, error in errors.items()]
+    return TaskOutcome(sum(lists.item.size for lists in tallied), failures, backend.description, seconds)
 
 
 STEP = Step("stress", "stress", stress_task)
 
 
-def units_of(spec: Stress) -> list[Unit[Trial]]:
+def list_units(spec: Stress) -> list[Unit[StressTrial]]:
+    """Return a unit for each combination of noise, SNR and detector variant.
+
+    A unit's fingerprint covers the variant and, for a noise recording, its samples.
+    """
     variants, units = variants_of(spec), []
     if any(isinstance(variant.method, AnnotationFolder) for variant in variants):
         raise InputError("a folder of annotations cannot be run on noisy signals")
-    noises, levels = find_noises(spec.noise, spec.noise_fs), dict.fromkeys(map(float, spec.snr))
+    noises, snrs_db = find_noises(spec.noise, spec.noise_fs), dict.fromkeys(map(float, spec.snr))
     limits.check_count(
-        "variants times noises times SNRs", len(variants) * len(noises) * len(levels), limits.STRESS_CASES
+        "variants times noises times SNRs", len(variants) * len(noises) * len(snrs_db), limits.STRESS_CASES
     )
-    for noise, snr_db, variant in itertools.product(noises, levels, variants):
+    for noise, snr_db, variant in itertools.product(noises, snrs_db, variants):
         key = {"detector": variant.label, "noise": noise.name, "snr_db": snr_db}
         key.update(seed=spec.seed, schedule=spec.schedule)
-        trial = Trial(variant, Condition(noise, spec.seed, spec.schedule), snr_db)
+        trial = StressTrial(variant, NoiseCondition(noise, spec.seed, spec.schedule), snr_db)
         units.append(Unit(key, variant.fingerprint() + noise.digest, trial, variant))
     return units
 
 
 def stress(spec: Stress, out: str, pool: Pool) -> Summary:
-    units, results = units_of(spec), ResultFolder(out)
+    """Run the stress trials that the folder `out` lacks on the labelled signals, and count the others as failures."""
+    units, results = list_units(spec), ResultFolder(out)
     detectors = {unit.work.variant.label: unit.work.variant.parameters() for unit in units}
-    has_old_rows = results.ledger(STEP.ledger, ["schedule"])["schedule"].null_count > 0
-    step = STEP._replace(also_writes=("stress_superseded",) * has_old_rows)
-    with running(step, spec, results, pool, spec.scoring_settings(), {"detectors": detectors}) as run:
-        if has_old_rows:
+    # Rows without a schedule come from a release that defined the SNR differently.
+    has_superseded_rows = results.ledger(STEP.completion_dataset, ["schedule"])["schedule"].null_count > 0
+    step = STEP._replace(extra_datasets=("stress_superseded",) if has_superseded_rows else ())
+    with start_step(step, spec, results, pool, spec.scoring_settings(), {"detectors": detectors}) as run:
+        if has_superseded_rows:
             moved = revisions.set_old_stress_aside(results)
             pool.reporter.say(f"moved {moved:,} stress results on the superseded SNR scale to stress_superseded")
         selection = run.selection
         unlabelled = selection.items().filter(selection.items()["annotator"].is_null())
-        problem = InputError("it has no beat labels, which both the SNR and the score need")
-        selection.failures += [of_signal(row, STEP.name, problem) for row in unlabelled.select(SIGNAL).to_pylist()]
+        error = InputError("it has no beat labels, which both the SNR and the score need")
+        selection.failures += [of_signal(row, STEP.name, error) for row in unlabelled.select(SIGNAL).to_pylist()]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
         return run.execute(units, spec.rules(), keeps_beats=False)

@@ -1,4 +1,4 @@
-"""What a job tells its caller."""
+"""Define the summary that a job returns to its caller."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,7 +6,11 @@ from typing import Any
 
 @dataclass
 class Summary:
-    """Of one step: how many (signal, unit) pairs it made, found done, and tried in vain; and what failed."""
+    """Count the work that one step did, found already done, and tried in vain, and list its failures.
+
+    A step on signals counts pairs of a signal and a unit, such as a detector variant. `ingest` counts records,
+    `design` and `study` count optimiser runs, and `tune` counts evaluations.
+    """
 
     done: int
     reused: int

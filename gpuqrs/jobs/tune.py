@@ -1,4 +1,4 @@
-"""Fitting a detector's parameters to labelled records, and checking them on patients that were held out."""
+"""Fit a detector's parameters to labelled records, and check them on patients that were held out."""
 
 import json
 from typing import Any
@@ -16,7 +16,7 @@ from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.signals import LOWEST_RATE
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.ingestion.selection import Selection
-from gpuqrs.jobs.execution import selecting
+from gpuqrs.jobs.execution import start_run_and_select
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
 from gpuqrs.jobs.tuning.folds import Folds
@@ -33,11 +33,12 @@ from gpuqrs.resume import failures
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
 
-STEP = "tune"
+STEP_NAME = "tune"
 _DATASETS = ("failures", "origins", "tuning", "tuning_runs")
 
 
-def _split(selection: Selection, spec: Tune) -> list[pa.Table]:
+def _split_into_folds(selection: Selection, spec: Tune) -> list[pa.Table]:
+    """Return the labelled signals of each fold, with all of a patient's records in the same fold."""
     signals = selection.signals.filter(selection.signals["annotator"].is_valid())
     if (count := len(record_keys(signals).unique())) < 2:
         cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
@@ -47,117 +48,143 @@ def _split(selection: Selection, spec: Tune) -> list[pa.Table]:
     return [signals.filter(fold == k) for k in range(fold.max() + 1)]
 
 
-def _errors(counts: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """FP + FN over the folds that are used."""
-    return (counts[..., 1:].sum(axis=-1) * used).sum(axis=-1)
+def _total_errors(counts: np.ndarray, is_included: np.ndarray) -> np.ndarray:
+    """Sum FP + FN over the included folds, from (tp, fp, fn) of shape (..., folds, 3) and flags of (..., folds)."""
+    return (counts[..., 1:].sum(axis=-1) * is_included).sum(axis=-1)
 
 
 class _Searches:
-    """Independent searches that move in step: `runs` of them for each way to leave a fold out.
+    """Track independent searches that advance together, `runs` of them for each split of the folds.
 
-    The last `runs` give the parameters. In a cross-validation they leave nothing out.
+    A split is a choice of the fold to hold out. The searches of the last split give the tuned parameters; in a
+    cross-validation that split holds nothing out. `holds_out[search, fold]` says which fold a search must not see, and
+    `start_counts` has the (tp, fp, fn) of the starting values on each fold. `best_points` and `best_costs` are each
+    search's best point so far and its exact FP + FN; the point None stands for the starting values.
     """
 
     def __init__(self, spec: Tune, space: Space, folds: Folds) -> None:
         self.space, self.folds, self.runs = space, folds, spec.runs
-        ways = (
-            np.vstack([np.eye(spec.folds, dtype=bool), np.zeros(spec.folds, bool)]) if spec.folds else [[True, False]]
-        )
-        self.leaves_out = np.repeat(ways, spec.runs, axis=0)
-        (self.at_start,) = folds.score([None], np.ones((1, self.leaves_out.shape[1]), bool))
-        self.costs = _errors(self.at_start, ~self.leaves_out)
-        self.promised = self.costs.copy()  # the least that each has steered by
-        self.best: list[Point | None] = [None] * self.costs.size  # the starting values win unless something beats them
-        self.history: list[dict[str, Any]] = []
+        if spec.folds:
+            splits = np.vstack([np.eye(spec.folds, dtype=bool), np.zeros(spec.folds, bool)])
+        else:
+            splits = np.array([[True, False]])
+        self.holds_out = np.repeat(splits, spec.runs, axis=0)
+        (self.start_counts,) = folds.score([None], np.ones((1, self.holds_out.shape[1]), bool))
+        self.best_costs = _total_errors(self.start_counts, ~self.holds_out)
+        self.lowest_estimates = self.best_costs.copy()  # the lowest cost that each search's optimiser has been told
+        self.best_points: list[Point | None] = [None] * self.best_costs.size
+        self.history: list[dict[str, Any]] = []  # the rows of the `tuning` dataset
 
-    def winners(self) -> np.ndarray:
-        """For each way, its best run."""
-        return self.costs.reshape(-1, self.runs).argmin(axis=1) + np.arange(0, self.costs.size, self.runs)
+    def best_of_each_split(self) -> np.ndarray:
+        """Return, for each split, the index of the search with the fewest errors on the folds that it is fitted on."""
+        return self.best_costs.reshape(-1, self.runs).argmin(axis=1) + np.arange(0, self.best_costs.size, self.runs)
 
-    def _costs(self, points: list[Point], searches: np.ndarray, exactly: bool) -> np.ndarray:
-        """Of each point, on the folds that its search uses."""
-        numbers = {point: k for k, point in enumerate(dict.fromkeys(points))}
-        place, used = np.array([numbers[point] for point in points]), ~self.leaves_out[searches]
-        wanted = np.zeros((len(numbers), used.shape[1]), bool)
-        np.logical_or.at(wanted, place, used)
-        return np.nan_to_num(_errors(self.folds.score(list(numbers), wanted, exactly)[place], used), nan=np.inf)
+    def _costs(self, points: list[Point], searches: np.ndarray, exact: bool) -> np.ndarray:
+        """Return the errors of each point on the folds that its search is fitted on, or infinity if it is invalid.
 
-    def step(self, x: np.ndarray) -> np.ndarray:
-        """The searches may steer by estimates, but a point becomes the best only by its true errors."""
-        (searches, population, _), exactly = x.shape, not self.space.only_decides
-        points = self.space.rounded(x.reshape(searches * population, -1))
-        costs = self._costs(points, np.repeat(np.arange(searches), population), exactly).reshape(searches, population)
-        least = costs.min(axis=1)
-        hopeful = np.union1d(np.flatnonzero(least < self.promised), least.argmin())
-        leaders = [points[search * population + costs[search].argmin()] for search in hopeful.tolist()]
-        true = least[hopeful] if exactly else self._costs(leaders, hopeful, True)
-        for search, point, cost in zip(hopeful.tolist(), leaders, true, strict=True):
-            if cost < self.costs[search]:
-                self.costs[search], self.best[search] = cost, point
-        self.promised = np.minimum(self.promised, least)
-        winner = self.winners()[-1]
-        values = json.dumps(self.space.values(self.best[winner]))
-        step = {"detector": self.space.name, "step": len(self.history), "errors": int(self.costs[winner])}
-        self.history.append({**step, "parameters": values})
+        `searches[k]` is the search of `points[k]`. A point that occurs several times is scored once.
+        """
+        index_of = {point: k for k, point in enumerate(dict.fromkeys(points))}
+        distinct_index, is_fitted_on = np.array([index_of[point] for point in points]), ~self.holds_out[searches]
+        wanted = np.zeros((len(index_of), is_fitted_on.shape[1]), bool)
+        np.logical_or.at(wanted, distinct_index, is_fitted_on)
+        counts = self.folds.score(list(index_of), wanted, exact)[distinct_index]
+        return np.nan_to_num(_total_errors(counts, is_fitted_on), nan=np.inf)
+
+    def step(self, positions: np.ndarray) -> np.ndarray:
+        """Return the costs of positions of shape (searches, population, parameters), and update each search's best.
+
+        If all the points share one scan, the optimiser is steered by estimated costs, but a point becomes the best
+        only by its exact errors. Those are counted for the top point of each search whose lowest estimate has fallen,
+        and of the search with this step's lowest estimate.
+        """
+        (search_count, population, _), exact = positions.shape, not self.space.only_decides
+        points = self.space.rounded(positions.reshape(search_count * population, -1))
+        searches = np.repeat(np.arange(search_count), population)
+        costs = self._costs(points, searches, exact).reshape(search_count, population)
+        lowest = costs.min(axis=1)
+        to_verify = np.union1d(np.flatnonzero(lowest < self.lowest_estimates), lowest.argmin())
+        top_points = [points[search * population + costs[search].argmin()] for search in to_verify.tolist()]
+        exact_costs = lowest[to_verify] if exact else self._costs(top_points, to_verify, True)
+        for search, point, cost in zip(to_verify.tolist(), top_points, exact_costs, strict=True):
+            if cost < self.best_costs[search]:
+                self.best_costs[search], self.best_points[search] = cost, point
+        self.lowest_estimates = np.minimum(self.lowest_estimates, lowest)
+        winner = self.best_of_each_split()[-1]
+        parameters = json.dumps(self.space.values(self.best_points[winner]))
+        row = {"detector": self.space.name, "step": len(self.history), "errors": int(self.best_costs[winner])}
+        self.history.append({**row, "parameters": parameters})
         return costs
 
 
-def _totals(counts: np.ndarray) -> dict[str, int]:
+def _total_counts(counts: np.ndarray) -> dict[str, int]:
+    """Sum rows of (tp, fp, fn), and return the totals by name."""
     return dict(zip(("tp", "fp", "fn"), counts.reshape(-1, 3).sum(axis=0).astype(int).tolist(), strict=True))
 
 
 def _spread(values: Any) -> dict[str, float]:
+    """Return the minimum, median and maximum of some values, under the names that `tuned.json` uses."""
     return {"least": float(np.min(values)), "median": float(np.median(values)), "most": float(np.max(values))}
 
 
-def _findings(searches: _Searches, counts: np.ndarray) -> dict[str, Any]:
-    """`counts` are of each search's best on every fold."""
-    out, winners, records = searches.leaves_out, searches.winners(), searches.folds.records
-    fitted, held = ~out[winners[-1]], out.any(axis=0)
-    sides = {
-        "fitted": (fitted, counts[winners[-1]][fitted]),
-        "held_out": (held, counts[winners][out[winners]]),  # each fold by the parameters that never saw it
+def _report_results(searches: _Searches, counts: np.ndarray) -> dict[str, Any]:
+    """Return the part of `tuned.json` with the errors before and after tuning, and their spread over the runs.
+
+    `counts[search, fold]` is the (tp, fp, fn) of that search's best point on that fold.
+    """
+    holds_out, winners, records = searches.holds_out, searches.best_of_each_split(), searches.folds.records
+    is_fitted_on, is_held_out = ~holds_out[winners[-1]], holds_out.any(axis=0)
+    subsets = {
+        "fitted": (is_fitted_on, counts[winners[-1]][is_fitted_on]),
+        # Each held-out fold is scored with the parameters that were fitted without it.
+        "held_out": (is_held_out, counts[winners][holds_out[winners]]),
     }
-    found: dict[str, Any] = {
+    report: dict[str, Any] = {
         name: {
-            "records": [record for fold in np.flatnonzero(own) for record in records[fold]],
-            "before": _totals(searches.at_start[own]),
-            "after": _totals(after),
+            "records": [record for fold in np.flatnonzero(in_subset) for record in records[fold]],
+            "before": _total_counts(searches.start_counts[in_subset]),
+            "after": _total_counts(tuned_counts),
         }
-        for name, (own, after) in sides.items()
+        for name, (in_subset, tuned_counts) in subsets.items()
     }
-    values = [searches.space.values(point) for point in searches.best]
-    found["spread"] = {
+    best_values = [searches.space.values(point) for point in searches.best_points]
+    report["spread"] = {
         "runs": searches.runs,
-        "fitted_errors": _spread(searches.costs[-searches.runs :]),
-        "held_out_errors": _spread(_errors(counts, out).reshape(-1, searches.runs).sum(axis=0)),
+        "fitted_errors": _spread(searches.best_costs[-searches.runs :]),
+        "held_out_errors": _spread(_total_errors(counts, holds_out).reshape(-1, searches.runs).sum(axis=0)),
         "parameters": {
-            name: _spread([own[name] for own in values if own[name] is not None] or [np.nan]) for name in values[0]
+            name: _spread([values[name] for values in best_values if values[name] is not None] or [np.nan])
+            for name in best_values[0]
         },
     }
-    return found
+    return report
 
 
 def _run_rows(searches: _Searches, counts: np.ndarray) -> list[dict[str, Any]]:
-    before, after = (_errors(own, searches.leaves_out) for own in (searches.at_start, counts))
-    return [
-        {
+    """Return a `tuning_runs` row for each search, from the (tp, fp, fn) of its best point on each fold."""
+    errors_before = _total_errors(searches.start_counts, searches.holds_out)
+    errors_after = _total_errors(counts, searches.holds_out)
+    rows = []
+    for search, holds_out in enumerate(searches.holds_out):
+        row = {
             "detector": searches.space.name,
             "run": search % searches.runs,
-            "parameters": json.dumps(searches.space.values(searches.best[search])),
-            "fitted_errors": int(searches.costs[search]),
+            "parameters": json.dumps(searches.space.values(searches.best_points[search])),
+            "fitted_errors": int(searches.best_costs[search]),
         }
-        | (
-            {"fold": int(out.argmax()), "held_out_before": int(before[search]), "held_out_errors": int(after[search])}
-            if out.any()
-            else {}
-        )
-        for search, out in enumerate(searches.leaves_out)
-    ]
+        if holds_out.any():
+            row["fold"] = int(holds_out.argmax())
+            row["held_out_before"] = int(errors_before[search])
+            row["held_out_errors"] = int(errors_after[search])
+        rows.append(row)
+    return rows
 
 
-def _about(spec: Tune, method: Method, space: Space, tuned: Method) -> dict[str, Any]:
-    """What `--params` needs to run it again. A function that came from Python has no target."""
+def _report_detector(spec: Tune, method: Method, space: Space, tuned: Method) -> dict[str, Any]:
+    """Return the part of `tuned.json` from which `--params` rebuilds the tuned detector.
+
+    A built-in detector under its own name needs no `target`, and a function that was passed from Python has None.
+    """
     named = as_named(spec.detector)
     target = absolute(named.thing) if isinstance(named.thing, str) else None
     return {
@@ -170,59 +197,63 @@ def _about(spec: Tune, method: Method, space: Space, tuned: Method) -> dict[str,
 
 
 def tune(spec: Tune, out: str, pool: Pool) -> Summary:
+    """Search for the parameters with the fewest errors, and write `tuned.json` and the tuning datasets to `out`."""
     named, results = as_named(spec.detector), ResultFolder(out)
     method = find_method(named, spec.timeout, spec.species)
     space = Space.of(named.name, method, spec.set, spec.bounds)
     if FUSED in spec.leads:
         raise InputError("tuning works on single leads")
-    get_strategy(spec.optimizer)
+    get_strategy(spec.optimizer)  # refuses an unknown name before any work is done
     check_range("evaluations", spec.evaluations, spec.population)
     ownership.check_file(results.folder, TUNED)
-    with selecting(STEP, _DATASETS, spec, results, pool, {}, {}) as (entry, selection):
-        split = _split(selection, spec)
-        folds = Folds(split, space, spec.rules(), pool, pool.begin(pool.size, on_leaders=True))
+    with start_run_and_select(STEP_NAME, _DATASETS, spec, results, pool, {}, {}) as (entry, selection):
+        fold_signals = _split_into_folds(selection, spec)
+        folds = Folds(fold_signals, space, spec.rules(), pool, pool.begin(pool.size, on_leaders=True))
         searches = _Searches(spec, space, folds)
-        with pool.reporter.bar(STEP) as show:
+        search_count = len(searches.best_points)
+        with pool.reporter.bar(STEP_NAME) as show_progress:
 
-            def step(x: np.ndarray) -> np.ndarray:
-                show(len(searches.history), spec.evaluations // spec.population)
-                return searches.step(x)
+            def objective(positions: np.ndarray) -> np.ndarray:
+                """Advance the progress bar, and return the costs of every search's population."""
+                show_progress(len(searches.history), spec.evaluations // spec.population)
+                return searches.step(positions)
 
             budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
-            minimize(step, list(space.bounds.values()), optimizer=spec.optimizer, runs=len(searches.best), **budget)  # type: ignore[arg-type]
-        counts, tuned = (
-            folds.score(searches.best, np.ones_like(searches.leaves_out)),
-            space.method(searches.best[searches.winners()[-1]]),
-        )
+            minimize(objective, list(space.bounds.values()), optimizer=spec.optimizer, runs=search_count, **budget)  # type: ignore[arg-type]
+        counts = folds.score(searches.best_points, np.ones_like(searches.holds_out))
+        tuned = space.method(searches.best_points[searches.best_of_each_split()[-1]])
         assert tuned
-        report = _about(spec, method, space, tuned) | _findings(searches, counts)
-        report["marks"] = _marks(selection, report["fitted"]["records"])
+        report = _report_detector(spec, method, space, tuned) | _report_results(searches, counts)
+        report["marks"] = _content_fingerprints(selection, report["fitted"]["records"])
         results.replace("tuning", table_of("tuning", searches.history))
         results.replace("tuning_runs", table_of("tuning_runs", _run_rows(searches, counts)))
         results.folder.write_json(TUNED, report)
-        failures.update(results, STEP, selection, [], selection.failures)
-        entry.update(devices=[pool.description], inputs=dict(zip(*_checksums(selection), strict=True)))
-        entry["worker_seconds"] = dict(folds.seconds)
-        entry["tuned"] = report  # the next tuning in this folder takes over tuned.json
-    return Summary(len(searches.history) * len(searches.best) * spec.population, 0, failures=selection.failures)
+        failures.update(results, STEP_NAME, selection, [], selection.failures)
+        entry.update(devices=[pool.description], inputs=_checksums_by_signal(selection))
+        entry["worker_seconds"] = dict(folds.worker_seconds)
+        entry["tuned"] = report  # kept in the manifest too, since the next tuning in this folder replaces tuned.json
+    return Summary(len(searches.history) * search_count * spec.population, 0, failures=selection.failures)
 
 
-def _marks(selection: Selection, records: list[str]) -> str:
-    """What lets `evaluate` recognise these records, on any lead and under any name."""
+def _content_fingerprints(selection: Selection, records: list[str]) -> str:
+    """Return the hashes by which `evaluate` recognises these records, on any lead and under any name.
+
+    The records are named as DATABASE/RECORD. The hashes are hexadecimal, and separated by spaces.
+    """
     names = pc.replace_substring(record_keys(selection.channels), SEPARATOR, "/")
     channels = selection.channels.filter(among(names, pa.array(records)))
-    channels = channels.append_column("head", pa.repeat(True, channels.num_rows))
-    marks = []
+    channels = channels.append_column("head", pa.repeat(True, channels.num_rows))  # each channel is an item
+    fingerprints = []
     for rows, _ in planning.batches(channels, np.ones((channels.num_rows, 1), bool), 1):
         batch = Batch(channels.take(rows))
         for item in set(range(rows.size)) - batch.read().keys():
             fs = batch.fs[item]
-            marks += (
-                fitting.marks_of(batch.millivolts(item)[: round(fitting.OPENING * fs)], fs) if fs >= LOWEST_RATE else []
-            )
-    return " ".join(f"{mark:x}" for mark in sorted(marks))
+            if fs >= LOWEST_RATE:
+                fingerprints += fitting.marks_of(batch.millivolts(item)[: round(fitting.OPENING * fs)], fs)
+    return " ".join(f"{fingerprint:x}" for fingerprint in sorted(fingerprints))
 
 
-def _checksums(selection: Selection) -> tuple[list[str], list[int]]:
+def _checksums_by_signal(selection: Selection) -> dict[str, int]:
+    """Return each selected signal's checksum, keyed by DATABASE/RECORD/LEAD, for the manifest."""
     rows = selection.signals.select([*SIGNAL, "checksum"]).to_pylist()
-    return ["/".join(row[name] for name in SIGNAL) for row in rows], [row["checksum"] for row in rows]
+    return {"/".join(row[name] for name in SIGNAL): row["checksum"] for row in rows}

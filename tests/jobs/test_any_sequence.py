@@ -1,4 +1,4 @@
-"""Whatever a user does to the records between runs, and wherever a run stops, nothing is lost or doubled."""
+"""Test that no row is lost or doubled, whatever a user does to the records between runs and wherever a run stops."""
 
 import contextlib
 import shutil
@@ -22,8 +22,8 @@ from gpuqrs.results.folder import ResultFolder
 from helpers import contents, evaluate, move_record, stopping, write_record
 
 DETECTORS = ["guided", "riesz"]
-MINE = ["comparisons/mine.csv", "intervals/x/y.txt", "beats/part-0.parquet", "scores/mine.partial", "notes.txt"]
-COMPARED = ["scores", "signals", "beats", "agreement", "strips", "failures", "intervals", "comparisons", "origins"]
+USER_FILES = ["comparisons/mine.csv", "intervals/x/y.txt", "beats/part-0.parquet", "scores/mine.partial", "notes.txt"]
+DATASETS = ["scores", "signals", "beats", "agreement", "strips", "failures", "intervals", "comparisons", "origins"]
 OPTIONS = st.fixed_dictionaries(
     {"detectors": st.lists(st.sampled_from(DETECTORS), min_size=1, unique=True)},
     optional={
@@ -36,26 +36,29 @@ PICK = st.integers(0, 99)
 
 
 def table(out, dataset):
-    """No two runs take the same time."""
+    """Return a dataset's rows as sorted text, without their times, which differ from run to run."""
     return sorted(repr(row | {"seconds": None}) for row in ResultFolder(out).read(dataset).to_pylist())
 
 
 class Study(RuleBasedStateMachine):
-    """A record's file name is unique and never changes, so it tells whose a row is after any move."""
+    """Add, move, edit and hide records at random, between runs of `evaluate` that may be interrupted.
+
+    A record's file name is unique and never changes, so it tells which record a row belongs to after any move.
+    """
 
     def __init__(self):
         super().__init__()
         self.root = Path(tempfile.mkdtemp())
         self.db, self.out = self.root / "db", self.root / "out"
-        self.places, self.hidden, self.seeds = {}, {}, iter(range(10_000))
-        self.mine, self.scored = {}, {}
+        self.folders, self.hidden, self.seeds = {}, {}, iter(range(10_000))
+        self.user_files, self.scored = {}, {}
         self.moved, self.edited = set(), set()  # since a run last read them
 
     def teardown(self):
         shutil.rmtree(self.root)
 
     def pick(self, number, besides=()):
-        names = [name for name in self.places if name not in {*self.hidden, *besides}]
+        names = [name for name in self.folders if name not in {*self.hidden, *besides}]
         return names[number % len(names)] if names else None
 
     @initialize()
@@ -67,15 +70,15 @@ class Study(RuleBasedStateMachine):
 
     @rule()
     def add(self):
-        name = f"r{len(self.places)}"
-        self.places[name] = write_record(self.db, name, next(self.seeds))
+        name = f"r{len(self.folders)}"
+        self.folders[name] = write_record(self.db, name, next(self.seeds))
 
     @rule(number=PICK, place=st.sampled_from(["", "sub", "sub/deep", "other"]))
     def move(self, number, place):
         # Moved and edited at once, a record is a new one beside a missing one: nothing shows that they are the same.
         if name := self.pick(number, self.edited):
-            move_record(self.places[name], self.db / place, name)
-            self.places[name] = self.db / place
+            move_record(self.folders[name], self.db / place, name)
+            self.folders[name] = self.db / place
             self.moved.add(name)
 
     @rule(number=PICK, only_labels=st.booleans())
@@ -83,14 +86,14 @@ class Study(RuleBasedStateMachine):
         if name := self.pick(number, self.moved):
             changed = write_record(self.root / "spare", name, next(self.seeds))
             for suffix in (".syn",) if only_labels else (".syn", ".hea", ".dat"):
-                shutil.copy(changed / f"{name}{suffix}", self.places[name])
+                shutil.copy(changed / f"{name}{suffix}", self.folders[name])
             self.edited.add(name)
             self.scored = {key: row for key, row in self.scored.items() if key[0] != name}
 
     @rule(number=PICK, suffix=st.sampled_from([".hea", ".dat", ".syn"]))
     def hide(self, number, suffix):
         if name := self.pick(number):
-            self.hidden[name] = self.places[name] / f"{name}{suffix}"
+            self.hidden[name] = self.folders[name] / f"{name}{suffix}"
             self.hidden[name].rename(self.root / name)
 
     @precondition(lambda self: self.hidden)
@@ -100,11 +103,11 @@ class Study(RuleBasedStateMachine):
             (self.root / name).rename(file)
         self.hidden.clear()
 
-    @rule(name=st.sampled_from(MINE))
+    @rule(name=st.sampled_from(USER_FILES))
     def keep_a_file_there(self, name):
         (self.out / name).parent.mkdir(parents=True, exist_ok=True)
         (self.out / name).write_text(name)
-        self.mine[name] = name.encode()
+        self.user_files[name] = name.encode()
 
     @rule(options=OPTIONS, stop_after=st.none() | st.integers(0, 25))
     def run(self, options, stop_after):
@@ -129,20 +132,20 @@ class Study(RuleBasedStateMachine):
 
     @invariant()
     def no_file_of_the_users_changes(self):
-        assert contents(self.out).items() >= self.mine.items()
+        assert contents(self.out).items() >= self.user_files.items()
 
     def check_that_a_full_run_equals_a_fresh_one(self):
         self.restore()
         for out in (self.out, self.root / "fresh"):
             evaluate(self.db, out, detectors=DETECTORS, leads="all")
-        for dataset in COMPARED:
+        for dataset in DATASETS:
             assert table(self.out, dataset) == table(self.root / "fresh", dataset), dataset
 
 
 class FinishedStudy(Study):
     def teardown(self):
         try:
-            if self.places:
+            if self.folders:
                 self.check_that_a_full_run_equals_a_fresh_one()
         finally:
             super().teardown()
@@ -150,5 +153,5 @@ class FinishedStudy(Study):
 
 @pytest.mark.parametrize("sequences", [10, pytest.param(50, marks=pytest.mark.slow)])
 def test_any_sequence(sequences):
-    how = settings(max_examples=sequences, stateful_step_count=25, phases=[Phase.generate])
-    run_state_machine_as_test(FinishedStudy, settings=how)
+    options = settings(max_examples=sequences, stateful_step_count=25, phases=[Phase.generate])
+    run_state_machine_as_test(FinishedStudy, settings=options)

@@ -1,4 +1,4 @@
-"""The main job, its results, and resuming it."""
+"""Test the main job, its results, and resuming it."""
 
 import json
 import os
@@ -25,9 +25,12 @@ def test_the_main_job(data, real, tmp_path):
     scores, beats = pd.read_parquet(tmp_path / "scores"), pd.read_parquet(tmp_path / "beats")
     assert len(scores) == 96 == duckdb.sql(f"SELECT count(*) FROM '{tmp_path}/scores/*.parquet'").fetchall()[0][0]
     assert all(beats.outcome.value_counts()[name] == scores[name].sum() for name in ("tp", "fp", "fn"))
-    own = beats[(beats.record == "203") & (beats.detector == "riesz")]
-    assert own["sample"].is_monotonic_increasing
-    assert own[own.outcome != "fn"]["sample"].tolist() == gpuqrs.detect(real("mitdb/203")[0], 360, "riesz").tolist()
+    record_beats = beats[(beats.record == "203") & (beats.detector == "riesz")]
+    assert record_beats["sample"].is_monotonic_increasing
+    assert (
+        record_beats[record_beats.outcome != "fn"]["sample"].tolist()
+        == gpuqrs.detect(real("mitdb/203")[0], 360, "riesz").tolist()
+    )
     ((gross, average),) = ask(tmp_path, "SELECT se, average_se FROM summary WHERE detector = 'riesz'")
     riesz = scores[scores.detector == "riesz"]
     assert (gross, average) == pytest.approx((100 * riesz.tp.sum() / 109_494, riesz.se.mean()))
@@ -44,7 +47,7 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
     whole = {"detectors": ["learned", "ramanujan", "riesz"], "leads": "all"}
     evaluate(synthetic, tmp_path / "a", workers=2, **whole)
     monkeypatch.setattr(planning, "SMALLEST_TASK", 1)
-    monkeypatch.setattr("gpuqrs.jobs.worker.batch._LONGEST_HELD", 1000)  # every signal is now read in pieces
+    monkeypatch.setattr("gpuqrs.jobs.worker.batch._MAX_BUFFERED_SAMPLES", 1000)  # so signals are read in pieces
     assert evaluate(synthetic, tmp_path / "b", records=["s??us", "synthetic/slow", "bl*"], leads="V1").done == 3
     assert evaluate(synthetic, tmp_path / "b", detectors="learned").done == 10
     step = evaluate(synthetic, tmp_path / "b", **whole)
@@ -54,7 +57,7 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
 
 
 def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuqrs.ingestion.species_warning.suggest_species", lambda *_: None)  # the client's own glance
+    monkeypatch.setattr("gpuqrs.ingestion.species_warning.suggest_species", lambda *_: None)  # it reads signals too
     reads, chunk = [], reader._Array.chunk
     monkeypatch.setattr(
         reader._Array, "chunk", lambda self, k, *out: reads.append((self.path, k)) or chunk(self, k, *out)

@@ -1,4 +1,4 @@
-"""Stress tests, the denoising study, tuning and pipeline files."""
+"""Test noise stress tests, the denoising study, tuning and pipeline files."""
 
 import functools
 import json
@@ -208,15 +208,15 @@ def test_the_snr_is_set_on_the_first_300_normal_beats_and_seconds():
 
 @pytest.mark.parametrize(("fs", "noise_seconds"), [(40, 900), (250, 190)])
 def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend, fs, noise_seconds):
-    length, sound = 900 * fs, np.random.default_rng(0).standard_normal(noise_seconds * fs, np.float32)
+    length, samples = 900 * fs, np.random.default_rng(0).standard_normal(noise_seconds * fs, np.float32)
     silence = OnHost([np.zeros(length)], fs)
-    noisy = Noisy(Playing(backend, silence, backend.put(sound), sound.size, [Hearing(0, 0, 1)], in_bursts=True), 0)
+    noisy = Noisy(Playing(backend, silence, backend.put(samples), samples.size, [Hearing(0, 0, 1)], in_bursts=True), 0)
     pieces = Pieces(np.array([0, 0]), np.array([0, 410 * fs]), np.array([length, 140 * fs]))
-    heard, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [length])
-    time, back_and_forth = np.arange(length) / fs, np.resize([*sound, *sound[::-1]], length)
-    audible = (time >= 300) & ((time - 300) % 240 < 120)
-    np.testing.assert_allclose(np.diff(heard), (audible[1:] * np.diff(back_and_forth)), atol=1e-6)
-    assert np.array_equal(piece, heard[410 * fs : 550 * fs])
+    mixed, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [length])
+    time, back_and_forth = np.arange(length) / fs, np.resize([*samples, *samples[::-1]], length)
+    in_burst = (time >= 300) & ((time - 300) % 240 < 120)
+    np.testing.assert_allclose(np.diff(mixed), (in_burst[1:] * np.diff(back_and_forth)), atol=1e-6)
+    assert np.array_equal(piece, mixed[410 * fs : 550 * fs])
 
 
 @pytest.mark.parametrize("kind", noise.MODELS)
@@ -294,7 +294,7 @@ def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch
         "_util.signals.PIECE",
         "readers.writing.PIECE",
         "readers.record._READ_AT_ONCE",
-        "jobs.worker.batch._LONGEST_HELD",
+        "jobs.worker.batch._MAX_BUFFERED_SAMPLES",
         "synthetic.noise.PIECE",
     ):
         monkeypatch.setattr(f"gpuqrs.{name}", 30_000)

@@ -1,4 +1,4 @@
-"""Rows stay until they are proven out of date, follow their files, and count once."""
+"""Test that rows stay until they are proven out of date, follow their files, and count once."""
 
 import os
 import shutil
@@ -12,7 +12,7 @@ import gpuqrs
 from gpuqrs.resume import journal
 from helpers import ask, command, copy_records, evaluate, everything, move_record, rows, stopping, stress, write_record
 
-BOTH = ["riesz", "guided"]
+DETECTORS = ["riesz", "guided"]
 
 
 def scores(out):
@@ -27,7 +27,7 @@ def as_csv(folder, name, target, rate=""):
 
 @pytest.fixture
 def out(short, tmp_path):
-    evaluate(short, tmp_path / "out", detectors=BOTH)
+    evaluate(short, tmp_path / "out", detectors=DETECTORS)
     return tmp_path / "out"
 
 
@@ -36,19 +36,19 @@ def test_a_mistyped_annotator_keeps_every_row(short, out):
     done = command("evaluate", short, "--detector", "riesz", "--annotator", "sny", "--out", out, expect=2)
     assert "kept from an earlier run" in done.stdout
     assert ask(out, "SELECT DISTINCT records, failed_records, complete FROM summary") == [(3, 0, True)]
-    assert evaluate(short, out, detectors=BOTH).done == 0
+    assert evaluate(short, out, detectors=DETECTORS).done == 0
     assert everything(out) == before
 
 
 def test_a_forgotten_or_mistyped_rate_keeps_the_other_rows(short, out):
     as_csv(short, "a", "text")
-    evaluate(short, out, detectors=BOTH, fs=125)
+    evaluate(short, out, detectors=DETECTORS, fs=125)
     before = scores(out)
     assert "--fs" in evaluate(short, out).failures[0]["reason"]
     assert scores(out) == before
     assert evaluate(short, out, fs=120).done == 1
     assert ask(out, "SELECT DISTINCT complete, shared_signals FROM summary") == [(False, 3)]
-    assert evaluate(short, out, detectors=BOTH, fs=125).done == 1
+    assert evaluate(short, out, detectors=DETECTORS, fs=125).done == 1
     assert scores(out) == before
 
 
@@ -60,7 +60,7 @@ def test_a_file_that_is_away_is_reported_and_its_rows_are_kept(short, out, suffi
     assert "db/a" in done.stderr
     assert "1 record, a" in done.stdout
     (short / ".away").rename(short / f"a{suffix}")
-    assert evaluate(short, out, detectors=BOTH).done == 0
+    assert evaluate(short, out, detectors=DETECTORS).done == 0
     assert everything(out) == before
     assert ask(out, "SELECT bool_or(missing) FROM origins") == [(False,)]
 
@@ -74,8 +74,8 @@ def test_annotator_none_keeps_scores_and_labels_can_follow(short, out, tmp_path,
     step = evaluate(place, out, detectors=["riesz", "ramanujan"], annotator="none")
     assert (step.done, step.reused) == (3, 3)
     assert scores(out) == before
-    assert evaluate(short, out, detectors=[*BOTH, "ramanujan"]).done == 3
-    evaluate(short, tmp_path / "fresh", detectors=[*BOTH, "ramanujan"])
+    assert evaluate(short, out, detectors=[*DETECTORS, "ramanujan"]).done == 3
+    evaluate(short, tmp_path / "fresh", detectors=[*DETECTORS, "ramanujan"])
     assert everything(out) == everything(tmp_path / "fresh")
 
 
@@ -100,8 +100,8 @@ def test_an_edit_withdraws_the_lead_in_every_step(short, out):
 def test_pruning_withdraws_deleted_records_and_labels(short, out, tmp_path):
     move_record(short, tmp_path / "bin", "a")
     (short / "b.syn").unlink()
-    assert not evaluate(short, out, detectors=BOTH, prune=True).failures
-    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    assert not evaluate(short, out, detectors=DETECTORS, prune=True).failures
+    evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
     assert everything(out) == everything(tmp_path / "fresh")
 
 
@@ -119,7 +119,7 @@ def test_a_namesake_never_takes_a_records_place(short, out, tmp_path, first_has_
 
 def test_a_moved_or_copied_folder_is_the_same_database(short, out, tmp_path):
     copy = shutil.copytree(short, tmp_path / "copy/db")
-    step = evaluate(copy, out, detectors=BOTH)
+    step = evaluate(copy, out, detectors=DETECTORS)
     assert (step.done, step.failures) == (0, [])
 
 
@@ -130,7 +130,7 @@ def test_rows_follow_records_that_move_or_change_places(short, out, tmp_path):
         for old, new in ("bx", "cb", "xc"):
             (short / f"{old}{suffix}").rename(short / f"{new}{suffix}")
     assert evaluate(short, out).done == 0
-    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
     stress(short, tmp_path / "fresh")
     assert everything(out) == everything(tmp_path / "fresh")
     assert rows(out, "stress") == rows(tmp_path / "fresh", "stress")
@@ -147,7 +147,7 @@ def test_a_stop_among_the_changes_is_finished_by_the_next_run(short, out, tmp_pa
     for suffix, content in zip((".dat", ".hea", ".syn"), kept, strict=True):
         (short / f"b{suffix}").write_bytes(content)
     for folder in (out, tmp_path / "fresh"):
-        evaluate(short, folder, detectors=BOTH)
+        evaluate(short, folder, detectors=DETECTORS)
     assert everything(out) == everything(tmp_path / "fresh")
 
 
@@ -170,14 +170,14 @@ def test_a_header_can_join_and_leave_a_csv_of_the_same_name(short, tmp_path):
     out = tmp_path / "out"
     as_csv(short, "a", "a", "fs: 125\n")
     (short / "a.hea").rename(short / ".hea")
-    evaluate(short, out, detectors=BOTH)
+    evaluate(short, out, detectors=DETECTORS)
     (short / ".hea").rename(short / "a.hea")
-    step = evaluate(short, out, detectors=BOTH)
+    step = evaluate(short, out, detectors=DETECTORS)
     assert (step.done, step.failures) == (2, [])
-    evaluate(short, tmp_path / "fresh", detectors=BOTH)
+    evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
     assert everything(out) == everything(tmp_path / "fresh")
     (short / "a.hea").unlink()
-    assert not evaluate(short, out, detectors=BOTH).failures
+    assert not evaluate(short, out, detectors=DETECTORS).failures
     assert scores(out) == scores(tmp_path / "fresh")
 
 

@@ -1,1 +1,1 @@
-"""What `study` and `design` share: optimisers by name, problems, and running searches as tasks."""
+"""Resolve the optimisers and problems of `study` and `design`, and run their searches as tasks."""

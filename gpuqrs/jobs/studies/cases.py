@@ -1,4 +1,4 @@
-"""From what a user calls a problem to cases, each one problem at one dimension, that workers can make."""
+"""Resolve the problems that a user names to cases, each one problem at one dimension, that workers can build."""
 
 import functools
 import hashlib
@@ -13,7 +13,7 @@ from gpuqrs.config.search_space import Space
 from gpuqrs.config.specs import Named, Study, as_named
 from gpuqrs.config.variants import find_method
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.studies.users import Users, find_users
+from gpuqrs.jobs.studies.users import UserCode, load_user_code
 from gpuqrs.jobs.worker.fitness import Fitness
 from gpuqrs.optimize import problems
 from gpuqrs.optimize.functions import REACH
@@ -21,96 +21,123 @@ from gpuqrs.optimize.objectives import is_compiled
 from gpuqrs.optimize.problems import CENTRED, Problem
 from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 
-DETECTOR = "detector:"
-_EVALUATIONS_A_DIMENSION = 10_000
-_USUAL_EVALUATIONS = {problems.RIESZ: 220_000, "detector": 400}
+_DETECTOR_PREFIX = "detector:"  # the problem `detector:NAME` is that detector's errors as a function of its parameters
+_EVALUATIONS_PER_DIMENSION = 10_000  # gives the default budget, except for the families below
+_EVALUATIONS_BY_FAMILY = {problems.RIESZ: 220_000, "detector": 400}
 
 
 class Case(NamedTuple):
-    """`make` takes the device."""
+    """Describe one optimisation problem at one dimension.
+
+    `make_problem(device)` builds it on a worker. `optimum` is its lowest cost, if that is known, and costs within
+    `precision` count as equal. `is_compiled` says that its objective is a kernel. A change of `fingerprint` makes the
+    runs on it out of date.
+    """
 
     name: str
     dimension: int
-    make: Callable[[str], Problem]
+    make_problem: Callable[[str], Problem]
     optimum: float | None
     precision: float
     is_compiled: bool
     fingerprint: str
-    usual_evaluations: int
+    default_evaluations: int
 
 
-def _case(name: str, make: Callable[[str], Problem], fingerprint: str, family: str = "") -> Case:
-    made = make("cpu")
-    budget = _USUAL_EVALUATIONS.get(family, _EVALUATIONS_A_DIMENSION * made.dimension)
+def _describe_case(name: str, make_problem: Callable[[str], Problem], fingerprint: str, family: str = "") -> Case:
+    """Build a problem once on the CPU, to check it and to describe it as a case."""
+    problem = make_problem("cpu")
+    budget = _EVALUATIONS_BY_FAMILY.get(family, _EVALUATIONS_PER_DIMENSION * problem.dimension)
     return Case(
-        name, made.dimension, make, made.optimum, made.precision, is_compiled(made.function), fingerprint, budget
+        name,
+        problem.dimension,
+        make_problem,
+        problem.optimum,
+        problem.precision,
+        is_compiled(problem.function),
+        fingerprint,
+        budget,
     )
 
 
-def _built_in(name: str, dimension: int, _: str) -> Problem:
+def _make_built_in_problem(name: str, dimension: int, _device: str) -> Problem:
+    """Build a built-in problem, which is the same on every device."""
     return problems.problem(name, dimension)
 
 
-def _of_user(users: Users, dimension: int, bounds: tuple[float, float] | None, _: str) -> Problem:
-    """A `Problem`, a function that makes one for a `dimension`, or a plain function of a position."""
-    thing = users.get()
-    if not isinstance(thing, Problem) and "dimension" in inspect.signature(thing).parameters:
-        thing = thing(dimension=dimension)
-        if not isinstance(thing, Problem):
-            raise InputError(f"{users.loading.target} takes a dimension, and so must return a gpuqrs.Problem")
-    if not isinstance(thing, Problem) and bounds is None:
-        raise InputError(f"{users.loading.target} is no gpuqrs.Problem, so it needs --bounds LOW:HIGH")
-    return thing if isinstance(thing, Problem) else Problem(thing, [bounds or (0, 0)] * dimension)
+def _make_user_problem(code: UserCode, dimension: int, bounds: tuple[float, float] | None, _device: str) -> Problem:
+    """Build a problem from a user's `Problem`, function that makes one for a `dimension`, or function of a position."""
+    loaded = code.load()
+    if not isinstance(loaded, Problem) and "dimension" in inspect.signature(loaded).parameters:
+        loaded = loaded(dimension=dimension)
+        if not isinstance(loaded, Problem):
+            raise InputError(f"{code.loading.target} takes a dimension, and so must return a gpuqrs.Problem")
+    if not isinstance(loaded, Problem) and bounds is None:
+        raise InputError(f"{code.loading.target} is not a gpuqrs.Problem, so it needs --bounds LOW:HIGH")
+    return loaded if isinstance(loaded, Problem) else Problem(loaded, [bounds or (0, 0)] * dimension)
 
 
-def _errors(fitness: Fitness, x: np.ndarray) -> np.ndarray:
-    counts, _ = fitness.score(fitness.space.rounded(x), np.ones((len(x), 1), bool))
+def _detector_errors(fitness: Fitness, positions: np.ndarray) -> np.ndarray:
+    """Return a detector's FP + FN for each row of parameter values."""
+    counts, _ = fitness.score(fitness.space.rounded(positions), np.ones((len(positions), 1), bool))
     return counts[:, 0, 1:].sum(axis=1)
 
 
-def _of_detector(space: Space, signals: pa.Table, spec: Study, device: str) -> Problem:
-    errors = functools.partial(_errors, Fitness(signals, space, spec.rules(), device))
-    return Problem(errors, list(space.bounds.values()), precision=0.5, batched=True)
+def _make_detector_problem(space: Space, signals: pa.Table, spec: Study, device: str) -> Problem:
+    """Build the problem of minimising a detector's errors on labelled signals."""
+    objective = functools.partial(_detector_errors, Fitness(signals, space, spec.rules(), device))
+    return Problem(objective, list(space.bounds.values()), precision=0.5, batched=True)
 
 
-def is_detector(named: Named) -> bool:
-    return isinstance(named.thing, str) and named.thing.startswith(DETECTOR)
+def is_detector_problem(named: Named) -> bool:
+    """Return whether a problem is a detector's errors, which is written as `detector:NAME`."""
+    return isinstance(named.thing, str) and named.thing.startswith(_DETECTOR_PREFIX)
 
 
 def _detector_case(named: Named, spec: Study, signals: pa.Table | None) -> Case:
-    detector = as_named(str(named.thing).removeprefix(DETECTOR))
+    """Return the case of a detector's errors, whose fingerprint covers the detector, ranges, protocol and signals."""
+    detector = as_named(str(named.thing).removeprefix(_DETECTOR_PREFIX))
     method = find_method(detector, DEFAULT_TIMEOUT, spec.species)
     space = Space.of(detector.name, method, {}, spec.ranges)
     checksums = sorted(signals["checksum"].to_pylist()) if signals else []
     digest = hashlib.sha256(repr((method.identity(), space.bounds, spec.rules(), checksums)).encode()).hexdigest()[:16]
-    return _case(named.name, functools.partial(_of_detector, space, signals, spec), digest, "detector")
+    make_problem = functools.partial(_make_detector_problem, space, signals, spec)
+    return _describe_case(named.name, make_problem, digest, "detector")
 
 
-def _cases_of(named: Named, spec: Study, signals: pa.Table | None) -> Iterator[Case]:
-    text = named.thing
-    if is_detector(named):
+def _expand_problem(named: Named, spec: Study, signals: pa.Table | None) -> Iterator[Case]:
+    """Yield the cases that one name stands for: a detector's errors, a built-in problem or suite, or a user's code.
+
+    The test for bias towards the origin adds a centred copy of each standard function, whose optimum is not shifted.
+    """
+    target = named.thing
+    if is_detector_problem(named):
         yield _detector_case(named, spec, signals)
-    elif isinstance(text, str) and (":" not in text or problems.is_built_in(text)):
-        names = problems.members(text)
-        twins = [f"{name}:{CENTRED}" for name in names if name in REACH and spec.origin_bias]
-        for name in (*names, *twins):
-            label = named.name + name.removeprefix(text) if len(names) == 1 else name
+    elif isinstance(target, str) and (":" not in target or problems.is_built_in(target)):
+        names = problems.members(target)
+        centred_names = [f"{name}:{CENTRED}" for name in names if name in REACH and spec.origin_bias]
+        for name in (*names, *centred_names):
+            label = named.name + name.removeprefix(target) if len(names) == 1 else name
             for dimension in spec.dimensions:
-                yield _case(label, functools.partial(_built_in, name, dimension), name, name.partition(":")[0])
+                make_problem = functools.partial(_make_built_in_problem, name, dimension)
+                yield _describe_case(label, make_problem, name, name.partition(":")[0])
     else:
-        users = find_users(named)
+        code = load_user_code(named)
         for dimension in spec.dimensions:
-            make = functools.partial(_of_user, users, dimension, spec.bounds)
-            yield _case(named.name, make, f"{users.fingerprint} {spec.bounds}")
+            make_problem = functools.partial(_make_user_problem, code, dimension, spec.bounds)
+            yield _describe_case(named.name, make_problem, f"{code.fingerprint} {spec.bounds}")
 
 
-def cases_of(spec: Study, signals: pa.Table | None = None) -> list[Case]:
-    """`signals` are the labelled ones, for a detector's error. Without them its case can be checked but not run."""
-    found: dict[tuple[str, int], Case] = {}
+def list_cases(spec: Study, signals: pa.Table | None = None) -> list[Case]:
+    """Return the distinct cases of a study.
+
+    `signals` are the labelled signals for a detector's errors. Without them such a case can be checked but not run.
+    """
+    cases: dict[tuple[str, int], Case] = {}
     for named in dict.fromkeys(map(as_named, spec.problems)):
-        for case in _cases_of(named, spec, signals):
-            if found.setdefault((case.name, case.dimension), case).fingerprint != case.fingerprint:
+        for case in _expand_problem(named, spec, signals):
+            if cases.setdefault((case.name, case.dimension), case).fingerprint != case.fingerprint:
                 raise InputError(f"two problems are both called {case.name}; name them as NAME=PROBLEM")
-    if spec.origin_bias and not any(name.endswith(f":{CENTRED}") for name, _ in found):
+    if spec.origin_bias and not any(name.endswith(f":{CENTRED}") for name, _ in cases):
         raise InputError(f"the test for bias towards the origin needs a standard function: {', '.join(REACH)}")
-    return list(found.values())
+    return list(cases.values())

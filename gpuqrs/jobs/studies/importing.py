@@ -1,4 +1,4 @@
-"""Runs that were made elsewhere, from a CSV or Parquet file."""
+"""Read optimiser runs that were made elsewhere from a CSV or Parquet file."""
 
 import math
 from collections.abc import Mapping
@@ -15,8 +15,8 @@ from gpuqrs.optimize import problems
 from gpuqrs.plugins.watching import digest_of
 from gpuqrs.readers.text import decode
 
-IMPORTED = "imported"  # as their `device`
-_COLUMNS = pa.schema(
+IMPORTED_DEVICE = "imported"  # what the `device` column of an imported run holds
+_POINT_SCHEMA = pa.schema(
     {
         "optimizer": pa.string(),
         "problem": pa.string(),
@@ -26,27 +26,29 @@ _COLUMNS = pa.schema(
         "cost": pa.float64(),
     }
 )
-_KEY = _COLUMNS.names[:4]
+_RUN_KEY = _POINT_SCHEMA.names[:4]
 
 
-class Imported(NamedTuple):
+class ImportedRuns(NamedTuple):
+    """Hold the rows that one file adds to `study_runs` and to `study_curves`."""
+
     runs: list[dict[str, Any]]
     curves: list[dict[str, Any]]
 
 
 def read_points(file: str) -> list[Row]:
-    """A row for each run, or several that trace its progress."""
+    """Read and check a file of costs, which has one row for each run or several that trace its progress."""
     try:
         if Path(file).suffix.lower() == ".parquet":
             table = pq.read_table(file)
         else:
             text = decode(Path(file).read_bytes())
-            parsing = pyarrow.csv.ParseOptions(delimiter=max(",;\t", key=text.partition("\n")[0].count))
-            table = pyarrow.csv.read_csv(pa.BufferReader(text.encode()), parse_options=parsing)
+            parse_options = pyarrow.csv.ParseOptions(delimiter=max(",;\t", key=text.partition("\n")[0].count))
+            table = pyarrow.csv.read_csv(pa.BufferReader(text.encode()), parse_options=parse_options)
         table = table.rename_columns([name.strip().lower() for name in table.column_names])
-        if lacking := [name for name in _COLUMNS.names if name not in table.column_names]:
-            raise ValueError(f"it lacks the columns {', '.join(lacking)}")
-        points = table.select(_COLUMNS.names).cast(_COLUMNS).to_pylist()
+        if missing := [name for name in _POINT_SCHEMA.names if name not in table.column_names]:
+            raise ValueError(f"it lacks the columns {', '.join(missing)}")
+        points = table.select(_POINT_SCHEMA.names).cast(_POINT_SCHEMA).to_pylist()
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{file}: cannot be imported: {error}") from error
     for number, point in enumerate(points, 1):
@@ -57,25 +59,26 @@ def read_points(file: str) -> list[Row]:
     return points
 
 
-def runs_of(file: str, points: list[Row], budgets: Mapping[tuple[str, int], int]) -> Imported:
-    """Each run counts with the best that it had reached within the problem's budget."""
+def points_to_runs(file: str, points: list[Row], budgets: Mapping[tuple[str, int], int]) -> ImportedRuns:
+    """Turn a file's points into runs and curves; a run counts with the best cost that it reached within its budget.
+
+    The file's digest is each run's fingerprint, so that a changed file is imported again.
+    """
     runs, curves, fingerprint = [], [], digest_of(file)
-    for (name, dimension), own in grouped(points, "problem", "dimension").items():
+    for (name, dimension), problem_points in grouped(points, "problem", "dimension").items():
         known = problems.problem(name, dimension) if problems.is_built_in(name) else None
-        about = {"optimum": known.optimum, "precision": known.precision} if known else {"precision": 1e-8}
-        for key, trace in grouped(own, *_KEY).items():
-            within = sorted(
-                (row for row in trace if row["evaluations"] <= budgets[name, dimension]),
-                key=lambda row: row["evaluations"],
+        fields = {"optimum": known.optimum, "precision": known.precision} if known else {"precision": 1e-8}
+        for (optimizer, _, _, run), trace in grouped(problem_points, *_RUN_KEY).items():
+            budget = budgets[name, dimension]
+            within_budget = sorted(
+                (row for row in trace if row["evaluations"] <= budget), key=lambda row: row["evaluations"]
             )
-            if not within or len({row["evaluations"] for row in trace}) < len(trace):
-                cause = (
-                    "is listed twice" if within else f"has no cost within the budget of {budgets[name, dimension]:,}"
-                )
-                raise InputError(f"{file}: run {key[3]} of {key[0]} on {name} {cause}")
+            if not within_budget or len({row["evaluations"] for row in trace}) < len(trace):
+                cause = "is listed twice" if within_budget else f"has no cost within the budget of {budget:,}"
+                raise InputError(f"{file}: run {run} of {optimizer} on {name} {cause}")
             best = math.inf
-            for row in within:
+            for row in within_budget:
                 best = min(best, row["cost"])
                 curves.append({**row, "cost": best})
-            runs.append({**curves[-1], **about, "device": IMPORTED, "fingerprint": fingerprint})
-    return Imported(runs, curves)
+            runs.append({**curves[-1], **fields, "device": IMPORTED_DEVICE, "fingerprint": fingerprint})
+    return ImportedRuns(runs, curves)

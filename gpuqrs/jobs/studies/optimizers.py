@@ -1,4 +1,4 @@
-"""From what a user calls an optimiser, with its swept settings, to labelled methods that can search."""
+"""Resolve the optimisers that a user names, with their swept settings, to labelled variants that can search."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from gpuqrs import limits
 from gpuqrs.config.specs import Named, as_named
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.jobs.studies.users import Users, find_users
+from gpuqrs.jobs.studies.users import UserCode, load_user_code
 from gpuqrs.optimize import external, strategies
 from gpuqrs.optimize.external import CMA, MEALPY, Budget
 from gpuqrs.optimize.problems import Problem, need_package
@@ -19,90 +19,112 @@ from gpuqrs.optimize.strategies import OPTIMIZERS
 from gpuqrs.plugins.declaring import parsed
 
 
-class Method(NamedTuple):
-    """`name` is a built-in optimiser's or a library's, unless it is the user's. `settings` differ from `defaults`."""
+class OptimizerVariant(NamedTuple):
+    """Represent one optimiser with one choice of its settings.
+
+    `label` is what the `optimizer` column of results holds. `name` is a built-in optimiser's or a library's, and is
+    empty if there is `user_code` instead. `settings` holds only the values that differ from `defaults`.
+    """
 
     label: str
     name: str
     defaults: dict[str, Any]
     settings: dict[str, Any]
-    users: Users | None = None
+    user_code: UserCode | None = None
 
     @property
-    def is_ours(self) -> bool:
+    def is_built_in(self) -> bool:
+        """Return whether this is one of gpuqrs's own optimisers, which run on a backend."""
         return self.name in OPTIMIZERS
 
     @property
     def fingerprint(self) -> str:
-        return self.users.fingerprint if self.users else self.name
+        """Return the text whose change makes runs out of date: a digest of the user's code, or else the name."""
+        return self.user_code.fingerprint if self.user_code else self.name
 
     def search(
         self, problem: Problem, runs: list[int], budget: Budget, seed: int, device: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's best position, and its best cost after every `population` evaluations."""
-        if self.is_ours:
+        """Make the numbered runs, and return each one's best position and its best cost after each population."""
+        if self.is_built_in:
             options = {"optimizer": self.name, "runs": runs, "seed": seed, "device": device, **budget._asdict()}
-            found = minimize(problem, problem.bounds, **options, **self.settings)
-            return found.x, found.curve
-        kind = self.users.get() if self.users else external.Cma if self.name == CMA else self.name.removeprefix(MEALPY)
+            result = minimize(problem, problem.bounds, **options, **self.settings)
+            return result.x, result.curve
+        if self.user_code:
+            implementation = self.user_code.load()
+        else:
+            implementation = external.Cma if self.name == CMA else self.name.removeprefix(MEALPY)
         seeds = [int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) for run in runs]
-        return external.run(kind, problem, seeds, budget, self.settings)
+        return external.run(implementation, problem, seeds, budget, self.settings)
 
 
-def _find(named: Named, direct: Collection[str]) -> Method:
+def _find_optimizer(named: Named, direct_methods: Collection[str]) -> OptimizerVariant:
+    """Resolve a user's code, a mealpy optimiser, CMA-ES or a built-in name to a variant with its default settings."""
     name = named.thing
     if not isinstance(name, str) or (":" in name and not name.startswith(MEALPY)):
-        users = find_users(named)
-        return Method(named.name, "", external.settings_of(users.get()), {}, users)
+        code = load_user_code(named)
+        return OptimizerVariant(named.name, "", external.settings_of(code.load()), {}, code)
     if name.startswith(MEALPY):
-        return Method(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY)), {})
-    name = check_choice("optimizer", CMA if name in ("cma", "cmaes") else name, [*OPTIMIZERS, CMA, *direct])
+        return OptimizerVariant(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY)), {})
+    name = check_choice("optimizer", CMA if name in ("cma", "cmaes") else name, [*OPTIMIZERS, CMA, *direct_methods])
     if name == CMA:
         need_package("cma", CMA)
-    return Method(
+    return OptimizerVariant(
         named.name, name, external.settings_of(external.Cma) if name == CMA else strategies.settings_of(name), {}
     )
 
 
-def _with(method: Method, values: Mapping[str, Any], population: int) -> Method:
-    typed = {key: parsed(key, value, method.defaults[key]) for key, value in values.items()}
-    typed = {k: int(v) if type(method.defaults[k]) is int and v == int(v) else v for k, v in typed.items()}
-    changed = {key: value for key, value in typed.items() if value != method.defaults[key]}
-    if method.is_ours:
-        strategies.get_strategy(method.name, **changed).check_population(population)
-    texts = (
+def _with_settings(optimizer: OptimizerVariant, values: Mapping[str, Any], population: int) -> OptimizerVariant:
+    """Return an optimiser with these settings, and with those that differ from the defaults added to its label."""
+    typed = {key: parsed(key, value, optimizer.defaults[key]) for key, value in values.items()}
+    typed = {
+        key: int(value) if type(optimizer.defaults[key]) is int and value == int(value) else value
+        for key, value in typed.items()
+    }
+    changed = {key: value for key, value in typed.items() if value != optimizer.defaults[key]}
+    if optimizer.is_built_in:
+        strategies.get_strategy(optimizer.name, **changed).check_population(population)
+    assignments = (
         f"{key}={value:g}" if isinstance(value, int | float) else f"{key}={value}" for key, value in changed.items()
     )
-    return method._replace(label=method.label + f"[{','.join(texts)}]" * bool(changed), settings=changed)
+    suffix = f"[{','.join(assignments)}]" if changed else ""
+    return optimizer._replace(label=optimizer.label + suffix, settings=changed)
 
 
-def methods_of(
+def expand_optimizers(
     optimizers: Sequence[str | Named],
     sweeps: Mapping[str, Sequence[Any]],
     population: int,
-    direct: Collection[str] = (),
-) -> list[Method]:
-    """Each optimiser with each combination of its swept settings. `direct` are further names to let through."""
-    found: dict[str, Method] = {}
+    direct_methods: Collection[str] = (),
+) -> list[OptimizerVariant]:
+    """Return a variant of each optimiser for each combination of its swept settings.
+
+    The sweep `key` applies to every optimiser that has that setting, and `name.key` to that one alone.
+    `direct_methods` are further names to accept, of methods that solve a problem without searching.
+    """
+    by_name: dict[str, OptimizerVariant] = {}
     for named in dict.fromkeys(map(as_named, optimizers)):
-        if named.name in found or (named.name in (*OPTIMIZERS, CMA, *direct) and named.thing != named.name):
+        if named.name in by_name or (named.name in (*OPTIMIZERS, CMA, *direct_methods) and named.thing != named.name):
             raise InputError(f"another optimizer is called {named.name}; name yours as NAME=OPTIMIZER")
-        found[named.name] = _find(named, direct)
-    valid = {
-        f"{prefix}{key}": None for name, own in found.items() for key in own.defaults for prefix in ("", f"{name}.")
+        by_name[named.name] = _find_optimizer(named, direct_methods)
+    valid_settings = {
+        f"{prefix}{key}": None
+        for name, optimizer in by_name.items()
+        for key in optimizer.defaults
+        for prefix in ("", f"{name}.")
     }
     for setting in sweeps:
-        check_choice("optimizer setting", setting, valid)
+        check_choice("optimizer setting", setting, valid_settings)
     grids = {
-        name: {key: sweeps.get(f"{name}.{key}", sweeps.get(key, [value])) for key, value in own.defaults.items()}
-        for name, own in found.items()
+        name: {key: sweeps.get(f"{name}.{key}", sweeps.get(key, [value])) for key, value in optimizer.defaults.items()}
+        for name, optimizer in by_name.items()
     }
     limits.check_count(
-        "variants of optimisers", sum(math.prod(map(len, own.values())) for own in grids.values()), limits.VARIANTS
+        "variants of optimisers", sum(math.prod(map(len, grid.values())) for grid in grids.values()), limits.VARIANTS
     )
-    methods = (
-        _with(found[name], dict(zip(grid, values, strict=True)), population)
+    variants = (
+        _with_settings(by_name[name], dict(zip(grid, values, strict=True)), population)
         for name, grid in grids.items()
         for values in itertools.product(*grid.values())
     )
-    return list({method.label: method for method in methods}.values())
+    return list({variant.label: variant for variant in variants}.values())

@@ -1,4 +1,4 @@
-"""Searches as tasks: some runs of one optimiser on one problem, whose rows a worker commits."""
+"""Run searches as tasks, in each of which a worker makes some runs of one optimiser on one problem and commits them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import pyarrow as pa
 from gpuqrs._util import clock
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.studies.optimizers import Method
+from gpuqrs.jobs.studies.optimizers import OptimizerVariant
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import Problem
@@ -18,25 +18,30 @@ from gpuqrs.plugins.loading import keeping_traceback
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.pool import Pool, WorkerLost
 
-_CURVE_POINTS = 120
-_SMALLEST_TASK, _LARGEST_TASK = 2_000_000, 60_000_000  # evaluations, of ours on a compiled problem
-_SLOWER = 100  # by about how much an evaluation is, if Python takes part in it
-_MOST_NUMBERS = 2_400_000  # in a task's positions
+_MAX_CURVE_POINTS = 120  # of a run's convergence curve, as it is written
+# Work is measured in evaluations of a compiled problem by a built-in optimiser.
+_MIN_TASK_WORK = 2_000_000
+_MAX_TASK_WORK = 60_000_000
+_PYTHON_EVALUATION_WORK = 100  # about how much slower an evaluation is if Python takes part in it
+_MAX_TASK_COORDINATES = 2_400_000  # runs times population times dimension
 
 
-class Found(NamedTuple):
-    """A row for each run. `curve` has the best cost after every `population` evaluations."""
+class SearchResult(NamedTuple):
+    """Hold the results of some runs of one optimiser on one problem, with a row of `x` and `curve` for each run.
+
+    `x` is the best position, and `curve` is the best cost after every `population` evaluations.
+    """
 
     runs: list[int]
     x: np.ndarray
     curve: np.ndarray
     population: int
-    seconds: float  # for each run
+    seconds_per_run: float
     device: str
 
     def curve_columns(self) -> dict[str, np.ndarray]:
-        """At points that are evenly spread on a logarithmic axis."""
-        steps = np.unique(np.geomspace(1, self.curve.shape[1], _CURVE_POINTS).round().astype(int))
+        """Return the curves as table columns, thinned to points that are evenly spread on a logarithmic axis."""
+        steps = np.unique(np.geomspace(1, self.curve.shape[1], _MAX_CURVE_POINTS).round().astype(int))
         return {
             "run": np.repeat(self.runs, steps.size),
             "evaluations": np.tile(steps * self.population, len(self.runs)),
@@ -45,79 +50,107 @@ class Found(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`problem` makes it on the worker, for a device. `tables` turns what was found into the datasets' rows."""
+    """Describe some numbered runs of one optimiser on one problem.
 
-    method: Method
-    title: str
-    problem: Callable[[str], Problem]
+    On the worker, `make_problem(device)` builds the problem, and `make_tables` turns the result into each dataset's
+    rows. `is_compiled` says that the problem's objective is a kernel.
+    """
+
+    optimizer: OptimizerVariant
+    problem_title: str
+    make_problem: Callable[[str], Problem]
     dimension: int
     is_compiled: bool
     budget: Budget
     runs: list[int]
-    tables: Callable[[Found], dict[str, pa.Table]]
+    make_tables: Callable[[SearchResult], dict[str, pa.Table]]
 
     @property
     def is_on_backend(self) -> bool:
-        return self.is_compiled and self.method.is_ours
+        """Return whether both the optimiser and the objective are kernels, so that Python takes no part."""
+        return self.is_compiled and self.optimizer.is_built_in
 
     @property
-    def work(self) -> int:
-        """Of one run."""
-        return self.budget.evaluations * (1 if self.is_on_backend else _SLOWER)
+    def work_per_run(self) -> int:
+        """Estimate the work of one run, in evaluations of a compiled problem by a built-in optimiser."""
+        return self.budget.evaluations * (1 if self.is_on_backend else _PYTHON_EVALUATION_WORK)
 
 
-class _Task(NamedTuple):
+class _SearchTask(NamedTuple):
+    """Describe one task, which writes its file in `completion_dataset` last to mark itself as complete."""
+
     results: ResultFolder
-    ledger: str
+    completion_dataset: str
     name: str
     device: str
     seed: int
     search: Search
 
 
-class Failed(NamedTuple):
+class FailedSearch(NamedTuple):
+    """Hold a search that failed, with the error's message and any traceback."""
+
     search: Search
     reason: str
     traceback: str = ""
 
 
-def _run(task: _Task) -> str | Failed:
-    """Gives the device."""
+def _run_task(task: _SearchTask) -> str | FailedSearch:
+    """Run one search, commit its rows, and return a description of the device that ran it, or else the failure."""
     search, backend = task.search, trusted_backend(task.device if task.search.is_on_backend else "cpu")
     try:
         with keeping_traceback(""):
-            problem, start = search.problem(task.device), clock.now()
-            x, curve = search.method.search(problem, search.runs, search.budget, task.seed, backend.name)
+            problem, start = search.make_problem(task.device), clock.now()
+            x, curve = search.optimizer.search(problem, search.runs, search.budget, task.seed, backend.name)
             if np.isposinf(curve[:, -1]).any():
                 raise InputError("the objective returned only NaN or infinite costs throughout a run")
     except DetectorError as error:
-        return Failed(search, describe_error(error), error.details)
-    found = Found(search.runs, x, curve, search.budget.population, (clock.now() - start) / len(x), backend.name)
-    task.results.commit(task.ledger, task.name, search.tables(found))
+        return FailedSearch(search, describe_error(error), error.details)
+    result = SearchResult(search.runs, x, curve, search.budget.population, (clock.now() - start) / len(x), backend.name)
+    task.results.commit(task.completion_dataset, task.name, search.make_tables(result))
     return backend.description
 
 
-def _shares(search: Search, target: float) -> list[Search]:
-    together = min(target // search.work, _MOST_NUMBERS // (search.budget.population * search.dimension))
-    parts = np.array_split(search.runs, -(-len(search.runs) // max(int(together), 1)))
-    return [search._replace(runs=part.tolist()) for part in parts]
+def _split_search(search: Search, target_work: float) -> list[Search]:
+    """Divide a search's runs evenly among searches that each stay within `target_work` and the limit on memory."""
+    runs_per_task = min(
+        target_work // search.work_per_run, _MAX_TASK_COORDINATES // (search.budget.population * search.dimension)
+    )
+    chunks = np.array_split(search.runs, -(-len(search.runs) // max(int(runs_per_task), 1)))
+    return [search._replace(runs=chunk.tolist()) for chunk in chunks]
 
 
 def run_searches(
-    searches: Sequence[Search], seed: int, results: ResultFolder, ledger: str, pool: Pool, entry: dict[str, Any]
-) -> list[Failed]:
-    """A GPU wants all of a problem's runs at once; cores want enough tasks to finish together."""
-    total = sum(search.work * len(search.runs) for search in searches)
-    on_gpus = total > _SMALLEST_TASK and all(search.is_on_backend for search in searches) and pool.has_gpus
-    target = np.clip(total / (6 * pool.size), _SMALLEST_TASK, _LARGEST_TASK) if total and not on_gpus else _LARGEST_TASK
-    shares = [share for search in searches for share in _shares(search, target)]
-    device = pool.begin(len(shares) if total > _SMALLEST_TASK else min(len(shares), 1), on_leaders=on_gpus)
-    tasks = [_Task(results, ledger, f"{results.run_id}-{k:05}", device, seed, own) for k, own in enumerate(shares)]
+    searches: Sequence[Search],
+    seed: int,
+    results: ResultFolder,
+    completion_dataset: str,
+    pool: Pool,
+    manifest_entry: dict[str, Any],
+) -> list[FailedSearch]:
+    """Run the searches as tasks that commit their own rows, and return those that failed.
+
+    On GPUs the tasks are as large as is allowed, since a GPU is fastest with all of a problem's runs at once. On CPU
+    cores there are about six tasks for each worker, so that the workers finish together.
+    """
+    total_work = sum(search.work_per_run * len(search.runs) for search in searches)
+    is_small = total_work <= _MIN_TASK_WORK
+    on_gpus = not is_small and all(search.is_on_backend for search in searches) and pool.has_gpus
+    if total_work and not on_gpus:
+        target_work = np.clip(total_work / (6 * pool.size), _MIN_TASK_WORK, _MAX_TASK_WORK)
+    else:
+        target_work = _MAX_TASK_WORK
+    chunks = [chunk for search in searches for chunk in _split_search(search, target_work)]
+    device = pool.begin(min(len(chunks), 1) if is_small else len(chunks), on_leaders=on_gpus)
+    tasks = [
+        _SearchTask(results, completion_dataset, f"{results.run_id}-{k:05}", device, seed, chunk)
+        for k, chunk in enumerate(chunks)
+    ]
     devices, failed = set(), []
-    for task, outcome in pool.map(_run, tasks, entry["step"], small=total <= _SMALLEST_TASK):
+    for task, outcome in pool.map(_run_task, tasks, manifest_entry["step"], small=is_small):
         if isinstance(outcome, str):
             devices.add(outcome)
         else:
-            failed.append(Failed(task.search, str(outcome)) if isinstance(outcome, WorkerLost) else outcome)
-    entry.update(devices=sorted(devices), tasks=len(tasks))
+            failed.append(FailedSearch(task.search, str(outcome)) if isinstance(outcome, WorkerLost) else outcome)
+    manifest_entry.update(devices=sorted(devices), tasks=len(tasks))
     return failed

@@ -1,4 +1,4 @@
-"""A user's own optimiser or problem: from a file, a module, or Python itself."""
+"""Load and fingerprint a user's own optimiser or problem, from a file, a module or a Python object."""
 
 import hashlib
 import sys
@@ -13,28 +13,33 @@ from gpuqrs.plugins.loading import Loading
 from gpuqrs.plugins.watching import digest_of
 
 
-class Users(NamedTuple):
-    """`fingerprint` changes with its code, and with the user's modules and files that loading it touches."""
+class UserCode(NamedTuple):
+    """Tell any process how to load a user's optimiser or problem.
+
+    `fingerprint` changes with its code, and with the user's modules and files that loading it touches.
+    """
 
     loading: Loading
     fingerprint: str
 
-    def get(self) -> Any:
-        """On a worker too, where it is loaded once for the run."""
+    def load(self) -> Any:
+        """Return the user's object, which each process, a worker too, loads only once for a job."""
         return load_here(self.loading).function
 
 
-def find_users(named: Named) -> Users:
-    digest, loading = (
-        "",
-        Loading(absolute(named.thing) if isinstance(named.thing, str) else named.name, uuid.uuid4().hex),
-    )
+def load_user_code(named: Named) -> UserCode:
+    """Load a user's optimiser or problem in this process, to check it and to compute its fingerprint.
+
+    A Python object is pickled, so that workers can load it too.
+    """
+    target = absolute(named.thing) if isinstance(named.thing, str) else named.name
+    object_digest, loading = "", Loading(target, uuid.uuid4().hex)
     if not isinstance(named.thing, str):
-        payload, digest = shipping.ship(named.thing, named.name)
-        loading = loading._replace(payload=payload, paths=tuple(str(Path(place).absolute()) for place in sys.path))
+        payload, object_digest = shipping.ship(named.thing, named.name)
+        loading = loading._replace(payload=payload, paths=tuple(str(Path(folder).absolute()) for folder in sys.path))
     loaded = load_here(loading)
-    source = getattr(sys.modules.get(loading.target.rpartition(":")[0]), "__file__", None)
-    digests = sorted(loaded.watcher.digests.values()) + ([digest_of(source)] if source else [])
-    return Users(
-        loading, hashlib.sha256(repr((digest, loading.target.rpartition(":")[2], digests)).encode()).hexdigest()[:16]
-    )
+    module_name, _, attribute = loading.target.rpartition(":")
+    source_file = getattr(sys.modules.get(module_name), "__file__", None)
+    file_digests = sorted(loaded.watcher.digests.values()) + ([digest_of(source_file)] if source_file else [])
+    fingerprint = hashlib.sha256(repr((object_digest, attribute, file_digests)).encode()).hexdigest()[:16]
+    return UserCode(loading, fingerprint)

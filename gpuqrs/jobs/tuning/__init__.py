@@ -1,1 +1,1 @@
-"""The parts of `tune`, which a study of a detector's error uses too."""
+"""Split labelled records into folds by patient, and score a detector's parameters on them, for `tune`."""

@@ -1,4 +1,4 @@
-"""Splitting records into folds, so that no patient is both fitted on and held out."""
+"""Split records into folds, so that no patient is both fitted on and held out."""
 
 import csv
 import re
@@ -10,21 +10,23 @@ from gpuqrs.errors import InputError
 from gpuqrs.readers.text import decode
 from gpuqrs.store.identity import Name
 
-_IN_THE_PATH = re.compile(r"(?:^|/)((?:patient|subject|person|sub-)[-_ ]?\w*?\d+)(?:[/_]|$)", re.IGNORECASE)
-# Records that are made from others: nstdb's from mitdb's, and qtdb's excerpts of mitdb and svdb
-_DERIVED = {"nstdb": r"(11[89])e.*", "qtdb": r"sel([128]\d\d)"}
+_PATIENT_IN_PATH = re.compile(r"(?:^|/)((?:patient|subject|person|sub-)[-_ ]?\w*?\d+)(?:[/_]|$)", re.IGNORECASE)
+# nstdb's records are made from mitdb's, and some of qtdb's are excerpts of mitdb and svdb. Group 1 is the original.
+_DERIVED_RECORDS = {"nstdb": r"(11[89])e.*", "qtdb": r"sel([128]\d\d)"}
 _SAME_PATIENT = {("mitdb", "202"): "201"}
 
 
-def _known_patient(database: str, record: str) -> str:
+def _infer_patient(database: str, record: str) -> str:
+    """Identify a record's patient from its path and from what is known of public databases, or else by the record."""
     database = database.lower()
-    if original := re.fullmatch(_DERIVED.get(database, "$^"), record):
+    if original := re.fullmatch(_DERIVED_RECORDS.get(database, "$^"), record):
         database, record = "svdb" if original[1].startswith("8") else "mitdb", original[1]
-    named = _IN_THE_PATH.search(record)
-    return f"{database}/{named[1] if named else _SAME_PATIENT.get((database, record), record)}"
+    in_path = _PATIENT_IN_PATH.search(record)
+    return f"{database}/{in_path[1] if in_path else _SAME_PATIENT.get((database, record), record)}"
 
 
-def _listed(file: str) -> dict[str, str]:
+def _read_patient_file(file: str) -> dict[str, str]:
+    """Read each record's patient from a file with those two columns, separated by commas, semicolons or tabs."""
     try:
         lines = decode(Path(file).read_bytes()).splitlines()
     except OSError as error:
@@ -42,20 +44,29 @@ def _listed(file: str) -> dict[str, str]:
 
 
 def patients_of(names: list[Name], file: str | None) -> list[str]:
-    """A file lists records as RECORD or DATABASE/RECORD. Any other record is its own patient, unless more is known."""
-    listed = _listed(file) if file else {}
-    given = [listed.get(f"{database}/{record}", listed.get(record)) for database, record in names]
-    if listed and not any(given):
+    """Return an identifier of the patient of each (database, record).
+
+    The optional file lists records as RECORD or DATABASE/RECORD. Any other record counts as a patient of its own,
+    unless its path names a patient or it is known to share one with another public record.
+    """
+    patient_by_record = _read_patient_file(file) if file else {}
+    from_file = [
+        patient_by_record.get(f"{database}/{record}", patient_by_record.get(record)) for database, record in names
+    ]
+    if patient_by_record and not any(from_file):
         raise InputError(f"{file}: names none of the records, such as {'/'.join(names[0])}")
-    return [patient or _known_patient(*name) for patient, name in zip(given, names, strict=True)]
+    return [patient or _infer_patient(*name) for patient, name in zip(from_file, names, strict=True)]
 
 
 def folds_of(patients: list[str], folds: int | None, holdout: float, seed: int) -> np.ndarray:
-    """Each record's fold. Without `folds` there are two: 0 is held out, and 1 is fitted on."""
-    distinct = np.random.default_rng(seed).permutation(sorted(set(patients))).tolist()
-    if len(distinct) < (folds or 2):
-        wanted = f"{folds} folds need as many patients" if folds else "tuning needs two patients, one to hold out"
-        raise InputError(f"{wanted}; the labelled records are of {len(distinct)}")
-    held = min(max(round(holdout * len(distinct)), 1), len(distinct) - 1)
-    fold = {patient: k % folds if folds else int(k >= held) for k, patient in enumerate(distinct)}
+    """Assign the patients to folds at random, and return the fold of each entry of `patients`.
+
+    Without `folds` there are two: fold 0 has the fraction `holdout` of the patients, and fold 1 is fitted on.
+    """
+    shuffled = np.random.default_rng(seed).permutation(sorted(set(patients))).tolist()
+    if len(shuffled) < (folds or 2):
+        requirement = f"{folds} folds need as many patients" if folds else "tuning needs two patients, one to hold out"
+        raise InputError(f"{requirement}; the labelled records are of {len(shuffled)}")
+    held_out_count = min(max(round(holdout * len(shuffled)), 1), len(shuffled) - 1)
+    fold = {patient: k % folds if folds else int(k >= held_out_count) for k, patient in enumerate(shuffled)}
     return np.array([fold[patient] for patient in patients])

@@ -1,1 +1,1 @@
-"""What runs inside a task."""
+"""Read, detect, score and tabulate one task's signals on a worker."""

@@ -1,4 +1,4 @@
-"""On a worker: how far detectors agree on a lead, and each lead with its record's first."""
+"""Count the beats on which detectors agree in one lead, and on which each lead agrees with its record's first."""
 
 from typing import Any
 
@@ -15,62 +15,74 @@ from gpuqrs.results.parquet import read_file
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL
 from gpuqrs.scoring.unlabelled import Pairs, count_matches
 
-_COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]
+_LIST_COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]  # what the `signals` dataset says of a beat list
 
 
-def _earlier(results: ResultFolder, part: str, records: pa.Array) -> tuple[pa.Table, np.ndarray]:
-    """The lists of beats that an earlier run left for these records."""
-    lists = read_file(results.folder, f"signals/{part}", [*_COLUMNS, "beats_kept"])
-    lists = lists.filter(lists["beats_kept"].fill_null(True)).select(_COLUMNS)
-    wanted, counts = among(record_keys(lists), records), lists["beats"].to_numpy()
-    if not counts.any():
-        return lists.filter(wanted), np.empty(0, np.int64)
+def _read_earlier_lists(results: ResultFolder, part: str, records: pa.Array) -> tuple[pa.Table, np.ndarray]:
+    """Read the beat lists that an earlier task wrote for these records.
+
+    The result is a `signals` row for each list, and the samples of all the lists' detections, end to end.
+    """
+    lists = read_file(results.folder, f"signals/{part}", [*_LIST_COLUMNS, "beats_kept"])
+    lists = lists.filter(lists["beats_kept"].fill_null(True)).select(_LIST_COLUMNS)
+    is_wanted, beat_counts = among(record_keys(lists), records), lists["beats"].to_numpy()
+    if not beat_counts.any():
+        return lists.filter(is_wanted), np.empty(0, np.int64)
     beats = read_file(results.folder, f"beats/{part}", ["sample", "outcome"])
     detected = beats["sample"].filter(pc.not_equal(beats["outcome"], "fn")).to_numpy()
-    return lists.filter(wanted), detected[np.repeat(wanted, counts)]
+    return lists.filter(is_wanted), detected[np.repeat(is_wanted, beat_counts)]
 
 
-def _between_detectors(signal: np.ndarray, detector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every two lists of a signal; of many, each with the first by name, or a sweep would cost its square."""
-    order, counts = np.lexsort((detector, signal)), np.bincount(signal)
-    starts = np.cumsum(counts) - counts
-    firsts, seconds = [], []
-    for count in np.unique(counts).tolist():
-        few = count <= MOST_PAIRWISE
-        first, second = np.triu_indices(count, 1) if few else (np.zeros(count - 1, int), np.arange(1, count))
-        firsts.append(np.add.outer(starts[counts == count], first).ravel())
-        seconds.append(np.add.outer(starts[counts == count], second).ravel())
-    return order[np.concatenate(firsts)], order[np.concatenate(seconds)]
+def _detector_pairs(signal: np.ndarray, detector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of every two beat lists that different detectors found in the same signal.
+
+    The arguments number each list's signal and detector. If a signal has many lists, each is paired only with the
+    first by name, since the cost of a sweep would otherwise grow with the square of its size.
+    """
+    order, list_counts = np.lexsort((detector, signal)), np.bincount(signal)
+    starts = np.cumsum(list_counts) - list_counts
+    first_indices, second_indices = [], []
+    for count in np.unique(list_counts).tolist():
+        pairs_all = count <= MOST_PAIRWISE
+        first, second = np.triu_indices(count, 1) if pairs_all else (np.zeros(count - 1, int), np.arange(1, count))
+        first_indices.append(np.add.outer(starts[list_counts == count], first).ravel())
+        second_indices.append(np.add.outer(starts[list_counts == count], second).ravel())
+    return order[np.concatenate(first_indices)], order[np.concatenate(second_indices)]
 
 
-def _between_leads(record: np.ndarray, detector: np.ndarray, is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first_of = np.full((detector.max() + 1, record.max() + 1), -1)
-    first_of[detector[is_first], record[is_first]] = np.flatnonzero(is_first)
-    others = np.flatnonzero(~is_first & (first_of[detector, record] >= 0))
-    return first_of[detector[others], record[others]], others
+def _lead_pairs(record: np.ndarray, detector: np.ndarray, is_first_lead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices that pair a detector's beat list on a record's first lead with its list on each other lead."""
+    first_lead_list = np.full((detector.max() + 1, record.max() + 1), -1)
+    first_lead_list[detector[is_first_lead], record[is_first_lead]] = np.flatnonzero(is_first_lead)
+    others = np.flatnonzero(~is_first_lead & (first_lead_list[detector, record] >= 0))
+    return first_lead_list[detector[others], record[others]], others
 
 
-def _pairs(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+def _pairs_to_compare(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two row indices of each pair of beat lists to compare, between leads and then between detectors."""
     signal, record = numbered(keys(lists, SIGNAL)), numbered(record_keys(lists))
     names = lists["detector"].combine_chunks().dictionary_encode()
-    detector = np.argsort(np.argsort(names.dictionary.to_pylist()))[names.indices.to_numpy()]
-    pairs = _between_leads(record, detector, lists["first_lead"].to_numpy()), _between_detectors(signal, detector)
+    detector = np.argsort(np.argsort(names.dictionary.to_pylist()))[names.indices.to_numpy()]  # ranked by name
+    pairs = _lead_pairs(record, detector, lists["first_lead"].to_numpy()), _detector_pairs(signal, detector)
     first, second = (np.concatenate(side) for side in zip(*pairs, strict=True))
     return first, second
 
 
-def agreement(backend: Backend, task: Task[Any], new: pa.Table, samples: list[np.ndarray]) -> pa.Table:
-    """Rows for every pair that has a new list in it. `new` has a `signals` row for each list in `samples`."""
-    if not task.earlier and len(record_keys(new).unique()) == new.num_rows:
+def agreement_table(backend: Backend, task: Task[Any], new_lists: pa.Table, samples: list[np.ndarray]) -> pa.Table:
+    """Return an `agreement` row for each pair of beat lists of which this task found at least one.
+
+    `new_lists` has a `signals` row for each of the task's lists. Joined end to end, `samples` holds their beats.
+    """
+    if not task.earlier_parts and len(record_keys(new_lists).unique()) == new_lists.num_rows:
         return SCHEMAS["agreement"].empty_table()
-    old = [_earlier(task.results, part, record_keys(new)) for part in task.earlier]
-    lists = pa.concat_tables([new.select(_COLUMNS), *(table for table, _ in old)]).combine_chunks()
-    sample, counts = np.concatenate([*samples, *(beats for _, beats in old)]), lists["beats"].to_numpy()
-    first, second = _pairs(lists)
-    fresh = np.minimum(first, second) < new.num_rows
-    first, second = first[fresh], second[fresh]
+    earlier = [_read_earlier_lists(task.results, part, record_keys(new_lists)) for part in task.earlier_parts]
+    lists = pa.concat_tables([new_lists.select(_LIST_COLUMNS), *(table for table, _ in earlier)]).combine_chunks()
+    all_samples, counts = np.concatenate([*samples, *(beats for _, beats in earlier)]), lists["beats"].to_numpy()
+    first, second = _pairs_to_compare(lists)
+    has_new_list = np.minimum(first, second) < new_lists.num_rows
+    first, second = first[has_new_list], second[has_new_list]
     offsets, pairs = np.append(0, np.cumsum(counts)), Pairs(first, second, task.protocol.window)
-    matched = count_matches(backend, offsets, sample, lists["fs"].to_numpy(), pairs)
-    own, other = lists.take(first), lists.take(second)
-    columns = [*(own[name] for name in (*SIGNAL, "detector")), other["lead"], other["detector"]]
+    matched = count_matches(backend, offsets, all_samples, lists["fs"].to_numpy(), pairs)
+    first_rows, second_rows = lists.take(first), lists.take(second)
+    columns = [*(first_rows[name] for name in (*SIGNAL, "detector")), second_rows["lead"], second_rows["detector"]]
     return pa.table([*columns, matched, counts[first], counts[second]], SCHEMAS["agreement"].names)

@@ -1,4 +1,4 @@
-"""On a worker: a task's signals, decoded once from their stores, straight into the backend's upload buffers."""
+"""Decode a task's signals once from their stores, straight into the backend's upload buffers."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from gpuqrs.config.variants import Variant
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
 from gpuqrs.errors import GpuqrsError
-from gpuqrs.jobs.worker.external import Given
+from gpuqrs.jobs.worker.external import ExternalInput
 from gpuqrs.readers.lead_names import MILLIVOLTS
 from gpuqrs.readers.record import MISSING
 from gpuqrs.results.schemas import FUSED
@@ -24,174 +24,207 @@ from gpuqrs.scoring.matching import Truth
 from gpuqrs.scoring.protocols import Protocol
 from gpuqrs.store.reader import StoreReader, dtype_of, to_millivolts
 
-_ARRAY = ("store", "pack", "array")
-_LONGEST_HELD = 1 << 23  # samples; a longer signal is read in pieces, as it is needed
-_NOT_HELD = -1
-_ROWS_AT_ONCE = 64
+_ARRAY_KEY = ("store", "pack", "array")  # the columns that identify the Zarr array in which a signal lies
+_MAX_BUFFERED_SAMPLES = 1 << 23  # a longer signal is read in pieces, as it is needed
+_NOT_BUFFERED = -1
+_ROWS_PER_BLOCK = 64  # this many rows of the table are converted to dictionaries at a time
 
 
 class Batch:
-    """Item i is rows ends[i]:ends[i + 1] of `table`: one lead, or several to fuse."""
+    """Hold a task's signals and reference annotations, which `read` loads from their stores.
+
+    `table` has a row for each lead. An item is one lead, or several to fuse: item i has the rows
+    `row_offsets[i]:row_offsets[i + 1]`, of which the first has `head` set. `items` holds those first rows, and `fs`,
+    `lengths`, `is_labelled` and `is_fused` have an entry for each item.
+    """
 
     def __init__(self, table: pa.Table, backend: Backend | None = None) -> None:
         self.table, self.backend = table, backend or get_backend("cpu")
-        heads = np.flatnonzero(table["head"].to_numpy())
-        self.ends, self.items = np.append(heads, table.num_rows), table.take(heads)
+        first_rows = np.flatnonzero(table["head"].to_numpy())
+        self.row_offsets, self.items = np.append(first_rows, table.num_rows), table.take(first_rows)
         self.fs, self.lengths = self.items["fs"].to_numpy(), self.items["length"].to_numpy()
-        self.labelled = self.items["annotator"].is_valid().to_numpy()
-        self.fused = self.items["lead"].to_numpy() == FUSED
-        self._length, self._baseline = table["length"].to_numpy(), table["baseline"].to_numpy()
+        self.is_labelled = self.items["annotator"].is_valid().to_numpy()
+        self.is_fused = self.items["lead"].to_numpy() == FUSED
+        self._row_length, self._row_baseline = table["length"].to_numpy(), table["baseline"].to_numpy()
         self._reader = functools.cache(StoreReader)
-        self._buffers: list[Buffer] = []
-        self._buffer, self._start = np.full(table.num_rows, _NOT_HELD), np.zeros(table.num_rows, np.int64)
-        self._blocks: dict[int, list[dict[str, Any]]] = {}
+        self._buffers: list[Buffer] = []  # one for each sample type
+        self._buffer_index = np.full(table.num_rows, _NOT_BUFFERED)
+        self._buffer_start = np.zeros(table.num_rows, np.int64)
+        self._row_blocks: dict[int, list[dict[str, Any]]] = {}
         self._references: dict[int, Annotations | None] = {}
 
-    def _row(self, r: int) -> dict[str, Any]:
-        """Made a block at a time: most tasks need the rows of few of their signals."""
-        block, place = divmod(int(r), _ROWS_AT_ONCE)
-        if block not in self._blocks:
-            self._blocks[block] = self.table.slice(block * _ROWS_AT_ONCE, _ROWS_AT_ONCE).to_pylist()
-        return self._blocks[block][place]
+    def _table_row(self, row_index: int) -> dict[str, Any]:
+        """Return a row of the table as a dictionary.
+
+        Rows are converted a block at a time, since most tasks need those of only a few of their signals.
+        """
+        block, index_in_block = divmod(int(row_index), _ROWS_PER_BLOCK)
+        if block not in self._row_blocks:
+            self._row_blocks[block] = self.table.slice(block * _ROWS_PER_BLOCK, _ROWS_PER_BLOCK).to_pylist()
+        return self._row_blocks[block][index_in_block]
 
     def row(self, item: int, lead: int = 0) -> dict[str, Any]:
-        return self._row(self.ends[item] + lead)
+        """Return the table's row for one lead of an item, as a dictionary."""
+        return self._table_row(self.row_offsets[item] + lead)
 
     def read(self) -> dict[int, Exception]:
-        """Read every short signal and every reference, in the order in which they are stored. Gives the failures."""
-        item, array = np.repeat(np.arange(self.fs.size), np.diff(self.ends)), numbered(keys(self.table, _ARRAY))
+        """Read the short signals and the reference annotations, and return the error of each item that fails.
+
+        The signals are read in the order in which they are stored.
+        """
+        row_item = np.repeat(np.arange(self.fs.size), np.diff(self.row_offsets))
+        row_array = numbered(keys(self.table, _ARRAY_KEY))
         offset, names = self.table["offset"].to_numpy(), self.table["array"].combine_chunks().dictionary_encode()
         dtypes = np.array([dtype_of(name).name for name in names.dictionary.to_pylist()])[names.indices.to_numpy()]
-        order, problems = np.lexsort((offset, array)), dict[int, Exception]()
-        order = order[self._length[order] <= _LONGEST_HELD]
+        order, errors = np.lexsort((offset, row_array)), dict[int, Exception]()
+        order = order[self._row_length[order] <= _MAX_BUFFERED_SAMPLES]
         for dtype in np.unique(dtypes[order]):
             rows = order[dtypes[order] == dtype]
-            lengths = self._length[rows]
-            self._buffer[rows], self._start[rows] = len(self._buffers), np.cumsum(lengths) - lengths
+            lengths = self._row_length[rows]
+            self._buffer_index[rows], self._buffer_start[rows] = len(self._buffers), np.cumsum(lengths) - lengths
             self._buffers.append(Buffer(self.backend, int(lengths.sum()), np.dtype(dtype)))
-            breaks = (np.diff(array[rows]) != 0) | (np.diff(offset[rows]) != lengths[:-1])
-            for run in np.split(rows, np.flatnonzero(breaks) + 1):
-                problems.update({int(item[r]): error for r, error in self._decode(run)})
-        for i in np.flatnonzero(self.labelled).tolist():
+            has_gap = (np.diff(row_array[rows]) != 0) | (np.diff(offset[rows]) != lengths[:-1])
+            for adjacent_rows in np.split(rows, np.flatnonzero(has_gap) + 1):
+                errors.update({int(row_item[row_index]): error for row_index, error in self._decode(adjacent_rows)})
+        for item in np.flatnonzero(self.is_labelled).tolist():
             try:
-                self._references[i] = self._reader(self.row(i)["store"]).annotations(self.row(i))
+                self._references[item] = self._reader(self.row(item)["store"]).annotations(self.row(item))
             except GpuqrsError as error:
-                problems[i] = error
-        return problems
+                errors[item] = error
+        return errors
 
-    def _decode(self, run: np.ndarray) -> Iterator[tuple[int, Exception]]:
-        """Rows that follow each other in one array. Yields those that cannot be read."""
-        first, last = run[0], run[-1]
-        store, pack, name, offset = (self.table[column][first].as_py() for column in (*_ARRAY, "offset"))
-        out = self._buffers[self._buffer[first]].host[self._start[first] : self._start[last] + self._length[last]]
+    def _decode(self, rows: np.ndarray) -> Iterator[tuple[int, Exception]]:
+        """Decode signals that are adjacent in one array into their buffer, and yield each failed row with its error.
+
+        A read that fails is halved until the rows at fault stand alone.
+        """
+        first, last = rows[0], rows[-1]
+        store, pack, name, offset = (self.table[column][first].as_py() for column in (*_ARRAY_KEY, "offset"))
+        buffer = self._buffers[self._buffer_index[first]]
+        out = buffer.host[self._buffer_start[first] : self._buffer_start[last] + self._row_length[last]]
         try:
             self._reader(store).read_into(pack, name, offset, out)
         except GpuqrsError as error:
-            if run.size == 1:
+            if rows.size == 1:
                 yield first, error
-            for half in np.array_split(run, 2) if run.size > 1 else ():
-                yield from self._decode(half)
+            else:
+                for half in np.array_split(rows, 2):
+                    yield from self._decode(half)
 
-    def _stored(self, r: int) -> Signal:
-        if self._buffer[r] != _NOT_HELD:
-            return self._buffers[self._buffer[r]].host[self._start[r] : self._start[r] + self._length[r]]
-        row = self._row(r)
+    def _row_samples(self, row_index: int) -> Signal:
+        """Return a row's samples as stored: a view of its buffer, or for a long signal an object that reads lazily."""
+        if self._buffer_index[row_index] != _NOT_BUFFERED:
+            start = self._buffer_start[row_index]
+            return self._buffers[self._buffer_index[row_index]].host[start : start + self._row_length[row_index]]
+        row = self._table_row(row_index)
         return self._reader(row["store"]).signal(row)
 
-    def groups(self, need: np.ndarray) -> Iterator[np.ndarray]:
-        """Items that can go through the engine together: one rate, one buffer, the same units, fused or not."""
-        kinds = np.column_stack([self.fs, self.fused, self._buffer[self.ends[:-1]], need])
-        waiting = need.any(axis=1)
-        while waiting.any():
-            alike = (kinds == kinds[waiting.argmax()]).all(axis=1)
-            waiting &= ~alike
-            yield np.flatnonzero(alike)
+    def groups(self, needed: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the items that need any work, in groups that can go through the engine together.
+
+        `needed[i, u]` says whether item i needs unit u. The items of a group have one rate, lie in one buffer, need
+        the same units, and are either all fused or all single leads.
+        """
+        group_keys = np.column_stack([self.fs, self.is_fused, self._buffer_index[self.row_offsets[:-1]], needed])
+        is_waiting = needed.any(axis=1)
+        while is_waiting.any():
+            in_group = (group_keys == group_keys[is_waiting.argmax()]).all(axis=1)
+            is_waiting &= ~in_group
+            yield np.flatnonzero(in_group)
 
     def _rows_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The items' rows, and where each item's start among them."""
-        counts = self.ends[items + 1] - self.ends[items]
-        starts = np.append(0, np.cumsum(counts))
-        return np.repeat(self.ends[items] - starts[:-1], counts) + np.arange(starts[-1]), starts
+        """Return the indices of the items' rows in the table, and the offsets of each item's rows among those."""
+        lead_counts = self.row_offsets[items + 1] - self.row_offsets[items]
+        offsets = np.append(0, np.cumsum(lead_counts))
+        return np.repeat(self.row_offsets[items] - offsets[:-1], lead_counts) + np.arange(offsets[-1]), offsets
 
     def signals(self, items: np.ndarray) -> tuple[Signals, np.ndarray | None]:
-        """The leads of a group's items, and if they are to be fused, where each item's start among them."""
-        rows, starts = self._rows_of(items)
-        fs, zeros, buffer = self.fs[items[0]], self._baseline[rows], self._buffer[rows[0]]
-        leads = starts if self.fused[items[0]] else None
-        if buffer != _NOT_HELD and (self._buffer[rows] == buffer).all():
-            return Resident(self._buffers[buffer], self._start[rows], self._length[rows], fs, zeros), leads
-        return OnHost([self._stored(r) for r in rows.tolist()], fs, zeros), leads
+        """Return the leads of a group's items, and the offsets of each item's leads if they are fused, else None."""
+        rows, offsets = self._rows_of(items)
+        fs, baselines, buffer_index = self.fs[items[0]], self._row_baseline[rows], self._buffer_index[rows[0]]
+        lead_offsets = offsets if self.is_fused[items[0]] else None
+        if buffer_index != _NOT_BUFFERED and (self._buffer_index[rows] == buffer_index).all():
+            buffer = self._buffers[buffer_index]
+            return Resident(buffer, self._buffer_start[rows], self._row_length[rows], fs, baselines), lead_offsets
+        return OnHost([self._row_samples(row_index) for row_index in rows.tolist()], fs, baselines), lead_offsets
 
     def truth(self, items: np.ndarray, protocol: Protocol) -> Truth:
-        marks = [self._references.get(item) for item in items.tolist()]
-        return Truth(self.backend, marks, self.lengths[items], float(self.fs[items[0]]), protocol)
+        """Return the reference beats of a group's items, ready to be matched on the backend."""
+        annotations = [self._references.get(item) for item in items.tolist()]
+        return Truth(self.backend, annotations, self.lengths[items], float(self.fs[items[0]]), protocol)
 
     def lead_count(self, item: int) -> int:
-        return int(self.ends[item + 1] - self.ends[item])
+        """Return how many leads an item has, which is one unless it is fused."""
+        return int(self.row_offsets[item + 1] - self.row_offsets[item])
 
-    def stored(self, item: int, lead: int = 0) -> Signal:
-        return self._stored(self.ends[item] + lead)
+    def stored_samples(self, item: int, lead: int = 0) -> Signal:
+        """Return one lead of an item in the type and units in which it is stored."""
+        return self._row_samples(self.row_offsets[item] + lead)
 
-    def in_millivolts(self, stored: np.ndarray, item: int, lead: int = 0) -> np.ndarray:
+    def convert_to_millivolts(self, stored: np.ndarray, item: int, lead: int = 0) -> np.ndarray:
+        """Convert samples from the stored units of one lead of an item to millivolts."""
         return to_millivolts(stored, self.row(item, lead))
 
     def millivolts(self, item: int, lead: int = 0) -> Signal:
-        return mapped(lambda stored: self.in_millivolts(stored, item, lead), self.stored(item, lead))
+        """Return one lead of an item in millivolts, converted as it is sliced."""
+        return mapped(lambda stored: self.convert_to_millivolts(stored, item, lead), self.stored_samples(item, lead))
 
-    def given(self, items: np.ndarray) -> Given:
-        """A group's signals, for an outside detector."""
+    def external_input(self, items: np.ndarray) -> ExternalInput:
+        """Return a group's signals in the form in which an external detector is run on them."""
 
-        def name(k: int) -> tuple[str, str]:
+        def record_name(k: int) -> tuple[str, str]:
+            """Return the database and the record of the group's k-th item."""
             return self.row(items[k])["database"], self.row(items[k])["record"]
 
-        return Given(
+        return ExternalInput(
             fs=float(self.fs[items[0]]),
             lengths=self.lengths[items],
             millivolts=lambda k: self.millivolts(items[k])[:],
-            name=name,
-            rows=lambda places: self._as_rows(items[list(places)]),
+            record_name=record_name,
+            padded_matrix=lambda signal_indices: self._padded_matrix(items[list(signal_indices)]),
         )
 
     @functools.cached_property
-    def _to_millivolts(self) -> np.ndarray:
-        """Each row's factor."""
+    def _millivolts_per_stored_unit(self) -> np.ndarray:
+        """Return, for each row of the table, the factor that converts its stored samples to millivolts."""
         units = self.table["unit"].combine_chunks().dictionary_encode()
         factors = np.array([MILLIVOLTS.get(unit.lower(), 1.0) for unit in units.dictionary.to_pylist()])
         return factors[units.indices.to_numpy()] / self.table["gain"].to_numpy()
 
-    def _as_rows(self, items: np.ndarray) -> np.ndarray:
-        """Float32 millivolts, padded with zeros."""
-        out, own = np.zeros((items.size, self.lengths[items].max()), np.float32), self.ends[items]
-        for row, r in zip(out, own.tolist(), strict=True):
-            stored = self._stored(r)[:]
-            np.subtract(stored, self._baseline[r], out=row[: stored.size])
+    def _padded_matrix(self, items: np.ndarray) -> np.ndarray:
+        """Return a float32 row of millivolts for each item, padded with zeros, with NaN for missing samples."""
+        matrix, row_indices = np.zeros((items.size, self.lengths[items].max()), np.float32), self.row_offsets[items]
+        for row, row_index in zip(matrix, row_indices.tolist(), strict=True):
+            stored = self._row_samples(row_index)[:]
+            np.subtract(stored, self._row_baseline[row_index], out=row[: stored.size])
             if stored.dtype == np.int16 and stored.min(initial=0) == MISSING["int16"]:
                 row[: stored.size][stored == MISSING["int16"]] = np.nan
-        out *= self._to_millivolts[own, None].astype(np.float32)
-        return out
+        matrix *= self._millivolts_per_stored_unit[row_indices, None].astype(np.float32)
+        return matrix
 
-    def _recognised(self, marks: fitting.Marks, items: np.ndarray) -> np.ndarray:
-        """For each item, whether it is among `items` and one of its leads has one of the marks."""
-        found, wanted = np.zeros(self.fs.size, bool), np.isin(np.arange(self.fs.size), items)
-        for group in self.groups(wanted[:, None]):
-            if marks.has_rate(self.fs[group[0]]):
-                (rows, starts), (signals, _) = self._rows_of(group), self.signals(group)
-                by_lead = marks.recognise(self.backend, signals, self.table["gain"].to_numpy()[rows])
-                found[group] = np.logical_or.reduceat(by_lead, starts[:-1])
-        return found
+    def _match_fingerprints(self, fingerprints: fitting.Marks, items: np.ndarray) -> np.ndarray:
+        """Return, for every item, whether it is among `items` and a lead of it has one of the content fingerprints."""
+        matches, is_wanted = np.zeros(self.fs.size, bool), np.isin(np.arange(self.fs.size), items)
+        for group in self.groups(is_wanted[:, None]):
+            if fingerprints.has_rate(self.fs[group[0]]):
+                (rows, offsets), (signals, _) = self._rows_of(group), self.signals(group)
+                lead_matches = fingerprints.recognise(self.backend, signals, self.table["gain"].to_numpy()[rows])
+                matches[group] = np.logical_or.reduceat(lead_matches, offsets[:-1])
+        return matches
 
-    def fitted(self, item: np.ndarray, unit: np.ndarray, variants: Sequence[Variant]) -> pa.Array:
-        """For each pair, whether that variant was fitted on that item's record.
+    def fitted_flags(self, item: np.ndarray, unit: np.ndarray, variants: Sequence[Variant]) -> pa.Array:
+        """Return, for each k, whether `variants[unit[k]]` was fitted on the record of `item[k]`.
 
-        It is null where nobody can tell, and for a record without labels, which is not looked at.
+        A flag is null where that cannot be known, and for a record without labels, which is not looked at.
         """
-        labelled, seen = self.labelled[item], np.zeros((len(variants), self.fs.size), bool)
-        recognised = functools.cache(lambda marks: self._recognised(marks, item[labelled]))
-        for u, variant in enumerate(variants):
-            for marks in fitting.seen_by(variant.fitted, variant.tuned_on):
-                seen[u] |= recognised(marks)
-        is_unknown = np.array([variant.tuned_on is None for variant in variants])[unit] & ~seen[unit, item]
-        return pa.array(seen[unit, item], mask=is_unknown | ~labelled)
+        is_labelled, was_fitted = self.is_labelled[item], np.zeros((len(variants), self.fs.size), bool)
+        matching_items = functools.cache(lambda fingerprints: self._match_fingerprints(fingerprints, item[is_labelled]))
+        for unit_index, variant in enumerate(variants):
+            for fingerprints in fitting.seen_by(variant.fitted, variant.tuned_on):
+                was_fitted[unit_index] |= matching_items(fingerprints)
+        is_unknown = np.array([variant.tuned_on is None for variant in variants])[unit] & ~was_fitted[unit, item]
+        return pa.array(was_fitted[unit, item], mask=is_unknown | ~is_labelled)
 
     def reference(self, item: int) -> Annotations | None:
+        """Return an item's reference annotations, or None if it has none."""
         return self._references.get(item)

@@ -1,16 +1,20 @@
-"""On a worker: detections with their outcomes, and the missed beats in their places among them."""
+"""Give each detection its outcome, and insert the missed reference beats among the detections."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.jobs.worker.scored import Scored
+from gpuqrs.jobs.worker.scored import ScoredLists
 from gpuqrs.results.schemas import FN, FP, TP, UNSCORED
 from gpuqrs.scoring.matching import UNMATCHED
 
 
 class BeatRows(NamedTuple):
-    """List k has `counts[k]` rows. `reference` is a WFDB code or 0, and `columns` are the detector's own."""
+    """Hold one row for each detection or missed beat of several beat lists, of which list k has `counts[k]` rows.
+
+    `reference` is the WFDB code of the reference beat, or 0 if there is none, and `error_ms` is how much later than
+    that beat the detection lies. Both are None for signals without labels. `columns` are the detector's extra outputs.
+    """
 
     counts: np.ndarray
     sample: np.ndarray
@@ -20,32 +24,34 @@ class BeatRows(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-def beat_rows(scored: Scored, fs: float) -> BeatRows:
+def beat_rows(scored: ScoredLists, fs: float) -> BeatRows:
+    """Return the detections with their outcomes and the missed beats, in order of time within each beat list."""
     beats, truth, partner = scored.beats, scored.truth, scored.pairing.of_found
     assert beats
     if not truth.is_labelled:
         return BeatRows(
             scored.counts, beats.sample, np.full(beats.sample.size, UNSCORED, np.int8), None, None, beats.columns
         )
-    # The two kinds of no partner are negative, and so find the entries that are added at the end.
+    # An unmatched or unscored detection has a negative partner, which indexes one of the two appended entries.
     reference = np.append(truth.code, np.zeros(2, np.uint8)).take(partner)
-    error = (beats.sample - np.append(truth.sample, [np.nan, np.nan]).take(partner)) * (1000 / fs)
+    error_ms = (beats.sample - np.append(truth.sample, [np.nan, np.nan]).take(partner)) * (1000 / fs)
     outcome = np.full(partner.size, TP, np.int8)
     unpaired = np.flatnonzero(partner < 0)
     outcome[unpaired] = np.where(partner[unpaired] == UNMATCHED, FP, UNSCORED)
 
-    variant, lost = np.divmod(np.flatnonzero(scored.pairing.of_reference == UNMATCHED), max(truth.sample.size, 1))
-    owner = variant * (truth.offsets.size - 1) + np.searchsorted(truth.offsets, lost, "right") - 1
-    missed, places = np.bincount(owner, minlength=scored.counts.size), np.empty(lost.size, np.int64)
-    ends, samples = np.cumsum(missed), truth.sample[lost]
-    for k in np.flatnonzero(missed).tolist():
-        own, first = slice(ends[k] - missed[k], ends[k]), beats.offsets[k]
-        places[own] = first + beats.sample[first : beats.offsets[k + 1]].searchsorted(samples[own])
+    # The reference beats' partners are listed once for each variant. `missed` indexes the reference beats.
+    variant, missed = np.divmod(np.flatnonzero(scored.pairing.of_reference == UNMATCHED), max(truth.sample.size, 1))
+    list_index = variant * (truth.offsets.size - 1) + np.searchsorted(truth.offsets, missed, "right") - 1
+    missed_counts, insert_at = np.bincount(list_index, minlength=scored.counts.size), np.empty(missed.size, np.int64)
+    missed_ends, missed_samples = np.cumsum(missed_counts), truth.sample[missed]
+    for k in np.flatnonzero(missed_counts).tolist():
+        in_list, first = slice(missed_ends[k] - missed_counts[k], missed_ends[k]), beats.offsets[k]
+        insert_at[in_list] = first + beats.sample[first : beats.offsets[k + 1]].searchsorted(missed_samples[in_list])
     return BeatRows(
-        counts=scored.counts + missed,
-        sample=np.insert(beats.sample, places, samples),
-        outcome=np.insert(outcome, places, FN),
-        reference=np.insert(reference, places, truth.code[lost]),
-        error_ms=np.insert(error.astype(np.float32), places, np.nan),
-        columns={name: np.insert(values, places, 0) for name, values in beats.columns.items()},
+        counts=scored.counts + missed_counts,
+        sample=np.insert(beats.sample, insert_at, missed_samples),
+        outcome=np.insert(outcome, insert_at, FN),
+        reference=np.insert(reference, insert_at, truth.code[missed]),
+        error_ms=np.insert(error_ms.astype(np.float32), insert_at, np.nan),
+        columns={name: np.insert(values, insert_at, 0) for name, values in beats.columns.items()},
     )

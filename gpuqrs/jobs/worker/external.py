@@ -1,4 +1,4 @@
-"""On a worker: running detectors that are not ours, on one signal or on batches."""
+"""Run external detectors, which are functions, commands or folders of annotations, on one signal or on batches."""
 
 import json
 from collections import defaultdict
@@ -22,149 +22,185 @@ from gpuqrs.plugins.loading import Request
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
-_LARGEST_BATCH = 1 << 25  # samples
+_MAX_BATCH_SAMPLES = 1 << 25  # including the padding
 
 
-class Given(NamedTuple):
-    """Signals at one rate. `millivolts(k)` reads the k-th, and `name(k)` gives its database and record.
+class ExternalInput(NamedTuple):
+    """Give an external detector access to signals that have one rate.
 
-    `rows(places)` gives several as padded float32 rows, if there is a quicker way than one by one.
+    `millivolts(k)` reads the k-th signal, and `record_name(k)` returns its database and record. If there is a quicker
+    way to read several than one by one, `padded_matrix(indices)` returns them as zero-padded float32 rows.
     """
 
     fs: float
     lengths: np.ndarray
     millivolts: Callable[[int], np.ndarray]
-    name: Callable[[int], tuple[str, str]]
-    rows: Callable[[Sequence[int]], np.ndarray] | None = None
+    record_name: Callable[[int], tuple[str, str]]
+    padded_matrix: Callable[[Sequence[int]], np.ndarray] | None = None
 
 
-class Detected(NamedTuple):
-    """The beats, on the host, of some of the given signals; each one's computing time; and the files used, as JSON."""
+class ExternalBeats(NamedTuple):
+    """Hold the beats, on the host, that an external detector found in some of its input signals.
 
-    places: np.ndarray
+    `seconds` is each signal's computing time, and `dependencies` is the files that the detector used, as JSON.
+    """
+
+    signal_indices: np.ndarray
     beats: Beats
     seconds: np.ndarray
     dependencies: str | None
 
 
-class Failed(NamedTuple):
-    place: int
+class FailedSignal(NamedTuple):
+    """Hold the index of an input signal on which an external detector failed, and the error."""
+
+    signal_index: int
     error: Exception
 
 
-def _from_folder(folder: AnnotationFolder, name: tuple[str, str], fs: float) -> Answer:
-    marks = read_annotations(folder.file_of(*name), fs).at_rate(fs)
-    kind = CLASS_OF_CODE[marks.code]
-    sample, kind = marks.sample[kind <= Q], kind[kind <= Q]
+def _read_from_folder(folder: AnnotationFolder, record_name: tuple[str, str], fs: float) -> Answer:
+    """Read a record's beats from a folder of annotation files, as if a detector had just returned them."""
+    annotations = read_annotations(folder.file_of(*record_name), fs).at_rate(fs)
+    beat_class = CLASS_OF_CODE[annotations.code]
+    sample, beat_class = annotations.sample[beat_class <= Q], beat_class[beat_class <= Q]  # the rest are not beats
     # A detector that does not classify calls every beat normal.
-    label = None if (kind == N).all() else np.frombuffer(CLASSES.encode(), np.uint8)[kind]
+    label = None if (beat_class == N).all() else np.frombuffer(CLASSES.encode(), np.uint8)[beat_class]
     return Answer([Found(sample, label)], np.nan, {})
 
 
-def _resampled(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
-    """Missing samples stay missing, and spread to no others."""
+def _resample(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
+    """Resample a signal to `ratio` times its rate, so that missing samples stay missing and spread to no others."""
     from scipy.signal import resample_poly
 
-    lost, places = ~np.isfinite(signal), np.arange(signal.size)
-    if lost.all():
+    is_missing, indices = ~np.isfinite(signal), np.arange(signal.size)
+    if is_missing.all():
         return np.full(-(-signal.size * ratio.numerator // ratio.denominator), np.nan)
-    whole = np.interp(places, places[~lost], signal[~lost]) if lost.any() else signal
-    out = resample_poly(whole, ratio.numerator, ratio.denominator, padtype="edge")
-    out[lost[np.minimum(np.rint(np.arange(out.size) / float(ratio)).astype(int), signal.size - 1)]] = np.nan
-    return out
+    filled = np.interp(indices, indices[~is_missing], signal[~is_missing]) if is_missing.any() else signal
+    resampled = resample_poly(filled, ratio.numerator, ratio.denominator, padtype="edge")
+    nearest_input = np.minimum(np.rint(np.arange(resampled.size) / float(ratio)).astype(int), signal.size - 1)
+    resampled[is_missing[nearest_input]] = np.nan
+    return resampled
 
 
-def _prepared(variant: Variant, given: Given, place: int, ratio: Fraction, backend: Backend) -> np.ndarray:
-    signal = given.millivolts(place)
+def _prepare_signal(
+    variant: Variant, signals: ExternalInput, signal_index: int, ratio: Fraction, backend: Backend
+) -> np.ndarray:
+    """Read one signal in millivolts, apply the variant's denoiser if it has one, and resample by `ratio`."""
+    signal = signals.millivolts(signal_index)
     if variant.denoiser:
-        signal = apply_filter(signal, variant.denoiser.taps(given.fs), backend)
-    return signal if ratio == 1 else _resampled(signal, ratio)
+        signal = apply_filter(signal, variant.denoiser.taps(signals.fs), backend)
+    return signal if ratio == 1 else _resample(signal, ratio)
 
 
-def _padded(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _pad_to_matrix(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the signals as zero-padded float32 rows, and their lengths."""
     lengths = np.array([signal.size for signal in signals])
-    rows = np.zeros((lengths.size, lengths.max()), np.float32)
-    for row, signal in zip(rows, signals, strict=True):
+    matrix = np.zeros((lengths.size, lengths.max()), np.float32)
+    for row, signal in zip(matrix, signals, strict=True):
         row[: signal.size] = signal
-    return rows, lengths
+    return matrix, lengths
 
 
-def _ask(variant: Variant, callee: Callee, given: Given, places: Sequence[int], backend: Backend) -> Answer:
-    declared = callee.description.declaration
-    fs = declared.rate or given.fs
-    ratio = Fraction(fs / given.fs).limit_denominator(2000)
-    if not declared.batch:
-        request = Request(_prepared(variant, given, places[0], ratio, backend), fs, callee.keywords)
+def _call_detector(
+    variant: Variant, detector: Callee, signals: ExternalInput, indices: Sequence[int], backend: Backend
+) -> Answer:
+    """Call a detector once on some signals, at the rate that it declares, and return beats at the signals' rate."""
+    declaration = detector.description.declaration
+    fs = declaration.rate or signals.fs
+    ratio = Fraction(fs / signals.fs).limit_denominator(2000)
+    if not declaration.batch:
+        request = Request(_prepare_signal(variant, signals, indices[0], ratio, backend), fs, detector.keywords)
     else:
-        if given.rows and ratio == 1 and not variant.denoiser:
-            rows, lengths = given.rows(places), given.lengths[list(places)]
+        if signals.padded_matrix and ratio == 1 and not variant.denoiser:
+            matrix, lengths = signals.padded_matrix(indices), signals.lengths[list(indices)]
         else:
-            rows, lengths = _padded([_prepared(variant, given, place, ratio, backend) for place in places])
-        request = Request(backend.put(rows) if declared.on_device else rows, fs, callee.keywords, lengths)
-    with clock.spent_on("backend" if declared.on_device else "host"):
-        answer = callee.call(request)
+            matrix, lengths = _pad_to_matrix([_prepare_signal(variant, signals, k, ratio, backend) for k in indices])
+        request = Request(backend.put(matrix) if declaration.on_device else matrix, fs, detector.keywords, lengths)
+    with clock.spent_on("backend" if declaration.on_device else "host"):
+        answer = detector.call(request)
     if ratio == 1:
         return answer
-    back = (np.rint(found.sample / float(ratio)).astype(np.int64) for found in answer.found)
-    samples = map(np.minimum, back, given.lengths[list(places)] - 1)
-    return answer._replace(found=[own._replace(sample=at) for own, at in zip(answer.found, samples, strict=True)])
+    rescaled = (np.rint(beats.sample / float(ratio)).astype(np.int64) for beats in answer.found)
+    clipped = map(np.minimum, rescaled, signals.lengths[list(indices)] - 1)
+    return answer._replace(
+        found=[beats._replace(sample=sample) for beats, sample in zip(answer.found, clipped, strict=True)]
+    )
 
 
-def _batches(variant: Variant, lengths: np.ndarray) -> Iterator[list[int]]:
-    """Longest first. Signals in one batch are equally long, or if they can be padded, within half of each other."""
+def _plan_batches(variant: Variant, lengths: np.ndarray) -> Iterator[list[int]]:
+    """Yield the indices of the signals for each call of a detector, longest first.
+
+    The signals of a batch are equally long or, if the detector accepts padding, at least half as long as the longest.
+    """
     if isinstance(variant.method, AnnotationFolder):
         yield from ([k] for k in range(lengths.size))
         return
     assert isinstance(variant.method, Callee)
-    (declared, parameters), batch = variant.method.description, list[int]()
+    (declaration, parameters), batch = variant.method.description, list[int]()
     for k in np.argsort(-lengths, kind="stable").tolist():
         width = lengths[batch[0]] if batch else 0
         fits = lengths[k] >= (width / 2 if parameters.takes_lengths else width)
-        if batch and not (fits and len(batch) < declared.batch and width * (len(batch) + 1) <= _LARGEST_BATCH):
+        if batch and not (fits and len(batch) < declaration.batch and width * (len(batch) + 1) <= _MAX_BATCH_SAMPLES):
             yield batch
             batch = []
         batch.append(k)
-    yield from [batch] * bool(batch)
+    if batch:
+        yield batch
 
 
-def _answers(variant: Variant, given: Given, backend: Backend) -> Iterator[tuple[list[int], Answer] | Failed]:
-    """A batch that fails is halved, until the signals at fault stand alone."""
-    waiting = list(_batches(variant, given.lengths))[::-1]
-    while waiting:
-        places, method = waiting.pop(), variant.method
+def _run_batches(
+    variant: Variant, signals: ExternalInput, backend: Backend
+) -> Iterator[tuple[list[int], Answer] | FailedSignal]:
+    """Yield each batch's signal indices with the detector's answer, or a signal that failed.
+
+    A batch that fails is halved until the signals at fault stand alone.
+    """
+    pending = list(_plan_batches(variant, signals.lengths))[::-1]
+    while pending:
+        indices, method = pending.pop(), variant.method
         try:
             if isinstance(method, Callee):
-                yield places, _ask(variant, method, given, places, backend)
+                yield indices, _call_detector(variant, method, signals, indices, backend)
             elif isinstance(method, AnnotationFolder):
-                yield places, _from_folder(method, given.name(places[0]), given.fs)
+                yield indices, _read_from_folder(method, signals.record_name(indices[0]), signals.fs)
         except (InputError, StorageError) as error:
-            if len(places) == 1:
-                yield Failed(places[0], error)
+            if len(indices) == 1:
+                yield FailedSignal(indices[0], error)
             else:
-                waiting += [places[len(places) // 2 :], places[: len(places) // 2]]
+                pending += [indices[len(indices) // 2 :], indices[: len(indices) // 2]]
 
 
-def run_outside(variant: Variant, given: Given, backend: Backend) -> Iterator[Detected | Failed]:
-    alike, files = defaultdict(list), dict[str, str]()
-    for outcome in _answers(variant, given, backend):
-        if isinstance(outcome, Failed):
+def run_external(variant: Variant, signals: ExternalInput, backend: Backend) -> Iterator[ExternalBeats | FailedSignal]:
+    """Run an external detector on every signal, and yield the failures and then the beats.
+
+    Signals for which the detector returned the same optional columns, of labels and confidences, are yielded together.
+    A call's time is divided among its signals by their lengths.
+    """
+    by_columns, dependencies = defaultdict(list), dict[str, str]()
+    for outcome in _run_batches(variant, signals, backend):
+        if isinstance(outcome, FailedSignal):
             yield outcome
             continue
-        places, answer = outcome
-        files |= answer.dependencies
-        shares = (given.lengths[places] + 1) / (given.lengths[places] + 1).sum()
-        for place, found, share in zip(places, answer.found, shares.tolist(), strict=True):
-            alike[found.label is None, found.confidence is None].append((place, found, share * answer.seconds))
-    for own in alike.values():
-        places, found, seconds = zip(*sorted(own, key=lambda entry: entry[0]), strict=True)
-        label = [one.label for one in found if one.label is not None]
-        confidence = [one.confidence for one in found if one.confidence is not None]
-        beats = Beats.of([one.sample for one in found], label=label, confidence=confidence)
-        yield Detected(np.array(places), beats, np.array(seconds), json.dumps(files, sort_keys=True) if files else None)
+        indices, answer = outcome
+        dependencies |= answer.dependencies
+        fractions = (signals.lengths[indices] + 1) / (signals.lengths[indices] + 1).sum()
+        for index, found, fraction in zip(indices, answer.found, fractions.tolist(), strict=True):
+            by_columns[found.label is None, found.confidence is None].append((index, found, fraction * answer.seconds))
+    for entries in by_columns.values():
+        indices, outputs, seconds = zip(*sorted(entries, key=lambda entry: entry[0]), strict=True)
+        label = [output.label for output in outputs if output.label is not None]
+        confidence = [output.confidence for output in outputs if output.confidence is not None]
+        beats = Beats.of([output.sample for output in outputs], label=label, confidence=confidence)
+        dependencies_json = json.dumps(dependencies, sort_keys=True) if dependencies else None
+        yield ExternalBeats(np.array(indices), beats, np.array(seconds), dependencies_json)
 
 
-def run_on_one(variant: Variant, name: tuple[str, str], signal: np.ndarray, fs: float, backend: Backend) -> Beats:
-    (outcome,) = run_outside(variant, Given(fs, np.array([signal.size]), lambda _: signal, lambda _: name), backend)
-    if isinstance(outcome, Failed):
+def run_external_on_signal(
+    variant: Variant, record_name: tuple[str, str], signal: np.ndarray, fs: float, backend: Backend
+) -> Beats:
+    """Return the beats that an external detector finds in one signal in millivolts, or raise its error."""
+    signals = ExternalInput(fs, np.array([signal.size]), lambda _: signal, lambda _: record_name)
+    (outcome,) = run_external(variant, signals, backend)
+    if isinstance(outcome, FailedSignal):
         raise outcome.error
     return outcome.beats

@@ -1,4 +1,4 @@
-"""On a worker: the errors of a whole population of detectors on some labelled records."""
+"""Count the errors that a whole population of a detector's parameter sets makes on labelled records."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from gpuqrs.engine.lists import Beats, Kept
 from gpuqrs.engine.signals import Signals
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.external import Failed, run_outside
+from gpuqrs.jobs.worker.external import FailedSignal, run_external
 from gpuqrs.jobs.worker.selfcheck import trusted_backend
 from gpuqrs.kernels import Int64Array, kernel
 from gpuqrs.scoring.matching import Truth
@@ -24,120 +24,154 @@ from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import Protocol
 from gpuqrs.scoring.shortcut import Marks, Shortcut
 
-FOLD = "fold"  # a column of the signals; without it they are all in fold 0
-Trial = tuple[list[int], np.ndarray]  # some of the methods, and the tp, fp and fn of each on some of the records
+FOLD_COLUMN = "fold"  # an optional column of the table of signals; without it they are all in fold 0
+# The indices of some points, and a row of (tp, fp, fn) for each of them on some of a fold's records.
+PartialCounts = tuple[list[int], np.ndarray]
 
 
-def _counts(beats: Beats | Kept, truth: Truth) -> np.ndarray:
-    """(tp, fp, fn) for each variant."""
+def _count_outcomes(beats: Beats | Kept, truth: Truth) -> np.ndarray:
+    """Match beats with the reference, and return a row of (tp, fp, fn) for each variant, summed over the signals."""
     (tallies,) = truth.backend.download([truth.pair(beats.offsets, beats.sample).tallies])
     counts = count_columns(tallies.reshape(-1, truth.offsets.size - 1, tallies.shape[1]).sum(axis=1), truth.fs)
     return np.column_stack([counts["tp"], counts["fp"], counts["fn"]])
 
 
 @kernel
-def _move(k: int, kept: Kept, sample: Int64Array) -> None:
-    sample[kept.candidate[k]] = kept.sample[k]
+def _move_candidates_to_beats(k: int, kept: Kept, candidate_sample: Int64Array) -> None:
+    """Overwrite each kept candidate's sample with its beat's final sample, with one thread for each beat."""
+    candidate_sample[kept.candidate[k]] = kept.sample[k]
 
 
-class _Group:
-    """Records at one rate, on the backend, with the candidates of the starting detector's scan."""
+class _ScannedGroup:
+    """Hold records of one rate on the backend, with the candidates that the starting detector's scan found in them."""
 
-    def __init__(self, start: Detector, signals: Signals, truth: Truth) -> None:
-        self.start, self.signals, self.truth = start, signals, truth
-        ((_, self.candidates),) = scanning.scan(signals, [scanning.Chain(start)], truth.backend)
+    def __init__(self, start_detector: Detector, signals: Signals, truth: Truth) -> None:
+        self.start_detector, self.signals, self.truth = start_detector, signals, truth
+        ((_, self.candidates),) = scanning.scan(signals, [scanning.Chain(start_detector)], truth.backend)
 
     @functools.cached_property
-    def _shortcut(self) -> Shortcut:
-        """Marks stay on the lobes that the starting detector chose."""
-        start, candidates, backend = self.start, self.candidates, self.truth.backend
-        timeline, kept = candidates.timeline, start.keep(candidates, [start])
-        marks = Marks(timeline.offsets, backend.concatenate([timeline.sample, timeline.sample[:0]]))  # a copy
-        _move.on(backend, kept.sample.size)(kept, marks.sample)
-        return Shortcut(self.truth, marks, start.choose(candidates, [start]), _counts(kept, self.truth))
+    def _estimator(self) -> Shortcut:
+        """Build the fast estimator of error counts, calibrated on the starting detector's exact counts.
 
-    def decided(self, detectors: list[Detector], exactly: bool) -> Iterator[tuple[slice, np.ndarray]]:
-        """For detectors that share the scan."""
-        for share in scanning.shares(self.candidates, len(detectors)):
-            if exactly:
-                yield share, _counts(self.start.keep(self.candidates, detectors[share]), self.truth)
+        It assumes that each beat stays on the lobe of the QRS complex where the starting detector put it.
+        """
+        detector, candidates, backend = self.start_detector, self.candidates, self.truth.backend
+        timeline, kept = candidates.timeline, detector.keep(candidates, [detector])
+        positions = Marks(timeline.offsets, backend.concatenate([timeline.sample, timeline.sample[:0]]))  # a copy
+        _move_candidates_to_beats.on(backend, kept.sample.size)(kept, positions.sample)
+        return Shortcut(
+            self.truth, positions, detector.choose(candidates, [detector]), _count_outcomes(kept, self.truth)
+        )
+
+    def score_decisions(self, detectors: list[Detector], exact: bool) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of the detectors with their (tp, fp, fn), which are estimates unless `exact` is set.
+
+        The detectors must differ from the starting one only in how they choose among its candidates.
+        """
+        for chunk in scanning.shares(self.candidates, len(detectors)):
+            if exact:
+                yield chunk, _count_outcomes(self.start_detector.keep(self.candidates, detectors[chunk]), self.truth)
             else:
-                yield share, self._shortcut.counts(self.start.choose(self.candidates, detectors[share]))
+                yield chunk, self._estimator.counts(self.start_detector.choose(self.candidates, detectors[chunk]))
 
 
 class Fitness:
-    """The records are loaded when they are first scored. Sent to another worker, this loads them again there."""
+    """Score points of a detector's parameter space on labelled records that stay loaded on one worker.
+
+    The records are loaded when they are first scored. If this object is sent to another worker, it loads them again.
+    """
 
     def __init__(self, signals: pa.Table, space: Space, protocol: Protocol, device: str) -> None:
         self.signals, self.space, self.protocol, self.device = signals, space, protocol, device
-        self._groups: dict[int, list[_Group]] = {}
+        self._scanned_by_fold: dict[int, list[_ScannedGroup]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the constructor's arguments, and none of what has been loaded onto the backend."""
         return Fitness, (self.signals, self.space, self.protocol, self.device)
 
     def __sizeof__(self) -> int:
-        """So that Dask sends the work to the records."""
+        """Report the records' size as 16-bit samples, so that Dask sends the work to them instead of moving them."""
         return 2 * int(self.signals["length"].to_numpy().sum())
 
     @functools.cached_property
     def _batch(self) -> Batch:
+        """Read the records, and raise the first error if any of them cannot be read."""
         batch = Batch(self.signals, trusted_backend(self.device))
         for error in batch.read().values():
             raise error
         return batch
 
-    def _alike(self, fold: int) -> Iterator[np.ndarray]:
+    def _item_groups(self, fold: int) -> Iterator[np.ndarray]:
+        """Yield a fold's items in groups that can be processed together, since they share a rate and a buffer."""
         items = self._batch.items
-        folds = items[FOLD].to_numpy() if FOLD in items.column_names else np.zeros(items.num_rows)
+        folds = items[FOLD_COLUMN].to_numpy() if FOLD_COLUMN in items.column_names else np.zeros(items.num_rows)
         return self._batch.groups(folds[:, None] == fold)
 
-    def _groups_of(self, fold: int) -> list[_Group]:
-        if fold not in self._groups:
-            batch, start = self._batch, self.space.start
-            assert isinstance(start, Detector)
-            self._groups[fold] = [
-                _Group(start, batch.signals(items)[0], batch.truth(items, self.protocol)) for items in self._alike(fold)
+    def _scanned_groups(self, fold: int) -> list[_ScannedGroup]:
+        """Return a fold's groups of records, which the starting detector scans on the first call only."""
+        if fold not in self._scanned_by_fold:
+            batch, start_detector = self._batch, self.space.start
+            assert isinstance(start_detector, Detector)
+            self._scanned_by_fold[fold] = [
+                _ScannedGroup(start_detector, batch.signals(items)[0], batch.truth(items, self.protocol))
+                for items in self._item_groups(fold)
             ]
-        return self._groups[fold]
+        return self._scanned_by_fold[fold]
 
-    def _built_in(self, detectors: dict[int, Any], fold: int, exactly: bool) -> Iterator[Trial]:
-        """Those that share the starting scan are decided together. The others still share their first stages."""
+    def _score_built_in(self, detectors: dict[int, Any], fold: int, exact: bool) -> Iterator[PartialCounts]:
+        """Yield the counts of built-in detectors, keyed by their points' indices, on each group of a fold.
+
+        Detectors with the starting detector's scan reuse its candidates, and are decided together. The others scan the
+        signals again, but still share whichever first stages they have in common. Their counts are always exact.
+        """
         assert isinstance(self.space.start, Detector)
-        key = self.space.start.scan_key()
-        fresh = [] if self.space.only_decides else [k for k, own in detectors.items() if own.scan_key() != key]
-        shared = sorted(detectors.keys() - set(fresh))
-        for group in self._groups_of(fold):
-            for share, counts in group.decided([detectors[k] for k in shared], exactly):
-                yield shared[share], counts
-            chains = [scanning.Chain(detectors[k]) for k in fresh]
-            for own, beats, _ in scanning.run(group.signals, chains, group.truth.backend):
-                yield [fresh[k] for k in own], _counts(beats, group.truth)
+        start_key = self.space.start.scan_key()
+        if self.space.only_decides:
+            rescanning = []
+        else:
+            rescanning = [k for k, detector in detectors.items() if detector.scan_key() != start_key]
+        reusing = sorted(detectors.keys() - set(rescanning))
+        for group in self._scanned_groups(fold):
+            for chunk, counts in group.score_decisions([detectors[k] for k in reusing], exact):
+                yield reusing[chunk], counts
+            chains = [scanning.Chain(detectors[k]) for k in rescanning]
+            for chain_indices, beats, _ in scanning.run(group.signals, chains, group.truth.backend):
+                yield [rescanning[k] for k in chain_indices], _count_outcomes(beats, group.truth)
 
-    def _outside(self, methods: dict[int, Method], fold: int) -> Iterator[Trial]:
+    def _score_external(self, methods: dict[int, Method], fold: int) -> Iterator[PartialCounts]:
+        """Yield the counts of external detectors, keyed by their points' indices, on a fold; raise if one fails."""
         batch = self._batch
         for k, method in methods.items():
             variant = Variant(label_of(self.space.name, self.space.start, method), method)
-            for items in self._alike(fold):
-                for outcome in run_outside(variant, batch.given(items), batch.backend):
-                    if isinstance(outcome, Failed):
-                        record = batch.row(items[outcome.place])["record"]
+            for items in self._item_groups(fold):
+                for outcome in run_external(variant, batch.external_input(items), batch.backend):
+                    if isinstance(outcome, FailedSignal):
+                        record = batch.row(items[outcome.signal_index])["record"]
                         raise InputError(f"{variant.label} failed on {record}: {outcome.error}")
-                    truth = batch.truth(items[outcome.places], self.protocol)
-                    yield [k], _counts(outcome.beats.on(batch.backend), truth)
+                    truth = batch.truth(items[outcome.signal_indices], self.protocol)
+                    yield [k], _count_outcomes(outcome.beats.on(batch.backend), truth)
 
     def score(
-        self, points: Sequence[Point | None], wanted: np.ndarray, exactly: bool = True
+        self, points: Sequence[Point | None], wanted: np.ndarray, exact: bool = True
     ) -> tuple[np.ndarray, dict[str, float]]:
-        """(tp, fp, fn) where `wanted[point, fold]`, or NaN if the point is no detector; and where the time went."""
-        trusted_backend(self.device)
+        """Return (tp, fp, fn) for each point and fold, and the seconds that each kind of work took.
+
+        The counts have the shape (points, folds, 3). They are 0 where `wanted[point, fold]` is false, and NaN for a
+        point that is not a valid detector. The point None stands for the starting values. Unless `exact` is set, the
+        counts of points that share the starting detector's scan are estimates.
+        """
+        trusted_backend(self.device)  # a GPU's first check must not count towards the times
         with clock.measuring() as seconds:
             methods = {k: method for k, point in enumerate(points) if (method := self.space.method(point))}
             totals = np.full((*wanted.shape, 3), np.nan)
             totals[list(methods)] = 0
             is_built_in = isinstance(self.space.start, Detector)
             for fold, is_wanted in enumerate(wanted.T.tolist()):
-                if some := {k: method for k, method in methods.items() if is_wanted[k]}:
-                    trials = self._built_in(some, fold, exactly) if is_built_in else self._outside(some, fold)
-                    for own, counts in trials:
-                        totals[own, fold] += counts
+                if to_score := {k: method for k, method in methods.items() if is_wanted[k]}:
+                    if is_built_in:
+                        partial_counts = self._score_built_in(to_score, fold, exact)
+                    else:
+                        partial_counts = self._score_external(to_score, fold)
+                    for point_indices, counts in partial_counts:
+                        totals[point_indices, fold] += counts
         return totals, seconds

@@ -1,4 +1,4 @@
-"""The noises of a stress test: generated kinds, and recordings that each worker reads for itself."""
+"""Find, load and seed the noises of a stress test: generated kinds, and recordings that each worker reads itself."""
 
 import functools
 import hashlib
@@ -26,83 +26,98 @@ from gpuqrs.synthetic.tracks import Tracks
 
 
 @dataclass(frozen=True)
-class Noise:
-    """`in_fitting` says that the built-in detectors were fitted on it, as they were on every generated kind."""
+class NoiseSource:
+    """Identify a generated kind of noise, or a noise recording.
+
+    Only a recording has a `path`, a `digest` of its samples, and possibly an `fs` that the user gave for it.
+    `used_in_fitting` says that the built-in detectors were fitted on this noise, as they were on every generated kind.
+    """
 
     name: str
     path: str = ""
     fs: float | None = None
     digest: str = ""
-    in_fitting: bool = True
+    used_in_fitting: bool = True
 
 
-def seeded(seed: int, *names: object) -> np.random.Generator:
-    """A generator that depends on what it is for, and not on the task or worker that draws from it."""
-    return np.random.default_rng([seed, *hashlib.sha256(repr(names).encode()).digest()[:16]])
+def keyed_generator(seed: int, *key: object) -> np.random.Generator:
+    """Return a random generator that depends only on the seed and the key, not on the task or worker that uses it.
+
+    The key's `repr` is hashed, so the types of its elements matter as well as their values.
+    """
+    return np.random.default_rng([seed, *hashlib.sha256(repr(key).encode()).digest()[:16]])
 
 
-def two_shares(*names: object) -> tuple[float, float]:
-    """Two numbers from 0 up to 1 that depend only on the names, at a hundredth of a generator's cost."""
-    first, second = struct.unpack_from("<2I", hashlib.sha256(repr(names).encode()).digest())
+def keyed_uniform_pair(*key: object) -> tuple[float, float]:
+    """Return two pseudo-random numbers in [0, 1) that depend only on the key's `repr`.
+
+    This costs a hundredth as much as making a random generator.
+    """
+    first, second = struct.unpack_from("<2I", hashlib.sha256(repr(key).encode()).digest())
     return first / 2**32, second / 2**32
 
 
-def _read(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
+def _read_channels(path: str, fs: float | None) -> list[tuple[np.ndarray, float]]:
+    """Return the samples and the rate of each channel of a noise recording, cut to the length that mixing uses."""
     try:
         record = read_record(Path(path), Options(fs, "none"))
     except InputError as error:
         raise InputError(str(error).replace("--fs", "--noise-fs")) from None
-    channels = zip(record.channels, record.physical(range(len(record.channels))), strict=True)
-    found = [(signal[: noise_length(channel.length, channel.fs)], channel.fs) for channel, signal in channels]
-    if not all(np.isfinite(values).all() and values.size >= rate for values, rate in found):
+    signals = zip(record.channels, record.physical(range(len(record.channels))), strict=True)
+    channels = [(signal[: noise_length(channel.length, channel.fs)], channel.fs) for channel, signal in signals]
+    if not all(np.isfinite(values).all() and values.size >= channel_fs for values, channel_fs in channels):
         raise InputError(f"{path}: a noise recording must last a second and have no missing samples")
-    return found
+    return channels
 
 
-def _at_rate(noise: Noise, fs: float) -> list[np.ndarray]:
+def _resampled_channels(noise: NoiseSource, fs: float) -> list[np.ndarray]:
+    """Return each channel of a noise recording with its mean removed, resampled to `fs`."""
     from scipy.signal import resample_poly
 
     channels = []
-    for values, rate in _read(noise.path, noise.fs):
-        ratio = Fraction(fs / rate).limit_denominator(1000)
+    for values, channel_fs in _read_channels(noise.path, noise.fs):
+        ratio = Fraction(fs / channel_fs).limit_denominator(1000)
         channels.append(resample_poly(values - values.mean(), ratio.numerator, ratio.denominator, padtype="line"))
     return channels
 
 
 @functools.lru_cache(maxsize=8)
-def _tracks(noise: Noise, backend: Backend, seed: int, fs: float, thread: int) -> Tracks:
+def _cached_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float, thread_id: int) -> Tracks:
+    """Read or generate a noise's channels on the backend; `thread_id` only gives each thread its own cache entry."""
     if noise.path:
-        return Tracks.recorded(backend, _at_rate(noise, fs), fs)
+        return Tracks.recorded(backend, _resampled_channels(noise, fs), fs)
     return Tracks.generated(backend, noise.name, seed, fs)
 
 
-def tracks_of(noise: Noise, backend: Backend, seed: int, fs: float) -> Tracks:
-    """They stay on the backend for this thread's next tasks."""
-    return _tracks(noise, backend, seed, fs, threading.get_ident())
+def load_noise_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float) -> Tracks:
+    """Return a noise's channels at rate `fs` on the backend, where they stay for this thread's next tasks."""
+    return _cached_tracks(noise, backend, seed, fs, threading.get_ident())
 
 
-def _recorded(file: Path, fs: float | None) -> Noise:
-    channels = _read(str(file), fs)
-    digest = hashlib.sha256(b"".join(values.tobytes() + str(rate).encode() for values, rate in channels))
-    marks, cpu = fitting.shipped(), get_backend("cpu")
-    in_fitting = any(
-        marks.has_rate(rate) and marks.recognise(cpu, OnHost([values], rate), np.ones(1))[0]
-        for values, rate in channels
+def _describe_recording(file: Path, fs: float | None) -> NoiseSource:
+    """Read a noise recording to compute its digest and to see whether the built-in detectors were fitted on it."""
+    channels = _read_channels(str(file), fs)
+    digest = hashlib.sha256(b"".join(values.tobytes() + str(channel_fs).encode() for values, channel_fs in channels))
+    fingerprints, cpu = fitting.shipped(), get_backend("cpu")
+    used_in_fitting = any(
+        fingerprints.has_rate(channel_fs) and fingerprints.recognise(cpu, OnHost([values], channel_fs), np.ones(1))[0]
+        for values, channel_fs in channels
     )
-    return Noise(as_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], in_fitting)
+    return NoiseSource(as_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], used_in_fitting)
 
 
-def find_noises(texts: Sequence[str], fs: float | None) -> list[Noise]:
-    found: dict[str, Noise] = {}
-    for text in dict.fromkeys(texts):
+def find_noises(names_or_paths: Sequence[str], fs: float | None) -> list[NoiseSource]:
+    """Resolve the names of generated kinds, and the paths of recordings or folders of them, to distinct noises."""
+    noises: dict[str, NoiseSource] = {}
+    for text in dict.fromkeys(names_or_paths):
         path = Path(text)
         if text in MODELS or not (path.exists() or path.with_name(f"{path.name}.hea").exists()):
-            new = [Noise(check_choice("noise kind or file", text, MODELS))]
+            new_noises = [NoiseSource(check_choice("noise kind or file", text, MODELS))]
         else:
             files = [entry.path for entry in discover(path)] if path.is_dir() else [path]
-            new = [_recorded(file, fs) for file in files]
-        names = {noise.name for noise in new}
-        if not new or len(names) < len(new) or names & found.keys():
+            new_noises = [_describe_recording(file, fs) for file in files]
+        new_names = {noise.name for noise in new_noises}
+        if not new_noises or len(new_names) < len(new_noises) or new_names & noises.keys():
             raise InputError(f"{text}: holds no noise recording, or one with the same name as another")
-        found.update({noise.name: noise for noise in new})
-    return list(found.values())
+        noises.update({noise.name: noise for noise in new_noises})
+    return list(noises.values())

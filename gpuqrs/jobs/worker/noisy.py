@@ -1,4 +1,4 @@
-"""On a worker: a group of signals under noise, which is made and mixed on the backend."""
+"""Choose the noise that each lead of a stress test gets; the noise is made and mixed in on the backend."""
 
 from typing import NamedTuple
 
@@ -9,55 +9,64 @@ from gpuqrs.engine.mixing import Hearing, Noisy, Playing, is_too_short_for_burst
 from gpuqrs.engine.signals import Pieces
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.noises import Noise, tracks_of, two_shares
+from gpuqrs.jobs.worker.noises import NoiseSource, keyed_uniform_pair, load_noise_tracks
 from gpuqrs.synthetic.mixing import calibrated_power
 
-_SEEDING_SAMPLES = 4096
+_SEEDING_SAMPLES = 4096  # this many of a signal's first samples are hashed to choose its stretch of noise
 
 
-class Condition(NamedTuple):
-    """One noise as signals hear it. Every SNR and detector meets the same."""
+class NoiseCondition(NamedTuple):
+    """Hold what decides the noise that a signal gets, which is the same for every SNR and detector.
 
-    noise: Noise
+    With the `schedule` "nst" the noise comes in bursts, as in the MIT-BIH Noise Stress Test Database.
+    """
+
+    noise: NoiseSource
     seed: int
     schedule: str
 
 
-class Listeners:
-    """What every noise needs to know of a group's leads."""
+class CleanGroup:
+    """Hold a group of labelled items, with the lead powers and seeds that adding any noise to them needs."""
 
     def __init__(self, batch: Batch, items: np.ndarray) -> None:
         self.batch, self.items, self.fs = batch, items.tolist(), float(batch.fs[items[0]])
-        self.clean, self.leads = batch.signals(items)
+        self.signals, self.lead_offsets = batch.signals(items)
         self._powers = [self._lead_powers(item) for item in self.items]
-        # Seeded by the samples and not by their name, so that moving a record does not change its noise.
-        openings = (batch.millivolts(item)[:_SEEDING_SAMPLES].tobytes() for item in self.items)
-        self._digests = list(map(xxhash.xxh3_64_hexdigest, openings))
+        # The seed comes from the samples and not from their name, so that moving a record does not change its noise.
+        first_samples = (batch.millivolts(item)[:_SEEDING_SAMPLES].tobytes() for item in self.items)
+        self._digests = list(map(xxhash.xxh3_64_hexdigest, first_samples))
 
     def _lead_powers(self, item: int) -> list[float]:
+        """Return the signal power against which the SNR is set, for each lead of an item, in the stored units."""
         reference, leads = self.batch.reference(item), range(self.batch.lead_count(item))
         assert reference is not None
-        return [calibrated_power(self.batch.stored(item, lead), reference, self.fs) for lead in leads]
+        return [calibrated_power(self.batch.stored_samples(item, lead), reference, self.fs) for lead in leads]
 
-    def hear(self, condition: Condition) -> Playing:
-        """A recording gives each lead the channel of its rank, and a generated noise any of its own."""
-        noise, in_bursts, hearings = condition.noise, condition.schedule == "nst", []
-        tracks = tracks_of(noise, self.batch.backend, condition.seed, self.fs)
+    def assign_noise(self, condition: NoiseCondition) -> Playing:
+        """Choose a noise channel, a starting sample and the gain for an SNR of 0 dB, for each lead of the group.
+
+        A lead gets the channel of a noise recording that matches its rank among its record's ECG leads, and a
+        pseudo-random channel of a generated noise. The leads of a fused item get consecutive channels.
+        """
+        noise, in_bursts, assignments = condition.noise, condition.schedule == "nst", []
+        tracks = load_noise_tracks(noise, self.batch.backend, condition.seed, self.fs)
         for item, powers, digest in zip(self.items, self._powers, self._digests, strict=True):
-            row, (any_channel, any_place) = self.batch.row(item), two_shares(condition.seed, digest, noise.name)
+            row = self.batch.row(item)
+            channel_draw, start_draw = keyed_uniform_pair(condition.seed, digest, noise.name)
             if in_bursts and is_too_short_for_bursts(row["length"], self.fs):
                 raise InputError("it ends before 5:00, when the nst schedule begins to add noise")
-            first = max(row["ecg"], 0) if noise.path else int(any_channel * tracks.channels)
-            skip = 0 if in_bursts else int(any_place * (max(tracks.length - row["length"], 0) + 1))
+            first_channel = max(row["ecg"], 0) if noise.path else int(channel_draw * tracks.channels)
+            start = 0 if in_bursts else int(start_draw * (max(tracks.length - row["length"], 0) + 1))
             for lead, power in enumerate(powers):
-                channel = (first + lead) % tracks.channels
+                channel = (first_channel + lead) % tracks.channels
                 if not tracks.power(channel):
                     raise InputError("no SNR can be set, since the noise is flat")
-                hearings.append(Hearing(channel * tracks.length, skip, (power / tracks.power(channel)) ** 0.5))
-        return Playing(self.batch.backend, self.clean, tracks.data, tracks.length, hearings, in_bursts)
+                assignments.append(Hearing(channel * tracks.length, start, (power / tracks.power(channel)) ** 0.5))
+        return Playing(self.batch.backend, self.signals, tracks.data, tracks.length, assignments, in_bursts)
 
-    def on_host(self, noisy: Noisy, k: int) -> np.ndarray:
-        """The k-th item's signal in millivolts, for a detector that is not ours."""
+    def download_millivolts(self, noisy: Noisy, k: int) -> np.ndarray:
+        """Return the noisy signal of the group's k-th item on the host, in millivolts, for an external detector."""
         backend = self.batch.backend
         data, _ = noisy.fetch(backend, Pieces(np.array([k]), np.zeros(1, np.int64), noisy.lengths[k : k + 1]))
-        return self.batch.in_millivolts(backend.download([data])[0], self.items[k])
+        return self.batch.convert_to_millivolts(backend.download([data])[0], self.items[k])

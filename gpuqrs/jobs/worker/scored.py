@@ -1,4 +1,4 @@
-"""On a worker: scoring lists of beats where they are, and bringing back only what is to be written."""
+"""Score beat lists on the backend, and download only what is to be written."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,15 +10,20 @@ from gpuqrs.scoring.matching import Pairing, Truth
 from gpuqrs.scoring.unlabelled import heart_rates
 
 
-class Scored(NamedTuple):
-    """On the host. The first eight have an entry for each list; the partners are empty unless the beats are kept."""
+class ScoredLists(NamedTuple):
+    """Hold the scores of several beat lists on the host.
+
+    The first eight fields have an entry for each list: its item and unit, its number of beats, its heart rate
+    statistics, its tallies from matching, whether the detector gave its beats classes, its computing time, and the
+    files that an external detector used. Unless the beats are kept, `beats` is None and `pairing` has no partners.
+    """
 
     item: np.ndarray
     unit: np.ndarray
     counts: np.ndarray
-    rates: np.ndarray
+    heart_rates: np.ndarray
     tallies: np.ndarray
-    has_labels: np.ndarray
+    has_classes: np.ndarray
     seconds: np.ndarray
     dependencies: np.ndarray
     beats: Beats | None
@@ -26,8 +31,11 @@ class Scored(NamedTuple):
     truth: Truth
 
 
-class Lists(NamedTuple):
-    """Beats on the backend, of `items` for each unit in turn. `seconds` is each item's computing time for one unit."""
+class BeatLists(NamedTuple):
+    """Hold beat lists on the backend: those of all the `items` for the first of the `units`, then for the next.
+
+    `seconds` is each item's computing time for one unit. `dependencies` is the files that a detector used, as JSON.
+    """
 
     beats: Beats
     items: np.ndarray
@@ -36,24 +44,30 @@ class Lists(NamedTuple):
     dependencies: str | None = None
 
 
-def score(found: Lists, truth: Truth, keeps_beats: bool) -> Scored:
-    beats, items, units = found.beats, found.items, found.units
-    backend, lists = truth.backend, items.size * len(units)
+def score_lists(lists: BeatLists, truth: Truth, keeps_beats: bool) -> ScoredLists:
+    """Match beat lists with the reference, measure their heart rates, and download the results."""
+    beats, items, units = lists.beats, lists.items, lists.units
+    backend, list_count = truth.backend, items.size * len(units)
     pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
     rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
-    kept = beats.on_host(backend) if keeps_beats else None
-    rates, *paired = backend.download([rates, *pairing, *[beats.offsets] * (kept is None)])
-    offsets, pairing = kept.offsets if kept else paired.pop(), Pairing(*paired)
-    return Scored(
+    if keeps_beats:
+        host_beats = beats.on_host(backend)
+        rates, *pairing_arrays = backend.download([rates, *pairing])
+        offsets = host_beats.offsets
+    else:
+        host_beats = None
+        rates, *pairing_arrays, offsets = backend.download([rates, *pairing, beats.offsets])
+    pairing = Pairing(*pairing_arrays)
+    return ScoredLists(
         item=np.tile(items, len(units)),
         unit=np.repeat(units, items.size),
         counts=np.diff(offsets),
-        rates=rates,
+        heart_rates=rates,
         tallies=pairing.tallies,
-        has_labels=np.full(lists, "label" in beats.columns),
-        seconds=np.tile(found.seconds, len(units)),
-        dependencies=np.full(lists, found.dependencies, object),
-        beats=kept,
+        has_classes=np.full(list_count, "label" in beats.columns),
+        seconds=np.tile(lists.seconds, len(units)),
+        dependencies=np.full(list_count, lists.dependencies, object),
+        beats=host_beats,
         pairing=pairing,
         truth=truth,
     )

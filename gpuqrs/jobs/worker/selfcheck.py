@@ -1,4 +1,4 @@
-"""Comparing CUDA with the CPU, for `gpuqrs doctor` and before a worker's first CUDA task."""
+"""Compare CUDA's results with the CPU's, for `gpuqrs doctor` and before a worker's first CUDA task."""
 
 import functools
 import time
@@ -21,11 +21,14 @@ from gpuqrs.optimize.strategies import OPTIMIZERS
 from gpuqrs.synthetic import ecg
 
 _FS = 360.0
-_EARLY_STEPS = 4  # rounding makes two devices' runs part ways later, so only their start is compared
+_COMPARED_STEPS = 4  # rounding makes an optimiser's runs on two devices diverge later, so only their start is compared
 
 
-class Check(NamedTuple):
-    """`agrees` and `device_seconds` are None when there is only the CPU."""
+class DeviceCheck(NamedTuple):
+    """Hold the time that one method took on the CPU and on a GPU, and whether their results agree.
+
+    `agrees` and `device_seconds` are None when there is only the CPU.
+    """
 
     name: str
     cpu_seconds: float
@@ -33,60 +36,72 @@ class Check(NamedTuple):
     agrees: bool | None
 
 
-def share_in_common(a: np.ndarray, b: np.ndarray) -> float:
-    """The share of two lists' beats that have a partner within one sample."""
-    near = sum(np.isin(x, np.concatenate([y - 1, y, y + 1])).sum() for x, y in ((a, b), (b, a)))
-    return near / (a.size + b.size) if a.size + b.size else 1.0
+def share_in_common(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the fraction of two lists' beats that lie within one sample of a beat of the other list."""
+    matched = sum(
+        np.isin(beats, np.concatenate([other - 1, other, other + 1])).sum()
+        for beats, other in ((first, second), (second, first))
+    )
+    return matched / (first.size + second.size) if first.size + second.size else 1.0
 
 
-def _trials(seconds: float, steps: int, runs: int) -> Iterator[tuple[str, Callable[..., Any], Callable[..., Any]]]:
-    """Each trial's name, how to run it on a backend, and whether two of its answers agree."""
+def _trials(duration_s: float, steps: int, runs: int) -> Iterator[tuple[str, Callable[..., Any], Callable[..., Any]]]:
+    """Yield a trial of each detector, a denoiser and each optimiser, on generated data.
+
+    A trial is a name, a function that runs it on a backend, and a function that says whether two results agree.
+    """
     rng, problem = np.random.default_rng(0), RieszProblem()
-    clean = ecg.generate(ecg.Heart(), seconds, _FS, rng)[0][0]
+    clean = ecg.generate(ecg.Heart(), duration_s, _FS, rng)[0][0]
     signal = np.rint(200 * clean + 3 * rng.standard_normal(clean.size)).astype(np.int16)
 
     def detect(detector: Any, backend: Backend) -> np.ndarray:
+        """Return the samples of the beats that a detector finds in the generated ECG."""
         return scanning.detect(OnHost([signal], _FS), scanning.Chain(detector), backend).sample
 
     def search(optimizer: str, backend: Backend) -> np.ndarray:
+        """Return each run's best cost after each of an optimiser's first steps on the filter design problem."""
         bounds = [(-BOUND, BOUND)] * problem.size
-        found = minimize(
+        result = minimize(
             problem.fit(), bounds, optimizer=optimizer, runs=runs, evaluations=50 * steps, device=backend.name
         )
-        return found.curve[:, :_EARLY_STEPS]
+        return result.curve[:, :_COMPARED_STEPS]
 
     for name, detector in DETECTORS.items():
-        yield name, functools.partial(detect, detector), lambda a, b: share_in_common(a, b) >= 0.999
-    close = functools.partial(np.allclose, rtol=1e-2, atol=1e-4)
-    yield "fzp", functools.partial(apply_filter, clean, Denoiser().taps(_FS)), close
+        yield name, functools.partial(detect, detector), lambda first, second: share_in_common(first, second) >= 0.999
+    are_close = functools.partial(np.allclose, rtol=1e-2, atol=1e-4)
+    yield "fzp", functools.partial(apply_filter, clean, Denoiser().taps(_FS)), are_close
     for name in OPTIMIZERS:
-        yield name, functools.partial(search, name), close
+        yield name, functools.partial(search, name), are_close
 
 
-def _timed(trial: Callable[[Backend], Any], backend: Backend) -> tuple[Any, float]:
-    trial(backend)  # compiles, and fills caches
+def _time_trial(trial: Callable[[Backend], Any], backend: Backend) -> tuple[Any, float]:
+    """Run a trial twice, and return the second run's result and its time in seconds."""
+    trial(backend)  # the first run compiles the kernels and fills the caches
     start = time.perf_counter()
     return trial(backend), time.perf_counter() - start
 
 
-def compare(device: Backend | None, seconds: float = 3600, steps: int = 100, runs: int = 50) -> Iterator[Check]:
-    """Run and time every detector and optimiser, and a denoiser, on generated data."""
+def compare(device: Backend | None, seconds: float = 3600, steps: int = 100, runs: int = 50) -> Iterator[DeviceCheck]:
+    """Run and time every detector and optimiser, and a denoiser, on the CPU and on `device` if there is one.
+
+    The generated ECG lasts `seconds`, and each optimiser makes `runs` runs of `steps` steps.
+    """
     for name, trial, agree in _trials(seconds, steps, runs):
-        expected, cpu_seconds = _timed(trial, get_backend("cpu"))
-        found, device_seconds = _timed(trial, device) if device else (None, None)
-        yield Check(name, cpu_seconds, device_seconds, bool(agree(expected, found)) if device else None)
+        expected, cpu_seconds = _time_trial(trial, get_backend("cpu"))
+        actual, device_seconds = _time_trial(trial, device) if device else (None, None)
+        yield DeviceCheck(name, cpu_seconds, device_seconds, bool(agree(expected, actual)) if device else None)
 
 
 @functools.cache
 def trusted_backend(device: str) -> Backend:
-    """The backend for a task. A GPU must first give the CPU's answers on a short trial."""
+    """Return the backend for a task, after checking once that a GPU gives the CPU's results on short trials."""
     backend = get_backend(device)
     if backend.name != "cpu":
-        trials = _trials(30, _EARLY_STEPS, 2)
-        wrong = [name for name, trial, agree in trials if not agree(trial(get_backend("cpu")), trial(backend))]
-        if wrong:
+        trials = _trials(30, _COMPARED_STEPS, 2)
+        disagreeing = [name for name, trial, agree in trials if not agree(trial(get_backend("cpu")), trial(backend))]
+        if disagreeing:
             raise DeviceError(
-                f"{backend.description} disagrees with the CPU on {', '.join(wrong)}, so it is not used."
+                f"{backend.description} disagrees with the CPU on {', '.join(disagreeing)}, so it is not used."
                 " Run `gpuqrs doctor` on that machine, or pass --device cpu"
             )
     return backend
