@@ -188,10 +188,8 @@ def start_step(
 
     Before that, the rows of records that have moved or been renamed are made to follow them.
     """
-    with start_run_and_select(step.name, step.datasets, spec, results, pool, settings, parameters) as (
-        entry,
-        selection,
-    ):
+    with start_run_and_select(step.name, step.datasets, spec, results, pool, settings, parameters) as started:
+        entry, selection = started
         origins.track(results, selection, spec.prune, pool.reporter)
         yield StepRun(step, spec, results, pool, entry, selection)
         statistics.refresh_detector_statistics(results)

@@ -27,10 +27,8 @@ def test_the_main_job(data, real, tmp_path):
     assert all(beats.outcome.value_counts()[name] == scores[name].sum() for name in ("tp", "fp", "fn"))
     record_beats = beats[(beats.record == "203") & (beats.detector == "riesz")]
     assert record_beats["sample"].is_monotonic_increasing
-    assert (
-        record_beats[record_beats.outcome != "fn"]["sample"].tolist()
-        == gpuqrs.detect(real("mitdb/203")[0], 360, "riesz").tolist()
-    )
+    detected = record_beats[record_beats.outcome != "fn"]["sample"].tolist()
+    assert detected == gpuqrs.detect(real("mitdb/203")[0], 360, "riesz").tolist()
     ((gross, average),) = ask(tmp_path, "SELECT se, average_se FROM summary WHERE detector = 'riesz'")
     riesz = scores[scores.detector == "riesz"]
     assert (gross, average) == pytest.approx((100 * riesz.tp.sum() / 109_494, riesz.se.mean()))
