@@ -1,24 +1,28 @@
-"""The jobs, as functions. Each command of the same name is a call of one of these."""
+"""Provide the jobs as Python functions. Each command of the same name calls one of these.
+
+Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings.
+"""
 
 import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar, Unpack
+from typing import Any, TypeVar
 
-from gpuqrs.api import options as o
+from gpuqrs.api.docstrings import document_options
+from gpuqrs.api.options import COMMON_KEYWORDS, COMMON_OPTIONS, PathOrUrl, Sources, cluster_keys, make_spec
 from gpuqrs.api.results import Results, StoreContents
 from gpuqrs.config import specs
-from gpuqrs.config.cluster import Cluster
+from gpuqrs.config.cluster import Cluster, PythonOnly
 from gpuqrs.errors import FailureWarning, InputError
-from gpuqrs.jobs import denoise as denoising
-from gpuqrs.jobs import design as designing
-from gpuqrs.jobs import evaluate as evaluating
-from gpuqrs.jobs import ingest as ingesting
-from gpuqrs.jobs import pipeline as pipelines
-from gpuqrs.jobs import stress as stressing
-from gpuqrs.jobs import study as studying
-from gpuqrs.jobs import tune as tuning
+from gpuqrs.jobs import denoise as denoise_job
+from gpuqrs.jobs import design as design_job
+from gpuqrs.jobs import evaluate as evaluate_job
+from gpuqrs.jobs import ingest as ingest_job
+from gpuqrs.jobs import pipeline as pipeline_job
+from gpuqrs.jobs import stress as stress_job
+from gpuqrs.jobs import study as study_job
+from gpuqrs.jobs import tune as tune_job
 from gpuqrs.results.failures import described
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter, reporter_for_here
@@ -26,62 +30,60 @@ from gpuqrs.runtime.progress import Reporter, reporter_for_here
 Outcome = TypeVar("Outcome", Results, StoreContents)
 
 
-class NothingUsable(InputError):
-    """No record could be used. `outcome` is the folder as it stands, with each record's reason."""
+class NoUsableRecordsError(InputError):
+    """Report that no record could be used. `outcome` is the folder as it stands, with each record's failure."""
 
     def __init__(self, message: str, outcome: Results | StoreContents | None = None) -> None:
         super().__init__(message)
         self.outcome = outcome
 
 
-def _pool(options: Mapping[str, Any], cluster: Cluster | None = None) -> Pool:
-    reporter = reporter_for_here() if options.get("progress", True) else Reporter()
-    return Pool(cluster or Cluster.of(o.cluster_keys(options)), reporter, options.get("client"))
+def _make_pool(options: Mapping[str, Any], cluster: Cluster | None = None) -> Pool:
+    """Return the pool of workers that a job's keywords ask for. `cluster` replaces their cluster keywords."""
+    shows_progress = options.get("progress", PythonOnly.declaration("progress").default)
+    reporter = reporter_for_here() if shows_progress else Reporter()
+    return Pool(cluster or Cluster.of(cluster_keys(options)), reporter, options.get("client"))
 
 
-def _checked(outcome: Outcome) -> Outcome:
-    """Failures must not pass unseen."""
+def _report_failures(outcome: Outcome) -> Outcome:
+    """Return a job's outcome, after warning of any failures, or raise if no record could be used."""
     if outcome.failures:
-        count = len(outcome.failures)
-        message = described(outcome.failures[0]) + f"; {count - 1:,} more failures" * (count > 1)
+        message = described(outcome.failures[0])
+        if len(outcome.failures) > 1:
+            message += f"; {len(outcome.failures) - 1:,} more failures"
         if not outcome.done + outcome.reused + outcome.failed:
-            raise NothingUsable(message, outcome)
+            raise NoUsableRecordsError(message, outcome)
         warnings.warn(f"{message} (see .failures)", FailureWarning, stacklevel=3)
     return outcome
 
 
-def evaluate(sources: o.Sources, out: o.Place, **options: Unpack[o.Evaluating]) -> Results:
-    """Run detectors over records, score them, and write Parquet. A second call does only what is missing.
+@document_options(*specs.Evaluate.options(), *COMMON_OPTIONS)
+def evaluate(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
+    """Run detectors over records, score them, and write the results as Parquet.
+
+    A second call does only what is missing. A result folder holds one choice of `protocol`, `window` and `species`.
 
     Parameters
     ----------
-    sources
-        One or several of: a file, folder or store; a database's name, such as "mitdb"; a `Recording`; a tuple
-        (signal, fs, beats). In a dict, each key names a folder's database or a recording.
-    out : path or URL
-        The result folder.
-    detectors : name, function, list of those, or dict from a label to either
-        By default "learned". A function takes (signal, fs) and returns sample indices. It may be a closure or
-        come from a notebook's cell, and runs as a copy in another process. See also `plugin`.
-    set : dict
-        Parameters of the detectors, your own included. A list of values is swept.
-    beats : bool
-        False keeps only the scores, which makes a large sweep quicker and far smaller.
-    protocol, window, species
-        What is scored, within how many seconds, and whose heart it is. A folder holds one choice of these.
-    leads, records, annotator, fs, denoisers, filters, params, timeout, depends, force, store, mirror, prune
-        As in a pipeline file, and as the options of `gpuqrs evaluate`.
-    device, workers, scheduler, slurm, tls
-        Where it runs. By default on every core, and on the GPUs if there are any.
-    client : dask.distributed.Client
-        Run on this instead. It is left open.
-    progress : bool
-        False draws and says nothing.
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Evaluate`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, which prints as a summary of the scores.
 
     Raises
     ------
     InputError
-        If the call or every record is unusable. If only some fail, there is a `FailureWarning`.
+        If an argument is unusable, or every record is.
+
+    Warns
+    -----
+    FailureWarning
+        If some records or detectors fail. The rest are written.
 
     Examples
     --------
@@ -94,17 +96,29 @@ def evaluate(sources: o.Sources, out: o.Place, **options: Unpack[o.Evaluating]) 
     >>> results.query("SELECT detector, tp, fn FROM summary").to_pylist()
     [{'detector': 'riesz', 'tp': 10, 'fn': 0}, {'detector': 'tallest', 'tp': 9, 'fn': 1}]
     """
-    spec = o.settings(specs.Evaluate, options, sources=sources)
-    with _pool(options) as pool:
-        summary = evaluating.evaluate(spec, os.fspath(out), pool)
-    return _checked(Results(out, [summary], ["evaluate"]))
+    spec = make_spec(specs.Evaluate, {**options, "sources": sources})
+    with _make_pool(options) as pool:
+        summary = evaluate_job.evaluate(spec, os.fspath(out), pool)
+    return _report_failures(Results(out, [summary], ["evaluate"]))
 
 
-def stress(sources: o.Sources, out: o.Place, **options: Unpack[o.Stressing]) -> Results:
+@document_options(*specs.Stress.options(), *COMMON_OPTIONS)
+def stress(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
     """Score detectors on labelled records with noise added at several signal-to-noise ratios.
 
-    It takes what `evaluate` takes, and `noise` (generated kinds or recordings), `noise_fs`, `snr` in dB,
-    `schedule` and `seed`.
+    A second call does only what is missing. Failures are reported as in `evaluate`.
+
+    Parameters
+    ----------
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Stress`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, with the tables ``stress`` and ``stress_summary``.
 
     Examples
     --------
@@ -115,25 +129,59 @@ def stress(sources: o.Sources, out: o.Place, **options: Unpack[o.Stressing]) -> 
     >>> results.table("stress_summary")["se"].to_pylist()
     [100.0, 100.0]
     """
-    spec = o.settings(specs.Stress, options, sources=sources)
-    with _pool(options) as pool:
-        summary = stressing.stress(spec, os.fspath(out), pool)
-    return _checked(Results(out, [summary], ["stress"]))
+    spec = make_spec(specs.Stress, {**options, "sources": sources})
+    with _make_pool(options) as pool:
+        summary = stress_job.stress(spec, os.fspath(out), pool)
+    return _report_failures(Results(out, [summary], ["stress"]))
 
 
-def denoising_study(sources: o.Sources, out: o.Place, **options: Unpack[o.Denoising]) -> Results:
-    """What `gpuqrs denoise --study` does."""
-    spec = o.settings(specs.Denoise, options, sources=sources)
-    with _pool(options) as pool:
-        summary = denoising.study(spec, os.fspath(out), pool)
-    return _checked(Results(out, [summary], ["denoise"]))
+@document_options(*specs.Denoise.options(), *COMMON_OPTIONS)
+def denoising_study(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
+    """Add noise to records and compare denoisers on it, as ``gpuqrs denoise --study`` does.
+
+    Parameters
+    ----------
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Denoise`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, with the tables ``denoising`` and ``denoising_summary``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuqrs.api.jobs import denoising_study
+    >>> source = np.sin(2 * np.pi * np.arange(3600) / 360), 360
+    >>> results = denoising_study(source, "cleaned", denoisers="bzp", nu=[], noise="mains", progress=False)
+    >>> results.table("denoising")["noise"].to_pylist()[0]
+    'mains'
+    """
+    spec = make_spec(specs.Denoise, {**options, "sources": sources})
+    with _make_pool(options) as pool:
+        summary = denoise_job.study(spec, os.fspath(out), pool)
+    return _report_failures(Results(out, [summary], ["denoise"]))
 
 
-def tune(sources: o.Sources, out: o.Place, **options: Unpack[o.Tuning]) -> Results:
+@document_options(*specs.Tune.options(), *COMMON_OPTIONS)
+def tune(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
     """Fit a detector's parameters to labelled records, and check them on held-out ones.
 
-    `bounds` maps each parameter to its (low, high), and `set` holds others fixed. The outcome is in the result's
-    `.tuned`, and `evaluate(..., params=result)` runs it. Sources and the cluster are as in `evaluate`.
+    Parameters
+    ----------
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Tune`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder. Its `Results.tuned` holds the parameters and their scores, and
+        ``evaluate(..., params=results)`` runs the tuned detector.
 
     Examples
     --------
@@ -141,65 +189,97 @@ def tune(sources: o.Sources, out: o.Place, **options: Unpack[o.Tuning]) -> Resul
     >>> t = np.arange(2500) / 250
     >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
     >>> sources = {"a": (ecg, 250, beats), "b": (-ecg, 250, beats)}
-    >>> found = gpuqrs.tune(sources, "tuned", detector="riesz", bounds={"threshold": (0.1, 0.6)}, progress=False)
-    >>> found.tuned["held_out"]["after"]
+    >>> results = gpuqrs.tune(sources, "tuned", detector="riesz", bounds={"threshold": (0.1, 0.6)}, progress=False)
+    >>> results.tuned["held_out"]["after"]
     {'tp': 10, 'fp': 0, 'fn': 0}
     """
-    spec = o.settings(specs.Tune, options, sources=sources)
-    with _pool(options) as pool:
-        summary = tuning.tune(spec, os.fspath(out), pool)
-    return _checked(Results(out, [summary], ["tune"]))
+    spec = make_spec(specs.Tune, {**options, "sources": sources})
+    with _make_pool(options) as pool:
+        summary = tune_job.tune(spec, os.fspath(out), pool)
+    return _report_failures(Results(out, [summary], ["tune"]))
 
 
-def design(out: o.Place, **options: Unpack[o.Designing]) -> Results:
-    """Design Riesz filters with population optimisers, and compare those over many runs.
+@document_options(*specs.Design.options(), *COMMON_OPTIONS)
+def design(out: PathOrUrl, **options: Any) -> Results:
+    """Design filters for the Riesz detectors, and compare the optimisers that design them over many runs.
 
-    It takes `optimizers`, `orders`, `p`, `runs`, `population`, `evaluations`, `set` and `seed`, and the cluster's
-    keywords as in `evaluate`. `evaluate(..., filters=result)` runs the best filters.
-
-    Examples
-    --------
-    >>> import gpuqrs
-    >>> study = gpuqrs.design("study", optimizers="mrfo", runs=3, evaluations=5000, progress=False)
-    >>> study.table("design_runs")["run"].to_pylist()
-    [0, 1, 2]
-    """
-    spec = o.settings(specs.Design, options)
-    with _pool(options) as pool:
-        summary = designing.design(spec, os.fspath(out), pool)
-    return Results(out, [summary], ["design"])
-
-
-def study(out: o.Place, **options: Unpack[o.Studying]) -> Results:
-    """Compare optimisers on problems over many runs, with equal budgets. A second call does only what is missing.
+    Each pair of a filter order and a fractional order is one problem.
 
     Parameters
     ----------
-    problems : name, `Problem` or function; a list of those; or a dict from a label to one
-        A plain function of a position needs `bounds`, one (low, high) for every dimension. "detector:NAME" is that
-        detector's errors on the labelled `sources`, over `ranges` of its parameters.
-    optimizers : name or ask-and-tell class; a list of those; or a dict from a label to one
-    dimensions, runs, population, evaluations, set, origin_bias, imports, seed
-        As the options of `gpuqrs study`. The cluster's keywords are as in `evaluate`.
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Design`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, with the table ``design_runs``. ``evaluate(..., filters=results)`` runs the best filters.
 
     Examples
     --------
     >>> import gpuqrs
-    >>> found = gpuqrs.study("lab", problems="sphere", optimizers=["de", "fpa"], runs=5, evaluations=9000,
-    ...                      progress=False)
-    >>> found.query("SELECT optimizer, mean_rank FROM study_ranks").to_pylist()
+    >>> results = gpuqrs.design("study", optimizers="mrfo", runs=3, evaluations=5000, progress=False)
+    >>> results.table("design_runs")["run"].to_pylist()
+    [0, 1, 2]
+    """
+    spec = make_spec(specs.Design, options)
+    with _make_pool(options) as pool:
+        summary = design_job.design(spec, os.fspath(out), pool)
+    return Results(out, [summary], ["design"])
+
+
+@document_options(*specs.Study.options(), *COMMON_OPTIONS)
+def study(out: PathOrUrl, **options: Any) -> Results:
+    """Compare optimisers on problems over many runs, with equal budgets.
+
+    A second call does only what is missing. `sources`, `ranges`, and the keywords that say how records are read and
+    scored, matter only to the problem "detector:NAME".
+
+    Parameters
+    ----------
+    out : path-like
+        The result folder, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Study`, and those that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, with tables such as ``study_runs``, ``study_ranks`` and ``study_tests``.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> results = gpuqrs.study("lab", problems="sphere", optimizers=["de", "fpa"], runs=5, evaluations=9000,
+    ...                        progress=False)
+    >>> results.query("SELECT optimizer, mean_rank FROM study_ranks").to_pylist()
     [{'optimizer': 'de', 'mean_rank': 1.0}, {'optimizer': 'fpa', 'mean_rank': 2.0}]
     """
-    spec = o.settings(specs.Study, options)
-    with _pool(options) as pool:
-        summary = studying.study(spec, os.fspath(out), pool)
-    return _checked(Results(out, [summary], ["study"]))
+    spec = make_spec(specs.Study, options)
+    with _make_pool(options) as pool:
+        summary = study_job.study(spec, os.fspath(out), pool)
+    return _report_failures(Results(out, [summary], ["study"]))
 
 
-def ingest(sources: o.Sources, store: o.Place, *, force: bool = False, **options: Unpack[o.Reading]) -> StoreContents:
-    """Pack records into a Zarr store. Only new and changed ones are read, unless `force` is true.
+@document_options(*specs.Ingest.options(), *COMMON_OPTIONS, Cluster.declaration("device", default=specs.INGEST_DEVICE))
+def ingest(
+    sources: Sources, store: PathOrUrl, *, force: bool = specs.Ingest.declaration("force").default, **options: Any
+) -> StoreContents:
+    """Pack records into a Zarr store, reading only the new and changed ones.
 
-    Sources and the cluster are as in `evaluate`. What this returns can be given to any job as a source.
+    Parameters
+    ----------
+    store : path-like
+        The store to create or add to, or its fsspec URL.
+    **options
+        The options of `gpuqrs.config.specs.Ingest`, and those that say where the job runs.
+
+    Returns
+    -------
+    StoreContents
+        The store, which any job takes as a source. Its ``table()`` has a row for each signal.
 
     Examples
     --------
@@ -208,34 +288,75 @@ def ingest(sources: o.Sources, store: o.Place, *, force: bool = False, **options
     >>> store.table().select(["record", "lead"]).to_pylist()
     [{'record': 'bed 4', 'lead': 'ch1'}, {'record': 'bed 4', 'lead': 'ch2'}]
     """
-    spec = o.settings(specs.Reading, options, sources=sources)
-    with _pool(options, Cluster.of({"device": "cpu", **o.cluster_keys(options)})) as pool:
-        summary = ingesting.ingest(spec, os.fspath(store), pool, force)
-    return _checked(StoreContents(store, [summary]))
+    spec = make_spec(specs.Ingest, {**options, "sources": sources, "force": force})
+    with _make_pool(options, Cluster.of({"device": specs.INGEST_DEVICE, **cluster_keys(options)})) as pool:
+        summary = ingest_job.ingest(spec, os.fspath(store), pool, spec.force)
+    return _report_failures(StoreContents(store, [summary]))
 
 
-def load_pipeline(pipeline: o.Place, out: o.Place | None, options: Mapping[str, Any]) -> pipelines.Pipeline:
-    if unknown := options.keys() - o.Running.__annotations__.keys():
-        raise InputError(f"unknown keyword {min(unknown)!r}. Valid ones: out, {', '.join(o.Running.__annotations__)}")
-    return pipelines.load(Path(pipeline), {"out": out and os.fspath(out)}, o.cluster_keys(options))
+def load_pipeline(pipeline: PathOrUrl, out: PathOrUrl | None, options: Mapping[str, Any]) -> pipeline_job.Pipeline:
+    r"""Read and check a pipeline file, without running it.
+
+    Parameters
+    ----------
+    pipeline : path-like
+        The TOML file.
+    out : path-like or None
+        The result folder to use instead of the file's.
+    options : dict
+        The keywords of `run`. Those that say where it runs replace the file's.
+
+    Returns
+    -------
+    Pipeline
+        The file's steps and settings.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> from gpuqrs.api.jobs import load_pipeline
+    >>> _ = pathlib.Path("plan.toml").write_text('out = "planned"\ndesign.optimizers = "ls"')
+    >>> load_pipeline("plan.toml", None, {"workers": 0}).cluster.workers
+    0
+    """
+    if unknown := options.keys() - COMMON_KEYWORDS:
+        raise InputError(f"unknown keyword {min(unknown)!r}. Valid ones: out, {', '.join(COMMON_KEYWORDS)}")
+    return pipeline_job.load(Path(pipeline), {"out": out and os.fspath(out)}, cluster_keys(options))
 
 
-def run(pipeline: o.Place, out: o.Place | None = None, **options: Unpack[o.Running]) -> Results:
-    """Run a pipeline file. `out` and the cluster's keywords, as in `evaluate`, replace the file's own.
+@document_options(*COMMON_OPTIONS)
+def run(pipeline: PathOrUrl, out: PathOrUrl | None = None, **options: Any) -> Results:
+    r"""Run the steps of a pipeline file, and write the report unless the file turns it off.
+
+    Keywords that are given replace the file's values, and the defaults below apply only where it has none.
+
+    Parameters
+    ----------
+    pipeline : path-like
+        The TOML file.
+    out : path-like, optional
+        The result folder to use instead of the file's.
+    **options
+        The options that say where the job runs.
+
+    Returns
+    -------
+    Results
+        The result folder, with the tables of every step.
 
     Examples
     --------
     >>> import pathlib, gpuqrs
-    >>> _ = pathlib.Path("study.toml").write_text('out = "piped"\\nreport = false\\ndesign.optimizers = "ls"')
+    >>> _ = pathlib.Path("study.toml").write_text('out = "piped"\nreport = false\ndesign.optimizers = "ls"')
     >>> gpuqrs.run("study.toml", progress=False).table("design_runs").num_rows
     1
     """
     loaded = load_pipeline(pipeline, out, options)
     cluster = loaded.cluster
-    if options.get("client") is not None:
-        cluster = Cluster.of({"device": cluster.device, **o.cluster_keys(options)})
-    with _pool(options, cluster) as pool:
-        results = Results(loaded.out, pipelines.run(loaded, pool))
+    if options.get("client") is not None:  # the client brings its own workers, so only the file's device applies
+        cluster = Cluster.of({"device": cluster.device, **cluster_keys(options)})
+    with _make_pool(options, cluster) as pool:
+        results = Results(loaded.out, pipeline_job.run(loaded, pool))
     if loaded.report:
         pool.reporter.say(f"report: {results.report()}")
-    return _checked(results)
+    return _report_failures(results)

@@ -1,149 +1,55 @@
-"""The keywords of the jobs, which are those of pipeline files, and turning them into checked settings."""
+"""Turn the keywords of a Python call into a checked spec.
+
+A keyword takes what the pipeline key of the same name takes, and also paths, arrays, functions and signals in memory.
+The option's declared type decides which of the conversions here applies.
+"""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypedDict, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuqrs.config.cluster import Cluster, Spec
+from gpuqrs.config.cluster import Cluster, PythonOnly
+from gpuqrs.config.options import Option, Spec
 from gpuqrs.config.recording import Recording
 from gpuqrs.config.specs import Named
 from gpuqrs.errors import InputError
 from gpuqrs.optimize.problems import Problem
 
-Place = str | os.PathLike[str]
-Names = str | Sequence[str]
-Numbers = float | Iterable[float]
-Source = Place | Recording | tuple[ArrayLike, float] | tuple[ArrayLike, float, ArrayLike | None]
+PathOrUrl = str | os.PathLike[str]
+Source = PathOrUrl | Recording | tuple[ArrayLike, float] | tuple[ArrayLike, float, ArrayLike | None]
 Sources = Source | Iterable[Source] | Mapping[str, Source]
-Detector = str | Callable[..., Any]
-S = TypeVar("S", bound=Spec)
+SpecT = TypeVar("SpecT", bound=Spec)
+
+# The keywords that every job takes beside those of its spec.
+COMMON_OPTIONS = [*Cluster.options(), *PythonOnly.options()]
+COMMON_KEYWORDS = [option.name for option in COMMON_OPTIONS]
 
 
-class Running(TypedDict, total=False):
-    device: Literal["auto", "cpu", "cuda"]
-    workers: int | None
-    scheduler: str | None
-    slurm: Mapping[str, Any] | None
-    tls: Mapping[str, Place] | None
-    cluster: Mapping[str, Any]  # the same keys as one table, as in a pipeline file
-    client: Any
-    progress: bool
-
-
-class Reading(Running, total=False):
-    fs: float | None
-    annotator: str | None
-    mirror: str | None
-    prune: bool
-
-
-class Selecting(Reading, total=False):
-    store: Place | None
-    leads: Names
-    records: Names
-
-
-class Scoring(Selecting, total=False):
-    protocol: str
-    window: float | None
-    species: str
-
-
-class Detecting(Scoring, total=False):
-    detectors: Detector | Sequence[Detector] | Mapping[str, Detector]
-    set: Mapping[str, Any]
-    denoisers: Names
-    filters: Place | Sequence[Place]
-    params: Place | Sequence[Place]
-    timeout: float
-    depends: Place | Sequence[Place]
-    force: bool
-
-
-class Evaluating(Detecting, total=False):
-    beats: bool
-
-
-class Stressing(Detecting, total=False):
-    noise: Place | Sequence[Place]
-    noise_fs: float | None
-    snr: Numbers
-    schedule: Literal["continuous", "nst"]
-    seed: int
-
-
-class Denoising(Selecting, total=False):
-    denoisers: Names
-    nu: Numbers
-    noise: Names
-    seconds: float
-    seed: int
-
-
-class Tuning(Scoring, total=False):
-    detector: Detector | Mapping[str, Detector]
-    timeout: float
-    bounds: Mapping[str, tuple[float, float]]
-    set: Mapping[str, Any]
-    optimizer: str
-    population: int
-    evaluations: int
-    runs: int
-    holdout: float
-    folds: int | None
-    patients: Place | None
-    seed: int
-
-
-class Designing(Running, total=False):
-    optimizers: Names
-    orders: int | Iterable[int]
-    p: Numbers
-    runs: int
-    population: int
-    evaluations: int
-    set: Mapping[str, Numbers]
-    seed: int
-
-
-class Studying(Scoring, total=False):
-    problems: Any
-    optimizers: Any
-    dimensions: int | Iterable[int]
-    runs: int
-    population: int
-    evaluations: int | None
-    set: Mapping[str, Any]
-    bounds: tuple[float, float] | None
-    ranges: Mapping[str, tuple[float, float]]
-    origin_bias: bool
-    imports: Place | Sequence[Place]
-    sources: Sources
-    seed: int
-
-
-def _plain(value: Any) -> Any:
-    """Paths, arrays and ranges as the text, numbers and lists that a pipeline file would hold."""
+def _to_builtin(value: Any) -> Any:
+    """Convert paths, arrays and ranges, at any depth, to the text, numbers and lists of a pipeline file."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return list(map(_plain, value)) if isinstance(value, Iterable) and not isinstance(value, str) else value
+        return {key: _to_builtin(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_to_builtin(item) for item in value]
+    return value
 
 
 def _is_recording(source: Any) -> bool:
+    """Tell whether a dict or tuple holds the fields of one `Recording`, and not several sources."""
     if isinstance(source, Mapping):
         return {"signal", "fs"} <= source.keys()
     return isinstance(source, tuple) and len(source) in (2, 3) and isinstance(source[1], int | float | np.number)
 
 
-def _source(source: Any, name: str = "") -> str | Recording:
-    """A key names a path's database, or a recording itself."""
+def _to_source(source: Any, name: str = "") -> str | Recording:
+    """Convert one source to text or a `Recording`. `name` names a path's database, or a recording itself."""
     if isinstance(source, str | os.PathLike):
         return f"{name}={os.fspath(source)}" if name else os.fspath(source)
     if _is_recording(source):
@@ -160,49 +66,61 @@ def _source(source: Any, name: str = "") -> str | Recording:
     return Recording(**{**vars(source), "name": name or source.name})
 
 
-def _sources(sources: Any) -> list[str | Recording]:
+def _to_sources(sources: Any) -> list[str | Recording]:
+    """Convert one source, an iterable of sources, or a dict from names to sources, to a list."""
     if isinstance(sources, str | np.ndarray) or _is_recording(sources) or not isinstance(sources, Iterable):
-        return [_source(sources)]
+        return [_to_source(sources)]
     if isinstance(sources, Mapping):
-        return [_source(source, str(name)) for name, source in sources.items()]
-    return [_source(source) for source in sources]
+        return [_to_source(source, str(name)) for name, source in sources.items()]
+    return [_to_source(source) for source in sources]
 
 
-def _one_named(detector: Any, name: str = "") -> str | Named:
-    if isinstance(detector, str | os.PathLike):
-        return Named(name, os.fspath(detector)) if name else os.fspath(detector)
-    if not callable(detector):
+def _to_named(value: Any, name: str = "") -> str | Named:
+    """Convert one detector, optimiser or problem to text or a `Named`. Without `name`, a function keeps its own."""
+    if isinstance(value, str | os.PathLike):
+        return Named(name, os.fspath(value)) if name else os.fspath(value)
+    if not callable(value):
         raise InputError(
-            f"a detector, optimizer or problem must be a name, a function or a class, got {type(detector).__name__}"
+            f"a detector, optimizer or problem must be a name, a function or a class, got {type(value).__name__}"
         )
-    function = getattr(detector, "func", detector)  # of a functools.partial
-    name = name or (detector.name if isinstance(detector, Problem) else "")
-    return Named(name or getattr(function, "__name__", type(function).__name__).strip("<>"), detector)
+    function = getattr(value, "func", value)  # a functools.partial has no name of its own
+    name = name or (value.name if isinstance(value, Problem) else "")
+    return Named(name or getattr(function, "__name__", type(function).__name__).strip("<>"), value)
 
 
-def _named(detectors: Any) -> list[str | Named]:
-    if isinstance(detectors, Mapping):
-        return [_one_named(detector, str(name)) for name, detector in detectors.items()]
-    if isinstance(detectors, str) or callable(detectors) or not isinstance(detectors, Iterable):
-        return [_one_named(detectors)]
-    return [named for detector in detectors for named in _named(detector)]
+def _to_named_list(values: Any) -> list[str | Named]:
+    """Convert one detector, optimiser or problem, an iterable of them, or a dict from names to them, to a list."""
+    if isinstance(values, Mapping):
+        return [_to_named(value, str(name)) for name, value in values.items()]
+    if isinstance(values, str) or callable(values) or not isinstance(values, Iterable):
+        return [_to_named(values)]
+    return [named for value in values for named in _to_named_list(value)]
 
 
-def _one_detector(detector: Any) -> str | Named:
-    found = _named(detector)
-    if len(found) != 1:
-        raise InputError(f"tuning takes one detector, got {len(found)}")
-    return found[0]
+def _convert(option: Option, value: Any) -> Any:
+    """Convert a keyword's value to a form that the option's declared type accepts."""
+    if Recording in option.types:
+        return _to_sources(value)
+    if Named not in option.types:
+        return _to_builtin(value)
+    named = _to_named_list(value)
+    if option.is_list:
+        return named
+    if len(named) != 1:
+        raise InputError(f"this job takes one {option.name}, got {len(named)}")
+    return named[0]
 
 
-def cluster_keys(options: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: options[key] for key in Cluster.model_fields if options.get(key) is not None}
-    return _plain({**options.get("cluster", {}), **given})
+def cluster_keys(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords that say where a job runs. Separate keywords win over those in the `cluster` table."""
+    separate = {name: keywords[name] for name in Cluster.model_fields if keywords.get(name) is not None}
+    return _to_builtin({**keywords.get("cluster", {}), **separate})
 
 
-def settings(kind: type[S], options: Mapping[str, Any], **named: Any) -> S:
-    """A job's own settings, from all its keywords."""
-    special = {"sources": _sources, "detectors": _named, "detector": _one_detector}
-    special |= dict.fromkeys(("optimizers", "problems"), _named)
-    own = {key: value for key, value in {**options, **named}.items() if key not in Running.__annotations__}
-    return kind.of({key: special.get(key, _plain)(value) for key, value in own.items() if value is not None})
+def make_spec(spec_class: type[SpecT], keywords: Mapping[str, Any]) -> SpecT:
+    """Check a job's keywords, apart from the common ones, and return them as its spec."""
+    values = {name: value for name, value in keywords.items() if name not in COMMON_KEYWORDS}
+    for option in spec_class.options():
+        if values.get(option.name) is not None:
+            values[option.name] = _convert(option, values[option.name])
+    return spec_class.of(values)

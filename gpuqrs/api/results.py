@@ -13,6 +13,7 @@ from gpuqrs._util.files import Place, is_url
 from gpuqrs._util.rows import grouped
 from gpuqrs._util.text import counted
 from gpuqrs.analysis import comparison, session
+from gpuqrs.config import defaults
 from gpuqrs.errors import check_choice
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.report import overview, rendering
@@ -164,7 +165,9 @@ class Comparison(_Tabular):
         return comparison_tables(self._changes)
 
 
-def compare(folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = 0.0) -> Comparison:
+def compare(
+    folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = defaults.F1_MARGIN
+) -> Comparison:
     """Set the detector `new` against `old`, on the signals that `old` has.
 
     `old` comes from the result folder `baseline`, if one is given. `margin` is by how many points F1 may fall on

@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from gpuqrs.config import defaults
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
@@ -19,7 +20,7 @@ def score(
     found: ArrayLike,
     fs: float,
     *,
-    protocol: str = "whole",
+    protocol: str = defaults.PROTOCOL,
     length: int | None = None,
     window: float | None = None,
     species: str = HUMAN,

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqrs.backends import get_backend
+from gpuqrs.config import defaults
 from gpuqrs.detectors import ramanujan
-from gpuqrs.detectors.registry import DEFAULT, DETECTORS
+from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning, signal_checks
 from gpuqrs.engine.lists import FIBRILLATION, PAUSE, UNREADABLE, Beats
 from gpuqrs.engine.rows import with_nan
@@ -85,9 +86,9 @@ def _run(
 def detect(
     signal: ArrayLike,
     fs: float,
-    detector: str = DEFAULT,
+    detector: str = defaults.DETECTOR,
     *,
-    device: str = "cpu",
+    device: str = defaults.SINGLE_RECORD_DEVICE,
     denoiser: str | None = None,
     **parameters: Any,
 ) -> np.ndarray:
@@ -127,9 +128,9 @@ def detect(
 def detect_many(
     signals: ArrayLike | Iterable[ArrayLike],
     fs: float,
-    detector: str = DEFAULT,
+    detector: str = defaults.DETECTOR,
     *,
-    device: str = "cpu",
+    device: str = defaults.SINGLE_RECORD_DEVICE,
     denoiser: str | None = None,
     **parameters: Any,
 ) -> list[np.ndarray]:
@@ -159,9 +160,9 @@ def detect_many(
 def annotate(
     signal: ArrayLike,
     fs: float,
-    detector: str = DEFAULT,
+    detector: str = defaults.DETECTOR,
     *,
-    device: str = "cpu",
+    device: str = defaults.SINGLE_RECORD_DEVICE,
     denoiser: str | None = None,
     **parameters: Any,
 ) -> dict[str, np.ndarray]:
@@ -190,7 +191,9 @@ def annotate(
     return result
 
 
-def denoise(signal: ArrayLike, fs: float, denoiser: str = "fzp", *, device: str = "cpu") -> np.ndarray:
+def denoise(
+    signal: ArrayLike, fs: float, denoiser: str = defaults.DENOISER, *, device: str = defaults.SINGLE_RECORD_DEVICE
+) -> np.ndarray:
     """Filter one signal with a denoiser of Wang et al. (2015). Missing samples come back as NaN.
 
     Examples
@@ -205,7 +208,12 @@ def denoise(signal: ArrayLike, fs: float, denoiser: str = "fzp", *, device: str 
 
 
 def time_period_plane(
-    signal: ArrayLike, fs: float, detector: str = "ramanujan-paper", *, device: str = "cpu", **parameters: Any
+    signal: ArrayLike,
+    fs: float,
+    detector: str = "ramanujan-paper",
+    *,
+    device: str = defaults.SINGLE_RECORD_DEVICE,
+    **parameters: Any,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The smoothed output energy of each filter in the Ramanujan bank.
 
@@ -233,7 +241,7 @@ def time_period_plane(
 
 
 def read_signal(
-    path: str | os.PathLike[str], lead: str = "first", *, fs: float | None = None
+    path: str | os.PathLike[str], lead: str = defaults.LEAD, *, fs: float | None = None
 ) -> tuple[np.ndarray, float]:
     """One lead of a record in any supported format, in the file's physical unit, and its sampling rate.
 

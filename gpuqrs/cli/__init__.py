@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gpuqrs import __version__
-from gpuqrs.cli import analysis, groups, info, records, runs, searches
+from gpuqrs.cli import analysis, info, records, runs, searches
 from gpuqrs.cli.console import INTERRUPTED, UNUSABLE, say
 from gpuqrs.errors import GpuqrsError, SignalWarning
 
@@ -30,7 +30,7 @@ for _panel, _commands in {
     "This installation": (info.list_, info.doctor),
 }.items():
     for _command in _commands:
-        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(groups.flattened(_command))
+        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
 
 
 def _print_version(asked: bool) -> None:

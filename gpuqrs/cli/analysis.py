@@ -1,4 +1,4 @@
-"""The commands that look at results and signals."""
+"""Define the commands that query, present and compare results, and the one that plots a record."""
 
 import contextlib
 import sys
@@ -6,72 +6,93 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import gpuqrs
-from gpuqrs.cli import options as o
 from gpuqrs.cli.console import WORSE, say, show
+from gpuqrs.cli.flags import with_flags
+from gpuqrs.cli.options import RecordFile, ResultFolder
 from gpuqrs.cli.outcomes import show_tables
-from gpuqrs.cli.records import one_variant
+from gpuqrs.cli.records import VARIANT_OPTIONS, choose_variant
+from gpuqrs.config import defaults, specs
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.report.tables import Table
 
-_STYLE_OF_SUFFIX = {"tex": "latex", "md": "markdown"}
-_MOST_ROWS = 1000
+_FORMAT_OF_SUFFIX = {"tex": "latex", "md": "markdown"}
+_MAX_ROWS_SHOWN = 1000
+_BATCH_ROWS = 1 << 16
 
 
-def _print_answer(table: Table) -> None:
-    show(table._replace(rows=table.rows[:_MOST_ROWS]))
-    if len(table.rows) > _MOST_ROWS:
-        say(f"only the first {_MOST_ROWS} rows are shown; --format csv gives all")
+def _print_first_rows(table: Table) -> None:
+    """Print as many of a table's rows as suit a terminal, and say if there are more."""
+    show(table._replace(rows=table.rows[:_MAX_ROWS_SHOWN]))
+    if len(table.rows) > _MAX_ROWS_SHOWN:
+        say(f"only the first {_MAX_ROWS_SHOWN} rows are shown; --format csv gives all")
 
 
 def query(
-    folder: o.ResultFolder,
-    sql: Annotated[str, typer.Argument(metavar="SQL", help="DuckDB SQL. `SHOW TABLES` lists the views.")],
-    style: Annotated[
+    folder: ResultFolder,
+    sql: Annotated[str, Argument(metavar="SQL", help="A DuckDB query. `SHOW TABLES` lists what can be queried.")],
+    output_format: Annotated[
         str | None,
-        o.text("table, csv, json, parquet, latex or markdown. Default: by --out, or table.", "NAME", name="--format"),
+        Option(
+            "--format",
+            metavar="NAME",
+            help="One of table, csv, json, parquet, latex and markdown. [default: the extension of --out, or table]",
+        ),
     ] = None,
-    out: Annotated[str | None, o.text("Write the answer to this file or URL.", "FILE")] = None,
+    out: Annotated[
+        str | None, Option(metavar="FILE", help="Write the rows to this file or URL instead of printing them.")
+    ] = None,
 ) -> None:
-    """Ask a question of a result folder in SQL."""
+    """Run an SQL query over a result folder.
+
+    For example: `gpuqrs query results "SELECT detector, f1 FROM summary"`
+    """
     from gpuqrs._util.files import output, suffix_of
     from gpuqrs.analysis.session import open_session
     from gpuqrs.report import export
 
     suffix = suffix_of(out)[1:] if out else "table"
-    style = check_choice("format", style or _STYLE_OF_SUFFIX.get(suffix, suffix), ["table", *export.WRITERS])
-    if style == ("table" if out else "parquet"):
-        raise InputError("a table is for the terminal" if out else "--format parquet needs --out FILE")
+    output_format = output_format or _FORMAT_OF_SUFFIX.get(suffix, suffix)
+    check_choice("format", output_format, ["table", *export.WRITERS])
+    if out and output_format == "table":
+        raise InputError("a table is for the terminal; drop --out, or choose another --format")
+    if not out and output_format == "parquet":
+        raise InputError("--format parquet needs --out FILE")
     with open_session(folder) as session, contextlib.ExitStack() as stack:
-        batches = session.answer(sql).to_arrow_reader(1 << 16)
-        if style == "table":
-            _print_answer(export.as_table(batches, _MOST_ROWS))
+        batches = session.answer(sql).to_arrow_reader(_BATCH_ROWS)
+        if output_format == "table":
+            _print_first_rows(export.as_table(batches, _MAX_ROWS_SHOWN))
             return
         file: Any = sys.stdout
         if out:
-            mode: dict[str, Any] = (
-                {"mode": "wb"} if style == "parquet" else {"mode": "w", "encoding": "utf-8", "newline": ""}
-            )
-            file = stack.enter_context(stack.enter_context(output(out)).open(**mode))
-        export.WRITERS[style](batches, file)
+            partial = stack.enter_context(output(out))
+            if output_format == "parquet":
+                file = stack.enter_context(partial.open("wb"))
+            else:
+                file = stack.enter_context(partial.open("w", encoding="utf-8", newline=""))
+        export.WRITERS[output_format](batches, file)
 
 
 def report(
-    folder: o.ResultFolder,
-    out: Annotated[str | None, o.text("The HTML file or its URL. Default: DIR/report.html.", "FILE")] = None,
+    folder: ResultFolder,
+    out: Annotated[
+        str | None, Option(metavar="FILE", help="The HTML file to write, or its URL. [default: DIR/report.html]")
+    ] = None,
 ) -> None:
-    """Write one self-contained HTML page about a result folder."""
+    """Write a report on a result folder, as one self-contained HTML page."""
     print(gpuqrs.open_results(folder).report(out))
 
 
 def view(
-    folder: o.ResultFolder,
-    port: Annotated[int, Option(min=0, max=65535, help="On this computer only. Default: any free one.")] = 0,
+    folder: ResultFolder,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The port to serve on, to this computer only; 0 takes any free one.")
+    ] = 0,
     browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
 ) -> None:
-    """Browse the results: from the leaderboard to any error, on its ECG."""
+    """Explore a result folder in a browser, from the leaderboard down to each error on its ECG."""
     import threading
     import webbrowser
 
@@ -86,21 +107,29 @@ def view(
 
 
 def paper(
-    folder: o.ResultFolder, out: Annotated[str | None, o.text("The folder to write. Default: DIR/paper.", "DIR")] = None
+    folder: ResultFolder,
+    out: Annotated[str | None, Option(metavar="PATH", help="The folder to write. [default: DIR/paper]")] = None,
 ) -> None:
-    """Write tables in LaTeX and Markdown, vector figures, and the facts of the method."""
+    """Write material for a paper: LaTeX and Markdown tables, vector figures, and the facts of the method."""
     print(gpuqrs.open_results(folder).paper(out))
 
 
 def compare(
-    folder: o.ResultFolder,
-    old: Annotated[str, typer.Argument(metavar="OLD", help="A detector, as the results call it.")],
-    new: Annotated[str, typer.Argument(metavar="NEW", help="The detector that is to be no worse.")],
-    baseline: Annotated[str | None, o.text("Take OLD from this other result folder.", "DIR")] = None,
-    margin: Annotated[float, Option(help="By how many points F1 may fall on any database.")] = 0.0,
-    beats: Annotated[str | None, o.text("Write each fixed or broken beat to this CSV file.", "FILE")] = None,
+    folder: ResultFolder,
+    old: Annotated[str, Argument(metavar="OLD", help="The detector to compare against, by its name in the results.")],
+    new: Annotated[str, Argument(metavar="NEW", help="The detector that should be no worse.")],
+    baseline: Annotated[str | None, Option(metavar="DIR", help="Take OLD from this other result folder.")] = None,
+    margin: Annotated[
+        float, Option(metavar="X", help="How many percentage points F1 may fall on any database.")
+    ] = defaults.F1_MARGIN,
+    beats: Annotated[
+        str | None, Option(metavar="FILE", help="Write each beat that NEW fixed or broke to this CSV file.")
+    ] = None,
 ) -> None:
-    """Show what NEW fixed and broke. Exits with 3 if it is worse, or incomplete."""
+    """Compare two detectors, and show which beats the new one fixed and broke.
+
+    The exit status is 3 if NEW is worse than the margin allows, or if its results are incomplete.
+    """
     from gpuqrs._util.files import output
     from gpuqrs.report.export import write_csv
 
@@ -113,25 +142,23 @@ def compare(
         raise typer.Exit(WORSE)
 
 
+@with_flags(*VARIANT_OPTIONS, *specs.Reading.options("fs", "annotator"))
 def plot(
-    file: o.RecordFile,
-    out: Annotated[str, o.text("A .png, .svg or .pdf file.", "FILE")],
-    start: Annotated[float, Option(help="Where the stretch starts, in seconds.")] = 0.0,
-    seconds: Annotated[float, Option(help="How long it is.")] = 10.0,
-    detector: o.Detector = "learned",
-    settings: o.Settings = None,
-    denoisers: o.Denoisers = None,
-    lead: o.Lead = "first",
-    annotator: o.Annotator = None,
-    fs: o.Fs = None,
-    species: o.Species = "human",
+    file: RecordFile,
+    out: Annotated[str, Option(metavar="FILE", help="The .png, .svg or .pdf file to write.")],
+    start: Annotated[float, Option(metavar="S", help="How many seconds into the record the plot starts.")] = 0.0,
+    seconds: Annotated[float, Option(metavar="S", help="How many seconds the plot covers.")] = 10.0,
+    lead: Annotated[
+        str, Option(metavar="NAME", help="A lead's name, or `first` (the first ECG lead).")
+    ] = defaults.LEAD,
+    **options: Any,
 ) -> None:
-    """Draw a stretch of a record with each stage of a detector."""
+    """Plot a few seconds of a record, with the output of each stage of a detector."""
     from gpuqrs.ingestion.reading import read_record
     from gpuqrs.readers.record import Options
     from gpuqrs.report.stages import plot_stages
 
     check_choice("figure format", Path(out).suffix.lower(), (".png", ".svg", ".pdf"))
-    record = read_record(Path(file), Options(fs, annotator))
-    plot_stages(record, lead, one_variant(detector, settings, denoisers, species), start, seconds, out)
+    record = read_record(Path(file), Options(options.get("fs"), options.get("annotator")))
+    plot_stages(record, lead, choose_variant(options), start, seconds, out)
     print(out)

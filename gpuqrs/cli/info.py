@@ -4,8 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
-from gpuqrs.cli import options as o
 from gpuqrs.cli.console import SOME_FAILED, print_table, say, show
+from gpuqrs.cli.flags import with_flags
+from gpuqrs.config import defaults
+from gpuqrs.config.cluster import Cluster
 from gpuqrs.errors import DeviceError, check_choice
 from gpuqrs.report.tables import Table
 
@@ -19,12 +21,12 @@ def _first_line(thing: Any) -> str:
 
 
 def _detectors() -> None:
-    from gpuqrs.detectors.registry import DEFAULT, DETECTORS
+    from gpuqrs.detectors.registry import DETECTORS
     from gpuqrs.plugins import external, peers
 
     rows = [
         [
-            name + " (default)" * (name == DEFAULT),
+            name + " (default)" * (name == defaults.DETECTOR),
             "The same, as printed." if name.endswith("-paper") else _first_line(method),
         ]
         for name, method in DETECTORS.items()
@@ -143,7 +145,8 @@ def _show_gain() -> None:
     print_table("Whole jobs on generated ECG", rows, columns)
 
 
-def doctor(device: o.Device = None) -> None:
+@with_flags(Cluster.declaration("device"))
+def doctor(**options: Any) -> None:
     """Report versions and devices; compare CUDA with the CPU, and measure what it gains."""
     from gpuqrs.backends import get_backend
     from gpuqrs.backends.cuda import inventory
@@ -157,7 +160,7 @@ def doctor(device: o.Device = None) -> None:
     except DeviceError as error:
         facts["CUDA"] = str(error)
     _plain("This installation", ["what", "found"], [*map(list, facts.items())])
-    backend = get_backend(device or "auto")
+    backend = get_backend(options.get("device") or Cluster.declaration("device").default)
     rows = [
         {"name": name, "cpu": 1000 * cpu, "cuda": gpu and 1000 * gpu, "agrees": gpu and ("yes" if agrees else "NO")}
         for name, cpu, gpu, agrees in compare(None if backend.name == "cpu" else backend)

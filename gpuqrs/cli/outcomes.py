@@ -16,12 +16,12 @@ _MOST_FAILURES_SHOWN = 10
 
 def call(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """What the job returns, even if no record could be used: `conclude` lists the failures."""
-    from gpuqrs.api.jobs import NothingUsable
+    from gpuqrs.api.jobs import NoUsableRecordsError
 
     with warnings.catch_warnings(action="ignore", category=FailureWarning):
         try:
             return job(*args, **options)
-        except NothingUsable as error:
+        except NoUsableRecordsError as error:
             return error.outcome
 
 

@@ -1,17 +1,20 @@
-"""The commands that work on one record, without a cluster."""
+"""Define the commands that work on one record, without a cluster."""
 
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-from typer import Option
+from typer import Argument, Option
 
-from gpuqrs.cli import groups as g
-from gpuqrs.cli import options as o
 from gpuqrs.cli.console import print_table, say
+from gpuqrs.cli.flags import format_default, with_flags
+from gpuqrs.cli.options import RecordFile, Sources
 from gpuqrs.cli.outcomes import call, conclude
+from gpuqrs.config import defaults, parsing, specs
+from gpuqrs.config.cluster import Cluster
+from gpuqrs.config.options import Option as DeclaredOption
+from gpuqrs.config.options import Panel
 from gpuqrs.errors import InputError
 from gpuqrs.report.tables import DETECTION
 
@@ -19,8 +22,22 @@ if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
     from gpuqrs.config.variants import Variant
 
+# The options that choose one detector variant. They are those of the jobs, reworded because nothing can be swept.
+VARIANT_OPTIONS = [
+    specs.Tune.declaration("detector"),
+    specs.Detecting.declaration("set", help="Set a parameter of the detector.", flag_help="For example threshold=0.2."),
+    specs.Detecting.declaration(
+        "denoisers",
+        help="Run this denoiser first: one from `gpuqrs list denoisers`, as in fzp:nu=-0.5.",
+        metavar="NAME",
+    ),
+    specs.Detecting.declaration("species"),
+]
+_CLEANED_LEADS = "all"  # what `denoise` takes without --study and --leads
 
-def one_backend(device: str) -> "Backend":
+
+def _open_backend(device: str) -> "Backend":
+    """Return a device's backend. Unless the CPU was asked for, check the device and say which it is."""
     from gpuqrs.backends import get_backend
 
     backend = get_backend(device)
@@ -31,62 +48,69 @@ def one_backend(device: str) -> "Backend":
     return backend
 
 
-def one_variant(detector: str, settings: o.Many, denoisers: o.Many, species: str) -> "Variant":
+def choose_variant(options: dict[str, Any]) -> "Variant":
+    """Return the one detector variant that the `VARIANT_OPTIONS` among a command's options describe."""
     from gpuqrs.config.variants import expand
 
-    variants = expand(o.detectors([detector]) or [], o.pairs(settings), o.split(denoisers) or [], species=species)
+    values = {option.name: option.default for option in VARIANT_OPTIONS} | options
+    detectors = parsing.split_detectors([values["detector"]])
+    variants = expand(detectors, values["set"], values["denoisers"], species=values["species"])
     if len(variants) > 1:
         raise InputError("this command runs one detector with one value for each setting; `evaluate` sweeps")
     return variants[0]
 
 
+@with_flags(
+    *VARIANT_OPTIONS,
+    specs.Reading.declaration("fs"),
+    Cluster.declaration("device", default=defaults.SINGLE_RECORD_DEVICE, panel=Panel.GENERAL),
+)
 def detect(
-    file: o.RecordFile,
-    detector: o.Detector = "learned",
-    settings: o.Settings = None,
-    denoisers: o.Denoisers = None,
-    lead: Annotated[str, o.text("A lead's name, or fused. Default: the first ECG lead.", "NAME", "Input")] = "first",
-    fs: o.Fs = None,
-    species: o.Species = "human",
-    annotations: Annotated[str | None, o.text("Also write the beats as a WFDB annotation file.", "FILE")] = None,
-    device: o.OneDevice = "cpu",
+    file: RecordFile,
+    lead: Annotated[
+        str, Option(metavar="NAME", help="A lead's name, `first` (the first ECG lead) or `fused` (all together).")
+    ] = defaults.LEAD,
+    annotations: Annotated[
+        str | None, Option(metavar="FILE", help="Also write the beats to this WFDB annotation file.")
+    ] = None,
+    **options: Any,
 ) -> None:
-    """Print one record's beats as CSV."""
+    """Find the beats of one record, and print them as CSV."""
     from gpuqrs.ingestion.reading import read_record
     from gpuqrs.jobs import single
     from gpuqrs.readers.record import Options
 
-    variant, record = one_variant(detector, settings, denoisers, species), read_record(Path(file), Options(fs, "none"))
-    beats, rate, advice = single.detect(record, lead, variant, one_backend(device))
+    variant = choose_variant(options)
+    record = read_record(Path(file), Options(options.get("fs"), "none"))
+    backend = _open_backend(options.get("device", defaults.SINGLE_RECORD_DEVICE))
+    beats, fs, warning = single.detect(record, lead, variant, backend)
     if annotations:
-        single.write_annotations(annotations, record, beats, rate)
-    single.write_beats(sys.stdout, beats, rate)
-    for kind, what in enumerate(("warning: hard to read", "pauses", "atrial fibrillation")):
-        if (spans := beats.stretches_of(kind) / rate).size:
-            seconds = (spans[:, 1] - spans[:, 0]).sum()
-            say(f"{what}: {seconds:.0f} s in all, the first stretch from {spans[0, 0]:.0f} s on")
-    if advice:
-        say(f"warning: {record.path}: {advice}")
+        single.write_annotations(annotations, record, beats, fs)
+    single.write_beats(sys.stdout, beats, fs)
+    for kind, title in enumerate(("warning: hard to read", "pauses", "atrial fibrillation")):
+        if (spans_s := beats.stretches_of(kind) / fs).size:
+            total_s = (spans_s[:, 1] - spans_s[:, 0]).sum()
+            say(f"{title}: {total_s:.0f} s in all, the first stretch from {spans_s[0, 0]:.0f} s on")
+    if warning:
+        say(f"warning: {record.path}: {warning}")
 
 
+@with_flags(*specs.Scoring.options("fs", "annotator", "protocol", "window", "species"))
 def score(
-    record: Annotated[Path, typer.Argument(metavar="RECORD", help="The record, with its reference beats beside it.")],
-    test_file: Annotated[Path, typer.Argument(metavar="TEST_FILE", help="Beats as WFDB annotations or CSV.")],
-    annotator: o.Annotator = None,
-    fs: o.Fs = None,
+    record: Annotated[Path, Argument(metavar="RECORD", help="The record, with its reference beats beside it.")],
+    test_file: Annotated[Path, Argument(metavar="TEST_FILE", help="The beats to score, as WFDB annotations or CSV.")],
     as_json: Annotated[
-        bool, Option("--json", help="Print JSON; veb_se and its like are [numerator, denominator].")
+        bool, Option("--json", help="Print JSON. The statistics of beat classes, such as veb_se, are [count, total].")
     ] = False,
-    *,
-    scoring: g.Scoring,
+    **options: Any,
 ) -> None:
-    """Score anyone's beats against a record's reference, by the EC57 rules."""
+    """Score any detector's beats against a record's reference beats, by the rules of ANSI/AAMI EC57."""
     from gpuqrs.jobs import single
     from gpuqrs.readers.record import Options
-    from gpuqrs.scoring.protocols import protocol_of
 
-    protocol = protocol_of(scoring.protocol, scoring.window, scoring.species)
-    result = single.score(record, test_file, Options(fs, annotator), protocol)
+    spec = specs.Scoring.of(options)
+    protocol = spec.rules()
+    result = single.score(record, test_file, Options(spec.fs, spec.annotator), protocol)
     if as_json:
         print(json.dumps(result))
         return
@@ -101,70 +125,60 @@ def score(
             "timing ms": "timing_error_ms:.2f",
         },
     )
-    classes = {"V Se": "veb_se", "V +P": "veb_ppv", "V false": "veb_fpr", "S Se": "sveb_se", "S +P": "sveb_ppv"}
-    fractions = {name: "{}/{}".format(*result[name]) for name in classes.values()}
-    print_table("Ventricular and supraventricular beats", [fractions], classes)
+    columns = {"V Se": "veb_se", "V +P": "veb_ppv", "V false": "veb_fpr", "S Se": "sveb_se", "S +P": "sveb_ppv"}
+    fractions = {name: "{}/{}".format(*result[name]) for name in columns.values()}
+    print_table("Ventricular and supraventricular beats", [fractions], columns)
 
 
+def _describe_defaults(cleaning_default: str, study_option: DeclaredOption) -> str:
+    """Return the text for an option of `denoise` whose default depends on --study."""
+    return f"{cleaning_default}; with --study, {format_default(study_option)}"
+
+
+@with_flags(
+    *specs.Denoise.options(),
+    *Cluster.options(),
+    specs.Denoise.declaration("seed", panel=Panel.STUDY),
+    specs.Denoise.declaration(
+        "denoisers", default_text=_describe_defaults(defaults.DENOISER, specs.Denoise.declaration("denoisers"))
+    ),
+    specs.Denoise.declaration(
+        "leads",
+        help="The leads to use: their names, `first` (the first ECG lead) or `all`.",
+        default_text=_describe_defaults(_CLEANED_LEADS, specs.Denoise.declaration("leads")),
+    ),
+    Cluster.declaration(
+        "device", default_text=_describe_defaults(defaults.SINGLE_RECORD_DEVICE, Cluster.declaration("device"))
+    ),
+)
 def denoise(
-    sources: o.Sources,
+    sources: Sources,
     out: Annotated[
-        str | None, o.text("A .csv, .npy or .hea file (default: CSV on stdout); with --study, a folder.", "PATH")
-    ] = None,
-    denoisers: Annotated[
-        o.Many,
-        o.text(
-            "From `gpuqrs list denoisers`, as in fzp:nu=-0.5. Default: fzp; all in a study.", "NAME", name="--denoiser"
+        str | None,
+        Option(
+            metavar="PATH", help="A .csv, .npy or .hea file; with --study, the result folder. [default: CSV on stdout]"
         ),
     ] = None,
-    study: Annotated[bool, Option("--study", help="Add noise to the sources and compare the denoisers on it.")] = False,
-    noise: Annotated[
-        o.Many, o.text("mains, mains60, muscle or white. Default: mains,muscle,white.", "A,B", "Study")
-    ] = None,
-    nu: Annotated[o.Many, o.text("Orders of fzp to sweep. Default: -0.1 to -1.", "A,B", "Study")] = None,
-    seconds: Annotated[float | None, o.text("How much of each signal; 0 is all. Default: 10.", "S", "Study")] = None,
-    seed: o.Seed = 0,
-    leads: Annotated[
-        o.Many, o.text("first, all or lead names. Default: all; first in a study.", "A,B", "Input")
-    ] = None,
-    records: o.Records = None,
-    fs: o.Fs = None,
-    store: o.Store = None,
-    mirror: o.Mirror = None,
-    prune: o.Prune = False,
-    *,
-    cluster: g.Cluster,
+    study: Annotated[bool, Option("--study", help="Add noise to the sources, and compare denoisers on it.")] = False,
+    **options: Any,
 ) -> None:
-    """Clean one record, or with --study compare denoisers by SNR and MSE."""
-    names = o.split(denoisers)
+    """Filter the noise out of one record, or with --study compare denoisers on many.
+
+    A study reports each denoiser's signal-to-noise ratio and mean squared error. Without `--study`, only `--out`,
+    `--denoiser`, `--leads`, `--fs` and `--device` apply.
+    """
     if study:
         if not out:
             raise InputError("a study needs --out DIR")
-        where = cluster.keywords()
         from gpuqrs.api.jobs import denoising_study
 
-        results = call(
-            denoising_study,
-            sources,
-            out,
-            denoisers=names,
-            noise=o.split(noise),
-            nu=o.split(nu),
-            seconds=seconds,
-            seed=seed,
-            leads=o.split(leads),
-            records=o.split(records),
-            fs=fs,
-            store=store,
-            mirror=mirror,
-            prune=prune,
-            **where,
-        )
-        conclude(results, out)
+        conclude(call(denoising_study, sources, out, **options), out)
         return
-    if len(sources) > 1 or len(names or ()) > 1 or noise or nu or records or seconds is not None:
+    denoisers = options.get("denoisers") or [defaults.DENOISER]
+    if len(sources) > 1 or len(denoisers) > 1 or options.keys() & {"noise", "nu", "records", "seconds"}:
         raise InputError("cleaning takes one record and one denoiser; to compare on several, add --study")
     from gpuqrs.jobs import single
 
-    chosen, backend = o.split(leads) or ["all"], one_backend(cluster.device or "cpu")
-    single.clean(Path(sources[0]), fs, chosen, (names or ["fzp"])[0], out or sys.stdout, backend)
+    leads = options.get("leads") or [_CLEANED_LEADS]
+    backend = _open_backend(options.get("device") or defaults.SINGLE_RECORD_DEVICE)
+    single.clean(Path(sources[0]), options.get("fs"), leads, denoisers[0], out or sys.stdout, backend)

@@ -1,94 +1,97 @@
-"""Settings that are checked as a whole, and those that say where work runs."""
+"""Declare the options that say where a job runs."""
 
-import difflib
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import model_validator
 
 from gpuqrs import limits
-from gpuqrs.errors import InputError
-
-T = TypeVar("T")
-Several = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])]
-
-
-class Spec(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _suggest(cls, values: Any) -> Any:
-        problems = []
-        for key in values if isinstance(values, dict) else ():
-            if key not in cls.model_fields:
-                close = difflib.get_close_matches(key, cls.model_fields, n=1)
-                problems.append(f"unknown key {key!r}" + (f" (did you mean {close[0]!r}?)" if close else ""))
-        if problems:
-            raise ValueError(f"{'; '.join(problems)}. Valid keys: {', '.join(cls.model_fields)}")
-        return values
-
-    @classmethod
-    def of(cls, values: dict[str, Any], origin: str = "") -> Self:
-        """Validate, leaving out what is None. Every mistake is reported by its key."""
-        try:
-            return cls.model_validate({key: value for key, value in values.items() if value is not None})
-        except ValidationError as error:
-            lines = []
-            for item in error.errors():
-                key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in item["loc"])
-                given = "" if isinstance(item["input"], dict) else f", got {item['input']!r}"
-                message = item["msg"].removeprefix("Value error, ") + given
-                lines.append(": ".join(filter(None, (origin, key.lstrip("."), message))))
-            raise InputError("\n".join(lines)) from None
+from gpuqrs.config import parsing
+from gpuqrs.config.options import Panel, Several, Spec, option
 
 
 class Tls(Spec):
-    ca: str
-    cert: str
-    key: str
+    """Name the files that encrypt a cluster's connections."""
+
+    ca: str = option(..., "The certificate authority's file.")
+    cert: str = option(..., "The certificate's file.")
+    key: str = option(..., "The private key's file.")
 
 
 class Slurm(Spec):
-    """A job has at most one GPU, and a worker for each of its cores."""
+    """Describe the Slurm jobs that run the workers. A job has at most one GPU, and a worker for each of its cores."""
 
-    queue: str | None = None
-    account: str | None = None
-    cores: int | None = Field(default=None, ge=1, le=1024)
-    memory: str | None = None  # 2 GB a core, and 4 GB at least
-    walltime: str = "01:00:00"
-    gpu: bool = False
-    gpu_type: str | None = None
-    host: str | None = None  # where the scheduler listens; loopback unless this or `interface` is set
-    interface: str | None = None
-    directives: Several[str] = []
-    prologue: Several[str] = []
-    log_directory: str | None = None
-    wait: float = Field(default=3600, gt=0)  # seconds for the first job to start
+    queue: str | None = option(None, "The partition to submit to.")
+    account: str | None = option(None, "The account to charge.")
+    cores: int | None = option(
+        None, "The cores of each job.", default_text=f"1, or {limits.FEEDERS} with a GPU", ge=1, le=1024
+    )
+    memory: str | None = option(None, "The memory of each job.", default_text="2 GB a core, and at least 4 GB")
+    walltime: str = option("01:00:00", "The time limit of each job.")
+    gpu: bool = option(False, "Give each job a GPU.")
+    gpu_type: str | None = option(None, "Give each job a GPU of this type.")
+    host: str | None = option(
+        None, "The address that the scheduler listens on.", default_text="loopback, unless `interface` is set"
+    )
+    interface: str | None = option(None, "The network interface that the scheduler and the workers use.")
+    directives: Several[str] = option([], "Further #SBATCH directives.")
+    prologue: Several[str] = option([], "Shell lines that each job runs before its workers start.")
+    log_directory: str | None = option(None, "The folder for the jobs' logs.")
+    wait: float = option(3600, "How many seconds to wait for the first job to start.", gt=0)
 
     @property
     def processes(self) -> int:
+        """Return the number of worker processes in each Slurm job."""
         return self.cores or (limits.FEEDERS if self.gpu or self.gpu_type else 1)
 
 
 class Cluster(Spec):
-    """With no `workers`, one for each core; 0 runs everything in this process."""
+    """Choose the device, and the workers: local processes, a running scheduler's, or Slurm jobs."""
 
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    workers: int | None = Field(default=None, ge=0)
-    scheduler: str | None = None
-    slurm: Slurm | None = None
-    tls: Tls | None = None
+    device: Literal["auto", "cpu", "cuda"] = option(
+        "auto", "Where to compute: cpu, cuda, or auto, which uses the GPUs if there are any.", panel=Panel.CLUSTER
+    )
+    workers: int | None = option(
+        None,
+        "How many worker processes to start; 0 runs everything in this process.",
+        keyword_help="With `slurm`, how many Slurm jobs.",
+        default_text="one for each core",
+        panel=Panel.CLUSTER,
+        ge=0,
+    )
+    scheduler: str | None = option(
+        None, "Use the workers of the running Dask scheduler at this address.", metavar="ADDRESS", panel=Panel.CLUSTER
+    )
+    slurm: Slurm | None = option(None, "Start the workers as Slurm jobs.", flag=None)
+    tls: Tls | None = option(
+        None,
+        "Encrypt the cluster's connections with these certificate authority, certificate and key files.",
+        metavar="CA,CERT,KEY",
+        panel=Panel.CLUSTER,
+        parse=parsing.parse_tls_files,
+    )
 
     @property
     def slurm_workers(self) -> int:
+        """Return the number of worker processes in all Slurm jobs together, or 0 without Slurm."""
         return (self.workers or 1) * self.slurm.processes if self.slurm else 0
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _check_workers(self) -> Self:
+        """Refuse options that ask for two kinds of cluster, or for too many workers."""
         if self.scheduler and (self.slurm or self.workers is not None):
             raise ValueError("a running scheduler has its own workers; drop `workers` and `slurm`")
         if self.slurm and not self.workers:
             raise ValueError("`workers` must say how many Slurm jobs to start")
-        most = limits.SLURM_WORKERS if self.slurm else limits.local_workers()
-        limits.check_count("workers", self.workers or 0, most)
+        max_workers = limits.SLURM_WORKERS if self.slurm else limits.local_workers()
+        limits.check_count("workers", self.workers or 0, max_workers)
         return self
+
+
+class PythonOnly(Spec):
+    """Declare the keywords that every job takes in Python, but that are neither flags nor keys of a step."""
+
+    cluster: dict[str, Any] = option(
+        {}, "The keywords that say where the job runs, as one table, as in a pipeline file.", flag=None
+    )
+    client: Any = option(None, "A `dask.distributed.Client` to run on instead. It is left open.", flag=None)
+    progress: bool = option(True, "Draw progress bars and print messages.", flag=None)

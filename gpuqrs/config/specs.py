@@ -1,4 +1,7 @@
-"""What can be asked of the jobs. Commands and pipeline files both fill these in."""
+"""Declare the options of each job. Flags, Python keywords and pipeline keys all derive from these classes.
+
+`gpuqrs.config.options` explains the declarations. A job receives an instance of its class, called its spec.
+"""
 
 import fnmatch
 import os
@@ -7,24 +10,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainSerializer, PlainValidator
+from pydantic import Field, GetPydanticSchema
+from pydantic_core import core_schema
 
 from gpuqrs import limits
-from gpuqrs.config.cluster import Several, Spec
+from gpuqrs.config import defaults, parsing
+from gpuqrs.config.options import Panel, Several, Spec, option
 from gpuqrs.config.recording import Recording
-from gpuqrs.detectors.registry import DEFAULT
-from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 from gpuqrs.readers.catalogue import SUBSETS
-from gpuqrs.scoring.protocols import Protocol, protocol_of
-from gpuqrs.species import HUMAN
+from gpuqrs.scoring.protocols import WINDOW, Protocol, protocol_of
+from gpuqrs.species import HUMAN, PACES
 
-_NAMED = re.compile(r"([\w.+\- ]+)=(.+)", re.DOTALL)
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
+INGEST_DEVICE = "cpu"  # the default `device` of `ingest`, which computes nothing on a GPU
+_NAME_PREFIX = re.compile(r"([\w.+\- ]+)=(.+)", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Named:
-    """A detector, optimiser or problem, as its usual name or as the thing itself, and what results are to call it."""
+    """Pair a detector, optimiser or problem with the name that results give it.
+
+    `thing` is the text that identifies it, such as "riesz" or "file.py:function", or the function or class itself.
+    """
 
     name: str
     thing: str | Callable[..., Any]
@@ -34,144 +40,388 @@ class Named:
 
 
 def as_named(detector: str | Named) -> Named:
-    """`NAME=` in front says what results are to call it."""
+    """Parse `NAME=TEXT` into a `Named`. Text without that prefix, or the path of an existing file, names itself."""
     if isinstance(detector, Named):
         return detector
-    named = None if os.path.exists(detector.partition("/*.")[0]) else _NAMED.fullmatch(detector)  # noqa: PTH110
-    return Named(named[1].strip(), named[2].strip()) if named else Named(detector, detector)
+    is_path = os.path.exists(detector.partition("/*.")[0])  # noqa: PTH110
+    parts = None if is_path else _NAME_PREFIX.fullmatch(detector)
+    return Named(parts[1].strip(), parts[2].strip()) if parts else Named(detector, detector)
 
 
-def _text_or(kind: type) -> PlainValidator:
+def _text_or(object_type: type) -> GetPydanticSchema:
+    """Make a field accept text or an `object_type`, of which `model_dump`, and so the manifest, gets only the repr."""
+
     def check(value: Any) -> Any:
-        if not isinstance(value, str | kind):
+        """Return the value unchanged if it has one of the two types."""
+        if not isinstance(value, str | object_type):
             raise ValueError("Input should be a valid string")
         return value
 
-    return PlainValidator(check)
+    def describe(value: Any) -> str:
+        """Return text as it is, and an object's repr."""
+        return value if isinstance(value, str) else repr(value)
+
+    serializer = core_schema.plain_serializer_function_ser_schema(describe)
+    return GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(check, serialization=serializer))
 
 
-# The manifest gets a description of what came from Python, and not the thing itself.
-_DESCRIBED = PlainSerializer(lambda value: value if isinstance(value, str) else repr(value))
+Nameable = Annotated[str | Named, _text_or(Named)]
 
-
-Nameable = Annotated[str | Named, _text_or(Named), _DESCRIBED]
+# Options that several jobs have, though none of them inherits from another.
+_SEED = option(0, "The seed of every random choice.", ge=0, lt=2**63)
+_TIMEOUT = option(
+    300.0,
+    "How many seconds a detector that is not built in may take for one signal.",
+    metavar="S",
+    panel=Panel.DETECTORS,
+    gt=0,
+)
+_OPTIMIZER_RUNS = option(50, "How many times each optimiser runs on each problem.", ge=1, le=limits.DESIGN_RUNS)
+_OPTIMIZER_POPULATION = option(50, "The size of each run's population.", ge=2, le=limits.DESIGN_POPULATION)
+_OPTIMIZER_SETTINGS = option(
+    {},
+    "Set an optimiser's setting, or sweep it over a list of values.",
+    flag_help="For example abc.limit=50 or de.weight=0.5,0.8.",
+    keyword_help='For example `{"de.weight": [0.5, 0.8]}`.',
+    metavar="KEY=VALUE",
+    parse=parsing.parse_sweeps,
+)
+_PARAMETER_RANGES = option(
+    {},
+    "The detector's parameters to search, each with its range.",
+    flag_help="For example threshold=0.1:0.6. Repeat the flag for each parameter.",
+    keyword_help='For example `{"threshold": (0.1, 0.6)}`.',
+    default_text="the ranges that `gpuqrs list parameters` shows",
+    flag="--range",
+    metavar="KEY=LOW:HIGH",
+    parse=parsing.parse_ranges,
+)
 
 
 class Reading(Spec):
-    """Where records come from. A step without `sources` takes the pipeline's."""
+    """Say where records come from, and how they are read. A pipeline step without `sources` takes the pipeline's."""
 
-    sources: Several[Annotated[str | Recording, _text_or(Recording), _DESCRIBED]] = []
-    fs: float | None = Field(default=None, gt=0)
-    annotator: str | None = None
-    mirror: str | None = None
-    store: str | None = None
-    prune: bool = False
+    sources: Several[Annotated[str | Recording, _text_or(Recording)]] = option(
+        [],
+        "The records: files, folders, stores, or database names such as mitdb. NAME=PATH names a folder's database.",
+        keyword_help="A source may also be a `Recording`, or a tuple `(signal, fs, beats)`. In a dict, each key names"
+        " a folder's database or a recording.",
+        flag="--source",
+        metavar="SOURCE",
+        panel=Panel.INPUT,
+        parse=list,
+    )
+    fs: float | None = option(
+        None, "The sampling rate in hertz of files that do not state it.", metavar="HZ", panel=Panel.INPUT, gt=0
+    )
+    annotator: str | None = option(
+        None,
+        "The extension of the files that hold the reference beats, or `none` to read no reference.",
+        default_text="atr, ecg, qrs or beats.csv",
+        metavar="EXT",
+        panel=Panel.INPUT,
+    )
+    mirror: str | None = option(
+        None,
+        "The URL to download databases from.",
+        default_text="GPUQRS_MIRROR if that is set, or PhysioNet",
+        metavar="URL",
+        panel=Panel.INPUT,
+    )
+    store: str | None = option(
+        None,
+        "The Zarr store that the sources are packed into.",
+        default_text="`store` in the result folder",
+        metavar="PATH",
+        panel=Panel.INPUT,
+    )
+    prune: bool = option(
+        False, "Treat missing files as deleted for good, and remove what came from them.", panel=Panel.INPUT
+    )
 
     def recordings(self) -> list[Recording]:
+        """Return the sources that are in memory."""
         return [source for source in self.sources if isinstance(source, Recording)]
 
 
+class Ingest(Reading):
+    """Hold the options of `ingest`, which packs records into a store."""
+
+    force: bool = option(False, "Read records again even if they have not changed. This repairs a damaged store.")
+
+
 class Selecting(Reading):
-    leads: Several[str] = Field(default=["first"], min_length=1)
-    records: Several[str] = []
+    """Add the options that choose among the sources' records and leads."""
+
+    leads: Several[str] = option(
+        [defaults.LEAD],
+        "The leads to use: their names, `first` (the first ECG lead), `all` (each by itself) or `fused` (all"
+        " together).",
+        panel=Panel.INPUT,
+        min_length=1,
+    )
+    records: Several[str] = option(
+        [],
+        "The records to use: their names, which may have wildcards, or mitdb's subsets ds1, ds2 and unpaced.",
+        default_text="all",
+        panel=Panel.INPUT,
+    )
 
     def matches(self, record: str, database: str) -> bool:
-        """Whether `records` has this one, as RECORD or DATABASE/RECORD, with or without wildcards, or in a subset."""
-        if any(record in SUBSETS.get(wanted.removeprefix(f"{database}/"), ()) for wanted in self.records):
-            return True
-        pairs = (
-            (wanted, name) for wanted in self.records for name in [record, *[f"{database}/{record}"] * ("/" in wanted)]
-        )
-        return any(name == wanted or fnmatch.fnmatchcase(name, wanted) for wanted, name in pairs)
+        """Tell whether `records` selects a record: as RECORD or DATABASE/RECORD, by wildcards, or by a subset."""
+        for pattern in self.records:
+            if record in SUBSETS.get(pattern.removeprefix(f"{database}/"), ()):
+                return True
+            names = [record, f"{database}/{record}"] if "/" in pattern else [record]
+            if any(name == pattern or fnmatch.fnmatchcase(name, pattern) for name in names):
+                return True
+        return False
 
 
 class Scoring(Selecting):
-    protocol: Literal["whole", "ec57", "cpsc2019", "labelled"] = "whole"
-    window: float | None = None
-    species: str = HUMAN
+    """Add the options that say how beats are scored. A result folder holds one choice of these."""
+
+    protocol: Literal["whole", "ec57", "cpsc2019", "labelled"] = option(
+        defaults.PROTOCOL,
+        "The part of each record to score: `whole`, `ec57` (from 5:00 on), `cpsc2019` (all but the first and last"
+        " 0.5 s) or `labelled` (from the first label to the last).",
+        panel=Panel.SCORING,
+    )
+    window: float | None = option(
+        None,
+        "How many seconds a detection may lie from the reference beat that it matches.",
+        default_text=f"the protocol's, usually {WINDOW:g} for a human",
+        metavar="S",
+        panel=Panel.SCORING,
+    )
+    species: str = option(
+        HUMAN, f"Whose heart it is, which scales every time constant: {', '.join(PACES)}.", panel=Panel.INPUT
+    )
 
     def rules(self) -> Protocol:
+        """Return the scoring protocol, with its matching window filled in."""
         return protocol_of(self.protocol, self.window, self.species)
 
     def scoring_settings(self) -> dict[str, Any]:
-        """What all the scores in one folder have in common."""
+        """Return the settings that all the scores in one result folder must share."""
         return {"protocol": self.protocol, "species": self.species, "window": self.rules().window}
 
 
 class Detecting(Scoring):
-    detectors: Several[Nameable] = []
-    set: dict[str, Several[Any]] = {}
-    denoisers: Several[str] = []
-    filters: Several[str] = []
-    params: Several[str] = []
-    timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
-    depends: Several[str] = []
-    force: bool = False
+    """Add the options that choose the detectors and their variants."""
+
+    detectors: Several[Nameable] = option(
+        [],
+        "The detectors to run: names from `gpuqrs list detectors`, file.py:function, exec:COMMAND, or folders of"
+        " annotation files. NAME= in front of one gives it that name in the results.",
+        keyword_help="A function takes `(signal, fs)` and returns sample indices; see also `plugin`. It may be a"
+        " closure or come from a notebook's cell, and runs as a copy in another process. A dict's keys are names.",
+        default_text=defaults.DETECTOR,
+        flag="--detector",
+        panel=Panel.DETECTORS,
+        parse=parsing.split_detectors,
+    )
+    set: dict[str, Several[Any]] = option(
+        {},
+        "Set a parameter of the detectors, your own included, or sweep it over a list of values.",
+        flag_help="For example threshold=0.2,0.3, or for one detector riesz.p=0.4.",
+        keyword_help='For example `{"threshold": [0.2, 0.3], "riesz.p": 0.4}`.',
+        metavar="KEY=VALUE",
+        panel=Panel.DETECTORS,
+        parse=parsing.parse_sweeps,
+    )
+    denoisers: Several[str] = option(
+        [],
+        "Run each detector after each of these denoisers: names from `gpuqrs list denoisers`, with any settings as in"
+        " fzp:nu=-0.5, or `none`.",
+        flag="--denoiser",
+        panel=Panel.DETECTORS,
+    )
+    filters: Several[str] = option(
+        [],
+        "Run the Riesz detectors with the filters from `design`: its result folder, or a file that it exported.",
+        flag="--filter",
+        metavar="PATH",
+        panel=Panel.DETECTORS,
+        parse=list,
+    )
+    params: Several[str] = option(
+        [],
+        "Also run the detector that `tune` fitted: its result folder, or the tuned.json in it.",
+        metavar="PATH",
+        panel=Panel.DETECTORS,
+        parse=list,
+    )
+    timeout: float = _TIMEOUT
+    depends: Several[str] = option(
+        [],
+        "A file or folder that your own detectors depend on. When it changes, they run again.",
+        metavar="PATH",
+        panel=Panel.DETECTORS,
+        parse=list,
+    )
+    force: bool = option(False, "Run the detectors again even where they have results.", panel=Panel.DETECTORS)
 
     def names(self) -> list[str | Named]:
-        return self.detectors or (["riesz"] if self.filters else [] if self.params else [DEFAULT])
+        """Return the detectors to run beside those of `params`. If none is named, the other options decide."""
+        if self.detectors:
+            return self.detectors
+        if self.filters:
+            return ["riesz"]
+        return [] if self.params else [defaults.DETECTOR]
 
 
 class Evaluate(Detecting):
-    beats: bool = True  # without them, only the scores come back from the device
+    """Hold the options of `evaluate`, which runs detectors over records and scores them."""
+
+    # Without the beats, only the scores come back from the device.
+    beats: bool = option(True, "Keep every beat. Keeping only the scores makes a large sweep quicker and far smaller.")
 
 
 class Stress(Detecting):
-    noise: Several[str] = Field(default=["motion", "muscle", "baseline", "mains"], min_length=1)
-    noise_fs: float | None = Field(default=None, gt=0)
-    snr: Several[Annotated[float, Field(ge=-100, le=200)]] = Field(default=[24, 18, 12, 6, 0, -6], min_length=1)
-    schedule: Literal["continuous", "nst"] = "continuous"
-    seed: Seed = 0
+    """Hold the options of `stress`, which scores detectors on records with noise added."""
+
+    noise: Several[str] = option(
+        ["motion", "muscle", "baseline", "mains"],
+        "The noises to add: kinds from `gpuqrs list noises`, noise recordings, or a folder of them.",
+        min_length=1,
+    )
+    noise_fs: float | None = option(
+        None, "The sampling rate in hertz of noise files that do not state it.", metavar="HZ", gt=0
+    )
+    snr: Several[Annotated[float, Field(ge=-100, le=200)]] = option(
+        [24, 18, 12, 6, 0, -6], "The signal-to-noise ratios in dB.", min_length=1
+    )
+    schedule: Literal["continuous", "nst"] = option(
+        "continuous", "When the noise is on: `continuous`, or `nst` (from 5:00 on, for two minutes in every four)."
+    )
+    seed: int = _SEED
 
 
 class Denoise(Selecting):
-    """The study of Wang et al. (2015). `seconds` = 0 takes whole records."""
+    """Hold the options of the denoising study, which compares denoisers as Wang et al. (2015) did."""
 
-    denoisers: Several[str] = Field(default=["fzp", "fzp-paper", "rl", "gl", "bzp", "azp"], min_length=1)
-    nu: Several[float] = [-k / 10 for k in range(1, 11)]
-    noise: Several[str] = Field(default=["mains", "muscle", "white"], min_length=1)
-    seconds: float = Field(default=10, ge=0)
-    seed: Seed = 0
+    denoisers: Several[str] = option(
+        ["fzp", "fzp-paper", "rl", "gl", "bzp", "azp"],
+        "Denoisers from `gpuqrs list denoisers`, with any settings as in fzp:nu=-0.5.",
+        flag="--denoiser",
+        min_length=1,
+    )
+    nu: Several[float] = option(
+        [-k / 10 for k in range(1, 11)], "The fractional orders of fzp to sweep.", panel=Panel.STUDY
+    )
+    noise: Several[str] = option(
+        ["mains", "muscle", "white"],
+        "The noises to add: mains, mains60, muscle or white.",
+        panel=Panel.STUDY,
+        min_length=1,
+    )
+    seconds: float = option(
+        10, "How many seconds of each signal to use; 0 uses all of it.", metavar="S", panel=Panel.STUDY, ge=0
+    )
+    seed: int = _SEED
 
 
 class Design(Spec):
-    optimizers: Several[Nameable] = Field(default=["mrfo", "abc", "fpa"], min_length=1)
-    orders: Several[int] = Field(default=[22], min_length=1)
-    p: Several[float] = Field(default=[0.5], min_length=1)
-    runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
-    population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
-    evaluations: int = Field(default=220_000, ge=2, le=limits.DESIGN_EVALUATIONS)
-    set: dict[str, Several[Any]] = {}
-    seed: Seed = 0
+    """Hold the options of `design`, which searches for Riesz filters."""
+
+    optimizers: Several[Nameable] = option(
+        ["mrfo", "abc", "fpa"],
+        "The optimisers to compare, from `gpuqrs list optimizers`.",
+        flag="--optimizer",
+        min_length=1,
+    )
+    orders: Several[int] = option([22], "The filter orders, which must be even.", flag="--order", min_length=1)
+    p: Several[float] = option([0.5], "The fractional orders of the derivative, from 0.1 to 1.", min_length=1)
+    runs: int = _OPTIMIZER_RUNS
+    population: int = _OPTIMIZER_POPULATION
+    evaluations: int = option(
+        220_000, "How many times each run may evaluate the cost function.", ge=2, le=limits.DESIGN_EVALUATIONS
+    )
+    set: dict[str, Several[Any]] = _OPTIMIZER_SETTINGS
+    seed: int = _SEED
 
 
 class Study(Scoring):
-    """The sources, and how they are scored, matter only to a detector's error."""
+    """Hold the options of `study`, which compares optimisers on problems.
 
-    problems: Several[Nameable] = []
-    optimizers: Several[Nameable] = Field(default=["mrfo", "de", "pso"], min_length=1)
-    dimensions: Several[int] = Field(default=[10], min_length=1)
-    runs: int = Field(default=50, ge=1, le=limits.DESIGN_RUNS)
-    population: int = Field(default=50, ge=2, le=limits.DESIGN_POPULATION)
-    evaluations: int | None = Field(default=None, ge=2, le=limits.DESIGN_EVALUATIONS)
-    set: dict[str, Several[Any]] = {}
-    bounds: tuple[float, float] | None = None
-    ranges: dict[str, tuple[float, float]] = {}
-    origin_bias: bool = False
-    imports: Several[str] = []
-    seed: Seed = 0
+    The sources, and how they are scored, matter only to a problem that is a detector's errors.
+    """
+
+    problems: Several[Nameable] = option(
+        [],
+        "The problems to minimise: names from `gpuqrs list problems`, or file.py:name. detector:NAME is that"
+        " detector's errors on the labelled sources.",
+        keyword_help="A problem may also be a `Problem`, or a plain function of a position, which needs `bounds`. A"
+        " dict's keys are names.",
+        flag="--problem",
+    )
+    optimizers: Several[Nameable] = option(
+        ["mrfo", "de", "pso"],
+        "The optimisers to compare: names from `gpuqrs list optimizers`, or file.py:Class.",
+        keyword_help="An optimiser may also be an ask-and-tell class. A dict's keys are names.",
+        flag="--optimizer",
+        min_length=1,
+    )
+    dimensions: Several[int] = option(
+        [10], "The dimensions of the problems that do not fix their own.", flag="--dimension", min_length=1
+    )
+    runs: int = _OPTIMIZER_RUNS
+    population: int = _OPTIMIZER_POPULATION
+    evaluations: int | None = option(
+        None,
+        "How many times each run may evaluate the problem.",
+        default_text="10,000 for each dimension",
+        ge=2,
+        le=limits.DESIGN_EVALUATIONS,
+    )
+    set: dict[str, Several[Any]] = _OPTIMIZER_SETTINGS
+    bounds: tuple[float, float] | None = option(
+        None,
+        "The lowest and highest value in every dimension, for a problem that is a plain function of your own.",
+        metavar="LOW:HIGH",
+        parse=parsing.parse_range,
+    )
+    ranges: dict[str, tuple[float, float]] = _PARAMETER_RANGES
+    origin_bias: bool = option(False, "Also run each standard function with its optimum at the origin.")
+    imports: Several[str] = option(
+        [],
+        "Add runs that were made elsewhere, from a CSV or Parquet file.",
+        flag="--import",
+        metavar="FILE",
+        parse=list,
+    )
+    seed: int = _SEED
 
 
 class Tune(Scoring):
-    detector: Nameable = DEFAULT
-    timeout: float = Field(default=DEFAULT_TIMEOUT, gt=0)
-    bounds: dict[str, tuple[float, float]] = {}
-    set: dict[str, Any] = {}
-    optimizer: str = "mrfo"
-    population: int = Field(default=20, ge=2, le=limits.TUNE_POPULATION)
-    evaluations: int = Field(default=400, ge=2, le=limits.TUNE_EVALUATIONS)
-    runs: int = Field(default=1, ge=1, le=limits.TUNE_RUNS)
-    folds: int | None = Field(default=None, ge=2, le=limits.TUNE_FOLDS)
-    patients: str | None = None
-    holdout: float = Field(default=0.3, gt=0, lt=1)
-    seed: Seed = 0
+    """Hold the options of `tune`, which fits a detector's parameters to labelled records."""
+
+    detector: Nameable = option(
+        defaults.DETECTOR,
+        "The detector: a name from `gpuqrs list detectors`, file.py:function or exec:COMMAND.",
+        keyword_help="It may also be a function, as in `evaluate`, or a dict from a name to one detector.",
+        panel=Panel.DETECTORS,
+    )
+    timeout: float = _TIMEOUT
+    bounds: dict[str, tuple[float, float]] = _PARAMETER_RANGES
+    set: dict[str, Any] = option(
+        {}, "Hold a parameter fixed at this value.", metavar="KEY=VALUE", parse=parsing.parse_fixed_values
+    )
+    optimizer: str = option("mrfo", "The optimiser that searches: mrfo, mrfo-paper, abc, fpa, de or pso.")
+    population: int = option(20, "How many parameter sets are tried at once.", ge=2, le=limits.TUNE_POPULATION)
+    evaluations: int = option(400, "How many parameter sets each run tries.", ge=2, le=limits.TUNE_EVALUATIONS)
+    runs: int = option(
+        1, "How many independent searches to make, side by side. The best is kept.", ge=1, le=limits.TUNE_RUNS
+    )
+    folds: int | None = option(
+        None,
+        "Cross-validate in this many folds instead of holding patients out, and fit on all of them.",
+        ge=2,
+        le=limits.TUNE_FOLDS,
+    )
+    patients: str | None = option(
+        None, "A CSV file of record,patient rows, which keeps each patient's records together.", metavar="FILE"
+    )
+    holdout: float = option(0.3, "The fraction of the patients that is held out, to check the fit on.", gt=0, lt=1)
+    seed: int = _SEED
