@@ -54,7 +54,8 @@ __all__ = [
     "time_period_plane",
     "tune",
 ]
-_HOMES = {
+# The module that defines each name that is imported on first use.
+_LAZY_NAMES = {
     "api.jobs": ("design", "evaluate", "ingest", "run", "stress", "study", "tune"),
     "api.results": ("Comparison", "Results", "compare", "open_results"),
     "api.scoring": ("score",),
@@ -69,11 +70,13 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    """Import a public name from its module, and keep it for later uses."""
+    for module, names in _LAZY_NAMES.items():
         if name in names:
-            return globals().setdefault(name, getattr(importlib.import_module(f"gpuqrs.{home}"), name))
+            return globals().setdefault(name, getattr(importlib.import_module(f"gpuqrs.{module}"), name))
     raise AttributeError(f"module 'gpuqrs' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that are not yet imported."""
     return [*__all__, "__version__"]

@@ -1,4 +1,4 @@
-"""Lists the public surface. formats/surface-*.txt hold what this gave at each release."""
+"""List the public surface. formats/surface-*.txt hold what this gave at each release."""
 
 import inspect
 
@@ -10,6 +10,7 @@ from gpuqrs.cli import app
 
 
 def _keys(model):
+    """Yield a pydantic model's keys, with those of nested models as `outer.inner`."""
     for name, field in model.model_fields.items():
         yield name
         for inner in (field.annotation, *getattr(field.annotation, "__args__", ())):
@@ -18,13 +19,15 @@ def _keys(model):
 
 
 def surface(pipeline, schemas, detectors):
-    """One line for each thing that a user's program may rely on."""
+    """Yield one line for each name, argument, flag, key and column that a user's program may rely on."""
     for name in gpuqrs.__all__:
         yield f"python {name}"
-        thing = getattr(gpuqrs, name)
-        for place, p in enumerate(inspect.signature(thing).parameters.values() if inspect.isfunction(thing) else ()):
-            where = place if p.kind == p.POSITIONAL_OR_KEYWORD else p.kind.description
-            yield f"python {name} {p.name} ({where})" + f" = {p.default!r}" * (p.default is not p.empty)
+        member = getattr(gpuqrs, name)
+        parameters = inspect.signature(member).parameters.values() if inspect.isfunction(member) else ()
+        for position, parameter in enumerate(parameters):
+            passed_as = position if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else parameter.kind.description
+            default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+            yield f"python {name} {parameter.name} ({passed_as}){default}"
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"command {name} {flag}" for parameter in command.params for flag in parameter.opts)
     yield from (f"pipeline {key}" for key in _keys(pipeline))

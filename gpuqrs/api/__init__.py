@@ -1,1 +1,1 @@
-"""The public functions: on signals in memory, whole jobs, and their results."""
+"""Provide the public functions: on signals in memory, for whole jobs, and on their results."""

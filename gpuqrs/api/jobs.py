@@ -3,6 +3,8 @@
 Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings.
 """
 
+from __future__ import annotations  # so that help() shows aliases such as ArrayLike, and not their expansion
+
 import os
 import warnings
 from collections.abc import Mapping

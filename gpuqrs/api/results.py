@@ -1,4 +1,4 @@
-"""What the jobs return."""
+"""Define the objects that the jobs return, and the functions that open and compare results."""
 
 import functools
 import io
@@ -28,9 +28,10 @@ from gpuqrs.store import Store
 
 
 class _Tabular:
-    """Printed, or in a notebook, it shows as tables."""
+    """Display an object as its summary tables: as text when printed, and as HTML in a notebook."""
 
     def _tables(self) -> Iterator[Table]:
+        """Yield the summary tables."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -39,11 +40,12 @@ class _Tabular:
         return text.getvalue().strip("\n") or "no results yet"
 
     def _repr_html_(self) -> str:
+        """Return the summary tables as HTML, which a notebook displays."""
         return rendering.as_html(self._tables())
 
 
-class _Shown(_Tabular, os.PathLike[str]):
-    """A folder that a job wrote. It can stand wherever a path can."""
+class _JobOutput(_Tabular, os.PathLike[str]):
+    """Represent a folder that a job wrote, with the job's counts. The object can be used wherever a path can."""
 
     def __init__(self, place: Place, steps: Sequence[Summary]) -> None:
         self.path = os.fspath(place) if is_url(place) else str(Path(place).expanduser().absolute())
@@ -56,17 +58,42 @@ class _Shown(_Tabular, os.PathLike[str]):
         return self.path
 
 
-class Results(_Shown):
-    """A result folder. In a notebook, or printed, it shows the summaries of the job that returned it.
+class Results(_JobOutput):
+    """Give access to the tables and reports of a result folder.
+
+    The jobs and `open_results` return one. When printed, or in a notebook, it shows the summaries of the job that
+    returned it. It can be used wherever the folder's path can.
+
+    Parameters
+    ----------
+    place : path-like
+        The result folder, or its fsspec URL.
+    steps : sequence, optional
+        What each step of the job reported, from which the counts below are summed.
+    topics : sequence of str, optional
+        The jobs whose summaries are shown, such as "evaluate". By default all are.
 
     Attributes
     ----------
     path : str
-        The folder or its URL. The object itself can stand for it too.
-    done, reused, failed : int
-        How many results that job made, found done already, and tried in vain.
+        The folder's absolute path, or its URL.
+    done : int
+        How many results the job made.
+    reused : int
+        How many results it found done already.
+    failed : int
+        How many results it tried to make, and could not.
     failures : list of dict
-        That job's rows of the dataset `failures`.
+        The job's rows of the table ``failures``.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> t = np.arange(2500) / 250
+    >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+    >>> results = gpuqrs.evaluate((ecg, 250, beats), "results", detectors="riesz", progress=False)
+    >>> results.done, results.reused, results.failures
+    (1, 0, [])
     """
 
     def __init__(self, place: Place, steps: Sequence[Summary] = (), topics: Sequence[str] = ()) -> None:
@@ -74,22 +101,102 @@ class Results(_Shown):
         self._topics = topics or tuple(overview.TOPICS)
 
     def table(self, name: str) -> pa.Table:
-        """A dataset or summary, such as "scores" or "summary". `.to_pandas()` makes it a data frame."""
+        """Read a whole dataset or summary.
+
+        Parameters
+        ----------
+        name : str
+            The table, such as "scores" or "summary". ``query("SHOW TABLES")`` lists them.
+
+        Returns
+        -------
+        pyarrow.Table
+            Its rows. ``.to_pandas()`` makes a data frame of them.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> t = np.arange(2500) / 250
+        >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+        >>> results = gpuqrs.evaluate((ecg, 250, beats), "results", detectors="riesz", progress=False)
+        >>> results.table("summary")["tp"].to_pylist()
+        [10]
+        """
         return self.query(f"FROM {check_choice('table', name, [*SCHEMAS, *VIEWS, *session.DERIVED])}")
 
     def query(self, statement: str, /, *parameters: Any) -> pa.Table:
-        """Run DuckDB SQL over the datasets and summaries. `parameters` fill its `?` marks."""
+        """Run an SQL query over the datasets and summaries.
+
+        Parameters
+        ----------
+        statement : str
+            The query, in DuckDB's dialect.
+        *parameters
+            The values of the query's ``?`` marks.
+
+        Returns
+        -------
+        pyarrow.Table
+            The rows that the query selects.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> t = np.arange(2500) / 250
+        >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+        >>> results = gpuqrs.evaluate((ecg, 250, beats), "results", detectors="riesz", progress=False)
+        >>> results.query("SELECT tp, fn FROM scores WHERE detector = ?", "riesz").to_pylist()
+        [{'tp': 10, 'fn': 0}]
+        """
         return session.query(self.path, statement, *parameters)
 
     def report(self, out: Place | None = None) -> Path | str:
-        """Write the HTML report, by default into the folder. Gives its path, or its URL as text."""
+        """Write a report on the folder, as one self-contained HTML page.
+
+        Parameters
+        ----------
+        out : path-like, optional
+            The file to write, or its URL. By default it is report.html in the result folder.
+
+        Returns
+        -------
+        pathlib.Path or str
+            The file's path, or its URL as text.
+
+        Examples
+        --------
+        >>> import gpuqrs
+        >>> results = gpuqrs.design("filters", optimizers="cvxo", progress=False)
+        >>> results.report().name
+        'report.html'
+        """
         from gpuqrs.report.page import write_report
 
         place = write_report(self.path, None if out is None else os.fspath(out))
         return place if is_url(place) else Path(place)
 
     def paper(self, out: Place | None = None) -> Path | str:
-        """Write tables, vector figures and the facts of the method, by default into `paper` in the folder."""
+        """Write LaTeX and Markdown tables, vector figures and the facts of the method, for a paper.
+
+        Parameters
+        ----------
+        out : path-like, optional
+            The folder to write, or its URL. By default it is ``paper`` in the result folder.
+
+        Returns
+        -------
+        pathlib.Path or str
+            That folder's path, or its URL as text.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> t = np.arange(2500) / 250
+        >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+        >>> results = gpuqrs.evaluate((ecg, 250, beats), "results", detectors="riesz", progress=False)
+        >>> results.paper().name
+        'paper'
+        """
         from gpuqrs.report.paper import write_paper
 
         place = f"{self.path.rstrip('/')}/paper" if out is None else os.fspath(out)
@@ -98,27 +205,88 @@ class Results(_Shown):
 
     @property
     def tuned(self) -> dict[str, Any] | None:
-        """What the last `tune` in this folder found: its `parameters`, and the scores before and after."""
+        """Read what the last `tune` in this folder found.
+
+        Returns
+        -------
+        dict or None
+            The contents of tuned.json: the ``parameters``, and the scores before and after tuning, on the ``fitted``
+            and the ``held_out`` records. It is None if nothing was tuned here.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> t = np.arange(2500) / 250
+        >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+        >>> sources = {"a": (ecg, 250, beats), "b": (-ecg, 250, beats)}
+        >>> results = gpuqrs.tune(sources, "tuned", detector="riesz", bounds={"threshold": (0.1, 0.6)}, progress=False)
+        >>> list(results.tuned["parameters"])
+        ['threshold']
+        """
         folder = ResultFolder(self.path)
         return folder.folder.read_json(TUNED) if folder.holds("tuning") and folder.folder.exists(TUNED) else None
 
     def _tables(self) -> Iterator[Table]:
+        """Yield the summary tables of each topic that this object shows."""
         with sql.connect(self.path) as connection:
             for topic in self._topics:
                 yield from overview.TOPICS[topic](functools.partial(sql.fetch, connection), ResultFolder(self.path))
 
 
-class StoreContents(_Shown):
-    """A store, which can be given to any job as a source. `done` and `reused` count files."""
+class StoreContents(_JobOutput):
+    """Represent the store that `ingest` wrote, which any job takes as a source.
+
+    Parameters
+    ----------
+    place : path-like
+        The store, or its fsspec URL.
+    steps : sequence
+        What the job reported, from which the counts below are summed.
+
+    Attributes
+    ----------
+    path : str
+        The store's absolute path, or its URL.
+    done : int
+        How many files were read.
+    reused : int
+        How many files were in the store already.
+    failures : list of dict
+        The records that could not be read, each with its reason.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> gpuqrs.ingest((np.zeros(2500), 250), "store", progress=False).failures
+    []
+    """
 
     def table(self, name: str = "index") -> pa.Table:
-        """The index, with one row for each signal."""
+        """Read the store's index.
+
+        Parameters
+        ----------
+        name : {"index"}, optional
+            The table to read. A store has only this one.
+
+        Returns
+        -------
+        pyarrow.Table
+            One row for each signal.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> gpuqrs.ingest((np.zeros((2500, 2)), 250), "two-leads", progress=False).table()["lead"].to_pylist()
+        ['ch1', 'ch2']
+        """
         check_choice("table", name, ["index"])
         return Store(self.path).index()
 
     def _tables(self) -> Iterator[Table]:
-        sums = [("record", "count_distinct"), ("lead", "count")]
-        rows = self.table().group_by(["database", "labels"], use_threads=False).aggregate(sums).to_pylist()
+        """Yield one table, which counts the records and signals of each database."""
+        aggregates = [("record", "count_distinct"), ("lead", "count")]
+        rows = self.table().group_by(["database", "labels"], use_threads=False).aggregate(aggregates).to_pylist()
         columns = {
             "database": "database",
             "labels": "labels",
@@ -129,7 +297,22 @@ class StoreContents(_Shown):
 
 
 def open_results(out: Place) -> Results:
-    """The results in a folder that any job or command has written.
+    """Open a result folder that any job or command has written.
+
+    Parameters
+    ----------
+    out : path-like
+        The result folder, or its fsspec URL.
+
+    Returns
+    -------
+    Results
+        The folder's tables and reports.
+
+    Raises
+    ------
+    InputError
+        If it is not a result folder.
 
     Examples
     --------
@@ -138,40 +321,101 @@ def open_results(out: Place) -> Results:
     >>> gpuqrs.open_results("filters").query("SELECT optimizer, round(cost, 4) AS cost FROM design_runs").to_pylist()
     [{'optimizer': 'cvxo', 'cost': 0.1848}]
     """
-    ResultFolder(out).manifest()
+    ResultFolder(out).manifest()  # raises if it is not a result folder
     return Results(out)
 
 
 class Comparison(_Tabular):
-    """What `compare` found.
+    """Hold what `compare` found: whether the new detector passes, and what it changed.
+
+    When printed, or in a notebook, it shows as tables.
+
+    Parameters
+    ----------
+    changes : object
+        The rows and reasons that `compare` computed.
 
     Attributes
     ----------
     passed : bool
-        Whether the new detector is complete, and no worse than the margin allows.
-    worse, incomplete : list of str
-        The reasons, if it is not.
+        Whether the new detector's results are complete, and no worse than the margin allows.
+    worse : list of str
+        A sentence for each database on which it is worse.
+    incomplete : list of str
+        A sentence for each way in which its results are incomplete.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> t = np.arange(2500) / 250
+    >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+    >>> _ = gpuqrs.evaluate((ecg, 250, beats), "both", detectors="riesz", set={"threshold": [0.3, 2]},
+    ...                     progress=False)
+    >>> comparison = gpuqrs.compare("both", "riesz", "riesz[threshold=2]")
+    >>> comparison.passed, len(comparison.worse), comparison.incomplete
+    (False, 1, [])
     """
 
     def __init__(self, changes: comparison.Changes) -> None:
-        self._changes, self.worse, self.incomplete = changes, changes.worse, changes.incomplete
+        self._changes = changes
+        self.worse = changes.worse
+        self.incomplete = changes.incomplete
         self.passed = not (self.worse or self.incomplete)
 
     def table(self, name: str = "summary") -> pa.Table:
-        """`summary` by database, with the paired interval; `records`, most changed first; or the changed `beats`."""
+        """Return the changes by database, by record or by beat.
+
+        Parameters
+        ----------
+        name : {"summary", "records", "beats"}, optional
+            "summary" has a row for each database, with the paired confidence interval of the change in F1. "records"
+            has the most changed first. "beats" has each beat that was fixed or broken.
+
+        Returns
+        -------
+        pyarrow.Table
+            The rows.
+
+        Examples
+        --------
+        >>> import numpy as np, gpuqrs
+        >>> t = np.arange(2500) / 250
+        >>> ecg, beats = np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), np.arange(125, 2500, 250)
+        >>> _ = gpuqrs.evaluate((ecg, 250, beats), "both", detectors="riesz", set={"threshold": [0.3, 2]},
+        ...                     progress=False)
+        >>> comparison = gpuqrs.compare("both", "riesz", "riesz[threshold=2]")
+        >>> comparison.table("beats").num_rows
+        10
+        """
         return self._changes.rows[check_choice("table", name, self._changes.rows)]
 
     def _tables(self) -> Iterator[Table]:
+        """Yield the tables that show what changed."""
         return comparison_tables(self._changes)
 
 
 def compare(
     folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = defaults.F1_MARGIN
 ) -> Comparison:
-    """Set the detector `new` against `old`, on the signals that `old` has.
+    """Compare a new detector with an old one, on the signals that the old one has results for.
 
-    `old` comes from the result folder `baseline`, if one is given. `margin` is by how many points F1 may fall on
-    any database.
+    Parameters
+    ----------
+    folder : path-like
+        The result folder that holds the new detector's results, and by default the old one's too.
+    old : str
+        The detector to compare against, by its name in the results.
+    new : str
+        The detector that should be no worse.
+    baseline : path-like, optional
+        Another result folder to take `old` from.
+    margin : float, optional
+        How many percentage points F1 may fall on any database.
+
+    Returns
+    -------
+    Comparison
+        Whether `new` passes, and the beats that it fixed and broke.
 
     Examples
     --------

@@ -1,4 +1,6 @@
-"""Scoring beats that are in memory."""
+"""Score beats that are in memory against reference beats."""
+
+from __future__ import annotations  # so that help() shows aliases such as ArrayLike, and not their expansion
 
 from typing import Any
 
@@ -25,25 +27,33 @@ def score(
     window: float | None = None,
     species: str = HUMAN,
 ) -> dict[str, Any]:
-    """Pair detected beats with reference beats by the EC57 rules.
+    """Match detected beats with reference beats by the rules of ANSI/AAMI EC57, and return the statistics.
 
     Parameters
     ----------
-    reference, found : array_like of int
-        Sample indices, in any order.
+    reference : array_like of int
+        The reference beats' sample indices, in any order.
+    found : array_like of int
+        The detected beats' sample indices, in any order.
     fs : float
         The sampling rate in hertz.
-    protocol : {"whole", "ec57", "cpsc2019"}
+    protocol : {"whole", "ec57", "cpsc2019", "labelled"}, optional
+        The part of the signal to score: all of it, from 5:00 on, all but the first and last 0.5 s, or from the first
+        reference beat to the last.
     length : int, optional
-        The signal's samples, for a protocol that leaves out its end.
+        The number of samples in the signal. A protocol that leaves out the signal's end needs it.
     window : float, optional
-        The matching window in seconds. By default the protocol's, shortened for a `species` with a faster heart.
+        How many seconds a detection may lie from the reference beat that it matches. By default it is the protocol's,
+        shortened for a `species` with a faster heart.
+    species : {"human", "dog", "rabbit", "rat", "mouse"}, optional
+        Whose heart it is.
 
     Returns
     -------
     dict
-        `tp`, `fp` and `fn`; `se`, `ppv`, `f1`, `der` and `accuracy` in percent; and `timing_error_ms`. A ratio
-        that is not defined is None.
+        The counts of true, false and missed beats, ``tp``, ``fp`` and ``fn``; in percent, the sensitivity ``se``, the
+        positive predictive value ``ppv``, ``f1``, the detection error rate ``der`` and ``accuracy``; and
+        ``timing_error_ms``. A ratio that is not defined is None.
 
     Examples
     --------
@@ -56,7 +66,8 @@ def score(
     rules = protocol_of(protocol, window, species)
     if rules.tail and length is None:
         raise InputError(f"the protocol {protocol} leaves out the signal's end, so it needs length=")
-    sides = Annotations.checked(reference, fs, "reference"), Annotations.checked(found, fs, "found")
-    totals = counts(match(*sides, length or 0, rules))
-    everything = {**totals, **ratios(totals)}
-    return {name: everything[name] for name in _STATISTICS}
+    reference_beats = Annotations.checked(reference, fs, "reference")
+    found_beats = Annotations.checked(found, fs, "found")
+    totals = counts(match(reference_beats, found_beats, length or 0, rules))
+    statistics = {**totals, **ratios(totals)}
+    return {name: statistics[name] for name in _STATISTICS}

@@ -1,4 +1,6 @@
-"""The public functions that work on signals in memory."""
+"""Provide the public functions that work on signals in memory."""
+
+from __future__ import annotations  # so that help() shows aliases such as ArrayLike, and not their expansion
 
 import os
 import warnings
@@ -24,11 +26,16 @@ from gpuqrs.plugins import peers
 from gpuqrs.plugins.external import detect_with_peer
 from gpuqrs.species import HUMAN
 
-_NATIVE = {np.dtype(kind) for kind in (np.int16, np.float32, np.float64)}
-_STRETCHES = {"unreadable": UNREADABLE, "pauses": PAUSE, "fibrillation": FIBRILLATION}
+_KERNEL_DTYPES = {np.dtype(dtype) for dtype in (np.int16, np.float32, np.float64)}
+_MAX_LEADS = 32  # a matrix with at most this many columns, and more rows, is taken for (samples, leads)
+_STRETCH_KINDS = {"unreadable": UNREADABLE, "pauses": PAUSE, "fibrillation": FIBRILLATION}
 
 
 def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
+    """Return one lead as a 1-D array of a type that the kernels take, with masked samples as NaN.
+
+    `name` is what an error calls the argument.
+    """
     if isinstance(signal, np.ma.MaskedArray):
         signal = np.ma.filled(signal.astype(np.float64), np.nan)
     try:
@@ -38,23 +45,31 @@ def _as_signal(signal: ArrayLike, name: str = "signal") -> np.ndarray:
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
         raise InputError(f"{name} must be 1-D, got shape {array.shape}; detect_many takes several signals")
-    if array.dtype in _NATIVE:
+    if array.dtype in _KERNEL_DTYPES:
         return array
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must hold real numbers, got {array.dtype}")
     return array.astype(np.float64)
 
 
-def _warn(items: list[np.ndarray] | np.ndarray, signals: Signals, species: str, beats: np.ndarray) -> None:
-    """Of the first signal that has next to no beats, or else of the first."""
-    empty = signal_checks.has_no_ecg(beats, signals.lengths, signals.fs)
-    k = int(empty.argmax())
-    if sentence := signal_checks.on_beats(items[k], signals.fs, species, int(beats[k])):
-        others = f"; {empty.sum() - 1:,} more have next to no beats" if empty.sum() > 1 else ""
-        warnings.warn(f"signal {k}: " * (len(items) > 1) + sentence + others, SignalWarning, stacklevel=4)
+def _warn_if_not_human_ecg(
+    arrays: list[np.ndarray] | np.ndarray, signals: Signals, species: str, beat_counts: np.ndarray
+) -> None:
+    """Warn if a signal seems to hold no ECG, or an animal's.
+
+    Only one signal is examined: the first that has next to no beats, or else the first of all.
+    """
+    has_no_ecg = signal_checks.has_no_ecg(beat_counts, signals.lengths, signals.fs)
+    index = int(has_no_ecg.argmax())
+    if message := signal_checks.on_beats(arrays[index], signals.fs, species, int(beat_counts[index])):
+        if len(arrays) > 1:
+            message = f"signal {index}: {message}"
+        if has_no_ecg.sum() > 1:
+            message += f"; {has_no_ecg.sum() - 1:,} more have next to no beats"
+        warnings.warn(message, SignalWarning, stacklevel=4)
 
 
-def _run(
+def _run_detector(
     signals: list[np.ndarray] | np.ndarray,
     fs: float,
     detector: str,
@@ -63,6 +78,10 @@ def _run(
     parameters: dict[str, Any],
     details: bool = False,
 ) -> Beats:
+    """Run a built-in or peer detector over signals of one rate, and return all their beats.
+
+    With `details`, the beats keep the detector's other columns, such as labels.
+    """
     if check_choice("detector", detector, [*DETECTORS, *peers.PACKAGES]) in peers.PACKAGES:
         if parameters and parameters != {"species": HUMAN}:
             raise InputError(f"{detector} runs with its own defaults, and takes no {min(parameters)}")
@@ -74,12 +93,12 @@ def _run(
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
     backend = get_backend(device)
     if isinstance(signals, np.ndarray) and backend.shares_memory:
-        given: Signals = InOneArray(signals, fs)
+        batch: Signals = InOneArray(signals, fs)
     else:
-        given = OnHost(list(signals), fs)
-    beats = scanning.detect(given, chain, backend, details)
-    if given.lengths.size:
-        _warn(signals, given, method.species, np.diff(beats.offsets))
+        batch = OnHost(list(signals), fs)
+    beats = scanning.detect(batch, chain, backend, details)
+    if batch.lengths.size:
+        _warn_if_not_human_ecg(signals, batch, method.species, np.diff(beats.offsets))
     return beats
 
 
@@ -96,23 +115,29 @@ def detect(
 
     Parameters
     ----------
-    signal : 1-D array_like, or a single column
-        In any unit, with any offset and polarity. NaN, infinity and the int16 value -32768 are missing,
-        and up to 0.3 s of them are bridged. If it seems to hold no ECG, there is a `SignalWarning`.
+    signal : array_like
+        One lead, as a 1-D array or a single column, in any unit and with any offset and polarity. NaN, infinity and
+        the int16 value -32768 are missing samples, and up to 0.3 s of them are bridged.
     fs : float
         The sampling rate in hertz, from 40 to 32,000.
-    detector : str
-        A built-in detector, or a peer such as "sleepecg"; `gpuqrs list` shows them and their parameters.
-    device : {"cpu", "cuda", "auto"}
+    detector : str, optional
+        A built-in detector, or another package's, such as "sleepecg". ``gpuqrs list`` shows them and their parameters.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to compute. "auto" uses a GPU if there is one.
     denoiser : str, optional
-        A denoiser to put in front, such as "fzp" or "fzp:nu=-0.5".
+        A denoiser to run first, such as "fzp" or "fzp:nu=-0.5".
     **parameters
-        The detector's parameters, in seconds and hertz. `species` is human, dog, rabbit, rat or mouse.
+        The detector's parameters, in seconds and hertz. ``species`` is human, dog, rabbit, rat or mouse.
 
     Returns
     -------
-    int64 array
+    numpy.ndarray of int64
         The R peaks' sample indices, sorted.
+
+    Warns
+    -----
+    SignalWarning
+        If the signal seems to hold no ECG, or an animal's.
 
     Examples
     --------
@@ -122,7 +147,7 @@ def detect(
     >>> gpuqrs.detect(pulses, 250, detector="riesz")
     array([ 125,  375,  625,  875, 1125])
     """
-    return _run([_as_signal(signal)], fs, detector, device, denoiser, parameters).sample
+    return _run_detector([_as_signal(signal)], fs, detector, device, denoiser, parameters).sample
 
 
 def detect_many(
@@ -134,9 +159,29 @@ def detect_many(
     denoiser: str | None = None,
     **parameters: Any,
 ) -> list[np.ndarray]:
-    """`detect` for many signals at one rate, in batches. Each gets the beats that `detect` would give it.
+    """Find the QRS complexes in many signals of one sampling rate, in batches.
 
-    `signals` is a 2-D array with one signal a row, or a list of 1-D arrays of any lengths.
+    Each signal gets the beats that `detect` would give it.
+
+    Parameters
+    ----------
+    signals : array_like or iterable of array_like
+        A 2-D array with one signal in each row, or 1-D arrays of any lengths.
+    fs : float
+        The sampling rate in hertz.
+    detector : str, optional
+        A built-in detector, or another package's, such as "sleepecg". ``gpuqrs list`` shows them and their parameters.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to compute. "auto" uses a GPU if there is one.
+    denoiser : str, optional
+        A denoiser to run first, such as "fzp" or "fzp:nu=-0.5".
+    **parameters
+        The detector's parameters, in seconds and hertz. ``species`` is human, dog, rabbit, rat or mouse.
+
+    Returns
+    -------
+    list of numpy.ndarray of int64
+        For each signal, its R peaks' sample indices, sorted.
 
     Examples
     --------
@@ -149,12 +194,13 @@ def detect_many(
     if hasattr(signals, "columns"):  # iterating a data frame gives its column names
         signals = np.asarray(signals)
     shape = getattr(signals, "shape", None)
-    if not isinstance(signals, Iterable) or (shape and len(shape) == 2 and shape[0] > 32 >= shape[1] > 0):
+    seems_transposed = shape and len(shape) == 2 and shape[0] > _MAX_LEADS >= shape[1] > 0
+    if not isinstance(signals, Iterable) or seems_transposed:
         raise InputError(f"signals must have one signal a row, got shape {shape}; transpose (samples, leads)")
-    if type(signals) is np.ndarray and signals.ndim == 2 and signals.dtype in _NATIVE and signals.flags.carray:
-        return _run(signals, fs, detector, device, denoiser, parameters).split()
-    items = [_as_signal(signal, "each signal") for signal in signals]
-    return _run(items, fs, detector, device, denoiser, parameters).split()
+    if type(signals) is np.ndarray and signals.ndim == 2 and signals.dtype in _KERNEL_DTYPES and signals.flags.carray:
+        return _run_detector(signals, fs, detector, device, denoiser, parameters).split()
+    arrays = [_as_signal(signal, "each signal") for signal in signals]
+    return _run_detector(arrays, fs, detector, device, denoiser, parameters).split()
 
 
 def annotate(
@@ -166,14 +212,30 @@ def annotate(
     denoiser: str | None = None,
     **parameters: Any,
 ) -> dict[str, np.ndarray]:
-    """`detect`, with all that the detector says of each beat.
+    """Find the beats in one ECG lead, with everything else that the detector reports, such as their classes.
+
+    Parameters
+    ----------
+    signal : array_like
+        One lead, as in `detect`.
+    fs : float
+        The sampling rate in hertz.
+    detector : str, optional
+        A built-in detector, or another package's, such as "sleepecg". ``gpuqrs list`` shows them and their parameters.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to compute. "auto" uses a GPU if there is one.
+    denoiser : str, optional
+        A denoiser to run first, such as "fzp" or "fzp:nu=-0.5".
+    **parameters
+        The detector's parameters, in seconds and hertz. ``species`` is human, dog, rabbit, rat or mouse.
 
     Returns
     -------
-    dict of arrays
-        Always `sample`. From `learned` also `label` ("N", "S" or "V") and `confidence` (0 to 1); and `unreadable`,
-        `pauses` and `fibrillation`, whose rows are the (start, stop) samples of such stretches. From the Ramanujan
-        detectors `label`, and the samples of the `q` and `s` points.
+    dict of numpy.ndarray
+        There is always ``sample``, the R peaks' indices. The "learned" detector adds each beat's ``label`` ("N", "S" or
+        "V") and ``confidence`` (0 to 1), and ``unreadable``, ``pauses`` and ``fibrillation``, whose rows are the
+        (start, stop) samples of such stretches. The Ramanujan detectors add ``label``, and the samples of the ``q`` and
+        ``s`` points.
 
     Examples
     --------
@@ -182,19 +244,35 @@ def annotate(
     >>> sorted(gpuqrs.annotate(np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), 250))
     ['confidence', 'fibrillation', 'label', 'pauses', 'sample', 'unreadable']
     """
-    beats = _run([_as_signal(signal)], fs, detector, device, denoiser, parameters, details=True)
+    beats = _run_detector([_as_signal(signal)], fs, detector, device, denoiser, parameters, details=True)
     result = {"sample": beats.sample, **beats.columns}
     if "label" in result:
         result["label"] = result["label"].view("S1").astype(str)
     if "confidence" in result:
-        result |= {name: beats.stretches_of(kind) for name, kind in _STRETCHES.items()}
+        result |= {name: beats.stretches_of(kind) for name, kind in _STRETCH_KINDS.items()}
     return result
 
 
 def denoise(
     signal: ArrayLike, fs: float, denoiser: str = defaults.DENOISER, *, device: str = defaults.SINGLE_RECORD_DEVICE
 ) -> np.ndarray:
-    """Filter one signal with a denoiser of Wang et al. (2015). Missing samples come back as NaN.
+    """Filter one signal with a denoiser of Wang et al. (2015).
+
+    Parameters
+    ----------
+    signal : array_like
+        One lead, as in `detect`.
+    fs : float
+        The sampling rate in hertz.
+    denoiser : str, optional
+        A name from ``gpuqrs list denoisers``, with any settings, as in "fzp:nu=-0.5".
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to compute. "auto" uses a GPU if there is one.
+
+    Returns
+    -------
+    numpy.ndarray
+        The filtered signal, of the same length. Missing samples come back as NaN.
 
     Examples
     --------
@@ -215,13 +293,29 @@ def time_period_plane(
     device: str = defaults.SINGLE_RECORD_DEVICE,
     **parameters: Any,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The smoothed output energy of each filter in the Ramanujan bank.
+    """Compute the smoothed output energy over time of each filter in the Ramanujan filter bank.
+
+    Parameters
+    ----------
+    signal : array_like
+        One lead, as in `detect`.
+    fs : float
+        The sampling rate in hertz.
+    detector : {"ramanujan-paper", "ramanujan"}, optional
+        The detector whose filter bank is used.
+    device : {"cpu", "cuda", "auto"}, optional
+        Where to compute. "auto" uses a GPU if there is one.
+    **parameters
+        The detector's parameters, which ``gpuqrs list ramanujan`` shows.
 
     Returns
     -------
-    times, periods : 1-D arrays
-        In seconds.
-    plane : (periods, times) array
+    times : numpy.ndarray
+        The time of each column of `plane`, in seconds.
+    periods : numpy.ndarray
+        The period of each row's filter, in seconds.
+    plane : numpy.ndarray
+        The energies, of shape (periods, times).
 
     Examples
     --------
@@ -235,17 +329,40 @@ def time_period_plane(
     array = _as_signal(signal)
     if not array.size:
         raise InputError("signal is empty")
-    rate, periods, plane = method.plane(scanning.chain_row(array, fs, scanning.Chain(method), get_backend(device)))
-    count = round(array.size * rate / fs)
-    return np.arange(count) / rate, periods, plane[:, :count]
+    plane_fs, periods, plane = method.plane(scanning.chain_row(array, fs, scanning.Chain(method), get_backend(device)))
+    count = round(array.size * plane_fs / fs)
+    return np.arange(count) / plane_fs, periods, plane[:, :count]
 
 
 def read_signal(
     path: str | os.PathLike[str], lead: str = defaults.LEAD, *, fs: float | None = None
 ) -> tuple[np.ndarray, float]:
-    """One lead of a record in any supported format, in the file's physical unit, and its sampling rate.
+    """Read one lead of a record in any supported format.
 
-    `fs` is for files that do not state their rate. Missing samples are NaN.
+    Parameters
+    ----------
+    path : path-like
+        A WFDB record, or an EDF, MAT, CSV or other signal file.
+    lead : str, optional
+        The lead's name, or "first" for the first ECG lead.
+    fs : float, optional
+        The sampling rate in hertz, for a file that does not state it.
+
+    Returns
+    -------
+    signal : numpy.ndarray
+        The samples, in the file's physical unit. Missing samples are NaN.
+    fs : float
+        The sampling rate in hertz.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuqrs
+    >>> t = np.arange(1250) / 250
+    >>> np.savez("record.npz", ecg=np.exp(-(((t % 1 - 0.5) / 0.015) ** 2)), fs=250)
+    >>> signal, fs = gpuqrs.read_signal("record.npz")
+    >>> signal.shape, float(fs)
+    ((1250,), 250.0)
     """
     from gpuqrs.ingestion.reading import read_record
     from gpuqrs.readers.record import Options

@@ -1,4 +1,7 @@
-"""The `gpuqrs` command: argument parsing and printing. Commands import what they need only when they run."""
+"""Assemble the `gpuqrs` command, which only parses arguments and prints.
+
+Each command imports what it needs when it runs, so that `--help` stays quick.
+"""
 
 import gc
 import os
@@ -11,7 +14,7 @@ import typer
 
 from gpuqrs import __version__
 from gpuqrs.cli import analysis, info, records, runs, searches
-from gpuqrs.cli.console import INTERRUPTED, UNUSABLE, say
+from gpuqrs.cli.console import EXIT_INTERRUPTED, EXIT_UNUSABLE, print_message
 from gpuqrs.errors import GpuqrsError, SignalWarning
 
 app = typer.Typer(
@@ -22,19 +25,21 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _panel, _commands in {
+_COMMANDS_BY_PANEL = {
     "Evaluate detectors": (runs.demo, runs.evaluate, runs.stress, runs.run, runs.ingest),
     "Optimise": (searches.tune, searches.study, searches.design),
     "One record": (records.detect, records.score, records.denoise, analysis.plot),
     "Results": (analysis.query, analysis.report, analysis.view, analysis.compare, analysis.paper),
     "This installation": (info.list_, info.doctor),
-}.items():
+}
+for _panel, _commands in _COMMANDS_BY_PANEL.items():
     for _command in _commands:
         app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(is_requested: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
+    if is_requested:
         print(f"gpuqrs {__version__}")
         raise typer.Exit
 
@@ -43,37 +48,38 @@ def _print_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Evaluate ECG QRS detectors at scale. Start with `gpuqrs demo`.
+    """Evaluate ECG QRS detectors at scale. Start with `gpuqrs demo`, and see `gpuqrs COMMAND --help`.
 
-    Exit status: 0 on success, 1 if some records failed and the rest were written, 2 if the call or the
-    input cannot be used, 3 if `compare` fails. For research; not a medical device.
+    The exit status is 0 on success, 1 if some records failed and the rest were written, 2 if the call or the input
+    cannot be used, and 3 if `compare` fails. This is for research; it is not a medical device.
     """
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-    say(
-        f"warning: {message}"
-        if issubclass(category, SignalWarning)
-        else warnings.formatwarning(message, category, *where[:2])
-    )
+def _show_warning(message: Warning | str, category: type[Warning], *location: Any, **unused: Any) -> None:
+    """Print a `SignalWarning` as one plain line, and any other warning in Python's usual form."""
+    if issubclass(category, SignalWarning):
+        print_message(f"warning: {message}")
+    else:
+        print_message(warnings.formatwarning(message, category, *location[:2]))
 
 
 def main() -> None:
+    """Run the command line, and turn errors that the user can act on into a message and exit status 2."""
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is as clean as Ctrl-C
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # parallelism comes from workers
-    gc.set_threshold(100_000)  # or imports and a large index would set off thousands of collections
+    gc.set_threshold(100_000)  # otherwise imports and a large index set off thousands of garbage collections
     try:
         app(prog_name="gpuqrs")
     except GpuqrsError as error:
-        say(f"error: {error}")
-        sys.exit(UNUSABLE)
+        print_message(f"error: {error}")
+        sys.exit(EXIT_UNUSABLE)
     except OSError as error:
-        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-        sys.exit(UNUSABLE)
+        print_message(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        sys.exit(EXIT_UNUSABLE)
     except SystemExit as stop:
-        if stop.code == INTERRUPTED:
-            say("interrupted; what was finished is kept, and the same command resumes")
+        if stop.code == EXIT_INTERRUPTED:
+            print_message("interrupted; what was finished is kept, and the same command resumes")
         raise
     finally:
         gc.freeze()  # collecting everything on the way out would take a third of a second

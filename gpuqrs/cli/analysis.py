@@ -9,10 +9,10 @@ import typer
 from typer import Argument, Option
 
 import gpuqrs
-from gpuqrs.cli.console import WORSE, say, show
+from gpuqrs.cli.console import EXIT_WORSE, print_message, print_table
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.cli.options import RecordFile, ResultFolder
-from gpuqrs.cli.outcomes import show_tables
+from gpuqrs.cli.outcomes import print_summaries
 from gpuqrs.cli.records import VARIANT_OPTIONS, choose_variant
 from gpuqrs.config import defaults, specs
 from gpuqrs.errors import InputError, check_choice
@@ -25,9 +25,9 @@ _BATCH_ROWS = 1 << 16
 
 def _print_first_rows(table: Table) -> None:
     """Print as many of a table's rows as suit a terminal, and say if there are more."""
-    show(table._replace(rows=table.rows[:_MAX_ROWS_SHOWN]))
+    print_table(table._replace(rows=table.rows[:_MAX_ROWS_SHOWN]))
     if len(table.rows) > _MAX_ROWS_SHOWN:
-        say(f"only the first {_MAX_ROWS_SHOWN} rows are shown; --format csv gives all")
+        print_message(f"only the first {_MAX_ROWS_SHOWN} rows are shown; --format csv gives all")
 
 
 def query(
@@ -100,7 +100,7 @@ def view(
 
     with serving(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
         print(server.url, flush=True)
-        say("Ctrl-C stops it")
+        print_message("Ctrl-C stops it")
         if browser:
             threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
         server.serve_forever()
@@ -134,12 +134,12 @@ def compare(
     from gpuqrs.report.export import write_csv
 
     comparison = gpuqrs.compare(folder, old, new, baseline=baseline, margin=margin)
-    show_tables(comparison)
+    print_summaries(comparison)
     if beats:
         with output(beats) as partial, partial.open("w", encoding="utf-8", newline="") as file:
             write_csv(comparison.table("beats").to_reader(), file)
     if not comparison.passed:
-        raise typer.Exit(WORSE)
+        raise typer.Exit(EXIT_WORSE)
 
 
 @with_flags(*VARIANT_OPTIONS, *specs.Reading.options("fs", "annotator"))

@@ -1,10 +1,10 @@
-"""The commands that describe this installation."""
+"""Define the commands that describe this installation: `list` and `doctor`."""
 
 from typing import Annotated, Any
 
 import typer
 
-from gpuqrs.cli.console import SOME_FAILED, print_table, say, show
+from gpuqrs.cli.console import EXIT_SOME_FAILED, print_message, print_rows, print_table
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.config import defaults
 from gpuqrs.config.cluster import Cluster
@@ -12,72 +12,83 @@ from gpuqrs.errors import DeviceError, check_choice
 from gpuqrs.report.tables import Table
 
 
-def _plain(title: str, headings: list[str], rows: list[list[Any]]) -> None:
-    show(Table(title, headings, [[*map(str, row)] for row in rows], [True] * len(headings)), wrap=True)
+def _print_text_table(title: str, headings: list[str], rows: list[list[Any]]) -> None:
+    """Print a table in which every cell is left-aligned text that may wrap."""
+    print_table(Table(title, headings, [[*map(str, row)] for row in rows], [True] * len(headings)), wrap=True)
 
 
-def _first_line(thing: Any) -> str:
-    return (thing.__doc__ or "").strip().splitlines()[0]
+def _docstring_summary(documented: Any) -> str:
+    """Return the first line of an object's docstring."""
+    return (documented.__doc__ or "").strip().splitlines()[0]
 
 
-def _detectors() -> None:
+def _format_settings(settings: dict[str, Any]) -> str:
+    """Return numeric settings as `key=value` pairs with spaces between them."""
+    return " ".join(f"{key}={value:g}" for key, value in settings.items())
+
+
+def _list_detectors() -> None:
+    """Print the built-in detectors, those of other packages, and those that entry points register."""
     from gpuqrs.detectors.registry import DETECTORS
     from gpuqrs.plugins import external, peers
 
-    rows = [
-        [
-            name + " (default)" * (name == defaults.DETECTOR),
-            "The same, as printed." if name.endswith("-paper") else _first_line(method),
-        ]
-        for name, method in DETECTORS.items()
-    ]
+    rows = []
+    for name, detector in DETECTORS.items():
+        description = "The same, as printed." if name.endswith("-paper") else _docstring_summary(detector)
+        rows.append([f"{name} (default)" if name == defaults.DETECTOR else name, description])
     rows += [[name, f"From the {package} package."] for name, package in peers.PACKAGES.items()]
-    _plain("Detectors", ["name", "what"], rows + [list(pair) for pair in external.entry_points().items()])
+    rows += [[name, target] for name, target in external.entry_points().items()]
+    _print_text_table("Detectors", ["name", "what"], rows)
 
 
-def _parameters(*names: str) -> None:
+def _list_parameters(*names: str) -> None:
+    """Print the parameters of the named detectors, or of all, beside the values of each one's `-paper` version."""
     from gpuqrs.detectors.registry import DETECTORS
 
     for name in names or [name for name in DETECTORS if not name.endswith("-paper")]:
-        shown = [own for own in dict.fromkeys((name, f"{name}-paper")) if own in DETECTORS]
+        versions = [version for version in (name, f"{name}-paper") if version in DETECTORS]
         rows = []
         for key, spec in DETECTORS[name].specs().items():
-            values = [getattr(DETECTORS[own], key) for own in shown]
-            choices = (
-                ", ".join(spec.allowed) if isinstance(values[0], str) else " to ".join(f"{v:g}" for v in spec.allowed)
-            )
-            tuned = "{:g}:{:g}".format(*spec.tune) if spec.tune else ""
-            rows.append([key, *(f"{v:.4g}" if isinstance(v, float) else v for v in values), choices, tuned, spec.help])
-        _plain(f"Parameters of {name}", ["name", *shown, "allowed", "tuned over", "meaning"], rows)
+            values = [getattr(DETECTORS[version], key) for version in versions]
+            if isinstance(values[0], str):
+                allowed = ", ".join(spec.allowed)
+            else:
+                allowed = " to ".join(f"{limit:g}" for limit in spec.allowed)
+            tuning_range = "{:g}:{:g}".format(*spec.tune) if spec.tune else ""
+            cells = [f"{value:.4g}" if isinstance(value, float) else value for value in values]
+            rows.append([key, *cells, allowed, tuning_range, spec.help])
+        _print_text_table(f"Parameters of {name}", ["name", *versions, "allowed", "tuned over", "meaning"], rows)
 
 
-def _denoisers() -> None:
+def _list_denoisers() -> None:
+    """Print the denoisers and their settings."""
     from gpuqrs.filters.denoisers import DENOISERS
 
-    _plain("Denoisers; settings follow the name, as in fzp:nu=-0.5", ["name", "what"], [*map(list, DENOISERS.items())])
+    rows = [[name, description] for name, description in DENOISERS.items()]
+    _print_text_table("Denoisers; settings follow the name, as in fzp:nu=-0.5", ["name", "what"], rows)
 
 
-def _optimizers() -> None:
+def _list_optimizers() -> None:
+    """Print the optimisers and the direct filter designs, with their default settings."""
     from gpuqrs.optimize import external
     from gpuqrs.optimize.exact import DIRECT
     from gpuqrs.optimize.external import CMA, MEALPY, Cma
     from gpuqrs.optimize.strategies import OPTIMIZERS, settings_of
 
     rows = [
-        [name, " ".join(f"{key}={value:g}" for key, value in settings_of(name).items()), _first_line(build)]
-        for name, build in {**OPTIMIZERS, **DIRECT}.items()
+        [name, _format_settings(settings_of(name)), _docstring_summary(optimizer)]
+        for name, optimizer in {**OPTIMIZERS, **DIRECT}.items()
     ]
-    rows.append(
-        [CMA, " ".join(f"{key}={value:g}" for key, value in external.settings_of(Cma).items()), _first_line(Cma)]
-    )
+    rows.append([CMA, _format_settings(external.settings_of(Cma)), _docstring_summary(Cma)])
     rows.append([f"{MEALPY}NAME", "", "Any of mealpy's, such as mealpy:GWO or mealpy:L_SHADE."])
-    _plain("Optimizers and direct designs", ["name", "settings", "what"], rows)
+    _print_text_table("Optimizers and direct designs", ["name", "settings", "what"], rows)
 
 
-def _problems() -> None:
+def _list_problems() -> None:
+    """Print the problems that `study` can run optimisers on."""
     from gpuqrs.optimize.functions import REACH
 
-    rows = [[name, f"Within ±{reach:g}, shifted and rotated."] for name, reach in REACH.items()]
+    rows = [[name, f"Within ±{bound:g}, shifted and rotated."] for name, bound in REACH.items()]
     rows += [
         ["NAME:shifted, :centred, :plain", "One of those without the rotation, the shift, or both."],
         ["standard", "All of those."],
@@ -85,69 +96,79 @@ def _problems() -> None:
         ["bbob, bbob:NUMBER:INSTANCE", "The 24 BBOB functions, or one of them, less their optimal values."],
         ["detector:NAME", "A detector's FP + FN on the labelled records of --source."],
     ]
-    _plain("Problems", ["name", "what"], rows)
+    _print_text_table("Problems", ["name", "what"], rows)
 
 
-def _noises() -> None:
+def _list_noises() -> None:
+    """Print the kinds of noise that `stress` can generate."""
     from gpuqrs.synthetic.noise import MODELS
 
-    _plain("Generated noises", ["name", "what"], [[name, _first_line(model)] for name, model in MODELS.items()])
+    rows = [[name, _docstring_summary(model)] for name, model in MODELS.items()]
+    _print_text_table("Generated noises", ["name", "what"], rows)
 
 
-def _databases() -> None:
+def _list_databases() -> None:
+    """Print the databases that are known by name, and what to know before quoting a figure on one."""
     from gpuqrs.readers.catalogue import CATALOGUE, REMARKS
 
-    rows = [
-        [name, d.title, f"{d.fs:g}", d.labels, d.annotator or "", d.citation, "PhysioNet" if d.physionet else d.where]
-        for name, d in CATALOGUE.items()
-    ]
-    _plain("Databases", ["name", "title", "Hz", "labels", "annotator", "cite", "from"], rows)
-    _plain("Remarks", ["name", "remark"], [*map(list, REMARKS.items())])
+    rows = []
+    for name, entry in CATALOGUE.items():
+        origin = "PhysioNet" if entry.physionet else entry.where
+        rows.append([name, entry.title, f"{entry.fs:g}", entry.labels, entry.annotator or "", entry.citation, origin])
+    _print_text_table("Databases", ["name", "title", "Hz", "labels", "annotator", "cite", "from"], rows)
+    _print_text_table("Remarks", ["name", "remark"], [[name, remark] for name, remark in REMARKS.items()])
 
 
 _TOPICS = {
-    "detectors": _detectors,
-    "parameters": _parameters,
-    "denoisers": _denoisers,
-    "optimizers": _optimizers,
-    "problems": _problems,
-    "noises": _noises,
-    "databases": _databases,
+    "detectors": _list_detectors,
+    "parameters": _list_parameters,
+    "denoisers": _list_denoisers,
+    "optimizers": _list_optimizers,
+    "problems": _list_problems,
+    "noises": _list_noises,
+    "databases": _list_databases,
 }
 
 
 def list_(
     topic: Annotated[
-        str | None, typer.Argument(help=f"{', '.join(_TOPICS)}, or a detector's name. Default: all.")
+        str | None,
+        typer.Argument(help=f"One of {', '.join(_TOPICS)}; or a detector's name, for its parameters. [default: all]"),
     ] = None,
 ) -> None:
-    """Show detectors, parameters, denoisers, optimisers, problems, noises and databases."""
+    """List the detectors, parameters, denoisers, optimisers, problems, noises and databases."""
     from gpuqrs.detectors.registry import DETECTORS
 
     if topic in DETECTORS:
-        _parameters(str(topic))
-        return
-    for name in [check_choice("topic", topic, [*_TOPICS, *DETECTORS])] if topic else _TOPICS:
-        _TOPICS[name]()
+        _list_parameters(str(topic))
+    elif topic:
+        _TOPICS[check_choice("topic", topic, [*_TOPICS, *DETECTORS])]()
+    else:
+        for list_topic in _TOPICS.values():
+            list_topic()
 
 
-def _show_gain() -> None:
+def _print_gpu_speedup() -> None:
+    """Time whole jobs without the GPUs and with them, and print how many times faster each became."""
     from gpuqrs.jobs import gpu_speedup
 
-    say("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
-    rows = [{**own._asdict(), "gain": own.cpu_seconds / own.gpu_seconds} for own in gpu_speedup.measure()]
+    print_message("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
+    rows = [{**timing._asdict(), "gain": timing.cpu_seconds / timing.gpu_seconds} for timing in gpu_speedup.measure()]
     columns = {
         "job": "job",
         "--device cpu, s": "cpu_seconds:.2f",
         "--device auto, s": "gpu_seconds:.2f",
         "gain": "gain:.1f",
     }
-    print_table("Whole jobs on generated ECG", rows, columns)
+    print_rows("Whole jobs on generated ECG", rows, columns)
 
 
 @with_flags(Cluster.declaration("device"))
 def doctor(**options: Any) -> None:
-    """Report versions and devices; compare CUDA with the CPU, and measure what it gains."""
+    """Report versions and devices, check that a GPU agrees with the CPU, and measure its speed-up.
+
+    The exit status is 1 if the two disagree.
+    """
     from gpuqrs.backends import get_backend
     from gpuqrs.backends.cuda import inventory
     from gpuqrs.jobs.worker.selfcheck import compare
@@ -159,17 +180,22 @@ def doctor(**options: Any) -> None:
         facts.update(inventory())
     except DeviceError as error:
         facts["CUDA"] = str(error)
-    _plain("This installation", ["what", "found"], [*map(list, facts.items())])
+    _print_text_table("This installation", ["what", "found"], [[name, value] for name, value in facts.items()])
     backend = get_backend(options.get("device") or Cluster.declaration("device").default)
     rows = [
-        {"name": name, "cpu": 1000 * cpu, "cuda": gpu and 1000 * gpu, "agrees": gpu and ("yes" if agrees else "NO")}
-        for name, cpu, gpu, agrees in compare(None if backend.name == "cpu" else backend)
+        {
+            "name": name,
+            "cpu": 1000 * cpu_s,
+            "cuda": gpu_s and 1000 * gpu_s,  # None without a GPU, as is the next
+            "agrees": gpu_s and ("yes" if agrees else "NO"),
+        }
+        for name, cpu_s, gpu_s, agrees in compare(None if backend.name == "cpu" else backend)
     ]
     columns = {"method": "name", "CPU ms": "cpu:.1f", "CUDA ms": "cuda:.1f", "agree": "agrees"}
-    print_table("One hour of generated ECG; 50 optimiser runs of 5,000 evaluations", rows, columns)
+    print_rows("One hour of generated ECG; 50 optimiser runs of 5,000 evaluations", rows, columns)
     if backend.name == "cpu":
         print("\nNo GPU was used, so nothing was compared.")
     if any(row["agrees"] == "NO" for row in rows):
-        raise typer.Exit(SOME_FAILED)
+        raise typer.Exit(EXIT_SOME_FAILED)
     if backend.name != "cpu":
-        _show_gain()
+        _print_gpu_speedup()

@@ -1,4 +1,4 @@
-"""Calling a job, and turning what it returns into tables, messages and an exit status."""
+"""Call a job, and turn what it returns into tables, messages and an exit status."""
 
 import sys
 import warnings
@@ -7,15 +7,18 @@ from typing import Any
 
 import typer
 
-from gpuqrs.cli.console import SOME_FAILED, UNUSABLE, say
+from gpuqrs.cli.console import EXIT_SOME_FAILED, EXIT_UNUSABLE, print_message
 from gpuqrs.errors import FailureWarning
 from gpuqrs.report.rendering import write_text
 
-_MOST_FAILURES_SHOWN = 10
+_MAX_FAILURES_SHOWN = 10
 
 
 def call(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """What the job returns, even if no record could be used: `conclude` lists the failures."""
+    """Run a job and return its outcome, without a warning or an error for records that failed.
+
+    This holds even if no record could be used, since `exit_on_failures` lists the failures afterwards.
+    """
     from gpuqrs.api.jobs import NoUsableRecordsError
 
     with warnings.catch_warnings(action="ignore", category=FailureWarning):
@@ -25,27 +28,29 @@ def call(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
             return error.outcome
 
 
-def show_tables(outcome: Any) -> None:
+def print_summaries(outcome: Any) -> None:
+    """Print the summary tables of a `Results`, a `StoreContents` or a `Comparison`."""
     write_text(outcome._tables(), sys.stdout)
 
 
-def stop_on_failures(outcome: Any) -> None:
+def exit_on_failures(outcome: Any) -> None:
+    """List a job's first failures, if it has any, and exit with 1, or with 2 if no record could be used."""
     from gpuqrs.results.failures import described
 
     failures = sorted(outcome.failures, key=lambda row: (row["database"], row["record"]))
-    for failure in failures[:_MOST_FAILURES_SHOWN]:
-        say(f"failed: {described(failure)}")
-    if len(failures) > _MOST_FAILURES_SHOWN:
-        say(f"and {len(failures) - _MOST_FAILURES_SHOWN:,} more failures")
+    for failure in failures[:_MAX_FAILURES_SHOWN]:
+        print_message(f"failed: {described(failure)}")
+    if len(failures) > _MAX_FAILURES_SHOWN:
+        print_message(f"and {len(failures) - _MAX_FAILURES_SHOWN:,} more failures")
     if any(failure.get("traceback") for failure in failures):
-        say(f'in full: gpuqrs query {outcome.path} "SELECT traceback FROM failures" --format csv')
+        print_message(f'in full: gpuqrs query {outcome.path} "SELECT traceback FROM failures" --format csv')
     if failures:
-        raise typer.Exit(SOME_FAILED if outcome.done + outcome.reused + outcome.failed else UNUSABLE)
+        raise typer.Exit(EXIT_SOME_FAILED if outcome.done + outcome.reused + outcome.failed else EXIT_UNUSABLE)
 
 
-def conclude(results: Any, out: str) -> None:
-    """Print the summaries, then the failures, and exit as they require."""
-    show_tables(results)
-    failed = f", {results.failed:,} failed" * bool(results.failed)
-    say(f"\nresults in {out}: {results.done:,} run, {results.reused:,} found done{failed}")
-    stop_on_failures(results)
+def finish_job(results: Any, out: str) -> None:
+    """Print a job's summaries, counts and failures, and exit with an error status if anything failed."""
+    print_summaries(results)
+    failed = f", {results.failed:,} failed" if results.failed else ""
+    print_message(f"\nresults in {out}: {results.done:,} run, {results.reused:,} found done{failed}")
+    exit_on_failures(results)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from gpuqrs.cli.console import print_table, say
+from gpuqrs.cli.console import print_message, print_rows
 from gpuqrs.cli.flags import format_default, with_flags
 from gpuqrs.cli.options import RecordFile, Sources
-from gpuqrs.cli.outcomes import call, conclude
+from gpuqrs.cli.outcomes import call, finish_job
 from gpuqrs.config import defaults, parsing, specs
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.config.options import Option as DeclaredOption
@@ -44,7 +44,7 @@ def _open_backend(device: str) -> "Backend":
     if device != "cpu":
         from gpuqrs.jobs.worker.selfcheck import trusted_backend
 
-        say(f"device: {trusted_backend(device).description}")
+        print_message(f"device: {trusted_backend(device).description}")
     return backend
 
 
@@ -90,9 +90,9 @@ def detect(
     for kind, title in enumerate(("warning: hard to read", "pauses", "atrial fibrillation")):
         if (spans_s := beats.stretches_of(kind) / fs).size:
             total_s = (spans_s[:, 1] - spans_s[:, 0]).sum()
-            say(f"{title}: {total_s:.0f} s in all, the first stretch from {spans_s[0, 0]:.0f} s on")
+            print_message(f"{title}: {total_s:.0f} s in all, the first stretch from {spans_s[0, 0]:.0f} s on")
     if warning:
-        say(f"warning: {record.path}: {warning}")
+        print_message(f"warning: {record.path}: {warning}")
 
 
 @with_flags(*specs.Scoring.options("fs", "annotator", "protocol", "window", "species"))
@@ -114,7 +114,7 @@ def score(
     if as_json:
         print(json.dumps(result))
         return
-    print_table(
+    print_rows(
         f"{record}, protocol {protocol.name}, within {1000 * protocol.window:g} ms. Statistics in %",
         [result],
         {
@@ -127,7 +127,7 @@ def score(
     )
     columns = {"V Se": "veb_se", "V +P": "veb_ppv", "V false": "veb_fpr", "S Se": "sveb_se", "S +P": "sveb_ppv"}
     fractions = {name: "{}/{}".format(*result[name]) for name in columns.values()}
-    print_table("Ventricular and supraventricular beats", [fractions], columns)
+    print_rows("Ventricular and supraventricular beats", [fractions], columns)
 
 
 def _describe_defaults(cleaning_default: str, study_option: DeclaredOption) -> str:
@@ -172,7 +172,7 @@ def denoise(
             raise InputError("a study needs --out DIR")
         from gpuqrs.api.jobs import denoising_study
 
-        conclude(call(denoising_study, sources, out, **options), out)
+        finish_job(call(denoising_study, sources, out, **options), out)
         return
     denoisers = options.get("denoisers") or [defaults.DENOISER]
     if len(sources) > 1 or len(denoisers) > 1 or options.keys() & {"noise", "nu", "records", "seconds"}:

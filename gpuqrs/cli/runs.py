@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import gpuqrs
-from gpuqrs.cli.console import print_table, say
+from gpuqrs.cli.console import print_message, print_rows
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.cli.options import OutFolder, Sources
-from gpuqrs.cli.outcomes import call, conclude, show_tables, stop_on_failures
+from gpuqrs.cli.outcomes import call, exit_on_failures, finish_job, print_summaries
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster
 
@@ -26,8 +26,8 @@ def ingest(
     """
     contents = call(gpuqrs.ingest, sources, store, **options)
     print(f"{store}: {contents.done:,} ingested, {contents.reused:,} reused, {len(contents.failures):,} failed")
-    show_tables(contents)
-    stop_on_failures(contents)
+    print_summaries(contents)
+    exit_on_failures(contents)
 
 
 @with_flags(*specs.Evaluate.options(), *Cluster.options())
@@ -36,7 +36,7 @@ def evaluate(sources: Sources, out: OutFolder, **options: Any) -> None:
 
     For example: `gpuqrs evaluate mitdb --detector learned,riesz --out results`
     """
-    conclude(call(gpuqrs.evaluate, sources, out, **options), out)
+    finish_job(call(gpuqrs.evaluate, sources, out, **options), out)
 
 
 @with_flags(*specs.Stress.options(), *Cluster.options())
@@ -45,7 +45,7 @@ def stress(sources: Sources, out: OutFolder, **options: Any) -> None:
 
     For example: `gpuqrs stress mitdb --noise motion --snr 12,0 --out results`
     """
-    conclude(call(gpuqrs.stress, sources, out, **options), out)
+    finish_job(call(gpuqrs.stress, sources, out, **options), out)
 
 
 @with_flags(*Cluster.options())
@@ -68,10 +68,10 @@ def run(
 
         loaded = load_pipeline(pipeline, out, options)
         rows = [step._asdict() for step in plan(loaded)]
-        print_table(f"Plan for {loaded.out}", rows, {name: name for name in Planned._fields}, wrap=True)
+        print_rows(f"Plan for {loaded.out}", rows, {name: name for name in Planned._fields}, wrap=True)
         return
     results = call(gpuqrs.run, pipeline, out, **options)
-    conclude(results, results.path)
+    finish_job(results, results.path)
 
 
 @with_flags(*Cluster.options("device", "workers"))
@@ -82,11 +82,11 @@ def demo(
     """Generate a small database, evaluate four detectors on it and write a report. Needs no network."""
     from gpuqrs.jobs.demo import prepare
 
-    say("generating records; the first run also compiles the kernels")
+    print_message("generating records; the first run also compiles the kernels")
     detectors = ["learned", "riesz", "ramanujan", "pan-tompkins"]
     results = call(gpuqrs.evaluate, prepare(out), out, detectors=detectors, **options)
-    say(f"report: {results.report()}")
-    conclude(results, out)
+    print_message(f"report: {results.report()}")
+    finish_job(results, out)
     print("\nThese records are synthetic, so the figures say nothing about real ECG. For real data:")
     print("  gpuqrs evaluate mitdb --detector learned,riesz --out results    (downloads it from PhysioNet)")
     print("  gpuqrs evaluate FOLDER --out results                            (your own records)")

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from typer import Option
 
 import gpuqrs
-from gpuqrs.cli.console import say
+from gpuqrs.cli.console import print_message
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.cli.options import OutFolder, Sources
-from gpuqrs.cli.outcomes import call, conclude, show_tables, stop_on_failures
+from gpuqrs.cli.outcomes import call, exit_on_failures, finish_job, print_summaries
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster
 
@@ -21,7 +21,7 @@ def study(out: OutFolder, **options: Any) -> None:
 
     `--range`, and the flags under Input and Scoring, matter only to the problem detector:NAME.
     """
-    conclude(call(gpuqrs.study, out, **options), out)
+    finish_job(call(gpuqrs.study, out, **options), out)
 
 
 @with_flags(*specs.Design.options(), *Cluster.options())
@@ -40,7 +40,7 @@ def design(
         from gpuqrs.jobs.design import export_design
 
         export_design(out, export)
-    conclude(results, out)
+    finish_job(results, out)
 
 
 @with_flags(*specs.Tune.options(), *Cluster.options())
@@ -54,6 +54,6 @@ def tune(
     For example: `gpuqrs tune mitdb --detector riesz --range threshold=0.1:0.6 --out tuned`
     """
     results = call(gpuqrs.tune, sources, out, **options)
-    show_tables(results)
-    say(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
-    stop_on_failures(results)
+    print_summaries(results)
+    print_message(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
+    exit_on_failures(results)

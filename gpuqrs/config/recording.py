@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
-    """An ECG in memory, as a source for `evaluate` and the other jobs.
+    """Hold an ECG in memory, as a source for `evaluate` and the other jobs.
 
     Parameters
     ----------
@@ -22,10 +22,13 @@ class Recording:
         The sampling rate in hertz.
     beats : array_like of int, optional
         The reference beats' sample indices. Without them beats are found but not scored.
-    name, database : str
-        What results call it. The default name comes from its samples, so that two calls never confuse two signals.
+    name : str, optional
+        The record's name in the results. By default it comes from the samples, so that two calls never confuse two
+        signals.
+    database : str, optional
+        The database that the results list the record under.
     leads : sequence of str, optional
-        By default a data frame's column names, or ch1, ch2 and so on.
+        The leads' names. By default they are a data frame's column names, or ch1, ch2 and so on.
     labels : sequence of str, optional
         Each reference beat's WFDB symbol, such as N, A or V. By default all are N.
 

@@ -1,4 +1,4 @@
-"""The jobs as Python functions."""
+"""Test the jobs as Python functions."""
 
 import functools
 import os

@@ -1,4 +1,4 @@
-"""Programs written against a release keep working, and its results are not made again."""
+"""Check that programs written against a release keep working, and that its results are not made again."""
 
 import zipfile
 from pathlib import Path
@@ -18,7 +18,7 @@ FORMATS = Path(__file__).parents[1] / "formats"
 
 @pytest.fixture(scope="module")
 def present(tmp_path_factory):
-    """The public surface as it is now."""
+    """Return the lines of the package's public surface."""
     folder = tmp_path_factory.mktemp("released")
     zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(folder)
     with open_session(folder / "results") as session:

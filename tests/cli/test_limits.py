@@ -1,4 +1,4 @@
-"""Calls and files beyond the stated limits are refused at once."""
+"""Check that calls and files beyond the stated limits are refused at once."""
 
 import numpy as np
 import pytest
