@@ -1,1 +1,1 @@
-"""Why detectors err: tables that are worked out from a result folder and its store when they are asked for."""
+"""Derive tables from a result folder and its store: leaderboards, comparisons, error causes, HRV and statistics."""

@@ -1,23 +1,33 @@
-"""The likely cause of each false or missed beat. The first rule that fits decides; docs/errors.md lists them."""
+"""Assign a likely cause to each false or missed beat.
+
+The first rule that fits decides; docs/errors.md lists the rules.
+"""
 
 import numpy as np
 
 from gpuqrs.analysis.beat_lists import BeatList
-from gpuqrs.analysis.waves import Look
+from gpuqrs.analysis.waves import WaveformFeatures
 from gpuqrs.results.schemas import FN, FP
 from gpuqrs.scoring.annotations import SYMBOLS
 
-_NOISY, _RESTLESS = 0.15, 0.05  # noise levels from which noise is blamed first, and when nothing else fits
-_EDGE, _SETTLING = 0.5, 2.0  # seconds, like the rest
-_MISTIMED = 0.3
-_SAME_COMPLEX_BEFORE, _SAME_COMPLEX_AFTER = 0.1, 0.16
-_USUAL_PR, _LONGEST_PR = 0.16, 0.32
-_USUAL_T, _LATEST_T = 0.3, 0.5  # after a beat, if the intervals last a second; they scale with its square root
-_SMALL, _WIDE = 0.5, 1.5
-_WIDE_BEATS = [SYMBOLS.index(symbol) for symbol in "VrEF/f"]
-_BLOCKS = ("BII", "BIII", "B2", "B3")  # rhythms in which P waves stand alone
-OTHER = "other"
-TITLES = {
+_HIGH_NOISE_LEVEL = 0.15  # from this level, noise is blamed before the ECG's own waves are
+_MODERATE_NOISE_LEVEL = 0.05  # from this level, noise is blamed when nothing else fits
+_EDGE_S = 0.5  # an error this close to an end of the record is due to the edge
+_SETTLING_S = 2.0  # so is a miss this close to an end, if it lies beyond the outermost detection
+_MISTIMED_S = 0.3  # a false and a missed beat this close together are one misplaced detection
+_SAME_COMPLEX_BEFORE_S = 0.1  # how far a QRS complex extends before its reference beat
+_SAME_COMPLEX_AFTER_S = 0.16  # and how far after it
+_TYPICAL_PR_S = 0.16
+_MAX_PR_S = 0.32
+# The T wave's delay after a beat when RR is 1 s. It scales with the square root of RR.
+_TYPICAL_T_DELAY_S = 0.3
+_MAX_T_DELAY_S = 0.5
+_SMALL_AMPLITUDE_RATIO = 0.5  # to a typical beat's amplitude
+_WIDE_WIDTH_RATIO = 1.5  # to a typical beat's width
+_WIDE_BEAT_CODES = [SYMBOLS.index(symbol) for symbol in "VrEF/f"]  # ventricular, fusion and paced beats
+_HEART_BLOCK_RHYTHMS = ("BII", "BIII", "B2", "B3")  # rhythms in which P waves stand alone
+OTHER_CAUSE = "other"
+CAUSE_PHRASES = {  # how a sentence of the report names each cause
     "edge": "the record's edge",
     "lost-signal": "lost signal",
     "pacing-spike": "pacing spikes",
@@ -28,43 +38,52 @@ TITLES = {
     "p-wave": "P waves",
     "small-beat": "small beats",
     "wide-beat": "wide beats",
-    OTHER: "other causes",
+    OTHER_CAUSE: "other causes",
 }
 
 
-def _distances(times: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Since the last of the others, and until the next."""
-    padded = np.concatenate([[-np.inf], np.sort(others), [np.inf]])
+def _distances_to_events(times: np.ndarray, event_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how long after the previous event and before the next each time lies; infinity if there is none."""
+    padded = np.concatenate([[-np.inf], np.sort(event_times), [np.inf]])
     following = np.searchsorted(padded, times)
     return times - padded[following - 1], padded[following] - times
 
 
-def causes_of(beats: BeatList, context: dict[str, np.ndarray], look: Look, pace: float) -> np.ndarray:
-    """For the rows `beats.wrong`. An animal's times are multiplied by its `pace`."""
-    every, end = beats.time * pace, beats.about["samples"] / beats.fs * pace
-    time, is_false = every[beats.wrong], beats.outcome[beats.wrong] == FP
-    since, until = _distances(time, every[beats.reference])
-    to_miss, to_false = (np.minimum(*_distances(time, every[beats.outcome == kind])) for kind in (FN, FP))
-    since_found, until_found = _distances(time, every[beats.outcome != FN])
-    before_first, after_last = (
-        np.isinf(since_found) & (time < _SETTLING),
-        np.isinf(until_found) & (time > end - _SETTLING),
+def assign_causes(
+    beats: BeatList, context: dict[str, np.ndarray], waveform: WaveformFeatures, time_scale: float
+) -> np.ndarray:
+    """Return the name of the likely cause of each error in a beat list.
+
+    `context` and `waveform` have one value for each of `beats.error_rows`. An animal's times are multiplied by
+    `time_scale`, which makes them comparable with a human's.
+    """
+    all_times = beats.time_s * time_scale
+    duration = beats.signal_row["samples"] / beats.fs * time_scale
+    times, is_false = all_times[beats.error_rows], beats.outcome[beats.error_rows] == FP
+    since_beat, until_beat = _distances_to_events(times, all_times[beats.reference_rows])
+    to_missed, to_false = (
+        np.minimum(*_distances_to_events(times, all_times[beats.outcome == outcome])) for outcome in (FN, FP)
     )
-    root = np.sqrt(np.nan_to_num(60 * pace / context["bpm"], nan=1))
-    fits_t, fits_p = since <= _LATEST_T * root, until <= _LONGEST_PR
+    since_detection, until_detection = _distances_to_events(times, all_times[beats.outcome != FN])
+    is_before_first = np.isinf(since_detection) & (times < _SETTLING_S)
+    is_after_last = np.isinf(until_detection) & (times > duration - _SETTLING_S)
+    sqrt_rr = np.sqrt(np.nan_to_num(60 * time_scale / context["bpm"], nan=1))
+    fits_t_wave, fits_p_wave = since_beat <= _MAX_T_DELAY_S * sqrt_rr, until_beat <= _MAX_PR_S
     with np.errstate(invalid="ignore"):
-        is_nearer_t = np.abs(since - _USUAL_T * root) < np.abs(until - _USUAL_PR)
+        is_nearer_t_wave = np.abs(since_beat - _TYPICAL_T_DELAY_S * sqrt_rr) < np.abs(until_beat - _TYPICAL_PR_S)
+    is_in_complex = (since_beat <= _SAME_COMPLEX_AFTER_S) | (until_beat <= _SAME_COMPLEX_BEFORE_S)
+    has_wide_label = np.isin(beats.reference_label[beats.error_rows], _WIDE_BEAT_CODES)
     rules = {
-        "edge": (np.minimum(time, end - time) < _EDGE) | (~is_false & (before_first ^ after_last)),
-        "lost-signal": look.is_lost,
-        "pacing-spike": is_false & look.is_spike & (np.minimum(since, until) > _SAME_COMPLEX_BEFORE),
-        "noise": (look.noise >= _NOISY) | (context["quality"] == "unreadable"),
-        "mistimed": np.where(is_false, to_miss, to_false) <= _MISTIMED,
-        "double-detection": is_false & ((since <= _SAME_COMPLEX_AFTER) | (until <= _SAME_COMPLEX_BEFORE)),
-        "t-wave": is_false & fits_t & (is_nearer_t | ~fits_p),
-        "p-wave": is_false & (fits_p | np.isin(context["rhythm"], _BLOCKS)),
-        "small-beat": ~is_false & (look.size < _SMALL),
-        "wide-beat": ~is_false & ((look.width > _WIDE) | np.isin(beats.reference_label[beats.wrong], _WIDE_BEATS)),
+        "edge": (np.minimum(times, duration - times) < _EDGE_S) | (~is_false & (is_before_first ^ is_after_last)),
+        "lost-signal": waveform.is_lost,
+        "pacing-spike": is_false & waveform.is_spike & (np.minimum(since_beat, until_beat) > _SAME_COMPLEX_BEFORE_S),
+        "noise": (waveform.noise_level >= _HIGH_NOISE_LEVEL) | (context["quality"] == "unreadable"),
+        "mistimed": np.where(is_false, to_missed, to_false) <= _MISTIMED_S,
+        "double-detection": is_false & is_in_complex,
+        "t-wave": is_false & fits_t_wave & (is_nearer_t_wave | ~fits_p_wave),
+        "p-wave": is_false & (fits_p_wave | np.isin(context["rhythm"], _HEART_BLOCK_RHYTHMS)),
+        "small-beat": ~is_false & (waveform.amplitude_ratio < _SMALL_AMPLITUDE_RATIO),
+        "wide-beat": ~is_false & ((waveform.width_ratio > _WIDE_WIDTH_RATIO) | has_wide_label),
     }
-    is_restless = (look.noise >= _RESTLESS) | (context["quality"] == "noisy")
-    return np.select([*rules.values(), is_restless], [*rules, "noise"], OTHER)
+    is_moderately_noisy = (waveform.noise_level >= _MODERATE_NOISE_LEVEL) | (context["quality"] == "noisy")
+    return np.select([*rules.values(), is_moderately_noisy], [*rules, "noise"], OTHER_CAUSE)

@@ -1,4 +1,4 @@
-"""One detector against another on the same signals: what was fixed, what was broken, and whether to let it pass."""
+"""Compare two detectors on the same signals: which errors were fixed, which are new, and whether the new one passes."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -17,30 +17,35 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED, SIGNAL
 from gpuqrs.scoring import uncertainty
 
-_SCORING = ("protocol", "species", "window")
-_COUNTS = ("tp", "fp", "fn")
-_TEXT, _INT, _REAL = pa.string(), pa.int64(), pa.float64()
-_SIGNAL = dict.fromkeys(SIGNAL, _TEXT)
-_SIDES = {f"{side}_{name}": _INT for side in ("old", "new") for name in _COUNTS}
-_CHANGES = {"fixed": _INT, "broken": _INT}
-_STATISTICS = ("old_f1", "new_f1", "f1_difference", "f1_difference_low", "f1_difference_high", "p_value")
-SCHEMAS = {
-    "summary": {"database": _TEXT, "records": _INT, **_SIDES, **_CHANGES, **dict.fromkeys(_STATISTICS, _REAL)},
-    "records": {**_SIGNAL, **_SIDES, **_CHANGES},
-    "beats": {**_SIGNAL, "sample": _INT, "outcome": _TEXT, "change": _TEXT},
+_SCORING_SETTINGS = ("protocol", "species", "window")  # two folders are comparable only if they agree on these
+_COUNT_NAMES = ("tp", "fp", "fn")
+_TEXT = pa.string()
+_INT = pa.int64()
+_FLOAT = pa.float64()
+_SIGNAL_COLUMNS = dict.fromkeys(SIGNAL, _TEXT)
+_COUNT_COLUMNS = {f"{side}_{name}": _INT for side in ("old", "new") for name in _COUNT_NAMES}
+_CHANGE_COLUMNS = {"fixed": _INT, "broken": _INT}
+_STATISTIC_COLUMNS = dict.fromkeys(
+    ("old_f1", "new_f1", "f1_difference", "f1_difference_low", "f1_difference_high", "p_value"), _FLOAT
+)
+_COLUMNS_BY_TABLE = {
+    "summary": {"database": _TEXT, "records": _INT, **_COUNT_COLUMNS, **_CHANGE_COLUMNS, **_STATISTIC_COLUMNS},
+    "records": {**_SIGNAL_COLUMNS, **_COUNT_COLUMNS, **_CHANGE_COLUMNS},
+    "beats": {**_SIGNAL_COLUMNS, "sample": _INT, "outcome": _TEXT, "change": _TEXT},
 }
-Signal = tuple[str, str, str]
+_SignalKey = tuple[str, str, str]  # database, record and lead
 
 
-class Side(NamedTuple):
-    """One detector's scores and errors by signal, and why it is incomplete by its own account."""
+class _DetectorResults(NamedTuple):
+    """Hold one detector's scores and errors by signal, and the reasons why its folder marks them incomplete."""
 
-    scores: dict[Signal, Row]
-    errors: dict[Signal, list[Row]]
-    problems: list[str]
+    scores: dict[_SignalKey, Row]
+    errors: dict[_SignalKey, list[Row]]
+    incomplete_reasons: list[str]
 
 
-def read_side(folder: Place, detector: str) -> Side:
+def _read_detector_results(folder: Place, detector: str) -> _DetectorResults:
+    """Read one detector's scores, errors, failures and interrupted runs from a result folder."""
     with sql.connect(folder) as connection:
         fetch = functools.partial(sql.fetch, connection)
         names = fetch("SELECT detector FROM signals UNION SELECT detector FROM summary ORDER BY ALL")
@@ -59,50 +64,72 @@ def read_side(folder: Place, detector: str) -> Side:
             "SELECT DISTINCT database, record FROM failures WHERE detector = ? AND step = 'evaluate'", detector
         )
         stopped = fetch("SELECT DISTINCT database FROM summary WHERE detector = ? AND interrupted", detector)
-    problems = [f"it failed on {listed(sorted('/'.join(row.values()) for row in failed))}"] * bool(failed)
-    problems += [f"its run stopped early on {listed(row['database'] for row in stopped)}"] * bool(stopped)
-    return Side({key: own[0] for key, own in grouped(scores, *SIGNAL).items()}, grouped(errors, *SIGNAL), problems)
+    reasons = []
+    if failed:
+        reasons.append(f"it failed on {listed(sorted('/'.join(row.values()) for row in failed))}")
+    if stopped:
+        reasons.append(f"its run stopped early on {listed(row['database'] for row in stopped)}")
+    scores_by_signal = {key: rows[0] for key, rows in grouped(scores, *SIGNAL).items()}
+    return _DetectorResults(scores_by_signal, grouped(errors, *SIGNAL), reasons)
 
 
-def alone(own: np.ndarray, others: np.ndarray, window: float) -> np.ndarray:
-    """The samples of one sorted list that have no partner in another within a window, pairing one to one."""
-    left, j, rest = [], 0, others.tolist()
-    for sample in own.tolist():
-        while j < len(rest) and rest[j] < sample - window:
+def _unmatched_samples(samples: np.ndarray, other_samples: np.ndarray, window_samples: float) -> np.ndarray:
+    """Return the samples of one sorted list that have no partner in another within a window, pairing one to one."""
+    unmatched, j, others = [], 0, other_samples.tolist()
+    for sample in samples.tolist():
+        while j < len(others) and others[j] < sample - window_samples:
             j += 1
-        if j < len(rest) and rest[j] <= sample + window:
+        if j < len(others) and others[j] <= sample + window_samples:
             j += 1
         else:
-            left.append(sample)
-    return np.array(left, np.int64)
+            unmatched.append(sample)
+    return np.array(unmatched, np.int64)
 
 
-def changed_beats(old: Sequence[Row], new: Sequence[Row], window: float) -> Iterator[dict[str, Any]]:
-    """A missed beat is the same if it is the same reference beat, and a false one if it lies within the window."""
-    for outcome, reach in (("fn", 0), ("fp", window)):
-        before, after = (np.array([row["sample"] for row in rows if row["outcome"] == outcome]) for rows in (old, new))
-        for change, samples in (("fixed", alone(before, after, reach)), ("broken", alone(after, before, reach))):
+def find_changed_beats(
+    old_errors: Sequence[Row], new_errors: Sequence[Row], window_samples: float
+) -> Iterator[dict[str, Any]]:
+    """Yield a signal's errors that only the old detector makes, as "fixed", and only the new one, as "broken".
+
+    Two missed beats are the same error if they are the same reference beat, and two false beats if they lie within
+    the window of each other.
+    """
+    for outcome, tolerance in (("fn", 0), ("fp", window_samples)):
+        before, after = (
+            np.array([row["sample"] for row in rows if row["outcome"] == outcome]) for rows in (old_errors, new_errors)
+        )
+        fixed, broken = _unmatched_samples(before, after, tolerance), _unmatched_samples(after, before, tolerance)
+        for change, samples in (("fixed", fixed), ("broken", broken)):
             yield from ({"sample": sample, "outcome": outcome, "change": change} for sample in samples.tolist())
 
 
-def _pooled(database: str, signals: list[Row]) -> dict[str, Any]:
+def _summarise_database(database: str, signals: list[Row]) -> dict[str, Any]:
+    """Return a database's row of the summary: both detectors' totals, and their difference in F1 paired by record.
+
+    The interval and the p-value need two records. `fixed` and `broken` need the beats of every signal.
+    """
     records = grouped(signals, "record").values()
-    old, new = (
-        np.array([[sum(row[f"{side}_{name}"] for row in own) for name in _COUNTS] for own in records], float)
+    old_counts, new_counts = (
+        np.array([[sum(row[f"{side}_{name}"] for row in leads) for name in _COUNT_NAMES] for leads in records], float)
         for side in ("old", "new")
     )
-    is_known = all(row["fixed"] is not None for row in signals)
-    totals = {name: sum(row[name] for row in signals) for name in (*_SIDES, *(_CHANGES if is_known else ()))}
-    scores = {"old_f1": uncertainty.f1_of(old.sum(axis=0)), "new_f1": uncertainty.f1_of(new.sum(axis=0))}
-    paired = uncertainty.compare(new, old)
-    figures = scores | (paired if len(records) > 1 else {"f1_difference": paired["f1_difference"]})
-    defined = {name: float(value) for name, value in figures.items() if np.isfinite(value)}
-    return {"database": database, "records": len(records), **totals, **defined}
+    has_beats = all(row["fixed"] is not None for row in signals)
+    summed_columns = (*_COUNT_COLUMNS, *(_CHANGE_COLUMNS if has_beats else ()))
+    totals = {name: sum(row[name] for row in signals) for name in summed_columns}
+    scores = {"old_f1": uncertainty.f1_of(old_counts.sum(axis=0)), "new_f1": uncertainty.f1_of(new_counts.sum(axis=0))}
+    paired = uncertainty.compare(new_counts, old_counts)
+    statistics = scores | (paired if len(records) > 1 else {"f1_difference": paired["f1_difference"]})
+    finite_statistics = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
+    return {"database": database, "records": len(records), **totals, **finite_statistics}
 
 
 @dataclass(frozen=True)
 class Changes:
-    """`worse` and `incomplete` hold the reasons for which the new detector does not pass."""
+    """Hold the outcome of comparing the detector named `new` with the one named `old`.
+
+    The Arrow tables are "summary", "records" and "beats". `worse` and `incomplete` hold the reasons for which the new
+    detector does not pass.
+    """
 
     old: str
     new: str
@@ -111,14 +138,16 @@ class Changes:
     incomplete: list[str]
 
 
-def movement(row: Row) -> int:
-    net = abs(row["new_fp"] - row["old_fp"]) + abs(row["new_fn"] - row["old_fn"])
-    return net if row["fixed"] is None else row["fixed"] + row["broken"]
+def count_changes(row: Row) -> int:
+    """Count the beats that were fixed or broken on a signal; without its beats, use the net change in FP and FN."""
+    net_change = abs(row["new_fp"] - row["old_fp"]) + abs(row["new_fn"] - row["old_fn"])
+    return net_change if row["fixed"] is None else row["fixed"] + row["broken"]
 
 
-def _window(old_folder: Place, new_folder: Place) -> float:
+def _common_window_s(old_folder: Place, new_folder: Place) -> float:
+    """Check that two result folders were scored in the same way, and return their matching window."""
     old, new = (ResultFolder(folder).manifest()["settings"] for folder in (old_folder, new_folder))
-    for name in _SCORING:
+    for name in _SCORING_SETTINGS:
         if name not in old or name not in new:
             raise InputError(f"{old_folder if name not in old else new_folder}: holds no evaluation")
         if old[name] != new[name]:
@@ -128,37 +157,54 @@ def _window(old_folder: Place, new_folder: Place) -> float:
     return new["window"]
 
 
-def _verdict_on(row: Row, margin: float) -> str:
-    if row["f1_difference"] is None:  # nothing to find, and at most one of the two found anything
-        return f"it makes {row['new_fp']} false beats on {row['database']}" * (row["new_fp"] > row["old_fp"])
+def _describe_regression(row: Row, margin: float) -> str:
+    """Return why a row of the summary shows the new detector to be worse, or an empty string if it does not."""
+    if row["f1_difference"] is None:  # There was no beat to find, and at most one of the two detected any.
+        return f"it makes {row['new_fp']} false beats on {row['database']}" if row["new_fp"] > row["old_fp"] else ""
     loss = -row["f1_difference"]
-    return f"F1 on {row['database']} fell by {loss:.3f} points; the margin is {margin:g}" * (loss > margin + 1e-9)
+    if loss > margin + 1e-9:
+        return f"F1 on {row['database']} fell by {loss:.3f} points; the margin is {margin:g}"
+    return ""
 
 
 def compare(old_folder: Place, old: str, new_folder: Place, new: str, margin: float) -> Changes:
+    """Compare the detector `new` with `old` on the signals that `old` was scored on.
+
+    `margin` is the number of points by which F1 may fall on any database before `new` counts as worse.
+    """
     check_range("the margin", margin, 0, 100)
-    window, before, after = _window(old_folder, new_folder), read_side(old_folder, old), read_side(new_folder, new)
+    window_s = _common_window_s(old_folder, new_folder)
+    before, after = _read_detector_results(old_folder, old), _read_detector_results(new_folder, new)
     if not before.scores:
         raise InputError(f"{old_folder}: {old} has no scores to compare with")
-    signals, beats, lacking = [], [], []
-    for key, was in sorted(before.scores.items()):
-        now, names = after.scores.get(key), dict(zip(SIGNAL, key, strict=True))
-        if now is None or now["checksum"] != was["checksum"]:
-            lacking.append("/".join(key) + " (other samples or labels)" * (now is not None))
+    signals, beats, missing_signals = [], [], []
+    for key, old_score in sorted(before.scores.items()):
+        new_score, key_columns = after.scores.get(key), dict(zip(SIGNAL, key, strict=True))
+        if new_score is None or new_score["checksum"] != old_score["checksum"]:
+            missing_signals.append("/".join(key) + ("" if new_score is None else " (other samples or labels)"))
             continue
-        row = names | {f"{side}_{name}": own[name] for side, own in (("old", was), ("new", now)) for name in _COUNTS}
-        row |= dict.fromkeys(_CHANGES)
-        if was["beats_kept"] and now["beats_kept"]:
-            own = list(changed_beats(before.errors.get(key, []), after.errors.get(key, []), window * was["fs"]))
-            row |= {name: sum(beat["change"] == name for beat in own) for name in _CHANGES}
-            beats += [names | beat for beat in sorted(own, key=lambda beat: beat["sample"])]
-        signals.append(row | {"group": key[0] + ", leads fused" * (key[2] == FUSED)})
-    found = {
-        "summary": [_pooled(database, own) for database, own in grouped(signals, "group").items()],
-        "records": sorted(signals, key=movement, reverse=True),
+        sides = (("old", old_score), ("new", new_score))
+        row = key_columns | {f"{side}_{name}": score[name] for side, score in sides for name in _COUNT_NAMES}
+        row |= dict.fromkeys(_CHANGE_COLUMNS)
+        if old_score["beats_kept"] and new_score["beats_kept"]:
+            window_samples = window_s * old_score["fs"]
+            changed = list(find_changed_beats(before.errors.get(key, []), after.errors.get(key, []), window_samples))
+            row |= {name: sum(beat["change"] == name for beat in changed) for name in _CHANGE_COLUMNS}
+            beats += [key_columns | beat for beat in sorted(changed, key=lambda beat: beat["sample"])]
+        database, _, lead = key
+        signals.append(row | {"group": f"{database}, leads fused" if lead == FUSED else database})
+    rows_by_table = {
+        "summary": [_summarise_database(group, rows) for group, rows in grouped(signals, "group").items()],
+        "records": sorted(signals, key=count_changes, reverse=True),
         "beats": beats,
     }
-    rows = {name: pa.Table.from_pylist(found[name], pa.schema(columns)) for name, columns in SCHEMAS.items()}
-    worse = [reason for row in rows["summary"].to_pylist() if (reason := _verdict_on(row, margin))]
-    missing = [f"it lacks {counted(len(lacking), 'signal')} that {old} has: {listed(lacking)}"] * bool(lacking)
-    return Changes(old, new, rows, worse, missing + after.problems)
+    tables = {
+        name: pa.Table.from_pylist(rows_by_table[name], pa.schema(columns))
+        for name, columns in _COLUMNS_BY_TABLE.items()
+    }
+    worse = [reason for row in tables["summary"].to_pylist() if (reason := _describe_regression(row, margin))]
+    incomplete = []
+    if missing_signals:
+        count = counted(len(missing_signals), "signal")
+        incomplete.append(f"it lacks {count} that {old} has: {listed(missing_signals)}")
+    return Changes(old, new, tables, worse, incomplete + after.incomplete_reasons)

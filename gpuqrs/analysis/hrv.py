@@ -1,4 +1,4 @@
-"""Heart-rate variability in the time domain (Task Force 1996), from normal-to-normal intervals."""
+"""Compute heart-rate variability (HRV) in the time domain from normal-to-normal intervals (Task Force 1996)."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -10,59 +10,72 @@ from gpuqrs.readers.catalogue import ABSENT, UNAUDITED
 from gpuqrs.results.schemas import FN, SIGNAL, UNSCORED
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, N
 
-REFERENCE = "reference"  # stands as the detector
-MEASURES = ("mean_nn_ms", "sdnn_ms", "rmssd_ms", "sdsd_ms", "pnn50")
-_LONGEST = 3.0  # seconds; a longer interval spans a pause or lost signal
-_NEARBY, _TOLERANCE = 11, 0.2
+_REFERENCE = "reference"  # names the reference annotations in the columns `detector` and `normal_by`
+HRV_MEASURES = ("mean_nn_ms", "sdnn_ms", "rmssd_ms", "sdsd_ms", "pnn50")
+_MAX_INTERVAL_S = 3.0  # a longer interval spans a pause or lost signal
+_MEDIAN_WINDOW_INTERVALS = 11
+_NORMAL_TOLERANCE = 0.2  # as a share of the local median
 
 
-def _by_intervals(intervals: np.ndarray) -> np.ndarray:
+def _is_near_local_median(intervals: np.ndarray) -> np.ndarray:
+    """Return whether each RR interval is within the tolerance of the median of those around it."""
     from scipy.ndimage import median_filter
 
-    usual = median_filter(intervals, _NEARBY, mode="mirror") if intervals.size else intervals
-    return np.abs(intervals - usual) <= _TOLERANCE * usual
+    medians = median_filter(intervals, _MEDIAN_WINDOW_INTERVALS, mode="mirror") if intervals.size else intervals
+    return np.abs(intervals - medians) <= _NORMAL_TOLERANCE * medians
 
 
-def measures(times: np.ndarray, codes: np.ndarray | None, pace: float) -> dict[str, Any]:
-    """Without the beats' `codes`, an interval is normal if it is close to those around it."""
-    intervals = 1000 * np.diff(times)
+def _measure_hrv(times_s: np.ndarray, codes: np.ndarray | None, time_scale: float) -> dict[str, Any]:
+    """Return the number of normal-to-normal intervals between some beats, and the HRV measures that they allow.
+
+    `codes` are the beats' WFDB codes; a beat with the code 0 has no label and counts as normal. Without codes, an
+    interval is normal if it is close to those around it. `time_scale` shortens the longest interval for an animal.
+    """
+    rr_ms = 1000 * np.diff(times_s)
     if codes is None:
-        is_kept = _by_intervals(intervals)
+        is_nn = _is_near_local_median(rr_ms)
     else:
-        is_normal = (CLASS_OF_CODE[codes] == N) | (codes == 0)
-        is_kept = is_normal[1:] & is_normal[:-1]
-    is_kept &= intervals <= 1000 * _LONGEST / pace
-    kept, changes = intervals[is_kept], np.diff(intervals)[is_kept[1:] & is_kept[:-1]]
-    found: dict[str, Any] = {"intervals": kept.size}
-    if kept.size > 1:
-        found |= {"mean_nn_ms": kept.mean(), "sdnn_ms": kept.std(ddof=1)}
-    if changes.size > 1:
-        found |= {"rmssd_ms": np.sqrt(np.mean(changes**2)), "sdsd_ms": changes.std(ddof=1)}
-        found["pnn50"] = 100 * np.count_nonzero(np.abs(changes) > 50.0001) / kept.size
-    return found
+        is_normal_beat = (CLASS_OF_CODE[codes] == N) | (codes == 0)
+        is_nn = is_normal_beat[1:] & is_normal_beat[:-1]
+    is_nn &= rr_ms <= 1000 * _MAX_INTERVAL_S / time_scale
+    nn_ms, differences_ms = rr_ms[is_nn], np.diff(rr_ms)[is_nn[1:] & is_nn[:-1]]
+    measures: dict[str, Any] = {"intervals": nn_ms.size}
+    if nn_ms.size > 1:
+        measures |= {"mean_nn_ms": nn_ms.mean(), "sdnn_ms": nn_ms.std(ddof=1)}
+    if differences_ms.size > 1:
+        measures |= {"rmssd_ms": np.sqrt(np.mean(differences_ms**2)), "sdsd_ms": differences_ms.std(ddof=1)}
+        measures["pnn50"] = 100 * np.count_nonzero(np.abs(differences_ms) > 50.0001) / nn_ms.size
+    return measures
 
 
-def _of_detector(beats: BeatList, has_classes: bool, pace: float) -> dict[str, Any]:
-    """Over the stretches that are scored, so that it covers what the reference does."""
-    is_used = (beats.outcome != FN) & ((beats.outcome != UNSCORED) | (beats.about["labels"] == ABSENT))
+def _detector_hrv(beats: BeatList, reference_has_classes: bool, time_scale: float) -> dict[str, Any]:
+    """Return the HRV of a detector's beats, with `normal_by` to say how normal beats were told from others.
+
+    On a labelled signal only the scored stretches count, so that the measures cover what the reference's do.
+    """
+    is_used = (beats.outcome != FN) & ((beats.outcome != UNSCORED) | (beats.signal_row["labels"] == ABSENT))
     if beats.label.any():
         normal_by, codes = "labels", beats.label[is_used]
+    elif reference_has_classes:
+        normal_by, codes = _REFERENCE, beats.reference_label[is_used]
     else:
-        normal_by, codes = (REFERENCE, beats.reference_label[is_used]) if has_classes else ("intervals", None)
-    return {"normal_by": normal_by, **measures(beats.sample[is_used] / beats.fs, codes, pace)}
+        normal_by, codes = "intervals", None
+    return {"normal_by": normal_by, **_measure_hrv(beats.sample[is_used] / beats.fs, codes, time_scale)}
 
 
-def rows_of(lists: Iterable[BeatList], pace: float) -> Iterator[dict[str, Any]]:
-    seen = set()
-    for beats in lists:
-        has_classes = beats.about["labels"] not in (ABSENT, UNAUDITED)
-        row = beats.key | _of_detector(beats, has_classes, pace)
-        if beats.about["labels"] != ABSENT:
-            codes = beats.reference_label[beats.reference] if has_classes else None
-            truth = measures(beats.time[beats.reference], codes, pace)
-            both = (name for name in ("sdnn", "rmssd") if f"{name}_ms" in row.keys() & truth.keys())
-            row |= {f"{name}_error_ms": row[f"{name}_ms"] - truth[f"{name}_ms"] for name in both}
-            if (signal := tuple(row[name] for name in SIGNAL)) not in seen:
-                seen.add(signal)
-                yield beats.key | truth | {"detector": REFERENCE, "normal_by": "labels" if has_classes else "intervals"}
+def hrv_rows(beat_lists: Iterable[BeatList], time_scale: float) -> Iterator[dict[str, Any]]:
+    """Yield the rows of the table `hrv`: one for each beat list, and one for each labelled signal's reference."""
+    seen_signals = set()
+    for beats in beat_lists:
+        has_classes = beats.signal_row["labels"] not in (ABSENT, UNAUDITED)
+        row = beats.key | _detector_hrv(beats, has_classes, time_scale)
+        if beats.signal_row["labels"] != ABSENT:
+            codes = beats.reference_label[beats.reference_rows] if has_classes else None
+            reference = _measure_hrv(beats.time_s[beats.reference_rows], codes, time_scale)
+            in_both = (name for name in ("sdnn", "rmssd") if f"{name}_ms" in row.keys() & reference.keys())
+            row |= {f"{name}_error_ms": row[f"{name}_ms"] - reference[f"{name}_ms"] for name in in_both}
+            if (signal_key := tuple(row[name] for name in SIGNAL)) not in seen_signals:
+                seen_signals.add(signal_key)
+                normal_by = "labels" if has_classes else "intervals"
+                yield beats.key | reference | {"detector": _REFERENCE, "normal_by": normal_by}
         yield row

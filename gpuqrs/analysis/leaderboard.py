@@ -1,4 +1,4 @@
-"""The tables that compare detectors, with all that a reader must know beside them.
+"""Build the leaderboards that compare detectors, each with the notes that a reader needs beside it.
 
 The terminal and the report both show these, so that neither can leave a caveat out.
 """
@@ -9,187 +9,234 @@ from dataclasses import dataclass, field
 from gpuqrs._util.rows import Fetch, Row, grouped
 from gpuqrs._util.text import counted, listed
 
-INCOMPLETE, FITTED = "*", "†"
-APART = "Each on its own signals, so not to be compared"
+INCOMPLETE_MARK = "*"  # follows the name of a detector that lacks some results
+FITTED_MARK = "†"  # follows the name of a detector that was fitted on the data that it is scored on
+UNRANKED_CAPTION = "Each on its own signals, so not to be compared"
 
 
 @dataclass
-class Board:
-    """`rows` are comparable. `apart` has each detector's totals on its own signals, where those differ."""
+class Leaderboard:
+    """Hold one table of detectors' or denoisers' totals, with its title and its notes.
+
+    `rows` cover the same signals, and so are comparable. Where the detectors were scored on different signals,
+    `unranked_rows` has each one's totals over all of its own.
+    """
 
     title: str
     rows: list[Row]
     notes: list[str]
-    apart: list[Row] = field(default_factory=list)
+    unranked_rows: list[Row] = field(default_factory=list)
 
 
-def _has_gap(row: Row) -> bool:
+def database_title(database: str, is_fused: bool) -> str:
+    """Return a database's name, followed by a remark if the results are those of fused leads."""
+    return f"{database}, leads fused" if is_fused else database
+
+
+def detector_title(row: Row) -> str:
+    """Return the name of a summary row's detector, followed by a remark if it ran on fused leads."""
+    return f"{row['detector']} (fused)" if row["fused"] else row["detector"]
+
+
+def _is_incomplete(row: Row) -> bool:
+    """Return whether a detector's totals lack signals, leave out failed records or come from a stopped run."""
     return not row["complete"] or bool(row["failed_records"] or row["interrupted"])
 
 
-def _named(row: Row, about: Iterable[Row]) -> Row:
-    """With a `name` that carries the marks of the notes on `about`."""
-    about = list(about)
-    marks = INCOMPLETE * any(map(_has_gap, about))
-    marks += FITTED * any(own["fitted_records"] or own.get("fitted_noise") for own in about)
-    return {**row, "name": f"{row['detector']}{' (fused)' * row['fused']} {marks}".rstrip()}
+def _with_marked_name(row: Row, summary_rows: Iterable[Row]) -> Row:
+    """Add the column `name` to a row: its detector, with the footnote marks that any of `summary_rows` calls for."""
+    summary_rows = list(summary_rows)
+    marks = INCOMPLETE_MARK if any(map(_is_incomplete, summary_rows)) else ""
+    if any(summary["fitted_records"] or summary.get("fitted_noise") for summary in summary_rows):
+        marks += FITTED_MARK
+    return {**row, "name": f"{detector_title(row)} {marks}".rstrip()}
 
 
-def _notes(rows: list[Row], *writers: Callable[[Row], str]) -> Iterator[str]:
-    """Each writer gives a sentence with {} for the detector, or nothing. Equal sentences are said once."""
-    for write in writers:
-        sentences = grouped([{"text": write(row), "detector": row["detector"]} for row in rows], "text")
-        for text, same in sentences.items():
+def _merged_notes(rows: list[Row], *note_writers: Callable[[Row], str]) -> Iterator[str]:
+    """Yield each distinct note on some summary rows once, naming all the detectors that it applies to.
+
+    A note writer takes a row, and returns a sentence with {} in place of the detector, or an empty string.
+    """
+    for write_note in note_writers:
+        by_text = grouped([{"text": write_note(row), "detector": row["detector"]} for row in rows], "text")
+        for text, same_text in by_text.items():
             if text:
-                yield text.replace("{}", listed(dict.fromkeys(row["detector"] for row in same)), 1)
+                yield text.replace("{}", listed(dict.fromkeys(row["detector"] for row in same_text)), 1)
 
 
-def _failed(row: Row) -> str:
+def _failed_note(row: Row) -> str:
+    """Return the note for a detector that failed on some records, or an empty string."""
     count = row["failed_records"]
-    text = f"{INCOMPLETE} incomplete: the totals of {{}} leave out {counted(count, 'record')} that failed"
+    text = f"{INCOMPLETE_MARK} incomplete: the totals of {{}} leave out {counted(count, 'record')} that failed"
     return text if count else ""
 
 
-def _interrupted(row: Row) -> str:
-    text = f"{INCOMPLETE} incomplete: a run stopped before {{}} had every signal; the same command resumes it"
+def _interrupted_note(row: Row) -> str:
+    """Return the note for a detector whose run stopped early, or an empty string."""
+    text = f"{INCOMPLETE_MARK} incomplete: a run stopped before {{}} had every signal; the same command resumes it"
     return text if row["interrupted"] else ""
 
 
-def _empty(row: Row) -> str:
-    unexplained = not (row["signals"] or row["failed_records"] or row["interrupted"] or row["missing_signals"])
-    return f"{INCOMPLETE} incomplete: there are no scores for {{}}" if unexplained else ""
+def _no_scores_note(row: Row) -> str:
+    """Return the note for a detector that has no scores although no other note explains it, or an empty string."""
+    is_unexplained = not (row["signals"] or row["failed_records"] or row["interrupted"] or row["missing_signals"])
+    return f"{INCOMPLETE_MARK} incomplete: there are no scores for {{}}" if is_unexplained else ""
 
 
-def _fitted(row: Row) -> str:
+def _fitted_records_note(row: Row) -> str:
+    """Return the note for a detector that was fitted on some of the scored records, or an empty string."""
+    if not row["fitted_records"]:
+        return ""
     share = f"{row['fitted_records']} of the {counted(row['records'], 'record')}"
-    return f"{FITTED} {{}}: fitted on {share} scored here, so expect less on new data" if row["fitted_records"] else ""
+    return f"{FITTED_MARK} {{}}: fitted on {share} scored here, so expect less on new data"
 
 
-def _fitted_noise(row: Row) -> str:
-    return (
-        f"{FITTED} {{}}: fitted on the noise {row['noise']}, so expect less in other noise"
-        if row["fitted_noise"]
-        else ""
-    )
+def _fitted_noise_note(row: Row) -> str:
+    """Return the note for a detector that was fitted on the noise of a stress test, or an empty string."""
+    if not row["fitted_noise"]:
+        return ""
+    return f"{FITTED_MARK} {{}}: fitted on the noise {row['noise']}, so expect less in other noise"
 
 
 def record_notes(fetch: Fetch, database: str) -> list[str]:
-    """Records that are counted although their files could not be checked, or are copies of each other."""
+    """Return notes on a database's records that count although their files could not be checked or are duplicates."""
     sql = "SELECT DISTINCT record FROM origins WHERE database = ? AND {} ORDER BY ALL"
-    unread = (
+    failed_to_ingest = (
         "NOT missing AND record IN (SELECT record FROM failures WHERE step = 'ingest' AND database = origins.database)"
     )
-    sentences = {
+    note_by_condition = {
         "missing": "kept although the files are missing: {}. If they are gone for good, --prune withdraws them",
-        unread: "kept from an earlier run, although the last one could not take them: {}",
+        failed_to_ingest: "kept from an earlier run, although the last one could not take them: {}",
     }
-    found = {text: [row["record"] for row in fetch(sql.format(test), database)] for test, text in sentences.items()}
-    notes = [text.format(f"{counted(len(names), 'record')}, {listed(names)}") for text, names in found.items() if names]
-    copies = """
+    notes = []
+    for condition, note in note_by_condition.items():
+        if records := [row["record"] for row in fetch(sql.format(condition), database)]:
+            notes.append(note.format(f"{counted(len(records), 'record')}, {listed(records)}"))
+    duplicates_sql = """
         SELECT string_agg(record, ' = ' ORDER BY record) AS names FROM origins WHERE database = ?
         GROUP BY coalesce(content, checksum) HAVING count(checksum) > 1 ORDER BY ALL"""
-    if twins := [row["names"][:200] for row in fetch(copies, database)]:
-        notes.append(f"each of these files counts, although they hold the same samples: {listed(twins)}")
+    if duplicates := [row["names"][:200] for row in fetch(duplicates_sql, database)]:
+        notes.append(f"each of these files counts, although they hold the same samples: {listed(duplicates)}")
     return notes
 
 
-def _title(rows: list[Row]) -> str:
+def _leaderboard_title(rows: list[Row]) -> str:
+    """Return a title that names the database of some summary rows, its number of records and its kinds of labels."""
     labels = sorted({kind for row in rows if row["labels"] for kind in row["labels"].split(", ")})
     records = counted(max(row["records"] for row in rows), "record")
-    place = rows[0]["database"] + ", leads fused" * rows[0]["fused"]
-    return f"{place}: {records}, {', '.join(labels)} labels" if labels else f"{place}: nothing was scored"
+    database = database_title(rows[0]["database"], rows[0]["fused"])
+    return f"{database}: {records}, {', '.join(labels)} labels" if labels else f"{database}: nothing was scored"
 
 
-def _leaderboard(own: list[Row], ranked: list[Row], gaps: dict[str, list[str]]) -> Board:
-    def lacking(row: Row) -> str:
-        whole = counted(row["signals"] + row["missing_signals"], "signal")
-        text = f"{INCOMPLETE} incomplete: {{}}: missing {row['missing_signals']:,} of {whole}"
-        return f"{text} ({listed(gaps.get(row['detector'], []), row['missing_signals'])})" * bool(
-            row["missing_signals"]
-        )
+def _build_leaderboard(totals: list[Row], ranked: list[Row], missing_examples: dict[str, list[str]]) -> Leaderboard:
+    """Build one database's leaderboard from its rows of the views `summary` and `ranking`.
 
-    by_name = {row["detector"]: row for row in own}
-    notes = list(_notes(own, _failed, _interrupted, lacking, _empty, _fitted))
-    scored = [_named(row, [row]) for row in own if row["signals"]]
-    unscored = [_named(row, [row]) for row in own if not row["signals"]]
+    `totals` cover each detector's own signals, and `ranked` the signals that all detectors have. `missing_examples`
+    names a few of the signals that each detector lacks.
+    """
+
+    def missing_signals_note(row: Row) -> str:
+        """Return the note for a detector that lacks signals which others have, or an empty string."""
+        if not row["missing_signals"]:
+            return ""
+        all_signals = counted(row["signals"] + row["missing_signals"], "signal")
+        examples = listed(missing_examples.get(row["detector"], []), row["missing_signals"])
+        return f"{INCOMPLETE_MARK} incomplete: {{}}: missing {row['missing_signals']:,} of {all_signals} ({examples})"
+
+    note_writers = (_failed_note, _interrupted_note, missing_signals_note, _no_scores_note, _fitted_records_note)
+    notes = list(_merged_notes(totals, *note_writers))
+    scored = [_with_marked_name(row, [row]) for row in totals if row["signals"]]
+    unscored = [_with_marked_name(row, [row]) for row in totals if not row["signals"]]
     if all(row["complete"] for row in scored):
-        return Board(_title(own), scored + unscored, notes)
-    apart = sorted(scored, key=lambda row: row["detector"])
+        return Leaderboard(_leaderboard_title(totals), scored + unscored, notes)
+    unranked = sorted(scored, key=lambda row: row["detector"])
     if not ranked:
         reason = "not ranked: no signal was scored by every one of these detectors against the same labels"
-        return Board(_title(own), [], [reason, *notes], apart + unscored)
-    title = f"{_title(ranked)}. Ranked on the {counted(ranked[0]['signals'], 'signal')} that all have"
-    return Board(title, [_named(row, [by_name[row["detector"]]]) for row in ranked] + unscored, notes, apart)
+        return Leaderboard(_leaderboard_title(totals), [], [reason, *notes], unranked + unscored)
+    title = f"{_leaderboard_title(ranked)}. Ranked on the {counted(ranked[0]['signals'], 'signal')} that all have"
+    totals_by_detector = {row["detector"]: row for row in totals}
+    rows = [_with_marked_name(row, [totals_by_detector[row["detector"]]]) for row in ranked]
+    return Leaderboard(title, rows + unscored, notes, unranked)
 
 
-def leaderboards(fetch: Fetch) -> dict[tuple[str, bool], Board]:
-    """By database, and by whether leads are fused: a fused detector has seen more than the others."""
+def detection_leaderboards(fetch: Fetch) -> dict[tuple[str, bool], Leaderboard]:
+    """Return the leaderboards of an evaluation, by database and by whether leads are fused.
+
+    Results on fused leads are ranked separately, because such a detector has seen more than the others.
+    """
     totals = grouped(fetch("FROM summary"), "database", "fused")
-    uneven = any(row["missing_signals"] for rows in totals.values() for row in rows)
-    ranked = grouped(fetch("FROM ranking") if uneven else [], "database", "fused")
-    examples = """
+    any_missing = any(row["missing_signals"] for rows in totals.values() for row in rows)
+    ranked = grouped(fetch("FROM ranking") if any_missing else [], "database", "fused")
+    examples_sql = """
         SELECT database, fused, detector, min(record || ' ' || lead, 5) AS signals FROM gaps GROUP BY ALL"""
-    gaps = grouped(fetch(examples) if uneven else [], "database", "fused")
-    boards = {}
-    for key, own in totals.items():
-        boards[key] = _leaderboard(own, ranked.get(key, []), {r["detector"]: r["signals"] for r in gaps.get(key, [])})
-        boards[key].notes += record_notes(fetch, own[0]["database"])
-    return boards
+    gaps = grouped(fetch(examples_sql) if any_missing else [], "database", "fused")
+    leaderboards = {}
+    for key, rows in totals.items():
+        missing_examples = {gap["detector"]: gap["signals"] for gap in gaps.get(key, [])}
+        leaderboards[key] = _build_leaderboard(rows, ranked.get(key, []), missing_examples)
+        leaderboards[key].notes += record_notes(fetch, rows[0]["database"])
+    return leaderboards
 
 
-_SCHEDULES = {
+_SCHEDULE_DESCRIPTIONS = {
     "continuous": "noise throughout",
     "nst": "noise from 5:00 on, for two minutes in every four",
     "superseded": "noise throughout, on a superseded SNR scale",
 }
 
 
-def _one_noise(rows: list[Row]) -> Board:
-    def lacking(row: Row) -> str:
-        text = f"{INCOMPLETE} incomplete: {{}} in {row['noise']}: missing {counted(row['missing_signals'], 'signal')}"
-        return f"{text} at {row['snr_db']:g} dB" if row["missing_signals"] else ""
+def _leaderboard_for_noise(rows: list[Row]) -> Leaderboard:
+    """Build the leaderboard of one noise from its rows of `stress_summary`, one for each detector and SNR."""
+
+    def missing_signals_note(row: Row) -> str:
+        """Return the note for a detector that lacks signals at one SNR, or an empty string."""
+        if not row["missing_signals"]:
+            return ""
+        count = counted(row["missing_signals"], "signal")
+        return f"{INCOMPLETE_MARK} incomplete: {{}} in {row['noise']}: missing {count} at {row['snr_db']:g} dB"
 
     noise, by_detector = rows[0]["noise"], grouped(rows, "detector")
-    notes = list(_notes(rows, _failed, _interrupted, lacking, _empty, _fitted, _fitted_noise))
-    seeds, shared = max(row["seeds"] or 0 for row in rows), max(row["shared_signals"] for row in rows)
-    named = [_named(row, by_detector[row["detector"]]) for row in rows]
-    if seeds > 1:
-        notes.append(f"{noise}: {seeds} seeds are pooled, and a signal counts once for each")
+    incomplete_writers = (_failed_note, _interrupted_note, missing_signals_note, _no_scores_note)
+    notes = list(_merged_notes(rows, *incomplete_writers, _fitted_records_note, _fitted_noise_note))
+    seed_count, shared_count = max(row["seeds"] or 0 for row in rows), max(row["shared_signals"] for row in rows)
+    marked = [_with_marked_name(row, by_detector[row["detector"]]) for row in rows]
+    if seed_count > 1:
+        notes.append(f"{noise}: {seed_count} seeds are pooled, and a signal counts once for each")
     if all(row["complete"] for row in rows if row["signals"]):
-        return Board(noise, named, notes)
-    if not shared:
-        return Board(noise, [], [f"{noise}: not comparable: no signal is in every cell", *notes], named)
-    notes.insert(0, f"{noise}: compared on the {counted(shared, 'signal')} that every detector has at every SNR")
+        return Leaderboard(noise, marked, notes)
+    if not shared_count:
+        return Leaderboard(noise, [], [f"{noise}: not comparable: no signal is in every cell", *notes], marked)
+    notes.insert(0, f"{noise}: compared on the {counted(shared_count, 'signal')} that every detector has at every SNR")
     columns = ("signals", "fp", "fn", "f1")
-    return Board(noise, [{**row, **{name: row[f"shared_{name}"] for name in columns}} for row in named], notes)
+    return Leaderboard(noise, [{**row, **{name: row[f"shared_{name}"] for name in columns}} for row in marked], notes)
 
 
-def stress_boards(fetch: Fetch) -> list[Board]:
-    """By database and schedule, each with rows for every noise, detector and SNR."""
-    boards = []
+def stress_leaderboards(fetch: Fetch) -> list[Leaderboard]:
+    """Return a leaderboard for each database and noise schedule, with rows for every noise, detector and SNR."""
+    leaderboards = []
     for (database, _, schedule), rows in grouped(fetch("FROM stress_summary"), "database", "fused", "schedule").items():
-        board = Board(f"{_title(rows)}; {_SCHEDULES[schedule]}", [], [])
+        merged = Leaderboard(f"{_leaderboard_title(rows)}; {_SCHEDULE_DESCRIPTIONS[schedule]}", [], [])
         if schedule == "superseded":
-            board.notes.append("gpuqrs set these SNRs on whole records, up to 4 dB too mildly; run `stress` again")
-        for part in map(_one_noise, grouped(rows, "noise").values()):
-            board.rows += part.rows
-            board.apart += part.apart
-            board.notes += [note for note in part.notes if note not in board.notes]
-        board.notes += record_notes(fetch, database)
-        boards.append(board)
-    return boards
+            merged.notes.append("gpuqrs set these SNRs on whole records, up to 4 dB too mildly; run `stress` again")
+        for one_noise in map(_leaderboard_for_noise, grouped(rows, "noise").values()):
+            merged.rows += one_noise.rows
+            merged.unranked_rows += one_noise.unranked_rows
+            merged.notes += [note for note in one_noise.notes if note not in merged.notes]
+        merged.notes += record_notes(fetch, database)
+        leaderboards.append(merged)
+    return leaderboards
 
 
-def denoising_boards(fetch: Fetch) -> list[Board]:
-    """By database. Means are over the signals that every denoiser has in that noise."""
-    boards = []
+def denoising_leaderboards(fetch: Fetch) -> list[Leaderboard]:
+    """Return a leaderboard of denoisers for each database, with means over the signals that all have in each noise."""
+    leaderboards = []
     for database, rows in grouped(fetch("FROM denoising_summary"), "database").items():
         columns = ("signals", "snr_db", "mse")
         shared: list[Row] = [{**row, **{name: row[f"shared_{name}"] for name in columns}} for row in rows]
         notes = [
-            f"incomplete: in {noise}, {listed(row['denoiser'] for row in lacking)} lack some signals;"
-            f" the means are over the {lacking[0]['shared_signals']:,} that all have"
-            for noise, lacking in grouped([row for row in rows if not row["complete"]], "noise").items()
+            f"incomplete: in {noise}, {listed(row['denoiser'] for row in incomplete)} lack some signals;"
+            f" the means are over the {incomplete[0]['shared_signals']:,} that all have"
+            for noise, incomplete in grouped([row for row in rows if not row["complete"]], "noise").items()
         ]
-        boards.append(Board(database, shared, notes + record_notes(fetch, database)))
-    return boards
+        leaderboards.append(Leaderboard(database, shared, notes + record_notes(fetch, database)))
+    return leaderboards

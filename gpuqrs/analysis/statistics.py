@@ -1,7 +1,7 @@
-"""The datasets that are derived from a whole folder's rows: intervals and tests."""
+"""Compute the confidence intervals and paired tests of detectors from all of a result folder's scores."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,76 +13,102 @@ from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL
 from gpuqrs.scoring import uncertainty
 
-MOST_PAIRWISE = 12  # of more detectors than this, each is set against only one other
+MOST_PAIRWISE = 12  # with more detectors than this, each is compared with only one other
 DATASETS = ("intervals", "comparisons")
-_DETECTOR = (*SIGNAL, "detector")
+_KEY_COLUMNS = (*SIGNAL, "detector")
 
 
-class _Scores:
-    """One database's counts by detector and signal. Under other labels, a lead is another signal."""
+class _DatabaseScores:
+    """Hold one database's counts by detector and signal.
+
+    `counts` has the shape (detectors, signals, 3) and holds tp, fp and fn. `is_scored` says which detector has a score
+    on which signal. A lead that was scored against two sets of labels counts as two signals.
+    """
 
     def __init__(self, scores: pa.Table) -> None:
-        signal = numbered(keys(scores, ("record", "lead", "checksum")))
-        names, detector = np.unique(scores["detector"].to_numpy(), return_inverse=True)
-        self.names: list[str] = names.tolist()
-        self.record = np.zeros(signal.max() + 1, np.int64)
-        self.record[signal] = numbered(keys(scores, ("record",)))
-        self.counts = np.zeros((names.size, self.record.size, 3))
-        self.counts[detector, signal] = np.column_stack([scores[name].to_numpy() for name in ("tp", "fp", "fn")])
-        self.has = np.zeros((names.size, self.record.size), bool)
-        self.has[detector, signal] = True
+        signal_index = numbered(keys(scores, ("record", "lead", "checksum")))
+        names, detector_index = np.unique(scores["detector"].to_numpy(), return_inverse=True)
+        self.detector_names: list[str] = names.tolist()
+        self.record_of_signal = np.zeros(signal_index.max() + 1, np.int64)
+        self.record_of_signal[signal_index] = numbered(keys(scores, ("record",)))
+        self.counts = np.zeros((names.size, self.record_of_signal.size, 3))
+        self.counts[detector_index, signal_index] = np.column_stack(
+            [scores[name].to_numpy() for name in ("tp", "fp", "fn")]
+        )
+        self.is_scored = np.zeros((names.size, self.record_of_signal.size), bool)
+        self.is_scored[detector_index, signal_index] = True
 
-    def per_record(self, detector: int, used: np.ndarray) -> np.ndarray:
-        """(tp, fp, fn) for each record that has one of the signals `used`."""
-        record = np.unique(self.record[used], return_inverse=True)[1]
-        return np.column_stack([np.bincount(record, column) for column in self.counts[detector, used].T])
+    def counts_by_record(self, detector_index: int, signal_mask: np.ndarray) -> np.ndarray:
+        """Sum a detector's (tp, fp, fn) over the masked signals, with one row for each record that has any of them."""
+        record_index = np.unique(self.record_of_signal[signal_mask], return_inverse=True)[1]
+        columns = self.counts[detector_index, signal_mask].T
+        return np.column_stack([np.bincount(record_index, column) for column in columns])
 
     def intervals(self) -> Iterator[dict[str, Any]]:
-        shared = np.asarray(self.has.all(axis=0))
-        for detector, name in enumerate(self.names):
-            own = common = uncertainty.intervals(self.per_record(detector, self.has[detector]))
-            if (shared != self.has[detector]).any():
-                common = uncertainty.intervals(self.per_record(detector, shared))
+        """Yield each detector's bootstrap intervals on its own signals, and that of F1 on the signals that all have."""
+        is_shared = np.asarray(self.is_scored.all(axis=0))
+        for index, name in enumerate(self.detector_names):
+            on_all = on_shared = uncertainty.intervals(self.counts_by_record(index, self.is_scored[index]))
+            if (is_shared != self.is_scored[index]).any():
+                on_shared = uncertainty.intervals(self.counts_by_record(index, is_shared))
             yield {
                 "detector": name,
-                **own,
-                "shared_f1_low": common.get("f1_low"),
-                "shared_f1_high": common.get("f1_high"),
+                **on_all,
+                "shared_f1_low": on_shared.get("f1_low"),
+                "shared_f1_high": on_shared.get("f1_high"),
             }
 
     def comparisons(self) -> Iterator[dict[str, Any]]:
-        """The better of two comes first. Each pair is judged on the signals that those two share."""
-        shared = self.has.all(axis=0)
-        tp, fp, fn = self.counts[:, shared if shared.any() else slice(None)].sum(axis=1).T
+        """Yield a paired test for each two detectors, the better one first, on the signals that those two share.
+
+        With many detectors, only the best is compared with each of the others. A test needs two records.
+        """
+        is_shared = self.is_scored.all(axis=0)
+        tp, fp, fn = self.counts[:, is_shared if is_shared.any() else slice(None)].sum(axis=1).T
         ranked = np.argsort((fp + fn) / np.maximum(tp + fp + fn, 1), kind="stable").tolist()
-        few = len(ranked) <= MOST_PAIRWISE
-        for a, b in itertools.combinations(ranked, 2) if few else ((ranked[0], other) for other in ranked[1:]):
-            first, second = (self.per_record(detector, self.has[a] & self.has[b]) for detector in (a, b))
-            if len(first) > 1:
-                pair = {"detector": self.names[a], "other_detector": self.names[b], "records": len(first)}
-                yield {**pair, **uncertainty.compare(first, second)}
+        pairs: Iterable[tuple[int, int]]
+        if len(ranked) <= MOST_PAIRWISE:
+            pairs = itertools.combinations(ranked, 2)
+        else:
+            pairs = ((ranked[0], other) for other in ranked[1:])
+        for better, worse in pairs:
+            in_both = self.is_scored[better] & self.is_scored[worse]
+            better_counts, worse_counts = (self.counts_by_record(index, in_both) for index in (better, worse))
+            if len(better_counts) > 1:
+                yield {
+                    "detector": self.detector_names[better],
+                    "other_detector": self.detector_names[worse],
+                    "records": len(better_counts),
+                    **uncertainty.compare(better_counts, worse_counts),
+                }
 
 
 def invalidate(results: ResultFolder) -> None:
-    """Call this before scores change, so that a run that stops leaves no statistics of other rows."""
+    """Empty the datasets `intervals` and `comparisons`.
+
+    Call this before scores change, so that a run that stops early leaves no statistics of other rows.
+    """
     for dataset in filter(results.holds, DATASETS):
         results.replace(dataset, SCHEMAS[dataset].empty_table())
 
 
 def refresh_detector_statistics(results: ResultFolder) -> None:
-    """Work them out, unless they still stand. Intervals are written last, so their rows are the proof."""
+    """Compute and write the datasets `intervals` and `comparisons`, unless they are up to date.
+
+    `intervals` is written last, so any row in it proves that both are up to date.
+    """
     if results.read("intervals").num_rows or not results.parts("scores"):
         return
-    scores, signals = results.read("scores"), results.ledger("signals", [*_DETECTOR, "checksum"])
-    signal = places(keys(scores, _DETECTOR), keys(signals, _DETECTOR))
-    scores = scores.append_column("checksum", signals["checksum"].take(signal))
+    scores, signals = results.read("scores"), results.ledger("signals", [*_KEY_COLUMNS, "checksum"])
+    signal_index = places(keys(scores, _KEY_COLUMNS), keys(signals, _KEY_COLUMNS))
+    scores = scores.append_column("checksum", signals["checksum"].take(signal_index))
     scores = scores.sort_by([("database", "ascending"), ("record", "ascending")])
     databases, fused = scores["database"].to_numpy(), scores["lead"].to_numpy() == FUSED
-    bounds, tests = [], []
+    interval_rows, comparison_rows = [], []
     for database, is_fused in sorted(set(zip(databases, fused.tolist(), strict=True))):
-        own = _Scores(scores.filter((databases == database) & (fused == is_fused)))
+        database_scores = _DatabaseScores(scores.filter((databases == database) & (fused == is_fused)))
         group = {"database": database, "fused": is_fused}
-        bounds += [{**group, **row} for row in own.intervals()]
-        tests += uncertainty.with_holm([{**group, **row} for row in own.comparisons()])
-    results.replace("comparisons", table_of("comparisons", tests))
-    results.replace("intervals", table_of("intervals", bounds))
+        interval_rows += [{**group, **row} for row in database_scores.intervals()]
+        comparison_rows += uncertainty.with_holm([{**group, **row} for row in database_scores.comparisons()])
+    results.replace("comparisons", table_of("comparisons", comparison_rows))
+    results.replace("intervals", table_of("intervals", interval_rows))

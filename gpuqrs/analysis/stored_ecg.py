@@ -1,4 +1,4 @@
-"""Finding the samples behind a folder's results."""
+"""Find the ECG samples behind a result folder's rows in the stores that its runs used."""
 
 import functools
 from collections.abc import Callable
@@ -14,42 +14,53 @@ from gpuqrs.store import OF_THE_RECORD, Store, is_store
 from gpuqrs.store.reader import StoreReader, to_millivolts
 
 
-class _Index:
+class _IndexedStore:
+    """Hold a store's reader and its index, whose rows can be looked up by record."""
+
     def __init__(self, url: str) -> None:
-        self.reader, self.table = StoreReader(url), Store(url).index().drop_columns(OF_THE_RECORD)
-        self.places: dict[str, list[int]] = {}
-        for place, key in enumerate(record_keys(self.table).to_pylist()):
-            self.places.setdefault(key, []).append(place)
+        self.reader, self.index = StoreReader(url), Store(url).index().drop_columns(OF_THE_RECORD)
+        self.row_numbers_by_record: dict[str, list[int]] = {}
+        for row_number, key in enumerate(record_keys(self.index).to_pylist()):
+            self.row_numbers_by_record.setdefault(key, []).append(row_number)
 
-    def rows(self, database: str, record: str) -> list[Row]:
-        return self.table.take(pa.array(self.places.get(database + SEPARATOR + record, []), pa.int64())).to_pylist()
+    def rows_of_record(self, database: str, record: str) -> list[Row]:
+        """Return the rows of the index for one record, one for each stored lead."""
+        row_numbers = self.row_numbers_by_record.get(database + SEPARATOR + record, [])
+        return self.index.take(pa.array(row_numbers, pa.int64())).to_pylist()
 
 
-def _is_same(signal: Row, row: Row) -> bool:
-    """Leads that were fused are shown by the first."""
-    if (row["length"], row["fs"]) != (signal["samples"], signal["fs"]):
+def _is_same_signal(signal_row: Row, index_row: Row) -> bool:
+    """Return whether a row of a store's index holds the samples that a row of `signals` was computed from.
+
+    A record's first ECG lead stands in for its fused leads.
+    """
+    if (index_row["length"], index_row["fs"]) != (signal_row["samples"], signal_row["fs"]):
         return False
-    if signal["lead"] == FUSED:
-        return row["ecg"] == 0
-    digest = "content" if signal["content"] and row["content"] else "checksum"
-    return row["lead"] == signal["lead"] and row[digest] == signal[digest]
+    if signal_row["lead"] == FUSED:
+        return index_row["ecg"] == 0
+    digest_column = "content" if signal_row["content"] and index_row["content"] else "checksum"
+    return index_row["lead"] == signal_row["lead"] and index_row[digest_column] == signal_row[digest_column]
 
 
-class Recordings:
-    """Looks in the folder's own store, and then in those that its runs used, latest first."""
+class EcgFinder:
+    """Find signals in a result folder's own store, and then in the stores that its runs used, latest first."""
 
     def __init__(self, results: ResultFolder) -> None:
-        runs = reversed(results.manifest()["runs"])
-        used = (url for run in runs for url in run.get("stores") or filter(None, [run.get("asked", {}).get("store")]))
-        self.stores = list(dict.fromkeys([f"{results.folder.url}/store", *used]))
-        self._index: Callable[[str], _Index | None] = functools.cache(
-            lambda url: _Index(url) if is_store(url) else None
+        urls = [f"{results.folder.url}/store"]
+        for run in reversed(results.manifest()["runs"]):
+            urls += run.get("stores") or filter(None, [run.get("asked", {}).get("store")])
+        self.store_urls = list(dict.fromkeys(urls))
+        self._open_store: Callable[[str], _IndexedStore | None] = functools.cache(
+            lambda url: _IndexedStore(url) if is_store(url) else None
         )
 
-    def find(self, signal: Row) -> Signal | None:
-        """For a row of `signals`: millivolts, read as they are sliced. None if no store has the very same samples."""
-        for index in filter(None, map(self._index, self.stores)):
-            for row in index.rows(signal["database"], signal["record"]):
-                if _is_same(signal, row):
-                    return mapped(functools.partial(to_millivolts, row=row), index.reader.signal(row))
+    def find(self, signal_row: Row) -> Signal | None:
+        """Return the ECG of a row of `signals` in millivolts, or None if no store has exactly those samples.
+
+        The samples are read only when the signal is sliced.
+        """
+        for store in filter(None, map(self._open_store, self.store_urls)):
+            for row in store.rows_of_record(signal_row["database"], signal_row["record"]):
+                if _is_same_signal(signal_row, row):
+                    return mapped(functools.partial(to_millivolts, row=row), store.reader.signal(row))
         return None

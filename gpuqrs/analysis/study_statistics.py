@@ -1,4 +1,4 @@
-"""The datasets that are derived from all of a folder's optimiser runs."""
+"""Compute the tests and rankings of optimisers from all the optimiser runs in a result folder."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,115 +13,143 @@ from gpuqrs.scoring import ranks, uncertainty
 from gpuqrs.scoring.ranks import LEVEL, with_ties
 
 DATASETS = ("study_tests", "study_ranks", "study_posthoc", "study_bias")
-CENTRED = ":centred"
-_BIASED = 10.0  # times the error, at least, that an optimiser makes once the optimum is moved off the origin
+_CENTRED_SUFFIX = ":centred"  # ends the name of a problem's variant whose optimum is at the origin
+_MIN_BIASED_RATIO = 10.0  # a biased optimiser's error grows at least this much once the optimum is off the origin
 
 
-class _Case(NamedTuple):
-    """One problem at one dimension."""
+class _ProblemCosts(NamedTuple):
+    """Hold the final costs of each optimiser's runs on one problem at one dimension.
+
+    Costs that differ by less than `precision` are ties. `optimum` is the least possible cost, if it is known.
+    """
 
     costs: dict[str, np.ndarray]
     precision: float
     optimum: float | None
 
 
-def _cases(runs: list[Row]) -> dict[tuple[str, int], _Case]:
-    cases = {}
-    for key, own in sorted(grouped(runs, "problem", "dimension").items()):
-        costs = {
-            name: np.array([run["cost"] for run in rows]) for name, rows in sorted(grouped(own, "optimizer").items())
-        }
-        optimum = next((run["optimum"] for run in own if run["optimum"] is not None), None)
-        cases[key] = _Case(costs, max(run["precision"] for run in own), optimum)
-    return cases
+_Problems = dict[tuple[str, int], _ProblemCosts]  # by the problem's name and dimension
 
 
-def pairwise(values: dict[str, np.ndarray], precision: float) -> list[dict[str, Any]]:
-    """Rank-sum tests of every two optimisers with several runs, with Holm's correction."""
-    names, rows = sorted(name for name, own in values.items() if own.size > 1), []
-    for a, b in itertools.combinations(names, 2):
-        first, second = np.split(with_ties(np.append(values[a], values[b]), precision), [values[a].size])
-        rows.append({"optimizer": a, "other_optimizer": b, **uncertainty.rank_sum(first, second)})
+def _group_by_problem(runs: list[Row]) -> _Problems:
+    """Collect the costs in rows of `study_runs` by problem and dimension, and then by optimiser."""
+    problems = {}
+    for key, problem_runs in sorted(grouped(runs, "problem", "dimension").items()):
+        by_optimizer = sorted(grouped(problem_runs, "optimizer").items())
+        costs = {name: np.array([run["cost"] for run in rows]) for name, rows in by_optimizer}
+        optimum = next((run["optimum"] for run in problem_runs if run["optimum"] is not None), None)
+        problems[key] = _ProblemCosts(costs, max(run["precision"] for run in problem_runs), optimum)
+    return problems
+
+
+def _pairwise_rank_sum_tests(values: dict[str, np.ndarray], precision: float) -> list[dict[str, Any]]:
+    """Run a rank-sum test on the values of every two optimisers that have several runs, with Holm's correction."""
+    names, rows = sorted(name for name, run_values in values.items() if run_values.size > 1), []
+    for name, other in itertools.combinations(names, 2):
+        first, second = np.split(with_ties(np.append(values[name], values[other]), precision), [values[name].size])
+        rows.append({"optimizer": name, "other_optimizer": other, **uncertainty.rank_sum(first, second)})
     return uncertainty.with_holm(rows)
 
 
-def _tests(cases: dict[tuple[str, int], _Case]) -> Iterator[dict[str, Any]]:
-    for (problem, dimension), case in cases.items():
-        for row in pairwise(case.costs, case.precision):
+def _test_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
+    """Yield the rows of `study_tests`: a win, tie or loss for each two optimisers on each problem."""
+    for (name, dimension), problem in problems.items():
+        for row in _pairwise_rank_sum_tests(problem.costs, problem.precision):
             outcome = "tie" if row["p_holm"] >= LEVEL else "win" if row["effect"] < 0 else "loss"
-            yield {"problem": problem, "dimension": dimension, **row, "outcome": outcome}
+            yield {"problem": name, "dimension": dimension, **row, "outcome": outcome}
 
 
-def _ranking(cases: dict[tuple[str, int], _Case]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """By mean cost, over the problems that every optimiser has. A centred twin would count a function twice."""
-    names = sorted({name for case in cases.values() for name in case.costs})
-    whole = {key: case for key, case in cases.items() if len(case.costs) == len(names)}
-    own = [
-        case
-        for (name, size), case in whole.items()
-        if not (name.endswith(CENTRED) and (name.removesuffix(CENTRED), size) in whole)
+def _rank_optimizers(problems: _Problems) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """Rank the optimisers by mean cost, and return the rows of `study_ranks` and of `study_posthoc`.
+
+    Only the problems that every optimiser has count. A problem's centred variant is left out if the problem itself
+    is there, since it would count one function twice.
+    """
+    optimizers = sorted({name for problem in problems.values() for name in problem.costs})
+    complete = {key: problem for key, problem in problems.items() if len(problem.costs) == len(optimizers)}
+    ranked_problems = [
+        problem
+        for (name, dimension), problem in complete.items()
+        if not (name.endswith(_CENTRED_SUFFIX) and (name.removesuffix(_CENTRED_SUFFIX), dimension) in complete)
     ]
-    if not own:
-        return [{"optimizer": name, "problems": 0} for name in names], []
-    means = [with_ties(np.array([case.costs[name].mean() for name in names]), case.precision) for case in own]
-    test = ranks.friedman(np.array(means))
-    shared = {"problems": len(own), "friedman_statistic": test.statistic, "friedman_p": test.p_value}
-    shared["critical_difference"] = test.critical_difference
-    order = sorted(zip(test.mean_ranks.tolist(), names, strict=True))
-    pairs = [
-        {"optimizer": a, "other_optimizer": b, "rank_difference": first - second}
-        | ranks.post_hoc(first - second, len(own), len(names))
-        for (first, a), (second, b) in (itertools.combinations(order, 2) if len(own) > 1 else ())
+    if not ranked_problems:
+        return [{"optimizer": name, "problems": 0} for name in optimizers], []
+    mean_costs = [
+        with_ties(np.array([problem.costs[name].mean() for name in optimizers]), problem.precision)
+        for problem in ranked_problems
     ]
-    return [{"optimizer": name, "mean_rank": rank, **shared} for rank, name in order], uncertainty.with_holm(pairs)
+    test, problem_count = ranks.friedman(np.array(mean_costs)), len(ranked_problems)
+    test_columns = {"problems": problem_count, "friedman_statistic": test.statistic, "friedman_p": test.p_value}
+    test_columns["critical_difference"] = test.critical_difference
+    ranking = sorted(zip(test.mean_ranks.tolist(), optimizers, strict=True))
+    post_hoc_rows = [
+        {"optimizer": name, "other_optimizer": other, "rank_difference": rank - other_rank}
+        | ranks.post_hoc(rank - other_rank, problem_count, len(optimizers))
+        for (rank, name), (other_rank, other) in (itertools.combinations(ranking, 2) if problem_count > 1 else ())
+    ]
+    rank_rows = [{"optimizer": name, "mean_rank": rank, **test_columns} for rank, name in ranking]
+    return rank_rows, uncertainty.with_holm(post_hoc_rows)
 
 
-def _bias(cases: dict[tuple[str, int], _Case]) -> Iterator[dict[str, Any]]:
-    """Each function with its optimum off the origin, against the same with it on the origin."""
+def _centre_bias_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
+    """Yield the rows of `study_bias`, which compare errors with a function's optimum off the origin and on it."""
     rows = []
-    for (problem, dimension), moved in cases.items():
-        centred = cases.get((problem + CENTRED, dimension))
-        for name in moved.costs.keys() & centred.costs.keys() if centred else ():
-            assert centred
-            errors = [np.maximum(own.costs[name] - (own.optimum or 0), own.precision) for own in (moved, centred)]
-            shifted_error, centred_error = (float(np.median(own)) for own in errors)
-            about = {
-                "optimizer": name,
-                "problem": problem,
-                "dimension": dimension,
-                "ratio": shifted_error / centred_error,
-            }
-            sizes = {"shifted_error": shifted_error, "centred_error": centred_error}
-            rows.append({**about, **sizes, "p_value": uncertainty.rank_sum(*errors)["p_value"]})
-    for _, own in sorted(grouped(rows, "optimizer").items()):
-        for row in uncertainty.with_holm(own):
-            yield {**row, "biased": row["p_holm"] < LEVEL and row["ratio"] >= _BIASED}
+    for (name, dimension), shifted in problems.items():
+        centred = problems.get((name + _CENTRED_SUFFIX, dimension))
+        if centred is None:
+            continue
+        for optimizer in shifted.costs.keys() & centred.costs.keys():
+            errors = [
+                np.maximum(variant.costs[optimizer] - (variant.optimum or 0), variant.precision)
+                for variant in (shifted, centred)
+            ]
+            shifted_error, centred_error = (float(np.median(run_errors)) for run_errors in errors)
+            rows.append(
+                {
+                    "optimizer": optimizer,
+                    "problem": name,
+                    "dimension": dimension,
+                    "ratio": shifted_error / centred_error,
+                    "shifted_error": shifted_error,
+                    "centred_error": centred_error,
+                    "p_value": uncertainty.rank_sum(*errors)["p_value"],
+                }
+            )
+    for _, optimizer_rows in sorted(grouped(rows, "optimizer").items()):
+        for row in uncertainty.with_holm(optimizer_rows):
+            yield {**row, "biased": row["p_holm"] < LEVEL and row["ratio"] >= _MIN_BIASED_RATIO}
 
 
 def invalidate(results: ResultFolder) -> None:
+    """Empty the datasets of a study's statistics, so that they cannot describe runs that have since changed."""
     for dataset in DATASETS:
         results.replace(dataset, table_of(dataset, []))
 
 
 def write_study_statistics(results: ResultFolder) -> None:
+    """Compute and write a study's pairwise tests, ranks, post-hoc tests and bias towards the origin."""
     columns = ["optimizer", "problem", "dimension", "cost", "optimum", "precision"]
-    cases = _cases(results.ledger("study_runs", columns).to_pylist())
-    for dataset, rows in zip(DATASETS, (_tests(cases), *_ranking(cases), _bias(cases)), strict=True):
+    problems = _group_by_problem(results.ledger("study_runs", columns).to_pylist())
+    rows_of_datasets = (_test_rows(problems), *_rank_optimizers(problems), _centre_bias_rows(problems))
+    for dataset, rows in zip(DATASETS, rows_of_datasets, strict=True):
         results.replace(dataset, table_of(dataset, list(rows)))
 
 
 def write_design_tests(results: ResultFolder, precision: float) -> None:
-    """On cost and on MAME. Runs within `precision` of the optimum, as a share of it, are all the same filter."""
-    rows, optima = [], grouped(results.read("design_references").to_pylist(), "optimizer", "order", "p")
+    """Write `design_tests`: rank-sum tests between the optimisers of a filter design, on cost and on MAME.
+
+    Runs whose cost is within `precision` of the optimum's, as a share of it, all count as the optimal filter.
+    """
+    rows, references = [], grouped(results.read("design_references").to_pylist(), "optimizer", "order", "p")
     for (order, p), runs in sorted(grouped(results.read("design_runs").to_pylist(), "order", "p").items()):
-        (optimum,) = optima["cvxo", order, p]
+        (optimum,) = references["cvxo", order, p]
         for metric in ("cost", "mame"):
             values = {
-                name: np.array([(optimum if run["gap"] < precision else run)[metric] for run in own])
-                for name, own in grouped(runs, "optimizer").items()
+                name: np.array([(optimum if run["gap"] < precision else run)[metric] for run in optimizer_runs])
+                for name, optimizer_runs in grouped(runs, "optimizer").items()
             }
             rows += [
                 {"order": order, "p": p, "metric": metric, **row}
-                for row in pairwise(values, precision * optimum[metric])
+                for row in _pairwise_rank_sum_tests(values, precision * optimum[metric])
             ]
     results.replace("design_tests", table_of("design_tests", rows))

@@ -1,4 +1,7 @@
-"""Measures of the ECG itself around given moments. Times are a human's: for an animal the rate is scaled."""
+"""Measure the ECG's noise level, amplitude and width around given times, to explain a detector's errors.
+
+All times are on a human's scale. For an animal, the caller scales the times and the sampling rate.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,127 +10,174 @@ import numpy as np
 
 from gpuqrs._util.signals import Signal
 
-_PIECE, _MARGIN, _BLOCK = 300.0, 4.0, 2.0  # seconds
-_RATE = 120.0  # Hz, about, at which slopes are taken
-_HALF_QRS, _AROUND_QRS, _CYCLE = 0.06, 0.1, 0.6
-_SPIKE_BASE, _SPIKE_REACH, _SPIKE_CONTEXT = 0.008, 0.03, 0.3
-_FEWEST_FOR_A_TEMPLATE, _MOST_KEPT = 5, 8
+_SEGMENT_S = 300.0  # the signal is read, and a typical beat is defined, in segments of this length
+_SEGMENT_MARGIN_S = 4.0  # read on either side of a segment
+_NOISE_BLOCK_S = 2.0  # each block of this length has one noise level
+_SLOPE_RATE_HZ = 120.0  # the signal is decimated to about this rate before its slope is taken
+_SLOPE_HALF_WINDOW_S = 0.06  # half a QRS complex
+_AMPLITUDE_HALF_WINDOW_S = 0.1  # takes in a whole complex; beyond it, a sample lies between complexes
+_TEMPLATE_S = 0.6  # recurring waves are subtracted for this long after a beat, and half as long before one
+_SPIKE_HALF_WIDTH_S = 0.008
+_SPIKE_SEARCH_S = 0.03  # a pacing spike is sought this far to either side of a time
+_SPIKE_CONTEXT_S = 0.3  # and must stand out from the signal this far to either side
+_MIN_TEMPLATE_BEATS = 5
+_MAX_CACHED_SEGMENTS = 8
 
 
-class Look(NamedTuple):
-    """Of some moments. `size` and `width` are against the typical beat's in the same five minutes."""
+class WaveformFeatures(NamedTuple):
+    """Hold the ECG's features at some times, with one value in each array for each time.
 
-    noise: np.ndarray
-    size: np.ndarray
-    width: np.ndarray
+    `noise_level` is the RMS slope between complexes over a typical complex's steepest slope. The two ratios are to
+    the typical beat of the same five minutes. `is_spike` marks pacing spikes, and `is_lost` missing or flat signal.
+    """
+
+    noise_level: np.ndarray
+    amplitude_ratio: np.ndarray
+    width_ratio: np.ndarray
     is_spike: np.ndarray
     is_lost: np.ndarray
 
     @classmethod
-    def unknown(cls, count: int) -> "Look":
+    def unknown(cls, count: int) -> "WaveformFeatures":
+        """Return features for `count` times in which every number is NaN and every flag is false."""
         return cls(*np.full((3, count), np.nan), *np.zeros((2, count), bool))
 
 
-def _around(values: np.ndarray, rate: float, times: np.ndarray, reach: float) -> np.ndarray:
-    span = max(round(reach * rate), 1)
-    return values[np.clip(np.rint(times * rate).astype(int)[:, None] + np.arange(-span, span + 1), 0, values.size - 1)]
+def _windows_around(values: np.ndarray, fs: float, times_s: np.ndarray, half_window_s: float) -> np.ndarray:
+    """Return one row of values centred on each time, repeating the edge values beyond the array's ends."""
+    half_window = max(round(half_window_s * fs), 1)
+    indices = np.rint(times_s * fs).astype(int)[:, None] + np.arange(-half_window, half_window + 1)
+    return values[np.clip(indices, 0, values.size - 1)]
 
 
-def _without_template(slope: np.ndarray, phase: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-    """Take off what recurs at the same distance from a beat, such as the T wave."""
-    phase = np.where(is_used, phase, 0)
-    counts = np.bincount(phase)
-    template = np.bincount(phase, slope) / np.maximum(counts, 1) * (counts >= _FEWEST_FOR_A_TEMPLATE)
-    return slope - template[phase] * is_used
+def _subtract_template(slope: np.ndarray, lag: np.ndarray, is_in_template: np.ndarray) -> np.ndarray:
+    """Subtract the mean slope at each distance from a beat, which removes what recurs there, such as the T wave.
+
+    `lag` is each sample's distance from its beat in samples. Only the samples in `is_in_template` change.
+    """
+    lag = np.where(is_in_template, lag, 0)
+    counts = np.bincount(lag)
+    template = np.bincount(lag, slope) / np.maximum(counts, 1) * (counts >= _MIN_TEMPLATE_BEATS)
+    return slope - template[lag] * is_in_template
 
 
-class _Piece:
-    """Five minutes and their margins. Times count from its first sample."""
+def _nonzero_median(values: np.ndarray) -> float:
+    """Return the median for use as a divisor: NaN if it is zero or there are no values."""
+    return (np.median(values) or np.nan) if values.size else np.nan
 
-    def __init__(self, samples: np.ndarray, fs: float, beats: np.ndarray) -> None:
-        self.is_missing, step = ~np.isfinite(samples), max(round(fs / _RATE), 1)
+
+class _Segment:
+    """Measure five minutes of a signal and their margins, with times counted from the first sample."""
+
+    def __init__(self, samples: np.ndarray, fs: float, beats_s: np.ndarray) -> None:
+        self.is_missing, decimation = ~np.isfinite(samples), max(round(fs / _SLOPE_RATE_HZ), 1)
         present = np.flatnonzero(~self.is_missing)
         if present.size < samples.size:
             samples = (
                 np.interp(np.arange(samples.size), present, samples[present]) if present.size else 0 * self.is_missing
             )
-        self.samples, self.fs, self.beats, self.rate = samples, fs, beats, fs / step
-        padded = np.pad(samples, (step // 2, 2 * step), "edge")
-        self.wave = np.mean([padded[k::step][: samples.size // step + 2] for k in range(step)], axis=0)
-        self.slope = np.gradient(self.wave)
-        sizes, slopes = self._size_and_slope(beats)
-        self.usual_size, self.usual_slope = (
-            np.median(own) or np.nan if own.size else np.nan for own in (sizes, slopes)
-        )
+        self.samples, self.fs, self.beats_s, self.decimated_fs = samples, fs, beats_s, fs / decimation
+        padded = np.pad(samples, (decimation // 2, 2 * decimation), "edge")
+        phases = [padded[k::decimation][: samples.size // decimation + 2] for k in range(decimation)]
+        self.decimated = np.mean(phases, axis=0)
+        self.slope = np.gradient(self.decimated)
+        amplitudes, slopes = self._amplitude_and_slope(beats_s)
+        self.typical_amplitude, self.typical_slope = _nonzero_median(amplitudes), _nonzero_median(slopes)
 
-    def _size_and_slope(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sizes = np.ptp(_around(self.wave, self.rate, times, _AROUND_QRS), axis=1)
-        return sizes, np.abs(_around(self.slope, self.rate, times, _HALF_QRS)).max(axis=1)
+    def _amplitude_and_slope(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the peak-to-peak amplitude and the steepest slope of the complex at each time."""
+        windows = _windows_around(self.decimated, self.decimated_fs, times_s, _AMPLITUDE_HALF_WINDOW_S)
+        slope_windows = _windows_around(self.slope, self.decimated_fs, times_s, _SLOPE_HALF_WINDOW_S)
+        return np.ptp(windows, axis=1), np.abs(slope_windows).max(axis=1)
 
     @functools.cached_property
-    def levels(self) -> np.ndarray:
-        """For each block: the RMS slope between complexes, less what recurs, over a typical complex's steepest."""
-        place, far = np.arange(self.slope.size), 1 << 40
-        beats = np.concatenate([[-far], np.rint(self.beats * self.rate).astype(int), [far]])
-        following = np.searchsorted(beats, place, "right")
-        since, until = place - beats[following - 1], beats[following] - place
-        is_between = np.minimum(since, until) > _AROUND_QRS * self.rate
-        rest = _without_template(self.slope, since, since < _CYCLE * self.rate)
-        rest = _without_template(rest, until, until < _CYCLE / 2 * self.rate)
-        block = (place / (_BLOCK * self.rate)).astype(int)
-        power = np.bincount(block, rest**2 * is_between) / np.maximum(np.bincount(block, is_between), 1)
-        return np.sqrt(power) / self.usual_slope
+    def block_noise_levels(self) -> np.ndarray:
+        """Return the noise level of each two-second block.
 
-    def noise(self, times: np.ndarray) -> np.ndarray:
-        return self.levels[np.minimum((times / _BLOCK).astype(int), self.levels.size - 1)]
+        That is the RMS slope between QRS complexes, less what recurs with every beat, over the steepest slope of a
+        typical complex.
+        """
+        index, sentinel = np.arange(self.slope.size), 1 << 40
+        beats = np.concatenate([[-sentinel], np.rint(self.beats_s * self.decimated_fs).astype(int), [sentinel]])
+        following = np.searchsorted(beats, index, "right")
+        since_beat, until_beat = index - beats[following - 1], beats[following] - index
+        is_between = np.minimum(since_beat, until_beat) > _AMPLITUDE_HALF_WINDOW_S * self.decimated_fs
+        residual = _subtract_template(self.slope, since_beat, since_beat < _TEMPLATE_S * self.decimated_fs)
+        residual = _subtract_template(residual, until_beat, until_beat < _TEMPLATE_S / 2 * self.decimated_fs)
+        block = (index / (_NOISE_BLOCK_S * self.decimated_fs)).astype(int)
+        power = np.bincount(block, residual**2 * is_between) / np.maximum(np.bincount(block, is_between), 1)
+        return np.sqrt(power) / self.typical_slope
 
-    def _is_spike(self, times: np.ndarray) -> np.ndarray:
-        """Most of the deflection is over within 16 ms, it is not tiny, and it stands out of what is around it."""
-        base, near = max(round(_SPIKE_BASE * self.fs), 1), _around(self.samples, self.fs, times, _SPIKE_CONTEXT)
-        sharp = np.abs(near[:, base:-base] - (near[:, : -2 * base] + near[:, 2 * base :]) / 2)
-        middle, span = sharp.shape[1] // 2, max(round(_SPIKE_REACH * self.fs), 1)
-        height = sharp[:, middle - span : middle + span + 1].max(axis=1)
-        whole = np.ptp(_around(self.samples, self.fs, times, _SPIKE_REACH), axis=1)
-        stands_out = height > 4 * np.quantile(sharp, 0.8, axis=1)
-        return stands_out & (height > 0.7 * whole) & (height > 0.2 * self.usual_size)
+    def noise_level_at(self, times_s: np.ndarray) -> np.ndarray:
+        """Return the noise level of the block that holds each time."""
+        levels = self.block_noise_levels
+        return levels[np.minimum((times_s / _NOISE_BLOCK_S).astype(int), levels.size - 1)]
 
-    def look(self, times: np.ndarray) -> Look:
-        sizes, slopes = self._size_and_slope(times)
-        is_lost = _around(self.is_missing, self.fs, times, _HALF_QRS).any(axis=1) | (sizes == 0)
-        width = sizes / np.where(slopes > 0, slopes, np.nan) / (self.usual_size / self.usual_slope)
-        return Look(self.noise(times), sizes / self.usual_size, width, self._is_spike(times), is_lost)
+    def _is_spike(self, times_s: np.ndarray) -> np.ndarray:
+        """Return whether there is a pacing spike at each time.
 
+        A spike is a deflection that is mostly over within 16 ms, is not tiny, and stands out from what is around it.
+        """
+        lag = max(round(_SPIKE_HALF_WIDTH_S * self.fs), 1)
+        context = _windows_around(self.samples, self.fs, times_s, _SPIKE_CONTEXT_S)
+        sharpness = np.abs(context[:, lag:-lag] - (context[:, : -2 * lag] + context[:, 2 * lag :]) / 2)
+        middle, search_samples = sharpness.shape[1] // 2, max(round(_SPIKE_SEARCH_S * self.fs), 1)
+        height = sharpness[:, middle - search_samples : middle + search_samples + 1].max(axis=1)
+        deflection = np.ptp(_windows_around(self.samples, self.fs, times_s, _SPIKE_SEARCH_S), axis=1)
+        stands_out = height > 4 * np.quantile(sharpness, 0.8, axis=1)
+        return stands_out & (height > 0.7 * deflection) & (height > 0.2 * self.typical_amplitude)
 
-class Waves:
-    """One signal, read only where it is asked about. `beats` are the times of its true beats."""
-
-    def __init__(self, signal: Signal, fs: float, beats: np.ndarray) -> None:
-        self.signal, self.fs, self.beats = signal, fs, beats
-        self._pieces: dict[int, tuple[float, _Piece]] = {}
-
-    def _piece(self, number: int) -> tuple[float, _Piece]:
-        """With its origin. The last few are kept, for the next detector's errors."""
-        if number not in self._pieces:
-            if len(self._pieces) == _MOST_KEPT:
-                del self._pieces[next(iter(self._pieces))]
-            self._pieces[number] = self._read(number)
-        return self._pieces[number]
-
-    def _read(self, number: int) -> tuple[float, _Piece]:
-        first, stop = (
-            round(max(time, 0) * self.fs) for time in (number * _PIECE - _MARGIN, (number + 1) * _PIECE + _MARGIN)
+    def measure(self, times_s: np.ndarray) -> WaveformFeatures:
+        """Return all the features at some times. A complex's width is taken as its amplitude over its slope."""
+        amplitudes, slopes = self._amplitude_and_slope(times_s)
+        has_gap = _windows_around(self.is_missing, self.fs, times_s, _SLOPE_HALF_WINDOW_S).any(axis=1)
+        width_ratio = amplitudes / np.where(slopes > 0, slopes, np.nan) / (self.typical_amplitude / self.typical_slope)
+        return WaveformFeatures(
+            noise_level=self.noise_level_at(times_s),
+            amplitude_ratio=amplitudes / self.typical_amplitude,
+            width_ratio=width_ratio,
+            is_spike=self._is_spike(times_s),
+            is_lost=has_gap | (amplitudes == 0),
         )
-        origin, samples = first / self.fs, self.signal[first:stop]
-        low, high = np.searchsorted(self.beats, [origin, origin + samples.size / self.fs])
-        return origin, _Piece(samples, self.fs, self.beats[low:high] - origin)
 
-    def look(self, times: np.ndarray, noise_only: bool = False) -> Look:
-        times = np.clip(times, 0, (len(self.signal) - 1) / self.fs)
-        out, numbers = Look.unknown(times.size), (times // _PIECE).astype(int)
-        order = np.argsort(numbers, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if times.size else ():
-            origin, piece = self._piece(int(numbers[rows[0]]))
-            own = times[rows] - origin
-            for column, values in zip(out, [piece.noise(own)] if noise_only else piece.look(own), strict=False):
+
+class WaveformAnalyser:
+    """Measure one signal at given times, reading only the segments that hold them.
+
+    `beats_s` are the sorted times of the signal's true beats.
+    """
+
+    def __init__(self, signal: Signal, fs: float, beats_s: np.ndarray) -> None:
+        self.signal, self.fs, self.beats_s = signal, fs, beats_s
+        self._segments: dict[int, tuple[float, _Segment]] = {}
+
+    def _cached_segment(self, number: int) -> tuple[float, _Segment]:
+        """Return a segment's start time and the segment, keeping the last few for the next detector's errors."""
+        if number not in self._segments:
+            if len(self._segments) == _MAX_CACHED_SEGMENTS:
+                del self._segments[next(iter(self._segments))]
+            self._segments[number] = self._read_segment(number)
+        return self._segments[number]
+
+    def _read_segment(self, number: int) -> tuple[float, _Segment]:
+        """Read a segment with its margins, and return the time of its first sample and the segment."""
+        bounds_s = number * _SEGMENT_S - _SEGMENT_MARGIN_S, (number + 1) * _SEGMENT_S + _SEGMENT_MARGIN_S
+        first, stop = (round(max(time_s, 0) * self.fs) for time_s in bounds_s)
+        origin_s, samples = first / self.fs, self.signal[first:stop]
+        first_beat, stop_beat = np.searchsorted(self.beats_s, [origin_s, origin_s + samples.size / self.fs])
+        return origin_s, _Segment(samples, self.fs, self.beats_s[first_beat:stop_beat] - origin_s)
+
+    def measure(self, times_s: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
+        """Return the features at some times, in any order; with `noise_only`, all but the noise level stay unknown."""
+        times_s = np.clip(times_s, 0, (len(self.signal) - 1) / self.fs)
+        features, segment_numbers = WaveformFeatures.unknown(times_s.size), (times_s // _SEGMENT_S).astype(int)
+        if not times_s.size:
+            return features
+        order = np.argsort(segment_numbers, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(segment_numbers[order])) + 1):
+            origin_s, segment = self._cached_segment(int(segment_numbers[rows[0]]))
+            local_times_s = times_s[rows] - origin_s
+            measured = [segment.noise_level_at(local_times_s)] if noise_only else segment.measure(local_times_s)
+            for column, values in zip(features, measured, strict=False):
                 column[rows] = values
-        return out
+        return features

@@ -1,4 +1,4 @@
-"""Errors with their causes, scores by context, and heart-rate variability."""
+"""Test the causes of errors, the scores by context, and heart-rate variability."""
 
 import shutil
 
@@ -11,10 +11,12 @@ import gpuqrs
 from gpuqrs.readers.writing import write_wfdb
 from helpers import ask, copy_records, evaluate, move_record
 
-FS, BEATS = 500, np.arange(0.3, 120, 1.0)
-TIME = np.arange(120 * FS) / FS
+FS = 500
+BEATS_S = np.arange(0.3, 120, 1.0)
+TIME_S = np.arange(120 * FS) / FS
+# The index of each beat that is missed, and the expected cause
 MISSED = {0: "edge", 10: "small-beat", 20: "wide-beat", 30: "mistimed", 40: "other", 90: "noise", 100: "lost-signal"}
-# After which beat, how long after, and why
+# For each false beat: the index of the beat before it, its delay in seconds, and the expected cause
 FALSE = [
     (30, 0.2, "mistimed"),
     (50, 0.3, "t-wave"),
@@ -27,28 +29,30 @@ FALSE = [
 
 
 def bump(time, width, height):
-    return height * np.exp(-0.5 * ((TIME - time) / width) ** 2)
+    """Return a Gaussian wave at a time, over the whole record."""
+    return height * np.exp(-0.5 * ((TIME_S - time) / width) ** 2)
 
 
 def planted(signal, fs):
-    found = [*np.delete(BEATS, list(MISSED)), *(BEATS[beat] + lag for beat, lag, _ in FALSE)]
+    """Act as a detector that makes exactly the errors in MISSED and FALSE."""
+    found = [*np.delete(BEATS_S, list(MISSED)), *(BEATS_S[beat] + lag for beat, lag, _ in FALSE)]
     return np.sort(np.rint(FS * np.array(found))).astype(int)
 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    """A record in sinus rhythm for a minute, and then in fibrillation by its labels."""
+    """Evaluate a record that is labelled as sinus rhythm for a minute, and then as fibrillation."""
     folder, rng = tmp_path_factory.mktemp("planted"), np.random.default_rng(0)
-    signal = 0.005 * rng.standard_normal(TIME.size) + bump(BEATS[70] + 0.78, 0.002, 1.5)
-    for k, time in enumerate(BEATS):
+    signal = 0.005 * rng.standard_normal(TIME_S.size) + bump(BEATS_S[70] + 0.78, 0.002, 1.5)
+    for k, time in enumerate(BEATS_S):
         signal += bump(time, 0.035 if k == 20 else 0.012, 0.25 if k == 10 else 1)
         signal += bump(time - 0.17, 0.025, 0.15) + bump(time + 0.3, 0.05, 0.7)
-    signal += (np.abs(TIME - 91) < 1) * 0.4 * rng.standard_normal(TIME.size)
-    signal[np.abs(TIME - BEATS[100]) < 0.2] = np.nan
+    signal += (np.abs(TIME_S - 91) < 1) * 0.4 * rng.standard_normal(TIME_S.size)
+    signal[np.abs(TIME_S - BEATS_S[100]) < 0.2] = np.nan
     write_wfdb(folder / "db/a.hea", [signal], FS, ["II"], ["mV"])
     with (folder / "db/a.hea").open("a") as header:
         header.write("#Age: 61\n#Sex: Female\n#Dx: 164889003,59118001\n")
-    marks = sorted([(0, "+", "(N"), (60, "+", "(AFIB"), *((time, "N", "") for time in BEATS)])
+    marks = sorted([(0, "+", "(N"), (60, "+", "(AFIB"), *((time, "N", "") for time in BEATS_S)])
     times, symbols, notes = zip(*marks, strict=True)
     samples = np.rint(FS * np.array(times)).astype(int)
     wfdb.wrann("a", "atr", samples, list(symbols), aux_note=list(notes), write_dir=str(folder / "db"))
@@ -56,8 +60,8 @@ def results(tmp_path_factory):
 
 
 def test_planted_errors_get_their_causes(results):
-    expected = [(BEATS[beat], "fn", cause) for beat, cause in MISSED.items()]
-    expected += [(BEATS[beat] + lag, "fp", cause) for beat, lag, cause in FALSE]
+    expected = [(BEATS_S[beat], "fn", cause) for beat, cause in MISSED.items()]
+    expected += [(BEATS_S[beat] + lag, "fp", cause) for beat, lag, cause in FALSE]
     found = ask(results, "SELECT time_s, outcome, cause FROM errors WHERE detector = 'planted' ORDER BY sample")
     assert found == [(pytest.approx(time), *rest) for time, *rest in sorted(expected)]
     context = "SELECT DISTINCT rhythm, time_s > 60, round(bpm) FROM errors ORDER BY ALL"
@@ -93,9 +97,9 @@ def test_hrv_equals_neurokit2s(data, real, tmp_path):
     evaluate(copy_records(data / "mitdb", tmp_path / "mitdb", "119", "122"), tmp_path / "out")
     names = "mean_nn_ms, sdnn_ms, rmssd_ms, sdsd_ms, pnn50"
     (found,) = ask(tmp_path / "out", f"SELECT {names} FROM hrv WHERE record = '122' AND detector = 'reference'")
-    theirs = neurokit2.hrv_time(real("mitdb/122")[1], sampling_rate=360).iloc[0]
-    np.testing.assert_allclose(found[:4], [theirs[f"HRV_{name}"] for name in ("MeanNN", "SDNN", "RMSSD", "SDSD")])
-    assert found[4] == pytest.approx(theirs["HRV_pNN50"], abs=0.3)  # which counts some of exactly 50 ms, by rounding
+    expected = neurokit2.hrv_time(real("mitdb/122")[1], sampling_rate=360).iloc[0]
+    np.testing.assert_allclose(found[:4], [expected[f"HRV_{name}"] for name in ("MeanNN", "SDNN", "RMSSD", "SDSD")])
+    assert found[4] == pytest.approx(expected["HRV_pNN50"], abs=0.3)  # which counts some of exactly 50 ms, by rounding
     bigeminy = dict(ask(tmp_path / "out", "SELECT detector, rmssd_ms FROM hrv WHERE record = '119'"))
     assert bigeminy == {"reference": pytest.approx(34.5, abs=0.05), "riesz": pytest.approx(34.5, rel=0.1)}
     assert ask(tmp_path / "out", "SELECT round(rmssd_ms, -1) FROM signals WHERE record = '119'") == [(460,)]

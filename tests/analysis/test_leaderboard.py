@@ -1,4 +1,4 @@
-"""Like is compared with like, and every table says what it lacks and what was fitted on."""
+"""Test that leaderboards compare the same signals, and say what they lack and what was fitted on."""
 
 import functools
 import html
@@ -16,13 +16,13 @@ from helpers import ask, command, contents, copy_records, evaluate, rows, stoppi
 
 
 @pytest.fixture
-def says(monkeypatch):
-    """says(folder, text) is whether the terminal has the text. The report must agree."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only its words are read
+def is_reported(monkeypatch):
+    """Return a function of (folder, text) that tells whether the terminal shows the text; the report must agree."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # Only the text is read.
 
     @functools.cache
     def pages(out, _files):
-        """Made again only when the folder's files have changed."""
+        """Render the terminal's text and the report, again only when the folder's files have changed."""
         return repr(gpuqrs.open_results(out)), html.unescape(render(str(out)))
 
     def check(out, text):
@@ -33,7 +33,7 @@ def says(monkeypatch):
     return check
 
 
-def test_detectors_are_ranked_on_the_signals_that_all_have(few, tmp_path, says):
+def test_detectors_are_ranked_on_the_signals_that_all_have(few, tmp_path, is_reported):
     out = tmp_path / "out"
     evaluate(few, out, detectors="learned")
     evaluate(few, out, records="sinus", set={"threshold": 1.05})
@@ -42,22 +42,22 @@ def test_detectors_are_ranked_on_the_signals_that_all_have(few, tmp_path, says):
     assert found == [("learned", False, 3, 1, 1, 1), ("riesz[threshold=1.05]", False, 2, 2, 1, 2)]
     shared = "SELECT detector, tp, fp, fn FROM scores WHERE record = 'sinus' AND lead = 'II' ORDER BY f1 DESC"
     assert ask(out, "SELECT detector, tp, fp, fn FROM ranking") == ask(out, shared)
-    assert says(out, "Ranked on the 1 signal that all have")
-    assert says(out, "learned: missing 1 of 4 signals (sinus V1)")
+    assert is_reported(out, "Ranked on the 1 signal that all have")
+    assert is_reported(out, "learned: missing 1 of 4 signals (sinus V1)")
     evaluate(few, out, detectors=["learned", "riesz"], set={"threshold": 1.05}, leads="all")
     assert ask(out, "SELECT DISTINCT complete, shared_signals FROM summary") == [(True, 6)]
-    assert not says(out, "incomplete")
+    assert not is_reported(out, "incomplete")
 
 
-def test_detectors_with_no_signal_in_common_are_not_ranked(short, tmp_path, says):
+def test_detectors_with_no_signal_in_common_are_not_ranked(short, tmp_path, is_reported):
     evaluate(short, tmp_path / "out", leads="II")
     evaluate(short, tmp_path / "out", leads="V1", detectors="guided")
     assert ask(tmp_path / "out", "SELECT DISTINCT complete, rank FROM summary") == [(False, None)]
-    assert says(tmp_path / "out", "not ranked")
+    assert is_reported(tmp_path / "out", "not ranked")
 
 
 @pytest.mark.parametrize(("step", "view"), [(evaluate, "summary"), (stress, "stress_summary")])
-def test_a_detector_that_always_fails_has_its_row_and_spoils_no_other(short, tmp_path, says, step, view):
+def test_a_detector_that_always_fails_has_its_row_and_spoils_no_other(short, tmp_path, is_reported, step, view):
     (tmp_path / "bad.py").write_text("def f(signal, fs):\n    raise KeyError\n")
     out, bad = tmp_path / "out", f"{tmp_path}/bad.py:f"
     done = step(short, out, detectors=["riesz", bad])
@@ -65,7 +65,7 @@ def test_a_detector_that_always_fails_has_its_row_and_spoils_no_other(short, tmp
     step(short, out)
     found = ask(out, f"SELECT detector, complete, signals, failed_records, shared_signals FROM {view} ORDER BY ALL")
     assert found == [(bad, False, 0, 3, 0), ("riesz", True, 3, 0, 3)]
-    assert says(out, "leave out 3 records that failed")
+    assert is_reported(out, "leave out 3 records that failed")
 
 
 def test_a_failure_stays_until_that_signal_is_tried_again(short, tmp_path):
@@ -76,29 +76,29 @@ def test_a_failure_stays_until_that_signal_is_tried_again(short, tmp_path):
     assert rows(out, "failures", "lead") == [("II",), ("V1",)]
 
 
-def test_a_stopped_run_stays_marked_until_its_rows_exist(short, tmp_path, says):
+def test_a_stopped_run_stays_marked_until_its_rows_exist(short, tmp_path, is_reported):
     out = tmp_path / "out"
     with pytest.raises(KeyboardInterrupt), stopping(ResultFolder, "commit", 0):
         evaluate(short, out)
     evaluate(short, out, records="a")
-    assert says(out, "a run stopped before riesz had every signal")
+    assert is_reported(out, "a run stopped before riesz had every signal")
     evaluate(short, out)
-    assert not says(out, "incomplete")
+    assert not is_reported(out, "incomplete")
 
 
-def test_stress_tables_compare_the_same_signals_and_say_when_they_pool_seeds(short, tmp_path, says):
+def test_stress_tables_compare_the_same_signals_and_say_when_they_pool_seeds(short, tmp_path, is_reported):
     out = tmp_path / "out"
     stress(short, out, snr=[6, 0])
-    assert not says(out, "seeds")
+    assert not is_reported(out, "seeds")
     stress(short, out, snr=[6, 0], seed=1)
-    assert says(out, "2 seeds are pooled")
+    assert is_reported(out, "2 seeds are pooled")
     stress(short, out, snr=[6, 0], detectors="guided", records="a")
     found = ask(out, "SELECT DISTINCT detector, seeds, complete, shared_signals FROM stress_summary ORDER BY ALL")
     assert found == [("guided", 1, False, 1), ("riesz", 2, True, 1)]
-    assert says(out, "compared on the 1 signal that every detector has at every SNR")
+    assert is_reported(out, "compared on the 1 signal that every detector has at every SNR")
 
 
-def test_fitted_records_are_known_by_content(data, real, tmp_path, says):
+def test_fitted_records_are_known_by_content(data, real, tmp_path, is_reported):
     db, out = copy_records(data / "mitdb", tmp_path / "mitdb", "100", "101"), tmp_path / "out"
     for suffix in (".hea", ".atr"):  # each takes the other's name
         for old, new in (("100", "x"), ("101", "100"), ("x", "101")):
@@ -115,7 +115,7 @@ def test_fitted_records_are_known_by_content(data, real, tmp_path, says):
     fitted = ask(out, "SELECT DISTINCT detector, record, fitted FROM scores WHERE fitted IS NOT false ORDER BY ALL")
     assert fitted[:2] == [("riesz", "100", True), ("riesz", "excerpt", True)]
     assert {(detector, flag) for detector, _, flag in fitted[2:]} == {("sleepecg", None)}
-    assert says(out, "riesz: fitted on 2 of the 3 records")
+    assert is_reported(out, "riesz: fitted on 2 of the 3 records")
 
 
 def test_exactly_the_fitting_data_is_recognised(data, tmp_path):
@@ -128,14 +128,14 @@ def test_exactly_the_fitting_data_is_recognised(data, tmp_path):
     assert [record for (record,) in fitted] == list(DS1)
 
 
-def test_fitted_noise_is_known_by_content(data, short, tmp_path, says):
+def test_fitted_noise_is_known_by_content(data, short, tmp_path, is_reported):
     for name, alias in (("MA", "EM"), ("EM", "MA")):
         np.savez(tmp_path / alias, ecg=3 * gpuqrs.read_signal(data / f"noise/{name}.mat")[0][50_000:90_000], fs=360)
     noises = ["white", f"{tmp_path}/EM.npz", f"{tmp_path}/MA.npz"]
     stress(short, tmp_path / "out", noise=noises, detectors=["riesz", "riesz-paper"])
     fitted = ask(tmp_path / "out", "SELECT detector, noise FROM stress_summary WHERE fitted_noise")
     assert fitted == [("riesz", "EM"), ("riesz", "white")]
-    assert says(tmp_path / "out", "riesz: fitted on the noise EM")
+    assert is_reported(tmp_path / "out", "riesz: fitted on the noise EM")
 
 
 def test_records_that_were_tuned_on_are_known_by_content(short, tmp_path):
