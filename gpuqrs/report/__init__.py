@@ -1,1 +1,1 @@
-"""Figures, and the HTML report."""
+"""Format results as terminal tables, figures, an HTML report and the material for a paper."""

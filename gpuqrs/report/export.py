@@ -1,4 +1,4 @@
-"""Writing a query's answer to a file; as CSV, JSON or Parquet, a batch at a time."""
+"""Write a query's result to a file: CSV, JSON and Parquet a batch at a time, and LaTeX and Markdown whole."""
 
 import csv
 import decimal
@@ -15,15 +15,17 @@ from gpuqrs.report import markup
 from gpuqrs.report.tables import Table
 
 
-def _finite(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
+    """Convert decimals to plain numbers, and NaN and infinities to None, also within lists."""
     if isinstance(value, list):
-        return [_finite(item) for item in value]
+        return [_to_json_value(item) for item in value]
     if isinstance(value, decimal.Decimal):
         return int(value) if value == value.to_integral_value() else float(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_csv(batches: pa.RecordBatchReader, file: IO[str]) -> None:
+    """Write rows as CSV with a header, escaping any text that a spreadsheet would run as a formula."""
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     csv.writer(file, lineterminator="\n").writerow(map(inert, batches.schema.names))
     for batch in batches:
@@ -31,32 +33,40 @@ def write_csv(batches: pa.RecordBatchReader, file: IO[str]) -> None:
 
 
 def write_json(batches: pa.RecordBatchReader, file: IO[str]) -> None:
-    """One array of objects, with null for numbers that JSON lacks."""
+    """Write rows as one JSON array of objects, with null for the numbers that JSON lacks."""
     file.write("[")
-    for n, row in enumerate(row for batch in batches for row in batch.to_pylist()):
-        file.write(("," if n else "") + "\n" + json.dumps({k: _finite(v) for k, v in row.items()}, default=str))
+    for i, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+        text = json.dumps({name: _to_json_value(value) for name, value in row.items()}, default=str)
+        file.write(("," if i else "") + "\n" + text)
     file.write("\n]\n")
 
 
 def write_parquet(batches: pa.RecordBatchReader, file: IO[bytes]) -> None:
+    """Write rows as a Parquet file that is compressed with Zstandard."""
     with pq.ParquetWriter(file, batches.schema, compression="zstd") as writer:
         for batch in batches:
             writer.write_batch(batch)
 
 
-def cell_of(value: Any) -> str:
+def _format_value(value: Any) -> str:
+    """Format a value for people to read: a float to six significant digits, and a null as a dash."""
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def as_table(batches: pa.RecordBatchReader, most: int | None = None) -> Table:
-    """For people to read. It stops soon after `most` rows."""
+def as_table(batches: pa.RecordBatchReader, max_rows: int | None = None) -> Table:
+    """Format rows as a table for people to read.
+
+    Reading stops soon after `max_rows`. The table has more rows than that only if the query does, so the caller can
+    tell whether to say that it is cut short.
+    """
     rows: list[tuple[Any, ...]] = []
     for batch in batches:
-        rows += zip(*(column.to_pylist() for column in batch.slice(0, most and most + 1).columns), strict=True)
-        if most and len(rows) > most:
+        columns = batch.slice(0, max_rows and max_rows + 1).columns
+        rows += zip(*(column.to_pylist() for column in columns), strict=True)
+        if max_rows and len(rows) > max_rows:
             break
-    left = [pa.types.is_string(kind) for kind in batches.schema.types]
-    return Table("", batches.schema.names, [[*map(cell_of, row)] for row in rows], left)
+    left_aligned = [pa.types.is_string(column_type) for column_type in batches.schema.types]
+    return Table("", batches.schema.names, [[*map(_format_value, row)] for row in rows], left_aligned)
 
 
 WRITERS: dict[str, Callable[[pa.RecordBatchReader, Any], Any]] = {

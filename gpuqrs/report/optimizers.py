@@ -1,4 +1,4 @@
-"""The report's section on an optimiser study."""
+"""Build the report's section on an optimiser study."""
 
 from typing import Any
 
@@ -6,95 +6,102 @@ import numpy as np
 
 from gpuqrs._util.rows import Fetch, Row, grouped
 from gpuqrs.report import study_tables, style
-from gpuqrs.report.blocks import Block, Section, image, of_table
+from gpuqrs.report.blocks import Block, Section, image_block, terminal_table_block
 
-_MOST_PANELS, _MOST_OPTIMIZERS = 12, 20
-
-
-def cliques(ranks: list[float], difference: float) -> list[tuple[int, int]]:
-    """The first and last of each longest run of ordered ranks that lie within the critical difference."""
-    reach = [max(k for k, other in enumerate(ranks) if other - rank < difference) for rank in ranks]
-    return [(k, last) for k, last in enumerate(reach) if last > k and (k == 0 or last > reach[k - 1])]
+_MAX_PANELS = 12
+_MAX_OPTIMIZERS = 20
 
 
-def _critical_difference(rows: list[Row], look: style.Looks) -> Block:
+def _find_cliques(ranks: list[float], critical_difference: float) -> list[tuple[int, int]]:
+    """Return the first and last index of each maximal run of sorted ranks that lie within the critical difference."""
+    last_within = [max(k for k, other in enumerate(ranks) if other - rank < critical_difference) for rank in ranks]
+    return [(k, last) for k, last in enumerate(last_within) if last > k and (k == 0 or last > last_within[k - 1])]
+
+
+def _critical_difference_block(rows: list[Row], line_style: style.LineStyles) -> Block:
+    """Draw the critical-difference diagram of rows of `study_ranks`, which are sorted by mean rank.
+
+    The better half of the optimisers is labelled on the left. A bar joins those that do not differ significantly.
+    """
     ranks, difference, count = [row["mean_rank"] for row in rows], rows[0]["critical_difference"], len(rows)
-    bars, half = cliques(ranks, difference), (count + 1) // 2
-    figure, (panel,) = style.panels(1, 1, 0.9 + 0.22 * (half + len(bars) / 2))
+    cliques, left_count = _find_cliques(ranks, difference), (count + 1) // 2
+    figure, (panel,) = style.make_panels(1, 1, 0.9 + 0.22 * (left_count + len(cliques) / 2))
     for k, row in enumerate(rows):
-        is_left = k < half
-        edge, depth = 0.8 if is_left else count + 0.2, 0.8 + len(bars) / 2 + (k if is_left else count - 1 - k)
-        panel.plot(
-            [ranks[k], ranks[k], edge], [0, depth, depth], "-", color=look(row["optimizer"])["color"], clip_on=False
-        )
-        text = f" {style.short(row['optimizer'], 28)} ({ranks[k]:.2f}) "
-        panel.text(edge, depth, text, ha="right" if is_left else "left", va="center")
-    for level, (first, last) in enumerate(bars, 1):
-        panel.plot(
-            [ranks[first] - 0.02, ranks[last] + 0.02], [level / 2] * 2, "-", color=style.INK, lw=3, clip_on=False
-        )
-    panel.set(xlim=(1, count), ylim=(half + len(bars) / 2 + 0.3, 0), yticks=[], xticks=range(1, count + 1))
+        is_left = k < left_count
+        label_x = 0.8 if is_left else count + 0.2
+        label_y = 0.8 + len(cliques) / 2 + (k if is_left else count - 1 - k)
+        colour = line_style(row["optimizer"])["color"]
+        panel.plot([ranks[k], ranks[k], label_x], [0, label_y, label_y], "-", color=colour, clip_on=False)
+        label = f" {style.shorten(row['optimizer'], 28)} ({ranks[k]:.2f}) "
+        panel.text(label_x, label_y, label, ha="right" if is_left else "left", va="center")
+    for level, (first, last) in enumerate(cliques, 1):
+        bar_x = [ranks[first] - 0.02, ranks[last] + 0.02]
+        panel.plot(bar_x, [level / 2] * 2, "-", color=style.INK_COLOUR, lw=3, clip_on=False)
+    panel.set(xlim=(1, count), ylim=(left_count + len(cliques) / 2 + 0.3, 0), yticks=[], xticks=range(1, count + 1))
     panel.xaxis.tick_top()
     panel.spines[["left", "bottom"]].set_visible(False)
     panel.spines["top"].set_visible(True)
     panel.set_title(f"Mean rank. A bar joins those within the critical difference, {difference:.2f}", loc="center")
-    return image(figure, "Critical-difference diagram")
+    return image_block(figure, "Critical-difference diagram")
 
 
-def _convergence(fetch: Fetch, look: style.Looks) -> Block:
-    cases = grouped(fetch("FROM study_convergence"), "problem", "dimension")
-    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 2 if len(cases) in (2, 4) else 3, 2.4)
-    for panel, ((problem, dimension), rows) in zip(axes, cases.items(), strict=False):
-        for name, curve in list(grouped(rows, "optimizer").items())[:_MOST_OPTIMIZERS]:
-            spent, low, middle, high = (
-                np.array([row[key] for row in curve]) for key in ("evaluations", "low", "median", "high")
+def _convergence_block(fetch: Fetch, line_style: style.LineStyles) -> Block:
+    """Plot each optimiser's median error and its quartiles against evaluations, in a panel for each problem."""
+    problems = grouped(fetch("FROM study_convergence"), "problem", "dimension")
+    figure, axes = style.make_panels(min(len(problems), _MAX_PANELS), 2 if len(problems) in (2, 4) else 3, 2.4)
+    for panel, ((problem, dimension), rows) in zip(axes, problems.items(), strict=False):
+        for name, curve in list(grouped(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
+            evaluations, low, median, high = (
+                np.array([row[column] for row in curve]) for column in ("evaluations", "low", "median", "high")
             )
-            panel.plot(spent, middle, marker="o" * (len(curve) < 3), **look(name))
-            panel.fill_between(spent, low, high, color=look(name)["color"], alpha=0.18, lw=0)
-        panel.set(
-            title=style.short(f"{problem}, {dimension} dimensions"), xlabel="evaluations", ylabel="error", yscale="log"
-        )
-        _plain_ticks(panel.xaxis, panel.yaxis)
-    style.legend_below(figure)
-    return image(figure, "Median error against evaluations, with a band between the quartiles")
+            panel.plot(evaluations, median, marker="o" if len(curve) < 3 else "", **line_style(name))
+            panel.fill_between(evaluations, low, high, color=line_style(name)["color"], alpha=0.18, lw=0)
+        title = style.shorten(f"{problem}, {dimension} dimensions")
+        panel.set(title=title, xlabel="evaluations", ylabel="error", yscale="log")
+        _use_plain_ticks(panel.xaxis, panel.yaxis)
+    style.add_legend_below(figure)
+    return image_block(figure, "Median error against evaluations, with a band between the quartiles")
 
 
-def _plain_ticks(*axes: Any) -> None:
+def _use_plain_ticks(*axes: Any) -> None:
+    """Label the major ticks of some axes with plain numbers, such as 20k, and leave the minor ticks unlabelled."""
     for axis in axes:
         axis.set_major_formatter(lambda value, _: f"{value / 1000:g}k" if 1000 <= value < 1e6 else f"{value:g}")
         axis.set_minor_formatter("")
 
 
-def _run_times(fetch: Fetch, look: style.Looks) -> Block:
-    cases = grouped(fetch("FROM study_runtimes"), "dimension")
-    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 3, 2.6, sharey=True)
-    for panel, (dimension, rows) in zip(axes, cases.items(), strict=False):
-        last = max(row["evaluations"] for row in rows)
-        for name, curve in list(grouped(rows, "optimizer").items())[:_MOST_OPTIMIZERS]:
-            spent, solved = ([row[key] for row in curve] for key in ("evaluations", "solved"))
-            panel.step([*spent, last], [*solved, solved[-1]], where="post", **look(name))
+def _runtime_distribution_block(fetch: Fetch, line_style: style.LineStyles) -> Block:
+    """Plot the share of runs and targets that each optimiser reaches against evaluations, for each dimension."""
+    by_dimension = grouped(fetch("FROM study_runtimes"), "dimension")
+    figure, axes = style.make_panels(min(len(by_dimension), _MAX_PANELS), 3, 2.6, sharey=True)
+    for panel, (dimension, rows) in zip(axes, by_dimension.items(), strict=False):
+        max_evaluations = max(row["evaluations"] for row in rows)
+        for name, curve in list(grouped(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
+            evaluations, solved = ([row[column] for row in curve] for column in ("evaluations", "solved"))
+            panel.step([*evaluations, max_evaluations], [*solved, solved[-1]], where="post", **line_style(name))
         panel.set(
             title=f"Targets reached in {dimension} dimensions", xlabel="evaluations", xscale="log", ylim=(0, 1.02)
         )
         panel.grid()
-        _plain_ticks(panel.xaxis)
+        _use_plain_ticks(panel.xaxis)
     axes[0].set_ylabel("share of runs and targets")
-    style.legend_below(figure)
-    return image(figure, "Run-time distributions over targets")
+    style.add_legend_below(figure)
+    return image_block(figure, "Run-time distributions over targets")
 
 
-def study(fetch: Fetch) -> Section | None:
-    tables = [table for table in study_tables.tables(fetch) if table.rows or table.notes]
+def study_section(fetch: Fetch) -> Section | None:
+    """Build the section with an optimiser study's tables and figures, or return None if there is no study."""
+    tables = [table for table in study_tables.tabulate_study(fetch) if table.rows or table.notes]
     if not tables:
         return None
-    look = style.Looks(row["optimizer"] for row in fetch("SELECT DISTINCT optimizer FROM study_runs"))
-    ranked = fetch("FROM study_ranks WHERE critical_difference IS NOT NULL ORDER BY mean_rank")
-    blocks = [
-        of_table(tables[0]),
-        *([_critical_difference(ranked, look)] if ranked else []),
-        *map(of_table, tables[1:]),
-    ]
-    cases = len(fetch("SELECT DISTINCT problem, dimension FROM study_runs"))
+    line_style = style.LineStyles(row["optimizer"] for row in fetch("SELECT DISTINCT optimizer FROM study_runs"))
+    blocks = [terminal_table_block(tables[0])]
+    if ranked := fetch("FROM study_ranks WHERE critical_difference IS NOT NULL ORDER BY mean_rank"):
+        blocks.append(_critical_difference_block(ranked, line_style))
+    blocks += map(terminal_table_block, tables[1:])
+    blocks += [_convergence_block(fetch, line_style), _runtime_distribution_block(fetch, line_style)]
+    problem_count = len(fetch("SELECT DISTINCT problem, dimension FROM study_runs"))
     note = "The error is the cost less the optimum, or less the best found. Targets run from 100 down to 1e-8."
-    note += f" Convergence is drawn for {_MOST_PANELS} of the {cases} problems." * (cases > _MOST_PANELS)
-    return Section("Optimiser study", note, [*blocks, _convergence(fetch, look), _run_times(fetch, look)])
+    if problem_count > _MAX_PANELS:
+        note += f" Convergence is drawn for {_MAX_PANELS} of the {problem_count} problems."
+    return Section("Optimiser study", note, blocks)

@@ -1,41 +1,51 @@
-"""What a terminal or a notebook shows of a result folder."""
+"""Build the tables that a terminal or a notebook shows of a result folder."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from gpuqrs._util.rows import Fetch, Row, grouped
 from gpuqrs._util.text import counted
-from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.leaderboard import (
+    UNRANKED_CAPTION,
+    Leaderboard,
+    denoising_leaderboards,
+    detection_leaderboards,
+    detector_title,
+    record_notes,
+    stress_leaderboards,
+)
 from gpuqrs.report import study_tables
-from gpuqrs.report.tables import BEAT_CLASSES, DETECTION, HEART_RATES, Table, cell, tabulate
+from gpuqrs.report.tables import BEAT_CLASS_COLUMNS, DETECTION, HEART_RATE_COLUMNS, Table, format_cell, tabulate
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED
 
-_MOST_PAIRS = 15
+_MAX_PAIRS = 15
 
 
-def _detector(row: Row) -> str:
-    return row["detector"] + " (fused)" * row["fused"]
+def _interval_formatter(name: str, number_format: str) -> Callable[[Row], str]:
+    """Return a function that formats a row's columns NAME_low and NAME_high as an interval."""
+
+    def format_interval(row: Row) -> str:
+        """Format the row's interval, with a dash if it has none."""
+        low = row[f"{name}_low"]
+        return "-" if low is None else f"{low:{number_format}} to {row[f'{name}_high']:{number_format}}"
+
+    return format_interval
 
 
-def _interval(name: str, style: str) -> Callable[[Row], str]:
-    def text(row: Row) -> str:
-        return "-" if row[f"{name}_low"] is None else f"{row[f'{name}_low']:{style}} to {row[f'{name}_high']:{style}}"
-
-    return text
-
-
-def _notes(notes: Sequence[str]) -> Table:
+def _notes_table(notes: Sequence[str]) -> Table:
+    """Return a table without rows, which prints as just its notes."""
     return tabulate("Notes", [], {}, notes)
 
 
-def _gross(title: str, rows: list[Row], with_signals: bool) -> Iterator[Table]:
-    yield tabulate(
+def _gross_statistics_table(title: str, rows: list[Row], with_signal_count: bool) -> Table:
+    """Tabulate the gross statistics in some rows of a leaderboard."""
+    return tabulate(
         title,
         [{**row, "beats": row["tp"] + row["fn"] if row["signals"] else None} for row in rows],
         {
             "detector": "name",
-            **({"signals": "signals:,"} if with_signals else {}),
+            **({"signals": "signals:,"} if with_signal_count else {}),
             "beats": "beats:,",
             **DETECTION,
             "error rate": "der:.3f",
@@ -45,44 +55,44 @@ def _gross(title: str, rows: list[Row], with_signals: bool) -> Iterator[Table]:
     )
 
 
-def _leaderboard(board: leaderboard.Board) -> Iterator[Table]:
-    yield from _gross(
-        f"{board.title}. Gross statistics, %", board.rows, any(r["signals"] != r["records"] for r in board.rows)
-    )
-    yield from _gross(f"{'' if board.rows else f'{board.title}. '}{leaderboard.APART}, %", board.apart, True)
-    yield _notes(board.notes)
-    scored = [row for row in board.rows if row["signals"]]
-    averages = {"mean Se": "average_se:.2f", "mean +P": "average_ppv:.2f", "mean F1": "average_f1:.2f"}
-    yield tabulate(
-        "Accuracy, uncertainty and averages over signals, %",
-        scored,
-        {"detector": "name", "accuracy": "accuracy:.2f", "F1, 95% interval": _interval("f1", ".2f"), **averages},
-    )
-    labelling = [row for row in scored if row["veb_tp"] is not None]
-    yield tabulate("Ventricular and supraventricular beats, %", labelling, {"detector": "name", **BEAT_CLASSES})
+def _leaderboard_tables(leaderboard: Leaderboard) -> Iterator[Table]:
+    """Yield a leaderboard's gross statistics, its notes, its averages over signals and its scores on beat classes."""
+    has_several_leads = any(row["signals"] != row["records"] for row in leaderboard.rows)
+    yield _gross_statistics_table(f"{leaderboard.title}. Gross statistics, %", leaderboard.rows, has_several_leads)
+    title_prefix = "" if leaderboard.rows else f"{leaderboard.title}. "
+    yield _gross_statistics_table(f"{title_prefix}{UNRANKED_CAPTION}, %", leaderboard.unranked_rows, True)
+    yield _notes_table(leaderboard.notes)
+    scored = [row for row in leaderboard.rows if row["signals"]]
+    columns: dict[str, Any] = {"detector": "name", "accuracy": "accuracy:.2f"}
+    columns["F1, 95% interval"] = _interval_formatter("f1", ".2f")
+    columns |= {"mean Se": "average_se:.2f", "mean +P": "average_ppv:.2f", "mean F1": "average_f1:.2f"}
+    yield tabulate("Accuracy, uncertainty and averages over signals, %", scored, columns)
+    classifiers = [row for row in scored if row["veb_tp"] is not None]
+    yield tabulate("Ventricular and supraventricular beats, %", classifiers, {"detector": "name", **BEAT_CLASS_COLUMNS})
 
 
-def evaluation(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
-    boards = leaderboard.leaderboards(fetch)
-    for (database, fused), board in boards.items():
-        yield from _leaderboard(board)
-        pairs = fetch("FROM comparisons WHERE database = ? AND fused = ? LIMIT ?", database, fused, _MOST_PAIRS)
+def _evaluation_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+    """Yield the leaderboards with their paired tests, and then heart rates and agreement where there are no labels."""
+    leaderboards = detection_leaderboards(fetch)
+    for (database, is_fused), leaderboard in leaderboards.items():
+        yield from _leaderboard_tables(leaderboard)
+        pairs = fetch("FROM comparisons WHERE database = ? AND fused = ? LIMIT ?", database, is_fused, _MAX_PAIRS)
         yield tabulate(
             "Paired by record",
             pairs,
             {
-                "detector": _detector,
+                "detector": detector_title,
                 "against": "other_detector",
                 "records": "records:,",
                 "F1 gain": "f1_difference:+.3f",
-                "95% interval": _interval("f1_difference", "+.3f"),
+                "95% interval": _interval_formatter("f1_difference", "+.3f"),
                 "p (Holm)": "p_holm:.2g",
             },
         )
-    for rows in grouped(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database").values():
-        database = rows[0]["database"]
-        yield tabulate(f"{database}: no beat labels, so no sensitivity", rows, {"detector": _detector, **HEART_RATES})
-        yield _notes(leaderboard.record_notes(fetch, database) if (database, False) not in boards else ())
+    for database, rows in grouped(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database").items():
+        title = f"{database}: no beat labels, so no sensitivity"
+        yield tabulate(title, rows, {"detector": detector_title, **HEART_RATE_COLUMNS})
+        yield _notes_table(record_notes(fetch, database) if (database, False) not in leaderboards else ())
         yield tabulate(
             "Agreement, %",
             fetch("FROM agreement_summary WHERE database = ?", database),
@@ -96,63 +106,80 @@ def evaluation(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
         )
 
 
-def _pivot(title: str, rows: list[Row], down: Mapping[str, str], across: str, value: str) -> Iterator[Table]:
+def _pivot_table(
+    title: str, rows: list[Row], key_columns: Mapping[str, str], pivot_column: str, value_spec: str
+) -> Iterator[Table]:
+    """Yield a table with a row for each key and a column for each value of `pivot_column`, unless there are no rows.
+
+    Pivot values that are text are sorted upwards. Numbers are taken to be SNRs in dB, and are sorted downwards.
+    """
     if not rows:
         return
-    levels = sorted({row[across] for row in rows}, reverse=not isinstance(rows[0][across], str))
-    lines: dict[tuple[str, ...], dict[Any, str]] = {}
+    levels = sorted({row[pivot_column] for row in rows}, reverse=not isinstance(rows[0][pivot_column], str))
+    cells_by_key: dict[tuple[str, ...], dict[Any, str]] = {}
     for row in rows:
-        lines.setdefault(tuple(cell(row, spec) for spec in down.values()), {})[row[across]] = cell(row, value)
-    headings = [*down, *(level if isinstance(level, str) else f"{level:g} dB" for level in levels)]
-    body = ([*key, *(line.get(level, "-") for level in levels)] for key, line in lines.items())
-    yield Table(title, headings, list(body), [True] * len(down) + [False] * len(levels))
+        key = tuple(format_cell(row, spec) for spec in key_columns.values())
+        cells_by_key.setdefault(key, {})[row[pivot_column]] = format_cell(row, value_spec)
+    headings = [*key_columns, *(level if isinstance(level, str) else f"{level:g} dB" for level in levels)]
+    body = [[*key, *(cells.get(level, "-") for level in levels)] for key, cells in cells_by_key.items()]
+    yield Table(title, headings, body, [True] * len(key_columns) + [False] * len(levels))
 
 
-def stress(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
-    down = {"noise": "noise", "detector": "name"}
-    for board in leaderboard.stress_boards(fetch):
-        yield from _pivot(f"{board.title}. F1 against SNR, %", board.rows, down, "snr_db", "f1:.2f")
-        yield from _pivot(f"{board.title}. {leaderboard.APART}: F1, %", board.apart, down, "snr_db", "f1:.2f")
-        yield _notes(board.notes)
+def _stress_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+    """Yield the tables of each stress test: F1 for each noise and detector against SNR."""
+    key_columns = {"noise": "noise", "detector": "name"}
+    for leaderboard in stress_leaderboards(fetch):
+        title = f"{leaderboard.title}. F1 against SNR, %"
+        yield from _pivot_table(title, leaderboard.rows, key_columns, "snr_db", "f1:.2f")
+        unranked_title = f"{leaderboard.title}. {UNRANKED_CAPTION}: F1, %"
+        yield from _pivot_table(unranked_title, leaderboard.unranked_rows, key_columns, "snr_db", "f1:.2f")
+        yield _notes_table(leaderboard.notes)
 
 
-def denoising(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
-    for board in leaderboard.denoising_boards(fetch):
-        for what, value in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
-            yield from _pivot(f"{board.title}: mean {what}", board.rows, {"denoiser": "denoiser"}, "noise", value)
-        yield _notes(board.notes)
+def _denoising_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+    """Yield the tables of a denoising study: the mean SNR and MSE of each denoiser in each noise."""
+    for leaderboard in denoising_leaderboards(fetch):
+        for metric, value_spec in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
+            title = f"{leaderboard.title}: mean {metric}"
+            yield from _pivot_table(title, leaderboard.rows, {"denoiser": "denoiser"}, "noise", value_spec)
+        yield _notes_table(leaderboard.notes)
 
 
-def design(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
-    spread = {name: f"{name}:.6f" for name in ("best", "worst", "mean", "median")}
-    problems = grouped(fetch("FROM design_summary WHERE metric = 'cost'"), "order", "p").values()
-    for rows in problems:
-        at, here = (rows[0]["order"], rows[0]["p"]), 'WHERE "order" = ? AND p = ?'
-        references = fetch(f"FROM design_references {here}", *at)
-        title = f"Order {at[0]}, p = {at[1]:g}: cost. The optimum is {references[0]['cost']:.6f}"
-        yield tabulate(title, rows, {"optimizer": "optimizer", "runs": "runs:d", **spread, "SD": "sd:.1e"})
-        typical = fetch(
+def _design_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+    """Yield the optimisers' costs and medians for each order and p of a filter design.
+
+    If there is only one such problem, the direct designs and the rank-sum tests follow.
+    """
+    spread_columns = {name: f"{name}:.6f" for name in ("best", "worst", "mean", "median")}
+    problems = grouped(fetch("FROM design_summary WHERE metric = 'cost'"), "order", "p")
+    where_problem = 'WHERE "order" = ? AND p = ?'
+    for (order, p), rows in problems.items():
+        references = fetch(f"FROM design_references {where_problem}", order, p)
+        title = f"Order {order}, p = {p:g}: cost. The optimum is {references[0]['cost']:.6f}"
+        yield tabulate(title, rows, {"optimizer": "optimizer", "runs": "runs:d", **spread_columns, "SD": "sd:.1e"})
+        medians = fetch(
             f"""
             SELECT optimizer, count(*) FILTER (gap <= 0.001) || '/' || count(*) AS reached,
                 median(evaluations_to_optimum) AS evaluations, median(mame) AS mame, median(mame_db) AS mame_db,
                 median(total_error) AS total_error, median(seconds) AS seconds
-            FROM design_runs {here} GROUP BY ALL ORDER BY ALL""",
-            *at,
+            FROM design_runs {where_problem} GROUP BY ALL ORDER BY ALL""",
+            order,
+            p,
         )
-        errors = {"MAME": "mame:.4f", "dB": "mame_db:.2f", "total error": "total_error:.2f"}
+        error_columns = {"MAME": "mame:.4f", "dB": "mame_db:.2f", "total error": "total_error:.2f"}
         yield tabulate(
             "Medians",
-            typical,
+            medians,
             {
                 "optimizer": "optimizer",
                 "within 0.1%": "reached:s",
                 "evaluations to it": "evaluations:,.0f",
-                **errors,
+                **error_columns,
                 "s a run": "seconds:.3f",
             },
         )
         if len(problems) == 1:
-            yield tabulate("Direct designs", references, {"design": "optimizer", "cost": "cost:.6f", **errors})
+            yield tabulate("Direct designs", references, {"design": "optimizer", "cost": "cost:.6f", **error_columns})
             yield tabulate(
                 "Rank-sum tests on cost",
                 fetch("FROM design_tests WHERE metric = 'cost'"),
@@ -165,31 +192,33 @@ def design(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
             )
 
 
-def tuning(_: Fetch, results: ResultFolder) -> Iterator[Table]:
+def _tuning_tables(_: Fetch, results: ResultFolder) -> Iterator[Table]:
+    """Yield a tuned detector's errors before and after tuning, and their spread if there were several runs."""
     if not (results.holds("tuning") and results.folder.exists(TUNED)):
         return
-    report = results.folder.read_json(TUNED)
+    tuned = results.folder.read_json(TUNED)
     rows = [
-        {"side": side.replace("_", " "), "records": len(report[side]["records"])}
-        | {when: report[side][when]["fp"] + report[side][when]["fn"] for when in ("before", "after")}
-        for side in ("fitted", "held_out")
+        {"split": split.replace("_", " "), "records": len(tuned[split]["records"])}
+        | {when: tuned[split][when]["fp"] + tuned[split][when]["fn"] for when in ("before", "after")}
+        for split in ("fitted", "held_out")
     ]
-    columns = {"": "side", "records": "records:,", "FP + FN before": "before:,", "FP + FN after": "after:,"}
-    folds, spread = report.get("folds"), report.get("spread", {})
-    notes = [f"Cross-validated in {folds} folds of patients. The parameters are fitted on all."] * bool(folds)
-    yield tabulate(report["label"], rows, columns, notes)
+    columns = {"": "split", "records": "records:,", "FP + FN before": "before:,", "FP + FN after": "after:,"}
+    folds, spread = tuned.get("folds"), tuned.get("spread", {})
+    notes = [f"Cross-validated in {folds} folds of patients. The parameters are fitted on all."] if folds else []
+    yield tabulate(tuned["label"], rows, columns, notes)
     if spread and (folds or spread["runs"] > 1):
         errors = {"FP + FN, fitted": spread["fitted_errors"], "FP + FN, held out": spread["held_out_errors"]}
-        lines = [{"name": name, **own} for name, own in (errors | spread["parameters"]).items()]
-        ends = {name: f"{name}:.5g" for name in ("least", "median", "most")}
-        yield tabulate(f"The spread over {counted(spread['runs'], 'run')}", lines, {"": "name", **ends})
+        spread_rows = [{"name": name, **quantiles} for name, quantiles in (errors | spread["parameters"]).items()]
+        spread_columns = {name: f"{name}:.5g" for name in ("least", "median", "most")}
+        yield tabulate(f"The spread over {counted(spread['runs'], 'run')}", spread_rows, {"": "name", **spread_columns})
 
 
+# From the name of a job to the function that yields the tables of its results
 TOPICS: dict[str, Callable[[Fetch, ResultFolder], Iterator[Table]]] = {
-    "design": design,
-    "study": lambda fetch, _: study_tables.tables(fetch),
-    "evaluate": evaluation,
-    "stress": stress,
-    "denoise": denoising,
-    "tune": tuning,
+    "design": _design_tables,
+    "study": lambda fetch, _: study_tables.tabulate_study(fetch),
+    "evaluate": _evaluation_tables,
+    "stress": _stress_tables,
+    "denoise": _denoising_tables,
+    "tune": _tuning_tables,
 }

@@ -1,4 +1,4 @@
-"""Tables, vector figures and the facts of the method, for a paper."""
+"""Write tables, vector figures and a methods section for a paper."""
 
 import functools
 import io
@@ -9,16 +9,17 @@ from matplotlib.figure import Figure
 
 from gpuqrs._util.files import Folder, Place
 from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, Leaderboard, database_title, detection_leaderboards
 from gpuqrs.errors import InputError
-from gpuqrs.report import figures, markup, method, style
+from gpuqrs.report import figures, markup, style
+from gpuqrs.report.method import methods_paragraphs
 from gpuqrs.report.tables import Columns, Table, tabulate
+from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
-from gpuqrs.results.sql import connect, fetch
 
-_LISTING = ".gpuqrs-paper.json"  # the files that this wrote, which alone it may replace
-_COLUMNS: Columns = {
+_FILE_LIST = ".gpuqrs-paper.json"  # names the files that gpuqrs wrote, which are the only ones that it may replace
+_SCORE_COLUMNS: Columns = {
     "Beats": "beats:,",
     "TP": "tp:,",
     "FP": "fp:,",
@@ -30,79 +31,90 @@ _COLUMNS: Columns = {
 }
 
 
-def _with_beats(rows: list[Row]) -> list[Row]:
+def _with_beat_counts(rows: list[Row]) -> list[Row]:
+    """Add the number of reference beats to rows of scores, as the column `beats`."""
     return [{**row, "beats": None if row["tp"] is None else row["tp"] + row["fn"]} for row in rows]
 
 
-def _summaries(boards: list[leaderboard.Board]) -> Iterator[Table]:
-    for board in boards:
-        columns = {"Detector": "name", **_COLUMNS}
-        yield tabulate(f"{board.title}. Gross statistics.", _with_beats(board.rows), columns, board.notes)
-        if board.apart:
-            yield tabulate(f"{board.title}. {leaderboard.APART}.", _with_beats(board.apart), columns)
+def _summary_tables(leaderboards: list[Leaderboard]) -> Iterator[Table]:
+    """Yield a table of gross statistics for each leaderboard, and another for its unranked rows if it has any."""
+    columns = {"Detector": "name", **_SCORE_COLUMNS}
+    for leaderboard in leaderboards:
+        title = leaderboard.title
+        yield tabulate(f"{title}. Gross statistics.", _with_beat_counts(leaderboard.rows), columns, leaderboard.notes)
+        if leaderboard.unranked_rows:
+            yield tabulate(f"{title}. {UNRANKED_CAPTION}.", _with_beat_counts(leaderboard.unranked_rows), columns)
 
 
-def _records(ask: Fetch) -> Iterator[Table]:
-    scores = ask(f"SELECT *, lead = '{FUSED}' AS fused FROM scores ORDER BY database, detector, record, lead")
-    totals = grouped(ask("FROM summary"), "database", "fused", "detector")
-    for (database, fused, detector), rows in grouped(scores, "database", "fused", "detector").items():
-        (total,) = totals[database, fused, detector]
-        lines = _with_beats([*rows, {**total, "record": "Total", "lead": ""}])
-        notes = ["Incomplete: some signals have no score."] * (not total["complete"] or bool(total["failed_records"]))
-        title = f"{detector} on {database}{', leads fused' * fused}, record by record."
-        yield tabulate(title, lines, {"Record": "record", "Lead": "lead", **_COLUMNS}, notes)
+def _record_tables(fetch: Fetch) -> Iterator[Table]:
+    """Yield a table for each database and detector, with a row for each signal and one for the total."""
+    scores = fetch(f"SELECT *, lead = '{FUSED}' AS fused FROM scores ORDER BY database, detector, record, lead")
+    totals = grouped(fetch("FROM summary"), "database", "fused", "detector")
+    for (database, is_fused, detector), signal_rows in grouped(scores, "database", "fused", "detector").items():
+        (total,) = totals[database, is_fused, detector]
+        rows = _with_beat_counts([*signal_rows, {**total, "record": "Total", "lead": ""}])
+        is_incomplete = not total["complete"] or total["failed_records"]
+        notes = ["Incomplete: some signals have no score."] if is_incomplete else []
+        title = f"{detector} on {database_title(database, is_fused)}, record by record."
+        yield tabulate(title, rows, {"Record": "record", "Lead": "lead", **_SCORE_COLUMNS}, notes)
 
 
-def _vector(figure: Figure, kind: str) -> bytes:
+def _encode_figure(figure: Figure, file_format: str) -> bytes:
+    """Return a figure as a PDF or SVG file without a date, so that the same results give the same bytes."""
     content = io.BytesIO()
-    figure.savefig(content, format=kind, metadata={"CreationDate" if kind == "pdf" else "Date": None})
+    figure.savefig(content, format=file_format, metadata={"CreationDate" if file_format == "pdf" else "Date": None})
     return content.getvalue()
 
 
-def _document(drawn: dict[str, str]) -> str:
+def _latex_document(captions: dict[str, str]) -> str:
+    """Return a LaTeX document that includes the methods, the tables and each figure that `captions` names."""
     lines = [r"\documentclass{article}", r"\usepackage[margin=2cm]{geometry}", r"\usepackage{graphicx,longtable}"]
     lines += [r"\begin{document}", r"\input{method}", r"\input{summary}"]
-    for name, caption in drawn.items():
+    for name, caption in captions.items():
         lines += [r"\begin{figure}[ht]", rf"\includegraphics[width=\linewidth]{{{name}.pdf}}"]
-        lines += [rf"\caption{{{markup.latex_text(caption)}}}", r"\end{figure}"]
+        lines += [rf"\caption{{{markup.escape_latex(caption)}}}", r"\end{figure}"]
     return "\n".join([*lines, r"\clearpage", r"\input{records}", r"\end{document}", ""])
 
 
-def _files(url: Place) -> dict[str, bytes]:
-    with connect(url) as connection, style.styled():
-        ask = functools.partial(fetch, connection)
-        boards = leaderboard.leaderboards(ask)
-        if not ask("FROM scores LIMIT 1"):
+def _build_files(url: Place) -> dict[str, bytes]:
+    """Return the contents of all the paper's files for a result folder, by file name."""
+    with sql.connect(url) as connection, style.figure_style():
+        fetch = functools.partial(sql.fetch, connection)
+        leaderboards = list(detection_leaderboards(fetch).values())
+        if not fetch("FROM scores LIMIT 1"):
             raise InputError(f"{url}: holds no scores; run `gpuqrs evaluate` on labelled records first")
-        texts, files, captions = {}, dict[str, bytes](), {}
-        for name, tables in (("summary", list(_summaries(list(boards.values())))), ("records", list(_records(ask)))):
-            texts[f"{name}.tex"] = "\n".join(map(markup.as_latex, tables))
-            texts[f"{name}.md"] = "\n".join(map(markup.as_markdown, tables))
-        for name, drawing in figures.for_a_paper(ask).items():
-            captions[name] = drawing.caption
-            files |= {f"{name}.{kind}": _vector(drawing.figure, kind) for kind in ("pdf", "svg")}
-        facts = method.facts(ask, ResultFolder(url).manifest())
-    texts["method.md"] = "\n\n".join(map(markup.markdown_text, facts)) + "\n"
-    texts["method.tex"] = "\n\n".join(map(markup.latex_text, facts)) + "\n"
-    texts["all.tex"] = _document(captions)
-    return files | {name: text.encode() for name, text in texts.items()}
+        text_files, figure_files, captions = {}, dict[str, bytes](), {}
+        tables_by_name = {"summary": list(_summary_tables(leaderboards)), "records": list(_record_tables(fetch))}
+        for name, tables in tables_by_name.items():
+            text_files[f"{name}.tex"] = "\n".join(map(markup.as_latex, tables))
+            text_files[f"{name}.md"] = "\n".join(map(markup.as_markdown, tables))
+        for name, plot in figures.paper_figures(fetch).items():
+            captions[name] = plot.caption
+            figure_files |= {f"{name}.{suffix}": _encode_figure(plot.figure, suffix) for suffix in ("pdf", "svg")}
+        paragraphs = methods_paragraphs(fetch, ResultFolder(url).manifest())
+    text_files["method.md"] = "\n\n".join(map(markup.escape_markdown, paragraphs)) + "\n"
+    text_files["method.tex"] = "\n\n".join(map(markup.escape_latex, paragraphs)) + "\n"
+    text_files["all.tex"] = _latex_document(captions)
+    return figure_files | {name: text.encode() for name, text in text_files.items()}
 
 
 def write_paper(url: Place, out: Place) -> list[str]:
-    """Gives the names of the files."""
-    folder, files = Folder(out), _files(url)
-    ours = (
-        [name for name in folder.read_json(_LISTING) if re.fullmatch(r"[\w-]+\.\w+", name)]
-        if folder.exists(_LISTING)
-        else []
-    )
-    for name in files.keys() - set(ours):
+    """Write a result folder's tables, figures and methods into the folder `out`, and return the files' names.
+
+    Files from an earlier call are replaced or removed. Any other file of the same name is an error.
+    """
+    folder, files = Folder(out), _build_files(url)
+    earlier_names = []
+    if folder.exists(_FILE_LIST):
+        earlier_names = [name for name in folder.read_json(_FILE_LIST) if re.fullmatch(r"[\w-]+\.\w+", name)]
+    for name in files.keys() - set(earlier_names):
         if folder.exists(name):
             raise InputError(f"{folder.url}/{name}: is not from gpuqrs, and would be lost; use another --out")
-    folder.write_json(_LISTING, sorted({*ours, *files}))
+    # The list is written first too, so that the files of an interrupted call are still known to be from gpuqrs.
+    folder.write_json(_FILE_LIST, sorted({*earlier_names, *files}))
     for name, content in files.items():
         folder.write(name, content)
-    for name in set(ours) - files.keys():
+    for name in set(earlier_names) - files.keys():
         folder.remove(name)
-    folder.write_json(_LISTING, sorted(files))
+    folder.write_json(_FILE_LIST, sorted(files))
     return sorted(files)

@@ -1,4 +1,4 @@
-"""Tables as text for a terminal, and as HTML for a notebook."""
+"""Render tables as text for a terminal, and as HTML for a notebook."""
 
 import html
 from collections.abc import Iterable
@@ -9,16 +9,19 @@ from gpuqrs.report.tables import Table
 
 
 def write_text(tables: Iterable[Table], file: IO[str], wrap: bool = False) -> None:
-    """Unless `wrap` allows it, nothing is ever cut or folded to fit: a figure must stay whole."""
+    """Write tables and their notes to a file as aligned text.
+
+    Unless `wrap` allows it, nothing is ever cut or wrapped to fit the terminal, because a number must stay whole.
+    """
     from rich import box
     from rich.console import Console
-    from rich.table import Table as Grid
+    from rich.table import Table as RichTable
     from rich.text import Text
 
     console = Console(file=file, width=None if wrap and file.isatty() else 100_000, force_jupyter=False)
     for table in tables:
-        grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for heading, is_left in zip(table.headings, table.left, strict=True):
+        grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        for heading, is_left in zip(table.headings, table.left_aligned, strict=True):
             grid.add_column(Text(printable(heading)), justify="left" if is_left else "right", overflow="fold")
         for row in table.rows:
             grid.add_row(*(Text(printable(text)) for text in row))
@@ -30,20 +33,20 @@ def write_text(tables: Iterable[Table], file: IO[str], wrap: bool = False) -> No
             console.print(Text(printable(note)), soft_wrap=True)
 
 
-def _line(tag: str, cells: Iterable[str], left: Iterable[bool]) -> str:
-    starts = (f'<{tag} style="text-align:left">' if is_left else f"<{tag}>" for is_left in left)
-    return (
-        "<tr>"
-        + "".join(f"{start}{html.escape(text)}</{tag}>" for start, text in zip(starts, cells, strict=True))
-        + "</tr>"
-    )
+def _html_row(tag: str, cells: Iterable[str], left_aligned: Iterable[bool]) -> str:
+    """Return one row of an HTML table, with each cell escaped and inside the tag "th" or "td"."""
+    start_tags = (f'<{tag} style="text-align:left">' if is_left else f"<{tag}>" for is_left in left_aligned)
+    elements = (f"{start}{html.escape(text)}</{tag}>" for start, text in zip(start_tags, cells, strict=True))
+    return f"<tr>{''.join(elements)}</tr>"
 
 
 def as_html(tables: Iterable[Table]) -> str:
+    """Return tables and their notes as HTML for a notebook, in which MathJax leaves dollar signs alone."""
     parts = []
     for table in tables:
         if table.rows:
-            head, body = _line("th", table.headings, table.left), (_line("td", row, table.left) for row in table.rows)
+            head = _html_row("th", table.headings, table.left_aligned)
+            body = (_html_row("td", row, table.left_aligned) for row in table.rows)
             parts += [f"<p><b>{html.escape(table.title)}</b></p>", f"<table><thead>{head}</thead>", *body, "</table>"]
         parts += [f"<p>{html.escape(note)}</p>" for note in table.notes]
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])

@@ -1,160 +1,167 @@
-"""The report's sections on noise, denoising, filter design and tuning."""
+"""Build the report's sections on noise stress, denoising, filter design and tuning."""
 
 from typing import Any
 
 import numpy as np
 
 from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs.analysis import leaderboard
+from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, denoising_leaderboards, stress_leaderboards
 from gpuqrs.filters.riesz import GRID, response
 from gpuqrs.report import figures, style
-from gpuqrs.report.blocks import Block, Cell, Section, image, pivot, table
+from gpuqrs.report.blocks import Block, Cell, Section, image_block, pivot_block, table_block
 from gpuqrs.scoring import uncertainty
 
-_MOST_PANELS = 12
-_MOST_PROBLEMS = 4
-_MOST_INTERVALS = 1000
-_CASE = ("database", "fused", "schedule", "noise", "detector", "snr_db")
-_RESOLUTION = 1e-6  # of a gap, since the search ranks costs in float32
+_MAX_PANELS = 12
+_MAX_DESIGN_FIGURES = 4
+_MAX_DESIGN_OPTIMIZERS = 12  # in one figure
+_MAX_STRESS_INTERVALS = 1000
+_STRESS_KEY_COLUMNS = ("database", "fused", "schedule", "noise", "detector", "snr_db")
+_MIN_GAP = 1e-6  # a smaller gap to the optimum is rounding, since the search ranks costs in float32
 
 
 def _stress_intervals(fetch: Fetch) -> dict[tuple[Any, ...], dict[str, float]]:
+    """Compute bootstrap intervals over records for each detector in each noise at each SNR of the stress tests."""
     rows = fetch(f"""
-        SELECT {", ".join(_CASE)}, list([tp, fp, fn] ORDER BY record) AS counts FROM (
+        SELECT {", ".join(_STRESS_KEY_COLUMNS)}, list([tp, fp, fn] ORDER BY record) AS counts FROM (
             SELECT database, lead = 'fused' AS fused, coalesce(schedule, 'superseded') AS schedule, noise, detector,
                 snr_db, record, sum(tp)::DOUBLE AS tp, sum(fp)::DOUBLE AS fp, sum(fn)::DOUBLE AS fn
             FROM stress GROUP BY ALL)
-        GROUP BY ALL ORDER BY ALL LIMIT {_MOST_INTERVALS}""")
-    return {key: uncertainty.intervals(np.array(row["counts"])) for key, (row,) in grouped(rows, *_CASE).items()}
+        GROUP BY ALL ORDER BY ALL LIMIT {_MAX_STRESS_INTERVALS}""")
+    by_key = grouped(rows, *_STRESS_KEY_COLUMNS)
+    return {key: uncertainty.intervals(np.array(row["counts"])) for key, (row,) in by_key.items()}
 
 
-def _stress_pivot(heading: str, note: str, rows: list[Row], intervals: dict[Any, dict[str, float]]) -> Block:
-    """An interval is of all a detector's signals, and so is left out where only the shared ones count."""
+def _stress_block(heading: str, note: str, rows: list[Row], intervals: dict[Any, dict[str, float]]) -> Block:
+    """Tabulate F1 and its interval for each noise and detector against SNR.
+
+    An interval covers all of a detector's signals, and so is left out where only the shared signals count.
+    """
     cells: dict[tuple[str, str], dict[str, Cell]] = {}
     for row in rows:
-        own = intervals.get(tuple(row[name] for name in _CASE), {})
-        is_whole = row["complete"] and row["signals"] == row["shared_signals"] and "f1_low" in own
-        span = f" ({own['f1_low']:.1f} to {own['f1_high']:.1f})" if is_whole else ""
-        cell = Cell("–") if row["f1"] is None else Cell(f"{row['f1']:.2f}{span}", np.log10(101 - row["f1"]) / 2)
+        bounds = intervals.get(tuple(row[name] for name in _STRESS_KEY_COLUMNS), {})
+        has_interval = row["complete"] and row["signals"] == row["shared_signals"] and "f1_low" in bounds
+        interval = f" ({bounds['f1_low']:.1f} to {bounds['f1_high']:.1f})" if has_interval else ""
+        cell = Cell("–") if row["f1"] is None else Cell(f"{row['f1']:.2f}{interval}", np.log10(101 - row["f1"]) / 2)
         cells.setdefault((row["noise"], row["name"]), {})[f"{row['snr_db']:g} dB"] = cell
-    return pivot(heading, note, ["noise", "detector"], cells)
+    return pivot_block(heading, note, ["noise", "detector"], cells)
 
 
-def stress(fetch: Fetch) -> Section | None:
-    boards = leaderboard.stress_boards(fetch)
-    if not boards:
+def stress_section(fetch: Fetch) -> Section | None:
+    """Build the section on detectors in added noise, or return None if the folder holds no stress test."""
+    leaderboards = stress_leaderboards(fetch)
+    if not leaderboards:
         return None
-    drawing, intervals = figures.against_noise(fetch, boards), _stress_intervals(fetch)
-    blocks = [image(*drawing)] if drawing else []
-    for board in boards:
-        blocks.append(_stress_pivot(board.title, "", board.rows, intervals) if board.rows else Block(board.title))
-        blocks[-1].caveats = board.notes
-        if board.apart:
-            blocks.append(_stress_pivot("", f"{leaderboard.APART}.", board.apart, {}))
+    plot, intervals = figures.plot_error_against_snr(fetch, leaderboards), _stress_intervals(fetch)
+    blocks = [image_block(*plot)] if plot else []
+    for leaderboard in leaderboards:
+        title = leaderboard.title
+        blocks.append(_stress_block(title, "", leaderboard.rows, intervals) if leaderboard.rows else Block(title))
+        blocks[-1].caveats = leaderboard.notes
+        if leaderboard.unranked_rows:
+            blocks.append(_stress_block("", f"{UNRANKED_CAPTION}.", leaderboard.unranked_rows, {}))
     return Section("Noise stress", "Gross F1 in percent with noise added, and its 95% interval over records.", blocks)
 
 
-def denoising(fetch: Fetch) -> Section | None:
-    boards = leaderboard.denoising_boards(fetch)
-    rows = [row for board in boards for row in board.rows]
+def denoising_section(fetch: Fetch) -> Section | None:
+    """Build the section on the SNR that each denoiser reaches, or return None if there is no denoising study."""
+    leaderboards = denoising_leaderboards(fetch)
+    rows = [row for leaderboard in leaderboards for row in leaderboard.rows]
     if not rows:
         return None
-    cases = grouped(rows, "database", "noise")
-    figure, axes = style.panels(min(len(cases), _MOST_PANELS), 3, 2.5)
-    for panel, ((database, noise), own) in zip(axes, cases.items(), strict=False):
-        sweep = [row for row in own if row["name"] == "fzp"]
+    by_noise = grouped(rows, "database", "noise")
+    figure, axes = style.make_panels(min(len(by_noise), _MAX_PANELS), 3, 2.5)
+    for panel, ((database, noise), noise_rows) in zip(axes, by_noise.items(), strict=False):
+        sweep = [row for row in noise_rows if row["name"] == "fzp"]
         panel.plot([row["nu"] for row in sweep], [row["snr_db"] for row in sweep], "o-", ms=3, label="fzp")
-        for row in (row for row in own if row["name"] == "none" and row["signals"]):
-            panel.axhline(row["snr_db"], color=style.FALSE, ls="--", label="no filter")
-        panel.set(title=style.short(f"{database}, {noise} noise"), xlabel="order ν", ylabel="SNR, dB")
-    style.legend_below(figure)
+        for row in (row for row in noise_rows if row["name"] == "none" and row["signals"]):
+            panel.axhline(row["snr_db"], color=style.FALSE_COLOUR, ls="--", label="no filter")
+        panel.set(title=style.shorten(f"{database}, {noise} noise"), xlabel="order ν", ylabel="SNR, dB")
+    style.add_legend_below(figure)
     columns = {"database": "database", "noise": "noise", "denoiser": "denoiser", "signals": "signals:,"}
-    means = table(rows, {**columns, "SNR, dB": "snr_db:.2f", "MSE, mV²": "mse:.4f"})
-    means.caveats = [f"{board.title}: {note}" for board in boards for note in board.notes]
+    means = table_block(rows, {**columns, "SNR, dB": "snr_db:.2f", "MSE, mV²": "mse:.4f"})
+    means.caveats = [f"{leaderboard.title}: {note}" for leaderboard in leaderboards for note in leaderboard.notes]
     return Section(
         "Denoising",
         "Means over signals. Below the dashed line, filtering does harm.",
-        [image(figure, "SNR against the fractional order"), means],
+        [image_block(figure, "SNR against the fractional order"), means],
     )
 
 
-def _problem(fetch: Fetch, order: int, p: float) -> Block:
-    here = 'WHERE "order" = ? AND p = ?'
-    runs = grouped(fetch(f"FROM design_runs {here} ORDER BY optimizer, cost", order, p), "optimizer")
-    (optimum,) = fetch(f"FROM design_references {here} AND optimizer = 'cvxo'", order, p)
+def _design_figure_block(fetch: Fetch, order: int, p: float) -> Block:
+    """Plot each optimiser's best response, its error, its convergence and its final gaps on one design problem.
+
+    The problem is to design a filter of this order whose magnitude follows ω to the power `p`.
+    """
+    where_problem = 'WHERE "order" = ? AND p = ?'
+    runs = grouped(fetch(f"FROM design_runs {where_problem} ORDER BY optimizer, cost", order, p), "optimizer")
+    (optimum,) = fetch(f"FROM design_references {where_problem} AND optimizer = 'cvxo'", order, p)
     curves = fetch(
-        f"SELECT optimizer, evaluations, median(cost) AS cost FROM design_curves {here} GROUP BY ALL ORDER BY ALL",
+        "SELECT optimizer, evaluations, median(cost) AS cost"
+        f" FROM design_curves {where_problem} GROUP BY ALL ORDER BY ALL",
         order,
         p,
     )
-    names, (figure, (shape, error, progress, boxes)) = list(runs)[:12], style.panels(4, 2, 2.7)
-    look = style.Looks(names)
-    shape.plot(GRID / np.pi, GRID**p, "--", color=style.INK, label="ideal", zorder=5, lw=0.9)
+    names = list(runs)[:_MAX_DESIGN_OPTIMIZERS]
+    figure, (response_panel, error_panel, convergence_panel, gap_panel) = style.make_panels(4, 2, 2.7)
+    line_style = style.LineStyles(names)
+    response_panel.plot(GRID / np.pi, GRID**p, "--", color=style.INK_COLOUR, label="ideal", zorder=5, lw=0.9)
     for name in names:
         magnitude = np.abs(response(np.array(runs[name][0]["coefficients"])))
-        shape.plot(GRID / np.pi, magnitude, **look(name))
-        error.plot(GRID / np.pi, magnitude - GRID**p, **look(name))
-        own = [row for row in curves if row["optimizer"] == name]
-        gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, _RESOLUTION)) for row in own]
-        progress.plot([row["evaluations"] / 1000 for row in own], gaps, **look(name))
-    boxes.boxplot(
-        [np.log10([max(run["gap"], _RESOLUTION) for run in runs[name]]) for name in names],
-        medianprops={"color": style.FALSE},
+        response_panel.plot(GRID / np.pi, magnitude, **line_style(name))
+        error_panel.plot(GRID / np.pi, magnitude - GRID**p, **line_style(name))
+        curve = [row for row in curves if row["optimizer"] == name]
+        log_gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, _MIN_GAP)) for row in curve]
+        convergence_panel.plot([row["evaluations"] / 1000 for row in curve], log_gaps, **line_style(name))
+    gap_panel.boxplot(
+        [np.log10([max(run["gap"], _MIN_GAP) for run in runs[name]]) for name in names],
+        medianprops={"color": style.FALSE_COLOUR},
     )
-    boxes.set_xticks(
-        range(1, len(names) + 1), [style.short(name, 16) for name in names], rotation=30 * (len(names) > 5)
+    gap_panel.set_xticks(
+        range(1, len(names) + 1), [style.shorten(name, 16) for name in names], rotation=30 if len(names) > 5 else 0
     )
-    shape.set(title=f"Order {order}, p = {p:g}: the best run's response", xlabel="ω / π", ylabel="magnitude")
-    error.set(title="Its error", xlabel="ω / π")
-    progress.set(title="Convergence of the median run", xlabel="thousands of evaluations", ylabel="log10 of the gap")
-    boxes.set(title="Final gap to the optimum", ylabel="log10 of the gap")
-    style.legend_below(figure)
-    return image(figure, f"Responses, convergence and final gaps at order {order}, p = {p:g}")
+    response_panel.set(title=f"Order {order}, p = {p:g}: the best run's response", xlabel="ω / π", ylabel="magnitude")
+    error_panel.set(title="Its error", xlabel="ω / π")
+    convergence_panel.set(
+        title="Convergence of the median run", xlabel="thousands of evaluations", ylabel="log10 of the gap"
+    )
+    gap_panel.set(title="Final gap to the optimum", ylabel="log10 of the gap")
+    style.add_legend_below(figure)
+    return image_block(figure, f"Responses, convergence and final gaps at order {order}, p = {p:g}")
 
 
-def design(fetch: Fetch) -> Section | None:
+def design_section(fetch: Fetch) -> Section | None:
+    """Build the section that compares optimisers on filter design, or return None if there are no such runs."""
     problems = fetch('SELECT "order", p FROM design_runs GROUP BY 1, 2 ORDER BY count(*) DESC, abs(p - 0.5), "order"')
     if not problems:
         return None
-    key = {"order": "order:d", "p": "p:g", "optimizer": "optimizer"}
-    blocks = [_problem(fetch, row["order"], row["p"]) for row in problems[:_MOST_PROBLEMS]]
+    key_columns = {"order": "order:d", "p": "p:g", "optimizer": "optimizer"}
+    blocks = [_design_figure_block(fetch, row["order"], row["p"]) for row in problems[:_MAX_DESIGN_FIGURES]]
     for metric, title, digits in (("cost", "Cost", 6), ("mame_db", "MAME, dB", 2)):
-        spread = {name: f"{name}:.{digits}f" for name in ("best", "worst", "mean", "median")}
+        spread_columns = {name: f"{name}:.{digits}f" for name in ("best", "worst", "mean", "median")}
         rows = fetch("FROM design_summary WHERE metric = ?", metric)
-        blocks.append(table(rows, {**key, "runs": "runs:d", **spread, "SD": "sd:.1e"}, title))
-    tests = fetch("FROM design_tests")
-    if tests:
-        blocks.append(
-            table(
-                tests,
-                {
-                    **key,
-                    "against": "other_optimizer",
-                    "on": "metric",
-                    "p (Holm)": "p_holm:.2g",
-                    "Cliff's delta": "effect:+.2f",
-                },
-                "Rank-sum tests",
-                "A delta of -1 means that every run of the first is lower.",
-            )
-        )
-    blocks.append(
-        table(
-            fetch('FROM design_references ORDER BY "order", p, cost'),
-            {**key, "cost": "cost:.6f", "MAME": "mame:.4f", "dB": "mame_db:.2f", "total error": "total_error:.2f"},
-            "Direct designs",
-        )
-    )
-    note = f" Figures are for {_MOST_PROBLEMS} of the {len(problems)} problems." * (len(problems) > _MOST_PROBLEMS)
-    return Section(
-        "Filter design",
-        f"The gap is a run's cost over the optimum's, less one; under 1e-6 it is rounding.{note}",
-        blocks,
-    )
+        blocks.append(table_block(rows, {**key_columns, "runs": "runs:d", **spread_columns, "SD": "sd:.1e"}, title))
+    if tests := fetch("FROM design_tests"):
+        test_columns = {
+            **key_columns,
+            "against": "other_optimizer",
+            "on": "metric",
+            "p (Holm)": "p_holm:.2g",
+            "Cliff's delta": "effect:+.2f",
+        }
+        test_note = "A delta of -1 means that every run of the first is lower."
+        blocks.append(table_block(tests, test_columns, "Rank-sum tests", test_note))
+    references = fetch('FROM design_references ORDER BY "order", p, cost')
+    error_columns = {"cost": "cost:.6f", "MAME": "mame:.4f", "dB": "mame_db:.2f", "total error": "total_error:.2f"}
+    blocks.append(table_block(references, {**key_columns, **error_columns}, "Direct designs"))
+    note = "The gap is a run's cost over the optimum's, less one; under 1e-6 it is rounding."
+    if len(problems) > _MAX_DESIGN_FIGURES:
+        note += f" Figures are for {_MAX_DESIGN_FIGURES} of the {len(problems)} problems."
+    return Section("Filter design", note, blocks)
 
 
-def tuning(fetch: Fetch) -> Section | None:
+def tuning_section(fetch: Fetch) -> Section | None:
+    """Build the section that lists each improvement during tuning, or return None if nothing was tuned."""
     rows = fetch("FROM tuning QUALIFY errors != coalesce(lag(errors) OVER (ORDER BY step), -1) ORDER BY step")
     columns = {"detector": "detector", "step": "step:d", "FP + FN": "errors:,", "parameters": "parameters"}
     note = "Each improvement on the fitted records. The held-out score is in tuned.json."
-    return Section("Tuning", note, [table(rows, columns)]) if rows else None
+    return Section("Tuning", note, [table_block(rows, columns)]) if rows else None

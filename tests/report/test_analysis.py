@@ -1,4 +1,4 @@
-"""SQL, the report and the plots."""
+"""Test SQL queries and their output formats, the HTML report, and `gpuqrs plot`."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gpuqrs.analysis.derived_tables import ERRORS, HRV
+from gpuqrs.analysis.derived_tables import ERRORS_SCHEMA, HRV_SCHEMA
 from gpuqrs.analysis.session import DERIVED
 from gpuqrs.report.page import render
 from gpuqrs.results.folder import ResultFolder
@@ -20,16 +20,16 @@ from gpuqrs.results.views import VIEWS
 from gpuqrs.resume.runs import start_run
 from helpers import ask, command, copy_records, evaluate
 
-AWKWARD = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
+AWKWARD_NAME = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
 DOCS = Path(__file__).parents[2] / "docs"
-RESULTS_PAGE = "".join((DOCS / f"{name}.md").read_text() for name in ("results", "errors", "optimizers"))
+RESULTS_DOCS = "".join((DOCS / f"{name}.md").read_text() for name in ("results", "errors", "optimizers"))
 
 
 @pytest.fixture(scope="module")
 def results(synthetic, tmp_path_factory):
     folder = copy_records(synthetic, tmp_path_factory.mktemp("analysis") / "db", "sinus", "ectopic-noisy", "bigeminy")
     for suffix in (".hea", ".syn"):
-        (folder / f"ectopic-noisy{suffix}").rename(folder / f"{AWKWARD}{suffix}")
+        (folder / f"ectopic-noisy{suffix}").rename(folder / f"{AWKWARD_NAME}{suffix}")
     (folder / "bigeminy.hea").write_text((folder / "bigeminy.hea").read_text().replace(" II", " ECG </script><b>"))
     out = folder.parent / "it's [a] result"
     evaluate(folder, out, detectors=["learned", "riesz"])
@@ -42,14 +42,14 @@ def test_query_formats(results, tmp_path):
         "SELECT record, tp, -fp AS negative, 'nan'::DOUBLE AS odd FROM scores WHERE detector = 'riesz' ORDER BY record"
     )
     expected = ask(results, sql)
-    assert AWKWARD in command("query", results, sql).stdout
+    assert AWKWARD_NAME in command("query", results, sql).stdout
     as_json = json.loads(command("query", results, sql, "--format", "json").stdout)
     assert [tuple(row.values()) for row in as_json] == [(*row[:3], None) for row in expected]
     as_csv = list(csv.reader(io.StringIO(command("query", results, sql, "--format", "csv").stdout)))
-    assert as_csv[1][:3] == [f"'{AWKWARD}", str(expected[0][1]), str(expected[0][2])]
+    assert as_csv[1][:3] == [f"'{AWKWARD_NAME}", str(expected[0][1]), str(expected[0][2])]
     command("query", results, sql, "--out", tmp_path / "a.parquet")
     assert pq.read_table(tmp_path / "a.parquet")["record"].to_pylist() == [row[0] for row in expected]
-    assert ask(results, "SELECT count(*) FROM scores WHERE record = ?", AWKWARD) == [(2,)]
+    assert ask(results, "SELECT count(*) FROM scores WHERE record = ?", AWKWARD_NAME) == [(2,)]
 
 
 def test_bad_queries(results, tmp_path):
@@ -58,18 +58,19 @@ def test_bad_queries(results, tmp_path):
 
 
 def test_the_documented_queries_give_answers(results):
-    queries = re.findall(r"```sql\n(.*?)```", RESULTS_PAGE, re.DOTALL)
+    queries = re.findall(r"```sql\n(.*?)```", RESULTS_DOCS, re.DOTALL)
     assert len(queries) >= 4
     assert all(ask(results, sql) for sql in queries)
 
 
 def test_every_dataset_column_and_view_is_documented():
-    schemas = [*SCHEMAS.values(), ERRORS, HRV]
+    schemas = [*SCHEMAS.values(), ERRORS_SCHEMA, HRV_SCHEMA]
     names = {*SCHEMAS, *VIEWS, *DERIVED, *(column for schema in schemas for column in schema.names)}
-    assert {name for name in names if f"`{name}`" not in RESULTS_PAGE} == set()
+    assert {name for name in names if f"`{name}`" not in RESULTS_DOCS} == set()
 
 
-def shown(page, text, folder):
+def open_report(page, text, folder):
+    """Save a report's HTML in a folder, open it in the browser, and return the page."""
     (folder / "page.html").write_text(text)
     page.goto((folder / "page.html").as_uri())
     return page
@@ -78,7 +79,7 @@ def shown(page, text, folder):
 def test_the_report_in_a_browser(results, tmp_path, page):
     text = render(str(results))
     assert not re.search(r'(src|href)="(?!data:|#)', text)
-    assert shown(page, text, tmp_path).locator("h2").all_text_contents() == [
+    assert open_report(page, text, tmp_path).locator("h2").all_text_contents() == [
         "Leaderboard",
         "Where and why",
         "Records",
@@ -92,9 +93,9 @@ def test_the_report_in_a_browser(results, tmp_path, page):
     assert re.search(rf"On db {leader} .* {errors} error", page.locator("#findings li").first.text_content())
     names, headings = page.locator("#matrix td:nth-child(2)"), page.locator("#matrix button")
     headings.last.click()
-    assert names.first.text_content() == AWKWARD
+    assert names.first.text_content() == AWKWARD_NAME
     headings.nth(1).click(click_count=2)
-    assert names.all_text_contents() == ["sinus", "bigeminy", AWKWARD]
+    assert names.all_text_contents() == ["sinus", "bigeminy", AWKWARD_NAME]
     page.fill("#filter", "BIG")
     assert page.locator("#matrix td").all_text_contents()[1:3] == ["bigeminy", "100.00 / 100.00"]
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 5
@@ -121,7 +122,7 @@ def test_the_report_stays_small_with_27585_records(results, tmp_path, page):
             large.replace(dataset, table.set_column(3, "detector", pa.array(np.repeat(list("abcdefghi"), count))))
     text = render(str(tmp_path))
     assert len(text.encode()) < 10_000_000
-    assert shown(page, text, tmp_path).text_content("#count") == "300 of 27,585 records"
+    assert open_report(page, text, tmp_path).text_content("#count") == "300 of 27,585 records"
 
 
 @pytest.mark.parametrize(

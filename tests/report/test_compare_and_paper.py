@@ -1,4 +1,4 @@
-"""From results to a gate and to a paper; and scoring only what is labelled."""
+"""Test `gpuqrs compare`, `gpuqrs paper`, and that only labelled stretches are scored."""
 
 import re
 import shlex
@@ -13,8 +13,9 @@ from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from helpers import ask, command, copy_records, evaluate, need_program, rows
 
-FS, BEATS = 100, np.arange(100, 2000, 100)
-AWKWARD = "[a]_b & 5% {c} $d# ~^\\ <é|ж>--x"
+FS = 100
+BEATS = np.arange(100, 2000, 100)
+AWKWARD_NAME = "[a]_b & 5% {c} $d# ~^\\ <é|ж>--x"
 
 
 def write_beats(folder, name, samples, labels=None):
@@ -25,8 +26,8 @@ def write_beats(folder, name, samples, labels=None):
 
 @pytest.fixture
 def planted(tmp_path):
-    """A database `db`, and folders of annotations: `old` misses a beat of a, and `new` mends that and breaks b."""
-    for k, record in enumerate(("a", "b", AWKWARD)):
+    """Write a database `db` and two folders of beats: `old` misses a beat of a, and `new` fixes that but breaks b."""
+    for k, record in enumerate(("a", "b", AWKWARD_NAME)):
         write_beats(tmp_path / "db", f"{record}.beats.csv", BEATS)
         np.savez(tmp_path / "db" / f"{record}.npz", ecg=np.full(2000, k), fs=FS)
         write_beats(tmp_path / "old", f"{record}.csv", [*BEATS[record == "a" :], 1950])
@@ -34,13 +35,14 @@ def planted(tmp_path):
     return tmp_path
 
 
-def run(folder, out="out", **options):
+def evaluate_planted(folder, out="out", **options):
+    """Evaluate the folders of beats `old` and `new`, or other detectors, on the database `db`."""
     options.setdefault("detectors", {name: str(folder / name) for name in ("old", "new")})
     return evaluate(folder / "db", folder / out, **options)
 
 
 def test_compare_lists_what_was_fixed_and_broken_and_gates(planted):
-    change = gpuqrs.compare(run(planted), "old", "new")
+    change = gpuqrs.compare(evaluate_planted(planted), "old", "new")
     beats = [(row["record"], row["sample"], row["change"]) for row in change.table("beats").to_pylist()]
     assert beats == [("a", 100, "fixed"), ("b", 1800, "broken"), ("b", 1900, "broken")]
     assert change.table("records")["record"][0].as_py() == "b"
@@ -54,34 +56,36 @@ def test_compare_lists_what_was_fixed_and_broken_and_gates(planted):
 
 
 def test_compare_across_folders_fails_what_is_incomplete(planted):
-    run(planted)
+    evaluate_planted(planted)
     (planted / "new/b.csv").unlink()
-    later = run(planted, "later", detectors={"old": str(planted / "new")})
+    later = evaluate_planted(planted, "later", detectors={"old": str(planted / "new")})
     change = gpuqrs.compare(later, "old", "old", baseline=planted / "out")
     assert (change.passed, change.worse) == (False, [])
     assert "lacks 1 signal" in change.incomplete[0]
     with pytest.raises(gpuqrs.InputError, match="window"):
-        gpuqrs.compare(run(planted, "narrow", window=0.02), "old", "old", baseline=planted / "out")
+        gpuqrs.compare(evaluate_planted(planted, "narrow", window=0.02), "old", "old", baseline=planted / "out")
 
 
 def test_f1_against_the_window_equals_scoring_with_that_window(planted):
-    curve = dict(ask(run(planted), "SELECT window_ms, f1 FROM f1_by_window WHERE detector = 'new'"))
+    curve = dict(ask(evaluate_planted(planted), "SELECT window_ms, f1 FROM f1_by_window WHERE detector = 'new'"))
     assert max(curve) == 150 and curve[20] == 0 < curve[25]
     for window in (20, 25, 150):
-        results = run(planted, f"out{window}", window=window / 1000)
+        results = evaluate_planted(planted, f"out{window}", window=window / 1000)
         assert ask(results, "SELECT f1 FROM summary WHERE detector = 'new'") == [(pytest.approx(curve[window]),)]
 
 
 def test_only_labelled_stretches_are_scored(planted):
     options = {"detectors": str(planted / "new"), "records": "a"}
     (planted / "db/a.scored.csv").write_text("start,stop\n402,901\n1200,1301\n")
-    assert ask(run(planted, **options), "SELECT tp, fp, fn FROM scores") == [(7, 0, 0)]
+    assert ask(evaluate_planted(planted, **options), "SELECT tp, fp, fn FROM scores") == [(7, 0, 0)]
     (planted / "db/a.scored.csv").unlink()
     write_beats(planted / "db", "a.beats.csv", BEATS[3:9])
-    assert ask(run(planted, **options), "SELECT tp, fp FROM scores") == [(6, 14)]
-    assert ask(run(planted, "between", protocol="labelled", **options), "SELECT tp, fp FROM scores") == [(6, 0)]
+    assert ask(evaluate_planted(planted, **options), "SELECT tp, fp FROM scores") == [(6, 14)]
+    assert ask(evaluate_planted(planted, "between", protocol="labelled", **options), "SELECT tp, fp FROM scores") == [
+        (6, 0)
+    ]
     (planted / "db/a.scored.csv").write_text("start,stop\n900,400\n")
-    assert "a.scored.csv: each row" in run(planted, **options).failures[0]["reason"]
+    assert "a.scored.csv: each row" in evaluate_planted(planted, **options).failures[0]["reason"]
 
 
 def test_beats_are_preferred_to_quality_marks(planted):
@@ -89,14 +93,14 @@ def test_beats_are_preferred_to_quality_marks(planted):
     for record in "ab":
         (planted / f"db/{record}.atr").write_bytes(encode_annotations(marks))
     (planted / "db/b.beats.csv").unlink()
-    run(planted, records=["a", "b"])
+    evaluate_planted(planted, records=["a", "b"])
     assert set(rows(planted / "out", "signals", "record", "annotator")) == {("a", "beats.csv"), ("b", None)}
 
 
 def test_the_ventricular_false_positive_rate(planted):
     write_beats(planted / "db", "a.beats.csv", BEATS, "VVFN" + "N" * 15)
     write_beats(planted / "new", "a.csv", [*BEATS, 1950], "VNVV" + "N" * 15 + "V")
-    found = ask(run(planted, records="a"), "SELECT veb_fpr FROM summary WHERE detector = 'new'")
+    found = ask(evaluate_planted(planted, records="a"), "SELECT veb_fpr FROM summary WHERE detector = 'new'")
     assert found == [(pytest.approx(100 * 2 / (2 + 15)),)]
 
 
@@ -118,7 +122,9 @@ def compile_latex(folder, name):
 
 
 def test_the_tables_compile_and_names_stay_text(planted):
-    results = run(planted, detectors={AWKWARD: str(planted / "new"), "\\input{x}": str(planted / "old")})
+    results = evaluate_planted(
+        planted, detectors={AWKWARD_NAME: str(planted / "new"), "\\input{x}": str(planted / "old")}
+    )
     folder = Path(command("paper", results.path).stdout.strip())
     assert "| Total |  | 57 | 55 | 3 | 2 | 96.49 | 94.83 | 95.65 | 8.772 |" in (folder / "records.md").read_text()
     assert "within 150 ms" in (folder / "method.md").read_text()
@@ -140,8 +146,8 @@ def test_the_page_on_your_own_detector_runs(synthetic, tmp_path):
     (tmp_path / "mine.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     for line in (line for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL) for line in block.splitlines()):
         args = shlex.split(line, comments=True)[1:]
-        no_cluster = ["--workers", 0] * (args[0] in ("evaluate", "tune"))
-        command(*args, *no_cluster, cwd=tmp_path, expect=3 * ("exits with 3" in line))
+        no_cluster = ["--workers", 0] if args[0] in ("evaluate", "tune") else []
+        command(*args, *no_cluster, cwd=tmp_path, expect=3 if "exits with 3" in line else 0)
     summary = (tmp_path / "results/paper/summary.md").read_text()
     assert all(name in summary for name in ("mine", "sleepecg", "learned"))
     compile_latex(tmp_path / "results/paper", "all.tex")
