@@ -1,1 +1,1 @@
-"""A local, read-only page for browsing a result folder down to the ECG."""
+"""Serve a local, read-only web page for browsing a result folder, from its leaderboards down to the ECG."""

@@ -1,4 +1,4 @@
-"""The questions that the page asks. Every argument arrives as text."""
+"""Implement the JSON endpoints that the viewer's page calls. Every argument arrives as text."""
 
 import functools
 import math
@@ -7,19 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuqrs._util.signals import Signal
-from gpuqrs.analysis import leaderboard
-from gpuqrs.analysis.beat_lists import BeatList, lists_of, signals_of
-from gpuqrs.analysis.comparison import changed_beats
-from gpuqrs.analysis.derived_tables import Explainer
+from gpuqrs.analysis.beat_lists import BeatList, read_beat_lists, select_signals
+from gpuqrs.analysis.comparison import find_changed_beats
+from gpuqrs.analysis.derived_tables import DerivedTableBuilder
+from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, detection_leaderboards
 from gpuqrs.analysis.session import Session
 from gpuqrs.errors import InputError
-from gpuqrs.viewer import window
+from gpuqrs.viewer.window import beat_markers, ecg_trace
 
-_MOST_SIGNALS, _MOST_ERRORS, _MOST_STRETCHES = 500, 50_000, 300
-_OF_SIGNAL = "database = ? AND record = ? AND lead = ?"
+_MAX_SIGNALS = 500
+_MAX_ERRORS = 50_000
+_MAX_EPISODES = 300  # in a window, for the reference and for each detector
+_DEFAULT_WINDOW_S = 10  # for a human
+_SIGNAL_CONDITION = "database = ? AND record = ? AND lead = ?"
 
 
-def _seconds(text: str) -> float:
+def _parse_seconds(text: str) -> float:
+    """Parse a time in seconds, and raise `InputError` unless it is a finite number."""
     try:
         if math.isfinite(value := float(text)):
             return value
@@ -28,134 +32,166 @@ def _seconds(text: str) -> float:
     raise InputError(f"{text!r} is not a time in seconds")
 
 
-class Answers:
+class Endpoints:
+    """Answer the page's requests about one result folder, from any of the server's threads.
+
+    `by_name` maps the NAME in /api/NAME to its method, whose parameters are those of the query string. A signal's key
+    is its database, record and lead; a beat list's key has the detector too.
+    """
+
     def __init__(self, session: Session) -> None:
         self._session, self._results = session, session.results
-        # Naming a long record's errors takes a while, so it has its own reader, and windows do not wait for it.
+        # Explaining a long record's errors takes a while. It has its own reader and lock, so that windows do not wait.
         self._sql_lock, self._window_lock, self._error_lock = (threading.Lock() for _ in range(3))
-        self._for_windows, self._for_errors = Explainer(self._results), Explainer(self._results)
-        self._list = functools.lru_cache(maxsize=8)(self._read_list)
-        self._errors = functools.lru_cache(maxsize=4)(self._name_errors)
-        self._ecg = functools.lru_cache(maxsize=4)(self._find_ecg)
-        self._stretches = functools.lru_cache(maxsize=8)(self._read_stretches)
-        self._about = functools.lru_cache(maxsize=8)(self._read_about)
+        self._window_builder = DerivedTableBuilder(self._results)
+        self._error_builder = DerivedTableBuilder(self._results)
+        self._cached_beat_list = functools.lru_cache(maxsize=8)(self._read_beat_list)
+        self._cached_errors = functools.lru_cache(maxsize=4)(self._explain_errors)
+        self._cached_ecg = functools.lru_cache(maxsize=4)(self._find_ecg)
+        self._cached_detected_episodes = functools.lru_cache(maxsize=8)(self._read_detected_episodes)
+        self._cached_signal_rows = functools.lru_cache(maxsize=8)(self._read_signal_rows)
         if not self._fetch("FROM signals LIMIT 1"):
             raise InputError(f"{self._results.folder.url}: holds no evaluation to view; try `gpuqrs report`")
-        self.by_name: dict[str, Callable[..., Any]] = {
-            answer.__name__: answer for answer in (self.boards, self.signals, self.signal, self.errors, self.window)
-        }
+        methods = (self.leaderboards, self.signals, self.signal, self.errors, self.window)
+        self.by_name: dict[str, Callable[..., Any]] = {method.__name__: method for method in methods}
 
     def _fetch(self, statement: str, *parameters: Any) -> list[dict[str, Any]]:
+        """Run SQL on the session, one thread at a time, and return the rows."""
         with self._sql_lock:
             return self._session.fetch(statement, *parameters)
 
-    def _read_about(self, *signal: str) -> list[dict[str, Any]]:
+    def _read_signal_rows(self, *signal_key: str) -> list[dict[str, Any]]:
+        """Return a signal's rows of `signals`, one for each detector, with the counts of false and missed beats."""
         rows = self._fetch(
             f"FROM signals LEFT JOIN (SELECT database, record, lead, detector, fp, fn FROM scores)"
-            f" USING (database, record, lead, detector) WHERE {_OF_SIGNAL} ORDER BY detector",
-            *signal,
+            f" USING (database, record, lead, detector) WHERE {_SIGNAL_CONDITION} ORDER BY detector",
+            *signal_key,
         )
         if not rows:
-            raise InputError("these results have no {}/{}, lead {}".format(*signal))
+            raise InputError("these results have no {}/{}, lead {}".format(*signal_key))
         return rows
 
-    def _read_list(self, database: str, record: str, lead: str, detector: str) -> BeatList:
-        only = {"database": [database], "record": [record], "lead": [lead], "detector": [detector]}
-        for beats in lists_of(self._results, signals_of(self._results, only)):
+    def _read_beat_list(self, database: str, record: str, lead: str, detector: str) -> BeatList:
+        """Read one detector's beats on one signal, and raise `InputError` if they were not kept."""
+        signal_filter = {"database": [database], "record": [record], "lead": [lead], "detector": [detector]}
+        for beats in read_beat_lists(self._results, select_signals(self._results, signal_filter)):
             return beats
         raise InputError(f"no beats of {detector} were kept for {database}/{record}, lead {lead}")
 
-    def _find_ecg(self, *signal: str) -> Signal | None:
-        return self._for_windows.recordings.find(self._about(*signal)[0])
+    def _find_ecg(self, *signal_key: str) -> Signal | None:
+        """Return a signal's samples in millivolts, or None if no store holds them."""
+        return self._window_builder.ecg_finder.find(self._cached_signal_rows(*signal_key)[0])
 
-    def _name_errors(self, *key: str) -> list[dict[str, Any]]:
+    def _explain_errors(self, *key: str) -> list[dict[str, Any]]:
+        """Return the false and missed beats of one beat list, each with its likely cause and its context."""
         with self._error_lock:
-            table = self._for_errors.errors_of(self._list(*key))
+            table = self._error_builder.errors_of(self._cached_beat_list(*key))
         return table.drop_columns(["database", "record", "lead", "detector"]).to_pylist()
 
-    def _read_stretches(self, *key: str) -> list[dict[str, Any]]:
+    def _read_detected_episodes(self, *key: str) -> list[dict[str, Any]]:
+        """Return the episodes and unreadable stretches that a detector reported on a signal, with times in samples."""
         return self._fetch(
             "SELECT kind, start, stop FROM (SELECT *, 'unreadable' AS kind FROM unreadable UNION ALL BY NAME"
-            f" FROM episodes) WHERE {_OF_SIGNAL} AND detector = ? ORDER BY start",
+            f" FROM episodes) WHERE {_SIGNAL_CONDITION} AND detector = ? ORDER BY start",
             *key,
         )
 
-    def boards(self) -> dict[str, Any]:
-        """The leaderboards, and then the databases that have no labels."""
+    def leaderboards(self) -> dict[str, Any]:
+        """Return the folder's name and its leaderboards, followed by beat counts for databases without labels."""
         columns = ("database", "fused", "detector", "name", "fp", "fn", "se", "ppv", "f1")
-        boards = [
-            {"title": own.title, "notes": own.notes + [leaderboard.APART] * (not own.rows)}
-            | {"rows": [{name: row[name] for name in columns} for row in own.rows or own.apart]}
-            for own in leaderboard.leaderboards(self._fetch).values()
+        labelled = [
+            {
+                "title": leaderboard.title,
+                "notes": leaderboard.notes if leaderboard.rows else [*leaderboard.notes, UNRANKED_CAPTION],
+                "rows": [
+                    {name: row[name] for name in columns} for row in leaderboard.rows or leaderboard.unranked_rows
+                ],
+            }
+            for leaderboard in detection_leaderboards(self._fetch).values()
         ]
-        rates = self._fetch("""
+        unlabelled = self._fetch("""
             SELECT database || ': no labels' AS title, [] AS notes,
                 list({'database': database, 'fused': fused, 'detector': detector, 'name': detector, 'beats': beats}
                     ORDER BY detector) AS rows
             FROM rhythm_summary WHERE database NOT IN (SELECT database FROM scores) GROUP BY ALL ORDER BY ALL""")
-        return {"name": self._results.folder.url.rpartition("/")[2], "boards": boards + rates}
+        return {"name": self._results.folder.url.rpartition("/")[2], "leaderboards": labelled + unlabelled}
 
     def signals(self, database: str, detector: str, text: str = "") -> list[dict[str, Any]]:
-        """A detector's signals whose names hold a text, worst first."""
+        """Return a detector's signals in a database whose record's name contains `text`, most errors first."""
         return self._fetch(
             f"""
             SELECT record, lead, beats, fp, fn, count(*) OVER () AS total
             FROM signals LEFT JOIN scores USING (database, record, lead, detector)
             WHERE database = ? AND detector = ? AND contains(lower(record), lower(?))
-            ORDER BY fp + fn DESC NULLS LAST, record, first_lead DESC, lead LIMIT {_MOST_SIGNALS}""",
+            ORDER BY fp + fn DESC NULLS LAST, record, first_lead DESC, lead LIMIT {_MAX_SIGNALS}""",
             database,
             detector,
             text,
         )
 
     def signal(self, database: str, record: str, lead: str) -> dict[str, Any]:
-        rows = self._about(database, record, lead)
+        """Return a signal's duration, rate, subject and detectors, and whether a store holds its samples."""
+        rows = self._cached_signal_rows(database, record, lead)
         subject = self._fetch(
             "SELECT age, sex, diagnoses FROM records WHERE database = ? AND record = ?", database, record
         )
         with self._window_lock:
-            has_ecg = self._ecg(database, record, lead) is not None
+            has_ecg = self._cached_ecg(database, record, lead) is not None
         return {
             "seconds": rows[0]["samples"] / rows[0]["fs"],
             "fs": rows[0]["fs"],
             "labels": rows[0]["labels"],
-            "span": 10 / self._for_windows.pace,
+            "span": _DEFAULT_WINDOW_S / self._window_builder.time_scale,
             "subject": subject[0] if subject else {},
             "detectors": [row["detector"] for row in rows if row["beats_kept"] is not False],
             "has_ecg": has_ecg,
         }
 
     def errors(self, database: str, record: str, lead: str, detector: str, other: str = "") -> dict[str, Any]:
-        """With `other`, only what the detector fixed or broke against that one."""
-        rows = self._errors(database, record, lead, detector)
+        """Return a detector's errors on a signal; with the detector `other`, only what it fixed or broke against it."""
+        rows = self._cached_errors(database, record, lead, detector)
         if other:
-            sides = {"fixed": self._errors(database, record, lead, other), "broken": rows}
-            known = {(change, row["sample"], row["outcome"]): row for change, own in sides.items() for row in own}
-            reach = self._results.settings()["window"] * self._about(database, record, lead)[0]["fs"]
-            changes = sorted(changed_beats(sides["fixed"], rows, reach), key=lambda own: own["sample"])
-            rows = [known[own["change"], own["sample"], own["outcome"]] | own for own in changes]
-        return {"rows": rows[:_MOST_ERRORS], "total": len(rows)}
+            other_rows = self._cached_errors(database, record, lead, other)
+            # A fixed beat is an error of the other detector, and a broken one is an error of this detector.
+            error_by_change = {
+                (change, row["sample"], row["outcome"]): row
+                for change, error_rows in (("fixed", other_rows), ("broken", rows))
+                for row in error_rows
+            }
+            fs = self._cached_signal_rows(database, record, lead)[0]["fs"]
+            window_samples = self._results.settings()["window"] * fs
+            changed = sorted(find_changed_beats(other_rows, rows, window_samples), key=lambda beat: beat["sample"])
+            rows = [error_by_change[beat["change"], beat["sample"], beat["outcome"]] | beat for beat in changed]
+        return {"rows": rows[:_MAX_ERRORS], "total": len(rows)}
 
     def window(self, database: str, record: str, lead: str, detectors: str, start: str, stop: str) -> dict[str, Any]:
-        """`detectors` has a name on each line."""
-        about, times = self._about(database, record, lead)[0], (_seconds(start), _seconds(stop))
-        fs, last = about["fs"], about["samples"]
-        first, end = (round(min(max(time * fs, 0), last)) for time in (times[0], max(times)))
+        """Return what the chart draws between two times: the ECG, a lane for each detector, and reference episodes.
+
+        `detectors` has one name on each line. `start` and `stop` are in seconds, and are clipped to the signal.
+        """
+        signal_row = self._cached_signal_rows(database, record, lead)[0]
+        start_s, stop_s = _parse_seconds(start), _parse_seconds(stop)
+        fs, length = signal_row["fs"], signal_row["samples"]
+        first, end = (round(min(max(time_s * fs, 0), length)) for time_s in (start_s, max(start_s, stop_s)))
         lanes = []
-        for key in ((database, record, lead, name) for name in filter(None, detectors.split("\n"))):
-            inside = (row for row in self._stretches(*key) if row["stop"] > first and row["start"] < end)
-            stretches = [{"name": row["kind"], "start": row["start"] / fs, "stop": row["stop"] / fs} for row in inside]
+        for detector in filter(None, detectors.split("\n")):
+            key = database, record, lead, detector
+            stretches = [
+                {"name": row["kind"], "start": row["start"] / fs, "stop": row["stop"] / fs}
+                for row in self._cached_detected_episodes(*key)
+                if row["stop"] > first and row["start"] < end
+            ]
             lanes.append(
-                {"detector": key[-1], "stretches": stretches[:_MOST_STRETCHES]}
-                | window.marks(self._list(*key), first, end)
+                {"detector": detector, "stretches": stretches[:_MAX_EPISODES]}
+                | beat_markers(self._cached_beat_list(*key), first, end)
             )
         with self._window_lock:
-            ecg = self._ecg(database, record, lead)
-            trace = None if ecg is None else window.trace(ecg, fs, first, end)
+            ecg = self._cached_ecg(database, record, lead)
+            trace = None if ecg is None else ecg_trace(ecg, fs, first, end)
         episodes = [
             {"kind": kind, "name": row["name"], "start": row["start_s"], "stop": row["stop_s"]}
             for kind in ("rhythm", "quality")
-            for row in self._for_windows.episodes.of(about, kind)
+            for row in self._window_builder.episodes.for_signal(signal_row, kind)
             if row["stop_s"] > first / fs and row["start_s"] < end / fs
         ]
-        return {"trace": trace, "lanes": lanes, "episodes": episodes[:_MOST_STRETCHES]}
+        return {"trace": trace, "lanes": lanes, "episodes": episodes[:_MAX_EPISODES]}

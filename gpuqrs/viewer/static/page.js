@@ -1,241 +1,300 @@
-// The page's state lives in the address, after the #, so that every view is a link.
+// Run the viewer's page: fetch from the server, fill the tables, and handle clicks and keys.
+// The page's state lives in the address, after the #, so that every view is a link. All times are in seconds.
 "use strict";
 
 const TOKEN = new URLSearchParams(location.search).get("token");
-const MOST_ROWS = 200, MOST_AT_FIRST = 3, SHORTEST = 0.05;
+const MAX_ERROR_ROWS = 200;
+const DEFAULT_LANE_COUNT = 3;  // so many of a signal's detectors are shown until the user chooses
+const MIN_WINDOW_S = 0.05;
+const ERRORS_WAIT_MS = 200;  // if the errors take longer than this to arrive, the ECG is drawn without them first
 const byId = id => document.getElementById(id);
-const answers = new Map();
-let turn = 0;  // an answer to an earlier turn is dropped
-let view = null;  // what is on show: the window, the listed errors and the chosen one
+const lastRequests = new Map();  // for each endpoint, its last parameters and the promise of their response
+let refreshCount = 0;  // a response that arrives after a later refresh has begun is dropped
+// What is on screen: the window's `start` and `stop`, the signal's `duration`, the window's `defaultSpan`,
+// the `listedErrors` that pass the filters, and the `selectedError`.
+let view = null;
 
-const state = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+// Return the page's state as it stands in the address.
+const readState = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 
-function go(changes, {replace = false} = {}) {
-  const kept = Object.entries({...state(), ...changes}).filter(([, value]) => value !== "" && value != null);
-  history[replace ? "replaceState" : "pushState"](null, "", "#" + new URLSearchParams(kept));
+// Change some of the state and redraw. An empty value removes its key; `replace` adds no entry to the history.
+function navigate(changes, {replace = false} = {}) {
+  const entries = Object.entries({...readState(), ...changes}).filter(([, value]) => value !== "" && value != null);
+  history[replace ? "replaceState" : "pushState"](null, "", "#" + new URLSearchParams(entries));
   return refresh();
 }
 
-async function ask(name, parameters) {
-  const response = await fetch(`api/${name}?` + new URLSearchParams({...parameters, token: TOKEN}));
+// Call one of the server's endpoints and return its JSON, or throw the server's message.
+async function fetchJson(endpoint, parameters) {
+  const response = await fetch(`api/${endpoint}?` + new URLSearchParams({...parameters, token: TOKEN}));
   if (!response.ok) throw new Error(await response.text());
   return response.json();
 }
 
-function remembered(name, parameters = {}) {
+// Call an endpoint, reusing its last response if the parameters are the same and that request did not fail.
+function fetchCached(endpoint, parameters = {}) {
   const key = JSON.stringify(parameters);
-  if (answers.get(name)?.key !== key) {
-    answers.set(name, {key, answer: ask(name, parameters)});
-    answers.get(name).answer.catch(() => answers.delete(name));
+  if (lastRequests.get(endpoint)?.key !== key) {
+    lastRequests.set(endpoint, {key, response: fetchJson(endpoint, parameters)});
+    lastRequests.get(endpoint).response.catch(() => lastRequests.delete(endpoint));
   }
-  return answers.get(name).answer;
+  return lastRequests.get(endpoint).response;
 }
 
-function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
+// Create a DOM element with some properties and children. Strings become text, and never HTML.
+function makeElement(tag, properties = {}, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
 }
 
-const text = (title, value) => ({title, value, className: ""});
-const number = (title, key, digits = 0) => ({
-  title, className: "n",
+// Describe a table's column: its title, its class, and a function `value` from a row to the cell's text.
+const textColumn = (title, value) => ({title, value, className: ""});
+const numberColumn = (title, key, digits = 0) => ({
+  title, className: "number",
   value: row => row[key]?.toLocaleString("en", {minimumFractionDigits: digits, maximumFractionDigits: digits}),
 });
 
-function table(rows, columns, isCurrent, choose) {
-  const cells = (tag, content) => columns.map(own => element(tag, {className: own.className}, content(own) ?? "–"));
-  const lines = rows.map(row => element("tr", {
-    ariaCurrent: String(isCurrent(row)), tabIndex: 0,
-    onclick: () => choose(row), onkeydown: event => event.key === "Enter" && choose(row),
-  }, ...cells("td", own => own.value(row))));
-  const head = element("thead", {}, element("tr", {}, ...cells("th", own => own.title)));
-  return element("table", {}, head, element("tbody", {}, ...lines));
+// Create a table that highlights the selected row, and calls `onSelect` with a row on a click or Enter.
+function makeTable(rows, columns, isSelected, onSelect) {
+  const makeCells = (tag, textOf) => columns.map(
+    column => makeElement(tag, {className: column.className}, textOf(column) ?? "–"));
+  const rowElements = rows.map(row => makeElement("tr", {
+    ariaCurrent: String(isSelected(row)), tabIndex: 0,
+    onclick: () => onSelect(row), onkeydown: event => event.key === "Enter" && onSelect(row),
+  }, ...makeCells("td", column => column.value(row))));
+  const head = makeElement("thead", {}, makeElement("tr", {}, ...makeCells("th", column => column.title)));
+  return makeElement("table", {}, head, makeElement("tbody", {}, ...rowElements));
 }
 
-const ELSEWHERE = {start: "", stop: "", error: "", cause: "", rhythm: ""};
+// These parts of the state belong to one signal, and are cleared on leaving it.
+const CLEARED_SIGNAL_STATE = {start: "", stop: "", error: "", cause: "", rhythm: ""};
 
-function showBoards({name, boards}, {database, detector}) {
+// Fill the sidebar with the leaderboards, in which a click selects a database and a detector.
+function showLeaderboards({name, leaderboards}, {database, detector}) {
   document.title = byId("name").textContent = `gpuqrs: ${name}`;
-  const scores = [number("FP", "fp"), number("FN", "fn"), number("F1", "f1", 2)];
-  const choose = row => go({...ELSEWHERE, database: row.database, detector: row.detector, record: "", lead: "", other: ""});
-  byId("boards").replaceChildren(...boards.flatMap(board => [
-    element("h2", {}, board.title),
-    table(
-      board.rows, [text("detector", row => row.name), ...("beats" in (board.rows[0] ?? {}) ? [number("beats", "beats")] : scores)],
-      row => row.database === database && row.detector === detector, choose),
-    ...board.notes.map(note => element("p", {}, note)),
-  ]));
+  const scoreColumns = [numberColumn("FP", "fp"), numberColumn("FN", "fn"), numberColumn("F1", "f1", 2)];
+  const isSelected = row => row.database === database && row.detector === detector;
+  const select = row => navigate(
+    {...CLEARED_SIGNAL_STATE, database: row.database, detector: row.detector, record: "", lead: "", other: ""});
+  byId("leaderboards").replaceChildren(...leaderboards.flatMap(({title, rows, notes}) => {
+    const isUnlabelled = "beats" in (rows[0] ?? {});
+    const valueColumns = isUnlabelled ? [numberColumn("beats", "beats")] : scoreColumns;
+    return [
+      makeElement("h2", {}, title),
+      makeTable(rows, [textColumn("detector", row => row.name), ...valueColumns], isSelected, select),
+      ...notes.map(note => makeElement("p", {}, note)),
+    ];
+  }));
 }
 
+// Fill the sidebar with the selected detector's signals, in which a click selects a record and a lead.
 function showSignals(rows, {detector, record, lead}) {
-  const cut = rows[0]?.total > rows.length ? `, the first ${rows.length} of ${rows[0].total.toLocaleString("en")}` : "";
-  byId("signals-title").textContent = `Records by the errors of ${detector}${cut}`;
-  const names = [text("record", row => row.record), text("lead", row => row.lead)];
-  byId("signals").replaceChildren(table(
-    rows, [...names, number("beats", "beats"), number("FP", "fp"), number("FN", "fn")],
-    row => row.record === record && row.lead === lead, row => go({...ELSEWHERE, record: row.record, lead: row.lead})));
+  const isTruncated = rows[0]?.total > rows.length;
+  const truncationNote = isTruncated ? `, the first ${rows.length} of ${rows[0].total.toLocaleString("en")}` : "";
+  byId("signals-title").textContent = `Records by the errors of ${detector}${truncationNote}`;
+  const columns = [
+    textColumn("record", row => row.record), textColumn("lead", row => row.lead),
+    numberColumn("beats", "beats"), numberColumn("FP", "fp"), numberColumn("FN", "fn"),
+  ];
+  byId("signals").replaceChildren(makeTable(
+    rows, columns, row => row.record === record && row.lead === lead,
+    row => navigate({...CLEARED_SIGNAL_STATE, record: row.record, lead: row.lead})));
 }
 
-function showSignal(signal, shown, {database, record, lead, detector}) {
+// Show the selected signal's name and details, and a checkbox for each detector's lane.
+function showSignalHeader(signal, shownDetectors, {database, record, lead, detector}) {
   const {age, sex, diagnoses} = signal.subject;
   byId("title").textContent = `${database} / ${record}, lead ${lead}`;
   byId("about").textContent = [
     `${(signal.seconds / 60).toFixed(1)} min at ${signal.fs} Hz`, `labels: ${signal.labels}`,
     age != null && `age ${Math.floor(age)}`, sex, diagnoses?.join(", "),
   ].filter(Boolean).join(" · ");
-  const toggle = name => go({shown: (shown.includes(name) ? shown.filter(own => own !== name) : [...shown, name]).join("\n")});
-  byId("shown").replaceChildren(...signal.detectors.map(name => element("label", {},
-    element("input", {type: "checkbox", checked: shown.includes(name), disabled: name === detector, onchange: () => toggle(name)}),
-    name)));
+  const toggleLane = name => {
+    const names = shownDetectors.includes(name) ? shownDetectors.filter(other => other !== name) : [...shownDetectors, name];
+    return navigate({shown: names.join("\n")});
+  };
+  const makeCheckbox = name => makeElement("input", {
+    type: "checkbox", checked: shownDetectors.includes(name), disabled: name === detector, onchange: () => toggleLane(name),
+  });
+  byId("shown").replaceChildren(...signal.detectors.map(name => makeElement("label", {}, makeCheckbox(name), name)));
 }
 
-function fillChoices(id, first, choices, value) {
-  byId(id).replaceChildren(new Option(first, ""), ...choices.map(([name, title]) => new Option(title, name)));
-  byId(id).value = value ?? "";
+// Fill a drop-down list with an option for no choice, and then with options given as [value, title].
+function fillSelect(id, noChoiceTitle, options, selectedValue) {
+  byId(id).replaceChildren(new Option(noChoiceTitle, ""), ...options.map(([value, title]) => new Option(title, value)));
+  byId(id).value = selectedValue ?? "";
 }
 
-const idOf = error => `${error.outcome}-${error.sample}`;
+// Return the text that identifies an error in the address.
+const errorId = error => `${error.outcome}-${error.sample}`;
 
-function showErrors(errors, listed, chosen, signal, now) {
+// Fill the filters from all of a signal's errors, and the table with the listed errors around the selected one.
+function showErrors(errors, listedErrors, selectedError, signal, state) {
   for (const facet of ["cause", "rhythm"]) {
-    const counts = new Map(now[facet] ? [[now[facet], 0]] : []);
+    const counts = new Map(state[facet] ? [[state[facet], 0]] : []);
     for (const {[facet]: name} of errors.rows) if (name) counts.set(name, (counts.get(name) ?? 0) + 1);
-    const choices = [...counts].sort((a, b) => b[1] - a[1]).map(([name, count]) => [name, `${name} (${count})`]);
-    fillChoices(facet, "any", choices, now[facet]);
+    const commonestFirst = [...counts].sort((first, second) => second[1] - first[1]);
+    fillSelect(facet, "any", commonestFirst.map(([name, count]) => [name, `${name} (${count})`]), state[facet]);
   }
-  fillChoices("other", "none", signal.detectors.filter(name => name !== now.detector).map(name => [name, name]), now.other);
-  const place = listed.indexOf(chosen), first = Math.max(place - MOST_ROWS / 2, 0);
-  const cut = errors.total > errors.rows.length ? ` (the first of ${errors.total.toLocaleString("en")})` : "";
-  const noun = `${now.other ? "change" : "error"}${listed.length === 1 ? "" : "s"}`;
-  byId("count").textContent = `${chosen ? `${place + 1} of ` : ""}${listed.length} ${noun}${cut}`;
+  const otherDetectors = signal.detectors.filter(name => name !== state.detector);
+  fillSelect("other", "none", otherDetectors.map(name => [name, name]), state.other);
+  const selectedIndex = listedErrors.indexOf(selectedError), firstIndex = Math.max(selectedIndex - MAX_ERROR_ROWS / 2, 0);
+  const truncationNote = errors.total > errors.rows.length ? ` (the first of ${errors.total.toLocaleString("en")})` : "";
+  const noun = `${state.other ? "change" : "error"}${listedErrors.length === 1 ? "" : "s"}`;
+  const position = selectedError ? `${selectedIndex + 1} of ` : "";
+  byId("count").textContent = `${position}${listedErrors.length} ${noun}${truncationNote}`;
   const columns = [
-    number("time, s", "time_s", 2), ...(now.other ? [text("change", row => row.change)] : []),
-    text("error", row => OUTCOMES[row.outcome].name), text("likely cause", row => row.cause),
-    text("beat", row => row.reference_label), text("rhythm", row => row.rhythm),
-    number("bpm", "bpm"), number("noise", "noise", 2),
+    numberColumn("time, s", "time_s", 2), ...(state.other ? [textColumn("change", row => row.change)] : []),
+    textColumn("error", row => OUTCOME_STYLES[row.outcome].name), textColumn("likely cause", row => row.cause),
+    textColumn("beat", row => row.reference_label), textColumn("rhythm", row => row.rhythm),
+    numberColumn("bpm", "bpm"), numberColumn("noise", "noise", 2),
   ];
-  const holder = byId("errors");
-  holder.replaceChildren(table(listed.slice(first, first + MOST_ROWS), columns, row => row === chosen, goToError));
-  holder.scrollTop = holder.querySelectorAll("tbody tr")[place - first]?.offsetTop - holder.clientHeight / 2 || 0;
+  const container = byId("errors"), rows = listedErrors.slice(firstIndex, firstIndex + MAX_ERROR_ROWS);
+  container.replaceChildren(makeTable(rows, columns, row => row === selectedError, goToError));
+  const selectedRow = container.querySelectorAll("tbody tr")[selectedIndex - firstIndex];
+  container.scrollTop = selectedRow?.offsetTop - container.clientHeight / 2 || 0;
 }
 
-function windowAt(middle, span, seconds) {
-  const length = Math.min(Math.max(span, SHORTEST), seconds);
-  const start = Math.min(Math.max(middle - length / 2, 0), seconds - length);
+// Return the start and stop of a window of some span around a time, moved or shortened to lie within the signal.
+function windowAround(middle, span, duration) {
+  const length = Math.min(Math.max(span, MIN_WINDOW_S), duration);
+  const start = Math.min(Math.max(middle - length / 2, 0), duration - length);
   return {start: +start.toFixed(3), stop: +(start + length).toFixed(3)};
 }
 
+// Select an error and centre the window on it, zooming in if the window is too wide to show it.
 function goToError(error) {
-  const span = view.stop - view.start;
-  return go({error: idOf(error), ...windowAt(error.time_s, span > 6 * view.span ? view.span : span, view.seconds)});
+  const span = view.stop - view.start, newSpan = span > 6 * view.defaultSpan ? view.defaultSpan : span;
+  return navigate({error: errorId(error), ...windowAround(error.time_s, newSpan, view.duration)});
 }
 
-// From the chosen error if it is on show, and otherwise from the middle of the window.
-function step(direction) {
-  const {listed, chosen, start, stop} = view, middle = (start + stop) / 2;
-  const isOnShow = chosen && chosen.time_s >= start && chosen.time_s <= stop;
-  const nearest = direction > 0 ? listed.find(own => own.time_s > middle) : listed.findLast(own => own.time_s < middle);
-  const target = isOnShow ? listed[listed.indexOf(chosen) + direction] : nearest ?? listed.at(direction > 0 ? 0 : -1);
+// Go to the next error (direction 1) or the previous one (-1).
+// Count from the selected error if it is in the window, and otherwise from the window's middle.
+function goToAdjacentError(direction) {
+  const {listedErrors, selectedError, start, stop} = view, middle = (start + stop) / 2;
+  const isInWindow = selectedError && selectedError.time_s >= start && selectedError.time_s <= stop;
+  const nearest = direction > 0
+    ? listedErrors.find(error => error.time_s > middle)
+    : listedErrors.findLast(error => error.time_s < middle);
+  const target = isInWindow
+    ? listedErrors[listedErrors.indexOf(selectedError) + direction]
+    : nearest ?? listedErrors.at(direction > 0 ? 0 : -1);
   if (target) goToError(target);
 }
 
-function move(shift, zoom) {
+// Shift the window by a share of its span, and multiply its span by a factor.
+function panAndZoom(shift, spanFactor) {
   const span = view.stop - view.start;
-  go(windowAt(view.start + span * (0.5 + shift), span * zoom, view.seconds), {replace: true});
+  navigate(windowAround(view.start + span * (0.5 + shift), span * spanFactor, view.duration), {replace: true});
 }
 
-async function showWindow(key, signal, shown, isCurrent) {
-  const {start, stop, chosen} = view, margin = (stop - start) / 2;
-  const answer = await remembered("window", {...key, detectors: shown.join("\n"), start: start - margin, stop: stop + margin});
-  if (!isCurrent()) return;
-  const chart = byId("chart"), isNew = !chart.data;
-  await drawChart(chart, answer, {start, stop, chosen});
-  if (isNew) chart.on("plotly_relayout", ({"xaxis.range[0]": from, "xaxis.range[1]": to}) =>
-    to !== undefined && go(windowAt((from + to) / 2, to - from, view.seconds), {replace: true}));
-  drawOverview(byId("overview"), view.listed, view);
+// Fetch and draw the window, with half a window more on either side so that dragging reveals more ECG.
+// Here and below, `isLatest` tells whether the refresh that made the call is still the latest one.
+async function showWindow(signalKey, signal, shownDetectors, isLatest) {
+  const {start, stop, selectedError} = view, margin = (stop - start) / 2;
+  const content = await fetchCached(
+    "window", {...signalKey, detectors: shownDetectors.join("\n"), start: start - margin, stop: stop + margin});
+  if (!isLatest()) return;
+  const chart = byId("chart"), isFirstDrawing = !chart.data;
+  await drawChart(chart, content, {start, stop, selectedError});
+  if (isFirstDrawing) chart.on("plotly_relayout", ({"xaxis.range[0]": from, "xaxis.range[1]": to}) =>
+    to !== undefined && navigate(windowAround((from + to) / 2, to - from, view.duration), {replace: true}));
+  drawOverview(byId("overview"), view.listedErrors, view);
   byId("hint").textContent = [
     !signal.has_ecg && "No store holds this signal's samples; evaluate it again to see the ECG.",
-    answer.lanes.some(lane => lane.is_crowded) && "Only errors are marked at this scale.",
+    content.lanes.some(lane => lane.is_crowded) && "Only errors are marked at this scale.",
     "▲ found, ✖ false, ◆ missed, with the detector's label and confidence. Drag to pan, scroll to zoom.",
   ].filter(Boolean).join(" ");
 }
 
-async function showRecord(now, isCurrent) {
-  const {database, record, lead, detector, other} = now, key = {database, record, lead};
-  const signal = await remembered("signal", key);
-  if (!isCurrent()) return;
-  const wanted = [detector, other, ...now.shown?.split("\n") ?? signal.detectors.slice(0, MOST_AT_FIRST)];
-  const shown = [...new Set(wanted)].filter(name => signal.detectors.includes(name));
-  const hasWindow = +now.stop > +now.start;
-  const window = hasWindow ? {start: +now.start, stop: +now.stop} : windowAt(0, signal.span, signal.seconds);
-  view = {...window, seconds: signal.seconds, span: signal.span, listed: view?.listed ?? [], chosen: view?.chosen};
-  showSignal(signal, shown, now);
+// Show the selected signal's header, errors and chart. If the state has no window, open on the first error.
+async function showSelectedSignal(state, isLatest) {
+  const {database, record, lead, detector, other} = state, signalKey = {database, record, lead};
+  const signal = await fetchCached("signal", signalKey);
+  if (!isLatest()) return;
+  const requested = [detector, other, ...state.shown?.split("\n") ?? signal.detectors.slice(0, DEFAULT_LANE_COUNT)];
+  const shownDetectors = [...new Set(requested)].filter(name => signal.detectors.includes(name));
+  const hasWindow = +state.stop > +state.start;
+  const bounds = hasWindow ? {start: +state.start, stop: +state.stop} : windowAround(0, signal.span, signal.seconds);
+  view = {
+    ...bounds, duration: signal.seconds, defaultSpan: signal.span,
+    listedErrors: view?.listedErrors ?? [], selectedError: view?.selectedError,
+  };
+  showSignalHeader(signal, shownDetectors, state);
   // The ECG does not wait for a long record's errors.
-  const asked = remembered("errors", {...key, detector, other: other ?? ""});
-  const soon = await Promise.race([asked, new Promise(resolve => setTimeout(resolve, 200))]).catch(() => null);
-  if (!isCurrent()) return;
-  if (!soon) {
-    Object.assign(view, {listed: [], chosen: null});
+  const pendingErrors = fetchCached("errors", {...signalKey, detector, other: other ?? ""});
+  const timeout = new Promise(resolve => setTimeout(resolve, ERRORS_WAIT_MS));
+  const promptErrors = await Promise.race([pendingErrors, timeout]).catch(() => null);
+  if (!isLatest()) return;
+  if (!promptErrors) {
+    Object.assign(view, {listedErrors: [], selectedError: null});
     byId("errors").replaceChildren();
-    byId("count").textContent = "naming the errors…";
-    await showWindow(key, signal, shown, isCurrent);
+    byId("count").textContent = "finding the causes of the errors…";
+    await showWindow(signalKey, signal, shownDetectors, isLatest);
   }
-  const errors = await asked;
-  if (!isCurrent()) return;
-  view.listed = errors.rows.filter(row => ["cause", "rhythm"].every(facet => !now[facet] || row[facet] === now[facet]));
-  view.chosen = view.listed.find(row => idOf(row) === now.error) ?? (hasWindow ? null : view.listed[0]);
-  if (view.chosen && !hasWindow) Object.assign(view, windowAt(view.chosen.time_s, signal.span, signal.seconds));
-  showErrors(errors, view.listed, view.chosen, signal, now);
-  await showWindow(key, signal, shown, isCurrent);
+  const errors = await pendingErrors;
+  if (!isLatest()) return;
+  const passesFilters = error => ["cause", "rhythm"].every(facet => !state[facet] || error[facet] === state[facet]);
+  view.listedErrors = errors.rows.filter(passesFilters);
+  view.selectedError =
+    view.listedErrors.find(error => errorId(error) === state.error) ?? (hasWindow ? null : view.listedErrors[0]);
+  if (view.selectedError && !hasWindow)
+    Object.assign(view, windowAround(view.selectedError.time_s, signal.span, signal.seconds));
+  showErrors(errors, view.listedErrors, view.selectedError, signal, state);
+  await showWindow(signalKey, signal, shownDetectors, isLatest);
 }
 
-async function render(isCurrent) {
-  const now = state(), boards = await remembered("boards");
-  if (!isCurrent()) return;
-  if (!now.database || !now.detector) {
-    const {database, detector} = boards.boards.flatMap(board => board.rows)[0];
-    return go({database, detector}, {replace: true});
+// Draw the whole page from the state. If that names no detector or no record, select the first.
+async function render(isLatest) {
+  const state = readState(), folder = await fetchCached("leaderboards");
+  if (!isLatest()) return;
+  if (!state.database || !state.detector) {
+    const {database, detector} = folder.leaderboards.flatMap(leaderboard => leaderboard.rows)[0];
+    return navigate({database, detector}, {replace: true});
   }
-  showBoards(boards, now);
-  const signals = await remembered("signals", {database: now.database, detector: now.detector, text: byId("search").value});
-  if (!isCurrent()) return;
-  if (!now.record && signals.length) return go({record: signals[0].record, lead: signals[0].lead}, {replace: true});
-  showSignals(signals, now);
-  if (now.record) await showRecord(now, isCurrent);
+  showLeaderboards(folder, state);
+  const signals = await fetchCached(
+    "signals", {database: state.database, detector: state.detector, text: byId("search").value});
+  if (!isLatest()) return;
+  if (!state.record && signals.length) return navigate({record: signals[0].record, lead: signals[0].lead}, {replace: true});
+  showSignals(signals, state);
+  if (state.record) await showSelectedSignal(state, isLatest);
 }
 
+// Redraw the page, mark it as busy meanwhile, and show the message of any failure.
 async function refresh() {
-  const own = ++turn, isCurrent = () => own === turn, problem = byId("problem");
+  const refreshNumber = ++refreshCount, isLatest = () => refreshNumber === refreshCount, problem = byId("problem");
   document.body.ariaBusy = "true";
   problem.hidden = true;
   try {
-    await render(isCurrent);
+    await render(isLatest);
   } catch (error) {
-    if (isCurrent()) Object.assign(problem, {hidden: false, textContent: error.message});
+    if (isLatest()) Object.assign(problem, {hidden: false, textContent: error.message});
   }
-  if (isCurrent()) document.body.ariaBusy = "false";
+  if (isLatest()) document.body.ariaBusy = "false";
 }
 
-const ACTIONS = {
-  next: () => step(1), previous: () => step(-1), earlier: () => move(-0.5, 1), later: () => move(0.5, 1),
-  closer: () => move(0, 0.5), wider: () => move(0, 2), whole: () => move(0, Infinity),
+const ACTION_OF_BUTTON = {
+  next: () => goToAdjacentError(1), previous: () => goToAdjacentError(-1),
+  earlier: () => panAndZoom(-0.5, 1), later: () => panAndZoom(0.5, 1),
+  "zoom-in": () => panAndZoom(0, 0.5), "zoom-out": () => panAndZoom(0, 2), whole: () => panAndZoom(0, Infinity),
 };
-const KEYS = {
+const BUTTON_OF_KEY = {
   n: "next", j: "next", p: "previous", k: "previous", ArrowLeft: "earlier", ArrowRight: "later",
-  "+": "closer", "=": "closer", "-": "wider",
+  "+": "zoom-in", "=": "zoom-in", "-": "zoom-out",
 };
-for (const [id, act] of Object.entries(ACTIONS)) byId(id).onclick = () => view && act();
+for (const [id, action] of Object.entries(ACTION_OF_BUTTON)) byId(id).onclick = () => view && action();
 for (const id of ["cause", "rhythm", "other"]) byId(id).onchange = ({target}) => {
   target.blur();
-  go({[id]: target.value, start: "", stop: "", error: ""});
+  navigate({[id]: target.value, start: "", stop: "", error: ""});
 };
 byId("search").oninput = refresh;
 byId("overview").onclick = ({offsetX, target}) =>
-  view && go(windowAt(view.seconds * offsetX / target.clientWidth, view.stop - view.start, view.seconds));
+  view && navigate(windowAround(view.duration * offsetX / target.clientWidth, view.stop - view.start, view.duration));
 addEventListener("keydown", event => {
-  const isForUs = !(event.ctrlKey || event.metaKey || event.altKey || event.target.matches("#search, select"));
-  if (isForUs && view && KEYS[event.key]) ACTIONS[KEYS[event.key]]();
+  const isShortcut = !(event.ctrlKey || event.metaKey || event.altKey || event.target.matches("#search, select"));
+  if (isShortcut && view && BUTTON_OF_KEY[event.key]) ACTION_OF_BUTTON[BUTTON_OF_KEY[event.key]]();
 });
 addEventListener("popstate", refresh);
 refresh();
