@@ -1,4 +1,4 @@
-"""The errors that a user can act on, and the validators that raise them."""
+"""Define the errors and warnings that a user can act on, and the argument checks that raise them."""
 
 import difflib
 import math
@@ -6,46 +6,113 @@ from collections.abc import Iterable
 
 
 class GpuqrsError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """Signal a problem whose message is written for the user.
+
+    This is the base class of `InputError` and `DeviceError`. It is also raised itself, for example when no worker
+    joins a cluster or a later run takes over a result folder. The command line prints its message without a
+    traceback.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> issubclass(gpuqrs.InputError, gpuqrs.GpuqrsError), issubclass(gpuqrs.DeviceError, gpuqrs.GpuqrsError)
+    (True, True)
+    """
 
 
 class InputError(GpuqrsError, ValueError):
-    """A file, signal or argument cannot be used."""
+    """Signal that a file, a signal or an argument cannot be used.
+
+    The message names the file or parameter and the cause. This is a `GpuqrsError` and a `ValueError`.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> try:
+    ...     gpuqrs.read_signal("absent.edf")
+    ... except gpuqrs.InputError as error:
+    ...     print(error)
+    absent.edf: no such file or record
+    """
 
 
 class DeviceError(GpuqrsError, RuntimeError):
-    """The requested device is missing, full or gives wrong answers."""
+    """Signal that the requested GPU is missing, is out of memory or gives wrong answers.
+
+    The same call with ``device="cpu"`` needs no GPU. This is a `GpuqrsError` and a `RuntimeError`.
+
+    Examples
+    --------
+    >>> import gpuqrs
+    >>> issubclass(gpuqrs.DeviceError, RuntimeError)
+    True
+    """
 
 
 class DeviceMemoryError(DeviceError, MemoryError):
-    """The device is full, and may manage with less at a time."""
+    """Signal that the GPU ran out of memory, so that the same work may succeed in smaller batches."""
 
 
 class FailureWarning(UserWarning):
-    """Some records or detectors failed, and the rest were written."""
+    """Warn that some records or detectors failed, while the results of the others were written.
+
+    The message gives the first failure. The `failures` attribute of the job's return value lists them all.
+
+    Examples
+    --------
+    Turn any failure into an exception:
+
+    >>> import warnings
+    >>> import gpuqrs
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gpuqrs.FailureWarning)
+    ...     # Call gpuqrs.evaluate here.
+    """
 
 
 class SignalWarning(UserWarning):
-    """A signal may not be what it is taken for: it holds no ECG, is an animal's, or was read on a guess."""
+    """Warn that a signal may not be what it is taken for.
+
+    The signal seems to hold no ECG, looks like an animal's although the species is human, or was read on a guess, as
+    when its ECG channels were chosen by their content. The call still returns its result.
+
+    Examples
+    --------
+    Silence the warning for a signal that is known to be flat:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> import gpuqrs
+    >>> with warnings.catch_warnings(action="ignore", category=gpuqrs.SignalWarning):
+    ...     beats = gpuqrs.detect(np.zeros(7200), 360, "riesz")
+    >>> len(beats)
+    0
+    """
 
 
-def check_choice(what: str, value: str, allowed: Iterable[str]) -> str:
-    """Return `value`, or raise an error that lists the valid names."""
-    names = list(allowed)
-    if value in names:
+def check_choice(name: str, value: str, allowed: Iterable[str]) -> str:
+    """Return `value` if it is one of `allowed`, and otherwise raise `InputError` with the valid names.
+
+    `name` says in the message what is being chosen, such as "detector". A close match is suggested if there is one.
+    """
+    valid_names = list(allowed)
+    if value in valid_names:
         return value
-    close = difflib.get_close_matches(str(value), names, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise InputError(f"unknown {what} {value!r}.{hint} Valid names: {', '.join(names)}")
+    close_matches = difflib.get_close_matches(str(value), valid_names, n=1)
+    hint = f" Did you mean {close_matches[0]!r}?" if close_matches else ""
+    raise InputError(f"unknown {name} {value!r}.{hint} Valid names: {', '.join(valid_names)}")
 
 
-def check_range(what: str, value: float, low: float, high: float = math.inf) -> float:
-    """Return `value`, or raise unless it is a finite number within the closed range."""
+def check_range(name: str, value: float, low: float, high: float = math.inf) -> float:
+    """Return `value` if it is a finite number from `low` to `high` inclusive, and otherwise raise `InputError`.
+
+    `name` says in the message what the number is.
+    """
     try:
-        valid = math.isfinite(value) and low <= value <= high
+        is_valid = math.isfinite(value) and low <= value <= high
     except TypeError:
-        valid = False
-    if not valid:
-        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise InputError(f"{what} must be {span}, got {value!r}")
+        is_valid = False
+    if not is_valid:
+        allowed_range = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be {allowed_range}, got {value!r}")
     return value

@@ -1,4 +1,4 @@
-"""How much one call may ask for. Beyond these, a typing mistake would look like a hang or fill the memory."""
+"""Limit how much one call may ask for, so that a typing mistake cannot look like a hang or fill the memory."""
 
 import os
 
@@ -15,31 +15,41 @@ TUNE_RUNS = 100
 TUNE_FOLDS = 100
 SLURM_WORKERS = 10_000
 FEEDERS = 8  # workers that share one GPU; with more, switching between them costs more than it hides
-_WORKERS_PER_CORE, _WORKERS_ANYWHERE = 4, 32
-_EXPANDED_BYTES, _EXPANSION = 1 << 30, 20
+_MAX_WORKERS_PER_CORE = 4
+_WORKERS_ALWAYS_ALLOWED = 32  # however few cores there are
+_EXPANDED_BYTES = 1 << 30  # a compressed file of any size may expand to this
+_MAX_EXPANSION_RATIO = 20
 
 
 def core_count() -> int:
+    """Return the number of CPU cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def local_workers() -> int:
-    return max(_WORKERS_PER_CORE * core_count(), _WORKERS_ANYWHERE)
+    """Return the largest number of workers that may be started on this machine."""
+    return max(_MAX_WORKERS_PER_CORE * core_count(), _WORKERS_ALWAYS_ALLOWED)
 
 
-def check_count(what: str, count: int, limit: int) -> None:
+def check_count(plural_noun: str, count: int, limit: int) -> None:
+    """Raise `InputError` if `count` exceeds `limit`, saying what is counted with `plural_noun`."""
     if count > limit:
-        raise InputError(f"{count:,} {what} were asked for; the limit is {limit:,}")
+        raise InputError(f"{count:,} {plural_noun} were asked for; the limit is {limit:,}")
 
 
-def expanded_bytes(compressed: int) -> int:
-    """The most that a compressed file of this size may hold. Real ECG shrinks by less than ten times."""
-    return max(_EXPANDED_BYTES, _EXPANSION * compressed)
+def expanded_bytes(compressed_size: int) -> int:
+    """Return how many bytes a compressed file of `compressed_size` bytes may expand to.
+
+    Real ECG compresses by a factor of less than ten.
+    """
+    return max(_EXPANDED_BYTES, _MAX_EXPANSION_RATIO * compressed_size)
 
 
-def check_expansion(path: str | os.PathLike[str], compressed: int, expanded: int) -> None:
-    if expanded > expanded_bytes(compressed):
+def check_expansion(path: str | os.PathLike[str], compressed_size: int, expanded_size: int) -> None:
+    """Raise `InputError` if a compressed file expands beyond the limit for its size. Both sizes are in bytes."""
+    if expanded_size > expanded_bytes(compressed_size):
         raise InputError(
-            f"{path}: expands from {compressed:,} to at least {expanded:,} bytes; the limit for a compressed file is"
-            f" {_EXPANDED_BYTES >> 30} GiB, or {_EXPANSION} times its size if that is more. Save it uncompressed"
+            f"{path}: expands from {compressed_size:,} to at least {expanded_size:,} bytes;"
+            f" the limit for a compressed file is {_EXPANDED_BYTES >> 30} GiB,"
+            f" or {_MAX_EXPANSION_RATIO} times its size if that is more. Save it uncompressed"
         )

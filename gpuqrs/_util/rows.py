@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Row = Mapping[str, Any]
+Fetch = Callable[..., list[Any]]  # takes SQL and its parameters, and returns the rows
 
 
-Fetch = Callable[..., list[Any]]  # SQL and its parameters to rows
-
-
-def grouped(rows: Sequence[Row], *names: str) -> dict[Any, list[Row]]:
-    """Rows by the value of one column, or the values of several, in order of first appearance."""
+def grouped(rows: Sequence[Row], *columns: str) -> dict[Any, list[Row]]:
+    """Group rows by their value in one column, or their tuple of values in several, in order of first appearance."""
     groups: dict[Any, list[Row]] = {}
     for row in rows:
-        groups.setdefault(row[names[0]] if len(names) == 1 else tuple(row[name] for name in names), []).append(row)
+        key = row[columns[0]] if len(columns) == 1 else tuple(row[column] for column in columns)
+        groups.setdefault(key, []).append(row)
     return groups

@@ -1,4 +1,4 @@
-"""Signals that may be too long for memory, and so are read or computed a piece at a time."""
+"""Represent signals that may be too long for memory, and so are read or computed a piece at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -6,14 +6,18 @@ from typing import Protocol
 
 import numpy as np
 
-PIECE = 1 << 22  # samples that are held at once
+PIECE = 1 << 22  # samples of a long signal that are in memory at once
 
 
 class Signal(Protocol):
-    """A 1-D array, or something that gives pieces of one on demand. In int16, -32768 is a missing sample."""
+    """Describe a 1-D array, or an object that returns slices of one on demand.
+
+    In an int16 signal, -32768 marks a missing sample.
+    """
 
     @property
-    def dtype(self) -> np.dtype: ...
+    def dtype(self) -> np.dtype:
+        """Return the type of the samples."""
 
     def __len__(self) -> int: ...
 
@@ -22,7 +26,7 @@ class Signal(Protocol):
 
 @dataclass(frozen=True)
 class Lazy:
-    """A signal whose samples start:stop are `compute(start, stop)`."""
+    """Represent a signal whose slice `start:stop` is computed on demand as `compute(start, stop)`."""
 
     length: int
     compute: Callable[[int, int], np.ndarray]
@@ -37,19 +41,21 @@ class Lazy:
 
 
 def mapped(function: Callable[..., np.ndarray], *signals: Signal) -> Signal:
-    """`function` of equally long signals, sample by sample."""
+    """Return a lazy float64 signal that applies an elementwise `function` to equally long signals."""
     return Lazy(len(signals[0]), lambda start, stop: function(*(signal[start:stop] for signal in signals)))
 
 
 def shortened(signal: Signal, length: int) -> Signal:
+    """Return a lazy view of at most the first `length` samples of a signal."""
     return Lazy(min(length, len(signal)), lambda start, stop: signal[start:stop], signal.dtype)
 
 
 def held_if_short(signal: Signal) -> Signal:
-    """Compute a short signal once, for a caller who will read it several times."""
+    """Load a signal into an array if it fits in one piece, for a caller that will read it several times."""
     return signal[:] if len(signal) <= PIECE else signal
 
 
 def pieces(length: int, step: int = 0) -> Iterator[slice]:
+    """Return consecutive slices that cover `length` samples, `step` at a time or by default `PIECE_SAMPLES`."""
     step = step or PIECE
     return (slice(start, min(start + step, length)) for start in range(0, length, step))

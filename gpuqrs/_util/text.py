@@ -6,30 +6,32 @@ from collections.abc import Iterable
 from gpuqrs._util.paths import as_text
 from gpuqrs.errors import GpuqrsError
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-
-
-_MOST_LISTED = 5
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # any but the line feed
+_MAX_LISTED_NAMES = 5
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Format a count with its noun in the singular or plural, as in "1 record" and "1,200 records"."""
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def listed(names: Iterable[str], total: int = 0) -> str:
-    """The first few names, and how many more there are. `total` counts those that are not given too."""
-    given = list(names)
-    shown = given[:_MOST_LISTED]
-    more = max(total, len(given)) - len(shown)
-    return ", ".join(shown) + f" and {more:,} more" * (more > 0)
+    """Join the first few names with commas, and say how many more there are.
+
+    `total` is the full number of names, for a caller that passes only some of them.
+    """
+    all_names = list(names)
+    shown = all_names[:_MAX_LISTED_NAMES]
+    omitted = max(total, len(all_names)) - len(shown)
+    return ", ".join(shown) + (f" and {omitted:,} more" if omitted > 0 else "")
 
 
 def printable(text: str) -> str:
-    """Names come from files, and must not be able to steer the terminal."""
-    return _CONTROL.sub("?", as_text(text))
+    """Replace control characters with "?", so that a name read from a file cannot control the terminal."""
+    return _CONTROL_CHARACTER.sub("?", as_text(text))
 
 
 def describe_error(error: BaseException) -> str:
-    """One line for a `failures` row: our own messages as they are, others with their type."""
+    """Format an error as one line for a `failures` row, with its type in front unless it is a `GpuqrsError`."""
     text = " ".join(as_text(str(error)).split())
     return text if isinstance(error, GpuqrsError) else f"{type(error).__name__}: {text}"
