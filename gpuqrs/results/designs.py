@@ -7,9 +7,10 @@ from gpuqrs.results.folder import ResultFolder
 
 
 def best_designs(url: str) -> list[dict[str, Any]]:
-    """The run with the lowest cost for each optimiser, order and p."""
+    """Return the `design_runs` row with the lowest cost for each optimiser, filter order and `p`."""
     runs = ResultFolder(url).read("design_runs").sort_by([("cost", "descending"), ("run", "descending")]).to_pylist()
     if not runs:
         raise InputError(f"{url}: holds no designed filters")
+    # The last run with a given key wins, and the order above puts the best one last.
     best = {(run["optimizer"], run["order"], run["p"]): run for run in runs}
     return [best[key] for key in sorted(best)]

@@ -1,4 +1,4 @@
-"""Opening a result folder, and writing to it so that a run can stop anywhere and resume."""
+"""Open a result folder, and write to it so that a run can stop anywhere and resume."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,13 +9,18 @@ from gpuqrs._util.files import Folder, Place
 from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.results import manifest, ownership
 from gpuqrs.results.manifest import Manifest
-from gpuqrs.results.ownership import MANIFEST, PART, WHOLE
-from gpuqrs.results.parquet import read_file, write_file
-from gpuqrs.results.schemas import LEDGER_OF, LEDGERS, SCHEMAS
+from gpuqrs.results.ownership import MANIFEST, PART_FILE_PATTERN, SINGLE_FILE
+from gpuqrs.results.parquet import read_file, write_dataset_file
+from gpuqrs.results.schemas import COMPLETION_DATASET_OF, LEDGERS, SCHEMAS
 
 
 class ResultFolder:
-    """A result folder. Workers get a copy of this, and may `commit` only while their run is the latest."""
+    """Read and write the datasets of a result folder.
+
+    `start_run` sets `token` and `run_id`. Each worker gets a copy of this object, and may `commit` only while its
+    token is the manifest's, that is, while its run is the latest. `known_datasets` caches the manifest's list of
+    datasets.
+    """
 
     def __init__(self, url: Place) -> None:
         self.folder = Folder(url)
@@ -24,35 +29,43 @@ class ResultFolder:
         self.known_datasets: list[str] | None = None
 
     def manifest(self) -> Manifest:
-        return manifest.read(self.folder)
+        """Read the manifest, or raise `InputError` if this is not a result folder."""
+        return manifest.read_manifest(self.folder)
 
     def manifest_or_empty(self) -> Manifest:
-        return self.manifest() if self.folder.exists(MANIFEST) else manifest.empty()
+        """Read the manifest, or return an empty one if no run has written here."""
+        return self.manifest() if self.folder.exists(MANIFEST) else manifest.empty_manifest()
 
     def settings(self) -> dict[str, Any]:
+        """Return the settings that all of the folder's results share, such as the scoring protocol."""
         return self.manifest_or_empty()["settings"]
 
     def holds(self, dataset: str) -> bool:
-        """Whether a run has begun this dataset. Until then a folder of that name is the user's."""
+        """Return whether any run has begun this dataset. Until then, a subfolder of that name is the user's."""
         if self.known_datasets is None:
             self.known_datasets = self.manifest_or_empty()["datasets"]
         return dataset in self.known_datasets
 
     def parts(self, dataset: str) -> list[str]:
-        return list(filter(PART.fullmatch, self.folder.names(dataset))) if self.holds(dataset) else []
+        """Return the names of a dataset's part files, whether or not their tasks completed."""
+        return list(filter(PART_FILE_PATTERN.fullmatch, self.folder.list_names(dataset))) if self.holds(dataset) else []
 
     def files(self, dataset: str) -> list[str]:
-        """Our files, but not those of a task that never reached its ledger."""
-        names = self.folder.names(dataset) if self.holds(dataset) else []
-        done = set(self.parts(LEDGER_OF.get(dataset, dataset))) if names else set()
-        return [f"{dataset}/{name}" for name in names if name == WHOLE or name in done]
+        """Return a dataset's valid files, each as DATASET/FILE.
+
+        This leaves out the user's files, and the parts of any task that never wrote to its completion dataset.
+        """
+        names = self.folder.list_names(dataset) if self.holds(dataset) else []
+        completed_parts = set(self.parts(COMPLETION_DATASET_OF.get(dataset, dataset))) if names else set()
+        return [f"{dataset}/{name}" for name in names if name == SINGLE_FILE or name in completed_parts]
 
     def read(self, dataset: str) -> pa.Table:
+        """Read all the valid files of a dataset into one table."""
         tables = [read_file(self.folder, file) for file in self.files(dataset)]
         return pa.concat_tables([SCHEMAS[dataset].empty_table(), *tables])
 
     def ledger(self, dataset: str, columns: Sequence[str]) -> pa.Table:
-        """What is done, with the `part` that holds each row."""
+        """Read `columns` of a completion dataset, and add a column `part` that names each row's file."""
         tables = [SCHEMAS[dataset].empty_table().select(columns).append_column("part", pa.array([], pa.string()))]
         for part in self.parts(dataset):
             table = read_file(self.folder, f"{dataset}/{part}", columns)
@@ -60,39 +73,53 @@ class ResultFolder:
         return pa.concat_tables(tables).combine_chunks()
 
     def check(self, settings: Mapping[str, Any], datasets: Sequence[str]) -> None:
-        """Refuse a run that would harm the user's files, or whose rows could not be told from older ones."""
-        held = self.manifest_or_empty()
-        ownership.check_datasets(self.folder, datasets, held["datasets"])
+        """Raise `InputError` if a run with these settings and datasets must not write here.
+
+        A run is refused if it would overwrite the user's files, or if its settings differ from those of the existing
+        rows, from which its own could not be told apart.
+        """
+        saved_manifest = self.manifest_or_empty()
+        ownership.check_datasets_are_free(self.folder, datasets, saved_manifest["datasets"])
         for name, value in settings.items():
-            if held["settings"].get(name, value) != value:
+            saved_value = saved_manifest["settings"].get(name, value)
+            if saved_value != value:
                 raise InputError(
-                    f"{self.folder.url}: holds results with {name} = {held['settings'][name]}, which must not be"
+                    f"{self.folder.url}: holds results with {name} = {saved_value}, which must not be"
                     f" mixed with {name} = {value}; use another output folder"
                 )
 
     def replace(self, dataset: str, table: pa.Table) -> None:
-        """Write a dataset that is small enough to be one file."""
+        """Replace the content of a dataset that is small enough to be one file."""
         assert self.holds(dataset), dataset
-        write_file(self.folder, f"{dataset}/{WHOLE}", table)
+        write_dataset_file(self.folder, f"{dataset}/{SINGLE_FILE}", table)
 
     def _check_token(self) -> None:
+        """Raise `GpuqrsError` if this process cannot see the folder, or if a later run has taken it over."""
         try:
-            held = self.folder.read_json(MANIFEST)
+            saved_manifest = self.folder.read_json(MANIFEST)
         except FileNotFoundError:
             raise GpuqrsError(
                 f"a worker cannot see {self.folder.url}; results need storage that all workers share"
             ) from None
-        if held["token"] != self.token:
+        if saved_manifest["token"] != self.token:
             raise GpuqrsError(f"{self.folder.url}: a later run has taken this folder over")
 
-    def commit(self, ledger: str, name: str, tables: Mapping[str, pa.Table]) -> None:
-        """Write one task's rows. A task that runs twice writes the same files again."""
-        for dataset in (*LEDGERS[ledger], ledger):
-            if dataset in (ledger, *LEDGERS[ledger][:1]):
+    def commit(self, completion_dataset: str, task_name: str, tables: Mapping[str, pa.Table]) -> None:
+        """Write one task's tables as part files, with the completion dataset's last.
+
+        `tables` maps each dataset to its rows. Empty tables get no file. A task that runs twice writes the same files
+        again.
+        """
+        for dataset in (*LEDGERS[completion_dataset], completion_dataset):
+            # Check before the first file, and again before the one that makes the task count as complete.
+            if dataset in (completion_dataset, *LEDGERS[completion_dataset][:1]):
                 self._check_token()
             if dataset in tables and tables[dataset].num_rows:
-                write_file(self.folder, f"{dataset}/part-{name}.parquet", tables[dataset])
+                write_dataset_file(self.folder, f"{dataset}/part-{task_name}.parquet", tables[dataset])
 
-    def discard(self, ledger: str, name: str) -> None:
-        """Undo whatever a lost task committed. Without its ledger's part, the rest is swept."""
-        self.folder.remove(f"{ledger}/part-{name}.parquet")
+    def discard(self, completion_dataset: str, task_name: str) -> None:
+        """Undo the commit of a task whose worker was lost, by deleting its part of the completion dataset.
+
+        Its other parts are then ignored, and are deleted at the end of the run.
+        """
+        self.folder.remove(f"{completion_dataset}/part-{task_name}.parquet")

@@ -1,4 +1,4 @@
-"""A result folder's gpuqrs.json: its format, the datasets that are ours, and every run."""
+"""Read and extend a result folder's manifest, gpuqrs.json, which lists its format, settings, datasets and runs."""
 
 import contextlib
 import datetime
@@ -17,12 +17,12 @@ from gpuqrs.scoring.protocols import PROTOCOLS
 from gpuqrs.species import HUMAN
 
 Manifest = dict[str, Any]
-_PACKAGES = ("numpy", "scipy", "numba", "zarr", "dask", "pyarrow", "cupy-cuda12x", "cupy-cuda13x")
-_ID_LENGTH = 12
+_RECORDED_PACKAGES = ("numpy", "scipy", "numba", "zarr", "dask", "pyarrow", "cupy-cuda12x", "cupy-cuda13x")
+_RUN_ID_LENGTH = 12
 # Format 1 did not list its datasets, so they follow from its runs.
-_OF_SIGNALS_IN_FORMAT_1 = ("beats", "scores", "confusion", "agreement", "unreadable", "strips")
-_WRITTEN_BY_FORMAT_1 = {
-    "evaluate": ("failures", "signals", *_OF_SIGNALS_IN_FORMAT_1, "intervals", "comparisons"),
+_PER_SIGNAL_DATASETS_IN_FORMAT_1 = ("beats", "scores", "confusion", "agreement", "unreadable", "strips")
+_DATASETS_BY_STEP_IN_FORMAT_1 = {
+    "evaluate": ("failures", "signals", *_PER_SIGNAL_DATASETS_IN_FORMAT_1, "intervals", "comparisons"),
     "stress": ("failures", "stress"),
     "denoise": ("failures", "denoising"),
     "design": ("design_runs", "design_curves", "design_references", "design_tests"),
@@ -31,19 +31,24 @@ _WRITTEN_BY_FORMAT_1 = {
 
 
 def package_versions() -> dict[str, str]:
-    found = {"gpuqrs": __version__, "python": platform.python_version()}
-    for name in _PACKAGES:
+    """Return the versions of gpuqrs, Python and the installed packages that results depend on."""
+    versions = {"gpuqrs": __version__, "python": platform.python_version()}
+    for name in _RECORDED_PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = importlib.metadata.version(name)
-    return found
+            versions[name] = importlib.metadata.version(name)
+    return versions
 
 
-def empty() -> Manifest:
+def empty_manifest() -> Manifest:
+    """Return the manifest of a folder in which nothing has run."""
     return {"format_version": FORMAT_VERSION, "settings": {}, "datasets": [], "runs": []}
 
 
-def read(folder: Folder) -> Manifest:
-    """In today's shape, whichever format it was written in."""
+def read_manifest(folder: Folder) -> Manifest:
+    """Read a folder's manifest, and fill in the entries that an older format lacks.
+
+    Raises `InputError` if the manifest is missing, is not from gpuqrs or has a later format.
+    """
     try:
         manifest = folder.read_json(MANIFEST)
     except FileNotFoundError:
@@ -54,20 +59,23 @@ def read(folder: Folder) -> Manifest:
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{folder.url}: has result format {version}; upgrade gpuqrs to read it")
     if version == 1:
-        written = (name for run in manifest["runs"] for name in _WRITTEN_BY_FORMAT_1.get(run["step"], ()))
+        written = (name for run in manifest["runs"] for name in _DATASETS_BY_STEP_IN_FORMAT_1.get(run["step"], ()))
         manifest["datasets"] = sorted(set(written))
-        manifest["runs"][-1]["id"] = manifest["token"][:_ID_LENGTH]
+        manifest["runs"][-1]["id"] = manifest["token"][:_RUN_ID_LENGTH]
     if version < 3 and (protocol := manifest["settings"].get("protocol")):
         manifest["settings"].update(species=HUMAN, window=PROTOCOLS[protocol].window)
     return manifest
 
 
 def add_run(manifest: Manifest, step: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The new run's entry. Its token fences off the tasks of every earlier run."""
+    """Append a new run to the manifest in memory, and return the run's entry.
+
+    The manifest also gets a new fencing token, which stops the tasks of every earlier run from committing.
+    """
     manifest["token"] = uuid.uuid4().hex
     entry = {
         "step": step,
-        "id": manifest["token"][:_ID_LENGTH],
+        "id": manifest["token"][:_RUN_ID_LENGTH],
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "finished": False,
         **parameters,

@@ -1,4 +1,4 @@
-"""Keeping `origins`, which ties a result folder's rows to the files that they came from."""
+"""Maintain the `origins` dataset, which ties a result folder's rows to the files that they came from."""
 
 from collections.abc import Iterable
 
@@ -7,82 +7,101 @@ import pyarrow as pa
 from gpuqrs._util.keys import SEPARATOR, among, keys, record_keys
 from gpuqrs._util.text import counted, listed
 from gpuqrs.ingestion.selection import Selection
-from gpuqrs.results.failures import of_file
+from gpuqrs.results.failures import file_failure
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS, SIGNAL, SIGNAL_LEDGERS
 from gpuqrs.resume import revisions
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import Store, is_store
-from gpuqrs.store.identity import Known, Name, known_records, reconcile
+from gpuqrs.store.identity import Name, RecordIdentity, reconcile, record_identities
 
 
-def _read(results: ResultFolder) -> tuple[list[Known], set[Name]]:
-    """The records, and those that were missing when last looked for."""
+def _read_origins(results: ResultFolder) -> tuple[list[RecordIdentity], set[Name]]:
+    """Return the records in `origins`, and the names of those whose files were missing when last looked for."""
     table = results.read("origins")
-    held = list(map(Known._make, zip(*(table[name].to_pylist() for name in Known._fields), strict=True)))
-    return held, {known.name for known, missing in zip(held, table["missing"].to_pylist(), strict=True) if missing}
+    columns = [table[name].to_pylist() for name in RecordIdentity._fields]
+    recorded = list(map(RecordIdentity._make, zip(*columns, strict=True)))
+    missing_flags = table["missing"].to_pylist()
+    return recorded, {identity.name for identity, is_missing in zip(recorded, missing_flags, strict=True) if is_missing}
 
 
-def _write(results: ResultFolder, records: Iterable[Known], missing: set[Name]) -> None:
-    ordered = sorted(records, key=lambda known: known.name)
-    columns = {name: [getattr(known, name) for known in ordered] for name in Known._fields}
-    columns["missing"] = [known.name in missing for known in ordered]
+def _write_origins(results: ResultFolder, records: Iterable[RecordIdentity], missing: set[Name]) -> None:
+    """Replace `origins` with these records, sorted by name, and flag those that are in `missing`."""
+    ordered = sorted(records, key=lambda identity: identity.name)
+    columns = {name: [getattr(identity, name) for identity in ordered] for name in RecordIdentity._fields}
+    columns["missing"] = [identity.name in missing for identity in ordered]
     results.replace("origins", pa.table(columns, SCHEMAS["origins"]))
 
 
 def trace_older_rows(results: ResultFolder, stores: Iterable[str]) -> None:
-    """Format 1 kept no origins. Its stores still know them, until they are next written to."""
+    """Create `origins` for a folder of format 1, which kept none, from the stores at these URLs.
+
+    Those stores still know each record's file until they are next written to. A record that is in none of them gets a
+    row with only its name.
+    """
     if results.read("origins").num_rows:
         return
-    signal = [*SIGNAL, "checksum"]
-    rows = pa.concat_tables([results.ledger(ledger, signal) for ledger in SIGNAL_LEDGERS])
+    key_columns = [*SIGNAL, "checksum"]
+    rows = pa.concat_tables([results.ledger(completion_dataset, key_columns) for completion_dataset in SIGNAL_LEDGERS])
     if not rows.num_rows:
         return
     names = zip(rows["database"].to_pylist(), rows["record"].to_pylist(), strict=True)
-    traced = {name: Known(*name, None, None, None) for name in names}
+    traced = {name: RecordIdentity(*name, None, None, None) for name in names}
     for url in filter(is_store, stores):
-        index = Store(url).index(former_names=True)
-        scored = record_keys(index.filter(among(keys(index, signal), keys(rows, signal))))
-        traced.update((known.name, known) for known in known_records(index.filter(among(record_keys(index), scored))))
-    _write(results, traced.values(), set())
+        index = Store(url).index(include_former_names=True)
+        scored_records = record_keys(index.filter(among(keys(index, key_columns), keys(rows, key_columns))))
+        traced.update(
+            (identity.name, identity)
+            for identity in record_identities(index.filter(among(record_keys(index), scored_records)))
+        )
+    _write_origins(results, traced.values(), set())
 
 
-def _names(names: Iterable[Name]) -> str:
+def _format_names(names: Iterable[Name]) -> str:
+    """Format the first few record names for a message, each as DATABASE/RECORD."""
     return listed("/".join(name) for name in sorted(names))
 
 
 def track(results: ResultFolder, selection: Selection, prune: bool, reporter: Reporter) -> None:
-    """Let rows follow their files, notice those whose files are missing, and refuse namesakes."""
-    held, was_missing = _read(results)
-    changes = reconcile(held, selection.offered)
-    read, databases = {(known.database, known.source) for known in selection.offered}, selection.databases()
+    """Match the folder's records with those that the sources hold, and update its rows and `origins` to suit.
+
+    The rows of a record whose file has moved get its new name. A record whose file is missing is warned of, or
+    withdrawn with `prune`. A different record that would take an existing record's name is removed from `selection`
+    and added to its failures.
+    """
+    recorded, was_missing = _read_origins(results)
+    changes = reconcile(recorded, selection.source_records)
+    files_read = {(identity.database, identity.source) for identity in selection.source_records}
+    databases = selection.databases()
     missing = {
-        known.name
-        for known in changes.unseen
-        if known.database in databases and (known.is_away or (known.database, known.source) in read)
+        identity.name
+        for identity in changes.unseen
+        if identity.database in databases
+        and (identity.is_file_missing or (identity.database, identity.source) in files_read)
     }
     if missing and prune:
-        reporter.say(f"withdrawing {counted(len(missing), 'record')} whose files are gone: {_names(missing)}")
+        reporter.say(f"withdrawing {counted(len(missing), 'record')} whose files are gone: {_format_names(missing)}")
         revisions.withdraw_records(results, sorted(missing))
-        held, missing = [known for known in held if known.name not in missing], set()
-        changes = reconcile(held, selection.offered)
+        recorded, missing = [identity for identity in recorded if identity.name not in missing], set()
+        changes = reconcile(recorded, selection.source_records)
     if missing:
-        reporter.say(f"warning: the files of {_names(missing)} are missing; their results are kept unless you --prune")
+        names = _format_names(missing)
+        reporter.say(f"warning: the files of {names} are missing; their results are kept unless you --prune")
     if changes.renamed:
-        reporter.say(
-            f"results follow {counted(len(changes.renamed), 'record')} now called {_names(changes.renamed.values())}"
-        )
+        count = counted(len(changes.renamed), "record")
+        reporter.say(f"results follow {count} now called {_format_names(changes.renamed.values())}")
         revisions.rename_records(results, changes.renamed)
 
     chosen = set(record_keys(selection.channels).unique().to_pylist())
-    records = {known.name: known for known in held if known.name not in changes.renamed}
-    followed, refused = set(changes.renamed.values()), []
-    for known in selection.offered:
-        is_chosen = SEPARATOR.join(known.name) in chosen
-        if known.name in changes.refused:
-            reason = changes.refused[known.name].refusal(known)
-            refused += [of_file(*known.name, known.source, reason)] * is_chosen
-        elif is_chosen or known.name in records or known.name in followed:
-            records[known.name] = known
-    selection.refuse(refused)
-    _write(results, records.values(), missing | {name for name in was_missing if name[0] not in databases})
+    records = {identity.name: identity for identity in recorded if identity.name not in changes.renamed}
+    new_names, refused = set(changes.renamed.values()), []
+    for identity in selection.source_records:
+        is_chosen = SEPARATOR.join(identity.name) in chosen
+        if identity.name in changes.refused:
+            reason = changes.refused[identity.name].conflict_message(identity)
+            if is_chosen:
+                refused.append(file_failure(*identity.name, identity.source, reason))
+        elif is_chosen or identity.name in records or identity.name in new_names:
+            records[identity.name] = identity
+    selection.reject_records(refused)
+    _write_origins(results, records.values(), missing | {name for name in was_missing if name[0] not in databases})

@@ -1,4 +1,4 @@
-"""Keeping `requested`, so that a detector has its row in the summaries even if it has no results."""
+"""Maintain the `requested` dataset, so that a detector has its row in the summaries even if it has no results."""
 
 import hashlib
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_of
 from gpuqrs.results.schemas import FUSED, SCHEMAS
 
-_KEY = [name for name in SCHEMAS["requested"].names if name not in ("awaited", "request")]
+_KEY_COLUMNS = [name for name in SCHEMAS["requested"].names if name not in ("awaited", "request")]
 
 
 def note(
@@ -20,26 +20,38 @@ def note(
     step: str,
     spec: Selecting,
     selection: Selection,
-    keys: Sequence[dict[str, Any]],
+    unit_keys: Sequence[dict[str, Any]],
     finished: bool,
 ) -> None:
-    """Before a run's tasks and after them. What one run left unfinished, only the same or a larger one settles."""
-    request = hashlib.sha256(repr((spec.sources, spec.records, spec.leads)).encode()).hexdigest()[:16]
+    """Record which work units a run asks for in each database, and how many signals still await them.
+
+    Call this before a run's tasks, and again after them with `finished`, which sets `awaited` to 0. The count that an
+    interrupted run left is replaced only by the same request, or by one with at least as many signals.
+    """
+    request_digest = hashlib.sha256(repr((spec.sources, spec.records, spec.leads)).encode()).hexdigest()[:16]
     items = selection.items()
-    is_fusion = pc.equal(items["lead"], FUSED)
-    counts = {
-        (size["values"], is_fused): size["counts"]
+    item_is_fused = pc.equal(items["lead"], FUSED)
+    item_counts = {
+        (entry["values"], is_fused): entry["counts"]
         for is_fused in (False, True)
-        for size in items["database"].filter(pc.equal(is_fusion, is_fused)).value_counts().to_pylist()
+        for entry in items["database"].filter(pc.equal(item_is_fused, is_fused)).value_counts().to_pylist()
     }
-    rows = {tuple(row[name] for name in _KEY): row for row in results.read("requested").to_pylist()}
+    rows = {tuple(row[name] for name in _KEY_COLUMNS): row for row in results.read("requested").to_pylist()}
     for database in selection.databases():
         for is_fused in {lead == FUSED for lead in spec.leads}:
-            count = counts.get((database, is_fused), 0)
-            for key in keys:
-                new = {"step": step, "database": database, "fused": is_fused, **key}
-                name = tuple(new.get(column) for column in _KEY)
-                old = rows.get(name)
-                if old is None or old["awaited"] <= count or (count and old["request"] == request):
-                    rows[name] = {**new, "awaited": 0} if finished else {**new, "awaited": count, "request": request}
-    results.replace("requested", table_of("requested", [rows[name] for name in sorted(rows, key=repr)]))
+            item_count = item_counts.get((database, is_fused), 0)
+            for unit_key in unit_keys:
+                new_row = {"step": step, "database": database, "fused": is_fused, **unit_key}
+                row_key = tuple(new_row.get(column) for column in _KEY_COLUMNS)
+                old_row = rows.get(row_key)
+                if (
+                    old_row is None
+                    or old_row["awaited"] <= item_count
+                    or (item_count and old_row["request"] == request_digest)
+                ):
+                    rows[row_key] = (
+                        {**new_row, "awaited": 0}
+                        if finished
+                        else {**new_row, "awaited": item_count, "request": request_digest}
+                    )
+    results.replace("requested", table_of("requested", [rows[row_key] for row_key in sorted(rows, key=repr)]))

@@ -7,18 +7,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpuqrs._util.files import PARTIAL, WriteError
+from gpuqrs._util.files import PARTIAL_FILE_PATTERN, WriteError
 from gpuqrs.errors import InputError
 from gpuqrs.results import manifest
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.ownership import MANIFEST, PART, WHOLE
-from gpuqrs.results.parquet import read_file, write_file
-from gpuqrs.results.schemas import FORMAT_VERSION, LEDGER_OF, LEDGERS, SCHEMAS, WIDER_THAN_IN_OLDER_FORMATS
+from gpuqrs.results.ownership import MANIFEST, PART_FILE_PATTERN, SINGLE_FILE
+from gpuqrs.results.parquet import read_file, write_dataset_file
+from gpuqrs.results.schemas import COMPLETION_DATASET_OF, DATASETS_WITH_ADDED_COLUMNS, FORMAT_VERSION, LEDGERS, SCHEMAS
 from gpuqrs.resume import journal
 
 
 @contextlib.contextmanager
-def _lock(results: ResultFolder) -> Iterator[None]:
+def _lock_folder(results: ResultFolder) -> Iterator[None]:
+    """Hold an exclusive lock on a local result folder, or raise `InputError` if another run holds it.
+
+    Remote folders, and any folder on Windows, are not locked.
+    """
     if not results.folder.local or platform.system() == "Windows":
         yield
         return
@@ -32,7 +36,7 @@ def _lock(results: ResultFolder) -> Iterator[None]:
     with file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # some cluster file systems have no locks; the token still fences
+        except OSError as error:  # some cluster file systems have no locks, and rely on the fencing token
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise InputError(f"{results.folder.url}: another gpuqrs run is writing to it") from None
         yield
@@ -46,49 +50,58 @@ def start_run(
     datasets: Sequence[str],
     parameters: Mapping[str, Any],
 ) -> Iterator[dict[str, Any]]:
-    """Take the folder over for one run, which may write `datasets`.
+    """Take the folder over for one run that may write `datasets`, and yield the run's entry in the manifest.
 
-    What is put into the yielded entry is saved in the manifest.
+    `settings` must agree with those of the folder's existing results, and `parameters` are copied into the entry. A
+    folder in an older format is upgraded. If the block succeeds, the entry is marked as finished and saved, with
+    whatever the caller has put into it.
     """
-    results.check(settings, datasets)  # a refusal leaves not even the lock behind
-    with _lock(results):
+    results.check(settings, datasets)  # first, so that a refused run leaves no lock file behind
+    with _lock_folder(results):
         results.check(settings, datasets)
-        held = results.manifest_or_empty()
-        results.known_datasets = held["datasets"]
-        if held["format_version"] < FORMAT_VERSION:
+        folder_manifest = results.manifest_or_empty()
+        results.known_datasets = folder_manifest["datasets"]
+        if folder_manifest["format_version"] < FORMAT_VERSION:
             _add_new_columns(results)
-        entry = manifest.add_run(held, step, parameters)
-        results.token, results.run_id = held["token"], entry["id"]
-        results.known_datasets = sorted({*held["datasets"], *datasets})
-        held.update(
-            format_version=FORMAT_VERSION, datasets=results.known_datasets, settings=held["settings"] | {**settings}
+        entry = manifest.add_run(folder_manifest, step, parameters)
+        results.token, results.run_id = folder_manifest["token"], entry["id"]
+        results.known_datasets = sorted({*folder_manifest["datasets"], *datasets})
+        folder_manifest.update(
+            format_version=FORMAT_VERSION,
+            datasets=results.known_datasets,
+            settings=folder_manifest["settings"] | {**settings},
         )
-        results.folder.write_json(MANIFEST, held)
+        results.folder.write_json(MANIFEST, folder_manifest)
         for dataset in datasets:  # so that a dataset with no rows still opens, with its columns
-            if not results.folder.exists(f"{dataset}/{WHOLE}"):
+            if not results.folder.exists(f"{dataset}/{SINGLE_FILE}"):
                 results.replace(dataset, SCHEMAS[dataset].empty_table())
-        journal.finish(results.folder)
-        run_ids = {run.get("id") for run in held["runs"]}
-        _sweep(results, run_ids)
+        journal.finish_pending_edits(results.folder)
+        run_ids = {run.get("id") for run in folder_manifest["runs"]}
+        _delete_incomplete_files(results, run_ids)
         yield entry
-        _sweep(results, run_ids)
+        _delete_incomplete_files(results, run_ids)
         entry["finished"] = True
-        results.folder.write_json(MANIFEST, held)
+        results.folder.write_json(MANIFEST, folder_manifest)
 
 
 def _add_new_columns(results: ResultFolder) -> None:
-    """From an older format, so that all of a dataset's files have the same columns for any reader."""
-    for dataset in WIDER_THAN_IN_OLDER_FORMATS:
+    """Rewrite an older format's files with the current schema, so that all of a dataset's files share it."""
+    for dataset in DATASETS_WITH_ADDED_COLUMNS:
         for file in results.files(dataset):
-            write_file(results.folder, file, read_file(results.folder, file))
+            write_dataset_file(results.folder, file, read_file(results.folder, file))
 
 
-def _sweep(results: ResultFolder, run_ids: set[str]) -> None:
-    """Delete what this folder's runs left half done."""
-    done = {ledger: set(results.parts(ledger)) for ledger in LEDGERS}
+def _delete_incomplete_files(results: ResultFolder, run_ids: set[str]) -> None:
+    """Delete half-written files, and the parts of any task of `run_ids` that never completed."""
+    completed_parts = {completion_dataset: set(results.parts(completion_dataset)) for completion_dataset in LEDGERS}
     for dataset in results.known_datasets or ():
-        for name in results.folder.names(dataset):
-            part = PART.fullmatch(name)
-            orphan = part and dataset in LEDGER_OF and part[1] in run_ids and name not in done[LEDGER_OF[dataset]]
-            if orphan or PARTIAL.fullmatch(name):
+        for name in results.folder.list_names(dataset):
+            part = PART_FILE_PATTERN.fullmatch(name)
+            is_orphan = (
+                part
+                and dataset in COMPLETION_DATASET_OF
+                and part[1] in run_ids
+                and name not in completed_parts[COMPLETION_DATASET_OF[dataset]]
+            )
+            if is_orphan or PARTIAL_FILE_PATTERN.fullmatch(name):
                 results.folder.remove(f"{dataset}/{name}")

@@ -1,5 +1,7 @@
-"""Which of a ledger's rows still stand. A row goes only on proof that it is out of date, or to make way for
-one that the user asks for."""
+"""Decide which rows of a completion dataset are still valid, and withdraw the others.
+
+A row is withdrawn only on proof that it is out of date, or to make way for one that the user asks for.
+"""
 
 import functools
 import json
@@ -24,155 +26,200 @@ from gpuqrs.resume import revisions
 from gpuqrs.resume.units import Unit
 from gpuqrs.runtime.progress import Reporter
 
-_INPUT = ("checksum", "content", "annotator", "labels", "fs")
+_INPUT_COLUMNS = ("checksum", "content", "annotator", "labels", "fs")  # what a row records of its input signal
 
 
-class _Verdict(NamedTuple):
-    """For each row: whether its input has provably changed, and whether it answers for the present one."""
+class _InputComparison(NamedTuple):
+    """Hold two masks that compare each row's recorded input with the signal as this run has it.
+
+    `changed` marks the rows whose input has provably changed, and `is_valid` those that hold for the present input. A
+    row can be neither, as when its signal is not in this run or was read with another annotator.
+    """
 
     changed: np.ndarray
-    serves: np.ndarray
+    is_valid: np.ndarray
 
 
-class Progress(NamedTuple):
-    """`done[i, u]` says whether item i has unit u. `held` are all the ledger's rows that stand."""
+class CompletedWork(NamedTuple):
+    """Hold what a result folder already has of the work that a run asks for.
+
+    `done[i, j]` says whether item i has a valid row for work unit j. `valid_rows` are all the rows that remain in the
+    completion dataset, asked for or not. `failures` are for reused rows that could not be checked, because their
+    annotation file cannot be found. `needs_fitted_flag` holds the reused rows whose `fitted` column has to be worked
+    out again, with their indices in the columns `item` and `unit`, or is None if there are none.
+    """
 
     done: np.ndarray
     held: pa.Table
     failures: list[Failure]
-    unflagged: pa.Table | None = None  # finished rows whose `fitted` column has to be worked out again
+    unflagged: pa.Table | None = None
 
 
-def _read(results: ResultFolder, ledger: str, *more: str) -> pa.Table:
-    return results.ledger(ledger, [*SIGNAL, *SIGNAL_LEDGERS[ledger], *_INPUT, *more])
+def _read_rows(results: ResultFolder, completion_dataset: str, *extra_columns: str) -> pa.Table:
+    """Read the columns of a completion dataset that identify each row and its input, and any `extra_columns`."""
+    return results.ledger(
+        completion_dataset, [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset], *_INPUT_COLUMNS, *extra_columns]
+    )
 
 
-def _judge(ledger: str, held: pa.Table, selection: Selection) -> _Verdict:
-    offered = selection.every_item()
-    place = places(keys(held, SIGNAL), keys(offered, SIGNAL))
-    found = place >= 0
-    now = offered.select(_INPUT).take(pa.array(place, mask=~found))
+def _compare_inputs(completion_dataset: str, rows: pa.Table, selection: Selection) -> _InputComparison:
+    """Compare the input that each row records with the same signal in the selection."""
+    available = selection.selectable_items()
+    signal_index = places(keys(rows, SIGNAL), keys(available, SIGNAL))
+    found = signal_index >= 0
+    current_inputs = available.select(_INPUT_COLUMNS).take(pa.array(signal_index, mask=~found))
 
-    def known(test: Any, column: str) -> np.ndarray:
-        return test(held[column], now[column]).fill_null(False).to_numpy()
+    def compare(comparison: Any, column: str) -> np.ndarray:
+        """Compare a column's recorded and current values, giving False wherever either is null."""
+        return comparison(rows[column], current_inputs[column]).fill_null(False).to_numpy()
 
-    had_labels, has_labels = (pc.not_equal(t["labels"], ABSENT).fill_null(False).to_numpy() for t in (held, now))
-    other_samples, other_rate = known(pc.not_equal, "content"), known(pc.not_equal, "fs")
-    # Labels that are not there, or not needed, are no sign that the beats are wrong.
-    labels_unused = ~has_labels | (ledger == "denoising")
-    labels_away = had_labels & ~has_labels
-    same_samples = known(pc.equal, "content") | (labels_away & ~other_samples)
-    serves = known(pc.equal, "checksum") | (labels_unused & same_samples & ~other_rate)
-    if selection.labels_are_final and ledger != "denoising":
-        other_samples = other_samples | labels_away
-        serves = serves & ~labels_away
+    had_labels, has_labels = (
+        pc.not_equal(table["labels"], ABSENT).fill_null(False).to_numpy() for table in (rows, current_inputs)
+    )
+    samples_differ, rate_differs = compare(pc.not_equal, "content"), compare(pc.not_equal, "fs")
+    # Labels that are missing, or not needed, are no sign that the beats are wrong.
+    labels_unused = ~has_labels | (completion_dataset == "denoising")
+    labels_missing = had_labels & ~has_labels
+    same_samples = compare(pc.equal, "content") | (labels_missing & ~samples_differ)
+    is_valid = compare(pc.equal, "checksum") | (labels_unused & same_samples & ~rate_differs)
+    if selection.labels_are_final and completion_dataset != "denoising":
+        samples_differ = samples_differ | labels_missing
+        is_valid = is_valid & ~labels_missing
     # Another --annotator or --fs is another way to read the record, and no proof that the first was wrong.
-    other_reading = other_rate | (had_labels != has_labels) | known(pc.not_equal, "annotator")
-    other_reading |= held["labels"].is_null().to_numpy() & ~has_labels  # format 1's denoising does not say
-    lead_is_gone = ~found & among(record_keys(held), record_keys(offered))
-    return _Verdict(lead_is_gone | (found & ~serves & (other_samples | ~other_reading)), serves)
+    read_differently = rate_differs | (had_labels != has_labels) | compare(pc.not_equal, "annotator")
+    read_differently |= rows["labels"].is_null().to_numpy() & ~has_labels  # format 1's denoising does not say
+    lead_is_gone = ~found & among(record_keys(rows), record_keys(available))
+    changed = lead_is_gone | (found & ~is_valid & (samples_differ | ~read_differently))
+    return _InputComparison(changed, is_valid)
 
 
-def _withdraw(results: ResultFolder, ledger: str, rows: pa.Table, why: str, reporter: Reporter) -> None:
+def _withdraw_and_report(
+    results: ResultFolder, completion_dataset: str, rows: pa.Table, reason: str, reporter: Reporter
+) -> None:
+    """Withdraw these rows, if there are any, and tell the user how many and why."""
     if rows.num_rows:
-        reporter.say(f"withdrawing {rows.num_rows:,} results from {ledger}: {why}")
-        revisions.withdraw(results, ledger, rows, [*SIGNAL, *SIGNAL_LEDGERS[ledger]])
+        reporter.say(f"withdrawing {rows.num_rows:,} results from {completion_dataset}: {reason}")
+        revisions.withdraw(results, completion_dataset, rows, [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset]])
 
 
-def withdraw_changed(results: ResultFolder, ledger: str, selection: Selection, reporter: Reporter) -> None:
-    """For a ledger that this run does not add to: what it has learnt about the records holds there too."""
-    held = _read(results, ledger)
-    if held.num_rows:
-        _withdraw(
-            results, ledger, held.filter(_judge(ledger, held, selection).changed), "their record has changed", reporter
-        )
+def withdraw_changed(results: ResultFolder, completion_dataset: str, selection: Selection, reporter: Reporter) -> None:
+    """Withdraw the rows whose record has changed, from a completion dataset that this run does not add to.
+
+    What a run finds out about the records holds for the results of the other steps too.
+    """
+    rows = _read_rows(results, completion_dataset)
+    if rows.num_rows:
+        changed = _compare_inputs(completion_dataset, rows, selection).changed
+        _withdraw_and_report(results, completion_dataset, rows.filter(changed), "their record has changed", reporter)
 
 
-def _unreadable_annotations(
-    held: pa.Table, rows: np.ndarray, unit: np.ndarray, units: Sequence[Unit[Any]]
+def _find_unreadable_annotations(
+    rows: pa.Table, row_indices: np.ndarray, unit_index: np.ndarray, units: Sequence[Unit[Any]]
 ) -> dict[int, InputError]:
-    """Those of `rows` that came from an annotation file which is not there now, and so cannot be made again."""
-    problems = {}
-    for row in rows.tolist():
-        variant = units[unit[row]].variant
+    """Return, by row index, the error for each of `row_indices` whose annotation file cannot be found.
+
+    Such a row came from a folder of annotation files that stands in for a detector, and could not be made again.
+    `unit_index` gives each row's index in `units`.
+    """
+    errors = {}
+    for row_index in row_indices.tolist():
+        variant = units[unit_index[row_index]].variant
         if variant and isinstance(variant.method, AnnotationFolder):
             try:
-                variant.method.file_of(held["database"][row].as_py(), held["record"][row].as_py())
+                variant.method.file_of(rows["database"][row_index].as_py(), rows["record"][row_index].as_py())
             except InputError as error:
-                problems[row] = error
-    return problems
+                errors[row_index] = error
+    return errors
 
 
-def _files_have_changed(dependencies: pa.ChunkedArray, is_in_run: np.ndarray, reporter: Reporter) -> np.ndarray:
-    """For each row, whether a file that its detector used then is different now."""
-    texts = dependencies.filter(is_in_run).drop_null().unique().to_pylist()
-    used, digest_now = {text: json.loads(text) for text in texts}, functools.cache(digest_of)
-    changed = {text: [path for path, then in files.items() if digest_now(path) != then] for text, files in used.items()}
-    if paths := sorted({path for own in changed.values() for path in own}):
+def _dependencies_changed(dependencies: pa.ChunkedArray, is_in_run: np.ndarray, reporter: Reporter) -> np.ndarray:
+    """Return a mask of the rows whose detector used a file that has changed since.
+
+    `dependencies` holds each row's JSON object of paths and digests. Only the rows in `is_in_run` are checked.
+    """
+    json_texts = dependencies.filter(is_in_run).drop_null().unique().to_pylist()
+    saved_digests = {text: json.loads(text) for text in json_texts}
+    current_digest = functools.cache(digest_of)
+    changed_by_text = {
+        text: [path for path, digest in files.items() if current_digest(path) != digest]
+        for text, files in saved_digests.items()
+    }
+    if paths := sorted({path for changed_paths in changed_by_text.values() for path in changed_paths}):
         reporter.say(f"a detector's files have changed: {listed(paths)}")
-    stale = pa.array([text for text, own in changed.items() if own], pa.string())
-    return among(dependencies.combine_chunks(), stale) & is_in_run
+    stale_texts = pa.array([text for text, changed_paths in changed_by_text.items() if changed_paths], pa.string())
+    return among(dependencies.combine_chunks(), stale_texts) & is_in_run
 
 
 def find_done(
     results: ResultFolder,
-    ledger: str,
+    completion_dataset: str,
     step: str,
     selection: Selection,
     units: Sequence[Unit[Any]],
     reporter: Reporter,
     keeps_beats: bool,
     force: bool,
-) -> Progress:
-    """Withdraw what is out of date or is to be replaced, and say what is left."""
-    items, unit_columns = selection.items(), SIGNAL_LEDGERS[ledger]
-    has_detectors = "detector" in unit_columns
-    held = _read(
-        results,
-        ledger,
-        "fingerprint",
-        *["fitted", "dependencies"] * has_detectors,
-        *["beats_kept"] * (ledger == "signals"),
-    )
-    done = np.zeros((items.num_rows, len(units)), bool)
-    if not held.num_rows:
-        return Progress(done, held, [])
-    unit_keys = keys(pa.Table.from_pylist([unit.key for unit in units], SCHEMAS[ledger]), unit_columns)
-    item, unit = places(keys(held, SIGNAL), keys(items, SIGNAL)), places(keys(held, unit_columns), unit_keys)
-    asked, (changed, serves) = (item >= 0) & (unit >= 0), _judge(ledger, held, selection)
+) -> CompletedWork:
+    """Withdraw the rows that are stale or are to be replaced, and return the requested work that remains done.
 
-    fingerprints = pa.array([u.fingerprint for u in units]).take(np.maximum(unit, 0))
-    other_method = (unit >= 0) & pc.not_equal(held["fingerprint"], fingerprints).to_numpy()
+    A row is stale if its input, its work unit's fingerprint or its detector's files have changed, or if it has a
+    duplicate. A requested row is replaced if the run uses other labels or another sampling rate, if `force` is set,
+    or if `keeps_beats` asks for beats that were not kept.
+    """
+    items, unit_columns = selection.items(), SIGNAL_LEDGERS[completion_dataset]
+    has_detectors = "detector" in unit_columns
+    extra_columns = ["fingerprint"]
     if has_detectors:
-        other_method |= _files_have_changed(held["dependencies"], unit >= 0, reporter)
-    unreadable = _unreadable_annotations(held, np.flatnonzero(other_method & ~changed), unit, units)
-    other_method[list(unreadable)] = False
-    row = numbered(keys(held, [*SIGNAL, *unit_columns]))
-    stale = changed | other_method | (np.bincount(row)[row] > 1)
-    replaced = asked & ~stale & ~serves
-    _withdraw(results, ledger, held.filter(stale), "their record or detector has changed", reporter)
-    _withdraw(
-        results, ledger, held.filter(replaced), "they are now asked for with other labels or another rate", reporter
-    )
+        extra_columns += ["fitted", "dependencies"]
+    if completion_dataset == "signals":
+        extra_columns.append("beats_kept")
+    rows = _read_rows(results, completion_dataset, *extra_columns)
+    done = np.zeros((items.num_rows, len(units)), bool)
+    if not rows.num_rows:
+        return CompletedWork(done, rows, [])
+
+    def withdraw_where(mask: np.ndarray, reason: str) -> None:
+        """Withdraw the rows that `mask` selects, and tell the user why."""
+        _withdraw_and_report(results, completion_dataset, rows.filter(mask), reason, reporter)
+
+    # Each row's item and work unit in this run, or -1 where the run does not include it
+    unit_keys = keys(pa.Table.from_pylist([unit.key for unit in units], SCHEMAS[completion_dataset]), unit_columns)
+    item_index = places(keys(rows, SIGNAL), keys(items, SIGNAL))
+    unit_index = places(keys(rows, unit_columns), unit_keys)
+    requested = (item_index >= 0) & (unit_index >= 0)
+    input_changed, input_is_valid = _compare_inputs(completion_dataset, rows, selection)
+
+    fingerprints = pa.array([unit.fingerprint for unit in units]).take(np.maximum(unit_index, 0))
+    method_changed = (unit_index >= 0) & pc.not_equal(rows["fingerprint"], fingerprints).to_numpy()
+    if has_detectors:
+        method_changed |= _dependencies_changed(rows["dependencies"], unit_index >= 0, reporter)
+    unreadable = _find_unreadable_annotations(rows, np.flatnonzero(method_changed & ~input_changed), unit_index, units)
+    method_changed[list(unreadable)] = False
+    key_codes = numbered(keys(rows, [*SIGNAL, *unit_columns]))
+    is_duplicate = np.bincount(key_codes)[key_codes] > 1
+    stale = input_changed | method_changed | is_duplicate
+    replaced = requested & ~stale & ~input_is_valid
+    withdraw_where(stale, "their record or detector has changed")
+    withdraw_where(replaced, "they are now asked for with other labels or another rate")
     if force:
-        _withdraw(results, ledger, held.filter(asked & ~stale & ~replaced), "they are forced to run again", reporter)
-        replaced |= asked & ~stale
-    if ledger == "signals" and keeps_beats:
-        without_beats = asked & ~stale & ~replaced & ~held["beats_kept"].fill_null(True).to_numpy()
-        _withdraw(results, ledger, held.filter(without_beats), "their beats are now asked for", reporter)
+        withdraw_where(requested & ~stale & ~replaced, "they are forced to run again")
+        replaced |= requested & ~stale
+    if completion_dataset == "signals" and keeps_beats:
+        without_beats = requested & ~stale & ~replaced & ~rows["beats_kept"].fill_null(True).to_numpy()
+        withdraw_where(without_beats, "their beats are now asked for")
         replaced |= without_beats
 
-    current = asked & ~stale & ~replaced
-    done[item[current], unit[current]] = True
-    unflagged = None
+    reused = requested & ~stale & ~replaced
+    done[item_index[reused], unit_index[reused]] = True
+    unflagged_rows = None
     if has_detectors:  # rows from format 1, or from before these parameters were known to come from tuning
-        built_in = np.array([bool(u.variant and u.variant.chain) for u in units])[unit]
-        tuned = np.array([bool(u.variant and u.variant.tuned_on) for u in units])[unit]
-        unsure = held["fitted"].is_null().to_numpy() | (tuned & ~held["fitted"].fill_null(False).to_numpy())
-        doubtful = current & built_in & unsure & pc.not_equal(held["labels"], ABSENT).to_numpy()
-        if doubtful.any():
-            about = held.append_column("item", pa.array(item)).append_column("unit", pa.array(unit))
-            unflagged = about.filter(doubtful)
-    unchecked = [(held.slice(row, 1).to_pylist()[0], error) for row, error in unreadable.items() if current[row]]
-    failed = [of_signal(row, step, error, row["detector"]) for row, error in unchecked]
-    return Progress(done, held.filter(~stale & ~replaced), failed, unflagged)
+        built_in = np.array([bool(unit.variant and unit.variant.chain) for unit in units])[unit_index]
+        tuned = np.array([bool(unit.variant and unit.variant.tuned_on) for unit in units])[unit_index]
+        flag_unknown = rows["fitted"].is_null().to_numpy() | (tuned & ~rows["fitted"].fill_null(False).to_numpy())
+        needs_flag = reused & built_in & flag_unknown & pc.not_equal(rows["labels"], ABSENT).to_numpy()
+        if needs_flag.any():
+            indexed_rows = rows.append_column("item", pa.array(item_index)).append_column("unit", pa.array(unit_index))
+            unflagged_rows = indexed_rows.filter(needs_flag)
+    unchecked = [(rows.slice(i, 1).to_pylist()[0], error) for i, error in unreadable.items() if reused[i]]
+    failures = [of_signal(row, step, error, row["detector"]) for row, error in unchecked]
+    return CompletedWork(done, rows.filter(~stale & ~replaced), failures, unflagged_rows)

@@ -5,14 +5,19 @@ from typing import Any, Generic, TypeVar
 
 from gpuqrs.config.variants import Variant
 
-W = TypeVar("W")
+WorkT = TypeVar("WorkT")
 
 
 @dataclass(frozen=True)
-class Unit(Generic[W]):
-    """One thing to do to every signal. `key` holds the ledger columns that tell it from the others."""
+class Unit(Generic[WorkT]):
+    """Describe one computation to run on every signal, such as one detector variant.
+
+    `key` holds the values of the completion dataset's columns that tell this unit from the others. `fingerprint`
+    changes whenever its results would. `work` is what a task needs to compute it, and `variant` is the detector
+    variant that it runs, if any.
+    """
 
     key: dict[str, Any]
     fingerprint: str
-    work: W
+    work: WorkT
     variant: Variant | None = None

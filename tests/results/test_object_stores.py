@@ -1,4 +1,4 @@
-"""Results and stores on an S3 server that the test runs on loopback, with made-up credentials."""
+"""Test results and stores on an S3 server that runs on loopback, with made-up credentials."""
 
 import os
 import threading
@@ -12,7 +12,10 @@ from helpers import command, write_record
 
 
 class Bucket:
-    """The server, its one bucket `lab`, and the command pointed at them. `denied` paths get a 403."""
+    """Run a mock S3 server with one bucket, `lab`, and run the command against it.
+
+    A request whose path contains `denied` gets a 403.
+    """
 
     def __init__(self, folder):
         self.folder, self.denied, moto = folder, "\0", create_backend_app("s3")
@@ -89,9 +92,9 @@ def test_every_output_file_can_be_a_url(s3, args, name, expected):
     ],
 )
 def test_a_mistyped_bucket_is_not_created(s3, args):
-    said = s3.command(*args, expect=2).stderr
-    assert "s3://lba" in said
-    assert "does not exist" in said
+    stderr = s3.command(*args, expect=2).stderr
+    assert "s3://lba" in stderr
+    assert "does not exist" in stderr
     assert [bucket["Name"] for bucket in s3.client.list_buckets()["Buckets"]] == ["lab"]
 
 
@@ -105,6 +108,6 @@ def test_missing_credentials(s3, args):
 @pytest.mark.parametrize(("denied", "status"), [("first_int16/c/", 1), ("/index/", 2), ("/lab", 2)])
 def test_a_refusal_is_not_called_damage(s3, monkeypatch, denied, status):
     monkeypatch.setattr(s3, "denied", denied)
-    said = s3.command("evaluate", "s3://lab/run/store", "--detector", "riesz", "--out", "y", expect=status).stderr
-    assert "access was denied" in said
-    assert "damaged" not in said
+    stderr = s3.command("evaluate", "s3://lab/run/store", "--detector", "riesz", "--out", "y", expect=status).stderr
+    assert "access was denied" in stderr
+    assert "damaged" not in stderr

@@ -1,4 +1,7 @@
-"""What a released version wrote still opens, whole. The archives hold generated records, and never change."""
+"""Test that what each released version wrote still opens in full.
+
+The archives hold generated records, and never change.
+"""
 
 import zipfile
 from pathlib import Path
@@ -19,7 +22,7 @@ def unpack(name, folder):
 
 @pytest.fixture
 def old(tmp_path):
-    """Every kind of step, on the records in `db` beside it."""
+    """Unpack format 1 results of every kind of step, whose records are in `db` beside them."""
     return unpack("version-1-studies", tmp_path)
 
 
@@ -40,7 +43,7 @@ def test_later_formats_open_and_only_a_changed_detector_runs_again(tmp_path, mon
         results, "SELECT sum(tp) FROM scores"
     )
     again = evaluate(results / "store", results), stress(results / "store", results)
-    assert [(own.done, own.reused) for own in again] == [(2 - reused, reused)] * 2
+    assert [(outcome.done, outcome.reused) for outcome in again] == [(2 - reused, reused)] * 2
     assert len(rows(results, "records")) == 2
 
 

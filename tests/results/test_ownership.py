@@ -1,4 +1,4 @@
-"""A user's own files are never changed, read as results, or deleted."""
+"""Test that a user's own files are never changed, read as results, or deleted."""
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -7,7 +7,7 @@ import pytest
 import gpuqrs
 from helpers import ask, command, contents, evaluate, write_record
 
-MINE = [
+USER_FILES = [
     "comparisons/figure.png",
     "intervals/deep/notes.txt",
     "beats/part-0.parquet",
@@ -20,7 +20,7 @@ MINE = [
 ]
 
 
-def plant(folder, *names):
+def write_user_files(folder, *names):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         pq.write_table(pa.table({"mine": [name]}), folder / name)
@@ -29,11 +29,11 @@ def plant(folder, *names):
 
 def test_files_among_ours_are_left_alone_and_not_read(short, tmp_path):
     out = tmp_path / "out"
-    mine = plant(out, *MINE)
+    user_files = write_user_files(out, *USER_FILES)
     assert "beats/part-0.parquet" in command("evaluate", short, "--detector", "riesz", "--out", out).stderr
     write_record(short, "a", 9)
     evaluate(short, out, detectors=["riesz", "guided"])
-    assert contents(out).items() >= mine.items()
+    assert contents(out).items() >= user_files.items()
     assert ask(out, "SELECT records FROM summary") == [(3,), (3,)]
     assert ask(out, "SELECT count(DISTINCT record), (SELECT count(*) FROM stress) FROM beats") == [(3, 0)]
 
@@ -54,9 +54,9 @@ def test_files_among_ours_are_left_alone_and_not_read(short, tmp_path):
 )
 def test_a_file_in_the_way_is_refused_before_anything_is_touched(short, tmp_path, name, args):
     (tmp_path / "p.toml").write_text('out = "x"\nsources = "db"\n[evaluate]')
-    mine = plant(tmp_path / "out", name)
+    user_files = write_user_files(tmp_path / "out", name)
     assert name.partition("/")[0] in command(*args, "--out", "out", cwd=tmp_path, expect=2).stderr
-    assert contents(tmp_path / "out") == mine
+    assert contents(tmp_path / "out") == user_files
 
 
 def test_a_report_replaces_only_a_report(short, tmp_path):
