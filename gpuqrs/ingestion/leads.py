@@ -16,77 +16,91 @@ from gpuqrs.readers.lead_names import by_name
 from gpuqrs.readers.record import Channel, Record
 from gpuqrs.species import HUMAN
 
-_JUDGED, _WINDOW = 600.0, 20.0  # seconds from a record's start, and seconds in which beats are counted
+_EXCERPT_S = 600.0  # how much of a channel's start is examined
+_BEAT_WINDOW_S = 20.0  # the window in which beats are counted
+_MIN_CONFIDENCE = 0.9  # only beats above this are counted
+_MIN_BEATS_PER_SECOND = 1 / 3
+_MANY_LEADS = 8  # with this many channels that have beats, the other plausible ones may be ECG too
+_MIN_SAMPLES = 16  # with fewer, a channel cannot be recognised as a counter
 
 
-_SURE, _FEWEST_A_SECOND = 0.9, 1 / 3
+def _is_counter_or_digital(values: np.ndarray) -> bool:
+    """Return whether a channel looks like a counter, a clock or a digital line, and so cannot be ECG.
 
-
-_MANY_LEADS, _FEWEST_SAMPLES = 8, 16
-
-
-def _only_counts(values: np.ndarray) -> bool:
-    """A counter, a clock or a digital line."""
-    present = values[np.isfinite(values)]
-    if present.size < _FEWEST_SAMPLES:
+    Such a channel changes by equal steps, only rises, or takes just two values.
+    """
+    finite = values[np.isfinite(values)]
+    if finite.size < _MIN_SAMPLES:
         return False
-    steps = np.diff(present)
-    moves = steps[steps != 0]
-    if moves.size < 2:
-        return bool(moves.size)
-    is_even = np.mean(np.isclose(moves, np.median(moves), rtol=0.01, atol=0)) > 0.85 or (moves > 0).all()
-    return bool(is_even) or np.unique(present[:100_000]).size <= 2
+    steps = np.diff(finite)
+    nonzero_steps = steps[steps != 0]
+    if nonzero_steps.size < 2:
+        return bool(nonzero_steps.size)
+    is_counter = (
+        np.mean(np.isclose(nonzero_steps, np.median(nonzero_steps), rtol=0.01, atol=0)) > 0.85
+        or (nonzero_steps > 0).all()
+    )
+    return bool(is_counter) or np.unique(finite[:100_000]).size <= 2
 
 
 def _has_beats(values: np.ndarray, fs: float) -> bool:
-    """In any window, by the default detector, which finds next to none in other signals."""
+    """Return whether any window of a signal holds enough confident beats for it to be ECG.
 
+    This uses the default detector, which finds next to none in other signals. A signal that looks like a small
+    animal's ECG counts too.
+    """
     if not LOWEST_RATE <= fs <= HIGHEST_RATE or values.size < fs:
         return False
     beats = scanning.detect(OnHost([values], fs), scanning.Chain(DETECTORS[DEFAULT]), get_backend("cpu"), True)
-    sure, window = beats.sample[beats.columns["confidence"] > _SURE] / fs, min(_WINDOW, values.size / fs)
-    most = (np.searchsorted(sure, sure + window) - np.arange(sure.size)).max(initial=0)
-    return bool(most >= _FEWEST_A_SECOND * window or signal_checks.on_species(values, fs, HUMAN))
+    beat_times_s = beats.sample[beats.columns["confidence"] > _MIN_CONFIDENCE] / fs
+    window_s = min(_BEAT_WINDOW_S, values.size / fs)
+    beats_in_window = np.searchsorted(beat_times_s, beat_times_s + window_s) - np.arange(beat_times_s.size)
+    max_beats_in_window = beats_in_window.max(initial=0)
+    return bool(max_beats_in_window >= _MIN_BEATS_PER_SECOND * window_s or signal_checks.on_species(values, fs, HUMAN))
 
 
-def _openings(record: Record, wanted: list[int]) -> dict[int, np.ndarray]:
-    channels, parts = record.channels, {k: [np.empty(0)] for k in wanted}
-    lacking = {k: min(round(_JUDGED * channels[k].fs), channels[k].length) for k in wanted}
+def _read_excerpts(record: Record, channel_indices: list[int]) -> dict[int, np.ndarray]:
+    """Read the first `_EXCERPT_S` seconds of these channels in physical units, and return them by channel index."""
+    channels, parts = record.channels, {k: [np.empty(0)] for k in channel_indices}
+    remaining_samples = {k: min(round(_EXCERPT_S * channels[k].fs), channels[k].length) for k in channel_indices}
     for piece in record.pieces():
-        for k in wanted:
-            parts[k].append(channels[k].physical(piece[k][: lacking[k]]))
-            lacking[k] -= parts[k][-1].size
-        if not any(lacking.values()):
+        for k in channel_indices:
+            parts[k].append(channels[k].physical(piece[k][: remaining_samples[k]]))
+            remaining_samples[k] -= parts[k][-1].size
+        if not any(remaining_samples.values()):
             break
-    return {k: np.concatenate(own) for k, own in parts.items()}
+    return {k: np.concatenate(channel_parts) for k, channel_parts in parts.items()}
 
 
-def judge(record: Record) -> tuple[list[int], str]:
-    """The ECG channels, and what to tell the user if their content decided."""
+def find_ecg_channels(record: Record) -> tuple[list[int], str]:
+    """Return the indices of a record's ECG channels, and a note for the user if their content decided.
+
+    Channels that are named as ECG are always taken. Those whose names leave it open are taken if they have beats. If
+    that gives none at all, every one of them that is not a counter or a digital line is taken.
+    """
     (named, undecided), channels = by_name(record.channels), record.channels
     if not undecided or len(channels) == 1:
         return sorted(named + undecided), ""
 
-    def names(some: list[int]) -> str:
-        return ", ".join(channels[k].name for k in some[:12]) + ", ..." * (len(some) > 12)
+    def format_names(indices: list[int]) -> str:
+        """Join the names of the first twelve of these channels."""
+        return ", ".join(channels[k].name for k in indices[:12]) + (", ..." if len(indices) > 12 else "")
 
-    openings = _openings(record, undecided)
-    plausible = [k for k in undecided if not _only_counts(openings[k])]
-    alike = [k for k in plausible if _has_beats(openings[k], channels[k].fs)]
-    if len(alike) >= max(_MANY_LEADS, 2 * len(plausible) / 3):  # one poor lead among many is still a lead
-        alike = plausible
-    rest = [k for k in undecided if k not in alike]
+    excerpts = _read_excerpts(record, undecided)
+    plausible = [k for k in undecided if not _is_counter_or_digital(excerpts[k])]
+    accepted = [k for k in plausible if _has_beats(excerpts[k], channels[k].fs)]
+    if len(accepted) >= max(_MANY_LEADS, 2 * len(plausible) / 3):  # one poor lead among many is still a lead
+        accepted = plausible
+    rejected = [k for k in undecided if k not in accepted]
     if named:
-        taken, left = f"{names(alike)} taken as ECG too" * bool(alike), f"{names(rest)} left out as no ECG" * bool(rest)
-        return named + alike, f"by content, {', and '.join(filter(None, (taken, left)))}"
-    if alike:
-        return (
-            alike,
-            f"no channel is named as ECG; by content, took {names(alike)}" + f", and not {names(rest)}" * bool(rest),
-        )
-    return plausible, "no channel is named as ECG, and none looks like one" + f"; took {names(plausible)}" * bool(
-        plausible
-    )
+        accepted_note = f"{format_names(accepted)} taken as ECG too" if accepted else ""
+        rejected_note = f"{format_names(rejected)} left out as no ECG" if rejected else ""
+        return named + accepted, f"by content, {', and '.join(filter(None, (accepted_note, rejected_note)))}"
+    if accepted:
+        rejected_note = f", and not {format_names(rejected)}" if rejected else ""
+        return accepted, f"no channel is named as ECG; by content, took {format_names(accepted)}{rejected_note}"
+    fallback_note = f"; took {format_names(plausible)}" if plausible else ""
+    return plausible, f"no channel is named as ECG, and none looks like one{fallback_note}"
 
 
 class EcgRecord(Record):
@@ -98,42 +112,53 @@ class EcgRecord(Record):
         return cls(**{field.name: getattr(record, field.name) for field in dataclasses.fields(record)})
 
     @functools.cached_property
-    def _judged(self) -> tuple[list[int], str]:
+    def _ecg_channels_and_note(self) -> tuple[list[int], str]:
+        """Choose the ECG channels once, and return their indices with the note on how they were chosen."""
         if self.is_all_ecg:
             named, undecided = by_name(self.channels)
             return named or undecided, ""
-        return judge(self)
+        return find_ecg_channels(self)
 
     @property
     def ecg(self) -> list[int]:
-        """The ECG channels."""
-        return self._judged[0]
+        """Return the indices of the ECG channels, first lead first."""
+        return self._ecg_channels_and_note[0]
 
     @property
-    def choice(self) -> str:
-        """How they were chosen, unless their names settled it."""
-        return self._judged[1]
+    def lead_note(self) -> str:
+        """Return how the ECG channels were chosen, for the user, or "" if their names decided."""
+        return self._ecg_channels_and_note[1]
 
     @property
     def first_lead(self) -> Channel:
-        """The one whose samples labels count. Only if the rates differ does it matter which."""
-        return self.channels[(self.ecg or [0])[0] if len({own.fs for own in self.channels}) > 1 else 0]
+        """Return the channel in whose samples the reference labels are counted.
+
+        That is the first ECG channel. If all the channels have one rate it does not matter which, and channel 0 is
+        returned without choosing the leads.
+        """
+        rates_differ = len({channel.fs for channel in self.channels}) > 1
+        return self.channels[self.ecg[0] if rates_differ and self.ecg else 0]
 
     def choose(self, lead: str = "first") -> list[int]:
-        """The channels that `first`, `all` or a name stands for."""
+        """Return the indices of the channels that `lead` stands for: "first", "all" or a channel's name.
+
+        A name is matched exactly if possible, and otherwise in any case. Raises `InputError` if no channel matches,
+        and gives a `SignalWarning` if the ECG channels were chosen by their content.
+        """
         names = [channel.name for channel in self.channels]
         if lead in ("first", "all"):
             chosen = self.ecg[: 1 if lead == "first" else None]
-            if chosen and self.choice:
-                warnings.warn(f"{self.path}: {self.choice}", SignalWarning, stacklevel=3)
+            if chosen and self.lead_note:
+                warnings.warn(f"{self.path}: {self.lead_note}", SignalWarning, stacklevel=3)
         else:
-            exact = [k for k, name in enumerate(names) if name == lead]
-            chosen = exact or [k for k, name in enumerate(names) if name.lower() == lead.lower()][:1]
+            exact_matches = [k for k, name in enumerate(names) if name == lead]
+            chosen = exact_matches or [k for k, name in enumerate(names) if name.lower() == lead.lower()][:1]
         if not chosen:
-            raise InputError(f"{self.path}: {no_such_lead(lead, names)}")
+            raise InputError(f"{self.path}: {missing_lead_message(lead, names)}")
         return chosen
 
 
-def no_such_lead(lead: str, names: Sequence[str]) -> str:
-    what = "no ECG channel; name one to use it anyway" if lead in ("first", "all") else f"no lead {lead!r}"
-    return f"{what}. Its channels are {', '.join(names)}"
+def missing_lead_message(lead: str, channel_names: Sequence[str]) -> str:
+    """Return the error message for a lead that a record lacks, which lists the channels that it has."""
+    problem = "no ECG channel; name one to use it anyway" if lead in ("first", "all") else f"no lead {lead!r}"
+    return f"{problem}. Its channels are {', '.join(channel_names)}"

@@ -1,4 +1,4 @@
-"""Bringing records into a store: in parallel, and only those that are new or have changed."""
+"""Ingest source files into a store in parallel, reading only those that are new or have changed."""
 
 import contextlib
 import os
@@ -24,48 +24,60 @@ from gpuqrs.readers.catalogue import CATALOGUE, provenance
 from gpuqrs.readers.discovery import Entry, state_of
 from gpuqrs.readers.formats import label_stems, stem_of
 from gpuqrs.readers.record import Options, Record
-from gpuqrs.results.failures import Failure, of_file
+from gpuqrs.results.failures import Failure, file_failure
 from gpuqrs.runtime.pool import SPLIT_INTO, Pool, WorkerLost
 from gpuqrs.store import Store
-from gpuqrs.store.identity import Known, Name, known_records, moved_away
+from gpuqrs.store.identity import Name, RecordIdentity, find_moved_records, record_identities
 from gpuqrs.store.writer import PackWriter
 
-_SMALLEST_TASK, _LARGEST_TASK = 16 << 20, 96 << 20  # bytes of source files
-_MOST_NOTES = 10
-_OPENING_COST = 1 << 16  # what opening a record costs, as bytes read
-File = tuple[str, str]  # database and source
+# The range of the total size of the source files that one task aims for
+_MIN_TASK_BYTES = 16 << 20
+_MAX_TASK_BYTES = 96 << 20
+_MAX_REPORTED_NOTES = 10
+_FILE_OVERHEAD_BYTES = 1 << 16  # the fixed cost of opening a record, as bytes read
+FileKey = tuple[str, str]  # database and source
 
 
-class _Job(NamedTuple):
-    """`rivals` are the records of other files that have this one's names. `annotator` last gave its labels."""
+class _FileJob(NamedTuple):
+    """Describe one source file to ingest.
+
+    `is_single_file` says that the user named the file itself, and not its folder. `name_owners` holds, by record
+    name, the stored records from other files that have the names this file would take. `previous_annotator` gave its
+    labels when it was last ingested. `size_bytes` estimates how much there is to read.
+    """
 
     database: str
     entry: Entry
-    single: bool
-    rivals: dict[str, Known]
-    annotator: str | None
-    size: int
+    is_single_file: bool
+    name_owners: dict[str, RecordIdentity]
+    previous_annotator: str | None
+    size_bytes: int
 
     def failure(self, reason: str) -> Failure:
-        return of_file(self.database, self.entry.name, as_text(self.entry.path), reason)
+        """Return the failure row that says why this file could not be ingested."""
+        return file_failure(self.database, self.entry.name, as_text(self.entry.path), reason)
 
 
-class _Task(NamedTuple):
+class _IngestTask(NamedTuple):
+    """Hold the files that one worker writes as one pack into the store at `folder`."""
+
     folder: Folder
     options: Options
-    jobs: list[_Job]
+    jobs: list[_FileJob]
 
-    def split(self) -> list["_Task"]:
+    def split(self) -> list["_IngestTask"]:
+        """Divide the files among smaller tasks after a worker crash, or return none if there is only one file."""
         step = -(-len(self.jobs) // SPLIT_INTO)
         starts = range(0, len(self.jobs), step) if len(self.jobs) > 1 else ()
         return [self._replace(jobs=self.jobs[start : start + step]) for start in starts]
 
 
 @dataclass
-class Ingested:
-    """`signals` holds the index rows of the listed records that are in the store and up to date.
+class IngestOutcome:
+    """Hold what came of ingesting some files.
 
-    `missing` are the store's records, in the same databases, whose files are not there.
+    `signals` holds the index rows of the listed records that are in the store and up to date. `added` and `unchanged`
+    count files. `missing` names the store's records, in the same databases, whose files no longer exist.
     """
 
     signals: pa.Table
@@ -78,201 +90,260 @@ class Ingested:
         return f"{self.added:,} ingested, {self.unchanged:,} reused, {len(self.failures):,} failed"
 
 
-def _stamp(path: Path, files: list[str], options: Options) -> int:
+def _source_stamp(path: Path, files: list[str], options: Options) -> int:
+    """Return a digest that changes when a record's files or the options for reading it do.
+
+    `files` are the record's other files, such as a header's signal files.
+    """
     state = state_of(path, map(from_text, files), options)
     return xxhash.xxh3_64_intdigest(state.encode(errors="replace"))
 
 
-def _check_labels_are_there(record: Record, job: _Job, options: Options) -> None:
-    """A label file that is away must not turn its record into one with other labels, or none."""
-    has_changed = options.annotator is None and job.annotator not in (None, record.annotator)
-    if has_changed and not any(Path(f"{stem}.{job.annotator}").exists() for stem in label_stems(record.path)):
+def _check_labels_still_exist(record: Record, job: _FileJob, options: Options) -> None:
+    """Raise `InputError` if the label file that a record was last ingested with is missing.
+
+    Otherwise the record would silently get other labels, or none.
+    """
+    has_changed = options.annotator is None and job.previous_annotator not in (None, record.annotator)
+    if has_changed and not any(Path(f"{stem}.{job.previous_annotator}").exists() for stem in label_stems(record.path)):
         raise InputError(
-            f"{record.path}: its {job.annotator} labels are missing; restore them, name others with --annotator,"
-            " or pass --prune if they are gone for good"
+            f"{record.path}: its {job.previous_annotator} labels are missing; restore them,"
+            " name others with --annotator, or pass --prune if they are gone for good"
         )
 
 
-def _check_name_is_free(rows: list[dict[str, Any]], job: _Job) -> None:
-    new = Known.of_rows(rows)
-    rival = job.rivals.get(new.record)
-    if rival and not rival.yields_to(new):
-        raise InputError(rival.refusal(new))
+def _check_name_is_free(rows: list[dict[str, Any]], job: _FileJob) -> None:
+    """Raise `InputError` if the record with these index rows would take the name of a different stored record."""
+    new = RecordIdentity.from_index_rows(rows)
+    owner = job.name_owners.get(new.record)
+    if owner and not owner.can_be_replaced_by(new):
+        raise InputError(owner.conflict_message(new))
 
 
-def _add(writer: PackWriter, job: _Job, options: Options) -> list[str]:
-    """Gives what the user should know of how it was read."""
-    notes, path, known = [], job.entry.path, CATALOGUE.get(job.database.lower())
-    before = state_of(path, [], options)
-    rate = options.fs or (known.fs if known else None)
-    for record in read_records(path, Options(rate, options.annotator)):
-        if job.single:
+def _add_file(writer: PackWriter, job: _FileJob, options: Options) -> list[str]:
+    """Add one file's records to the pack, and return the notes for the user on how they were read."""
+    notes, path, catalogue_entry = [], job.entry.path, CATALOGUE.get(job.database.lower())
+    state_before = state_of(path, [], options)
+    fs = options.fs or (catalogue_entry.fs if catalogue_entry else None)
+    for record in read_records(path, Options(fs, options.annotator)):
+        if job.is_single_file:
             check_stated_rate(record, options.fs)
-        _check_labels_are_there(record, job, options)
+        _check_labels_still_exist(record, job, options)
         name, files = "/".join(filter(None, (job.entry.name, record.part))), list(map(as_text, record.files))
-        origin = {"source": as_text(path), "source_stamp": _stamp(path, files, options)}
+        source_columns = {"source": as_text(path), "source_stamp": _source_stamp(path, files, options)}
         labels = provenance(job.database, record.annotator)
         rows = writer.add(
-            record, record.ecg, record.choice, database=job.database, record=name, labels=labels, **origin
+            record, record.ecg, record.lead_note, database=job.database, record=name, labels=labels, **source_columns
         )
         rows[0]["source_files"] = files
         _check_name_is_free(rows, job)
-        notes += [f"{as_text(path)}: {note}" for note in (*record.notes, record.choice) if note]
-    if state_of(path, [], options) != before:
+        notes += [f"{as_text(path)}: {note}" for note in (*record.notes, record.lead_note) if note]
+    if state_of(path, [], options) != state_before:
         raise InputError(f"{path}: changed while it was read")
     return notes
 
 
-def _ingest(task: _Task) -> tuple[list[Failure], list[str]]:
+def _run_ingest_task(task: _IngestTask) -> tuple[list[Failure], list[str]]:
+    """Write a task's files as one pack, and return the failures and the notes for the user."""
     failures, notes = [], []
     with PackWriter(task.folder) as writer:
         for job in task.jobs:
-            mark = writer.mark()
+            checkpoint = writer.checkpoint()
             try:
-                notes += _add(writer, job, task.options)
+                notes += _add_file(writer, job, task.options)
             except WriteError:
                 raise
             except Exception as error:  # one file, however strange, must not stop the others
-                writer.undo(mark)
-                where = "" if isinstance(error, InputError) else f"{as_text(job.entry.path)}: "
-                failures.append(job.failure(where + describe_error(error)))
+                writer.roll_back(checkpoint)
+                prefix = "" if isinstance(error, InputError) else f"{as_text(job.entry.path)}: "
+                failures.append(job.failure(prefix + describe_error(error)))
         writer.commit()
     return failures, notes
 
 
-def _batches(jobs: list[_Job], workers: int) -> Iterator[list[_Job]]:
-    target = np.clip(sum(job.size for job in jobs) / (2 * workers), _SMALLEST_TASK, _LARGEST_TASK)
-    batch: list[_Job] = []
-    held = 0
+def _batch_jobs(jobs: list[_FileJob], workers: int) -> Iterator[list[_FileJob]]:
+    """Yield the jobs in consecutive batches of similar total size, aiming at two batches for each worker."""
+    target_bytes = np.clip(sum(job.size_bytes for job in jobs) / (2 * workers), _MIN_TASK_BYTES, _MAX_TASK_BYTES)
+    batch: list[_FileJob] = []
+    batch_bytes = 0
     for job in jobs:
         batch.append(job)
-        held += job.size
-        if held >= target:
+        batch_bytes += job.size_bytes
+        if batch_bytes >= target_bytes:
             yield batch
-            batch, held = [], 0
+            batch, batch_bytes = [], 0
     if batch:
         yield batch
 
 
-def _files(listings: list[Listing]) -> dict[File, tuple[Listing, Entry]]:
-    """Each readable file once. One that several sources reach gets its name from the outermost."""
-    files: dict[File, tuple[Listing, Entry]] = {}
+def _collect_files(listings: list[Listing]) -> dict[FileKey, tuple[Listing, Entry]]:
+    """Return each readable file once, by database and path, with its listing and its entry.
+
+    A file that several sources reach gets its name from the outermost. Raises `InputError` if two files would get the
+    same name.
+    """
+    files: dict[FileKey, tuple[Listing, Entry]] = {}
     for listing in listings:
         for entry in (entry for entry in listing.entries if not entry.problem):
             file = (listing.database, as_text(entry.path))
             if file not in files or len(entry.name) > len(files[file][1].name):
                 files[file] = (listing, entry)
-    sources: dict[Name, str] = {}
+    source_by_name: dict[Name, str] = {}
     for (database, source), (_, entry) in files.items():
-        other = sources.setdefault((database, entry.name), source)
-        if other != source:
-            raise InputError(f"{source} and {other} would both be {database}/{entry.name}; name one as NAME=PATH")
+        other_source = source_by_name.setdefault((database, entry.name), source)
+        if other_source != source:
+            raise InputError(
+                f"{source} and {other_source} would both be {database}/{entry.name}; name one as NAME=PATH"
+            )
     return files
 
 
-def _name_of_file(known: Known) -> str:
-    """The name of the file's entry: a record's own, less the part that tells it from others in that file."""
-    file = (known.source or "").rpartition("/")[2]
-    names = (stem_of(file), file)
-    parts = known.record.split("/")
-    last = max((k for k, part in enumerate(parts) if part in names), default=len(parts) - 1)
-    return "/".join(parts[: last + 1])
+def _entry_name(identity: RecordIdentity) -> str:
+    """Return the name under which a record's file is listed.
+
+    That is the record's name, without the part that tells it from other records in the same file.
+    """
+    file_name = (identity.source or "").rpartition("/")[2]
+    file_names = (stem_of(file_name), file_name)
+    parts = identity.record.split("/")
+    file_part = max((k for k, part in enumerate(parts) if part in file_names), default=len(parts) - 1)
+    return "/".join(parts[: file_part + 1])
 
 
-class _Held:
-    """What a store has, by file and by the name of the file's entry."""
+class _StoredFiles:
+    """Look up what a store holds, by source file and by the name under which the file is listed.
+
+    `by_file` gives a file's `source_files`, `source_stamp`, `annotator`, `has_current_format` and `name`. `by_name`
+    gives the identities of the records under a database and entry name.
+    """
 
     def __init__(self, store: Store) -> None:
         index = store.index()
-        index = index.append_column("is_current", index["episodes"].is_valid())
-        firsts = index.filter(index["source_files"].is_valid()).select(
-            ["source_files", "source_stamp", "annotator", "is_current"]
+        index = index.append_column("has_current_format", index["episodes"].is_valid())
+        first_rows = index.filter(index["source_files"].is_valid()).select(
+            ["source_files", "source_stamp", "annotator", "has_current_format"]
         )
-        self.by_file: dict[File, dict[str, Any]] = {}
-        self.by_name: dict[Name, list[Known]] = {}
-        for known, row in zip(known_records(index), firsts.to_pylist(), strict=True):
-            row["name"] = _name_of_file(known)
-            self.by_file[known.database, known.source or ""] = row
-            self.by_name.setdefault((known.database, row["name"]), []).append(known)
+        self.by_file: dict[FileKey, dict[str, Any]] = {}
+        self.by_name: dict[Name, list[RecordIdentity]] = {}
+        for identity, row in zip(record_identities(index), first_rows.to_pylist(), strict=True):
+            row["name"] = _entry_name(identity)
+            self.by_file[identity.database, identity.source or ""] = row
+            self.by_name.setdefault((identity.database, row["name"]), []).append(identity)
 
 
-def _is_unchanged(path: Path, held: dict[str, Any], options: Options, keep_labels: bool) -> bool:
-    """What an older format holds is read again, since it lacks the record's context."""
+def _is_unchanged(path: Path, stored_file: dict[str, Any], options: Options, keep_labels: bool) -> bool:
+    """Return whether the store's copy of a file is up to date.
+
+    A copy in an older format is not, since it lacks the record's subject, episodes and notes, unless the run asks for
+    no labels.
+    """
     annotators = [options.annotator]
     if keep_labels and options.annotator == NO_ANNOTATOR:
-        annotators += [None, held["annotator"]]
-    stamps = (_stamp(path, held["source_files"], Options(options.fs, name)) for name in annotators)
-    is_outdated = not held["is_current"] and options.annotator != NO_ANNOTATOR
-    return not is_outdated and held["source_stamp"] in stamps
+        annotators += [None, stored_file["annotator"]]
+    stamps = (_source_stamp(path, stored_file["source_files"], Options(options.fs, name)) for name in annotators)
+    is_outdated = not stored_file["has_current_format"] and options.annotator != NO_ANNOTATOR
+    return not is_outdated and stored_file["source_stamp"] in stamps
 
 
-def _size(path: Path, held: dict[str, Any] | None) -> int:
-    """The bytes of a record's samples. Before it has been read, a header's usual signal files are a guess."""
+def _estimate_size_bytes(path: Path, stored_file: dict[str, Any] | None) -> int:
+    """Estimate the bytes to read for a record, including the fixed cost of opening it.
+
+    Until a WFDB record has been ingested, its signal files are guessed from the header's name.
+    """
     stem, _, suffix = str(path).rpartition(".")
-    usual = [f"{stem}.dat", f"{stem}.mat"] if suffix == "hea" else []
-    total = _OPENING_COST
-    for name in {str(path), *(map(from_text, held["source_files"]) if held else usual)}:
+    usual_signal_files = [f"{stem}.dat", f"{stem}.mat"] if suffix == "hea" else []
+    total = _FILE_OVERHEAD_BYTES
+    for name in {str(path), *(map(from_text, stored_file["source_files"]) if stored_file else usual_signal_files)}:
         with contextlib.suppress(OSError):
             total += os.path.getsize(name)  # noqa: PTH202
     return total
 
 
-def _plan(
-    files: dict[File, tuple[Listing, Entry]], store: Store, spec: Reading, force: bool, keep_labels: bool
-) -> list[_Job]:
-    held, options, jobs = _Held(store), Options(spec.fs, spec.annotator), []
+def _plan_jobs(
+    files: dict[FileKey, tuple[Listing, Entry]], store: Store, spec: Reading, force: bool, keep_labels: bool
+) -> list[_FileJob]:
+    """Return a job for each file that is new, changed or renamed, or for every file with `force`."""
+    stored, options, jobs = _StoredFiles(store), Options(spec.fs, spec.annotator), []
     for file, (listing, entry) in files.items():
-        own = held.by_file.get(file)
-        rivals = {
-            known.record: known
-            for known in held.by_name.get((listing.database, entry.name), ())
-            if (known.database, known.source) not in files and not (spec.prune and known.is_away)
+        stored_file = stored.by_file.get(file)
+        name_owners = {
+            identity.record: identity
+            for identity in stored.by_name.get((listing.database, entry.name), ())
+            if (identity.database, identity.source) not in files and not (spec.prune and identity.is_file_missing)
         }
-        if own and rivals:  # as when 100.hea is away, and 100.csv would take over its name
-            entry, rivals = entry._replace(name=own["name"]), {}
-        if own and own["name"] == entry.name and not force and _is_unchanged(entry.path, own, options, keep_labels):
+        if stored_file and name_owners:
+            # Keep the stored name, as when 100.hea is missing and 100.csv would otherwise take over the name 100.
+            entry, name_owners = entry._replace(name=stored_file["name"]), {}
+        if (
+            stored_file
+            and stored_file["name"] == entry.name
+            and not force
+            and _is_unchanged(entry.path, stored_file, options, keep_labels)
+        ):
             continue
-        annotator = own["annotator"] if own and not spec.prune else None
-        jobs.append(_Job(listing.database, entry, listing.single, rivals, annotator, _size(entry.path, own)))
+        annotator = stored_file["annotator"] if stored_file and not spec.prune else None
+        jobs.append(
+            _FileJob(
+                listing.database,
+                entry,
+                listing.is_single_file,
+                name_owners,
+                annotator,
+                _estimate_size_bytes(entry.path, stored_file),
+            )
+        )
     return jobs
 
 
 def pack(
     listings: list[Listing], url: str, spec: Reading, pool: Pool, force: bool = False, keep_labels: bool = False
-) -> Ingested:
-    """With `keep_labels`, `--annotator none` takes a labelled record as the store has it."""
-    files, store = _files(listings), Store(url, create=True)
-    jobs = _plan(files, store, spec, force, keep_labels)
-    tasks = [_Task(store.folder, Options(spec.fs, spec.annotator), batch) for batch in _batches(jobs, pool.size)]
+) -> IngestOutcome:
+    """Ingest the listed files that are new or have changed into the store at `url`, creating it if need be.
+
+    `force` reads unchanged files too. With `keep_labels`, `--annotator none` accepts a labelled record as the store
+    has it. A stored record whose file is missing is removed if it has only moved, or if `spec.prune` is set.
+    """
+    files, store = _collect_files(listings), Store(url, create=True)
+    jobs = _plan_jobs(files, store, spec, force, keep_labels)
+    tasks = [
+        _IngestTask(store.folder, Options(spec.fs, spec.annotator), batch) for batch in _batch_jobs(jobs, pool.size)
+    ]
     if tasks:
         store.upgrade()
     failed, notes = list[Failure](), list[str]()
-    for task, result in pool.map(_ingest, tasks, "ingest", _Task.split, anywhere=True):
+    for task, result in pool.map(_run_ingest_task, tasks, "ingest", _IngestTask.split, on_any_worker=True):
         if isinstance(result, WorkerLost):
             result = [job.failure(f"{as_text(job.entry.path)}: {result}") for job in task.jobs], []
         failed += result[0]
         notes += result[1]
-    for note in sorted(notes)[:_MOST_NOTES]:
+    for note in sorted(notes)[:_MAX_REPORTED_NOTES]:
         pool.reporter.say(f"warning: {note}")
-    if len(notes) > _MOST_NOTES:
+    if len(notes) > _MAX_REPORTED_NOTES:
         pool.reporter.say(
-            f"and {len(notes) - _MOST_NOTES:,} more warnings, which are in the column `notes` of the store's index"
+            f"and {len(notes) - _MAX_REPORTED_NOTES:,} more warnings,"
+            " which are in the column `notes` of the store's index"
         )
 
     index, databases = store.index(), {listing.database for listing in listings}
-    records = [known for known in known_records(index) if known.database in databases]
-    missing = {known.name for known in records if (known.database, known.source) not in files and known.is_away}
-    forgotten = missing if spec.prune or not missing else missing & moved_away(records)
+    records = [identity for identity in record_identities(index) if identity.database in databases]
+    missing = {
+        identity.name
+        for identity in records
+        if (identity.database, identity.source) not in files and identity.is_file_missing
+    }
+    forgotten = missing if spec.prune or not missing else missing & find_moved_records(records)
     if tasks or forgotten:
-        store.tidy(forgotten)
-    good = files.keys() - {(failure["database"], failure["source"]) for failure in failed}
-    signals = index.filter(among(keys(index, ("database", "source")), pa.array(map(SEPARATOR.join, good), pa.string())))
-    problems = [
-        of_file(listing.database, entry.name, as_text(entry.path), entry.problem)
+        store.collect_garbage(forgotten)
+    good_files = files.keys() - {(failure["database"], failure["source"]) for failure in failed}
+    signals = index.filter(
+        among(keys(index, ("database", "source")), pa.array(map(SEPARATOR.join, good_files), pa.string()))
+    )
+    listing_failures = [
+        file_failure(listing.database, entry.name, as_text(entry.path), entry.problem)
         for listing in listings
         for entry in listing.entries
         if entry.problem
     ]
-    return Ingested(
-        signals, len(jobs) - len(failed), len(files) - len(jobs), problems + failed, sorted(missing - forgotten)
+    return IngestOutcome(
+        signals, len(jobs) - len(failed), len(files) - len(jobs), listing_failures + failed, sorted(missing - forgotten)
     )

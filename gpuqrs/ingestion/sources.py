@@ -1,4 +1,4 @@
-"""What a SOURCE argument stands for: a file, a folder, a store or a catalogue name."""
+"""Resolve a SOURCE argument to a file, a folder, a store or a catalogue name, and list its records."""
 
 import re
 from collections import Counter
@@ -10,19 +10,23 @@ from gpuqrs._util.paths import as_text
 from gpuqrs._util.text import counted
 from gpuqrs.config.specs import Reading
 from gpuqrs.errors import InputError
-from gpuqrs.ingestion.reading import locate
+from gpuqrs.ingestion.reading import locate_record_file
 from gpuqrs.readers.catalogue import CATALOGUE, name_of_folder
 from gpuqrs.readers.discovery import Entry, discover
 from gpuqrs.readers.formats import stem_of
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import is_store
 
-_NAMED = re.compile(r"([\w.\- ]+)=(.+)")
+_NAME_EQUALS_PATH = re.compile(r"([\w.\- ]+)=(.+)")
 
 
 @dataclass(frozen=True)
 class Source:
-    """`kind` is store, folder, file or download. `place` is an absolute path, a URL or a catalogue name."""
+    """Describe where one source's records come from.
+
+    `kind` is "store", "folder", "file" or "download". `location` is an absolute path, a URL or a catalogue name.
+    `database` is empty for a store, whose records have their databases already.
+    """
 
     kind: str
     place: str
@@ -31,67 +35,77 @@ class Source:
 
 @dataclass
 class Listing:
+    """Hold the files of one source. `is_single_file` says that the user named one file, and not a folder."""
+
     database: str
-    single: bool
+    is_single_file: bool
     entries: list[Entry] = field(default_factory=list)
 
 
-def _database_of(folder: Path) -> str:
+def _database_name(folder: Path) -> str:
+    """Return the database name for a folder: that of the catalogued database which it holds, or else its own."""
     return as_text(folder.name if folder.name.lower() in CATALOGUE else name_of_folder(folder.parts) or folder.name)
 
 
-def resolve(text: str) -> Source:
-    """`NAME=PATH` names the database, which is otherwise the folder's name. Nothing is read or fetched yet."""
-    named = None if Path(text).exists() else _NAMED.fullmatch(text)
-    name, place = named.groups() if named else ("", text)
-    path = Path(place).expanduser().absolute()
-    if is_url(place) or path.is_dir():
-        place = place if is_url(place) else str(path.resolve())
-        if is_store(place):
+def resolve_source(argument: str) -> Source:
+    """Work out what one SOURCE argument stands for, without reading or downloading any record.
+
+    `NAME=PATH` names the database, which otherwise takes the folder's name.
+    """
+    name_match = None if Path(argument).exists() else _NAME_EQUALS_PATH.fullmatch(argument)
+    name, location = name_match.groups() if name_match else ("", argument)
+    path = Path(location).expanduser().absolute()
+    if is_url(location) or path.is_dir():
+        location = location if is_url(location) else str(path.resolve())
+        if is_store(location):
             if name:
-                raise InputError(f"{text}: a store's databases have their names already")
-            return Source("store", place, "")
-        if is_url(place):
-            raise InputError(f"{place}: is not a gpuqrs store. Only stores are read from URLs")
-        return Source("folder", place, name or _database_of(path.resolve() if path.name in ("", "..") else path))
-    if not name and place in CATALOGUE and not path.exists():
-        if not CATALOGUE[place].physionet:
-            where = CATALOGUE[place].where
-            raise InputError(f"{place} is not served openly. Get it from {where}, and pass {place}=FOLDER")
-        return Source("download", place, place)
+                raise InputError(f"{argument}: a store's databases have their names already")
+            return Source("store", location, "")
+        if is_url(location):
+            raise InputError(f"{location}: is not a gpuqrs store. Only stores are read from URLs")
+        return Source("folder", location, name or _database_name(path.resolve() if path.name in ("", "..") else path))
+    if not name and location in CATALOGUE and not path.exists():
+        if not CATALOGUE[location].physionet:
+            publisher = CATALOGUE[location].where
+            raise InputError(f"{location} is not served openly. Get it from {publisher}, and pass {location}=FOLDER")
+        return Source("download", location, location)
     if not path.exists() and not path.with_name(f"{path.name}.hea").exists():
-        raise InputError(f"{place}: no such file, folder or store, and not one of {', '.join(CATALOGUE)}")
-    file = locate(path)
-    return Source("file", str(file.parent.resolve() / file.name), name or _database_of(file.parent.resolve()))
+        raise InputError(f"{location}: no such file, folder or store, and not one of {', '.join(CATALOGUE)}")
+    file = locate_record_file(path)
+    return Source("file", str(file.parent.resolve() / file.name), name or _database_name(file.parent.resolve()))
 
 
 def resolve_all(spec: Reading) -> list[Source]:
-    """All but the recordings in memory."""
+    """Resolve each source that is given as text, dropping duplicates. Recordings in memory are left out."""
     if not spec.sources:
         raise InputError("no source was given")
-    return list(dict.fromkeys(resolve(source) for source in spec.sources if isinstance(source, str)))
+    return list(dict.fromkeys(resolve_source(source) for source in spec.sources if isinstance(source, str)))
 
 
 def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
-    """The records of a source that is not a store, after downloading it if need be."""
+    """List the files of a source that is not a store, after downloading it if need be."""
     if source.kind == "file":
         return Listing(source.database, True, [Entry(Path(source.place), as_text(stem_of(Path(source.place).name)))])
     folder = Path(source.place)
-    failed: dict[str, str] = {}
+    failed_downloads: dict[str, str] = {}
     if source.kind == "download":
         from gpuqrs.readers.download import download, is_unchecked
 
-        with reporter.bar(f"download {source.place}") as show:
-            folder, failed = download(source.place, spec.mirror, spec.annotator, show)
+        with reporter.bar(f"download {source.place}") as show_progress:
+            folder, failed_downloads = download(source.place, spec.mirror, spec.annotator, show_progress)
         if is_unchecked(folder):
             reporter.say(f"warning: {source.place} has no list of checksums, so its download is unchecked")
-    passed = Counter[str]()
-    entries = [entry for entry in discover(folder, spec.annotator, source.database, passed) if entry.name not in failed]
-    reasons = "; ".join(f"{count:,} {reason}" for reason, count in passed.most_common())
-    left = f"passed over {counted(passed.total(), 'file')}: {reasons}"
-    entries += [Entry(folder / name, name, problem) for name, problem in failed.items()]
+    skip_counts = Counter[str]()
+    entries = [
+        entry
+        for entry in discover(folder, spec.annotator, source.database, skip_counts)
+        if entry.name not in failed_downloads
+    ]
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in skip_counts.most_common())
+    skip_summary = f"passed over {counted(skip_counts.total(), 'file')}: {reasons}"
+    entries += [Entry(folder / name, name, problem) for name, problem in failed_downloads.items()]
     if not entries:
-        raise InputError(f"{folder}: holds no records" + f"; {left}" * bool(passed))
-    if passed:
-        reporter.say(f"{as_text(folder)}: {left}")
+        raise InputError(f"{folder}: holds no records" + (f"; {skip_summary}" if skip_counts else ""))
+    if skip_counts:
+        reporter.say(f"{as_text(folder)}: {skip_summary}")
     return Listing(source.database, False, entries)

@@ -1,4 +1,4 @@
-"""What a run says of its input, beside its results."""
+"""Warn when signals that are taken for a human's look like a small animal's."""
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from gpuqrs.store.reader import StoreReader
 
 
 def suggest_species(selection: Selection, species: str, reporter: Reporter) -> None:
-    """From the first signal of each database."""
+    """Check the first signal of each database, and report a warning if it suggests another species."""
     items = selection.items()
-    firsts = np.unique(numbered(keys(items, ["database"])), return_index=True)[1]
-    for row in items.take(firsts).to_pylist():
+    first_items = np.unique(numbered(keys(items, ["database"])), return_index=True)[1]
+    for row in items.take(first_items).to_pylist():
         signal = StoreReader(row["store"]).signal(row)
         try:
-            sentence = signal_checks.on_species(signal, row["fs"], species)
+            suggestion = signal_checks.on_species(signal, row["fs"], species)
         except GpuqrsError:
             continue  # its task lists it as a failure
-        if sentence:
-            reporter.say(f"warning: {row['database']}/{row['record']}: {sentence}")
+        if suggestion:
+            reporter.say(f"warning: {row['database']}/{row['record']}: {suggestion}")

@@ -1,9 +1,12 @@
-"""The packed Zarr store.
+"""Keep the signals and labels of ingested records in a packed Zarr store.
 
-A writer adds an immutable *pack* of a few arrays under `packs/`, and then one Parquet file under `index/`
-that says what lies where. Only that file makes the pack visible, and no writer touches another's files, so
-neither a crash nor a second writer can leave half a record. The newest entry for a record wins, and so does
-the newest for a file.
+A writer (`writer`) adds an immutable *pack* of a few arrays under `packs/`, and then one Parquet file under `index/`
+that says where each signal lies. Only that file makes the pack visible, and no writer touches another's files, so
+neither a crash nor a second writer can leave half a record. The newest entry for a record wins, and so does the
+newest for a source file.
+
+This module defines the index and `Store`. `reader` reads samples and labels, and `identity` recognises a record whose
+file has been moved, copied or edited.
 """
 
 import contextlib
@@ -21,20 +24,22 @@ from gpuqrs.errors import InputError
 from gpuqrs.store.identity import Name
 
 FORMAT_VERSION = 3  # earlier versions only lack some columns of the index, and open as they are
-_PACK = re.compile(r"(\d{20})-[0-9a-f]{8}")  # when it was begun, in nanoseconds; any other name is not ours
+# A pack's name starts with the time when it was begun, in nanoseconds. Any other name is the user's.
+_PACK_NAME = re.compile(r"(\d{20})-[0-9a-f]{8}")
 _VERSION_KEY = "gpuqrs_store_version"
-_ABANDONED = 24 * 3600  # seconds after which a pack with no index has no writer either
+_ABANDONED_AFTER_S = 24 * 3600  # a pack this old with no index file is taken to have lost its writer
 
 _EPISODE = pa.struct(
     {"kind": pa.string(), "name": pa.string(), "start": pa.float64(), "stop": pa.float64(), "lead": pa.string()}
 )
+# The index columns that are filled on a record's first row only
 OF_THE_RECORD = ["source_files", "age", "sex", "diagnoses", "episodes", "notes"]
-INDEX = pa.schema(
+INDEX_SCHEMA = pa.schema(
     {
         "database": pa.string(),
         "record": pa.string(),
         "lead": pa.string(),
-        "ecg": pa.int16(),  # place among the record's ECG leads, or -1
+        "ecg": pa.int16(),  # rank among the record's ECG leads, or -1
         "fs": pa.float64(),
         "length": pa.int64(),
         "unit": pa.string(),
@@ -53,7 +58,7 @@ INDEX = pa.schema(
         "scored": pa.list_(pa.float64()),  # the ends, in seconds, of the labelled stretches; null for all
         "source": pa.string(),
         "source_files": pa.list_(pa.string()),  # on a record's first row only
-        "source_stamp": pa.uint64(),
+        "source_stamp": pa.uint64(),  # changes when the source files or the reading options do
         # These too are on a record's first row only.
         "age": pa.float64(),
         "sex": pa.string(),
@@ -65,44 +70,57 @@ INDEX = pa.schema(
 
 
 def group_metadata(**attributes: object) -> dict[str, object]:
+    """Return the content of zarr.json for a Zarr group with these attributes."""
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
-def dimension_of(array: str) -> str:
-    """Its name, for xarray. Only the two arrays of annotations are equally long."""
+def dimension_name(array: str) -> str:
+    """Return the name that xarray gives to the dimension of the array at this path.
+
+    Each array has its own dimension, except the two arrays of annotations, which are equally long.
+    """
     name = array.rpartition("/")[2]
     return "annotation" if name.startswith("annotation") else f"{name}_sample"
 
 
 def is_store(url: Place) -> bool:
+    """Return whether a location holds a Zarr root, and so claims to be a store. `Store` checks the rest."""
     return Folder(url).exists("zarr.json")
 
 
 def check_room(url: Place) -> None:
-    """Refuse a place that is neither a store nor free to become one."""
+    """Raise `InputError` unless a location is a readable store, or is empty and so free to become one."""
     folder = Folder(url)
     folder.check_name()
-    taken = folder.kind() == "file" or any(not name.startswith(".") for name in folder.names())
+    is_occupied = folder.kind() == "file" or any(not name.startswith(".") for name in folder.list_names())
     if is_store(url):  # asked last, since another writer may be creating it
         Store(url)
-    elif taken:
+    elif is_occupied:
         raise InputError(f"{url}: is neither empty nor a gpuqrs store; name another place with --store")
 
 
-def _newest(group: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """Which rows are from the newest pack that has a row of their group."""
-    newest = np.zeros(group.max(initial=0) + 1, np.int64)
-    np.maximum.at(newest, group, age)
-    return age == newest[group]
+def _is_from_newest_pack(group_codes: np.ndarray, pack_number: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that come from the newest pack with any row of their group.
+
+    Both arguments have one entry for each row. Packs are numbered from oldest to newest.
+    """
+    newest = np.zeros(group_codes.max(initial=0) + 1, np.int64)
+    np.maximum.at(newest, group_codes, pack_number)
+    return pack_number == newest[group_codes]
 
 
 class Store:
+    """Open a store, read its index and remove what is out of date.
+
+    With `create`, an empty or absent location becomes a new store.
+    """
+
     def __init__(self, url: Place, create: bool = False) -> None:
         self.folder = Folder(url)
         self.folder.check_name()
         if create and not is_store(url):
             check_room(url)
-            self._declare_format()
+            self._write_root_metadata()
         metadata = self.folder.read_json("zarr.json") if is_store(url) else {}
         self._version = metadata.get("attributes", {}).get(_VERSION_KEY)
         if self._version is None:
@@ -112,78 +130,94 @@ class Store:
         if create and not self.folder.exists("packs/zarr.json"):
             self.folder.write_json("packs/zarr.json", group_metadata())
 
-    def _declare_format(self, **more: Any) -> None:
-        self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}) | more)
+    def _write_root_metadata(self, **extra_metadata: Any) -> None:
+        """Write the store's root zarr.json with the current format version and any extra entries."""
+        self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}) | extra_metadata)
         self._version = FORMAT_VERSION
 
     def upgrade(self) -> None:
-        """Call this before writing, so that an older gpuqrs refuses the store instead of misreading it.
+        """Bring a store of an older format up to the current one.
 
-        Its packs become as open to xarray, and its index to any Parquet reader, as new ones are.
+        Call this before writing, so that an older gpuqrs refuses the store instead of misreading it. Old packs become
+        as readable by xarray, and their index by any Parquet reader, as new ones are.
         """
         if self._version != FORMAT_VERSION:
-            for pack, rows in self._packs().items():
+            for pack, rows in self._read_pack_indexes().items():
                 self.folder.write_table(f"index/{pack}.parquet", rows)
-                for name, metadata in self._arrays_of(pack).items():
-                    self.folder.write_json(f"{name}/zarr.json", metadata | {"dimension_names": [dimension_of(name)]})
+                for name, metadata in self._read_array_metadata(pack).items():
+                    self.folder.write_json(f"{name}/zarr.json", metadata | {"dimension_names": [dimension_name(name)]})
             self.folder.remove("index/zarr.json")
-            self._declare_format()
+            self._write_root_metadata()
 
-    def _arrays_of(self, pack: str) -> dict[str, Any]:
-        """Their metadata by path. One that is damaged is left for a read to report."""
-        found = {}
-        for name in (f"packs/{pack}/{own}" for own in self.folder.names(f"packs/{pack}") if "." not in own):
+    def _read_array_metadata(self, pack: str) -> dict[str, Any]:
+        """Return the Zarr metadata of a pack's arrays by path, skipping damaged ones, which a read will report."""
+        metadata_by_path = {}
+        for name in (f"packs/{pack}/{entry}" for entry in self.folder.list_names(f"packs/{pack}") if "." not in entry):
             with contextlib.suppress(FileNotFoundError, InputError):
-                found[name] = self.folder.read_json(f"{name}/zarr.json")
-        return found
+                metadata_by_path[name] = self.folder.read_json(f"{name}/zarr.json")
+        return metadata_by_path
 
-    def _consolidate(self) -> None:
-        """List the visible packs in the root's metadata, where xarray looks. gpuqrs itself never reads that."""
-        listed = None
-        while (packs := self._visible()) != listed:  # again, if another writer has added one meanwhile
+    def _consolidate_metadata(self) -> None:
+        """List the visible packs in the root's metadata, where xarray looks. gpuqrs itself never reads that list."""
+        listed_packs = None
+        while (packs := self._visible_packs()) != listed_packs:  # again, if another writer has added one meanwhile
             nodes = {name: group_metadata() for name in ("packs", *(f"packs/{pack}" for pack in packs))}
             for pack in packs:
-                nodes |= self._arrays_of(pack)
-            self._declare_format(consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": nodes})
-            listed = packs
+                nodes |= self._read_array_metadata(pack)
+            self._write_root_metadata(
+                consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": nodes}
+            )
+            listed_packs = packs
 
-    def _visible(self) -> list[str]:
-        stems = [name.removesuffix(".parquet") for name in self.folder.names("index") if name.endswith(".parquet")]
-        return list(filter(_PACK.fullmatch, stems))
+    def _visible_packs(self) -> list[str]:
+        """Return the names of the packs that have an index file, oldest first."""
+        stems = [name.removesuffix(".parquet") for name in self.folder.list_names("index") if name.endswith(".parquet")]
+        return list(filter(_PACK_NAME.fullmatch, stems))
 
-    def _packs(self) -> dict[str, pa.Table]:
-        """Each visible pack's index, oldest first."""
+    def _read_pack_indexes(self) -> dict[str, pa.Table]:
+        """Return the index rows of each visible pack by its name, oldest first."""
         try:
-            return {pack: self.folder.read_table(f"index/{pack}.parquet", INDEX) for pack in self._visible()}
+            return {
+                pack: self.folder.read_table(f"index/{pack}.parquet", INDEX_SCHEMA) for pack in self._visible_packs()
+            }
         except FileNotFoundError:  # another writer has removed it since the listing
-            return self._packs()
+            return self._read_pack_indexes()
 
     @staticmethod
-    def _current(packs: dict[str, pa.Table], by_file: bool = True) -> tuple[pa.Table, np.ndarray]:
-        table = pa.concat_tables([INDEX.empty_table(), *packs.values()]).combine_chunks()
-        age = np.repeat(np.arange(len(packs)), [part.num_rows for part in packs.values()])
-        current = _newest(numbered(record_keys(table)), age)
-        from_file = table["source_stamp"].is_valid().to_numpy()
-        if by_file and from_file.any():
-            current &= _newest(numbered(keys(table, ("database", "source"))), age) | ~from_file
-        return table, current
+    def _find_current_rows(packs: dict[str, pa.Table], by_file: bool = True) -> tuple[pa.Table, np.ndarray]:
+        """Concatenate the packs' index rows, and return them with a mask of those that no newer pack replaces.
 
-    def index(self, former_names: bool = False) -> pa.Table:
-        """One row per signal, with each record's rows together and in channel order.
-
-        With `former_names`, a file that format 1 stored under two names is listed under both.
+        A row is replaced by a newer entry for its record or, with `by_file`, for its source file.
         """
-        table, current = self._current(self._packs(), by_file=not former_names)
-        return table if current.all() else table.filter(current)
+        table = pa.concat_tables([INDEX_SCHEMA.empty_table(), *packs.values()]).combine_chunks()
+        pack_number = np.repeat(np.arange(len(packs)), [pack_index.num_rows for pack_index in packs.values()])
+        is_current = _is_from_newest_pack(numbered(record_keys(table)), pack_number)
+        is_from_file = table["source_stamp"].is_valid().to_numpy()
+        if by_file and is_from_file.any():
+            is_current &= (
+                _is_from_newest_pack(numbered(keys(table, ("database", "source"))), pack_number) | ~is_from_file
+            )
+        return table, is_current
 
-    def tidy(self, forget: Collection[Name] = ()) -> None:
-        """Drop the records in `forget` and those that were replaced, and what a crashed writer left."""
-        packs = self._packs()
-        table, current = self._current(packs)
-        current &= ~among(record_keys(table), pa.array(map(SEPARATOR.join, forget), pa.string()))
+    def index(self, include_former_names: bool = False) -> pa.Table:
+        """Return the current index: one row per signal, with each record's rows together and in channel order.
+
+        With `include_former_names`, a file that format 1 stored under two names is listed under both.
+        """
+        table, is_current = self._find_current_rows(self._read_pack_indexes(), by_file=not include_former_names)
+        return table if is_current.all() else table.filter(is_current)
+
+    def collect_garbage(self, forget: Collection[Name] = ()) -> None:
+        """Remove the records in `forget`, the entries that newer ones replace, and what a crashed writer left.
+
+        A pack's arrays are deleted only once none of its records remains.
+        """
+        packs = self._read_pack_indexes()
+        table, is_current = self._find_current_rows(packs)
+        is_current &= ~among(record_keys(table), pa.array(map(SEPARATOR.join, forget), pa.string()))
         start = 0
         for pack, rows in packs.items():  # oldest first, so that a stop halfway brings no old entry back
-            kept = current[start : start + rows.num_rows]
+            kept = is_current[start : start + rows.num_rows]
             start += rows.num_rows
             if not kept.any():
                 self.folder.remove(f"index/{pack}.parquet")
@@ -191,13 +225,13 @@ class Store:
             elif not kept.all():
                 self.upgrade()
                 self.folder.write_table(f"index/{pack}.parquet", rows.filter(kept))
-        for pack in set(self.folder.names("packs")) - packs.keys():
-            ours = _PACK.fullmatch(pack)
+        for pack in set(self.folder.list_names("packs")) - packs.keys():
+            name_match = _PACK_NAME.fullmatch(pack)
             if (
-                ours
-                and time.time() - int(ours[1]) / 1e9 > _ABANDONED
+                name_match
+                and time.time() - int(name_match[1]) / 1e9 > _ABANDONED_AFTER_S
                 and not self.folder.exists(f"index/{pack}.parquet")
             ):
                 self.folder.remove_tree(f"packs/{pack}")
         self.upgrade()
-        self._consolidate()
+        self._consolidate_metadata()

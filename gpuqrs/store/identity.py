@@ -1,4 +1,4 @@
-"""Which record is which, when files have been moved, copied, edited or listed under another name."""
+"""Recognise a record whose file has been moved, copied, edited or listed under another name."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.paths import is_gone
+from gpuqrs._util.paths import is_source_missing
 
 Name = tuple[str, str]  # database and record
 
 
-class Known(NamedTuple):
-    """One record: its file, a digest of its samples, and one of its samples and labels.
+class RecordIdentity(NamedTuple):
+    """Identify one record by its name, its source file and digests of its data.
 
-    `content` is None in what format 1 wrote, and `source` where even that cannot be traced.
+    `content` is a digest of its samples, and `checksum` one of its samples and labels. `content` is None in what
+    format 1 wrote, and `source` and `checksum` are None where even those cannot be traced. The field names are
+    columns of the `origins` dataset.
     """
 
     database: str
@@ -25,122 +27,148 @@ class Known(NamedTuple):
     checksum: int | None
 
     @classmethod
-    def of_rows(cls, rows: list[dict[str, Any]]) -> "Known":
-        """From one record's index rows."""
+    def from_index_rows(cls, rows: list[dict[str, Any]]) -> "RecordIdentity":
+        """Build a record's identity from its index rows, summing its channels' digests modulo 2**64."""
         content, checksum = (sum(row[name] for row in rows) % 2**64 for name in ("content", "checksum"))
         return cls(rows[0]["database"], rows[0]["record"], rows[0]["source"], content, checksum)
 
     @property
     def name(self) -> Name:
+        """Return the record's database and its name within that."""
         return self.database, self.record
 
     @property
-    def is_away(self) -> bool:
-        return self.source is not None and is_gone(self.source)
+    def is_file_missing(self) -> bool:
+        """Return whether the record's source file is known and no longer exists."""
+        return self.source is not None and is_source_missing(self.source)
 
-    def has_samples_of(self, other: "Known") -> bool:
+    def has_same_samples(self, other: "RecordIdentity") -> bool:
+        """Return whether either digest shows that the two records have the same samples."""
         return self.checksum == other.checksum or (self.content is not None and self.content == other.content)
 
-    def yields_to(self, other: "Known") -> bool:
-        """Whether a namesake is this record itself: read again, copied whole, or moved."""
+    def can_be_replaced_by(self, other: "RecordIdentity") -> bool:
+        """Return whether `other`, which has the same name, is this same record: read again, copied whole or moved."""
         if self.source in (None, other.source) or self.checksum == other.checksum:
             return True
-        return self.has_samples_of(other) and self.is_away
+        return self.has_same_samples(other) and self.is_file_missing
 
-    def refusal(self, other: "Known") -> str:
-        remedy = " or pass --prune if that file is gone for good" if self.is_away else ""
+    def conflict_message(self, other: "RecordIdentity") -> str:
+        """Return the error message for a different record, `other`, that would take this record's name."""
+        remedy = " or pass --prune if that file is gone for good" if self.is_file_missing else ""
         return (
             f"{other.source}: the name {self.database}/{self.record} belongs to another record, from {self.source};"
             f" give this source its own database name as NAME=PATH{remedy}"
         )
 
 
-def known_records(index: pa.Table) -> list[Known]:
-    """The records of a store's index, whose first rows are those with `source_files`."""
-    firsts = np.flatnonzero(index["source_files"].is_valid().to_numpy())
-    if not firsts.size:
+def record_identities(index: pa.Table) -> list[RecordIdentity]:
+    """Return the identity of each record in a store's index. A record's first row has `source_files`."""
+    first_rows = np.flatnonzero(index["source_files"].is_valid().to_numpy())
+    if not first_rows.size:
         return []
 
-    def total(column: str) -> pa.Array:
-        sums = np.add.reduceat(index[column].fill_null(0).to_numpy(), firsts)
-        return pa.array(sums, mask=index[column].is_null().to_numpy()[firsts])
+    def sum_by_record(column: str) -> pa.Array:
+        """Sum a column of digests over each record's rows, giving null where the record's first row is null."""
+        sums = np.add.reduceat(index[column].fill_null(0).to_numpy(), first_rows)
+        return pa.array(sums, mask=index[column].is_null().to_numpy()[first_rows])
 
-    names = (index[column].take(firsts) for column in ("database", "record", "source"))
-    columns = [column.to_pylist() for column in (*names, total("content"), total("checksum"))]
-    return list(map(Known._make, zip(*columns, strict=True)))
+    names = (index[column].take(first_rows) for column in ("database", "record", "source"))
+    columns = [column.to_pylist() for column in (*names, sum_by_record("content"), sum_by_record("checksum"))]
+    return list(map(RecordIdentity._make, zip(*columns, strict=True)))
 
 
-def grouped_by(records: Iterable[Known], key: Callable[[Known], Hashable]) -> dict[Hashable, list[Known]]:
-    groups: dict[Hashable, list[Known]] = defaultdict(list)
-    for known in records:
-        groups[known.database, key(known)].append(known)
+def _group_within_database(
+    records: Iterable[RecordIdentity], key: Callable[[RecordIdentity], Hashable]
+) -> dict[Hashable, list[RecordIdentity]]:
+    """Group records by the pair of their database and `key(record)`."""
+    groups: dict[Hashable, list[RecordIdentity]] = defaultdict(list)
+    for identity in records:
+        groups[identity.database, key(identity)].append(identity)
     return groups
 
 
-def twins(records: list[Known]) -> list[list[Known]]:
-    """Groups of records in one database that have the same samples."""
-    groups = grouped_by(records, lambda known: known.checksum if known.content is None else known.content)
+def _groups_with_same_samples(records: list[RecordIdentity]) -> list[list[RecordIdentity]]:
+    """Return the groups of two or more records in one database that have the same samples."""
+    groups = _group_within_database(
+        records, lambda identity: identity.checksum if identity.content is None else identity.content
+    )
     return [group for group in groups.values() if len(group) > 1]
 
 
-def moved_away(records: list[Known]) -> set[Name]:
-    """The records whose file is gone while their samples are held from another file that is there."""
-    same_checksum = [group for group in grouped_by(records, lambda known: known.checksum).values() if len(group) > 1]
+def find_moved_records(records: list[RecordIdentity]) -> set[Name]:
+    """Return the records whose file is missing while another record with the same samples still has its file."""
+    same_checksum = [
+        group
+        for group in _group_within_database(records, lambda identity: identity.checksum).values()
+        if len(group) > 1
+    ]
     moved = set()
-    for group in (*twins(records), *same_checksum):
-        away = {known.name for known in group if known.is_away}
-        if len(away) < len(group):
-            moved |= away
+    for group in (*_groups_with_same_samples(records), *same_checksum):
+        missing = {identity.name for identity in group if identity.is_file_missing}
+        if len(missing) < len(group):
+            moved |= missing
     return moved
 
 
-class Changes(NamedTuple):
-    """`refused` maps an offered name to the held record that has it. `unseen` were not offered under any name."""
+class Reconciliation(NamedTuple):
+    """Hold the outcome of matching a result folder's records with those that the sources offer.
+
+    `renamed` maps old names to new ones. `refused` maps an offered name to the different, recorded record that
+    already has it. `unseen` are the recorded records that were not offered under any name.
+    """
 
     renamed: dict[Name, Name]
-    refused: dict[Name, Known]
-    unseen: list[Known]
+    refused: dict[Name, RecordIdentity]
+    unseen: list[RecordIdentity]
 
 
-def reconcile(held: list[Known], offered: list[Known]) -> Changes:
-    """Pair the records that results hold with those that the sources now offer, surest evidence first."""
-    waiting = {known.name: known for known in held}
-    free = {known.name: known for known in offered}
-    read = {known.source for known in offered}
-    partner: dict[Name, Name] = {}
+def reconcile(recorded: list[RecordIdentity], offered: list[RecordIdentity]) -> Reconciliation:
+    """Pair the records that a result folder has with those that the sources offer, strongest evidence first."""
+    unpaired_recorded = {identity.name: identity for identity in recorded}
+    unpaired_offered = {identity.name: identity for identity in offered}
+    sources_read = {identity.source for identity in offered}
+    new_name_of: dict[Name, Name] = {}
 
-    def pair(key: Callable[[Known], Hashable], is_same: Callable[[Known, Known], bool]) -> None:
-        candidates = grouped_by(free.values(), key) if waiting else {}
-        for old in list(waiting.values()):
+    def pair_by(
+        key: Callable[[RecordIdentity], Hashable], is_same_record: Callable[[RecordIdentity, RecordIdentity], bool]
+    ) -> None:
+        """Pair each unpaired recorded record with an offered one that has its `key` and passes `is_same_record`."""
+        candidates = _group_within_database(unpaired_offered.values(), key) if unpaired_recorded else {}
+        for old in list(unpaired_recorded.values()):
             group = candidates.get((old.database, key(old)), [])
-            matching = [new for new in group if new.name in free and is_same(old, new)]
+            matching = [new for new in group if new.name in unpaired_offered and is_same_record(old, new)]
             if matching:
-                # Of identical copies, the one that kept its file, or else its file's name
-                new = max(matching, key=lambda new: (new.source == old.source, _stem(new) == _stem(old)))
-                partner[old.name] = new.name
-                del waiting[old.name], free[new.name]
+                # Among identical copies, prefer the one in the same file, and then one with the same file name.
+                new = max(matching, key=lambda new: (new.source == old.source, _record_stem(new) == _record_stem(old)))
+                new_name_of[old.name] = new.name
+                del unpaired_recorded[old.name], unpaired_offered[new.name]
 
-    def has_moved(old: Known, new: Known) -> bool:
-        return old.has_samples_of(new) and (old.source in read or old.is_away)
+    def has_moved(old: RecordIdentity, new: RecordIdentity) -> bool:
+        """Return whether `new` has the samples of `old`, whose file is missing or was read again in this run."""
+        return old.has_same_samples(new) and (old.source in sources_read or old.is_file_missing)
 
-    pair(lambda known: (known.record, known.source), Known.has_samples_of)
-    pair(lambda known: known.source, Known.has_samples_of)
-    pair(lambda known: known.record, lambda old, new: old.has_samples_of(new) and old.yields_to(new))
-    pair(lambda known: known.checksum, has_moved)
-    pair(lambda known: known.content, has_moved)
-    pair(lambda known: known.record, Known.yields_to)  # edited in place
-    pair(lambda known: known.source, lambda old, new: _stem(old) == _stem(new))  # and listed under another name
+    pair_by(lambda identity: (identity.record, identity.source), RecordIdentity.has_same_samples)
+    pair_by(lambda identity: identity.source, RecordIdentity.has_same_samples)
+    pair_by(
+        lambda identity: identity.record, lambda old, new: old.has_same_samples(new) and old.can_be_replaced_by(new)
+    )
+    pair_by(lambda identity: identity.checksum, has_moved)
+    pair_by(lambda identity: identity.content, has_moved)
+    # Last come the records that were edited in place, under the same name or listed under another.
+    pair_by(lambda identity: identity.record, RecordIdentity.can_be_replaced_by)
+    pair_by(lambda identity: identity.source, lambda old, new: _record_stem(old) == _record_stem(new))
 
-    # A record that stays where it is keeps its name, which in turn blocks whatever was to take that.
-    staying, by_name = dict(waiting), {known.name: known for known in held}
-    while blocked := [old for old, new in partner.items() if new in staying]:
+    # An unpaired record keeps its name. That blocks any record that was to take the name, which then keeps its own.
+    staying, recorded_by_name = dict(unpaired_recorded), {identity.name: identity for identity in recorded}
+    while blocked := [old for old, new in new_name_of.items() if new in staying]:
         for old in blocked:
-            staying[old] = by_name[old]
-            del partner[old]
-    refused = {known.name: staying[known.name] for known in offered if known.name in staying}
-    renamed = {old: new for old, new in partner.items() if old != new}
-    return Changes(renamed, refused, list(waiting.values()))
+            staying[old] = recorded_by_name[old]
+            del new_name_of[old]
+    refused = {identity.name: staying[identity.name] for identity in offered if identity.name in staying}
+    renamed = {old: new for old, new in new_name_of.items() if old != new}
+    return Reconciliation(renamed, refused, list(unpaired_recorded.values()))
 
 
-def _stem(known: Known) -> str:
-    return known.record.rpartition("/")[2].partition(".")[0]
+def _record_stem(identity: RecordIdentity) -> str:
+    """Return the last part of a record's name, without any folders or suffixes."""
+    return identity.record.rpartition("/")[2].partition(".")[0]

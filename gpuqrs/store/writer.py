@@ -1,4 +1,4 @@
-"""Writing one pack."""
+"""Write one pack of records to a store."""
 
 import contextlib
 import tempfile
@@ -15,84 +15,102 @@ import xxhash
 from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING, Record
-from gpuqrs.store import INDEX, dimension_of, group_metadata
+from gpuqrs.store import INDEX_SCHEMA, dimension_name, group_metadata
 
-_CHUNK = 1 << 20
+_CHUNK_SAMPLES = 1 << 20
 _CHUNKS_PER_SHARD = 8
-_SPOOL_IN_MEMORY = 1 << 26
+_SPOOL_MEMORY_BYTES = 1 << 26
 
 
 class _Spool:
-    """An array under construction: its start in memory, and the rest in a file. Channels arrive interleaved."""
+    """Buffer one of a pack's arrays while it is built, with its start in memory and the rest in a temporary file.
+
+    A record's channels arrive interleaved, a piece of each at a time, so each reserves its space first.
+    """
 
     def __init__(self, dtype: str) -> None:
         self.dtype, self.length = np.dtype(dtype), 0
-        self.memory = np.empty(_SPOOL_IN_MEMORY // self.dtype.itemsize, self.dtype)  # pages come as they are written
+        # The system allocates these pages only as they are written.
+        self.memory = np.empty(_SPOOL_MEMORY_BYTES // self.dtype.itemsize, self.dtype)
         self.file: IO[bytes] | None = None
 
     def reserve(self, count: int) -> int:
+        """Extend the array by `count` values, and return the offset of the first."""
         self.length += count
         return self.length - count
 
     def put(self, offset: int, values: np.ndarray) -> None:
-        held = self.memory[offset : offset + values.size]
-        held[:] = values[: held.size]
-        if held.size < values.size:
+        """Write `values` at `offset`, spilling to the temporary file whatever does not fit in memory."""
+        in_memory = self.memory[offset : offset + values.size]
+        in_memory[:] = values[: in_memory.size]
+        if in_memory.size < values.size:
             self.file = self.file or tempfile.TemporaryFile()  # noqa: SIM115
-            self.file.seek((offset + held.size - self.memory.size) * self.dtype.itemsize)
-            self.file.write(values[held.size :].data)
+            self.file.seek((offset + in_memory.size - self.memory.size) * self.dtype.itemsize)
+            self.file.write(values[in_memory.size :].data)
 
     def get(self, start: int, stop: int) -> np.ndarray:
-        held = self.memory[start:stop]
+        """Return the values from `start` to `stop`."""
+        in_memory = self.memory[start:stop]
         if stop <= self.memory.size:
-            return held
+            return in_memory
         assert self.file
-        self.file.seek((start + held.size - self.memory.size) * self.dtype.itemsize)
-        rest = np.frombuffer(self.file.read((stop - start - held.size) * self.dtype.itemsize), self.dtype)
-        return np.concatenate([held, rest]) if held.size else rest
+        self.file.seek((start + in_memory.size - self.memory.size) * self.dtype.itemsize)
+        from_file = np.frombuffer(self.file.read((stop - start - in_memory.size) * self.dtype.itemsize), self.dtype)
+        return np.concatenate([in_memory, from_file]) if in_memory.size else from_file
 
     def close(self) -> None:
+        """Close the temporary file, if there is one, which deletes it."""
         if self.file:
             self.file.close()
 
     def save(self, url: str | Path) -> None:
-        """Compressing halves the size. That pays over a network, but a disk is quicker than undoing it."""
+        """Write the values as a sharded Zarr array, with each chunk's digest in its attributes.
+
+        An array at a URL is compressed, and one at a local `Path` is not. Compression halves the size, which pays
+        over a network, but reading from a disk is quicker than decompressing.
+        """
         import zarr
         from zarr.codecs import BloscCodec
 
-        chunk = min(_CHUNK, self.length)
-        shard = chunk * min(_CHUNKS_PER_SHARD, -(-self.length // chunk))
+        chunk_size = min(_CHUNK_SAMPLES, self.length)
+        shard_size = chunk_size * min(_CHUNKS_PER_SHARD, -(-self.length // chunk_size))
         array = zarr.create_array(
             url,
             shape=(self.length,),
             dtype=self.dtype,
-            chunks=(chunk,),
-            dimension_names=[dimension_of(str(url))],
-            shards=(shard,),
+            chunks=(chunk_size,),
+            dimension_names=[dimension_name(str(url))],
+            shards=(shard_size,),
             compressors=BloscCodec(cname="lz4", clevel=0 if isinstance(url, Path) else 5, shuffle="shuffle"),
             fill_value=MISSING.get(self.dtype.name, 0),
             config={"write_empty_chunks": True},
         )
         digests = []
-        for start in range(0, self.length, shard):
-            values = self.get(start, min(start + shard, self.length))
+        for start in range(0, self.length, shard_size):
+            values = self.get(start, min(start + shard_size, self.length))
             array[start : start + values.size] = values
-            digests += [xxhash.xxh3_64_hexdigest(values[k : k + chunk].data) for k in range(0, values.size, chunk)]
+            digests += [
+                xxhash.xxh3_64_hexdigest(values[k : k + chunk_size].data) for k in range(0, values.size, chunk_size)
+            ]
         array.attrs["chunk_xxh3"] = digests  # Zarr itself reads a lost chunk as the fill value
 
 
-def _context(record: Record, lead_note: str) -> dict[str, Any]:
+def _record_level_columns(record: Record, lead_note: str) -> dict[str, Any]:
+    """Return the index columns for a record's first row: its subject, its episodes and its notes."""
     names = [channel.name for channel in record.channels]
     episodes = [
-        {**own._asdict(), "lead": None if own.channel is None else names[own.channel]}
-        for own in record.episodes
-        if (own.channel or 0) < len(names)
+        {**episode._asdict(), "lead": None if episode.channel is None else names[episode.channel]}
+        for episode in record.episodes
+        if (episode.channel or 0) < len(names)
     ]
     return {**record.subject._asdict(), "episodes": episodes, "notes": [*record.notes, *filter(None, [lead_note])]}
 
 
 class PackWriter:
-    """Collects records, and makes them all visible at `commit`."""
+    """Collect records into a new pack, and make them all visible at `commit`.
+
+    Use it as a context manager, which deletes its temporary files. `rows` are the index rows of what was added.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self.folder, self.name = folder, f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}"
@@ -106,52 +124,66 @@ class PackWriter:
         for spool in self.spools.values():
             spool.close()
 
-    def _spool(self, name: str, dtype: str) -> _Spool:
+    def _get_spool(self, name: str, dtype: str) -> _Spool:
+        """Return the buffer of the array called `name`, creating it on first use."""
         if name not in self.spools:
             self.spools[name] = _Spool(dtype)
         return self.spools[name]
 
-    def mark(self) -> tuple[int, dict[str, int]]:
+    def checkpoint(self) -> tuple[int, dict[str, int]]:
+        """Return the number of index rows and the length of each array, for `roll_back`."""
         return len(self.rows), {name: spool.length for name, spool in self.spools.items()}
 
-    def undo(self, mark: tuple[int, dict[str, int]]) -> None:
-        """Forget what was added since `mark`."""
-        del self.rows[mark[0] :]
+    def roll_back(self, checkpoint: tuple[int, dict[str, int]]) -> None:
+        """Discard everything that was added since `checkpoint` was taken."""
+        row_count, lengths = checkpoint
+        del self.rows[row_count:]
         for name, spool in self.spools.items():
-            spool.length = mark[1].get(name, 0)
+            spool.length = lengths.get(name, 0)
 
     def _put(self, spool: _Spool, offset: int, values: np.ndarray) -> None:
+        """Write values to a buffer, and raise `WriteError` if the temporary folder cannot take them."""
         try:
             spool.put(offset, values)
         except OSError as error:
             raise WriteError(f"cannot write to {tempfile.gettempdir()}: {error.strerror}") from error
 
     def _add_annotations(self, record: Record) -> tuple[dict[str, Any], str]:
-        marks = record.annotations
-        if marks is None:
+        """Add a record's annotations to the pack, and return their index columns and their digest as text."""
+        annotations = record.annotations
+        if annotations is None:
             return {"annotation_offset": 0, "annotation_count": 0}, ""
         digest = xxhash.xxh3_64()
-        for name, values in (("annotation_sample", marks.sample), ("annotation_code", marks.code)):
-            spool = self._spool(name, values.dtype.name)
+        for name, values in (("annotation_sample", annotations.sample), ("annotation_code", annotations.code)):
+            spool = self._get_spool(name, values.dtype.name)
             offset = spool.reserve(values.size)
             self._put(spool, offset, values)
             digest.update(values.data)
         columns: dict[str, Any] = {
             "annotation_offset": offset,
-            "annotation_count": marks.sample.size,
-            "annotation_fs": marks.fs,
+            "annotation_count": annotations.sample.size,
+            "annotation_fs": annotations.fs,
         }
-        if marks.scored is not None:
-            columns["scored"] = marks.scored.ravel().tolist()
+        if annotations.scored is not None:
+            columns["scored"] = annotations.scored.ravel().tolist()
             digest.update(repr(columns["scored"]).encode())
-        return columns, f"{digest.hexdigest()} {marks.fs}"
+        return columns, f"{digest.hexdigest()} {annotations.fs}"
 
-    def add(self, record: Record, ecg: Sequence[int], lead_note: str, /, **columns: Any) -> list[dict[str, Any]]:
-        """Read a record into the pack. `columns` are the index's names and provenance. Returns its rows."""
-        channels, ranks = record.channels, {k: n for n, k in enumerate(ecg)}
+    def add(
+        self, record: Record, ecg_channels: Sequence[int], lead_note: str, /, **columns: Any
+    ) -> list[dict[str, Any]]:
+        """Read a record into the pack, and return its index rows, one for each channel.
+
+        `ecg_channels` are the indices of its ECG channels, first lead first, and `lead_note` says how they were
+        chosen, or is empty. `columns` are the index columns that name the record and its source, and must include
+        `labels`.
+        """
+        channels, ecg_ranks = record.channels, {k: rank for rank, k in enumerate(ecg_channels)}
         # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
-        arrays = [f"{'first' if ranks.get(k) == 0 else 'other'}_{c.dtype}" for k, c in enumerate(channels)]
-        spools = [self._spool(name, channel.dtype) for name, channel in zip(arrays, channels, strict=True)]
+        array_names = [
+            f"{'first' if ecg_ranks.get(k) == 0 else 'other'}_{channel.dtype}" for k, channel in enumerate(channels)
+        ]
+        spools = [self._get_spool(name, channel.dtype) for name, channel in zip(array_names, channels, strict=True)]
         starts = [spool.reserve(channel.length) for spool, channel in zip(spools, channels, strict=True)]
         filled, digests = [0] * len(channels), [xxhash.xxh3_64() for _ in channels]
         for piece in record.pieces():
@@ -161,20 +193,40 @@ class PackWriter:
                 filled[k] += values.size
         if filled != [channel.length for channel in channels]:
             raise InputError(f"{record.path}: does not hold the number of samples that it announces")
-        annotations, labels_digest = self._add_annotations(record)
-        shared = {"pack": self.name, "annotator": record.annotator, **annotations, **columns}
-        for k, c in enumerate(channels):
-            content = digests[k].copy()
-            content.update(f"{c.gain} {c.baseline} {c.unit}".encode())
-            digests[k].update(f"{c.fs} {c.gain} {c.baseline} {c.unit} {labels_digest} {shared['labels']}".encode())
-            own = {"lead": c.name, "ecg": ranks.get(k, -1), "fs": c.fs, "length": c.length, "unit": c.unit}
-            place = {"array": arrays[k], "offset": starts[k]}
-            sums = {"checksum": digests[k].intdigest(), "content": content.intdigest()}
-            self.rows.append({**shared, **own, **place, **sums, "gain": c.gain, "baseline": float(c.baseline)})
-        self.rows[-len(channels)].update(_context(record, lead_note))
+        annotation_columns, labels_digest = self._add_annotations(record)
+        record_columns = {"pack": self.name, "annotator": record.annotator, **annotation_columns, **columns}
+        for k, channel in enumerate(channels):
+            content_digest = digests[k].copy()
+            calibration = f"{channel.gain} {channel.baseline} {channel.unit}"
+            content_digest.update(calibration.encode())
+            digests[k].update(f"{channel.fs} {calibration} {labels_digest} {record_columns['labels']}".encode())
+            channel_columns = {
+                "lead": channel.name,
+                "ecg": ecg_ranks.get(k, -1),
+                "fs": channel.fs,
+                "length": channel.length,
+                "unit": channel.unit,
+            }
+            location = {"array": array_names[k], "offset": starts[k]}
+            digest_columns = {"checksum": digests[k].intdigest(), "content": content_digest.intdigest()}
+            self.rows.append(
+                {
+                    **record_columns,
+                    **channel_columns,
+                    **location,
+                    **digest_columns,
+                    "gain": channel.gain,
+                    "baseline": float(channel.baseline),
+                }
+            )
+        self.rows[-len(channels)].update(_record_level_columns(record, lead_note))
         return self.rows[-len(channels) :]
 
     def commit(self) -> None:
+        """Write the pack's arrays, and then the index file that makes them visible.
+
+        Nothing is written if no record was added. If a write fails, the pack is deleted.
+        """
         if not self.rows:
             return
         pack = f"packs/{self.name}"
@@ -183,9 +235,9 @@ class PackWriter:
             for name, spool in self.spools.items():
                 url = f"{self.folder.url}/{pack}/{name}"
                 if spool.length:
-                    with self.folder.writing(f"{pack}/{name}"):
+                    with self.folder.translating_write_errors(f"{pack}/{name}"):
                         spool.save(Path(url) if self.folder.local else url)  # Zarr takes text with :: for a URL
-            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_pylist(self.rows, INDEX))
+            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_pylist(self.rows, INDEX_SCHEMA))
         except WriteError:
             with contextlib.suppress(WriteError):
                 self.folder.remove_tree(pack)

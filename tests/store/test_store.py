@@ -16,11 +16,11 @@ def ingest(store, *sources, **options):
     return quietly(gpuqrs.ingest, sources, store, **options)
 
 
-def tally(done):
+def outcome_counts(done):
     return done.done, done.reused, len(done.failures)
 
 
-def held(store):
+def stored_signals(store):
     return sorted(
         zip(*Store(store).index().select(["database", "record", "lead", "checksum"]).to_pydict().values(), strict=True)
     )
@@ -28,14 +28,14 @@ def held(store):
 
 def test_ingest_is_incremental_and_notices_changes(few, synthetic, tmp_path):
     store = tmp_path / "store"
-    assert tally(ingest(store, few)) == (3, 0, 0)
+    assert outcome_counts(ingest(store, few)) == (3, 0, 0)
     copy_records(synthetic, few, "slow")
-    assert tally(ingest(store, few, few / "sinus")) == (1, 3, 0)
-    before = held(store)
+    assert outcome_counts(ingest(store, few, few / "sinus")) == (1, 3, 0)
+    before = stored_signals(store)
     (few / "slow.atr").write_bytes((few / "sinus.syn").read_bytes())
     assert ingest(store, few).done == 1
-    assert [row[1] for row in set(held(store)) - set(before)] == ["slow", "slow"]
-    assert len(held(store)) == 8
+    assert [row[1] for row in set(stored_signals(store)) - set(before)] == ["slow", "slow"]
+    assert len(stored_signals(store)) == 8
     assert len(list((store / "index").glob("*.parquet"))) == 2  # the pack with only the old copy is gone
 
 
@@ -45,9 +45,9 @@ def test_a_store_follows_moves_and_keeps_missing_records_until_pruned(short, tmp
     move_record(short, short / "sub", "a")
     move_record(short, tmp_path / "away", "b")
     assert "db/b are missing" in command("ingest", short, "--store", store).stderr
-    assert {row[1] for row in held(store)} == {"sub/a", "b", "c"}
+    assert {row[1] for row in stored_signals(store)} == {"sub/a", "b", "c"}
     ingest(store, short, prune=True)
-    assert {row[1] for row in held(store)} == {"sub/a", "c"}
+    assert {row[1] for row in stored_signals(store)} == {"sub/a", "c"}
 
 
 def test_tidying_a_store_leaves_what_is_not_ours(short, tmp_path):
@@ -64,10 +64,10 @@ def test_tidying_a_store_leaves_what_is_not_ours(short, tmp_path):
 def test_a_namesake_does_not_replace_a_record(synthetic, tmp_path):
     first, second = (copy_records(synthetic, tmp_path / side / "db", "sinus") for side in "ab")
     ingest(tmp_path / "store", first)
-    before = held(tmp_path / "store")
+    before = stored_signals(tmp_path / "store")
     (second / "sinus.syn").unlink()
     assert "NAME=PATH" in ingest(tmp_path / "store", second).failures[0]["reason"]
-    assert held(tmp_path / "store") == before
+    assert stored_signals(tmp_path / "store") == before
     with pytest.raises(gpuqrs.InputError, match="would both be db/sinus"):
         ingest(tmp_path / "store", first, second)
     assert ingest(tmp_path / "store", first, f"other={second}").done == 1
@@ -77,7 +77,7 @@ def test_a_crash_before_the_index_leaves_nothing_visible(few, tmp_path, monkeypa
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Folder, "write_table", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         ingest(tmp_path / "store", few)
-    assert held(tmp_path / "store") == []
+    assert stored_signals(tmp_path / "store") == []
     assert ingest(tmp_path / "store", few).done == 3
 
 
@@ -92,9 +92,9 @@ def test_samples_that_do_not_fit_in_memory_are_stored_all_the_same(few, tmp_path
     def digests(store):
         return {path.parent.name: json.loads(path.read_text())["attributes"] for path in store.glob("packs/*/*/*.json")}
 
-    monkeypatch.setattr(writer, "_CHUNK", 1 << 11)
+    monkeypatch.setattr(writer, "_CHUNK_SAMPLES", 1 << 11)
     ingest(tmp_path / "roomy", few)
-    monkeypatch.setattr(writer, "_SPOOL_IN_MEMORY", in_memory)
+    monkeypatch.setattr(writer, "_SPOOL_MEMORY_BYTES", in_memory)
     ingest(tmp_path / "tight", few)
     assert len(digests(tmp_path / "roomy")["first_int16"]["chunk_xxh3"]) > 24
     assert digests(tmp_path / "tight") == digests(tmp_path / "roomy")
@@ -112,7 +112,7 @@ def test_two_writers_at_once(synthetic, few, tmp_path):
     ]
     assert [process.wait() for process in writers] == [0, 0, 0]
     ingest(tmp_path / "alone", synthetic, few)
-    assert held(tmp_path / "store") == held(tmp_path / "alone")
+    assert stored_signals(tmp_path / "store") == stored_signals(tmp_path / "alone")
     assert not evaluate(tmp_path / "store", tmp_path / "out").failures
 
 
