@@ -1,1 +1,4 @@
-"""Clusters, pools, task planning and progress: the only code that knows Dask."""
+"""Run tasks in this process or on a Dask cluster: plan them, start workers, assign GPUs and show progress.
+
+This is the only package that imports Dask.
+"""

@@ -1,4 +1,4 @@
-"""Starting or joining a Dask cluster."""
+"""Start a local or Slurm Dask cluster, or join a running scheduler."""
 
 import contextlib
 import importlib.util
@@ -13,9 +13,9 @@ from gpuqrs.runtime import processes
 from gpuqrs.runtime.progress import Reporter
 
 LOOPBACK = "127.0.0.1"
-_CONNECT_TIMEOUT = 10
-_WORKER_WAIT = 600
-_CONFIG = {
+_CONNECT_TIMEOUT_S = 10
+_WORKER_WAIT_S = 600
+_DASK_CONFIG = {
     "distributed.scheduler.allowed-failures": 1,  # after that the pool splits the task, which finds the cause sooner
     "distributed.worker.profile.enabled": False,  # sampling every 10 ms takes the GIL from the tasks
     "distributed.scheduler.http.routes": [],
@@ -25,7 +25,8 @@ _CONFIG = {
 }
 
 
-def _security(tls: Tls | None) -> Any:
+def _load_tls_security(tls: Tls | None) -> Any:
+    """Return Dask's `Security` for these TLS files, or None if there are none."""
     if tls is None:
         return None
     from distributed import Security
@@ -33,15 +34,16 @@ def _security(tls: Tls | None) -> Any:
     for path in (tls.ca, tls.cert, tls.key):
         if not Path(path).is_file():
             raise InputError(f"{path}: no such TLS file")
-    roles = {
+    role_files = {
         f"tls_{role}_{part}": str(Path(getattr(tls, part)).resolve())
         for role in ("client", "scheduler", "worker")
         for part in ("cert", "key")
     }
-    return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **roles)
+    return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **role_files)
 
 
-def _local(workers: int, security: Any) -> Any:
+def _start_local_cluster(workers: int, security: Any) -> Any:
+    """Start a cluster of single-threaded worker processes that listen only on the loopback interface."""
     from distributed import LocalCluster
 
     return LocalCluster(
@@ -59,10 +61,17 @@ def _local(workers: int, security: Any) -> Any:
 
 
 def slurm_options(slurm: Slurm) -> dict[str, Any]:
-    """Arguments for dask-jobqueue's `SLURMCluster`."""
-    gres = [f"--gres=gpu:{f'{slurm.gpu_type}:' if slurm.gpu_type else ''}1"] if slurm.gpu or slurm.gpu_type else []
-    private = not slurm.host and not slurm.interface
-    host = {} if slurm.interface and not slurm.host else {"host": slurm.host or LOOPBACK}
+    """Return the arguments for dask-jobqueue's `SLURMCluster`.
+
+    The scheduler and the workers listen only on the loopback interface, unless a host or an interface is named.
+    """
+    gpu_resource = f"gpu:{slurm.gpu_type}:1" if slurm.gpu_type else "gpu:1"
+    gpu_directives = [f"--gres={gpu_resource}"] if slurm.gpu or slurm.gpu_type else []
+    is_loopback_only = not slurm.host and not slurm.interface
+    scheduler_host = {} if slurm.interface and not slurm.host else {"host": slurm.host or LOOPBACK}
+    worker_args = ["--no-dashboard", f"--dashboard-address {LOOPBACK}:0"]
+    if is_loopback_only:
+        worker_args.append(f"--host {LOOPBACK}")
     return {
         "queue": slurm.queue,
         "account": slurm.account,
@@ -73,15 +82,16 @@ def slurm_options(slurm: Slurm) -> dict[str, Any]:
         "interface": slurm.interface,
         "log_directory": slurm.log_directory,
         "job_name": "gpuqrs",
-        "job_extra_directives": [*gres, *slurm.directives],
+        "job_extra_directives": [*gpu_directives, *slurm.directives],
         "job_script_prologue": slurm.prologue,
         "silence_logs": "critical",
-        "worker_extra_args": ["--no-dashboard", f"--dashboard-address {LOOPBACK}:0", *[f"--host {LOOPBACK}"] * private],
-        "scheduler_options": {**host, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        "worker_extra_args": worker_args,
+        "scheduler_options": {**scheduler_host, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
     }
 
 
-def _slurm(spec: Cluster, security: Any) -> Any:
+def _start_slurm_cluster(spec: Cluster, security: Any) -> Any:
+    """Start a scheduler in this process, and submit the Slurm jobs that run its workers."""
     assert spec.slurm
     if not importlib.util.find_spec("dask_jobqueue"):
         raise InputError("a Slurm cluster needs dask-jobqueue, which comes with the extra gpuqrs[cluster]")
@@ -95,40 +105,51 @@ def _slurm(spec: Cluster, security: Any) -> Any:
         raise GpuqrsError(f"cannot start Slurm jobs: {error}") from error
 
 
-def connect(spec: Cluster, feeds: list[str], stack: contextlib.ExitStack) -> Any:
-    """A client. Local worker k sees only the GPU feeds[k]. Closing `stack` stops whatever was started here."""
-    forking = not (spec.scheduler or spec.slurm)
-    if forking:
+def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack) -> Any:
+    """Start or join the cluster that `spec` describes, and return a Dask client for it.
+
+    A local cluster gets one worker for each entry of `gpu_by_worker`, and worker k sees only the GPU
+    `gpu_by_worker[k]`. Closing `stack` stops whatever was started here.
+    """
+    is_local = not (spec.scheduler or spec.slurm)
+    if is_local:
         processes.start_fork_server()
-    stack.enter_context(processes.leaving_the_caller_alone())
+    stack.enter_context(processes.protecting_caller())
     import dask
     from distributed import Client
 
-    method = {"distributed.worker.multiprocessing-method": processes.START_METHOD} if forking else {}
-    stack.enter_context(dask.config.set({**_CONFIG, **method}))
-    security, target = _security(spec.tls), spec.scheduler
+    start_method = {"distributed.worker.multiprocessing-method": processes.START_METHOD} if is_local else {}
+    stack.enter_context(dask.config.set({**_DASK_CONFIG, **start_method}))
+    security, target = _load_tls_security(spec.tls), spec.scheduler
     if target is None:
-        with processes.deaf_to_ctrl_c():
-            started = _slurm(spec, security) if spec.slurm else _local(len(feeds), security)
+        with processes.blocking_ctrl_c():
+            started = (
+                _start_slurm_cluster(spec, security)
+                if spec.slurm
+                else _start_local_cluster(len(gpu_by_worker), security)
+            )
             target = stack.enter_context(started)
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
         raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
     try:
-        client = stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False))
+        client = stack.enter_context(
+            Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        )
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
-    if any(feeds):
-        from gpuqrs.runtime.gpu_assignment_plugin import ShowGpu
+    if any(gpu_by_worker):
+        from gpuqrs.runtime.gpu_assignment_plugin import GpuAssignmentPlugin
 
-        client.register_plugin(ShowGpu(feeds))
+        client.register_plugin(GpuAssignmentPlugin(gpu_by_worker))
     return client
 
 
 def wait_for_a_worker(client: Any, spec: Cluster, reporter: Reporter) -> None:
+    """Block until the cluster has a worker, or raise `GpuqrsError` if none joins in time."""
     if not client.nthreads():
         reporter.say("waiting for a worker")
-        wait = spec.slurm.wait if spec.slurm else _WORKER_WAIT
+        timeout_s = spec.slurm.wait if spec.slurm else _WORKER_WAIT_S
         try:
-            client.wait_for_workers(1, timeout=wait)
+            client.wait_for_workers(1, timeout=timeout_s)
         except TimeoutError:
-            raise GpuqrsError(f"no worker joined within {wait:g} s") from None
+            raise GpuqrsError(f"no worker joined within {timeout_s:g} s") from None

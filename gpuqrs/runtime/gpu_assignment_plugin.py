@@ -1,4 +1,4 @@
-"""Giving each local worker its GPU."""
+"""Give each local Dask worker the GPU that was assigned to it."""
 
 import os
 from typing import Any
@@ -6,11 +6,15 @@ from typing import Any
 from distributed import WorkerPlugin
 
 
-class ShowGpu(WorkerPlugin):
-    """Runs before a worker's first task, and again when it is restarted. Local workers are named 0, 1, ..."""
+class GpuAssignmentPlugin(WorkerPlugin):
+    """Make only its assigned GPU visible to each local worker.
 
-    def __init__(self, feeds: list[str]) -> None:
-        self.feeds = feeds
+    Dask runs the plugin before a worker's first task, and again when the worker is restarted.
+    """
+
+    def __init__(self, gpu_by_worker: list[str]) -> None:
+        self.gpu_by_worker = gpu_by_worker
 
     def setup(self, worker: Any) -> None:
-        os.environ["CUDA_VISIBLE_DEVICES"] = self.feeds[int(worker.name)]
+        """Set CUDA_VISIBLE_DEVICES in the worker's process. Local workers are named 0, 1, and so on."""
+        os.environ["CUDA_VISIBLE_DEVICES"] = self.gpu_by_worker[int(worker.name)]

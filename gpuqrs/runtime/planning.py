@@ -1,4 +1,4 @@
-"""Work on signals, cut into tasks by samples."""
+"""Divide the work on signals into tasks by their number of samples, and isolate the signals that fail in a task."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,55 +8,64 @@ import pyarrow as pa
 from gpuqrs._util.keys import numbered, record_keys
 from gpuqrs.errors import DeviceError, DeviceMemoryError
 
-SMALLEST_TASK, LARGEST_TASK = 1 << 22, 1 << 25  # samples read
-_MOST_KEPT = 1 << 28  # samples times units, which bounds a task's rows of beats
-_MOST_WORK = 1 << 31  # the same without those, which bounds how much an interruption loses
-_SIGNAL_COST = 1000  # what handling a signal costs, as samples
+# The range of the number of samples that a task reads
+SMALLEST_TASK = 1 << 22
+LARGEST_TASK = 1 << 25
+_MAX_WORK_WITH_BEATS = 1 << 28  # samples times work units, which bounds a task's rows of beats
+_MAX_WORK_WITHOUT_BEATS = 1 << 31  # the same if beats are not kept, which bounds how much an interruption loses
+_SIGNAL_OVERHEAD_SAMPLES = 1000  # the fixed cost of handling one signal
 
 
 def each_or_alone(
     work: Callable[[np.ndarray], None],
     items: np.ndarray,
-    failed: Callable[[int, Exception], None],
-    make_room: Callable[[], None],
+    on_failure: Callable[[int, Exception], None],
+    free_memory: Callable[[], None],
 ) -> None:
-    """Work on all items at once. If that raises, halve them until the ones at fault stand alone.
+    """Call `work` on all the items at once, and if it raises, bisect them until those at fault are alone.
 
-    A device's failure is no item's fault, and ends the work unless fewer items at a time can cure it.
+    `on_failure` is called with each such item and its error. A `DeviceError` is no item's fault and is raised, unless
+    the GPU ran out of memory on several items: then `free_memory` is called and each half is tried.
     """
     try:
         return work(items)
     except Exception as error:
-        is_full = isinstance(error, DeviceMemoryError)
-        if isinstance(error, DeviceError) and not (is_full and items.size > 1):
+        is_out_of_memory = isinstance(error, DeviceMemoryError)
+        if isinstance(error, DeviceError) and not (is_out_of_memory and items.size > 1):
             raise
         if items.size == 1:
-            return failed(int(items[0]), error)
-    if is_full:  # outside the handler, whose traceback would keep the arrays alive
-        make_room()
+            return on_failure(int(items[0]), error)
+    if is_out_of_memory:  # outside the handler, whose traceback would keep the arrays alive
+        free_memory()
     for half in np.array_split(items, 2):
-        each_or_alone(work, half, failed, make_room)
+        each_or_alone(work, half, on_failure, free_memory)
     return None
 
 
 def batches(
     signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4, keeps_beats: bool = True
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each task's rows of `signals`, and its items. A record is never split.
+    """Yield each task's row indices in `signals` and its item indices, without ever splitting a record.
 
-    Several tasks for each worker let them finish together.
+    `signals` is as in `Selection.signals`. `need[i, j]` says whether item i still needs work unit j, and items that
+    need nothing are left out. The aim is `tasks_per_worker` tasks for each worker, because with several the workers
+    finish together. Tasks whose beats are kept are limited to less work.
     """
-    head = signals["head"].to_numpy()
-    item = np.cumsum(head) - 1
-    rows = np.flatnonzero((need.sum(axis=1) > 0)[item])
+    starts_item = signals["head"].to_numpy()
+    item_of_row = np.cumsum(starts_item) - 1
+    rows = np.flatnonzero((need.sum(axis=1) > 0)[item_of_row])
     if not rows.size:
         return
-    samples = signals["length"].to_numpy()[rows] + _SIGNAL_COST
-    units = need.sum(axis=1)[item[rows]]
-    cost = np.cumsum(samples * np.maximum(1, units * LARGEST_TASK / (_MOST_KEPT if keeps_beats else _MOST_WORK)))
-    tasks = 1 if workers == 1 else tasks_each * workers
-    size = np.clip(cost[-1] / tasks, SMALLEST_TASK / min(units.max(), 8), LARGEST_TASK)
-    starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
-    task = np.append(0, cost)[starts] // size
-    for part in np.split(rows, starts[np.flatnonzero(np.diff(task)) + 1]):
-        yield part, item[part][head[part]]
+    samples = signals["length"].to_numpy()[rows] + _SIGNAL_OVERHEAD_SAMPLES
+    unit_counts = need.sum(axis=1)[item_of_row[rows]]
+    max_work = _MAX_WORK_WITH_BEATS if keeps_beats else _MAX_WORK_WITHOUT_BEATS
+    # A signal with many work units costs more than its samples, so that a task also stays within `max_work`.
+    cumulative_cost = np.cumsum(samples * np.maximum(1, unit_counts * LARGEST_TASK / max_work))
+    target_task_count = 1 if workers == 1 else tasks_each * workers
+    task_cost = np.clip(
+        cumulative_cost[-1] / target_task_count, SMALLEST_TASK / min(unit_counts.max(), 8), LARGEST_TASK
+    )
+    record_starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
+    task_of_record = np.append(0, cumulative_cost)[record_starts] // task_cost
+    for task_rows in np.split(rows, record_starts[np.flatnonzero(np.diff(task_of_record)) + 1]):
+        yield task_rows, item_of_row[task_rows][starts_item[task_rows]]

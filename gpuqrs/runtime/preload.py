@@ -1,4 +1,7 @@
-"""Imported last by the fork server, so that every worker starts with its libraries loaded."""
+"""Load and warm up the libraries in the fork server, so that every worker starts with them ready.
+
+The fork server imports this module last.
+"""
 
 import gc
 

@@ -1,4 +1,4 @@
-"""How local worker processes come into being. This imports nothing heavy, so that it can run first."""
+"""Control how local worker processes start. This module imports nothing heavy, so that it can run first."""
 
 import contextlib
 import multiprocessing
@@ -11,47 +11,56 @@ from typing import Any
 
 # Forked workers share one import of the libraries, and so start and stop in a fraction of the time.
 START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
-_ENVIRONMENT = {
+_WORKER_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
-    # A batch's arrays are freed and made again thousands of times; giving them back would fault them in each time.
+    # A batch's arrays are freed and allocated again thousands of times. Returning their memory to the system would
+    # cause page faults each time.
     "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
     "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
 }
-_SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONHASHSEED", "__DASK_PARENT_PID")  # in the client
+# Dask sets these in the client's own environment when it starts workers.
+_VARIABLES_SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONHASHSEED", "__DASK_PARENT_PID")
 
 
 @contextlib.contextmanager
-def deaf_to_ctrl_c() -> Iterator[None]:
-    """Processes started in here never see the terminal's Ctrl-C. The client does, and stops them in order."""
+def blocking_ctrl_c() -> Iterator[None]:
+    """Block SIGINT within the block, so that processes started there never see the terminal's Ctrl-C.
+
+    The client does see it afterwards, and stops them in an orderly way.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
     resource_tracker.ensure_running()  # starting it later would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
 def start_fork_server() -> None:
-    """Begin importing what workers need, in the process that they are forked from. It never touches a GPU."""
+    """Start the process that workers are forked from, which then imports what they need in the background.
+
+    That process never touches a GPU. This does nothing on a platform whose workers are spawned.
+    """
     if START_METHOD == "forkserver":
         from multiprocessing import forkserver
 
         multiprocessing.set_forkserver_preload(["gpuqrs.jobs.evaluate", "gpuqrs.runtime.preload"])
-        with _environment_restored(), deaf_to_ctrl_c():
-            os.environ.update({name: os.environ.get(name, value) for name, value in _ENVIRONMENT.items()})
+        with _restoring_environment(), blocking_ctrl_c():
+            os.environ.update({name: os.environ.get(name, value) for name, value in _WORKER_ENVIRONMENT.items()})
             forkserver.ensure_running()
 
 
 @contextlib.contextmanager
-def _environment_restored() -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in (*_ENVIRONMENT, *_SET_BY_DASK)}
+def _restoring_environment() -> Iterator[None]:
+    """Restore, on leaving the block, the environment variables that are set for workers here or by Dask."""
+    saved_values = {name: os.environ.get(name) for name in (*_WORKER_ENVIRONMENT, *_VARIABLES_SET_BY_DASK)}
     try:
         yield
     finally:
-        for name, value in before.items():
+        for name, value in saved_values.items():
             if value is None:
                 os.environ.pop(name, None)
             else:
@@ -59,20 +68,26 @@ def _environment_restored() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def leaving_the_caller_alone() -> Iterator[None]:
-    """Dask workers started in here do not run the caller's script again, so it needs no `__main__` guard.
+def protecting_caller() -> Iterator[None]:
+    """Stop Dask workers started in the block from running the caller's script again, and restore its environment.
 
-    Nothing that they are sent refers to it: functions from there travel by value.
+    The script then needs no `__main__` guard. Nothing that is sent to a worker refers to the script, because its
+    functions are pickled by value.
     """
-    prepare = spawn.get_preparation_data
+    get_original_data = spawn.get_preparation_data
 
-    def without_main(name: str) -> dict[str, Any]:
+    def get_data_without_main(name: str) -> dict[str, Any]:
+        """Return multiprocessing's start-up data for a process, without the main module if it is a Dask worker."""
         is_worker = name.startswith("Dask Worker")
-        return {key: value for key, value in prepare(name).items() if not (is_worker and key.startswith("init_main"))}
+        return {
+            key: value
+            for key, value in get_original_data(name).items()
+            if not (is_worker and key.startswith("init_main"))
+        }
 
-    spawn.get_preparation_data = without_main
+    spawn.get_preparation_data = get_data_without_main
     try:
-        with _environment_restored():
+        with _restoring_environment():
             yield
     finally:
-        spawn.get_preparation_data = prepare
+        spawn.get_preparation_data = get_original_data

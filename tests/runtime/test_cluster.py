@@ -1,4 +1,4 @@
-"""Real local clusters: joining them, what they listen on, and faults."""
+"""Test real local clusters: joining them, what they listen on, and faults."""
 
 import contextlib
 import datetime
@@ -28,14 +28,14 @@ from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_pr
 
 TESTS = Path(__file__).parents[1]
 # A detector that takes long enough for a fault to land in the middle of the run
-SLOW = "import time\ndef f(signal, fs):\n    time.sleep(0.25)\n    return range(100, len(signal), 300)\n"
+SLOW_DETECTOR = "import time\ndef f(signal, fs):\n    time.sleep(0.25)\n    return range(100, len(signal), 300)\n"
 
 
 @pytest.fixture(scope="module")
 def job(synthetic, tmp_path_factory):
-    """A command of several tasks, and what it leaves when undisturbed."""
+    """Return the arguments of a command with several tasks, and the results that it leaves when undisturbed."""
     folder = tmp_path_factory.mktemp("job")
-    (folder / "slow.py").write_text(SLOW)
+    (folder / "slow.py").write_text(SLOW_DETECTOR)
     detectors = f"riesz,ramanujan,guided,pan-tompkins,{folder}/slow.py:f"
     args = [
         "evaluate",
@@ -78,7 +78,7 @@ def process(*args, **options):
 
 @contextlib.contextmanager
 def under_way(args, out):
-    """The command, once its first task has finished."""
+    """Start the command, and yield its process and its children once its first task has finished."""
     with process(*GPUQRS, *args, "--out", out, stdout=subprocess.DEVNULL) as client:
         wait_for(lambda: list(out.glob("signals/part-*")))
         yield client, psutil.Process(client.pid).children(recursive=True)
@@ -97,9 +97,12 @@ def all_end(processes):
 def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(job, tmp_path):
     with under_way(job[0], tmp_path) as (client, children):
         sockets = [
-            s for p in (psutil.Process(client.pid), *children) for s in p.net_connections() if s.status == "LISTEN"
+            socket
+            for member in (psutil.Process(client.pid), *children)
+            for socket in member.net_connections()
+            if socket.status == "LISTEN"
         ]
-        assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
+        assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
         next(child for child in children if child.net_connections() and child.ppid() != client.pid).kill()
         assert client.wait(120) == 0
         assert all_end(children)
@@ -112,9 +115,9 @@ def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
         os.killpg(client.pid, signal.SIGINT) if how == "ctrl-c" else getattr(client, how.replace("term", "terminate"))()
         status = client.wait(60)
         assert all_end(children)
-        said = client.stderr.read()
+        stderr = client.stderr.read()
     if how != "kill":
-        assert (status, "the same command resumes" in said, "Traceback" in said) == (130, True, False), said
+        assert (status, "the same command resumes" in stderr, "Traceback" in stderr) == (130, True, False), stderr
     keys = rows(tmp_path, "scores", "record", "lead", "detector")
     assert 0 < len(keys) == len(set(keys)) < 100
     assert " 0 found done" not in command(*job[0], "--out", tmp_path).stderr
@@ -123,14 +126,14 @@ def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
 
 @pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
-    """The results go to a small file system, mounted where only this test sees it, which then grows."""
+    """Write the results to a small file system, mounted where only this test sees it, and then enlarge it."""
     need_program("unshare")
     (tmp_path / "disk").mkdir()
     script = """
         mount -t tmpfs -o size=420k none disk || exit 77
         "$@" --out disk/out 2> said; echo $? > status
         mount -o remount,size=50m disk && "$@" --out disk/out && cp -r disk/out out"""
-    isolate = ["unshare", "--mount"] + ["--map-root-user"] * (os.getuid() != 0)
+    isolate = ["unshare", "--mount"] + (["--map-root-user"] if os.getuid() != 0 else [])
     done = subprocess.run(
         [*isolate, "sh", "-c", script, "sh", *GPUQRS, *job[0]], cwd=tmp_path, capture_output=True, text=True
     )
@@ -230,7 +233,7 @@ def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
 
 @pytest.mark.slurm
 def test_through_a_real_slurm(synthetic, tmp_path):
-    """Each way: dask-jobqueue from a pipeline file, and the batch scripts in cluster/."""
+    """Run through Slurm in both ways: dask-jobqueue from a pipeline file, and the batch scripts in cluster/."""
     need_program("slurmctld", "/usr/sbin/slurmctld")
     steps = f'sources = "{synthetic}"\nreport = false\n[[evaluate]]\ndetectors = ["riesz", "guided"]\nleads = "all"\n'
     (tmp_path / "plain.toml").write_text(f'out = "script"\n{steps}')
@@ -250,7 +253,7 @@ def test_through_a_real_slurm(synthetic, tmp_path):
     assert (tmp_path / "slurm/jobs.log").read_text().count("JobId=") >= 2
 
 
-KILLER = """
+WORKER_KILLING_DETECTOR = """
 import os, signal as signals
 def f(signal, fs):
     if signal.size == 21 * fs:
@@ -262,7 +265,7 @@ def f(signal, fs):
 def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
     for k in range(41):
         write_record(tmp_path / "db", f"r{k:02}", k, seconds=21 if k == 17 else 20)
-    (tmp_path / "killer.py").write_text(KILLER)
+    (tmp_path / "killer.py").write_text(WORKER_KILLING_DETECTOR)
     args = ("--detector", f"riesz,{tmp_path}/killer.py:f", "--workers", 2, "--out", tmp_path / "out")
     done = command("evaluate", tmp_path / "db", *args, expect=1)
     assert "80 run, 0 found done, 2 failed" in done.stderr
@@ -280,22 +283,22 @@ def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
         (2, [], ["", ""]),
     ],
 )
-def test_workers_feed_each_gpu_within_its_memory_and_the_rest_use_their_cores(workers, gpus, expected):
-    assert gpu_assignment.assign(workers, gpus) == expected
+def test_workers_share_each_gpu_within_its_memory_and_the_rest_use_their_cores(workers, gpus, expected):
+    assert gpu_assignment.assign_gpus(workers, gpus) == expected
 
 
 def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_path):
     assert (
-        len(gpu_assignment.plan(Cluster(device="auto")).feeds)
-        == len(gpu_assignment.plan(Cluster(device="cpu")).feeds)
+        len(gpu_assignment.plan_local_workers(Cluster(device="auto")).gpu_by_worker)
+        == len(gpu_assignment.plan_local_workers(Cluster(device="cpu")).gpu_by_worker)
         == core_count()
     )
     assert gpuqrs.evaluate(short, tmp_path / "out", detectors="riesz", progress=False).done == 3
     assert not gpu.has_context
 
 
-SITE = "import cuda_double\ncuda_double.install()\n"
-FED = """
+INSTALL_CUDA_DOUBLE = "import cuda_double\ncuda_double.install()\n"
+THREE_WORKERS_ONE_GPU = """
 import sys, gpuqrs.limits, cuda_double
 gpuqrs.limits.FEEDERS = 2
 options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
@@ -307,9 +310,11 @@ assert not cuda_double.gpu.has_context
 
 def test_more_local_workers_than_gpus(synthetic, tmp_path):
     need_program("g++")
-    (tmp_path / "sitecustomize.py").write_text(SITE)
+    (tmp_path / "sitecustomize.py").write_text(INSTALL_CUDA_DOUBLE)
     env = {**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{TESTS}"}
-    done = subprocess.run([sys.executable, "-c", FED, synthetic], cwd=tmp_path, env=env, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", THREE_WORKERS_ONE_GPU, synthetic], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "cuda (test double) for 2 workers" in done.stderr
     assert set(rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
