@@ -1,1 +1,1 @@
-"""Population optimisers, exact solvers for the Riesz design, and statistics over runs."""
+"""Minimise functions with population optimisers, and solve the Riesz filter design exactly."""

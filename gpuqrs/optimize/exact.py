@@ -1,4 +1,7 @@
-"""Exact solutions of the Riesz design problem, by which optimisers are judged."""
+"""Solve the Riesz filter design problem exactly, to give the optimum that optimisers are measured against.
+
+Each solver returns the coefficients of the filter's cosine series. Equation numbers are those of Nayak et al. (2020).
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,17 +12,21 @@ from gpuqrs.errors import GpuqrsError
 from gpuqrs.filters import riesz
 from gpuqrs.filters.riesz import RieszProblem
 
-_NO_DESCENT = 8  # SLSQP's status
+_NO_DESCENT_STATUS = 8  # SLSQP's exit status when its line search finds no direction of descent
 
 
 def least_squares(problem: RieszProblem) -> np.ndarray:
-    """The least sum of squared errors."""
+    """Design the filter with the least sum of squared errors."""
     fit = problem.fit()
     return np.linalg.lstsq(fit.basis.T, fit.target)[0]
 
 
-def _constraints(problem: RieszProblem) -> tuple[np.ndarray, np.ndarray]:
-    """A z ≤ b for z = (taps' cosine series, t): every error is within ±t, and G ≥ 0."""
+def _linear_constraints(problem: RieszProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Return A and b of the linear constraints A z ≤ b that the minimax and convex designs share.
+
+    The unknown z is the cosine series of the taps, followed by a bound t. The constraints keep every error within ±t,
+    and the frequency response G non-negative.
+    """
     fit = problem.fit()
     basis, ones = fit.basis.T / problem.gain, np.ones((fit.target.size, 1))
     matrix = np.block([[basis, -ones], [-basis, -ones], [-basis, 0 * ones]])
@@ -27,10 +34,10 @@ def _constraints(problem: RieszProblem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def minimax(problem: RieszProblem) -> np.ndarray:
-    """The least largest error, as a linear programme."""
+    """Design the filter whose largest error is least, by linear programming."""
     from scipy.optimize import linprog
 
-    matrix, limits = _constraints(problem)
+    matrix, limits = _linear_constraints(problem)
     result = linprog(np.eye(problem.size + 1)[-1], A_ub=matrix, b_ub=limits, bounds=(None, None))
     if not result.success:
         raise GpuqrsError(f"the minimax solver failed on {problem}: {result.message}")
@@ -39,19 +46,23 @@ def minimax(problem: RieszProblem) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def convex_optimum(problem: RieszProblem) -> np.ndarray:
-    """The minimum of eq. 10 over G ≥ 0, where it is a quadratic programme."""
+    """Design the optimal filter with a non-negative response, by quadratic programming.
+
+    The cost is eq. 10, which is quadratic wherever the frequency response G is non-negative.
+    """
     from scipy.optimize import minimize
 
     fit = problem.fit()
-    basis, (matrix, limits) = fit.basis / problem.gain, _constraints(problem)
+    basis, (matrix, limits) = fit.basis / problem.gain, _linear_constraints(problem)
 
-    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+    def cost_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the cost and its gradient at `z`, which is the cosine series followed by the error bound."""
         error = z[:-1] @ basis - fit.target
         gradient = np.append(2 * (1 - fit.weight) * basis @ error, fit.weight)
         return fit.weight * z[-1] + (1 - fit.weight) * error @ error, gradient
 
     result = minimize(
-        cost,
+        cost_and_gradient,
         np.append(least_squares(problem) * problem.gain, 1.0),
         jac=True,
         method="SLSQP",
@@ -59,12 +70,13 @@ def convex_optimum(problem: RieszProblem) -> np.ndarray:
         options={"ftol": 1e-11, "maxiter": 500},
     )
     # At an optimum that is already exact to rounding, the line search may report that it finds no descent.
-    is_stalled = result.status == _NO_DESCENT and (matrix @ result.x <= limits + 1e-8).all()
+    is_stalled = result.status == _NO_DESCENT_STATUS and (matrix @ result.x <= limits + 1e-8).all()
     if not (result.success or is_stalled):
         raise GpuqrsError(f"the convex solver failed on {problem}: {result.message}")
     return result.x[:-1] / problem.gain
 
 
+# The design methods that need no search. `gpuqrs list optimizers` prints the first line of each one's docstring.
 DIRECT: dict[str, Callable[[RieszProblem], np.ndarray]] = {
     "cvxo": convex_optimum,
     "ls": least_squares,

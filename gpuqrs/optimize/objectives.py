@@ -1,4 +1,4 @@
-"""What can be minimised: any batched function, or one of those that are a kernel on the backend."""
+"""Define what can be minimised: any batched Python function, or an objective that runs as a kernel."""
 
 from collections.abc import Callable
 from typing import Any, TypeGuard
@@ -16,17 +16,19 @@ Launch = Callable[[], None]
 
 
 def is_compiled(objective: Any) -> TypeGuard[Compiled]:
+    """Return whether an objective runs as a kernel on the backend, and not as a Python function."""
     return isinstance(objective, Compiled)
 
 
-def launch_of(backend: Backend, objective: Compiled, positions: Array, costs: Array) -> Launch:
-    """A prepared launch that writes the cost of each row of `positions`."""
+def prepare_evaluation(backend: Backend, objective: Compiled, positions: Array, costs: Array) -> Launch:
+    """Return a prepared kernel launch that writes the cost of each row of `positions` into `costs`."""
     if isinstance(objective, CosineFit):
         return backend.cosine_cost(objective, positions, costs)
-    return objective.launch(backend, positions, costs)
+    return objective.prepare_evaluation(backend, positions, costs)
 
 
 def check_bounds(bounds: ArrayLike) -> np.ndarray:
+    """Return the bounds as a (dimension, 2) array, or raise `InputError` unless each is finite with low < high."""
     try:
         box = np.array(bounds, np.float64)
     except (TypeError, ValueError):

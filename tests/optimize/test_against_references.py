@@ -1,4 +1,4 @@
-"""Functions, optimisers and statistics, each beside an independent library's."""
+"""Compare the test functions, optimisers and rank statistics with those of independent libraries."""
 
 import functools
 
@@ -12,7 +12,7 @@ import gpuqrs
 from gpuqrs.optimize.functions import REACH
 from gpuqrs.scoring import ranks
 
-# The library's optima lie at 1 or -1 in some, and ours all at 0.
+# Some of opfunu's functions have their optimum at 1 or -1, so they are shifted to have it at 0, as ours do.
 REFERENCES = {
     "sphere": operator.sphere_func,
     "ellipsoid": operator.elliptic_func,
@@ -35,7 +35,7 @@ def test_functions_equal_opfunus(backend, name):
     function = gpuqrs.problem(name, 7).function
     x = np.vstack([function.shift, np.random.default_rng(0).uniform(-REACH[name], REACH[name], (20, 7))])
     costs = backend.empty(len(x), np.float64)
-    backend.repeat([function.launch(backend, backend.put(x), costs)], 1)
+    backend.repeat([function.prepare_evaluation(backend, backend.put(x), costs)], 1)
     expected = [REFERENCES[name](z) for z in (x - function.shift) @ function.rotation]
     np.testing.assert_allclose(backend.download([costs])[0], expected, rtol=1e-9, atol=1e-9)
     assert expected[0] == pytest.approx(0, abs=1e-12)

@@ -31,10 +31,12 @@ BOX = [(-5, 5)] * 4
 )
 def test_exact_solvers(order, squares, optimum, minimax):
     problem = RieszProblem(order)
-    ls, cvxo, least = (merits(problem.taps(exact.DIRECT[name](problem)), 0.5) for name in ("ls", "cvxo", "minimax"))
+    ls, cvxo, minimax_merits = (
+        merits(problem.taps(exact.DIRECT[name](problem)), 0.5) for name in ("ls", "cvxo", "minimax")
+    )
     assert (round(ls["mame"], 4), round(ls["total_error"], 2)) == squares
     assert (round(cvxo["cost"], 6), round(cvxo["mame"], 4)) == optimum
-    assert round(least["mame"], 4) == minimax
+    assert round(minimax_merits["mame"], 4) == minimax
 
 
 @pytest.mark.parametrize("order", [2, 22, 60, pytest.param(126, marks=pytest.mark.slow)])
@@ -152,5 +154,7 @@ def test_bad_designs_write_nothing(tmp_path, option, value, message):
 def test_the_shipped_filters_are_what_the_documented_command_gives(tmp_path, name):
     command("design", "--optimizer", name, "--runs", 1, "--out", tmp_path, "--export", tmp_path / "f.json")
     shipped = resources.files("gpuqrs.detectors") / f"data/riesz-{name}.json"
-    made, held = (json.loads(file.read_text())["coefficients"] for file in (tmp_path / "f.json", shipped))
-    np.testing.assert_allclose(made, held, atol=2e-3)  # rounding differs between processors, and a search amplifies it
+    designed, stored = (json.loads(file.read_text())["coefficients"] for file in (tmp_path / "f.json", shipped))
+    np.testing.assert_allclose(
+        designed, stored, atol=2e-3
+    )  # rounding differs between processors, and a search amplifies it

@@ -1,4 +1,4 @@
-"""Optimiser studies, and tuning with several runs and folds."""
+"""Test optimiser studies, and tuning with several runs and folds."""
 
 import json
 import re
@@ -20,7 +20,7 @@ def study(out, **options):
 
 
 class Guesses:
-    """Asks for a number of positions that does not divide the budget."""
+    """Guess at random, asking for a number of positions that does not divide the budget."""
 
     def __init__(self, bounds, seed, count=7):
         self.bounds, self.rng, self.count = bounds, np.random.default_rng(seed), count
@@ -36,10 +36,10 @@ class BatchedGuesses(Guesses):
     batched = True
 
     def __init__(self, bounds, seed):
-        self.each = [Guesses(bounds, own) for own in seed]
+        self.optimizers = [Guesses(bounds, run_seed) for run_seed in seed]
 
     def ask(self):
-        return [own.ask() for own in self.each]
+        return [optimizer.ask() for optimizer in self.optimizers]
 
 
 class Broken(Guesses):
