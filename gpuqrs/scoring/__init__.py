@@ -1,1 +1,1 @@
-"""Beat matching by the rules of ANSI/AAMI EC57, and the statistics that follow from it."""
+"""Match beats by the rules of ANSI/AAMI EC57, and compute statistics from the matches."""

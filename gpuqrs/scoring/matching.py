@@ -1,4 +1,8 @@
-"""Pairing detections with reference beats as the WFDB comparator bxb does, for many lists at once."""
+"""Pair detections with reference beats as the WFDB comparator bxb does, for many lists of beats at once.
+
+The result for one list is a *tally*: its confusion matrix of reference class by detected class, flattened row by row,
+followed by the sum of the matched beats' absolute timing errors in samples.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,37 +15,49 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.kernels import Int32Array, Int64Array, Int64Matrix, UInt8Array, device_function, kernel
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
-from gpuqrs.scoring.protocols import WHOLE, WINDOW, Protocol
+from gpuqrs.scoring.protocols import MATCH_WINDOW_S, WHOLE, Protocol
 
-UNMATCHED, UNSCORED = -1, -2
-_COUNTS = CLASS_OF_CODE != NOT_A_BEAT
-NONE = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
-SIDE = NONE + 1
-LAG = SIDE * SIDE  # a tally is that matrix row by row, and then this: the matched beats' summed offsets, in samples
-NEVER = 1 << 60
-_EPISODE_START, _EPISODE_END = SYMBOLS.index("["), SYMBOLS.index("]")
+# These take the place of a partner's index.
+UNMATCHED = -1  # a false detection or a missed beat
+UNSCORED = -2  # an annotation that is left out of every count
+_IS_COUNTED = CLASS_OF_CODE != NOT_A_BEAT  # by WFDB code: true for beats and flutter waves
+NO_PARTNER = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
+CONFUSION_SIZE = NO_PARTNER + 1
+TIMING_CELL = (
+    CONFUSION_SIZE * CONFUSION_SIZE
+)  # the index of a tally's last cell, which sums the absolute timing errors in samples
+NEVER = 1 << 60  # a sample index beyond the end of any signal
+_FLUTTER_START = SYMBOLS.index("[")
+_FLUTTER_END = SYMBOLS.index("]")
 _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
 
 
-class References(NamedTuple):
-    """Signal k has the beats offsets[k]:offsets[k + 1], and is scored from `start` to stop[k].
+class ReferenceArrays(NamedTuple):
+    """Hold the reference beats of several signals on a backend, for the matching kernels. Times are in samples.
 
-    `episodes` holds the two ends of each stretch in which nothing counts: flutter, or what nobody labelled.
-    A reference beat in the latter has the kind `NOT_A_BEAT`.
+    Signal k has the beats offsets[k]:offsets[k + 1], and is scored from `start` to stop[k]. `window` is the furthest
+    that a detection may lie from its beat.
+
+    `excluded`, which `excluded_offsets` divides among the signals, holds the two ends of each stretch in which nothing
+    counts: ventricular flutter, or what nobody labelled. A reference beat in the latter has the class `NOT_A_BEAT`.
     """
 
     offsets: Int64Array
     sample: Int64Array
-    kind: UInt8Array
-    episode_offsets: Int64Array
-    episodes: Int64Array
+    beat_class: UInt8Array
+    excluded_offsets: Int64Array
+    excluded: Int64Array
     stop: Int64Array
     start: int
     window: int
 
 
-class Found(NamedTuple):
-    """Lists of detections, for each variant's signals in turn. `label` is ASCII, or is empty if all are normal."""
+class DetectionLists(NamedTuple):
+    """Hold lists of detections on a backend: one for each signal of the first detector variant, then of the next.
+
+    List k is offsets[k]:offsets[k + 1]. `label` holds ASCII symbols, or is empty if all beats are normal, and
+    `class_of_label` maps a symbol to its EC57 class.
+    """
 
     offsets: Int64Array
     sample: Int64Array
@@ -50,16 +66,19 @@ class Found(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """A tally for each list. Unless they are empty: each detection's and, variant by variant, each reference beat's
-    partner, or `UNMATCHED` or `UNSCORED`."""
+    """Hold the result of matching on a backend: a tally for each list, and optionally each beat's partner.
+
+    The two arrays of partners are empty unless they were asked for. The first has an entry for each detection, and the
+    second, variant by variant, for each reference beat. An entry is the partner's index, `UNMATCHED` or `UNSCORED`.
+    """
 
     tallies: Int64Matrix
     of_found: Int32Array
     of_reference: Int32Array
 
 
-class _Side(NamedTuple):
-    """One list's beats, which are numbered from `first` among all."""
+class _MatchSide(NamedTuple):
+    """Hold one side of a comparison: a list's beats, their partners, and its first beat's index among all lists."""
 
     sample: Int64Array
     partner: Int32Array
@@ -67,191 +86,247 @@ class _Side(NamedTuple):
 
 
 @device_function
-def pairs_with(early: int, late: int, next_early: int, next_late: int, window: int) -> bool:
-    rival = abs(late - next_early)
-    return late - early <= window and (late - early < rival or abs(next_late - next_early) < rival)
+def forms_pair(early: int, late: int, next_early: int, next_late: int, window: int) -> bool:
+    """Return whether two beats from opposite lists, at the samples `early` and `late`, form a pair by bxb's rule.
+
+    `next_early` and `next_late` are the beats that follow each in its list. The two pair if they are within `window`,
+    unless `next_early` is at least as close to `late` as `early` is, and no closer to `next_late` than to `late`.
+    """
+    rival_distance = abs(late - next_early)
+    return late - early <= window and (late - early < rival_distance or abs(next_late - next_early) < rival_distance)
 
 
 @device_function
-def _time(side: _Side, k: int) -> int:
+def _sample_at(side: _MatchSide, k: int) -> int:
+    """Return the sample index of beat k, or `NEVER` if the list has ended."""
     return side.sample[k] if k < side.sample.size else NEVER
 
 
 @device_function
-def _class_found(found: Found, k: int) -> int:
-    return found.class_of_label[found.label[k]] if found.label.size > 0 else N
+def _detection_class(detections: DetectionLists, k: int) -> int:
+    """Return the EC57 class of detection k, which is N if the detections have no labels."""
+    return detections.class_of_label[detections.label[k]] if detections.label.size > 0 else N
 
 
 @device_function
-def _note(tally: Int64Array, reference: _Side, i: int, truth: int, test: _Side, j: int, called: int) -> None:
-    """A pair of beats of these classes, or one alone. A flutter wave, whose class comes after all, is no beat."""
-    row = min(truth, NONE)
-    column = min(called, NONE)
-    if truth == NOT_A_BEAT or (row == NONE and column == NONE):
+def _add_to_tally(
+    tally: Int64Array, reference: _MatchSide, i: int, reference_class: int, test: _MatchSide, j: int, test_class: int
+) -> None:
+    """Add a pair, a missed beat or a false detection to the tally, and record the partners if they are wanted.
+
+    `i` indexes the reference beat and `j` the detection. The class `NO_PARTNER` marks a side as absent. A flutter wave,
+    whose class number is above those of all beats, counts as absent too.
+    """
+    row = min(reference_class, NO_PARTNER)
+    column = min(test_class, NO_PARTNER)
+    if reference_class == NOT_A_BEAT or (row == NO_PARTNER and column == NO_PARTNER):
         return
-    tally[row * SIDE + column] += 1
-    is_pair = row != NONE and column != NONE
+    tally[row * CONFUSION_SIZE + column] += 1
+    is_pair = row != NO_PARTNER and column != NO_PARTNER
     if is_pair:
-        tally[LAG] += abs(test.sample[j] - reference.sample[i])
-    if row != NONE and reference.partner.size > 0:
+        tally[TIMING_CELL] += abs(test.sample[j] - reference.sample[i])
+    if row != NO_PARTNER and reference.partner.size > 0:
         reference.partner[i] = test.first + j if is_pair else UNMATCHED
-    if column != NONE and test.partner.size > 0:
+    if column != NO_PARTNER and test.partner.size > 0:
         test.partner[j] = reference.first + i if is_pair else UNMATCHED
 
 
 @device_function
-def _own(partners: Int32Array, first: int, count: int) -> Int32Array:
-    own = partners[first : first + count] if partners.size > 0 else partners
-    for k in range(own.size):
-        own[k] = UNSCORED
-    return own
+def _reset_partners(partners: Int32Array, first: int, count: int) -> Int32Array:
+    """Return one list's section of `partners`, filled with `UNSCORED`, or an empty array if no partners are wanted."""
+    section = partners[first : first + count] if partners.size > 0 else partners
+    for k in range(section.size):
+        section[k] = UNSCORED
+    return section
 
 
 @kernel
-def _pair(number: int, truth: References, found: Found, out: Pairing) -> None:
-    signals, window = truth.stop.size, truth.window
-    variant, s = number // signals, number % signals
-    first, stop = truth.offsets[s], truth.offsets[s + 1]
-    reference = _Side(
-        truth.sample[first:stop], _own(out.of_reference, variant * truth.sample.size + first, stop - first), first
+def _match_lists(list_index: int, references: ReferenceArrays, detections: DetectionLists, out: Pairing) -> None:
+    """Match each list of detections with its signal's reference beats, and write its tally and partners.
+
+    One thread handles one list. It walks both sides in time order, with `i` on the reference and `j` on the detections.
+    """
+    signals, window = references.stop.size, references.window
+    variant, signal_index = list_index // signals, list_index % signals
+    first, stop = references.offsets[signal_index], references.offsets[signal_index + 1]
+    reference = _MatchSide(
+        references.sample[first:stop],
+        _reset_partners(out.of_reference, variant * references.sample.size + first, stop - first),
+        first,
     )
-    first, stop = found.offsets[number], found.offsets[number + 1]
-    test = _Side(found.sample[first:stop], _own(out.of_found, first, stop - first), first)
-    kinds, tally = truth.kind[reference.first :], out.tallies[number]
-    episodes = truth.episodes[truth.episode_offsets[s] : truth.episode_offsets[s + 1]]
+    first, stop = detections.offsets[list_index], detections.offsets[list_index + 1]
+    test = _MatchSide(detections.sample[first:stop], _reset_partners(out.of_found, first, stop - first), first)
+    classes, tally = references.beat_class[reference.first :], out.tallies[list_index]
+    excluded = references.excluded[
+        references.excluded_offsets[signal_index] : references.excluded_offsets[signal_index + 1]
+    ]
     for cell in range(tally.size):
         tally[cell] = 0
 
-    i = j = episode = 0
-    if truth.start > 0:  # the first scored beat may pair with the last detection before it
-        while _time(reference, i) < truth.start:
+    i = j = edge = 0
+    if references.start > 0:  # the first scored beat may pair with the last detection before it
+        while _sample_at(reference, i) < references.start:
             i += 1
-        while _time(test, j) < truth.start:
+        while _sample_at(test, j) < references.start:
             j += 1
-        r, t = _time(reference, i), _time(test, j)
-        if j > 0 and r - _time(test, j - 1) <= window and r - _time(test, j - 1) < abs(r - t):
-            _note(tally, reference, i, kinds[i], test, j - 1, _class_found(found, test.first + j - 1))
+        ref_at, test_at = _sample_at(reference, i), _sample_at(test, j)
+        if (
+            j > 0
+            and ref_at - _sample_at(test, j - 1) <= window
+            and ref_at - _sample_at(test, j - 1) < abs(ref_at - test_at)
+        ):
+            _add_to_tally(
+                tally, reference, i, classes[i], test, j - 1, _detection_class(detections, test.first + j - 1)
+            )
             i += 1
-        elif t - truth.start <= window and abs(r - _time(test, j + 1)) < abs(r - t):
-            j += 1
-    while min(_time(reference, i), _time(test, j)) < truth.stop[s]:
-        r, t, next_r, next_t = _time(reference, i), _time(test, j), _time(reference, i + 1), _time(test, j + 1)
-        if pairs_with(t, r, next_t, next_r, window) if t < r else pairs_with(r, t, next_r, next_t, window):
-            _note(tally, reference, i, kinds[i], test, j, _class_found(found, test.first + j))
+        elif test_at - references.start <= window and abs(ref_at - _sample_at(test, j + 1)) < abs(ref_at - test_at):
+            j += 1  # the first detection is not scored, since the next one is closer to the first scored beat
+    while min(_sample_at(reference, i), _sample_at(test, j)) < references.stop[signal_index]:
+        ref_at, test_at = _sample_at(reference, i), _sample_at(test, j)
+        next_ref, next_test = _sample_at(reference, i + 1), _sample_at(test, j + 1)
+        if (
+            forms_pair(test_at, ref_at, next_test, next_ref, window)
+            if test_at < ref_at
+            else forms_pair(ref_at, test_at, next_ref, next_test, window)
+        ):
+            _add_to_tally(tally, reference, i, classes[i], test, j, _detection_class(detections, test.first + j))
             i, j = i + 1, j + 1
-        elif t < r:
-            while episode < episodes.size and episodes[episode + 1] < t:
-                episode += 2
-            if episode == episodes.size or t < episodes[episode]:
-                _note(tally, reference, i, NONE, test, j, _class_found(found, test.first + j))
+        elif test_at < ref_at:
+            while edge < excluded.size and excluded[edge + 1] < test_at:
+                edge += 2
+            if edge == excluded.size or test_at < excluded[edge]:
+                _add_to_tally(tally, reference, i, NO_PARTNER, test, j, _detection_class(detections, test.first + j))
             j += 1
         else:
-            _note(tally, reference, i, kinds[i], test, j, NONE)
+            _add_to_tally(tally, reference, i, classes[i], test, j, NO_PARTNER)
             i += 1
 
 
-def window_samples(fs: float, seconds: float = WINDOW) -> int:
-    return math.floor(round(seconds * fs, 9) + 0.5)
+def window_samples(fs: float, window_s: float = MATCH_WINDOW_S) -> int:
+    """Convert a matching window from seconds to samples, rounding halves up."""
+    return math.floor(round(window_s * fs, 9) + 0.5)
 
 
-def _outside_episodes(marks: Annotations) -> tuple[np.ndarray, list[int]]:
-    """Which annotations are beats that count, and the flutter episodes' ends."""
-    counts, ends, codes = _COUNTS.take(marks.code), list[int](), marks.code.tobytes()
-    if bytes([_EPISODE_START]) not in codes:  # as nearly always
-        return counts, ends
-    for k in np.flatnonzero((marks.code == _EPISODE_START) | (marks.code == _EPISODE_END)).tolist():
-        if marks.code[k] == (_EPISODE_END if len(ends) % 2 else _EPISODE_START):
-            ends.append(k)
-    for start, stop in zip(ends[::2], [*ends[1::2], counts.size], strict=False):
-        counts[start:stop] = False
-    return counts, marks.sample[ends].tolist() + [NEVER] * (len(ends) % 2)
+def _exclude_flutter(annotations: Annotations) -> tuple[np.ndarray, list[int]]:
+    """Return a mask of the beats outside ventricular flutter, and the sample at each start and end of flutter."""
+    is_counted, edges, codes = _IS_COUNTED.take(annotations.code), list[int](), annotations.code.tobytes()
+    if bytes([_FLUTTER_START]) not in codes:  # a quick way out, since few records have flutter
+        return is_counted, edges
+    for k in np.flatnonzero((annotations.code == _FLUTTER_START) | (annotations.code == _FLUTTER_END)).tolist():
+        if annotations.code[k] == (_FLUTTER_END if len(edges) % 2 else _FLUTTER_START):
+            edges.append(k)
+    for start, stop in zip(edges[::2], [*edges[1::2], is_counted.size], strict=False):
+        is_counted[start:stop] = False
+    edge_samples = annotations.sample[edges].tolist()
+    if len(edges) % 2:  # the last episode never ends
+        edge_samples.append(NEVER)
+    return is_counted, edge_samples
 
 
-def _unlabelled(marks: Annotations, protocol: Protocol) -> list[tuple[int, int]]:
-    """The stretches, with both ends, that are not to be scored for want of labels."""
+def _unlabelled_spans(annotations: Annotations, protocol: Protocol) -> list[tuple[int, int]]:
+    """Return the first and last sample of each stretch that is not scored because it has no labels."""
     spans = []
-    if marks.scored is not None:
-        edges = [0, *np.rint(marks.scored.ravel() * marks.fs).astype(np.int64).tolist(), NEVER]
+    if annotations.scored is not None:
+        edges = [0, *np.rint(annotations.scored.ravel() * annotations.fs).astype(np.int64).tolist(), NEVER]
         spans += [(start, stop - 1) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
     if protocol.between_labels:
-        beats, reach = marks.beats().tolist(), window_samples(marks.fs, protocol.window) + 1
-        spans += [(-NEVER, beats[0] - reach), (beats[-1] + reach, NEVER)] if beats else [(0, NEVER)]
+        beats, margin = annotations.beats().tolist(), window_samples(annotations.fs, protocol.window) + 1
+        spans += [(-NEVER, beats[0] - margin), (beats[-1] + margin, NEVER)] if beats else [(0, NEVER)]
     return spans
 
 
 def merged(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
-    """The ends of their union, in order."""
-    ends: list[Any] = []
+    """Return the union of (start, stop) spans as one flat, sorted list: start, stop, start, stop and so on."""
+    edges: list[Any] = []
     for start, stop in sorted(spans):
-        if ends and start <= ends[-1]:
-            ends[-1] = max(ends[-1], stop)
+        if edges and start <= edges[-1]:
+            edges[-1] = max(edges[-1], stop)
         else:
-            ends += [start, stop]
-    return ends
+            edges += [start, stop]
+    return edges
 
 
 class Truth:
-    """Some signals' reference beats at one rate, ready on a backend. A signal with none is not scored.
+    """Hold the reference beats of signals that share a sampling rate, ready for matching on a backend.
 
-    `offsets`, `sample` and `code` are of the beats that count, on the host.
+    A signal whose annotations are None is not scored, and `is_labelled` says whether any signal has annotations.
+    `offsets`, `sample` and `code` describe the beats that count, on the host. `references` is their form on the
+    backend.
     """
 
     def __init__(
-        self, backend: Backend, marks: Sequence[Annotations | None], lengths: np.ndarray, fs: float, protocol: Protocol
+        self,
+        backend: Backend,
+        annotations: Sequence[Annotations | None],
+        lengths: np.ndarray,
+        fs: float,
+        protocol: Protocol,
     ) -> None:
-        skip, tail, window = protocol.skip, protocol.tail, protocol.window
-        labelled = np.array([own is not None for own in marks], bool)
-        present = [own.at_rate(fs) for own in marks if own is not None]
-        split = [_outside_episodes(own) for own in present]
-        samples = [own.sample[counts] for own, (counts, _) in zip(present, split, strict=True)]
-        codes = [own.code[counts] for own, (counts, _) in zip(present, split, strict=True)]
-        episodes, kinds = [ends for _, ends in split], [CLASS_OF_CODE.take(own) for own in codes]
-        for k, own in enumerate(present):
-            if unlabelled := _unlabelled(own, protocol):
-                episodes[k] = merged([*zip(episodes[k][::2], episodes[k][1::2], strict=True), *unlabelled])
+        skip_s, tail_s, window_s = protocol.skip, protocol.tail, protocol.window
+        labelled = np.array([labels is not None for labels in annotations], bool)
+        present = [labels.at_rate(fs) for labels in annotations if labels is not None]
+        masks_and_edges = [_exclude_flutter(labels) for labels in present]
+        samples = [labels.sample[is_counted] for labels, (is_counted, _) in zip(present, masks_and_edges, strict=True)]
+        codes = [labels.code[is_counted] for labels, (is_counted, _) in zip(present, masks_and_edges, strict=True)]
+        excluded = [flutter_edges for _, flutter_edges in masks_and_edges]
+        classes = [CLASS_OF_CODE.take(code) for code in codes]
+        for k, labels in enumerate(present):
+            if unlabelled := _unlabelled_spans(labels, protocol):
+                excluded[k] = merged([*zip(excluded[k][::2], excluded[k][1::2], strict=True), *unlabelled])
                 edges = np.add(np.reshape(merged(unlabelled), (-1, 2)), (0, 1))
-                kinds[k][edges.ravel().searchsorted(samples[k], "right") % 2 == 1] = NOT_A_BEAT
+                classes[k][edges.ravel().searchsorted(samples[k], "right") % 2 == 1] = NOT_A_BEAT
 
-        def offsets(lists: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
+        def list_offsets(lists: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
+            """Return the offsets of every signal's list, given the lists of the labelled signals only."""
             sizes = np.zeros(labelled.size + 1, np.int64)
-            sizes[1:][labelled] = [len(own) for own in lists]
+            sizes[1:][labelled] = [len(values) for values in lists]
             return sizes.cumsum()
 
-        self.backend, self.fs, self.offsets = backend, fs, offsets(samples)
+        self.backend, self.fs, self.offsets = backend, fs, list_offsets(samples)
         self.is_labelled = bool(present)
         self.sample = np.concatenate([np.empty(0, np.int64), *samples])
         self.code = np.concatenate([np.empty(0, np.uint8), *codes])
-        ends = np.array([end for own in episodes for end in own], np.int64)
-        stop = np.where(labelled, lengths - round(tail * fs) if tail else NEVER, -NEVER)
-        self.references = References(
+        excluded_edges = np.array([edge for signal_edges in excluded for edge in signal_edges], np.int64)
+        stop = np.where(labelled, lengths - round(tail_s * fs) if tail_s else NEVER, -NEVER)
+        self.references = ReferenceArrays(
             offsets=backend.put(self.offsets),
             sample=backend.put(self.sample),
-            kind=backend.put(np.concatenate([np.empty(0, np.uint8), *kinds])),
-            episode_offsets=backend.put(offsets(episodes)),
-            episodes=backend.put(ends),
+            beat_class=backend.put(np.concatenate([np.empty(0, np.uint8), *classes])),
+            excluded_offsets=backend.put(list_offsets(excluded)),
+            excluded=backend.put(excluded_edges),
             stop=backend.put(stop),
-            start=round(skip * fs),
-            window=window_samples(fs, window),
+            start=round(skip_s * fs),
+            window=window_samples(fs, window_s),
         )
-        self._classes = backend.put(_CLASS_OF_LABEL)
+        self._class_of_label = backend.put(_CLASS_OF_LABEL)
 
     def pair(self, offsets: Array, sample: Array, label: Array = None, partners: bool = False) -> Pairing:
-        """Of lists on the backend. Without `partners` there are only the tallies."""
+        """Match lists of detections on the backend with the reference beats.
+
+        There is a list for each signal of each detector variant, and list k is sample[offsets[k]:offsets[k + 1]].
+        `label` holds ASCII symbols. Without `partners`, only the tallies are filled in.
+        """
         backend, lists = self.backend, offsets.size - 1
         variants = lists // (self.offsets.size - 1)
-        found = Found(offsets, sample, backend.empty(0, np.uint8) if label is None else label, self._classes)
-        out = Pairing(
-            tallies=backend.empty((lists, LAG + 1), np.int64),
-            of_found=backend.empty(sample.size * partners, np.int32),
-            of_reference=backend.empty(variants * self.sample.size * partners, np.int32),
+        detections = DetectionLists(
+            offsets, sample, backend.empty(0, np.uint8) if label is None else label, self._class_of_label
         )
-        _pair.on(backend, lists)(self.references, found, out)
+        out = Pairing(
+            tallies=backend.empty((lists, TIMING_CELL + 1), np.int64),
+            of_found=backend.empty(sample.size if partners else 0, np.int32),
+            of_reference=backend.empty(variants * self.sample.size if partners else 0, np.int32),
+        )
+        _match_lists.on(backend, lists)(self.references, detections, out)
         return out
 
 
 @dataclass(frozen=True)
 class Match:
-    """For each annotation on either side: its partner's index, `UNMATCHED` or `UNSCORED`."""
+    """Hold the result of matching two sets of annotations: each annotation's partner, and the tally.
+
+    The arrays of partners have an entry for every annotation on their side. It is the index of the partner among the
+    other side's annotations, `UNMATCHED` or `UNSCORED`.
+    """
 
     reference: Annotations
     test: Annotations
@@ -260,19 +335,30 @@ class Match:
     tally: np.ndarray
 
 
-def _spread(partners: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """From places among the beats that count to places among all annotations."""
-    out = np.full(own.size, UNSCORED)
-    out[own] = np.where(partners >= 0, np.append(np.flatnonzero(other), 0)[np.maximum(partners, 0)], partners)
+def _index_among_annotations(partners: np.ndarray, is_counted: np.ndarray, other_is_counted: np.ndarray) -> np.ndarray:
+    """Convert partners from indices among the counted beats to indices among all annotations.
+
+    The two masks mark the counted beats on this side and on the other. Annotations that are not counted get `UNSCORED`.
+    """
+    out = np.full(is_counted.size, UNSCORED)
+    out[is_counted] = np.where(
+        partners >= 0, np.append(np.flatnonzero(other_is_counted), 0)[np.maximum(partners, 0)], partners
+    )
     return out
 
 
 def match(reference: Annotations, test: Annotations, length: int, protocol: Protocol = WHOLE) -> Match:
-    """Pair two sets of annotations at the test's rate, on a signal of `length` samples."""
+    """Pair two sets of annotations on the CPU, at the test's sampling rate, for a signal of `length` samples."""
     reference = reference.at_rate(test.fs)
     truth = Truth(get_backend("cpu"), [reference], np.array([length]), test.fs, protocol)
-    counted, tested = _outside_episodes(reference)[0], _outside_episodes(test)[0]
-    sample, label = test.sample[tested].astype(np.int64), np.frombuffer(SYMBOLS.encode(), np.uint8)[test.code[tested]]
+    reference_mask, test_mask = _exclude_flutter(reference)[0], _exclude_flutter(test)[0]
+    sample, label = (
+        test.sample[test_mask].astype(np.int64),
+        np.frombuffer(SYMBOLS.encode(), np.uint8)[test.code[test_mask]],
+    )
     pairs = truth.pair(np.array([0, sample.size]), sample, label, partners=True)
-    of_reference, of_test = _spread(pairs.of_reference, counted, tested), _spread(pairs.of_found, tested, counted)
-    return Match(reference, test, of_reference, of_test, pairs.tallies[0])
+    reference_partners, test_partners = (
+        _index_among_annotations(pairs.of_reference, reference_mask, test_mask),
+        _index_among_annotations(pairs.of_found, test_mask, reference_mask),
+    )
+    return Match(reference, test, reference_partners, test_partners, pairs.tallies[0])

@@ -1,4 +1,4 @@
-"""Comparing optimisers over many problems, as Demšar (2006) advises."""
+"""Compare optimisers by their ranks over many problems, as Demšar (2006) advises."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,10 @@ LEVEL = 0.05
 
 
 def with_ties(values: np.ndarray, precision: float) -> np.ndarray:
-    """Values within `precision` above the lowest of a group become that lowest, so that rounding decides no test."""
+    """Return a copy in which nearly equal values are exactly equal, so that rounding errors decide no test.
+
+    Going upwards, every value within `precision` of the lowest in its group is replaced by that lowest value.
+    """
     order, tied, lowest = np.argsort(values), np.array(values, float), -math.inf
     for k in order.tolist():
         if not values[k] <= lowest + precision:
@@ -18,8 +21,11 @@ def with_ties(values: np.ndarray, precision: float) -> np.ndarray:
     return tied
 
 
-class Friedman(NamedTuple):
-    """The tests need two problems and two optimisers, and are None without."""
+class FriedmanResult(NamedTuple):
+    """Hold each optimiser's mean rank, the result of Friedman's test, and Nemenyi's critical difference.
+
+    All but the ranks are None unless there are at least two problems and two optimisers.
+    """
 
     mean_ranks: np.ndarray
     statistic: float | None = None
@@ -28,27 +34,34 @@ class Friedman(NamedTuple):
 
 
 def _standard_error(problems: int, optimizers: int) -> float:
-    """Of the difference between two mean ranks."""
+    """Return the standard error of the difference between two mean ranks."""
     return math.sqrt(optimizers * (optimizers + 1) / (6 * problems))
 
 
-def friedman(costs: np.ndarray) -> Friedman:
-    """Of a table of (problems, optimisers), corrected for ties; and Nemenyi's critical difference."""
+def friedman(costs: np.ndarray) -> FriedmanResult:
+    """Run Friedman's test, corrected for ties, on a table of costs with shape (problems, optimisers)."""
     from scipy import stats
 
     (problems, optimizers), ranks = costs.shape, stats.rankdata(costs, axis=1)
-    means, middle = ranks.mean(axis=0), (optimizers + 1) / 2
+    mean_ranks, expected_rank = ranks.mean(axis=0), (optimizers + 1) / 2
     if problems < 2 or optimizers < 2:
-        return Friedman(means)
-    spread = ((ranks - middle) ** 2).sum()
-    statistic = float((optimizers - 1) * problems**2 * ((means - middle) ** 2).sum() / spread) if spread else 0.0
+        return FriedmanResult(mean_ranks)
+    sum_of_squares = ((ranks - expected_rank) ** 2).sum()
+    statistic = (
+        float((optimizers - 1) * problems**2 * ((mean_ranks - expected_rank) ** 2).sum() / sum_of_squares)
+        if sum_of_squares
+        else 0.0
+    )
     quantile = stats.studentized_range.ppf(1 - LEVEL, optimizers, np.inf) / math.sqrt(2)
-    difference = float(quantile * _standard_error(problems, optimizers))
-    return Friedman(means, statistic, float(stats.chi2.sf(statistic, optimizers - 1)), difference)
+    critical_difference = float(quantile * _standard_error(problems, optimizers))
+    return FriedmanResult(mean_ranks, statistic, float(stats.chi2.sf(statistic, optimizers - 1)), critical_difference)
 
 
 def post_hoc(difference: float, problems: int, optimizers: int) -> dict[str, float]:
-    """For a difference in mean rank: the p of Nemenyi's test, and that of the z test, which still needs correcting."""
+    """Test a difference between two mean ranks, and return the p-values of Nemenyi's test and of the z test.
+
+    The latter, `p_value`, is not yet corrected for multiple comparisons.
+    """
     from scipy import stats
 
     z = abs(difference) / _standard_error(problems, optimizers)

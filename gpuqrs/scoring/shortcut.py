@@ -1,7 +1,7 @@
-"""A quick estimate of the errors of many choices among the same candidates, for a search to steer by.
+"""Estimate quickly the errors of many choices among the same candidates, to guide a parameter search.
 
-Each candidate is given once to the nearest reference beat, so a choice is counted in one pass over its flags. Only
-the difference from a choice that was scored properly is taken from this. No result is ever reported from it.
+Each candidate is assigned once to the nearest reference beat, so a choice is counted in one pass over its flags. The
+estimate supplies only the difference from a baseline choice that was scored in full. No reported result comes from it.
 """
 
 from typing import NamedTuple
@@ -12,84 +12,112 @@ from gpuqrs.backends.base import Array
 from gpuqrs.kernels import BoolArray, BoolMatrix, Int64Array, Int64Matrix, device_function, kernel
 from gpuqrs.kernels.library import list_containing, searchsorted_int
 from gpuqrs.scoring.annotations import NOT_A_BEAT
-from gpuqrs.scoring.matching import NONE, UNMATCHED, UNSCORED, References, Truth
+from gpuqrs.scoring.matching import NO_PARTNER, UNMATCHED, UNSCORED, ReferenceArrays, Truth
 
-_FOUND, _FALSE = range(2)
+# The columns that `_count_choices` writes.
+_TP = 0
+_FP = 1
 
 
 class Marks(NamedTuple):
-    """Signal k has the candidates offsets[k]:offsets[k + 1]."""
+    """Hold the sample indices of several signals' candidates. Signal k has offsets[k]:offsets[k + 1]."""
 
     offsets: Int64Array
     sample: Int64Array
 
 
-class _Claims(NamedTuple):
-    """Whether each candidate would count at all, would find a beat, and claims the same as those before it."""
+class _BeatAssignments(NamedTuple):
+    """Hold, for each candidate, the flags that describe its assignment to a reference beat."""
 
-    is_scored: BoolArray
-    finds: BoolArray
-    like_last: BoolArray
-    like_last_but_one: BoolArray
+    is_scored: BoolArray  # it would count as either a true or a false detection
+    finds_beat: BoolArray  # a reference beat lies within the matching window
+    same_as_previous: BoolArray  # it has the same assignment as the candidate before it
+    same_as_second_previous: BoolArray  # it has the same assignment as the candidate two before it
 
 
 @device_function
-def _claim_of(truth: References, s: int, at: int) -> int:
-    """The reference beat that a detection would find, or `UNMATCHED` or `UNSCORED`."""
-    if not truth.start <= at < truth.stop[s]:
+def _nearest_reference(references: ReferenceArrays, signal_index: int, sample: int) -> int:
+    """Return the index of the reference beat that a detection at `sample` would match, `UNMATCHED` or `UNSCORED`."""
+    if not references.start <= sample < references.stop[signal_index]:
         return UNSCORED
-    first, stop = truth.offsets[s], truth.offsets[s + 1]
-    nearest = first + searchsorted_int(truth.sample[first:stop], at)
-    if nearest > first and (nearest == stop or at - truth.sample[nearest - 1] <= truth.sample[nearest] - at):
+    first, stop = references.offsets[signal_index], references.offsets[signal_index + 1]
+    nearest = first + searchsorted_int(references.sample[first:stop], sample)
+    if nearest > first and (
+        nearest == stop or sample - references.sample[nearest - 1] <= references.sample[nearest] - sample
+    ):
         nearest -= 1
-    if nearest < stop and abs(truth.sample[nearest] - at) <= truth.window:
-        kind = truth.kind[nearest]
-        return nearest if kind < NONE else UNSCORED if kind == NOT_A_BEAT else UNMATCHED
-    episodes = truth.episodes[truth.episode_offsets[s] : truth.episode_offsets[s + 1]]
-    return UNSCORED if searchsorted_int(episodes, at) % 2 == 1 else UNMATCHED
+    if nearest < stop and abs(references.sample[nearest] - sample) <= references.window:
+        beat_class = references.beat_class[nearest]
+        return nearest if beat_class < NO_PARTNER else UNSCORED if beat_class == NOT_A_BEAT else UNMATCHED
+    excluded = references.excluded[
+        references.excluded_offsets[signal_index] : references.excluded_offsets[signal_index + 1]
+    ]
+    return UNSCORED if searchsorted_int(excluded, sample) % 2 == 1 else UNMATCHED
 
 
 @kernel
-def _claim(i: int, truth: References, marks: Marks, out: _Claims) -> None:
-    s = list_containing(marks.offsets, i)
-    claim = _claim_of(truth, s, marks.sample[i])
-    out.is_scored[i], out.finds[i] = claim != UNSCORED, claim >= 0
-    out.like_last[i] = i > marks.offsets[s] and _claim_of(truth, s, marks.sample[i - 1]) == claim
-    out.like_last_but_one[i] = i > marks.offsets[s] + 1 and _claim_of(truth, s, marks.sample[i - 2]) == claim
+def _assign_candidates(i: int, references: ReferenceArrays, candidates: Marks, out: _BeatAssignments) -> None:
+    """Assign each candidate to its nearest reference beat, and write its flags. One thread handles one candidate."""
+    signal_index = list_containing(candidates.offsets, i)
+    beat = _nearest_reference(references, signal_index, candidates.sample[i])
+    out.is_scored[i], out.finds_beat[i] = beat != UNSCORED, beat >= 0
+    out.same_as_previous[i] = (
+        i > candidates.offsets[signal_index]
+        and _nearest_reference(references, signal_index, candidates.sample[i - 1]) == beat
+    )
+    out.same_as_second_previous[i] = (
+        i > candidates.offsets[signal_index] + 1
+        and _nearest_reference(references, signal_index, candidates.sample[i - 2]) == beat
+    )
 
 
 @kernel
-def _count(number: int, offsets: Int64Array, claims: _Claims, kept: BoolMatrix, out: Int64Matrix) -> None:
-    """Of up to three kept candidates that claim one beat, the first finds it and the rest are false."""
-    variant, s = number // (offsets.size - 1), number % (offsets.size - 1)
-    keep, first, stop = kept[variant], offsets[s], offsets[s + 1]
-    found = scored = 0
+def _count_choices(
+    list_index: int, offsets: Int64Array, assignments: _BeatAssignments, kept: BoolMatrix, out: Int64Matrix
+) -> None:
+    """Count the true and false positives among the kept candidates. One thread handles one signal of one choice.
+
+    Of up to three consecutive candidates that are kept and assigned to one beat, the first is true and the rest false.
+    """
+    variant, signal_index = list_index // (offsets.size - 1), list_index % (offsets.size - 1)
+    keep, first, stop = kept[variant], offsets[signal_index], offsets[signal_index + 1]
+    true_positives = scored = 0
     for i in range(first, min(first + 2, stop)):
-        scored += keep[i] & claims.is_scored[i]
-        found += keep[i] and claims.finds[i] and not (claims.like_last[i] and keep[i - 1])
-    for i in range(first + 2, stop):  # without a branch, so that it takes many at once
-        is_late = (keep[i - 1] & claims.like_last[i]) | (keep[i - 2] & claims.like_last_but_one[i])
-        scored += keep[i] & claims.is_scored[i]
-        found += keep[i] & claims.finds[i] & (not is_late)
-    out[number, _FOUND], out[number, _FALSE] = found, scored - found
+        scored += keep[i] & assignments.is_scored[i]
+        true_positives += (
+            keep[i] and assignments.finds_beat[i] and not (assignments.same_as_previous[i] and keep[i - 1])
+        )
+    for i in range(first + 2, stop):  # this loop has no branch, so that the compiler can vectorise it
+        is_duplicate = (keep[i - 1] & assignments.same_as_previous[i]) | (
+            keep[i - 2] & assignments.same_as_second_previous[i]
+        )
+        scored += keep[i] & assignments.is_scored[i]
+        true_positives += keep[i] & assignments.finds_beat[i] & (not is_duplicate)
+    out[list_index, _TP], out[list_index, _FP] = true_positives, scored - true_positives
 
 
 class Shortcut:
-    """`keep` is one choice among the candidates, and `counts` are its true tp, fp and fn."""
+    """Estimate TP, FP and FN for any choice among fixed candidates, relative to one choice that was scored in full.
 
-    def __init__(self, truth: Truth, marks: Marks, keep: Array, counts: np.ndarray) -> None:
-        self._backend, self._offsets = truth.backend, marks.offsets
-        self._claims = _Claims(*(truth.backend.empty(marks.sample.size, np.bool_) for _ in _Claims._fields))
-        _claim.on(truth.backend, marks.sample.size)(truth.references, marks, self._claims)
-        self._correction = counts - self._counted(keep)
+    That baseline choice is `keep`, a single row with a flag for each candidate, and `counts` is its true (tp, fp, fn).
+    """
 
-    def _counted(self, keep: Array) -> np.ndarray:
+    def __init__(self, truth: Truth, candidates: Marks, keep: Array, counts: np.ndarray) -> None:
+        self._backend, self._offsets = truth.backend, candidates.offsets
+        self._assignments = _BeatAssignments(
+            *(truth.backend.empty(candidates.sample.size, np.bool_) for _ in _BeatAssignments._fields)
+        )
+        _assign_candidates.on(truth.backend, candidates.sample.size)(truth.references, candidates, self._assignments)
+        self._correction = counts - self._uncorrected_counts(keep)
+
+    def _uncorrected_counts(self, keep: Array) -> np.ndarray:
+        """Return (tp, fp, -tp) for each row of flags. Adding the baseline's correction turns the last into fn."""
         variants, signals = keep.shape[0], self._offsets.size - 1
         out = self._backend.empty((variants * signals, 2), np.int64)
-        _count.on(self._backend, variants * signals)(self._offsets, self._claims, keep, out)
+        _count_choices.on(self._backend, variants * signals)(self._offsets, self._assignments, keep, out)
         totals = self._backend.download([out])[0].reshape(variants, signals, 2).sum(axis=1)
-        return np.column_stack([totals[:, _FOUND], totals[:, _FALSE], -totals[:, _FOUND]])
+        return np.column_stack([totals[:, _TP], totals[:, _FP], -totals[:, _TP]])
 
     def counts(self, keep: Array) -> np.ndarray:
-        """(tp, fp, fn) for each row of flags."""
-        return self._counted(keep) + self._correction
+        """Return the estimated (tp, fp, fn) for each row of `keep`, which has a flag for each candidate."""
+        return self._uncorrected_counts(keep) + self._correction

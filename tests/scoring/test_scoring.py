@@ -22,8 +22,8 @@ from helpers import command
 beat_lists = st.lists(st.integers(0, 3000), max_size=40, unique=True).map(sorted)
 
 
-def marks(text, fs=360.0):
-    """From "100N 400V"."""
+def parse_annotations(text, fs=360.0):
+    """Parse text such as "100N 400V", in which each word is a sample index and a WFDB symbol."""
     words = text.split()
     codes = np.array([SYMBOLS.index(word[-1]) for word in words], np.uint8)
     return Annotations(np.array([int(word[:-1]) for word in words], np.int64), codes, fs)
@@ -67,30 +67,36 @@ def test_reference_beats(data, name, beats):
     ],
 )
 def test_rules(reference, test, protocol, expected):
-    found = counts(match(marks(reference), marks(test), 3600, protocol_of(protocol)))
+    found = counts(match(parse_annotations(reference), parse_annotations(test), 3600, protocol_of(protocol)))
     assert (found["tp"], found["fp"], found["fn"]) == expected
 
 
 def test_window_rounds_half_up_and_rates_are_rescaled():
     assert [window_samples(fs) for fs in (128, 130, 250, 360)] == [19, 20, 38, 54]
-    assert counts(match(marks("500N", 125.0), marks("2010N", 500.0), 0))["timing_sum_ms"] == 20
+    assert counts(match(parse_annotations("500N", 125.0), parse_annotations("2010N", 500.0), 0))["timing_sum_ms"] == 20
 
 
 def test_ratios_are_undefined_without_a_denominator():
-    found = ratios(counts(match(marks("100N 500N 900N 1300N"), marks("100N 500N 900N 1700N 2100N"), 0)))
+    found = ratios(
+        counts(match(parse_annotations("100N 500N 900N 1300N"), parse_annotations("100N 500N 900N 1700N 2100N"), 0))
+    )
     assert (found["se"], found["ppv"], found["der"], found["accuracy"], found["veb_se"]) == (75, 60, 75, 50, None)
 
 
 @given(beat_lists, beat_lists)
-def test_pairing_is_one_to_one_within_the_window(a, b):
-    first, second = (Annotations.of_beats(np.array(x, np.int64), 360.0) for x in (a, b))
+def test_pairing_is_one_to_one_within_the_window(reference_beats, test_beats):
+    first, second = (Annotations.of_beats(np.array(x, np.int64), 360.0) for x in (reference_beats, test_beats))
     pairs = match(first, second, 0)
     paired = np.flatnonzero(pairs.of_test >= 0)
     assert (pairs.of_reference[pairs.of_test[paired]] == paired).all()
     assert (np.abs(second.sample[paired] - first.sample[pairs.of_test[paired]]) <= 54).all()
     found = counts(pairs)
-    assert (found["tp"] + found["fn"], found["tp"] + found["fp"]) == (len(a), len(b))
-    lists = np.array([0, len(a), len(a) + len(b)]), np.array(a + b, np.int64), np.full(2, 360.0)
+    assert (found["tp"] + found["fn"], found["tp"] + found["fp"]) == (len(reference_beats), len(test_beats))
+    lists = (
+        np.array([0, len(reference_beats), len(reference_beats) + len(test_beats)]),
+        np.array(reference_beats + test_beats, np.int64),
+        np.full(2, 360.0),
+    )
     assert count_matches(get_backend(), *lists, Pairs(np.array([0]), np.array([1]), 0.15))[0] == found["tp"]
 
 
@@ -102,7 +108,7 @@ def test_heart_rates_pass_over_gaps():
 
 
 def test_holm_and_effect_size():
-    assert uncertainty.holm([0.01, 0.04, 0.03, 0.5]) == pytest.approx([0.04, 0.09, 0.09, 0.5])
+    assert uncertainty.holm_adjust([0.01, 0.04, 0.03, 0.5]) == pytest.approx([0.04, 0.09, 0.09, 0.5])
     assert uncertainty.rank_sum(np.arange(5.0), np.arange(5.0) + 10) == pytest.approx(
         {"u": 0, "p_value": 2 / 252, "effect": -1}
     )
@@ -131,11 +137,11 @@ def test_bootstrap_agrees_with_scipy_and_pairs_records():
 def test_the_signed_rank_test_is_scipys(differences):
     assume(not 9 < len(differences) <= 13)  # there SciPy takes seconds
     expected = stats.wilcoxon(differences).pvalue
-    assert uncertainty.signed_rank(np.array(differences)) == pytest.approx(expected, rel=1e-9)
+    assert uncertainty.signed_rank_p_value(np.array(differences)) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("count", [13, 14, 50, 51])
 @pytest.mark.parametrize("tied", [False, True])
 def test_the_signed_rank_test_changes_method_where_scipy_does(count, tied):
     differences = (np.arange(2, count + 2) // (1 + tied)) * np.resize([1, 1, -1], count)
-    assert uncertainty.signed_rank(differences) == pytest.approx(stats.wilcoxon(differences).pvalue, rel=1e-9)
+    assert uncertainty.signed_rank_p_value(differences) == pytest.approx(stats.wilcoxon(differences).pvalue, rel=1e-9)

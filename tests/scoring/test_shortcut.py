@@ -1,4 +1,4 @@
-"""The quick count that `tune` steers by, beside the true one."""
+"""Compare the quick estimate of errors that guides `tune` with the true counts."""
 
 import numpy as np
 import pytest
@@ -17,11 +17,11 @@ def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protoc
     rng, beats = np.random.default_rng(0), np.arange(40, LENGTH, 80)
     symbols = np.full(beats.size, "N")
     symbols[500:520] = [*"[", *"!" * 18, *"]"]
-    reference = Annotations(beats, np.array([SYMBOLS.index(own) for own in symbols], np.uint8), FS)
+    reference = Annotations(beats, np.array([SYMBOLS.index(symbol) for symbol in symbols], np.uint8), FS)
     truth = Truth(backend, [reference, reference], np.full(2, LENGTH), FS, PROTOCOLS[protocol])
     near = beats + rng.integers(-17, 18, beats.size)
-    own = np.sort([*near, *(beats[::7] + 3), *(beats[::3] + 37)])
-    sample, offsets = np.tile(own, 2), np.arange(3) * own.size
+    candidate_samples = np.sort([*near, *(beats[::7] + 3), *(beats[::3] + 37)])
+    sample, offsets = np.tile(candidate_samples, 2), np.arange(3) * candidate_samples.size
 
     def true_counts(keep):
         chosen = np.flatnonzero(keep)
@@ -30,6 +30,6 @@ def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protoc
         return np.concatenate([counts["tp"], counts["fp"], counts["fn"]])
 
     keeps = rng.random((6, sample.size)) < np.linspace(0.2, 1, 6)[:, None]
-    marks = Marks(backend.put(offsets), backend.put(sample))
-    shortcut = Shortcut(truth, marks, backend.put(keeps[:1]), true_counts(keeps[0]))
+    candidates = Marks(backend.put(offsets), backend.put(sample))
+    shortcut = Shortcut(truth, candidates, backend.put(keeps[:1]), true_counts(keeps[0]))
     np.testing.assert_array_equal(shortcut.counts(backend.put(keeps)), [true_counts(keep) for keep in keeps])
