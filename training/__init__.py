@@ -1,1 +1,1 @@
-"""Rebuilds the weights of the `learned` detector. Run `python -m training --help`."""
+"""Rebuild the weights of the `learned` detector. Run `python -m training --help`."""

@@ -1,4 +1,4 @@
-"""Fitting the networks that see the candidates, one after another, each on the output of those before it."""
+"""Fit the networks that take candidates as input, each on the output of those before it."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -15,92 +15,117 @@ from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.morphology import shape
 from gpuqrs.engine.lists import Candidates, Timeline, collect
 from gpuqrs.scoring.annotations import N, V
-from training.dataset import Reel, on_axis
+from training.dataset import Dataset, to_shared_axis
 from training.example import within
-from training.network import committee, fit, of_first_output, packed, sigmoid, unpacked
+from training.network import average_networks, dequantise, fit, logistic_gradient, quantise, sigmoid
 
 _CPU = get_backend("cpu")
-_RATE = 1000.0  # Hz, at which candidates are timed
-_MISJUDGED = 1.2  # log-odds, on average
-_LEARNT_UP_TO = 6.5  # log-odds, either way: somewhat beyond those that the detector asks about
-_CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)  # nothing is learnt from fusion and unknown beats
-_CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the odds should reflect that
-_MEMBERS = 2  # of a context network
-CONTEXT_LAYERS = LABEL_LAYERS = (96, 48)
+_TIMELINE_HZ = 1000.0  # the rate of the candidates' sample indices
+_LOGIT_NOISE = 1.2  # the scale of the Laplace noise on the logits of an example's beats
+_MAX_TRAINING_LOGIT = 6.5  # in magnitude; somewhat beyond the logits that the detector passes to a context network
+# The loss weights of N, S, V, F and Q. Nothing is learnt from fusion and unknown beats.
+_CLASS_WEIGHTS = np.array([1.0, 1.3, 1.7, 0, 0], np.float32)
+_CLEAN_WEIGHT = 3  # real recordings are far cleaner than the examples, and the logits should reflect that
+_ENSEMBLE_SIZE = 2  # networks that are averaged to make one context network
+CONTEXT_LAYERS = LABEL_LAYERS = (96, 48)  # the widths of the hidden layers
 
 
-def _misjudge(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, rng: np.random.Generator) -> None:
-    """The shape networks know these patients, and are less right about all of a stranger's beats alike."""
-    of_beats, of_others = rng.laplace(-0.5, _MISJUDGED, row.max() + 1), rng.laplace(0, _MISJUDGED / 2, row.max() + 1)
-    shift = np.where(is_beat, of_beats[row], of_others[row]) / ODDS_STEP
+def _perturb_logits(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, rng: np.random.Generator) -> None:
+    """Shift the beat and spike logits in place, by one random offset for an example's beats and one for the rest.
+
+    The shape networks were fitted on these patients. On a new patient they are less accurate, and err on all the beats
+    alike. `row` is each candidate's example.
+    """
+    beat_offsets = rng.laplace(-0.5, _LOGIT_NOISE, row.max() + 1)
+    other_offsets = rng.laplace(0, _LOGIT_NOISE / 2, row.max() + 1)
+    shift = np.where(is_beat, beat_offsets[row], other_offsets[row]) / ODDS_STEP
     beat, spike = (list(ByShape.__annotations__).index(name) for name in ("beat", "spike"))
     by_shape[:, beat] = np.clip(by_shape[:, beat] + shift, -127, 127)
     by_shape[:, spike] = np.clip(by_shape[:, spike] - shift, -127, 127)
 
 
-def candidates_of(reel: Reel, model: Model, rng: np.random.Generator) -> Candidates:
-    """Each example is a signal."""
+def find_candidates(dataset: Dataset, model: Model, rng: np.random.Generator) -> Candidates:
+    """Run the shape stage on every example, and return the candidates with perturbed logits, one signal an example."""
     parts = [
-        shape.judge(_CPU, Points(*(column[piece] for column in reel.peaks)), unpacked(reel.inputs[piece]), model)
-        for piece in pieces(len(reel.inputs), 1 << 16)
+        shape.judge(
+            _CPU, Points(*(column[piece] for column in dataset.peaks)), dequantise(dataset.inputs[piece]), model
+        )
+        for piece in pieces(len(dataset.inputs), 1 << 16)
     ]
     row, time, _ = map(np.concatenate, zip(*(part.points for part in parts), strict=True))
-    order = np.argsort(on_axis(row, time), kind="stable")
+    order = np.argsort(to_shared_axis(row, time), kind="stable")
     row, time = row[order], time[order]
     columns = {name: np.concatenate([part.columns[name] for part in parts])[order] for name in parts[0].columns}
-    is_beat = reel.targets(on_axis(row, time), columns["by_shape"][:, shape.BEAT].astype(float)).is_beat
-    _misjudge(columns["by_shape"], row, is_beat, rng)
-    lengths, sample = (np.rint(seconds * _RATE).astype(np.int64) for seconds in (reel.seconds, time))
-    timeline = Timeline(np.searchsorted(row, np.arange(lengths.size + 1)), lengths, sample, _RATE)
+    is_beat = dataset.targets(to_shared_axis(row, time), columns["by_shape"][:, shape.BEAT].astype(float)).is_beat
+    _perturb_logits(columns["by_shape"], row, is_beat, rng)
+    lengths, sample = (np.rint(seconds * _TIMELINE_HZ).astype(np.int64) for seconds in (dataset.duration_s, time))
+    timeline = Timeline(np.searchsorted(row, np.arange(lengths.size + 1)), lengths, sample, _TIMELINE_HZ)
     columns["shift"] = np.zeros(row.size, np.float32)
     return shape.with_first_odds(Candidates(_CPU, lengths, timeline, columns))
 
 
-def _rows(candidates: Candidates) -> np.ndarray:
+def _example_indices(candidates: Candidates) -> np.ndarray:
+    """Return the index of each candidate's example."""
     return np.repeat(np.arange(candidates.signals), np.diff(candidates.timeline.offsets))
 
 
-def fit_context(reel: Reel, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
-    """The next pass, for candidates that have been through those before it."""
-    row, inputs, learnt = _rows(candidates), [], []
-    _, is_beat, used = reel.targets(on_axis(row, candidates.columns["time"]), candidates.columns["odds"])
-    for asked, x in passes.Weighing(candidates).features(_LEARNT_UP_TO, np.empty(candidates.count, np.float32)):
-        inputs.append(packed(x[used[asked]]))
-        learnt.append(asked[used[asked]])
-    asked = np.concatenate(learnt)
-    weights = np.where(reel.noisy[row[asked]], 1, _CLEAN_WEIGHT).astype(np.float32)
-    table, gradient = np.concatenate(inputs), of_first_output(is_beat[asked], weights)
-    inputs.clear()  # gigabytes
-    return committee([fit(table, CONTEXT_LAYERS, gradient, steps, rng) for _ in range(_MEMBERS)])
+def fit_context(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
+    """Fit the network of the next context pass, on candidates that have been through the earlier passes."""
+    row, inputs, indices = _example_indices(candidates), [], []
+    _, is_beat, used = dataset.targets(to_shared_axis(row, candidates.columns["time"]), candidates.columns["odds"])
+    for uncertain, features in passes.Weighing(candidates).features(
+        _MAX_TRAINING_LOGIT, np.empty(candidates.count, np.float32)
+    ):
+        inputs.append(quantise(features[used[uncertain]]))
+        indices.append(uncertain[used[uncertain]])
+    uncertain = np.concatenate(indices)
+    weights = np.where(dataset.noisy[row[uncertain]], 1, _CLEAN_WEIGHT).astype(np.float32)
+    table, gradient = np.concatenate(inputs), logistic_gradient(is_beat[uncertain], weights)
+    inputs.clear()  # frees gigabytes
+    return average_networks([fit(table, CONTEXT_LAYERS, gradient, steps, rng) for _ in range(_ENSEMBLE_SIZE)])
 
 
-def reconsidered(candidates: Candidates, network: Network, settled: float) -> Candidates:
-    weighing = passes.Weighing(candidates)
-    weighing.reconsider(network, settled)
-    return candidates.with_columns(odds=weighing.evidence.odds)
+def run_context_pass(candidates: Candidates, network: Network, certain_logit: float) -> Candidates:
+    """Run one context pass, and return the candidates with their new logits.
+
+    The pass skips a candidate that has no rival and whose logit exceeds `certain_logit` in magnitude.
+    """
+    context = passes.Weighing(candidates)
+    context.reconsider(network, certain_logit)
+    return candidates.with_columns(odds=context.evidence.odds)
 
 
-def fit_labels(reel: Reel, weighed: Candidates, steps: int, rng: np.random.Generator) -> Network:
-    weighed = best_path.with_course(weighed)
-    evidence, kept = evidence_of(weighed), collect(weighed, best_path.best_paths(weighed, [Learned().prior]))
-    row = _rows(weighed)[kept.candidate]
-    time = on_axis(row, evidence.time[kept.candidate])
-    beat, is_beat, used = reel.targets(time, evidence.odds[kept.candidate])
-    used &= reel.natural[row]
-    inputs = [packed(x[used[first : first + len(x)]]) for first, x in beat_classes.features(_CPU, evidence, kept)]
-    target = np.where(is_beat, reel.classes[beat], N)[used]  # a false beat does least harm as a normal one
-    fibrillates, one_hot = within(time, reel.fibrillation)[used], np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
+def fit_labels(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
+    """Fit the network that classifies each detected beat as N, S or V, and says whether it lies in fibrillation."""
+    candidates = best_path.with_course(candidates)
+    evidence, kept = evidence_of(candidates), collect(candidates, best_path.best_paths(candidates, [Learned().prior]))
+    row = _example_indices(candidates)[kept.candidate]
+    time = to_shared_axis(row, evidence.time[kept.candidate])
+    beat, is_beat, used = dataset.targets(time, evidence.odds[kept.candidate])
+    used &= dataset.has_valid_classes[row]
+    inputs = [
+        quantise(features[used[first : first + len(features)]])
+        for first, features in beat_classes.features(_CPU, evidence, kept)
+    ]
+    target = np.where(is_beat, dataset.classes[beat], N)[used]  # a false beat does least harm as a normal one
+    in_fibrillation = within(time, dataset.fibrillation)[used]
+    one_hot = np.eye(_CLASS_WEIGHTS.size, V + 1, dtype=np.float32)
     # Among many ventricular beats fibrillation is hard to tell, and far rarer than the examples make it.
-    ectopy = uniform_filter1d((target == V).astype(np.float32), 41)
-    weights = np.where(fibrillates, np.clip(1.3 - 2.5 * ectopy, 0.3, 1), 0.5 + 2 * ectopy.clip(0, 0.4))
+    ventricular_fraction = uniform_filter1d((target == V).astype(np.float32), 41)
+    fibrillation_weights = np.where(
+        in_fibrillation, np.clip(1.3 - 2.5 * ventricular_fraction, 0.3, 1), 0.5 + 2 * ventricular_fraction.clip(0, 0.4)
+    )
 
-    def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        result, kind = np.zeros_like(out), target[rows]
-        odds = np.exp(out[:, : V + 1] - out[:, : V + 1].max(axis=1, keepdims=True))
-        result[:, : V + 1] = (odds / odds.sum(axis=1, keepdims=True) - one_hot[kind]) * _CLASS_WEIGHTS[kind, None]
+    def gradient(outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the gradient of the softmax loss on the classes and of the logistic loss on fibrillation."""
+        result, beat_class = np.zeros_like(outputs), target[rows]
+        exponentials = np.exp(outputs[:, : V + 1] - outputs[:, : V + 1].max(axis=1, keepdims=True))
+        result[:, : V + 1] = (
+            exponentials / exponentials.sum(axis=1, keepdims=True) - one_hot[beat_class]
+        ) * _CLASS_WEIGHTS[beat_class, None]
         result[:, beat_classes.FIBRILLATION] = (
-            sigmoid(out[:, beat_classes.FIBRILLATION]) - fibrillates[rows]
-        ) * weights[rows]
+            sigmoid(outputs[:, beat_classes.FIBRILLATION]) - in_fibrillation[rows]
+        ) * fibrillation_weights[rows]
         return result
 
     return fit(np.concatenate(inputs), LABEL_LAYERS, gradient, steps, rng)

@@ -1,4 +1,7 @@
-"""Where the fitting records are in atrial fibrillation or flutter. Only mitdb says; the rest is model-labelled."""
+"""List where the fitting records are in atrial fibrillation or flutter.
+
+Only mitdb has rhythm annotations. The episodes of the other databases are model-labelled.
+"""
 
 from pathlib import Path
 
@@ -6,7 +9,7 @@ import numpy as np
 import wfdb
 
 _THROUGHOUT = [(-1, 1e9)]
-# In seconds, judged from plots of the intervals and the waves
+# Each record's episodes as (start, stop) in seconds, which a model judged from plots of the RR intervals and the waves.
 _MODEL_LABELLED = {
     "svdb/804": _THROUGHOUT,
     "svdb/841": [(1020, 1130)],
@@ -18,16 +21,23 @@ _MODEL_LABELLED = {
 }
 
 
-def _by_rhythm_notes(header: Path) -> list[tuple[float, float]]:
-    """With flutter, whose conduction is as irregular in these records."""
-    marks = wfdb.rdann(str(header.with_suffix("")), "atr")
-    changes = [(at / marks.fs, note) for at, note in zip(marks.sample, marks.aux_note, strict=True) if "(" in note]
+def _annotated_episodes(header: Path) -> list[tuple[float, float]]:
+    """Return the episodes that a record's rhythm annotations give, as (start, stop) in seconds.
+
+    Atrial flutter is included, since its conduction is as irregular as fibrillation's in these records.
+    """
+    annotations = wfdb.rdann(str(header.with_suffix("")), "atr")
+    changes = [
+        (sample / annotations.fs, note)
+        for sample, note in zip(annotations.sample, annotations.aux_note, strict=True)
+        if "(" in note
+    ]
     stops = [time for time, _ in changes[1:]] + [1e9]
     return [(start, stop) for (start, note), stop in zip(changes, stops, strict=False) if note.startswith("(AF")]
 
 
-def episodes_of(header: Path) -> np.ndarray:
-    """Rows of (start, stop) in seconds."""
+def fibrillation_episodes(header: Path) -> np.ndarray:
+    """Return a record's episodes of atrial fibrillation or flutter, as rows of (start, stop) in seconds."""
     database = header.parent.name
-    spans = _by_rhythm_notes(header) if database == "mitdb" else _MODEL_LABELLED.get(f"{database}/{header.stem}", [])
+    spans = _annotated_episodes(header) if database == "mitdb" else _MODEL_LABELLED.get(f"{database}/{header.stem}", [])
     return np.array(spans, float).reshape(-1, 2)

@@ -1,4 +1,7 @@
-"""Write the marks by which gpuqrs recognises the fitting data. Usage: python -m training.fingerprints DATA."""
+"""Write the fingerprints by which gpuqrs recognises the fitting data.
+
+Usage: python -m training.fingerprints DATA
+"""
 
 import sys
 from pathlib import Path
@@ -9,15 +12,16 @@ from gpuqrs.detectors import fitting
 from training.sources import Source, load_noise, load_sources
 
 SHIPPED = Path(fitting.__file__).parent / "data" / "fitted.npz"
-_NOISE_RATE = 360.0
+_NOISE_RATE_HZ = 360.0
 
 
-def write_marks(sources: list[Source], noise: list[np.ndarray]) -> None:
+def write_fingerprints(sources: list[Source], noise: list[np.ndarray]) -> None:
+    """Fingerprint every lead of the fitting records and the recorded noise, and replace the shipped file."""
     leads = [(lead, source.fs) for source in sources for lead in source.leads]
-    leads += [(channel, _NOISE_RATE) for channel in noise]
-    marks = sorted({mark for values, fs in leads for mark in fitting.marks_of(values, fs)})
-    fitting.Marks(marks, sorted({round(fs) for _, fs in leads})).save(SHIPPED)
+    leads += [(channel, _NOISE_RATE_HZ) for channel in noise]
+    fingerprints = sorted({fingerprint for values, fs in leads for fingerprint in fitting.marks_of(values, fs)})
+    fitting.Marks(fingerprints, sorted({round(fs) for _, fs in leads})).save(SHIPPED)
 
 
 if __name__ == "__main__":
-    write_marks(load_sources(Path(sys.argv[1])), load_noise(Path(sys.argv[1])))
+    write_fingerprints(load_sources(Path(sys.argv[1])), load_noise(Path(sys.argv[1])))

@@ -1,4 +1,4 @@
-"""Fitting the networks that see a peak's waveform."""
+"""Fit the networks that take a peak's waveform as input: prefilter, shape, summary and rescoring."""
 
 import numpy as np
 
@@ -6,123 +6,155 @@ from gpuqrs.backends.base import Network, Patch
 from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, SHAPE_STEP
 from gpuqrs.detectors.learned.morphology import rescoring, shape
 from gpuqrs.scoring.annotations import S, V
-from training.dataset import Reel, on_axis
+from training.dataset import Dataset, to_shared_axis
 from training.example import within
-from training.network import fit, of_first_output, outputs_of, sigmoid, unpacked
+from training.network import dequantise, fit, logistic_gradient, predict, sigmoid
 
-_ON_SPIKE = 0.04  # seconds
-_TYPICAL_PEAKS = 130  # an example with more has each count for less
-_MODELS = 8  # of an example's own beats, on which each query is tried
-_MODEL_ODDS = 2.0  # from which a beat can be one
-_SCRUTINISED_UP_TO = 5.0  # log-odds: somewhat beyond those that the detector asks about
-SHAPE_LAYERS, SCRUTINY_LAYERS = (96, 48), (144, 96)
+_ON_SPIKE_S = 0.04  # a peak this close to a pacing spike is taken to be that spike
+_TYPICAL_PEAKS = 130  # an example with more peaks is subsampled to about this many
+_EXEMPLAR_COUNT = 8  # the number of clear beats from the same example on which each query is tried
+_MIN_EXEMPLAR_LOGIT = 2.0  # a beat must exceed this to be such an exemplar
+_MAX_RESCORED_LOGIT = 5.0  # somewhat beyond the logits that the detector rescores
+# The widths of the hidden layers.
+SHAPE_LAYERS = (96, 48)
+RESCORING_LAYERS = (144, 96)
 
 
-def _shape_targets(reel: Reel) -> tuple[np.ndarray, np.ndarray]:
-    """What each output of the shape network should be at each peak, and how much that counts."""
-    row, time = reel.peaks.row, on_axis(reel.peaks.row, reel.peaks.time)
-    beat, is_beat, used = reel.targets(time, np.log(np.abs(reel.peaks.value)))
-    kind, is_natural = reel.classes[beat], is_beat & reel.natural[row]
-    is_spike = within(time, reel.spikes[:, None] + (-_ON_SPIKE, _ON_SPIKE)) & ~is_beat
+def _shape_targets(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return the target and the loss weight of each output of the shape network, both of shape (peaks, outputs)."""
+    row, time = dataset.peaks.row, to_shared_axis(dataset.peaks.row, dataset.peaks.time)
+    beat, is_beat, used = dataset.targets(time, np.log(np.abs(dataset.peaks.value)))
+    beat_class, has_class = dataset.classes[beat], is_beat & dataset.has_valid_classes[row]
+    is_spike = within(time, dataset.spikes[:, None] + (-_ON_SPIKE_S, _ON_SPIKE_S)) & ~is_beat
     targets, weights = np.zeros((2, row.size, shape.FIBRILLATION + 1), np.float32)
     for output, target, weight in (
         (shape.BEAT, is_beat, 1.0),
-        (shape.VENTRICULAR, kind == V, 0.5 * (is_beat & (kind <= V))),
-        (shape.SUPRAVENTRICULAR, kind == S, 0.3 * (is_natural & (kind <= V))),
-        (shape.LAG, is_beat * (reel.beats[beat] - time) / shape.LAG_UNIT, 0.15 * is_beat),
-        (shape.SPIKE, is_spike, 0.5 * (is_spike | is_beat | ~reel.has_unknown_spikes[row])),
-        (shape.FIBRILLATION, within(time, reel.fibrillation), 0.15 * is_natural),
+        (shape.VENTRICULAR, beat_class == V, 0.5 * (is_beat & (beat_class <= V))),
+        (shape.SUPRAVENTRICULAR, beat_class == S, 0.3 * (has_class & (beat_class <= V))),
+        (shape.LAG, is_beat * (dataset.beats[beat] - time) / shape.LAG_UNIT, 0.15 * is_beat),
+        (shape.SPIKE, is_spike, 0.5 * (is_spike | is_beat | ~dataset.has_unknown_spikes[row])),
+        (shape.FIBRILLATION, within(time, dataset.fibrillation), 0.15 * has_class),
     ):
         targets[:, output], weights[:, output] = target, weight * used
     return targets, weights
 
 
-def _thinned(reel: Reel, rng: np.random.Generator) -> np.ndarray:
-    """Many examples teach more than long ones."""
-    return rng.random(reel.peaks.row.size) * np.bincount(reel.peaks.row)[reel.peaks.row] < _TYPICAL_PEAKS
+def _subsample_peaks(dataset: Dataset, rng: np.random.Generator) -> np.ndarray:
+    """Return a random mask of the peaks that limits how many each example supplies.
+
+    Many examples teach more than a few long ones.
+    """
+    return rng.random(dataset.peaks.row.size) * np.bincount(dataset.peaks.row)[dataset.peaks.row] < _TYPICAL_PEAKS
 
 
-def _columns(patch: Patch) -> slice:
+def _patch_columns(patch: Patch) -> slice:
+    """Return the columns that a patch fills in the shape network's input."""
     return slice(patch.column, patch.column + patch.size)
 
 
-def _summary(beats: np.ndarray) -> Network:
-    """The mean height around a peak, then the main components of the QRS complex and of the waves around it."""
+def _fit_summary(beat_inputs: np.ndarray) -> Network:
+    """Fit the linear layer that summarises a peak's waveform, from the inputs of true beats.
+
+    Its outputs are the mean magnitude around the peak, then the principal components of the QRS complex, and then those
+    of the P and T waves.
+    """
     matrix = np.zeros((shape.INPUTS, 16))
-    matrix[_columns(shape.NEAR), 0] = 3 / shape.NEAR.size
-    fast, slow = np.hanning(34)[1:-1] ** 0.5, np.pad(np.hanning(22)[1:-1] ** 0.5, (7, 5))
-    for patch, taper, place, gain in ((shape.FAST, fast, slice(1, 9), 1.4), (shape.SLOW, slow, slice(9, 15), 0.6)):
-        tapered = beats[:, _columns(patch)] * taper
-        axes = np.linalg.eigh(tapered.T @ tapered)[1][:, ::-1][:, : place.stop - place.start]
-        matrix[_columns(patch), place] = gain * taper[:, None] * axes
+    matrix[_patch_columns(shape.NEAR), 0] = 3 / shape.NEAR.size
+    fast_taper, slow_taper = np.hanning(34)[1:-1] ** 0.5, np.pad(np.hanning(22)[1:-1] ** 0.5, (7, 5))
+    for patch, taper, output_columns, gain in (
+        (shape.FAST, fast_taper, slice(1, 9), 1.4),
+        (shape.SLOW, slow_taper, slice(9, 15), 0.6),
+    ):
+        tapered = beat_inputs[:, _patch_columns(patch)] * taper
+        components = np.linalg.eigh(tapered.T @ tapered)[1][:, ::-1][:, : output_columns.stop - output_columns.start]
+        matrix[_patch_columns(patch), output_columns] = gain * taper[:, None] * components
     return Network.of([(matrix / SHAPE_STEP, np.zeros(16))])
 
 
-def fit_shape(reel: Reel, steps: int, rng: np.random.Generator) -> dict[str, Network]:
-    """The sieve, and then the shape network on what that lets through and a few of the rest."""
-    target, weight = _shape_targets(reel)
-    rows = np.flatnonzero(_thinned(reel, rng) & (weight[:, shape.BEAT] > 0))
-    x, is_beat = reel.inputs[rows], target[rows, shape.BEAT] > 0
-    summary = _summary(unpacked(x[np.flatnonzero(is_beat)[::7]]).astype(np.float64))
-    sieve = fit(x, (16,), of_first_output(is_beat, np.ones(len(x), np.float32)), steps // 4, rng)
-    passes = is_beat | (outputs_of(sieve, x)[:, shape.BEAT] > shape.SIEVE_ODDS) | (rng.random(len(x)) < 0.1)
-    x, target, weight = x[passes], target[rows[passes]], weight[rows[passes]]
+def fit_shape(dataset: Dataset, steps: int, rng: np.random.Generator) -> dict[str, Network]:
+    """Fit the prefilter, shape and summary networks, and return them by their keys in the weights file.
 
-    def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        wanted, result, used = target.take(rows, axis=0), np.zeros_like(out), target.shape[1]
-        result[:, :used] = sigmoid(out[:, :used]) - wanted
-        result[:, shape.LAG] = np.clip(6 * (out[:, shape.LAG] - wanted[:, shape.LAG]), -1, 1)  # absolute error
-        result[:, :used] *= weight.take(rows, axis=0)
+    The shape network is fitted on the beats, the other peaks that pass the prefilter, and a tenth of the rest.
+    """
+    target, weight = _shape_targets(dataset)
+    rows = np.flatnonzero(_subsample_peaks(dataset, rng) & (weight[:, shape.BEAT] > 0))
+    inputs, is_beat = dataset.inputs[rows], target[rows, shape.BEAT] > 0
+    summary = _fit_summary(dequantise(inputs[np.flatnonzero(is_beat)[::7]]).astype(np.float64))
+    prefilter = fit(inputs, (16,), logistic_gradient(is_beat, np.ones(len(inputs), np.float32)), steps // 4, rng)
+    passes = is_beat | (predict(prefilter, inputs)[:, shape.BEAT] > shape.SIEVE_ODDS) | (rng.random(len(inputs)) < 0.1)
+    inputs, target, weight = inputs[passes], target[rows[passes]], weight[rows[passes]]
+
+    def gradient(outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the gradient of a weighted loss: the absolute error of the lag, and a logistic loss on the rest."""
+        batch_target, result, output_count = target.take(rows, axis=0), np.zeros_like(outputs), target.shape[1]
+        result[:, :output_count] = sigmoid(outputs[:, :output_count]) - batch_target
+        result[:, shape.LAG] = np.clip(
+            6 * (outputs[:, shape.LAG] - batch_target[:, shape.LAG]), -1, 1
+        )  # absolute error
+        result[:, :output_count] *= weight.take(rows, axis=0)
         return result
 
-    return {"sieve": sieve, "shape": fit(x, SHAPE_LAYERS, gradient, steps, rng), "summary": summary}
+    return {"sieve": prefilter, "shape": fit(inputs, SHAPE_LAYERS, gradient, steps, rng), "summary": summary}
 
 
-class _Models:
-    """Each example's clear beats, and what a query multiplies when a peak is compared with them."""
+class _ExemplarBeats:
+    """Hold each example's clear beats, and the terms that a query multiplies when a peak is compared with them.
 
-    def __init__(self, reel: Reel, is_model: np.ndarray, summary: Network) -> None:
-        self._row, self._polarity = reel.peaks.row, np.sign(reel.peaks.value)
-        self._height, self._peak = np.log2(np.abs(reel.peaks.value)), np.flatnonzero(is_model)
-        self._first = np.searchsorted(self._row[self._peak], np.arange(reel.seconds.size + 1))
-        shapes = outputs_of(summary, reel.inputs[self._peak])[:, FIRST_SHAPE : FIRST_SHAPE + rescoring.MATCHED_SHAPES]
+    A query is the set of weights that the rescoring network outputs for a peak.
+    """
+
+    def __init__(self, dataset: Dataset, is_exemplar: np.ndarray, summary: Network) -> None:
+        self._row, self._polarity = dataset.peaks.row, np.sign(dataset.peaks.value)
+        self._log_height, self._peak = np.log2(np.abs(dataset.peaks.value)), np.flatnonzero(is_exemplar)
+        self._first = np.searchsorted(self._row[self._peak], np.arange(dataset.duration_s.size + 1))
+        shapes = predict(summary, dataset.inputs[self._peak])[:, FIRST_SHAPE : FIRST_SHAPE + rescoring.MATCHED_SHAPES]
         self._terms = np.zeros((self._peak.size, rescoring.WIDTH), np.float32)
         self._terms[:, : rescoring.MATCHED_SHAPES] = shapes * SHAPE_STEP * self._polarity[self._peak, None]
-        self._terms[:, rescoring.OVER] = self._height[self._peak]
+        self._terms[:, rescoring.OVER] = self._log_height[self._peak]
 
     def draw(self, peaks: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The terms, as (peaks, models, outputs), and which of the models are real and not the peak itself."""
+        """Draw exemplars for each peak from its own example, and return their terms and a mask of the valid ones.
+
+        The terms have the shape (peaks, exemplars, outputs). An exemplar is invalid if it is the peak itself, or if the
+        example has no clear beat.
+        """
         first, stop = self._first[self._row[peaks], None], self._first[self._row[peaks] + 1, None]
-        drawn = first + (rng.random((peaks.size, _MODELS)) * (stop - first)).astype(np.int64)
+        drawn = first + (rng.random((peaks.size, _EXEMPLAR_COUNT)) * (stop - first)).astype(np.int64)
         terms = self._terms.take(drawn, axis=0, mode="clip")
-        over = self._height[peaks, None] - terms[..., rescoring.OVER]
-        over = np.clip(over, -rescoring.FURTHEST_OVER, rescoring.FURTHEST_OVER)
+        log_height_ratio = self._log_height[peaks, None] - terms[..., rescoring.OVER]
+        log_height_ratio = np.clip(log_height_ratio, -rescoring.FURTHEST_OVER, rescoring.FURTHEST_OVER)
         terms *= self._polarity[peaks, None, None]
-        terms[..., rescoring.CONSTANT], terms[..., rescoring.OVER], terms[..., rescoring.OVER_SQUARED] = (
-            1,
-            over,
-            over**2,
-        )
+        terms[..., rescoring.CONSTANT] = 1
+        terms[..., rescoring.OVER] = log_height_ratio
+        terms[..., rescoring.OVER_SQUARED] = log_height_ratio**2
         return terms, (stop > first) & (self._peak.take(drawn, mode="clip") != peaks[:, None])
 
 
-def fit_scrutiny(reel: Reel, networks: dict[str, Network], steps: int, rng: np.random.Generator) -> Network:
-    """The query is fitted so that the log of its mean exponential over some models completes the log-odds."""
-    odds = outputs_of(networks["shape"], reel.inputs)[:, shape.BEAT]
-    _, is_beat, used = reel.targets(on_axis(reel.peaks.row, reel.peaks.time), np.log(np.abs(reel.peaks.value)))
-    models = _Models(reel, is_beat & used & (odds > _MODEL_ODDS), networks["summary"])
-    used &= rng.random(used.size) < reel.weights_by_rhythm()[reel.peaks.row]
-    peaks = np.flatnonzero(used & (odds > shape.LEAST_ODDS) & (odds < _SCRUTINISED_UP_TO))
-    target, offset = is_beat[peaks], rescoring.SHAPE_SHARE * odds[peaks]
+def fit_rescoring(dataset: Dataset, networks: dict[str, Network], steps: int, rng: np.random.Generator) -> Network:
+    """Fit the rescoring network, on the peaks about which the shape network is uncertain.
 
-    def gradient(out: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        terms, is_real = models.draw(peaks[rows], rng)
-        alone, answers = offset[rows] + out[:, rescoring.BEAT], (terms @ out[:, :, None])[..., 0]
-        shares = np.exp(np.clip(answers, -20, 20)) * is_real
-        total, count = shares.sum(axis=1) + np.float32(1e-20), is_real.sum(axis=1, dtype=np.float32)
-        error = (sigmoid(alone + np.log(total / np.maximum(count, 1))) - target[rows]) * (count > 1)
-        result = ((shares * (error / total)[:, None])[:, None] @ terms)[:, 0]
-        result[:, rescoring.BEAT] = sigmoid(alone) - target[rows]
+    It outputs a logit and a query. The query's response to an exemplar is a dot product, and it is fitted so that the
+    log of the mean exponential of its responses to several exemplars is the best addition to the logit.
+    """
+    shape_logit = predict(networks["shape"], dataset.inputs)[:, shape.BEAT]
+    _, is_beat, used = dataset.targets(
+        to_shared_axis(dataset.peaks.row, dataset.peaks.time), np.log(np.abs(dataset.peaks.value))
+    )
+    exemplars = _ExemplarBeats(dataset, is_beat & used & (shape_logit > _MIN_EXEMPLAR_LOGIT), networks["summary"])
+    used &= rng.random(used.size) < dataset.weights_by_rhythm()[dataset.peaks.row]
+    peaks = np.flatnonzero(used & (shape_logit > shape.LEAST_ODDS) & (shape_logit < _MAX_RESCORED_LOGIT))
+    target, offset = is_beat[peaks], rescoring.SHAPE_SHARE * shape_logit[peaks]
+
+    def gradient(outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the gradient of two logistic losses: the logit's alone, and the query's when added to it."""
+        terms, is_valid = exemplars.draw(peaks[rows], rng)
+        logit = offset[rows] + outputs[:, rescoring.BEAT]
+        responses = (terms @ outputs[:, :, None])[..., 0]
+        exponentials = np.exp(np.clip(responses, -20, 20)) * is_valid
+        total, count = exponentials.sum(axis=1) + np.float32(1e-20), is_valid.sum(axis=1, dtype=np.float32)
+        error = (sigmoid(logit + np.log(total / np.maximum(count, 1))) - target[rows]) * (count > 1)
+        result = ((exponentials * (error / total)[:, None])[:, None] @ terms)[:, 0]
+        result[:, rescoring.BEAT] = sigmoid(logit) - target[rows]
         return result
 
-    return fit(reel.inputs[peaks], SCRUTINY_LAYERS, gradient, steps, rng)
+    return fit(dataset.inputs[peaks], RESCORING_LAYERS, gradient, steps, rng)

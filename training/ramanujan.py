@@ -1,4 +1,7 @@
-"""Fit the two weighted sums that label the beats of `ramanujan`. Usage: python -m training.ramanujan DATA."""
+"""Fit the two linear classifiers that label the beats of the `ramanujan` detector as V or S.
+
+Usage: python -m training.ramanujan DATA
+"""
 
 import json
 import sys
@@ -14,14 +17,15 @@ from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import OnHost
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, N, S, V
 from gpuqrs.scoring.matching import match
-from training.sources import CLASSED, Source, load_sources
+from training.sources import CLASS_LABELLED, Source, load_sources
 
 SHIPPED = Path(fitting.__file__).parent / "data" / "ramanujan-labels.json"
-_RIDGE, _NEWTON_STEPS = 1.0, 12
+_RIDGE = 1.0  # the strength of the L2 penalty
+_NEWTON_STEPS = 12
 
 
-def examples_of(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The cues and the class of each beat that is found on the first lead."""
+def labelled_features(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """Detect beats on a record's first lead, and return the features and reference class of each true detection."""
     signals, chain = OnHost([source.leads[0]], source.fs), scanning.Chain(RAMANUJAN)
     ((_, candidates),) = scanning.scan(signals, [chain], get_backend("cpu"), details=True)
     kept = RAMANUJAN.keep(candidates, [RAMANUJAN])
@@ -30,30 +34,39 @@ def examples_of(source: Source) -> tuple[np.ndarray, np.ndarray]:
     return patterns.cues_of(candidates, kept)[is_true], CLASS_OF_CODE[pairs.reference.code[pairs.of_test[is_true]]]
 
 
-def fit(cues: np.ndarray, is_member: np.ndarray, counts: np.ndarray) -> dict[str, float]:
-    """Logistic regression, and then the threshold with the best F1. `counts` is how much each beat counts."""
-    x, weights = np.column_stack([cues, np.ones(len(cues))]), np.zeros(cues.shape[1] + 1)
+def fit_classifier(features: np.ndarray, is_member: np.ndarray, beat_weights: np.ndarray) -> dict[str, float]:
+    """Fit a ridge logistic regression, and return each feature's weight and the threshold with the best F1.
+
+    `is_member` says whether each beat is in the class, and `beat_weights` how much it counts.
+    """
+    x, weights = np.column_stack([features, np.ones(len(features))]), np.zeros(features.shape[1] + 1)
     for _ in range(_NEWTON_STEPS):
-        chance = expit(x @ weights)
-        curvature = (x.T * (counts * chance * (1 - chance))) @ x + _RIDGE * np.eye(weights.size)
-        weights += np.linalg.solve(curvature, x.T @ (counts * (is_member - chance)) - _RIDGE * weights)
-    sums = cues @ weights[:-1]
-    order = np.argsort(-sums)
-    f1 = 2 * np.cumsum((counts * is_member)[order]) / (np.cumsum(counts[order]) + counts[is_member].sum())
-    values = [*weights[:-1], sums[order[f1.argmax()]]]
+        probability = expit(x @ weights)
+        hessian = (x.T * (beat_weights * probability * (1 - probability))) @ x + _RIDGE * np.eye(weights.size)
+        weights += np.linalg.solve(hessian, x.T @ (beat_weights * (is_member - probability)) - _RIDGE * weights)
+    scores = features @ weights[:-1]
+    order = np.argsort(-scores)
+    f1 = (
+        2
+        * np.cumsum((beat_weights * is_member)[order])
+        / (np.cumsum(beat_weights[order]) + beat_weights[is_member].sum())
+    )
+    values = [*weights[:-1], scores[order[f1.argmax()]]]
     return dict(zip([*patterns.Cues.__annotations__, "threshold"], np.round(values, 3).tolist(), strict=True))
 
 
 def main(data: Path) -> None:
-    sources = [source for source in load_sources(data) if source.database in CLASSED]
-    cues, classes = zip(*map(examples_of, sources), strict=True)
+    """Fit both classifiers on the databases that label beat classes, and replace the shipped weights."""
+    sources = [source for source in load_sources(data) if source.database in CLASS_LABELLED]
+    features, classes = zip(*map(labelled_features, sources), strict=True)
     database = np.repeat([source.database for source in sources], list(map(len, classes)))
-    _, place, sizes = np.unique(database, return_inverse=True, return_counts=True)
-    cues, classes, counts = np.vstack(cues), np.concatenate(classes), (sizes.mean() / sizes)[place]
+    _, database_index, sizes = np.unique(database, return_inverse=True, return_counts=True)
+    features, classes = np.vstack(features), np.concatenate(classes)
+    beat_weights = (sizes.mean() / sizes)[database_index]  # so that each database has the same total weight
     fitted = {}
-    for name, kind, others in zip(patterns.CLASSES, (V, S), ((N, S), (N,)), strict=True):
-        used = np.isin(classes, (kind, *others))
-        fitted[name] = fit(cues[used], classes[used] == kind, counts[used])
+    for name, beat_class, other_classes in zip(patterns.CLASSES, (V, S), ((N, S), (N,)), strict=True):
+        used = np.isin(classes, (beat_class, *other_classes))
+        fitted[name] = fit_classifier(features[used], classes[used] == beat_class, beat_weights[used])
     SHIPPED.write_text(json.dumps(fitted, indent=1) + "\n")
 
 

@@ -1,1 +1,1 @@
-"""Generated ECG and noise, for the demo, stress tests, benchmarks and training."""
+"""Generate ECG and noise for the demo, stress tests, benchmarks and training."""
