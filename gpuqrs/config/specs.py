@@ -18,7 +18,7 @@ from gpuqrs.config import defaults, parsing
 from gpuqrs.config.options import Panel, Several, Spec, option
 from gpuqrs.config.recording import Recording
 from gpuqrs.readers.catalogue import SUBSETS
-from gpuqrs.scoring.protocols import WINDOW, Protocol, protocol_of
+from gpuqrs.scoring.protocols import MATCH_WINDOW_S, Protocol, protocol_of
 from gpuqrs.species import HUMAN, PACES
 
 INGEST_DEVICE = "cpu"  # the default `device` of `ingest`, which computes nothing on a GPU
@@ -190,7 +190,7 @@ class Scoring(Selecting):
     window: float | None = option(
         None,
         "How many seconds a detection may lie from the reference beat that it matches.",
-        default_text=f"the protocol's, usually {WINDOW:g} for a human",
+        default_text=f"the protocol's, usually {MATCH_WINDOW_S:g} for a human",
         metavar="S",
         panel=Panel.SCORING,
     )

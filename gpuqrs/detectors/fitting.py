@@ -82,9 +82,9 @@ def _step_direction(values: SampleArray, i: int, polarity: float) -> UInt64:
 @device_function
 def _is_in_table(table: _FingerprintTable, fingerprint: UInt64) -> bool:
     """Return whether a fingerprint is in the table."""
-    if not table.bitmap[int(fingerprint >> np.uint64(64 - _BITMAP_BITS))]:
+    if not table.bitmap[np.int64(fingerprint >> np.uint64(64 - _BITMAP_BITS))]:
         return False
-    bucket, is_found = int(fingerprint >> np.uint64(64 - _BUCKET_BITS)), False
+    bucket, is_found = np.int64(fingerprint >> np.uint64(64 - _BUCKET_BITS)), False
     for k in range(table.bucket_offsets[bucket], table.bucket_offsets[bucket + 1]):
         is_found = is_found or table.hashes[k] == fingerprint
     return is_found

@@ -34,7 +34,7 @@ def _is_recorded(row: SampleArray, sample: int, zero: float, flatline_samples: i
         return False
     if gaps.is_missing(row, sample):
         return math.isfinite(gaps.bridge_at(row, sample, zero, flatline_samples))
-    offset = 0.0 if row.itemsize == 2 else offset_of(row, math.nan, float(row[sample]))
+    offset = 0.0 if row.itemsize == 2 else offset_of(row, math.nan, np.float64(row[sample]))
     value = np.float32(row[sample] - offset)
     start, stop = sample, sample + 1
     while start > 0 and sample - start <= flatline_samples and np.float32(row[start - 1] - offset) == value:
@@ -50,7 +50,7 @@ def sample_of_point(cut: Cut, points: Points, i: int, fs: float, flatline_sample
     row_index = points.row[i]
     row = cut.data[cut.starts[row_index] : cut.starts[row_index] + cut.lengths[row_index]]
     # The product is rounded before the addition, so that every processor gives the same sample.
-    position = np.float32(float(points.time[i]) * np.float32(fs))
+    position = np.float32(np.float64(points.time[i]) * np.float32(fs))
     sample = max(int(position + np.float32(0.5)), 0)
     return sample if _is_recorded(row, sample, cut.zeros[row_index], flatline_samples) else UNUSABLE
 

@@ -53,7 +53,10 @@ def _relate(
     out.lag = int(second.time[i] * fs + half) - int(marked.time[i] * fs + half)
     out.ratio = second.value[i] / max(abs(marked.value[i]), np.float32(1e-30))
     out.marked_sign = 1 if marked.value[i] > 0 else -1
-    if abs(out.ratio) > _MIN_LOBE_RATIO and sample_of_point(cut, second, i, fs, flatline_samples) == UNUSABLE:
+    if (
+        abs(out.ratio) > _MIN_LOBE_RATIO
+        and sample_of_point(cut, second, i, np.float64(fs), flatline_samples) == UNUSABLE
+    ):
         out.ratio = 0
 
 

@@ -170,10 +170,10 @@ def _mix(
                 _store_sum(clean, j, gain * (offset + is_on * noise.data[first + step * j]), singles, doubles)
         elif step > 0:  # the usual case, in a form that vectorises
             for j in block_range(count):
-                _store_sum(clean, j, np.float32(gain) * noise.data[first + j], singles, doubles)
+                _store_sum(clean, j, np.float64(np.float32(gain) * noise.data[first + j]), singles, doubles)
         else:
             for j in block_range(count):
-                _store_sum(clean, j, np.float32(gain) * noise.data[first - j], singles, doubles)
+                _store_sum(clean, j, np.float64(np.float32(gain) * noise.data[first - j]), singles, doubles)
         position += count
 
 

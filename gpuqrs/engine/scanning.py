@@ -21,6 +21,7 @@ from gpuqrs.engine.signals import OnHost, Pieces, Signals, human_equivalent_rate
 from gpuqrs.engine.stages import FLATLINE_S, Rows, Trace
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.kernels import precompile
 
 _HALO_STEP_S = 5.0  # halos are multiples of this, so that most detectors can share a batch
 _MAX_SCANNED_SAMPLES = 1 << 28  # limits samples × scans, for the scans whose candidates are in memory at once
@@ -173,6 +174,13 @@ def _group_indices(keys: Sequence[Any]) -> list[list[int]]:
     return list(groups.values())
 
 
+def _expect_kernels(detector_type: type[Detector], details: bool) -> None:
+    """Name the code that a detector is about to run, so that a first run can compile its kernels on idle cores."""
+    precompile.expect(joining.join, detector_type.scan, detector_type.prepare, detector_type.choose, detector_type.keep)
+    if details:
+        precompile.expect(detector_type.decide)
+
+
 def scan(
     signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False
 ) -> Iterator[tuple[list[int], Candidates]]:
@@ -181,6 +189,9 @@ def scan(
     Scans with the same halo and species also share their uploads and first stages.
     """
     scan_groups = _group_indices([chain.scan_key() for chain in chains])
+    if backend.name == "cpu":
+        for indices in scan_groups:
+            _expect_kernels(type(chains[indices[0]].detector), details)
     scans_at_once = max(_MAX_SCANNED_SAMPLES // max(int(signals.lengths.sum()), 1), 1)
     for grid_group in _group_indices([chains[indices[0]].grid_key() for indices in scan_groups]):
         for first in range(0, len(grid_group), scans_at_once):

@@ -1,4 +1,8 @@
-"""Write kernels once, and run them on the CPU or on CUDA."""
+"""Write a kernel once, in a subset of Python, and run it on the CPU or on CUDA.
+
+Numba compiles kernels for the CPU, and `gpuqrs.kernels.cuda` translates them into CUDA C++. The translator defines
+the subset, and refuses anything else on both backends. docs/kernels.md is the guide.
+"""
 
 from gpuqrs.kernels.language import SCRATCH, block_range, device_function, kernel, with_cuda_expression
 from gpuqrs.kernels.types import (

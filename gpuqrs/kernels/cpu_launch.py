@@ -1,65 +1,105 @@
-"""Running a kernel on the CPU, where its threads are the turns of one compiled loop."""
+"""Run a kernel on the CPU, where its threads are the iterations of one compiled loop."""
 
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpuqrs._util import clock
-from gpuqrs.kernels import ArrayOf
 from gpuqrs.kernels.cpu import jit
-from gpuqrs.kernels.cpu.spans import as_records, on_stack, span
+from gpuqrs.kernels.cpu.spans import as_span, stack_allocator, struct_viewer
+from gpuqrs.kernels.cuda.translation import check_kernel
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.kernels.types import dtype_of, fields_of, is_bundle, is_number, is_record, number_in
+from gpuqrs.kernels.types import (
+    KernelType,
+    converter_for,
+    dtype_of,
+    fields_of,
+    is_bundle,
+    is_number,
+    is_scratch,
+    is_struct,
+    scalar_type_of,
+)
 
-_PLAIN = {np.int64: int, np.float64: float, np.bool_: bool}
+_TEMPLATE = """
+def {name}(threads, {flat_parameters}):
+    for thread in range(threads):
+        body(thread, {rebuilt_arguments})
+
+def flatten(threads, {parameters}):
+    return int(threads), {flat_arguments}
+"""
 
 
 class Loop:
-    """The compiled loop takes only arrays and numbers, and makes spans and bundles of them again.
+    """Hold the compiled loop over a kernel's threads, and the function that prepares the loop's arguments.
 
-    Both it and `flatten`, which takes a kernel's arguments apart, are written out from the kernel's annotations.
+    Numba is quickest to call with plain arrays and numbers. So `flatten` takes the kernel's arguments apart, and the
+    loop, `entry`, makes spans and bundles of them again. Both are generated from the kernel's annotations.
     """
 
     def __init__(self, kernel: Kernel[...]) -> None:
-        self._scope: dict[str, Any] = {"body": jit.inner(kernel.function), "span": span}
-        self._parts: list[str] = []
-        joined = ", ".join(self._joined(name, kind) for name, kind in kernel.parameters.items())
-        given = [name for name, kind in kernel.parameters.items() if not (isinstance(kind, ArrayOf) and kind.private)]
-        name, flat = kernel.function.__name__, ", ".join(f"a{k}" for k in range(len(self._parts)))
-        source = f"""def {name}(threads, {flat}):
-            for thread in range(threads):
-                body(thread, {joined})
-        \ndef flatten(threads, {", ".join(given)}):
-            return int(threads), {", ".join(self._parts)}"""
-        self._scope["__name__"] = kernel.function.__module__
-        exec(compile(source, inspect.getfile(kernel.function), "exec"), self._scope)
-        self.compiled, self.flatten = jit.entry(self._scope[name]), self._scope["flatten"]
+        function, name = kernel.function, kernel.function.__name__
+        self._globals: dict[str, Any] = {"body": jit.inner(function), "__name__": function.__module__}
+        self._flat_arguments: list[str] = []
+        rebuilt = [self._flatten(parameter, kind) for parameter, kind in kernel.parameters.items()]
+        source = _TEMPLATE.format(
+            name=name,
+            flat_parameters=", ".join(f"flat{k}" for k in range(len(self._flat_arguments))),
+            rebuilt_arguments=", ".join(rebuilt),
+            parameters=", ".join(parameter for parameter, kind in kernel.parameters.items() if not is_scratch(kind)),
+            flat_arguments=", ".join(self._flat_arguments),
+        )
+        # Numba caches a function beside the file that it claims to come from.
+        exec(compile(source, inspect.getfile(function), "exec"), self._globals)
+        self.entry = jit.Entry(self._globals[name], functools.partial(check_kernel, kernel))
+        self.flatten: Callable[..., tuple[Any, ...]] = self._globals["flatten"]
 
-    def _named(self, thing: Any) -> str:
-        self._scope[name := f"known{len(self._scope)}"] = thing
+    def _add_global(self, value: Any) -> str:
+        """Make a value available to the generated source, and return its name there."""
+        name = f"global{len(self._globals)}"
+        self._globals[name] = value
         return name
 
-    def _joined(self, value: str, kind: Any) -> str:
-        """Note the parts of `value`, with the same types on every call. Gives the expression that joins them."""
+    def _flatten(self, expression: str, kind: KernelType) -> str:
+        """Add the arrays and numbers in an argument to the flat ones, and return the source that rebuilds it."""
         if is_bundle(kind):
-            fields = [self._joined(f"{value}.{field}", own) for field, own in fields_of(kind).items()]
-            return f"{self._named(kind)}({', '.join(fields)})"
-        if isinstance(kind, ArrayOf) and kind.private:
-            return f"{self._named(on_stack(kind.item, kind.private))}()"
-        if is_number(kind):
-            value = f"{self._named(_PLAIN.get(kind, kind))}({value})"
-        self._parts.append(value)
-        own = f"a{len(self._parts) - 1}"
-        if is_number(kind):
-            return own
-        if is_record(kind.item):
-            return f"{self._named(as_records(dtype_of(kind.item), number_in(kind.item)))}({own})"
-        return f"span({own})"
+            fields = [self._flatten(f"{expression}.{name}", field) for name, field in fields_of(kind).items()]
+            return f"{self._add_global(kind)}({', '.join(fields)})"
+        if is_scratch(kind):
+            return f"{self._add_global(stack_allocator(kind.item, kind.private))}()"
+        flat_name = f"flat{len(self._flat_arguments)}"
+        if is_number(kind):  # converted, or Numba would compile again for each type that a caller passes
+            self._flat_arguments.append(f"{self._add_global(converter_for(kind))}({expression})")
+            return flat_name
+        self._flat_arguments.append(expression)
+        view = struct_viewer(dtype_of(kind.item), scalar_type_of(kind.item)) if is_struct(kind.item) else as_span
+        return f"{self._add_global(view)}({flat_name})"
 
 
 @functools.cache
 def loop_of(kernel: Kernel[...]) -> Loop:
+    """Return a kernel's loop, generating it on first use."""
     with clock.spent_on("compile"):
         return Loop(kernel)
+
+
+def prepare(kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+    """Compile a kernel for these arguments, and return a function that launches it with the least overhead."""
+    loop = loop_of(kernel)
+    loop.entry(*loop.flatten(0, *arguments))
+    return functools.partial(loop.entry.dispatcher, *loop.flatten(threads, *arguments))
+
+
+def empty_argument(kind: KernelType) -> Any:
+    """Return a value of a parameter's type that holds no data, with which a kernel can be compiled but not run."""
+    if is_bundle(kind):
+        return kind(*map(empty_argument, fields_of(kind).values()))
+    if is_number(kind):
+        return kind(0)
+    if is_struct(kind.item):
+        return np.empty((0, 0), scalar_type_of(kind.item))
+    return np.empty((0,) * kind.ndim, kind.item)

@@ -1,74 +1,41 @@
-"""Kernels that are written once, in a small part of Python, and run on either backend.
-
-Numba compiles them for the CPU, and `cuda/translation.py` turns them into CUDA C++. So they keep to this:
-
-- Every parameter is annotated with a type from here, a number type, a bundle or a record.
-- They allocate nothing, and use no negative index. Locals are numbers, slices, rows, bundles and records.
-- Statements are assignments, `if`, `while`, `for` over `range` or `block_range`, and calls of helpers.
-- Functions are `min`, `max`, `abs`, `int`, `float`, `len`, NumPy's scalar types, and a few from `math`.
-
-A *record* is a class or NamedTuple of numbers of one type, or of other records. A *bundle* is any other
-NamedTuple. `Sequence[SomeRecord]` is a table of them, which outside a kernel is a plain 2-D array.
-"""
+"""Define the decorators that mark kernels, and the functions that kernels call."""
 
 import functools
-import typing
 from collections.abc import Callable
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast
 
-from gpuqrs.kernels.cpu import jit
-from gpuqrs.kernels.cpu.spans import Span
-from gpuqrs.kernels.types import ArrayOf, dtype_of, fields_of, has_samples, is_bundle, parameters_of
+from gpuqrs.kernels.cpu.functions import DeviceFunction
+from gpuqrs.kernels.types import KernelType, parameters_of
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
 
-
 SCRATCH: Any = None  # the default of a scratch parameter, which the backend supplies
 
-# In a kernel, a loop whose turns do not depend on each other. On CUDA a block's threads share it, and each of
-# them runs the rest of the kernel, which therefore must not write.
+# A loop whose iterations do not depend on each other. On the CPU it is `range`. On CUDA a block's threads share its
+# iterations, and each of them runs the rest of the kernel, which therefore must not write to arrays.
 block_range = range
 
 
-def _numba_type(kind: Any) -> Any:
-    from numba import from_dtype, types
-
-    if kind is None:
-        return types.none
-    if isinstance(kind, ArrayOf):
-        return Span(from_dtype(dtype_of(kind.item)), kind.ndim)
-    if is_bundle(kind):
-        return types.BaseTuple.from_types([_numba_type(field) for field in fields_of(kind).values()], kind)
-    return from_dtype(dtype_of(kind))
-
-
 def device_function(function: F) -> F:
-    """A function that kernels can call. Arguments are converted to its annotations, as they are in C++."""
-
-    def signature() -> Any:
-        kinds = parameters_of(function).values()
-        if any(map(has_samples, kinds)):
-            return None
-        return _numba_type(fields_of(function)["return"])(*map(_numba_type, kinds))
-
-    if "block_range" in function.__code__.co_names:
-        raise TypeError(f"{function.__name__}: only a kernel can loop over `block_range`")
-    vars(function)["is_helper"] = True
-    return jit.inner(function, signature)
+    """Mark a function as one that kernels can call. Its arguments and result are converted to its annotations."""
+    return cast(F, DeviceFunction(function))
 
 
 def with_cuda_expression(expression: str) -> Callable[[F], F]:
-    """A helper whose body serves the CPU alone. CUDA computes this expression of its parameters."""
+    """Mark a device function whose body serves only the CPU; CUDA evaluates this C++ expression of its parameters.
 
-    def mark(function: F) -> F:
-        vars(function)["cuda_expression"] = expression
-        return device_function(function)
+    If the function writes to an array, that parameter must be called `out`.
+    """
 
-    return mark
+    def decorate(function: F) -> F:
+        """Wrap the function with its expression."""
+        return cast(F, DeviceFunction(function, expression))
+
+    return decorate
 
 
-class Runner(typing.Protocol):
+class Runner(Protocol):
     """Describe what a kernel needs of a backend."""
 
     def run(self, kernel: "Kernel[...]", threads: int, *arguments: Any) -> None:
@@ -76,26 +43,21 @@ class Runner(typing.Protocol):
 
 
 class Kernel(Generic[P]):
-    """A function whose first parameter is the number of a thread. `kernel.on(backend, threads)(...)` runs it."""
+    """Wrap a function that is run once for each thread, with the thread's index as its first argument."""
 
     def __init__(self, function: Callable[Concatenate[int, P], None]) -> None:
         self.function = function
         KERNELS.append(self)
 
     @functools.cached_property
-    def parameters(self) -> dict[str, Any]:
-        """All but the first."""
+    def parameters(self) -> dict[str, KernelType]:
+        """Return the types of the parameters that follow the thread's index."""
         return dict(list(parameters_of(self.function).items())[1:])
 
     def on(self, backend: Runner, threads: int) -> Callable[P, None]:
+        """Return a function that takes the kernel's arguments and launches `threads` threads on `backend`."""
         return functools.partial(backend.run, self, threads)
 
 
-KERNELS: list[Kernel[...]] = []  # of the modules that have been imported
+KERNELS: list[Kernel[...]] = []  # those of the modules that have been imported
 kernel = Kernel
-
-
-# These take the first `BUNCH` values of each array, none of which may be NaN.
-
-
-# CUDA's plain sin and cos keep a table for huge arguments in local memory.

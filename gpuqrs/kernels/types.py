@@ -1,4 +1,11 @@
-"""Define the types of the kernel language, and read them from annotations."""
+"""Define the types of the kernel language, and read them from annotations.
+
+Besides numbers and arrays, there are two kinds of composite type:
+
+- A *struct* is a class or NamedTuple whose fields are numbers of one type, or other structs. `Sequence[SomeStruct]`
+  is an array of them, which outside a kernel is a plain 2-D array with a column for each field.
+- A *bundle* is any other NamedTuple. It groups arrays and numbers into one argument, and is immutable.
+"""
 
 import dataclasses
 import functools
@@ -9,12 +16,16 @@ from typing import Annotated, Any
 
 import numpy as np
 
+# A NumPy scalar type, an `ArrayOf`, the class of a struct or bundle, or None for no value
+KernelType = Any
+
 
 @dataclasses.dataclass(frozen=True)
 class ArrayOf:
-    """`item` is a NumPy scalar type, a record class, or None for whichever type a signal's samples have.
+    """Describe the type of a C-contiguous array.
 
-    With `private`, it is scratch space of that many items, which every thread gets for itself.
+    `item` is a NumPy scalar type, a struct, or None for whichever type a signal's samples have. If `private` is not
+    zero, the array is scratch space of that many items, which the backend gives to each thread.
     """
 
     item: Any
@@ -33,74 +44,94 @@ Int64Array = Annotated[np.ndarray, ArrayOf(np.int64)]
 UInt64Array = Annotated[np.ndarray, ArrayOf(np.uint64)]
 Float32Array = Annotated[np.ndarray, ArrayOf(np.float32)]
 Float64Array = Annotated[np.ndarray, ArrayOf(np.float64)]
-SampleArray = Annotated[np.ndarray, ArrayOf(None)]  # int16, float32 or float64
+SampleArray = Annotated[np.ndarray, ArrayOf(None)]  # of any of `SAMPLE_TYPES`
 Int8Matrix = Annotated[np.ndarray, ArrayOf(np.int8, 2)]
 BoolMatrix = Annotated[np.ndarray, ArrayOf(np.bool_, 2)]
 Int32Matrix = Annotated[np.ndarray, ArrayOf(np.int32, 2)]
 Int64Matrix = Annotated[np.ndarray, ArrayOf(np.int64, 2)]
 Float32Matrix = Annotated[np.ndarray, ArrayOf(np.float32, 2)]
 Float64Matrix = Annotated[np.ndarray, ArrayOf(np.float64, 2)]
-_NUMBERS = {int: np.int64, float: np.float64, bool: np.bool_}
+
+SAMPLE_TYPES = (np.int16, np.float32, np.float64)
+_NUMPY_TYPES = {int: np.int64, float: np.float64, bool: np.bool_}
+_PYTHON_TYPES: dict[Any, Any] = {numpy_type: python_type for python_type, numpy_type in _NUMPY_TYPES.items()}
+
+
+def _type_of_annotation(annotation: Any) -> KernelType:
+    """Return the kernel type that an annotation stands for."""
+    if typing.get_origin(annotation) is Annotated:
+        return annotation.__metadata__[0]
+    if typing.get_origin(annotation) is Sequence:
+        return ArrayOf(typing.get_args(annotation)[0])
+    return None if annotation is type(None) else _NUMPY_TYPES.get(annotation, annotation)
 
 
 @functools.cache
-def fields_of(owner: Any) -> dict[str, Any]:
-    """The types of a class's fields, or of a function's parameters and its `return`.
-
-    Each is a NumPy scalar type, an `ArrayOf`, a bundle's or record's class, or None.
-    """
-
-    def resolved(hint: Any) -> Any:
-        if typing.get_origin(hint) is Annotated:
-            return hint.__metadata__[0]
-        if typing.get_origin(hint) is Sequence:
-            return ArrayOf(typing.get_args(hint)[0])
-        return None if hint is type(None) else _NUMBERS.get(hint, hint)
-
-    return {name: resolved(hint) for name, hint in typing.get_type_hints(owner, include_extras=True).items()}
+def fields_of(owner: Any) -> dict[str, KernelType]:
+    """Return the types of a class's fields, or of a function's parameters and its `return`."""
+    annotations = typing.get_type_hints(owner, include_extras=True)
+    return {name: _type_of_annotation(annotation) for name, annotation in annotations.items()}
 
 
-def is_number(kind: Any) -> bool:
+def parameters_of(function: Callable[..., Any]) -> dict[str, KernelType]:
+    """Return the types of a function's parameters, in order."""
+    return {name: fields_of(function)[name] for name in inspect.signature(function).parameters}
+
+
+def is_number(kind: KernelType) -> bool:
+    """Return whether a type is one of NumPy's scalar types."""
     return isinstance(kind, type) and issubclass(kind, np.generic)
 
 
 @functools.cache
-def is_record(kind: Any) -> bool:
+def is_struct(kind: KernelType) -> bool:
+    """Return whether a type is a class made of numbers of a single type."""
     is_class = isinstance(kind, type) and not is_number(kind)
     fields = fields_of(kind).values() if is_class else ()
-    return all(is_number(field) or is_record(field) for field in fields) and len(set(map(number_in, fields))) == 1
+    holds_only_numbers = all(is_number(field) or is_struct(field) for field in fields)
+    return holds_only_numbers and len(set(map(scalar_type_of, fields))) == 1
 
 
-def is_bundle(kind: Any) -> bool:
-    return isinstance(kind, type) and not is_number(kind) and not is_record(kind)
+def is_bundle(kind: KernelType) -> bool:
+    """Return whether a type is a NamedTuple of arrays or of numbers of several types."""
+    return isinstance(kind, type) and issubclass(kind, tuple) and not is_struct(kind)
+
+
+def is_scratch(kind: KernelType) -> bool:
+    """Return whether a parameter's type is scratch space, which callers do not pass."""
+    return isinstance(kind, ArrayOf) and kind.private > 0
+
+
+def has_samples(kind: KernelType) -> bool:
+    """Return whether a type is, or contains, a `SampleArray`, whose item type is known only at launch."""
+    if isinstance(kind, ArrayOf):
+        return kind.item is None
+    return is_bundle(kind) and any(map(has_samples, fields_of(kind).values()))
 
 
 @functools.cache
-def dtype_of(item: Any) -> np.dtype:
+def dtype_of(item: KernelType) -> np.dtype:
+    """Return the NumPy dtype of a number type, or the structured dtype of a struct."""
     if is_number(item):
         return np.dtype(item)
     return np.dtype([(name, dtype_of(field)) for name, field in fields_of(item).items()], align=True)
 
 
 @functools.cache
-def number_in(item: Any) -> Any:
-    """The one number type that a record is made of."""
+def scalar_type_of(item: KernelType) -> KernelType:
+    """Return the one number type that a struct is made of, or a number type itself."""
     if is_number(item):
         return item
-    (number,) = {number_in(field) for field in fields_of(item).values()}
-    return number
+    (scalar_type,) = {scalar_type_of(field) for field in fields_of(item).values()}
+    return scalar_type
 
 
 @functools.cache
-def width_of(record: type) -> int:
-    return dtype_of(record).itemsize // np.dtype(number_in(record)).itemsize
+def width_of(struct: type) -> int:
+    """Return the number of columns that a struct takes in a 2-D array."""
+    return dtype_of(struct).itemsize // np.dtype(scalar_type_of(struct)).itemsize
 
 
-def has_samples(kind: Any) -> bool:
-    if isinstance(kind, ArrayOf):
-        return kind.item is None
-    return is_bundle(kind) and any(map(has_samples, fields_of(kind).values()))
-
-
-def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
-    return {name: fields_of(function)[name] for name in inspect.signature(function).parameters}
+def converter_for(number_type: KernelType) -> Callable[[Any], Any]:
+    """Return the class that converts a value to a number type, preferring Python's, which is the quicker."""
+    return _PYTHON_TYPES.get(number_type) or number_type

@@ -1,5 +1,7 @@
 // Runs CUDA kernel source on the CPU, one block at a time. A block's threads are fibres, or with
 // -DREAL_THREADS operating-system threads, which is what the sanitizers understand.
+#include <math.h>
+
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>

@@ -26,15 +26,15 @@ from gpuqrs.backends.base import (
     aligned_floats,
     whole_tiles,
 )
-from gpuqrs.backends.cpu import cosine, points, resampling, stored, traces, wide
-from gpuqrs.backends.cpu.dense import BAND, dense
+from gpuqrs.backends.cpu import cosine, points, resampling, simd16, stored, traces
+from gpuqrs.backends.cpu.dense import BAND_ROWS, apply_network
 from gpuqrs.backends.cpu.traces import line_for
 from gpuqrs.kernels import cpu_launch
 from gpuqrs.kernels.language import Kernel
 
 _BATCH_SAMPLES = 1 << 22  # fewer would spend more time in Python, and more would leave the cache
 _LONGEST_DIRECT_FILTER = 256
-_IN_TURN = np.arange(BAND)
+_IN_TURN = np.arange(BAND_ROWS)
 _CACHED_SAMPLES = 1 << 16  # of a slope that is only made to be resampled
 
 
@@ -123,12 +123,10 @@ class CpuBackend:
 
     def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
         loop = cpu_launch.loop_of(kernel)
-        _call(loop.compiled, loop.flatten(threads, *arguments))
+        _call(loop.entry, loop.flatten(threads, *arguments))
 
     def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
-        loop = cpu_launch.loop_of(kernel)
-        bound = loop.flatten(threads, *arguments)
-        return functools.partial(loop.compiled.compile(tuple(map(loop.compiled.typeof_pyval, bound))), *bound)
+        return cpu_launch.prepare(kernel, threads, *arguments)
 
     @on_backend
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
@@ -147,7 +145,7 @@ class CpuBackend:
         step = max(_CACHED_SAMPLES // width, 1) if resampler else rows
         slope = aligned_floats(min(step, rows), width)
         out, resample = resampling.prepare(rows, width, resampler, False) if resampler else (slope, None)
-        suspects = np.empty(width // wide.LANES + 1, np.int64)
+        suspects = np.empty(width // simd16.LANES + 1, np.int64)
         for first in range(0, rows, step):
             part = slope[: rows - first]
             stored.slope(cut.data, cut.starts[first:], cut.lengths[first:], cut.zeros[first:], flat, suspects, part)
@@ -209,7 +207,7 @@ class CpuBackend:
     def peaks(self, x: Array, rate: float, rule: PeakRule, scale: Array, block: int) -> Points:
         rows, width = x.shape
         out, places = _points(rows * (width // (rule.radius // 2 + 1) + 1)), np.empty((2, width + 1), np.int32)
-        size = line_for(width, rule.radius, 2 * rule.radius + wide.LANES)
+        size = line_for(width, rule.radius, 2 * rule.radius + simd16.LANES)
         count = points.peaks(x, rate, rule, scale, block, size, np.empty_like(size), places, out)
         return Points(*(column[:count] for column in out))
 
@@ -246,9 +244,9 @@ class CpuBackend:
     @on_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         rows = np.arange(len(inputs)) if rows is None else rows
-        hidden = aligned_floats(2, BAND * int(network.widths.max()))
+        hidden = aligned_floats(2, BAND_ROWS * int(network.widths.max()))
         out = np.empty((rows.size, network.widths[-1]), np.float32)
-        dense(
+        apply_network(
             inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)
         )
         return out

@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from gpuqrs.backends.base import LANES
-from gpuqrs.backends.cpu.simd import broadcast, count_bits, greater, largest, load, magnitude, maximum, splat, total
+from gpuqrs.backends.cpu.simd8 import (
+    broadcast,
+    count_bits,
+    greater,
+    load,
+    magnitude,
+    maximum,
+    reduce_max,
+    reduce_sum,
+    splat,
+)
 from gpuqrs.kernels.cpu import jit
 
 
@@ -36,4 +46,4 @@ def cosine_cost(
                 worst = maximum(worst, maximum(magnitude(a), magnitude(b)))
                 squares = squares + (a * a + b * b)
                 negative += count_bits(greater(zero, low) << LANES | greater(zero, high))
-        costs[i] = weight * largest(worst) + (1 - weight) * total(squares) + weight * math.pi * negative
+        costs[i] = weight * reduce_max(worst) + (1 - weight) * reduce_sum(squares) + weight * math.pi * negative

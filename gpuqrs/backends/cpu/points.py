@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points, Source
-from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import Vector, greater, load, magnitude, maximum, prefetch, splat, store
+from gpuqrs.backends.cpu import simd16
+from gpuqrs.backends.cpu.simd8 import Vector, greater, load, magnitude, maximum, prefetch, splat, store, trailing_zeros
 from gpuqrs.kernels.cpu import jit
 
 _POINTS_AT_ONCE = 32  # whose rows of patches stay in the nearest cache
@@ -27,12 +26,12 @@ def _vertex(left: float, middle: float, right: float) -> float:
 def _peak_lanes(size: np.ndarray, tops: np.ndarray, at: int, scale: Vector, rule: PeakRule) -> tuple[int, int]:
     """For the vector of magnitudes that starts `at`: a bit for each peak, and for each maximum that may be hidden."""
     half = (rule.radius + 1) // 2
-    here, before, after = wide.load(size, at), wide.load(tops, at - half), wide.load(tops, at + 1)
-    closely = greater(here, maximum(before, wide.splat(rule.floor) * scale)) & ~greater(after, here)
-    before = maximum(before, wide.load(tops, at - rule.radius))
-    after = maximum(after, wide.load(tops, at + rule.radius + 1 - half))
+    here, before, after = simd16.load(size, at), simd16.load(tops, at - half), simd16.load(tops, at + 1)
+    closely = greater(here, maximum(before, simd16.splat(rule.floor) * scale)) & ~greater(after, here)
+    before = maximum(before, simd16.load(tops, at - rule.radius))
+    after = maximum(after, simd16.load(tops, at + rule.radius + 1 - half))
     widely = greater(here, before) & ~greater(after, here)
-    stands_out = greater(here, wide.splat(rule.share) * (scale + maximum(before, after)))
+    stands_out = greater(here, simd16.splat(rule.share) * (scale + maximum(before, after)))
     return closely & widely, closely & stands_out & ~widely
 
 
@@ -86,21 +85,23 @@ def peaks(
     row, time, value = out
     found, hidden, count = places[0], places[1], 0
     for r in range(rows):
-        for i in range(0, width, wide.LANES):
-            store(size, rule.radius + i, magnitude(wide.load(x, r * width + i)))
-        for i in range(0, width + 2 * rule.radius, wide.LANES):
-            top = wide.load(size, i)
+        for i in range(0, width, simd16.LANES):
+            store(size, rule.radius + i, magnitude(simd16.load(x, r * width + i)))
+        for i in range(0, width + 2 * rule.radius, simd16.LANES):
+            top = simd16.load(size, i)
             for k in range(1, (rule.radius + 1) // 2):
-                top = maximum(top, wide.load(size, i + k))
+                top = maximum(top, simd16.load(size, i + k))
             store(tops, i, top)
         n = n_hidden = b = 0
-        for i in range(0, width, wide.LANES):
+        for i in range(0, width, simd16.LANES):
             b += i >= (b + 1) * block
             first_half = splat(scale[r, b])
             b += i + LANES >= (b + 1) * block
-            lanes, lesser = _peak_lanes(size, tops, rule.radius + i, wide.joined(first_half, splat(scale[r, b])), rule)
+            lanes, lesser = _peak_lanes(
+                size, tops, rule.radius + i, simd16.concatenate(first_half, splat(scale[r, b])), rule
+            )
             # Most vectors hold one peak or none, which this takes without a branch.
-            found[n] = i + trailing_zeros(lanes | 1 << wide.LANES)
+            found[n] = i + trailing_zeros(lanes | 1 << simd16.LANES)
             n = _list_lanes(lanes & lanes - 1, i, found, n + (lanes != 0))
             n_hidden = _list_lanes(lesser, i, hidden, n_hidden)
         for i in found[: _add_hidden(found, n, hidden[:n_hidden], rule.gap)]:
@@ -185,18 +186,18 @@ def _patch(x: np.ndarray, rate: float, patch: Patch, at: Points, n: int, edge: n
     position = at.time[n] * rate + patch.first
     start = int(np.floor(position))
     gain = np.float32(1) / (value if patch.signed else abs(value))
-    late = wide.splat((position - start) * gain)
-    early = wide.splat(gain) - late
+    late = simd16.splat((position - start) * gain)
+    early = simd16.splat(gain) - late
     source, first = x, row * width + start
     if start < 0 or start + count >= width:
         for k in range(count + 1):
             edge[0, k] = x[row, start + k] if 0 <= start + k < width else 0
         source, first = edge, 0
-    for step in range(0, count, wide.LANES):
-        k = min(step, count - wide.LANES)
+    for step in range(0, count, simd16.LANES):
+        k = min(step, count - simd16.LANES)
         prefetch(out, (n + _POINTS_AT_ONCE) * out.shape[1] + patch.column + k)
-        v = early * wide.load(source, first + k) + late * wide.load(source, first + k + 1)
-        store(out, n * out.shape[1] + patch.column + k, v / (wide.splat(1) + wide.splat(SQUASH) * magnitude(v)))
+        v = early * simd16.load(source, first + k) + late * simd16.load(source, first + k + 1)
+        store(out, n * out.shape[1] + patch.column + k, v / (simd16.splat(1) + simd16.splat(SQUASH) * magnitude(v)))
 
 
 def patch_table(sources: Sequence[Source]) -> np.ndarray:
@@ -209,6 +210,6 @@ def patches(traces: tuple[np.ndarray, ...], table: np.ndarray, at: Points, edge:
     for first in range(0, at.row.size, _POINTS_AT_ONCE):
         for k in range(table.size):
             x, own = traces[k], table[k]
-            rate, patch = own.rate, Patch(own.first, own.size, own.column, own.signed)
+            rate, patch = own["rate"], Patch(own["first"], own["size"], own["column"], own["signed"])
             for n in range(first, min(first + _POINTS_AT_ONCE, at.row.size)):
                 _patch(x, rate, patch, at, n, edge, out)

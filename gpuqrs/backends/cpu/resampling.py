@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, aligned_floats, whole_tiles
-from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import Vector, load, splat, store, totals
+from gpuqrs.backends.cpu import simd16
+from gpuqrs.backends.cpu.simd8 import Vector, load, reduce_sums, splat, store
 from gpuqrs.backends.cpu.traces import copy_part, copy_row, line_for
 from gpuqrs.kernels.cpu import jit
 
@@ -25,7 +25,7 @@ def _decimate(line: np.ndarray, table: np.ndarray, step: int, out: np.ndarray) -
             c, d = c + taps * load(line, at + 2 * step), d + taps * load(line, at + 3 * step)
             e, f = e + taps * load(line, at + 4 * step), f + taps * load(line, at + 5 * step)
             g, h = g + taps * load(line, at + 6 * step), h + taps * load(line, at + 7 * step)
-        store(out, j, totals((a, b, c, d, e, f, g, h)))
+        store(out, j, reduce_sums((a, b, c, d, e, f, g, h)))
 
 
 @jit.inner
@@ -45,7 +45,7 @@ def _interpolate(line: np.ndarray, table: np.ndarray, taps: int, step: int, out:
         c, d = _dot(line, table, taps, p + 2 * step), _dot(line, table, taps, p + 3 * step)
         e, f = _dot(line, table, taps, p + 4 * step), _dot(line, table, taps, p + 5 * step)
         g, h = _dot(line, table, taps, p + 6 * step), _dot(line, table, taps, p + 7 * step)
-        store(out, j, totals((a, b, c, d, e, f, g, h)))
+        store(out, j, reduce_sums((a, b, c, d, e, f, g, h)))
 
 
 @jit.entry
@@ -78,17 +78,17 @@ def interpolate(
 def _split(line: np.ndarray, start: int, step: int, count: int, phases: np.ndarray) -> None:
     """phases[p, j] = line[start + j * step + p], for one of `_SPLIT_STEPS`."""
     apart = phases.shape[1]
-    for j in range(0, count, wide.LANES):
+    for j in range(0, count, simd16.LANES):
         at = start + j * step
         if step == 3:
-            store(phases, j, wide.every(3, line, at, 0))
-            store(phases, j + apart, wide.every(3, line, at, 1))
-            store(phases, j + 2 * apart, wide.every(3, line, at, 2))
+            store(phases, j, simd16.load_strided(line, at, 3, 0))
+            store(phases, j + apart, simd16.load_strided(line, at, 3, 1))
+            store(phases, j + 2 * apart, simd16.load_strided(line, at, 3, 2))
         else:
-            store(phases, j, wide.every(4, line, at, 0))
-            store(phases, j + apart, wide.every(4, line, at, 1))
-            store(phases, j + 2 * apart, wide.every(4, line, at, 2))
-            store(phases, j + 3 * apart, wide.every(4, line, at, 3))
+            store(phases, j, simd16.load_strided(line, at, 4, 0))
+            store(phases, j + apart, simd16.load_strided(line, at, 4, 1))
+            store(phases, j + 2 * apart, simd16.load_strided(line, at, 4, 2))
+            store(phases, j + 3 * apart, simd16.load_strided(line, at, 4, 3))
 
 
 @jit.entry
@@ -114,20 +114,20 @@ def decimate_by_phases(
                 source, source_start = line, lead + start
             _split(source, source_start, step, needed, phases)
             for j in range(0, count, TILE):
-                a = b = c = d = wide.splat(0)
+                a = b = c = d = simd16.splat(0)
                 for k in range(taps.size):
-                    tap, at = wide.broadcast(taps, k), j + places[k]
-                    a, b = a + tap * wide.load(phases, at), b + tap * wide.load(phases, at + 16)
-                    c, d = c + tap * wide.load(phases, at + 32), d + tap * wide.load(phases, at + 48)
+                    tap, at = simd16.broadcast(taps, k), j + places[k]
+                    a, b = a + tap * simd16.load(phases, at), b + tap * simd16.load(phases, at + 16)
+                    c, d = c + tap * simd16.load(phases, at + 32), d + tap * simd16.load(phases, at + 48)
                 for place, total in enumerate((a, b, c, d)):
-                    store(out, r * width + first + j + place * wide.LANES, total)
+                    store(out, r * width + first + j + place * simd16.LANES, total)
 
 
 @functools.lru_cache(maxsize=64)
 def _by_phase(table_row: bytes, step: int) -> tuple[np.ndarray, np.ndarray, int]:
     """A decimator's taps, where each starts among the phases, and the length of a phase."""
     every = np.frombuffer(table_row, np.float32)
-    used, length = np.flatnonzero(every), _STRETCH + -(-every.size // (step * wide.LANES)) * wide.LANES
+    used, length = np.flatnonzero(every), _STRETCH + -(-every.size // (step * simd16.LANES)) * simd16.LANES
     return every[used], used % step * length + used // step, length
 
 

@@ -6,18 +6,18 @@ import numpy as np
 
 from gpuqrs.backends import gaps
 from gpuqrs.backends.base import LANES, MISSING_INT16, Cut, offset_of
-from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import equal, largest, load, magnitude, prefetch, store
+from gpuqrs.backends.cpu import simd16
+from gpuqrs.backends.cpu.simd8 import equal, load, magnitude, prefetch, reduce_max, store
 from gpuqrs.kernels.cpu import jit
-from gpuqrs.kernels.cpu.spans import span
+from gpuqrs.kernels.cpu.spans import as_span
 
-_ALL_LANES = (1 << wide.LANES) - 1
+_ALL_LANES = (1 << simd16.LANES) - 1
 _AHEAD = 512  # samples; the processor itself never fetches beyond the end of a page
 
 
 @jit.inner
 def _offset(row: np.ndarray, zero: float) -> float:
-    offset = offset_of(span(row), zero, math.nan)
+    offset = offset_of(as_span(row), zero, math.nan)
     for i in range(row.size):
         if math.isfinite(offset):
             break
@@ -27,26 +27,26 @@ def _offset(row: np.ndarray, zero: float) -> float:
 
 @jit.inner
 def _level_of(row: np.ndarray, i: int, offset: float) -> np.float32:
-    return np.float32(math.nan if gaps.is_missing(span(row), i) else row[i] - offset)
+    return np.float32(math.nan if gaps.is_missing(as_span(row), i) else row[i] - offset)
 
 
 @jit.inner
 def _differences(row: np.ndarray, zero: float, slope: np.ndarray, suspects: np.ndarray) -> int:
     """Also lists where each vector starts that may hold lost samples, and gives their number."""
-    offset, whole = 0.0 if row.itemsize == 2 else _offset(row, math.nan), row.size - row.size % wide.LANES
-    plain_zero, stored_zero = wide.splat(-offset), wide.splat(row.dtype.type(zero) - offset)
-    before, was_stuck, count = wide.splat(_level_of(row, 0, offset)), 0, 0
-    for i in range(0, whole, wide.LANES):
+    offset, whole = 0.0 if row.itemsize == 2 else _offset(row, math.nan), row.size - row.size % simd16.LANES
+    plain_zero, stored_zero = simd16.splat(-offset), simd16.splat(row.dtype.type(zero) - offset)
+    before, was_stuck, count = simd16.splat(_level_of(row, 0, offset)), 0, 0
+    for i in range(0, whole, simd16.LANES):
         prefetch(row, i + _AHEAD)
         prefetch(row, i + _AHEAD + LANES)
-        now = wide.levels(row, i, offset)
-        steps = now - wide.one_earlier(before, now)
-        finite = wide.finite_or_zero(steps)
+        now = simd16.load_samples(row, i, offset)
+        steps = now - simd16.delay_by_one(before, now)
+        finite = simd16.finite_or_zero(steps)
         store(slope, i, finite)
-        is_stuck = equal(steps, wide.splat(0)) & (equal(now, plain_zero) | equal(now, stored_zero))
+        is_stuck = equal(steps, simd16.splat(0)) & (equal(now, plain_zero) | equal(now, stored_zero))
         suspects[count] = i
         count += (is_stuck & (is_stuck << 1 | was_stuck) | equal(steps, finite) ^ _ALL_LANES) != 0
-        before, was_stuck = now, is_stuck >> wide.LANES - 1
+        before, was_stuck = now, is_stuck >> simd16.LANES - 1
     for i in range(whole, row.size):
         step = _level_of(row, i, offset) - _level_of(row, max(i - 1, 0), offset)
         slope[i] = step if math.isfinite(step) else np.float32(0)
@@ -56,10 +56,10 @@ def _differences(row: np.ndarray, zero: float, slope: np.ndarray, suspects: np.n
 
 @jit.inner
 def _bridge_gaps(row: np.ndarray, zero: float, longest: int, suspects: np.ndarray, slope: np.ndarray) -> None:
-    samples, i = span(row), 0
+    samples, i = as_span(row), 0
     for start in suspects:
         i = max(i, start)
-        while i < min(start + wide.LANES, row.size):
+        while i < min(start + simd16.LANES, row.size):
             after = i + 1
             if gaps.may_be_lost(samples, i, zero):
                 before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
@@ -106,7 +106,7 @@ def _clear_jumps(d: np.ndarray, flat: int) -> None:
     probe, pending = 0, -1
     while probe < d.size:
         low, high = max(probe - LANES, 0), min(probe + 1, d.size - LANES)
-        before, after = largest(magnitude(load(d, low))), largest(magnitude(load(d, high)))
+        before, after = reduce_max(magnitude(load(d, low))), reduce_max(magnitude(load(d, high)))
         if d[probe] == 0 and (flat <= 2 * LANES or before == 0 or after == 0):
             start, stop = probe, probe
             while start > 0 and d[start - 1] == 0:

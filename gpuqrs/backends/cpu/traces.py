@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import LANES, TILE
-from gpuqrs.backends.cpu import wide
-from gpuqrs.backends.cpu.simd import Vector, load, logarithm, magnitude, maxima, maximum, splat, store
+from gpuqrs.backends.cpu import simd16
+from gpuqrs.backends.cpu.simd8 import Vector, load, logarithm, magnitude, maximum, reduce_maxima, splat, store
 from gpuqrs.kernels.cpu import jit
 
 _TINY = 1e-30
@@ -48,8 +48,8 @@ def workspace(width: int, margin: int) -> Workspace:
 @jit.inner
 def copy_part(x: np.ndarray, row_start: int, start: int, stop: int, line: np.ndarray, at: int, square: bool) -> None:
     """The whole vectors that hold samples start:stop of a row, into a line that has the row's start `at`."""
-    for i in range(start & -wide.LANES, stop, wide.LANES):
-        v = wide.load(x, row_start + i)
+    for i in range(start & -simd16.LANES, stop, simd16.LANES):
+        v = simd16.load(x, row_start + i)
         store(line, at + i, v * v if square else v)
 
 
@@ -61,20 +61,20 @@ def copy_row(x: np.ndarray, r: int, line: np.ndarray, at: int, square: bool) -> 
 @jit.inner
 def _slide(line: np.ndarray, start: int, taps: np.ndarray, out: np.ndarray) -> None:
     """out[i] = Σ taps[k] line[start + i - k], with a tile of outputs held in registers."""
-    apart = wide.LANES
+    apart = simd16.LANES
     paired = taps.size // (2 * apart) * (2 * apart)
     for i in range(0, out.size, TILE):
-        a = b = c = d = wide.splat(0)
+        a = b = c = d = simd16.splat(0)
         for pair in range(paired // 2):  # taps a vector apart need the same loads, which halves those
             k = pair + (pair & -apart)
-            near, far, at = wide.broadcast(taps, k), wide.broadcast(taps, k + apart), start + i - k
-            v0, v1, v2 = wide.load(line, at), wide.load(line, at + 16), wide.load(line, at + 32)
-            a, b = a + far * wide.load(line, at - 16) + near * v0, b + far * v0 + near * v1
-            c, d = c + far * v1 + near * v2, d + far * v2 + near * wide.load(line, at + 48)
+            near, far, at = simd16.broadcast(taps, k), simd16.broadcast(taps, k + apart), start + i - k
+            v0, v1, v2 = simd16.load(line, at), simd16.load(line, at + 16), simd16.load(line, at + 32)
+            a, b = a + far * simd16.load(line, at - 16) + near * v0, b + far * v0 + near * v1
+            c, d = c + far * v1 + near * v2, d + far * v2 + near * simd16.load(line, at + 48)
         for k in range(paired, taps.size):
-            tap, at = wide.broadcast(taps, k), start + i - k
-            a, b = a + tap * wide.load(line, at), b + tap * wide.load(line, at + 16)
-            c, d = c + tap * wide.load(line, at + 32), d + tap * wide.load(line, at + 48)
+            tap, at = simd16.broadcast(taps, k), start + i - k
+            a, b = a + tap * simd16.load(line, at), b + tap * simd16.load(line, at + 16)
+            c, d = c + tap * simd16.load(line, at + 32), d + tap * simd16.load(line, at + 48)
         for place, v in enumerate((a, b, c, d)):
             store(out, i + apart * place, v)
 
@@ -143,7 +143,7 @@ def _peaks_of_blocks(x: np.ndarray, i: int, block: int, stop: int) -> Vector:
     t2, t3 = _tops(x, i + 2 * block, block, stop), _tops(x, i + 3 * block, block, stop)
     t4, t5 = _tops(x, i + 4 * block, block, stop), _tops(x, i + 5 * block, block, stop)
     t6, t7 = _tops(x, i + 6 * block, block, stop), _tops(x, i + 7 * block, block, stop)
-    return maxima((t0, t1, t2, t3, t4, t5, t6, t7))
+    return reduce_maxima((t0, t1, t2, t3, t4, t5, t6, t7))
 
 
 @jit.inner
@@ -153,7 +153,7 @@ def _peaks_of_vectors(x: np.ndarray, i: int) -> Vector:
     t2, t3 = magnitude(load(x, i + 16)), magnitude(load(x, i + 24))
     t4, t5 = magnitude(load(x, i + 32)), magnitude(load(x, i + 40))
     t6, t7 = magnitude(load(x, i + 48)), magnitude(load(x, i + 56))
-    return maxima((t0, t1, t2, t3, t4, t5, t6, t7))
+    return reduce_maxima((t0, t1, t2, t3, t4, t5, t6, t7))
 
 
 @jit.entry

@@ -13,10 +13,10 @@ from gpuqrs._util import clock
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.cuda.kernels import BLOCK
 from gpuqrs.backends.cuda.sources import AnyKernel, entry_of, module_of, module_source, takes_samples
-from gpuqrs.kernels import ArrayOf
 from gpuqrs.kernels.cuda.declarations import flatten, sample_type
-from gpuqrs.kernels.cuda.translation import is_shared_by_a_block
+from gpuqrs.kernels.cuda.statements import uses_block_range
 from gpuqrs.kernels.language import Kernel
+from gpuqrs.kernels.types import is_scratch
 
 # Shares of the device's memory, which other workers use too. CuPy refuses a plan larger than its whole cache.
 _CONSTANTS_SHARE, _PLANS_SHARE = 1 / 64, 1 / 8
@@ -58,10 +58,10 @@ class Device:
         if not threads:
             return lambda: None
         kinds, flat = list(kernel.parameters.values()), [np.int64(threads)]
-        scratch = [kind for kind in kinds if isinstance(kind, ArrayOf) and kind.private]
+        scratch = [kind for kind in kinds if is_scratch(kind)]
         for kind, value in zip(kinds[: len(kinds) - len(scratch)], arguments, strict=True):
             flatten(kind, value, flat)
-        blocks = threads if isinstance(kernel, Kernel) and is_shared_by_a_block(kernel) else -(-threads // BLOCK)
+        blocks = threads if isinstance(kernel, Kernel) and uses_block_range(kernel.function) else -(-threads // BLOCK)
         blocks = min(blocks, _MOST_BLOCKS_WITH_SCRATCH) if scratch else blocks
         flat += [cupy.empty(min(threads, blocks * BLOCK) * kind.private, kind.item) for kind in scratch]
         sample = next(filter(None, map(sample_type, kinds, arguments))) if takes_samples(kernel) else None

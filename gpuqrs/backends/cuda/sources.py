@@ -44,7 +44,7 @@ def module_source(name: str, sample: Any) -> str:
     if isinstance(own[0], Kernel):
         return _text("common.cuh") + module.source()
     # A file is compiled whole, so it needs every struct, with some sample type or other.
-    module.declarations.sample = sample or np.float32
+    module.declarations.sample_type = sample or np.float32
     module.declarations.struct(Trace)
     module.add_function(offset_of)
     module.add_function(bridge_at)

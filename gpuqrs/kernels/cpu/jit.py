@@ -1,115 +1,130 @@
-"""The one way this package compiles for the CPU: once for a machine, and again whenever any part has changed."""
+"""Compile functions for the CPU with Numba: once for a machine, and again whenever any part of them has changed."""
 
 import contextlib
-import enum
 import functools
 import gc
-import hashlib
-import inspect
-import types
+import threading
 import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core import event
+from numba.extending import register_jitable
 
 from gpuqrs._util import clock
-from gpuqrs.kernels.cpu import lowering
+from gpuqrs.kernels.cpu import locks
+from gpuqrs.kernels.cpu.digests import digest_of
+from gpuqrs.kernels.cpu.llvm import CONTRACT, IS_DEBUGGING
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _code_parts(code: types.CodeType) -> Iterator[Any]:
-    yield code.co_code, code.co_names
-    for constant in code.co_consts:
-        yield from _code_parts(constant) if isinstance(constant, types.CodeType) else [constant]
-
-
-def _ingredients(thing: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[Any]:
-    """All that compiled code takes from `thing`. Of a module, that is whichever of `names` it has."""
-    if isinstance(thing, types.ModuleType):
-        ours = thing.__name__.partition(".")[0] not in ("math", "numba", "numpy")
-        for name in (name for name in names if ours and name in vars(thing)):
-            yield from _ingredients(vars(thing)[name], (), seen)
-    elif isinstance(thing, types.FunctionType) and id(thing) not in seen:
-        seen.add(id(thing))
-        yield from _code_parts(thing.__code__)
-        yield thing.__annotations__
-        used = thing.__code__.co_names
-        for name in (name for name in used if name in thing.__globals__):
-            yield from _ingredients(thing.__globals__[name], used, seen)
-    elif hasattr(thing, "_defn"):  # an intrinsic, which is built by the rest of its file
-        yield Path(inspect.getfile(thing._defn)).read_bytes()
-    elif isinstance(thing, np.ndarray):
-        yield thing.tobytes()
-    elif isinstance(thing, enum.EnumType):
-        yield list(thing)
-    elif not isinstance(thing, types.FunctionType):
-        yield thing
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": set(CONTRACT),  # the other flags would assume away the NaNs that mark missing samples
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # nothing allocates, and counting references would double the time to compile
+}
+INLINED_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+# Each is called when a function is not in the cache, just before it is compiled.
+ON_CACHE_MISS: list[Callable[[], None]] = []
 
 
-class _Cache(FunctionCache):
-    """Numba's own notices a change to a function's file, but not to a helper or constant in another."""
+class _ThreadState(threading.local):
+    """Hold the entry point that this thread is calling, and what the thread holds while Numba compiles it."""
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        digest = hashlib.sha256(
-            repr([*_ingredients(self._py_func, (), set())]).encode() + Path(lowering.__file__).read_bytes()
-        ).hexdigest()
-        return super()._index_key(signature, codegen), digest
+    entry: "Entry | None" = None
+    depth = 0  # of Numba's compiler lock, which is re-entrant
+    held: contextlib.ExitStack | None = None
 
 
-@contextlib.contextmanager
-def _taking_turns(lock: Path) -> Iterator[None]:
-    """While one process compiles a function, the others wait and then load what it made."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError, OSError):  # without locks, each compiles for itself
-            import fcntl
-
-            fcntl.flock(stack.enter_context(lock.open("a")), fcntl.LOCK_EX)
-        yield
+_thread = _ThreadState()
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Compiling makes millions of small objects, which the garbage collector would walk again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+class Entry:
+    """Wrap a function that Python calls, and that is compiled or loaded from Numba's cache at its first call.
+
+    It releases the GIL. `check` is called before it is compiled, and may raise an error to prevent that.
+    """
+
+    def __init__(self, function: Callable[..., Any], check: Callable[[], None] = lambda: None) -> None:
+        self.function, self.check = function, check
+
+    @functools.cached_property
+    def name(self) -> str:
+        """Return the name of the function's cache files and lock, which changes with any code that it uses."""
+        return f"{self.function.__name__}_{digest_of(self.function)}"
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """Return Numba's wrapper of the function, which is cached beside its source or in the user's cache."""
+        if IS_DEBUGGING:
+            return np.errstate(all="ignore")(self.function)
+        self.function.__qualname__ = self.name
+        try:
+            return numba.njit(nogil=True, cache=True, **_OPTIONS)(self.function)
+        except RuntimeError:
+            warnings.warn("no writable cache folder, so every start compiles again; set NUMBA_CACHE_DIR", stacklevel=1)
+            ON_CACHE_MISS.clear()
+            return numba.njit(nogil=True, **_OPTIONS)(self.function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        _thread.entry = self
+        try:
+            return self.dispatcher(*arguments)
+        finally:
+            _thread.entry = None
 
 
-def entry(function: Callable[..., Any]) -> Any:
-    """A function that Python calls. It releases the GIL, and is cached beside its source or in the user's cache."""
-    compiled = numba.njit(nogil=True, pipeline_class=lowering.Short, **lowering.OPTIONS)(function)
-    try:
-        compiled._cache = _Cache(function)
-    except RuntimeError:
-        warnings.warn("no writable cache folder, so every start compiles again; set NUMBA_CACHE_DIR", stacklevel=1)
-        return compiled
-    compile_now = compiled.compile
-    lock = Path(compiled._cache.cache_path, f"{Path(inspect.getfile(function)).stem}.{function.__name__}.lock")
+class _CompilerLockListener(event.Listener):
+    """Hold an entry point's file lock while Numba loads or compiles it, so that only one process compiles it."""
 
-    def compile_in_turn(signature: Any) -> Any:
-        with clock.spent_on("compile"), _taking_turns(lock), _without_collecting():
-            return compile_now(signature)
+    def on_start(self, _event: Any) -> None:
+        """Take the lock and book the time as compilation, when Numba starts work on an entry point."""
+        _thread.depth += 1
+        if _thread.depth > 1 or not _thread.entry:
+            return
+        _thread.held = held = contextlib.ExitStack()
+        held.enter_context(clock.spent_on("compile"))
+        if lock := locks.acquire(_thread.entry.name, wait=True):
+            held.enter_context(lock)
+        if gc.isenabled():  # compiling makes millions of small objects, which the collector would walk again and again
+            gc.disable()
+            held.callback(gc.enable)
 
-    compiled.compile = compile_in_turn
-    return compiled
+    def on_end(self, _event: Any) -> None:
+        """Release what `on_start` took, when Numba's outermost lock is released."""
+        _thread.depth -= 1
+        if not _thread.depth and _thread.held:
+            _thread.held.close()
+            _thread.held = None
 
 
-def inner(function: F, signature: Callable[[], Any] = lambda: None) -> F:
-    """A function that compiled code can call. With a signature it is compiled once, whatever it is given."""
-    lowering.make_callable(function, functools.cache(signature))
-    return function
+class _CacheMissListener(event.Listener):
+    """Run the hooks that are due when an entry point has to be compiled."""
+
+    def on_start(self, compilation: Any) -> None:
+        """Check the entry point, and call `ON_CACHE_MISS`."""
+        if _thread.entry and compilation.data["dispatcher"] is _thread.entry.dispatcher:
+            _thread.entry.check()
+            for hook in ON_CACHE_MISS:
+                hook()
+
+    def on_end(self, _event: Any) -> None:
+        """Do nothing when a compilation ends."""
 
 
+event.register("numba:compiler_lock", _CompilerLockListener())
+event.register("numba:compile", _CacheMissListener())
+entry = Entry
+
+
+def inner(function: F) -> F:
+    """Mark a function that only compiled code calls. It is compiled for whichever types it is given, and inlined."""
+    return register_jitable(**INLINED_OPTIONS)(function)
+
+
+@entry
 def warm_up() -> None:
-    """Load what Numba needs before it can load any compiled code."""
-    lowering.cpu_target.typing_context.refresh()
-    lowering.cpu_target.target_context.refresh()
+    """Make Numba load what it needs before it can run any compiled code."""

@@ -1,190 +1,243 @@
-"""Python expressions as C++, with the types that Numba gives them."""
+"""Translate the expressions of one function into C++."""
 
 import ast
 import builtins
-import math
-from collections.abc import Callable
-from types import ModuleType
+import enum
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs.kernels import ArrayOf
-from gpuqrs.kernels.cuda.declarations import NUMBERS, Declarations, identifier, member
-from gpuqrs.kernels.types import fields_of, is_bundle, is_number, is_record, parameters_of
-
-_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^"}
-_OPERATORS |= {ast.LShift: "<<", ast.RShift: ">>"}
-_CALLED_OPERATORS = {ast.FloorDiv: "floor_divide", ast.Mod: "floor_remainder"}
-_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
-_REAL_FUNCTIONS = {math.sqrt: "sqrt", math.exp: "exp", math.log: "log", math.log2: "log2", np.rint: "rint"}
-_TESTS = {math.isnan: "is_nan", math.isfinite: "is_finite"}
-_CASTS: dict[Any, Any] = {int: np.int64, float: np.float64, **{kind: kind for kind in NUMBERS}}
-_EXTREMES = {min: "lesser", max: "greater"}
+from gpuqrs.kernels.cpu.functions import DeviceFunction
+from gpuqrs.kernels.cuda import arithmetic
+from gpuqrs.kernels.cuda.arithmetic import Value, as_index, cast, check_numbers, common_type, constant, type_label
+from gpuqrs.kernels.cuda.declarations import Declarations, UnsupportedCode, member
+from gpuqrs.kernels.cuda.variables import Variables
+from gpuqrs.kernels.types import ArrayOf, KernelType, fields_of, is_bundle, is_number, is_scratch, is_struct
 
 
-class Value(NamedTuple):
-    code: str
-    kind: Any
+class Access(enum.IntEnum):
+    """Rank what an expression does to arrays."""
+
+    NONE = 0
+    READ = 1
+    WRITE = 2
 
 
-def widened(kind: Any) -> Any:
-    """Small integers are computed with as 64-bit ones."""
-    return np.int64 if kind in (np.int8, np.uint8, np.int16, np.int32) else kind
+class Translated(NamedTuple):
+    """Hold a translated function's C++ name and source, and whether it writes to arrays."""
+
+    name: str
+    source: str
+    writes: bool
 
 
-def joined(a: Any, b: Any) -> Any:
-    """The type that holds both. As in NumPy, an integer and a float32 need a float64."""
-    a, b = widened(a), widened(b)
-    if a == b or b is np.bool_:
-        return a
-    if a is np.bool_:
-        return b
-    if not (is_number(a) and is_number(b)) or np.uint64 in (a, b):
-        raise TypeError(f"cannot mix {a} and {b}")
-    return np.float64
+def without_scratch(kind: KernelType) -> KernelType:
+    """Return a parameter's type as the function's body sees it, where scratch space is an ordinary array."""
+    return ArrayOf(kind.item) if is_scratch(kind) else kind
 
 
-def cast(value: Value, kind: Any) -> str:
-    return f"({NUMBERS[kind]})({value.code})" if is_number(kind) and value.kind is not kind else value.code
-
-
-def constant(value: Any) -> Value:
-    if isinstance(value, bool):
-        return Value(str(value).lower(), np.bool_)
-    if isinstance(value, np.uint64):
-        return Value(f"{value}ULL", np.uint64)
-    if isinstance(value, int | np.integer):
-        return Value(f"({int(value)}LL)", np.int64)
-    if not isinstance(value, float | np.floating):
-        raise TypeError(f"{value!r} is no number")
-    code = repr(float(value)).replace("inf", "INFINITE").replace("nan", "NOT_A_NUMBER")
-    return Value(f"(float)({code})", np.float32) if isinstance(value, np.float32) else Value(f"({code})", np.float64)
+def _literal_value(node: ast.expr) -> Any:
+    """Return the value of arithmetic on literal numbers, which Python works out before Numba sees it, or else None."""
+    allowed = ast.Constant | ast.BinOp | ast.UnaryOp | ast.operator | ast.unaryop
+    if not all(isinstance(part, allowed) for part in ast.walk(node)):
+        return None
+    try:
+        return eval(compile(ast.Expression(node), "<kernel>", "eval"))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise UnsupportedCode(f"`{ast.unparse(node)}` cannot be computed: {error}") from None
 
 
 class Expressions:
-    """For one function. `call_helper` gives the C++ name of a helper, after translating it if need be."""
+    """Translate one function's expressions. `translate_callee` translates a device function that they call."""
 
-    def __init__(self, function: Any, declarations: Declarations, call_helper: Callable[[Any], str]) -> None:
-        self.scope = {**vars(builtins), **function.__globals__}
-        self.declarations, self.call_helper = declarations, call_helper
-        self.variables: dict[str, Any] = {}
+    def __init__(
+        self,
+        function: Any,
+        variables: Variables,
+        declarations: Declarations,
+        translate_callee: Callable[[DeviceFunction], Translated],
+    ) -> None:
+        self._globals, self._code = {**vars(builtins), **function.__globals__}, function.__code__
+        self._variables, self._declarations, self._translate_callee = variables, declarations, translate_callee
+        self._accesses: list[Access] = []  # of the operands of the expression that is being translated
 
-    def is_global(self, node: ast.expr) -> bool:
+    def take_access(self) -> Access:
+        """Return the most that the expressions translated since the last call do to arrays."""
+        access, self._accesses = max(self._accesses, default=Access.NONE), []
+        return access
+
+    def _is_global(self, node: ast.expr) -> bool:
+        """Return whether an expression is a name from outside the function, or an attribute of one."""
         if isinstance(node, ast.Attribute):
-            return self.is_global(node.value)
-        return isinstance(node, ast.Name) and node.id not in self.variables
+            return self._is_global(node.value)
+        return isinstance(node, ast.Name) and node.id not in self._code.co_varnames
 
-    def resolved(self, node: ast.expr) -> Any:
-        """What a global name, or an attribute of one, stands for."""
-        if isinstance(node, ast.Attribute):
-            owner = self.resolved(node.value)
-            return vars(owner)[node.attr] if isinstance(owner, ModuleType) else getattr(owner, node.attr)
-        assert isinstance(node, ast.Name)
-        return self.scope[node.id]
+    def global_value(self, node: ast.expr) -> Any:
+        """Return the Python object that a global name, or an attribute of one, stands for."""
+        match node:
+            case ast.Attribute(owner, name) if hasattr(found := self.global_value(owner), name):
+                return getattr(found, name)
+            case ast.Name(name) if self._is_global(node) and name in self._globals.keys() - self._code.co_freevars:
+                return self._globals[name]
+        raise UnsupportedCode(f"`{ast.unparse(node)}` is not defined at the top level of a module")
 
     def value(self, node: ast.expr) -> Value:
-        if self.is_global(node):
-            return constant(self.resolved(node))
+        """Translate an expression, refusing one whose result depends on the order in which C++ evaluates it."""
+        outer, self._accesses = self._accesses, []
+        value, access = self._translate(node)
+        is_ordered = isinstance(node, ast.BoolOp | ast.IfExp)
+        is_chain = isinstance(node, ast.Compare) and len(node.ops) > 1  # C++ evaluates its inner operands twice
+        if Access.WRITE in self._accesses and not is_ordered and (is_chain or sum(map(bool, self._accesses)) > 1):
+            raise UnsupportedCode("a call that writes to an array needs a statement to itself here")
+        self._accesses = [*outer, max(access, self.take_access())]
+        return value
+
+    def condition(self, node: ast.expr) -> Value:
+        """Translate an expression of which only the truth matters, so that its operands may be of any number types."""
+        if not isinstance(node, ast.BoolOp):
+            value = self.value(node)
+            return Value(cast(value, np.bool_), np.bool_, value.is_constant)
+        outer, self._accesses = self._accesses, []
+        operands = [self.condition(operand) for operand in node.values]
+        self._accesses = [*outer, self.take_access()]
+        code = (" && " if isinstance(node.op, ast.And) else " || ").join(operand.code for operand in operands)
+        return Value(f"({code})", np.bool_, any(operand.is_constant for operand in operands))
+
+    def may_be_pruned(self, test: Value) -> bool:
+        """Return whether a condition is constant, so that Numba may drop a branch before it infers any types."""
+        return test.is_constant and self._variables.types_are_final
+
+    def _translate(self, node: ast.expr) -> tuple[Value, Access]:
+        """Translate an expression, and say what it does to arrays apart from what its operands do."""
+        if self._is_global(node):
+            return constant(self.global_value(node)), Access.NONE
+        if (literal := _literal_value(node)) is not None:
+            return constant(literal), Access.NONE
         match node:
-            case ast.Constant(value):
-                return constant(value)
-            case ast.Name(name):
-                return Value(identifier(name), self.variables[name])
             case ast.Attribute(owner, name):
                 return self._attribute(self.value(owner), name)
             case ast.Subscript(array, index):
-                return self._subscript(self.value(array), index)
+                item = self._subscript(self.value(array), index)
+                return item, Access.READ if is_number(item.kind) else Access.NONE
+            case ast.Call(function, arguments, []):
+                return self._call(self.global_value(function), [self.value(argument) for argument in arguments])
+        return self._operation(node), Access.NONE
+
+    def _operation(self, node: ast.expr) -> Value:
+        """Translate a variable or an operator."""
+        match node:
+            case ast.Name(name):
+                return self._variables.read(name)
+            case ast.BinOp(left, ast.Pow(), right):
+                return arithmetic.power(self.value(left), self.value(right), getattr(right, "value", None))
             case ast.BinOp(left, operator, right):
-                return self.arithmetic(self.value(left), operator, right)
-            case ast.UnaryOp(ast.Not(), operand):
-                return Value(f"!({self.value(operand).code})", np.bool_)
+                return arithmetic.binary(self.value(left), operator, self.value(right))
             case ast.UnaryOp(ast.USub(), operand):
-                inner = self.value(operand)
-                return Value(f"(-{cast(inner, widened(inner.kind))})", widened(inner.kind))
+                return arithmetic.negative(self.value(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                test = self.condition(operand)
+                return Value(f"(!{test.code})", np.bool_, test.is_constant)
             case ast.BoolOp(operator, operands):
-                sign = " && " if isinstance(operator, ast.And) else " || "
-                return Value(f"({sign.join(self.value(operand).code for operand in operands)})", np.bool_)
+                return self._and_or(operator, [self.value(operand) for operand in operands])
             case ast.Compare(first, operators, others):
                 values = [self.value(operand) for operand in (first, *others)]
-                tests = map(self._comparison, values, operators, values[1:])
-                return Value(f"({' && '.join(tests)})", np.bool_)
-            case ast.IfExp(test, chosen, otherwise):
-                a, b = self.value(chosen), self.value(otherwise)
-                kind = joined(a.kind, b.kind)
-                return Value(f"({self.value(test).code} ? {cast(a, kind)} : {cast(b, kind)})", kind)
-            case ast.Call(function, arguments, []):
-                return self._call(self.resolved(function), [self.value(argument) for argument in arguments])
-        raise TypeError(f"`{ast.unparse(node)}` is not in the kernel language")
+                tests = map(arithmetic.comparison, values, operators, values[1:])
+                return Value(f"({' && '.join(tests)})", np.bool_, sum(value.is_constant for value in values) > 1)
+            case ast.IfExp(test_node, chosen, otherwise):
+                test, first_value, second_value = self.condition(test_node), self.value(chosen), self.value(otherwise)
+                kind = common_type(first_value.kind, second_value.kind)
+                if self.may_be_pruned(test) and first_value.kind != second_value.kind:
+                    raise UnsupportedCode("under a constant condition, both alternatives need the same type")
+                return Value(f"({test.code} ? {cast(first_value, kind)} : {cast(second_value, kind)})", kind)
+        raise UnsupportedCode(f"`{ast.unparse(node)}` is not in the kernel language")
 
     @staticmethod
-    def _comparison(a: Value, operator: ast.cmpop, b: Value) -> str:
-        kind = joined(a.kind, b.kind)
-        return f"{cast(a, kind)} {_COMPARISONS[type(operator)]} {cast(b, kind)}"
+    def _and_or(operator: ast.boolop, operands: list[Value]) -> Value:
+        """Translate `and` or `or` where its value is used, which as in Python is that of one of the operands."""
+        check_numbers(*operands)
+        kind, is_and = operands[0].kind, isinstance(operator, ast.And)
+        if any(operand.kind != kind for operand in operands):
+            raise UnsupportedCode("outside a condition, the operands of `and` and `or` need the same type")
+        if kind is np.bool_:
+            return Value(f"({(' && ' if is_and else ' || ').join(operand.code for operand in operands)})", kind)
+        decides = "!operand" if is_and else "operand"
+        steps = [f"if (auto operand = {operand.code}; {decides}) return operand;" for operand in operands[:-1]]
+        return Value(f"[&] {{ {' '.join(steps)} return {operands[-1].code}; }}()", kind)
 
-    def _attribute(self, owner: Value, name: str) -> Value:
-        if isinstance(owner.kind, ArrayOf):
-            sizes = {"size": f"{owner.code}.size", "itemsize": f"(i64)sizeof(*{owner.code}.data)"}
-            return Value(sizes[name], np.int64)
-        kind = fields_of(owner.kind)[name]
-        if is_bundle(owner.kind):
-            return Value(f"{owner.code}.{member(name)}", kind)
-        return Value(f"({'&' * is_record(kind)}{owner.code}->{member(name)})", kind)
+    @staticmethod
+    def _attribute(owner: Value, name: str) -> tuple[Value, Access]:
+        """Translate the size of an array, or a field of a struct or bundle."""
+        if isinstance(owner.kind, ArrayOf) and owner.kind.ndim == 1:
+            if name == "size":
+                return Value(f"{owner.code}.size", np.int64), Access.NONE
+            if name == "itemsize" and owner.kind.item is None:
+                return Value(f"(i64)sizeof(*{owner.code}.data)", np.int64, True), Access.NONE
+        elif is_bundle(owner.kind) and name in fields_of(owner.kind):
+            return Value(f"{owner.code}.{member(name)}", fields_of(owner.kind)[name]), Access.NONE
+        elif is_struct(owner.kind) and name in fields_of(owner.kind):
+            kind, field = fields_of(owner.kind)[name], f"{owner.code}->{member(name)}"
+            return (Value(f"(&{field})", kind), Access.NONE) if is_struct(kind) else (Value(field, kind), Access.READ)
+        raise UnsupportedCode(f"{type_label(owner.kind)} has no attribute `{name}` in a kernel")
+
+    def _index(self, node: ast.expr) -> str:
+        """Translate an index or the end of a slice."""
+        value = self.value(node)
+        if value.is_constant and value.code.startswith("(-"):
+            raise UnsupportedCode("an index must not be negative")
+        return as_index(value)
 
     def _subscript(self, array: Value, index: ast.expr) -> Value:
-        if isinstance(index, ast.Tuple):
-            return self._subscript(self._subscript(array, index.elts[0]), index.elts[1])
-        if isinstance(index, ast.Slice):
-            start = self.value(index.lower).code if index.lower else "0"
-            stop = self.value(index.upper).code if index.upper else f"{array.code}.size"
-            return Value(f"{array.code}.slice({start}, {stop})", ArrayOf(array.kind.item))
-        item, code = self.declarations.item_of(array.kind), f"{array.code}[{self.value(index).code}]"
+        """Translate an item or a slice of a vector, or a row or an item of a matrix."""
+        if not isinstance(array.kind, ArrayOf):
+            raise UnsupportedCode(f"only arrays can be indexed, not {type_label(array.kind)}")
+        match index, array.kind.ndim:
+            case ast.Tuple([row, column]), 2 if not isinstance(column, ast.Slice):
+                return self._subscript(self._subscript(array, row), column)
+            case ast.Slice(lower, upper, None), 1:
+                stop = f", {self._index(upper)}" if upper else ""
+                return Value(f"{array.code}.slice({self._index(lower) if lower else 0}{stop})", array.kind)
+            case ast.Tuple() | ast.Slice(), _:
+                raise UnsupportedCode(
+                    "a vector takes an index or a slice without a step, and a matrix one or two indices"
+                )
+        item, code = self._declarations.item_of(array.kind), f"{array.code}[{self._index(index)}]"
         if array.kind.ndim == 2:
             return Value(code, ArrayOf(array.kind.item))
-        return Value(f"(&{code})" if is_record(item) else code, item)
+        return Value(f"(&{code})" if is_struct(item) else code, item)
 
-    def arithmetic(self, a: Value, operator: ast.operator, right: ast.expr) -> Value:
-        b = self.value(right)
-        if isinstance(operator, ast.Pow) and isinstance(right, ast.Constant) and right.value in (2, 4):
-            kind = widened(a.kind)
-            square = f"squared({cast(a, kind)})"
-            return Value(square if right.value == 2 else f"squared({square})", kind)
-        if isinstance(operator, ast.Pow):
-            return Value(f"pow({cast(a, np.float64)}, {cast(b, np.float64)})", np.float64)
-        kind = joined(a.kind, b.kind)
-        if kind is np.bool_ and not isinstance(operator, ast.BitAnd | ast.BitOr):
-            kind = np.int64
-        if isinstance(operator, ast.Div) and kind is np.int64:
-            kind = np.float64
-        if type(operator) in _CALLED_OPERATORS:
-            return Value(f"{_CALLED_OPERATORS[type(operator)]}({cast(a, kind)}, {cast(b, kind)})", kind)
-        return Value(f"({cast(a, kind)} {_OPERATORS[type(operator)]} {cast(b, kind)})", kind)
+    @staticmethod
+    def _arguments(callee: Any, arguments: Sequence[Value], kinds: Sequence[KernelType], converts: bool) -> str:
+        """Return the code of a call's arguments. Unless the callee `converts` them, their types must match exactly."""
+        if len(arguments) != len(kinds):
+            raise UnsupportedCode(f"`{callee.__name__}` takes {len(kinds)} arguments, not {len(arguments)}")
+        for value, kind in zip(arguments, kinds, strict=True):
+            if not converts and value.kind != kind:
+                raise UnsupportedCode(f"`{callee.__name__}` needs {type_label(kind)}, not {type_label(value.kind)}")
+        return ", ".join(map(cast, arguments, kinds))
 
-    def _call(self, function: Any, arguments: list[Value]) -> Value:
-        first = arguments[0]
-        if hasattr(function, "is_helper"):
-            kinds = parameters_of(function).values()
-            given = ", ".join(cast(value, kind) for value, kind in zip(arguments, kinds, strict=True))
-            return Value(f"{self.call_helper(function)}({given})", fields_of(function)["return"])
-        if function in _CASTS:
-            return Value(cast(first, _CASTS[function]), _CASTS[function])
-        if function in _EXTREMES:
-            for other in arguments[1:]:
-                kind = joined(first.kind, other.kind)
-                first = Value(f"{_EXTREMES[function]}({cast(first, kind)}, {cast(other, kind)})", kind)
-            return first
-        if function is abs:
-            return Value(f"magnitude({cast(first, widened(first.kind))})", widened(first.kind))
-        if function is len:
-            return Value(f"{first.code}.{'size' if first.kind.ndim == 1 else 'rows'}", np.int64)
-        if function in _TESTS:
-            return Value(
-                f"{_TESTS[function]}({cast(first, np.float32 if first.kind is np.float32 else np.float64)})", np.bool_
-            )
-        if function in _REAL_FUNCTIONS:
-            kind = np.float32 if first.kind is np.float32 else np.float64
-            return Value(f"{_REAL_FUNCTIONS[function]}{'f' * (kind is np.float32)}({cast(first, kind)})", kind)
+    def _call(self, function: Any, arguments: list[Value]) -> tuple[Value, Access]:
+        """Translate a call of a device function, of a bundle's constructor, or of a built-in function."""
+        if isinstance(function, DeviceFunction):
+            callee = self._translate_callee(function)
+            kinds = [without_scratch(kind) for kind in function.parameters.values()]
+            code = self._arguments(function, arguments, kinds, converts=not function.is_generic)
+            return Value(f"{callee.name}({code})", function.result_type), Access.WRITE if callee.writes else Access.READ
         if is_bundle(function):
-            given = ", ".join(map(cast, arguments, fields_of(function).values()))
-            return Value(f"{self.declarations.struct(function)}{{{given}}}", function)
-        raise TypeError(f"{function} is not in the kernel language")
+            code = self._arguments(function, arguments, list(fields_of(function).values()), converts=False)
+            return Value(f"{self._declarations.struct(function)}{{{code}}}", function), Access.NONE
+        return self._builtin(function, arguments), Access.NONE
+
+    @staticmethod
+    def _builtin(function: Any, arguments: list[Value]) -> Value:
+        """Translate a call of one of the functions of Python, `math` and NumPy that kernels may use."""
+        if function is len and len(arguments) == 1 and isinstance(arguments[0].kind, ArrayOf):
+            return Value(f"{arguments[0].code}.{'size' if arguments[0].kind.ndim == 1 else 'rows'}", np.int64)
+        if callable(function) and function in arithmetic.EXTREMES and len(arguments) > 1:
+            check_numbers(*arguments)
+            return functools.reduce(functools.partial(arithmetic.extreme, arithmetic.EXTREMES[function]), arguments)
+        if callable(function) and function in arithmetic.FUNCTIONS_OF_ONE_NUMBER and len(arguments) == 1:
+            check_numbers(*arguments)
+            return arithmetic.FUNCTIONS_OF_ONE_NUMBER[function](arguments[0])
+        raise UnsupportedCode(f"this call of `{getattr(function, '__name__', function)}` is not in the kernel language")

@@ -20,13 +20,36 @@ template <class T> INLINE T lesser(T a, T b) { return b < a ? b : a; }
 template <class T> INLINE T greater(T a, T b) { return b > a ? b : a; }
 template <class T> INLINE T clamp(T value, T low, T high) { return lesser(greater(value, low), high); }
 template <class T> INLINE T magnitude(T a) { return a < 0 ? -a : a; }
+INLINE float magnitude(float a) { return fabsf(a); }
+INLINE double magnitude(double a) { return fabs(a); }
 template <class T> INLINE T squared(T a) { return a * a; }
 template <class T> INLINE bool is_nan(T a) { return a != a; }
 template <class T> INLINE bool is_finite(T a) { return magnitude(a) < (T)INFINITE; }
 
-// As in Python, for a positive divisor.
-INLINE i64 floor_divide(i64 a, i64 b) { return a / b - (a % b < 0); }
-INLINE i64 floor_remainder(i64 a, i64 b) { return a % b < 0 ? a % b + b : a % b; }
+// Python's % and //: the remainder has the divisor's sign. As in NumPy, an integer divided by zero gives zero.
+INLINE i64 floor_remainder(i64 a, i64 b) {
+    const i64 rest = b ? a % b : 0;
+    return rest && (rest < 0) != (b < 0) ? rest + b : rest;
+}
+
+INLINE i64 floor_divide(i64 a, i64 b) { return b ? a / b - (a % b && (a < 0) != (b < 0)) : 0; }
+
+template <class Real>
+INLINE Real floor_remainder(Real a, Real b) {
+    const Real rest = fmod(a, b);
+    if (rest == 0) return copysign(rest, b);
+    return (rest < 0) != (b < 0) ? rest + b : rest;
+}
+
+template <class Real>
+INLINE Real floor_divide(Real a, Real b) {
+    if (b == 0) return a / b;
+    const Real rest = fmod(a, b);
+    const Real quotient = (a - rest) / b - (rest != 0 && (rest < 0) != (b < 0));  // whole, but for rounding
+    if (quotient == 0) return copysign(quotient, a / b);
+    const Real whole = floor(quotient);
+    return quotient - whole > (Real)0.5 ? whole + 1 : whole;
+}
 
 template <class T>
 struct Span {
@@ -38,10 +61,13 @@ struct Span {
         return data[i];
     }
 
+    // As in Python, a slice ends at the span's end at the latest.
     INLINE Span slice(i64 start, i64 stop) const {
-        CHECK(0 <= start && start <= stop && stop <= size);
-        return {data + start, stop - start};
+        CHECK(0 <= start && start <= lesser(stop, size));
+        return {data + start, lesser(stop, size) - start};
     }
+
+    INLINE Span slice(i64 start) const { return slice(start, size); }
 };
 
 template <class T>
@@ -56,30 +82,30 @@ struct Table {
 };
 
 template <class Bytes>
-INLINE int dot_of_bytes(Bytes a, Bytes b, i64 count) {
+INLINE int dot_int8(Bytes a, Bytes b, i64 count) {
     CHECK(count <= 16 && a.size >= 16 && b.size >= 16);
     int total = 0;
     for (int k = 0; k < count; k++) total += a[k] * b[k];
     return total;
 }
 
-INLINE float dot_of_bunches(Span<float> a, Span<float> b, int count) {
+INLINE float simd_dot(Span<float> a, Span<float> b, int count) {
     float total = 0;
     for (int k = 0; k < count; k++) total += a[k] * b[k];
     return total;
 }
 
-INLINE float top_of_bunch(Span<float> values, int count) {
+INLINE float simd_max(Span<float> values, int count) {
     float top = values[0];
     for (int k = 1; k < count; k++) top = greater(top, values[k]);
     return top;
 }
 
-INLINE void add_to_bunch(Span<float> out, Span<float> values, float factor, int count) {
+INLINE void simd_add_scaled(Span<float> out, Span<float> values, float factor, int count) {
     for (int k = 0; k < count; k++) out[k] += factor * values[k];
 }
 
-INLINE i64 list_above(Span<float> values, float least, Span<int> out) {
+INLINE i64 indices_above(Span<float> values, float least, Span<int> out) {
     CHECK(out.size >= values.size);
     i64 count = 0;
     for (i64 i = 0; i < values.size; i++)
