@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs.readers.catalogue import ABSENT, GENERATED, GENERATED_ANNOTATOR
-from gpuqrs.readers.record import from_columns
+from gpuqrs.readers.catalogue import GENERATED_ANNOTATOR, LABELS_ABSENT, LABELS_GENERATED
+from gpuqrs.readers.record import record_from_columns
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store import Store
 from gpuqrs.store.writer import PackWriter
@@ -50,12 +50,14 @@ def build(path: Path, every: int = 1) -> None:
                 for number in numbers:
                     (signals, marks), start = hearts[number % _HEARTS], rng.integers(200 * fs)
                     stop = start + lengths[number]
-                    record = from_columns(path, signals[:, start:stop].T, fs)
+                    record = record_from_columns(path, signals[:, start:stop].T, fs)
                     if labelled:
                         inside = (marks.sample >= start) & (marks.sample < stop)
                         record.annotations = Annotations(marks.sample[inside] - start, marks.code[inside], float(fs))
                         record.annotator = GENERATED_ANNOTATOR
                     names = {"database": f"generated-{name}", "record": f"r{number:05}", "source": "generated"}
-                    rows = writer.add(record, range(leads), "", **names, labels=GENERATED if labelled else ABSENT)
+                    rows = writer.add(
+                        record, range(leads), "", **names, labels=LABELS_GENERATED if labelled else LABELS_ABSENT
+                    )
                     rows[0]["source_files"] = []
                 writer.commit()

@@ -39,7 +39,7 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`tune`, `learned`, 10 runs": (gpuqrs.tune, {"detector": "learned", "runs": 10}),
 }
 TURNS = 5
-CORES, FEEDERS = 16, gpuqrs.limits.FEEDERS
+CORES, FEEDERS = 16, gpuqrs.limits.MAX_WORKERS_PER_GPU
 DEVICE_SPEED = 100  # assumed: the times by which a GPU does the backend's work faster than one core
 
 

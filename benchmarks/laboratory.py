@@ -13,7 +13,7 @@ from mealpy import DE, MRFO, PSO, FloatVar
 import gpuqrs
 from benchmarks.common import DATA, fastest, publish
 from gpuqrs.ingestion.reading import read_record
-from gpuqrs.jobs.tuning.folds import Folds
+from gpuqrs.jobs.tuning.folds import FoldScorer
 from gpuqrs.readers.record import Options
 
 DIMENSION, RUNS, POPULATION, EVALUATIONS, EPOCHS = 30, 50, 50, 60_000, 100
@@ -64,7 +64,7 @@ def tuning(places: Iterator[Path]) -> None:
             for signal, fs, beats in records:
                 gpuqrs.score(beats, gpuqrs.detect(signal, fs, detector, refractory=0.21), fs)
 
-        with mock.patch.object(Folds, "score", autospec=True, side_effect=Folds.score) as score:
+        with mock.patch.object(FoldScorer, "score", autospec=True, side_effect=FoldScorer.score) as score:
             tune(**SETS)
         sets = sum(len(points) for (_, points, _, *exactly), _ in score.call_args_list if exactly == [False])
         seconds = fastest({"loop": loop, "tune": functools.partial(tune, **SETS)}, rounds=1)

@@ -7,11 +7,11 @@ from mealpy import MRFO, FloatVar
 
 import gpuqrs
 from benchmarks.common import fastest, publish
-from gpuqrs.filters.riesz import BOUND, RieszProblem
+from gpuqrs.filters.riesz import COEFFICIENT_BOUND, RieszProblem
 
 POPULATION, EPOCHS, RUNS, EVALUATIONS = 50, 200, 10, 220_000
-FIT = RieszProblem().fit()
-BOUNDS = [(-BOUND, BOUND)] * len(FIT.basis)
+FIT = RieszProblem().cosine_fit()
+BOUNDS = [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * len(FIT.basis)
 
 
 def cost(x: np.ndarray) -> float:

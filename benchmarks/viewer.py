@@ -15,7 +15,7 @@ import numpy as np
 import gpuqrs
 from benchmarks.common import publish
 from benchmarks.memory import build
-from gpuqrs.viewer.server import Server, serving
+from gpuqrs.viewer.server import Server, open_server
 
 WINDOWS, SECONDS = 200, 20
 RECORDS = {"30 minutes": ("101", 1800), "14 days": ("long", 14 * 86_400)}
@@ -37,7 +37,7 @@ def main(folder: Path) -> None:
     if not (folder / "db/long.hea").exists():
         build(folder / "db")
     results = gpuqrs.evaluate(folder / "db", folder / "viewed", workers=0, progress=False)
-    with serving(results.path) as server:
+    with open_server(results.path) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         timed(server, "101", 900, detectors="")  # what the server does only once is charged to neither
         first = [timed(server, record, 0) for record, _ in RECORDS.values()]

@@ -17,10 +17,10 @@ import pyarrow.dataset
 import pytest
 
 import gpuqrs
-from gpuqrs.cli.outcomes import call
+from gpuqrs.cli.outcomes import call_job
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.readers.writing import write_wfdb
-from gpuqrs.results.schemas import LEDGERS
+from gpuqrs.results.schemas import DEPENDENT_DATASETS
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
 from gpuqrs.synthetic.ecg import Heart, generate
@@ -42,8 +42,8 @@ def need_program(*names):
 
 def errors(reference, found, fs):
     """The samples of the false and of the missed beats."""
-    pairs = match(Annotations.of_beats(np.asarray(reference), fs), Annotations.of_beats(found, fs), 0)
-    return found[pairs.of_test == UNMATCHED], np.asarray(reference)[pairs.of_reference == UNMATCHED]
+    pairs = match(Annotations.from_beats(np.asarray(reference), fs), Annotations.from_beats(found, fs), 0)
+    return found[pairs.test_partners == UNMATCHED], np.asarray(reference)[pairs.reference_partners == UNMATCHED]
 
 
 @functools.cache
@@ -96,7 +96,7 @@ def copy_records(source, target, *names):
 
 def quietly(job, *args, **options):
     """Run a job in this process. What failed is in what it returns."""
-    return call(job, *args, **{"workers": 0, "device": "cpu", "progress": False, **options})
+    return call_job(job, *args, **{"workers": 0, "device": "cpu", "progress": False, **options})
 
 
 def evaluate(source, out, **options):
@@ -141,7 +141,7 @@ def contents(folder):
 
 def everything(folder):
     """Every row that an evaluation leaves. Text stands in for values, since NaN does not equal itself."""
-    datasets = ("signals", *LEDGERS["signals"], "failures", "intervals", "comparisons")
+    datasets = ("signals", *DEPENDENT_DATASETS["signals"], "failures", "intervals", "comparisons")
     return {name: hashlib.sha256(repr(rows(folder, name)).encode()).hexdigest() for name in datasets}
 
 

@@ -32,4 +32,4 @@ def surface(pipeline, schemas, detectors):
         yield from (f"command {name} {flag}" for parameter in command.params for flag in parameter.opts)
     yield from (f"pipeline {key}" for key in _keys(pipeline))
     yield from (f"column {name}.{field.name} {field.type}" for name, schema in schemas.items() for field in schema)
-    yield from (f"parameter {name}.{key}" for name, detector in detectors.items() for key in detector.specs())
+    yield from (f"parameter {name}.{key}" for name, detector in detectors.items() for key in detector.parameter_specs())

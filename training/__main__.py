@@ -15,7 +15,7 @@ from gpuqrs.detectors.learned.context import passes
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
-from gpuqrs.scoring.metrics import counts, ratios
+from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
 from training import candidate_stages, peak_stages
 from training.dataset import Dataset, PreparedExample
 from training.examples import draw_example
@@ -72,8 +72,8 @@ def score(source: Source, weights: Path) -> dict[str, float]:
     signal, fs = gpuqrs.read_signal(source.path)
     with warnings.catch_warnings(action="ignore", category=gpuqrs.SignalWarning):
         beats = gpuqrs.annotate(signal, fs, weights=str(weights))
-    detections = Annotations.checked(beats["sample"], fs, "beats", beats["label"])
-    return counts(match(source.annotations, detections, signal.size))
+    detections = Annotations.from_user_input(beats["sample"], fs, "beats", beats["label"])
+    return counts_from_match(match(source.annotations, detections, signal.size))
 
 
 def cross_validate(sources: list[Source], examples: list[PreparedExample], args: argparse.Namespace) -> None:
@@ -91,7 +91,7 @@ def cross_validate(sources: list[Source], examples: list[PreparedExample], args:
                 if source.is_paced:
                     totals["bedside, paced"].update(record_counts)
     for database, total in totals.items():
-        figures = ", ".join(f"{name} {value:.2f}" for name, value in ratios(total).items() if value is not None)
+        figures = ", ".join(f"{name} {value:.2f}" for name, value in compute_ratios(total).items() if value is not None)
         print(f"{database}, held out: FP {total['fp']}, FN {total['fn']}, {figures}")
 
 

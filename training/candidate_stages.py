@@ -3,17 +3,17 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from gpuqrs._util.signals import pieces
+from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Network, Points
 from gpuqrs.detectors.learned import Learned
 from gpuqrs.detectors.learned.classification import beat_classes
 from gpuqrs.detectors.learned.context import passes
 from gpuqrs.detectors.learned.decoding import best_path
-from gpuqrs.detectors.learned.evidence import ODDS_STEP, ByShape, evidence_of
+from gpuqrs.detectors.learned.evidence import LOGIT_STEP, ShapeLogits, evidence_of
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.morphology import shape
-from gpuqrs.engine.lists import Candidates, Timeline, collect
+from gpuqrs.engine.candidates import Candidates, Timeline, collect_beats
 from gpuqrs.scoring.annotations import N, V
 from training.dataset import Dataset, to_shared_axis
 from training.example import within
@@ -38,8 +38,8 @@ def _perturb_logits(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, 
     """
     beat_offsets = rng.laplace(-0.5, _LOGIT_NOISE, row.max() + 1)
     other_offsets = rng.laplace(0, _LOGIT_NOISE / 2, row.max() + 1)
-    shift = np.where(is_beat, beat_offsets[row], other_offsets[row]) / ODDS_STEP
-    beat, spike = (list(ByShape.__annotations__).index(name) for name in ("beat", "spike"))
+    shift = np.where(is_beat, beat_offsets[row], other_offsets[row]) / LOGIT_STEP
+    beat, spike = (list(ShapeLogits.__annotations__).index(name) for name in ("beat", "spike"))
     by_shape[:, beat] = np.clip(by_shape[:, beat] + shift, -127, 127)
     by_shape[:, spike] = np.clip(by_shape[:, spike] - shift, -127, 127)
 
@@ -47,10 +47,10 @@ def _perturb_logits(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, 
 def find_candidates(dataset: Dataset, model: Model, rng: np.random.Generator) -> Candidates:
     """Run the shape stage on every example, and return the candidates with perturbed logits, one signal an example."""
     parts = [
-        shape.judge(
+        shape.score_peaks(
             _CPU, Points(*(column[piece] for column in dataset.peaks)), dequantise(dataset.inputs[piece]), model
         )
-        for piece in pieces(len(dataset.inputs), 1 << 16)
+        for piece in slice_into_pieces(len(dataset.inputs), 1 << 16)
     ]
     row, time, _ = map(np.concatenate, zip(*(part.points for part in parts), strict=True))
     order = np.argsort(to_shared_axis(row, time), kind="stable")
@@ -61,19 +61,19 @@ def find_candidates(dataset: Dataset, model: Model, rng: np.random.Generator) ->
     lengths, sample = (np.rint(seconds * _TIMELINE_HZ).astype(np.int64) for seconds in (dataset.duration_s, time))
     timeline = Timeline(np.searchsorted(row, np.arange(lengths.size + 1)), lengths, sample, _TIMELINE_HZ)
     columns["shift"] = np.zeros(row.size, np.float32)
-    return shape.with_first_odds(Candidates(_CPU, lengths, timeline, columns))
+    return shape.with_initial_logits(Candidates(_CPU, lengths, timeline, columns))
 
 
 def _example_indices(candidates: Candidates) -> np.ndarray:
     """Return the index of each candidate's example."""
-    return np.repeat(np.arange(candidates.signals), np.diff(candidates.timeline.offsets))
+    return np.repeat(np.arange(candidates.signal_count), np.diff(candidates.timeline.offsets))
 
 
 def fit_context(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
     """Fit the network of the next context pass, on candidates that have been through the earlier passes."""
     row, inputs, indices = _example_indices(candidates), [], []
     _, is_beat, used = dataset.targets(to_shared_axis(row, candidates.columns["time"]), candidates.columns["odds"])
-    for uncertain, features in passes.Weighing(candidates).features(
+    for uncertain, features in passes.ContextPasses(candidates).iter_features(
         _MAX_TRAINING_LOGIT, np.empty(candidates.count, np.float32)
     ):
         inputs.append(quantise(features[used[uncertain]]))
@@ -90,22 +90,25 @@ def run_context_pass(candidates: Candidates, network: Network, certain_logit: fl
 
     The pass skips a candidate that has no rival and whose logit exceeds `certain_logit` in magnitude.
     """
-    context = passes.Weighing(candidates)
-    context.reconsider(network, certain_logit)
-    return candidates.with_columns(odds=context.evidence.odds)
+    context = passes.ContextPasses(candidates)
+    context.run_pass(network, certain_logit)
+    return candidates.with_columns(odds=context.evidence.logit)
 
 
 def fit_labels(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
     """Fit the network that classifies each detected beat as N, S or V, and says whether it lies in fibrillation."""
-    candidates = best_path.with_course(candidates)
-    evidence, kept = evidence_of(candidates), collect(candidates, best_path.best_paths(candidates, [Learned().prior]))
+    candidates = best_path.with_rhythm_columns(candidates)
+    evidence, kept = (
+        evidence_of(candidates),
+        collect_beats(candidates, best_path.best_paths(candidates, [Learned().prior])),
+    )
     row = _example_indices(candidates)[kept.candidate]
     time = to_shared_axis(row, evidence.time[kept.candidate])
-    beat, is_beat, used = dataset.targets(time, evidence.odds[kept.candidate])
+    beat, is_beat, used = dataset.targets(time, evidence.logit[kept.candidate])
     used &= dataset.has_valid_classes[row]
     inputs = [
         quantise(features[used[first : first + len(features)]])
-        for first, features in beat_classes.features(_CPU, evidence, kept)
+        for first, features in beat_classes.iter_features(_CPU, evidence, kept)
     ]
     target = np.where(is_beat, dataset.classes[beat], N)[used]  # a false beat does least harm as a normal one
     in_fibrillation = within(time, dataset.fibrillation)[used]

@@ -29,7 +29,9 @@ class PreparedExample(NamedTuple):
     @classmethod
     def from_example(cls, example: Example) -> Self:
         """Find an example's peaks and their network inputs, and discard its signal to save memory."""
-        peaks, inputs = shape.describe(scanning.one_row(example.signal, example.fs, get_backend("cpu")))
+        peaks, inputs = shape.extract_peak_patches(
+            scanning.single_row_batch(example.signal, example.fs, get_backend("cpu"))
+        )
         duration_s, example.signal = example.duration_s, np.empty(0)
         return cls(example, duration_s, Points(*(column.copy() for column in peaks)), quantise(inputs))
 

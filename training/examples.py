@@ -9,7 +9,7 @@ from scipy.signal import resample_poly
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Points
 from gpuqrs.engine import scanning
-from gpuqrs.engine.stages import WORKING_RATE, wave_filter
+from gpuqrs.engine.stages import WORKING_RATE_HZ, r_peak_filter
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, Q
 from gpuqrs.synthetic import ecg, noise
 from training import non_ecg, pacing, recording, rhythms
@@ -131,10 +131,10 @@ def _move_to_r_peaks(example: Example) -> None:
 
     It is for labels that were placed loosely, or on another lead.
     """
-    wave = scanning.one_row(example.signal, example.fs, get_backend("cpu")).slope(WORKING_RATE)
+    wave = scanning.single_row_batch(example.signal, example.fs, get_backend("cpu")).slope(WORKING_RATE_HZ)
     time = example.beats.astype(np.float32)
     labels = Points(np.zeros(time.size, np.int32), time, time)
-    example.beats = wave.filter(wave_filter(WORKING_RATE)).extremum(labels, 0.06).time.astype(np.float64)
+    example.beats = wave.filter(r_peak_filter(WORKING_RATE_HZ)).extremum(labels, 0.06).time.astype(np.float64)
 
 
 def _augment(example: Example, sources: list[Source], rng: np.random.Generator) -> None:

@@ -19,8 +19,10 @@ def write_fingerprints(sources: list[Source], noise: list[np.ndarray]) -> None:
     """Fingerprint every lead of the fitting records and the recorded noise, and replace the shipped file."""
     leads = [(lead, source.fs) for source in sources for lead in source.leads]
     leads += [(channel, _NOISE_RATE_HZ) for channel in noise]
-    fingerprints = sorted({fingerprint for values, fs in leads for fingerprint in fitting.marks_of(values, fs)})
-    fitting.Marks(fingerprints, sorted({round(fs) for _, fs in leads})).save(SHIPPED)
+    fingerprints = sorted(
+        {fingerprint for values, fs in leads for fingerprint in fitting.compute_fingerprints(values, fs)}
+    )
+    fitting.Fingerprints(fingerprints, sorted({round(fs) for _, fs in leads})).save(SHIPPED)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
-from gpuqrs._util.signals import pieces
+from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Network
 from training.descent import SoapOptimizer
@@ -52,7 +52,7 @@ def logistic_gradient(target: np.ndarray, weight: np.ndarray) -> Gradient:
 
 def predict(network: Network, inputs: np.ndarray) -> np.ndarray:
     """Run a network on the CPU over quantised inputs, a piece at a time to limit memory."""
-    parts = (dequantise(inputs[piece]) for piece in pieces(len(inputs), 1 << 14))
+    parts = (dequantise(inputs[piece]) for piece in slice_into_pieces(len(inputs), 1 << 14))
     return np.concatenate([get_backend("cpu").network(part, network) for part in parts])
 
 
@@ -66,7 +66,7 @@ def _fold_standardisation(matrices: list[np.ndarray], mean: np.ndarray, deviatio
     """Build a network that takes raw inputs, by folding their standardisation into the first layer."""
     (weights, bias), *rest = [(matrix[:-1].copy(), matrix[-1].copy()) for matrix in matrices]
     weights /= deviation[:, None]
-    return Network.of([(weights, bias - mean @ weights), *rest])
+    return Network.from_layers([(weights, bias - mean @ weights), *rest])
 
 
 def _sample_by_error(errors: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def fit(
         step_in_round = (step - 1) % steps_per_round
         if step_in_round == 0 and step > 1:
             outputs = predict(_fold_standardisation(matrices, mean, deviation), inputs)
-            for piece in pieces(len(inputs), 1 << 14):
+            for piece in slice_into_pieces(len(inputs), 1 << 14):
                 errors[piece] = np.linalg.norm(gradient(outputs[piece], all_rows[piece]), axis=1) + 1e-9
         if step_in_round == 0:
             drawn, importance_weights = (
@@ -146,4 +146,4 @@ def average_networks(members: list[Network]) -> Network:
             layers.append((np.vstack(weights) / len(members), np.mean(biases, axis=0)))
         else:
             layers.append((block_diag(*weights) if depth else np.hstack(weights), np.concatenate(biases)))
-    return Network.of(layers)
+    return Network.from_layers(layers)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuqrs.backends.base import Network, Patch
-from gpuqrs.detectors.learned.evidence import FIRST_SHAPE, SHAPE_STEP
+from gpuqrs.detectors.learned.evidence import FIRST_COMPONENT, SUMMARY_STEP
 from gpuqrs.detectors.learned.morphology import rescoring, shape
 from gpuqrs.scoring.annotations import S, V
 from training.dataset import Dataset, to_shared_axis
@@ -31,7 +31,7 @@ def _shape_targets(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
         (shape.BEAT, is_beat, 1.0),
         (shape.VENTRICULAR, beat_class == V, 0.5 * (is_beat & (beat_class <= V))),
         (shape.SUPRAVENTRICULAR, beat_class == S, 0.3 * (has_class & (beat_class <= V))),
-        (shape.LAG, is_beat * (dataset.beats[beat] - time) / shape.LAG_UNIT, 0.15 * is_beat),
+        (shape.LAG, is_beat * (dataset.beats[beat] - time) / shape.LAG_UNIT_S, 0.15 * is_beat),
         (shape.SPIKE, is_spike, 0.5 * (is_spike | is_beat | ~dataset.has_unknown_spikes[row])),
         (shape.FIBRILLATION, within(time, dataset.fibrillation), 0.15 * has_class),
     ):
@@ -58,17 +58,17 @@ def _fit_summary(beat_inputs: np.ndarray) -> Network:
     Its outputs are the mean magnitude around the peak, then the principal components of the QRS complex, and then those
     of the P and T waves.
     """
-    matrix = np.zeros((shape.INPUTS, 16))
-    matrix[_patch_columns(shape.NEAR), 0] = 3 / shape.NEAR.size
+    matrix = np.zeros((shape.INPUT_WIDTH, 16))
+    matrix[_patch_columns(shape.NEAR_ENVELOPE_PATCH), 0] = 3 / shape.NEAR_ENVELOPE_PATCH.size
     fast_taper, slow_taper = np.hanning(34)[1:-1] ** 0.5, np.pad(np.hanning(22)[1:-1] ** 0.5, (7, 5))
     for patch, taper, output_columns, gain in (
-        (shape.FAST, fast_taper, slice(1, 9), 1.4),
-        (shape.SLOW, slow_taper, slice(9, 15), 0.6),
+        (shape.QRS_PATCH, fast_taper, slice(1, 9), 1.4),
+        (shape.P_T_PATCH, slow_taper, slice(9, 15), 0.6),
     ):
         tapered = beat_inputs[:, _patch_columns(patch)] * taper
         components = np.linalg.eigh(tapered.T @ tapered)[1][:, ::-1][:, : output_columns.stop - output_columns.start]
         matrix[_patch_columns(patch), output_columns] = gain * taper[:, None] * components
-    return Network.of([(matrix / SHAPE_STEP, np.zeros(16))])
+    return Network.from_layers([(matrix / SUMMARY_STEP, np.zeros(16))])
 
 
 def fit_shape(dataset: Dataset, steps: int, rng: np.random.Generator) -> dict[str, Network]:
@@ -81,7 +81,11 @@ def fit_shape(dataset: Dataset, steps: int, rng: np.random.Generator) -> dict[st
     inputs, is_beat = dataset.inputs[rows], target[rows, shape.BEAT] > 0
     summary = _fit_summary(dequantise(inputs[np.flatnonzero(is_beat)[::7]]).astype(np.float64))
     prefilter = fit(inputs, (16,), logistic_gradient(is_beat, np.ones(len(inputs), np.float32)), steps // 4, rng)
-    passes = is_beat | (predict(prefilter, inputs)[:, shape.BEAT] > shape.SIEVE_ODDS) | (rng.random(len(inputs)) < 0.1)
+    passes = (
+        is_beat
+        | (predict(prefilter, inputs)[:, shape.BEAT] > shape.MIN_PREFILTER_LOGIT)
+        | (rng.random(len(inputs)) < 0.1)
+    )
     inputs, target, weight = inputs[passes], target[rows[passes]], weight[rows[passes]]
 
     def gradient(outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -107,10 +111,12 @@ class _ExemplarBeats:
         self._row, self._polarity = dataset.peaks.row, np.sign(dataset.peaks.value)
         self._log_height, self._peak = np.log2(np.abs(dataset.peaks.value)), np.flatnonzero(is_exemplar)
         self._first = np.searchsorted(self._row[self._peak], np.arange(dataset.duration_s.size + 1))
-        shapes = predict(summary, dataset.inputs[self._peak])[:, FIRST_SHAPE : FIRST_SHAPE + rescoring.MATCHED_SHAPES]
-        self._terms = np.zeros((self._peak.size, rescoring.WIDTH), np.float32)
-        self._terms[:, : rescoring.MATCHED_SHAPES] = shapes * SHAPE_STEP * self._polarity[self._peak, None]
-        self._terms[:, rescoring.OVER] = self._log_height[self._peak]
+        shapes = predict(summary, dataset.inputs[self._peak])[
+            :, FIRST_COMPONENT : FIRST_COMPONENT + rescoring.MATCHED_COMPONENT_COUNT
+        ]
+        self._terms = np.zeros((self._peak.size, rescoring.QUERY_WIDTH), np.float32)
+        self._terms[:, : rescoring.MATCHED_COMPONENT_COUNT] = shapes * SUMMARY_STEP * self._polarity[self._peak, None]
+        self._terms[:, rescoring.HEIGHT_TERM] = self._log_height[self._peak]
 
     def draw(self, peaks: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draw exemplars for each peak from its own example, and return their terms and a mask of the valid ones.
@@ -121,12 +127,14 @@ class _ExemplarBeats:
         first, stop = self._first[self._row[peaks], None], self._first[self._row[peaks] + 1, None]
         drawn = first + (rng.random((peaks.size, _EXEMPLAR_COUNT)) * (stop - first)).astype(np.int64)
         terms = self._terms.take(drawn, axis=0, mode="clip")
-        log_height_ratio = self._log_height[peaks, None] - terms[..., rescoring.OVER]
-        log_height_ratio = np.clip(log_height_ratio, -rescoring.FURTHEST_OVER, rescoring.FURTHEST_OVER)
+        log_height_ratio = self._log_height[peaks, None] - terms[..., rescoring.HEIGHT_TERM]
+        log_height_ratio = np.clip(
+            log_height_ratio, -rescoring.MAX_HEIGHT_DIFFERENCE_OCTAVES, rescoring.MAX_HEIGHT_DIFFERENCE_OCTAVES
+        )
         terms *= self._polarity[peaks, None, None]
-        terms[..., rescoring.CONSTANT] = 1
-        terms[..., rescoring.OVER] = log_height_ratio
-        terms[..., rescoring.OVER_SQUARED] = log_height_ratio**2
+        terms[..., rescoring.CONSTANT_TERM] = 1
+        terms[..., rescoring.HEIGHT_TERM] = log_height_ratio
+        terms[..., rescoring.HEIGHT_SQUARED_TERM] = log_height_ratio**2
         return terms, (stop > first) & (self._peak.take(drawn, mode="clip") != peaks[:, None])
 
 
@@ -142,8 +150,8 @@ def fit_rescoring(dataset: Dataset, networks: dict[str, Network], steps: int, rn
     )
     exemplars = _ExemplarBeats(dataset, is_beat & used & (shape_logit > _MIN_EXEMPLAR_LOGIT), networks["summary"])
     used &= rng.random(used.size) < dataset.weights_by_rhythm()[dataset.peaks.row]
-    peaks = np.flatnonzero(used & (shape_logit > shape.LEAST_ODDS) & (shape_logit < _MAX_RESCORED_LOGIT))
-    target, offset = is_beat[peaks], rescoring.SHAPE_SHARE * shape_logit[peaks]
+    peaks = np.flatnonzero(used & (shape_logit > shape.MIN_CANDIDATE_LOGIT) & (shape_logit < _MAX_RESCORED_LOGIT))
+    target, offset = is_beat[peaks], rescoring.SHAPE_LOGIT_WEIGHT * shape_logit[peaks]
 
     def gradient(outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the gradient of two logistic losses: the logit's alone, and the query's when added to it."""

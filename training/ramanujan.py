@@ -14,7 +14,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.detectors import fitting
 from gpuqrs.detectors.ramanujan import RAMANUJAN, patterns
 from gpuqrs.engine import scanning
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import HostSignals
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, N, S, V
 from gpuqrs.scoring.matching import match
 from training.sources import CLASS_LABELLED, Source, load_sources
@@ -26,12 +26,14 @@ _NEWTON_STEPS = 12
 
 def labelled_features(source: Source) -> tuple[np.ndarray, np.ndarray]:
     """Detect beats on a record's first lead, and return the features and reference class of each true detection."""
-    signals, chain = OnHost([source.leads[0]], source.fs), scanning.Chain(RAMANUJAN)
+    signals, chain = HostSignals([source.leads[0]], source.fs), scanning.Chain(RAMANUJAN)
     ((_, candidates),) = scanning.scan(signals, [chain], get_backend("cpu"), details=True)
-    kept = RAMANUJAN.keep(candidates, [RAMANUJAN])
-    pairs = match(source.annotations, Annotations.of_beats(kept.sample, source.fs), source.leads.shape[1])
-    is_true = pairs.of_test >= 0
-    return patterns.cues_of(candidates, kept)[is_true], CLASS_OF_CODE[pairs.reference.code[pairs.of_test[is_true]]]
+    kept = RAMANUJAN.select_beats(candidates, [RAMANUJAN])
+    pairs = match(source.annotations, Annotations.from_beats(kept.sample, source.fs), source.leads.shape[1])
+    is_true = pairs.test_partners >= 0
+    return patterns.compute_features(candidates, kept)[is_true], CLASS_OF_CODE[
+        pairs.reference.code[pairs.test_partners[is_true]]
+    ]
 
 
 def fit_classifier(features: np.ndarray, is_member: np.ndarray, beat_weights: np.ndarray) -> dict[str, float]:
@@ -52,7 +54,7 @@ def fit_classifier(features: np.ndarray, is_member: np.ndarray, beat_weights: np
         / (np.cumsum(beat_weights[order]) + beat_weights[is_member].sum())
     )
     values = [*weights[:-1], scores[order[f1.argmax()]]]
-    return dict(zip([*patterns.Cues.__annotations__, "threshold"], np.round(values, 3).tolist(), strict=True))
+    return dict(zip([*patterns.LabelFeatures.__annotations__, "threshold"], np.round(values, 3).tolist(), strict=True))
 
 
 def main(data: Path) -> None:

@@ -76,7 +76,7 @@ def phase(seconds: dict[str, float], name: str) -> Iterator[None]:
     seconds[name] = seconds.get(name, 0) + time.perf_counter() - start
 
 
-def now() -> float:
+def work_seconds() -> float:
     """This thread's seconds from some moment on, without those spent on compiling."""
     _clock.switch(_clock.account)
     return _clock.seconds["host"] + _clock.seconds["backend"]

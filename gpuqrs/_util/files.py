@@ -15,7 +15,7 @@ import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuqrs._util.paths import as_text
+from gpuqrs._util.paths import path_to_text
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import GpuqrsError, InputError
 
@@ -24,10 +24,10 @@ _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _URL_SCHEME = re.compile(r"(?:\w+::)*(\w[\w+.-]+)://")
 # Object stores have no folders to make, and fsspec would take the request as one for a new bucket.
 _OBJECT_STORE_SCHEMES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "oss", "oci", "tos"}
-Place = str | os.PathLike[str]
+PathOrUrl = str | os.PathLike[str]
 
 
-def inert(value: Any) -> Any:
+def escape_formula(value: Any) -> Any:
     """Prefix an apostrophe to text that a spreadsheet would run as a formula, and leave other values alone."""
     return f"'{value}" if isinstance(value, str) and _FORMULA_START.match(value) else value
 
@@ -40,7 +40,7 @@ class WriteError(StorageError):
     """Signal that a file could not be written, as when the disk is full."""
 
 
-def is_url(location: Place) -> bool:
+def is_url(location: PathOrUrl) -> bool:
     """Return whether a location is a URL and not a local path.
 
     Raises `InputError` for an object store's URL with a single slash, which is what `Path` makes of one.
@@ -89,7 +89,7 @@ class Folder:
     says whether it is on this machine.
     """
 
-    def __init__(self, url: Place) -> None:
+    def __init__(self, url: PathOrUrl) -> None:
         text = os.fspath(url).removeprefix("file://")
         if not text:
             raise InputError("the name of a folder cannot be empty")
@@ -117,8 +117,8 @@ class Folder:
 
         Parquet and DuckDB hold the paths of stores and result folders as text.
         """
-        if as_text(self.url) != self.url:
-            raise InputError(f"{as_text(self.url)}: the path of a store or result folder must be valid UTF-8")
+        if path_to_text(self.url) != self.url:
+            raise InputError(f"{path_to_text(self.url)}: the path of a store or result folder must be valid UTF-8")
 
     @contextlib.contextmanager
     def _translating_read_errors(self, name: str) -> Iterator[None]:
@@ -215,7 +215,7 @@ class Folder:
             self.fs.pipe_file(self.path(name), bytes(content))  # on an object store, a put is atomic
 
     @contextlib.contextmanager
-    def filling(self, name: str) -> Iterator[Path]:
+    def atomic_file(self, name: str) -> Iterator[Path]:
         """Yield a local path to write, which becomes the file `name` in this folder if the block succeeds."""
         if self.local:
             with _atomic_local_file(Path(self.path(name))) as partial:
@@ -262,7 +262,7 @@ class Folder:
         return table.select(wanted_columns)
 
 
-def folder_and_name(location: Place) -> tuple[Folder, str]:
+def split_folder_and_name(location: PathOrUrl) -> tuple[Folder, str]:
     """Split the local path or URL of a file into its `Folder` and its name."""
     text = os.fspath(location)
     if not is_url(text):
@@ -273,14 +273,14 @@ def folder_and_name(location: Place) -> tuple[Folder, str]:
     return Folder(parent if parent != "file://" else "/"), name
 
 
-def suffix_of(location: Place) -> str:
+def lowercase_suffix(location: PathOrUrl) -> str:
     """Return a file name's last suffix in lower case, with its dot."""
     return Path(location).suffix.lower()
 
 
 @contextlib.contextmanager
-def output(location: Place) -> Iterator[Path]:
+def atomic_output(location: PathOrUrl) -> Iterator[Path]:
     """Yield a local path to write, which becomes the file or URL `location` if the block succeeds."""
-    folder, name = folder_and_name(location)
-    with folder.filling(name) as partial:
+    folder, name = split_folder_and_name(location)
+    with folder.atomic_file(name) as partial:
         yield partial

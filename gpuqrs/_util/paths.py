@@ -10,13 +10,13 @@ IN_MEMORY_PREFIX = "memory:"  # begins the source of a recording that never was 
 _ESCAPED_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
 
 
-def as_text(name: str | os.PathLike[str]) -> str:
+def path_to_text(name: str | os.PathLike[str]) -> str:
     r"""Return a path as text that Parquet and terminals accept, with each byte that is not UTF-8 as `\xNN`."""
     text = os.fspath(name)
     return text if text.isascii() else text.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
-def from_text(text: str) -> str:
+def text_to_path(text: str) -> str:
     """Return the original path for text made by `path_to_text`, by undoing its escapes.
 
     Text that names an existing file is returned as it is, since the backslashes may be part of the name.
@@ -28,10 +28,10 @@ def from_text(text: str) -> str:
 
 def is_source_missing(source: str) -> bool:
     """Return whether a record's source file no longer exists. A recording from memory is never missing."""
-    return not source.startswith(IN_MEMORY_PREFIX) and not os.path.lexists(from_text(source))
+    return not source.startswith(IN_MEMORY_PREFIX) and not os.path.lexists(text_to_path(source))
 
 
-class Visit(NamedTuple):
+class FolderListing(NamedTuple):
     """Hold the names of the subfolders and files in one folder of a walk.
 
     `prefix` is the folder's path from the walk's root, and ends in a slash unless it is empty. `problem` says why the
@@ -45,7 +45,7 @@ class Visit(NamedTuple):
     problem: str = ""
 
 
-def _list_folder(path: Path, prefix: str) -> Visit:
+def _list_folder(path: Path, prefix: str) -> FolderListing:
     """List one folder's subfolders and files, each sorted by name."""
     folders: list[str] = []
     files: list[str] = []
@@ -56,10 +56,10 @@ def _list_folder(path: Path, prefix: str) -> Visit:
             except OSError:  # a loop of links, which is reported when the file is opened
                 is_folder = False
             (folders if is_folder else files).append(entry.name)
-    return Visit(path, prefix, sorted(folders), sorted(files))
+    return FolderListing(path, prefix, sorted(folders), sorted(files))
 
 
-def walk(root: Path) -> Iterator[Visit]:
+def walk_folders(root: Path) -> Iterator[FolderListing]:
     """Yield `root` and each folder below it once, depth first, following symbolic links.
 
     Remove names from a yielded entry's `folders` to skip those subfolders. Unlike `os.walk` before Python 3.12, this
@@ -76,6 +76,6 @@ def walk(root: Path) -> Iterator[Visit]:
             seen.add(identity)
             listing = _list_folder(path.resolve() if prefix and path.is_symlink() else path, prefix)
         except OSError as error:
-            listing = Visit(path, prefix, [], [], f"{path}: {error.strerror}")
+            listing = FolderListing(path, prefix, [], [], f"{path}: {error.strerror}")
         yield listing
         pending += [(listing.path / name, f"{prefix}{name}/") for name in reversed(listing.folders)]

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Row = Mapping[str, Any]
-Fetch = Callable[..., list[Any]]  # takes SQL and its parameters, and returns the rows
+FetchRows = Callable[..., list[Any]]  # takes SQL and its parameters, and returns the rows
 
 
-def grouped(rows: Sequence[Row], *columns: str) -> dict[Any, list[Row]]:
+def group_rows_by(rows: Sequence[Row], *columns: str) -> dict[Any, list[Row]]:
     """Group rows by their value in one column, or their tuple of values in several, in order of first appearance."""
     groups: dict[Any, list[Row]] = {}
     for row in rows:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-PIECE = 1 << 22  # samples of a long signal that are in memory at once
+PIECE_SAMPLES = 1 << 22  # samples of a long signal that are in memory at once
 
 
 class Signal(Protocol):
@@ -25,7 +25,7 @@ class Signal(Protocol):
 
 
 @dataclass(frozen=True)
-class Lazy:
+class LazySignal:
     """Represent a signal whose slice `start:stop` is computed on demand as `compute(start, stop)`."""
 
     length: int
@@ -40,22 +40,22 @@ class Lazy:
         return self.compute(start, max(stop, start))
 
 
-def mapped(function: Callable[..., np.ndarray], *signals: Signal) -> Signal:
+def map_samples(function: Callable[..., np.ndarray], *signals: Signal) -> Signal:
     """Return a lazy float64 signal that applies an elementwise `function` to equally long signals."""
-    return Lazy(len(signals[0]), lambda start, stop: function(*(signal[start:stop] for signal in signals)))
+    return LazySignal(len(signals[0]), lambda start, stop: function(*(signal[start:stop] for signal in signals)))
 
 
-def shortened(signal: Signal, length: int) -> Signal:
+def truncate_signal(signal: Signal, length: int) -> Signal:
     """Return a lazy view of at most the first `length` samples of a signal."""
-    return Lazy(min(length, len(signal)), lambda start, stop: signal[start:stop], signal.dtype)
+    return LazySignal(min(length, len(signal)), lambda start, stop: signal[start:stop], signal.dtype)
 
 
-def held_if_short(signal: Signal) -> Signal:
+def load_if_short(signal: Signal) -> Signal:
     """Load a signal into an array if it fits in one piece, for a caller that will read it several times."""
-    return signal[:] if len(signal) <= PIECE else signal
+    return signal[:] if len(signal) <= PIECE_SAMPLES else signal
 
 
-def pieces(length: int, step: int = 0) -> Iterator[slice]:
+def slice_into_pieces(length: int, step: int = 0) -> Iterator[slice]:
     """Return consecutive slices that cover `length` samples, `step` at a time or by default `PIECE_SAMPLES`."""
-    step = step or PIECE
+    step = step or PIECE_SAMPLES
     return (slice(start, min(start + step, length)) for start in range(0, length, step))

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuqrs._util.keys import among
-from gpuqrs._util.rows import Row, grouped
+from gpuqrs._util.keys import is_among
+from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.errors import InputError
-from gpuqrs.readers.catalogue import ABSENT
+from gpuqrs.readers.catalogue import LABELS_ABSENT
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import FN, FP, OUTCOMES, SIGNAL, TP
+from gpuqrs.results.schemas import FN, FP, OUTCOMES, SIGNAL_KEY, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 
-KEY_COLUMNS = (*SIGNAL, "detector")  # together they identify a beat list
+KEY_COLUMNS = (*SIGNAL_KEY, "detector")  # together they identify a beat list
 SignalFilter = Mapping[str, Sequence[str]]  # from a column of `signals` to the values that are allowed in it
 _FLOAT_COLUMNS = ("error_ms", "confidence")
 _NUMERIC_COLUMNS = ("sample", *_FLOAT_COLUMNS)
@@ -111,12 +111,14 @@ def select_signals(
     results: ResultFolder, signal_filter: SignalFilter, labelled_only: bool = False
 ) -> list[dict[str, Any]]:
     """Return the rows of `signals` that pass a filter and whose beats were kept, each with its file name as `part`."""
-    rows = results.ledger("signals", [*KEY_COLUMNS, "fs", "samples", "labels", "content", "checksum", "beats_kept"])
+    rows = results.read_completed(
+        "signals", [*KEY_COLUMNS, "fs", "samples", "labels", "content", "checksum", "beats_kept"]
+    )
     is_selected = rows["beats_kept"].fill_null(True).to_numpy()
     if labelled_only:
-        is_selected = is_selected & (rows["labels"].to_numpy() != ABSENT)
+        is_selected = is_selected & (rows["labels"].to_numpy() != LABELS_ABSENT)
     for name, values in signal_filter.items():
-        is_selected = is_selected & among(rows[name].combine_chunks(), pa.array(values, pa.string()))
+        is_selected = is_selected & is_among(rows[name].combine_chunks(), pa.array(values, pa.string()))
     return rows.filter(is_selected).to_pylist()
 
 
@@ -129,7 +131,7 @@ def read_beat_lists(results: ResultFolder, signal_rows: Sequence[Row]) -> Iterat
         name: np.empty(0, np.float32 if name in _FLOAT_COLUMNS else np.int64)
         for name in (*_NUMERIC_COLUMNS, *_CODED_COLUMNS)
     }
-    for part, rows in grouped(signal_rows, "part").items():
+    for part, rows in group_rows_by(signal_rows, "part").items():
         columns_by_key = _read_part(results, part)
-        for key, (signal_row,) in sorted(grouped(rows, *KEY_COLUMNS).items()):
+        for key, (signal_row,) in sorted(group_rows_by(rows, *KEY_COLUMNS).items()):
             yield BeatList(signal_row, **columns_by_key.get(key, empty_columns))

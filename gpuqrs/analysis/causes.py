@@ -6,7 +6,7 @@ The first rule that fits decides; docs/errors.md lists the rules.
 import numpy as np
 
 from gpuqrs.analysis.beat_lists import BeatList
-from gpuqrs.analysis.waves import WaveformFeatures
+from gpuqrs.analysis.waveform_features import WaveformFeatures
 from gpuqrs.results.schemas import FN, FP
 from gpuqrs.scoring.annotations import SYMBOLS
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.files import Place
-from gpuqrs._util.rows import Row, grouped
-from gpuqrs._util.text import counted, listed
+from gpuqrs._util.files import PathOrUrl
+from gpuqrs._util.rows import Row, group_rows_by
+from gpuqrs._util.text import format_counted_noun, format_name_list
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.results.schemas import FUSED, SIGNAL_KEY
 from gpuqrs.scoring import uncertainty
 
 _SCORING_SETTINGS = ("protocol", "species", "window")  # two folders are comparable only if they agree on these
@@ -22,7 +22,7 @@ _COUNT_NAMES = ("tp", "fp", "fn")
 _TEXT = pa.string()
 _INT = pa.int64()
 _FLOAT = pa.float64()
-_SIGNAL_COLUMNS = dict.fromkeys(SIGNAL, _TEXT)
+_SIGNAL_COLUMNS = dict.fromkeys(SIGNAL_KEY, _TEXT)
 _COUNT_COLUMNS = {f"{side}_{name}": _INT for side in ("old", "new") for name in _COUNT_NAMES}
 _CHANGE_COLUMNS = {"fixed": _INT, "broken": _INT}
 _STATISTIC_COLUMNS = dict.fromkeys(
@@ -44,10 +44,10 @@ class _DetectorResults(NamedTuple):
     incomplete_reasons: list[str]
 
 
-def _read_detector_results(folder: Place, detector: str) -> _DetectorResults:
+def _read_detector_results(folder: PathOrUrl, detector: str) -> _DetectorResults:
     """Read one detector's scores, errors, failures and interrupted runs from a result folder."""
     with sql.connect(folder) as connection:
-        fetch = functools.partial(sql.fetch, connection)
+        fetch = functools.partial(sql.fetch_all, connection)
         names = fetch("SELECT detector FROM signals UNION SELECT detector FROM summary ORDER BY ALL")
         check_choice("detector", detector, [row["detector"] for row in names])
         scores = fetch(
@@ -66,11 +66,11 @@ def _read_detector_results(folder: Place, detector: str) -> _DetectorResults:
         stopped = fetch("SELECT DISTINCT database FROM summary WHERE detector = ? AND interrupted", detector)
     reasons = []
     if failed:
-        reasons.append(f"it failed on {listed(sorted('/'.join(row.values()) for row in failed))}")
+        reasons.append(f"it failed on {format_name_list(sorted('/'.join(row.values()) for row in failed))}")
     if stopped:
-        reasons.append(f"its run stopped early on {listed(row['database'] for row in stopped)}")
-    scores_by_signal = {key: rows[0] for key, rows in grouped(scores, *SIGNAL).items()}
-    return _DetectorResults(scores_by_signal, grouped(errors, *SIGNAL), reasons)
+        reasons.append(f"its run stopped early on {format_name_list(row['database'] for row in stopped)}")
+    scores_by_signal = {key: rows[0] for key, rows in group_rows_by(scores, *SIGNAL_KEY).items()}
+    return _DetectorResults(scores_by_signal, group_rows_by(errors, *SIGNAL_KEY), reasons)
 
 
 def _unmatched_samples(samples: np.ndarray, other_samples: np.ndarray, window_samples: float) -> np.ndarray:
@@ -108,7 +108,7 @@ def _summarise_database(database: str, signals: list[Row]) -> dict[str, Any]:
 
     The interval and the p-value need two records. `fixed` and `broken` need the beats of every signal.
     """
-    records = grouped(signals, "record").values()
+    records = group_rows_by(signals, "record").values()
     old_counts, new_counts = (
         np.array([[sum(row[f"{side}_{name}"] for row in leads) for name in _COUNT_NAMES] for leads in records], float)
         for side in ("old", "new")
@@ -116,15 +116,18 @@ def _summarise_database(database: str, signals: list[Row]) -> dict[str, Any]:
     has_beats = all(row["fixed"] is not None for row in signals)
     summed_columns = (*_COUNT_COLUMNS, *(_CHANGE_COLUMNS if has_beats else ()))
     totals = {name: sum(row[name] for row in signals) for name in summed_columns}
-    scores = {"old_f1": uncertainty.f1_of(old_counts.sum(axis=0)), "new_f1": uncertainty.f1_of(new_counts.sum(axis=0))}
-    paired = uncertainty.compare(new_counts, old_counts)
+    scores = {
+        "old_f1": uncertainty.f1_percent(old_counts.sum(axis=0)),
+        "new_f1": uncertainty.f1_percent(new_counts.sum(axis=0)),
+    }
+    paired = uncertainty.compare_detectors(new_counts, old_counts)
     statistics = scores | (paired if len(records) > 1 else {"f1_difference": paired["f1_difference"]})
     finite_statistics = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
     return {"database": database, "records": len(records), **totals, **finite_statistics}
 
 
 @dataclass(frozen=True)
-class Changes:
+class DetectorComparison:
     """Hold the outcome of comparing the detector named `new` with the one named `old`.
 
     The Arrow tables are "summary", "records" and "beats". `worse` and `incomplete` hold the reasons for which the new
@@ -133,7 +136,7 @@ class Changes:
 
     old: str
     new: str
-    rows: dict[str, pa.Table]
+    tables: dict[str, pa.Table]
     worse: list[str]
     incomplete: list[str]
 
@@ -144,7 +147,7 @@ def count_changes(row: Row) -> int:
     return net_change if row["fixed"] is None else row["fixed"] + row["broken"]
 
 
-def _common_window_s(old_folder: Place, new_folder: Place) -> float:
+def _common_window_s(old_folder: PathOrUrl, new_folder: PathOrUrl) -> float:
     """Check that two result folders were scored in the same way, and return their matching window."""
     old, new = (ResultFolder(folder).manifest()["settings"] for folder in (old_folder, new_folder))
     for name in _SCORING_SETTINGS:
@@ -167,7 +170,9 @@ def _describe_regression(row: Row, margin: float) -> str:
     return ""
 
 
-def compare(old_folder: Place, old: str, new_folder: Place, new: str, margin: float) -> Changes:
+def compare_detectors(
+    old_folder: PathOrUrl, old: str, new_folder: PathOrUrl, new: str, margin: float
+) -> DetectorComparison:
     """Compare the detector `new` with `old` on the signals that `old` was scored on.
 
     `margin` is the number of points by which F1 may fall on any database before `new` counts as worse.
@@ -179,7 +184,7 @@ def compare(old_folder: Place, old: str, new_folder: Place, new: str, margin: fl
         raise InputError(f"{old_folder}: {old} has no scores to compare with")
     signals, beats, missing_signals = [], [], []
     for key, old_score in sorted(before.scores.items()):
-        new_score, key_columns = after.scores.get(key), dict(zip(SIGNAL, key, strict=True))
+        new_score, key_columns = after.scores.get(key), dict(zip(SIGNAL_KEY, key, strict=True))
         if new_score is None or new_score["checksum"] != old_score["checksum"]:
             missing_signals.append("/".join(key) + ("" if new_score is None else " (other samples or labels)"))
             continue
@@ -194,7 +199,7 @@ def compare(old_folder: Place, old: str, new_folder: Place, new: str, margin: fl
         database, _, lead = key
         signals.append(row | {"group": f"{database}, leads fused" if lead == FUSED else database})
     rows_by_table = {
-        "summary": [_summarise_database(group, rows) for group, rows in grouped(signals, "group").items()],
+        "summary": [_summarise_database(group, rows) for group, rows in group_rows_by(signals, "group").items()],
         "records": sorted(signals, key=count_changes, reverse=True),
         "beats": beats,
     }
@@ -205,6 +210,6 @@ def compare(old_folder: Place, old: str, new_folder: Place, new: str, margin: fl
     worse = [reason for row in tables["summary"].to_pylist() if (reason := _describe_regression(row, margin))]
     incomplete = []
     if missing_signals:
-        count = counted(len(missing_signals), "signal")
-        incomplete.append(f"it lacks {count} that {old} has: {listed(missing_signals)}")
-    return Changes(old, new, tables, worse, incomplete + after.incomplete_reasons)
+        count = format_counted_noun(len(missing_signals), "signal")
+        incomplete.append(f"it lacks {count} that {old} has: {format_name_list(missing_signals)}")
+    return DetectorComparison(old, new, tables, worse, incomplete + after.incomplete_reasons)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuqrs._util.rows import Row, grouped
+from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.analysis.beat_lists import BeatList
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.scoring.annotations import QUALITY, RHYTHM
@@ -14,7 +14,7 @@ class ReferenceEpisodes:
     """Hold a result folder's annotated episodes of rhythm and of signal quality, by record."""
 
     def __init__(self, results: ResultFolder) -> None:
-        self._by_record = grouped(results.read("reference_episodes").to_pylist(), "database", "record")
+        self._by_record = group_rows_by(results.read("reference_episodes").to_pylist(), "database", "record")
 
     def for_signal(self, signal_row: Row, kind: str) -> list[Row]:
         """Return the episodes of one kind, rhythm or quality, that apply to a signal, in time order."""

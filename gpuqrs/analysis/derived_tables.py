@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.text import counted
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.analysis import hrv
 from gpuqrs.analysis.beat_lists import KEY_COLUMNS, BeatList, SignalFilter, read_beat_lists, select_signals
 from gpuqrs.analysis.causes import assign_causes
 from gpuqrs.analysis.context import ReferenceEpisodes
 from gpuqrs.analysis.stored_ecg import EcgFinder
-from gpuqrs.analysis.waves import WaveformAnalyser, WaveformFeatures
+from gpuqrs.analysis.waveform_features import WaveformAnalyser, WaveformFeatures
 from gpuqrs.errors import SignalWarning
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import FP, FUSED, OUTCOMES, SIGNAL, UNSCORED
+from gpuqrs.results.schemas import FP, FUSED, OUTCOMES, SIGNAL_KEY, UNSCORED
 from gpuqrs.scoring.annotations import SYMBOLS
-from gpuqrs.species import HUMAN, pace_of
+from gpuqrs.species import HUMAN, species_speed_factor
 
 _TEXT = pa.string()
 _INT = pa.int64()
@@ -67,7 +67,7 @@ class DerivedTableBuilder:
 
     def __init__(self, results: ResultFolder, signal_filter: SignalFilter | None = None) -> None:
         self.results, self.signal_filter = results, signal_filter or {}
-        self.time_scale = pace_of(results.settings().get("species", HUMAN))
+        self.time_scale = species_speed_factor(results.settings().get("species", HUMAN))
         self.signals_without_ecg: set[tuple[str, ...]] = set()
         # The last signal's key and analyser, which serve each of that signal's detectors in turn
         self._cached_analyser: tuple[Any, WaveformAnalyser | None] = (None, None)
@@ -94,14 +94,14 @@ class DerivedTableBuilder:
         """Return a note on how many signals so far had their ECG in no store, or an empty string if none."""
         if not self.signals_without_ecg:
             return ""
-        count = counted(len(self.signals_without_ecg), "signal")
+        count = format_counted_noun(len(self.signals_without_ecg), "signal")
         return (
             f"no store holds the samples of {count}, so their noise levels, and causes that need the ECG, are lacking"
         )
 
     def _measure_waveform(self, beats: BeatList, rows: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
         """Measure the ECG around some rows of a beat list; the features are unknown if no store holds the signal."""
-        signal_key = tuple(beats.signal_row[name] for name in SIGNAL)
+        signal_key = tuple(beats.signal_row[name] for name in SIGNAL_KEY)
         cache_key = signal_key, beats.signal_row["checksum"]
         if self._cached_analyser[0] != cache_key:
             ecg, true_beats_s = self.ecg_finder.find(beats.signal_row), np.sort(beats.time_s[beats.outcome != FP])

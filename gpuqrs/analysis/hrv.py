@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.analysis.beat_lists import BeatList
-from gpuqrs.readers.catalogue import ABSENT, UNAUDITED
-from gpuqrs.results.schemas import FN, SIGNAL, UNSCORED
+from gpuqrs.readers.catalogue import LABELS_ABSENT, LABELS_UNAUDITED
+from gpuqrs.results.schemas import FN, SIGNAL_KEY, UNSCORED
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, N
 
 _REFERENCE = "reference"  # names the reference annotations in the columns `detector` and `normal_by`
@@ -53,7 +53,7 @@ def _detector_hrv(beats: BeatList, reference_has_classes: bool, time_scale: floa
 
     On a labelled signal only the scored stretches count, so that the measures cover what the reference's do.
     """
-    is_used = (beats.outcome != FN) & ((beats.outcome != UNSCORED) | (beats.signal_row["labels"] == ABSENT))
+    is_used = (beats.outcome != FN) & ((beats.outcome != UNSCORED) | (beats.signal_row["labels"] == LABELS_ABSENT))
     if beats.label.any():
         normal_by, codes = "labels", beats.label[is_used]
     elif reference_has_classes:
@@ -67,14 +67,14 @@ def hrv_rows(beat_lists: Iterable[BeatList], time_scale: float) -> Iterator[dict
     """Yield the rows of the table `hrv`: one for each beat list, and one for each labelled signal's reference."""
     seen_signals = set()
     for beats in beat_lists:
-        has_classes = beats.signal_row["labels"] not in (ABSENT, UNAUDITED)
+        has_classes = beats.signal_row["labels"] not in (LABELS_ABSENT, LABELS_UNAUDITED)
         row = beats.key | _detector_hrv(beats, has_classes, time_scale)
-        if beats.signal_row["labels"] != ABSENT:
+        if beats.signal_row["labels"] != LABELS_ABSENT:
             codes = beats.reference_label[beats.reference_rows] if has_classes else None
             reference = _measure_hrv(beats.time_s[beats.reference_rows], codes, time_scale)
             in_both = (name for name in ("sdnn", "rmssd") if f"{name}_ms" in row.keys() & reference.keys())
             row |= {f"{name}_error_ms": row[f"{name}_ms"] - reference[f"{name}_ms"] for name in in_both}
-            if (signal_key := tuple(row[name] for name in SIGNAL)) not in seen_signals:
+            if (signal_key := tuple(row[name] for name in SIGNAL_KEY)) not in seen_signals:
                 seen_signals.add(signal_key)
                 normal_by = "labels" if has_classes else "intervals"
                 yield beats.key | reference | {"detector": _REFERENCE, "normal_by": normal_by}

@@ -6,8 +6,8 @@ The terminal and the report both show these, so that neither can leave a caveat 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs._util.text import counted, listed
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
+from gpuqrs._util.text import format_counted_noun, format_name_list
 
 INCOMPLETE_MARK = "*"  # follows the name of a detector that lacks some results
 FITTED_MARK = "†"  # follows the name of a detector that was fitted on the data that it is scored on
@@ -58,16 +58,18 @@ def _merged_notes(rows: list[Row], *note_writers: Callable[[Row], str]) -> Itera
     A note writer takes a row, and returns a sentence with {} in place of the detector, or an empty string.
     """
     for write_note in note_writers:
-        by_text = grouped([{"text": write_note(row), "detector": row["detector"]} for row in rows], "text")
+        by_text = group_rows_by([{"text": write_note(row), "detector": row["detector"]} for row in rows], "text")
         for text, same_text in by_text.items():
             if text:
-                yield text.replace("{}", listed(dict.fromkeys(row["detector"] for row in same_text)), 1)
+                yield text.replace("{}", format_name_list(dict.fromkeys(row["detector"] for row in same_text)), 1)
 
 
 def _failed_note(row: Row) -> str:
     """Return the note for a detector that failed on some records, or an empty string."""
     count = row["failed_records"]
-    text = f"{INCOMPLETE_MARK} incomplete: the totals of {{}} leave out {counted(count, 'record')} that failed"
+    text = (
+        f"{INCOMPLETE_MARK} incomplete: the totals of {{}} leave out {format_counted_noun(count, 'record')} that failed"
+    )
     return text if count else ""
 
 
@@ -87,7 +89,7 @@ def _fitted_records_note(row: Row) -> str:
     """Return the note for a detector that was fitted on some of the scored records, or an empty string."""
     if not row["fitted_records"]:
         return ""
-    share = f"{row['fitted_records']} of the {counted(row['records'], 'record')}"
+    share = f"{row['fitted_records']} of the {format_counted_noun(row['records'], 'record')}"
     return f"{FITTED_MARK} {{}}: fitted on {share} scored here, so expect less on new data"
 
 
@@ -98,7 +100,7 @@ def _fitted_noise_note(row: Row) -> str:
     return f"{FITTED_MARK} {{}}: fitted on the noise {row['noise']}, so expect less in other noise"
 
 
-def record_notes(fetch: Fetch, database: str) -> list[str]:
+def record_notes(fetch: FetchRows, database: str) -> list[str]:
     """Return notes on a database's records that count although their files could not be checked or are duplicates."""
     sql = "SELECT DISTINCT record FROM origins WHERE database = ? AND {} ORDER BY ALL"
     failed_to_ingest = (
@@ -111,19 +113,19 @@ def record_notes(fetch: Fetch, database: str) -> list[str]:
     notes = []
     for condition, note in note_by_condition.items():
         if records := [row["record"] for row in fetch(sql.format(condition), database)]:
-            notes.append(note.format(f"{counted(len(records), 'record')}, {listed(records)}"))
+            notes.append(note.format(f"{format_counted_noun(len(records), 'record')}, {format_name_list(records)}"))
     duplicates_sql = """
         SELECT string_agg(record, ' = ' ORDER BY record) AS names FROM origins WHERE database = ?
         GROUP BY coalesce(content, checksum) HAVING count(checksum) > 1 ORDER BY ALL"""
     if duplicates := [row["names"][:200] for row in fetch(duplicates_sql, database)]:
-        notes.append(f"each of these files counts, although they hold the same samples: {listed(duplicates)}")
+        notes.append(f"each of these files counts, although they hold the same samples: {format_name_list(duplicates)}")
     return notes
 
 
 def _leaderboard_title(rows: list[Row]) -> str:
     """Return a title that names the database of some summary rows, its number of records and its kinds of labels."""
     labels = sorted({kind for row in rows if row["labels"] for kind in row["labels"].split(", ")})
-    records = counted(max(row["records"] for row in rows), "record")
+    records = format_counted_noun(max(row["records"] for row in rows), "record")
     database = database_title(rows[0]["database"], rows[0]["fused"])
     return f"{database}: {records}, {', '.join(labels)} labels" if labels else f"{database}: nothing was scored"
 
@@ -139,8 +141,8 @@ def _build_leaderboard(totals: list[Row], ranked: list[Row], missing_examples: d
         """Return the note for a detector that lacks signals which others have, or an empty string."""
         if not row["missing_signals"]:
             return ""
-        all_signals = counted(row["signals"] + row["missing_signals"], "signal")
-        examples = listed(missing_examples.get(row["detector"], []), row["missing_signals"])
+        all_signals = format_counted_noun(row["signals"] + row["missing_signals"], "signal")
+        examples = format_name_list(missing_examples.get(row["detector"], []), row["missing_signals"])
         return f"{INCOMPLETE_MARK} incomplete: {{}}: missing {row['missing_signals']:,} of {all_signals} ({examples})"
 
     note_writers = (_failed_note, _interrupted_note, missing_signals_note, _no_scores_note, _fitted_records_note)
@@ -153,23 +155,24 @@ def _build_leaderboard(totals: list[Row], ranked: list[Row], missing_examples: d
     if not ranked:
         reason = "not ranked: no signal was scored by every one of these detectors against the same labels"
         return Leaderboard(_leaderboard_title(totals), [], [reason, *notes], unranked + unscored)
-    title = f"{_leaderboard_title(ranked)}. Ranked on the {counted(ranked[0]['signals'], 'signal')} that all have"
+    shared_signals = format_counted_noun(ranked[0]["signals"], "signal")
+    title = f"{_leaderboard_title(ranked)}. Ranked on the {shared_signals} that all have"
     totals_by_detector = {row["detector"]: row for row in totals}
     rows = [_with_marked_name(row, [totals_by_detector[row["detector"]]]) for row in ranked]
     return Leaderboard(title, rows + unscored, notes, unranked)
 
 
-def detection_leaderboards(fetch: Fetch) -> dict[tuple[str, bool], Leaderboard]:
+def detection_leaderboards(fetch: FetchRows) -> dict[tuple[str, bool], Leaderboard]:
     """Return the leaderboards of an evaluation, by database and by whether leads are fused.
 
     Results on fused leads are ranked separately, because such a detector has seen more than the others.
     """
-    totals = grouped(fetch("FROM summary"), "database", "fused")
+    totals = group_rows_by(fetch("FROM summary"), "database", "fused")
     any_missing = any(row["missing_signals"] for rows in totals.values() for row in rows)
-    ranked = grouped(fetch("FROM ranking") if any_missing else [], "database", "fused")
+    ranked = group_rows_by(fetch("FROM ranking") if any_missing else [], "database", "fused")
     examples_sql = """
         SELECT database, fused, detector, min(record || ' ' || lead, 5) AS signals FROM gaps GROUP BY ALL"""
-    gaps = grouped(fetch(examples_sql) if any_missing else [], "database", "fused")
+    gaps = group_rows_by(fetch(examples_sql) if any_missing else [], "database", "fused")
     leaderboards = {}
     for key, rows in totals.items():
         missing_examples = {gap["detector"]: gap["signals"] for gap in gaps.get(key, [])}
@@ -192,10 +195,10 @@ def _leaderboard_for_noise(rows: list[Row]) -> Leaderboard:
         """Return the note for a detector that lacks signals at one SNR, or an empty string."""
         if not row["missing_signals"]:
             return ""
-        count = counted(row["missing_signals"], "signal")
+        count = format_counted_noun(row["missing_signals"], "signal")
         return f"{INCOMPLETE_MARK} incomplete: {{}} in {row['noise']}: missing {count} at {row['snr_db']:g} dB"
 
-    noise, by_detector = rows[0]["noise"], grouped(rows, "detector")
+    noise, by_detector = rows[0]["noise"], group_rows_by(rows, "detector")
     incomplete_writers = (_failed_note, _interrupted_note, missing_signals_note, _no_scores_note)
     notes = list(_merged_notes(rows, *incomplete_writers, _fitted_records_note, _fitted_noise_note))
     seed_count, shared_count = max(row["seeds"] or 0 for row in rows), max(row["shared_signals"] for row in rows)
@@ -206,19 +209,24 @@ def _leaderboard_for_noise(rows: list[Row]) -> Leaderboard:
         return Leaderboard(noise, marked, notes)
     if not shared_count:
         return Leaderboard(noise, [], [f"{noise}: not comparable: no signal is in every cell", *notes], marked)
-    notes.insert(0, f"{noise}: compared on the {counted(shared_count, 'signal')} that every detector has at every SNR")
+    notes.insert(
+        0,
+        f"{noise}: compared on the {format_counted_noun(shared_count, 'signal')} that every detector has at every SNR",
+    )
     columns = ("signals", "fp", "fn", "f1")
     return Leaderboard(noise, [{**row, **{name: row[f"shared_{name}"] for name in columns}} for row in marked], notes)
 
 
-def stress_leaderboards(fetch: Fetch) -> list[Leaderboard]:
+def stress_leaderboards(fetch: FetchRows) -> list[Leaderboard]:
     """Return a leaderboard for each database and noise schedule, with rows for every noise, detector and SNR."""
     leaderboards = []
-    for (database, _, schedule), rows in grouped(fetch("FROM stress_summary"), "database", "fused", "schedule").items():
+    for (database, _, schedule), rows in group_rows_by(
+        fetch("FROM stress_summary"), "database", "fused", "schedule"
+    ).items():
         merged = Leaderboard(f"{_leaderboard_title(rows)}; {_SCHEDULE_DESCRIPTIONS[schedule]}", [], [])
         if schedule == "superseded":
             merged.notes.append("gpuqrs set these SNRs on whole records, up to 4 dB too mildly; run `stress` again")
-        for one_noise in map(_leaderboard_for_noise, grouped(rows, "noise").values()):
+        for one_noise in map(_leaderboard_for_noise, group_rows_by(rows, "noise").values()):
             merged.rows += one_noise.rows
             merged.unranked_rows += one_noise.unranked_rows
             merged.notes += [note for note in one_noise.notes if note not in merged.notes]
@@ -227,16 +235,16 @@ def stress_leaderboards(fetch: Fetch) -> list[Leaderboard]:
     return leaderboards
 
 
-def denoising_leaderboards(fetch: Fetch) -> list[Leaderboard]:
+def denoising_leaderboards(fetch: FetchRows) -> list[Leaderboard]:
     """Return a leaderboard of denoisers for each database, with means over the signals that all have in each noise."""
     leaderboards = []
-    for database, rows in grouped(fetch("FROM denoising_summary"), "database").items():
+    for database, rows in group_rows_by(fetch("FROM denoising_summary"), "database").items():
         columns = ("signals", "snr_db", "mse")
         shared: list[Row] = [{**row, **{name: row[f"shared_{name}"] for name in columns}} for row in rows]
         notes = [
-            f"incomplete: in {noise}, {listed(row['denoiser'] for row in incomplete)} lack some signals;"
+            f"incomplete: in {noise}, {format_name_list(row['denoiser'] for row in incomplete)} lack some signals;"
             f" the means are over the {incomplete[0]['shared_signals']:,} that all have"
-            for noise, incomplete in grouped([row for row in rows if not row["complete"]], "noise").items()
+            for noise, incomplete in group_rows_by([row for row in rows if not row["complete"]], "noise").items()
         ]
         leaderboards.append(Leaderboard(database, shared, notes + record_notes(fetch, database)))
     return leaderboards

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.views import ratio
+from gpuqrs.results.views import ratio_sql
 
 if TYPE_CHECKING:
     from gpuqrs.analysis.beat_lists import SignalFilter
@@ -25,7 +25,7 @@ def _scores_by_facet_sql(
     counts_table: str, facet: str, facet_column: str, metrics: tuple[str, ...] = ("se", "ppv", "f1", "der")
 ) -> str:
     """Return the SQL of a view that has counts and metrics for each value of a facet, such as for each rhythm."""
-    metric_columns = ", ".join(f"{ratio(metric)} AS {metric}" for metric in metrics)
+    metric_columns = ", ".join(f"{ratio_sql(metric)} AS {metric}" for metric in metrics)
     return f"""
         SELECT database, fused, detector, {facet_column}, tp, fp, fn, {metric_columns}
         FROM {counts_table} WHERE facet = '{facet}' ORDER BY ALL"""
@@ -44,7 +44,7 @@ _DERIVED_VIEWS = {
     "scores_by_heart_rate": _scores_by_facet_sql("_context_counts", "bpm", "name::DOUBLE AS from_bpm"),
     "scores_by_noise": _scores_by_facet_sql("_noise_counts", "noise", "name::DOUBLE AS from_noise"),
 }
-DERIVED = [name for name in (*_BUILT_TABLES, *_DERIVED_VIEWS) if not name.startswith("_")]
+DERIVED_TABLE_NAMES = [name for name in (*_BUILT_TABLES, *_DERIVED_VIEWS) if not name.startswith("_")]
 _MISSING_TABLE_ERROR = re.compile(r'Table with name "?(\w+)"? does not exist')
 _SHOW_TABLES_STATEMENT = re.compile(r"\s*show\s+(all\s+)?tables\b", re.IGNORECASE)
 
@@ -89,13 +89,13 @@ class Session:
 
     def fetch(self, statement: str, *parameters: Any) -> list[dict[str, Any]]:
         """Run a statement, and return all its rows as dictionaries."""
-        return self._run_with_derived_tables(lambda: sql.fetch(self.connection, statement, *parameters))
+        return self._run_with_derived_tables(lambda: sql.fetch_all(self.connection, statement, *parameters))
 
-    def answer(self, statement: str, *parameters: Any) -> Any:
+    def query_relation(self, statement: str, *parameters: Any) -> Any:
         """Return a statement's result as a DuckDB relation, whose rows can be streamed."""
         if _SHOW_TABLES_STATEMENT.match(statement):  # List the derived tables without building them.
-            statement, parameters = "FROM (SHOW TABLES) UNION SELECT unnest(?) ORDER BY ALL", (DERIVED,)
-        return self._run_with_derived_tables(lambda: sql.answer(self.connection, statement, *parameters))
+            statement, parameters = "FROM (SHOW TABLES) UNION SELECT unnest(?) ORDER BY ALL", (DERIVED_TABLE_NAMES,)
+        return self._run_with_derived_tables(lambda: sql.query_relation(self.connection, statement, *parameters))
 
 
 @contextlib.contextmanager
@@ -139,4 +139,4 @@ def query(folder: str | os.PathLike[str], sql: str, *parameters: Any) -> pa.Tabl
     [{'tp': 10, 'fp': 0, 'fn': 0}]
     """
     with open_session(folder) as session:
-        return session.answer(sql, *parameters).to_arrow_table()
+        return session.query_relation(sql, *parameters).to_arrow_table()

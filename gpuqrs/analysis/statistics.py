@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import keys, numbered, places
+from gpuqrs._util.keys import composite_keys, factorize, index_in
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
-from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL
+from gpuqrs.results.parquet import table_from_rows
+from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL_KEY
 from gpuqrs.scoring import uncertainty
 
-MOST_PAIRWISE = 12  # with more detectors than this, each is compared with only one other
+MAX_PAIRWISE_DETECTORS = 12  # with more detectors than this, each is compared with only one other
 DATASETS = ("intervals", "comparisons")
-_KEY_COLUMNS = (*SIGNAL, "detector")
+_KEY_COLUMNS = (*SIGNAL_KEY, "detector")
 
 
 class _DatabaseScores:
@@ -26,11 +26,11 @@ class _DatabaseScores:
     """
 
     def __init__(self, scores: pa.Table) -> None:
-        signal_index = numbered(keys(scores, ("record", "lead", "checksum")))
+        signal_index = factorize(composite_keys(scores, ("record", "lead", "checksum")))
         names, detector_index = np.unique(scores["detector"].to_numpy(), return_inverse=True)
         self.detector_names: list[str] = names.tolist()
         self.record_of_signal = np.zeros(signal_index.max() + 1, np.int64)
-        self.record_of_signal[signal_index] = numbered(keys(scores, ("record",)))
+        self.record_of_signal[signal_index] = factorize(composite_keys(scores, ("record",)))
         self.counts = np.zeros((names.size, self.record_of_signal.size, 3))
         self.counts[detector_index, signal_index] = np.column_stack(
             [scores[name].to_numpy() for name in ("tp", "fp", "fn")]
@@ -48,9 +48,9 @@ class _DatabaseScores:
         """Yield each detector's bootstrap intervals on its own signals, and that of F1 on the signals that all have."""
         is_shared = np.asarray(self.is_scored.all(axis=0))
         for index, name in enumerate(self.detector_names):
-            on_all = on_shared = uncertainty.intervals(self.counts_by_record(index, self.is_scored[index]))
+            on_all = on_shared = uncertainty.bootstrap_intervals(self.counts_by_record(index, self.is_scored[index]))
             if (is_shared != self.is_scored[index]).any():
-                on_shared = uncertainty.intervals(self.counts_by_record(index, is_shared))
+                on_shared = uncertainty.bootstrap_intervals(self.counts_by_record(index, is_shared))
             yield {
                 "detector": name,
                 **on_all,
@@ -67,7 +67,7 @@ class _DatabaseScores:
         tp, fp, fn = self.counts[:, is_shared if is_shared.any() else slice(None)].sum(axis=1).T
         ranked = np.argsort((fp + fn) / np.maximum(tp + fp + fn, 1), kind="stable").tolist()
         pairs: Iterable[tuple[int, int]]
-        if len(ranked) <= MOST_PAIRWISE:
+        if len(ranked) <= MAX_PAIRWISE_DETECTORS:
             pairs = itertools.combinations(ranked, 2)
         else:
             pairs = ((ranked[0], other) for other in ranked[1:])
@@ -79,7 +79,7 @@ class _DatabaseScores:
                     "detector": self.detector_names[better],
                     "other_detector": self.detector_names[worse],
                     "records": len(better_counts),
-                    **uncertainty.compare(better_counts, worse_counts),
+                    **uncertainty.compare_detectors(better_counts, worse_counts),
                 }
 
 
@@ -88,8 +88,8 @@ def invalidate(results: ResultFolder) -> None:
 
     Call this before scores change, so that a run that stops early leaves no statistics of other rows.
     """
-    for dataset in filter(results.holds, DATASETS):
-        results.replace(dataset, SCHEMAS[dataset].empty_table())
+    for dataset in filter(results.has_dataset, DATASETS):
+        results.replace_dataset(dataset, SCHEMAS[dataset].empty_table())
 
 
 def refresh_detector_statistics(results: ResultFolder) -> None:
@@ -99,8 +99,8 @@ def refresh_detector_statistics(results: ResultFolder) -> None:
     """
     if results.read("intervals").num_rows or not results.parts("scores"):
         return
-    scores, signals = results.read("scores"), results.ledger("signals", [*_KEY_COLUMNS, "checksum"])
-    signal_index = places(keys(scores, _KEY_COLUMNS), keys(signals, _KEY_COLUMNS))
+    scores, signals = results.read("scores"), results.read_completed("signals", [*_KEY_COLUMNS, "checksum"])
+    signal_index = index_in(composite_keys(scores, _KEY_COLUMNS), composite_keys(signals, _KEY_COLUMNS))
     scores = scores.append_column("checksum", signals["checksum"].take(signal_index))
     scores = scores.sort_by([("database", "ascending"), ("record", "ascending")])
     databases, fused = scores["database"].to_numpy(), scores["lead"].to_numpy() == FUSED
@@ -109,6 +109,6 @@ def refresh_detector_statistics(results: ResultFolder) -> None:
         database_scores = _DatabaseScores(scores.filter((databases == database) & (fused == is_fused)))
         group = {"database": database, "fused": is_fused}
         interval_rows += [{**group, **row} for row in database_scores.intervals()]
-        comparison_rows += uncertainty.with_holm([{**group, **row} for row in database_scores.comparisons()])
-    results.replace("comparisons", table_of("comparisons", comparison_rows))
-    results.replace("intervals", table_of("intervals", interval_rows))
+        comparison_rows += uncertainty.add_holm_p_values([{**group, **row} for row in database_scores.comparisons()])
+    results.replace_dataset("comparisons", table_from_rows("comparisons", comparison_rows))
+    results.replace_dataset("intervals", table_from_rows("intervals", interval_rows))

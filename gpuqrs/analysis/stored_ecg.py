@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import pyarrow as pa
 
-from gpuqrs._util.keys import SEPARATOR, record_keys
+from gpuqrs._util.keys import KEY_SEPARATOR, record_keys
 from gpuqrs._util.rows import Row
-from gpuqrs._util.signals import Signal, mapped
+from gpuqrs._util.signals import Signal, map_samples
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
-from gpuqrs.store import OF_THE_RECORD, Store, is_store
+from gpuqrs.store import RECORD_LEVEL_COLUMNS, Store, is_store
 from gpuqrs.store.reader import StoreReader, to_millivolts
 
 
@@ -18,14 +18,14 @@ class _IndexedStore:
     """Hold a store's reader and its index, whose rows can be looked up by record."""
 
     def __init__(self, url: str) -> None:
-        self.reader, self.index = StoreReader(url), Store(url).index().drop_columns(OF_THE_RECORD)
+        self.reader, self.index = StoreReader(url), Store(url).index().drop_columns(RECORD_LEVEL_COLUMNS)
         self.row_numbers_by_record: dict[str, list[int]] = {}
         for row_number, key in enumerate(record_keys(self.index).to_pylist()):
             self.row_numbers_by_record.setdefault(key, []).append(row_number)
 
     def rows_of_record(self, database: str, record: str) -> list[Row]:
         """Return the rows of the index for one record, one for each stored lead."""
-        row_numbers = self.row_numbers_by_record.get(database + SEPARATOR + record, [])
+        row_numbers = self.row_numbers_by_record.get(database + KEY_SEPARATOR + record, [])
         return self.index.take(pa.array(row_numbers, pa.int64())).to_pylist()
 
 
@@ -62,5 +62,5 @@ class EcgFinder:
         for store in filter(None, map(self._open_store, self.store_urls)):
             for row in store.rows_of_record(signal_row["database"], signal_row["record"]):
                 if _is_same_signal(signal_row, row):
-                    return mapped(functools.partial(to_millivolts, row=row), store.reader.signal(row))
+                    return map_samples(functools.partial(to_millivolts, row=row), store.reader.signal(row))
         return None

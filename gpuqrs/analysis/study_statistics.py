@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.rows import Row, grouped
+from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
+from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.scoring import ranks, uncertainty
-from gpuqrs.scoring.ranks import LEVEL, with_ties
+from gpuqrs.scoring.ranks import SIGNIFICANCE_LEVEL, merge_near_ties
 
 DATASETS = ("study_tests", "study_ranks", "study_posthoc", "study_bias")
 _CENTRED_SUFFIX = ":centred"  # ends the name of a problem's variant whose optimum is at the origin
@@ -34,8 +34,8 @@ _Problems = dict[tuple[str, int], _ProblemCosts]  # by the problem's name and di
 def _group_by_problem(runs: list[Row]) -> _Problems:
     """Collect the costs in rows of `study_runs` by problem and dimension, and then by optimiser."""
     problems = {}
-    for key, problem_runs in sorted(grouped(runs, "problem", "dimension").items()):
-        by_optimizer = sorted(grouped(problem_runs, "optimizer").items())
+    for key, problem_runs in sorted(group_rows_by(runs, "problem", "dimension").items()):
+        by_optimizer = sorted(group_rows_by(problem_runs, "optimizer").items())
         costs = {name: np.array([run["cost"] for run in rows]) for name, rows in by_optimizer}
         optimum = next((run["optimum"] for run in problem_runs if run["optimum"] is not None), None)
         problems[key] = _ProblemCosts(costs, max(run["precision"] for run in problem_runs), optimum)
@@ -46,16 +46,18 @@ def _pairwise_rank_sum_tests(values: dict[str, np.ndarray], precision: float) ->
     """Run a rank-sum test on the values of every two optimisers that have several runs, with Holm's correction."""
     names, rows = sorted(name for name, run_values in values.items() if run_values.size > 1), []
     for name, other in itertools.combinations(names, 2):
-        first, second = np.split(with_ties(np.append(values[name], values[other]), precision), [values[name].size])
+        first, second = np.split(
+            merge_near_ties(np.append(values[name], values[other]), precision), [values[name].size]
+        )
         rows.append({"optimizer": name, "other_optimizer": other, **uncertainty.rank_sum(first, second)})
-    return uncertainty.with_holm(rows)
+    return uncertainty.add_holm_p_values(rows)
 
 
 def _test_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
     """Yield the rows of `study_tests`: a win, tie or loss for each two optimisers on each problem."""
     for (name, dimension), problem in problems.items():
         for row in _pairwise_rank_sum_tests(problem.costs, problem.precision):
-            outcome = "tie" if row["p_holm"] >= LEVEL else "win" if row["effect"] < 0 else "loss"
+            outcome = "tie" if row["p_holm"] >= SIGNIFICANCE_LEVEL else "win" if row["effect"] < 0 else "loss"
             yield {"problem": name, "dimension": dimension, **row, "outcome": outcome}
 
 
@@ -75,7 +77,7 @@ def _rank_optimizers(problems: _Problems) -> tuple[list[dict[str, Any]], list[di
     if not ranked_problems:
         return [{"optimizer": name, "problems": 0} for name in optimizers], []
     mean_costs = [
-        with_ties(np.array([problem.costs[name].mean() for name in optimizers]), problem.precision)
+        merge_near_ties(np.array([problem.costs[name].mean() for name in optimizers]), problem.precision)
         for problem in ranked_problems
     ]
     test, problem_count = ranks.friedman(np.array(mean_costs)), len(ranked_problems)
@@ -88,7 +90,7 @@ def _rank_optimizers(problems: _Problems) -> tuple[list[dict[str, Any]], list[di
         for (rank, name), (other_rank, other) in (itertools.combinations(ranking, 2) if problem_count > 1 else ())
     ]
     rank_rows = [{"optimizer": name, "mean_rank": rank, **test_columns} for rank, name in ranking]
-    return rank_rows, uncertainty.with_holm(post_hoc_rows)
+    return rank_rows, uncertainty.add_holm_p_values(post_hoc_rows)
 
 
 def _centre_bias_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
@@ -115,24 +117,24 @@ def _centre_bias_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
                     "p_value": uncertainty.rank_sum(*errors)["p_value"],
                 }
             )
-    for _, optimizer_rows in sorted(grouped(rows, "optimizer").items()):
-        for row in uncertainty.with_holm(optimizer_rows):
-            yield {**row, "biased": row["p_holm"] < LEVEL and row["ratio"] >= _MIN_BIASED_RATIO}
+    for _, optimizer_rows in sorted(group_rows_by(rows, "optimizer").items()):
+        for row in uncertainty.add_holm_p_values(optimizer_rows):
+            yield {**row, "biased": row["p_holm"] < SIGNIFICANCE_LEVEL and row["ratio"] >= _MIN_BIASED_RATIO}
 
 
 def invalidate(results: ResultFolder) -> None:
     """Empty the datasets of a study's statistics, so that they cannot describe runs that have since changed."""
     for dataset in DATASETS:
-        results.replace(dataset, table_of(dataset, []))
+        results.replace_dataset(dataset, table_from_rows(dataset, []))
 
 
 def write_study_statistics(results: ResultFolder) -> None:
     """Compute and write a study's pairwise tests, ranks, post-hoc tests and bias towards the origin."""
     columns = ["optimizer", "problem", "dimension", "cost", "optimum", "precision"]
-    problems = _group_by_problem(results.ledger("study_runs", columns).to_pylist())
+    problems = _group_by_problem(results.read_completed("study_runs", columns).to_pylist())
     rows_of_datasets = (_test_rows(problems), *_rank_optimizers(problems), _centre_bias_rows(problems))
     for dataset, rows in zip(DATASETS, rows_of_datasets, strict=True):
-        results.replace(dataset, table_of(dataset, list(rows)))
+        results.replace_dataset(dataset, table_from_rows(dataset, list(rows)))
 
 
 def write_design_tests(results: ResultFolder, precision: float) -> None:
@@ -140,16 +142,16 @@ def write_design_tests(results: ResultFolder, precision: float) -> None:
 
     Runs whose cost is within `precision` of the optimum's, as a share of it, all count as the optimal filter.
     """
-    rows, references = [], grouped(results.read("design_references").to_pylist(), "optimizer", "order", "p")
-    for (order, p), runs in sorted(grouped(results.read("design_runs").to_pylist(), "order", "p").items()):
+    rows, references = [], group_rows_by(results.read("design_references").to_pylist(), "optimizer", "order", "p")
+    for (order, p), runs in sorted(group_rows_by(results.read("design_runs").to_pylist(), "order", "p").items()):
         (optimum,) = references["cvxo", order, p]
         for metric in ("cost", "mame"):
             values = {
                 name: np.array([(optimum if run["gap"] < precision else run)[metric] for run in optimizer_runs])
-                for name, optimizer_runs in grouped(runs, "optimizer").items()
+                for name, optimizer_runs in group_rows_by(runs, "optimizer").items()
             }
             rows += [
                 {"order": order, "p": p, "metric": metric, **row}
                 for row in _pairwise_rank_sum_tests(values, precision * optimum[metric])
             ]
-    results.replace("design_tests", table_of("design_tests", rows))
+    results.replace_dataset("design_tests", table_from_rows("design_tests", rows))

@@ -25,9 +25,9 @@ from gpuqrs.jobs import pipeline as pipeline_job
 from gpuqrs.jobs import stress as stress_job
 from gpuqrs.jobs import study as study_job
 from gpuqrs.jobs import tune as tune_job
-from gpuqrs.results.failures import described
+from gpuqrs.results.failures import describe_failure
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.runtime.progress import Reporter, reporter_for_here
+from gpuqrs.runtime.progress import Reporter, default_reporter
 
 Outcome = TypeVar("Outcome", Results, StoreContents)
 
@@ -43,14 +43,14 @@ class NoUsableRecordsError(InputError):
 def _make_pool(options: Mapping[str, Any], cluster: Cluster | None = None) -> Pool:
     """Return the pool of workers that a job's keywords ask for. `cluster` replaces their cluster keywords."""
     shows_progress = options.get("progress", PythonOnly.declaration("progress").default)
-    reporter = reporter_for_here() if shows_progress else Reporter()
+    reporter = default_reporter() if shows_progress else Reporter()
     return Pool(cluster or Cluster.of(cluster_keys(options)), reporter, options.get("client"))
 
 
 def _report_failures(outcome: Outcome) -> Outcome:
     """Return a job's outcome, after warning of any failures, or raise if no record could be used."""
     if outcome.failures:
-        message = described(outcome.failures[0])
+        message = describe_failure(outcome.failures[0])
         if len(outcome.failures) > 1:
             message += f"; {len(outcome.failures) - 1:,} more failures"
         if not outcome.done + outcome.reused + outcome.failed:
@@ -164,7 +164,7 @@ def denoising_study(sources: Sources, out: PathOrUrl, **options: Any) -> Results
     """
     spec = make_spec(specs.Denoise, {**options, "sources": sources})
     with _make_pool(options) as pool:
-        summary = denoise_job.study(spec, os.fspath(out), pool)
+        summary = denoise_job.run_denoising_study(spec, os.fspath(out), pool)
     return _report_failures(Results(out, [summary], ["denoise"]))
 
 

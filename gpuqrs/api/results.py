@@ -9,9 +9,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._util.files import Place, is_url
-from gpuqrs._util.rows import grouped
-from gpuqrs._util.text import counted
+from gpuqrs._util.files import PathOrUrl, is_url
+from gpuqrs._util.rows import group_rows_by
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.analysis import comparison, session
 from gpuqrs.config import defaults
 from gpuqrs.errors import check_choice
@@ -21,7 +21,7 @@ from gpuqrs.report.comparison import comparison_tables
 from gpuqrs.report.tables import Table, tabulate
 from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.ownership import TUNED
+from gpuqrs.results.ownership import TUNED_FILE
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
 from gpuqrs.store import Store
@@ -47,7 +47,7 @@ class _Tabular:
 class _JobOutput(_Tabular, os.PathLike[str]):
     """Represent a folder that a job wrote, with the job's counts. The object can be used wherever a path can."""
 
-    def __init__(self, place: Place, steps: Sequence[Summary]) -> None:
+    def __init__(self, place: PathOrUrl, steps: Sequence[Summary]) -> None:
         self.path = os.fspath(place) if is_url(place) else str(Path(place).expanduser().absolute())
         self.done = sum(step.done for step in steps)
         self.reused = sum(step.reused for step in steps)
@@ -96,9 +96,9 @@ class Results(_JobOutput):
     (1, 0, [])
     """
 
-    def __init__(self, place: Place, steps: Sequence[Summary] = (), topics: Sequence[str] = ()) -> None:
+    def __init__(self, place: PathOrUrl, steps: Sequence[Summary] = (), topics: Sequence[str] = ()) -> None:
         super().__init__(place, steps)
-        self._topics = topics or tuple(overview.TOPICS)
+        self._topics = topics or tuple(overview.TABLES_BY_JOB)
 
     def table(self, name: str) -> pa.Table:
         """Read a whole dataset or summary.
@@ -122,7 +122,7 @@ class Results(_JobOutput):
         >>> results.table("summary")["tp"].to_pylist()
         [10]
         """
-        return self.query(f"FROM {check_choice('table', name, [*SCHEMAS, *VIEWS, *session.DERIVED])}")
+        return self.query(f"FROM {check_choice('table', name, [*SCHEMAS, *VIEWS, *session.DERIVED_TABLE_NAMES])}")
 
     def query(self, statement: str, /, *parameters: Any) -> pa.Table:
         """Run an SQL query over the datasets and summaries.
@@ -150,7 +150,7 @@ class Results(_JobOutput):
         """
         return session.query(self.path, statement, *parameters)
 
-    def report(self, out: Place | None = None) -> Path | str:
+    def report(self, out: PathOrUrl | None = None) -> Path | str:
         """Write a report on the folder, as one self-contained HTML page.
 
         Parameters
@@ -175,7 +175,7 @@ class Results(_JobOutput):
         place = write_report(self.path, None if out is None else os.fspath(out))
         return place if is_url(place) else Path(place)
 
-    def paper(self, out: Place | None = None) -> Path | str:
+    def paper(self, out: PathOrUrl | None = None) -> Path | str:
         """Write LaTeX and Markdown tables, vector figures and the facts of the method, for a paper.
 
         Parameters
@@ -224,13 +224,19 @@ class Results(_JobOutput):
         ['threshold']
         """
         folder = ResultFolder(self.path)
-        return folder.folder.read_json(TUNED) if folder.holds("tuning") and folder.folder.exists(TUNED) else None
+        return (
+            folder.folder.read_json(TUNED_FILE)
+            if folder.has_dataset("tuning") and folder.folder.exists(TUNED_FILE)
+            else None
+        )
 
     def _tables(self) -> Iterator[Table]:
         """Yield the summary tables of each topic that this object shows."""
         with sql.connect(self.path) as connection:
             for topic in self._topics:
-                yield from overview.TOPICS[topic](functools.partial(sql.fetch, connection), ResultFolder(self.path))
+                yield from overview.TABLES_BY_JOB[topic](
+                    functools.partial(sql.fetch_all, connection), ResultFolder(self.path)
+                )
 
 
 class StoreContents(_JobOutput):
@@ -293,10 +299,12 @@ class StoreContents(_JobOutput):
             "records": "record_count_distinct:,",
             "signals": "lead_count:,",
         }
-        yield tabulate(f"A store of {counted(len(grouped(rows, 'database')), 'database')}", rows, columns)
+        yield tabulate(
+            f"A store of {format_counted_noun(len(group_rows_by(rows, 'database')), 'database')}", rows, columns
+        )
 
 
-def open_results(out: Place) -> Results:
+def open_results(out: PathOrUrl) -> Results:
     """Open a result folder that any job or command has written.
 
     Parameters
@@ -356,7 +364,7 @@ class Comparison(_Tabular):
     (False, 1, [])
     """
 
-    def __init__(self, changes: comparison.Changes) -> None:
+    def __init__(self, changes: comparison.DetectorComparison) -> None:
         self._changes = changes
         self.worse = changes.worse
         self.incomplete = changes.incomplete
@@ -387,7 +395,7 @@ class Comparison(_Tabular):
         >>> comparison.table("beats").num_rows
         10
         """
-        return self._changes.rows[check_choice("table", name, self._changes.rows)]
+        return self._changes.tables[check_choice("table", name, self._changes.tables)]
 
     def _tables(self) -> Iterator[Table]:
         """Yield the tables that show what changed."""
@@ -395,7 +403,7 @@ class Comparison(_Tabular):
 
 
 def compare(
-    folder: Place, old: str, new: str, *, baseline: Place | None = None, margin: float = defaults.F1_MARGIN
+    folder: PathOrUrl, old: str, new: str, *, baseline: PathOrUrl | None = None, margin: float = defaults.F1_MARGIN
 ) -> Comparison:
     """Compare a new detector with an old one, on the signals that the old one has results for.
 
@@ -427,4 +435,4 @@ def compare(
     >>> change.passed, change.table("summary")["broken"].to_pylist()
     (False, [10])
     """
-    return Comparison(comparison.compare(baseline or folder, old, folder, new, margin))
+    return Comparison(comparison.compare_detectors(baseline or folder, old, folder, new, margin))

@@ -10,8 +10,8 @@ from gpuqrs.config import defaults
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
-from gpuqrs.scoring.metrics import counts, ratios
-from gpuqrs.scoring.protocols import protocol_of
+from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
+from gpuqrs.scoring.protocols import get_protocol
 from gpuqrs.species import HUMAN
 
 _STATISTICS = ("tp", "fp", "fn", "se", "ppv", "f1", "der", "accuracy", "timing_error_ms")
@@ -63,11 +63,11 @@ def score(
     (3, 1, 1, 75.0)
     """
     check_range("the sampling rate", fs, 1)
-    rules = protocol_of(protocol, window, species)
+    rules = get_protocol(protocol, window, species)
     if rules.tail and length is None:
         raise InputError(f"the protocol {protocol} leaves out the signal's end, so it needs length=")
-    reference_beats = Annotations.checked(reference, fs, "reference")
-    found_beats = Annotations.checked(found, fs, "found")
-    totals = counts(match(reference_beats, found_beats, length or 0, rules))
-    statistics = {**totals, **ratios(totals)}
+    reference_beats = Annotations.from_user_input(reference, fs, "reference")
+    found_beats = Annotations.from_user_input(found, fs, "found")
+    totals = counts_from_match(match(reference_beats, found_beats, length or 0, rules))
+    statistics = {**totals, **compute_ratios(totals)}
     return {name: statistics[name] for name in _STATISTICS}

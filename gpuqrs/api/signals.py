@@ -16,9 +16,9 @@ from gpuqrs.config import defaults
 from gpuqrs.detectors import ramanujan
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning, signal_checks
-from gpuqrs.engine.lists import FIBRILLATION, PAUSE, UNREADABLE, Beats
-from gpuqrs.engine.rows import with_nan
-from gpuqrs.engine.signals import InOneArray, OnHost, Signals
+from gpuqrs.engine.candidates import FIBRILLATION, PAUSE, UNREADABLE, Beats
+from gpuqrs.engine.rows import missing_to_nan
+from gpuqrs.engine.signals import HostSignals, MatrixSignals, Signals
 from gpuqrs.errors import InputError, SignalWarning, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
@@ -61,7 +61,7 @@ def _warn_if_not_human_ecg(
     """
     has_no_ecg = signal_checks.has_no_ecg(beat_counts, signals.lengths, signals.fs)
     index = int(has_no_ecg.argmax())
-    if message := signal_checks.on_beats(arrays[index], signals.fs, species, int(beat_counts[index])):
+    if message := signal_checks.describe_suspect_result(arrays[index], signals.fs, species, int(beat_counts[index])):
         if len(arrays) > 1:
             message = f"signal {index}: {message}"
         if has_no_ecg.sum() > 1:
@@ -86,16 +86,18 @@ def _run_detector(
         if parameters and parameters != {"species": HUMAN}:
             raise InputError(f"{detector} runs with its own defaults, and takes no {min(parameters)}")
         check_range("the sampling rate", fs, 1)
-        cleaned = (denoise(signal, fs, denoiser, device=device) if denoiser else with_nan(signal) for signal in signals)
-        return Beats.of([detect_with_peer(detector, signal, fs) for signal in cleaned])
+        cleaned = (
+            denoise(signal, fs, denoiser, device=device) if denoiser else missing_to_nan(signal) for signal in signals
+        )
+        return Beats.from_lists([detect_with_peer(detector, signal, fs) for signal in cleaned])
     method = DETECTORS[detector]
     method = method.replace(**parameters) if parameters else method
     chain = scanning.Chain(method, Denoiser.parse(denoiser) if denoiser else None)
     backend = get_backend(device)
     if isinstance(signals, np.ndarray) and backend.shares_memory:
-        batch: Signals = InOneArray(signals, fs)
+        batch: Signals = MatrixSignals(signals, fs)
     else:
-        batch = OnHost(list(signals), fs)
+        batch = HostSignals(list(signals), fs)
     beats = scanning.detect(batch, chain, backend, details)
     if batch.lengths.size:
         _warn_if_not_human_ecg(signals, batch, method.species, np.diff(beats.offsets))
@@ -249,7 +251,7 @@ def annotate(
     if "label" in result:
         result["label"] = result["label"].view("S1").astype(str)
     if "confidence" in result:
-        result |= {name: beats.stretches_of(kind) for name, kind in _STRETCH_KINDS.items()}
+        result |= {name: beats.stretches_of_kind(kind) for name, kind in _STRETCH_KINDS.items()}
     return result
 
 
@@ -282,7 +284,7 @@ def denoise(
     True
     """
     taps = Denoiser.parse(denoiser).taps(check_range("the sampling rate", fs, 1))
-    return apply_filter(with_nan(_as_signal(signal)), taps, get_backend(device))
+    return apply_filter(missing_to_nan(_as_signal(signal)), taps, get_backend(device))
 
 
 def time_period_plane(
@@ -329,7 +331,9 @@ def time_period_plane(
     array = _as_signal(signal)
     if not array.size:
         raise InputError("signal is empty")
-    plane_fs, periods, plane = method.plane(scanning.chain_row(array, fs, scanning.Chain(method), get_backend(device)))
+    plane_fs, periods, plane = method.time_period_plane(
+        scanning.single_row_batch_for_chain(array, fs, scanning.Chain(method), get_backend(device))
+    )
     count = round(array.size * plane_fs / fs)
     return np.arange(count) / plane_fs, periods, plane[:, :count]
 
@@ -368,5 +372,5 @@ def read_signal(
     from gpuqrs.readers.record import Options
 
     record = read_record(Path(path), Options(fs, "none"))
-    index = record.choose(lead)[0]
+    index = record.choose_channels(lead)[0]
     return record.channels[index].physical(record.read([index])[0]), record.channels[index].fs

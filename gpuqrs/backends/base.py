@@ -23,30 +23,30 @@ Shape = int | tuple[int, ...]
 
 TILE = 64
 LANES = 8
-NEURONS = 16
+NEURON_GROUP = 16
 MISSING_INT16 = -32768
 PHASE_BITS = 6
 SQUASH = 0.25
 _CACHE_LINE = 64  # bytes
 
 
-def whole_tiles(width: float) -> int:
+def round_up_to_tile(width: float) -> int:
     return int(-(-width // TILE)) * TILE
 
 
-def aligned_floats(*shape: int) -> np.ndarray:
+def empty_aligned(*shape: int) -> np.ndarray:
     """Empty float32 on the host, starting on a cache line, so that no vector of it straddles two."""
     room = np.empty(4 * math.prod(shape) + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, np.float32, room, -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _CACHE_LINE)
 
 
-def aligned(array: np.ndarray) -> np.ndarray:
-    copy = aligned_floats(*array.shape)
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = empty_aligned(*array.shape)
     copy[...] = array
     return copy
 
 
-class Cut(NamedTuple):
+class StoredRows(NamedTuple):
     """Rows of stored samples: row r is data[starts[r] : starts[r] + lengths[r]], and is missing after that.
 
     zeros[r] is the stored value that means 0 V.
@@ -59,7 +59,7 @@ class Cut(NamedTuple):
 
 
 @device_function
-def offset_of(row: SampleArray, zero: float, otherwise: float) -> float:
+def dc_offset(row: SampleArray, zero: float, otherwise: float) -> float:
     """What a row loses: `zero`, or a value near the middle of its range. A large one would swallow a small ECG."""
     if not math.isnan(zero):
         return zero
@@ -101,7 +101,7 @@ class Patch(NamedTuple):
     signed: bool
 
 
-class Source(NamedTuple):
+class PatchSource(NamedTuple):
     """A trace, and the patch to take from it."""
 
     data: Array
@@ -110,13 +110,13 @@ class Source(NamedTuple):
 
 
 def _spans(matrix: np.ndarray) -> Iterator[tuple[int, int]]:
-    for column in range(0, matrix.shape[1], NEURONS):
-        used = np.flatnonzero(matrix[:, column : column + NEURONS].any(axis=1))
+    for column in range(0, matrix.shape[1], NEURON_GROUP):
+        used = np.flatnonzero(matrix[:, column : column + NEURON_GROUP].any(axis=1))
         yield (used[0], used[-1] + 1) if used.size else (0, 0)
 
 
 class Network(NamedTuple):
-    """Dense layers with ReLU between them. `widths` are of the input and of each layer, in groups of `NEURONS`.
+    """Dense layers with ReLU between them. `widths` are of the input and of each layer, in groups of `NEURON_GROUP`.
 
     `weights` holds each layer's matrix and then its bias. `spans` has a row for each group: where its inputs start and
     stop. The other weights are zero, as between the members of a committee.
@@ -127,10 +127,10 @@ class Network(NamedTuple):
     spans: np.ndarray
 
     @classmethod
-    def of(cls, layers: Layers) -> "Network":
+    def from_layers(cls, layers: Layers) -> "Network":
         widths = np.array([len(layers[0][0]), *(bias.size for _, bias in layers)], np.int32)
         spans = np.array([span for matrix, _ in layers for span in _spans(matrix)], np.int32)
-        return cls(aligned(np.concatenate([part.ravel() for layer in layers for part in layer])), widths, spans)
+        return cls(aligned_copy(np.concatenate([part.ravel() for layer in layers for part in layer])), widths, spans)
 
     @property
     def layers(self) -> Layers:
@@ -190,7 +190,7 @@ class Backend(Protocol):
     def batch_samples(self) -> int:
         """How many input samples one batch should hold."""
 
-    def at_work(self, threads: int) -> int:
+    def concurrent_threads(self, threads: int) -> int:
         """How many of a kernel's threads can run at the same time, and so need scratch space of their own."""
 
     def shrink(self) -> None:
@@ -233,14 +233,14 @@ class Backend(Protocol):
     def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
         """Write what the caller's own function makes of `positions` into `costs`."""
 
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+    def slope(self, cut: StoredRows, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
         """The trace of first differences, at the signal's rate or a resampler's.
 
         Up to `flat` lost samples are bridged; see `gaps`. Differences are zero next to any other missing sample,
         and at a jump into or out of `flat` zero differences.
         """
 
-    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+    def level(self, cut: StoredRows, widths: np.ndarray) -> Array:
         """The trace of the samples themselves, less their zeros. Missing ones are zero."""
 
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
@@ -282,7 +282,7 @@ class Backend(Protocol):
     def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
         """The sample `shift` after the one nearest to each point, held within the row."""
 
-    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
+    def patches(self, sources: Sequence[PatchSource], at: Points, out: Array) -> None:
         """Write interpolated samples around each point into its row of `out`."""
 
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
@@ -292,6 +292,6 @@ class Backend(Protocol):
         """A prepared launch that writes the cost of each row of `positions`."""
 
 
-def table_of(backend: Backend, rows: Sequence[tuple[Any, ...]]) -> Array:
+def put_structs(backend: Backend, rows: Sequence[tuple[Any, ...]]) -> Array:
     """Named tuples of floats, as a table of records."""
     return backend.put(np.array(rows, np.float64))

@@ -48,7 +48,7 @@ def _is_cliff(row: SampleArray, edge: int, outwards: int, longest: int) -> bool:
 
 
 @device_function
-def bridge(row: SampleArray, before: int, after: int, longest: int) -> float:
+def bridge_slope(row: SampleArray, before: int, after: int, longest: int) -> float:
     """The slope across the run between two samples, or NaN if it is not lost, or cannot be bridged."""
     length = after - before - 1
     if before < 0 or after >= row.size or length > longest or is_missing(row, before) or is_missing(row, after):
@@ -62,8 +62,8 @@ def bridge(row: SampleArray, before: int, after: int, longest: int) -> float:
 
 
 @device_function
-def bridge_at(row: SampleArray, at: int, zero: float, longest: int) -> float:
+def bridge_slope_at(row: SampleArray, at: int, zero: float, longest: int) -> float:
     """The slope across the lost run that holds a sample, or NaN."""
     if not may_be_lost(row, at, zero):
         return math.nan
-    return bridge(row, end_of_run(row, at, -1, longest), end_of_run(row, at, 1, longest), longest)
+    return bridge_slope(row, end_of_run(row, at, -1, longest), end_of_run(row, at, 1, longest), longest)

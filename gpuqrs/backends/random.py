@@ -10,7 +10,7 @@ _GOLDEN, _FIRST_FACTOR, _SECOND_FACTOR = np.array(
 
 
 @device_function
-def mix(key: UInt64, counter: int) -> UInt64:
+def hash_counter(key: UInt64, counter: int) -> UInt64:
     z = key + np.uint64(counter + 1) * _GOLDEN  # SplitMix64
     z = (z ^ (z >> np.uint64(30))) * _FIRST_FACTOR
     z = (z ^ (z >> np.uint64(27))) * _SECOND_FACTOR
@@ -20,4 +20,4 @@ def mix(key: UInt64, counter: int) -> UInt64:
 @device_function
 def uniform(key: UInt64, draw: int) -> float:
     """A number strictly between 0 and 1."""
-    return (np.int64(mix(key, draw) >> np.uint64(12)) + 0.5) / 4503599627370496.0
+    return (np.int64(hash_counter(key, draw) >> np.uint64(12)) + 0.5) / 4503599627370496.0

@@ -49,11 +49,11 @@ def query(
 
     For example: `gpuqrs query results "SELECT detector, f1 FROM summary"`
     """
-    from gpuqrs._util.files import output, suffix_of
+    from gpuqrs._util.files import atomic_output, lowercase_suffix
     from gpuqrs.analysis.session import open_session
     from gpuqrs.report import export
 
-    suffix = suffix_of(out)[1:] if out else "table"
+    suffix = lowercase_suffix(out)[1:] if out else "table"
     output_format = output_format or _FORMAT_OF_SUFFIX.get(suffix, suffix)
     check_choice("format", output_format, ["table", *export.WRITERS])
     if out and output_format == "table":
@@ -61,13 +61,13 @@ def query(
     if not out and output_format == "parquet":
         raise InputError("--format parquet needs --out FILE")
     with open_session(folder) as session, contextlib.ExitStack() as stack:
-        batches = session.answer(sql).to_arrow_reader(_BATCH_ROWS)
+        batches = session.query_relation(sql).to_arrow_reader(_BATCH_ROWS)
         if output_format == "table":
             _print_first_rows(export.as_table(batches, _MAX_ROWS_SHOWN))
             return
         file: Any = sys.stdout
         if out:
-            partial = stack.enter_context(output(out))
+            partial = stack.enter_context(atomic_output(out))
             if output_format == "parquet":
                 file = stack.enter_context(partial.open("wb"))
             else:
@@ -96,9 +96,9 @@ def view(
     import threading
     import webbrowser
 
-    from gpuqrs.viewer.server import serving
+    from gpuqrs.viewer.server import open_server
 
-    with serving(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
+    with open_server(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
         print(server.url, flush=True)
         print_message("Ctrl-C stops it")
         if browser:
@@ -130,13 +130,13 @@ def compare(
 
     The exit status is 3 if NEW is worse than the margin allows, or if its results are incomplete.
     """
-    from gpuqrs._util.files import output
+    from gpuqrs._util.files import atomic_output
     from gpuqrs.report.export import write_csv
 
     comparison = gpuqrs.compare(folder, old, new, baseline=baseline, margin=margin)
     print_summaries(comparison)
     if beats:
-        with output(beats) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        with atomic_output(beats) as partial, partial.open("w", encoding="utf-8", newline="") as file:
             write_csv(comparison.table("beats").to_reader(), file)
     if not comparison.passed:
         raise typer.Exit(EXIT_WORSE)

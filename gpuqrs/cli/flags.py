@@ -81,7 +81,7 @@ def with_flags(*options: Option) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def run_command(**arguments: Any) -> None:
             """Parse the flags that were given, and run the command."""
-            if 0 < (arguments.get("workers") or 0) <= limits.local_workers():
+            if 0 < (arguments.get("workers") or 0) <= limits.max_local_workers():
                 processes.start_fork_server()  # a cluster is certain, so let its imports overlap with ours
             for name, option in flags.items():
                 if (value := arguments.pop(name)) is not None:

@@ -48,7 +48,7 @@ def _list_parameters(*names: str) -> None:
     for name in names or [name for name in DETECTORS if not name.endswith("-paper")]:
         versions = [version for version in (name, f"{name}-paper") if version in DETECTORS]
         rows = []
-        for key, spec in DETECTORS[name].specs().items():
+        for key, spec in DETECTORS[name].parameter_specs().items():
             values = [getattr(DETECTORS[version], key) for version in versions]
             if isinstance(values[0], str):
                 allowed = ", ".join(spec.allowed)
@@ -71,24 +71,24 @@ def _list_denoisers() -> None:
 def _list_optimizers() -> None:
     """Print the optimisers and the direct filter designs, with their default settings."""
     from gpuqrs.optimize import external
-    from gpuqrs.optimize.exact import DIRECT
-    from gpuqrs.optimize.external import CMA, MEALPY, Cma
-    from gpuqrs.optimize.strategies import OPTIMIZERS, settings_of
+    from gpuqrs.optimize.exact import DIRECT_DESIGNS
+    from gpuqrs.optimize.external import CMA_NAME, MEALPY_PREFIX, CmaEs
+    from gpuqrs.optimize.strategies import OPTIMIZERS, default_settings
 
     rows = [
-        [name, _format_settings(settings_of(name)), _docstring_summary(optimizer)]
-        for name, optimizer in {**OPTIMIZERS, **DIRECT}.items()
+        [name, _format_settings(default_settings(name)), _docstring_summary(optimizer)]
+        for name, optimizer in {**OPTIMIZERS, **DIRECT_DESIGNS}.items()
     ]
-    rows.append([CMA, _format_settings(external.settings_of(Cma)), _docstring_summary(Cma)])
-    rows.append([f"{MEALPY}NAME", "", "Any of mealpy's, such as mealpy:GWO or mealpy:L_SHADE."])
+    rows.append([CMA_NAME, _format_settings(external.ask_and_tell_settings(CmaEs)), _docstring_summary(CmaEs)])
+    rows.append([f"{MEALPY_PREFIX}NAME", "", "Any of mealpy's, such as mealpy:GWO or mealpy:L_SHADE."])
     _print_text_table("Optimizers and direct designs", ["name", "settings", "what"], rows)
 
 
 def _list_problems() -> None:
     """Print the problems that `study` can run optimisers on."""
-    from gpuqrs.optimize.functions import REACH
+    from gpuqrs.optimize.functions import BOX_HALF_WIDTHS
 
-    rows = [[name, f"Within ±{bound:g}, shifted and rotated."] for name, bound in REACH.items()]
+    rows = [[name, f"Within ±{bound:g}, shifted and rotated."] for name, bound in BOX_HALF_WIDTHS.items()]
     rows += [
         ["NAME:shifted, :centred, :plain", "One of those without the rotation, the shift, or both."],
         ["standard", "All of those."],
@@ -113,7 +113,7 @@ def _list_databases() -> None:
 
     rows = []
     for name, entry in CATALOGUE.items():
-        origin = "PhysioNet" if entry.physionet else entry.where
+        origin = "PhysioNet" if entry.physionet else entry.available_from
         rows.append([name, entry.title, f"{entry.fs:g}", entry.labels, entry.annotator or "", entry.citation, origin])
     _print_text_table("Databases", ["name", "title", "Hz", "labels", "annotator", "cite", "from"], rows)
     _print_text_table("Remarks", ["name", "remark"], [[name, remark] for name, remark in REMARKS.items()])
@@ -153,7 +153,10 @@ def _print_gpu_speedup() -> None:
     from gpuqrs.jobs import gpu_speedup
 
     print_message("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
-    rows = [{**timing._asdict(), "gain": timing.cpu_seconds / timing.gpu_seconds} for timing in gpu_speedup.measure()]
+    rows = [
+        {**timing._asdict(), "gain": timing.cpu_seconds / timing.gpu_seconds}
+        for timing in gpu_speedup.measure_speedups()
+    ]
     columns = {
         "job": "job",
         "--device cpu, s": "cpu_seconds:.2f",
@@ -170,14 +173,14 @@ def doctor(**options: Any) -> None:
     The exit status is 1 if the two disagree.
     """
     from gpuqrs.backends import get_backend
-    from gpuqrs.backends.cuda import inventory
-    from gpuqrs.jobs.worker.selfcheck import compare
+    from gpuqrs.backends.cuda import describe_installation
+    from gpuqrs.jobs.worker.selfcheck import compare_with_cpu
     from gpuqrs.limits import core_count
     from gpuqrs.results.manifest import package_versions
 
     facts = {**package_versions(), "CPU cores": core_count()}
     try:
-        facts.update(inventory())
+        facts.update(describe_installation())
     except DeviceError as error:
         facts["CUDA"] = str(error)
     _print_text_table("This installation", ["what", "found"], [[name, value] for name, value in facts.items()])
@@ -189,7 +192,7 @@ def doctor(**options: Any) -> None:
             "cuda": gpu_s and 1000 * gpu_s,  # None without a GPU, as is the next
             "agrees": gpu_s and ("yes" if agrees else "NO"),
         }
-        for name, cpu_s, gpu_s, agrees in compare(None if backend.name == "cpu" else backend)
+        for name, cpu_s, gpu_s, agrees in compare_with_cpu(None if backend.name == "cpu" else backend)
     ]
     columns = {"method": "name", "CPU ms": "cpu:.1f", "CUDA ms": "cuda:.1f", "agree": "agrees"}
     print_rows("One hour of generated ECG; 50 optimiser runs of 5,000 evaluations", rows, columns)

@@ -14,7 +14,7 @@ from gpuqrs.report.rendering import write_text
 _MAX_FAILURES_SHOWN = 10
 
 
-def call(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def call_job(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Run a job and return its outcome, without a warning or an error for records that failed.
 
     This holds even if no record could be used, since `exit_on_failures` lists the failures afterwards.
@@ -35,11 +35,11 @@ def print_summaries(outcome: Any) -> None:
 
 def exit_on_failures(outcome: Any) -> None:
     """List a job's first failures, if it has any, and exit with 1, or with 2 if no record could be used."""
-    from gpuqrs.results.failures import described
+    from gpuqrs.results.failures import describe_failure
 
     failures = sorted(outcome.failures, key=lambda row: (row["database"], row["record"]))
     for failure in failures[:_MAX_FAILURES_SHOWN]:
-        print_message(f"failed: {described(failure)}")
+        print_message(f"failed: {describe_failure(failure)}")
     if len(failures) > _MAX_FAILURES_SHOWN:
         print_message(f"and {len(failures) - _MAX_FAILURES_SHOWN:,} more failures")
     if any(failure.get("traceback") for failure in failures):

@@ -10,13 +10,13 @@ from typer import Argument, Option
 from gpuqrs.cli.console import print_message, print_rows
 from gpuqrs.cli.flags import format_default, with_flags
 from gpuqrs.cli.options import RecordFile, Sources
-from gpuqrs.cli.outcomes import call, finish_job
+from gpuqrs.cli.outcomes import call_job, finish_job
 from gpuqrs.config import defaults, parsing, specs
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.config.options import Option as DeclaredOption
 from gpuqrs.config.options import Panel
 from gpuqrs.errors import InputError
-from gpuqrs.report.tables import DETECTION
+from gpuqrs.report.tables import DETECTION_COLUMNS
 
 if TYPE_CHECKING:
     from gpuqrs.backends.base import Backend
@@ -42,9 +42,9 @@ def _open_backend(device: str) -> "Backend":
 
     backend = get_backend(device)
     if device != "cpu":
-        from gpuqrs.jobs.worker.selfcheck import trusted_backend
+        from gpuqrs.jobs.worker.selfcheck import verified_backend
 
-        print_message(f"device: {trusted_backend(device).description}")
+        print_message(f"device: {verified_backend(device).description}")
     return backend
 
 
@@ -77,18 +77,18 @@ def detect(
 ) -> None:
     """Find the beats of one record, and print them as CSV."""
     from gpuqrs.ingestion.reading import read_record
-    from gpuqrs.jobs import single
+    from gpuqrs.jobs import single_record
     from gpuqrs.readers.record import Options
 
     variant = choose_variant(options)
     record = read_record(Path(file), Options(options.get("fs"), "none"))
     backend = _open_backend(options.get("device", defaults.SINGLE_RECORD_DEVICE))
-    beats, fs, warning = single.detect(record, lead, variant, backend)
+    beats, fs, warning = single_record.detect_beats(record, lead, variant, backend)
     if annotations:
-        single.write_annotations(annotations, record, beats, fs)
-    single.write_beats(sys.stdout, beats, fs)
+        single_record.write_annotations(annotations, record, beats, fs)
+    single_record.write_beats(sys.stdout, beats, fs)
     for kind, title in enumerate(("warning: hard to read", "pauses", "atrial fibrillation")):
-        if (spans_s := beats.stretches_of(kind) / fs).size:
+        if (spans_s := beats.stretches_of_kind(kind) / fs).size:
             total_s = (spans_s[:, 1] - spans_s[:, 0]).sum()
             print_message(f"{title}: {total_s:.0f} s in all, the first stretch from {spans_s[0, 0]:.0f} s on")
     if warning:
@@ -105,12 +105,12 @@ def score(
     **options: Any,
 ) -> None:
     """Score any detector's beats against a record's reference beats, by the rules of ANSI/AAMI EC57."""
-    from gpuqrs.jobs import single
+    from gpuqrs.jobs import single_record
     from gpuqrs.readers.record import Options
 
     spec = specs.Scoring.of(options)
     protocol = spec.rules()
-    result = single.score(record, test_file, Options(spec.fs, spec.annotator), protocol)
+    result = single_record.score_annotation_file(record, test_file, Options(spec.fs, spec.annotator), protocol)
     if as_json:
         print(json.dumps(result))
         return
@@ -119,7 +119,7 @@ def score(
         [result],
         {
             "TP": "tp:,",
-            **DETECTION,
+            **DETECTION_COLUMNS,
             "error rate": "der:.3f",
             "accuracy": "accuracy:.2f",
             "timing ms": "timing_error_ms:.2f",
@@ -172,13 +172,13 @@ def denoise(
             raise InputError("a study needs --out DIR")
         from gpuqrs.api.jobs import denoising_study
 
-        finish_job(call(denoising_study, sources, out, **options), out)
+        finish_job(call_job(denoising_study, sources, out, **options), out)
         return
     denoisers = options.get("denoisers") or [defaults.DENOISER]
     if len(sources) > 1 or len(denoisers) > 1 or options.keys() & {"noise", "nu", "records", "seconds"}:
         raise InputError("cleaning takes one record and one denoiser; to compare on several, add --study")
-    from gpuqrs.jobs import single
+    from gpuqrs.jobs import single_record
 
     leads = options.get("leads") or [_CLEANED_LEADS]
     backend = _open_backend(options.get("device") or defaults.SINGLE_RECORD_DEVICE)
-    single.clean(Path(sources[0]), options.get("fs"), leads, denoisers[0], out or sys.stdout, backend)
+    single_record.denoise_record(Path(sources[0]), options.get("fs"), leads, denoisers[0], out or sys.stdout, backend)

@@ -9,7 +9,7 @@ import gpuqrs
 from gpuqrs.cli.console import print_message, print_rows
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.cli.options import OutFolder, Sources
-from gpuqrs.cli.outcomes import call, exit_on_failures, finish_job, print_summaries
+from gpuqrs.cli.outcomes import call_job, exit_on_failures, finish_job, print_summaries
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster
 
@@ -24,7 +24,7 @@ def ingest(
 
     Only new and changed records are read.
     """
-    contents = call(gpuqrs.ingest, sources, store, **options)
+    contents = call_job(gpuqrs.ingest, sources, store, **options)
     print(f"{store}: {contents.done:,} ingested, {contents.reused:,} reused, {len(contents.failures):,} failed")
     print_summaries(contents)
     exit_on_failures(contents)
@@ -36,7 +36,7 @@ def evaluate(sources: Sources, out: OutFolder, **options: Any) -> None:
 
     For example: `gpuqrs evaluate mitdb --detector learned,riesz --out results`
     """
-    finish_job(call(gpuqrs.evaluate, sources, out, **options), out)
+    finish_job(call_job(gpuqrs.evaluate, sources, out, **options), out)
 
 
 @with_flags(*specs.Stress.options(), *Cluster.options())
@@ -45,7 +45,7 @@ def stress(sources: Sources, out: OutFolder, **options: Any) -> None:
 
     For example: `gpuqrs stress mitdb --noise motion --snr 12,0 --out results`
     """
-    finish_job(call(gpuqrs.stress, sources, out, **options), out)
+    finish_job(call_job(gpuqrs.stress, sources, out, **options), out)
 
 
 @with_flags(*Cluster.options())
@@ -64,13 +64,13 @@ def run(
     """
     if dry_run:
         from gpuqrs.api.jobs import load_pipeline
-        from gpuqrs.jobs.pipeline import Planned, plan
+        from gpuqrs.jobs.pipeline import PlannedStep, plan
 
         loaded = load_pipeline(pipeline, out, options)
         rows = [step._asdict() for step in plan(loaded)]
-        print_rows(f"Plan for {loaded.out}", rows, {name: name for name in Planned._fields}, wrap=True)
+        print_rows(f"Plan for {loaded.out}", rows, {name: name for name in PlannedStep._fields}, wrap=True)
         return
-    results = call(gpuqrs.run, pipeline, out, **options)
+    results = call_job(gpuqrs.run, pipeline, out, **options)
     finish_job(results, results.path)
 
 
@@ -80,11 +80,11 @@ def demo(
     **options: Any,
 ) -> None:
     """Generate a small database, evaluate four detectors on it and write a report. Needs no network."""
-    from gpuqrs.jobs.demo import prepare
+    from gpuqrs.jobs.demo import prepare_demo_folder
 
     print_message("generating records; the first run also compiles the kernels")
     detectors = ["learned", "riesz", "ramanujan", "pan-tompkins"]
-    results = call(gpuqrs.evaluate, prepare(out), out, detectors=detectors, **options)
+    results = call_job(gpuqrs.evaluate, prepare_demo_folder(out), out, detectors=detectors, **options)
     print_message(f"report: {results.report()}")
     finish_job(results, out)
     print("\nThese records are synthetic, so the figures say nothing about real ECG. For real data:")

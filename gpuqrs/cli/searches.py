@@ -8,7 +8,7 @@ import gpuqrs
 from gpuqrs.cli.console import print_message
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.cli.options import OutFolder, Sources
-from gpuqrs.cli.outcomes import call, exit_on_failures, finish_job, print_summaries
+from gpuqrs.cli.outcomes import call_job, exit_on_failures, finish_job, print_summaries
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster
 
@@ -21,7 +21,7 @@ def study(out: OutFolder, **options: Any) -> None:
 
     `--range`, and the flags under Input and Scoring, matter only to the problem detector:NAME.
     """
-    finish_job(call(gpuqrs.study, out, **options), out)
+    finish_job(call_job(gpuqrs.study, out, **options), out)
 
 
 @with_flags(*specs.Design.options(), *Cluster.options())
@@ -35,7 +35,7 @@ def design(
     Each pair of a filter order and a fractional order is one problem. To use the best filters, run
     `gpuqrs evaluate SOURCE --filter DIR`.
     """
-    results = call(gpuqrs.design, out, **options)
+    results = call_job(gpuqrs.design, out, **options)
     if export:
         from gpuqrs.jobs.design import export_design
 
@@ -53,7 +53,7 @@ def tune(
 
     For example: `gpuqrs tune mitdb --detector riesz --range threshold=0.1:0.6 --out tuned`
     """
-    results = call(gpuqrs.tune, sources, out, **options)
+    results = call_job(gpuqrs.tune, sources, out, **options)
     print_summaries(results)
     print_message(f"\nuse them with: gpuqrs evaluate SOURCE --params {out} --out DIR")
     exit_on_failures(results)

@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from gpuqrs import limits
 from gpuqrs.config import parsing
-from gpuqrs.config.options import Panel, Several, Spec, option
+from gpuqrs.config.options import OneOrMany, Panel, Spec, option
 
 
 class Tls(Spec):
@@ -23,7 +23,7 @@ class Slurm(Spec):
     queue: str | None = option(None, "The partition to submit to.")
     account: str | None = option(None, "The account to charge.")
     cores: int | None = option(
-        None, "The cores of each job.", default_text=f"1, or {limits.FEEDERS} with a GPU", ge=1, le=1024
+        None, "The cores of each job.", default_text=f"1, or {limits.MAX_WORKERS_PER_GPU} with a GPU", ge=1, le=1024
     )
     memory: str | None = option(None, "The memory of each job.", default_text="2 GB a core, and at least 4 GB")
     walltime: str = option("01:00:00", "The time limit of each job.")
@@ -33,15 +33,15 @@ class Slurm(Spec):
         None, "The address that the scheduler listens on.", default_text="loopback, unless `interface` is set"
     )
     interface: str | None = option(None, "The network interface that the scheduler and the workers use.")
-    directives: Several[str] = option([], "Further #SBATCH directives.")
-    prologue: Several[str] = option([], "Shell lines that each job runs before its workers start.")
+    directives: OneOrMany[str] = option([], "Further #SBATCH directives.")
+    prologue: OneOrMany[str] = option([], "Shell lines that each job runs before its workers start.")
     log_directory: str | None = option(None, "The folder for the jobs' logs.")
     wait: float = option(3600, "How many seconds to wait for the first job to start.", gt=0)
 
     @property
     def processes(self) -> int:
         """Return the number of worker processes in each Slurm job."""
-        return self.cores or (limits.FEEDERS if self.gpu or self.gpu_type else 1)
+        return self.cores or (limits.MAX_WORKERS_PER_GPU if self.gpu or self.gpu_type else 1)
 
 
 class Cluster(Spec):
@@ -82,7 +82,7 @@ class Cluster(Spec):
             raise ValueError("a running scheduler has its own workers; drop `workers` and `slurm`")
         if self.slurm and not self.workers:
             raise ValueError("`workers` must say how many Slurm jobs to start")
-        max_workers = limits.SLURM_WORKERS if self.slurm else limits.local_workers()
+        max_workers = limits.MAX_SLURM_WORKERS if self.slurm else limits.max_local_workers()
         limits.check_count("workers", self.workers or 0, max_workers)
         return self
 

@@ -26,7 +26,7 @@ from gpuqrs.errors import InputError
 
 T = TypeVar("T")
 # A list, for which a single item may stand.
-Several = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])]
+OneOrMany = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])]
 
 
 class Panel(enum.StrEnum):

@@ -24,7 +24,9 @@ def _numeric_parameters(method: Method) -> dict[str, tuple[Any, tuple[float, ...
     """Return the type and the allowed range of each parameter that can be searched, by name."""
     if isinstance(method, Detector):
         types = method.parameter_types()
-        return {name: (kind, method.specs()[name].allowed) for name, kind in types.items() if kind in (int, float)}
+        return {
+            name: (kind, method.parameter_specs()[name].allowed) for name, kind in types.items() if kind in (int, float)
+        }
     types = {name: float if value is None else type(value) for name, value in values_of(method).items()}
     return {name: (kind, (-math.inf, math.inf)) for name, kind in types.items() if kind in (int, float)}
 
@@ -36,7 +38,7 @@ def _round_each(values: np.ndarray, decimals: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Space:
+class SearchSpace:
     """Describe the ranges over which some of a detector's parameters are searched.
 
     `name` is the detector's. `initial_method` is that detector with its starting values, which the parameters
@@ -44,12 +46,12 @@ class Space:
     """
 
     name: str
-    start: Method
+    initial_method: Method
     bounds: Bounds
     integer_names: frozenset[str]
 
     @classmethod
-    def of(cls, name: str, method: Method, fixed: Mapping[str, Any], bounds: Bounds) -> Self:
+    def for_method(cls, name: str, method: Method, fixed: Mapping[str, Any], bounds: Bounds) -> Self:
         """Build and check the search space of a detector, after setting the parameters in `fixed`.
 
         With empty `bounds`, search the other parameters that a built-in detector declares a tuning range for.
@@ -57,7 +59,10 @@ class Space:
         if isinstance(method, AnnotationFolder):
             raise InputError(f"{name} holds finished annotations, so it has no parameters")
         initial = with_values(method, fixed)
-        numeric, specs = _numeric_parameters(initial), initial.specs() if isinstance(initial, Detector) else {}
+        numeric, specs = (
+            _numeric_parameters(initial),
+            initial.parameter_specs() if isinstance(initial, Detector) else {},
+        )
         bounds = bounds or {key: spec.tune for key, spec in specs.items() if spec.tune and key not in fixed}
         for key, (low, high) in bounds.items():
             minimum, maximum = numeric[check_choice("numeric parameter", key, numeric)][1]
@@ -71,11 +76,13 @@ class Space:
         return cls(name, initial, bounds, frozenset(key for key in bounds if numeric[key][0] is int))
 
     @functools.cached_property
-    def only_decides(self) -> bool:
+    def is_decision_only(self) -> bool:
         """Return whether the searched parameters affect only decisions, so that every point shares one scan."""
-        return isinstance(self.start, Detector) and all(self.start.specs()[name].decision_only for name in self.bounds)
+        return isinstance(self.initial_method, Detector) and all(
+            self.initial_method.parameter_specs()[name].decision_only for name in self.bounds
+        )
 
-    def rounded(self, positions: np.ndarray) -> list[Point]:
+    def round_positions(self, positions: np.ndarray) -> list[Point]:
         """Round each row of an optimiser's positions to a point, with whole numbers or four significant digits."""
         exponents = np.floor(np.log10(np.abs(positions), where=positions != 0, out=np.zeros_like(positions)))
         decimals = np.clip(_SIGNIFICANT_DIGITS - 1 - exponents, -_MAX_DECIMALS, _MAX_DECIMALS)
@@ -85,15 +92,15 @@ class Space:
         ]
         return list(zip(*(column.tolist() for column in columns), strict=True))
 
-    def values(self, point: Point | None) -> dict[str, Any]:
+    def values_at(self, point: Point | None) -> dict[str, Any]:
         """Return the searched parameters' values at a point, by name; None stands for the starting values."""
         if point is None:
-            return {name: values_of(self.start)[name] for name in self.bounds}
+            return {name: values_of(self.initial_method)[name] for name in self.bounds}
         return dict(zip(self.bounds, point, strict=True))
 
-    def method(self, point: Point | None) -> Method | None:
+    def method_at(self, point: Point | None) -> Method | None:
         """Return the detector at a point, or None if its values are not valid, as with an odd filter order."""
         try:
-            return with_values(self.start, self.values(point))
+            return with_values(self.initial_method, self.values_at(point))
         except InputError:
             return None

@@ -15,11 +15,11 @@ from pydantic_core import core_schema
 
 from gpuqrs import limits
 from gpuqrs.config import defaults, parsing
-from gpuqrs.config.options import Panel, Several, Spec, option
+from gpuqrs.config.options import OneOrMany, Panel, Spec, option
 from gpuqrs.config.recording import Recording
 from gpuqrs.readers.catalogue import SUBSETS
-from gpuqrs.scoring.protocols import MATCH_WINDOW_S, Protocol, protocol_of
-from gpuqrs.species import HUMAN, PACES
+from gpuqrs.scoring.protocols import MATCH_WINDOW_S, Protocol, get_protocol
+from gpuqrs.species import HUMAN, SPEED_FACTORS
 
 INGEST_DEVICE = "cpu"  # the default `device` of `ingest`, which computes nothing on a GPU
 _NAME_PREFIX = re.compile(r"([\w.+\- ]+)=(.+)", re.DOTALL)
@@ -39,7 +39,7 @@ class Named:
         return f"{self.name}={self.thing if isinstance(self.thing, str) else '<function>'}"
 
 
-def as_named(detector: str | Named) -> Named:
+def parse_named(detector: str | Named) -> Named:
     """Parse `NAME=TEXT` into a `Named`. Text without that prefix, or the path of an existing file, names itself."""
     if isinstance(detector, Named):
         return detector
@@ -70,14 +70,14 @@ Nameable = Annotated[str | Named, _text_or(Named)]
 # Options that several jobs have, though none of them inherits from another.
 _SEED = option(0, "The seed of every random choice.", ge=0, lt=2**63)
 _TIMEOUT = option(
-    300.0,
+    limits.DEFAULT_TIMEOUT_S,
     "How many seconds a detector that is not built in may take for one signal.",
     metavar="S",
     panel=Panel.DETECTORS,
     gt=0,
 )
-_OPTIMIZER_RUNS = option(50, "How many times each optimiser runs on each problem.", ge=1, le=limits.DESIGN_RUNS)
-_OPTIMIZER_POPULATION = option(50, "The size of each run's population.", ge=2, le=limits.DESIGN_POPULATION)
+_OPTIMIZER_RUNS = option(50, "How many times each optimiser runs on each problem.", ge=1, le=limits.MAX_DESIGN_RUNS)
+_OPTIMIZER_POPULATION = option(50, "The size of each run's population.", ge=2, le=limits.MAX_DESIGN_POPULATION)
 _OPTIMIZER_SETTINGS = option(
     {},
     "Set an optimiser's setting, or sweep it over a list of values.",
@@ -101,7 +101,7 @@ _PARAMETER_RANGES = option(
 class Reading(Spec):
     """Say where records come from, and how they are read. A pipeline step without `sources` takes the pipeline's."""
 
-    sources: Several[Annotated[str | Recording, _text_or(Recording)]] = option(
+    sources: OneOrMany[Annotated[str | Recording, _text_or(Recording)]] = option(
         [],
         "The records: files, folders, stores, or database names such as mitdb. NAME=PATH names a folder's database.",
         keyword_help="A source may also be a `Recording`, or a tuple `(signal, fs, beats)`. In a dict, each key names"
@@ -153,14 +153,14 @@ class Ingest(Reading):
 class Selecting(Reading):
     """Add the options that choose among the sources' records and leads."""
 
-    leads: Several[str] = option(
+    leads: OneOrMany[str] = option(
         [defaults.LEAD],
         "The leads to use: their names, `first` (the first ECG lead), `all` (each by itself) or `fused` (all"
         " together).",
         panel=Panel.INPUT,
         min_length=1,
     )
-    records: Several[str] = option(
+    records: OneOrMany[str] = option(
         [],
         "The records to use: their names, which may have wildcards, or mitdb's subsets ds1, ds2 and unpaced.",
         default_text="all",
@@ -195,12 +195,12 @@ class Scoring(Selecting):
         panel=Panel.SCORING,
     )
     species: str = option(
-        HUMAN, f"Whose heart it is, which scales every time constant: {', '.join(PACES)}.", panel=Panel.INPUT
+        HUMAN, f"Whose heart it is, which scales every time constant: {', '.join(SPEED_FACTORS)}.", panel=Panel.INPUT
     )
 
     def rules(self) -> Protocol:
         """Return the scoring protocol, with its matching window filled in."""
-        return protocol_of(self.protocol, self.window, self.species)
+        return get_protocol(self.protocol, self.window, self.species)
 
     def scoring_settings(self) -> dict[str, Any]:
         """Return the settings that all the scores in one result folder must share."""
@@ -210,7 +210,7 @@ class Scoring(Selecting):
 class Detecting(Scoring):
     """Add the options that choose the detectors and their variants."""
 
-    detectors: Several[Nameable] = option(
+    detectors: OneOrMany[Nameable] = option(
         [],
         "The detectors to run: names from `gpuqrs list detectors`, file.py:function, exec:COMMAND, or folders of"
         " annotation files. NAME= in front of one gives it that name in the results.",
@@ -221,7 +221,7 @@ class Detecting(Scoring):
         panel=Panel.DETECTORS,
         parse=parsing.split_detectors,
     )
-    set: dict[str, Several[Any]] = option(
+    set: dict[str, OneOrMany[Any]] = option(
         {},
         "Set a parameter of the detectors, your own included, or sweep it over a list of values.",
         flag_help="For example threshold=0.2,0.3, or for one detector riesz.p=0.4.",
@@ -230,14 +230,14 @@ class Detecting(Scoring):
         panel=Panel.DETECTORS,
         parse=parsing.parse_sweeps,
     )
-    denoisers: Several[str] = option(
+    denoisers: OneOrMany[str] = option(
         [],
         "Run each detector after each of these denoisers: names from `gpuqrs list denoisers`, with any settings as in"
         " fzp:nu=-0.5, or `none`.",
         flag="--denoiser",
         panel=Panel.DETECTORS,
     )
-    filters: Several[str] = option(
+    filters: OneOrMany[str] = option(
         [],
         "Run the Riesz detectors with the filters from `design`: its result folder, or a file that it exported.",
         flag="--filter",
@@ -245,7 +245,7 @@ class Detecting(Scoring):
         panel=Panel.DETECTORS,
         parse=list,
     )
-    params: Several[str] = option(
+    params: OneOrMany[str] = option(
         [],
         "Also run the detector that `tune` fitted: its result folder, or the tuned.json in it.",
         metavar="PATH",
@@ -253,7 +253,7 @@ class Detecting(Scoring):
         parse=list,
     )
     timeout: float = _TIMEOUT
-    depends: Several[str] = option(
+    depends: OneOrMany[str] = option(
         [],
         "A file or folder that your own detectors depend on. When it changes, they run again.",
         metavar="PATH",
@@ -281,7 +281,7 @@ class Evaluate(Detecting):
 class Stress(Detecting):
     """Hold the options of `stress`, which scores detectors on records with noise added."""
 
-    noise: Several[str] = option(
+    noise: OneOrMany[str] = option(
         ["motion", "muscle", "baseline", "mains"],
         "The noises to add: kinds from `gpuqrs list noises`, noise recordings, or a folder of them.",
         min_length=1,
@@ -289,7 +289,7 @@ class Stress(Detecting):
     noise_fs: float | None = option(
         None, "The sampling rate in hertz of noise files that do not state it.", metavar="HZ", gt=0
     )
-    snr: Several[Annotated[float, Field(ge=-100, le=200)]] = option(
+    snr: OneOrMany[Annotated[float, Field(ge=-100, le=200)]] = option(
         [24, 18, 12, 6, 0, -6], "The signal-to-noise ratios in dB.", min_length=1
     )
     schedule: Literal["continuous", "nst"] = option(
@@ -301,16 +301,16 @@ class Stress(Detecting):
 class Denoise(Selecting):
     """Hold the options of the denoising study, which compares denoisers as Wang et al. (2015) did."""
 
-    denoisers: Several[str] = option(
+    denoisers: OneOrMany[str] = option(
         ["fzp", "fzp-paper", "rl", "gl", "bzp", "azp"],
         "Denoisers from `gpuqrs list denoisers`, with any settings as in fzp:nu=-0.5.",
         flag="--denoiser",
         min_length=1,
     )
-    nu: Several[float] = option(
+    nu: OneOrMany[float] = option(
         [-k / 10 for k in range(1, 11)], "The fractional orders of fzp to sweep.", panel=Panel.STUDY
     )
-    noise: Several[str] = option(
+    noise: OneOrMany[str] = option(
         ["mains", "muscle", "white"],
         "The noises to add: mains, mains60, muscle or white.",
         panel=Panel.STUDY,
@@ -325,20 +325,20 @@ class Denoise(Selecting):
 class Design(Spec):
     """Hold the options of `design`, which searches for Riesz filters."""
 
-    optimizers: Several[Nameable] = option(
+    optimizers: OneOrMany[Nameable] = option(
         ["mrfo", "abc", "fpa"],
         "The optimisers to compare, from `gpuqrs list optimizers`.",
         flag="--optimizer",
         min_length=1,
     )
-    orders: Several[int] = option([22], "The filter orders, which must be even.", flag="--order", min_length=1)
-    p: Several[float] = option([0.5], "The fractional orders of the derivative, from 0.1 to 1.", min_length=1)
+    orders: OneOrMany[int] = option([22], "The filter orders, which must be even.", flag="--order", min_length=1)
+    p: OneOrMany[float] = option([0.5], "The fractional orders of the derivative, from 0.1 to 1.", min_length=1)
     runs: int = _OPTIMIZER_RUNS
     population: int = _OPTIMIZER_POPULATION
     evaluations: int = option(
-        220_000, "How many times each run may evaluate the cost function.", ge=2, le=limits.DESIGN_EVALUATIONS
+        220_000, "How many times each run may evaluate the cost function.", ge=2, le=limits.MAX_DESIGN_EVALUATIONS
     )
-    set: dict[str, Several[Any]] = _OPTIMIZER_SETTINGS
+    set: dict[str, OneOrMany[Any]] = _OPTIMIZER_SETTINGS
     seed: int = _SEED
 
 
@@ -348,7 +348,7 @@ class Study(Scoring):
     The sources, and how they are scored, matter only to a problem that is a detector's errors.
     """
 
-    problems: Several[Nameable] = option(
+    problems: OneOrMany[Nameable] = option(
         [],
         "The problems to minimise: names from `gpuqrs list problems`, or file.py:name. detector:NAME is that"
         " detector's errors on the labelled sources.",
@@ -356,14 +356,14 @@ class Study(Scoring):
         " dict's keys are names.",
         flag="--problem",
     )
-    optimizers: Several[Nameable] = option(
+    optimizers: OneOrMany[Nameable] = option(
         ["mrfo", "de", "pso"],
         "The optimisers to compare: names from `gpuqrs list optimizers`, or file.py:Class.",
         keyword_help="An optimiser may also be an ask-and-tell class. A dict's keys are names.",
         flag="--optimizer",
         min_length=1,
     )
-    dimensions: Several[int] = option(
+    dimensions: OneOrMany[int] = option(
         [10], "The dimensions of the problems that do not fix their own.", flag="--dimension", min_length=1
     )
     runs: int = _OPTIMIZER_RUNS
@@ -373,9 +373,9 @@ class Study(Scoring):
         "How many times each run may evaluate the problem.",
         default_text="10,000 for each dimension",
         ge=2,
-        le=limits.DESIGN_EVALUATIONS,
+        le=limits.MAX_DESIGN_EVALUATIONS,
     )
-    set: dict[str, Several[Any]] = _OPTIMIZER_SETTINGS
+    set: dict[str, OneOrMany[Any]] = _OPTIMIZER_SETTINGS
     bounds: tuple[float, float] | None = option(
         None,
         "The lowest and highest value in every dimension, for a problem that is a plain function of your own.",
@@ -384,7 +384,7 @@ class Study(Scoring):
     )
     ranges: dict[str, tuple[float, float]] = _PARAMETER_RANGES
     origin_bias: bool = option(False, "Also run each standard function with its optimum at the origin.")
-    imports: Several[str] = option(
+    imports: OneOrMany[str] = option(
         [],
         "Add runs that were made elsewhere, from a CSV or Parquet file.",
         flag="--import",
@@ -409,16 +409,16 @@ class Tune(Scoring):
         {}, "Hold a parameter fixed at this value.", metavar="KEY=VALUE", parse=parsing.parse_fixed_values
     )
     optimizer: str = option("mrfo", "The optimiser that searches: mrfo, mrfo-paper, abc, fpa, de or pso.")
-    population: int = option(20, "How many parameter sets are tried at once.", ge=2, le=limits.TUNE_POPULATION)
-    evaluations: int = option(400, "How many parameter sets each run tries.", ge=2, le=limits.TUNE_EVALUATIONS)
+    population: int = option(20, "How many parameter sets are tried at once.", ge=2, le=limits.MAX_TUNE_POPULATION)
+    evaluations: int = option(400, "How many parameter sets each run tries.", ge=2, le=limits.MAX_TUNE_EVALUATIONS)
     runs: int = option(
-        1, "How many independent searches to make, side by side. The best is kept.", ge=1, le=limits.TUNE_RUNS
+        1, "How many independent searches to make, side by side. The best is kept.", ge=1, le=limits.MAX_TUNE_RUNS
     )
     folds: int | None = option(
         None,
         "Cross-validate in this many folds instead of holding patients out, and fit on all of them.",
         ge=2,
-        le=limits.TUNE_FOLDS,
+        le=limits.MAX_TUNE_FOLDS,
     )
     patients: str | None = option(
         None, "A CSV file of record,patient rows, which keeps each patient's records together.", metavar="FILE"

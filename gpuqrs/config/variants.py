@@ -10,26 +10,27 @@ from pathlib import Path
 from typing import Any
 
 from gpuqrs import limits
-from gpuqrs._util.files import Folder, folder_and_name
-from gpuqrs._util.paths import as_text
-from gpuqrs.config.specs import Detecting, Named, as_named
+from gpuqrs._util.files import Folder, split_folder_and_name
+from gpuqrs._util.paths import path_to_text
+from gpuqrs.config.specs import Detecting, Named, parse_named
 from gpuqrs.detectors.learned import Learned
-from gpuqrs.detectors.registry import DETECTORS, FITTED
+from gpuqrs.detectors.registry import DETECTORS, FITTED_DETECTORS
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.scanning import Chain
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.limits import DEFAULT_TIMEOUT_S
 from gpuqrs.plugins import peers
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.plugins.declaring import parsed
-from gpuqrs.plugins.external import DEFAULT_TIMEOUT, Callee, Function, entry_points, find_external
-from gpuqrs.plugins.watching import ABSENT, digest_of
-from gpuqrs.results.designs import best_designs
-from gpuqrs.results.ownership import MANIFEST, TUNED
+from gpuqrs.plugins.declaring import parse_parameter_value
+from gpuqrs.plugins.dependencies import ABSENT_DIGEST, content_digest
+from gpuqrs.plugins.external import ExternalDetector, FunctionDetector, entry_points, find_external
+from gpuqrs.results.designs import read_best_designs
+from gpuqrs.results.ownership import MANIFEST_FILE, TUNED_FILE
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.species import HUMAN
 
-Method = Detector | Callee | AnnotationFolder
+Method = Detector | ExternalDetector | AnnotationFolder
 NO_DENOISER = "none"
 
 
@@ -68,8 +69,8 @@ def chains_of(variants: Iterable[Variant]) -> list[Chain]:
 
 
 def _origin_of(method: Method) -> dict[str, str]:
-    if isinstance(method, Function):
-        return {"target": method.loading.target, "version": method.version}
+    if isinstance(method, FunctionDetector):
+        return {"target": method.load_spec.target, "version": method.version}
     if isinstance(method, AnnotationFolder):
         return {name: str(value) for name, value in vars(method).items()}
     return {} if isinstance(method, Detector) else {"command": method.identity()}
@@ -77,9 +78,9 @@ def _origin_of(method: Method) -> dict[str, str]:
 
 def values_of(method: Method) -> dict[str, Any]:
     """The parameters that can be set, as they stand."""
-    if isinstance(method, Callee):
+    if isinstance(method, ExternalDetector):
         return method.description.parameters.defaults | method.keywords
-    return {name: getattr(method, name) for name in method.specs()} if isinstance(method, Detector) else {}
+    return {name: getattr(method, name) for name in method.parameter_specs()} if isinstance(method, Detector) else {}
 
 
 def with_values(method: Method, values: Mapping[str, Any]) -> Method:
@@ -90,13 +91,13 @@ def with_values(method: Method, values: Mapping[str, Any]) -> Method:
         return method
     defaults, _, takes_any, _ = method.description.parameters
     names = values if takes_any else [check_choice("parameter", name, defaults) for name in values]
-    keywords = method.keywords | {name: parsed(name, values[name], defaults.get(name)) for name in names}
+    keywords = method.keywords | {name: parse_parameter_value(name, values[name], defaults.get(name)) for name in names}
     return method.with_keywords({name: value for name, value in keywords.items() if value != defaults.get(name)})
 
 
 def find_method(named: Named, timeout: float, species: str) -> Method:
     if not isinstance(named.thing, str):
-        return Function.of(named.thing, named.name, timeout)
+        return FunctionDetector.from_callable(named.thing, named.name, timeout)
     if named.thing in DETECTORS:
         return DETECTORS[named.thing].replace(species=species)
     method = find_external(named.thing, timeout)
@@ -108,7 +109,7 @@ def find_method(named: Named, timeout: float, species: str) -> Method:
 
 def _by_name(detectors: Sequence[str | Named]) -> dict[str, Named]:
     found: dict[str, Named] = {}
-    for named in map(as_named, detectors):
+    for named in map(parse_named, detectors):
         if named.name in (*DETECTORS, *peers.PACKAGES) and named.thing != named.name:
             raise InputError(f"{named.name} is the name of a known detector; call yours something else")
         if found.setdefault(named.name, named) != named:
@@ -151,22 +152,22 @@ def _sweeps(methods: Mapping[str, Method], settings: Mapping[str, Sequence[Any]]
 
 
 def _takes_any(method: Method) -> bool:
-    return isinstance(method, Callee) and method.description.parameters.takes_any
+    return isinstance(method, ExternalDetector) and method.description.parameters.takes_any
 
 
 def check_is_set(name: str, method: Method, also: Iterable[str] = ()) -> None:
-    required = method.description.parameters.required if isinstance(method, Callee) else ()
+    required = method.description.parameters.required if isinstance(method, ExternalDetector) else ()
     if lacking := [key for key in required if values_of(method)[key] is None and key not in also]:
         raise InputError(f"{name} needs its parameter {lacking[0]}; give it with --set {lacking[0]}=VALUE")
 
 
 def _declared(method: Method, depends: Sequence[str]) -> str:
-    if not isinstance(method, Callee):
+    if not isinstance(method, ExternalDetector):
         return ""
-    home = Path(method.loading.target.rpartition(":")[0]).parent if isinstance(method, Function) else Path()
+    home = Path(method.load_spec.target.rpartition(":")[0]).parent if isinstance(method, FunctionDetector) else Path()
     own = [str(home / path) if (home / path).exists() else path for path in method.description.declaration.depends]
-    digests = {path: digest_of(path) for path in (*own, *depends)}
-    for path in (path for path, digest in digests.items() if digest == ABSENT):
+    digests = {path: content_digest(path) for path in (*own, *depends)}
+    for path in (path for path, digest in digests.items() if digest == ABSENT_DIGEST):
         raise InputError(f"{path}: a detector is said to depend on this, but it cannot be read")
     return "".join(sorted(digests.values()))
 
@@ -176,7 +177,7 @@ def expand(
     settings: Mapping[str, Sequence[Any]],
     denoisers: Sequence[str] = (),
     filters: Mapping[str, Mapping[str, Any]] | None = None,
-    timeout: float = DEFAULT_TIMEOUT,
+    timeout: float = DEFAULT_TIMEOUT_S,
     species: str = HUMAN,
     depends: Sequence[str] = (),
 ) -> list[Variant]:
@@ -190,7 +191,7 @@ def expand(
     designs = {name: filters if filters and name in takers else {"": {}} for name in methods}
     fronts = dict.fromkeys(denoisers or [NO_DENOISER])
     grid = sum(len(designs[name]) * math.prod(map(len, sweeps.get(name, {}).values())) for name in methods)
-    limits.check_count("variants of detectors", grid * len(fronts), limits.VARIANTS)
+    limits.check_count("variants of detectors", grid * len(fronts), limits.MAX_VARIANTS)
     plain: dict[str, Variant] = {}
     for name, method in methods.items():
         declared, tuned_on = _declared(method, depends), () if isinstance(method, Detector) else None
@@ -199,8 +200,8 @@ def expand(
         ):
             detector = with_values(method, {**dict(zip(sweeps[name], values, strict=True)), **design})
             check_is_set(name, detector)
-            label = as_text(label_of(name, method, detector, note))
-            plain[label] = Variant(label, detector, None, asked[name].thing in FITTED, tuned_on, declared)
+            label = path_to_text(label_of(name, method, detector, note))
+            plain[label] = Variant(label, detector, None, asked[name].thing in FITTED_DETECTORS, tuned_on, declared)
     variants = []
     for text, variant in itertools.product(fronts, plain.values()):
         if text == NO_DENOISER:
@@ -221,7 +222,7 @@ def check_can_fuse(variants: Sequence[Variant]) -> None:
 
 
 def read_json(place: str, keys: tuple[str, ...]) -> dict[str, Any]:
-    folder, name = folder_and_name(place)
+    folder, name = split_folder_and_name(place)
     try:
         content = folder.read_json(name)
     except FileNotFoundError as error:
@@ -234,8 +235,8 @@ def read_json(place: str, keys: tuple[str, ...]) -> dict[str, Any]:
 def _filters(places: list[str]) -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {}
     for place in places:
-        if Folder(place).exists(MANIFEST):
-            named = {f"{d['optimizer']}-{d['order']}-{d['p']:g}": d for d in best_designs(place)}
+        if Folder(place).exists(MANIFEST_FILE):
+            named = {f"{d['optimizer']}-{d['order']}-{d['p']:g}": d for d in read_best_designs(place)}
         else:
             named = {Path(place).stem: read_json(place, ("coefficients",))}
         if named.keys() & found.keys():
@@ -249,7 +250,9 @@ def variants_of(spec: Detecting) -> list[Variant]:
     if spec.names():
         variants = expand(spec.names(), spec.set, spec.denoisers, _filters(spec.filters), *shared)
     for place in spec.params:
-        tuned = read_json(f"{place}/{TUNED}" if Folder(place).exists(TUNED) else place, ("detector", "parameters"))
+        tuned = read_json(
+            f"{place}/{TUNED_FILE}" if Folder(place).exists(TUNED_FILE) else place, ("detector", "parameters")
+        )
         settings = {key: [value] for key, value in tuned["parameters"].items()}
         if tuned.get("target", "") is None:
             raise InputError(f"{place}: tuned a function from Python; pass that, with set= these parameters")
@@ -258,7 +261,7 @@ def variants_of(spec: Detecting) -> list[Variant]:
         marks = tuple(int(mark, 16) for mark in tuned["marks"].split()) if "marks" in tuned else None
         variants += [dataclasses.replace(variant, tuned_on=marks) for variant in found]
     variants = list({variant.label: variant for variant in variants}.values())
-    limits.check_count("variants of detectors", len(variants), limits.VARIANTS)
+    limits.check_count("variants of detectors", len(variants), limits.MAX_VARIANTS)
     if FUSED in spec.leads:
         check_can_fuse(variants)
     return variants

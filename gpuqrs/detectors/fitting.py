@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import MISSING_INT16, Backend
-from gpuqrs.engine.signals import Pieces, Signals
+from gpuqrs.engine.signals import Segments, Signals
 from gpuqrs.kernels import (
     BoolArray,
     Float64Array,
@@ -26,7 +26,7 @@ from gpuqrs.kernels import (
     kernel,
 )
 
-OPENING = 30.0  # fingerprints are sought in this many seconds at the start of a signal
+SEARCH_WINDOW_S = 30.0  # fingerprints are sought in this many seconds at the start of a signal
 _STRIDE_S = 8  # between fingerprints, so that any ten seconds hold a whole one
 _MIN_DIRECTION_CHANGES = 8  # a second with fewer may occur in any recording
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
@@ -46,7 +46,7 @@ def _window_hashes(directions: np.ndarray, window_samples: int) -> np.ndarray:
     return runs @ np.cumprod(np.full(window_samples + 1, _HASH_BASE))[1:]
 
 
-def marks_of(values: np.ndarray, fs: float) -> list[int]:
+def compute_fingerprints(values: np.ndarray, fs: float) -> list[int]:
     """Compute a signal's fingerprints, one every eight seconds, skipping any second that is flat or periodic."""
     window_samples, fingerprints = round(fs), []
     for start in range(0, values.size - window_samples - 1, _STRIDE_S * window_samples):
@@ -121,7 +121,7 @@ def _find_fingerprint(
             return
 
 
-class Marks:
+class Fingerprints:
     """Hold the fingerprints of some recordings, and recognise signals that come from them.
 
     If the recordings' sampling `rates` are given, signals at any other rate are not even read.
@@ -150,8 +150,8 @@ class Marks:
         is_recognised = np.zeros(gains.size, bool)
         for key in np.unique(signals.buffer_keys) if self.has_rate(signals.fs) else ():
             indices = np.flatnonzero(signals.buffer_keys == key)
-            lengths = np.minimum(signals.lengths[indices], round(OPENING * signals.fs))
-            data, starts = signals.fetch(backend, Pieces(indices, np.zeros_like(indices), lengths))
+            lengths = np.minimum(signals.lengths[indices], round(SEARCH_WINDOW_S * signals.fs))
+            data, starts = signals.fetch(backend, Segments(indices, np.zeros_like(indices), lengths))
             starts, lengths, polarities = map(backend.put, (starts, lengths, np.sign(gains[indices])))
             is_found = backend.empty(indices.size, np.bool_)
             _find_fingerprint.on(backend, indices.size)(
@@ -166,22 +166,22 @@ class Marks:
 
 
 @functools.cache
-def shipped() -> Marks:
+def shipped_fingerprints() -> Fingerprints:
     """Load the fingerprints of the records and noise recordings that the built-in detectors were fitted on."""
     arrays = np.load(io.BytesIO((resources.files("gpuqrs.detectors") / "data" / "fitted.npz").read_bytes()))
-    return Marks(arrays["marks"], arrays["rates"].tolist())
+    return Fingerprints(arrays["marks"], arrays["rates"].tolist())
 
 
 @functools.lru_cache(maxsize=8)
-def _tuning_fingerprints(hashes: tuple[int, ...]) -> Marks:
+def _tuning_fingerprints(hashes: tuple[int, ...]) -> Fingerprints:
     """Index the fingerprints of the records that a detector was tuned on, once for all batches."""
-    return Marks(hashes)
+    return Fingerprints(hashes)
 
 
-def seen_by(is_fitted: bool, tuned_on: tuple[int, ...] | None) -> list[Marks]:
+def fingerprints_seen_by(is_fitted: bool, tuned_on: tuple[int, ...] | None) -> list[Fingerprints]:
     """Return the fingerprints of all the data that a detector is known to have been fitted or tuned on.
 
     `is_fitted` says that it has seen the built-in detectors' fitting data, and `tuned_on` holds the fingerprints of
     any records that it was tuned on besides.
     """
-    return ([shipped()] if is_fitted else []) + ([_tuning_fingerprints(tuned_on)] if tuned_on else [])
+    return ([shipped_fingerprints()] if is_fitted else []) + ([_tuning_fingerprints(tuned_on)] if tuned_on else [])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuqrs.backends.base import Resampler
-from gpuqrs.engine.detector import Found, parameter
-from gpuqrs.engine.stages import Rows, envelope_step, wave_filter
+from gpuqrs.engine.detector import ScanResult, parameter
+from gpuqrs.engine.stages import RowBatch, envelope_step, r_peak_filter
 from gpuqrs.engine.threshold import THRESHOLD_ALONE, ThresholdDetector
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import fourier_differentiator, lowpass_differentiator
@@ -36,7 +36,7 @@ class Guided(ThresholdDetector):
     sigma: float = parameter(0.035, "standard deviation of the smoothing Gaussian, s", (0.01, 0.2))
     refine: float = parameter(0.07, "the R peak is sought this far from the envelope's, s", (0, 0.2))
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find the peaks of the guided-filtered derivative's energy envelope, and place each on its R peak."""
         backend = rows.backend
         slope = rows.slope(self.rate)
@@ -46,7 +46,7 @@ class Guided(ThresholdDetector):
         guided = slope.with_data(backend.guided(derivative.data, radius, scale.data, scale.block_samples, self.epsilon))
         envelope = guided.show("guided filter").decimate(smoothing, square=True).show("envelope")
         peaks = envelope.peaks(0.1, 0.005)
-        ecg = slope.filter(wave_filter(slope.rate))
+        ecg = slope.filter(r_peak_filter(slope.rate))
         return self.scan_result(ecg, ecg.extremum(peaks, self.refine), envelope.measure_peaks(peaks))
 
 
@@ -63,5 +63,5 @@ def _design_filters(detector: Guided, rate: float) -> tuple[np.ndarray, Resample
         alpha = min(max(2 * detector.cutoff / rate, 0.01), 1)
         taps = fourier_differentiator(max(round(detector.length * rate / 2), 1), alpha)
     if detector.low:
-        taps = fir.trim(fir.chain(taps, fir.butterworth(rate, 2, detector.low)), 0.005)
-    return fir.on_slope(taps), fir.decimator(fir.gaussian(detector.sigma * rate), envelope_step(rate))
+        taps = fir.trim(fir.cascade(taps, fir.butterworth(rate, 2, detector.low)), 0.005)
+    return fir.adapt_to_slope(taps), fir.decimator(fir.gaussian(detector.sigma * rate), envelope_step(rate))

@@ -8,12 +8,12 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Resampler, table_of
-from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
+from gpuqrs.backends.base import Array, Resampler, put_structs
+from gpuqrs.engine.candidates import Candidates, Timeline
+from gpuqrs.engine.detector import DecisionScores, Detector, ScanResult, parameter
 from gpuqrs.engine.level import relative_heights
-from gpuqrs.engine.lists import Candidates, Timeline
 from gpuqrs.engine.peak_rules import T_WAVE_WINDOW_S
-from gpuqrs.engine.stages import Rows, magnitude_ratio
+from gpuqrs.engine.stages import RowBatch, magnitude_ratio
 from gpuqrs.filters import fir
 from gpuqrs.filters.differentiators import TRANSFORMS, fractional_differentiator
 from gpuqrs.kernels import (
@@ -34,8 +34,8 @@ _DECIMATION = 6  # of the integrated signal
 _NOISE_SIDES = 0.35  # a peak with higher `sides` counts as noise when the running beat height is estimated
 _PASS_BAND_CENTRE_HZ = 8.0
 # The high-pass is a delay less a 32-point mean. Averaging its two nearest delays makes it zero-phase.
-BAND_PASS = fir.chain(fir.boxcar(6), fir.boxcar(6), fir.complement(np.convolve(fir.boxcar(32), fir.boxcar(2))))
-_BAND_PASS_ON_SLOPE = fir.on_slope(BAND_PASS)
+BAND_PASS = fir.cascade(fir.boxcar(6), fir.boxcar(6), fir.complement(np.convolve(fir.boxcar(32), fir.boxcar(2))))
+_BAND_PASS_ON_SLOPE = fir.adapt_to_slope(BAND_PASS)
 DERIVATIVE = 0.1 * np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 _MAX_HEIGHT = 1.5  # times the running beat height; a taller peak counts as this tall
 # The paper's limits on an RR interval, as multiples of the average regular one
@@ -56,19 +56,23 @@ class PanTompkins(Detector):
 
     window: float = parameter(0.15, "moving-window integrator, s", (0.04, 0.3))
     threshold: float = parameter(
-        0.25, "place of the thresholds between noise and signal peaks", (0, 1), decides=True, tune=(0.05, 0.5)
+        0.25, "place of the thresholds between noise and signal peaks", (0, 1), decision_only=True, tune=(0.05, 0.5)
     )
-    refractory: float = parameter(0.2, "least time between beats, s", (0, 1), decides=True, tune=(0.15, 0.26))
+    refractory: float = parameter(0.2, "least time between beats, s", (0, 1), decision_only=True, tune=(0.15, 0.26))
     t_wave: float = parameter(
-        0.6, "a close peak with less than this share of the slope is a T wave", (0, 1), decides=True, tune=(0, 0.9)
+        0.6,
+        "a close peak with less than this share of the slope is a T wave",
+        (0, 1),
+        decision_only=True,
+        tune=(0, 0.9),
     )
-    floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decides=True)
+    floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decision_only=True)
 
     def derivative(self) -> np.ndarray:
         """Return the taps of the paper's five-point derivative."""
         return DERIVATIVE
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find the integrated signal's peaks, and measure the band-passed peak and the steepest slope near each."""
         slope = rows.slope(RATE_HZ)
         filtered = slope.filter(_BAND_PASS_ON_SLOPE).show("band-pass")
@@ -79,7 +83,7 @@ class PanTompkins(Detector):
         columns["filtered"] = magnitude_ratio(rows.backend, r_peaks.value, columns["height"])
         steepest = slope.extremum(peaks, self.window / 2)
         columns["steepness"] = magnitude_ratio(rows.backend, steepest.value, columns["height"])
-        return Found(r_peaks, columns | filtered.lobes(r_peaks))
+        return ScanResult(r_peaks, columns | filtered.lobe_column(r_peaks))
 
     def _run_thresholds(self, candidates: Candidates, variants: Sequence[Self]) -> tuple[Array, "_PanTompkinsOutput"]:
         """Run every variant's adaptive thresholds, and return the table of relative heights and the decisions."""
@@ -90,12 +94,14 @@ class PanTompkins(Detector):
             _PanTompkinsRules(variant.threshold, variant.refractory, variant.t_wave, row)
             for variant, row in zip(variants, height_rows, strict=True)
         ]
-        backend, list_count = candidates.backend, len(variants) * candidates.signals
+        backend, list_count = candidates.backend, len(variants) * candidates.signal_count
         peaks = _PanTompkinsPeaks(*(candidates.columns[name] for name in _PanTompkinsPeaks._fields))
         states = backend.empty((list_count, width_of(_PanTompkinsState)), np.float64)
         shape = (len(variants), candidates.count)
         out = _PanTompkinsOutput(backend.zeros(shape, np.bool_), backend.empty(shape, np.float32))
-        _decide.on(backend, list_count)(candidates.timeline, peaks, relative, table_of(backend, rules), states, out)
+        _apply_thresholds.on(backend, list_count)(
+            candidates.timeline, peaks, relative, put_structs(backend, rules), states, out
+        )
         return relative, out
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
@@ -103,10 +109,10 @@ class PanTompkins(Detector):
         _, output = self._run_thresholds(candidates, variants)
         return output.is_beat
 
-    def grounds(self, candidates: Candidates) -> Grounds:
+    def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each integrated peak's relative energy and the adaptive threshold at that peak, for plotting."""
         (heights,), output = self._run_thresholds(candidates, [self])
-        return Grounds("each integrated peak over the running beat's", heights**2, output.threshold[0])
+        return DecisionScores("each integrated peak over the running beat's", heights**2, output.threshold[0])
 
 
 @dataclass(frozen=True)
@@ -185,7 +191,7 @@ class _PanTompkinsState:
 
 
 # Two ring buffers, end to end: the recent intervals, and the recent regular ones
-_RrHistory = Annotated[np.ndarray, ArrayOf(np.float64, private=2 * _RR_HISTORY)]
+_RrHistory = Annotated[np.ndarray, ArrayOf(np.float64, scratch=2 * _RR_HISTORY)]
 
 
 @device_function
@@ -297,7 +303,7 @@ def _classify_peaks(
 
 
 @kernel
-def _decide(
+def _apply_thresholds(
     thread: int,
     timeline: Timeline,
     all_peaks: _PanTompkinsPeaks,

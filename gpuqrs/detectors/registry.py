@@ -7,7 +7,6 @@ from gpuqrs.detectors.ramanujan import RAMANUJAN, RAMANUJAN_PAPER
 from gpuqrs.detectors.riesz import RIESZ, RIESZ_PAPER
 from gpuqrs.engine.detector import Detector
 
-DEFAULT = "learned"
 DETECTORS: dict[str, Detector] = {
     "learned": Learned(),
     "riesz": RIESZ,
@@ -20,4 +19,4 @@ DETECTORS: dict[str, Detector] = {
     "fractional-pt": FractionalPanTompkins(),
 }
 # The detectors whose weights or parameters were chosen on real records, which `fitting` recognises
-FITTED = frozenset(name for name in DETECTORS if not name.endswith("-paper"))
+FITTED_DETECTORS = frozenset(name for name in DETECTORS if not name.endswith("-paper"))

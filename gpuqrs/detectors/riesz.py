@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Resampler
-from gpuqrs.engine.detector import Found, parameter
-from gpuqrs.engine.stages import Rows, envelope_step, wave_filter
+from gpuqrs.engine.detector import ScanResult, parameter
+from gpuqrs.engine.stages import RowBatch, envelope_step, r_peak_filter
 from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.errors import InputError
 from gpuqrs.filters import fir
-from gpuqrs.filters.riesz import BOUND, MAX_ORDER, RieszProblem
+from gpuqrs.filters.riesz import COEFFICIENT_BOUND, MAX_ORDER, RieszProblem
 
 _RIPPLE_DB = 1.0  # of the band-pass filter; the paper does not state it
 
@@ -57,7 +57,7 @@ class Riesz(ThresholdDetector):
         # Blocks that are a multiple of 5 s, the step of halos, line up with the rows and so need no margin.
         return max(self.block + self.context + 2 * self.drift * (self.block % 5 > 0), 2 * self.drift + 1)
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find the zero crossings of the Shannon envelope's Hilbert transform, and place each on its R peak."""
         backend = rows.backend
         slope = rows.slope(self.rate)
@@ -70,7 +70,7 @@ class Riesz(ThresholdDetector):
         # Shannon energy flattens differences in size, so the threshold is applied to the plain energy.
         power = feature.decimate(filters.smoothing, square=True)
         peaks = power.extremum(crossings, self.refine / 2)
-        ecg = rows.samples() if self.raw_peaks else slope.filter(wave_filter(slope.rate))
+        ecg = rows.samples() if self.raw_peaks else slope.filter(r_peak_filter(slope.rate))
         r_peaks = ecg.extremum(crossings if self.raw_peaks else peaks, self.refine)
         return self.scan_result(ecg, r_peaks, power.measure_peaks(peaks))
 
@@ -103,7 +103,7 @@ def designed_taps(problem: RieszProblem, design: str) -> np.ndarray:
         return problem.taps(convex_optimum(problem))
     from gpuqrs.optimize.search import minimize
 
-    return problem.taps(minimize(problem.fit(), [(-BOUND, BOUND)] * problem.size).x[0])
+    return problem.taps(minimize(problem.cosine_fit(), [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * problem.size).x[0])
 
 
 class _RieszFilters(NamedTuple):
@@ -130,11 +130,11 @@ def _design_filters(detector: Riesz, rate: float) -> _RieszFilters:
     riesz = np.array(detector.taps or designed_taps(RieszProblem(detector.order, detector.p), detector.design))
     band = _band_pass(rate, detector.low, detector.high)
     step = envelope_step(rate) if detector.rate else 1
-    smoothing = fir.chain(*[fir.boxcar(fir.odd_length(detector.smoothing * rate))] * detector.passes)
+    smoothing = fir.cascade(*[fir.boxcar(fir.odd_length(detector.smoothing * rate))] * detector.passes)
     # Once its moving average is taken off, the Hilbert kernel falls as 1/t³ and can be cut short.
     drift_samples = fir.odd_length(detector.drift * rate / step)
     hilbert = np.convolve(fir.hilbert(3 * drift_samples), fir.complement(fir.boxcar(drift_samples)), "same")
     hilbert = hilbert[drift_samples:-drift_samples]
     hilbert = np.convolve(hilbert, [0.25, 0.5, 0.25], "same")
-    feature = fir.on_slope(fir.trim(fir.chain(band, riesz), detector.precision))
+    feature = fir.adapt_to_slope(fir.trim(fir.cascade(band, riesz), detector.precision))
     return _RieszFilters(feature, fir.decimator(smoothing, step), hilbert)

@@ -15,11 +15,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.engine.lists import Beats, Candidates, Kept, collect, with_times
+from gpuqrs.engine.candidates import Beats, Candidates, SelectedBeats, collect_beats, with_times
 from gpuqrs.engine.lobes import move_to_consistent_lobes
-from gpuqrs.engine.stages import Rows
+from gpuqrs.engine.stages import RowBatch
 from gpuqrs.errors import InputError, check_choice, check_range
-from gpuqrs.species import HUMAN, PACES
+from gpuqrs.species import HUMAN, SPEED_FACTORS
 
 
 class ParameterSpec(NamedTuple):
@@ -36,7 +36,7 @@ def parameter(
     help: str,
     allowed: tuple[Any, ...] = (),
     *,
-    decides: bool = False,
+    decision_only: bool = False,
     tune: tuple[float, float] | None = None,
 ) -> Any:
     """Declare a detector's parameter, as a dataclass field.
@@ -44,17 +44,17 @@ def parameter(
     `allowed` is a closed range, or the choices for a string. `decision_only` promises that the scan does not read it,
     so variants that differ in such parameters share one scan. `tune` is the default range for `gpuqrs tune` to search.
     """
-    return field(default=default, metadata={"spec": ParameterSpec(help, allowed, decides, tune)})
+    return field(default=default, metadata={"spec": ParameterSpec(help, allowed, decision_only, tune)})
 
 
-class Found(NamedTuple):
+class ScanResult(NamedTuple):
     """Hold the result of scanning one batch: the candidates' positions, and columns with a row for each candidate."""
 
     points: Points
     columns: dict[str, Array]
 
 
-class Grounds(NamedTuple):
+class DecisionScores(NamedTuple):
     """Hold each candidate's score and the threshold that it was compared with, for `gpuqrs plot`."""
 
     title: str
@@ -71,10 +71,12 @@ class Detector:
 
     revision: ClassVar[int] = 2  # raise it when the same parameters start to give other beats
 
-    species: str = parameter(HUMAN, "whose heart it is; the times and frequencies here are a human's", tuple(PACES))
+    species: str = parameter(
+        HUMAN, "whose heart it is; the times and frequencies here are a human's", tuple(SPEED_FACTORS)
+    )
 
     def __post_init__(self) -> None:
-        for name, spec in self.specs().items():
+        for name, spec in self.parameter_specs().items():
             value = getattr(self, name)
             if spec.allowed and isinstance(value, str):
                 check_choice(name, value, spec.allowed)
@@ -83,7 +85,7 @@ class Detector:
 
     @classmethod
     @functools.cache
-    def specs(cls) -> dict[str, ParameterSpec]:
+    def parameter_specs(cls) -> dict[str, ParameterSpec]:
         """Return the declaration of each parameter, by name."""
         return {item.name: item.metadata["spec"] for item in dataclasses.fields(cls)}
 
@@ -97,7 +99,7 @@ class Detector:
     @functools.cache
     def _scan_parameter_getter(cls) -> Callable[[object], Any]:
         """Return a function that reads, from a detector, the values of the parameters that affect its scan."""
-        return operator.attrgetter(*(name for name, spec in cls.specs().items() if not spec.decision_only))
+        return operator.attrgetter(*(name for name, spec in cls.parameter_specs().items() if not spec.decision_only))
 
     def replace(self, **values: Any) -> Self:
         """Return a validated copy with some parameters changed, given as values or as text from the command line."""
@@ -122,14 +124,14 @@ class Detector:
         return 5.0
 
     @property
-    def pace(self) -> float:
+    def speed_factor(self) -> float:
         """Return how many times faster the species' heart is than a human's.
 
         The detector is given a sampling rate that is this many times too low, which scales all its time constants.
         """
-        return PACES[self.species]
+        return SPEED_FACTORS[self.species]
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find and measure the candidates in a batch of rows, doing all the work that needs samples.
 
         With `details`, also measure what the beats' labels and Q and S points need.
@@ -154,19 +156,19 @@ class Detector:
         """
         raise NotImplementedError
 
-    def keep(self, candidates: Candidates, variants: Sequence[Self]) -> Kept:
+    def select_beats(self, candidates: Candidates, variants: Sequence[Self]) -> SelectedBeats:
         """Return the beats that each variant chooses, as lists, with each beat placed on a consistent lobe."""
-        return move_to_consistent_lobes(candidates, collect(candidates, self.choose(candidates, variants)))
+        return move_to_consistent_lobes(candidates, collect_beats(candidates, self.choose(candidates, variants)))
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         """Return the final beats of variants that share this detector's scan.
 
         With `details`, a subclass adds what else it can tell, such as labels and flagged stretches.
         """
-        beats = self.keep(candidates, variants)
+        beats = self.select_beats(candidates, variants)
         return Beats(beats.offsets, beats.sample)
 
-    def grounds(self, candidates: Candidates) -> Grounds:
+    def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each candidate's score and the threshold, for plotting; the candidates must be on the host."""
         raise NotImplementedError
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends import gaps
-from gpuqrs.backends.base import Array, Backend, Cut, Points, offset_of
-from gpuqrs.engine.lists import Timeline
+from gpuqrs.backends.base import Array, Backend, Points, StoredRows, dc_offset
+from gpuqrs.engine.candidates import Timeline
 from gpuqrs.engine.rows import RowGrid
 from gpuqrs.kernels import Int32Array, Int64Array, SampleArray, block_range, device_function, kernel
 from gpuqrs.kernels.library import searchsorted_int
@@ -33,8 +33,8 @@ def _is_recorded(row: SampleArray, sample: int, zero: float, flatline_samples: i
     if sample >= row.size:
         return False
     if gaps.is_missing(row, sample):
-        return math.isfinite(gaps.bridge_at(row, sample, zero, flatline_samples))
-    offset = 0.0 if row.itemsize == 2 else offset_of(row, math.nan, np.float64(row[sample]))
+        return math.isfinite(gaps.bridge_slope_at(row, sample, zero, flatline_samples))
+    offset = 0.0 if row.itemsize == 2 else dc_offset(row, math.nan, np.float64(row[sample]))
     value = np.float32(row[sample] - offset)
     start, stop = sample, sample + 1
     while start > 0 and sample - start <= flatline_samples and np.float32(row[start - 1] - offset) == value:
@@ -45,7 +45,7 @@ def _is_recorded(row: SampleArray, sample: int, zero: float, flatline_samples: i
 
 
 @device_function
-def sample_of_point(cut: Cut, points: Points, i: int, fs: float, flatline_samples: int) -> int:
+def sample_of_point(cut: StoredRows, points: Points, i: int, fs: float, flatline_samples: int) -> int:
     """Return point i's sample index within its row, or `UNUSABLE` if nothing was recorded there."""
     row_index = points.row[i]
     row = cut.data[cut.starts[row_index] : cut.starts[row_index] + cut.lengths[row_index]]
@@ -56,8 +56,8 @@ def sample_of_point(cut: Cut, points: Points, i: int, fs: float, flatline_sample
 
 
 @kernel
-def _locate(
-    i: int, cut: Cut, points: Points, first_row: int, fs: float, flatline_samples: int, out: PointLocations
+def _locate_point(
+    i: int, cut: StoredRows, points: Points, first_row: int, fs: float, flatline_samples: int, out: PointLocations
 ) -> None:
     """Write point i's row, counted over all batches, and its sample index within that row."""
     out.row[i] = first_row + points.row[i]
@@ -65,11 +65,11 @@ def _locate(
 
 
 def locate_points(
-    backend: Backend, cut: Cut, points: Points, first_row: int, fs: float, flatline_samples: int
+    backend: Backend, cut: StoredRows, points: Points, first_row: int, fs: float, flatline_samples: int
 ) -> PointLocations:
     """Convert a batch's points from times to sample indices; `first_row` is the number of rows in earlier batches."""
     out = PointLocations(backend.empty(points.row.size, np.int64), backend.empty(points.row.size, np.int32))
-    _locate.on(backend, points.row.size)(cut, points, first_row, fs, flatline_samples, out)
+    _locate_point.on(backend, points.row.size)(cut, points, first_row, fs, flatline_samples, out)
     return out
 
 

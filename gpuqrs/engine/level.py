@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.ordering import Window, insert_in_order, running_median
+from gpuqrs.engine.candidates import Candidates, Timeline
+from gpuqrs.engine.sorting import MedianScratch, insert_sorted, running_median
 from gpuqrs.kernels import (
     SCRATCH,
     Float32,
@@ -137,7 +137,7 @@ def _apply_noise_floor(
             ecg_count += 1
     sampled_count = 0
     for k in range(0, ecg_count, ecg_count // _MAX_SAMPLED_LEVELS + 1):
-        insert_in_order(window, sampled_count, ecg_levels[k])
+        insert_sorted(window, sampled_count, ecg_levels[k])
         sampled_count += 1
     for block in range(count):
         if sampled_count > 0 and not _is_ecg(votes, block):
@@ -145,7 +145,7 @@ def _apply_noise_floor(
 
 
 @kernel
-def _relate(
+def _divide_by_level(
     thread: int,
     timeline: Timeline,
     all_peaks: _LevelPeaks,
@@ -153,7 +153,7 @@ def _relate(
     block_offsets: Int64Array,
     scratch: _LevelScratch,
     out: Float32Matrix,
-    window: Window = SCRATCH,
+    window: MedianScratch = SCRATCH,
 ) -> None:
     """Divide one signal's candidate heights by its level, with a thread for each noise floor and signal."""
     signal_count = timeline.lengths.size
@@ -194,7 +194,7 @@ def _compute_relative_heights(candidates: Candidates, floors: list[float], noise
         timeline.sample, columns["height"], columns["sides"], float(np.float16(noise_sides)), blocks_per_sample
     )
     out = backend.empty((len(floors), candidates.count), np.float32)
-    launch = _relate.on(backend, len(floors) * candidates.signals)
+    launch = _divide_by_level.on(backend, len(floors) * candidates.signal_count)
     launch(timeline, peaks, backend.put(np.array(floors, np.float64)), backend.put(block_offsets), scratch, out)
     return out
 

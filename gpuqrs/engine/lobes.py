@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, Cut, Points
+from gpuqrs.backends.base import Array, Backend, Points, StoredRows
+from gpuqrs.engine.candidates import Candidates, SelectedBeats, Timeline
 from gpuqrs.engine.joining import UNUSABLE, sample_of_point
-from gpuqrs.engine.lists import Candidates, Kept, Timeline
 from gpuqrs.kernels import Float32, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
@@ -45,8 +45,14 @@ class _LobeCluster:
 
 
 @kernel
-def _relate(
-    i: int, cut: Cut, marked: Points, second: Points, fs: Float32, flatline_samples: int, table: Sequence[SecondLobe]
+def _measure_second_lobe(
+    i: int,
+    cut: StoredRows,
+    marked: Points,
+    second: Points,
+    fs: Float32,
+    flatline_samples: int,
+    table: Sequence[SecondLobe],
 ) -> None:
     """Describe candidate i's second lobe relative to its marked lobe."""
     out, half = table[i], np.float32(0.5)
@@ -61,11 +67,11 @@ def _relate(
 
 
 def measure_lobes(
-    backend: Backend, cut: Cut, marked: Points, second: Points, fs: float, flatline_samples: int
+    backend: Backend, cut: StoredRows, marked: Points, second: Points, fs: float, flatline_samples: int
 ) -> Array:
     """Return a scan's column `lobes`, a table of `SecondLobe`, in which a lobe that lies in a gap does not count."""
     table = backend.empty((marked.row.size, width_of(SecondLobe)), np.float32)
-    _relate.on(backend, marked.row.size)(cut, marked, second, fs, flatline_samples, table)
+    _measure_second_lobe.on(backend, marked.row.size)(cut, marked, second, fs, flatline_samples, table)
     return table
 
 
@@ -103,8 +109,12 @@ def _assign_to_cluster(lobe: SecondLobe, clusters: Sequence[_LobeCluster]) -> bo
 
 
 @kernel
-def _steady(
-    list_index: int, timeline: Timeline, lobes: Sequence[SecondLobe], all_clusters: Sequence[_LobeCluster], beats: Kept
+def _move_beats(
+    list_index: int,
+    timeline: Timeline,
+    lobes: Sequence[SecondLobe],
+    all_clusters: Sequence[_LobeCluster],
+    beats: SelectedBeats,
 ) -> None:
     """Move each beat of one list to its cluster's lobe, unless that would pass a neighbour or leave the signal."""
     first, stop = beats.offsets[list_index], beats.offsets[list_index + 1]
@@ -124,10 +134,10 @@ def _steady(
                 beats.sample[k] = moved
 
 
-def move_to_consistent_lobes(candidates: Candidates, beats: Kept) -> Kept:
+def move_to_consistent_lobes(candidates: Candidates, beats: SelectedBeats) -> SelectedBeats:
     """Move the beats in place to a consistent lobe for each shape, if the scan gave `lobes`, and return them."""
     if "lobes" in candidates.columns:
         backend, list_count = candidates.backend, beats.offsets.size - 1
         clusters = backend.empty((list_count * _CLUSTER_COUNT, width_of(_LobeCluster)), np.float64)
-        _steady.on(backend, list_count)(candidates.timeline, candidates.columns["lobes"], clusters, beats)
+        _move_beats.on(backend, list_count)(candidates.timeline, candidates.columns["lobes"], clusters, beats)
     return beats

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import MISSING_INT16, Array, Backend, table_of
-from gpuqrs.engine.signals import Pieces, Signals
+from gpuqrs.backends.base import MISSING_INT16, Array, Backend, put_structs
+from gpuqrs.engine.signals import Segments, Signals
 from gpuqrs.kernels import Float32Array, Float64Array, Int64Array, SampleArray, block_range, device_function, kernel
 from gpuqrs.kernels.library import list_containing
 
 _CHUNK_SAMPLES = 8192  # one block of threads mixes this many
 
 # The `nst` schedule, in seconds
-_FIRST_BURST = 300.0
+_FIRST_BURST_S = 300.0
 _BURST_DURATION_S = 120.0
 _BURST_PERIOD_S = 240.0
 
 
-class Hearing(NamedTuple):
+class NoiseAssignment(NamedTuple):
     """Say which noise one signal gets.
 
     Its channel begins at index `channel_start` of the noise's samples. It is played from `skip` samples into that
@@ -45,7 +45,7 @@ class _ScheduledNoise(NamedTuple):
 
     data: Float32Array
     channel_length: int
-    assignments: Sequence[Hearing]
+    assignments: Sequence[NoiseAssignment]
     first_burst: int
     burst_length: int
     period: int
@@ -75,7 +75,7 @@ class _MixOutput(NamedTuple):
 
 
 @device_function
-def _noise_index(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> int:
+def _noise_index(noise: _ScheduledNoise, assignment: NoiseAssignment, sample: int) -> int:
     """Return the index in `noise.data` that plays at one sample of a signal.
 
     Noise that is too short is played back and forth, which leaves no step.
@@ -87,7 +87,7 @@ def _noise_index(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> in
 
 
 @device_function
-def _noise_value(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> float:
+def _noise_value(noise: _ScheduledNoise, assignment: NoiseAssignment, sample: int) -> float:
     """Return the noise's value, before any gain, at one sample of a signal."""
     return noise.data[_noise_index(noise, assignment, sample)]
 
@@ -141,7 +141,7 @@ def _store_sum(clean: SampleArray, j: int, added: float, singles: Float32Array, 
 
 
 @device_function
-def _samples_until_change(noise: _ScheduledNoise, assignment: Hearing, sample: int) -> int:
+def _samples_until_change(noise: _ScheduledNoise, assignment: NoiseAssignment, sample: int) -> int:
     """Return the number of samples from `sample` until the noise reverses direction or is switched on or off."""
     until_turn = noise.channel_length - (int(assignment.skip) + sample) % noise.channel_length
     return min(until_turn, _phase_end(noise, _phase_at(noise, sample)) - sample) if noise.period > 0 else until_turn
@@ -179,10 +179,10 @@ def _mix(
 
 def is_too_short_for_bursts(length: int, fs: float) -> bool:
     """Return whether a signal of `length` samples ends before the `nst` schedule's first burst."""
-    return length <= round(_FIRST_BURST * fs)
+    return length <= round(_FIRST_BURST_S * fs)
 
 
-class Playing:
+class NoiseSetup:
     """Pair clean signals with one noise on the backend, ready to be mixed at any SNR.
 
     `data` holds the noise's channels end to end, and there is one assignment for each signal. The noise plays
@@ -195,15 +195,15 @@ class Playing:
         clean: Signals,
         data: Array,
         channel_length: int,
-        assignments: list[Hearing],
+        assignments: list[NoiseAssignment],
         in_bursts: bool,
     ) -> None:
         first_burst, burst_length, period = (
-            round(seconds * clean.fs) for seconds in (_FIRST_BURST, _BURST_DURATION_S, _BURST_PERIOD_S)
+            round(seconds * clean.fs) for seconds in (_FIRST_BURST_S, _BURST_DURATION_S, _BURST_PERIOD_S)
         )
         hold_offsets = np.append(0, np.cumsum(clean.lengths // period + 2))
         hold_levels = backend.empty(int(hold_offsets[-1]), np.float64)
-        table = table_of(backend, assignments)
+        table = put_structs(backend, assignments)
         self.clean = clean
         self.noise = _ScheduledNoise(
             data,
@@ -219,15 +219,15 @@ class Playing:
             _compute_hold_levels.on(backend, len(assignments))(self.noise)
 
 
-class Noisy(Signals):
+class NoisySignals(Signals):
     """Represent signals with noise added at one signal-to-noise ratio, in the clean signals' stored units."""
 
-    def __init__(self, setup: Playing, snr_db: float) -> None:
+    def __init__(self, setup: NoiseSetup, snr_db: float) -> None:
         clean = setup.clean
         super().__init__(clean.lengths, clean.buffer_keys, clean.fs, clean.zeros)
         self._setup, self._scale = setup, 10 ** (-snr_db / 20)
 
-    def fetch(self, backend: Backend, segments: Pieces) -> tuple[Array, np.ndarray]:
+    def fetch(self, backend: Backend, segments: Segments) -> tuple[Array, np.ndarray]:
         """Mix the segments into a new buffer on the backend, and return it and each segment's start in it."""
         clean, source = self._setup.clean.fetch(backend, segments)
         counts = np.zeros((2, segments.length.size + 1), np.int64)  # each segment's samples and chunks, after a zero

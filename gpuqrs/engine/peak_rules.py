@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.ordering import larger, smaller
+from gpuqrs.engine.candidates import Candidates, Timeline
+from gpuqrs.engine.sorting import fast_max, fast_min
 from gpuqrs.kernels import (
     BoolArray,
     BoolMatrix,
@@ -75,7 +75,7 @@ class _SelectionScratch(NamedTuple):
 @device_function
 def _penalise(relative: np.float32, excess_sides: np.float32, isolation: np.float32) -> np.float32:
     """Return a relative height reduced for the peak's excess `sides`, of which at most 2 counts."""
-    return relative / (np.float32(1) + isolation * larger(np.float32(0), smaller(np.float32(2), excess_sides)))
+    return relative / (np.float32(1) + isolation * fast_max(np.float32(0), fast_min(np.float32(2), excess_sides)))
 
 
 @device_function
@@ -209,7 +209,7 @@ def _search_back(
 
 
 @kernel
-def _select(
+def _select_beats(
     thread: int,
     timeline: Timeline,
     heights: PeakHeights,
@@ -241,8 +241,10 @@ def select_peaks(candidates: Candidates, heights: PeakHeights, rules: Array) -> 
     when there is one variant.
     """
     backend, variant_count = candidates.backend, rules.shape[0]
-    shape = (backend.at_work(variant_count), candidates.count)
+    shape = (backend.concurrent_threads(variant_count), candidates.count)
     scratch = _SelectionScratch(*(backend.empty(shape, dtype) for dtype in (np.float32, np.int32, np.int32)))
     is_beat = backend.empty((variant_count, candidates.count), np.bool_)
-    _select.on(backend, variant_count * candidates.signals)(candidates.timeline, heights, rules, scratch, is_beat)
+    _select_beats.on(backend, variant_count * candidates.signal_count)(
+        candidates.timeline, heights, rules, scratch, is_beat
+    )
     return is_beat, scratch.height

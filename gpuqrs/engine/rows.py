@@ -59,6 +59,6 @@ def cut_into_rows(lengths: np.ndarray, fs: float, halo_s: float) -> RowGrid:
     return RowGrid(signal, start, stop, to_sample(core_start), to_sample(core_stop), row_width(stop - start, fs))
 
 
-def with_nan(samples: np.ndarray) -> np.ndarray:
+def missing_to_nan(samples: np.ndarray) -> np.ndarray:
     """Convert stored samples to float64, with NaN for the missing ones."""
     return np.where(samples == MISSING_INT16, np.nan, samples) if samples.dtype == np.int16 else samples.astype(float)

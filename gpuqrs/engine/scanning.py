@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqrs._util import clock
-from gpuqrs._util.signals import pieces
-from gpuqrs.backends.base import TILE, Array, Backend, Cut
+from gpuqrs._util.signals import slice_into_pieces
+from gpuqrs.backends.base import TILE, Array, Backend, StoredRows
 from gpuqrs.engine import joining
+from gpuqrs.engine.candidates import Beats, Candidates
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.joining import PointLocations
-from gpuqrs.engine.lists import Beats, Candidates
 from gpuqrs.engine.rows import RowGrid, cut_into_rows, row_width
-from gpuqrs.engine.signals import OnHost, Pieces, Signals, human_equivalent_rate
-from gpuqrs.engine.stages import FLATLINE_S, Rows, Trace
+from gpuqrs.engine.signals import HostSignals, Segments, Signals, human_equivalent_rate
+from gpuqrs.engine.stages import FLATLINE_S, RowBatch, Trace
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.kernels import precompile
@@ -50,9 +50,9 @@ class ChainResults(NamedTuple):
     shared or not, and its part of the decisions.
     """
 
-    chains: list[int]
+    chain_indices: list[int]
     beats: Beats
-    seconds: float = 0.0
+    elapsed_s: float = 0.0
 
 
 class _ScanLayout(NamedTuple):
@@ -79,7 +79,7 @@ class _ScanAccumulator:
     def to_candidates(self, detector: Detector, layout: _ScanLayout) -> Candidates:
         """Join the batches into each signal's candidates, prepared for decisions, and release the batches' arrays."""
         backend, grid, scan_order, signals, fs = layout
-        start = clock.now()
+        start = clock.work_seconds()
         locations = PointLocations(*map(backend.concatenate, zip(*self.locations, strict=True)))
         self.locations.clear()
         timeline, point_indices = joining.join_rows(backend, grid, scan_order, locations, signals.lengths, fs)
@@ -87,7 +87,7 @@ class _ScanAccumulator:
         for name in list(self.columns[0]):  # popping frees each batch's part as soon as it has been copied
             columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point_indices)
         candidates = detector.prepare(Candidates(backend, signals.lengths, timeline, columns))
-        return dataclasses.replace(candidates, scan_time_s=self.elapsed_s + clock.now() - start)
+        return dataclasses.replace(candidates, scan_time_s=self.elapsed_s + clock.work_seconds() - start)
 
 
 def _plan_batches(grid: RowGrid, buffer_keys: np.ndarray, backend: Backend) -> Iterator[np.ndarray]:
@@ -108,11 +108,11 @@ def _plan_batches(grid: RowGrid, buffer_keys: np.ndarray, backend: Backend) -> I
             yield row_indices
 
 
-def _upload_rows(signals: Signals, grid: RowGrid, row_indices: np.ndarray, backend: Backend) -> Cut:
+def _upload_rows(signals: Signals, grid: RowGrid, row_indices: np.ndarray, backend: Backend) -> StoredRows:
     """Fetch the samples of some grid rows onto the backend."""
     signal_indices, lengths = grid.signal[row_indices], grid.stop[row_indices] - grid.start[row_indices]
-    data, starts = signals.fetch(backend, Pieces(signal_indices, grid.start[row_indices], lengths))
-    return Cut(data, backend.put(starts), backend.put(lengths), backend.put(signals.zeros[signal_indices]))
+    data, starts = signals.fetch(backend, Segments(signal_indices, grid.start[row_indices], lengths))
+    return StoredRows(data, backend.put(starts), backend.put(lengths), backend.put(signals.zeros[signal_indices]))
 
 
 def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, details: bool) -> list[Candidates]:
@@ -120,20 +120,23 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
 
     A batch that runs out of memory is split in two and tried again.
     """
-    (halo_s, species), speed_factor = chains[0].grid_key(), chains[0].detector.pace
+    (halo_s, species), speed_factor = chains[0].grid_key(), chains[0].detector.speed_factor
     fs = human_equivalent_rate(signals.fs, species)
     grid, accumulators = cut_into_rows(signals.lengths, fs, halo_s), [_ScanAccumulator() for _ in chains]
     scan_order, rows_done = np.empty(grid.signal.size, np.int64), 0
 
-    def scan_batch(cut: Cut, widths: np.ndarray) -> None:
+    def scan_batch(cut: StoredRows, widths: np.ndarray) -> None:
         """Scan one batch with every chain, and record the results only once all have succeeded."""
         slope_cache: dict[Any, Any] = {}
         results = []
         for chain in chains:
-            rows, start = Rows(backend, cut, widths, fs, chain.denoiser, slope_cache, speed_factor), clock.now()
+            rows, start = (
+                RowBatch(backend, cut, widths, fs, chain.denoiser, slope_cache, speed_factor),
+                clock.work_seconds(),
+            )
             result = chain.detector.scan(rows, details)
             locations = joining.locate_points(backend, cut, result.points, rows_done, fs, round(FLATLINE_S * fs))
-            results.append((locations, result.columns, clock.now() - start + rows.reused_time_s))
+            results.append((locations, result.columns, clock.work_seconds() - start + rows.reused_time_s))
         for accumulator, (locations, columns, elapsed_s) in zip(accumulators, results, strict=True):
             accumulator.locations.append(locations)
             accumulator.columns.append(columns)
@@ -141,7 +144,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
 
     pending = deque(_plan_batches(grid, signals.buffer_keys, backend))
     if not pending:  # with no samples at all, one silent row still gives every column its type
-        silence = one_row(np.zeros(TILE), fs, backend)
+        silence = single_row_batch(np.zeros(TILE), fs, backend)
         scan_batch(silence.cut, silence.widths)
     while pending:
         row_indices, memory_error = pending.popleft(), ""
@@ -176,7 +179,9 @@ def _group_indices(keys: Sequence[Any]) -> list[list[int]]:
 
 def _expect_kernels(detector_type: type[Detector], details: bool) -> None:
     """Name the code that a detector is about to run, so that a first run can compile its kernels on idle cores."""
-    precompile.expect(joining.join, detector_type.scan, detector_type.prepare, detector_type.choose, detector_type.keep)
+    precompile.expect(
+        joining.join_rows, detector_type.scan, detector_type.prepare, detector_type.choose, detector_type.select_beats
+    )
     if details:
         precompile.expect(detector_type.decide)
 
@@ -201,18 +206,18 @@ def scan(
                 yield indices, scans.pop(0)
 
 
-def shares(candidates: Candidates, variant_count: int) -> Iterator[slice]:
+def variant_slices(candidates: Candidates, variant_count: int) -> Iterator[slice]:
     """Split the variants that share a scan into slices whose decisions fit in memory together."""
     max_decisions = _MAX_DECISIONS * (1 if candidates.backend.shares_memory else 8)
-    return pieces(variant_count, max(max_decisions // max(candidates.count, 1), 1))
+    return slice_into_pieces(variant_count, max(max_decisions // max(candidates.count, 1), 1))
 
 
 def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[ChainResults]:
     """Yield the beats of variants that share one scan's candidates, for as many at a time as fit in memory."""
-    for variant_slice in shares(candidates, len(variants)):
-        group, start = variants[variant_slice], clock.now()
+    for variant_slice in variant_slices(candidates, len(variants)):
+        group, start = variants[variant_slice], clock.work_seconds()
         beats = group[0].decide(candidates, group, details)
-        elapsed_s = candidates.scan_time_s + (clock.now() - start) / len(group)
+        elapsed_s = candidates.scan_time_s + (clock.work_seconds() - start) / len(group)
         yield ChainResults(list(range(variant_slice.start, variant_slice.stop)), beats, elapsed_s)
 
 
@@ -227,10 +232,12 @@ def run(
     for chain_indices, candidates in scan(signals, chains, backend, details):
         variants = [chains[index].detector for index in chain_indices]
         if leads is not None:
-            start = clock.now() - candidates.scan_time_s
-            candidates = dataclasses.replace(variants[0].fuse(candidates, leads), scan_time_s=clock.now() - start)
+            start = clock.work_seconds() - candidates.scan_time_s
+            candidates = dataclasses.replace(
+                variants[0].fuse(candidates, leads), scan_time_s=clock.work_seconds() - start
+            )
         for results in decide(candidates, variants, details):
-            yield ChainResults([chain_indices[k] for k in results.chains], results.beats, results.seconds)
+            yield ChainResults([chain_indices[k] for k in results.chain_indices], results.beats, results.elapsed_s)
         del candidates
 
 
@@ -239,28 +246,30 @@ def detect(
 ) -> Beats:
     """Run one chain on every signal as `run` does, and return its beats on the host."""
     (results,) = run(signals, [chain], backend, details, leads)
-    return results.beats.on_host(backend)
+    return results.beats.to_host(backend)
 
 
-def one_row(samples: np.ndarray, fs: float, backend: Backend) -> Rows:
+def single_row_batch(samples: np.ndarray, fs: float, backend: Backend) -> RowBatch:
     """Upload a short signal as a batch with a single row."""
     zero, length = np.zeros(1, np.int64), np.array([samples.size])
-    data, starts = OnHost([samples], fs).fetch(backend, Pieces(zero, zero, length))
-    cut = Cut(data, backend.put(starts), backend.put(length), backend.put(np.zeros(1)))
-    return Rows(backend, cut, row_width(length, fs), float(fs))
+    data, starts = HostSignals([samples], fs).fetch(backend, Segments(zero, zero, length))
+    cut = StoredRows(data, backend.put(starts), backend.put(length), backend.put(np.zeros(1)))
+    return RowBatch(backend, cut, row_width(length, fs), float(fs))
 
 
-def chain_row(samples: np.ndarray, fs: float, chain: Chain, backend: Backend) -> Rows:
+def single_row_batch_for_chain(samples: np.ndarray, fs: float, chain: Chain, backend: Backend) -> RowBatch:
     """Upload a short signal as a batch with a single row, set up with a chain's denoiser and species."""
-    rows = one_row(samples, human_equivalent_rate(fs, chain.detector.species), backend)
-    rows.denoiser, rows.pace = chain.denoiser, chain.detector.pace
+    rows = single_row_batch(samples, human_equivalent_rate(fs, chain.detector.species), backend)
+    rows.denoiser, rows.speed_factor = chain.denoiser, chain.detector.speed_factor
     return rows
 
 
-def stages(samples: np.ndarray, fs: float, chain: Chain, backend: Backend) -> dict[str, tuple[np.ndarray, float]]:
+def compute_stages(
+    samples: np.ndarray, fs: float, chain: Chain, backend: Backend
+) -> dict[str, tuple[np.ndarray, float]]:
     """Scan a short signal, and return the samples and true rate of each stage that the detector shows, by name."""
-    rows, shown = chain_row(samples, fs, chain, backend), dict[str, Trace]()
+    rows, shown = single_row_batch_for_chain(samples, fs, chain, backend), dict[str, Trace]()
     rows.shown_stages = shown
     chain.detector.scan(rows, True)
     arrays = backend.download([trace.data for trace in shown.values()])
-    return {name: (array[0], rows.pace * shown[name].rate) for name, array in zip(shown, arrays, strict=True)}
+    return {name: (array[0], rows.speed_factor * shown[name].rate) for name, array in zip(shown, arrays, strict=True)}

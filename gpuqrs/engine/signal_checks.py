@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuqrs._util.signals import Signal
-from gpuqrs.engine.rows import with_nan
+from gpuqrs.engine.rows import missing_to_nan
 from gpuqrs.species import HUMAN
 
 # Deciding that there is no ECG
@@ -66,21 +66,21 @@ def _small_animal_heart_rate(excerpt: np.ndarray, fs: float) -> float | None:
     return 60 * fs / lag if lag < _MAX_RR_S * fs else None
 
 
-def on_species(signal: Signal, fs: float, species: str) -> str:
+def describe_species_mismatch(signal: Signal, fs: float, species: str) -> str:
     """Return a warning if the species is human but the signal's middle looks like a small animal's ECG, else ""."""
     excerpt_samples = round(_EXCERPT_S * fs)
     if species != HUMAN or fs < _MIN_SAMPLING_RATE_HZ or len(signal) < excerpt_samples:
         return ""
     start = (len(signal) - excerpt_samples) // 2
-    bpm = _small_animal_heart_rate(with_nan(signal[start : start + excerpt_samples]), fs)
+    bpm = _small_animal_heart_rate(missing_to_nan(signal[start : start + excerpt_samples]), fs)
     if bpm is None:
         return ""
     animal = next(name for name, max_bpm in _MAX_HEART_RATE_BPM.items() if bpm < max_bpm)
     return f"narrow complexes come about {bpm:.0f} times a minute; if this is a {animal}, set the species to {animal}"
 
 
-def on_beats(signal: Signal, fs: float, species: str, beat_count: int) -> str:
+def describe_suspect_result(signal: Signal, fs: float, species: str, beat_count: int) -> str:
     """Return a warning if a signal looks like a small animal's or gave too few beats to be an ECG, else ""."""
     finding = f"only {beat_count} beats were found in {len(signal) / fs:.0f} s" if beat_count else "no beats were found"
     no_ecg_warning = f"{finding}, so this may not be an ECG" if has_no_ecg(beat_count, len(signal), fs) else ""
-    return on_species(signal, fs, species) or no_ecg_warning
+    return describe_species_mismatch(signal, fs, species) or no_ecg_warning

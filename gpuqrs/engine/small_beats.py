@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, table_of
-from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.ordering import Window, larger, rough_median, smaller
+from gpuqrs.backends.base import Array, put_structs
+from gpuqrs.engine.candidates import Candidates, Timeline
 from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, accept_peaks, penalise_heights
+from gpuqrs.engine.sorting import MedianScratch, approximate_running_median, fast_max, fast_min
 from gpuqrs.kernels import (
     SCRATCH,
     Float32Array,
@@ -49,13 +49,13 @@ def _estimate_small_height(
     """Write, for each beat, the running median of the smaller height in each pair of successive beats, at most 1."""
     previous = height[beats[beats.size - 1]]
     for k in range(beats.size):
-        pair_minimum[k] = smaller(smaller(height[beats[k]], previous), np.float32(1))
+        pair_minimum[k] = fast_min(fast_min(height[beats[k]], previous), np.float32(1))
         previous = height[beats[k]]
-    rough_median(pair_minimum[: beats.size], window, out)
+    approximate_running_median(pair_minimum[: beats.size], window, out)
 
 
 @kernel
-def _favour(
+def _boost_signal(
     thread: int,
     timeline: Timeline,
     heights: PeakHeights,
@@ -63,7 +63,7 @@ def _favour(
     boosts: Float64Array,
     scratch: _BoostScratch,
     out: Float32Matrix,
-    window: Window = SCRATCH,
+    window: MedianScratch = SCRATCH,
 ) -> None:
     """Divide one signal's relative heights by its small beats' height, with a thread for each output row and signal.
 
@@ -82,7 +82,7 @@ def _favour(
             height, beats[:beat_count], scratch.pair_minimum[scratch_row][first:stop], window, small_height
         )
     for i in range(height.size):  # k is the first beat at or after candidate i, or else the last beat
-        height[i] = relative[i] / larger(small_height[k], min_divisor) if beat_count > 0 else relative[i]
+        height[i] = relative[i] / fast_max(small_height[k], min_divisor) if beat_count > 0 else relative[i]
         k += k + 1 < beat_count and beats[k] == i
 
 
@@ -91,12 +91,12 @@ def _compute_boosted_heights(
 ) -> Array:
     """Return a table whose row k is row `height_rows[k]` of the relative heights, boosted by at most `boosts[k]`."""
     backend = candidates.backend
-    shape = (backend.at_work(len(height_rows)), candidates.count)
+    shape = (backend.concurrent_threads(len(height_rows)), candidates.count)
     scratch = _BoostScratch(*(backend.empty(shape, dtype) for dtype in (np.int32, np.float32, np.float32)))
-    first_passes = table_of(backend, [_FIRST_PASS_RULES._replace(height_row=row) for row in height_rows])
+    first_passes = put_structs(backend, [_FIRST_PASS_RULES._replace(height_row=row) for row in height_rows])
     max_boosts = backend.put(np.array(boosts, np.float64))
     out = backend.empty((len(height_rows), candidates.count), np.float32)
-    launch = _favour.on(backend, len(height_rows) * candidates.signals)
+    launch = _boost_signal.on(backend, len(height_rows) * candidates.signal_count)
     launch(candidates.timeline, heights, first_passes, max_boosts, scratch, out)
     return out
 

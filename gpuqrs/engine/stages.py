@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs._util import clock
-from gpuqrs.backends.base import LANES, Array, Backend, Cut, PeakRule, Points, Resampler
+from gpuqrs.backends.base import LANES, Array, Backend, PeakRule, Points, Resampler, StoredRows
 from gpuqrs.engine import lobes
 from gpuqrs.filters import fir
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.kernels import Float32, Float32Array, device_function, kernel
 
 FLATLINE_S = 0.3  # a signal that does not change for this long is not being recorded
-WORKING_RATE = 120.0  # most detectors resample to this rate before they filter
+WORKING_RATE_HZ = 120.0  # most detectors resample to this rate before they filter
 ENVELOPE_RATE_HZ = 30.0  # the lowest rate to which a smoothed envelope is decimated
 _SIDE_LAG_S = 0.14  # from the middle of a QRS complex to the quiet on either side
 _MASKED_PEAK_GAP_S = 0.14  # the `gap` of a `PeakRule`
@@ -31,7 +31,7 @@ class _CachedSlope(NamedTuple):
 
 
 @dataclass
-class Rows:
+class RowBatch:
     """Hold one uploaded batch of rows, from which a detector's scan starts.
 
     `cut` has the rows' stored samples, and `widths` their padded lengths. For an animal, `fs` is `speed_factor` times
@@ -43,12 +43,12 @@ class Rows:
     """
 
     backend: Backend
-    cut: Cut
+    cut: StoredRows
     widths: np.ndarray
     fs: float
     denoiser: Denoiser | None = None
     slope_cache: dict[tuple[float, Denoiser | None], _CachedSlope] = field(default_factory=dict)
-    pace: float = 1.0
+    speed_factor: float = 1.0
     shown_stages: dict[str, "Trace"] | None = None
     reused_time_s: float = 0.0
     charged_rates: set[float] = field(default_factory=set)
@@ -61,13 +61,15 @@ class Rows:
         """
         rate = rate or self.fs
         if (rate, self.denoiser) not in self.slope_cache:
-            start = clock.now() + self.reused_time_s
+            start = clock.work_seconds() + self.reused_time_s
             resampler = fir.slope_resampler(self.fs, rate) if rate != self.fs else None
             if resampler and self.denoiser:
                 data = self.backend.resample(self.slope().data, resampler)
             else:
                 data = self._denoise(self.backend.slope(self.cut, self.widths, round(FLATLINE_S * self.fs), resampler))
-            self.slope_cache[rate, self.denoiser] = _CachedSlope(data, clock.now() + self.reused_time_s - start)
+            self.slope_cache[rate, self.denoiser] = _CachedSlope(
+                data, clock.work_seconds() + self.reused_time_s - start
+            )
         elif rate not in self.charged_rates:
             self.reused_time_s += self.slope_cache[rate, self.denoiser].elapsed_s
         self.charged_rates.add(rate)
@@ -81,7 +83,7 @@ class Rows:
         """Apply the denoiser, if there is one, to rows at the signal's own rate."""
         if not self.denoiser:
             return data
-        return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs * self.pace))
+        return self.backend.convolve(data, _denoiser_taps(self.denoiser, self.fs * self.speed_factor))
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class LocalScale:
 class Trace:
     """Hold the output of one processing stage for every row of a batch, sampled at `rate` hertz."""
 
-    rows: Rows
+    rows: RowBatch
     data: Array
     rate: float
 
@@ -134,15 +136,15 @@ class Trace:
         magnitudes = self.backend.block_peak(self.data, block_samples, round(reach_s * self.rate / block_samples))
         return LocalScale(magnitudes, block_samples)
 
-    def peaks(self, spacing: float, floor: float, reach: float = 1.0, hidden: bool = False) -> Points:
+    def peaks(self, spacing_s: float, floor: float, reach_s: float = 1.0, include_masked: bool = False) -> Points:
         """Find the maxima of the magnitude over ±`spacing_s` that exceed `floor` times the largest within `reach_s`.
 
         A chain of ever taller maxima leaves only its last. With `include_masked`, the tall ones that such a chain
         would leave with no peak near them are found too.
         """
-        scale, radius = self.local_scale(0.25, reach), max(self.to_samples(spacing), 1)
+        scale, radius = self.local_scale(0.25, reach_s), max(self.to_samples(spacing_s), 1)
         rule = PeakRule(
-            radius, float(floor), int(_MASKED_PEAK_GAP_S * self.rate), _MASKED_PEAK_SHARE if hidden else 1.0
+            radius, float(floor), int(_MASKED_PEAK_GAP_S * self.rate), _MASKED_PEAK_SHARE if include_masked else 1.0
         )
         return self.backend.peaks(self.data, self.rate, rule, scale.data, scale.block_samples)
 
@@ -165,7 +167,7 @@ class Trace:
         """Find the largest other peak of the magnitude in each R peak's QRS complex; its value is 0 if none exists."""
         return self.backend.second_lobe(self.data, self.rate, r_peaks, self.to_samples(lobes.MAX_LOBE_DISTANCE_S))
 
-    def lobes(self, r_peaks: Points) -> dict[str, Array]:
+    def lobe_column(self, r_peaks: Points) -> dict[str, Array]:
         """Return the column `lobes`, with which beats that were placed on this trace are kept on a consistent lobe."""
         second, rows = self.second_lobe(r_peaks), self.rows
         table = lobes.measure_lobes(self.backend, rows.cut, r_peaks, second, rows.fs, round(FLATLINE_S * rows.fs))
@@ -233,11 +235,11 @@ def _denoiser_taps(denoiser: Denoiser, fs: float) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def wave_filter(rate: float) -> np.ndarray:
+def r_peak_filter(rate: float) -> np.ndarray:
     """Return the taps that turn first differences into the ECG on which R peaks are placed.
 
     That ECG has neither baseline wander nor mains hum.
     """
     baseline = np.hanning(fir.odd_length(0.2 * rate) + 2)[1:-1]
-    lowpass = fir.butterworth(rate, 2, high=24, tolerance=1e-2)
-    return fir.on_slope(fir.chain(fir.complement(baseline / baseline.sum()), lowpass))
+    lowpass = fir.butterworth(rate, 2, high_hz=24, tolerance=1e-2)
+    return fir.adapt_to_slope(fir.cascade(fir.complement(baseline / baseline.sum()), lowpass))

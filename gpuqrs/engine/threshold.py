@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Points, table_of
+from gpuqrs.backends.base import Array, Points, put_structs
 from gpuqrs.engine import small_beats
-from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
+from gpuqrs.engine.candidates import Candidates
+from gpuqrs.engine.detector import DecisionScores, Detector, ScanResult, parameter
 from gpuqrs.engine.level import relative_heights
-from gpuqrs.engine.lists import Candidates
 from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, select_peaks
-from gpuqrs.engine.signals import LOWEST_RATE
-from gpuqrs.engine.stages import WORKING_RATE, Trace
+from gpuqrs.engine.signals import MIN_DETECTOR_RATE_HZ
+from gpuqrs.engine.stages import WORKING_RATE_HZ, Trace
 from gpuqrs.errors import check_range
 
 # Parameters that switch the rules off, for the `-paper` detectors
@@ -41,36 +41,44 @@ class ThresholdDetector(Detector):
     revision = 4
     noise_sides: ClassVar[float]
 
-    rate: float = parameter(WORKING_RATE, "working rate, Hz; 0 is the signal's own", (0, 2000))
+    rate: float = parameter(WORKING_RATE_HZ, "working rate, Hz; 0 is the signal's own", (0, 2000))
     threshold: float = parameter(
-        0.3, "least height, as a share of the running beat height", (0, 2), decides=True, tune=(0.1, 0.6)
+        0.3, "least height, as a share of the running beat height", (0, 2), decision_only=True, tune=(0.1, 0.6)
     )
-    refractory: float = parameter(0.24, "least time between beats, s", (0, 1), decides=True, tune=(0.15, 0.26))
+    refractory: float = parameter(0.24, "least time between beats, s", (0, 1), decision_only=True, tune=(0.15, 0.26))
     neighbour: float = parameter(
-        0.6, "a peak under this share of a close beat's height is its P or T wave", (0, 1), decides=True, tune=(0, 0.9)
+        0.6,
+        "a peak under this share of a close beat's height is its P or T wave",
+        (0, 1),
+        decision_only=True,
+        tune=(0, 0.9),
     )
     search_back: float = parameter(
-        0.7, "share of the threshold that applies in a long gap; 1 is off", (0, 1), decides=True, tune=(0.2, 1)
+        0.7, "share of the threshold that applies in a long gap; 1 is off", (0, 1), decision_only=True, tune=(0.2, 1)
     )
     extra: float = parameter(
-        0.5, "a peak under this share of the beats around it must fit the rhythm", (0, 1), decides=True, tune=(0, 1)
+        0.5,
+        "a peak under this share of the beats around it must fit the rhythm",
+        (0, 1),
+        decision_only=True,
+        tune=(0, 1),
     )
     isolation: float = parameter(
-        1.0, "how much a peak is penalised for energy on its two sides", (0, 10), decides=True, tune=(0, 2)
+        1.0, "how much a peak is penalised for energy on its two sides", (0, 10), decision_only=True, tune=(0, 2)
     )
     boost: float = parameter(
-        2.0, "how far small beats among large ones can lower the threshold; 1 is off", (1, 10), decides=True
+        2.0, "how far small beats among large ones can lower the threshold; 1 is off", (1, 10), decision_only=True
     )
-    floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decides=True)
+    floor: float = parameter(0.3, "least beat height in noise, as a share of the usual", (0, 1), decision_only=True)
     steady: bool = parameter(True, "place beats of the same shape on the same lobe of the QRS complex")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("rate, unless it is 0,", self.rate or LOWEST_RATE, LOWEST_RATE)
+        check_range("rate, unless it is 0,", self.rate or MIN_DETECTOR_RATE_HZ, MIN_DETECTOR_RATE_HZ)
 
-    def scan_result(self, ecg: Trace, r_peaks: Points, columns: dict[str, Array]) -> Found:
+    def scan_result(self, ecg: Trace, r_peaks: Points, columns: dict[str, Array]) -> ScanResult:
         """Package the R peaks that were placed on `ecg` with their columns, adding `lobes` if `steady` is set."""
-        return Found(r_peaks, columns | ecg.lobes(r_peaks) if self.steady else columns)
+        return ScanResult(r_peaks, columns | ecg.lobe_column(r_peaks) if self.steady else columns)
 
     def selection_rules(self, height_row: int) -> SelectionRules:
         """Return this variant's parameters for the selection kernel, with the row of relative heights that it uses."""
@@ -96,14 +104,14 @@ class ThresholdDetector(Detector):
         heights, height_rows = self.peak_heights(candidates, variants)
         heights, height_rows = small_beats.boost_heights(candidates, heights, height_rows, floors, boosts)
         rules = [variant.selection_rules(row) for variant, row in zip(variants, height_rows, strict=True)]
-        return heights, table_of(candidates.backend, rules)
+        return heights, put_structs(candidates.backend, rules)
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
         """Return a boolean table of (variants, candidates) that is true where the peak rules accept a beat."""
         is_beat, _ = select_peaks(candidates, *self.selection_inputs(candidates, variants))
         return is_beat
 
-    def grounds(self, candidates: Candidates) -> Grounds:
+    def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each candidate's penalised relative height and the threshold, for plotting."""
         _, (heights,) = select_peaks(candidates, *self.selection_inputs(candidates, [self]))
-        return Grounds("each peak over the running beat height", heights, self.threshold)
+        return DecisionScores("each peak over the running beat height", heights, self.threshold)

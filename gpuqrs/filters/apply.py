@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpuqrs._util.signals import Lazy, Signal
-from gpuqrs.backends.base import Backend, Cut, whole_tiles
+from gpuqrs._util.signals import LazySignal, Signal
+from gpuqrs.backends.base import Backend, StoredRows, round_up_to_tile
 
 _CORE_SAMPLES = 1 << 16  # the output samples of one row
 _ROWS_PER_BATCH = 64
@@ -25,20 +25,20 @@ def apply_filter(signal: np.ndarray, taps: np.ndarray, backend: Backend) -> np.n
         else np.interp(np.arange(signal.size), np.flatnonzero(is_present), signal[is_present])
     )
     halo, core = taps.size // 2 + 1, min(_CORE_SAMPLES, signal.size)
-    width, row_count = whole_tiles(core + 2 * halo), -(-signal.size // core)
+    width, row_count = round_up_to_tile(core + 2 * halo), -(-signal.size // core)
     padded = np.pad(bridged - offset, (halo, width + core), "edge")
     parts = []
     for first_row in range(0, row_count, _ROWS_PER_BATCH):
         starts = np.arange(min(row_count - first_row, _ROWS_PER_BATCH)) * core
         staged, widths = backend.staging(int(starts[-1]) + width, np.float32), np.full(starts.size, width)
         staged[:] = padded[first_row * core :][: staged.size]
-        cut = Cut(backend.upload(staged), *map(backend.put, (starts, widths, np.zeros(starts.size))))
+        cut = StoredRows(backend.upload(staged), *map(backend.put, (starts, widths, np.zeros(starts.size))))
         parts.append(backend.download([backend.convolve(backend.level(cut, widths), taps)])[0][:, halo : halo + core])
     output = np.concatenate(parts, dtype=np.float64).ravel()[: signal.size] + offset * taps.sum()
     return np.where(is_present, output, np.nan)
 
 
-def filtered(signal: Signal, taps: np.ndarray, backend: Backend) -> Signal:
+def filter_lazily(signal: Signal, taps: np.ndarray, backend: Backend) -> Signal:
     """Return a signal of any length whose segments are filtered by `apply_filter` only when they are read."""
 
     def compute(start: int, stop: int) -> np.ndarray:
@@ -46,4 +46,4 @@ def filtered(signal: Signal, taps: np.ndarray, backend: Backend) -> Signal:
         first = max(start - taps.size, 0)
         return apply_filter(signal[first : stop + taps.size], taps, backend)[start - first : stop - first]
 
-    return Lazy(len(signal), compute)
+    return LazySignal(len(signal), compute)

@@ -60,7 +60,7 @@ class Denoiser:
     def taps(self, fs: float) -> np.ndarray:
         """Return the centred taps for a signal at `fs` hertz, with unit gain at 0 Hz except for `fzp-paper`."""
         if self.name == "bzp":
-            taps = fir.butterworth(fs, 12, high=self.cutoff, tolerance=1e-6)
+            taps = fir.butterworth(fs, 12, high_hz=self.cutoff, tolerance=1e-6)
         elif self.name == "azp":
             average = fir.boxcar(max(round(self.average * fs), 1))
             taps = np.convolve(average, average)

@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, PHASE_BITS, Resampler, aligned
+from gpuqrs.backends.base import LANES, PHASE_BITS, Resampler, aligned_copy
 
 _PHASE_COUNT = 2**PHASE_BITS
 
@@ -19,7 +19,7 @@ def odd_length(samples: float) -> int:
     return 2 * int(samples / 2) + 1
 
 
-def chain(*filters: np.ndarray) -> np.ndarray:
+def cascade(*filters: np.ndarray) -> np.ndarray:
     """Combine odd-length filters that are applied in series into one filter."""
     return functools.reduce(np.convolve, filters)
 
@@ -66,7 +66,7 @@ def _prewarp(frequency_hz: np.ndarray | float, rate: float) -> np.ndarray:
 
 
 def butterworth(
-    rate: float, order: int, low_hz: float = 0, high: float = np.inf, notch_hz: float = 0, tolerance: float = 1e-3
+    rate: float, order: int, low_hz: float = 0, high_hz: float = np.inf, notch_hz: float = 0, tolerance: float = 1e-3
 ) -> np.ndarray:
     """Return the taps of a Butterworth high-pass, low-pass and ±1 Hz notch, each run forwards and backwards.
 
@@ -78,8 +78,8 @@ def butterworth(
     with np.errstate(over="ignore", divide="ignore"):
         if low_hz > 0:
             power /= 1 + (_prewarp(low_hz, rate) / warped) ** (2 * order)
-        if high < rate / 2:
-            power /= 1 + (warped / _prewarp(high, rate)) ** (2 * order)
+        if high_hz < rate / 2:
+            power /= 1 + (warped / _prewarp(high_hz, rate)) ** (2 * order)
         if 0 < notch_hz < rate / 2 - 1:
             power /= 1 + _prototype_frequency(warped, notch_hz - 1, notch_hz + 1, rate) ** -float(order)
     return zero_phase(power, tolerance)
@@ -106,7 +106,7 @@ def hilbert(half_length: int) -> np.ndarray:
     return np.where(lags % 2, 2 / (np.pi * np.where(lags, lags, 1)), 0.0)
 
 
-def on_slope(taps: np.ndarray) -> np.ndarray:
+def adapt_to_slope(taps: np.ndarray) -> np.ndarray:
     """Convert a filter for a signal into one that gives the same output from the signal's first differences.
 
     Any gain at 0 Hz is removed first, since differences carry no offset.
@@ -117,7 +117,7 @@ def on_slope(taps: np.ndarray) -> np.ndarray:
 
 def _pad_to_lanes(table: np.ndarray) -> np.ndarray:
     """Pad a table's rows with zeros to a multiple of the SIMD width, and align it in memory."""
-    return aligned(np.pad(table, ((0, 0), (0, -table.shape[1] % LANES))))
+    return aligned_copy(np.pad(table, ((0, 0), (0, -table.shape[1] % LANES))))
 
 
 def decimator(taps: np.ndarray, step: int) -> Resampler:

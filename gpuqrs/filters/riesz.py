@@ -11,9 +11,9 @@ import numpy as np
 from gpuqrs.backends.base import CosineFit
 from gpuqrs.errors import InputError, check_range
 
-GRID = np.linspace(0, np.pi, 512)  # in radians per sample
+FREQUENCY_GRID = np.linspace(0, np.pi, 512)  # in radians per sample
 _COST_WEIGHT = 0.8  # in eq. 10, of the largest error and the phase error; the squared error gets the rest
-BOUND = 2.0  # the optimisers search for coefficients within ± this
+COEFFICIENT_BOUND = 2.0  # the optimisers search for coefficients within ± this
 MAX_ORDER = 126
 
 
@@ -40,9 +40,11 @@ class RieszProblem:
         """Return the factor 1 / cos(pπ/2); or 1 at p = 1, where it is infinite and is folded into the coefficients."""
         return 1.0 if self.p == 1 else 1 / math.cos(self.p * math.pi / 2)
 
-    def fit(self) -> CosineFit:
+    def cosine_fit(self) -> CosineFit:
         """Return the problem's cost function (eq. 10) in the form that a backend evaluates."""
-        return CosineFit(self.gain * np.cos(np.outer(np.arange(self.size), GRID)), GRID**self.p, _COST_WEIGHT)
+        return CosineFit(
+            self.gain * np.cos(np.outer(np.arange(self.size), FREQUENCY_GRID)), FREQUENCY_GRID**self.p, _COST_WEIGHT
+        )
 
     def taps(self, coefficients: np.ndarray) -> np.ndarray:
         """Convert the free coefficients to the order + 1 symmetric taps whose response is G."""
@@ -50,29 +52,31 @@ class RieszProblem:
         return self.gain * np.concatenate([side[::-1], coefficients[:1], side])
 
 
-def response(taps: np.ndarray) -> np.ndarray:
+def frequency_response(taps: np.ndarray) -> np.ndarray:
     """Return the real frequency response of symmetric taps, on the grid of 512 frequencies from 0 to π."""
-    return np.cos(np.outer(GRID, np.arange(taps.size) - taps.size // 2)) @ taps
+    return np.cos(np.outer(FREQUENCY_GRID, np.arange(taps.size) - taps.size // 2)) @ taps
 
 
-def merits(taps: np.ndarray, p: float) -> dict[str, float]:
+def figures_of_merit(taps: np.ndarray, p: float) -> dict[str, float]:
     """Return a filter's cost (eq. 10) and the paper's measures of its error against ω^p.
 
     `mame` is the maximum absolute magnitude error. The delays are the largest magnitudes, in samples.
     """
-    actual = response(taps)
-    error = np.abs(np.abs(actual) - GRID**p)
+    actual = frequency_response(taps)
+    error = np.abs(np.abs(actual) - FREQUENCY_GRID**p)
     # The optimisers search in float32, where a response this close to zero has no sign.
     phase = np.where(actual < -1e-6, np.pi, 0.0)
     lags = np.arange(taps.size) - taps.size // 2
-    delay = (np.cos(np.outer(GRID, lags)) @ (lags * taps))[np.abs(actual) > 1e-6] / actual[np.abs(actual) > 1e-6]
+    delay = (np.cos(np.outer(FREQUENCY_GRID, lags)) @ (lags * taps))[np.abs(actual) > 1e-6] / actual[
+        np.abs(actual) > 1e-6
+    ]
     return {
         "cost": float(_COST_WEIGHT * error.max() + (1 - _COST_WEIGHT) * (error**2).sum() + _COST_WEIGHT * phase.sum()),
         "mame": float(error.max()),
         "mame_db": float(20 * np.log10(error.max())),
         "total_error": float(error.sum()),
         "phase_error_deg": float(np.degrees(phase.max())),
-        "phase_delay": float((phase[1:] / GRID[1:]).max()),
+        "phase_delay": float((phase[1:] / FREQUENCY_GRID[1:]).max()),
         "group_delay": float(np.abs(delay).max(initial=0)),
     }
 

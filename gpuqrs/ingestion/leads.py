@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends import get_backend
-from gpuqrs.detectors.registry import DEFAULT, DETECTORS
+from gpuqrs.config import defaults
+from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning, signal_checks
-from gpuqrs.engine.signals import HIGHEST_RATE, LOWEST_RATE, OnHost
+from gpuqrs.engine.signals import MAX_DETECTOR_RATE_HZ, MIN_DETECTOR_RATE_HZ, HostSignals
 from gpuqrs.errors import InputError, SignalWarning
-from gpuqrs.readers.lead_names import by_name
+from gpuqrs.readers.lead_names import classify_channels_by_name
 from gpuqrs.readers.record import Channel, Record
 from gpuqrs.species import HUMAN
 
@@ -49,14 +50,19 @@ def _has_beats(values: np.ndarray, fs: float) -> bool:
     This uses the default detector, which finds next to none in other signals. A signal that looks like a small
     animal's ECG counts too.
     """
-    if not LOWEST_RATE <= fs <= HIGHEST_RATE or values.size < fs:
+    if not MIN_DETECTOR_RATE_HZ <= fs <= MAX_DETECTOR_RATE_HZ or values.size < fs:
         return False
-    beats = scanning.detect(OnHost([values], fs), scanning.Chain(DETECTORS[DEFAULT]), get_backend("cpu"), True)
+    beats = scanning.detect(
+        HostSignals([values], fs), scanning.Chain(DETECTORS[defaults.DETECTOR]), get_backend("cpu"), True
+    )
     beat_times_s = beats.sample[beats.columns["confidence"] > _MIN_CONFIDENCE] / fs
     window_s = min(_BEAT_WINDOW_S, values.size / fs)
     beats_in_window = np.searchsorted(beat_times_s, beat_times_s + window_s) - np.arange(beat_times_s.size)
     max_beats_in_window = beats_in_window.max(initial=0)
-    return bool(max_beats_in_window >= _MIN_BEATS_PER_SECOND * window_s or signal_checks.on_species(values, fs, HUMAN))
+    return bool(
+        max_beats_in_window >= _MIN_BEATS_PER_SECOND * window_s
+        or signal_checks.describe_species_mismatch(values, fs, HUMAN)
+    )
 
 
 def _read_excerpts(record: Record, channel_indices: list[int]) -> dict[int, np.ndarray]:
@@ -78,7 +84,7 @@ def find_ecg_channels(record: Record) -> tuple[list[int], str]:
     Channels that are named as ECG are always taken. Those whose names leave it open are taken if they have beats. If
     that gives none at all, every one of them that is not a counter or a digital line is taken.
     """
-    (named, undecided), channels = by_name(record.channels), record.channels
+    (named, undecided), channels = classify_channels_by_name(record.channels), record.channels
     if not undecided or len(channels) == 1:
         return sorted(named + undecided), ""
 
@@ -115,12 +121,12 @@ class EcgRecord(Record):
     def _ecg_channels_and_note(self) -> tuple[list[int], str]:
         """Choose the ECG channels once, and return their indices with the note on how they were chosen."""
         if self.is_all_ecg:
-            named, undecided = by_name(self.channels)
+            named, undecided = classify_channels_by_name(self.channels)
             return named or undecided, ""
         return find_ecg_channels(self)
 
     @property
-    def ecg(self) -> list[int]:
+    def ecg_channels(self) -> list[int]:
         """Return the indices of the ECG channels, first lead first."""
         return self._ecg_channels_and_note[0]
 
@@ -137,9 +143,9 @@ class EcgRecord(Record):
         returned without choosing the leads.
         """
         rates_differ = len({channel.fs for channel in self.channels}) > 1
-        return self.channels[self.ecg[0] if rates_differ and self.ecg else 0]
+        return self.channels[self.ecg_channels[0] if rates_differ and self.ecg_channels else 0]
 
-    def choose(self, lead: str = "first") -> list[int]:
+    def choose_channels(self, lead: str = "first") -> list[int]:
         """Return the indices of the channels that `lead` stands for: "first", "all" or a channel's name.
 
         A name is matched exactly if possible, and otherwise in any case. Raises `InputError` if no channel matches,
@@ -147,7 +153,7 @@ class EcgRecord(Record):
         """
         names = [channel.name for channel in self.channels]
         if lead in ("first", "all"):
-            chosen = self.ecg[: 1 if lead == "first" else None]
+            chosen = self.ecg_channels[: 1 if lead == "first" else None]
             if chosen and self.lead_note:
                 warnings.warn(f"{self.path}: {self.lead_note}", SignalWarning, stacklevel=3)
         else:

@@ -12,22 +12,22 @@ import pyarrow as pa
 import xxhash
 
 from gpuqrs._util.files import Folder, WriteError
-from gpuqrs._util.keys import SEPARATOR, among, keys
-from gpuqrs._util.paths import as_text, from_text
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, is_among
+from gpuqrs._util.paths import path_to_text, text_to_path
 from gpuqrs._util.text import describe_error
 from gpuqrs.config.specs import Reading
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.reading import check_stated_rate, read_records
 from gpuqrs.ingestion.sources import Listing
 from gpuqrs.readers.annotations import NO_ANNOTATOR
-from gpuqrs.readers.catalogue import CATALOGUE, provenance
-from gpuqrs.readers.discovery import Entry, state_of
-from gpuqrs.readers.formats import label_stems, stem_of
+from gpuqrs.readers.catalogue import CATALOGUE, label_provenance
+from gpuqrs.readers.discovery import RecordEntry, source_stamp_text
+from gpuqrs.readers.formats import label_stems, record_stem
 from gpuqrs.readers.record import Options, Record
 from gpuqrs.results.failures import Failure, file_failure
-from gpuqrs.runtime.pool import SPLIT_INTO, Pool, WorkerLost
+from gpuqrs.runtime.pool import SPLIT_PART_COUNT, Pool, WorkerLost
 from gpuqrs.store import Store
-from gpuqrs.store.identity import Name, RecordIdentity, find_moved_records, record_identities
+from gpuqrs.store.identity import RecordIdentity, RecordName, find_moved_records, record_identities
 from gpuqrs.store.writer import PackWriter
 
 # The range of the total size of the source files that one task aims for
@@ -47,7 +47,7 @@ class _FileJob(NamedTuple):
     """
 
     database: str
-    entry: Entry
+    entry: RecordEntry
     is_single_file: bool
     name_owners: dict[str, RecordIdentity]
     previous_annotator: str | None
@@ -55,7 +55,7 @@ class _FileJob(NamedTuple):
 
     def failure(self, reason: str) -> Failure:
         """Return the failure row that says why this file could not be ingested."""
-        return file_failure(self.database, self.entry.name, as_text(self.entry.path), reason)
+        return file_failure(self.database, self.entry.name, path_to_text(self.entry.path), reason)
 
 
 class _IngestTask(NamedTuple):
@@ -67,7 +67,7 @@ class _IngestTask(NamedTuple):
 
     def split(self) -> list["_IngestTask"]:
         """Divide the files among smaller tasks after a worker crash, or return none if there is only one file."""
-        step = -(-len(self.jobs) // SPLIT_INTO)
+        step = -(-len(self.jobs) // SPLIT_PART_COUNT)
         starts = range(0, len(self.jobs), step) if len(self.jobs) > 1 else ()
         return [self._replace(jobs=self.jobs[start : start + step]) for start in starts]
 
@@ -84,7 +84,7 @@ class IngestOutcome:
     added: int = 0
     unchanged: int = 0
     failures: list[Failure] = field(default_factory=list)
-    missing: list[Name] = field(default_factory=list)
+    missing: list[RecordName] = field(default_factory=list)
 
     def __str__(self) -> str:
         return f"{self.added:,} ingested, {self.unchanged:,} reused, {len(self.failures):,} failed"
@@ -95,7 +95,7 @@ def _source_stamp(path: Path, files: list[str], options: Options) -> int:
 
     `files` are the record's other files, such as a header's signal files.
     """
-    state = state_of(path, map(from_text, files), options)
+    state = source_stamp_text(path, map(text_to_path, files), options)
     return xxhash.xxh3_64_intdigest(state.encode(errors="replace"))
 
 
@@ -123,22 +123,28 @@ def _check_name_is_free(rows: list[dict[str, Any]], job: _FileJob) -> None:
 def _add_file(writer: PackWriter, job: _FileJob, options: Options) -> list[str]:
     """Add one file's records to the pack, and return the notes for the user on how they were read."""
     notes, path, catalogue_entry = [], job.entry.path, CATALOGUE.get(job.database.lower())
-    state_before = state_of(path, [], options)
+    state_before = source_stamp_text(path, [], options)
     fs = options.fs or (catalogue_entry.fs if catalogue_entry else None)
     for record in read_records(path, Options(fs, options.annotator)):
         if job.is_single_file:
             check_stated_rate(record, options.fs)
         _check_labels_still_exist(record, job, options)
-        name, files = "/".join(filter(None, (job.entry.name, record.part))), list(map(as_text, record.files))
-        source_columns = {"source": as_text(path), "source_stamp": _source_stamp(path, files, options)}
-        labels = provenance(job.database, record.annotator)
+        name, files = "/".join(filter(None, (job.entry.name, record.part))), list(map(path_to_text, record.files))
+        source_columns = {"source": path_to_text(path), "source_stamp": _source_stamp(path, files, options)}
+        labels = label_provenance(job.database, record.annotator)
         rows = writer.add(
-            record, record.ecg, record.lead_note, database=job.database, record=name, labels=labels, **source_columns
+            record,
+            record.ecg_channels,
+            record.lead_note,
+            database=job.database,
+            record=name,
+            labels=labels,
+            **source_columns,
         )
         rows[0]["source_files"] = files
         _check_name_is_free(rows, job)
-        notes += [f"{as_text(path)}: {note}" for note in (*record.notes, record.lead_note) if note]
-    if state_of(path, [], options) != state_before:
+        notes += [f"{path_to_text(path)}: {note}" for note in (*record.notes, record.lead_note) if note]
+    if source_stamp_text(path, [], options) != state_before:
         raise InputError(f"{path}: changed while it was read")
     return notes
 
@@ -155,7 +161,7 @@ def _run_ingest_task(task: _IngestTask) -> tuple[list[Failure], list[str]]:
                 raise
             except Exception as error:  # one file, however strange, must not stop the others
                 writer.roll_back(checkpoint)
-                prefix = "" if isinstance(error, InputError) else f"{as_text(job.entry.path)}: "
+                prefix = "" if isinstance(error, InputError) else f"{path_to_text(job.entry.path)}: "
                 failures.append(job.failure(prefix + describe_error(error)))
         writer.commit()
     return failures, notes
@@ -176,19 +182,19 @@ def _batch_jobs(jobs: list[_FileJob], workers: int) -> Iterator[list[_FileJob]]:
         yield batch
 
 
-def _collect_files(listings: list[Listing]) -> dict[FileKey, tuple[Listing, Entry]]:
+def _collect_files(listings: list[Listing]) -> dict[FileKey, tuple[Listing, RecordEntry]]:
     """Return each readable file once, by database and path, with its listing and its entry.
 
     A file that several sources reach gets its name from the outermost. Raises `InputError` if two files would get the
     same name.
     """
-    files: dict[FileKey, tuple[Listing, Entry]] = {}
+    files: dict[FileKey, tuple[Listing, RecordEntry]] = {}
     for listing in listings:
         for entry in (entry for entry in listing.entries if not entry.problem):
-            file = (listing.database, as_text(entry.path))
+            file = (listing.database, path_to_text(entry.path))
             if file not in files or len(entry.name) > len(files[file][1].name):
                 files[file] = (listing, entry)
-    source_by_name: dict[Name, str] = {}
+    source_by_name: dict[RecordName, str] = {}
     for (database, source), (_, entry) in files.items():
         other_source = source_by_name.setdefault((database, entry.name), source)
         if other_source != source:
@@ -204,7 +210,7 @@ def _entry_name(identity: RecordIdentity) -> str:
     That is the record's name, without the part that tells it from other records in the same file.
     """
     file_name = (identity.source or "").rpartition("/")[2]
-    file_names = (stem_of(file_name), file_name)
+    file_names = (record_stem(file_name), file_name)
     parts = identity.record.split("/")
     file_part = max((k for k, part in enumerate(parts) if part in file_names), default=len(parts) - 1)
     return "/".join(parts[: file_part + 1])
@@ -224,7 +230,7 @@ class _StoredFiles:
             ["source_files", "source_stamp", "annotator", "has_current_format"]
         )
         self.by_file: dict[FileKey, dict[str, Any]] = {}
-        self.by_name: dict[Name, list[RecordIdentity]] = {}
+        self.by_name: dict[RecordName, list[RecordIdentity]] = {}
         for identity, row in zip(record_identities(index), first_rows.to_pylist(), strict=True):
             row["name"] = _entry_name(identity)
             self.by_file[identity.database, identity.source or ""] = row
@@ -253,14 +259,14 @@ def _estimate_size_bytes(path: Path, stored_file: dict[str, Any] | None) -> int:
     stem, _, suffix = str(path).rpartition(".")
     usual_signal_files = [f"{stem}.dat", f"{stem}.mat"] if suffix == "hea" else []
     total = _FILE_OVERHEAD_BYTES
-    for name in {str(path), *(map(from_text, stored_file["source_files"]) if stored_file else usual_signal_files)}:
+    for name in {str(path), *(map(text_to_path, stored_file["source_files"]) if stored_file else usual_signal_files)}:
         with contextlib.suppress(OSError):
             total += os.path.getsize(name)  # noqa: PTH202
     return total
 
 
 def _plan_jobs(
-    files: dict[FileKey, tuple[Listing, Entry]], store: Store, spec: Reading, force: bool, keep_labels: bool
+    files: dict[FileKey, tuple[Listing, RecordEntry]], store: Store, spec: Reading, force: bool, keep_labels: bool
 ) -> list[_FileJob]:
     """Return a job for each file that is new, changed or renamed, or for every file with `force`."""
     stored, options, jobs = _StoredFiles(store), Options(spec.fs, spec.annotator), []
@@ -295,7 +301,7 @@ def _plan_jobs(
     return jobs
 
 
-def pack(
+def ingest_files(
     listings: list[Listing], url: str, spec: Reading, pool: Pool, force: bool = False, keep_labels: bool = False
 ) -> IngestOutcome:
     """Ingest the listed files that are new or have changed into the store at `url`, creating it if need be.
@@ -313,7 +319,7 @@ def pack(
     failed, notes = list[Failure](), list[str]()
     for task, result in pool.map(_run_ingest_task, tasks, "ingest", _IngestTask.split, on_any_worker=True):
         if isinstance(result, WorkerLost):
-            result = [job.failure(f"{as_text(job.entry.path)}: {result}") for job in task.jobs], []
+            result = [job.failure(f"{path_to_text(job.entry.path)}: {result}") for job in task.jobs], []
         failed += result[0]
         notes += result[1]
     for note in sorted(notes)[:_MAX_REPORTED_NOTES]:
@@ -336,10 +342,12 @@ def pack(
         store.collect_garbage(forgotten)
     good_files = files.keys() - {(failure["database"], failure["source"]) for failure in failed}
     signals = index.filter(
-        among(keys(index, ("database", "source")), pa.array(map(SEPARATOR.join, good_files), pa.string()))
+        is_among(
+            composite_keys(index, ("database", "source")), pa.array(map(KEY_SEPARATOR.join, good_files), pa.string())
+        )
     )
     listing_failures = [
-        file_failure(listing.database, entry.name, as_text(entry.path), entry.problem)
+        file_failure(listing.database, entry.name, path_to_text(entry.path), entry.problem)
         for listing in listings
         for entry in listing.entries
         if entry.problem

@@ -15,10 +15,16 @@ import numpy as np
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.ingestion.leads import EcgRecord
 from gpuqrs.readers import archives
-from gpuqrs.readers.annotations import ANNOTATORS, NO_ANNOTATOR, SCORED, read_annotations, read_stretches
+from gpuqrs.readers.annotations import (
+    DEFAULT_ANNOTATORS,
+    NO_ANNOTATOR,
+    SCORED_SUFFIX,
+    read_annotations,
+    read_scored_intervals,
+)
 from gpuqrs.readers.discovery import discover
-from gpuqrs.readers.formats import READERS, format_of, label_stems
-from gpuqrs.readers.record import Options, Record, inside
+from gpuqrs.readers.formats import READERS, detect_format, label_stems
+from gpuqrs.readers.record import Options, Record, safe_join
 
 
 def locate_record_file(path: Path) -> Path:
@@ -30,7 +36,7 @@ def locate_record_file(path: Path) -> Path:
         return appended_header
     if not path.is_file():
         raise InputError(f"{path}: no such file or record")
-    file_format, header = format_of(path), path.with_suffix(".hea")
+    file_format, header = detect_format(path), path.with_suffix(".hea")
     if file_format in (".mat", None) and header.is_file():
         return header
     if file_format is None and path.suffix.lower() not in READERS:
@@ -49,7 +55,7 @@ def _find_label_files(record: Record, annotators: Sequence[str]) -> Iterator[tup
         file_name = f"{stem}.{annotator}"
         if os.path.isfile(file_name):  # noqa: PTH113 - making a Path costs more than looking
             file = Path(file_name)
-            if file != record.path and file not in record.files and format_of(file) != ".ecg":
+            if file != record.path and file not in record.files and detect_format(file) != ".ecg":
                 yield annotator, file
 
 
@@ -63,9 +69,9 @@ def _attach_labels(record: EcgRecord, annotator: str | None) -> None:
         record.annotations = record.annotator = None
         return
     if annotator:
-        inside(record.path.parent, f"{record.path.stem}.{annotator}", record.path)
+        safe_join(record.path.parent, f"{record.path.stem}.{annotator}", record.path)
     lead = record.first_lead
-    for name, file in _find_label_files(record, [annotator] if annotator else ANNOTATORS):
+    for name, file in _find_label_files(record, [annotator] if annotator else DEFAULT_ANNOTATORS):
         annotations = read_annotations(file, lead.fs, record.frame_rate)
         is_beat_late = annotations.beats() / annotations.fs > lead.length / lead.fs + 1
         if is_beat_late.sum() > is_beat_late.size / 10:
@@ -86,8 +92,10 @@ def _attach_labels(record: EcgRecord, annotator: str | None) -> None:
             break
     if annotator and annotator != record.annotator:
         raise InputError(f"{record.path}: has no annotation file {record.path.stem}.{annotator}")
-    if record.annotations and (scored_file := next(_find_label_files(record, [SCORED]), None)):
-        record.annotations = dataclasses.replace(record.annotations, scored=read_stretches(scored_file[1], lead.fs))
+    if record.annotations and (scored_file := next(_find_label_files(record, [SCORED_SUFFIX]), None)):
+        record.annotations = dataclasses.replace(
+            record.annotations, scored=read_scored_intervals(scored_file[1], lead.fs)
+        )
 
 
 def _read_archive(path: Path, options: Options) -> Iterator[EcgRecord]:
@@ -134,7 +142,7 @@ def _pieces_from_archive(unpacked: Any, record: Record, path: Path) -> Callable[
 
 def _read_plain_file(path: Path, options: Options) -> Iterator[EcgRecord]:
     """Return the records in a file that is not an archive, from the reader for its format."""
-    return map(EcgRecord.from_record, READERS[format_of(path) or path.suffix.lower()](path, options))
+    return map(EcgRecord.from_record, READERS[detect_format(path) or path.suffix.lower()](path, options))
 
 
 def read_records(path: Path, options: Options) -> Iterator[EcgRecord]:

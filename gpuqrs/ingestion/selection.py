@@ -7,24 +7,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import SEPARATOR, among, keys, numbered, record_keys
-from gpuqrs._util.paths import as_text
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, factorize, is_among, record_keys
+from gpuqrs._util.paths import path_to_text
 from gpuqrs.config.specs import Selecting
 from gpuqrs.errors import InputError
+from gpuqrs.ingestion.in_memory import ingest_recordings
 from gpuqrs.ingestion.leads import missing_lead_message
-from gpuqrs.ingestion.memory import pack_recordings
-from gpuqrs.ingestion.packing import pack
-from gpuqrs.ingestion.sources import Listing, list_records, resolve_all
+from gpuqrs.ingestion.packing import ingest_files
+from gpuqrs.ingestion.sources import Listing, list_records, resolve_sources
 from gpuqrs.readers.annotations import NO_ANNOTATOR
-from gpuqrs.readers.catalogue import ABSENT
+from gpuqrs.readers.catalogue import LABELS_ABSENT
 from gpuqrs.results.failures import Failure
-from gpuqrs.results.parquet import table_of
+from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.store import INDEX_SCHEMA, OF_THE_RECORD, Store
+from gpuqrs.store import INDEX_SCHEMA, RECORD_LEVEL_COLUMNS, Store
 from gpuqrs.store.identity import RecordIdentity, find_moved_records, record_identities
 
-_COLUMNS_UNUSED_BY_TASKS = ["source", "source_stamp", *OF_THE_RECORD]
+_COLUMNS_UNUSED_BY_TASKS = ["source", "source_stamp", *RECORD_LEVEL_COLUMNS]
 
 
 @dataclass
@@ -69,9 +69,9 @@ class Selection:
     def reject_records(self, failures: list[Failure]) -> None:
         """Remove the records that `failures` name from the selection, and add the failures to its own."""
         if failures:
-            names = record_keys(table_of("failures", failures))
-            self.signals = self.signals.filter(~among(record_keys(self.signals), names))
-            self.channels = self.channels.filter(~among(record_keys(self.channels), names))
+            names = record_keys(table_from_rows("failures", failures))
+            self.signals = self.signals.filter(~is_among(record_keys(self.signals), names))
+            self.channels = self.channels.filter(~is_among(record_keys(self.channels), names))
             self.failures += failures
 
 
@@ -99,7 +99,7 @@ def _without_labels(index: pa.Table) -> pa.Table:
     A labelled record's checksum is increased by one, so that its unlabelled results differ from its labelled ones.
     """
     checksums = index["checksum"].to_numpy() + index["annotator"].is_valid().to_numpy().astype(np.uint64)
-    index = _replace_column(_replace_column(index, "checksum", checksums), "labels", [ABSENT] * index.num_rows)
+    index = _replace_column(_replace_column(index, "checksum", checksums), "labels", [LABELS_ABSENT] * index.num_rows)
     return _replace_column(index, "annotator", [None] * index.num_rows)
 
 
@@ -109,7 +109,7 @@ def _fuse_leads(index: pa.Table) -> tuple[np.ndarray, pa.Table]:
     Returns those leads' row indices in `index`, and their rows. Each row has the lead name "fused", the sums of the
     item's digests as its `checksum` and `content`, and the column `head`.
     """
-    record_codes, ecg_rank = numbered(record_keys(index)), index["ecg"].to_numpy()
+    record_codes, ecg_rank = factorize(record_keys(index)), index["ecg"].to_numpy()
     fs, first_lead_fs = index["fs"].to_numpy(), np.zeros(record_codes.max() + 1)
     first_lead_fs[record_codes[ecg_rank == 0]] = fs[ecg_rank == 0]
     rows = np.flatnonzero((ecg_rank >= 0) & (fs == first_lead_fs[record_codes]))
@@ -126,7 +126,7 @@ def _choose_leads(index: pa.Table, leads: list[str], step: str) -> tuple[pa.Tabl
 
     Each of `leads` is "first", "all", "fused" or a channel's name in any case.
     """
-    record_codes, ecg_rank = numbered(record_keys(index)), index["ecg"].to_numpy()
+    record_codes, ecg_rank = factorize(record_keys(index)), index["ecg"].to_numpy()
     chosen, failures = np.zeros(index.num_rows, bool), []
     for lead in dict.fromkeys(leads):
         if lead in ("first", "all", FUSED):
@@ -161,20 +161,20 @@ def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, li
     Sources that are not stores themselves are first ingested into `store`.
     """
     tables, listings, failures = [("", INDEX_SCHEMA.empty_table())], [], []
-    for source in resolve_all(spec):
+    for source in resolve_sources(spec):
         if source.kind == "store":
-            tables.append((source.place, _read_store_index(source.place, spec.annotator)))
+            tables.append((source.location, _read_store_index(source.location, spec.annotator)))
         else:
             listings.append(list_records(source, spec, pool.reporter))
     if spec.records:
         listings = [_filter_listing(listing, spec) for listing in listings]
     if any(listing.entries for listing in listings):
-        outcome = pack(listings, store, spec, pool, keep_labels=True)
+        outcome = ingest_files(listings, store, spec, pool, keep_labels=True)
         pool.reporter.say(f"store {store}: {outcome}")
         tables.append((Store(store).folder.url, outcome.signals))
         failures = outcome.failures
     if spec.recordings():
-        rows, _ = pack_recordings(spec.recordings(), store)
+        rows, _ = ingest_recordings(spec.recordings(), store)
         tables.append((Store(store).folder.url, rows))
     parts = [table.append_column("store", pa.repeat(url, table.num_rows)) for url, table in tables]
     return pa.concat_tables(parts).combine_chunks(), failures
@@ -186,11 +186,13 @@ def _check_no_duplicates(index: pa.Table) -> None:
     if len(record_keys(first_rows).unique()) < first_rows.num_rows:
         raise InputError("two of the sources hold records of the same database and name")
     files = first_rows.filter(first_rows["source_stamp"].is_valid())
-    if len(keys(files, ("database", "source")).unique()) < len(keys(files, ("database", "source", "store")).unique()):
+    if len(composite_keys(files, ("database", "source")).unique()) < len(
+        composite_keys(files, ("database", "source", "store")).unique()
+    ):
         raise InputError("two of the sources hold the same file under different names, so it would count twice")
 
 
-def select(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
+def select_signals(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
     """Ingest the sources that are not stores into `store`, and choose the records and leads that `spec` asks for.
 
     `step` names the step in the failures for leads that a record lacks.
@@ -199,7 +201,7 @@ def select(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
     source_records = record_identities(index)
     if moved := find_moved_records(source_records):  # a store of format 1 may have them under both names
         source_records = [identity for identity in source_records if identity.name not in moved]
-        index = index.filter(~among(record_keys(index), pa.array(map(SEPARATOR.join, moved))))
+        index = index.filter(~is_among(record_keys(index), pa.array(map(KEY_SEPARATOR.join, moved))))
     if spec.records:
         names = zip(index["record"].to_pylist(), index["database"].to_pylist(), strict=True)
         index = index.filter(pa.array([spec.matches(*name) for name in names], pa.bool_()))
@@ -210,8 +212,8 @@ def select(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
     if spec.annotator == NO_ANNOTATOR:
         index = _without_labels(index)
     signals, lead_failures = _choose_leads(index, spec.leads, step)
-    folder_sources = [] if spec.records else [source for source in resolve_all(spec) if source.kind == "folder"]
-    folders = [(source.database, as_text(source.place)) for source in folder_sources]
+    folder_sources = [] if spec.records else [source for source in resolve_sources(spec) if source.kind == "folder"]
+    folders = [(source.database, path_to_text(source.location)) for source in folder_sources]
     labels_are_final = spec.prune and spec.annotator != NO_ANNOTATOR
     return Selection(signals, lead_failures + failures, index, source_records, folders, labels_are_final)
 

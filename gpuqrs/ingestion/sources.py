@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpuqrs._util.files import is_url
-from gpuqrs._util.paths import as_text
-from gpuqrs._util.text import counted
+from gpuqrs._util.paths import path_to_text
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.config.specs import Reading
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.reading import locate_record_file
-from gpuqrs.readers.catalogue import CATALOGUE, name_of_folder
-from gpuqrs.readers.discovery import Entry, discover
-from gpuqrs.readers.formats import stem_of
+from gpuqrs.readers.catalogue import CATALOGUE, database_of_folder
+from gpuqrs.readers.discovery import RecordEntry, discover
+from gpuqrs.readers.formats import record_stem
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import is_store
 
@@ -29,7 +29,7 @@ class Source:
     """
 
     kind: str
-    place: str
+    location: str
     database: str
 
 
@@ -39,12 +39,14 @@ class Listing:
 
     database: str
     is_single_file: bool
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[RecordEntry] = field(default_factory=list)
 
 
 def _database_name(folder: Path) -> str:
     """Return the database name for a folder: that of the catalogued database which it holds, or else its own."""
-    return as_text(folder.name if folder.name.lower() in CATALOGUE else name_of_folder(folder.parts) or folder.name)
+    return path_to_text(
+        folder.name if folder.name.lower() in CATALOGUE else database_of_folder(folder.parts) or folder.name
+    )
 
 
 def resolve_source(argument: str) -> Source:
@@ -66,7 +68,7 @@ def resolve_source(argument: str) -> Source:
         return Source("folder", location, name or _database_name(path.resolve() if path.name in ("", "..") else path))
     if not name and location in CATALOGUE and not path.exists():
         if not CATALOGUE[location].physionet:
-            publisher = CATALOGUE[location].where
+            publisher = CATALOGUE[location].available_from
             raise InputError(f"{location} is not served openly. Get it from {publisher}, and pass {location}=FOLDER")
         return Source("download", location, location)
     if not path.exists() and not path.with_name(f"{path.name}.hea").exists():
@@ -75,7 +77,7 @@ def resolve_source(argument: str) -> Source:
     return Source("file", str(file.parent.resolve() / file.name), name or _database_name(file.parent.resolve()))
 
 
-def resolve_all(spec: Reading) -> list[Source]:
+def resolve_sources(spec: Reading) -> list[Source]:
     """Resolve each source that is given as text, dropping duplicates. Recordings in memory are left out."""
     if not spec.sources:
         raise InputError("no source was given")
@@ -85,16 +87,20 @@ def resolve_all(spec: Reading) -> list[Source]:
 def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
     """List the files of a source that is not a store, after downloading it if need be."""
     if source.kind == "file":
-        return Listing(source.database, True, [Entry(Path(source.place), as_text(stem_of(Path(source.place).name)))])
-    folder = Path(source.place)
+        return Listing(
+            source.database,
+            True,
+            [RecordEntry(Path(source.location), path_to_text(record_stem(Path(source.location).name)))],
+        )
+    folder = Path(source.location)
     failed_downloads: dict[str, str] = {}
     if source.kind == "download":
         from gpuqrs.readers.download import download, is_unchecked
 
-        with reporter.bar(f"download {source.place}") as show_progress:
-            folder, failed_downloads = download(source.place, spec.mirror, spec.annotator, show_progress)
+        with reporter.bar(f"download {source.location}") as show_progress:
+            folder, failed_downloads = download(source.location, spec.mirror, spec.annotator, show_progress)
         if is_unchecked(folder):
-            reporter.say(f"warning: {source.place} has no list of checksums, so its download is unchecked")
+            reporter.say(f"warning: {source.location} has no list of checksums, so its download is unchecked")
     skip_counts = Counter[str]()
     entries = [
         entry
@@ -102,10 +108,10 @@ def list_records(source: Source, spec: Reading, reporter: Reporter) -> Listing:
         if entry.name not in failed_downloads
     ]
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in skip_counts.most_common())
-    skip_summary = f"passed over {counted(skip_counts.total(), 'file')}: {reasons}"
-    entries += [Entry(folder / name, name, problem) for name, problem in failed_downloads.items()]
+    skip_summary = f"passed over {format_counted_noun(skip_counts.total(), 'file')}: {reasons}"
+    entries += [RecordEntry(folder / name, name, problem) for name, problem in failed_downloads.items()]
     if not entries:
         raise InputError(f"{folder}: holds no records" + (f"; {skip_summary}" if skip_counts else ""))
     if skip_counts:
-        reporter.say(f"{as_text(folder)}: {skip_summary}")
+        reporter.say(f"{path_to_text(folder)}: {skip_summary}")
     return Listing(source.database, False, entries)

@@ -42,7 +42,7 @@ def _generate_record(name: str) -> tuple[np.ndarray, Annotations]:
     leads, annotations = generate(heart, _DURATION_S, _FS, rng, leads=len(_LEADS))
     for lead in leads:
         lead_noise = noise.MODELS[noise_kind](lead.size, _FS, rng)
-        lead += lead_noise * noise.gain_for(lead, lead_noise, _FS, annotations.beats(), snr_db)
+        lead += lead_noise * noise.gain_for_snr(lead, lead_noise, _FS, annotations.beats(), snr_db)
         lead += 0.008 * rng.standard_normal(lead.size)
     return leads, annotations
 
@@ -94,7 +94,7 @@ def write_database(folder: Path) -> None:
         write_wfdb(folder / f"{name}.hea", list(leads), _FS, _LEADS, ["mV", "mV"])
 
 
-def prepare(out: str) -> Path:
+def prepare_demo_folder(out: str) -> Path:
     """Write the demo's records inside the result folder `out`, and return their folder.
 
     An error is raised instead if the demo would overwrite files that are not its own.
@@ -102,8 +102,8 @@ def prepare(out: str) -> Path:
     if is_url(out):
         raise InputError(f"{out}: the demo needs a local folder")
     results = ResultFolder(out)
-    results.check({}, evaluate.STEP.datasets)
-    ownership.check_file(results.folder, ownership.REPORT)
+    results.check_can_run({}, evaluate.STEP.datasets)
+    ownership.check_can_overwrite(results.folder, ownership.REPORT_FILE)
     folder = Path(results.folder.root, "synthetic")
     for name in _RECORDS:
         # The demo writes a record's annotations first, so a record that lacks them is someone else's.

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.files import output
+from gpuqrs._util.files import atomic_output
 from gpuqrs.analysis.study_statistics import write_design_tests
 from gpuqrs.config.specs import Design
 from gpuqrs.errors import InputError, check_range
-from gpuqrs.filters.riesz import BOUND, RieszProblem, merits
+from gpuqrs.filters.riesz import COEFFICIENT_BOUND, RieszProblem, figures_of_merit
 from gpuqrs.jobs.studies.optimizers import OptimizerVariant, expand_optimizers
 from gpuqrs.jobs.studies.searching import Search, SearchResult, run_searches
 from gpuqrs.jobs.summary import Summary
-from gpuqrs.optimize.exact import DIRECT
+from gpuqrs.optimize.exact import DIRECT_DESIGNS
 from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import RIESZ_PRECISION, Problem
-from gpuqrs.results.designs import best_designs
+from gpuqrs.results.designs import read_best_designs
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
+from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime.pool import Pool
@@ -35,7 +35,7 @@ _OPTIMUM_TOLERANCE = 1e-3  # a run within this fraction of the optimal cost has 
 
 def list_optimizers(spec: Design) -> list[OptimizerVariant]:
     """Return each optimiser or direct design method that was asked for, with each combination of its settings."""
-    return expand_optimizers(spec.optimizers, spec.set, spec.population, DIRECT)
+    return expand_optimizers(spec.optimizers, spec.set, spec.population, DIRECT_DESIGNS)
 
 
 def list_problems(spec: Design) -> list[RieszProblem]:
@@ -52,7 +52,7 @@ def folder_settings(spec: Design) -> dict[str, int]:
 def _design_row(label: str, problem: RieszProblem, x: np.ndarray, optimum: float, seconds: float) -> dict[str, Any]:
     """Return the row of the filter at position `x`: its taps, figures of merit and relative gap to the optimal cost."""
     taps = problem.taps(x)
-    figures = merits(taps, problem.p)
+    figures = figures_of_merit(taps, problem.p)
     fields = {"optimizer": label, "order": problem.order, "p": problem.p, "seconds": seconds}
     return {**fields, **figures, "gap": figures["cost"] / optimum - 1, "coefficients": taps}
 
@@ -60,17 +60,17 @@ def _design_row(label: str, problem: RieszProblem, x: np.ndarray, optimum: float
 def _reference_rows(problem: RieszProblem) -> list[dict[str, Any]]:
     """Solve a problem by each direct method, which needs no search, and return a row for each."""
     rows, optimum = [], 0.0
-    for name, solve in DIRECT.items():  # the first method finds the optimum
+    for name, solve in DIRECT_DESIGNS.items():  # the first method finds the optimum
         start = time.perf_counter()
         x = solve(problem)
-        seconds, optimum = time.perf_counter() - start, optimum or merits(problem.taps(x), problem.p)["cost"]
+        seconds, optimum = time.perf_counter() - start, optimum or figures_of_merit(problem.taps(x), problem.p)["cost"]
         rows.append(_design_row(name, problem, x, optimum, seconds))
     return rows
 
 
 def _make_problem(problem: RieszProblem, _device: str) -> Problem:
     """Return a filter design problem as an objective with bounds, which is the same on every device."""
-    return Problem(problem.fit(), [(-BOUND, BOUND)] * problem.size)
+    return Problem(problem.cosine_fit(), [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * problem.size)
 
 
 def _make_tables(
@@ -94,7 +94,7 @@ def _make_tables(
     key = {"optimizer": label, "order": problem.order, "p": problem.p}
     key_columns = {name: pa.repeat(value, curve_columns["run"].size) for name, value in key.items()}
     return {
-        RUNS_DATASET: table_of(RUNS_DATASET, rows),
+        RUNS_DATASET: table_from_rows(RUNS_DATASET, rows),
         "design_curves": pa.table({**key_columns, **curve_columns}, SCHEMAS["design_curves"]),
     }
 
@@ -106,11 +106,11 @@ def missing_runs(
 
     A direct design counts as one run.
     """
-    existing_rows = results.ledger(RUNS_DATASET, ["optimizer", "order", "p", "run"]).to_pylist()
+    existing_rows = results.read_completed(RUNS_DATASET, ["optimizer", "order", "p", "run"]).to_pylist()
     done = {(row["optimizer"], row["order"], row["p"], row["run"]) for row in existing_rows}
     missing, reused = [], 0
     for optimizer, problem in itertools.product(list_optimizers(spec), list_problems(spec)):
-        wanted = range(1 if optimizer.name in DIRECT else spec.runs)
+        wanted = range(1 if optimizer.name in DIRECT_DESIGNS else spec.runs)
         runs = [run for run in wanted if (optimizer.label, problem.order, problem.p, run) not in done]
         if runs:
             missing.append((optimizer, problem, runs))
@@ -126,7 +126,7 @@ def _update_references(results: ResultFolder, problems: list[RieszProblem]) -> d
     for problem in problems:
         if ("cvxo", problem.order, problem.p) not in references:
             references.update({(row["optimizer"], problem.order, problem.p): row for row in _reference_rows(problem)})
-    results.replace("design_references", table_of("design_references", list(references.values())))
+    results.replace_dataset("design_references", table_from_rows("design_references", list(references.values())))
     return references
 
 
@@ -144,7 +144,7 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
         (missing, reused), references = missing_runs(results, spec), _update_references(results, problems)
         searches, direct_rows = [], []
         for optimizer, problem, runs in missing:
-            if optimizer.name in DIRECT:
+            if optimizer.name in DIRECT_DESIGNS:
                 reference = references[optimizer.name, problem.order, problem.p]
                 direct_rows.append({**reference, "optimizer": optimizer.label, "run": 0, "evaluations": 0})
                 continue
@@ -154,7 +154,9 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
             searches.append(
                 Search(optimizer, str(problem), make_problem, problem.size, True, budget, runs, make_tables)
             )
-        results.commit(RUNS_DATASET, f"{results.run_id}-direct", {RUNS_DATASET: table_of(RUNS_DATASET, direct_rows)})
+        results.commit(
+            RUNS_DATASET, f"{results.run_id}-direct", {RUNS_DATASET: table_from_rows(RUNS_DATASET, direct_rows)}
+        )
         for search, reason, _ in run_searches(searches, spec.seed, results, RUNS_DATASET, pool, entry):
             raise InputError(f"{search.optimizer.label} on {search.problem_title}: {reason}")
         write_design_tests(results, RIESZ_PRECISION)
@@ -163,10 +165,10 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
 
 def export_design(url: str, destination: str) -> None:
     """Write a result folder's best filter as the JSON that `--filter` takes."""
-    designs = best_designs(url)
+    designs = read_best_designs(url)
     if len({(design["order"], design["p"]) for design in designs}) > 1:
         raise InputError(f"{url}: holds several orders or values of p, so there is no one best filter")
     best = min(designs, key=lambda design: design["cost"])
     names = ("optimizer", "order", "p", "seed", "run", "cost", "coefficients")
-    with output(destination) as temporary_path:
+    with atomic_output(destination) as temporary_path:
         temporary_path.write_text(json.dumps({name: best[name] for name in names}, indent=1) + "\n")

@@ -14,16 +14,16 @@ from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.agreement import agreement_table
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.external import FailedSignal, run_external
-from gpuqrs.jobs.worker.scored import BeatLists, ScoredLists, score_lists
-from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.list_scoring import BeatLists, ScoredLists, score_lists
+from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.jobs.worker.tables import TableBuilder
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
-from gpuqrs.results.failures import Failure, of_signal
+from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import OF_RECORDS
-from gpuqrs.resume import subjects
-from gpuqrs.resume.units import Unit
-from gpuqrs.runtime.planning import each_or_alone
+from gpuqrs.results.schemas import RECORD_DATASETS
+from gpuqrs.resume import record_metadata
+from gpuqrs.resume.units import WorkUnit
+from gpuqrs.runtime.planning import run_isolating_failures
 from gpuqrs.runtime.pool import Pool
 
 
@@ -39,17 +39,17 @@ def _evaluate_built_in(
         chains, truth = chains_of(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
         time_fractions = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
         detected = (
-            BeatLists(decided.beats, items, units[decided.chains].tolist(), decided.seconds * time_fractions)
+            BeatLists(decided.beats, items, units[decided.chain_indices].tolist(), decided.elapsed_s * time_fractions)
             for decided in scanning.run(signals, chains, batch.backend, True, lead_offsets)
         )
         scored.extend([score_lists(lists, truth, task.keeps_beats) for lists in detected])
 
     def record_failure(item: int, error: Exception) -> None:
         """Record that the detectors could not be run on an item."""
-        failures.append(of_signal(batch.row(item), STEP.name, error))
+        failures.append(signal_failure(batch.row(item), STEP.name, error))
 
     for items in batch.groups(needed):
-        each_or_alone(evaluate_group, items, record_failure, batch.backend.shrink)
+        run_isolating_failures(evaluate_group, items, record_failure, batch.backend.shrink)
     return scored
 
 
@@ -63,22 +63,22 @@ def _evaluate_external(
             for outcome in run_external(variant, batch.external_input(group), batch.backend):
                 if isinstance(outcome, FailedSignal):
                     row = batch.row(group[outcome.signal_index])
-                    failures.append(of_signal(row, STEP.name, outcome.error, variant.label))
+                    failures.append(signal_failure(row, STEP.name, outcome.error, variant.label))
                     continue
-                items, beats = group[outcome.signal_indices], outcome.beats.on(batch.backend)
+                items, beats = group[outcome.signal_indices], outcome.beats.to_backend(batch.backend)
                 lists = BeatLists(beats, items, [unit_index], outcome.seconds, outcome.dependencies)
                 yield score_lists(lists, batch.truth(items, task.protocol), task.keeps_beats)
 
 
 def evaluate_task(task: Task[Variant]) -> TaskOutcome:
     """Read a task's signals, run and score the detectors that they lack, and commit the rows; this runs on a worker."""
-    backend, needed, tables = trusted_backend(task.device), task.needed.copy(), {}
+    backend, needed, tables = verified_backend(task.device), task.needed.copy(), {}
     with clock.measuring() as seconds:
         with clock.phase(seconds, "read"):
             batch = Batch(task.signals, backend)
             read_errors = batch.read()
         needed[list(read_errors)] = False
-        failures = [of_signal(batch.row(item), STEP.name, error) for item, error in read_errors.items()]
+        failures = [signal_failure(batch.row(item), STEP.name, error) for item, error in read_errors.items()]
         with clock.phase(seconds, "detect"):
             is_built_in = np.array([unit.work.chain is not None for unit in task.units])
             scored = [
@@ -95,15 +95,15 @@ def evaluate_task(task: Task[Variant]) -> TaskOutcome:
     return TaskOutcome(sum(lists.item.size for lists in scored), failures, backend.description, seconds)
 
 
-STEP = Step("evaluate", "signals", evaluate_task, extra_datasets=(*statistics.DATASETS, *OF_RECORDS))
+STEP = Step("evaluate", "signals", evaluate_task, extra_datasets=(*statistics.DATASETS, *RECORD_DATASETS))
 
 
 def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
     """Run every detector variant on every selected signal for which the folder `out` has no valid result yet."""
     variants = variants_of(spec)
-    units = [Unit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
+    units = [WorkUnit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
     with start_step(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
-        subjects.note(run.results, run.selection)
+        record_metadata.update_record_datasets(run.results, run.selection)
         run.manifest_entry["stores"] = run.selection.channels["store"].unique().to_pylist()
         return run.execute(units, spec.rules(), spec.beats)

@@ -11,27 +11,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import among, record_keys
-from gpuqrs._util.text import listed
+from gpuqrs._util.keys import is_among, record_keys
+from gpuqrs._util.text import format_name_list
 from gpuqrs.analysis import statistics
 from gpuqrs.config.specs import Detecting, Scoring, Selecting
 from gpuqrs.ingestion import species_warning
-from gpuqrs.ingestion.selection import Selection, select
-from gpuqrs.ingestion.sources import resolve_all
+from gpuqrs.ingestion.selection import Selection, select_signals
+from gpuqrs.ingestion.sources import resolve_sources
 from gpuqrs.jobs.fitted_flags import update_fitted_flags
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.results import ownership
-from gpuqrs.results.failures import Failure, of_signal
+from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import LEDGERS, SIGNAL_LEDGERS
+from gpuqrs.results.schemas import DEPENDENT_DATASETS, UNIT_KEY_COLUMNS
 from gpuqrs.resume import failures, origins, requested, staleness
 from gpuqrs.resume.runs import start_run
-from gpuqrs.resume.units import Unit
-from gpuqrs.runtime.planning import batches
+from gpuqrs.resume.units import WorkUnit
+from gpuqrs.runtime.planning import plan_tasks
 from gpuqrs.runtime.pool import Pool, WorkerLost
 from gpuqrs.scoring.protocols import WHOLE, Protocol
-from gpuqrs.store import check_room
+from gpuqrs.store import check_store_location
 
 
 class Step(NamedTuple):
@@ -49,15 +49,15 @@ class Step(NamedTuple):
     @property
     def datasets(self) -> tuple[str, ...]:
         """Return the name of every dataset that this step may write."""
-        written_by_tasks = (self.completion_dataset, *LEDGERS[self.completion_dataset])
+        written_by_tasks = (self.completion_dataset, *DEPENDENT_DATASETS[self.completion_dataset])
         return ("failures", "origins", "requested", *written_by_tasks, *self.extra_datasets)
 
 
 def check_sources_and_store(spec: Selecting, results: ResultFolder) -> str:
     """Return the store's URL, after refusing sources or a store that cannot be used; nothing is written."""
     store = spec.store or f"{results.folder.url}/store"
-    if any(source.kind != "store" for source in resolve_all(spec)) or spec.recordings():
-        check_room(store)
+    if any(source.kind != "store" for source in resolve_sources(spec)) or spec.recordings():
+        check_store_location(store)
     return store
 
 
@@ -78,13 +78,14 @@ def start_run_and_select(
     """
     store = check_sources_and_store(spec, results)
     with start_run(results, step_name, settings, datasets, {"asked": spec.model_dump(), **parameters}) as entry:
-        if foreign := ownership.foreign_files(results.folder, datasets):
+        if foreign := ownership.list_foreign_files(results.folder, datasets):
             pool.reporter.say(
-                f"warning: not from gpuqrs, so left alone; other Parquet readers may trip on {listed(foreign)}"
+                "warning: not from gpuqrs, so left alone;"
+                f" other Parquet readers may trip on {format_name_list(foreign)}"
             )
-        source_stores = [source.place for source in resolve_all(spec) if source.kind == "store"]
-        origins.trace_older_rows(results, [f"{results.folder.url}/store", store, *source_stores])
-        yield entry, select(spec, store, pool, step_name)
+        source_stores = [source.location for source in resolve_sources(spec) if source.kind == "store"]
+        origins.backfill_origins(results, [f"{results.folder.url}/store", store, *source_stores])
+        yield entry, select_signals(spec, store, pool, step_name)
 
 
 @dataclass
@@ -98,36 +99,36 @@ class StepRun:
     manifest_entry: dict[str, Any]
     selection: Selection
 
-    def execute(self, units: Sequence[Unit[Any]], protocol: Protocol = WHOLE, keeps_beats: bool = True) -> Summary:
+    def execute(self, units: Sequence[WorkUnit[Any]], protocol: Protocol = WHOLE, keeps_beats: bool = True) -> Summary:
         """Withdraw the rows that are out of date, run the units that each item lacks, and record the failures."""
         step, results, selection, reporter = self.step, self.results, self.selection, self.pool.reporter
-        for other_dataset in SIGNAL_LEDGERS.keys() - {step.completion_dataset}:
-            staleness.withdraw_changed(results, other_dataset, selection, reporter)
+        for other_dataset in UNIT_KEY_COLUMNS.keys() - {step.completion_dataset}:
+            staleness.withdraw_changed_records(results, other_dataset, selection, reporter)
         force = isinstance(self.spec, Detecting) and self.spec.force
-        progress = staleness.find_done(
+        progress = staleness.find_completed_work(
             results, step.completion_dataset, step.name, selection, units, reporter, keeps_beats, force
         )
-        if progress.unflagged is not None:
-            update_fitted_flags(results, step.completion_dataset, progress.unflagged, selection, units)
-        tasks = self._plan_tasks(units, ~progress.done, progress.held, protocol, keeps_beats)
+        if progress.needs_fitted_flag is not None:
+            update_fitted_flags(results, step.completion_dataset, progress.needs_fitted_flag, selection, units)
+        tasks = self._plan_tasks(units, ~progress.done, progress.valid_rows, protocol, keeps_beats)
         unit_keys = [unit.key for unit in units]
         detector_keys = [key for key in unit_keys if "detector" in key]
         if tasks and isinstance(self.spec, Scoring):
             species_warning.suggest_species(selection, self.spec.species, reporter)
         if tasks:
-            requested.note(results, step.name, self.spec, selection, detector_keys, finished=False)
+            requested.update_requested(results, step.name, self.spec, selection, detector_keys, finished=False)
             if step.completion_dataset == "signals":
                 statistics.invalidate(results)
         rows_written, failed = self._run_tasks(tasks)
         failed = [*selection.failures, *progress.failures, *failed]
-        failures.update(results, step.name, selection, unit_keys, failed)
-        requested.note(results, step.name, self.spec, selection, detector_keys, finished=True)
+        failures.update_failures(results, step.name, selection, unit_keys, failed)
+        requested.update_requested(results, step.name, self.spec, selection, detector_keys, finished=True)
         reused = int(progress.done.sum())
         return Summary(rows_written, reused, progress.done.size - reused - rows_written, failed)
 
     def _plan_tasks(
         self,
-        units: Sequence[Unit[Any]],
+        units: Sequence[WorkUnit[Any]],
         needed: np.ndarray,
         existing_rows: pa.Table,
         protocol: Protocol,
@@ -139,13 +140,15 @@ class StepRun:
         """
         tasks, existing_records = [], record_keys(existing_rows)
         if needed.any():
-            planned = list(batches(self.selection.signals, needed, self.pool.size, keeps_beats=keeps_beats))
+            planned = list(plan_tasks(self.selection.signals, needed, self.pool.size, keeps_beats=keeps_beats))
         else:
             planned = []
-        device = self.pool.begin(len(planned))
+        device = self.pool.prepare(len(planned))
         for number, (rows, items) in enumerate(planned):
             signals = self.selection.signals.take(rows)
-            earlier = existing_rows["part"].filter(among(existing_records, record_keys(signals))).unique().to_pylist()
+            earlier = (
+                existing_rows["part"].filter(is_among(existing_records, record_keys(signals))).unique().to_pylist()
+            )
             name = f"{self.results.run_id}-{number:05}"
             tasks.append(
                 Task(self.results, name, device, signals, units, needed[items], earlier, protocol, keeps_beats)
@@ -154,7 +157,7 @@ class StepRun:
 
     def _discard_and_split(self, task: Task[Any]) -> list[Task[Any]]:
         """Delete whatever a task that crashed its workers has written, and return smaller tasks to try instead."""
-        self.results.discard(self.step.completion_dataset, task.name)
+        self.results.discard_task(self.step.completion_dataset, task.name)
         return task.split()
 
     def _run_tasks(self, tasks: list[Task[Any]]) -> tuple[int, list[Failure]]:
@@ -164,7 +167,7 @@ class StepRun:
         for task, outcome in self.pool.map(self.step.task, tasks, self.step.name, self._discard_and_split):
             if isinstance(outcome, WorkerLost):
                 items = task.signals.filter(task.signals["head"]).to_pylist()
-                failed += [of_signal(row, self.step.name, outcome) for row in items]
+                failed += [signal_failure(row, self.step.name, outcome) for row in items]
                 continue
             rows_written += outcome.rows_written
             failed += outcome.failures
@@ -190,6 +193,6 @@ def start_step(
     """
     with start_run_and_select(step.name, step.datasets, spec, results, pool, settings, parameters) as started:
         entry, selection = started
-        origins.track(results, selection, spec.prune, pool.reporter)
+        origins.update_origins(results, selection, spec.prune, pool.reporter)
         yield StepRun(step, spec, results, pool, entry, selection)
         statistics.refresh_detector_statistics(results)

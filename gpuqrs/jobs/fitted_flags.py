@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import SIGNAL, SIGNAL_LEDGERS
-from gpuqrs.resume import revisions
-from gpuqrs.resume.units import Unit
-from gpuqrs.runtime.planning import batches
+from gpuqrs.results.schemas import SIGNAL_KEY, UNIT_KEY_COLUMNS
+from gpuqrs.resume import row_edits
+from gpuqrs.resume.units import WorkUnit
+from gpuqrs.runtime.planning import plan_tasks
 
 
 def update_fitted_flags(
-    results: ResultFolder, completion_dataset: str, rows: pa.Table, selection: Selection, units: Sequence[Unit[Any]]
+    results: ResultFolder, completion_dataset: str, rows: pa.Table, selection: Selection, units: Sequence[WorkUnit[Any]]
 ) -> None:
     """Work out whether each row's detector was fitted on its record, and amend the rows whose flag changes.
 
@@ -27,7 +27,7 @@ def update_fitted_flags(
     item, unit = rows["item"].to_numpy(), rows["unit"].to_numpy()
     needed, flag_by_pair = np.zeros((selection.items().num_rows, len(units)), bool), dict[Any, bool | None]()
     needed[item, unit] = True
-    for signal_rows, items in batches(selection.signals, needed, 1):
+    for signal_rows, items in plan_tasks(selection.signals, needed, 1):
         batch = Batch(selection.signals.take(signal_rows))
         read_errors = batch.read()
         needed[items[list(read_errors)]] = False
@@ -38,5 +38,5 @@ def update_fitted_flags(
     has_changed = pc.not_equal(flags, rows["fitted"]).fill_null(True).to_numpy() & flags.is_valid().to_numpy(False)
     if has_changed.any():
         values = {"fitted": flags.filter(has_changed).to_pylist()}
-        key_columns = [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset]]
-        revisions.amend(results, completion_dataset, rows.filter(has_changed), key_columns, values)
+        key_columns = [*SIGNAL_KEY, *UNIT_KEY_COLUMNS[completion_dataset]]
+        row_edits.amend_rows(results, completion_dataset, rows.filter(has_changed), key_columns, values)

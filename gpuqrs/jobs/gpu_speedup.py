@@ -59,7 +59,7 @@ def _jobs_to_time(store: str, effort: float) -> dict[str, Job]:
     }
 
 
-def measure(workers: int | None = None, effort: float = 1.0) -> Iterator[JobTiming]:
+def measure_speedups(workers: int | None = None, effort: float = 1.0) -> Iterator[JobTiming]:
     """Time each kind of job without the GPUs and with them, on eight generated half-hour records for each worker.
 
     Each job runs twice, and is timed the second time, when everything is compiled. An `effort` below 1 shortens the

@@ -10,19 +10,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuqrs.config.cluster import Cluster, Several
+from gpuqrs.config.cluster import Cluster, OneOrMany
 from gpuqrs.config.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress, Study
 from gpuqrs.config.variants import variants_of
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.reading import read_records
-from gpuqrs.ingestion.sources import Source, list_records, resolve_all
+from gpuqrs.ingestion.sources import Source, list_records, resolve_sources
 from gpuqrs.jobs import denoise, design, evaluate, stress, study
 from gpuqrs.jobs.execution import check_sources_and_store
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.readers.record import Options
 from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.runtime.planning import LARGEST_TASK
+from gpuqrs.runtime.planning import MAX_TASK_SAMPLES
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import Store
@@ -34,7 +34,7 @@ _RUNNERS: dict[str, Any] = {
     "study": study.study,
     "evaluate": evaluate.evaluate,
     "stress": stress.stress,
-    "denoise": denoise.study,
+    "denoise": denoise.run_denoising_study,
 }
 _DATASETS: dict[str, tuple[str, ...]] = {"design": design.DATASETS, "study": study.DATASETS}
 _DATASETS |= {job.STEP.name: job.STEP.datasets for job in (evaluate, stress, denoise)}
@@ -47,11 +47,11 @@ class Pipeline(Scoring):
     out: str
     report: bool = True
     cluster: Cluster = Cluster()
-    design: Several[Design] = []
-    study: Several[Study] = []
-    evaluate: Several[Evaluate] = []
-    stress: Several[Stress] = []
-    denoise: Several[Denoise] = []
+    design: OneOrMany[Design] = []
+    study: OneOrMany[Study] = []
+    evaluate: OneOrMany[Evaluate] = []
+    stress: OneOrMany[Stress] = []
+    denoise: OneOrMany[Denoise] = []
 
     def steps(self) -> Iterator[tuple[str, str, Any]]:
         """Yield each step's key, such as `stress[0]`, its kind, and its spec with the top-level defaults filled in."""
@@ -62,7 +62,7 @@ class Pipeline(Scoring):
                 yield f"{kind}[{number}]", kind, step.model_copy(update=defaults)
 
 
-class Planned(NamedTuple):
+class PlannedStep(NamedTuple):
     """Hold one line of a dry run: a step's key, and in words what it would do and how much work that is."""
 
     step: str
@@ -133,7 +133,7 @@ def _check_steps(pipeline: Pipeline, path: Path) -> None:
     """Check each step by itself, against the result folder and against earlier steps, and report all faults at once."""
     messages, results = [], ResultFolder(pipeline.out)
     if pipeline.report:
-        ownership.check_file(results.folder, ownership.REPORT)
+        ownership.check_can_overwrite(results.folder, ownership.REPORT_FILE)
     all_settings: dict[str, Any] = {}
     for key, kind, step in pipeline.steps():
         try:
@@ -147,7 +147,7 @@ def _check_steps(pipeline: Pipeline, path: Path) -> None:
                 step_settings = denoise.folder_settings(step) if kind == "denoise" else step.scoring_settings()
                 _count_units(pipeline, kind, step)
                 check_sources_and_store(step, results)
-            results.check(step_settings, _DATASETS[kind])
+            results.check_can_run(step_settings, _DATASETS[kind])
             for name, value in step_settings.items():
                 if all_settings.setdefault(name, value) != value:
                     raise InputError(f"{name} differs from an earlier step's, and one folder cannot hold both")
@@ -185,7 +185,7 @@ def _signal_lengths(source: Source, step: Selecting) -> list[int]:
     """Return the lengths of the signals that a step would take from a source, reading only its index or headers."""
     takes_all_leads = bool({"all", "fused"} & set(step.leads))
     if source.kind == "store":
-        index = Store(source.place).index()
+        index = Store(source.location).index()
         ecg_rank = index["ecg"].to_numpy()  # 0 for a record's first ECG lead, and negative for other channels
         names = zip(index["record"].to_pylist(), index["database"].to_pylist(), strict=True)
         is_chosen = [not step.records or step.matches(*name) for name in names]
@@ -196,37 +196,40 @@ def _signal_lengths(source: Source, step: Selecting) -> list[int]:
             continue
         try:
             for record in read_records(entry.path, Options(step.fs, "none")):
-                lengths += [record.channels[k].length for k in record.ecg[: None if takes_all_leads else 1]]
+                lengths += [record.channels[k].length for k in record.ecg_channels[: None if takes_all_leads else 1]]
         except InputError:
             continue  # the run itself lists it as a failure
     return lengths
 
 
-def plan(pipeline: Pipeline) -> list[Planned]:
+def plan(pipeline: Pipeline) -> list[PlannedStep]:
     """Describe what each step would do and how large it is, without downloading or writing anything."""
     lines = []
     for key, kind, step in pipeline.steps():
         if kind == "study":
             run_count = study.plan_study(step, ResultFolder(pipeline.out))[0]
             work = f"{', '.join(map(str, step.optimizers))} on {', '.join(map(str, step.problems))}"
-            lines.append(Planned(key, work, f"{run_count:,} runs"))
+            lines.append(PlannedStep(key, work, f"{run_count:,} runs"))
             continue
         if kind == "design":
             missing, reused = design.missing_runs(ResultFolder(pipeline.out), step)
             run_count = sum(len(runs) for _, _, runs in missing)
             work = f"{', '.join(map(str, step.optimizers))} on {len(design.list_problems(step))} problems"
-            lines.append(Planned(key, work, f"{run_count:,} runs of {step.evaluations:,} evaluations; {reused:,} done"))
+            lines.append(
+                PlannedStep(key, work, f"{run_count:,} runs of {step.evaluations:,} evaluations; {reused:,} done")
+            )
             continue
         unit_count = _count_units(pipeline, kind, step)
-        for source in resolve_all(step):
+        for source in resolve_sources(step):
             size = "to be downloaded, unless it is in the cache"
             if source.kind != "download":
                 lengths = _signal_lengths(source, step)
-                size = (
-                    f"{len(lengths):,} signals, {sum(lengths):,} samples, {-(-sum(lengths) // LARGEST_TASK):,}+ tasks"
-                )
+                task_count = -(-sum(lengths) // MAX_TASK_SAMPLES)
+                size = f"{len(lengths):,} signals, {sum(lengths):,} samples, {task_count:,}+ tasks"
             names = ", ".join(step.denoisers if kind == "denoise" else map(str, step.names() + step.params))
-            lines.append(Planned(key, f"{unit_count} variants of {names} on {source.database or source.place}", size))
+            lines.append(
+                PlannedStep(key, f"{unit_count} variants of {names} on {source.database or source.location}", size)
+            )
     return lines
 
 

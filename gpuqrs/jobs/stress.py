@@ -14,24 +14,24 @@ from gpuqrs._util import clock
 from gpuqrs.config.specs import Stress
 from gpuqrs.config.variants import Variant, chains_of, variants_of
 from gpuqrs.engine import scanning
-from gpuqrs.engine.mixing import Noisy
+from gpuqrs.engine.mixing import NoisySignals
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.execution import Step, start_step
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.external import FailedSignal, run_external
-from gpuqrs.jobs.worker.noises import find_noises
-from gpuqrs.jobs.worker.noisy import CleanGroup, NoiseCondition
-from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.noise_assignment import CleanGroup, NoiseCondition
+from gpuqrs.jobs.worker.noise_sources import find_noises
+from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.jobs.worker.tables import dataset_table, score_columns
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.results.failures import Failure, of_signal
+from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import SIGNAL
-from gpuqrs.resume import revisions
-from gpuqrs.resume.units import Unit
-from gpuqrs.runtime.planning import each_or_alone
+from gpuqrs.results.schemas import SIGNAL_KEY
+from gpuqrs.resume import row_edits
+from gpuqrs.resume.units import WorkUnit
+from gpuqrs.runtime.planning import run_isolating_failures
 from gpuqrs.runtime.pool import Pool
 
 
@@ -55,7 +55,9 @@ class _ListTallies(NamedTuple):
     dependencies: str | None = None
 
 
-def _noisy_signals(task: Task[StressTrial], clean: CleanGroup, units: np.ndarray) -> Iterator[tuple[Noisy, list[int]]]:
+def _noisy_signals(
+    task: Task[StressTrial], clean: CleanGroup, units: np.ndarray
+) -> Iterator[tuple[NoisySignals, list[int]]]:
     """Yield a group's signals under each noise at each SNR, with the indices of the units that are to run on them."""
     units_by_condition: dict[NoiseCondition, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
     for unit_index in units.tolist():
@@ -63,7 +65,7 @@ def _noisy_signals(task: Task[StressTrial], clean: CleanGroup, units: np.ndarray
         units_by_condition[trial.condition][trial.snr_db].append(unit_index)
     for condition, units_by_snr in units_by_condition.items():
         noise = clean.assign_noise(condition)
-        yield from ((Noisy(noise, snr_db), unit_indices) for snr_db, unit_indices in units_by_snr.items())
+        yield from ((NoisySignals(noise, snr_db), unit_indices) for snr_db, unit_indices in units_by_snr.items())
 
 
 def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> Iterator[_ListTallies | Failure]:
@@ -81,10 +83,12 @@ def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> I
             variant, condition, _ = task.units[unit_index].work
             for outcome in run_external(variant, signals, backend):
                 if isinstance(outcome, FailedSignal):
-                    failure = of_signal(batch.row(items[outcome.signal_index]), STEP.name, outcome.error, variant.label)
+                    failure = signal_failure(
+                        batch.row(items[outcome.signal_index]), STEP.name, outcome.error, variant.label
+                    )
                     yield {**failure, "noise": condition.noise.name}
                     continue
-                done_items, detected = items[outcome.signal_indices], outcome.beats.on(backend)
+                done_items, detected = items[outcome.signal_indices], outcome.beats.to_backend(backend)
                 (tallies,) = backend.download(
                     [batch.truth(done_items, task.protocol).pair(detected.offsets, detected.sample).tallies]
                 )
@@ -123,7 +127,7 @@ def _stress_table(task: Task[StressTrial], batch: Batch, tallied: list[_ListTall
 
 def stress_task(task: Task[StressTrial]) -> TaskOutcome:
     """Read a task's signals, run the stress trials that they lack, and commit the rows; this runs on a worker."""
-    backend, outcomes = trusted_backend(task.device), list[_ListTallies | Failure]()
+    backend, outcomes = verified_backend(task.device), list[_ListTallies | Failure]()
     with clock.measuring() as seconds:
         batch = Batch(task.signals, backend)
         errors, needed = batch.read(), task.needed.copy()
@@ -134,19 +138,19 @@ def stress_task(task: Task[StressTrial]) -> TaskOutcome:
             outcomes.extend([*_stress_group(task, batch, items)])
 
         for group in batch.groups(needed):
-            each_or_alone(run_group, group, errors.__setitem__, backend.shrink)
+            run_isolating_failures(run_group, group, errors.__setitem__, backend.shrink)
         tallied = [outcome for outcome in outcomes if isinstance(outcome, _ListTallies)]
         tables = {STEP.completion_dataset: _stress_table(task, batch, tallied)} if tallied else {}
         task.results.commit(STEP.completion_dataset, task.name, tables)
     failures = [outcome for outcome in outcomes if not isinstance(outcome, _ListTallies)]
-    failures += [of_signal(batch.row(item), STEP.name, error) for item, error in errors.items()]
+    failures += [signal_failure(batch.row(item), STEP.name, error) for item, error in errors.items()]
     return TaskOutcome(sum(lists.item.size for lists in tallied), failures, backend.description, seconds)
 
 
 STEP = Step("stress", "stress", stress_task)
 
 
-def list_units(spec: Stress) -> list[Unit[StressTrial]]:
+def list_units(spec: Stress) -> list[WorkUnit[StressTrial]]:
     """Return a unit for each combination of noise, SNR and detector variant.
 
     A unit's fingerprint covers the variant and, for a noise recording, its samples.
@@ -156,13 +160,13 @@ def list_units(spec: Stress) -> list[Unit[StressTrial]]:
         raise InputError("a folder of annotations cannot be run on noisy signals")
     noises, snrs_db = find_noises(spec.noise, spec.noise_fs), dict.fromkeys(map(float, spec.snr))
     limits.check_count(
-        "variants times noises times SNRs", len(variants) * len(noises) * len(snrs_db), limits.STRESS_CASES
+        "variants times noises times SNRs", len(variants) * len(noises) * len(snrs_db), limits.MAX_STRESS_CASES
     )
     for noise, snr_db, variant in itertools.product(noises, snrs_db, variants):
         key = {"detector": variant.label, "noise": noise.name, "snr_db": snr_db}
         key.update(seed=spec.seed, schedule=spec.schedule)
         trial = StressTrial(variant, NoiseCondition(noise, spec.seed, spec.schedule), snr_db)
-        units.append(Unit(key, variant.fingerprint() + noise.digest, trial, variant))
+        units.append(WorkUnit(key, variant.fingerprint() + noise.digest, trial, variant))
     return units
 
 
@@ -171,15 +175,17 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
     units, results = list_units(spec), ResultFolder(out)
     detectors = {unit.work.variant.label: unit.work.variant.parameters() for unit in units}
     # Rows without a schedule come from a release that defined the SNR differently.
-    has_superseded_rows = results.ledger(STEP.completion_dataset, ["schedule"])["schedule"].null_count > 0
+    has_superseded_rows = results.read_completed(STEP.completion_dataset, ["schedule"])["schedule"].null_count > 0
     step = STEP._replace(extra_datasets=("stress_superseded",) if has_superseded_rows else ())
     with start_step(step, spec, results, pool, spec.scoring_settings(), {"detectors": detectors}) as run:
         if has_superseded_rows:
-            moved = revisions.set_old_stress_aside(results)
+            moved = row_edits.move_superseded_stress_rows(results)
             pool.reporter.say(f"moved {moved:,} stress results on the superseded SNR scale to stress_superseded")
         selection = run.selection
         unlabelled = selection.items().filter(selection.items()["annotator"].is_null())
         error = InputError("it has no beat labels, which both the SNR and the score need")
-        selection.failures += [of_signal(row, STEP.name, error) for row in unlabelled.select(SIGNAL).to_pylist()]
+        selection.failures += [
+            signal_failure(row, STEP.name, error) for row in unlabelled.select(SIGNAL_KEY).to_pylist()
+        ]
         selection.signals = selection.signals.filter(selection.signals["annotator"].is_valid())
         return run.execute(units, spec.rules(), keeps_beats=False)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import among, keys
-from gpuqrs._util.rows import Row, grouped
+from gpuqrs._util.keys import composite_keys, is_among
+from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.analysis import study_statistics
-from gpuqrs.config.specs import Study, as_named
+from gpuqrs.config.specs import Study, parse_named
 from gpuqrs.errors import InputError, check_range
-from gpuqrs.ingestion.selection import select
+from gpuqrs.ingestion.selection import select_signals
 from gpuqrs.jobs.execution import check_sources_and_store
 from gpuqrs.jobs.studies import importing
 from gpuqrs.jobs.studies.cases import Case, is_detector_problem, list_cases
@@ -21,9 +21,9 @@ from gpuqrs.jobs.studies.searching import FailedSearch, Search, SearchResult, ru
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.optimize.external import Budget
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
+from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import SCHEMAS
-from gpuqrs.resume import revisions
+from gpuqrs.resume import row_edits
 from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime.pool import Pool
 
@@ -53,7 +53,7 @@ def _choose_budgets(spec: Study, cases: list[Case], imported_points: list[Row], 
         budgets[case.name, case.dimension] = (
             int(check_range("evaluations", asked, spec.population)) // spec.population * spec.population
         )
-    for key, points in grouped(imported_points, "problem", "dimension").items():
+    for key, points in group_rows_by(imported_points, "problem", "dimension").items():
         longest_run = max(point["evaluations"] for point in points)
         budgets.setdefault(key, spec.evaluations or saved.get(_budget_setting(*key), longest_run))
     return budgets
@@ -89,7 +89,7 @@ def _make_tables(fields: dict[str, Any], result: SearchResult) -> dict[str, pa.T
     curve_columns = result.curve_columns()
     key_columns = {name: pa.repeat(fields[name], curve_columns["run"].size) for name in _SEARCH_KEY}
     return {
-        RUNS_DATASET: table_of(RUNS_DATASET, rows),
+        RUNS_DATASET: table_from_rows(RUNS_DATASET, rows),
         CURVES_DATASET: pa.table({**key_columns, **curve_columns}, SCHEMAS[CURVES_DATASET]),
     }
 
@@ -98,7 +98,7 @@ def _withdraw_runs(results: ResultFolder, rows: pa.Table, reason: str, pool: Poo
     """Remove these runs and their curves from the folder, and tell the user why."""
     if rows.num_rows:
         pool.reporter.say(f"withdrawing {rows.num_rows:,} runs: {reason}")
-        revisions.withdraw(results, RUNS_DATASET, rows, _RUN_KEY)
+        row_edits.withdraw_rows(results, RUNS_DATASET, rows, _RUN_KEY)
 
 
 def _withdraw_stale_and_list_searches(
@@ -110,8 +110,8 @@ def _withdraw_stale_and_list_searches(
     pool: Pool,
 ) -> list[Search]:
     """Withdraw the runs whose optimiser or problem has changed, and return searches for all that are then missing."""
-    existing = results.ledger(RUNS_DATASET, [*_RUN_KEY, "fingerprint", "device"])
-    rows_by_search = grouped([row | {"index": k} for k, row in enumerate(existing.to_pylist())], *_SEARCH_KEY)
+    existing = results.read_completed(RUNS_DATASET, [*_RUN_KEY, "fingerprint", "device"])
+    rows_by_search = group_rows_by([row | {"index": k} for k, row in enumerate(existing.to_pylist())], *_SEARCH_KEY)
     stale_indices, searches = set(), []
     for optimizer, case in itertools.product(optimizers, cases):
         rows = rows_by_search.get((optimizer.label, case.name, case.dimension), [])
@@ -145,17 +145,21 @@ def _import_runs(points_by_file: dict[str, list[Row]], budgets: Budgets, results
     summary = Summary(0, 0)
     for number, (file, points) in enumerate(points_by_file.items()):
         imported = importing.points_to_runs(file, points, budgets)
-        runs = table_of(RUNS_DATASET, imported.runs)
-        existing = results.ledger(RUNS_DATASET, [*_RUN_KEY, "device", "fingerprint"])
-        same_search = existing.filter(among(keys(existing, _SEARCH_KEY), keys(runs, _SEARCH_KEY)))
+        runs = table_from_rows(RUNS_DATASET, imported.runs)
+        existing = results.read_completed(RUNS_DATASET, [*_RUN_KEY, "device", "fingerprint"])
+        same_search = existing.filter(
+            is_among(composite_keys(existing, _SEARCH_KEY), composite_keys(runs, _SEARCH_KEY))
+        )
         if set(same_search["device"].to_pylist()) - {importing.IMPORTED_DEVICE}:
             raise InputError(f"{file}: an optimiser of the same name was run here on that problem; rename it")
-        if among(keys(runs, [*_RUN_KEY, "fingerprint"]), keys(same_search, [*_RUN_KEY, "fingerprint"])).all():
+        if is_among(
+            composite_keys(runs, [*_RUN_KEY, "fingerprint"]), composite_keys(same_search, [*_RUN_KEY, "fingerprint"])
+        ).all():
             summary.reused += runs.num_rows
             continue
-        replaced = same_search.filter(among(keys(same_search, _RUN_KEY), keys(runs, _RUN_KEY)))
+        replaced = same_search.filter(is_among(composite_keys(same_search, _RUN_KEY), composite_keys(runs, _RUN_KEY)))
         _withdraw_runs(results, replaced, "they are imported anew", pool)
-        tables = {RUNS_DATASET: runs, CURVES_DATASET: table_of(CURVES_DATASET, imported.curves)}
+        tables = {RUNS_DATASET: runs, CURVES_DATASET: table_from_rows(CURVES_DATASET, imported.curves)}
         results.commit(RUNS_DATASET, f"{results.run_id}-99999-{number}", tables)  # named apart from the search tasks
         summary.done += runs.num_rows
     return summary
@@ -183,13 +187,13 @@ def _record_failures(results: ResultFolder, tried: list[Search], failed: list[Fa
         for row in results.read("failures").to_pylist()
         if (row["step"], row["record"], row["detector"]) not in tried_keys
     ]
-    results.replace("failures", table_of("failures", [*kept_rows, *new_rows.values()]))
+    results.replace_dataset("failures", table_from_rows("failures", [*kept_rows, *new_rows.values()]))
     return list(new_rows.values())
 
 
 def _labelled_signals(spec: Study, results: ResultFolder, pool: Pool) -> pa.Table:
     """Select the labelled signals on which a detector's errors are counted, and raise if any record cannot be read."""
-    selection = select(spec, check_sources_and_store(spec, results), pool, STEP_NAME)
+    selection = select_signals(spec, check_sources_and_store(spec, results), pool, STEP_NAME)
     signals = selection.signals.filter(selection.signals["annotator"].is_valid())
     if selection.failures or not signals.num_rows:
         cause = selection.failures[0]["reason"] if selection.failures else "none of them has beat labels"
@@ -211,7 +215,7 @@ def study(spec: Study, out: str, pool: Pool) -> Summary:
         "optimizers": {optimizer.label: repr(optimizer.defaults | optimizer.settings) for optimizer in optimizers},
     }
     with start_run(results, STEP_NAME, _folder_settings(spec, budgets), DATASETS, parameters) as entry:
-        if any(map(is_detector_problem, map(as_named, spec.problems))):
+        if any(map(is_detector_problem, map(parse_named, spec.problems))):
             cases = list_cases(spec, _labelled_signals(spec, results, pool))
         study_statistics.invalidate(results)
         try:

@@ -7,28 +7,28 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import SEPARATOR, among, record_keys
-from gpuqrs.config.search_space import Point, Space
-from gpuqrs.config.specs import Tune, as_named
+from gpuqrs._util.keys import KEY_SEPARATOR, is_among, record_keys
+from gpuqrs.config.search_space import Point, SearchSpace
+from gpuqrs.config.specs import Tune, parse_named
 from gpuqrs.config.variants import Method, find_method, label_of, values_of
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.detector import Detector
-from gpuqrs.engine.signals import LOWEST_RATE
+from gpuqrs.engine.signals import MIN_DETECTOR_RATE_HZ
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.jobs.execution import start_run_and_select
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
-from gpuqrs.jobs.tuning.folds import Folds
+from gpuqrs.jobs.tuning.folds import FoldScorer
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
-from gpuqrs.plugins.external import absolute
+from gpuqrs.plugins.external import resolve_target
 from gpuqrs.results import ownership
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.ownership import TUNED
-from gpuqrs.results.parquet import table_of
-from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.results.ownership import TUNED_FILE
+from gpuqrs.results.parquet import table_from_rows
+from gpuqrs.results.schemas import FUSED, SIGNAL_KEY
 from gpuqrs.resume import failures
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
@@ -44,7 +44,7 @@ def _split_into_folds(selection: Selection, spec: Tune) -> list[pa.Table]:
         cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
         raise InputError(f"tuning needs at least two labelled records, one to hold out; found {count}{cause}")
     names = list(zip(signals["database"].to_pylist(), signals["record"].to_pylist(), strict=True))
-    fold = patients.folds_of(patients.patients_of(names, spec.patients), spec.folds, spec.holdout, spec.seed)
+    fold = patients.assign_folds(patients.identify_patients(names, spec.patients), spec.folds, spec.holdout, spec.seed)
     return [signals.filter(fold == k) for k in range(fold.max() + 1)]
 
 
@@ -62,7 +62,7 @@ class _Searches:
     search's best point so far and its exact FP + FN; the point None stands for the starting values.
     """
 
-    def __init__(self, spec: Tune, space: Space, folds: Folds) -> None:
+    def __init__(self, spec: Tune, space: SearchSpace, folds: FoldScorer) -> None:
         self.space, self.folds, self.runs = space, folds, spec.runs
         if spec.folds:
             splits = np.vstack([np.eye(spec.folds, dtype=bool), np.zeros(spec.folds, bool)])
@@ -98,8 +98,8 @@ class _Searches:
         only by its exact errors. Those are counted for the top point of each search whose lowest estimate has fallen,
         and of the search with this step's lowest estimate.
         """
-        (search_count, population, _), exact = positions.shape, not self.space.only_decides
-        points = self.space.rounded(positions.reshape(search_count * population, -1))
+        (search_count, population, _), exact = positions.shape, not self.space.is_decision_only
+        points = self.space.round_positions(positions.reshape(search_count * population, -1))
         searches = np.repeat(np.arange(search_count), population)
         costs = self._costs(points, searches, exact).reshape(search_count, population)
         lowest = costs.min(axis=1)
@@ -111,7 +111,7 @@ class _Searches:
                 self.best_costs[search], self.best_points[search] = cost, point
         self.lowest_estimates = np.minimum(self.lowest_estimates, lowest)
         winner = self.best_of_each_split()[-1]
-        parameters = json.dumps(self.space.values(self.best_points[winner]))
+        parameters = json.dumps(self.space.values_at(self.best_points[winner]))
         row = {"detector": self.space.name, "step": len(self.history), "errors": int(self.best_costs[winner])}
         self.history.append({**row, "parameters": parameters})
         return costs
@@ -147,7 +147,7 @@ def _report_results(searches: _Searches, counts: np.ndarray) -> dict[str, Any]:
         }
         for name, (in_subset, tuned_counts) in subsets.items()
     }
-    best_values = [searches.space.values(point) for point in searches.best_points]
+    best_values = [searches.space.values_at(point) for point in searches.best_points]
     report["spread"] = {
         "runs": searches.runs,
         "fitted_errors": _spread(searches.best_costs[-searches.runs :]),
@@ -169,7 +169,7 @@ def _run_rows(searches: _Searches, counts: np.ndarray) -> list[dict[str, Any]]:
         row = {
             "detector": searches.space.name,
             "run": search % searches.runs,
-            "parameters": json.dumps(searches.space.values(searches.best_points[search])),
+            "parameters": json.dumps(searches.space.values_at(searches.best_points[search])),
             "fitted_errors": int(searches.best_costs[search]),
         }
         if holds_out.any():
@@ -180,13 +180,13 @@ def _run_rows(searches: _Searches, counts: np.ndarray) -> list[dict[str, Any]]:
     return rows
 
 
-def _report_detector(spec: Tune, method: Method, space: Space, tuned: Method) -> dict[str, Any]:
+def _report_detector(spec: Tune, method: Method, space: SearchSpace, tuned: Method) -> dict[str, Any]:
     """Return the part of `tuned.json` from which `--params` rebuilds the tuned detector.
 
     A built-in detector under its own name needs no `target`, and a function that was passed from Python has None.
     """
-    named = as_named(spec.detector)
-    target = absolute(named.thing) if isinstance(named.thing, str) else None
+    named = parse_named(spec.detector)
+    target = resolve_target(named.thing) if isinstance(named.thing, str) else None
     return {
         "detector": named.name,
         **({} if isinstance(method, Detector) and target == named.name else {"target": target}),
@@ -198,17 +198,17 @@ def _report_detector(spec: Tune, method: Method, space: Space, tuned: Method) ->
 
 def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     """Search for the parameters with the fewest errors, and write `tuned.json` and the tuning datasets to `out`."""
-    named, results = as_named(spec.detector), ResultFolder(out)
+    named, results = parse_named(spec.detector), ResultFolder(out)
     method = find_method(named, spec.timeout, spec.species)
-    space = Space.of(named.name, method, spec.set, spec.bounds)
+    space = SearchSpace.for_method(named.name, method, spec.set, spec.bounds)
     if FUSED in spec.leads:
         raise InputError("tuning works on single leads")
     get_strategy(spec.optimizer)  # refuses an unknown name before any work is done
     check_range("evaluations", spec.evaluations, spec.population)
-    ownership.check_file(results.folder, TUNED)
+    ownership.check_can_overwrite(results.folder, TUNED_FILE)
     with start_run_and_select(STEP_NAME, _DATASETS, spec, results, pool, {}, {}) as (entry, selection):
         fold_signals = _split_into_folds(selection, spec)
-        folds = Folds(fold_signals, space, spec.rules(), pool, pool.begin(pool.size, on_leaders=True))
+        folds = FoldScorer(fold_signals, space, spec.rules(), pool, pool.prepare(pool.size, prefer_gpus=True))
         searches = _Searches(spec, space, folds)
         search_count = len(searches.best_points)
         with pool.reporter.bar(STEP_NAME) as show_progress:
@@ -221,14 +221,14 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
             budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
             minimize(objective, list(space.bounds.values()), optimizer=spec.optimizer, runs=search_count, **budget)  # type: ignore[arg-type]
         counts = folds.score(searches.best_points, np.ones_like(searches.holds_out))
-        tuned = space.method(searches.best_points[searches.best_of_each_split()[-1]])
+        tuned = space.method_at(searches.best_points[searches.best_of_each_split()[-1]])
         assert tuned
         report = _report_detector(spec, method, space, tuned) | _report_results(searches, counts)
         report["marks"] = _content_fingerprints(selection, report["fitted"]["records"])
-        results.replace("tuning", table_of("tuning", searches.history))
-        results.replace("tuning_runs", table_of("tuning_runs", _run_rows(searches, counts)))
-        results.folder.write_json(TUNED, report)
-        failures.update(results, STEP_NAME, selection, [], selection.failures)
+        results.replace_dataset("tuning", table_from_rows("tuning", searches.history))
+        results.replace_dataset("tuning_runs", table_from_rows("tuning_runs", _run_rows(searches, counts)))
+        results.folder.write_json(TUNED_FILE, report)
+        failures.update_failures(results, STEP_NAME, selection, [], selection.failures)
         entry.update(devices=[pool.description], inputs=_checksums_by_signal(selection))
         entry["worker_seconds"] = dict(folds.worker_seconds)
         entry["tuned"] = report  # kept in the manifest too, since the next tuning in this folder replaces tuned.json
@@ -240,20 +240,22 @@ def _content_fingerprints(selection: Selection, records: list[str]) -> str:
 
     The records are named as DATABASE/RECORD. The hashes are hexadecimal, and separated by spaces.
     """
-    names = pc.replace_substring(record_keys(selection.channels), SEPARATOR, "/")
-    channels = selection.channels.filter(among(names, pa.array(records)))
+    names = pc.replace_substring(record_keys(selection.channels), KEY_SEPARATOR, "/")
+    channels = selection.channels.filter(is_among(names, pa.array(records)))
     channels = channels.append_column("head", pa.repeat(True, channels.num_rows))  # each channel is an item
     fingerprints = []
-    for rows, _ in planning.batches(channels, np.ones((channels.num_rows, 1), bool), 1):
+    for rows, _ in planning.plan_tasks(channels, np.ones((channels.num_rows, 1), bool), 1):
         batch = Batch(channels.take(rows))
         for item in set(range(rows.size)) - batch.read().keys():
             fs = batch.fs[item]
-            if fs >= LOWEST_RATE:
-                fingerprints += fitting.marks_of(batch.millivolts(item)[: round(fitting.OPENING * fs)], fs)
+            if fs >= MIN_DETECTOR_RATE_HZ:
+                fingerprints += fitting.compute_fingerprints(
+                    batch.millivolts(item)[: round(fitting.SEARCH_WINDOW_S * fs)], fs
+                )
     return " ".join(f"{fingerprint:x}" for fingerprint in sorted(fingerprints))
 
 
 def _checksums_by_signal(selection: Selection) -> dict[str, int]:
     """Return each selected signal's checksum, keyed by DATABASE/RECORD/LEAD, for the manifest."""
-    rows = selection.signals.select([*SIGNAL, "checksum"]).to_pylist()
-    return {"/".join(row[name] for name in SIGNAL): row["checksum"] for row in rows}
+    rows = selection.signals.select([*SIGNAL_KEY, "checksum"]).to_pylist()
+    return {"/".join(row[name] for name in SIGNAL_KEY): row["checksum"] for row in rows}

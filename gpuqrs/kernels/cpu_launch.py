@@ -70,7 +70,7 @@ class Loop:
             fields = [self._flatten(f"{expression}.{name}", field) for name, field in fields_of(kind).items()]
             return f"{self._add_global(kind)}({', '.join(fields)})"
         if is_scratch(kind):
-            return f"{self._add_global(stack_allocator(kind.item, kind.private))}()"
+            return f"{self._add_global(stack_allocator(kind.item, kind.scratch))}()"
         flat_name = f"flat{len(self._flat_arguments)}"
         if is_number(kind):  # converted, or Numba would compile again for each type that a caller passes
             self._flat_arguments.append(f"{self._add_global(converter_for(kind))}({expression})")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpuqrs.kernels.cpu import simd
-from gpuqrs.kernels.cpu.simd import BUNCH, COMPRESS_WIDTH
+from gpuqrs.kernels.cpu.simd import COMPRESS_WIDTH, SIMD_WIDTH
 from gpuqrs.kernels.language import device_function, with_cuda_expression
 from gpuqrs.kernels.types import Float32Array, Float64Array, Int8Array, Int32Array, Int64Array
 
@@ -63,21 +63,21 @@ def indices_above(values: Float32Array, threshold: np.float32, out: Int32Array) 
     return count
 
 
-@with_cuda_expression(f"simd_dot(left, right, {BUNCH})")
+@with_cuda_expression(f"simd_dot(left, right, {SIMD_WIDTH})")
 def simd_dot(left: Float32Array, right: Float32Array) -> np.float32:
-    """Return the dot product of the first `BUNCH` values of two arrays, summed in any order."""
+    """Return the dot product of the first `SIMD_WIDTH` values of two arrays, summed in any order."""
     return simd.dot(left, right)
 
 
-@with_cuda_expression(f"simd_max(values, {BUNCH})")
+@with_cuda_expression(f"simd_max(values, {SIMD_WIDTH})")
 def simd_max(values: Float32Array) -> np.float32:
-    """Return the largest of the first `BUNCH` values, none of which may be NaN."""
+    """Return the largest of the first `SIMD_WIDTH` values, none of which may be NaN."""
     return simd.maximum(values)
 
 
-@with_cuda_expression(f"simd_add_scaled(out, values, factor, {BUNCH})")
+@with_cuda_expression(f"simd_add_scaled(out, values, factor, {SIMD_WIDTH})")
 def simd_add_scaled(out: Float32Array, values: Float32Array, factor: np.float32) -> None:
-    """Add `factor` times the first `BUNCH` values to the start of `out`."""
+    """Add `factor` times the first `SIMD_WIDTH` values to the start of `out`."""
     simd.add_scaled(out, values, factor)
 
 

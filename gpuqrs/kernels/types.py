@@ -24,13 +24,13 @@ KernelType = Any
 class ArrayOf:
     """Describe the type of a C-contiguous array.
 
-    `item` is a NumPy scalar type, a struct, or None for whichever type a signal's samples have. If `private` is not
+    `item` is a NumPy scalar type, a struct, or None for whichever type a signal's samples have. If `scratch` is not
     zero, the array is scratch space of that many items, which the backend gives to each thread.
     """
 
     item: Any
     ndim: int = 1
-    private: int = 0
+    scratch: int = 0
 
 
 Float32 = Annotated[Any, np.float32]
@@ -99,7 +99,7 @@ def is_bundle(kind: KernelType) -> bool:
 
 def is_scratch(kind: KernelType) -> bool:
     """Return whether a parameter's type is scratch space, which callers do not pass."""
-    return isinstance(kind, ArrayOf) and kind.private > 0
+    return isinstance(kind, ArrayOf) and kind.scratch > 0
 
 
 def has_samples(kind: KernelType) -> bool:

@@ -17,7 +17,7 @@ _NO_DESCENT_STATUS = 8  # SLSQP's exit status when its line search finds no dire
 
 def least_squares(problem: RieszProblem) -> np.ndarray:
     """Design the filter with the least sum of squared errors."""
-    fit = problem.fit()
+    fit = problem.cosine_fit()
     return np.linalg.lstsq(fit.basis.T, fit.target)[0]
 
 
@@ -27,7 +27,7 @@ def _linear_constraints(problem: RieszProblem) -> tuple[np.ndarray, np.ndarray]:
     The unknown z is the cosine series of the taps, followed by a bound t. The constraints keep every error within ±t,
     and the frequency response G non-negative.
     """
-    fit = problem.fit()
+    fit = problem.cosine_fit()
     basis, ones = fit.basis.T / problem.gain, np.ones((fit.target.size, 1))
     matrix = np.block([[basis, -ones], [-basis, -ones], [-basis, 0 * ones]])
     return matrix, np.concatenate([fit.target, -fit.target, 0 * fit.target])
@@ -52,7 +52,7 @@ def convex_optimum(problem: RieszProblem) -> np.ndarray:
     """
     from scipy.optimize import minimize
 
-    fit = problem.fit()
+    fit = problem.cosine_fit()
     basis, (matrix, limits) = fit.basis / problem.gain, _linear_constraints(problem)
 
     def cost_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -77,7 +77,7 @@ def convex_optimum(problem: RieszProblem) -> np.ndarray:
 
 
 # The design methods that need no search. `gpuqrs list optimizers` prints the first line of each one's docstring.
-DIRECT: dict[str, Callable[[RieszProblem], np.ndarray]] = {
+DIRECT_DESIGNS: dict[str, Callable[[RieszProblem], np.ndarray]] = {
     "cvxo": convex_optimum,
     "ls": least_squares,
     "minimax": minimax,

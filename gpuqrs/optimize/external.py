@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.optimize.problems import Problem, need_package
+from gpuqrs.optimize.problems import Problem, require_package
 
-CMA = "cma-es"
-MEALPY = "mealpy:"
+CMA_NAME = "cma-es"
+MEALPY_PREFIX = "mealpy:"
 # An ask-and-tell class is passed each of these that its constructor accepts.
 _SUPPLIED_KEYWORDS = ("bounds", "seed", "population", "evaluations")
 _MAX_EPOCHS = 100_000  # mealpy's limit
@@ -69,7 +69,7 @@ class BudgetedObjective:
         return x, costs
 
 
-def settings_of(optimizer_class: Any) -> dict[str, Any]:
+def ask_and_tell_settings(optimizer_class: Any) -> dict[str, Any]:
     """Return the settings that a user may change in an ask-and-tell class, with their defaults."""
     has_methods = all(callable(getattr(optimizer_class, name, None)) for name in ("ask", "tell"))
     if not has_methods or not inspect.isclass(optimizer_class):
@@ -113,7 +113,7 @@ def _run_ask_and_tell(
             optimizer.tell(*((x, costs) if is_batched else (x[0], costs[0])))
 
 
-class Cma:
+class CmaEs:
     """Run CMA-ES from pycma, restarting with a population `growth` times as large whenever it stalls.
 
     The search takes place in the unit cube, which is scaled to the bounds. `sigma` is the initial step size in that
@@ -151,7 +151,7 @@ def mealpy_class(name: str) -> Any:
 
     The name is a class's, with or without its module's. A module's name alone, such as GWO, means its `Original` class.
     """
-    need_package("mealpy", f"{MEALPY}{name}")
+    require_package("mealpy", f"{MEALPY_PREFIX}{name}")
     import mealpy
 
     classes, name = mealpy.get_all_optimizers(verbose=False), name.rpartition(".")[2]
@@ -188,7 +188,7 @@ def _run_mealpy(name: str, budgeted: BudgetedObjective, seed: int, settings: Map
             optimizer.solve(task, seed=(seed + restart) % 2**32)
 
 
-def run(
+def run_optimizer(
     optimizer: Any, problem: Problem, seeds: Sequence[int], budget: Budget, settings: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run a third-party optimiser once for each seed, and return each run's best position and convergence curve.

@@ -15,7 +15,7 @@ from gpuqrs.kernels import Float64Array, Float64Matrix, device_function, kernel
 from gpuqrs.kernels.library import cos_of_turns, sin_of_turns
 
 # Each function's usual search box runs from minus this to plus this in every dimension.
-REACH = {
+BOX_HALF_WIDTHS = {
     "sphere": 100.0,
     "ellipsoid": 100.0,
     "bent-cigar": 100.0,
@@ -195,7 +195,7 @@ class StandardFunction:
         The optimum lies in the inner 80% of the box. NumPy's legacy generator is used because its stream never changes.
         """
         rng = np.random.RandomState([*name.encode(), dimension])
-        shift = 0.8 * REACH[name] * rng.uniform(-1, 1, dimension)
+        shift = 0.8 * BOX_HALF_WIDTHS[name] * rng.uniform(-1, 1, dimension)
         axes, triangle = np.linalg.qr(rng.standard_normal((dimension, dimension)))
         rotation = np.ascontiguousarray(axes * np.sign(np.diag(triangle))) if rotated else np.eye(dimension)
         return cls(name, shift * shifted, rotation)
@@ -205,4 +205,6 @@ class StandardFunction:
         transform = _ShiftRotation(
             backend.put(self.shift), backend.put(self.rotation), backend.empty(positions.shape, np.float64)
         )
-        return backend.prepare(_evaluate, costs.size, list(REACH).index(self.name), transform, positions, costs)
+        return backend.prepare(
+            _evaluate, costs.size, list(BOX_HALF_WIDTHS).index(self.name), transform, positions, costs
+        )

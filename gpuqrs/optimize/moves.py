@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuqrs.backends.random import mix, uniform
+from gpuqrs.backends.random import hash_counter, uniform
 from gpuqrs.kernels import (
     Float64Array,
     Float64Matrix,
@@ -243,7 +243,7 @@ def propose(row: int, swarm: Swarm, settings_table: Sequence[Settings], move: in
     run, step, settings = row // swarm.population, swarm.clock[0] + phase, settings_table[0]
     first_row = run * swarm.population
     x, trial, best, target = swarm.x[row], swarm.trial[row], swarm.best[run], row - first_row
-    key = mix(mix(swarm.keys[run], step), row - first_row)
+    key = hash_counter(hash_counter(swarm.keys[run], step), row - first_row)
     if move == _SCATTER or (move == _EMPLOY and swarm.failed_trials[row] > settings.limit):  # eq. 11, or a scout bee
         target = _ALWAYS_REPLACE
         for d in range(x.size):

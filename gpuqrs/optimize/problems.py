@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gpuqrs.backends import get_backend
 from gpuqrs.errors import InputError, check_choice, check_range
 from gpuqrs.filters import riesz
-from gpuqrs.optimize.functions import REACH, StandardFunction
+from gpuqrs.optimize.functions import BOX_HALF_WIDTHS, StandardFunction
 from gpuqrs.optimize.objectives import Compiled, check_bounds, is_compiled, prepare_evaluation
 
 RIESZ = "riesz"
@@ -131,7 +131,7 @@ class Problem:
         return costs.reshape(points.shape[:-1])
 
 
-def need_package(name: str, feature: str) -> None:
+def require_package(name: str, feature: str) -> None:
     """Raise `InputError` if the optional package `name`, which `feature` needs, is not installed."""
     if not importlib.util.find_spec(name):
         raise InputError(f"{feature} needs {name}, which comes with the extra gpuqrs[optimizers]")
@@ -156,7 +156,7 @@ def _bbob_problem(name: str, dimension: int) -> Problem:
     parsed = re.fullmatch(r"bbob:(\d+)(?::(\d+))?", name)
     if not parsed:
         raise InputError(f"{name}: name a BBOB function as bbob:NUMBER or bbob:NUMBER:INSTANCE")
-    need_package("ioh", "the BBOB suite")
+    require_package("ioh", "the BBOB suite")
     number = int(check_range("a BBOB function's number", int(parsed[1]), 1, _BBOB_FUNCTION_COUNT))
     instance = int(parsed[2] or 1)
     error = functools.partial(_bbob_error, number, int(check_range("a BBOB instance", instance, 1, 1 << 30)))
@@ -167,8 +167,14 @@ def filter_design_problem(design: riesz.RieszProblem, name: str = RIESZ) -> Prob
     """Create the problem of designing a Riesz filter, with the exact solver's cost as its optimum."""
     from gpuqrs.optimize.exact import convex_optimum
 
-    optimum = riesz.merits(design.taps(convex_optimum(design)), design.p)["cost"]
-    return Problem(design.fit(), [(-riesz.BOUND, riesz.BOUND)] * design.size, name, optimum, RIESZ_PRECISION * optimum)
+    optimum = riesz.figures_of_merit(design.taps(convex_optimum(design)), design.p)["cost"]
+    return Problem(
+        design.cosine_fit(),
+        [(-riesz.COEFFICIENT_BOUND, riesz.COEFFICIENT_BOUND)] * design.size,
+        name,
+        optimum,
+        RIESZ_PRECISION * optimum,
+    )
 
 
 def _riesz_problem(name: str) -> Problem:
@@ -184,12 +190,15 @@ def _riesz_problem(name: str) -> Problem:
 
 def is_built_in(name: str) -> bool:
     """Return whether a name, up to its first colon, is that of a built-in problem."""
-    return name.partition(":")[0] in (*REACH, RIESZ, BBOB)
+    return name.partition(":")[0] in (*BOX_HALF_WIDTHS, RIESZ, BBOB)
 
 
-def members(name: str) -> list[str]:
+def expand_suite(name: str) -> list[str]:
     """Return the names of a suite's problems, or a list of just `name` if it is not a suite."""
-    suites = {BBOB: [f"{BBOB}:{number + 1}" for number in range(_BBOB_FUNCTION_COUNT)], "standard": list(REACH)}
+    suites = {
+        BBOB: [f"{BBOB}:{number + 1}" for number in range(_BBOB_FUNCTION_COUNT)],
+        "standard": list(BOX_HALF_WIDTHS),
+    }
     return suites.get(name, [name])
 
 
@@ -229,7 +238,7 @@ def problem(name: str, dimension: int = DEFAULT_DIMENSION) -> Problem:
     True
     """
     family, _, ending = name.partition(":")
-    check_choice("problem", family, [*REACH, RIESZ, BBOB])
+    check_choice("problem", family, [*BOX_HALF_WIDTHS, RIESZ, BBOB])
     if family == RIESZ:
         return _riesz_problem(name)
     dimension = int(check_range("the dimension", dimension, 2, MAX_DIMENSION))
@@ -238,4 +247,4 @@ def problem(name: str, dimension: int = DEFAULT_DIMENSION) -> Problem:
     if ending:
         check_choice("placing", ending, filter(None, _TRANSFORMS))
     function = StandardFunction.create(family, dimension, *_TRANSFORMS[ending])
-    return Problem(function, [(-REACH[family], REACH[family])] * dimension, name, optimum=0.0)
+    return Problem(function, [(-BOX_HALF_WIDTHS[family], BOX_HALF_WIDTHS[family])] * dimension, name, optimum=0.0)

@@ -77,7 +77,7 @@ OPTIMIZERS: dict[str, Callable[..., Strategy]] = {
 }
 
 
-def settings_of(name: str) -> dict[str, float]:
+def default_settings(name: str) -> dict[str, float]:
     """Return a built-in optimiser's settings with their defaults, or an empty dictionary for any other name."""
     parameters = inspect.signature(OPTIMIZERS[name]).parameters if name in OPTIMIZERS else {}
     return {key: parameter.default for key, parameter in parameters.items()}
@@ -87,5 +87,5 @@ def get_strategy(name: str, **settings: float) -> Strategy:
     """Return the strategy of a built-in optimiser, after checking its name and settings."""
     build = OPTIMIZERS[check_choice("optimizer", name, OPTIMIZERS)]
     for key in settings:
-        check_choice(f"{name} setting", key, settings_of(name))
+        check_choice(f"{name} setting", key, default_settings(name))
     return build(**settings)

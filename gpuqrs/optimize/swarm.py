@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Backend, table_of
+from gpuqrs.backends.base import Backend, put_structs
 from gpuqrs.optimize import moves
 from gpuqrs.optimize.moves import Move, Swarm
 from gpuqrs.optimize.objectives import Launch, Objective, is_compiled, prepare_evaluation
@@ -55,7 +55,7 @@ def run_search(backend: Backend, search: Search, objective: Objective) -> tuple[
 
     NaN costs count as infinite.
     """
-    swarm, settings = _allocate_swarm(backend, search), table_of(backend, [search.strategy.settings])
+    swarm, settings = _allocate_swarm(backend, search), put_structs(backend, [search.strategy.settings])
     runs, rows = search.keys.size, search.keys.size * search.population
 
     def call_objective() -> None:

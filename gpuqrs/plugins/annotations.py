@@ -7,7 +7,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpuqrs._util.paths import from_text, walk
+from gpuqrs._util.paths import text_to_path, walk_folders
 from gpuqrs.errors import InputError
 
 
@@ -27,9 +27,9 @@ class AnnotationFolder:
         """Return the text that stands for the folder's content in a detector's fingerprint."""
         return f"{self.extension} {self.version}"
 
-    def file_of(self, database: str, record: str) -> Path:
+    def annotation_file(self, database: str, record: str) -> Path:
         """Return the path of a record's annotation file, looking first in the subfolder of its database."""
-        for stem in (Path(from_text(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
+        for stem in (Path(text_to_path(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
             if self.extension:
                 files = [stem.with_name(f"{stem.name}.{self.extension}")]
             else:
@@ -49,7 +49,7 @@ def folder_digest(folder: Path, extension: str) -> str:
     """
     files = {
         Path(visit.prefix, name): visit.path / name
-        for visit in walk(folder)
+        for visit in walk_folders(folder)
         for name in fnmatch.filter(visit.files, f"*.{extension or '*'}")
     }
     digest = hashlib.sha256()

@@ -148,7 +148,7 @@ def inspect_parameters(function: Callable[..., Any]) -> Parameters:
     )
 
 
-def parsed(name: str, value: Any, default: Any) -> Any:
+def parse_parameter_value(name: str, value: Any, default: Any) -> Any:
     """Convert a parameter's command-line text to the type of its default.
 
     With a default of None, the text becomes whichever of a bool, an int or a float it looks like, or else stays text. A

@@ -20,63 +20,65 @@ from typing import Any, Self
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.plugins import peers, program, sandbox, shipping
+from gpuqrs.limits import DEFAULT_TIMEOUT_S
+from gpuqrs.plugins import peers, program, sandbox, serialization
 from gpuqrs.plugins.annotations import AnnotationFolder, folder_digest
-from gpuqrs.plugins.answers import Answer, validate_output
 from gpuqrs.plugins.declaring import Declaration, Parameters
-from gpuqrs.plugins.loading import Description, Loaded, Loading, Request
+from gpuqrs.plugins.loading import Description, DetectorRequest, LoadedFunction, LoadSpec
+from gpuqrs.plugins.outputs import DetectorOutput, validate_output
 from gpuqrs.plugins.program import ProgramDetector
 
 ENTRY_POINT_GROUP = "gpuqrs.detectors"
-DEFAULT_TIMEOUT = 300.0  # seconds for one call
 # The peers' fingerprints contain this module name, which must stay the same wherever the module really is.
 _PEERS_MODULE_IN_FINGERPRINTS = "gpuqrs.detectors.peers"
 _DEFAULT_DESCRIPTION = Description(Declaration(), Parameters({}))
 
 
-_loaded_by_target: dict[str, tuple[str, Loaded]] = {}  # the ID of the run that loaded it, and the function
+_loaded_by_target: dict[str, tuple[str, LoadedFunction]] = {}  # the ID of the run that loaded it, and the function
 _load_lock = threading.Lock()
 
 
-def load_here(load_spec: Loading) -> Loaded:
+def load_in_process(load_spec: LoadSpec) -> LoadedFunction:
     """Load a function into this process, once for each run.
 
     The user's modules that the previous run imported are imported again, so that edits to them take effect.
     """
     with _load_lock:
         run_id, loaded = _loaded_by_target.get(load_spec.target, ("", None))
-        if loaded is None or run_id != load_spec.run:
-            for name in loaded.watcher.user_modules() if loaded else ():
+        if loaded is None or run_id != load_spec.run_id:
+            for name in loaded.tracker.user_modules() if loaded else ():
                 del sys.modules[name]
-            loaded = Loaded(load_spec)
-            _loaded_by_target[load_spec.target] = load_spec.run, loaded
+            loaded = LoadedFunction(load_spec)
+            _loaded_by_target[load_spec.target] = load_spec.run_id, loaded
         return loaded
 
 
 @dataclass(frozen=True)
-class Function:
+class FunctionDetector:
     """Represent an external detector that is a Python function.
 
     `version` is the peer's release or a digest of the function's code, so that an edit is noticed. `timeout` is the
     seconds allowed for one call, and `keywords` are the parameters that the user has set.
     """
 
-    loading: Loading = field(repr=False)
+    load_spec: LoadSpec = field(repr=False)
     version: str
-    timeout: float = DEFAULT_TIMEOUT
+    timeout: float = DEFAULT_TIMEOUT_S
     description: Description = _DEFAULT_DESCRIPTION
     keywords: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], name: str, timeout: float) -> "Function":
+    def from_callable(cls, function: Callable[..., Any], name: str, timeout: float) -> "FunctionDetector":
         """Wrap a function object, serialised so that other processes can run it."""
-        payload, digest = shipping.ship(function, name)
-        load_spec = Loading(name, uuid.uuid4().hex, payload, tuple(str(Path(folder).absolute()) for folder in sys.path))
+        payload, digest = serialization.serialize_function(function, name)
+        load_spec = LoadSpec(
+            name, uuid.uuid4().hex, payload, tuple(str(Path(folder).absolute()) for folder in sys.path)
+        )
         return cls(load_spec, digest, timeout, sandbox.describe(load_spec))
 
     def identity(self) -> str:
         """Return the text that stands for the function, its version and its parameters in a fingerprint."""
-        name = self.loading.target.rpartition("/")[2].replace(peers.__name__, _PEERS_MODULE_IN_FINGERPRINTS)
+        name = self.load_spec.target.rpartition("/")[2].replace(peers.__name__, _PEERS_MODULE_IN_FINGERPRINTS)
         keywords = f" {sorted(self.keywords.items())}" if self.keywords else ""
         return f"{name} {self.version}{keywords}"
 
@@ -84,14 +86,14 @@ class Function:
         """Return a copy whose parameters are replaced by `keywords`."""
         return dataclasses.replace(self, keywords=keywords)
 
-    def call(self, request: Request) -> Answer:
+    def call(self, request: DetectorRequest) -> DetectorOutput:
         """Run the detector on a signal or a batch: in a child process, or in this one if it takes device arrays."""
         if self.description.declaration.on_device:  # a child would need its own GPU context and a copy of the data
-            return load_here(self.loading).call(request)
-        return sandbox.call(self.loading, request, self.timeout)
+            return load_in_process(self.load_spec).call(request)
+        return sandbox.call(self.load_spec, request, self.timeout)
 
 
-Callee = Function | ProgramDetector
+ExternalDetector = FunctionDetector | ProgramDetector
 
 
 def detect_with_peer(name: str, signal: np.ndarray, fs: float) -> np.ndarray:
@@ -133,7 +135,7 @@ def _source_digest(target: str) -> str:
         return ""  # built in, or not importable from here, which `sandbox.describe` has ruled out
 
 
-def absolute(target: str) -> str:
+def resolve_target(target: str) -> str:
     """Return a target with its file's absolute path, if it names a local file or a module in the working folder.
 
     Workers may have another working folder. Any other target is returned unchanged.
@@ -143,19 +145,19 @@ def absolute(target: str) -> str:
     return f"{local_file.resolve()}:{name}" if local_file.is_file() else target
 
 
-def _function_from_target(target: str, timeout: float) -> Function:
+def _function_from_target(target: str, timeout: float) -> FunctionDetector:
     """Check in a child process that a target can be loaded, and return it as a detector."""
-    load_spec = Loading(absolute(target), uuid.uuid4().hex)
+    load_spec = LoadSpec(resolve_target(target), uuid.uuid4().hex)
     local_file = Path(target.rpartition(":")[0].replace(".", "/") + ".py")
     description = sandbox.describe(load_spec)
     version = _source_digest(f"{local_file}:" if local_file.is_file() else load_spec.target)
-    return Function(load_spec, version, timeout, description)
+    return FunctionDetector(load_spec, version, timeout, description)
 
 
-def find_external(name: str, timeout: float = DEFAULT_TIMEOUT) -> Callee | AnnotationFolder | None:
+def find_external(name: str, timeout: float = DEFAULT_TIMEOUT_S) -> ExternalDetector | AnnotationFolder | None:
     """Return the detector for a peer's name, a command, a folder, a target or an entry point, or else None."""
     if name in peers.PACKAGES:
-        return Function(Loading(f"{peers.__name__}:{name}"), _peer_version(name), timeout)
+        return FunctionDetector(LoadSpec(f"{peers.__name__}:{name}"), _peer_version(name), timeout)
     if name.startswith(program.COMMAND_PREFIX):
         return ProgramDetector.from_command(name, timeout)
     folder, _, extension = name.partition("/*.")

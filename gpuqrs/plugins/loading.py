@@ -16,13 +16,13 @@ import numpy as np
 
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import DeviceError
-from gpuqrs.plugins import answers
-from gpuqrs.plugins.answers import Answer, DetectorError
+from gpuqrs.plugins import outputs
 from gpuqrs.plugins.declaring import LENGTHS_PARAMETER, Declaration, Parameters, declaration_of, inspect_parameters
-from gpuqrs.plugins.watching import DependencyTracker
+from gpuqrs.plugins.dependencies import DependencyTracker
+from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
 
 
-class Loading(NamedTuple):
+class LoadSpec(NamedTuple):
     """Describe how a process can load a user's function.
 
     `target` is `module:name` or `file.py:name`. If `payload` holds the pickled function, `target` is only its name, and
@@ -31,7 +31,7 @@ class Loading(NamedTuple):
     """
 
     target: str
-    run: str = ""
+    run_id: str = ""
     payload: bytes = b""
     paths: tuple[str, ...] = ()
 
@@ -43,7 +43,7 @@ class Description(NamedTuple):
     parameters: Parameters
 
 
-class Request(NamedTuple):
+class DetectorRequest(NamedTuple):
     """Hold the arguments of one call of an external detector.
 
     `signals` is one signal if `lengths` is None. Otherwise it is a batch of shape (signals, samples), and `lengths` has
@@ -56,7 +56,7 @@ class Request(NamedTuple):
     lengths: np.ndarray | None = None
 
 
-def load_callable(load_spec: Loading) -> Any:
+def load_callable(load_spec: LoadSpec) -> Any:
     """Unpickle or import the function or class that a target names."""
     if load_spec.payload:
         sys.path[:0] = [path for path in load_spec.paths if path not in sys.path]
@@ -76,7 +76,7 @@ def load_callable(load_spec: Loading) -> Any:
     return function
 
 
-def _package_folder(load_spec: Loading) -> str:
+def _package_folder(load_spec: LoadSpec) -> str:
     """Return the folder of a detector's top-level package, which may hold its weights, or empty text if it has none."""
     package = load_spec.target.rpartition(":")[0].partition(".")[0]
     with contextlib.suppress(ImportError, ValueError):
@@ -86,7 +86,7 @@ def _package_folder(load_spec: Loading) -> str:
 
 
 @contextlib.contextmanager
-def keeping_traceback(message_prefix: str) -> Iterator[None]:
+def wrap_user_errors(message_prefix: str) -> Iterator[None]:
     """Turn an exception from a user's code into a `DetectorError` that keeps the traceback.
 
     The message names the first line outside gpuqrs that the traceback passes through. A `DeviceError` is left as it is.
@@ -106,26 +106,26 @@ def keeping_traceback(message_prefix: str) -> Iterator[None]:
         ) from None
 
 
-class Loaded:
+class LoadedFunction:
     """Hold a user's function that is loaded in this process, with the tracker of the files that it uses."""
 
-    def __init__(self, load_spec: Loading) -> None:
-        self.watcher = DependencyTracker(_package_folder(load_spec))
+    def __init__(self, load_spec: LoadSpec) -> None:
+        self.tracker = DependencyTracker(_package_folder(load_spec))
         self._seen_text_arguments: set[str] = set()
         # Write no bytecode. Python validates it by the source's size and its time in whole seconds, and a quick edit
         # may change neither.
         previous_setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
             with (
-                keeping_traceback(f"cannot load the detector {load_spec.target}: "),
-                self.watcher.tracking(trace_calls=True),
+                wrap_user_errors(f"cannot load the detector {load_spec.target}: "),
+                self.tracker.tracking(trace_calls=True),
             ):
                 self.function: Callable[..., Any] = load_callable(load_spec)
         finally:
             sys.dont_write_bytecode = previous_setting
         self.description = Description(declaration_of(self.function), inspect_parameters(self.function))
 
-    def call(self, request: Request) -> Answer:
+    def call(self, request: DetectorRequest) -> DetectorOutput:
         """Call the function on a signal or a batch, time it, and validate what it returns.
 
         A text argument may be a path, so the first call with each set of text arguments is traced for the files that it
@@ -137,13 +137,13 @@ class Loaded:
         self._seen_text_arguments.add(text_arguments)
         if self.description.parameters.takes_lengths:
             keywords = {**keywords, LENGTHS_PARAMETER: lengths}
-        with keeping_traceback("the detector raised "), self.watcher.tracking(trace_calls=is_first_call):
+        with wrap_user_errors("the detector raised "), self.tracker.tracking(trace_calls=is_first_call):
             start = time.perf_counter()
             # A whole rate is passed as an int, so that the function can use it in a slice.
             result = self.function(signals, int(fs) if fs == int(fs) else fs, **keywords)
             seconds = time.perf_counter() - start
         if lengths is None:
-            beats = [answers.validate_output(result, signals.size)]
+            beats = [outputs.validate_output(result, signals.size)]
         else:
-            beats = answers.validate_batch_output(result, lengths)
-        return Answer(beats, seconds, dict(self.watcher.digests))
+            beats = outputs.validate_batch_output(result, lengths)
+        return DetectorOutput(beats, seconds, dict(self.tracker.digests))

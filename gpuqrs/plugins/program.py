@@ -20,11 +20,11 @@ from typing import Any, Self
 import numpy as np
 
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.plugins import answers
-from gpuqrs.plugins.answers import Answer, DetectorError
-from gpuqrs.plugins.declaring import Declaration, Parameters, parsed
-from gpuqrs.plugins.loading import Description, Request
-from gpuqrs.plugins.watching import digest_of
+from gpuqrs.plugins import outputs
+from gpuqrs.plugins.declaring import Declaration, Parameters, parse_parameter_value
+from gpuqrs.plugins.dependencies import content_digest
+from gpuqrs.plugins.loading import Description, DetectorRequest
+from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
 
 COMMAND_PREFIX = "exec:"
 _INPUT_FILE_NAMES = {"csv": "signal.csv", "f32": "signal.f32", "mat": "signal.mat", "wfdb": "signal"}  # by placeholder
@@ -111,7 +111,9 @@ class ProgramDetector:
     @property
     def description(self) -> Description:
         """Describe the program as an unbatched detector whose parameters are the placeholders that have defaults."""
-        defaults = {name: parsed(name, text, None) for name, text in self._placeholders() if text is not None}
+        defaults = {
+            name: parse_parameter_value(name, text, None) for name, text in self._placeholders() if text is not None
+        }
         return Description(Declaration(), Parameters(defaults))
 
     def identity(self) -> str:
@@ -147,7 +149,7 @@ class ProgramDetector:
             )
         return stdout
 
-    def call(self, request: Request) -> Answer:
+    def call(self, request: DetectorRequest) -> DetectorOutput:
         """Run the program on one signal, and return its beats.
 
         The input and output files have fixed names in a temporary folder, so the program never sees a record's name.
@@ -163,7 +165,7 @@ class ProgramDetector:
             Path(self.folder, part) for word in words_without_files for part in (word, word.rpartition("=")[2]) if part
         }
         files.add(Path(self.folder, shutil.which(self.words[0]) or self.words[0]))
-        dependencies = {str(file): digest_of(str(file)) for file in filter(os.path.isfile, files)}
+        dependencies = {str(file): content_digest(str(file)) for file in filter(os.path.isfile, files)}
         with tempfile.TemporaryDirectory(prefix="gpuqrs-") as temp_folder:
             values |= {
                 placeholder: Path(temp_folder, name)
@@ -179,4 +181,4 @@ class ProgramDetector:
             if "out" in placeholders and not values["out"].is_file():
                 raise DetectorError("the program did not write the file {out}", stdout[-_MAX_DETAILS_CHARACTERS:])
             text = values["out"].read_text(errors="replace") if "out" in placeholders else stdout
-        return Answer([answers.validate_output(_parse_beats(text), signal.size)], seconds, dependencies)
+        return DetectorOutput([outputs.validate_output(_parse_beats(text), signal.size)], seconds, dependencies)

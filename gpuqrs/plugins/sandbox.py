@@ -13,9 +13,9 @@ import threading
 import time
 from typing import Any
 
-from gpuqrs.plugins.answers import Answer, DetectorError
-from gpuqrs.plugins.loading import Description, Loaded, Loading, Request
-from gpuqrs.plugins.watching import disable_tracing_of_library_imports
+from gpuqrs.plugins.dependencies import disable_tracing_of_library_imports
+from gpuqrs.plugins.loading import Description, DetectorRequest, LoadedFunction, LoadSpec
+from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
 
 _START_TIMEOUT_S = 120.0  # for loading the function, which does not count against the first record's timeout
 _MAX_IDLE_FUNCTIONS = 16  # the most functions for which idle children are kept
@@ -61,7 +61,7 @@ def _enlarge_pipe(pipe: Any) -> None:
         fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
-def _start_child(load_spec: Loading) -> tuple["subprocess.Popen[bytes]", Description]:
+def _start_child(load_spec: LoadSpec) -> tuple["subprocess.Popen[bytes]", Description]:
     """Start a child process that loads a function, and return the child and the function's description."""
     child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     _enlarge_pipe(child.stdin)
@@ -72,13 +72,13 @@ def _start_child(load_spec: Loading) -> tuple["subprocess.Popen[bytes]", Descrip
     return child, reply
 
 
-def _keep_idle(load_spec: Loading, child: "subprocess.Popen[bytes]") -> None:
+def _keep_idle(load_spec: LoadSpec, child: "subprocess.Popen[bytes]") -> None:
     """Keep a child for the next call in this run.
 
     Children that loaded the same function for earlier runs are killed, and so are those of the least recently used
     functions beyond the limit.
     """
-    key = (load_spec.target, load_spec.run)
+    key = (load_spec.target, load_spec.run_id)
     _idle_children[key] = [*_idle_children.pop(key, []), child]
     earlier_runs = [
         other_key for other_key in list(_idle_children) if other_key[0] == load_spec.target and other_key != key
@@ -87,17 +87,17 @@ def _keep_idle(load_spec: Loading, child: "subprocess.Popen[bytes]") -> None:
         _kill_idle(other_key)
 
 
-def describe(load_spec: Loading) -> Description:
+def describe(load_spec: LoadSpec) -> Description:
     """Load a function in a short-lived child and return its description, or raise `DetectorError` if it cannot load."""
     child, description = _start_child(load_spec)
     _kill_child(child)
     return description
 
 
-def call(load_spec: Loading, request: Request, timeout: float) -> Answer:
+def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> DetectorOutput:
     """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds."""
     try:
-        child = _idle_children.get((load_spec.target, load_spec.run), []).pop()
+        child = _idle_children.get((load_spec.target, load_spec.run_id), []).pop()
     except IndexError:
         child, _ = _start_child(load_spec)
     reply = _exchange(child, request, timeout)
@@ -144,8 +144,8 @@ def _serve() -> None:
             message = pickle.load(requests)
             try:
                 if loaded is None:
-                    loaded = Loaded(message)
-                reply: Any = loaded.description if isinstance(message, Loading) else loaded.call(message)
+                    loaded = LoadedFunction(message)
+                reply: Any = loaded.description if isinstance(message, LoadSpec) else loaded.call(message)
             except DetectorError as error:
                 reply = error
             pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)

@@ -13,11 +13,11 @@ from gpuqrs.errors import InputError
 from gpuqrs.readers.tables.columns import TIME_COLUMN_NAME, seconds_per_unit
 from gpuqrs.readers.tables.text import read_table
 from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS, Annotations, Episode
-from gpuqrs.scoring.matching import merged
+from gpuqrs.scoring.matching import merge_spans
 
-ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
+DEFAULT_ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
 NO_ANNOTATOR = "none"
-SCORED = "scored.csv"  # lists the labelled intervals of a record that is only partly labelled
+SCORED_SUFFIX = "scored.csv"  # lists the labelled intervals of a record that is only partly labelled
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
@@ -117,7 +117,7 @@ def _read_csv(path: Path, fs: float) -> Annotations:
     Beats with no label are N.
     """
     if re.fullmatch(rb"\W*samples?[a-z_,;\s]*", path.read_bytes()[:200], re.IGNORECASE):  # a header with no beats
-        return Annotations.of_beats(np.empty(0, np.int64), fs)
+        return Annotations.from_beats(np.empty(0, np.int64), fs)
     table = read_table(path, keep_words=True)
     numeric_columns = [k for k, column in enumerate(table.columns) if column.kind != "text"]
     time_columns = [
@@ -159,7 +159,7 @@ def read_annotations(path: Path, fs: float, frame_rate: float | None = None) -> 
         raise InputError(f"{path}: {error.strerror}") from error
 
 
-def read_stretches(path: Path, fs: float) -> np.ndarray:
+def read_scored_intervals(path: Path, fs: float) -> np.ndarray:
     """Read rows of `start,stop` in samples, and return sorted, disjoint intervals in seconds, of shape (n, 2)."""
     if not re.search(rb"\d", path.read_bytes()):  # the file lists no interval
         return np.empty((0, 2))
@@ -170,7 +170,7 @@ def read_stretches(path: Path, fs: float) -> np.ndarray:
     start, stop = table.values
     if not ((start >= 0) & (start <= stop) & (start % 1 == 0) & (stop % 1 == 0)).all():
         raise InputError(f"{path}: each row must be two whole samples from 0 on, the start first")
-    return np.reshape(merged(zip(start.tolist(), stop.tolist(), strict=True)), (-1, 2)) / fs
+    return np.reshape(merge_spans(zip(start.tolist(), stop.tolist(), strict=True)), (-1, 2)) / fs
 
 
 def encode_annotations(annotations: Annotations) -> bytes:

@@ -10,7 +10,7 @@ from typing import IO
 
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
-from gpuqrs.readers.record import inside
+from gpuqrs.readers.record import safe_join
 
 SUFFIXES = (".gz", ".zip")
 
@@ -33,7 +33,7 @@ def _unzip(path: Path, folder: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         total_bytes = 0
         for member in (member for member in archive.infolist() if not member.is_dir()):
-            total_bytes = _extract(path, archive.open(member), inside(folder, member.filename, path), total_bytes)
+            total_bytes = _extract(path, archive.open(member), safe_join(folder, member.filename, path), total_bytes)
 
 
 def unpack(path: Path) -> tuple[tempfile.TemporaryDirectory[str], list[Path]]:

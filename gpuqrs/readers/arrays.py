@@ -14,7 +14,7 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 from gpuqrs.readers.lead_names import is_named_ecg
-from gpuqrs.readers.record import MAX_CHANNELS, Options, Record, as_columns, from_columns, require_rate
+from gpuqrs.readers.record import MAX_CHANNELS, Options, Record, as_columns, record_from_columns, require_rate
 from gpuqrs.readers.tables.cells import Column
 from gpuqrs.readers.tables.columns import is_ramp, record_from_table
 from gpuqrs.readers.tables.layout import split_name_and_unit
@@ -80,7 +80,7 @@ def from_variables(path: Path, variables: Mapping[str, Any], options: Options) -
         channel_names = ", ".join(channel.name for channel in record.channels)
         record.notes.append(f"{time_names} only rises, as time does; took {channel_names}")
         return record
-    return from_columns(path, data, require_rate(path, fs or options.fs))
+    return record_from_columns(path, data, require_rate(path, fs or options.fs))
 
 
 def _load_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:

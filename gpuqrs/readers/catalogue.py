@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 # The provenance of a record's reference labels, as written into stores and results.
-EXPERT = "expert"
-UNAUDITED = "unaudited"  # made by a detector, and not corrected
-ABSENT = "absent"
-GENERATED = "generated"  # made with a synthetic signal
-UNKNOWN = "unknown"
+LABELS_EXPERT = "expert"
+LABELS_UNAUDITED = "unaudited"  # made by a detector, and not corrected
+LABELS_ABSENT = "absent"
+LABELS_GENERATED = "generated"  # made with a synthetic signal
+LABELS_UNKNOWN = "unknown"
 GENERATED_ANNOTATOR = "syn"  # the suffix of a synthetic record's annotation file
 
 
@@ -28,32 +28,32 @@ class Database:
     labels: str
     citation: str
     physionet: str | None = None
-    where: str = ""
+    available_from: str = ""
 
 
 CATALOGUE = {
-    "mitdb": Database("MIT-BIH Arrhythmia", 360, "atr", EXPERT, "Moody and Mark 2001", "mitdb/1.0.0"),
-    "nstdb": Database("MIT-BIH Noise Stress Test", 360, "atr", EXPERT, "Moody et al. 1984", "nstdb/1.0.0"),
-    "svdb": Database("MIT-BIH Supraventricular", 128, "atr", EXPERT, "Greenwald 1990", "svdb/1.0.0"),
-    "ltdb": Database("MIT-BIH Long-Term", 128, "atr", EXPERT, "Goldberger et al. 2000", "ltdb/1.0.0"),
-    "edb": Database("European ST-T", 250, "atr", EXPERT, "Taddei et al. 1992", "edb/1.0.0"),
-    "qtdb": Database("QT", 250, "atr", EXPERT, "Laguna et al. 1997", "qtdb/1.0.0"),
-    "incartdb": Database("St Petersburg INCART", 257, "atr", EXPERT, "Goldberger et al. 2000", "incartdb/1.0.0"),
-    "fantasia": Database("Fantasia", 250, "ecg", EXPERT, "Iyengar et al. 1996", "fantasia/1.0.0"),
-    "aftdb": Database("AF Termination Challenge", 128, "qrs", UNAUDITED, "Moody 2004", "aftdb/1.0.0"),
-    "twadb": Database("T-Wave Alternans Challenge", 500, "qrs", UNAUDITED, "Moody 2008", "twadb/1.0.0"),
+    "mitdb": Database("MIT-BIH Arrhythmia", 360, "atr", LABELS_EXPERT, "Moody and Mark 2001", "mitdb/1.0.0"),
+    "nstdb": Database("MIT-BIH Noise Stress Test", 360, "atr", LABELS_EXPERT, "Moody et al. 1984", "nstdb/1.0.0"),
+    "svdb": Database("MIT-BIH Supraventricular", 128, "atr", LABELS_EXPERT, "Greenwald 1990", "svdb/1.0.0"),
+    "ltdb": Database("MIT-BIH Long-Term", 128, "atr", LABELS_EXPERT, "Goldberger et al. 2000", "ltdb/1.0.0"),
+    "edb": Database("European ST-T", 250, "atr", LABELS_EXPERT, "Taddei et al. 1992", "edb/1.0.0"),
+    "qtdb": Database("QT", 250, "atr", LABELS_EXPERT, "Laguna et al. 1997", "qtdb/1.0.0"),
+    "incartdb": Database("St Petersburg INCART", 257, "atr", LABELS_EXPERT, "Goldberger et al. 2000", "incartdb/1.0.0"),
+    "fantasia": Database("Fantasia", 250, "ecg", LABELS_EXPERT, "Iyengar et al. 1996", "fantasia/1.0.0"),
+    "aftdb": Database("AF Termination Challenge", 128, "qrs", LABELS_UNAUDITED, "Moody 2004", "aftdb/1.0.0"),
+    "twadb": Database("T-Wave Alternans Challenge", 500, "qrs", LABELS_UNAUDITED, "Moody 2008", "twadb/1.0.0"),
     "cudb": Database(
-        "Creighton University Ventricular Tachyarrhythmia", 250, "atr", EXPERT, "Nolle et al. 1986", "cudb/1.0.0"
+        "Creighton University Ventricular Tachyarrhythmia", 250, "atr", LABELS_EXPERT, "Nolle et al. 1986", "cudb/1.0.0"
     ),
-    "ptbdb": Database("PTB Diagnostic", 1000, None, ABSENT, "Bousseljot et al. 1995", "ptbdb/1.0.0"),
+    "ptbdb": Database("PTB Diagnostic", 1000, None, LABELS_ABSENT, "Bousseljot et al. 1995", "ptbdb/1.0.0"),
     "cinc2017": Database(
-        "CinC Challenge 2017", 300, None, ABSENT, "Clifford et al. 2017", "challenge-2017/1.0.0/training"
+        "CinC Challenge 2017", 300, None, LABELS_ABSENT, "Clifford et al. 2017", "challenge-2017/1.0.0/training"
     ),
     "cpsc2018": Database(
         "China Physiological Signal Challenge 2018",
         500,
         None,
-        ABSENT,
+        LABELS_ABSENT,
         "Liu et al. 2018",
         "challenge-2020/1.0.2/training/cpsc_2018",
     ),
@@ -61,7 +61,7 @@ CATALOGUE = {
         "Chapman University and Shaoxing People's Hospital",
         500,
         None,
-        ABSENT,
+        LABELS_ABSENT,
         "Zheng et al. 2020",
         "challenge-2021/1.0.3/training/chapman_shaoxing",
     ),
@@ -69,12 +69,17 @@ CATALOGUE = {
         "China Physiological Signal Challenge 2019",
         500,
         "ref",
-        EXPERT,
+        LABELS_EXPERT,
         "Gao et al. 2019",
-        where="the challenge's site, 2019.icbeb.org",
+        available_from="the challenge's site, 2019.icbeb.org",
     ),
     "dreamer": Database(
-        "DREAMER", 256, None, ABSENT, "Katsigiannis and Ramzan 2018", where="Zenodo record 546113, on request"
+        "DREAMER",
+        256,
+        None,
+        LABELS_ABSENT,
+        "Katsigiannis and Ramzan 2018",
+        available_from="Zenodo record 546113, on request",
     ),
 }
 
@@ -115,14 +120,14 @@ _DUPLICATE_SUBFOLDER = {"mitdb": "x_mitdb", "nstdb": "old"}  # excerpts and olde
 NOISE_RECORDS = {"nstdb": ("bw", "em", "ma")}  # records that hold only noise, and no ECG
 
 
-def name_of_folder(parts: Sequence[str]) -> str | None:
+def database_of_folder(parts: Sequence[str]) -> str | None:
     """Return the name of the known database that a folder holds, judged by the parts of its path, or None.
 
     The folder may be named as PhysioNet's archive unpacks, as on a mirror (mitdb/1.0.0), or as in the catalogue.
     """
     *_, parent, name = "", "", *(part.lower() for part in parts)
     if name == "files" or re.fullmatch(_VERSION_PATTERN, name):
-        return name_of_folder([parent]) if parent != name else None
+        return database_of_folder([parent]) if parent != name else None
     unversioned = re.sub(f"-{_VERSION_PATTERN}$", "", name)
     return _DATABASE_OF_ARCHIVE_FOLDER.get(unversioned, unversioned if unversioned in CATALOGUE else None)
 
@@ -133,13 +138,13 @@ def is_excluded(database: str, file: str) -> bool:
     return _DUPLICATE_SUBFOLDER.get(database) in folders or name.partition(".")[0] in NOISE_RECORDS.get(database, ())
 
 
-def provenance(database: str, annotator: str | None) -> str:
+def label_provenance(database: str, annotator: str | None) -> str:
     """Return how the labels of a database's annotator were made, such as "expert" or "unaudited"."""
     entry = CATALOGUE.get(database.lower())
     if annotator is None:
-        return ABSENT
+        return LABELS_ABSENT
     if entry and annotator == entry.annotator:
         return entry.labels
     if annotator == GENERATED_ANNOTATOR:
-        return GENERATED
-    return UNAUDITED if "qrs" in annotator else UNKNOWN
+        return LABELS_GENERATED
+    return LABELS_UNAUDITED if "qrs" in annotator else LABELS_UNKNOWN

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuqrs.errors import InputError
 from gpuqrs.readers.extras import reading_with
-from gpuqrs.readers.record import Options, Record, from_vectors
+from gpuqrs.readers.record import Options, Record, record_from_vectors
 from gpuqrs.readers.subject import Subject, parse_sex
 
 _YEARS_PER_AGE_UNIT = {"Y": 1.0, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
@@ -55,7 +55,7 @@ def read(path: Path, options: Options) -> Iterator[Record]:
         values = [
             _to_physical(channel, column.astype(np.float64)) for channel, column in zip(channels, stored.T, strict=True)
         ]
-        record = from_vectors(
+        record = record_from_vectors(
             path, values, float(groups[longest].SamplingFrequency), list(map(_lead_name, channels)), units
         )
         age = re.fullmatch(r"(\d+)([YMWD])", str(dataset.get("PatientAge", "")))

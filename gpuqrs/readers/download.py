@@ -17,7 +17,7 @@ import platformdirs
 
 from gpuqrs.errors import InputError
 from gpuqrs.readers.catalogue import CATALOGUE, NOISE_RECORDS, is_excluded
-from gpuqrs.readers.record import inside
+from gpuqrs.readers.record import safe_join
 from gpuqrs.readers.wfdb_header import read_header
 
 PHYSIONET_URL = "https://physionet.org/files"
@@ -105,7 +105,7 @@ def _listed_records(base_url: str, folder: Path, subfolder: str = "") -> Iterato
     """Yield the records that a downloaded RECORDS file lists, fetching the RECORDS file of each folder in it."""
     records_file = folder / subfolder / _RECORDS_FILE
     for name in records_file.read_text(errors="replace").split():
-        inside(folder, subfolder + name, records_file)
+        safe_join(folder, subfolder + name, records_file)
         if name.endswith("/") and name.strip("./"):
             _fetch(
                 base_url + urllib.parse.quote(subfolder + name + _RECORDS_FILE),
@@ -159,7 +159,7 @@ def _fetch_record(base_url: str, folder: Path, header_name: str, label_suffixes:
         """Return the URL of a file in the cache."""
         return base_url + urllib.parse.quote(path.relative_to(folder).as_posix())
 
-    path = inside(folder, header_name, folder / _RECORDS_FILE)
+    path = safe_join(folder, header_name, folder / _RECORDS_FILE)
     if not path.exists():
         _fetch(url(path), path, None)
     header = read_header(path)
@@ -211,7 +211,9 @@ def download(
         try:
             if digests[file]:
                 _fetch(
-                    base_url + urllib.parse.quote(file), inside(folder, file, folder / _CHECKSUMS_FILE), digests[file]
+                    base_url + urllib.parse.quote(file),
+                    safe_join(folder, file, folder / _CHECKSUMS_FILE),
+                    digests[file],
                 )
             else:
                 _fetch_record(base_url, folder, file, suffixes - set(_SIGNAL_SUFFIXES))

@@ -10,11 +10,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.lead_names import MILLIVOLTS, STANDARD_LEADS
-from gpuqrs.readers.record import Options, Record, from_vectors
+from gpuqrs.readers.lead_names import MILLIVOLTS_BY_UNIT, STANDARD_LEADS
+from gpuqrs.readers.record import Options, Record, record_from_vectors
 from gpuqrs.readers.subject import Subject, parse_sex
 from gpuqrs.readers.tables.columns import SECONDS_BY_UNIT
-from gpuqrs.readers.text import decode
+from gpuqrs.readers.text import decode_text
 
 _STANDARD_SPELLING = {name.upper(): name for name in STANDARD_LEADS}
 # The weights of leads I and II in each of the limb leads that MUSE leaves out.
@@ -23,7 +23,7 @@ _DERIVED_LEAD_WEIGHTS = {"III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), 
 
 def is_ecg_xml(head: bytes) -> bool:
     """Return whether a file's first bytes hold the root element of a MUSE or aECG file."""
-    return bool(re.search(r"<(?:\w+:)?(?:RestingECG|AnnotatedECG)\b", decode(head)))
+    return bool(re.search(r"<(?:\w+:)?(?:RestingECG|AnnotatedECG)\b", decode_text(head)))
 
 
 def _required_text(element: Element, tag: str) -> str:
@@ -47,7 +47,7 @@ def _decode_muse_lead(lead: Element) -> np.ndarray:
     stored = np.frombuffer(base64.b64decode(_required_text(lead, "WaveFormData") + "=="), "<i2")
     if stored.size != int(lead.findtext("LeadSampleCountTotal") or stored.size):
         raise ValueError(f"lead {_required_text(lead, 'LeadID')} does not hold the samples that it announces")
-    millivolts_per_unit = MILLIVOLTS[lead.findtext("LeadAmplitudeUnits", "microvolts").strip().lower()]
+    millivolts_per_unit = MILLIVOLTS_BY_UNIT[lead.findtext("LeadAmplitudeUnits", "microvolts").strip().lower()]
     return stored * (float(_required_text(lead, "LeadAmplitudeUnitsPerBit").replace(",", ".")) * millivolts_per_unit)
 
 
@@ -68,7 +68,7 @@ def _read_muse(path: Path, root: Element) -> Record:
         leads = derived | leads
     names = [name for name in STANDARD_LEADS if name in leads] + [name for name in leads if name not in STANDARD_LEADS]
     fs = float(_required_text(strips[0], "SampleBase")) * 10 ** int(strips[0].findtext("SampleExponent") or 0)
-    record = from_vectors(path, [leads[name] for name in names], fs, names, ["mV"] * len(names))
+    record = record_from_vectors(path, [leads[name] for name in names], fs, names, ["mV"] * len(names))
     age = root.findtext(".//PatientAge", "").strip()
     is_in_years = root.findtext(".//AgeUnits", "YEARS").strip() == "YEARS"
     record.subject = Subject(
@@ -100,12 +100,12 @@ def _read_aecg(path: Path, root: Element) -> Iterator[Record]:
             name = _required_attribute(sequence, "{*}code", "code").removeprefix("MDC_ECG_LEAD_")
             if not name.startswith("TIME"):
                 scale, origin = (
-                    _quantity(sequence, f"{{*}}value/{{*}}{tag}", MILLIVOLTS) for tag in ("scale", "origin")
+                    _quantity(sequence, f"{{*}}value/{{*}}{tag}", MILLIVOLTS_BY_UNIT) for tag in ("scale", "origin")
                 )
                 digits = np.array(_required_text(sequence, "{*}value/{*}digits").split(), np.float64)
                 leads[_STANDARD_SPELLING.get(name.upper(), name)] = origin + scale * digits
         fs = round(1 / _quantity(sequence_set, ".//{*}increment", SECONDS_BY_UNIT), 6)
-        record = from_vectors(path, list(leads.values()), fs, list(leads), ["mV"] * len(leads))
+        record = record_from_vectors(path, list(leads.values()), fs, list(leads), ["mV"] * len(leads))
         record.part = f"series{number}" if len(sequence_sets) > 1 else ""
         record.subject = Subject(sex=parse_sex(sex))
         yield record
@@ -116,7 +116,7 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     content = path.read_bytes()
     if not is_ecg_xml(content[: 1 << 16]):
         raise InputError(f"{path}: is neither GE MUSE XML nor an HL7 annotated ECG")
-    if "<!ENTITY" in decode(content):
+    if "<!ENTITY" in decode_text(content):
         raise InputError(f"{path}: declares XML entities, which no ECG needs")
     try:
         root = ElementTree.fromstring(content)

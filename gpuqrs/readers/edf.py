@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.signals import PIECE, pieces
+from gpuqrs._util.signals import PIECE_SAMPLES, slice_into_pieces
 from gpuqrs.errors import InputError
-from gpuqrs.readers.pauses import Gap, insert_gaps
-from gpuqrs.readers.record import MISSING, Channel, Options, Record
+from gpuqrs.readers.gaps import Gap, insert_gaps
+from gpuqrs.readers.record import MISSING_VALUE, Channel, Options, Record
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, SYMBOLS, Annotations, Q
 
 _BDF_FIRST_BYTE = 0xFF
@@ -82,8 +82,11 @@ def _open_data_records(path: Path, layout: _Layout, first: int, stop: int) -> An
 
 def _iter_parts(path: Path, layout: _Layout, record_count: int) -> Iterator[Any]:
     """Return an iterator over consecutive groups of data records, each opened with edfio as if it were a whole file."""
-    records_per_part = max(2 * PIECE // layout.record_bytes, 1)
-    return (_open_data_records(path, layout, part.start, part.stop) for part in pieces(record_count, records_per_part))
+    records_per_part = max(2 * PIECE_SAMPLES // layout.record_bytes, 1)
+    return (
+        _open_data_records(path, layout, part.start, part.stop)
+        for part in slice_into_pieces(record_count, records_per_part)
+    )
 
 
 def _to_channel(signal: Any, record_count: int, min_value: float) -> Channel:
@@ -96,7 +99,7 @@ def _to_channel(signal: Any, record_count: int, min_value: float) -> Channel:
         signal.label,
         signal.sampling_frequency,
         record_count * signal.samples_per_data_record,
-        "int32" if min_value <= MISSING["int16"] else "int16",
+        "int32" if min_value <= MISSING_VALUE["int16"] else "int16",
         signal.physical_dimension,
         gain,
         signal.digital_min - gain * signal.physical_min,
@@ -144,7 +147,7 @@ def _read_record(path: Path) -> Record:
         [float(raw.partition(b"\x14")[0]) for raw in _iter_annotation_bytes(path, layout, record_count)]
     )
     is_bdf = signals[0].digital.itemsize > 2
-    min_values = [MISSING["int16"] if is_bdf else 0] * len(signals)  # BDF's 24 bits are always stored as int32
+    min_values = [MISSING_VALUE["int16"] if is_bdf else 0] * len(signals)  # BDF's 24 bits are always stored as int32
     onsets_and_texts, records_done = [], 0
     for part in _iter_parts(path, layout, record_count):
         min_values = [

@@ -23,7 +23,7 @@ READERS: dict[str, Callable[[Path, Options], Iterator[Record]]] = {
 _CONTENT_TESTS = {".ecg": ishne.is_ishne, ".xml": ecg_xml.is_ecg_xml, ".dcm": dicom.is_dicom}
 
 
-def format_of(path: Path) -> str | None:
+def detect_format(path: Path) -> str | None:
     """Return the suffix of a file's reader or archive format, or None if its format is not known.
 
     Some files are judged by their first bytes: other formats end in .ecg or .xml too, and DICOM files often have no
@@ -42,7 +42,7 @@ def format_of(path: Path) -> str | None:
         return None
 
 
-def stem_of(name: str) -> str:
+def record_stem(name: str) -> str:
     """Return a file's name without its suffix, or without both suffixes for an archive such as NAME.csv.gz.
 
     A suffix of digits alone counts as part of the name.
@@ -61,5 +61,5 @@ def label_stems(path: Path) -> list[str]:
     For NAME.edf and the like these are NAME and NAME.edf. For a WFDB header there is only NAME.
     """
     full_path = str(path)
-    stem = full_path.removesuffix(path.name) + stem_of(path.name)
+    stem = full_path.removesuffix(path.name) + record_stem(path.name)
     return [stem] if full_path.endswith(".hea") else [stem, full_path]

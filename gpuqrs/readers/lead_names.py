@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 # The millivolts in each unit, by its name in lower case.
-MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
-MILLIVOLTS |= {
-    f"{prefix}volt{plural}": MILLIVOLTS[unit]
+MILLIVOLTS_BY_UNIT = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "µv": 1e-3, "μv": 1e-3, "nv": 1e-6}
+MILLIVOLTS_BY_UNIT |= {
+    f"{prefix}volt{plural}": MILLIVOLTS_BY_UNIT[unit]
     for prefix, unit in (("", "v"), ("milli", "mv"), ("micro", "uv"))
     for plural in ("", "s")
 }
@@ -35,7 +35,7 @@ def is_named_ecg(name: str) -> bool:
 
 def _may_be_ecg(name: str, unit: str) -> bool:
     """Return whether neither the name nor the unit of a channel rules out that it is ECG."""
-    has_ecg_unit = unit.lower() in MILLIVOLTS.keys() | _UNCALIBRATED_UNITS
+    has_ecg_unit = unit.lower() in MILLIVOLTS_BY_UNIT.keys() | _UNCALIBRATED_UNITS
     return not _NON_ECG_NAME.search(name) and bool(has_ecg_unit or re.search("(?i)e[ck]g", name))
 
 
@@ -51,7 +51,7 @@ class _NamedChannel(Protocol):
         """Return the channel's physical unit, or empty text if it is not known."""
 
 
-def by_name(channels: Sequence[_NamedChannel]) -> tuple[list[int], list[int]]:
+def classify_channels_by_name(channels: Sequence[_NamedChannel]) -> tuple[list[int], list[int]]:
     """Return the indices of the channels that are named as ECG, and of those whose name and unit leave it open.
 
     D1 to D3 count as limb leads if another channel is named as ECG, unless the record also has electrodes of an EEG

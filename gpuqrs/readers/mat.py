@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.limits import check_expansion, expanded_bytes
+from gpuqrs.limits import check_expansion, max_expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
 from gpuqrs.readers.hdf5 import read_hdf5_variables
 from gpuqrs.readers.lead_names import STANDARD_LEADS
-from gpuqrs.readers.record import Options, Record, as_columns, from_columns
+from gpuqrs.readers.record import Options, Record, as_columns, record_from_columns
 from gpuqrs.readers.subject import Subject, parse_sex
 from gpuqrs.scoring.annotations import Annotations
 
@@ -38,7 +38,7 @@ def _check_mat_expansion(path: Path) -> None:
         file.seek(_HEADER_BYTES - 4)
         is_hdf5 = 2 in file.read(2)
         file.seek(_HEADER_BYTES)
-        if not byte_order or is_hdf5 or file_bytes * _MAX_DEFLATE_RATIO <= expanded_bytes(file_bytes):
+        if not byte_order or is_hdf5 or file_bytes * _MAX_DEFLATE_RATIO <= max_expanded_bytes(file_bytes):
             return
         while len(tag := file.read(8)) == 8:
             data_type, byte_count = struct.unpack(f"{byte_order}2I", tag)
@@ -79,21 +79,21 @@ def _read_dreamer(path: Path, content: dict[str, Any]) -> Iterator[Record]:
     for subject, data in enumerate(_cell_items(content["Data"]), 1):
         for phase in ("baseline", "stimuli"):
             for clip, values in enumerate(_cell_items(data["ECG"][phase]), 1):
-                record = from_columns(path, as_columns(path, values), float(content["ECG_SamplingRate"]))
+                record = record_from_columns(path, as_columns(path, values), float(content["ECG_SamplingRate"]))
                 record.is_all_ecg, record.part = True, f"subject{subject:02}/{phase}{clip:02}"
                 yield record
 
 
 def _read_cpsc2019(path: Path, number: str, values: np.ndarray) -> Record:
     """Build a CPSC 2019 record, with the reference beats in ../ref/R_NUMBER.mat if that file exists."""
-    record = from_columns(path, as_columns(path, values), _CPSC_RATE_HZ)
+    record = record_from_columns(path, as_columns(path, values), _CPSC_RATE_HZ)
     label_file = path.parent.parent / "ref" / f"R_{number}.mat"
     record.files.append(label_file)
     if label_file.is_file():
         peaks = _load_variables(label_file).get("R_peak")
         if peaks is None:
             raise InputError(f"{label_file}: has no variable R_peak")
-        record.annotations = Annotations.of_beats(np.sort(np.ravel(peaks).astype(np.int64)), _CPSC_RATE_HZ)
+        record.annotations = Annotations.from_beats(np.sort(np.ravel(peaks).astype(np.int64)), _CPSC_RATE_HZ)
         record.annotator = "ref"
     return record
 
@@ -108,7 +108,7 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     elif "ECG" in top_level and {"sex", "age", "data"} <= struct_fields.keys():  # CPSC 2018
         values = as_columns(path, struct_fields["data"])
         names = STANDARD_LEADS if values.shape[1] == 12 else []
-        record = from_columns(path, values, _CPSC_RATE_HZ, names, ["mV"] * values.shape[1])
+        record = record_from_columns(path, values, _CPSC_RATE_HZ, names, ["mV"] * values.shape[1])
         age = (
             float(struct_fields["age"])
             if np.size(struct_fields["age"]) == 1 and not isinstance(struct_fields["age"], str)

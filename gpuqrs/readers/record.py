@@ -12,9 +12,9 @@ from typing import IO
 
 import numpy as np
 
-from gpuqrs._util.signals import PIECE, Lazy, Signal, mapped
+from gpuqrs._util.signals import PIECE_SAMPLES, LazySignal, Signal, map_samples
 from gpuqrs.errors import InputError
-from gpuqrs.readers.lead_names import MILLIVOLTS
+from gpuqrs.readers.lead_names import MILLIVOLTS_BY_UNIT
 from gpuqrs.readers.subject import Subject
 from gpuqrs.scoring.annotations import Annotations, Episode
 
@@ -23,7 +23,7 @@ MAX_SAMPLES = 2**35  # of one channel: over a year at 1000 Hz
 MAX_RATE_HZ = 1e6
 _READ_AT_ONCE = 1 << 25  # the most samples, over all channels, that `Record.signals` keeps in memory
 # The stored value that marks a missing sample, by data type.
-MISSING = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
+MISSING_VALUE = {"int16": -(2**15), "int32": -(2**31), "float32": np.nan, "float64": np.nan}
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Channel:
         """Convert stored values to float64 in the channel's unit, with NaN for missing samples."""
         if stored.dtype == np.float64 and (self.gain, self.baseline) == (1, 0):
             return stored
-        return np.where(stored == MISSING[self.dtype], np.nan, (stored - np.float64(self.baseline)) / self.gain)
+        return np.where(stored == MISSING_VALUE[self.dtype], np.nan, (stored - np.float64(self.baseline)) / self.gain)
 
 
 @dataclass
@@ -121,7 +121,7 @@ class Record:
     def physical(self, channel_indices: Sequence[int]) -> list[Signal]:
         """Return channels in their physical units, with NaN for missing samples, converted as they are sliced."""
         stored = zip(channel_indices, self.signals(channel_indices), strict=True)
-        return [mapped(self.channels[k].physical, signal) for k, signal in stored]
+        return [map_samples(self.channels[k].physical, signal) for k, signal in stored]
 
 
 def _file_backed_signal(file: IO[bytes], channel: Channel) -> Signal:
@@ -134,7 +134,7 @@ def _file_backed_signal(file: IO[bytes], channel: Channel) -> Signal:
         return np.fromfile(file, dtype, stop - start)
 
     weakref.finalize(read, file.close)
-    return Lazy(channel.length, read, dtype)
+    return LazySignal(channel.length, read, dtype)
 
 
 def release_pages(array: np.ndarray) -> None:
@@ -148,15 +148,15 @@ def release_pages(array: np.ndarray) -> None:
 
 def iter_row_blocks(data: np.ndarray) -> Iterator[np.ndarray]:
     """Yield consecutive blocks of the rows of a (samples, channels) array, which may be memory-mapped."""
-    rows_per_block = PIECE // data.shape[1]
+    rows_per_block = PIECE_SAMPLES // data.shape[1]
     for start in range(0, data.shape[0], rows_per_block):
         yield data[start : start + rows_per_block]
         release_pages(data)
 
 
-def in_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
+def convert_to_millivolts(values: np.ndarray, unit: str) -> np.ndarray:
     """Convert values from `unit` to millivolts, or return them unchanged if the unit is not known."""
-    factor = MILLIVOLTS.get(unit.lower(), 1.0)
+    factor = MILLIVOLTS_BY_UNIT.get(unit.lower(), 1.0)
     return values if factor == 1 else values * factor
 
 
@@ -181,7 +181,7 @@ def require_rate(path: Path, fs: float | None, reason: str = "the file does not 
     return fs
 
 
-def inside(folder: Path, name: str, origin: Path) -> Path:
+def safe_join(folder: Path, name: str, origin: Path) -> Path:
     """Return `folder / name`, or raise `InputError` if the name leads out of the folder.
 
     `origin` is the file that gave the name, for the error message.
@@ -202,10 +202,13 @@ def _storage_dtype(path: Path, data: np.ndarray) -> str:
     low = high = 0
     for block in iter_row_blocks(data):
         low, high = min(low, int(block.min())), max(high, int(block.max()))
-    return next((dtype for dtype in ("int16", "int32") if MISSING[dtype] < low and high < -MISSING[dtype]), "float64")
+    return next(
+        (dtype for dtype in ("int16", "int32") if MISSING_VALUE[dtype] < low and high < -MISSING_VALUE[dtype]),
+        "float64",
+    )
 
 
-def from_columns(
+def record_from_columns(
     path: Path, data: np.ndarray, fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
 ) -> Record:
     """Build a record from a (samples, channels) array, which may be memory-mapped."""
@@ -222,7 +225,7 @@ def from_columns(
     return Record(path, channels, pieces)
 
 
-def from_vectors(
+def record_from_vectors(
     path: Path, vectors: Sequence[np.ndarray], fs: float, names: Sequence[str] = (), units: Sequence[str] = ()
 ) -> Record:
     """Build a record from one float64 array for each channel. The arrays may be memory-mapped."""
@@ -232,7 +235,7 @@ def from_vectors(
 
     def pieces() -> Iterator[list[np.ndarray]]:
         """Yield the next block of every channel, and release its memory-mapped pages afterwards."""
-        step = PIECE // len(vectors)
+        step = PIECE_SAMPLES // len(vectors)
         for start in range(0, max(map(len, vectors)), step):
             yield [np.ascontiguousarray(values[start : start + step], np.float64) for values in vectors]
             for values in vectors:

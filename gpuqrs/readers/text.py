@@ -30,6 +30,6 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def decode(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
     """Decode a file's bytes in their detected encoding, replacing any that are not valid in it."""
     return content.decode(detect_encoding(content), errors="replace")

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs._util.signals import PIECE
+from gpuqrs._util.signals import PIECE_SAMPLES
 from gpuqrs.errors import InputError
-from gpuqrs.readers.lead_names import MILLIVOLTS
-from gpuqrs.readers.record import MISSING, Channel, Options, Record, check_size
+from gpuqrs.readers.lead_names import MILLIVOLTS_BY_UNIT
+from gpuqrs.readers.record import MISSING_VALUE, Channel, Options, Record, check_size
 from gpuqrs.readers.subject import parse_subject
 from gpuqrs.readers.wfdb_formats import FORMATS, count_file_frames, read_signal_file
 from gpuqrs.readers.wfdb_header import Header, SignalLine, read_header
@@ -70,7 +70,7 @@ def _describe_channels(header: Header, frames: int) -> list[Channel]:
 
 def _missing_samples(channel: Channel, count: int) -> np.ndarray:
     """Return `count` missing samples in a channel's stored data type."""
-    return np.full(count, MISSING[channel.dtype], channel.dtype)
+    return np.full(count, MISSING_VALUE[channel.dtype], channel.dtype)
 
 
 def _frames_per_piece(samples_per_frame: list[int]) -> int:
@@ -78,7 +78,7 @@ def _frames_per_piece(samples_per_frame: list[int]) -> int:
 
     It is a multiple of 6, so that no piece ends inside a group of two or three packed samples.
     """
-    return max(PIECE // sum(samples_per_frame) // 6, 1) * 6
+    return max(PIECE_SAMPLES // sum(samples_per_frame) // 6, 1) * 6
 
 
 def _missing_pieces(
@@ -142,7 +142,7 @@ def _join_channel(header: Header, per_segment: list[Channel], frames: int) -> Ch
     """
     first = per_segment[0]
     units = {segment.unit.lower() for segment in per_segment}
-    if len({segment.fs for segment in per_segment}) > 1 or (len(units) > 1 and units - MILLIVOLTS.keys()):
+    if len({segment.fs for segment in per_segment}) > 1 or (len(units) > 1 and units - MILLIVOLTS_BY_UNIT.keys()):
         raise InputError(f"{header.path}: the rate or unit of {first.name!r} changes between segments")
     channel = dataclasses.replace(first, length=frames * round(first.fs / header.fs))
     if len({(segment.gain, segment.baseline, segment.dtype, segment.unit) for segment in per_segment}) == 1:
@@ -154,7 +154,7 @@ def _convert_to_joined(values: np.ndarray, source: Channel, target: Channel) -> 
     """Convert a segment's stored values to the form of the joined channel, `target`."""
     if target.dtype != "float64":
         return values
-    factor = MILLIVOLTS.get(source.unit.lower(), 1) / MILLIVOLTS.get(target.unit.lower(), 1)
+    factor = MILLIVOLTS_BY_UNIT.get(source.unit.lower(), 1) / MILLIVOLTS_BY_UNIT.get(target.unit.lower(), 1)
     return source.physical(values) * factor
 
 

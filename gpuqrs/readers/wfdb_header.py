@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import check_rate, check_size, inside
-from gpuqrs.readers.text import decode
+from gpuqrs.readers.record import check_rate, check_size, safe_join
+from gpuqrs.readers.text import decode_text
 
 _MAX_HEADER_BYTES = 1 << 24
 _MAX_SAMPLES_PER_FRAME = 1 << 16  # also the limit on frames of skew
@@ -87,7 +87,7 @@ def _parse_signal_line(path: Path, line: str, files: dict[str, Path]) -> SignalL
         raise ValueError(f"the gain {gain} is not finite")
     has_file = file_name != "~" and int(format_code) != 0
     if has_file and file_name not in files:
-        files[file_name] = inside(path.parent, file_name, path)
+        files[file_name] = safe_join(path.parent, file_name, path)
     return SignalLine(
         files[file_name] if has_file else None,
         int(format_code),
@@ -107,7 +107,7 @@ def _parse_segment_line(path: Path, line: str) -> tuple[Path | None, int]:
     """Parse one segment's line into its header file, or None for a gap, and its length in frames."""
     name, frames = line.split()[:2]
     check_size(path, 1, int(frames))
-    return None if name == "~" else inside(path.parent, f"{name}.hea", path), int(frames)
+    return None if name == "~" else safe_join(path.parent, f"{name}.hea", path), int(frames)
 
 
 def _parse_header(path: Path, lines: list[str]) -> Header:
@@ -144,7 +144,7 @@ def read_header(path: Path) -> Header:
         content = file.read(_MAX_HEADER_BYTES + 1)
     if len(content) > _MAX_HEADER_BYTES:
         raise InputError(f"{path}: a header may be at most {_MAX_HEADER_BYTES >> 20} MiB")
-    lines = [line for line in map(str.strip, re.split(r"[\r\n]+", decode(content))) if line.strip("\x1a")]
+    lines = [line for line in map(str.strip, re.split(r"[\r\n]+", decode_text(content))) if line.strip("\x1a")]
     try:
         header = _parse_header(path, [line for line in lines if not line.startswith("#")])
     except InputError:

@@ -8,41 +8,45 @@ from typing import IO
 
 import numpy as np
 
-from gpuqrs._util.files import Place, folder_and_name, inert
-from gpuqrs._util.signals import PIECE, Signal, pieces
+from gpuqrs._util.files import PathOrUrl, escape_formula, split_folder_and_name
+from gpuqrs._util.signals import PIECE_SAMPLES, Signal, slice_into_pieces
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING
+from gpuqrs.readers.record import MISSING_VALUE
 
 SUFFIXES = (".csv", ".npy", ".hea")
 
 
 def _iter_frames(leads: Sequence[Signal]) -> Iterator[tuple[int, np.ndarray]]:
     """Yield consecutive blocks of shape (samples, leads), each after the index of its first sample."""
-    for piece in pieces(len(leads[0]), PIECE // len(leads)):
+    for piece in slice_into_pieces(len(leads[0]), PIECE_SAMPLES // len(leads)):
         yield piece.start, np.column_stack([lead[piece] for lead in leads])
 
 
 def _full_scale_gain(lead: Signal) -> float:
     """Return the gain, to three digits, that scales a lead's largest finite magnitude to nearly the limit of int16."""
-    peak = max((np.nan_to_num(np.abs(lead[piece]), posinf=0).max() for piece in pieces(len(lead))), default=0)
+    peak = max(
+        (np.nan_to_num(np.abs(lead[piece]), posinf=0).max() for piece in slice_into_pieces(len(lead))), default=0
+    )
     return float(f"{32000 / peak:.3g}") if peak else 1.0
 
 
-def write_wfdb(header: Place, leads: Sequence[Signal], fs: float, names: Sequence[str], units: Sequence[str]) -> None:
+def write_wfdb(
+    header: PathOrUrl, leads: Sequence[Signal], fs: float, names: Sequence[str], units: Sequence[str]
+) -> None:
     """Write leads as a WFDB record in format 16, with each lead's gain chosen to fill the range.
 
     `header` is where the .hea file goes. It is written last, after the .dat file beside it.
     """
-    folder, header_name = folder_and_name(header)
+    folder, header_name = split_folder_and_name(header)
     stem = Path(header_name).stem
     if not re.fullmatch(r"[A-Za-z0-9_-]+\.hea", header_name):
         raise InputError(f"{header}: other tools open a WFDB name only of letters, digits, _ and -, that ends in .hea")
     gains = [_full_scale_gain(lead) for lead in leads]
     initial_values, checksums = np.zeros((2, len(leads)), np.int16)
-    with folder.filling(f"{stem}.dat") as partial, partial.open("wb") as file:
+    with folder.atomic_file(f"{stem}.dat") as partial, partial.open("wb") as file:
         for start, frames in _iter_frames(leads):
             scaled = np.rint(frames * gains)
-            digital = np.where(np.isfinite(scaled), scaled, MISSING["int16"]).astype("<i2")
+            digital = np.where(np.isfinite(scaled), scaled, MISSING_VALUE["int16"]).astype("<i2")
             file.write(digital.tobytes())
             initial_values = initial_values if start else digital[0]
             checksums += digital.sum(axis=0, dtype=np.int16)
@@ -55,7 +59,7 @@ def write_wfdb(header: Place, leads: Sequence[Signal], fs: float, names: Sequenc
 
 def write_csv(file: IO[str], leads: Sequence[Signal], fs: float, names: Sequence[str], units: Sequence[str]) -> None:
     """Write leads as CSV, with a first column of time in seconds and with the units in the header row."""
-    titles = [inert(f"{name} [{unit}]" if unit else name) for name, unit in zip(names, units, strict=True)]
+    titles = [escape_formula(f"{name} [{unit}]" if unit else name) for name, unit in zip(names, units, strict=True)]
     csv.writer(file, lineterminator="\n").writerow(["time [s]", *titles])
     for start, frames in _iter_frames(leads):
         time = (start + np.arange(len(frames))) / fs

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.analysis.beat_lists import KEY_COLUMNS
 from gpuqrs.analysis.causes import CAUSE_PHRASES
 from gpuqrs.analysis.leaderboard import Leaderboard
@@ -46,13 +46,13 @@ def leading_detectors(leaderboards: list[Leaderboard]) -> list[str]:
     return list(dict.fromkeys(row["detector"] for rows in by_rank for row in rows if row))[:_MAX_DETECTORS]
 
 
-def _causes_block(fetch: Fetch) -> Block:
+def _causes_block(fetch: FetchRows) -> Block:
     """Tabulate the number of errors of each likely cause, for each database and detector."""
     rows = fetch(f"""
         SELECT database, {_DETECTOR_NAME_SQL} AS name, cause, count(*) AS errors
         FROM (SELECT *, lead = 'fused' AS fused FROM errors) GROUP BY ALL ORDER BY ALL""")
     causes, cells = [cause for cause in CAUSE_PHRASES if any(row["cause"] == cause for row in rows)], {}
-    for key, detector_rows in grouped(rows, "database", "name").items():
+    for key, detector_rows in group_rows_by(rows, "database", "name").items():
         counts = dict.fromkeys(causes, 0) | {row["cause"]: row["errors"] for row in detector_rows}
         cells[key] = {cause: Cell(f"{count:,}", count / sum(counts.values())) for cause, count in counts.items()}
     return pivot_block(
@@ -60,7 +60,7 @@ def _causes_block(fetch: Fetch) -> Block:
     )
 
 
-def _breakdown_blocks(fetch: Fetch, heading: str, view: str, column: str, value_format: str) -> list[Block]:
+def _breakdown_blocks(fetch: FetchRows, heading: str, view: str, column: str, value_format: str) -> list[Block]:
     """Tabulate each detector's error rate for each value of a view's column; return no block if it has no values."""
     rows = fetch(
         f"SELECT *, {_DETECTOR_NAME_SQL} AS name FROM {view}"
@@ -69,7 +69,7 @@ def _breakdown_blocks(fetch: Fetch, heading: str, view: str, column: str, value_
     if not rows:
         return []
     cells = {}
-    for (database, value), value_rows in grouped(rows, "database", column).items():
+    for (database, value), value_rows in group_rows_by(rows, "database", column).items():
         error_rates = {row["name"]: 100 * (row["fp"] + row["fn"]) / (row["tp"] + row["fn"]) for row in value_rows}
         beat_count = max(row["tp"] + row["fn"] for row in value_rows)
         cells[database, value_format.format(value)] = {"beats": Cell(f"{beat_count:,}")} | {
@@ -80,7 +80,7 @@ def _breakdown_blocks(fetch: Fetch, heading: str, view: str, column: str, value_
     return [pivot_block(heading, note, ["database", heading.removeprefix("By ")], cells).collapsed()]
 
 
-def _choose_example_errors(fetch: Fetch) -> list[Row]:
+def _choose_example_errors(fetch: FetchRows) -> list[Row]:
     """Choose the errors to show as strips of ECG, each with the columns of its row of `signals`.
 
     Databases take turns. Each offers its commonest causes, and prefers causes and detectors that are not yet shown.
@@ -94,7 +94,7 @@ def _choose_example_errors(fetch: Fetch) -> list[Row]:
             JOIN signals USING ({_KEY_SQL})
         QUALIFY row_number() OVER (PARTITION BY database, cause, detector ORDER BY in_signal DESC, record, lead) = 1
         ORDER BY total DESC, database, cause, in_signal DESC, detector""")
-    remaining_by_database, chosen = grouped(rows, "database"), list[Row]()
+    remaining_by_database, chosen = group_rows_by(rows, "database"), list[Row]()
 
     def preference(row: Row) -> tuple[int, ...]:
         """Return a sort key that puts first the least shown cause, the commonest, and the least shown detector."""
@@ -128,7 +128,7 @@ def _read_strip(session: Session, error: Row) -> _Strip | None:
     return None
 
 
-def _draw_strip(fetch: Fetch, panel: Any, strip: _Strip) -> None:
+def _draw_strip(fetch: FetchRows, panel: Any, strip: _Strip) -> None:
     """Plot a strip of ECG, with marks for the reference beats, the detections and the errors in it."""
     fs, key = strip.error["fs"], [strip.error[name] for name in KEY_COLUMNS]
     rows = fetch(
@@ -137,7 +137,7 @@ def _draw_strip(fetch: Fetch, panel: Any, strip: _Strip) -> None:
         *key,
         *strip.sample[[0, -1]].tolist(),
     )
-    by_outcome = grouped(rows, "outcome")
+    by_outcome = group_rows_by(rows, "outcome")
     times_s = {
         outcome: [row["sample"] / fs for row in by_outcome.get(outcome, ())]
         for outcome in ("tp", "fp", "fn", "unscored")

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpuqrs._util.rows import Row
-from gpuqrs.analysis.comparison import Changes, count_changes
+from gpuqrs.analysis.comparison import DetectorComparison, count_changes
 from gpuqrs.report.tables import Table, tabulate
-from gpuqrs.results.schemas import SIGNAL
+from gpuqrs.results.schemas import SIGNAL_KEY
 
 _MAX_SIGNALS = 10
 
 
-def comparison_tables(changes: Changes) -> Iterator[Table]:
+def comparison_tables(changes: DetectorComparison) -> Iterator[Table]:
     """Yield a comparison's totals by database, the signals that changed most, and the verdict."""
 
     def format_interval(row: Row) -> str:
@@ -25,10 +25,10 @@ def comparison_tables(changes: Changes) -> Iterator[Table]:
     columns: dict[str, Any] = {"database": "database", "records": "records:,", **error_columns, **score_columns}
     columns |= {"95% interval": format_interval, "p": "p_value:.2g"}
     yield tabulate(
-        f"From {changes.old} to {changes.new}, paired by record", changes.rows["summary"].to_pylist(), columns
+        f"From {changes.old} to {changes.new}, paired by record", changes.tables["summary"].to_pylist(), columns
     )
-    most_changed = [row for row in changes.rows["records"][:_MAX_SIGNALS].to_pylist() if count_changes(row)]
-    yield tabulate("The signals that changed most", most_changed, {name: name for name in SIGNAL} | error_columns)
+    most_changed = [row for row in changes.tables["records"][:_MAX_SIGNALS].to_pylist() if count_changes(row)]
+    yield tabulate("The signals that changed most", most_changed, {name: name for name in SIGNAL_KEY} | error_columns)
     verdict = [f"FAILED: {changes.new} is worse: {reason}" for reason in changes.worse]
     verdict += [f"FAILED: {changes.new} is incomplete: {reason}" for reason in changes.incomplete]
     yield tabulate("Verdict", [], {}, ["", *(verdict or [f"passed: {changes.new} is complete, and within the margin"])])

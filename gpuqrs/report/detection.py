@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, Leaderboard, record_notes
 from gpuqrs.report import figures, style
 from gpuqrs.report.blocks import Block, Cell, Section, image_block, pivot_block, table_block
-from gpuqrs.report.tables import BEAT_CLASS_COLUMNS, DETECTION, HEART_RATE_COLUMNS
+from gpuqrs.report.tables import BEAT_CLASS_COLUMNS, DETECTION_COLUMNS, HEART_RATE_COLUMNS
 from gpuqrs.scoring.annotations import CLASSES
 
 _DETECTOR_NAME_SQL = "detector || if(lead = 'fused', ' (fused)', '')"
@@ -26,7 +26,7 @@ def _totals_block(rows: list[Row], heading: str, note: str = "") -> Block:
         "detector": "name",
         "signals": "signals:,",
         "beats": "beats:,",
-        **DETECTION,
+        **DETECTION_COLUMNS,
         "F1 interval": "f1_range:.2f",
         "error rate": "der:.3f",
         "timing, ms": "timing_error_ms:.2f",
@@ -36,7 +36,7 @@ def _totals_block(rows: list[Row], heading: str, note: str = "") -> Block:
     return table_block(with_beats, columns, heading, note)
 
 
-def leaderboard_section(fetch: Fetch, leaderboards: list[Leaderboard]) -> Section | None:
+def leaderboard_section(fetch: FetchRows, leaderboards: list[Leaderboard]) -> Section | None:
     """Build the section with the leaderboards and the paired tests, or return None if there is no leaderboard."""
     if not leaderboards:
         return None
@@ -63,7 +63,7 @@ def leaderboard_section(fetch: Fetch, leaderboards: list[Leaderboard]) -> Sectio
     return Section("Leaderboard", "Gross statistics in percent. Intervals are 95%, by bootstrap over records.", blocks)
 
 
-def record_matrix(fetch: Fetch) -> dict[str, Any] | None:
+def record_matrix(fetch: FetchRows) -> dict[str, Any] | None:
     """Return the data of the report's table of records against detectors, or None if there are no signals.
 
     A row has the database, the record and a cell for each detector: [tp, fp, fn], or [beats] where there are no
@@ -107,12 +107,12 @@ def record_matrix(fetch: Fetch) -> dict[str, Any] | None:
     return {"columns": ["database", "record", *shown_detectors], "rows": rows, "note": note}
 
 
-def timing_section(fetch: Fetch) -> Section | None:
+def timing_section(fetch: FetchRows) -> Section | None:
     """Build the section on the timing errors of matched beats, or return None if there are no such beats."""
     bins = fetch(f"""
         SELECT database, {_DETECTOR_NAME_SQL} AS name, round(error_ms / {_TIMING_BIN_MS})::INT AS bin, count(*) AS beats
         FROM beats WHERE outcome = 'tp' GROUP BY ALL ORDER BY ALL""")
-    histograms = grouped(bins, "database", "name")
+    histograms = group_rows_by(bins, "database", "name")
     if not histograms:
         return None
     figure, axes = style.make_panels(min(len(histograms), _MAX_PANELS), 4, 1.9, sharex=True, sharey=True)
@@ -133,14 +133,14 @@ def timing_section(fetch: Fetch) -> Section | None:
     return Section("Timing", note, blocks, is_collapsed=True)
 
 
-def confusion_section(fetch: Fetch) -> Section | None:
+def confusion_section(fetch: FetchRows) -> Section | None:
     """Build the section with the confusion matrices of beat classes, or return None if no detector assigns any."""
     cells = fetch(
         f"SELECT database, {_DETECTOR_NAME_SQL} AS name, reference, called, sum(beats) AS beats"
         " FROM confusion GROUP BY ALL ORDER BY ALL"
     )
     blocks, all_classes = [], [*CLASSES, "none"]
-    for (database, name), rows in list(grouped(cells, "database", "name").items())[: 2 * _MAX_PANELS]:
+    for (database, name), rows in list(group_rows_by(cells, "database", "name").items())[: 2 * _MAX_PANELS]:
         counts = {(row["reference"], row["called"]): row["beats"] for row in rows}
         reference_classes, called_classes = (
             [beat_class for beat_class in all_classes if any(row[side] == beat_class for row in rows)]
@@ -179,7 +179,7 @@ def _agreement_block(database: str, rows: list[Row]) -> Block:
     return pivot_block(f"{database}: agreement", note, [""], cells)
 
 
-def _hrv_error_blocks(fetch: Fetch) -> list[Block]:
+def _hrv_error_blocks(fetch: FetchRows) -> list[Block]:
     """Tabulate how far each detector's SDNN and RMSSD are from the reference's; return no block if there are none."""
     rows = fetch(f"""
         SELECT database, {_DETECTOR_NAME_SQL} AS name, count(sdnn_error_ms) AS signals,
@@ -193,7 +193,7 @@ def _hrv_error_blocks(fetch: Fetch) -> list[Block]:
     return [table_block(rows, columns, "Error in heart-rate variability", note)] if rows else []
 
 
-def heart_rate_section(fetch: Fetch) -> Section | None:
+def heart_rate_section(fetch: FetchRows) -> Section | None:
     """Build the section on heart rates, HRV and agreement between detectors, or return None if there are no signals."""
     rates = fetch("SELECT *, detector || if(fused, ' (fused)', '') AS name FROM rhythm_summary")
     if not rates:
@@ -207,12 +207,12 @@ def heart_rate_section(fetch: Fetch) -> Section | None:
     has_labels = any(row["labels"] != "absent" for row in rates)
     if has_labels:
         blocks += _hrv_error_blocks(fetch)
-    for database, rows in grouped(fetch("FROM agreement_summary"), "database").items():
+    for database, rows in group_rows_by(fetch("FROM agreement_summary"), "database").items():
         blocks.append(_agreement_block(database, rows))
     return Section("Heart rates and agreement", "", blocks, is_collapsed=has_labels)
 
 
-def failures_section(fetch: Fetch) -> Section | None:
+def failures_section(fetch: FetchRows) -> Section | None:
     """Build the section that lists what failed and why, or return None if nothing did."""
     rows = fetch("FROM failures")
     if not rows:

@@ -10,7 +10,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuqrs._util.files import inert
+from gpuqrs._util.files import escape_formula
 from gpuqrs.report import markup
 from gpuqrs.report.tables import Table
 
@@ -27,9 +27,9 @@ def _to_json_value(value: Any) -> Any:
 def write_csv(batches: pa.RecordBatchReader, file: IO[str]) -> None:
     """Write rows as CSV with a header, escaping any text that a spreadsheet would run as a formula."""
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    csv.writer(file, lineterminator="\n").writerow(map(inert, batches.schema.names))
+    csv.writer(file, lineterminator="\n").writerow(map(escape_formula, batches.schema.names))
     for batch in batches:
-        writer.writerows(zip(*(map(inert, column.to_pylist()) for column in batch.columns), strict=True))
+        writer.writerows(zip(*(map(escape_formula, column.to_pylist()) for column in batch.columns), strict=True))
 
 
 def write_json(batches: pa.RecordBatchReader, file: IO[str]) -> None:

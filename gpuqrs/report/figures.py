@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.analysis.leaderboard import Leaderboard, database_title, detection_leaderboards, stress_leaderboards
 from gpuqrs.report import style
 
@@ -41,7 +41,7 @@ def _truncation_note(count: int, limit: int, plural_noun: str) -> str:
     return f" The first {limit} of {count} {plural_noun} are shown." if count > limit else ""
 
 
-def plot_error_rates(fetch: Fetch, leaderboards: list[Leaderboard]) -> CaptionedFigure | None:
+def plot_error_rates(fetch: FetchRows, leaderboards: list[Leaderboard]) -> CaptionedFigure | None:
     """Plot each detector's 100 − F1 with its interval, in a panel for each leaderboard; return None without scores."""
     rows_with_f1 = ([row for row in leaderboard.rows if row["f1"] is not None] for leaderboard in leaderboards)
     scored = [rows for rows in rows_with_f1 if rows]
@@ -66,12 +66,12 @@ def plot_error_rates(fetch: Fetch, leaderboards: list[Leaderboard]) -> Captioned
     return CaptionedFigure(figure, caption + _truncation_note(len(scored), _MAX_DATABASES, "tables"))
 
 
-def _plot_error_curves(fetch: Fetch, rows_by_title: dict[str, list[Row]], x_column: str, x_label: str) -> Figure:
+def _plot_error_curves(fetch: FetchRows, rows_by_title: dict[str, list[Row]], x_column: str, x_label: str) -> Figure:
     """Plot 100 − F1 against a column, with a panel for each title and a curve for each detector."""
     count, line_style = min(len(rows_by_title), _MAX_PANELS), style.LineStyles(fetch)
     figure, axes = style.make_panels(count, 2 if count in (2, 4) else 3, 2.6)
     for panel, (title, rows) in zip(axes, rows_by_title.items(), strict=False):
-        for name, curve in list(grouped(rows, "detector").items())[:_MAX_DETECTORS]:
+        for name, curve in list(group_rows_by(rows, "detector").items())[:_MAX_DETECTORS]:
             errors = [100 - row["f1"] for row in curve]
             panel.plot([row[x_column] for row in curve], errors, marker="o", ms=3, **line_style(name))
         panel.set(title=style.shorten(title), xlabel=x_label)
@@ -80,23 +80,25 @@ def _plot_error_curves(fetch: Fetch, rows_by_title: dict[str, list[Row]], x_colu
     return figure
 
 
-def plot_error_against_window(fetch: Fetch) -> CaptionedFigure | None:
+def plot_error_against_window(fetch: FetchRows) -> CaptionedFigure | None:
     """Plot each detector's 100 − F1 against the matching window, or return None if no scored beats were kept."""
     rows = fetch("FROM f1_by_window WHERE f1 IS NOT NULL")
     if not rows:
         return None
-    rows_by_title = {database_title(*key): panel_rows for key, panel_rows in grouped(rows, "database", "fused").items()}
+    rows_by_title = {
+        database_title(*key): panel_rows for key, panel_rows in group_rows_by(rows, "database", "fused").items()
+    }
     caption = "Error against the matching window." + _truncation_note(len(rows_by_title), _MAX_PANELS, "panels")
     return CaptionedFigure(_plot_error_curves(fetch, rows_by_title, "window_ms", "window, ms"), caption)
 
 
-def plot_error_against_snr(fetch: Fetch, leaderboards: list[Leaderboard]) -> CaptionedFigure | None:
+def plot_error_against_snr(fetch: FetchRows, leaderboards: list[Leaderboard]) -> CaptionedFigure | None:
     """Plot each detector's 100 − F1 against the SNR of a stress test, or return None if there are no scores."""
     rows = [row for leaderboard in leaderboards for row in leaderboard.rows if row["f1"] is not None]
     if not rows:
         return None
     rows_by_title = {}
-    by_noise = grouped(rows, "database", "fused", "schedule", "noise")
+    by_noise = group_rows_by(rows, "database", "fused", "schedule", "noise")
     for (database, is_fused, schedule, noise), panel_rows in by_noise.items():
         title = f"{database}, {noise} noise"
         if is_fused:
@@ -108,7 +110,7 @@ def plot_error_against_snr(fetch: Fetch, leaderboards: list[Leaderboard]) -> Cap
     return CaptionedFigure(_plot_error_curves(fetch, rows_by_title, "snr_db", "SNR, dB"), caption)
 
 
-def paper_figures(fetch: Fetch) -> dict[str, CaptionedFigure]:
+def paper_figures(fetch: FetchRows) -> dict[str, CaptionedFigure]:
     """Draw those figures for a paper that the results allow, and return them by the stem of their file's name."""
     plots = {
         "error-rates": plot_error_rates(fetch, list(detection_leaderboards(fetch).values())),

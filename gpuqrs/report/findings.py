@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs._util.text import counted
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.analysis.causes import CAUSE_PHRASES, OTHER_CAUSE
 from gpuqrs.analysis.leaderboard import FITTED_MARK, INCOMPLETE_MARK, Leaderboard, stress_leaderboards
-from gpuqrs.scoring.ranks import LEVEL
+from gpuqrs.scoring.ranks import SIGNIFICANCE_LEVEL
 
 _MAX_DATABASES = 6
 _MAX_WEAKNESSES = 8  # over all databases
@@ -25,7 +25,7 @@ class Finding(NamedTuple):
     details: Sequence[str] = ()
 
 
-def _describe_significance(fetch: Fetch, first: Row, second: Row) -> str:
+def _describe_significance(fetch: FetchRows, first: Row, second: Row) -> str:
     """Return a sentence on whether one detector's lead over another is significant by their paired test."""
     tests = fetch(
         "FROM comparisons WHERE database = ? AND fused = ? AND detector = ? AND other_detector = ?",
@@ -34,18 +34,20 @@ def _describe_significance(fetch: Fetch, first: Row, second: Row) -> str:
     )
     if not tests or tests[0]["p_holm"] is None:
         return "That lead has not been tested, for want of records."
-    verdict = "is significant" if tests[0]["p_holm"] < LEVEL else "is not significant"
-    return f"That lead {verdict} (p = {tests[0]['p_holm']:.2g} over {counted(tests[0]['records'], 'record')})."
+    verdict = "is significant" if tests[0]["p_holm"] < SIGNIFICANCE_LEVEL else "is not significant"
+    return (
+        f"That lead {verdict} (p = {tests[0]['p_holm']:.2g} over {format_counted_noun(tests[0]['records'], 'record')})."
+    )
 
 
-def _describe_leader(fetch: Fetch, rows: list[Row]) -> str:
+def _describe_leader(fetch: FetchRows, rows: list[Row]) -> str:
     """Return sentences on the first detector in a leaderboard's rows, and on its lead over the second."""
     first, *others = rows
     database = f"{first['database']}, leads fused," if first["fused"] else first["database"]
-    errors = counted(first["fp"] + first["fn"], "error")
+    errors = format_counted_noun(first["fp"] + first["fn"], "error")
     score = f"F1 {first['f1']:.2f}, {errors} in {first['tp'] + first['fn']:,} beats"
     if "complete" not in first:  # The row is from the view `ranking`, and covers only the shared signals.
-        score += f" of the {counted(first['signals'], 'signal')} that all have"
+        score += f" of the {format_counted_noun(first['signals'], 'signal')} that all have"
     if not others:
         return f"On {database} {first['name']} has {score}."
     second = others[0]
@@ -56,7 +58,7 @@ def _describe_leader(fetch: Fetch, rows: list[Row]) -> str:
     return f"On {database} {first['name']} leads ({score}), ahead of {runner_up}. {significance}"
 
 
-def _describe_weakness(fetch: Fetch, row: Row) -> str:
+def _describe_weakness(fetch: FetchRows, row: Row) -> str:
     """Return sentences on a detector's main causes of error, worst record and worst rhythm; empty without errors."""
     key = row["database"], row["detector"], row["fused"]
 
@@ -90,10 +92,12 @@ def _describe_weakness(fetch: Fetch, row: Row) -> str:
     return text
 
 
-def _describe_hardest_noise(fetch: Fetch) -> Iterator[str]:
+def _describe_hardest_noise(fetch: FetchRows) -> Iterator[str]:
     """Yield a sentence for each stress test, on the noise and SNR at which the best detector's F1 is lowest."""
     for leaderboard in stress_leaderboards(fetch)[:_MAX_DATABASES]:
-        conditions = grouped([row for row in leaderboard.rows if row["f1"] is not None], "noise", "snr_db").values()
+        conditions = group_rows_by(
+            [row for row in leaderboard.rows if row["f1"] is not None], "noise", "snr_db"
+        ).values()
         if conditions:
             hardest = min(conditions, key=lambda rows: max(row["f1"] for row in rows))
             best = max(hardest, key=lambda row: row["f1"])
@@ -102,7 +106,7 @@ def _describe_hardest_noise(fetch: Fetch) -> Iterator[str]:
             yield f"{opening}, where {best['name']} {verb} F1 {best['f1']:.2f}."
 
 
-def _describe_best_optimizer(fetch: Fetch) -> Iterator[str]:
+def _describe_best_optimizer(fetch: FetchRows) -> Iterator[str]:
     """Yield a finding on the optimiser with the best mean rank, if the folder holds a study that ranks several."""
     ranks = fetch("FROM study_ranks WHERE critical_difference IS NOT NULL ORDER BY mean_rank, optimizer")
     if ranks:
@@ -115,7 +119,7 @@ def _describe_best_optimizer(fetch: Fetch) -> Iterator[str]:
         )
 
 
-def collect_findings(fetch: Fetch, leaderboards: list[Leaderboard]) -> list[Finding]:
+def collect_findings(fetch: FetchRows, leaderboards: list[Leaderboard]) -> list[Finding]:
     """Return the findings on the leaderboards, then on the stress tests, and then on the optimiser study."""
     rows_with_f1 = ([row for row in leaderboard.rows if row["f1"] is not None] for leaderboard in leaderboards)
     rankings = list(filter(None, rows_with_f1))[:_MAX_DATABASES]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.report import study_tables, style
 from gpuqrs.report.blocks import Block, Section, image_block, terminal_table_block
 
@@ -45,12 +45,12 @@ def _critical_difference_block(rows: list[Row], line_style: style.LineStyles) ->
     return image_block(figure, "Critical-difference diagram")
 
 
-def _convergence_block(fetch: Fetch, line_style: style.LineStyles) -> Block:
+def _convergence_block(fetch: FetchRows, line_style: style.LineStyles) -> Block:
     """Plot each optimiser's median error and its quartiles against evaluations, in a panel for each problem."""
-    problems = grouped(fetch("FROM study_convergence"), "problem", "dimension")
+    problems = group_rows_by(fetch("FROM study_convergence"), "problem", "dimension")
     figure, axes = style.make_panels(min(len(problems), _MAX_PANELS), 2 if len(problems) in (2, 4) else 3, 2.4)
     for panel, ((problem, dimension), rows) in zip(axes, problems.items(), strict=False):
-        for name, curve in list(grouped(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
+        for name, curve in list(group_rows_by(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
             evaluations, low, median, high = (
                 np.array([row[column] for row in curve]) for column in ("evaluations", "low", "median", "high")
             )
@@ -70,13 +70,13 @@ def _use_plain_ticks(*axes: Any) -> None:
         axis.set_minor_formatter("")
 
 
-def _runtime_distribution_block(fetch: Fetch, line_style: style.LineStyles) -> Block:
+def _runtime_distribution_block(fetch: FetchRows, line_style: style.LineStyles) -> Block:
     """Plot the share of runs and targets that each optimiser reaches against evaluations, for each dimension."""
-    by_dimension = grouped(fetch("FROM study_runtimes"), "dimension")
+    by_dimension = group_rows_by(fetch("FROM study_runtimes"), "dimension")
     figure, axes = style.make_panels(min(len(by_dimension), _MAX_PANELS), 3, 2.6, sharey=True)
     for panel, (dimension, rows) in zip(axes, by_dimension.items(), strict=False):
         max_evaluations = max(row["evaluations"] for row in rows)
-        for name, curve in list(grouped(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
+        for name, curve in list(group_rows_by(rows, "optimizer").items())[:_MAX_OPTIMIZERS]:
             evaluations, solved = ([row[column] for row in curve] for column in ("evaluations", "solved"))
             panel.step([*evaluations, max_evaluations], [*solved, solved[-1]], where="post", **line_style(name))
         panel.set(
@@ -89,7 +89,7 @@ def _runtime_distribution_block(fetch: Fetch, line_style: style.LineStyles) -> B
     return image_block(figure, "Run-time distributions over targets")
 
 
-def study_section(fetch: Fetch) -> Section | None:
+def study_section(fetch: FetchRows) -> Section | None:
     """Build the section with an optimiser study's tables and figures, or return None if there is no study."""
     tables = [table for table in study_tables.tabulate_study(fetch) if table.rows or table.notes]
     if not tables:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs._util.text import counted
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.analysis.leaderboard import (
     UNRANKED_CAPTION,
     Leaderboard,
@@ -15,9 +15,9 @@ from gpuqrs.analysis.leaderboard import (
     stress_leaderboards,
 )
 from gpuqrs.report import study_tables
-from gpuqrs.report.tables import BEAT_CLASS_COLUMNS, DETECTION, HEART_RATE_COLUMNS, Table, format_cell, tabulate
+from gpuqrs.report.tables import BEAT_CLASS_COLUMNS, DETECTION_COLUMNS, HEART_RATE_COLUMNS, Table, format_cell, tabulate
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.ownership import TUNED
+from gpuqrs.results.ownership import TUNED_FILE
 
 _MAX_PAIRS = 15
 
@@ -47,7 +47,7 @@ def _gross_statistics_table(title: str, rows: list[Row], with_signal_count: bool
             "detector": "name",
             **({"signals": "signals:,"} if with_signal_count else {}),
             "beats": "beats:,",
-            **DETECTION,
+            **DETECTION_COLUMNS,
             "error rate": "der:.3f",
             "timing ms": "timing_error_ms:.2f",
             "seconds": "seconds:.2f",
@@ -71,7 +71,7 @@ def _leaderboard_tables(leaderboard: Leaderboard) -> Iterator[Table]:
     yield tabulate("Ventricular and supraventricular beats, %", classifiers, {"detector": "name", **BEAT_CLASS_COLUMNS})
 
 
-def _evaluation_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+def _evaluation_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
     """Yield the leaderboards with their paired tests, and then heart rates and agreement where there are no labels."""
     leaderboards = detection_leaderboards(fetch)
     for (database, is_fused), leaderboard in leaderboards.items():
@@ -89,7 +89,7 @@ def _evaluation_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
                 "p (Holm)": "p_holm:.2g",
             },
         )
-    for database, rows in grouped(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database").items():
+    for database, rows in group_rows_by(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database").items():
         title = f"{database}: no beat labels, so no sensitivity"
         yield tabulate(title, rows, {"detector": detector_title, **HEART_RATE_COLUMNS})
         yield _notes_table(record_notes(fetch, database) if (database, False) not in leaderboards else ())
@@ -125,7 +125,7 @@ def _pivot_table(
     yield Table(title, headings, body, [True] * len(key_columns) + [False] * len(levels))
 
 
-def _stress_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+def _stress_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
     """Yield the tables of each stress test: F1 for each noise and detector against SNR."""
     key_columns = {"noise": "noise", "detector": "name"}
     for leaderboard in stress_leaderboards(fetch):
@@ -136,7 +136,7 @@ def _stress_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
         yield _notes_table(leaderboard.notes)
 
 
-def _denoising_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+def _denoising_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
     """Yield the tables of a denoising study: the mean SNR and MSE of each denoiser in each noise."""
     for leaderboard in denoising_leaderboards(fetch):
         for metric, value_spec in (("SNR, dB", "snr_db:.2f"), ("MSE, mV²", "mse:.4f")):
@@ -145,13 +145,13 @@ def _denoising_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
         yield _notes_table(leaderboard.notes)
 
 
-def _design_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
+def _design_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
     """Yield the optimisers' costs and medians for each order and p of a filter design.
 
     If there is only one such problem, the direct designs and the rank-sum tests follow.
     """
     spread_columns = {name: f"{name}:.6f" for name in ("best", "worst", "mean", "median")}
-    problems = grouped(fetch("FROM design_summary WHERE metric = 'cost'"), "order", "p")
+    problems = group_rows_by(fetch("FROM design_summary WHERE metric = 'cost'"), "order", "p")
     where_problem = 'WHERE "order" = ? AND p = ?'
     for (order, p), rows in problems.items():
         references = fetch(f"FROM design_references {where_problem}", order, p)
@@ -192,11 +192,11 @@ def _design_tables(fetch: Fetch, _: ResultFolder) -> Iterator[Table]:
             )
 
 
-def _tuning_tables(_: Fetch, results: ResultFolder) -> Iterator[Table]:
+def _tuning_tables(_: FetchRows, results: ResultFolder) -> Iterator[Table]:
     """Yield a tuned detector's errors before and after tuning, and their spread if there were several runs."""
-    if not (results.holds("tuning") and results.folder.exists(TUNED)):
+    if not (results.has_dataset("tuning") and results.folder.exists(TUNED_FILE)):
         return
-    tuned = results.folder.read_json(TUNED)
+    tuned = results.folder.read_json(TUNED_FILE)
     rows = [
         {"split": split.replace("_", " "), "records": len(tuned[split]["records"])}
         | {when: tuned[split][when]["fp"] + tuned[split][when]["fn"] for when in ("before", "after")}
@@ -210,11 +210,13 @@ def _tuning_tables(_: Fetch, results: ResultFolder) -> Iterator[Table]:
         errors = {"FP + FN, fitted": spread["fitted_errors"], "FP + FN, held out": spread["held_out_errors"]}
         spread_rows = [{"name": name, **quantiles} for name, quantiles in (errors | spread["parameters"]).items()]
         spread_columns = {name: f"{name}:.5g" for name in ("least", "median", "most")}
-        yield tabulate(f"The spread over {counted(spread['runs'], 'run')}", spread_rows, {"": "name", **spread_columns})
+        yield tabulate(
+            f"The spread over {format_counted_noun(spread['runs'], 'run')}", spread_rows, {"": "name", **spread_columns}
+        )
 
 
 # From the name of a job to the function that yields the tables of its results
-TOPICS: dict[str, Callable[[Fetch, ResultFolder], Iterator[Table]]] = {
+TABLES_BY_JOB: dict[str, Callable[[FetchRows, ResultFolder], Iterator[Table]]] = {
     "design": _design_tables,
     "study": lambda fetch, _: study_tables.tabulate_study(fetch),
     "evaluate": _evaluation_tables,

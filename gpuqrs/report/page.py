@@ -5,7 +5,7 @@ from importlib import resources
 
 import jinja2
 
-from gpuqrs._util.files import output
+from gpuqrs._util.files import atomic_output
 from gpuqrs.analysis.leaderboard import detection_leaderboards
 from gpuqrs.analysis.session import open_session
 from gpuqrs.errors import SignalWarning
@@ -45,7 +45,7 @@ def _runs_section(results: ResultFolder) -> Section:
     return Section("Runs", note, [table_block(rows, {**columns, "gpuqrs": "version"})], is_collapsed=True)
 
 
-def render(url: str) -> str:
+def render_report(url: str) -> str:
     """Return the HTML report of a result folder, with a section for each kind of result that it holds."""
     results = ResultFolder(url)
     with (
@@ -81,8 +81,8 @@ def render(url: str) -> str:
 def write_report(url: str, out: str | None = None) -> str:
     """Write a result folder's HTML report, by default into that folder, and return the file's path or URL."""
     if out is None:
-        ownership.check_file(ResultFolder(url).folder, ownership.REPORT)
-    content, destination = render(url).encode(), out or f"{url.rstrip('/')}/{ownership.REPORT}"
-    with output(destination) as temporary_path:
+        ownership.check_can_overwrite(ResultFolder(url).folder, ownership.REPORT_FILE)
+    content, destination = render_report(url).encode(), out or f"{url.rstrip('/')}/{ownership.REPORT_FILE}"
+    with atomic_output(destination) as temporary_path:
         temporary_path.write_bytes(content)
     return destination

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from gpuqrs._util.files import Folder, Place
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.files import Folder, PathOrUrl
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, Leaderboard, database_title, detection_leaderboards
 from gpuqrs.errors import InputError
 from gpuqrs.report import figures, markup, style
-from gpuqrs.report.method import methods_paragraphs
+from gpuqrs.report.methods_section import methods_paragraphs
 from gpuqrs.report.tables import Columns, Table, tabulate
 from gpuqrs.results import sql
 from gpuqrs.results.folder import ResultFolder
@@ -46,11 +46,11 @@ def _summary_tables(leaderboards: list[Leaderboard]) -> Iterator[Table]:
             yield tabulate(f"{title}. {UNRANKED_CAPTION}.", _with_beat_counts(leaderboard.unranked_rows), columns)
 
 
-def _record_tables(fetch: Fetch) -> Iterator[Table]:
+def _record_tables(fetch: FetchRows) -> Iterator[Table]:
     """Yield a table for each database and detector, with a row for each signal and one for the total."""
     scores = fetch(f"SELECT *, lead = '{FUSED}' AS fused FROM scores ORDER BY database, detector, record, lead")
-    totals = grouped(fetch("FROM summary"), "database", "fused", "detector")
-    for (database, is_fused, detector), signal_rows in grouped(scores, "database", "fused", "detector").items():
+    totals = group_rows_by(fetch("FROM summary"), "database", "fused", "detector")
+    for (database, is_fused, detector), signal_rows in group_rows_by(scores, "database", "fused", "detector").items():
         (total,) = totals[database, is_fused, detector]
         rows = _with_beat_counts([*signal_rows, {**total, "record": "Total", "lead": ""}])
         is_incomplete = not total["complete"] or total["failed_records"]
@@ -76,10 +76,10 @@ def _latex_document(captions: dict[str, str]) -> str:
     return "\n".join([*lines, r"\clearpage", r"\input{records}", r"\end{document}", ""])
 
 
-def _build_files(url: Place) -> dict[str, bytes]:
+def _build_files(url: PathOrUrl) -> dict[str, bytes]:
     """Return the contents of all the paper's files for a result folder, by file name."""
     with sql.connect(url) as connection, style.figure_style():
-        fetch = functools.partial(sql.fetch, connection)
+        fetch = functools.partial(sql.fetch_all, connection)
         leaderboards = list(detection_leaderboards(fetch).values())
         if not fetch("FROM scores LIMIT 1"):
             raise InputError(f"{url}: holds no scores; run `gpuqrs evaluate` on labelled records first")
@@ -98,7 +98,7 @@ def _build_files(url: Place) -> dict[str, bytes]:
     return figure_files | {name: text.encode() for name, text in text_files.items()}
 
 
-def write_paper(url: Place, out: Place) -> list[str]:
+def write_paper(url: PathOrUrl, out: PathOrUrl) -> list[str]:
     """Write a result folder's tables, figures and methods into the folder `out`, and return the files' names.
 
     Files from an earlier call are replaced or removed. Any other file of the same name is an error.

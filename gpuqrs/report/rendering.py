@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable
 from typing import IO
 
-from gpuqrs._util.text import printable
+from gpuqrs._util.text import make_printable
 from gpuqrs.report.tables import Table
 
 
@@ -22,15 +22,15 @@ def write_text(tables: Iterable[Table], file: IO[str], wrap: bool = False) -> No
     for table in tables:
         grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
         for heading, is_left in zip(table.headings, table.left_aligned, strict=True):
-            grid.add_column(Text(printable(heading)), justify="left" if is_left else "right", overflow="fold")
+            grid.add_column(Text(make_printable(heading)), justify="left" if is_left else "right", overflow="fold")
         for row in table.rows:
-            grid.add_row(*(Text(printable(text)) for text in row))
+            grid.add_row(*(Text(make_printable(text)) for text in row))
         if table.title and table.rows:
-            console.print(Text("\n" + printable(table.title), style="bold"), soft_wrap=True)
+            console.print(Text("\n" + make_printable(table.title), style="bold"), soft_wrap=True)
         if table.rows or not table.title:
             console.print(grid)
         for note in table.notes:
-            console.print(Text(printable(note)), soft_wrap=True)
+            console.print(Text(make_printable(note)), soft_wrap=True)
 
 
 def _html_row(tag: str, cells: Iterable[str], left_aligned: Iterable[bool]) -> str:

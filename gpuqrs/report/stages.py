@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.files import output, suffix_of
-from gpuqrs._util.paths import as_text
+from gpuqrs._util.files import atomic_output, lowercase_suffix
+from gpuqrs._util.paths import path_to_text
 from gpuqrs._util.signals import Signal
 from gpuqrs.backends import get_backend
 from gpuqrs.config.variants import Variant
 from gpuqrs.detectors.ramanujan import Ramanujan
 from gpuqrs.engine import scanning
-from gpuqrs.engine.lists import Beats
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.candidates import Beats
+from gpuqrs.engine.signals import HostSignals
 from gpuqrs.errors import check_range
 from gpuqrs.ingestion.leads import EcgRecord
-from gpuqrs.jobs import single
+from gpuqrs.jobs import single_record
 from gpuqrs.readers.record import Channel
 from gpuqrs.report import style
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.scoring.matching import UNMATCHED, match
-from gpuqrs.scoring.protocols import protocol_of
+from gpuqrs.scoring.protocols import get_protocol
 from gpuqrs.species import HUMAN
 
 _MAX_DURATION_S = 600.0
@@ -60,11 +60,14 @@ def _draw_beats(
     detected_s, is_false = beats.sample / channel.fs, np.zeros(beats.sample.size, bool)
     matched_s = missed_s = np.empty(0)
     if record.annotations:
-        test, protocol = Annotations.of_beats(beats.sample, channel.fs), protocol_of("whole", species=species)
+        test, protocol = Annotations.from_beats(beats.sample, channel.fs), get_protocol("whole", species=species)
         pairs = match(record.annotations, test, channel.length, protocol)
-        reference_s, is_false = pairs.reference.sample / channel.fs, pairs.of_test == UNMATCHED
-        matched_s, missed_s = reference_s[pairs.of_reference >= 0], reference_s[pairs.of_reference == UNMATCHED]
-        is_shown = window.contains(reference_s) & (pairs.of_reference >= UNMATCHED)  # leaves out unscored beats
+        reference_s, is_false = pairs.reference.sample / channel.fs, pairs.test_partners == UNMATCHED
+        matched_s, missed_s = (
+            reference_s[pairs.reference_partners >= 0],
+            reference_s[pairs.reference_partners == UNMATCHED],
+        )
+        is_shown = window.contains(reference_s) & (pairs.reference_partners >= UNMATCHED)  # leaves out unscored beats
         symbols = (SYMBOLS[code] for code in pairs.reference.code[is_shown])
         _draw_beat_labels(panel, reference_s[is_shown], symbols, 0.95, style.MUTED_COLOUR)
     marks = (matched_s, detected_s[~is_false], detected_s[is_false], missed_s)
@@ -82,8 +85,8 @@ def _draw_candidate_scores(
 
     They are computed from the whole record, as the detector's decisions are.
     """
-    ((_, candidates),) = scanning.scan(OnHost([signal], fs), [chain], get_backend("cpu"))
-    decision, times_s = chain.detector.grounds(candidates), candidates.timeline.sample / fs
+    ((_, candidates),) = scanning.scan(HostSignals([signal], fs), [chain], get_backend("cpu"))
+    decision, times_s = chain.detector.decision_scores(candidates), candidates.timeline.sample / fs
     is_shown, is_kept = window.contains(times_s), np.zeros(times_s.size, bool)
     detected_s = beats.sample[window.contains(beats.sample / fs)] / fs
     # A detection may have moved to another lobe of its complex, so it is matched to the nearest candidate.
@@ -104,7 +107,9 @@ def _draw_time_period_plane(
 ) -> None:
     """Plot the amplitude of each filter in a Ramanujan bank against time, as a heat map."""
     assert isinstance(chain.detector, Ramanujan)
-    plane_fs, periods_s, plane = chain.detector.plane(scanning.chain_row(excerpt, fs, chain, get_backend("cpu")))
+    plane_fs, periods_s, plane = chain.detector.time_period_plane(
+        scanning.single_row_batch_for_chain(excerpt, fs, chain, get_backend("cpu"))
+    )
     times_s, energy = window.crop(plane, plane_fs)
     panel.pcolormesh(times_s, 1000 * periods_s, np.sqrt(energy.clip(0)), cmap="magma", rasterized=True)
     panel.set(title="time-period plane (amplitude)", ylabel="period, ms")
@@ -115,16 +120,16 @@ def plot_stages(record: EcgRecord, lead: str, variant: Variant, start_s: float, 
 
     An external detector has no stages to show, so its figure has only the ECG. The suffix of `out` sets the format.
     """
-    backend, lead_index, chain = get_backend("cpu"), record.choose(lead)[0], variant.chain
-    channel, (beats, fs, _) = record.channels[lead_index], single.detect(record, lead, variant, backend)
+    backend, lead_index, chain = get_backend("cpu"), record.choose_channels(lead)[0], variant.chain
+    channel, (beats, fs, _) = record.channels[lead_index], single_record.detect_beats(record, lead, variant, backend)
     check_range("--start", start_s, 0, (channel.length - 1) / fs)
     stop_s = min(start_s + check_range("--seconds", duration_s, 0.1, _MAX_DURATION_S), channel.length / fs)
     window = _PlotWindow(max(start_s // _MARGIN_S - 1, 0) * _MARGIN_S, start_s, stop_s)
     (signal,) = record.physical([lead_index])
     excerpt = signal[round(window.origin_s * fs) : round((stop_s + _MARGIN_S) * fs)]
-    traces = scanning.stages(excerpt, fs, chain, backend) if chain else {}
+    traces = scanning.compute_stages(excerpt, fs, chain, backend) if chain else {}
     has_plane = isinstance(variant.method, Ramanujan)
-    record_name = style.shorten(as_text(record.path.stem))
+    record_name = style.shorten(path_to_text(record.path.stem))
     title = f"{record_name}, lead {style.shorten(channel.name)}: {style.shorten(variant.label)}"
 
     with style.figure_style():
@@ -141,5 +146,5 @@ def plot_stages(record: EcgRecord, lead: str, variant: Variant, start_s: float, 
             _draw_time_period_plane(axes[-2], excerpt, fs, chain, window)
         axes[-1].set_xlabel("time, s")
         style.add_legend_below(figure)
-        with output(out) as temporary_path:
-            figure.savefig(temporary_path, format=suffix_of(out)[1:], dpi=130)
+        with atomic_output(out) as temporary_path:
+            figure.savefig(temporary_path, format=lowercase_suffix(out)[1:], dpi=130)

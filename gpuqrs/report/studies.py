@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.rows import Fetch, Row, grouped
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
 from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, denoising_leaderboards, stress_leaderboards
-from gpuqrs.filters.riesz import GRID, response
+from gpuqrs.filters.riesz import FREQUENCY_GRID, frequency_response
 from gpuqrs.report import figures, style
 from gpuqrs.report.blocks import Block, Cell, Section, image_block, pivot_block, table_block
 from gpuqrs.scoring import uncertainty
@@ -19,7 +19,7 @@ _STRESS_KEY_COLUMNS = ("database", "fused", "schedule", "noise", "detector", "sn
 _MIN_GAP = 1e-6  # a smaller gap to the optimum is rounding, since the search ranks costs in float32
 
 
-def _stress_intervals(fetch: Fetch) -> dict[tuple[Any, ...], dict[str, float]]:
+def _stress_intervals(fetch: FetchRows) -> dict[tuple[Any, ...], dict[str, float]]:
     """Compute bootstrap intervals over records for each detector in each noise at each SNR of the stress tests."""
     rows = fetch(f"""
         SELECT {", ".join(_STRESS_KEY_COLUMNS)}, list([tp, fp, fn] ORDER BY record) AS counts FROM (
@@ -27,8 +27,8 @@ def _stress_intervals(fetch: Fetch) -> dict[tuple[Any, ...], dict[str, float]]:
                 snr_db, record, sum(tp)::DOUBLE AS tp, sum(fp)::DOUBLE AS fp, sum(fn)::DOUBLE AS fn
             FROM stress GROUP BY ALL)
         GROUP BY ALL ORDER BY ALL LIMIT {_MAX_STRESS_INTERVALS}""")
-    by_key = grouped(rows, *_STRESS_KEY_COLUMNS)
-    return {key: uncertainty.intervals(np.array(row["counts"])) for key, (row,) in by_key.items()}
+    by_key = group_rows_by(rows, *_STRESS_KEY_COLUMNS)
+    return {key: uncertainty.bootstrap_intervals(np.array(row["counts"])) for key, (row,) in by_key.items()}
 
 
 def _stress_block(heading: str, note: str, rows: list[Row], intervals: dict[Any, dict[str, float]]) -> Block:
@@ -46,7 +46,7 @@ def _stress_block(heading: str, note: str, rows: list[Row], intervals: dict[Any,
     return pivot_block(heading, note, ["noise", "detector"], cells)
 
 
-def stress_section(fetch: Fetch) -> Section | None:
+def stress_section(fetch: FetchRows) -> Section | None:
     """Build the section on detectors in added noise, or return None if the folder holds no stress test."""
     leaderboards = stress_leaderboards(fetch)
     if not leaderboards:
@@ -62,13 +62,13 @@ def stress_section(fetch: Fetch) -> Section | None:
     return Section("Noise stress", "Gross F1 in percent with noise added, and its 95% interval over records.", blocks)
 
 
-def denoising_section(fetch: Fetch) -> Section | None:
+def denoising_section(fetch: FetchRows) -> Section | None:
     """Build the section on the SNR that each denoiser reaches, or return None if there is no denoising study."""
     leaderboards = denoising_leaderboards(fetch)
     rows = [row for leaderboard in leaderboards for row in leaderboard.rows]
     if not rows:
         return None
-    by_noise = grouped(rows, "database", "noise")
+    by_noise = group_rows_by(rows, "database", "noise")
     figure, axes = style.make_panels(min(len(by_noise), _MAX_PANELS), 3, 2.5)
     for panel, ((database, noise), noise_rows) in zip(axes, by_noise.items(), strict=False):
         sweep = [row for row in noise_rows if row["name"] == "fzp"]
@@ -87,13 +87,13 @@ def denoising_section(fetch: Fetch) -> Section | None:
     )
 
 
-def _design_figure_block(fetch: Fetch, order: int, p: float) -> Block:
+def _design_figure_block(fetch: FetchRows, order: int, p: float) -> Block:
     """Plot each optimiser's best response, its error, its convergence and its final gaps on one design problem.
 
     The problem is to design a filter of this order whose magnitude follows ω to the power `p`.
     """
     where_problem = 'WHERE "order" = ? AND p = ?'
-    runs = grouped(fetch(f"FROM design_runs {where_problem} ORDER BY optimizer, cost", order, p), "optimizer")
+    runs = group_rows_by(fetch(f"FROM design_runs {where_problem} ORDER BY optimizer, cost", order, p), "optimizer")
     (optimum,) = fetch(f"FROM design_references {where_problem} AND optimizer = 'cvxo'", order, p)
     curves = fetch(
         "SELECT optimizer, evaluations, median(cost) AS cost"
@@ -104,11 +104,13 @@ def _design_figure_block(fetch: Fetch, order: int, p: float) -> Block:
     names = list(runs)[:_MAX_DESIGN_OPTIMIZERS]
     figure, (response_panel, error_panel, convergence_panel, gap_panel) = style.make_panels(4, 2, 2.7)
     line_style = style.LineStyles(names)
-    response_panel.plot(GRID / np.pi, GRID**p, "--", color=style.INK_COLOUR, label="ideal", zorder=5, lw=0.9)
+    response_panel.plot(
+        FREQUENCY_GRID / np.pi, FREQUENCY_GRID**p, "--", color=style.INK_COLOUR, label="ideal", zorder=5, lw=0.9
+    )
     for name in names:
-        magnitude = np.abs(response(np.array(runs[name][0]["coefficients"])))
-        response_panel.plot(GRID / np.pi, magnitude, **line_style(name))
-        error_panel.plot(GRID / np.pi, magnitude - GRID**p, **line_style(name))
+        magnitude = np.abs(frequency_response(np.array(runs[name][0]["coefficients"])))
+        response_panel.plot(FREQUENCY_GRID / np.pi, magnitude, **line_style(name))
+        error_panel.plot(FREQUENCY_GRID / np.pi, magnitude - FREQUENCY_GRID**p, **line_style(name))
         curve = [row for row in curves if row["optimizer"] == name]
         log_gaps = [np.log10(max(row["cost"] / optimum["cost"] - 1, _MIN_GAP)) for row in curve]
         convergence_panel.plot([row["evaluations"] / 1000 for row in curve], log_gaps, **line_style(name))
@@ -129,7 +131,7 @@ def _design_figure_block(fetch: Fetch, order: int, p: float) -> Block:
     return image_block(figure, f"Responses, convergence and final gaps at order {order}, p = {p:g}")
 
 
-def design_section(fetch: Fetch) -> Section | None:
+def design_section(fetch: FetchRows) -> Section | None:
     """Build the section that compares optimisers on filter design, or return None if there are no such runs."""
     problems = fetch('SELECT "order", p FROM design_runs GROUP BY 1, 2 ORDER BY count(*) DESC, abs(p - 0.5), "order"')
     if not problems:
@@ -159,7 +161,7 @@ def design_section(fetch: Fetch) -> Section | None:
     return Section("Filter design", note, blocks)
 
 
-def tuning_section(fetch: Fetch) -> Section | None:
+def tuning_section(fetch: FetchRows) -> Section | None:
     """Build the section that lists each improvement during tuning, or return None if nothing was tuned."""
     rows = fetch("FROM tuning QUALIFY errors != coalesce(lag(errors) OVER (ORDER BY step), -1) ORDER BY step")
     columns = {"detector": "detector", "step": "step:d", "FP + FN": "errors:,", "parameters": "parameters"}

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from gpuqrs._util.rows import Fetch, Row, grouped
-from gpuqrs._util.text import counted, listed
+from gpuqrs._util.rows import FetchRows, Row, group_rows_by
+from gpuqrs._util.text import format_counted_noun, format_name_list
 from gpuqrs.report.tables import Table, tabulate
 
 _SIGN_OF_OUTCOME = {"win": "+", "tie": "=", "loss": "−"}
 _OPPOSITE_OUTCOME = {"win": "loss", "tie": "tie", "loss": "win"}
 
 
-def _mean_cost_table(fetch: Fetch, optimizers: list[str]) -> Table:
+def _mean_cost_table(fetch: FetchRows, optimizers: list[str]) -> Table:
     """Tabulate each optimiser's mean final cost on each problem, with a sign for its test against the first one."""
     control, outcomes = optimizers[0], {}
     for row in fetch("FROM study_tests WHERE ? IN (optimizer, other_optimizer)", control):
@@ -27,7 +27,7 @@ def _mean_cost_table(fetch: Fetch, optimizers: list[str]) -> Table:
         return f"{row['mean']:.6g}" + ("" if row["sd"] is None else f" ± {row['sd']:.2g}") + f" {sign}"
 
     summary, body, notes = fetch("FROM study_summary"), [], []
-    for (problem, dimension), rows in grouped(summary, "problem", "dimension").items():
+    for (problem, dimension), rows in group_rows_by(summary, "problem", "dimension").items():
         by_optimizer = {row["optimizer"]: row for row in rows}
         budget = f"{max(row['evaluations'] for row in rows):,}"
         body.append([problem, str(dimension), budget, *(format_cost(by_optimizer.get(name)) for name in optimizers)])
@@ -40,12 +40,12 @@ def _mean_cost_table(fetch: Fetch, optimizers: list[str]) -> Table:
         notes.append(f"+ and − are better and worse than {control}, by a rank-sum test at 5% with Holm's correction.")
     if len(run_counts := {row["runs"] for row in summary}) > 1:
         notes.append(f"The cells have from {min(run_counts)} to {max(run_counts)} runs.")
-    title = f"Final cost: mean ± SD of {counted(max(run_counts), 'run')}"
+    title = f"Final cost: mean ± SD of {format_counted_noun(max(run_counts), 'run')}"
     headings = ["problem", "dimension", "evaluations", *optimizers]
     return Table(title, headings, body, [True] + [False] * (len(optimizers) + 2), notes)
 
 
-def _rank_tables(fetch: Fetch, ranks: list[Row]) -> Iterator[Table]:
+def _rank_tables(fetch: FetchRows, ranks: list[Row]) -> Iterator[Table]:
     """Yield the optimisers' mean ranks with Friedman's test, and then the post-hoc tests."""
     first = ranks[0]
     if not first["problems"]:
@@ -60,14 +60,17 @@ def _rank_tables(fetch: Fetch, ranks: list[Row]) -> Iterator[Table]:
     tally_columns = {name: f"{name}:," for name in ("wins", "ties", "losses")}
     columns = {"optimizer": "optimizer", "mean rank": "mean_rank:.2f", **tally_columns}
     yield tabulate(
-        f"Ranks over {counted(first['problems'], 'problem')}; wins are against all others", ranks, columns, notes
+        f"Ranks over {format_counted_noun(first['problems'], 'problem')}; wins are against all others",
+        ranks,
+        columns,
+        notes,
     )
     pair_columns = {"optimizer": "optimizer", "against": "other_optimizer", "ranks apart": "rank_difference:+.2f"}
     test_columns = {"p (Nemenyi)": "p_nemenyi:.2g", "p (Holm)": "p_holm:.2g"}
     yield tabulate("Post-hoc tests", fetch("FROM study_posthoc"), pair_columns | test_columns)
 
 
-def _centre_bias_table(fetch: Fetch) -> Table:
+def _centre_bias_table(fetch: FetchRows) -> Table:
     """Tabulate how much each optimiser's error grows, as a geometric mean, when optima are moved off the origin."""
     rows = fetch("""
         SELECT optimizer, count(*) AS problems, exp(avg(ln(ratio))) AS ratio,
@@ -75,11 +78,13 @@ def _centre_bias_table(fetch: Fetch) -> Table:
         FROM study_bias GROUP BY ALL ORDER BY ratio DESC""")
     columns = {"optimizer": "optimizer", "problems": "problems:,", "error, shifted over centred": "ratio:.3g"}
     return tabulate(
-        "Bias towards the origin", rows, {**columns, "biased on": lambda row: listed(sorted(row["biased"])) or "-"}
+        "Bias towards the origin",
+        rows,
+        {**columns, "biased on": lambda row: format_name_list(sorted(row["biased"])) or "-"},
     )
 
 
-def tabulate_study(fetch: Fetch) -> Iterator[Table]:
+def tabulate_study(fetch: FetchRows) -> Iterator[Table]:
     """Yield an optimiser study's tables of mean costs, ranks and bias; nothing if the folder holds no study."""
     ranks = fetch("""
         FROM (SELECT DISTINCT optimizer FROM study_runs) LEFT JOIN study_ranks USING (optimizer)

@@ -9,7 +9,7 @@ import matplotlib as mpl
 from cycler import cycler
 from matplotlib.figure import Figure
 
-from gpuqrs._util.rows import Fetch
+from gpuqrs._util.rows import FetchRows
 
 INK_COLOUR = "#1f2933"  # for the ECG and other main lines
 MUTED_COLOUR = "#7b8794"  # for axes and reference beats
@@ -71,7 +71,7 @@ class LineStyles:
     It takes the names, or a function that runs SQL, in which case the names are all of that result folder's detectors.
     """
 
-    def __init__(self, names: Fetch | Iterable[str]) -> None:
+    def __init__(self, names: FetchRows | Iterable[str]) -> None:
         if callable(names):
             names = (row["detector"] for row in names("SELECT detector FROM signals UNION SELECT detector FROM stress"))
         self.names = sorted(names)

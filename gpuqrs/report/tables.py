@@ -8,7 +8,7 @@ from gpuqrs._util.rows import Row
 # Each heading maps to "column", to "column:format", or to a function that formats a row's cell.
 Columns = Mapping[str, str | Callable[[Row], str]]
 
-DETECTION = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
+DETECTION_COLUMNS = {"FP": "fp:,", "FN": "fn:,", "Se": "se:.2f", "+P": "ppv:.2f", "F1": "f1:.2f"}
 BEAT_CLASS_COLUMNS = {
     "V Se": "veb_se:.1f",
     "V +P": "veb_ppv:.1f",

@@ -6,7 +6,7 @@ from gpuqrs.errors import InputError
 from gpuqrs.results.folder import ResultFolder
 
 
-def best_designs(url: str) -> list[dict[str, Any]]:
+def read_best_designs(url: str) -> list[dict[str, Any]]:
     """Return the `design_runs` row with the lowest cost for each optimiser, filter order and `p`."""
     runs = ResultFolder(url).read("design_runs").sort_by([("cost", "descending"), ("run", "descending")]).to_pylist()
     if not runs:

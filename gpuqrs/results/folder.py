@@ -5,13 +5,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._util.files import Folder, Place
+from gpuqrs._util.files import Folder, PathOrUrl
 from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.results import manifest, ownership
 from gpuqrs.results.manifest import Manifest
-from gpuqrs.results.ownership import MANIFEST, PART_FILE_PATTERN, SINGLE_FILE
-from gpuqrs.results.parquet import read_file, write_dataset_file
-from gpuqrs.results.schemas import COMPLETION_DATASET_OF, LEDGERS, SCHEMAS
+from gpuqrs.results.ownership import MANIFEST_FILE, PART_FILE_PATTERN, SINGLE_FILE
+from gpuqrs.results.parquet import read_dataset_file, write_dataset_file
+from gpuqrs.results.schemas import COMPLETION_DATASET_OF, DEPENDENT_DATASETS, SCHEMAS
 
 
 class ResultFolder:
@@ -22,7 +22,7 @@ class ResultFolder:
     datasets.
     """
 
-    def __init__(self, url: Place) -> None:
+    def __init__(self, url: PathOrUrl) -> None:
         self.folder = Folder(url)
         self.folder.check_name()
         self.token = self.run_id = ""
@@ -34,13 +34,13 @@ class ResultFolder:
 
     def manifest_or_empty(self) -> Manifest:
         """Read the manifest, or return an empty one if no run has written here."""
-        return self.manifest() if self.folder.exists(MANIFEST) else manifest.empty_manifest()
+        return self.manifest() if self.folder.exists(MANIFEST_FILE) else manifest.empty_manifest()
 
     def settings(self) -> dict[str, Any]:
         """Return the settings that all of the folder's results share, such as the scoring protocol."""
         return self.manifest_or_empty()["settings"]
 
-    def holds(self, dataset: str) -> bool:
+    def has_dataset(self, dataset: str) -> bool:
         """Return whether any run has begun this dataset. Until then, a subfolder of that name is the user's."""
         if self.known_datasets is None:
             self.known_datasets = self.manifest_or_empty()["datasets"]
@@ -48,31 +48,35 @@ class ResultFolder:
 
     def parts(self, dataset: str) -> list[str]:
         """Return the names of a dataset's part files, whether or not their tasks completed."""
-        return list(filter(PART_FILE_PATTERN.fullmatch, self.folder.list_names(dataset))) if self.holds(dataset) else []
+        return (
+            list(filter(PART_FILE_PATTERN.fullmatch, self.folder.list_names(dataset)))
+            if self.has_dataset(dataset)
+            else []
+        )
 
     def files(self, dataset: str) -> list[str]:
         """Return a dataset's valid files, each as DATASET/FILE.
 
         This leaves out the user's files, and the parts of any task that never wrote to its completion dataset.
         """
-        names = self.folder.list_names(dataset) if self.holds(dataset) else []
+        names = self.folder.list_names(dataset) if self.has_dataset(dataset) else []
         completed_parts = set(self.parts(COMPLETION_DATASET_OF.get(dataset, dataset))) if names else set()
         return [f"{dataset}/{name}" for name in names if name == SINGLE_FILE or name in completed_parts]
 
     def read(self, dataset: str) -> pa.Table:
         """Read all the valid files of a dataset into one table."""
-        tables = [read_file(self.folder, file) for file in self.files(dataset)]
+        tables = [read_dataset_file(self.folder, file) for file in self.files(dataset)]
         return pa.concat_tables([SCHEMAS[dataset].empty_table(), *tables])
 
-    def ledger(self, dataset: str, columns: Sequence[str]) -> pa.Table:
+    def read_completed(self, dataset: str, columns: Sequence[str]) -> pa.Table:
         """Read `columns` of a completion dataset, and add a column `part` that names each row's file."""
         tables = [SCHEMAS[dataset].empty_table().select(columns).append_column("part", pa.array([], pa.string()))]
         for part in self.parts(dataset):
-            table = read_file(self.folder, f"{dataset}/{part}", columns)
+            table = read_dataset_file(self.folder, f"{dataset}/{part}", columns)
             tables.append(table.append_column("part", pa.repeat(part, table.num_rows)))
         return pa.concat_tables(tables).combine_chunks()
 
-    def check(self, settings: Mapping[str, Any], datasets: Sequence[str]) -> None:
+    def check_can_run(self, settings: Mapping[str, Any], datasets: Sequence[str]) -> None:
         """Raise `InputError` if a run with these settings and datasets must not write here.
 
         A run is refused if it would overwrite the user's files, or if its settings differ from those of the existing
@@ -88,15 +92,15 @@ class ResultFolder:
                     f" mixed with {name} = {value}; use another output folder"
                 )
 
-    def replace(self, dataset: str, table: pa.Table) -> None:
+    def replace_dataset(self, dataset: str, table: pa.Table) -> None:
         """Replace the content of a dataset that is small enough to be one file."""
-        assert self.holds(dataset), dataset
+        assert self.has_dataset(dataset), dataset
         write_dataset_file(self.folder, f"{dataset}/{SINGLE_FILE}", table)
 
     def _check_token(self) -> None:
         """Raise `GpuqrsError` if this process cannot see the folder, or if a later run has taken it over."""
         try:
-            saved_manifest = self.folder.read_json(MANIFEST)
+            saved_manifest = self.folder.read_json(MANIFEST_FILE)
         except FileNotFoundError:
             raise GpuqrsError(
                 f"a worker cannot see {self.folder.url}; results need storage that all workers share"
@@ -110,14 +114,14 @@ class ResultFolder:
         `tables` maps each dataset to its rows. Empty tables get no file. A task that runs twice writes the same files
         again.
         """
-        for dataset in (*LEDGERS[completion_dataset], completion_dataset):
+        for dataset in (*DEPENDENT_DATASETS[completion_dataset], completion_dataset):
             # Check before the first file, and again before the one that makes the task count as complete.
-            if dataset in (completion_dataset, *LEDGERS[completion_dataset][:1]):
+            if dataset in (completion_dataset, *DEPENDENT_DATASETS[completion_dataset][:1]):
                 self._check_token()
             if dataset in tables and tables[dataset].num_rows:
                 write_dataset_file(self.folder, f"{dataset}/part-{task_name}.parquet", tables[dataset])
 
-    def discard(self, completion_dataset: str, task_name: str) -> None:
+    def discard_task(self, completion_dataset: str, task_name: str) -> None:
         """Undo the commit of a task whose worker was lost, by deleting its part of the completion dataset.
 
         Its other parts are then ignored, and are deleted at the end of the run.

@@ -11,7 +11,7 @@ from typing import Any
 from gpuqrs import __version__
 from gpuqrs._util.files import Folder
 from gpuqrs.errors import InputError
-from gpuqrs.results.ownership import MANIFEST
+from gpuqrs.results.ownership import MANIFEST_FILE
 from gpuqrs.results.schemas import FORMAT_VERSION
 from gpuqrs.scoring.protocols import PROTOCOLS
 from gpuqrs.species import HUMAN
@@ -50,12 +50,12 @@ def read_manifest(folder: Folder) -> Manifest:
     Raises `InputError` if the manifest is missing, is not from gpuqrs or has a later format.
     """
     try:
-        manifest = folder.read_json(MANIFEST)
+        manifest = folder.read_json(MANIFEST_FILE)
     except FileNotFoundError:
-        raise InputError(f"{folder.url}: is not a result folder: it has no {MANIFEST}") from None
+        raise InputError(f"{folder.url}: is not a result folder: it has no {MANIFEST_FILE}") from None
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if version is None:
-        raise InputError(f"{folder.url}/{MANIFEST}: is not from gpuqrs; move it or use another folder")
+        raise InputError(f"{folder.url}/{MANIFEST_FILE}: is not from gpuqrs; move it or use another folder")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{folder.url}: has result format {version}; upgrade gpuqrs to read it")
     if version == 1:

@@ -7,15 +7,15 @@ from collections.abc import Collection, Iterable
 from gpuqrs._util.files import Folder
 from gpuqrs.errors import InputError
 
-MANIFEST = "gpuqrs.json"
+MANIFEST_FILE = "gpuqrs.json"
 JOURNAL_FILE = ".gpuqrs-journal.json"
-REPORT = "report.html"
-TUNED = "tuned.json"
+REPORT_FILE = "report.html"
+TUNED_FILE = "tuned.json"
 SINGLE_FILE = "all.parquet"  # a small dataset's one file; in a large one, an empty file that shows the columns
 # The name of one task's file in a dataset. The group captures the run's id.
 PART_FILE_PATTERN = re.compile(r"part-([0-9a-f]{12})-(?:direct|\d{5,}(?:-\d+)*)\.parquet")
 # For each file whose name a user may have chosen too, the bytes that the one from gpuqrs always contains
-_SIGNATURES = {REPORT: (b"<title>gpuqrs: ",), TUNED: (b'"detector"', b'"parameters"', b'"held_out"')}
+_SIGNATURES = {REPORT_FILE: (b"<title>gpuqrs: ",), TUNED_FILE: (b'"detector"', b'"parameters"', b'"held_out"')}
 
 
 def _foreign_file_error(folder: Folder, name: str) -> InputError:
@@ -23,7 +23,7 @@ def _foreign_file_error(folder: Folder, name: str) -> InputError:
     return InputError(f"{folder.url}/{name}: is not from gpuqrs, and would be lost; move it or use another --out")
 
 
-def check_file(folder: Folder, name: str) -> None:
+def check_can_overwrite(folder: Folder, name: str) -> None:
     """Raise `InputError` if the report or the tuned parameters would overwrite a file that is not from gpuqrs."""
     with contextlib.suppress(FileNotFoundError):
         if folder.kind(name) == "directory" or not all(
@@ -46,7 +46,7 @@ def check_datasets_are_free(folder: Folder, datasets: Iterable[str], known_datas
             raise _foreign_file_error(folder, f"{dataset}/{SINGLE_FILE}")
 
 
-def foreign_files(folder: Folder, datasets: Iterable[str]) -> list[str]:
+def list_foreign_files(folder: Folder, datasets: Iterable[str]) -> list[str]:
     """Return the user's files inside these datasets, which other Parquet readers would take for part of them."""
     return [
         f"{dataset}/{name}"

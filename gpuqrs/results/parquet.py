@@ -11,12 +11,12 @@ from gpuqrs.results.schemas import SCHEMAS
 _MIN_COMPRESSED_BYTES = 1 << 15  # for a smaller table, starting a compressor for each column is most of the work
 
 
-def table_of(dataset: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
+def table_from_rows(dataset: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
     """Build an Arrow table with a dataset's schema from rows. Columns that a row lacks are null."""
     return pa.Table.from_pylist(rows, SCHEMAS[dataset])
 
 
-def read_file(folder: Folder, file: str, columns: Sequence[str] | None = None) -> pa.Table:
+def read_dataset_file(folder: Folder, file: str, columns: Sequence[str] | None = None) -> pa.Table:
     """Read one file of a dataset with the current schema, filling with nulls any column that its format lacks."""
     return folder.read_table(file, SCHEMAS[file.partition("/")[0]], columns)
 

@@ -6,7 +6,7 @@ from gpuqrs.scoring.metrics import CLASS_COUNTS
 
 FORMAT_VERSION = 3
 RECORD_KEY = ("database", "record")  # the columns that identify a record
-SIGNAL = (*RECORD_KEY, "lead")  # the columns that identify a signal
+SIGNAL_KEY = (*RECORD_KEY, "lead")  # the columns that identify a signal
 FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
 OUTCOMES = ("tp", "fp", "fn", "unscored")
 TP, FP, FN, UNSCORED = range(len(OUTCOMES))  # the code of a beat's outcome is its index in OUTCOMES
@@ -210,7 +210,7 @@ SCHEMAS = {name: pa.schema(columns) for name, columns in _COLUMNS.items()}
 
 # Each completion dataset, with the datasets that depend on it. A task writes its parts of those first, and its rows
 # count as complete once its part of the completion dataset exists.
-LEDGERS = {
+DEPENDENT_DATASETS = {
     "signals": ("beats", "scores", "confusion", "agreement", "unreadable", "episodes", "strips"),
     "stress": (),
     "denoising": (),
@@ -218,12 +218,12 @@ LEDGERS = {
     "study_runs": ("study_curves",),
 }
 COMPLETION_DATASET_OF = {
-    dataset: completion_dataset for completion_dataset, datasets in LEDGERS.items() for dataset in datasets
+    dataset: completion_dataset for completion_dataset, datasets in DEPENDENT_DATASETS.items() for dataset in datasets
 }
 # The datasets that describe the records themselves, whatever detector ran
-OF_RECORDS = ("records", "reference_episodes")
+RECORD_DATASETS = ("records", "reference_episodes")
 # The completion datasets whose rows are about signals, with the columns that tell one signal's work units apart
-SIGNAL_LEDGERS = {
+UNIT_KEY_COLUMNS = {
     "signals": ("detector",),
     "stress": ("detector", "noise", "snr_db", "seed", "schedule"),
     "denoising": ("noise", "denoiser"),

@@ -58,14 +58,14 @@ def _add_views(connection: duckdb.DuckDBPyConnection, results: ResultFolder, is_
         connection.execute(f"CREATE TEMP VIEW {name} AS {sql}")
 
 
-def fetch(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> list[dict[str, Any]]:
+def fetch_all(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> list[dict[str, Any]]:
     """Run a query and return all its rows as dictionaries."""
     cursor = connection.execute(sql, parameters)
     names = [column[0] for column in cursor.description]
     return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
 
-def answer(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> Any:
+def query_relation(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> Any:
     """Return a query as a DuckDB relation, whose rows can be streamed.
 
     Raises `InputError` if the SQL is empty, or is a statement that returns no table.

@@ -16,7 +16,7 @@ _WINDOWS_MS = [5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 300]
 _IS_FUSED = f"coalesce(lead = '{FUSED}', false) AS fused"
 
 
-def ratio(name: str) -> str:
+def ratio_sql(name: str) -> str:
     """Return the SQL expression for a metric such as `se` or `f1`, which is null where its denominator is zero."""
     return "({}) / nullif({}, 0)".format(*RATIOS[name])
 
@@ -48,8 +48,8 @@ def _pool_counts_sql(rows: str, group: str, counts: Sequence[str], extra_columns
     """
     names = [name for name in RATIOS if "veb" not in name or "veb_tp" in counts]
     sums = ", ".join(f"{_SPECIAL_SUMS.get(name, f'sum({name})')}::BIGINT AS {name}" for name in counts)
-    means = ", ".join(f"avg({ratio(name)}) AS average_{name}" for name in names)
-    gross = ", ".join(f"{ratio(name)} AS {name}" for name in names)
+    means = ", ".join(f"avg({ratio_sql(name)}) AS average_{name}" for name in names)
+    gross = ", ".join(f"{ratio_sql(name)} AS {name}" for name in names)
     return f"""
         SELECT * EXCLUDE (timing_sum_ms), {gross} FROM (
             SELECT {group}, string_agg(DISTINCT labels, ', ' ORDER BY labels) AS labels,
@@ -188,7 +188,7 @@ _BY_WINDOW = f"""
             SELECT {_SUMMARY_KEY}, record, lead, window_ms, tp, fp, fn,
                 coalesce(sum(pairs) FILTER (round(offset_ms * fs / 1000) > window_ms * fs / 1000 + 0.5001), 0) AS lost
             FROM windows LEFT JOIN offsets USING ({_RESULT_KEY}) WHERE window_ms <= widest GROUP BY ALL)
-    SELECT *, {ratio("f1")} AS f1 FROM (
+    SELECT *, {ratio_sql("f1")} AS f1 FROM (
         SELECT {_SUMMARY_KEY}, window_ms, count(*) AS signals, sum(tp - lost)::BIGINT AS tp,
             sum(fp + lost)::BIGINT AS fp, sum(fn + lost)::BIGINT AS fn
         FROM narrowed GROUP BY ALL)

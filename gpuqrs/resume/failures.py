@@ -7,8 +7,8 @@ from gpuqrs._util.paths import is_source_missing
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.results.failures import INGEST_STEP, Failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
-from gpuqrs.results.schemas import FUSED, SIGNAL
+from gpuqrs.results.parquet import table_from_rows
+from gpuqrs.results.schemas import FUSED, SIGNAL_KEY
 
 
 def _find_superseded(
@@ -22,9 +22,11 @@ def _find_superseded(
 
     def signal_names(table: Any) -> set[tuple[str, ...]]:
         """Return the (database, record, lead) of each row of a table."""
-        return set(zip(*(table[name].to_pylist() for name in SIGNAL), strict=True))
+        return set(zip(*(table[name].to_pylist() for name in SIGNAL_KEY), strict=True))
 
-    tried_signals = signal_names(selection.items()) | {tuple(row.get(name) for name in SIGNAL) for row in new_failures}
+    tried_signals = signal_names(selection.items()) | {
+        tuple(row.get(name) for name in SIGNAL_KEY) for row in new_failures
+    }
     existing_signals = signal_names(selection.channels)
     records = {signal[:2] for signal in tried_signals | existing_signals}
     databases = {database for database, _ in records}
@@ -49,7 +51,7 @@ def _find_superseded(
     return [is_superseded(row) for row in old_failures]
 
 
-def update(
+def update_failures(
     results: ResultFolder,
     step: str,
     selection: Selection,
@@ -63,5 +65,7 @@ def update(
     old_failures = results.read("failures").to_pylist()
     superseded = _find_superseded(old_failures, step, selection, unit_keys, new_failures) if old_failures else []
     kept = [row for row, is_superseded in zip(old_failures, superseded, strict=True) if not is_superseded]
-    distinct = {tuple(row.values()): row for row in table_of("failures", kept + new_failures).to_pylist()}
-    results.replace("failures", table_of("failures", [distinct[key] for key in sorted(distinct, key=repr)]))
+    distinct = {tuple(row.values()): row for row in table_from_rows("failures", kept + new_failures).to_pylist()}
+    results.replace_dataset(
+        "failures", table_from_rows("failures", [distinct[key] for key in sorted(distinct, key=repr)])
+    )

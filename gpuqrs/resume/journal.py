@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuqrs._util.files import Folder
-from gpuqrs._util.keys import keys, places
+from gpuqrs._util.keys import composite_keys, index_in
 from gpuqrs.results.ownership import JOURNAL_FILE, SINGLE_FILE
-from gpuqrs.results.parquet import read_file, write_dataset_file
+from gpuqrs.results.parquet import read_dataset_file, write_dataset_file
 
 
 class Edit(NamedTuple):
@@ -55,10 +55,10 @@ def _edit_files(folder: Folder, edit: Edit) -> None:
     edited_keys = pa.array(edit.keys, pa.string())
     for file in edit.files:
         try:
-            table = read_file(folder, file)
+            table = read_dataset_file(folder, file)
         except FileNotFoundError:  # an earlier try at this edit emptied it
             continue
-        key_index = places(keys(table, edit.columns), edited_keys)
+        key_index = index_in(composite_keys(table, edit.columns), edited_keys)
         if not (key_index >= 0).any():
             continue
         table = _edit_table(table, key_index, edit.values)

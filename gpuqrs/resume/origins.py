@@ -4,19 +4,19 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from gpuqrs._util.keys import SEPARATOR, among, keys, record_keys
-from gpuqrs._util.text import counted, listed
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, is_among, record_keys
+from gpuqrs._util.text import format_counted_noun, format_name_list
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.results.failures import file_failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import SCHEMAS, SIGNAL, SIGNAL_LEDGERS
-from gpuqrs.resume import revisions
+from gpuqrs.results.schemas import SCHEMAS, SIGNAL_KEY, UNIT_KEY_COLUMNS
+from gpuqrs.resume import row_edits
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.store import Store, is_store
-from gpuqrs.store.identity import Name, RecordIdentity, reconcile, record_identities
+from gpuqrs.store.identity import RecordIdentity, RecordName, reconcile, record_identities
 
 
-def _read_origins(results: ResultFolder) -> tuple[list[RecordIdentity], set[Name]]:
+def _read_origins(results: ResultFolder) -> tuple[list[RecordIdentity], set[RecordName]]:
     """Return the records in `origins`, and the names of those whose files were missing when last looked for."""
     table = results.read("origins")
     columns = [table[name].to_pylist() for name in RecordIdentity._fields]
@@ -25,15 +25,15 @@ def _read_origins(results: ResultFolder) -> tuple[list[RecordIdentity], set[Name
     return recorded, {identity.name for identity, is_missing in zip(recorded, missing_flags, strict=True) if is_missing}
 
 
-def _write_origins(results: ResultFolder, records: Iterable[RecordIdentity], missing: set[Name]) -> None:
+def _write_origins(results: ResultFolder, records: Iterable[RecordIdentity], missing: set[RecordName]) -> None:
     """Replace `origins` with these records, sorted by name, and flag those that are in `missing`."""
     ordered = sorted(records, key=lambda identity: identity.name)
     columns = {name: [getattr(identity, name) for identity in ordered] for name in RecordIdentity._fields}
     columns["missing"] = [identity.name in missing for identity in ordered]
-    results.replace("origins", pa.table(columns, SCHEMAS["origins"]))
+    results.replace_dataset("origins", pa.table(columns, SCHEMAS["origins"]))
 
 
-def trace_older_rows(results: ResultFolder, stores: Iterable[str]) -> None:
+def backfill_origins(results: ResultFolder, stores: Iterable[str]) -> None:
     """Create `origins` for a folder of format 1, which kept none, from the stores at these URLs.
 
     Those stores still know each record's file until they are next written to. A record that is in none of them gets a
@@ -41,28 +41,32 @@ def trace_older_rows(results: ResultFolder, stores: Iterable[str]) -> None:
     """
     if results.read("origins").num_rows:
         return
-    key_columns = [*SIGNAL, "checksum"]
-    rows = pa.concat_tables([results.ledger(completion_dataset, key_columns) for completion_dataset in SIGNAL_LEDGERS])
+    key_columns = [*SIGNAL_KEY, "checksum"]
+    rows = pa.concat_tables(
+        [results.read_completed(completion_dataset, key_columns) for completion_dataset in UNIT_KEY_COLUMNS]
+    )
     if not rows.num_rows:
         return
     names = zip(rows["database"].to_pylist(), rows["record"].to_pylist(), strict=True)
     traced = {name: RecordIdentity(*name, None, None, None) for name in names}
     for url in filter(is_store, stores):
         index = Store(url).index(include_former_names=True)
-        scored_records = record_keys(index.filter(among(keys(index, key_columns), keys(rows, key_columns))))
+        scored_records = record_keys(
+            index.filter(is_among(composite_keys(index, key_columns), composite_keys(rows, key_columns)))
+        )
         traced.update(
             (identity.name, identity)
-            for identity in record_identities(index.filter(among(record_keys(index), scored_records)))
+            for identity in record_identities(index.filter(is_among(record_keys(index), scored_records)))
         )
     _write_origins(results, traced.values(), set())
 
 
-def _format_names(names: Iterable[Name]) -> str:
+def _format_names(names: Iterable[RecordName]) -> str:
     """Format the first few record names for a message, each as DATABASE/RECORD."""
-    return listed("/".join(name) for name in sorted(names))
+    return format_name_list("/".join(name) for name in sorted(names))
 
 
-def track(results: ResultFolder, selection: Selection, prune: bool, reporter: Reporter) -> None:
+def update_origins(results: ResultFolder, selection: Selection, prune: bool, reporter: Reporter) -> None:
     """Match the folder's records with those that the sources hold, and update its rows and `origins` to suit.
 
     The rows of a record whose file has moved get its new name. A record whose file is missing is warned of, or
@@ -80,23 +84,25 @@ def track(results: ResultFolder, selection: Selection, prune: bool, reporter: Re
         and (identity.is_file_missing or (identity.database, identity.source) in files_read)
     }
     if missing and prune:
-        reporter.say(f"withdrawing {counted(len(missing), 'record')} whose files are gone: {_format_names(missing)}")
-        revisions.withdraw_records(results, sorted(missing))
+        reporter.say(
+            f"withdrawing {format_counted_noun(len(missing), 'record')} whose files are gone: {_format_names(missing)}"
+        )
+        row_edits.withdraw_records(results, sorted(missing))
         recorded, missing = [identity for identity in recorded if identity.name not in missing], set()
         changes = reconcile(recorded, selection.source_records)
     if missing:
         names = _format_names(missing)
         reporter.say(f"warning: the files of {names} are missing; their results are kept unless you --prune")
     if changes.renamed:
-        count = counted(len(changes.renamed), "record")
+        count = format_counted_noun(len(changes.renamed), "record")
         reporter.say(f"results follow {count} now called {_format_names(changes.renamed.values())}")
-        revisions.rename_records(results, changes.renamed)
+        row_edits.rename_records(results, changes.renamed)
 
     chosen = set(record_keys(selection.channels).unique().to_pylist())
     records = {identity.name: identity for identity in recorded if identity.name not in changes.renamed}
     new_names, refused = set(changes.renamed.values()), []
     for identity in selection.source_records:
-        is_chosen = SEPARATOR.join(identity.name) in chosen
+        is_chosen = KEY_SEPARATOR.join(identity.name) in chosen
         if identity.name in changes.refused:
             reason = changes.refused[identity.name].conflict_message(identity)
             if is_chosen:

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from gpuqrs.config.specs import Selecting
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import table_of
+from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import FUSED, SCHEMAS
 
 _KEY_COLUMNS = [name for name in SCHEMAS["requested"].names if name not in ("awaited", "request")]
 
 
-def note(
+def update_requested(
     results: ResultFolder,
     step: str,
     spec: Selecting,
@@ -54,4 +54,6 @@ def note(
                         if finished
                         else {**new_row, "awaited": item_count, "request": request_digest}
                     )
-    results.replace("requested", table_of("requested", [rows[row_key] for row_key in sorted(rows, key=repr)]))
+    results.replace_dataset(
+        "requested", table_from_rows("requested", [rows[row_key] for row_key in sorted(rows, key=repr)])
+    )

@@ -11,9 +11,15 @@ from gpuqrs._util.files import PARTIAL_FILE_PATTERN, WriteError
 from gpuqrs.errors import InputError
 from gpuqrs.results import manifest
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.ownership import MANIFEST, PART_FILE_PATTERN, SINGLE_FILE
-from gpuqrs.results.parquet import read_file, write_dataset_file
-from gpuqrs.results.schemas import COMPLETION_DATASET_OF, DATASETS_WITH_ADDED_COLUMNS, FORMAT_VERSION, LEDGERS, SCHEMAS
+from gpuqrs.results.ownership import MANIFEST_FILE, PART_FILE_PATTERN, SINGLE_FILE
+from gpuqrs.results.parquet import read_dataset_file, write_dataset_file
+from gpuqrs.results.schemas import (
+    COMPLETION_DATASET_OF,
+    DATASETS_WITH_ADDED_COLUMNS,
+    DEPENDENT_DATASETS,
+    FORMAT_VERSION,
+    SCHEMAS,
+)
 from gpuqrs.resume import journal
 
 
@@ -56,9 +62,9 @@ def start_run(
     folder in an older format is upgraded. If the block succeeds, the entry is marked as finished and saved, with
     whatever the caller has put into it.
     """
-    results.check(settings, datasets)  # first, so that a refused run leaves no lock file behind
+    results.check_can_run(settings, datasets)  # first, so that a refused run leaves no lock file behind
     with _lock_folder(results):
-        results.check(settings, datasets)
+        results.check_can_run(settings, datasets)
         folder_manifest = results.manifest_or_empty()
         results.known_datasets = folder_manifest["datasets"]
         if folder_manifest["format_version"] < FORMAT_VERSION:
@@ -71,29 +77,31 @@ def start_run(
             datasets=results.known_datasets,
             settings=folder_manifest["settings"] | {**settings},
         )
-        results.folder.write_json(MANIFEST, folder_manifest)
+        results.folder.write_json(MANIFEST_FILE, folder_manifest)
         for dataset in datasets:  # so that a dataset with no rows still opens, with its columns
             if not results.folder.exists(f"{dataset}/{SINGLE_FILE}"):
-                results.replace(dataset, SCHEMAS[dataset].empty_table())
+                results.replace_dataset(dataset, SCHEMAS[dataset].empty_table())
         journal.finish_pending_edits(results.folder)
         run_ids = {run.get("id") for run in folder_manifest["runs"]}
         _delete_incomplete_files(results, run_ids)
         yield entry
         _delete_incomplete_files(results, run_ids)
         entry["finished"] = True
-        results.folder.write_json(MANIFEST, folder_manifest)
+        results.folder.write_json(MANIFEST_FILE, folder_manifest)
 
 
 def _add_new_columns(results: ResultFolder) -> None:
     """Rewrite an older format's files with the current schema, so that all of a dataset's files share it."""
     for dataset in DATASETS_WITH_ADDED_COLUMNS:
         for file in results.files(dataset):
-            write_dataset_file(results.folder, file, read_file(results.folder, file))
+            write_dataset_file(results.folder, file, read_dataset_file(results.folder, file))
 
 
 def _delete_incomplete_files(results: ResultFolder, run_ids: set[str]) -> None:
     """Delete half-written files, and the parts of any task of `run_ids` that never completed."""
-    completed_parts = {completion_dataset: set(results.parts(completion_dataset)) for completion_dataset in LEDGERS}
+    completed_parts = {
+        completion_dataset: set(results.parts(completion_dataset)) for completion_dataset in DEPENDENT_DATASETS
+    }
     for dataset in results.known_datasets or ():
         for name in results.folder.list_names(dataset):
             part = PART_FILE_PATTERN.fullmatch(name)

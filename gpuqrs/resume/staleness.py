@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import among, keys, numbered, places, record_keys
-from gpuqrs._util.text import listed
+from gpuqrs._util.keys import composite_keys, factorize, index_in, is_among, record_keys
+from gpuqrs._util.text import format_name_list
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.plugins.watching import digest_of
-from gpuqrs.readers.catalogue import ABSENT
-from gpuqrs.results.failures import Failure, of_signal
+from gpuqrs.plugins.dependencies import content_digest
+from gpuqrs.readers.catalogue import LABELS_ABSENT
+from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import SCHEMAS, SIGNAL, SIGNAL_LEDGERS
-from gpuqrs.resume import revisions
-from gpuqrs.resume.units import Unit
+from gpuqrs.results.schemas import SCHEMAS, SIGNAL_KEY, UNIT_KEY_COLUMNS
+from gpuqrs.resume import row_edits
+from gpuqrs.resume.units import WorkUnit
 from gpuqrs.runtime.progress import Reporter
 
 _INPUT_COLUMNS = ("checksum", "content", "annotator", "labels", "fs")  # what a row records of its input signal
@@ -50,22 +50,22 @@ class CompletedWork(NamedTuple):
     """
 
     done: np.ndarray
-    held: pa.Table
+    valid_rows: pa.Table
     failures: list[Failure]
-    unflagged: pa.Table | None = None
+    needs_fitted_flag: pa.Table | None = None
 
 
 def _read_rows(results: ResultFolder, completion_dataset: str, *extra_columns: str) -> pa.Table:
     """Read the columns of a completion dataset that identify each row and its input, and any `extra_columns`."""
-    return results.ledger(
-        completion_dataset, [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset], *_INPUT_COLUMNS, *extra_columns]
+    return results.read_completed(
+        completion_dataset, [*SIGNAL_KEY, *UNIT_KEY_COLUMNS[completion_dataset], *_INPUT_COLUMNS, *extra_columns]
     )
 
 
 def _compare_inputs(completion_dataset: str, rows: pa.Table, selection: Selection) -> _InputComparison:
     """Compare the input that each row records with the same signal in the selection."""
     available = selection.selectable_items()
-    signal_index = places(keys(rows, SIGNAL), keys(available, SIGNAL))
+    signal_index = index_in(composite_keys(rows, SIGNAL_KEY), composite_keys(available, SIGNAL_KEY))
     found = signal_index >= 0
     current_inputs = available.select(_INPUT_COLUMNS).take(pa.array(signal_index, mask=~found))
 
@@ -74,7 +74,7 @@ def _compare_inputs(completion_dataset: str, rows: pa.Table, selection: Selectio
         return comparison(rows[column], current_inputs[column]).fill_null(False).to_numpy()
 
     had_labels, has_labels = (
-        pc.not_equal(table["labels"], ABSENT).fill_null(False).to_numpy() for table in (rows, current_inputs)
+        pc.not_equal(table["labels"], LABELS_ABSENT).fill_null(False).to_numpy() for table in (rows, current_inputs)
     )
     samples_differ, rate_differs = compare(pc.not_equal, "content"), compare(pc.not_equal, "fs")
     # Labels that are missing, or not needed, are no sign that the beats are wrong.
@@ -88,7 +88,7 @@ def _compare_inputs(completion_dataset: str, rows: pa.Table, selection: Selectio
     # Another --annotator or --fs is another way to read the record, and no proof that the first was wrong.
     read_differently = rate_differs | (had_labels != has_labels) | compare(pc.not_equal, "annotator")
     read_differently |= rows["labels"].is_null().to_numpy() & ~has_labels  # format 1's denoising does not say
-    lead_is_gone = ~found & among(record_keys(rows), record_keys(available))
+    lead_is_gone = ~found & is_among(record_keys(rows), record_keys(available))
     changed = lead_is_gone | (found & ~is_valid & (samples_differ | ~read_differently))
     return _InputComparison(changed, is_valid)
 
@@ -99,10 +99,12 @@ def _withdraw_and_report(
     """Withdraw these rows, if there are any, and tell the user how many and why."""
     if rows.num_rows:
         reporter.say(f"withdrawing {rows.num_rows:,} results from {completion_dataset}: {reason}")
-        revisions.withdraw(results, completion_dataset, rows, [*SIGNAL, *SIGNAL_LEDGERS[completion_dataset]])
+        row_edits.withdraw_rows(results, completion_dataset, rows, [*SIGNAL_KEY, *UNIT_KEY_COLUMNS[completion_dataset]])
 
 
-def withdraw_changed(results: ResultFolder, completion_dataset: str, selection: Selection, reporter: Reporter) -> None:
+def withdraw_changed_records(
+    results: ResultFolder, completion_dataset: str, selection: Selection, reporter: Reporter
+) -> None:
     """Withdraw the rows whose record has changed, from a completion dataset that this run does not add to.
 
     What a run finds out about the records holds for the results of the other steps too.
@@ -114,7 +116,7 @@ def withdraw_changed(results: ResultFolder, completion_dataset: str, selection: 
 
 
 def _find_unreadable_annotations(
-    rows: pa.Table, row_indices: np.ndarray, unit_index: np.ndarray, units: Sequence[Unit[Any]]
+    rows: pa.Table, row_indices: np.ndarray, unit_index: np.ndarray, units: Sequence[WorkUnit[Any]]
 ) -> dict[int, InputError]:
     """Return, by row index, the error for each of `row_indices` whose annotation file cannot be found.
 
@@ -126,7 +128,7 @@ def _find_unreadable_annotations(
         variant = units[unit_index[row_index]].variant
         if variant and isinstance(variant.method, AnnotationFolder):
             try:
-                variant.method.file_of(rows["database"][row_index].as_py(), rows["record"][row_index].as_py())
+                variant.method.annotation_file(rows["database"][row_index].as_py(), rows["record"][row_index].as_py())
             except InputError as error:
                 errors[row_index] = error
     return errors
@@ -139,23 +141,23 @@ def _dependencies_changed(dependencies: pa.ChunkedArray, is_in_run: np.ndarray, 
     """
     json_texts = dependencies.filter(is_in_run).drop_null().unique().to_pylist()
     saved_digests = {text: json.loads(text) for text in json_texts}
-    current_digest = functools.cache(digest_of)
+    current_digest = functools.cache(content_digest)
     changed_by_text = {
         text: [path for path, digest in files.items() if current_digest(path) != digest]
         for text, files in saved_digests.items()
     }
     if paths := sorted({path for changed_paths in changed_by_text.values() for path in changed_paths}):
-        reporter.say(f"a detector's files have changed: {listed(paths)}")
+        reporter.say(f"a detector's files have changed: {format_name_list(paths)}")
     stale_texts = pa.array([text for text, changed_paths in changed_by_text.items() if changed_paths], pa.string())
-    return among(dependencies.combine_chunks(), stale_texts) & is_in_run
+    return is_among(dependencies.combine_chunks(), stale_texts) & is_in_run
 
 
-def find_done(
+def find_completed_work(
     results: ResultFolder,
     completion_dataset: str,
     step: str,
     selection: Selection,
-    units: Sequence[Unit[Any]],
+    units: Sequence[WorkUnit[Any]],
     reporter: Reporter,
     keeps_beats: bool,
     force: bool,
@@ -166,7 +168,7 @@ def find_done(
     duplicate. A requested row is replaced if the run uses other labels or another sampling rate, if `force` is set,
     or if `keeps_beats` asks for beats that were not kept.
     """
-    items, unit_columns = selection.items(), SIGNAL_LEDGERS[completion_dataset]
+    items, unit_columns = selection.items(), UNIT_KEY_COLUMNS[completion_dataset]
     has_detectors = "detector" in unit_columns
     extra_columns = ["fingerprint"]
     if has_detectors:
@@ -183,9 +185,11 @@ def find_done(
         _withdraw_and_report(results, completion_dataset, rows.filter(mask), reason, reporter)
 
     # Each row's item and work unit in this run, or -1 where the run does not include it
-    unit_keys = keys(pa.Table.from_pylist([unit.key for unit in units], SCHEMAS[completion_dataset]), unit_columns)
-    item_index = places(keys(rows, SIGNAL), keys(items, SIGNAL))
-    unit_index = places(keys(rows, unit_columns), unit_keys)
+    unit_keys = composite_keys(
+        pa.Table.from_pylist([unit.key for unit in units], SCHEMAS[completion_dataset]), unit_columns
+    )
+    item_index = index_in(composite_keys(rows, SIGNAL_KEY), composite_keys(items, SIGNAL_KEY))
+    unit_index = index_in(composite_keys(rows, unit_columns), unit_keys)
     requested = (item_index >= 0) & (unit_index >= 0)
     input_changed, input_is_valid = _compare_inputs(completion_dataset, rows, selection)
 
@@ -195,7 +199,7 @@ def find_done(
         method_changed |= _dependencies_changed(rows["dependencies"], unit_index >= 0, reporter)
     unreadable = _find_unreadable_annotations(rows, np.flatnonzero(method_changed & ~input_changed), unit_index, units)
     method_changed[list(unreadable)] = False
-    key_codes = numbered(keys(rows, [*SIGNAL, *unit_columns]))
+    key_codes = factorize(composite_keys(rows, [*SIGNAL_KEY, *unit_columns]))
     is_duplicate = np.bincount(key_codes)[key_codes] > 1
     stale = input_changed | method_changed | is_duplicate
     replaced = requested & ~stale & ~input_is_valid
@@ -216,10 +220,10 @@ def find_done(
         built_in = np.array([bool(unit.variant and unit.variant.chain) for unit in units])[unit_index]
         tuned = np.array([bool(unit.variant and unit.variant.tuned_on) for unit in units])[unit_index]
         flag_unknown = rows["fitted"].is_null().to_numpy() | (tuned & ~rows["fitted"].fill_null(False).to_numpy())
-        needs_flag = reused & built_in & flag_unknown & pc.not_equal(rows["labels"], ABSENT).to_numpy()
+        needs_flag = reused & built_in & flag_unknown & pc.not_equal(rows["labels"], LABELS_ABSENT).to_numpy()
         if needs_flag.any():
             indexed_rows = rows.append_column("item", pa.array(item_index)).append_column("unit", pa.array(unit_index))
             unflagged_rows = indexed_rows.filter(needs_flag)
     unchecked = [(rows.slice(i, 1).to_pylist()[0], error) for i, error in unreadable.items() if reused[i]]
-    failures = [of_signal(row, step, error, row["detector"]) for row, error in unchecked]
+    failures = [signal_failure(row, step, error, row["detector"]) for row, error in unchecked]
     return CompletedWork(done, rows.filter(~stale & ~replaced), failures, unflagged_rows)

@@ -9,7 +9,7 @@ WorkT = TypeVar("WorkT")
 
 
 @dataclass(frozen=True)
-class Unit(Generic[WorkT]):
+class WorkUnit(Generic[WorkT]):
     """Describe one computation to run on every signal, such as one detector variant.
 
     `key` holds the values of the completion dataset's columns that tell this unit from the others. `fingerprint`

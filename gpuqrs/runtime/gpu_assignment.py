@@ -29,11 +29,12 @@ def assign_gpus(workers: int, gpus: Sequence[cuda.Gpu]) -> list[str]:
     exclusive-process mode. The remaining workers get "" and compute on their CPU cores.
     """
     capacities = [
-        1 if gpu.is_exclusive else min(max(gpu.memory // _GPU_BYTES_PER_WORKER, 1), limits.FEEDERS) for gpu in gpus
+        1 if gpu.is_exclusive else min(max(gpu.memory // _GPU_BYTES_PER_WORKER, 1), limits.MAX_WORKERS_PER_GPU)
+        for gpu in gpus
     ]
     assigned = [
         gpu.visible_as
-        for turn in range(limits.FEEDERS)
+        for turn in range(limits.MAX_WORKERS_PER_GPU)
         for gpu, capacity in zip(gpus, capacities, strict=True)
         if turn < capacity
     ]
@@ -48,7 +49,7 @@ def plan_local_workers(spec: Cluster) -> GpuAssignment:
     """
     gpus, description = list[cuda.Gpu](), "cpu"
     try:
-        gpus = cuda.census() if spec.device != "cpu" else []
+        gpus = cuda.list_gpus() if spec.device != "cpu" else []
     except DeviceError as error:
         if spec.device == "cuda":
             raise

@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import numbered, record_keys
+from gpuqrs._util.keys import factorize, record_keys
 from gpuqrs.errors import DeviceError, DeviceMemoryError
 
 # The range of the number of samples that a task reads
-SMALLEST_TASK = 1 << 22
-LARGEST_TASK = 1 << 25
+MIN_TASK_SAMPLES = 1 << 22
+MAX_TASK_SAMPLES = 1 << 25
 _MAX_WORK_WITH_BEATS = 1 << 28  # samples times work units, which bounds a task's rows of beats
 _MAX_WORK_WITHOUT_BEATS = 1 << 31  # the same if beats are not kept, which bounds how much an interruption loses
 _SIGNAL_OVERHEAD_SAMPLES = 1000  # the fixed cost of handling one signal
 
 
-def each_or_alone(
+def run_isolating_failures(
     work: Callable[[np.ndarray], None],
     items: np.ndarray,
     on_failure: Callable[[int, Exception], None],
@@ -38,12 +38,12 @@ def each_or_alone(
     if is_out_of_memory:  # outside the handler, whose traceback would keep the arrays alive
         free_memory()
     for half in np.array_split(items, 2):
-        each_or_alone(work, half, on_failure, free_memory)
+        run_isolating_failures(work, half, on_failure, free_memory)
     return None
 
 
-def batches(
-    signals: pa.Table, need: np.ndarray, workers: int, tasks_each: int = 4, keeps_beats: bool = True
+def plan_tasks(
+    signals: pa.Table, need: np.ndarray, workers: int, tasks_per_worker: int = 4, keeps_beats: bool = True
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each task's row indices in `signals` and its item indices, without ever splitting a record.
 
@@ -60,12 +60,12 @@ def batches(
     unit_counts = need.sum(axis=1)[item_of_row[rows]]
     max_work = _MAX_WORK_WITH_BEATS if keeps_beats else _MAX_WORK_WITHOUT_BEATS
     # A signal with many work units costs more than its samples, so that a task also stays within `max_work`.
-    cumulative_cost = np.cumsum(samples * np.maximum(1, unit_counts * LARGEST_TASK / max_work))
-    target_task_count = 1 if workers == 1 else tasks_each * workers
+    cumulative_cost = np.cumsum(samples * np.maximum(1, unit_counts * MAX_TASK_SAMPLES / max_work))
+    target_task_count = 1 if workers == 1 else tasks_per_worker * workers
     task_cost = np.clip(
-        cumulative_cost[-1] / target_task_count, SMALLEST_TASK / min(unit_counts.max(), 8), LARGEST_TASK
+        cumulative_cost[-1] / target_task_count, MIN_TASK_SAMPLES / min(unit_counts.max(), 8), MAX_TASK_SAMPLES
     )
-    record_starts = np.flatnonzero(np.diff(numbered(record_keys(signals))[rows], prepend=-1))
+    record_starts = np.flatnonzero(np.diff(factorize(record_keys(signals))[rows], prepend=-1))
     task_of_record = np.append(0, cumulative_cost)[record_starts] // task_cost
     for task_rows in np.split(rows, record_starts[np.flatnonzero(np.diff(task_of_record)) + 1]):
         yield task_rows, item_of_row[task_rows][starts_item[task_rows]]

@@ -12,7 +12,7 @@ from gpuqrs.errors import DeviceError, GpuqrsError, InputError
 from gpuqrs.runtime import cluster, gpu_assignment
 from gpuqrs.runtime.progress import Reporter
 
-SPLIT_INTO = 8  # a task that has killed its workers is split into this many parts
+SPLIT_PART_COUNT = 8  # a task that has killed its workers is split into this many parts
 SplitTask = Callable[[Any], Sequence[Any]]  # returns the parts of a task, or none if it cannot be split
 
 
@@ -77,7 +77,7 @@ class Pool:
         )
 
     @property
-    def leaders(self) -> int:
+    def lockstep_workers(self) -> int:
         """Return how many workers share work that advances in lockstep: those with a GPU, or all if none has one."""
         return list(self._device_by_worker.values()).count("cuda") or self.size
 
@@ -126,7 +126,7 @@ class Pool:
             return False
         return self.spec.workers == 0 or (self.spec.workers is None and task_count <= 1)
 
-    def begin(self, task_count: int, on_leaders: bool = False) -> str:
+    def prepare(self, task_count: int, prefer_gpus: bool = False) -> str:
         """Prepare to run `task_count` tasks, and return the device that they should ask for.
 
         This starts the cluster if the tasks need one, and tells the user which device computes. With `prefer_gpus`,
@@ -135,14 +135,14 @@ class Pool:
         """
         if not task_count:
             return self.spec.device
-        wants_gpu = any(self._assignment.gpu_by_worker) and (on_leaders or self.spec.device == "cuda")
+        wants_gpu = any(self._assignment.gpu_by_worker) and (prefer_gpus or self.spec.device == "cuda")
         device = self.spec.device if self._is_remote or any(self._assignment.gpu_by_worker) else "cpu"
         if not self._runs_in_process(task_count + wants_gpu):
             self.client()
         elif any(self._assignment.gpu_by_worker):
             device = device if self.spec.workers == 0 else "cpu"
             self.description = get_backend(device).description
-        wanted_devices = ("cuda",) if on_leaders and "cuda" in self._device_by_worker.values() else ("cuda", "cpu")
+        wanted_devices = ("cuda",) if prefer_gpus and "cuda" in self._device_by_worker.values() else ("cuda", "cpu")
         allowed = [
             worker for worker, worker_device in self._device_by_worker.items() if worker_device in wanted_devices
         ]
@@ -180,7 +180,7 @@ class Pool:
         description: str,
         split: SplitTask = lambda task: (),
         on_any_worker: bool = False,
-        small: bool = False,
+        is_small: bool = False,
     ) -> Iterator[tuple[Any, Any]]:
         """Run `function` on each task, and yield (task, result) pairs as they finish.
 
@@ -205,7 +205,7 @@ class Pool:
 
         with self.reporter.bar(description) as show_progress:
             show_progress(0, total)
-            in_process = self._runs_in_process(1 if small else total)
+            in_process = self._runs_in_process(1 if is_small else total)
             results = (
                 ((task, function(task)) for task in tasks)
                 if in_process

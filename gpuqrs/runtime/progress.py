@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from gpuqrs._util.text import printable
+from gpuqrs._util.text import make_printable
 
 ShowProgress = Callable[[int, int], None]  # takes the number of steps done, and the total
 _REDRAW_INTERVAL_S = 0.25
@@ -29,7 +29,7 @@ class TerminalReporter(Reporter):
 
     def say(self, text: str) -> None:
         """Print one line on standard error, with any control characters replaced."""
-        print(printable(text), file=sys.stderr, flush=True)
+        print(make_printable(text), file=sys.stderr, flush=True)
 
     @contextlib.contextmanager
     def bar(self, description: str) -> Iterator[ShowProgress]:
@@ -82,7 +82,7 @@ class NotebookReporter(TerminalReporter):
         yield show
 
 
-def reporter_for_here() -> Reporter:
+def default_reporter() -> Reporter:
     """Return a notebook reporter inside a Jupyter kernel, and a terminal reporter anywhere else."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return NotebookReporter() if hasattr(shell, "kernel") else TerminalReporter()

@@ -58,12 +58,12 @@ class Annotations:
     episodes: Sequence[Episode] = ()
 
     @classmethod
-    def of_beats(cls, sample: np.ndarray, fs: float, label: np.ndarray | None = None) -> "Annotations":
+    def from_beats(cls, sample: np.ndarray, fs: float, label: np.ndarray | None = None) -> "Annotations":
         """Create annotations from a detector's beats and their ASCII labels. Unlabelled beats count as normal."""
         return cls(sample, np.ones(sample.size, np.uint8) if label is None else CODE_OF_ASCII[label], fs)
 
     @classmethod
-    def checked(
+    def from_user_input(
         cls, beats: ArrayLike, fs: float, description: str, labels: Sequence[str] | None = None
     ) -> "Annotations":
         """Validate a user's sample indices and WFDB symbols, and return them as annotations in time order.

@@ -73,8 +73,8 @@ class Pairing(NamedTuple):
     """
 
     tallies: Int64Matrix
-    of_found: Int32Array
-    of_reference: Int32Array
+    detection_partners: Int32Array
+    reference_partners: Int32Array
 
 
 class _MatchSide(NamedTuple):
@@ -151,11 +151,13 @@ def _match_lists(list_index: int, references: ReferenceArrays, detections: Detec
     first, stop = references.offsets[signal_index], references.offsets[signal_index + 1]
     reference = _MatchSide(
         references.sample[first:stop],
-        _reset_partners(out.of_reference, variant * references.sample.size + first, stop - first),
+        _reset_partners(out.reference_partners, variant * references.sample.size + first, stop - first),
         first,
     )
     first, stop = detections.offsets[list_index], detections.offsets[list_index + 1]
-    test = _MatchSide(detections.sample[first:stop], _reset_partners(out.of_found, first, stop - first), first)
+    test = _MatchSide(
+        detections.sample[first:stop], _reset_partners(out.detection_partners, first, stop - first), first
+    )
     classes, tally = references.beat_class[reference.first :], out.tallies[list_index]
     excluded = references.excluded[
         references.excluded_offsets[signal_index] : references.excluded_offsets[signal_index + 1]
@@ -235,7 +237,7 @@ def _unlabelled_spans(annotations: Annotations, protocol: Protocol) -> list[tupl
     return spans
 
 
-def merged(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
+def merge_spans(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
     """Return the union of (start, stop) spans as one flat, sorted list: start, stop, start, stop and so on."""
     edges: list[Any] = []
     for start, stop in sorted(spans):
@@ -246,7 +248,7 @@ def merged(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
     return edges
 
 
-class Truth:
+class GroundTruth:
     """Hold the reference beats of signals that share a sampling rate, ready for matching on a backend.
 
     A signal whose annotations are None is not scored, and `is_labelled` says whether any signal has annotations.
@@ -272,8 +274,8 @@ class Truth:
         classes = [CLASS_OF_CODE.take(code) for code in codes]
         for k, labels in enumerate(present):
             if unlabelled := _unlabelled_spans(labels, protocol):
-                excluded[k] = merged([*zip(excluded[k][::2], excluded[k][1::2], strict=True), *unlabelled])
-                edges = np.add(np.reshape(merged(unlabelled), (-1, 2)), (0, 1))
+                excluded[k] = merge_spans([*zip(excluded[k][::2], excluded[k][1::2], strict=True), *unlabelled])
+                edges = np.add(np.reshape(merge_spans(unlabelled), (-1, 2)), (0, 1))
                 classes[k][edges.ravel().searchsorted(samples[k], "right") % 2 == 1] = NOT_A_BEAT
 
         def list_offsets(lists: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
@@ -313,8 +315,8 @@ class Truth:
         )
         out = Pairing(
             tallies=backend.empty((lists, TIMING_CELL + 1), np.int64),
-            of_found=backend.empty(sample.size if partners else 0, np.int32),
-            of_reference=backend.empty(variants * self.sample.size if partners else 0, np.int32),
+            detection_partners=backend.empty(sample.size if partners else 0, np.int32),
+            reference_partners=backend.empty(variants * self.sample.size if partners else 0, np.int32),
         )
         _match_lists.on(backend, lists)(self.references, detections, out)
         return out
@@ -330,8 +332,8 @@ class Match:
 
     reference: Annotations
     test: Annotations
-    of_reference: np.ndarray
-    of_test: np.ndarray
+    reference_partners: np.ndarray
+    test_partners: np.ndarray
     tally: np.ndarray
 
 
@@ -350,7 +352,7 @@ def _index_among_annotations(partners: np.ndarray, is_counted: np.ndarray, other
 def match(reference: Annotations, test: Annotations, length: int, protocol: Protocol = WHOLE) -> Match:
     """Pair two sets of annotations on the CPU, at the test's sampling rate, for a signal of `length` samples."""
     reference = reference.at_rate(test.fs)
-    truth = Truth(get_backend("cpu"), [reference], np.array([length]), test.fs, protocol)
+    truth = GroundTruth(get_backend("cpu"), [reference], np.array([length]), test.fs, protocol)
     reference_mask, test_mask = _exclude_flutter(reference)[0], _exclude_flutter(test)[0]
     sample, label = (
         test.sample[test_mask].astype(np.int64),
@@ -358,7 +360,7 @@ def match(reference: Annotations, test: Annotations, length: int, protocol: Prot
     )
     pairs = truth.pair(np.array([0, sample.size]), sample, label, partners=True)
     reference_partners, test_partners = (
-        _index_among_annotations(pairs.of_reference, reference_mask, test_mask),
-        _index_among_annotations(pairs.of_found, test_mask, reference_mask),
+        _index_among_annotations(pairs.reference_partners, reference_mask, test_mask),
+        _index_among_annotations(pairs.detection_partners, test_mask, reference_mask),
     )
     return Match(reference, test, reference_partners, test_partners, pairs.tallies[0])

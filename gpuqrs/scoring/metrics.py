@@ -28,7 +28,7 @@ RATIOS = {
 _COMPILED_RATIOS = {name: [compile(part, name, "eval") for part in parts] for name, parts in RATIOS.items()}
 
 
-def confusion(tallies: np.ndarray) -> np.ndarray:
+def confusion_matrices(tallies: np.ndarray) -> np.ndarray:
     """Return each tally's confusion matrix, with reference classes as rows and detected classes as columns.
 
     Both axes are in the order of `CLASSES`, followed by `NO_PARTNER`.
@@ -38,7 +38,7 @@ def confusion(tallies: np.ndarray) -> np.ndarray:
 
 def count_columns(tallies: np.ndarray, fs: np.ndarray | float) -> dict[str, np.ndarray]:
     """Return every count that `RATIOS` needs, as arrays with an entry for each tally."""
-    table = confusion(tallies)
+    table = confusion_matrices(tallies)
     reference, called = table.sum(axis=2), table.sum(axis=1)
     return {
         "tp": called[:, :NO_PARTNER].sum(axis=1) - reference[:, NO_PARTNER],
@@ -64,12 +64,12 @@ def ratio_columns(totals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return result
 
 
-def counts(match: Match) -> dict[str, Any]:
+def counts_from_match(match: Match) -> dict[str, Any]:
     """Return every count that `RATIOS` needs for a single match, as Python numbers."""
     return {name: column.item() for name, column in count_columns(match.tally[None], match.test.fs).items()}
 
 
-def ratios(totals: Mapping[str, Any]) -> dict[str, float | None]:
+def compute_ratios(totals: Mapping[str, Any]) -> dict[str, float | None]:
     """Compute each statistic of `RATIOS` from one set of counts, with None where its denominator is zero."""
     result: dict[str, float | None] = {}
     for name, (numerator, denominator) in _COMPILED_RATIOS.items():

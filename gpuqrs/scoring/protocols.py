@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gpuqrs.errors import check_choice, check_range
-from gpuqrs.species import HUMAN, pace_of
+from gpuqrs.species import HUMAN, species_speed_factor
 
 MATCH_WINDOW_S = 0.15  # as EC57 prescribes
 
@@ -31,12 +31,12 @@ _PARTIAL_PROTOCOLS = (
 PROTOCOLS = {protocol.name: protocol for protocol in (WHOLE, *_PARTIAL_PROTOCOLS)}
 
 
-def protocol_of(name: str, window: float | None = None, species: str = HUMAN) -> Protocol:
+def get_protocol(name: str, window: float | None = None, species: str = HUMAN) -> Protocol:
     """Return the named protocol, with its matching window shortened for a species with a faster heart.
 
     A `window`, in seconds, replaces the protocol's window and is not scaled.
     """
-    protocol, time_scale = PROTOCOLS[check_choice("protocol", name, PROTOCOLS)], pace_of(species)
+    protocol, time_scale = PROTOCOLS[check_choice("protocol", name, PROTOCOLS)], species_speed_factor(species)
     if window is None:
         return protocol._replace(window=round(protocol.window / time_scale, 6))
     return protocol._replace(window=check_range("the window, in seconds,", window, 0.001, 1))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-LEVEL = 0.05
+SIGNIFICANCE_LEVEL = 0.05
 
 
-def with_ties(values: np.ndarray, precision: float) -> np.ndarray:
+def merge_near_ties(values: np.ndarray, precision: float) -> np.ndarray:
     """Return a copy in which nearly equal values are exactly equal, so that rounding errors decide no test.
 
     Going upwards, every value within `precision` of the lowest in its group is replaced by that lowest value.
@@ -52,7 +52,7 @@ def friedman(costs: np.ndarray) -> FriedmanResult:
         if sum_of_squares
         else 0.0
     )
-    quantile = stats.studentized_range.ppf(1 - LEVEL, optimizers, np.inf) / math.sqrt(2)
+    quantile = stats.studentized_range.ppf(1 - SIGNIFICANCE_LEVEL, optimizers, np.inf) / math.sqrt(2)
     critical_difference = float(quantile * _standard_error(problems, optimizers))
     return FriedmanResult(mean_ranks, statistic, float(stats.chi2.sf(statistic, optimizers - 1)), critical_difference)
 

@@ -45,7 +45,7 @@ def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return 100 * part / np.where(whole > 0, whole, np.nan)
 
 
-def f1_of(counts: np.ndarray) -> np.ndarray:
+def f1_percent(counts: np.ndarray) -> np.ndarray:
     """Return the F1 score in per cent from (tp, fp, fn), or from each row of such counts."""
     tp, fp, fn = counts.T
     return _percent(2 * tp, 2 * tp + fp + fn)
@@ -59,7 +59,7 @@ def _percentile_interval(name: str, values: np.ndarray) -> dict[str, float]:
     return dict(zip((f"{name}_low", f"{name}_high"), np.percentile(values, [2.5, 97.5]).tolist(), strict=True))
 
 
-def intervals(counts: np.ndarray) -> dict[str, float]:
+def bootstrap_intervals(counts: np.ndarray) -> dict[str, float]:
     """Return 95% bootstrap intervals of gross Se, +P and F1, from a row of (tp, fp, fn) for each record.
 
     With fewer than two records the result is empty.
@@ -68,7 +68,7 @@ def intervals(counts: np.ndarray) -> dict[str, float]:
         return {}
     totals = _bootstrap_totals(counts)
     tp, fp, fn = totals.T
-    statistics = {"se": _percent(tp, tp + fn), "ppv": _percent(tp, tp + fp), "f1": f1_of(totals)}
+    statistics = {"se": _percent(tp, tp + fn), "ppv": _percent(tp, tp + fp), "f1": f1_percent(totals)}
     return {
         key: value for name, values in statistics.items() for key, value in _percentile_interval(name, values).items()
     }
@@ -96,7 +96,7 @@ def signed_rank_p_value(differences: np.ndarray) -> float:
     return min(2 * float(probabilities[: smaller_sum + 1].sum()), 1.0)
 
 
-def compare(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+def compare_detectors(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     """Compare two detectors, given each one's (tp, fp, fn) on the same records.
 
     Return the first's gross F1 less the second's, the 95% bootstrap interval of that difference, and the p-value of
@@ -104,8 +104,8 @@ def compare(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     """
     totals, extra_errors = _bootstrap_totals(np.hstack([first, second])), (first - second)[:, 1:].sum(axis=1)
     return {
-        "f1_difference": float(f1_of(first.sum(axis=0)) - f1_of(second.sum(axis=0))),
-        **_percentile_interval("f1_difference", f1_of(totals[:, :3]) - f1_of(totals[:, 3:])),
+        "f1_difference": float(f1_percent(first.sum(axis=0)) - f1_percent(second.sum(axis=0))),
+        **_percentile_interval("f1_difference", f1_percent(totals[:, :3]) - f1_percent(totals[:, 3:])),
         "p_value": signed_rank_p_value(extra_errors),
     }
 
@@ -117,7 +117,7 @@ def holm_adjust(p_values: list[float]) -> list[float]:
     return np.minimum(adjusted, 1).tolist()
 
 
-def with_holm(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def add_holm_p_values(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Return copies of one family of tests' rows, each with `p_holm`, the Holm adjustment of its `p_value`."""
     return [{**row, "p_holm": p} for row, p in zip(rows, holm_adjust([row["p_value"] for row in rows]), strict=True)]
 

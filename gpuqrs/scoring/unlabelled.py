@@ -13,10 +13,10 @@ from gpuqrs.scoring.matching import NEVER, forms_pair
 
 _WINDOW_INTERVALS = 8  # consecutive RR intervals that are averaged for the lowest and highest heart rates
 _MAX_RR_S = 5.0  # a longer RR interval is taken for a gap in the recording
-_RecentIntervals = Annotated[np.ndarray, ArrayOf(np.float64, private=_WINDOW_INTERVALS)]
+_RecentIntervals = Annotated[np.ndarray, ArrayOf(np.float64, scratch=_WINDOW_INTERVALS)]
 
 
-class Rates:
+class HeartRateColumns:
     """Name the columns of a table of heart rates. A value is NaN where there are too few beats for it."""
 
     mean_bpm: float
@@ -31,7 +31,7 @@ def _measure_rates(
     offsets: Int64Array,
     sample: Int64Array,
     fs: float,
-    table: Sequence[Rates],
+    table: Sequence[HeartRateColumns],
     recent: _RecentIntervals = SCRATCH,
 ) -> None:
     """Compute each list's mean, lowest and highest heart rate and its RMSSD, skipping gaps in the recording.
@@ -67,12 +67,12 @@ def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> A
 
     List k is sample[offsets[k]:offsets[k + 1]].
     """
-    table = backend.empty((offsets.size - 1, width_of(Rates)), np.float64)
+    table = backend.empty((offsets.size - 1, width_of(HeartRateColumns)), np.float64)
     _measure_rates.on(backend, offsets.size - 1)(offsets, sample, fs, table)
     return table
 
 
-class Pairs(NamedTuple):
+class ListPairs(NamedTuple):
     """Say which lists of beats to compare: first[k] with second[k], with a matching `window` in seconds."""
 
     first: Int64Array
@@ -88,7 +88,7 @@ def _rescaled_sample(sample: Int64Array, k: int, scale: float) -> int:
 
 @kernel
 def _count_pair_matches(
-    pair: int, offsets: Int64Array, sample: Int64Array, fs: Float64Array, pairs: Pairs, matched: Int64Array
+    pair: int, offsets: Int64Array, sample: Int64Array, fs: Float64Array, pairs: ListPairs, matched: Int64Array
 ) -> None:
     """Count the matching beats of two lists, at the first list's sampling rate. One thread handles one pair."""
     first, second = pairs.first, pairs.second
@@ -111,7 +111,7 @@ def _count_pair_matches(
 
 
 def count_matches(
-    backend: Backend, offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, pairs: Pairs
+    backend: Backend, offsets: np.ndarray, sample: np.ndarray, fs: np.ndarray, pairs: ListPairs
 ) -> np.ndarray:
     """Return, for each pair of lists, how many beats match by the EC57 rule.
 
@@ -119,5 +119,5 @@ def count_matches(
     """
     matched = backend.empty(pairs.first.size, np.int64)
     offsets, sample, fs, first, second = map(backend.put, (offsets, sample, fs, pairs.first, pairs.second))
-    _count_pair_matches.on(backend, first.size)(offsets, sample, fs, Pairs(first, second, pairs.window), matched)
+    _count_pair_matches.on(backend, first.size)(offsets, sample, fs, ListPairs(first, second, pairs.window), matched)
     return backend.download([matched])[0]

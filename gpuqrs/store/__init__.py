@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.files import Folder, Place
-from gpuqrs._util.keys import SEPARATOR, among, keys, numbered, record_keys
+from gpuqrs._util.files import Folder, PathOrUrl
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, factorize, is_among, record_keys
 from gpuqrs.errors import InputError
-from gpuqrs.store.identity import Name
+from gpuqrs.store.identity import RecordName
 
 FORMAT_VERSION = 3  # earlier versions only lack some columns of the index, and open as they are
 # A pack's name starts with the time when it was begun, in nanoseconds. Any other name is the user's.
@@ -33,7 +33,7 @@ _EPISODE = pa.struct(
     {"kind": pa.string(), "name": pa.string(), "start": pa.float64(), "stop": pa.float64(), "lead": pa.string()}
 )
 # The index columns that are filled on a record's first row only
-OF_THE_RECORD = ["source_files", "age", "sex", "diagnoses", "episodes", "notes"]
+RECORD_LEVEL_COLUMNS = ["source_files", "age", "sex", "diagnoses", "episodes", "notes"]
 INDEX_SCHEMA = pa.schema(
     {
         "database": pa.string(),
@@ -83,12 +83,12 @@ def dimension_name(array: str) -> str:
     return "annotation" if name.startswith("annotation") else f"{name}_sample"
 
 
-def is_store(url: Place) -> bool:
+def is_store(url: PathOrUrl) -> bool:
     """Return whether a location holds a Zarr root, and so claims to be a store. `Store` checks the rest."""
     return Folder(url).exists("zarr.json")
 
 
-def check_room(url: Place) -> None:
+def check_store_location(url: PathOrUrl) -> None:
     """Raise `InputError` unless a location is a readable store, or is empty and so free to become one."""
     folder = Folder(url)
     folder.check_name()
@@ -115,11 +115,11 @@ class Store:
     With `create`, an empty or absent location becomes a new store.
     """
 
-    def __init__(self, url: Place, create: bool = False) -> None:
+    def __init__(self, url: PathOrUrl, create: bool = False) -> None:
         self.folder = Folder(url)
         self.folder.check_name()
         if create and not is_store(url):
-            check_room(url)
+            check_store_location(url)
             self._write_root_metadata()
         metadata = self.folder.read_json("zarr.json") if is_store(url) else {}
         self._version = metadata.get("attributes", {}).get(_VERSION_KEY)
@@ -191,11 +191,12 @@ class Store:
         """
         table = pa.concat_tables([INDEX_SCHEMA.empty_table(), *packs.values()]).combine_chunks()
         pack_number = np.repeat(np.arange(len(packs)), [pack_index.num_rows for pack_index in packs.values()])
-        is_current = _is_from_newest_pack(numbered(record_keys(table)), pack_number)
+        is_current = _is_from_newest_pack(factorize(record_keys(table)), pack_number)
         is_from_file = table["source_stamp"].is_valid().to_numpy()
         if by_file and is_from_file.any():
             is_current &= (
-                _is_from_newest_pack(numbered(keys(table, ("database", "source"))), pack_number) | ~is_from_file
+                _is_from_newest_pack(factorize(composite_keys(table, ("database", "source"))), pack_number)
+                | ~is_from_file
             )
         return table, is_current
 
@@ -207,14 +208,14 @@ class Store:
         table, is_current = self._find_current_rows(self._read_pack_indexes(), by_file=not include_former_names)
         return table if is_current.all() else table.filter(is_current)
 
-    def collect_garbage(self, forget: Collection[Name] = ()) -> None:
+    def collect_garbage(self, forget: Collection[RecordName] = ()) -> None:
         """Remove the records in `forget`, the entries that newer ones replace, and what a crashed writer left.
 
         A pack's arrays are deleted only once none of its records remains.
         """
         packs = self._read_pack_indexes()
         table, is_current = self._find_current_rows(packs)
-        is_current &= ~among(record_keys(table), pa.array(map(SEPARATOR.join, forget), pa.string()))
+        is_current &= ~is_among(record_keys(table), pa.array(map(KEY_SEPARATOR.join, forget), pa.string()))
         start = 0
         for pack, rows in packs.items():  # oldest first, so that a stop halfway brings no old entry back
             kept = is_current[start : start + rows.num_rows]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gpuqrs._util.paths import is_source_missing
 
-Name = tuple[str, str]  # database and record
+RecordName = tuple[str, str]  # database and record
 
 
 class RecordIdentity(NamedTuple):
@@ -33,7 +33,7 @@ class RecordIdentity(NamedTuple):
         return cls(rows[0]["database"], rows[0]["record"], rows[0]["source"], content, checksum)
 
     @property
-    def name(self) -> Name:
+    def name(self) -> RecordName:
         """Return the record's database and its name within that."""
         return self.database, self.record
 
@@ -95,7 +95,7 @@ def _groups_with_same_samples(records: list[RecordIdentity]) -> list[list[Record
     return [group for group in groups.values() if len(group) > 1]
 
 
-def find_moved_records(records: list[RecordIdentity]) -> set[Name]:
+def find_moved_records(records: list[RecordIdentity]) -> set[RecordName]:
     """Return the records whose file is missing while another record with the same samples still has its file."""
     same_checksum = [
         group
@@ -117,8 +117,8 @@ class Reconciliation(NamedTuple):
     already has it. `unseen` are the recorded records that were not offered under any name.
     """
 
-    renamed: dict[Name, Name]
-    refused: dict[Name, RecordIdentity]
+    renamed: dict[RecordName, RecordName]
+    refused: dict[RecordName, RecordIdentity]
     unseen: list[RecordIdentity]
 
 
@@ -127,7 +127,7 @@ def reconcile(recorded: list[RecordIdentity], offered: list[RecordIdentity]) -> 
     unpaired_recorded = {identity.name: identity for identity in recorded}
     unpaired_offered = {identity.name: identity for identity in offered}
     sources_read = {identity.source for identity in offered}
-    new_name_of: dict[Name, Name] = {}
+    new_name_of: dict[RecordName, RecordName] = {}
 
     def pair_by(
         key: Callable[[RecordIdentity], Hashable], is_same_record: Callable[[RecordIdentity, RecordIdentity], bool]

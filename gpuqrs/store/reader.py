@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from gpuqrs._util.files import Folder, StorageError
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING, in_millivolts
+from gpuqrs.readers.record import MISSING_VALUE, convert_to_millivolts
 from gpuqrs.scoring.annotations import Annotations
 
 _CACHED_CHUNKS = 8
@@ -24,8 +24,8 @@ _BLOSC_HEADER_BYTES = 16  # at compression level 0, the raw samples follow the h
 def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
     """Convert samples from `StoreReader.read` to the signal's physical unit, with NaN for missing samples."""
     physical = values.astype(np.float64)
-    if values.dtype == np.int16 and values.min(initial=0) == MISSING["int16"]:
-        physical[values == MISSING["int16"]] = np.nan
+    if values.dtype == np.int16 and values.min(initial=0) == MISSING_VALUE["int16"]:
+        physical[values == MISSING_VALUE["int16"]] = np.nan
     physical -= baseline
     physical /= gain
     return physical
@@ -33,10 +33,10 @@ def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
 
 def to_millivolts(values: np.ndarray, row: Mapping[str, Any]) -> np.ndarray:
     """Convert stored samples to millivolts, with the baseline, gain and unit in the signal's index `row`."""
-    return in_millivolts(to_physical(values, row["baseline"], row["gain"]), row["unit"])
+    return convert_to_millivolts(to_physical(values, row["baseline"], row["gain"]), row["unit"])
 
 
-def dtype_of(array_name: str) -> np.dtype:
+def sample_dtype(array_name: str) -> np.dtype:
     """Return the type in which a stored array's samples are read: int16 with its missing value, or floats with NaN.
 
     An array's name ends in its stored type. Samples stored as int32 are read as float64.
@@ -154,12 +154,12 @@ class StoreReader:
                         offset_in_chunk : offset_in_chunk + part.size
                     ]
             if array.dtype == np.int32:
-                part[part == MISSING["int32"]] = np.nan
+                part[part == MISSING_VALUE["int32"]] = np.nan
             filled += part.size
 
     def read(self, pack: str, array_name: str, start: int, count: int, dtype: DTypeLike | None = None) -> np.ndarray:
         """Return `count` values of an array from index `start`, by default in the type that `sample_dtype` gives."""
-        out = np.empty(max(count, 0), dtype or dtype_of(array_name))
+        out = np.empty(max(count, 0), dtype or sample_dtype(array_name))
         self.read_into(pack, array_name, start, out)
         return out
 
@@ -191,7 +191,7 @@ class StoredSignal:
     @property
     def dtype(self) -> np.dtype:
         """Return the type in which the samples are read."""
-        return dtype_of(self.array)
+        return sample_dtype(self.array)
 
     def __len__(self) -> int:
         return self.length

@@ -14,7 +14,7 @@ import xxhash
 
 from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING, Record
+from gpuqrs.readers.record import MISSING_VALUE, Record
 from gpuqrs.store import INDEX_SCHEMA, dimension_name, group_metadata
 
 _CHUNK_SAMPLES = 1 << 20
@@ -82,7 +82,7 @@ class _Spool:
             dimension_names=[dimension_name(str(url))],
             shards=(shard_size,),
             compressors=BloscCodec(cname="lz4", clevel=0 if isinstance(url, Path) else 5, shuffle="shuffle"),
-            fill_value=MISSING.get(self.dtype.name, 0),
+            fill_value=MISSING_VALUE.get(self.dtype.name, 0),
             config={"write_empty_chunks": True},
         )
         digests = []

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuqrs._util.signals import Lazy, Signal
+from gpuqrs._util.signals import LazySignal, Signal
 from gpuqrs.errors import InputError
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, Annotations, N, Q, S
 from gpuqrs.synthetic.noise import signal_power
@@ -17,7 +17,7 @@ def noise_length(length: int, fs: float) -> int:
     return min(length, round(_MAX_NOISE_S * fs), _MAX_NOISE_SAMPLES)
 
 
-def looped(noise: np.ndarray, length: int) -> Signal:
+def loop_noise(noise: np.ndarray, length: int) -> Signal:
     """Extend noise lazily to `length` samples by repeating it backwards and forwards, which leaves no step."""
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -27,7 +27,7 @@ def looped(noise: np.ndarray, length: int) -> Signal:
         index = np.arange(start, stop) % (2 * noise.size)
         return noise[np.minimum(index, 2 * noise.size - 1 - index)]
 
-    return Lazy(length, read)
+    return LazySignal(length, read)
 
 
 def calibrated_power(clean: Signal, reference: Annotations, fs: float) -> float:

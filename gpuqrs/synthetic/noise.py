@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuqrs._util.signals import PIECE, Signal
+from gpuqrs._util.signals import PIECE_SAMPLES, Signal
 from gpuqrs.backends.base import MISSING_INT16
 from gpuqrs.errors import InputError
 
@@ -128,7 +128,7 @@ def signal_power(signal: Signal, fs: float, beats: np.ndarray) -> float:
     """
     half_window = round(_QRS_HALF_WINDOW_S * fs)
     indices = np.clip(beats[:, None] + np.arange(-half_window, half_window + 1), 0, len(signal) - 1)
-    if indices.max(initial=0) < PIECE:
+    if indices.max(initial=0) < PIECE_SAMPLES:
         windows = signal[: indices.max(initial=0) + 1][indices]
     else:
         windows = np.array([signal[window[0] : window[-1] + 1][window - window[0]] for window in indices])
@@ -148,7 +148,7 @@ def noise_power(noise: np.ndarray, fs: float) -> float:
     )
 
 
-def gain_for(signal: Signal, noise: np.ndarray, fs: float, beats: np.ndarray, snr_db: float) -> float:
+def gain_for_snr(signal: Signal, noise: np.ndarray, fs: float, beats: np.ndarray, snr_db: float) -> float:
     """Return the factor by which to multiply `noise` so that adding it to `signal` gives this SNR in decibels."""
     qrs_power, unscaled_power = signal_power(signal, fs, beats), noise_power(noise, fs)
     if not qrs_power or not unscaled_power:

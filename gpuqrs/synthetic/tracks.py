@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqrs.backends.base import TILE, Array, Backend, Cut, whole_tiles
+from gpuqrs.backends.base import TILE, Array, Backend, StoredRows, round_up_to_tile
 from gpuqrs.backends.random import uniform
 from gpuqrs.filters import fir
 from gpuqrs.kernels import Float32Array, Float64Array, UInt64, device_function, kernel
@@ -17,7 +17,7 @@ from gpuqrs.synthetic.noise import trimmed_mean
 from gpuqrs.synthetic.recipes import RECIPES, Component, Recipe
 
 GENERATED_CHANNELS = 8
-_SECONDS = 1800.0  # the duration of a generated channel, unless that would exceed the next limit
+_CHANNEL_DURATION_S = 1800.0  # the duration of a generated channel, unless that would exceed the next limit
 _MAX_CHANNEL_SAMPLES = 1 << 22
 _CALIBRATION_S = 300  # the stretch at the start of a channel on which its power is measured
 _MAX_RINGING_S = 32.0  # the longest that a filter may ring on either side
@@ -90,14 +90,14 @@ def _generate(backend: Backend, recipe: Recipe, fs: float, rng: np.random.Genera
         values, key = backend.empty(length, np.float32), rng.integers(2**64, dtype=np.uint64)
         _draw_source.on(backend, length)(key, component.impulses_per_s / fs or 1.0, component.sine_hz / fs, values)
         if component.response is not None:
-            whole = Cut(values, *map(backend.put, (np.zeros(1, np.int64), np.array([length]), np.zeros(1))))
+            whole = StoredRows(values, *map(backend.put, (np.zeros(1, np.int64), np.array([length]), np.zeros(1))))
             values = backend.first_row(
                 backend.convolve(backend.level(whole, np.array([length])), _component_taps(component, fs))
             )
         _add_component.on(backend, length)(values, gains, samples_per_gain, number > 0, out)
 
 
-class Tracks:
+class NoiseTracks:
     """Hold several channels of noise, end to end in one array on a backend.
 
     Channel k is data[k * length : (k + 1) * length]. A generated channel is filled in only when `power` is first called
@@ -110,16 +110,16 @@ class Tracks:
         self._powers: dict[int, float] = {}
 
     @classmethod
-    def recorded(cls, backend: Backend, channels: Sequence[np.ndarray], fs: float) -> "Tracks":
+    def recorded(cls, backend: Backend, channels: Sequence[np.ndarray], fs: float) -> "NoiseTracks":
         """Upload the channels of a noise recording, cut to the length of the shortest."""
         length = min(map(len, channels))
         data = backend.put(np.concatenate([channel[:length] for channel in channels], dtype=np.float32))
         return cls(backend, fs, data, len(channels))
 
     @classmethod
-    def generated(cls, backend: Backend, kind: str, seed: int, fs: float) -> "Tracks":
+    def generated(cls, backend: Backend, kind: str, seed: int, fs: float) -> "NoiseTracks":
         """Allocate the channels for a kind of noise in `RECIPES`, each to be generated when it is first needed."""
-        length = whole_tiles(min(_SECONDS * fs, _MAX_CHANNEL_SAMPLES - TILE))
+        length = round_up_to_tile(min(_CHANNEL_DURATION_S * fs, _MAX_CHANNEL_SAMPLES - TILE))
         return cls(backend, fs, backend.empty(GENERATED_CHANNELS * length, np.float32), GENERATED_CHANNELS, kind, seed)
 
     def power(self, channel: int) -> float:

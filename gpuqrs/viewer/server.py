@@ -15,7 +15,7 @@ from typing import Any
 
 from gpuqrs.analysis.session import open_session
 from gpuqrs.errors import GpuqrsError, InputError
-from gpuqrs.viewer.answers import Endpoints
+from gpuqrs.viewer.endpoints import Endpoints
 
 _LOOPBACK = "127.0.0.1"
 _ALLOWED_HOSTS = ("127.0.0.1", "localhost", "::1")
@@ -125,7 +125,7 @@ class _RequestHandler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def serving(folder: str, port: int = 0) -> Iterator[Server]:
+def open_server(folder: str, port: int = 0) -> Iterator[Server]:
     """Open a viewer's server for a result folder within a `with` block; the caller runs its `serve_forever`.
 
     The port 0 stands for any free one.

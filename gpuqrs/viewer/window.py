@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.signals import PIECE, Signal
+from gpuqrs._util.signals import PIECE_SAMPLES, Signal
 from gpuqrs.analysis.beat_lists import BeatList
 from gpuqrs.results.schemas import FN, FP, OUTCOMES, TP
 from gpuqrs.scoring.annotations import SYMBOLS
@@ -31,7 +31,7 @@ def ecg_trace(signal: Signal, fs: float, first: int, stop: int) -> dict[str, Any
     column_samples = -(-(stop - first) // _PIXEL_COLUMNS)
     if column_samples <= _MAX_SAMPLES_PER_COLUMN:
         return {"start": first / fs, "step": 1 / fs, "values": _to_json_numbers(signal[first:stop])}
-    extremes, chunk_samples = [], max(PIECE // column_samples, 1) * column_samples
+    extremes, chunk_samples = [], max(PIECE_SAMPLES // column_samples, 1) * column_samples
     for start in range(first, stop, chunk_samples):
         values = signal[start : min(start + chunk_samples, stop)]
         column_starts = np.arange(0, values.size, column_samples)

@@ -9,7 +9,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs.analysis import statistics
-from gpuqrs.report.page import render
+from gpuqrs.report.page import render_report
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.scoring import uncertainty
 from helpers import ask, command, contents, copy_records, evaluate, rows, stopping, stress, write_record
@@ -23,7 +23,7 @@ def is_reported(monkeypatch):
     @functools.cache
     def pages(out, _files):
         """Render the terminal's text and the report, again only when the folder's files have changed."""
-        return repr(gpuqrs.open_results(out)), html.unescape(render(str(out)))
+        return repr(gpuqrs.open_results(out)), html.unescape(render_report(str(out)))
 
     def check(out, text):
         terminal, report = pages(out, frozenset(contents(out).items()))

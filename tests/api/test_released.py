@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from gpuqrs.analysis.session import DERIVED, open_session
+from gpuqrs.analysis.session import DERIVED_TABLE_NAMES, open_session
 from gpuqrs.config.variants import expand
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.jobs.pipeline import Pipeline
@@ -22,7 +22,10 @@ def present(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
     zipfile.ZipFile(FORMATS / "version-1-studies.zip").extractall(folder)
     with open_session(folder / "results") as session:
-        views = {name: session.answer(f"FROM {name}").to_arrow_table().schema for name in (*VIEWS, *DERIVED)}
+        views = {
+            name: session.query_relation(f"FROM {name}").to_arrow_table().schema
+            for name in (*VIEWS, *DERIVED_TABLE_NAMES)
+        }
     return set(surface(Pipeline, {**SCHEMAS, **views}, DETECTORS))
 
 

@@ -6,13 +6,13 @@ import pytest
 import gpuqrs
 from cuda_double.arrays import CUDARuntimeError
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.cuda import inventory
+from gpuqrs.backends.cuda import describe_installation
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import HostSignals
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.jobs import gpu_speedup
-from gpuqrs.jobs.worker.selfcheck import compare, share_in_common, trusted_backend
+from gpuqrs.jobs.worker.selfcheck import compare_with_cpu, matching_beat_fraction, verified_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from helpers import ORIGINS, command
 
@@ -33,7 +33,7 @@ def counts(ecg_of):
 
 
 def run(detector, signals, backend, details=True):
-    return scanning.detect(OnHost(signals, 360), scanning.Chain(DETECTORS[detector]), backend, details)
+    return scanning.detect(HostSignals(signals, 360), scanning.Chain(DETECTORS[detector]), backend, details)
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -45,7 +45,7 @@ def test_backends_agree_on_real_records(cuda, counts, detector):
         signals[0][5000:9000] = -32768
     ours, theirs = (run(detector, signals, backend) for backend in (cuda, get_backend("cpu")))
     apart = 10**7 * np.arange(len(signals))
-    assert share_in_common(*(b.sample + np.repeat(apart, np.diff(b.offsets)) for b in (ours, theirs))) >= 0.9999
+    assert matching_beat_fraction(*(b.sample + np.repeat(apart, np.diff(b.offsets)) for b in (ours, theirs))) >= 0.9999
     if "label" in ours.columns and ours.sample.size == theirs.sample.size:
         assert np.mean(ours.columns["label"] == theirs.columns["label"]) > 0.999
 
@@ -58,7 +58,7 @@ def test_nothing_to_detect(cuda, detector):
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("objective", [sphere, RieszProblem().fit()], ids=["any", "fused"])
+@pytest.mark.parametrize("objective", [sphere, RieszProblem().cosine_fit()], ids=["any", "fused"])
 def test_backends_make_the_same_moves(cuda, optimizer, objective):
     settings = {"limit": 3} if optimizer == "abc" else {}  # so that scouts fly
     options = {"optimizer": optimizer, "runs": 2, "population": 70, "evaluations": 70 * 25, **settings}
@@ -68,14 +68,14 @@ def test_backends_make_the_same_moves(cuda, optimizer, objective):
 
 
 def test_doctor_finds_agreement(cuda):
-    checks = list(compare(cuda, seconds=20, steps=5, runs=2))
+    checks = list(compare_with_cpu(cuda, seconds=20, steps=5, runs=2))
     assert {check.name for check in checks if check.agrees} == {*DETECTORS, *OPTIMIZERS, "fzp"}
-    assert "GPU 0" in inventory()
+    assert "GPU 0" in describe_installation()
 
 
 def test_doctor_times_each_job_on_both_devices(gpu, monkeypatch):
-    monkeypatch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
-    gains = list(gpu_speedup.measure(workers=0, effort=0.06))
+    monkeypatch.setattr("gpuqrs.synthetic.tracks._CHANNEL_DURATION_S", 10)
+    gains = list(gpu_speedup.measure_speedups(workers=0, effort=0.06))
     assert {own.job.partition(",")[0] for own in gains} == {"evaluate", "stress", "sweep", "tune", "design"}
     assert all(own.cpu_seconds > 0 and own.gpu_seconds > 0 for own in gains)
     assert gpu.counts["uploads"] > 10
@@ -107,7 +107,7 @@ def test_mixed_lengths_take_few_launches_and_no_new_plans(gpu, synthetic, detect
     assert gpu.counts["launches"] <= 20e-6 * sum(map(len, signals))
 
 
-@pytest.mark.parametrize(("objective", "launches"), [(sphere, 7 * 129), (RieszProblem().fit(), 2)])
+@pytest.mark.parametrize(("objective", "launches"), [(sphere, 7 * 129), (RieszProblem().cosine_fit(), 2)])
 def test_optimisers_do_not_synchronise_or_launch_more_than_they_must(gpu, objective, launches):
     gpuqrs.minimize(objective, BOUNDS, evaluations=50, device="cuda")
     gpu.reset()
@@ -137,7 +137,7 @@ def test_evaluate_gives_the_same_rows_on_both_backends(cuda, few, tmp_path, opti
 
 def test_stress_makes_its_noise_on_the_device_and_fetches_only_counts(gpu, short, tmp_path):
     options = {"detectors": "riesz", "noise": ["motion", "mains"], "snr": [12, 0, -6]}
-    trusted_backend("cuda")
+    verified_backend("cuda")
     gpuqrs.stress(short, tmp_path / "warm", **ON_GPU, **{**options, "snr": 3})
     gpu.reset()
     ours = gpuqrs.stress(short, tmp_path / "cuda", **ON_GPU, **options)
@@ -156,7 +156,7 @@ def test_launches_do_not_grow_with_variants_population_or_runs(gpu, short, tmp_p
         job(short, tmp_path / name, **ON_GPU, **options)
         return gpu.counts["launches"]
 
-    trusted_backend("cuda")
+    verified_backend("cuda")
     grids = [{"refractory": np.linspace(0.15, 0.3, count)} for count in (2, 50)]
     assert (
         len(
@@ -191,7 +191,7 @@ def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gp
 
 
 def test_a_cuda_error_is_not_blamed_on_the_records(gpu, short, tmp_path):
-    trusted_backend("cuda")
+    verified_backend("cuda")
     gpu.reset()
     gpu.faults[5] = CUDARuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
     with pytest.raises(gpuqrs.DeviceError, match=r"cuda \(test double\) failed.*IllegalAddress"):
@@ -221,7 +221,7 @@ def test_a_gpu_that_disagrees_is_refused(gpu, monkeypatch):
     backend = get_backend("cuda")
     monkeypatch.setattr(backend, "shannon", lambda x, *_: backend.convolve(x, np.zeros(1)))
     with pytest.raises(gpuqrs.DeviceError, match="disagrees with the CPU on riesz"):
-        trusted_backend("cuda")
+        verified_backend("cuda")
 
 
 def test_no_gpu_is_a_clear_error_and_auto_says_so(tmp_path):

@@ -14,8 +14,8 @@ import cuda_double
 import gpuqrs
 from cuda_double import kernels
 from gpuqrs.backends import get_backend
-from gpuqrs.backends.base import NEURONS
-from gpuqrs.backends.cuda import inventory
+from gpuqrs.backends.base import NEURON_GROUP
+from gpuqrs.backends.cuda import describe_installation
 from gpuqrs.backends.cuda import kernels as declared
 from gpuqrs.backends.cuda.kernels import WRITTEN
 from gpuqrs.backends.cuda.sources import entry_of, module_of, module_source, takes_samples
@@ -36,7 +36,7 @@ def test_python_and_cuda_agree_on_the_sizes_that_both_use():
     text = "".join(path.read_text() for path in Path(declared.__file__).with_name("cu").iterdir())
     defined = {name: int(value) for name, value in re.findall(r"^#define (\w+) (\d+)\b", text, re.MULTILINE)}
     shared = {name: getattr(declared, name) for name in ("BLOCK", "PATCH_THREADS", "NETWORK_ROWS", "WARP")}
-    shared |= {"ROOM": declared.NETWORK_ROOM, "COLUMN_THREADS": NEURONS}
+    shared |= {"ROOM": declared.NETWORK_ROOM, "COLUMN_THREADS": NEURON_GROUP}
     assert {name: defined[name] for name in shared} == shared
 
 
@@ -48,22 +48,22 @@ def exercise(folder):
     for name in DETECTORS:
         gpuqrs.annotate(signal, 60, name, device="cuda")
     for optimizer in ("mrfo", "abc", "fpa", "de", "pso"):
-        for objective in (lambda x: (x**2).sum(-1), RieszProblem().fit(), gpuqrs.problem("levy", 12)):
+        for objective in (lambda x: (x**2).sum(-1), RieszProblem().cosine_fit(), gpuqrs.problem("levy", 12)):
             gpuqrs.minimize(
                 objective, [(-2, 2)] * 12, optimizer=optimizer, population=5, evaluations=200, device="cuda"
             )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("gpuqrs.jobs.worker.selfcheck._trials", lambda *_: [])
-        patch.setattr("gpuqrs.synthetic.tracks._SECONDS", 10)
-        patch.setattr("gpuqrs.engine.mixing._FIRST_BURST", 5)
-        patch.setattr("gpuqrs.detectors.fitting.Marks.has_rate", lambda *_: True)
+        patch.setattr("gpuqrs.synthetic.tracks._CHANNEL_DURATION_S", 10)
+        patch.setattr("gpuqrs.engine.mixing._FIRST_BURST_S", 5)
+        patch.setattr("gpuqrs.detectors.fitting.Fingerprints.has_rate", lambda *_: True)
         record = np.column_stack([pulses, -pulses]), 60, beats
         gpuqrs.evaluate(record, folder / "out", leads=["all", "fused"], **ON_GPU)
         gpuqrs.stress(record, folder / "out", noise="muscle", snr=6, schedule="nst", **ON_GPU)
         records = {"a": (pulses, 60, beats), "b": (-pulses, 60, beats)}
         gpuqrs.tune(records, folder / "out", population=2, evaluations=2, **ON_GPU)
     get_backend("cuda").shrink()
-    inventory()
+    describe_installation()
 
 
 @pytest.fixture(scope="module")

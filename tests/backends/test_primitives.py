@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage, signal, special
 
-from gpuqrs.backends.base import MISSING_INT16, SQUASH, Cut, Network, Patch, PeakRule, Points, Source
+from gpuqrs.backends.base import MISSING_INT16, SQUASH, Network, Patch, PatchSource, PeakRule, Points, StoredRows
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
@@ -17,7 +17,7 @@ RATE = 120.0
 def cut_of(backend, array):
     rows, width = array.shape
     parts = (array.ravel(), np.arange(rows) * width, np.full(rows, width), np.zeros(rows))
-    return Cut(*map(backend.put, parts)), np.full(rows, width)
+    return StoredRows(*map(backend.put, parts)), np.full(rows, width)
 
 
 def put(backend, array):
@@ -206,7 +206,7 @@ def test_extremum_and_gather(backend, x, points, signed):
 def test_patches(backend, x, points):
     (host, at), out = points, backend.zeros((5, 40), np.float32)
     signed, plain = Patch(first=-7.5, size=24, column=16, signed=True), Patch(-2.0, 16, 0, signed=False)
-    sources = [Source(put(backend, x), RATE, signed), Source(put(backend, 2 * x), RATE / 2, plain)]
+    sources = [PatchSource(put(backend, x), RATE, signed), PatchSource(put(backend, 2 * x), RATE / 2, plain)]
     backend.patches(sources, at, out)
     expected = np.zeros((5, 40))
     for k, (r, t, peak) in enumerate(zip(*host, strict=True)):
@@ -221,7 +221,7 @@ def test_patches(backend, x, points):
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
     inputs, w1, b1, w2, b2 = (rng.standard_normal(s, np.float32) for s in ((rows, 13), (13, 352), 352, (352, 16), 16))
-    layers, chosen = Network.of([(w1, b1), (w2, b2)]), rng.permutation(rows)[: rows // 2 + 1]
+    layers, chosen = Network.from_layers([(w1, b1), (w2, b2)]), rng.permutation(rows)[: rows // 2 + 1]
     found = get(backend, backend.network(backend.put(inputs), layers))
     some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
     np.testing.assert_array_equal(some, found[chosen])
@@ -233,13 +233,13 @@ def test_network_skips_only_weights_that_are_zero(backend):
     inputs, first, bias = (rng.standard_normal(shape, np.float32) for shape in ((20, 9), (9, 128), 128))
     blocks = [rng.standard_normal(shape, np.float32) for shape in ((50, 48), (30, 32), (48, 32))]
     second = linalg.block_diag(*blocks, np.zeros((0, 16), np.float32))
-    network = Network.of([(first, bias), (second, bias)])
+    network = Network.from_layers([(first, bias), (second, bias)])
     assert network.spans[8:].tolist() == [[0, 50]] * 3 + [[50, 80]] * 2 + [[80, 128]] * 2 + [[0, 0]]
     expected = np.maximum(inputs.astype(float) @ first + bias, 0) @ second + bias
     close(get(backend, backend.network(backend.put(inputs), network)), expected)
 
 
 def test_cuda_refuses_a_layer_that_is_too_wide_for_it(cuda):
-    network = Network.of([(np.zeros((17, 352)), np.zeros(352))])
+    network = Network.from_layers([(np.zeros((17, 352)), np.zeros(352))])
     with pytest.raises(DeviceError, match="368 inputs and outputs"):
         cuda.network(cuda.zeros((1, 17), np.float32), network)

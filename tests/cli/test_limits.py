@@ -25,7 +25,7 @@ GRID = ",".join(str(k / 200) for k in range(1, 101))
             "10,000",
         ),
         (("stress", "db", f"--set=bias={GRID}", f"--set=rhythm={GRID}"), "100,000"),
-        (("evaluate", "db", "--workers", 100_000), f"{limits.local_workers():,}"),
+        (("evaluate", "db", "--workers", 100_000), f"{limits.max_local_workers():,}"),
     ],
 )
 def test_a_call_that_asks_too_much(short, tmp_path, args, limit):
@@ -47,7 +47,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_compressed_file_that_expands_too_far(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(limits, "_EXPANDED_BYTES", 1 << 20)
+    monkeypatch.setattr(limits, "_ALWAYS_ALLOWED_BYTES", 1 << 20)
     monkeypatch.setattr("gpuqrs.readers.arrays._LARGEST_IN_MEMORY", 1 << 10)
     real = np.random.default_rng(0).integers(-99, 99, 1 << 20, np.int16)
     WRITERS[name](tmp_path / name, real)

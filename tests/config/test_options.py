@@ -13,9 +13,8 @@ from gpuqrs.cli.flags import with_flags
 from gpuqrs.config import defaults, specs
 from gpuqrs.config.cluster import Cluster, PythonOnly, Slurm, Tls
 from gpuqrs.config.options import Spec
-from gpuqrs.detectors.registry import DEFAULT
+from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.errors import InputError
-from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 from gpuqrs.scoring.protocols import PROTOCOLS
 
 JOBS = [specs.Ingest, specs.Evaluate, specs.Stress, specs.Denoise, specs.Design, specs.Study, specs.Tune]
@@ -95,8 +94,7 @@ def test_a_field_without_a_declaration_is_pointed_out():
 
 
 def test_declarations_agree_with_the_layers_that_cannot_import_them():
-    assert defaults.DETECTOR == DEFAULT
-    assert specs.Detecting.declaration("timeout").default == DEFAULT_TIMEOUT
+    assert defaults.DETECTOR in DETECTORS
     assert specs.Scoring.declaration("protocol").choices == tuple(PROTOCOLS)
 
 

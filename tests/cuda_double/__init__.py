@@ -171,13 +171,13 @@ def modules():
 
 def _forget_backends():
     from gpuqrs.backends import cuda, get_backend
-    from gpuqrs.jobs.worker.selfcheck import trusted_backend
+    from gpuqrs.jobs.worker.selfcheck import verified_backend
 
     for name in ("backend", "device", "layout", "spectral"):
         sys.modules.pop(f"gpuqrs.backends.cuda.{name}", None)
         vars(cuda).pop(name, None)
     get_backend.cache_clear()
-    trusted_backend.cache_clear()
+    verified_backend.cache_clear()
 
 
 def install():

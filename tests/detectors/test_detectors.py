@@ -15,17 +15,17 @@ from gpuqrs.detectors.ramanujan.paper_labels import label_from_rises
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.detectors.riesz import designed_taps
 from gpuqrs.engine import rows, scanning
-from gpuqrs.engine.ordering import running_median
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import HostSignals
+from gpuqrs.engine.sorting import running_median
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.ingestion.reading import read_record
-from gpuqrs.jobs.worker.selfcheck import share_in_common
+from gpuqrs.jobs.worker.selfcheck import matching_beat_fraction
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
-from gpuqrs.scoring.metrics import counts, ratios
+from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
 from helpers import errors
 
 CPU = get_backend("cpu")
@@ -43,11 +43,11 @@ def totals(folder, detector, only="", fused=False):
     for record, leads in database(folder):
         if record.path.stem in only or not only:
             fs = record.channels[0].fs
-            signals, lead_offsets = OnHost(leads[: 1 + fused], fs), np.array([0, 2]) if fused else None
+            signals, lead_offsets = HostSignals(leads[: 1 + fused], fs), np.array([0, 2]) if fused else None
             beats = scanning.detect(signals, scanning.Chain(method), CPU, True, lead_offsets)
-            test = Annotations.of_beats(beats.sample, fs, beats.columns.get("label"))
-            total.update(counts(match(record.annotations, test, 0)))
-    return {**ratios(total), "errors": total["fp"] + total["fn"]}
+            test = Annotations.from_beats(beats.sample, fs, beats.columns.get("label"))
+            total.update(counts_from_match(match(record.annotations, test, 0)))
+    return {**compute_ratios(total), "errors": total["fp"] + total["fn"]}
 
 
 # Each bound on accuracy allows about 3% more error than the detector makes. For a percentage, the error is its
@@ -114,7 +114,7 @@ def test_riesz_paper_is_the_plain_scipy_chain(real):
     hilbert -= ndimage.uniform_filter1d(hilbert, 401)
     crossings = np.flatnonzero((hilbert[:-1] < 0) & (hilbert[1:] >= 0))
     expected = np.unique([c - 25 + np.abs(x[c - 25 : c + 26]).argmax() for c in crossings[crossings > 25]])
-    assert share_in_common(gpuqrs.detect(x, fs, "riesz-paper"), expected) > 0.985
+    assert matching_beat_fraction(gpuqrs.detect(x, fs, "riesz-paper"), expected) > 0.985
 
 
 def test_the_time_period_plane_is_the_plain_scipy_chain(backend, any_ecg):
@@ -174,7 +174,7 @@ def test_beats_do_not_depend_on_how_long_rows_are(any_ecg, monkeypatch, detector
     expected = gpuqrs.detect(x, fs, detector)
     monkeypatch.setattr(rows, "_MAX_CORE_S", 20.0)
     # At a fractional rate the rows' working grids are shifted against each other by part of a sample.
-    assert share_in_common(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.975)
+    assert matching_beat_fraction(gpuqrs.detect(x, fs, detector), expected) >= (0.998 if fs == 360 else 0.975)
 
 
 @given(st.lists(st.integers(0, 2_000_000), max_size=5), st.floats(40, 2000), st.sampled_from([5.0, 10.0]))
@@ -208,7 +208,7 @@ def test_any_numbers_give_valid_indices(values, detector):
 def test_a_denoiser_in_front_equals_denoising_first(any_ecg):
     x, _, fs = any_ecg("mitdb/105", 300)
     expected = gpuqrs.detect(gpuqrs.denoise(x, fs, "azp"), fs, "riesz")
-    assert share_in_common(gpuqrs.detect(x, fs, "riesz", denoiser="azp"), expected) > 0.997
+    assert matching_beat_fraction(gpuqrs.detect(x, fs, "riesz", denoiser="azp"), expected) > 0.997
     assert not np.array_equal(expected, gpuqrs.detect(x, fs, "riesz", denoiser="gl"))  # which delays the signal
 
 

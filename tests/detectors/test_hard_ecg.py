@@ -270,11 +270,11 @@ def test_real_animals(data, real):
 def replace_context_passes(monkeypatch, logits_of):
     """Make each context pass set the logits to `logits_of(time, logits)`, to test the postprocess rules."""
 
-    def run_pass(context_passes: passes.Weighing, _network, _settled_logit):
+    def run_pass(context_passes: passes.ContextPasses, _network, _settled_logit):
         evidence = context_passes.evidence
-        evidence.odds[:] = logits_of(evidence.time, evidence.odds)
+        evidence.logit[:] = logits_of(evidence.time, evidence.logit)
 
-    monkeypatch.setattr(passes.Weighing, passes.Weighing.reconsider.__name__, run_pass)
+    monkeypatch.setattr(passes.ContextPasses, passes.ContextPasses.run_pass.__name__, run_pass)
 
 
 def test_the_context_cannot_drop_a_long_run_of_narrow_beats(monkeypatch):

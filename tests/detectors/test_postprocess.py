@@ -7,9 +7,9 @@ import pytest
 
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors.learned import evidence
-from gpuqrs.detectors.learned.evidence import ODDS_STEP, SHAPE_STEP, ByShape, Evidence
-from gpuqrs.detectors.learned.postprocess import guard
-from gpuqrs.engine.lists import Timeline
+from gpuqrs.detectors.learned.evidence import LOGIT_STEP, SUMMARY_STEP, Evidence, ShapeLogits
+from gpuqrs.detectors.learned.postprocess import postprocess_logits
+from gpuqrs.engine.candidates import Timeline
 
 
 class Peak(NamedTuple):
@@ -34,15 +34,15 @@ def kept(peaks):
     """Apply the rules, and return the times of the peaks that end up with a positive logit."""
     peaks = sorted(peaks)
     columns, count = Peak(*map(np.array, zip(*peaks, strict=True))), len(peaks)
-    by_shape = np.zeros((count, len(ByShape.__annotations__)), np.int8)
+    by_shape = np.zeros((count, len(ShapeLogits.__annotations__)), np.int8)
     for name, logits in {"beat": columns.by_shape, "spike": columns.spike}.items():
-        by_shape[:, list(ByShape.__annotations__).index(name)] = logits / ODDS_STEP
+        by_shape[:, list(ShapeLogits.__annotations__).index(name)] = logits / LOGIT_STEP
     summary = np.zeros((count, evidence.SUMMARY_WIDTH), np.int8)
-    summary[np.arange(count), evidence.FIRST_SHAPE + columns.shape] = 100
+    summary[np.arange(count), evidence.FIRST_COMPONENT + columns.shape] = 100
     summary[:, evidence.POLARITY] = columns.polarity
-    summary[:, evidence.BREADTH] = columns.breadth / SHAPE_STEP
-    summary[:, evidence.T_WAVE] = columns.t_wave / SHAPE_STEP
-    summary[:, evidence.NOISE] = columns.noise / SHAPE_STEP
+    summary[:, evidence.BREADTH] = columns.breadth / SUMMARY_STEP
+    summary[:, evidence.T_WAVE] = columns.t_wave / SUMMARY_STEP
+    summary[:, evidence.NOISE] = columns.noise / SUMMARY_STEP
     candidates = Evidence(
         timeline=Timeline(np.array([0, count]), np.array([60_000]), (1000 * columns.time).astype(np.int64), 1000.0),
         time=columns.time.astype(np.float64),
@@ -50,10 +50,10 @@ def kept(peaks):
         by_shape=by_shape,
         summary=summary,
         inverse_norm=np.full(count, 1 / 100, np.float32),
-        odds=columns.logit.astype(np.float32),
+        logit=columns.logit.astype(np.float32),
     )
-    guard.on(get_backend("cpu"), 1)(candidates)
-    return set(candidates.time[candidates.odds > 0].tolist())
+    postprocess_logits.on(get_backend("cpu"), 1)(candidates)
+    return set(candidates.time[candidates.logit > 0].tolist())
 
 
 def times(peaks):

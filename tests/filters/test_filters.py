@@ -24,7 +24,7 @@ def test_ramanujan_sums_and_table_1():
     ("taps", "sos"),
     [
         (fir.chebyshev(360, 3, 5, 22, 1, 1e-7), signal.cheby1(3, 1, [5, 22], "band", fs=360, output="sos")),
-        (fir.butterworth(360, 4, high=20, tolerance=1e-7), signal.butter(4, 20, fs=360, output="sos")),
+        (fir.butterworth(360, 4, high_hz=20, tolerance=1e-7), signal.butter(4, 20, fs=360, output="sos")),
         (fir.butterworth(128, 4, 5, 100, tolerance=1e-7), signal.butter(4, 5, "high", fs=128, output="sos")),
         (
             fir.butterworth(360, 4, notch_hz=60, tolerance=1e-8),
@@ -42,7 +42,7 @@ def test_taps_equal_forward_backward_filtering(taps, sos):
 
 def test_a_filter_on_the_slope_equals_the_filter():
     taps = fir.complement(fir.gaussian(3))
-    on_slope = np.convolve(np.diff(NOISE + 1000, prepend=0), fir.on_slope(taps), "same")
+    on_slope = np.convolve(np.diff(NOISE + 1000, prepend=0), fir.adapt_to_slope(taps), "same")
     np.testing.assert_allclose(on_slope[50:-50], np.convolve(NOISE, taps, "same")[50:-50], atol=1e-9)
 
 

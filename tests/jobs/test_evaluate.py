@@ -44,7 +44,7 @@ def test_the_main_job(data, real, tmp_path):
 def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monkeypatch):
     whole = {"detectors": ["learned", "ramanujan", "riesz"], "leads": "all"}
     evaluate(synthetic, tmp_path / "a", workers=2, **whole)
-    monkeypatch.setattr(planning, "SMALLEST_TASK", 1)
+    monkeypatch.setattr(planning, "MIN_TASK_SAMPLES", 1)
     monkeypatch.setattr("gpuqrs.jobs.worker.batch._MAX_BUFFERED_SAMPLES", 1000)  # so signals are read in pieces
     assert evaluate(synthetic, tmp_path / "b", records=["s??us", "synthetic/slow", "bl*"], leads="V1").done == 3
     assert evaluate(synthetic, tmp_path / "b", detectors="learned").done == 10
@@ -168,7 +168,7 @@ def test_tasks_balance_long_and_short_records():
     lengths = np.array([86_400 * 360] + [5000] * 100_000)
     names = {"database": ["d"] * lengths.size, "record": list(map(str, range(lengths.size)))}
     table = planning.pa.table({**names, "length": lengths, "head": np.ones(lengths.size, bool)})
-    tasks = [rows for rows, _ in planning.batches(table, np.ones((lengths.size, 1), bool), 4)]
+    tasks = [rows for rows, _ in planning.plan_tasks(table, np.ones((lengths.size, 1), bool), 4)]
     sizes = [lengths[rows].sum() for rows in tasks]
     assert np.array_equal(np.concatenate(tasks), np.arange(lengths.size))
     assert 16 <= len(tasks) <= 24

@@ -12,13 +12,13 @@ import gpuqrs
 from gpuqrs.api.jobs import denoising_study
 from gpuqrs.backends import get_backend
 from gpuqrs.detectors.riesz import Riesz
-from gpuqrs.engine.mixing import Hearing, Noisy, Playing
-from gpuqrs.engine.signals import OnHost, Pieces
-from gpuqrs.jobs import pipeline, single
+from gpuqrs.engine.mixing import NoiseAssignment, NoiseSetup, NoisySignals
+from gpuqrs.engine.signals import HostSignals, Segments
+from gpuqrs.jobs import pipeline, single_record
 from gpuqrs.scoring.annotations import Annotations
-from gpuqrs.scoring.shortcut import Shortcut
+from gpuqrs.scoring.error_estimate import ErrorEstimator
 from gpuqrs.synthetic import mixing, noise
-from gpuqrs.synthetic.tracks import Tracks
+from gpuqrs.synthetic.tracks import NoiseTracks
 from helpers import ask, command, evaluate, everything, quietly, rows, stress
 
 PIPELINES = sorted((Path(__file__).parents[2] / "pipelines").glob("*.toml"))
@@ -29,7 +29,7 @@ def test_powers_are_trimmed_means():
     pulses[beats] = [2.0] * 96 + [50.0] * 4
     hum = np.sin(np.arange(40_000) * 2 * np.pi / 8) * np.repeat([1.0] * 96 + [50.0] * 4, 400) + 7
     assert (noise.signal_power(pulses, 400, beats), noise.noise_power(hum, 400)) == pytest.approx((0.5, 0.5))
-    assert noise.gain_for(pulses, hum, 400, beats, 20) == pytest.approx(0.1)
+    assert noise.gain_for_snr(pulses, hum, 400, beats, 20) == pytest.approx(0.1)
 
 
 @pytest.mark.slow
@@ -110,8 +110,8 @@ def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
 
 @pytest.mark.parametrize("detector", ["learned", "riesz"])
 def test_tuning_reports_true_errors_even_if_its_estimates_mislead(synthetic, tmp_path, monkeypatch, detector):
-    estimate = Shortcut.counts
-    monkeypatch.setattr(Shortcut, "counts", lambda self, keep: estimate(self, keep) // 2)
+    estimate = ErrorEstimator.counts
+    monkeypatch.setattr(ErrorEstimator, "counts", lambda self, keep: estimate(self, keep) // 2)
     results = quietly(gpuqrs.tune, synthetic, tmp_path, detector=detector, evaluations=60, runs=2)
     quietly(gpuqrs.evaluate, synthetic, tmp_path, params=tmp_path)
     sql = "SELECT sum(fp + fn) FROM scores WHERE database || '/' || record IN ?"
@@ -202,16 +202,18 @@ def test_the_snr_is_set_on_the_first_300_normal_beats_and_seconds():
     pulses = np.zeros(90_000)
     pulses[beats] = np.where(labels == ord("V"), 9.0, np.where(beats < 60_000, 2.0, 5.0))
     hum = np.sin(np.arange(90_000) * 2 * np.pi / 4) * np.repeat([1.0, 7.0, 7.0], 30_000)
-    assert mixing.calibrated_power(pulses, Annotations.of_beats(beats, fs, labels), fs) == pytest.approx(0.5)
-    assert Tracks.recorded(get_backend(), [hum], fs).power(0) == pytest.approx(0.5)
+    assert mixing.calibrated_power(pulses, Annotations.from_beats(beats, fs, labels), fs) == pytest.approx(0.5)
+    assert NoiseTracks.recorded(get_backend(), [hum], fs).power(0) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(("fs", "noise_seconds"), [(40, 900), (250, 190)])
 def test_the_nst_schedule_is_silent_between_bursts_and_has_no_steps(backend, fs, noise_seconds):
     length, samples = 900 * fs, np.random.default_rng(0).standard_normal(noise_seconds * fs, np.float32)
-    silence = OnHost([np.zeros(length)], fs)
-    noisy = Noisy(Playing(backend, silence, backend.put(samples), samples.size, [Hearing(0, 0, 1)], in_bursts=True), 0)
-    pieces = Pieces(np.array([0, 0]), np.array([0, 410 * fs]), np.array([length, 140 * fs]))
+    silence = HostSignals([np.zeros(length)], fs)
+    noisy = NoisySignals(
+        NoiseSetup(backend, silence, backend.put(samples), samples.size, [NoiseAssignment(0, 0, 1)], in_bursts=True), 0
+    )
+    pieces = Segments(np.array([0, 0]), np.array([0, 410 * fs]), np.array([length, 140 * fs]))
     mixed, piece = np.split(backend.download([noisy.fetch(backend, pieces)[0]])[0], [length])
     time, back_and_forth = np.arange(length) / fs, np.resize([*samples, *samples[::-1]], length)
     in_burst = (time >= 300) & ((time - 300) % 240 < 120)
@@ -226,7 +228,7 @@ def test_noise_from_a_backend_has_the_spectrum_of_its_model(kind):
         bands = np.add.reduceat(power, np.searchsorted(f, 0.25 * 2.0 ** np.arange(10)), axis=1)
         return (bands / bands.sum(axis=1, keepdims=True)).mean(axis=0)
 
-    tracks, rng = Tracks.generated(get_backend(), kind, 0, 360), np.random.default_rng(0)
+    tracks, rng = NoiseTracks.generated(get_backend(), kind, 0, 360), np.random.default_rng(0)
     assert all(map(tracks.power, range(tracks.channels)))
     expected = octaves([noise.MODELS[kind](100_000, 360, rng) for _ in range(16)])
     np.testing.assert_allclose(octaves(tracks.data.reshape(tracks.channels, -1)), expected, atol=0.08)
@@ -285,20 +287,20 @@ def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch
     def run(out):
         stress(few / "sinus", out, detectors="learned", noise="motion", snr=0, schedule="nst")
         quietly(denoising_study, few / "sinus", out, seconds=0, nu=[], noise="white")
-        single.clean(few / "sinus", None, ["all"], "bzp", str(out / "clean.npy"), get_backend("cpu"))
+        single_record.denoise_record(few / "sinus", None, ["all"], "bzp", str(out / "clean.npy"), get_backend("cpu"))
         snr = [value for (value,) in ask(out, "SELECT snr_db FROM denoising ORDER BY denoiser")]
         return rows(out, "stress"), snr, np.load(out / "clean.npy")
 
     whole = run(tmp_path / "whole")
     for name in (
-        "_util.signals.PIECE",
-        "readers.writing.PIECE",
+        "_util.signals.PIECE_SAMPLES",
+        "readers.writing.PIECE_SAMPLES",
         "readers.record._READ_AT_ONCE",
         "jobs.worker.batch._MAX_BUFFERED_SAMPLES",
-        "synthetic.noise.PIECE",
+        "synthetic.noise.PIECE_SAMPLES",
     ):
         monkeypatch.setattr(f"gpuqrs.{name}", 30_000)
-    monkeypatch.setattr("gpuqrs.detectors.learned.evidence._DESCRIBED_TOGETHER", 50)
+    monkeypatch.setattr("gpuqrs.detectors.learned.evidence._FEATURE_BATCH_ROWS", 50)
     scores, snr, cleaned = run(tmp_path / "pieces")
     assert scores == whole[0]
     assert snr == pytest.approx(whole[1], abs=1e-3)

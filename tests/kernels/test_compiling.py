@@ -80,7 +80,7 @@ from gpuqrs.kernels.cpu import jit
 from gpuqrs.scoring import matching
 import gpuqrs
 limits.core_count = lambda: 2
-precompile.expect(matching.Truth)
+precompile.expect(matching.GroundTruth)
 jit.warm_up()
 print([process.wait() for process in precompile._processes])
 misses = []

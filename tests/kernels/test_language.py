@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from gpuqrs.engine.ordering import Window, rough_median
+from gpuqrs.engine.sorting import MedianScratch, approximate_running_median
 from gpuqrs.kernels import (
     SCRATCH,
     Float32Array,
@@ -17,7 +17,7 @@ from gpuqrs.kernels import (
     device_function,
     kernel,
 )
-from gpuqrs.kernels.cpu.simd import BUNCH
+from gpuqrs.kernels.cpu.simd import SIMD_WIDTH
 from gpuqrs.kernels.library import dot_int8, indices_above, simd_add_scaled, simd_dot, simd_max
 
 
@@ -60,13 +60,13 @@ def _use_simd(_thread: int, a: Float32Array, b: Float32Array, out: Float32Array)
 
 
 def test_simd_operations_stop_at_their_end(backend):
-    a, b = np.random.default_rng(0).integers(-99, 0, (2, BUNCH + 1)).astype(np.float32)
-    a[BUNCH] = 5
+    a, b = np.random.default_rng(0).integers(-99, 0, (2, SIMD_WIDTH + 1)).astype(np.float32)
+    a[SIMD_WIDTH] = 5
     changed, out = backend.put(a.copy()), backend.empty(2, np.float32)
     _use_simd.on(backend, 1)(changed, backend.put(b), out)
     changed, out = backend.download([changed, out])
-    assert out.tolist() == [a[:BUNCH] @ b[:BUNCH], a[:BUNCH].max()]
-    assert changed.tolist() == [*(a + 3 * b)[:BUNCH], 5]
+    assert out.tolist() == [a[:SIMD_WIDTH] @ b[:SIMD_WIDTH], a[:SIMD_WIDTH].max()]
+    assert changed.tolist() == [*(a + 3 * b)[:SIMD_WIDTH], 5]
 
 
 @kernel
@@ -85,8 +85,8 @@ def test_indices_above(backend, size):
 
 
 @kernel
-def _smooth(_thread: int, x: Float32Array, out: Float32Array, window: Window = SCRATCH) -> None:
-    rough_median(x, window, out)
+def _smooth(_thread: int, x: Float32Array, out: Float32Array, window: MedianScratch = SCRATCH) -> None:
+    approximate_running_median(x, window, out)
 
 
 @pytest.mark.parametrize("size", [1, 9, 15, 60])

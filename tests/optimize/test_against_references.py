@@ -9,7 +9,7 @@ from opfunu.utils import operator
 from scipy import optimize, stats
 
 import gpuqrs
-from gpuqrs.optimize.functions import REACH
+from gpuqrs.optimize.functions import BOX_HALF_WIDTHS
 from gpuqrs.scoring import ranks
 
 # Some of opfunu's functions have their optimum at 1 or -1, so they are shifted to have it at 0, as ours do.
@@ -30,10 +30,12 @@ REFERENCES = {
 RUNS, POPULATION, STEPS = 30, 20, 40
 
 
-@pytest.mark.parametrize("name", REACH)
+@pytest.mark.parametrize("name", BOX_HALF_WIDTHS)
 def test_functions_equal_opfunus(backend, name):
     function = gpuqrs.problem(name, 7).function
-    x = np.vstack([function.shift, np.random.default_rng(0).uniform(-REACH[name], REACH[name], (20, 7))])
+    x = np.vstack(
+        [function.shift, np.random.default_rng(0).uniform(-BOX_HALF_WIDTHS[name], BOX_HALF_WIDTHS[name], (20, 7))]
+    )
     costs = backend.empty(len(x), np.float64)
     backend.repeat([function.prepare_evaluation(backend, backend.put(x), costs)], 1)
     expected = [REFERENCES[name](z) for z in (x - function.shift) @ function.rotation]

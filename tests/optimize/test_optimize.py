@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from gpuqrs.filters.riesz import RieszProblem, merits
+from gpuqrs.filters.riesz import RieszProblem, figures_of_merit
 from gpuqrs.optimize import exact
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from helpers import command, rows
@@ -32,7 +32,7 @@ BOX = [(-5, 5)] * 4
 def test_exact_solvers(order, squares, optimum, minimax):
     problem = RieszProblem(order)
     ls, cvxo, minimax_merits = (
-        merits(problem.taps(exact.DIRECT[name](problem)), 0.5) for name in ("ls", "cvxo", "minimax")
+        figures_of_merit(problem.taps(exact.DIRECT_DESIGNS[name](problem)), 0.5) for name in ("ls", "cvxo", "minimax")
     )
     assert (round(ls["mame"], 4), round(ls["total_error"], 2)) == squares
     assert (round(cvxo["cost"], 6), round(cvxo["mame"], 4)) == optimum
@@ -43,7 +43,9 @@ def test_exact_solvers(order, squares, optimum, minimax):
 @pytest.mark.parametrize("p", [0.1, 0.7, 0.999, 1.0])
 def test_no_direct_design_beats_the_optimum(order, p):
     problem = RieszProblem(order, p)
-    costs = {name: merits(problem.taps(solve(problem)), p)["cost"] for name, solve in exact.DIRECT.items()}
+    costs = {
+        name: figures_of_merit(problem.taps(solve(problem)), p)["cost"] for name, solve in exact.DIRECT_DESIGNS.items()
+    }
     assert costs["cvxo"] <= min(costs.values()) + 1e-9
 
 
@@ -51,14 +53,14 @@ def test_no_direct_design_beats_the_optimum(order, p):
 def test_the_fast_cost_is_equation_10(backend, order, p):
     problem = RieszProblem(order, p)
     x = exact.least_squares(problem) + np.random.default_rng(0).normal(0, [[[0.003]], [[0.5]]], (2, 20, problem.size))
-    expected = [[merits(problem.taps(point), p)["cost"] for point in run] for run in x]
+    expected = [[figures_of_merit(problem.taps(point), p)["cost"] for point in run] for run in x]
     costs = backend.empty(40, np.float64)
-    backend.repeat([backend.cosine_cost(problem.fit(), backend.put(x.reshape(40, -1)), costs)], 1)
+    backend.repeat([backend.cosine_cost(problem.cosine_fit(), backend.put(x.reshape(40, -1)), costs)], 1)
     np.testing.assert_allclose(backend.download([costs])[0], np.ravel(expected), rtol=1e-4)
 
 
 def test_a_negative_response_costs_phase():
-    figures = merits(np.array([0.5, 0.0, 0.5]), 0.5)
+    figures = figures_of_merit(np.array([0.5, 0.0, 0.5]), 0.5)
     assert figures["phase_error_deg"] == 180
     assert figures["cost"] > 0.8 * np.pi * 256
     assert figures["group_delay"] < 1e-9
@@ -66,9 +68,9 @@ def test_a_negative_response_costs_phase():
 
 def test_mrfo_reaches_the_optimum_in_48_of_50_runs():
     problem = RieszProblem()
-    found = gpuqrs.minimize(problem.fit(), [(-2, 2)] * 12, runs=50)
+    found = gpuqrs.minimize(problem.cosine_fit(), [(-2, 2)] * 12, runs=50)
     assert found.evaluations == 220_000
-    assert sum(merits(problem.taps(x), 0.5)["cost"] <= 1.001 * 0.184849 for x in found.x) >= 48
+    assert sum(figures_of_merit(problem.taps(x), 0.5)["cost"] <= 1.001 * 0.184849 for x in found.x) >= 48
 
 
 @pytest.mark.parametrize("optimizer", ["mrfo", "abc", "fpa"])

@@ -121,7 +121,7 @@ def test_a_patients_records_stay_in_one_fold():
         ("own", "c"),
     ]
     for seed in range(5):
-        folds = patients.folds_of(patients.patients_of(names, None), 4, 0.3, seed)
+        folds = patients.assign_folds(patients.identify_patients(names, None), 4, 0.3, seed)
         assert (folds[0], folds[2]) == (folds[1], folds[3])
         assert set(folds) == {0, 1, 2, 3}
 

@@ -74,7 +74,7 @@ def full(signal, fs):
     ],
 )
 def test_answers_that_make_no_sense(answer, reason):
-    from gpuqrs.plugins.answers import validate_output
+    from gpuqrs.plugins.outputs import validate_output
 
     with pytest.raises(gpuqrs.InputError, match=reason):
         validate_output(eval(answer), 100)

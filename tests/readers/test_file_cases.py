@@ -32,7 +32,7 @@ PAUSES = {"paused-8-to-12-s.csv": (8, 12), "paused-10-to-14-s.edf": (10, 14)}
 
 def beat_times(path, lead="first"):
     record = read_record(path, Options())
-    (chosen,) = record.choose(lead)
+    (chosen,) = record.choose_channels(lead)
     fs = record.channels[chosen].fs
     return gpuqrs.detect(record.physical([chosen])[0][:], fs) / fs, fs
 
@@ -45,7 +45,7 @@ def expected(data):
 @pytest.mark.parametrize("name", [*WHOLE, *PAUSES])
 def test_each_layout_gives_the_same_times(data, expected, name):
     record = read_record(data / "cases/files" / name, Options())
-    is_there = ~np.isnan(record.physical(record.choose())[0][:][np.rint(expected * 360).astype(int)])
+    is_there = ~np.isnan(record.physical(record.choose_channels())[0][:][np.rint(expected * 360).astype(int)])
     start, stop = PAUSES.get(name, (0, 0))
     assert not is_there[(expected > start) & (expected < stop)].any()
     assert is_there.sum() >= expected.size - 7

@@ -19,7 +19,7 @@ from scipy.io import savemat
 
 import gpuqrs
 from gpuqrs.ingestion.reading import read_record
-from gpuqrs.readers.catalogue import name_of_folder
+from gpuqrs.readers.catalogue import database_of_folder
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.ecg import Heart, generate
 from helpers import command, contents, quietly
@@ -32,7 +32,7 @@ PATIENT = "Zebedee"
 
 def first_lead(path, **options):
     record = read_record(path, Options(**options))
-    (chosen,) = record.choose()
+    (chosen,) = record.choose_channels()
     return record.physical([chosen])[0][:], record.channels[chosen]
 
 
@@ -169,7 +169,7 @@ def test_it_is_said_when_nothing_looks_like_ecg(tmp_path):
 def test_electrodes_of_a_cap_are_no_limb_leads(tmp_path):
     path = write_csv(tmp_path / "a.csv", time_s=TIME, C32=PULSE, D1=PULSE, D2=PULSE, ECG=ECG)
     record = read_record(path, Options())
-    assert [record.channels[k].name for k in record.ecg] == ["ECG"]
+    assert [record.channels[k].name for k in record.ecg_channels] == ["ECG"]
 
 
 @pytest.mark.filterwarnings("ignore::gpuqrs.SignalWarning")
@@ -217,7 +217,7 @@ def test_denoise_writes_only_names_that_wfdb_opens(short, tmp_path):
     [("mit-bih-arrhythmia-database-1.0.0", "mitdb"), ("files/cudb/1.0.0", "cudb"), ("mine/1.0.0", None)],
 )
 def test_the_folders_of_physionets_archives_are_known(path, name):
-    assert name_of_folder(path.split("/")) == name
+    assert database_of_folder(path.split("/")) == name
 
 
 def test_openbci_by_its_header_and_its_counter(tmp_path):

@@ -15,7 +15,7 @@ from gpuqrs.readers import wfdb as wfdb_reader
 from gpuqrs.readers import wfdb_formats
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.discovery import discover
-from gpuqrs.readers.lead_names import by_name
+from gpuqrs.readers.lead_names import classify_channels_by_name
 from gpuqrs.readers.record import Channel, Options
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.store import Store
@@ -57,7 +57,7 @@ def test_every_sample_record_is_stored_as_an_independent_reader_gives_it(data, t
 @pytest.mark.parametrize("name", ["03700181", "041s", "mixedsignals", "test01_00s_skew"])
 def test_pieces_join_up(data, monkeypatch, name):
     whole = physical(read_record(data / "formats/wfdb" / name, Options()))
-    monkeypatch.setattr(wfdb_reader, "PIECE", 500)
+    monkeypatch.setattr(wfdb_reader, "PIECE_SAMPLES", 500)
     for found, expected in zip(physical(read_record(data / "formats/wfdb" / name, Options())), whole, strict=True):
         np.testing.assert_array_equal(found, expected)
 
@@ -119,7 +119,7 @@ def test_annotations_against_wfdb(data, name):
 
 
 def test_written_annotations_open_in_wfdb(tmp_path):
-    beats = Annotations.of_beats(np.array([0, 5, 1028, 2052, 10**7]), 513.625, np.frombuffer(b"NVSNN", np.uint8))
+    beats = Annotations.from_beats(np.array([0, 5, 1028, 2052, 10**7]), 513.625, np.frombuffer(b"NVSNN", np.uint8))
     (tmp_path / "r.out").write_bytes(encode_annotations(beats))
     found = wfdb.rdann(str(tmp_path / "r"), "out")
     assert (found.sample.tolist(), "".join(found.symbol), found.fs) == (beats.sample.tolist(), "NVSNN", 513.625)
@@ -190,7 +190,7 @@ def test_edf_plus(tmp_path):
     beats = [edfio.EdfAnnotation(k + 0.5, None, "N") for k in range(9)] + [edfio.EdfAnnotation(0, None, "Lights off")]
     edfio.Edf(signals, annotations=beats).write(tmp_path / "r.edf")
     record = read_record(tmp_path / "r.edf", Options())
-    assert record.choose("all") == [2]
+    assert record.choose_channels("all") == [2]
     assert record.annotations.beats().tolist() == list(range(125, 2250, 250))
     for found, expected in zip(physical(record), edfio.read_edf(tmp_path / "r.edf").signals, strict=True):
         np.testing.assert_allclose(found, expected.data, atol=1e-9)
@@ -212,7 +212,7 @@ def test_edf_plus(tmp_path):
     ],
 )
 def test_only_ecg_channels_are_picked(names, chosen):
-    named, undecided = by_name([Channel(name, 250, 1, "int16", "mV") for name in names.split()])
+    named, undecided = classify_channels_by_name([Channel(name, 250, 1, "int16", "mV") for name in names.split()])
     assert (named or undecided) == chosen
 
 

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from gpuqrs.analysis.derived_tables import ERRORS_SCHEMA, HRV_SCHEMA
-from gpuqrs.analysis.session import DERIVED
-from gpuqrs.report.page import render
+from gpuqrs.analysis.session import DERIVED_TABLE_NAMES
+from gpuqrs.report.page import render_report
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
@@ -65,7 +65,7 @@ def test_the_documented_queries_give_answers(results):
 
 def test_every_dataset_column_and_view_is_documented():
     schemas = [*SCHEMAS.values(), ERRORS_SCHEMA, HRV_SCHEMA]
-    names = {*SCHEMAS, *VIEWS, *DERIVED, *(column for schema in schemas for column in schema.names)}
+    names = {*SCHEMAS, *VIEWS, *DERIVED_TABLE_NAMES, *(column for schema in schemas for column in schema.names)}
     assert {name for name in names if f"`{name}`" not in RESULTS_DOCS} == set()
 
 
@@ -77,7 +77,7 @@ def open_report(page, text, folder):
 
 
 def test_the_report_in_a_browser(results, tmp_path, page):
-    text = render(str(results))
+    text = render_report(str(results))
     assert not re.search(r'(src|href)="(?!data:|#)', text)
     assert open_report(page, text, tmp_path).locator("h2").all_text_contents() == [
         "Leaderboard",
@@ -119,8 +119,10 @@ def test_the_report_stays_small_with_27585_records(results, tmp_path, page):
         for dataset in ("signals", "scores"):
             table = ResultFolder(results).read(dataset).take(np.zeros(9 * count, int))
             table = table.set_column(1, "record", pa.array([f"patient{k:05}/s{k:05}_re" for k in range(count)] * 9))
-            large.replace(dataset, table.set_column(3, "detector", pa.array(np.repeat(list("abcdefghi"), count))))
-    text = render(str(tmp_path))
+            large.replace_dataset(
+                dataset, table.set_column(3, "detector", pa.array(np.repeat(list("abcdefghi"), count)))
+            )
+    text = render_report(str(tmp_path))
     assert len(text.encode()) < 10_000_000
     assert open_report(page, text, tmp_path).text_content("#count") == "300 of 27,585 records"
 

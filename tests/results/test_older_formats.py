@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import xarray
 
-from gpuqrs.report.page import render
+from gpuqrs.report.page import render_report
 from helpers import ask, command, contents, evaluate, move_record, rows, stress
 
 
@@ -54,7 +54,7 @@ def test_reading_format_1_gives_every_row_and_changes_nothing(old):
         names = ", ".join(f'"{name}"' for name in table.column_names)
         assert sorted(ask(old, f"SELECT {names} FROM {dataset}"), key=repr) == rows(old, dataset)
     assert ask(old, "SELECT DISTINCT complete, records FROM summary") == [(True, 3)]
-    assert "superseded SNR scale" in render(str(old))
+    assert "superseded SNR scale" in render_report(str(old))
     assert contents(old) == before
 
 

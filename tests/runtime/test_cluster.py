@@ -300,7 +300,7 @@ def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_pa
 INSTALL_CUDA_DOUBLE = "import cuda_double\ncuda_double.install()\n"
 THREE_WORKERS_ONE_GPU = """
 import sys, gpuqrs.limits, cuda_double
-gpuqrs.limits.FEEDERS = 2
+gpuqrs.limits.MAX_WORKERS_PER_GPU = 2
 options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
 gpuqrs.evaluate(sys.argv[1], "out", **options)
 gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")

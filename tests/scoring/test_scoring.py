@@ -8,15 +8,15 @@ from scipy import stats
 
 from gpuqrs.backends import get_backend
 from gpuqrs.ingestion.reading import read_record
-from gpuqrs.jobs import single
+from gpuqrs.jobs import single_record
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring import uncertainty
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.scoring.matching import match, window_samples
-from gpuqrs.scoring.metrics import counts, ratios
-from gpuqrs.scoring.protocols import protocol_of
-from gpuqrs.scoring.unlabelled import Pairs, count_matches, heart_rates
+from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
+from gpuqrs.scoring.protocols import get_protocol
+from gpuqrs.scoring.unlabelled import ListPairs, count_matches, heart_rates
 from helpers import command
 
 beat_lists = st.lists(st.integers(0, 3000), max_size=40, unique=True).map(sorted)
@@ -34,7 +34,7 @@ def test_every_figure_of_the_reference_comparator(data):
     assert len(cases) == 16
     for case in cases:
         record, test_file = data / case.pop("database") / case["record"], data / f"scoring/{case.pop('record')}.test"
-        found = single.score(record, test_file, Options(), protocol_of(case["protocol"]))
+        found = single_record.score_annotation_file(record, test_file, Options(), get_protocol(case["protocol"]))
         assert {key: found[key] for key in case} == case
 
 
@@ -67,37 +67,46 @@ def test_reference_beats(data, name, beats):
     ],
 )
 def test_rules(reference, test, protocol, expected):
-    found = counts(match(parse_annotations(reference), parse_annotations(test), 3600, protocol_of(protocol)))
+    found = counts_from_match(
+        match(parse_annotations(reference), parse_annotations(test), 3600, get_protocol(protocol))
+    )
     assert (found["tp"], found["fp"], found["fn"]) == expected
 
 
 def test_window_rounds_half_up_and_rates_are_rescaled():
     assert [window_samples(fs) for fs in (128, 130, 250, 360)] == [19, 20, 38, 54]
-    assert counts(match(parse_annotations("500N", 125.0), parse_annotations("2010N", 500.0), 0))["timing_sum_ms"] == 20
+    assert (
+        counts_from_match(match(parse_annotations("500N", 125.0), parse_annotations("2010N", 500.0), 0))[
+            "timing_sum_ms"
+        ]
+        == 20
+    )
 
 
 def test_ratios_are_undefined_without_a_denominator():
-    found = ratios(
-        counts(match(parse_annotations("100N 500N 900N 1300N"), parse_annotations("100N 500N 900N 1700N 2100N"), 0))
+    found = compute_ratios(
+        counts_from_match(
+            match(parse_annotations("100N 500N 900N 1300N"), parse_annotations("100N 500N 900N 1700N 2100N"), 0)
+        )
     )
     assert (found["se"], found["ppv"], found["der"], found["accuracy"], found["veb_se"]) == (75, 60, 75, 50, None)
 
 
 @given(beat_lists, beat_lists)
 def test_pairing_is_one_to_one_within_the_window(reference_beats, test_beats):
-    first, second = (Annotations.of_beats(np.array(x, np.int64), 360.0) for x in (reference_beats, test_beats))
+    first, second = (Annotations.from_beats(np.array(x, np.int64), 360.0) for x in (reference_beats, test_beats))
     pairs = match(first, second, 0)
-    paired = np.flatnonzero(pairs.of_test >= 0)
-    assert (pairs.of_reference[pairs.of_test[paired]] == paired).all()
-    assert (np.abs(second.sample[paired] - first.sample[pairs.of_test[paired]]) <= 54).all()
-    found = counts(pairs)
+    paired = np.flatnonzero(pairs.test_partners >= 0)
+    assert (pairs.reference_partners[pairs.test_partners[paired]] == paired).all()
+    assert (np.abs(second.sample[paired] - first.sample[pairs.test_partners[paired]]) <= 54).all()
+    found = counts_from_match(pairs)
     assert (found["tp"] + found["fn"], found["tp"] + found["fp"]) == (len(reference_beats), len(test_beats))
     lists = (
         np.array([0, len(reference_beats), len(reference_beats) + len(test_beats)]),
         np.array(reference_beats + test_beats, np.int64),
         np.full(2, 360.0),
     )
-    assert count_matches(get_backend(), *lists, Pairs(np.array([0]), np.array([1]), 0.15))[0] == found["tp"]
+    assert count_matches(get_backend(), *lists, ListPairs(np.array([0]), np.array([1]), 0.15))[0] == found["tp"]
 
 
 def test_heart_rates_pass_over_gaps():
@@ -125,12 +134,12 @@ def test_bootstrap_agrees_with_scipy_and_pairs_records():
         method="percentile",
         rng=1,
     ).confidence_interval
-    found = uncertainty.intervals(table)
+    found = uncertainty.bootstrap_intervals(table)
     assert (found["se_low"], found["se_high"]) == pytest.approx(expected, abs=0.1)
-    gain = uncertainty.compare(table, table + np.array([0, 1, 0]))  # tiny, but on every record
+    gain = uncertainty.compare_detectors(table, table + np.array([0, 1, 0]))  # tiny, but on every record
     assert gain["f1_difference_low"] > 0
     assert gain["p_value"] < 1e-6
-    assert uncertainty.compare(table, table)["p_value"] == 1
+    assert uncertainty.compare_detectors(table, table)["p_value"] == 1
 
 
 @given(st.lists(st.integers(-4, 4) | st.integers(-900, 900), min_size=2, max_size=70).filter(any))

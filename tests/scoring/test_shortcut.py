@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
-from gpuqrs.scoring.matching import Truth
+from gpuqrs.scoring.error_estimate import CandidateSamples, ErrorEstimator
+from gpuqrs.scoring.matching import GroundTruth
 from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import PROTOCOLS
-from gpuqrs.scoring.shortcut import Marks, Shortcut
 
 FS, LENGTH = 100.0, 60_000
 
@@ -18,7 +18,7 @@ def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protoc
     symbols = np.full(beats.size, "N")
     symbols[500:520] = [*"[", *"!" * 18, *"]"]
     reference = Annotations(beats, np.array([SYMBOLS.index(symbol) for symbol in symbols], np.uint8), FS)
-    truth = Truth(backend, [reference, reference], np.full(2, LENGTH), FS, PROTOCOLS[protocol])
+    truth = GroundTruth(backend, [reference, reference], np.full(2, LENGTH), FS, PROTOCOLS[protocol])
     near = beats + rng.integers(-17, 18, beats.size)
     candidate_samples = np.sort([*near, *(beats[::7] + 3), *(beats[::3] + 37)])
     sample, offsets = np.tile(candidate_samples, 2), np.arange(3) * candidate_samples.size
@@ -30,6 +30,6 @@ def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protoc
         return np.concatenate([counts["tp"], counts["fp"], counts["fn"]])
 
     keeps = rng.random((6, sample.size)) < np.linspace(0.2, 1, 6)[:, None]
-    candidates = Marks(backend.put(offsets), backend.put(sample))
-    shortcut = Shortcut(truth, candidates, backend.put(keeps[:1]), true_counts(keeps[0]))
+    candidates = CandidateSamples(backend.put(offsets), backend.put(sample))
+    shortcut = ErrorEstimator(truth, candidates, backend.put(keeps[:1]), true_counts(keeps[0]))
     np.testing.assert_array_equal(shortcut.counts(backend.put(keeps)), [true_counts(keep) for keep in keeps])

@@ -16,15 +16,15 @@ from gpuqrs.backends.base import (
     LANES,
     Array,
     CosineFit,
-    Cut,
     Network,
+    PatchSource,
     PeakRule,
     Points,
     Resampler,
     Shape,
-    Source,
-    aligned_floats,
-    whole_tiles,
+    StoredRows,
+    empty_aligned,
+    round_up_to_tile,
 )
 from gpuqrs.backends.cpu import cosine, points, resampling, simd16, stored, traces
 from gpuqrs.backends.cpu.dense import BAND_ROWS, apply_network
@@ -70,7 +70,7 @@ class CpuBackend:
     def batch_samples(self) -> int:
         return _BATCH_SAMPLES
 
-    def at_work(self, threads: int) -> int:
+    def concurrent_threads(self, threads: int) -> int:
         return 1
 
     def shrink(self) -> None:
@@ -140,10 +140,10 @@ class CpuBackend:
         costs[:] = objective(shown)
 
     @on_backend
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+    def slope(self, cut: StoredRows, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
         rows, width = widths.size, int(widths[0])
         step = max(_CACHED_SAMPLES // width, 1) if resampler else rows
-        slope = aligned_floats(min(step, rows), width)
+        slope = empty_aligned(min(step, rows), width)
         out, resample = resampling.prepare(rows, width, resampler, False) if resampler else (slope, None)
         suspects = np.empty(width // simd16.LANES + 1, np.int64)
         for first in range(0, rows, step):
@@ -155,7 +155,7 @@ class CpuBackend:
         return out
 
     @on_backend
-    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+    def level(self, cut: StoredRows, widths: np.ndarray) -> Array:
         out = np.zeros((widths.size, widths[0]), np.float32)
         stored.level(cut, out)
         return out
@@ -170,8 +170,8 @@ class CpuBackend:
     def convolve(self, x: Array, taps: np.ndarray) -> Array:
         if taps.size > _LONGEST_DIRECT_FILTER:
             return _convolve_by_fft(x, taps)
-        out, line = aligned_floats(*x.shape), line_for(x.shape[1], taps.size, taps.size)
-        traces.convolve(x.reshape(-1), taps.astype(np.float32), whole_tiles(taps.size), line, out)
+        out, line = empty_aligned(*x.shape), line_for(x.shape[1], taps.size, taps.size)
+        traces.convolve(x.reshape(-1), taps.astype(np.float32), round_up_to_tile(taps.size), line, out)
         return out
 
     @on_backend
@@ -237,14 +237,14 @@ class CpuBackend:
         return out
 
     @on_backend
-    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
+    def patches(self, sources: Sequence[PatchSource], at: Points, out: Array) -> None:
         edge = np.empty((1, out.shape[1] + 1), np.float32)
         points.patches(tuple(source.data for source in sources), points.patch_table(sources), at, edge, out)
 
     @on_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         rows = np.arange(len(inputs)) if rows is None else rows
-        hidden = aligned_floats(2, BAND_ROWS * int(network.widths.max()))
+        hidden = empty_aligned(2, BAND_ROWS * int(network.widths.max()))
         out = np.empty((rows.size, network.widths[-1]), np.float32)
         apply_network(
             inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)

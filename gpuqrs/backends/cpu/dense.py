@@ -7,13 +7,13 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from gpuqrs.backends.base import NEURONS
+from gpuqrs.backends.base import NEURON_GROUP
 from gpuqrs.backends.cpu import simd16
 from gpuqrs.kernels.cpu import jit, llvm
 from gpuqrs.kernels.cpu.llvm import CONTRACT, FLOAT32, intrinsic
 from gpuqrs.kernels.cpu.spans import array_fields
 
-_VECTOR = ir.VectorType(FLOAT32, NEURONS)
+_VECTOR = ir.VectorType(FLOAT32, NEURON_GROUP)
 _SHAPE = types.UniTuple(types.intp, 4)  # a layer's inputs and outputs, and the range of inputs that a tile needs
 _WIDE_TILE_VECTORS = 3  # they share each input that is loaded
 _MOST_TILE_ROWS = 12  # each has its address in a register
@@ -34,7 +34,7 @@ def _make_tile_intrinsic(vectors: int) -> Any:
         first_column: int,
     ) -> int:
         """Compute a tile of one row with NumPy, for the debug mode."""
-        (depth, width, low, high), columns = shape, slice(first_column, first_column + vectors * NEURONS)
+        (depth, width, low, high), columns = shape, slice(first_column, first_column + vectors * NEURON_GROUP)
         matrix = weights[: (depth + 1) * width].reshape(-1, width)[:, columns]
         inputs = x[rows[first_row] * depth :][low:high]
         out[first_row * width :][columns] = np.fmax(inputs @ matrix[low:high] + matrix[depth], floor)
@@ -47,7 +47,7 @@ def _make_tile_intrinsic(vectors: int) -> Any:
         )
         shape, floor, first_row, first_column = values[4:]
         depth, width, low, high = (builder.extract_value(shape, k) for k in range(4))
-        index, floors = first_row.type, llvm.splat(builder, floor, NEURONS)
+        index, floors = first_row.type, llvm.splat(builder, floor, NEURON_GROUP)
         registers = 24 if simd16.has_avx512() else 6
         row_count, last_row = min(registers // vectors, _MOST_TILE_ROWS), builder.sub(rows.nitems, index(1))
 
@@ -70,7 +70,7 @@ def _make_tile_intrinsic(vectors: int) -> Any:
         with cgutils.for_range(builder, high, start=low) as loop:
             factors = load_weights(loop.index)
             for row_inputs, row_sums in zip(inputs, sums, strict=True):
-                value = llvm.splat(builder, builder.load(builder.gep(row_inputs, [loop.index])), NEURONS)
+                value = llvm.splat(builder, builder.load(builder.gep(row_inputs, [loop.index])), NEURON_GROUP)
                 for factor, total in zip(factors, row_sums, strict=True):
                     product = builder.fmul(value, factor, flags=CONTRACT)
                     builder.store(builder.fadd(builder.load(total), product, flags=CONTRACT), total)
@@ -103,12 +103,12 @@ def _apply_layer(
 ) -> None:
     """Write max(x[rows] @ matrix + bias, floor) for a layer of `depth` inputs and `width` outputs, on flat arrays."""
     group = 0
-    while group * NEURONS < width:
-        groups = _WIDE_TILE_VECTORS if (group + _WIDE_TILE_VECTORS) * NEURONS <= width else 1
+    while group * NEURON_GROUP < width:
+        groups = _WIDE_TILE_VECTORS if (group + _WIDE_TILE_VECTORS) * NEURON_GROUP <= width else 1
         low, high = depth, 0
         for k in range(group, group + groups):
             low, high = min(low, spans[k, 0]), max(high, spans[k, 1])
-        row, column, shape = 0, group * NEURONS, (depth, width, low, high)
+        row, column, shape = 0, group * NEURON_GROUP, (depth, width, low, high)
         while row < rows.size:
             if groups == _WIDE_TILE_VECTORS:
                 row += _wide_tile(x, rows, weights, out, shape, floor, row, column)
@@ -139,4 +139,4 @@ def apply_network(
             target = out[first * width :] if is_last else hidden[layer % 2]
             _apply_layer(x, band, remaining, spans[group:], target, depth, width, -np.inf if is_last else 0.0)
             x, band, remaining = target, band_indices[: band.size], remaining[(depth + 1) * width :]
-            group += width // NEURONS
+            group += width // NEURON_GROUP

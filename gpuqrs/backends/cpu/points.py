@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, SQUASH, Patch, PeakRule, Points, Source
+from gpuqrs.backends.base import LANES, SQUASH, Patch, PatchSource, PeakRule, Points
 from gpuqrs.backends.cpu import simd16
 from gpuqrs.backends.cpu.simd8 import Vector, greater, load, magnitude, maximum, prefetch, splat, store, trailing_zeros
 from gpuqrs.kernels.cpu import jit
@@ -200,7 +200,7 @@ def _patch(x: np.ndarray, rate: float, patch: Patch, at: Points, n: int, edge: n
         store(out, n * out.shape[1] + patch.column + k, v / (simd16.splat(1) + simd16.splat(SQUASH) * magnitude(v)))
 
 
-def patch_table(sources: Sequence[Source]) -> np.ndarray:
+def patch_table(sources: Sequence[PatchSource]) -> np.ndarray:
     return np.array([(source.rate, *source.patch) for source in sources], _PATCH_ROW)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, aligned_floats, whole_tiles
+from gpuqrs.backends.base import LANES, PHASE_BITS, TILE, Resampler, empty_aligned, round_up_to_tile
 from gpuqrs.backends.cpu import simd16
 from gpuqrs.backends.cpu.simd8 import Vector, load, reduce_sums, splat, store
 from gpuqrs.backends.cpu.traces import copy_part, copy_row, line_for
@@ -134,11 +134,11 @@ def _by_phase(table_row: bytes, step: int) -> tuple[np.ndarray, np.ndarray, int]
 def prepare(rows: int, width: int, resampler: Resampler, square: bool) -> tuple[np.ndarray, Callable[..., None]]:
     """Room for the result, and a function that resamples some rows into some of that room."""
     step, table = resampler.fixed_step, resampler.table
-    out = aligned_floats(rows, whole_tiles(width / resampler.step))
+    out = empty_aligned(rows, round_up_to_tile(width / resampler.step))
     beyond = max((out.shape[1] * step >> 32) - width, 0)
     line = line_for(width, resampler.lead, beyond + table.shape[1] + 2 * TILE)
     if resampler.step in _SPLIT_STEPS:
         taps, places, length = _by_phase(table[0].tobytes(), int(resampler.step))
-        phases = aligned_floats(int(resampler.step), length)
+        phases = empty_aligned(int(resampler.step), length)
         return out, functools.partial(decimate_by_phases, taps, places, phases, resampler.lead, square, line[None])
     return out, functools.partial(interpolate if step % 2**32 else decimate, table, step, resampler.lead, square, line)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpuqrs.backends import gaps
-from gpuqrs.backends.base import LANES, MISSING_INT16, Cut, offset_of
+from gpuqrs.backends.base import LANES, MISSING_INT16, StoredRows, dc_offset
 from gpuqrs.backends.cpu import simd16
 from gpuqrs.backends.cpu.simd8 import equal, load, magnitude, prefetch, reduce_max, store
 from gpuqrs.kernels.cpu import jit
@@ -17,7 +17,7 @@ _AHEAD = 512  # samples; the processor itself never fetches beyond the end of a 
 
 @jit.inner
 def _offset(row: np.ndarray, zero: float) -> float:
-    offset = offset_of(as_span(row), zero, math.nan)
+    offset = dc_offset(as_span(row), zero, math.nan)
     for i in range(row.size):
         if math.isfinite(offset):
             break
@@ -63,7 +63,7 @@ def _bridge_gaps(row: np.ndarray, zero: float, longest: int, suspects: np.ndarra
             after = i + 1
             if gaps.may_be_lost(samples, i, zero):
                 before, after = gaps.end_of_run(samples, i, -1, longest), gaps.end_of_run(samples, i, 1, longest)
-                step = gaps.bridge(samples, before, after, longest)
+                step = gaps.bridge_slope(samples, before, after, longest)
                 for k in range(before + 1, after + 1 if math.isfinite(step) else 0):
                     slope[k] = step
             i = after
@@ -90,7 +90,7 @@ def slope(
 
 
 @jit.entry
-def level(cut: Cut, out: np.ndarray) -> None:
+def level(cut: StoredRows, out: np.ndarray) -> None:
     for r in range(out.shape[0]):
         row = cut.data[cut.starts[r] : cut.starts[r] + cut.lengths[r]]
         offset = _offset(row, cut.zeros[r])

@@ -34,7 +34,7 @@ def open_backend() -> Backend:
     return backend
 
 
-def census() -> list[Gpu]:
+def list_gpus() -> list[Gpu]:
     """This machine's GPUs. Asking about them opens no context, so it takes none of their memory."""
     try:
         import cupy
@@ -52,7 +52,7 @@ def census() -> list[Gpu]:
     ]
 
 
-def inventory() -> dict[str, str]:
+def describe_installation() -> dict[str, str]:
     """The driver, the runtime and each device, for `gpuqrs doctor`."""
     try:
         import cupy

@@ -16,13 +16,13 @@ from gpuqrs.backends.base import (
     TILE,
     Array,
     CosineFit,
-    Cut,
     Network,
+    PatchSource,
     PeakRule,
     Points,
     Resampler,
     Shape,
-    Source,
+    StoredRows,
 )
 from gpuqrs.backends.cuda import kernels, spectral
 from gpuqrs.backends.cuda.device import Device
@@ -81,7 +81,7 @@ class CudaBackend:
     def probe(self) -> None:
         """Counting devices is not enough: a kernel must compile and run, and so must an FFT."""
         ramp, one = self.put(np.arange(TILE, dtype=np.float32)), np.ones(1, np.int64)
-        cut = Cut(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
+        cut = StoredRows(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
         (sums,) = self.download([self.convolve(self.slope(cut, TILE * one, 8), np.ones(4 * TILE + 1))])
         if not np.allclose(sums, TILE - 1, rtol=1e-3):
             raise RuntimeError(f"a test computation gave {sums[0, 0]}, not {TILE - 1}")
@@ -94,7 +94,7 @@ class CudaBackend:
         return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _LARGEST_BATCH) >> self._halvings
 
     @_on_device
-    def at_work(self, threads: int) -> int:
+    def concurrent_threads(self, threads: int) -> int:
         return threads
 
     def shrink(self) -> None:
@@ -162,13 +162,13 @@ class CudaBackend:
         cupy.copyto(costs, objective(positions))
 
     @_primitive
-    def slope(self, cut: Cut, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+    def slope(self, cut: StoredRows, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
         out = Layout(widths).empty()
         kernels.slope.on(self._device, out.layout.size)(cut, flat, out.trace)
         return self.resample(out, resampler) if resampler else out
 
     @_primitive
-    def level(self, cut: Cut, widths: np.ndarray) -> Array:
+    def level(self, cut: StoredRows, widths: np.ndarray) -> Array:
         out = Layout(widths).empty()
         kernels.level.on(self._device, out.layout.size)(cut, out.trace)
         return out
@@ -260,7 +260,7 @@ class CudaBackend:
         return out
 
     @_primitive
-    def patches(self, sources: Sequence[Source], at: Points, out: Array) -> None:
+    def patches(self, sources: Sequence[PatchSource], at: Points, out: Array) -> None:
         for x, rate, patch in sources:
             patching = kernels.Patching(patch.first, patch.size, patch.column, patch.signed, SQUASH)
             kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)

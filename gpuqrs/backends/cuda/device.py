@@ -63,7 +63,7 @@ class Device:
             flatten(kind, value, flat)
         blocks = threads if isinstance(kernel, Kernel) and uses_block_range(kernel.function) else -(-threads // BLOCK)
         blocks = min(blocks, _MOST_BLOCKS_WITH_SCRATCH) if scratch else blocks
-        flat += [cupy.empty(min(threads, blocks * BLOCK) * kind.private, kind.item) for kind in scratch]
+        flat += [cupy.empty(min(threads, blocks * BLOCK) * kind.scratch, kind.item) for kind in scratch]
         sample = next(filter(None, map(sample_type, kinds, arguments))) if takes_samples(kernel) else None
         return functools.partial(self._function(kernel, sample), (blocks,), (BLOCK,), tuple(flat))
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Generic, NamedTuple, ParamSpec
 
 import numpy as np
 
-from gpuqrs.backends.base import Cut, Points
+from gpuqrs.backends.base import Points, StoredRows
 from gpuqrs.kernels import (
     BoolArray,
     Float32,
@@ -86,9 +86,9 @@ def _in(file: str) -> Callable[[Callable[P, None]], Written[P]]:
 
 
 @_in("traces")
-def slope(cut: Cut, flat: Int, out: Trace) -> None: ...
+def slope(cut: StoredRows, flat: Int, out: Trace) -> None: ...
 @_in("traces")
-def level(cut: Cut, out: Trace) -> None: ...
+def level(cut: StoredRows, out: Trace) -> None: ...
 @_in("traces")
 def resample(
     x: Trace, table: Float32Matrix, step: int, lead: Int, phase_bits: Int, square: bool, out: Trace

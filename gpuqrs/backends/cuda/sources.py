@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs.backends.base import offset_of
+from gpuqrs.backends.base import dc_offset
 from gpuqrs.backends.cuda.kernels import WRITTEN, Trace, Written
-from gpuqrs.backends.gaps import bridge_at
+from gpuqrs.backends.gaps import bridge_slope_at
 from gpuqrs.kernels.cuda.translation import Module, name_of
 from gpuqrs.kernels.language import KERNELS, Kernel
 from gpuqrs.kernels.types import has_samples
@@ -46,8 +46,8 @@ def module_source(name: str, sample: Any) -> str:
     # A file is compiled whole, so it needs every struct, with some sample type or other.
     module.declarations.sample_type = sample or np.float32
     module.declarations.struct(Trace)
-    module.add_function(offset_of)
-    module.add_function(bridge_at)
+    module.add_function(dc_offset)
+    module.add_function(bridge_slope_at)
     for kernel in own:
         assert isinstance(kernel, Written)
         entry = module.declarations.entry(entry_of(kernel), kernel.parameters, f"{kernel.name}({{}});")

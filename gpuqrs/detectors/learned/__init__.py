@@ -31,9 +31,9 @@ from gpuqrs.detectors.learned.decoding.best_path import Prior
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
 from gpuqrs.detectors.learned.morphology import shape
-from gpuqrs.engine.detector import Detector, Found, Grounds, parameter
-from gpuqrs.engine.lists import Beats, Candidates
-from gpuqrs.engine.stages import Rows
+from gpuqrs.engine.candidates import Beats, Candidates
+from gpuqrs.engine.detector import DecisionScores, Detector, ScanResult, parameter
+from gpuqrs.engine.stages import RowBatch
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class Learned(Detector):
     revision = 8
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
-    bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decides=True, tune=(-2, 2))
-    rhythm: float = parameter(2.5, "weight of the rhythm prior in noise", (0, 20), decides=True, tune=(0, 8))
-    refractory: float = parameter(0.2, "least time between beats, s", (0.15, 1), decides=True, tune=(0.15, 0.26))
+    bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decision_only=True, tune=(-2, 2))
+    rhythm: float = parameter(2.5, "weight of the rhythm prior in noise", (0, 20), decision_only=True, tune=(0, 8))
+    refractory: float = parameter(0.2, "least time between beats, s", (0.15, 1), decision_only=True, tune=(0.15, 0.26))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,17 +66,19 @@ class Learned(Detector):
         """Return text that changes whenever the beats may, which includes a digest of the weights."""
         return f"{super().identity()} {self.model.digest}"
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find the candidates in a batch of samples, and score each by its waveform."""
         return shape.scan(rows, self.model)
 
     def prepare(self, candidates: Candidates) -> Candidates:
         """Run the context and postprocess stages, and add the columns that decoding needs."""
-        return best_path.with_course(passes.rescore_in_context(shape.with_first_odds(candidates), self.model))
+        return best_path.with_rhythm_columns(
+            passes.rescore_in_context(shape.with_initial_logits(candidates), self.model)
+        )
 
     def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
         """Merge each record's leads into one signal, where record k is signals leads[k]:leads[k + 1]."""
-        return best_path.with_course(fusion.fuse_leads(candidates, leads))
+        return best_path.with_rhythm_columns(fusion.fuse_leads(candidates, leads))
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
         """Return flags of shape (variants, candidates) that mark each variant's beats."""
@@ -84,17 +86,19 @@ class Learned(Detector):
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         """Return each variant's beats and, with `details`, their confidences, labels and episodes."""
-        kept = self.keep(candidates, variants)
+        kept = self.select_beats(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
         evidence = evidence_of(candidates)
         columns, in_fibrillation = beat_classes.classify(candidates.backend, evidence, kept, self.model)
         return Beats(kept.offsets, kept.sample, columns, episodes.list_episodes(candidates, kept, in_fibrillation))
 
-    def grounds(self, candidates: Candidates) -> Grounds:
+    def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each candidate's confidence and the threshold, for plotting.
 
         The candidates must be on the host.
         """
         confidence = 1 / (1 + np.exp(-np.clip(candidates.columns["odds"], -30, 30)))
-        return Grounds("each peak's confidence, which the rhythm can overrule", confidence, 1 / (1 + np.exp(self.bias)))
+        return DecisionScores(
+            "each peak's confidence, which the rhythm can overrule", confidence, 1 / (1 + np.exp(self.bias))
+        )

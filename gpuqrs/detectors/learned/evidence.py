@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.signals import pieces
+from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends.base import Backend
-from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.ordering import running_median
+from gpuqrs.engine.candidates import Candidates, Timeline
+from gpuqrs.engine.sorting import running_median
 from gpuqrs.kernels import Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
 from gpuqrs.kernels.library import dot_int8
 
 # Quantisation steps: the value that one unit of a stored int8 stands for
-ODDS_STEP = 1 / 8  # in `Evidence.by_shape`
-SHAPE_STEP = 1 / 32  # in `Evidence.summary`, except for the P wave and the polarity
+LOGIT_STEP = 1 / 8  # in `Evidence.by_shape`
+SUMMARY_STEP = 1 / 32  # in `Evidence.summary`, except for the P wave and the polarity
 P_WAVE_STEP = 1 / 256  # in the P-wave columns of `Evidence.summary`
 
 # The columns of `Evidence.summary`. All but the polarity describe the waveform divided by its peak, sign included.
 NOISE = 0  # the mean magnitude of the QRS band around the peak
-FIRST_SHAPE = 1  # where the waveform's principal components start
+FIRST_COMPONENT = 1  # where the waveform's principal components start
 COMPONENT_COUNT = 14
 QRS_COMPONENT_COUNT = 8  # the first components describe the QRS complex, and the rest the waves around it
 SHARPNESS = 15  # the size of the unfiltered slope at the peak
@@ -39,10 +39,10 @@ MAX_RR_S = 3.0  # longer RR intervals are clipped to this
 LONG_GAP_S = 3.0  # a longer time without a beat needs an explanation
 LN_2 = 0.6931471805599453
 _MIN_SPIKE_LOGIT = -4.0  # above this spike logit, a peak may be a pacing spike
-_DESCRIBED_TOGETHER = 1 << 15  # the candidates or beats whose features the CPU holds at once
+_FEATURE_BATCH_ROWS = 1 << 15  # the candidates or beats whose features the CPU holds at once
 
 
-class ByShape:
+class ShapeLogits:
     """Hold one candidate's logits from the morphology stage alone, in units of `LOGIT_STEP`.
 
     They say whether the peak is a beat, a ventricular beat, a supraventricular beat, a pacing spike, and a beat in
@@ -71,10 +71,10 @@ class Evidence(NamedTuple):
     timeline: Timeline
     time: Float64Array
     height: Float32Array
-    by_shape: Sequence[ByShape]
+    by_shape: Sequence[ShapeLogits]
     summary: Int8Matrix
     inverse_norm: Float32Array
-    odds: Float32Array
+    logit: Float32Array
 
 
 def evidence_of(candidates: Candidates) -> Evidence:
@@ -90,7 +90,7 @@ def evidence_of(candidates: Candidates) -> Evidence:
         by_shape=columns["by_shape"],
         summary=columns["summary"],
         inverse_norm=columns["to_unit"],
-        odds=columns["odds"],
+        logit=columns["odds"],
     )
 
 
@@ -99,19 +99,19 @@ def feature_batches(backend: Backend, count: int) -> Iterator[slice]:
 
     The features of each take half a kilobyte. A GPU gets longer slices, to save launches.
     """
-    return pieces(count, _DESCRIBED_TOGETHER * (1 if backend.shares_memory else 8))
+    return slice_into_pieces(count, _FEATURE_BATCH_ROWS * (1 if backend.shares_memory else 8))
 
 
 @device_function
 def shape_logit(evidence: Evidence, i: int) -> float:
     """Return the logit that candidate i is a beat, judged by its waveform alone."""
-    return evidence.by_shape[i].beat * ODDS_STEP
+    return evidence.by_shape[i].beat * LOGIT_STEP
 
 
 @device_function
 def may_be_spike(evidence: Evidence, i: int) -> bool:
     """Return whether candidate i could be a pacing spike."""
-    return evidence.by_shape[i].spike * ODDS_STEP > _MIN_SPIKE_LOGIT
+    return evidence.by_shape[i].spike * LOGIT_STEP > _MIN_SPIKE_LOGIT
 
 
 @device_function
@@ -122,8 +122,8 @@ def mean_beat_height(evidence: Evidence, first: int, stop: int) -> float:
     """
     total, count = 0.0, 0
     for i in range(first, stop):
-        total += (evidence.odds[i] > CONFIDENT_LOGIT) * evidence.height[i]
-        count += evidence.odds[i] > CONFIDENT_LOGIT
+        total += (evidence.logit[i] > CONFIDENT_LOGIT) * evidence.height[i]
+        count += evidence.logit[i] > CONFIDENT_LOGIT
     return total / count if count > 0 else -math.inf
 
 
@@ -142,7 +142,7 @@ def round_to_int8(value: np.float32) -> int:
 @device_function
 def shape_dot_product(summary: Int8Matrix, i: int, j: int) -> np.int32:
     """Return the dot product of the quantised principal components of candidates i and j."""
-    return dot_int8(summary[i][FIRST_SHAPE:], summary[j][FIRST_SHAPE:], COMPONENT_COUNT)
+    return dot_int8(summary[i][FIRST_COMPONENT:], summary[j][FIRST_COMPONENT:], COMPONENT_COUNT)
 
 
 @device_function
@@ -171,11 +171,11 @@ def list_likely_beats(evidence: Evidence, signal_index: int, beats: Int32Array) 
     """
     count = 0
     for i in range(evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]):
-        if evidence.odds[i] > 0:
+        if evidence.logit[i] > 0:
             if count == 0 or evidence.time[i] - evidence.time[beats[count - 1]] > SAME_BEAT_S:
                 beats[count] = i
                 count += 1
-            elif evidence.odds[i] > evidence.odds[beats[count - 1]]:
+            elif evidence.logit[i] > evidence.logit[beats[count - 1]]:
                 beats[count - 1] = i
     return count
 

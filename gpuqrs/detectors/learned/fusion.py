@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.detectors.learned.evidence import SATURATED_LOGIT, Evidence, evidence_of
-from gpuqrs.engine.lists import Candidates, Timeline
+from gpuqrs.engine.candidates import Candidates, Timeline
 from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int64Array, block_range, device_function, kernel
 from gpuqrs.kernels.library import searchsorted_float
 
@@ -70,8 +70,8 @@ def _lead_quality(evidence: Evidence, low: int, high: int, time_s: float) -> flo
         _first_at_or_after(evidence.time, low, high, time_s - _QUALITY_REACH_S),
         _first_at_or_after(evidence.time, low, high, time_s + _QUALITY_REACH_S),
     ):
-        confidence += min(max(evidence.odds[i] / SATURATED_LOGIT, 0.0), 1.0) ** 2
-        uncertainty += max(1 - abs(evidence.odds[i]) / SATURATED_LOGIT, 0.0)
+        confidence += min(max(evidence.logit[i] / SATURATED_LOGIT, 0.0), 1.0) ** 2
+        uncertainty += max(1 - abs(evidence.logit[i]) / SATURATED_LOGIT, 0.0)
     return 0.02 + (confidence / (confidence + uncertainty + 0.5)) ** 2
 
 
@@ -92,8 +92,8 @@ def _fuse_cluster(
         while i < high and evidence.time[i] < time_s + _SAME_BEAT_S:
             if not scratch.is_fused[i]:
                 scratch.is_fused[i] = True
-                logit = max(logit, min(evidence.odds[i], 1.5 * SATURATED_LOGIT))
-                rank = min(evidence.odds[i], 0.0) + _FIRST_LEAD_BONUS * (lead == first_lead) + 1e-3 * evidence.odds[i]
+                logit = max(logit, min(evidence.logit[i], 1.5 * SATURATED_LOGIT))
+                rank = min(evidence.logit[i], 0.0) + _FIRST_LEAD_BONUS * (lead == first_lead) + 1e-3 * evidence.logit[i]
                 if rank > best_rank:
                     scratch.chosen[slot], best_rank = i, rank
             i += 1
@@ -115,7 +115,7 @@ def _fuse_record(
     first, stop = evidence.timeline.offsets[leads[record]], evidence.timeline.offsets[leads[record + 1]]
     key, order, spare = scratch.key[first:stop], scratch.order[first:stop], scratch.spare[first:stop]
     for i in range(first, stop):
-        scratch.key[i], scratch.is_fused[i] = -evidence.odds[i], False
+        scratch.key[i], scratch.is_fused[i] = -evidence.logit[i], False
     _argsort(key, order, spare)
     count = 0
     for k in range(order.size):

@@ -96,7 +96,7 @@ def load_model(path: str = "") -> Model:
         if f"{RESCORING_NETWORK}.0.bias" not in arrays:
             _upgrade_old_weights(arrays)
             names.remove(RESCORING_NETWORK)
-        networks = {name: Network.of(_read_layers(arrays, name)) for name in names}
+        networks = {name: Network.from_layers(_read_layers(arrays, name)) for name in names}
         return Model(networks, hashlib.sha256(content).hexdigest())
     except (AttributeError, EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: not a weights file: {error}") from error

@@ -9,10 +9,10 @@ import numpy as np
 
 from gpuqrs.backends.base import Resampler
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
-from gpuqrs.engine.detector import Found, parameter
-from gpuqrs.engine.lists import Beats, Candidates, Timeline
+from gpuqrs.engine.candidates import Beats, Candidates, Timeline
+from gpuqrs.engine.detector import ScanResult, parameter
 from gpuqrs.engine.peak_rules import PeakHeights
-from gpuqrs.engine.stages import Rows, Trace, envelope_step, wave_filter
+from gpuqrs.engine.stages import RowBatch, Trace, envelope_step, r_peak_filter
 from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
@@ -41,14 +41,16 @@ class Ramanujan(ThresholdDetector):
     mains: float = parameter(60.0, "notch of the 0.5-100 Hz signal, Hz; 0 is none", (0, 100))
     running_scale: bool = parameter(True, "judge peaks by the running beat height, not the largest")
     labelling: str = parameter("patterns", "by patterns and intervals, or by the paper's rule", ("patterns", "paper"))
-    label_step: float = parameter(0.2, "in the paper's rule, the rise that marks an ectopic beat", (0, 2), decides=True)
+    label_step: float = parameter(
+        0.2, "in the paper's rule, the rise that marks an ectopic beat", (0, 2), decision_only=True
+    )
 
-    def _prefilter(self, rows: Rows) -> Trace:
+    def _prefilter(self, rows: RowBatch) -> Trace:
         """Return the bank's input: the first differences of the low-passed or band-passed ECG."""
         slope = rows.slope(self.rate)
         return slope.filter(_design_filters(self, slope.rate).prefilter)
 
-    def plane(self, rows: Rows) -> tuple[float, np.ndarray, np.ndarray]:
+    def time_period_plane(self, rows: RowBatch) -> tuple[float, np.ndarray, np.ndarray]:
         """Compute the time-period plane, the paper's matrix Y, for the first row of a batch.
 
         The result is the plane's sampling rate in hertz, its periods in seconds, and an array of (periods, samples).
@@ -57,10 +59,10 @@ class Ramanujan(ThresholdDetector):
         filters = _design_filters(self, slope.rate)
         pairs = zip(filters.bank, filters.average_widths, strict=True)
         lines = [rows.backend.bank_energy(slope.data, [taps], [width]) for taps, width in pairs]
-        rate = slope.rate * rows.pace
+        rate = slope.rate * rows.speed_factor
         return rate, np.array(filters.periods) / rate, np.array(rows.backend.download(lines))[:, 0]
 
-    def scan(self, rows: Rows, details: bool) -> Found:
+    def scan(self, rows: RowBatch, details: bool) -> ScanResult:
         """Find the peaks of the bank's smoothed energy, and place each on its R peak.
 
         With `details`, also measure the Q and S points, and what the chosen way of labelling needs.
@@ -91,13 +93,13 @@ class Ramanujan(ThresholdDetector):
             return super().peak_heights(candidates, variants)
         backend, columns = candidates.backend, candidates.columns
         energy = backend.empty((1, candidates.count), np.float32)
-        _normalise_energy.on(backend, candidates.signals)(candidates.timeline, columns["height"], energy)
+        _normalise_energy.on(backend, candidates.signal_count)(candidates.timeline, columns["height"], energy)
         no_penalty = np.float32(np.inf)
         return PeakHeights(columns["time"], energy, columns["sides"], no_penalty), [0] * len(variants)
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
         """Return each variant's beats, and with `details` their labels and their Q and S points."""
-        beats = self.keep(candidates, variants)
+        beats = self.select_beats(candidates, variants)
         if not details:
             return Beats(beats.offsets, beats.sample)
         if self.labelling == "paper":
@@ -158,9 +160,9 @@ def _design_filters(detector: Ramanujan, rate: float) -> _RamanujanFilters:
     periods = range(2, max(int(rate * detector.period), 2) + 1)  # q = 1 would pass the baseline
     bank = [ramanujan_filter(period, detector.repeats) for period in periods]
     smoothing = fir.decimator(fir.gaussian(detector.sigma * rate), envelope_step(rate) if detector.rate else 1)
-    r_peak = wave_filter(rate)
+    r_peak = r_peak_filter(rate)
     if detector.clinical_band:
-        r_peak = fir.on_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains / detector.pace, 1e-5))
+        r_peak = fir.adapt_to_slope(fir.butterworth(rate, 4, 0.5, 100, detector.mains / detector.speed_factor, 1e-5))
     average_widths = [detector.average * period for period in periods]
     # Without a high-pass the prefilter passes 0 Hz, so it cannot integrate the first differences back into the signal.
     # The bank's filters have no gain at 0 Hz, so their cumulative sums do that instead.

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Array, Points
 from gpuqrs.detectors.ramanujan.patterns import NORMAL, SUPRAVENTRICULAR, VENTRICULAR
-from gpuqrs.engine.lists import Candidates, Kept
+from gpuqrs.engine.candidates import Candidates, SelectedBeats
 from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, penalised_height
 from gpuqrs.engine.stages import Trace, magnitude_ratio
 from gpuqrs.kernels import Float32, Float32Array, UInt8Array, device_function, kernel
@@ -46,7 +46,7 @@ def _label_beats(
     list_index: int,
     heights: PeakHeights,
     variants: Sequence[SelectionRules],
-    beats: Kept,
+    beats: SelectedBeats,
     rule: _ValleyRule,
     label: UInt8Array,
 ) -> None:
@@ -62,7 +62,12 @@ def _label_beats(
 
 
 def classify(
-    candidates: Candidates, beats: Kept, heights: PeakHeights, rules: Array, min_rises: list[float], is_amplitude: bool
+    candidates: Candidates,
+    beats: SelectedBeats,
+    heights: PeakHeights,
+    rules: Array,
+    min_rises: list[float],
+    is_amplitude: bool,
 ) -> Array:
     """Return each beat's label by the paper's rule, as the ASCII code of N, S or V.
 

@@ -12,9 +12,9 @@ from importlib import resources
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Network, Patch, Points, Source
-from gpuqrs.engine.lists import Candidates, Kept
-from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
+from gpuqrs.backends.base import Array, Network, Patch, PatchSource, Points
+from gpuqrs.engine.candidates import Candidates, SelectedBeats
+from gpuqrs.engine.stages import WORKING_RATE_HZ, RowBatch, r_peak_filter
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.kernels import (
     Float32,
@@ -44,7 +44,7 @@ _TRACKING_RATE = 0.05  # and by how much afterwards
 _DISTANCE_OFFSET = 0.05  # added to a distance before its logarithm is taken
 
 
-class Cues:
+class LabelFeatures:
     """Hold one beat's features for the classifiers; the field names are the keys of the file of weights.
 
     All are natural logarithms of ratios except `irregularity`. Those of intervals are clipped, and never negative.
@@ -70,7 +70,7 @@ def _pattern_filters() -> Network:
         for j, phase in enumerate(_PHASES):
             first = _BEAT_PATCH.size // 2 - period // 2 + round(phase * period)
             matrix[first : first + period, k, j] = ramanujan_filter(period, 1)
-    return Network.of([(matrix.reshape(-1, PATTERN_SIZE), np.zeros(PATTERN_SIZE, np.float32))])
+    return Network.from_layers([(matrix.reshape(-1, PATTERN_SIZE), np.zeros(PATTERN_SIZE, np.float32))])
 
 
 @functools.cache
@@ -80,19 +80,19 @@ def _load_weights() -> np.ndarray:
     There is a row for each class, with a weight for each feature and then the threshold.
     """
     fitted = json.loads((resources.files("gpuqrs.detectors") / "data" / "ramanujan-labels.json").read_text())
-    return np.array([[fitted[name][key] for key in (*Cues.__annotations__, "threshold")] for name in CLASSES])
+    return np.array([[fitted[name][key] for key in (*LabelFeatures.__annotations__, "threshold")] for name in CLASSES])
 
 
-def measure_patterns(rows: Rows, peaks: Points, amplitudes: Array) -> dict[str, Array]:
+def measure_patterns(rows: RowBatch, peaks: Points, amplitudes: Array) -> dict[str, Array]:
     """Return a scan's columns `size`, each R peak's amplitude, and `pattern`, the filters' outputs in units of it."""
-    backend, ecg = rows.backend, rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
+    backend, ecg = rows.backend, rows.slope(WORKING_RATE_HZ).filter(r_peak_filter(WORKING_RATE_HZ))
     patches = backend.empty((peaks.row.size, _BEAT_PATCH.size), np.float32)
-    backend.patches([Source(ecg.data, ecg.rate, _BEAT_PATCH)], peaks._replace(value=amplitudes), patches)
+    backend.patches([PatchSource(ecg.data, ecg.rate, _BEAT_PATCH)], peaks._replace(value=amplitudes), patches)
     return {"pattern": backend.network(patches, _pattern_filters()), "size": amplitudes}
 
 
 @device_function
-def _write_rr_features(log_rr: Float64Array, k: int, out: Cues) -> None:
+def _write_rr_features(log_rr: Float64Array, k: int, out: LabelFeatures) -> None:
     """Write beat k's features of timing, given the logarithm of the interval before each beat."""
     first = max(min(k - _NEARBY_BEATS, log_rr.size - 2 * _NEARBY_BEATS - 1), 0)
     nearby = log_rr[first : min(first + 2 * _NEARBY_BEATS + 1, log_rr.size)]
@@ -118,7 +118,12 @@ def _write_rr_features(log_rr: Float64Array, k: int, out: Cues) -> None:
 
 @device_function
 def _compare_with_dominant(
-    pattern: Float32Array, amplitude: float, dominant: Float64Array, usual_distance: float, rate: float, out: Cues
+    pattern: Float32Array,
+    amplitude: float,
+    dominant: Float64Array,
+    usual_distance: float,
+    rate: float,
+    out: LabelFeatures,
 ) -> float:
     """Write a beat's features of distance from the dominant pattern, and return the updated usual distance.
 
@@ -142,13 +147,13 @@ def _compare_with_dominant(
 @kernel
 def _write_features(
     list_index: int,
-    beats: Kept,
+    beats: SelectedBeats,
     time: Float64Array,
     pattern: Float32Matrix,
     amplitude: Float32Array,
     all_log_rr: Float64Array,
     dominants: Float64Matrix,
-    out: Sequence[Cues],
+    out: Sequence[LabelFeatures],
 ) -> None:
     """Write the features of one list of beats, using `all_log_rr` and `dominants` as scratch."""
     first, stop = beats.offsets[list_index], beats.offsets[list_index + 1]
@@ -174,10 +179,10 @@ def _write_features(
         )
 
 
-def cues_of(candidates: Candidates, beats: Kept) -> Array:
+def compute_features(candidates: Candidates, beats: SelectedBeats) -> Array:
     """Return a table with a row of `LabelFeatures` for each beat."""
     backend, columns, list_count = candidates.backend, candidates.columns, beats.offsets.size - 1
-    table = backend.empty((beats.sample.size, width_of(Cues)), np.float32)
+    table = backend.empty((beats.sample.size, width_of(LabelFeatures)), np.float32)
     scratch = backend.empty(beats.sample.size, np.float64), backend.empty((list_count, PATTERN_SIZE), np.float64)
     _write_features.on(backend, list_count)(
         beats, columns["time"], columns["pattern"], columns["size"], *scratch, table
@@ -205,9 +210,9 @@ def _label_beat(
         label[k] = SUPRAVENTRICULAR if _exceeds_threshold(features[k], supraventricular) else NORMAL
 
 
-def classify(candidates: Candidates, beats: Kept) -> Array:
+def classify(candidates: Candidates, beats: SelectedBeats) -> Array:
     """Return each beat's label from its pattern and intervals, as the ASCII code of N, S or V."""
     backend, label = candidates.backend, candidates.backend.empty(beats.sample.size, np.uint8)
     ventricular, supraventricular = map(backend.put, _load_weights())
-    _label_beat.on(backend, label.size)(cues_of(candidates, beats), ventricular, supraventricular, label)
+    _label_beat.on(backend, label.size)(compute_features(candidates, beats), ventricular, supraventricular, label)
     return label

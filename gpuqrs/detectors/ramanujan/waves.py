@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqrs.backends.base import Array, Points
-from gpuqrs.engine.lists import Candidates, Kept, Timeline
+from gpuqrs.engine.candidates import Candidates, SelectedBeats, Timeline
 from gpuqrs.engine.stages import Trace
 from gpuqrs.kernels import Float32, Float32Array, Int64Array, kernel
 from gpuqrs.kernels.library import list_containing
@@ -22,7 +22,7 @@ class _QsLags:
 
 
 @kernel
-def _relate(
+def _compute_lags(
     i: int, peak_time: Float32Array, q_time: Float32Array, s_time: Float32Array, fs: Float32, out: Sequence[_QsLags]
 ) -> None:
     """Convert the times of candidate i's Q and S points to whole samples from its peak."""
@@ -35,7 +35,7 @@ def _lags_around(ecg: Trace, peaks: Points) -> Array:
     q_points = ecg.opposite_extremum(peaks, -HALF_QRS_S, -1 / ecg.rate)
     s_points = ecg.opposite_extremum(peaks, 1 / ecg.rate, HALF_QRS_S)
     table = ecg.backend.empty((peaks.row.size, width_of(_QsLags)), np.float32)
-    _relate.on(ecg.backend, peaks.row.size)(peaks.time, q_points.time, s_points.time, ecg.rows.fs, table)
+    _compute_lags.on(ecg.backend, peaks.row.size)(peaks.time, q_points.time, s_points.time, ecg.rows.fs, table)
     return table
 
 
@@ -54,7 +54,7 @@ def measure_lags(ecg: Trace, r_peaks: Points, may_move: bool) -> dict[str, Array
 def _place_points(
     k: int,
     timeline: Timeline,
-    beats: Kept,
+    beats: SelectedBeats,
     lags: Sequence[_QsLags],
     moved_lags: Sequence[_QsLags],
     q_sample: Int64Array,
@@ -68,7 +68,7 @@ def _place_points(
     s_sample[k] = min(max(beats.sample[k] + int(moved_lags[i].s_lag if is_moved else lags[i].s_lag), 0), last)
 
 
-def place_q_and_s(candidates: Candidates, beats: Kept) -> dict[str, Array]:
+def place_q_and_s(candidates: Candidates, beats: SelectedBeats) -> dict[str, Array]:
     """Return the beats' columns `q` and `s`, the sample indices of their Q and S points."""
     backend, lags = candidates.backend, candidates.columns["lags"]
     q_sample, s_sample = (backend.empty(beats.sample.size, np.int64) for _ in range(2))

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs.config.search_space import Space
-from gpuqrs.config.specs import Named, Study, as_named
+from gpuqrs.config.search_space import SearchSpace
+from gpuqrs.config.specs import Named, Study, parse_named
 from gpuqrs.config.variants import find_method
 from gpuqrs.errors import InputError
-from gpuqrs.jobs.studies.users import UserCode, load_user_code
+from gpuqrs.jobs.studies.user_code import UserCode, load_user_code
 from gpuqrs.jobs.worker.fitness import Fitness
+from gpuqrs.limits import DEFAULT_TIMEOUT_S
 from gpuqrs.optimize import problems
-from gpuqrs.optimize.functions import REACH
+from gpuqrs.optimize.functions import BOX_HALF_WIDTHS
 from gpuqrs.optimize.objectives import is_compiled
 from gpuqrs.optimize.problems import CENTRED, Problem
-from gpuqrs.plugins.external import DEFAULT_TIMEOUT
 
 _DETECTOR_PREFIX = "detector:"  # the problem `detector:NAME` is that detector's errors as a function of its parameters
 _EVALUATIONS_PER_DIMENSION = 10_000  # gives the default budget, except for the families below
@@ -79,11 +79,11 @@ def _make_user_problem(code: UserCode, dimension: int, bounds: tuple[float, floa
 
 def _detector_errors(fitness: Fitness, positions: np.ndarray) -> np.ndarray:
     """Return a detector's FP + FN for each row of parameter values."""
-    counts, _ = fitness.score(fitness.space.rounded(positions), np.ones((len(positions), 1), bool))
+    counts, _ = fitness.score(fitness.space.round_positions(positions), np.ones((len(positions), 1), bool))
     return counts[:, 0, 1:].sum(axis=1)
 
 
-def _make_detector_problem(space: Space, signals: pa.Table, spec: Study, device: str) -> Problem:
+def _make_detector_problem(space: SearchSpace, signals: pa.Table, spec: Study, device: str) -> Problem:
     """Build the problem of minimising a detector's errors on labelled signals."""
     objective = functools.partial(_detector_errors, Fitness(signals, space, spec.rules(), device))
     return Problem(objective, list(space.bounds.values()), precision=0.5, batched=True)
@@ -96,9 +96,9 @@ def is_detector_problem(named: Named) -> bool:
 
 def _detector_case(named: Named, spec: Study, signals: pa.Table | None) -> Case:
     """Return the case of a detector's errors, whose fingerprint covers the detector, ranges, protocol and signals."""
-    detector = as_named(str(named.thing).removeprefix(_DETECTOR_PREFIX))
-    method = find_method(detector, DEFAULT_TIMEOUT, spec.species)
-    space = Space.of(detector.name, method, {}, spec.ranges)
+    detector = parse_named(str(named.thing).removeprefix(_DETECTOR_PREFIX))
+    method = find_method(detector, DEFAULT_TIMEOUT_S, spec.species)
+    space = SearchSpace.for_method(detector.name, method, {}, spec.ranges)
     checksums = sorted(signals["checksum"].to_pylist()) if signals else []
     digest = hashlib.sha256(repr((method.identity(), space.bounds, spec.rules(), checksums)).encode()).hexdigest()[:16]
     make_problem = functools.partial(_make_detector_problem, space, signals, spec)
@@ -114,8 +114,8 @@ def _expand_problem(named: Named, spec: Study, signals: pa.Table | None) -> Iter
     if is_detector_problem(named):
         yield _detector_case(named, spec, signals)
     elif isinstance(target, str) and (":" not in target or problems.is_built_in(target)):
-        names = problems.members(target)
-        centred_names = [f"{name}:{CENTRED}" for name in names if name in REACH and spec.origin_bias]
+        names = problems.expand_suite(target)
+        centred_names = [f"{name}:{CENTRED}" for name in names if name in BOX_HALF_WIDTHS and spec.origin_bias]
         for name in (*names, *centred_names):
             label = named.name + name.removeprefix(target) if len(names) == 1 else name
             for dimension in spec.dimensions:
@@ -134,10 +134,12 @@ def list_cases(spec: Study, signals: pa.Table | None = None) -> list[Case]:
     `signals` are the labelled signals for a detector's errors. Without them such a case can be checked but not run.
     """
     cases: dict[tuple[str, int], Case] = {}
-    for named in dict.fromkeys(map(as_named, spec.problems)):
+    for named in dict.fromkeys(map(parse_named, spec.problems)):
         for case in _expand_problem(named, spec, signals):
             if cases.setdefault((case.name, case.dimension), case).fingerprint != case.fingerprint:
                 raise InputError(f"two problems are both called {case.name}; name them as NAME=PROBLEM")
     if spec.origin_bias and not any(name.endswith(f":{CENTRED}") for name, _ in cases):
-        raise InputError(f"the test for bias towards the origin needs a standard function: {', '.join(REACH)}")
+        raise InputError(
+            f"the test for bias towards the origin needs a standard function: {', '.join(BOX_HALF_WIDTHS)}"
+        )
     return list(cases.values())

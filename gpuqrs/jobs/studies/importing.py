@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from gpuqrs._util.rows import Row, grouped
+from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.errors import InputError
 from gpuqrs.optimize import problems
-from gpuqrs.plugins.watching import digest_of
-from gpuqrs.readers.text import decode
+from gpuqrs.plugins.dependencies import content_digest
+from gpuqrs.readers.text import decode_text
 
 IMPORTED_DEVICE = "imported"  # what the `device` column of an imported run holds
 _POINT_SCHEMA = pa.schema(
@@ -42,7 +42,7 @@ def read_points(file: str) -> list[Row]:
         if Path(file).suffix.lower() == ".parquet":
             table = pq.read_table(file)
         else:
-            text = decode(Path(file).read_bytes())
+            text = decode_text(Path(file).read_bytes())
             parse_options = pyarrow.csv.ParseOptions(delimiter=max(",;\t", key=text.partition("\n")[0].count))
             table = pyarrow.csv.read_csv(pa.BufferReader(text.encode()), parse_options=parse_options)
         table = table.rename_columns([name.strip().lower() for name in table.column_names])
@@ -64,11 +64,11 @@ def points_to_runs(file: str, points: list[Row], budgets: Mapping[tuple[str, int
 
     The file's digest is each run's fingerprint, so that a changed file is imported again.
     """
-    runs, curves, fingerprint = [], [], digest_of(file)
-    for (name, dimension), problem_points in grouped(points, "problem", "dimension").items():
+    runs, curves, fingerprint = [], [], content_digest(file)
+    for (name, dimension), problem_points in group_rows_by(points, "problem", "dimension").items():
         known = problems.problem(name, dimension) if problems.is_built_in(name) else None
         fields = {"optimum": known.optimum, "precision": known.precision} if known else {"precision": 1e-8}
-        for (optimizer, _, _, run), trace in grouped(problem_points, *_RUN_KEY).items():
+        for (optimizer, _, _, run), trace in group_rows_by(problem_points, *_RUN_KEY).items():
             budget = budgets[name, dimension]
             within_budget = sorted(
                 (row for row in trace if row["evaluations"] <= budget), key=lambda row: row["evaluations"]

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqrs import limits
-from gpuqrs.config.specs import Named, as_named
+from gpuqrs.config.specs import Named, parse_named
 from gpuqrs.errors import InputError, check_choice
-from gpuqrs.jobs.studies.users import UserCode, load_user_code
+from gpuqrs.jobs.studies.user_code import UserCode, load_user_code
 from gpuqrs.optimize import external, strategies
-from gpuqrs.optimize.external import CMA, MEALPY, Budget
-from gpuqrs.optimize.problems import Problem, need_package
+from gpuqrs.optimize.external import CMA_NAME, MEALPY_PREFIX, Budget
+from gpuqrs.optimize.problems import Problem, require_package
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import OPTIMIZERS
-from gpuqrs.plugins.declaring import parsed
+from gpuqrs.plugins.declaring import parse_parameter_value
 
 
 class OptimizerVariant(NamedTuple):
@@ -53,30 +53,35 @@ class OptimizerVariant(NamedTuple):
         if self.user_code:
             implementation = self.user_code.load()
         else:
-            implementation = external.Cma if self.name == CMA else self.name.removeprefix(MEALPY)
+            implementation = external.CmaEs if self.name == CMA_NAME else self.name.removeprefix(MEALPY_PREFIX)
         seeds = [int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) for run in runs]
-        return external.run(implementation, problem, seeds, budget, self.settings)
+        return external.run_optimizer(implementation, problem, seeds, budget, self.settings)
 
 
 def _find_optimizer(named: Named, direct_methods: Collection[str]) -> OptimizerVariant:
     """Resolve a user's code, a mealpy optimiser, CMA-ES or a built-in name to a variant with its default settings."""
     name = named.thing
-    if not isinstance(name, str) or (":" in name and not name.startswith(MEALPY)):
+    if not isinstance(name, str) or (":" in name and not name.startswith(MEALPY_PREFIX)):
         code = load_user_code(named)
-        return OptimizerVariant(named.name, "", external.settings_of(code.load()), {}, code)
-    if name.startswith(MEALPY):
-        return OptimizerVariant(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY)), {})
-    name = check_choice("optimizer", CMA if name in ("cma", "cmaes") else name, [*OPTIMIZERS, CMA, *direct_methods])
-    if name == CMA:
-        need_package("cma", CMA)
+        return OptimizerVariant(named.name, "", external.ask_and_tell_settings(code.load()), {}, code)
+    if name.startswith(MEALPY_PREFIX):
+        return OptimizerVariant(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY_PREFIX)), {})
+    name = check_choice(
+        "optimizer", CMA_NAME if name in ("cma", "cmaes") else name, [*OPTIMIZERS, CMA_NAME, *direct_methods]
+    )
+    if name == CMA_NAME:
+        require_package("cma", CMA_NAME)
     return OptimizerVariant(
-        named.name, name, external.settings_of(external.Cma) if name == CMA else strategies.settings_of(name), {}
+        named.name,
+        name,
+        external.ask_and_tell_settings(external.CmaEs) if name == CMA_NAME else strategies.default_settings(name),
+        {},
     )
 
 
 def _with_settings(optimizer: OptimizerVariant, values: Mapping[str, Any], population: int) -> OptimizerVariant:
     """Return an optimiser with these settings, and with those that differ from the defaults added to its label."""
-    typed = {key: parsed(key, value, optimizer.defaults[key]) for key, value in values.items()}
+    typed = {key: parse_parameter_value(key, value, optimizer.defaults[key]) for key, value in values.items()}
     typed = {
         key: int(value) if type(optimizer.defaults[key]) is int and value == int(value) else value
         for key, value in typed.items()
@@ -103,8 +108,10 @@ def expand_optimizers(
     `direct_methods` are further names to accept, of methods that solve a problem without searching.
     """
     by_name: dict[str, OptimizerVariant] = {}
-    for named in dict.fromkeys(map(as_named, optimizers)):
-        if named.name in by_name or (named.name in (*OPTIMIZERS, CMA, *direct_methods) and named.thing != named.name):
+    for named in dict.fromkeys(map(parse_named, optimizers)):
+        if named.name in by_name or (
+            named.name in (*OPTIMIZERS, CMA_NAME, *direct_methods) and named.thing != named.name
+        ):
             raise InputError(f"another optimizer is called {named.name}; name yours as NAME=OPTIMIZER")
         by_name[named.name] = _find_optimizer(named, direct_methods)
     valid_settings = {
@@ -120,7 +127,9 @@ def expand_optimizers(
         for name, optimizer in by_name.items()
     }
     limits.check_count(
-        "variants of optimisers", sum(math.prod(map(len, grid.values())) for grid in grids.values()), limits.VARIANTS
+        "variants of optimisers",
+        sum(math.prod(map(len, grid.values())) for grid in grids.values()),
+        limits.MAX_VARIANTS,
     )
     variants = (
         _with_settings(by_name[name], dict(zip(grid, values, strict=True)), population)

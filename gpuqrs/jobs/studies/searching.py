@@ -10,11 +10,11 @@ from gpuqrs._util import clock
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.studies.optimizers import OptimizerVariant
-from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import Problem
-from gpuqrs.plugins.answers import DetectorError
-from gpuqrs.plugins.loading import keeping_traceback
+from gpuqrs.plugins.loading import wrap_user_errors
+from gpuqrs.plugins.outputs import DetectorError
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.pool import Pool, WorkerLost
 
@@ -97,16 +97,18 @@ class FailedSearch(NamedTuple):
 
 def _run_task(task: _SearchTask) -> str | FailedSearch:
     """Run one search, commit its rows, and return a description of the device that ran it, or else the failure."""
-    search, backend = task.search, trusted_backend(task.device if task.search.is_on_backend else "cpu")
+    search, backend = task.search, verified_backend(task.device if task.search.is_on_backend else "cpu")
     try:
-        with keeping_traceback(""):
-            problem, start = search.make_problem(task.device), clock.now()
+        with wrap_user_errors(""):
+            problem, start = search.make_problem(task.device), clock.work_seconds()
             x, curve = search.optimizer.search(problem, search.runs, search.budget, task.seed, backend.name)
             if np.isposinf(curve[:, -1]).any():
                 raise InputError("the objective returned only NaN or infinite costs throughout a run")
     except DetectorError as error:
         return FailedSearch(search, describe_error(error), error.details)
-    result = SearchResult(search.runs, x, curve, search.budget.population, (clock.now() - start) / len(x), backend.name)
+    result = SearchResult(
+        search.runs, x, curve, search.budget.population, (clock.work_seconds() - start) / len(x), backend.name
+    )
     task.results.commit(task.completion_dataset, task.name, search.make_tables(result))
     return backend.description
 
@@ -141,13 +143,13 @@ def run_searches(
     else:
         target_work = _MAX_TASK_WORK
     chunks = [chunk for search in searches for chunk in _split_search(search, target_work)]
-    device = pool.begin(min(len(chunks), 1) if is_small else len(chunks), on_leaders=on_gpus)
+    device = pool.prepare(min(len(chunks), 1) if is_small else len(chunks), prefer_gpus=on_gpus)
     tasks = [
         _SearchTask(results, completion_dataset, f"{results.run_id}-{k:05}", device, seed, chunk)
         for k, chunk in enumerate(chunks)
     ]
     devices, failed = set(), []
-    for task, outcome in pool.map(_run_task, tasks, manifest_entry["step"], small=is_small):
+    for task, outcome in pool.map(_run_task, tasks, manifest_entry["step"], is_small=is_small):
         if isinstance(outcome, str):
             devices.add(outcome)
         else:

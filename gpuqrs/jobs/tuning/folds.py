@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import SEPARATOR, record_keys
-from gpuqrs._util.signals import pieces
-from gpuqrs.config.search_space import Point, Space
+from gpuqrs._util.keys import KEY_SEPARATOR, record_keys
+from gpuqrs._util.signals import slice_into_pieces
+from gpuqrs.config.search_space import Point, SearchSpace
 from gpuqrs.jobs.worker.fitness import FOLD_COLUMN, Fitness
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
@@ -23,7 +23,7 @@ def _shard_folds(folds: list[pa.Table], workers: int) -> list[pa.Table]:
     """
     chunks_by_fold = []
     for fold, signals in enumerate(folds):
-        batches = planning.batches(signals, np.ones((signals.num_rows, 1), bool), workers, tasks_each=1)
+        batches = planning.plan_tasks(signals, np.ones((signals.num_rows, 1), bool), workers, tasks_per_worker=1)
         chunks_by_fold.append(
             [signals.take(rows).append_column(FOLD_COLUMN, pa.repeat(fold, rows.size)) for rows, _ in batches]
         )
@@ -35,19 +35,19 @@ def _shard_folds(folds: list[pa.Table], workers: int) -> list[pa.Table]:
     return [pa.concat_tables(shard) for shard in shards]
 
 
-class Folds:
+class FoldScorer:
     """Score points of a detector's parameter space on folds of records that are spread over the workers.
 
     `records` lists each fold's records as DATABASE/RECORD, and `worker_seconds` adds up the workers' time by kind.
     """
 
-    def __init__(self, folds: list[pa.Table], space: Space, protocol: Protocol, pool: Pool, device: str) -> None:
+    def __init__(self, folds: list[pa.Table], space: SearchSpace, protocol: Protocol, pool: Pool, device: str) -> None:
         self.pool, self.worker_seconds = pool, Counter[str]()
         self.records = [
-            [key.replace(SEPARATOR, "/") for key in record_keys(signals).unique().to_pylist()] for signals in folds
+            [key.replace(KEY_SEPARATOR, "/") for key in record_keys(signals).unique().to_pylist()] for signals in folds
         ]
         self._shards = [
-            pool.submit(Fitness, shard, space, protocol, device) for shard in _shard_folds(folds, pool.leaders)
+            pool.submit(Fitness, shard, space, protocol, device) for shard in _shard_folds(folds, pool.lockstep_workers)
         ]
 
     def score(self, points: list[Point | None], wanted: np.ndarray, exact: bool = True) -> np.ndarray:
@@ -56,8 +56,8 @@ class Folds:
         A point that is not a valid detector has NaN. Unless `exact` is set, the counts of points that share the
         starting detector's scan are estimates; see `scoring.shortcut`.
         """
-        workers_per_shard = math.ceil(self.pool.leaders / len(self._shards))
-        chunks = pieces(len(points), math.ceil(len(points) / workers_per_shard))
+        workers_per_shard = math.ceil(self.pool.lockstep_workers / len(self._shards))
+        chunks = slice_into_pieces(len(points), math.ceil(len(points) / workers_per_shard))
         tasks = list(itertools.product(chunks, self._shards))
         futures = [
             self.pool.submit(Fitness.score, shard, points[chunk], wanted[chunk], exact) for chunk, shard in tasks

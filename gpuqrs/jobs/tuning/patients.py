@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.readers.text import decode
-from gpuqrs.store.identity import Name
+from gpuqrs.readers.text import decode_text
+from gpuqrs.store.identity import RecordName
 
 _PATIENT_IN_PATH = re.compile(r"(?:^|/)((?:patient|subject|person|sub-)[-_ ]?\w*?\d+)(?:[/_]|$)", re.IGNORECASE)
 # nstdb's records are made from mitdb's, and some of qtdb's are excerpts of mitdb and svdb. Group 1 is the original.
@@ -28,7 +28,7 @@ def _infer_patient(database: str, record: str) -> str:
 def _read_patient_file(file: str) -> dict[str, str]:
     """Read each record's patient from a file with those two columns, separated by commas, semicolons or tabs."""
     try:
-        lines = decode(Path(file).read_bytes()).splitlines()
+        lines = decode_text(Path(file).read_bytes()).splitlines()
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}") from error
     rows = [
@@ -43,7 +43,7 @@ def _read_patient_file(file: str) -> dict[str, str]:
     return dict(rows[1:])
 
 
-def patients_of(names: list[Name], file: str | None) -> list[str]:
+def identify_patients(names: list[RecordName], file: str | None) -> list[str]:
     """Return an identifier of the patient of each (database, record).
 
     The optional file lists records as RECORD or DATABASE/RECORD. Any other record counts as a patient of its own,
@@ -58,7 +58,7 @@ def patients_of(names: list[Name], file: str | None) -> list[str]:
     return [patient or _infer_patient(*name) for patient, name in zip(from_file, names, strict=True)]
 
 
-def folds_of(patients: list[str], folds: int | None, holdout: float, seed: int) -> np.ndarray:
+def assign_folds(patients: list[str], folds: int | None, holdout: float, seed: int) -> np.ndarray:
     """Assign the patients to folds at random, and return the fold of each entry of `patients`.
 
     Without `folds` there are two: fold 0 has the fraction `holdout` of the patients, and fold 1 is fitted on.

@@ -6,16 +6,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import among, keys, numbered, record_keys
-from gpuqrs.analysis.statistics import MOST_PAIRWISE
+from gpuqrs._util.keys import composite_keys, factorize, is_among, record_keys
+from gpuqrs.analysis.statistics import MAX_PAIRWISE_DETECTORS
 from gpuqrs.backends.base import Backend
 from gpuqrs.jobs.worker.tasks import Task
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.parquet import read_file
-from gpuqrs.results.schemas import SCHEMAS, SIGNAL
-from gpuqrs.scoring.unlabelled import Pairs, count_matches
+from gpuqrs.results.parquet import read_dataset_file
+from gpuqrs.results.schemas import SCHEMAS, SIGNAL_KEY
+from gpuqrs.scoring.unlabelled import ListPairs, count_matches
 
-_LIST_COLUMNS = [*SIGNAL, "detector", "first_lead", "fs", "beats"]  # what the `signals` dataset says of a beat list
+_LIST_COLUMNS = [*SIGNAL_KEY, "detector", "first_lead", "fs", "beats"]  # what the `signals` dataset says of a beat list
 
 
 def _read_earlier_lists(results: ResultFolder, part: str, records: pa.Array) -> tuple[pa.Table, np.ndarray]:
@@ -23,12 +23,12 @@ def _read_earlier_lists(results: ResultFolder, part: str, records: pa.Array) -> 
 
     The result is a `signals` row for each list, and the samples of all the lists' detections, end to end.
     """
-    lists = read_file(results.folder, f"signals/{part}", [*_LIST_COLUMNS, "beats_kept"])
+    lists = read_dataset_file(results.folder, f"signals/{part}", [*_LIST_COLUMNS, "beats_kept"])
     lists = lists.filter(lists["beats_kept"].fill_null(True)).select(_LIST_COLUMNS)
-    is_wanted, beat_counts = among(record_keys(lists), records), lists["beats"].to_numpy()
+    is_wanted, beat_counts = is_among(record_keys(lists), records), lists["beats"].to_numpy()
     if not beat_counts.any():
         return lists.filter(is_wanted), np.empty(0, np.int64)
-    beats = read_file(results.folder, f"beats/{part}", ["sample", "outcome"])
+    beats = read_dataset_file(results.folder, f"beats/{part}", ["sample", "outcome"])
     detected = beats["sample"].filter(pc.not_equal(beats["outcome"], "fn")).to_numpy()
     return lists.filter(is_wanted), detected[np.repeat(is_wanted, beat_counts)]
 
@@ -43,7 +43,7 @@ def _detector_pairs(signal: np.ndarray, detector: np.ndarray) -> tuple[np.ndarra
     starts = np.cumsum(list_counts) - list_counts
     first_indices, second_indices = [], []
     for count in np.unique(list_counts).tolist():
-        pairs_all = count <= MOST_PAIRWISE
+        pairs_all = count <= MAX_PAIRWISE_DETECTORS
         first, second = np.triu_indices(count, 1) if pairs_all else (np.zeros(count - 1, int), np.arange(1, count))
         first_indices.append(np.add.outer(starts[list_counts == count], first).ravel())
         second_indices.append(np.add.outer(starts[list_counts == count], second).ravel())
@@ -60,7 +60,7 @@ def _lead_pairs(record: np.ndarray, detector: np.ndarray, is_first_lead: np.ndar
 
 def _pairs_to_compare(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     """Return the two row indices of each pair of beat lists to compare, between leads and then between detectors."""
-    signal, record = numbered(keys(lists, SIGNAL)), numbered(record_keys(lists))
+    signal, record = factorize(composite_keys(lists, SIGNAL_KEY)), factorize(record_keys(lists))
     names = lists["detector"].combine_chunks().dictionary_encode()
     detector = np.argsort(np.argsort(names.dictionary.to_pylist()))[names.indices.to_numpy()]  # ranked by name
     pairs = _lead_pairs(record, detector, lists["first_lead"].to_numpy()), _detector_pairs(signal, detector)
@@ -81,8 +81,8 @@ def agreement_table(backend: Backend, task: Task[Any], new_lists: pa.Table, samp
     first, second = _pairs_to_compare(lists)
     has_new_list = np.minimum(first, second) < new_lists.num_rows
     first, second = first[has_new_list], second[has_new_list]
-    offsets, pairs = np.append(0, np.cumsum(counts)), Pairs(first, second, task.protocol.window)
+    offsets, pairs = np.append(0, np.cumsum(counts)), ListPairs(first, second, task.protocol.window)
     matched = count_matches(backend, offsets, all_samples, lists["fs"].to_numpy(), pairs)
     first_rows, second_rows = lists.take(first), lists.take(second)
-    columns = [*(first_rows[name] for name in (*SIGNAL, "detector")), second_rows["lead"], second_rows["detector"]]
+    columns = [*(first_rows[name] for name in (*SIGNAL_KEY, "detector")), second_rows["lead"], second_rows["detector"]]
     return pa.table([*columns, matched, counts[first], counts[second]], SCHEMAS["agreement"].names)

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import keys, numbered
-from gpuqrs._util.signals import Signal, mapped
+from gpuqrs._util.keys import composite_keys, factorize
+from gpuqrs._util.signals import Signal, map_samples
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.config.variants import Variant
 from gpuqrs.detectors import fitting
-from gpuqrs.engine.signals import Buffer, OnHost, Resident, Signals
+from gpuqrs.engine.signals import HostSignals, ResidentSignals, Signals, StagingBuffer
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.worker.external import ExternalInput
-from gpuqrs.readers.lead_names import MILLIVOLTS
-from gpuqrs.readers.record import MISSING
+from gpuqrs.readers.lead_names import MILLIVOLTS_BY_UNIT
+from gpuqrs.readers.record import MISSING_VALUE
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
-from gpuqrs.scoring.matching import Truth
+from gpuqrs.scoring.matching import GroundTruth
 from gpuqrs.scoring.protocols import Protocol
-from gpuqrs.store.reader import StoreReader, dtype_of, to_millivolts
+from gpuqrs.store.reader import StoreReader, sample_dtype, to_millivolts
 
 _ARRAY_KEY = ("store", "pack", "array")  # the columns that identify the Zarr array in which a signal lies
 _MAX_BUFFERED_SAMPLES = 1 << 23  # a longer signal is read in pieces, as it is needed
@@ -47,7 +47,7 @@ class Batch:
         self.is_fused = self.items["lead"].to_numpy() == FUSED
         self._row_length, self._row_baseline = table["length"].to_numpy(), table["baseline"].to_numpy()
         self._reader = functools.cache(StoreReader)
-        self._buffers: list[Buffer] = []  # one for each sample type
+        self._buffers: list[StagingBuffer] = []  # one for each sample type
         self._buffer_index = np.full(table.num_rows, _NOT_BUFFERED)
         self._buffer_start = np.zeros(table.num_rows, np.int64)
         self._row_blocks: dict[int, list[dict[str, Any]]] = {}
@@ -73,16 +73,16 @@ class Batch:
         The signals are read in the order in which they are stored.
         """
         row_item = np.repeat(np.arange(self.fs.size), np.diff(self.row_offsets))
-        row_array = numbered(keys(self.table, _ARRAY_KEY))
+        row_array = factorize(composite_keys(self.table, _ARRAY_KEY))
         offset, names = self.table["offset"].to_numpy(), self.table["array"].combine_chunks().dictionary_encode()
-        dtypes = np.array([dtype_of(name).name for name in names.dictionary.to_pylist()])[names.indices.to_numpy()]
+        dtypes = np.array([sample_dtype(name).name for name in names.dictionary.to_pylist()])[names.indices.to_numpy()]
         order, errors = np.lexsort((offset, row_array)), dict[int, Exception]()
         order = order[self._row_length[order] <= _MAX_BUFFERED_SAMPLES]
         for dtype in np.unique(dtypes[order]):
             rows = order[dtypes[order] == dtype]
             lengths = self._row_length[rows]
             self._buffer_index[rows], self._buffer_start[rows] = len(self._buffers), np.cumsum(lengths) - lengths
-            self._buffers.append(Buffer(self.backend, int(lengths.sum()), np.dtype(dtype)))
+            self._buffers.append(StagingBuffer(self.backend, int(lengths.sum()), np.dtype(dtype)))
             has_gap = (np.diff(row_array[rows]) != 0) | (np.diff(offset[rows]) != lengths[:-1])
             for adjacent_rows in np.split(rows, np.flatnonzero(has_gap) + 1):
                 errors.update({int(row_item[row_index]): error for row_index, error in self._decode(adjacent_rows)})
@@ -145,13 +145,15 @@ class Batch:
         lead_offsets = offsets if self.is_fused[items[0]] else None
         if buffer_index != _NOT_BUFFERED and (self._buffer_index[rows] == buffer_index).all():
             buffer = self._buffers[buffer_index]
-            return Resident(buffer, self._buffer_start[rows], self._row_length[rows], fs, baselines), lead_offsets
-        return OnHost([self._row_samples(row_index) for row_index in rows.tolist()], fs, baselines), lead_offsets
+            return ResidentSignals(
+                buffer, self._buffer_start[rows], self._row_length[rows], fs, baselines
+            ), lead_offsets
+        return HostSignals([self._row_samples(row_index) for row_index in rows.tolist()], fs, baselines), lead_offsets
 
-    def truth(self, items: np.ndarray, protocol: Protocol) -> Truth:
+    def truth(self, items: np.ndarray, protocol: Protocol) -> GroundTruth:
         """Return the reference beats of a group's items, ready to be matched on the backend."""
         annotations = [self._references.get(item) for item in items.tolist()]
-        return Truth(self.backend, annotations, self.lengths[items], float(self.fs[items[0]]), protocol)
+        return GroundTruth(self.backend, annotations, self.lengths[items], float(self.fs[items[0]]), protocol)
 
     def lead_count(self, item: int) -> int:
         """Return how many leads an item has, which is one unless it is fused."""
@@ -167,7 +169,9 @@ class Batch:
 
     def millivolts(self, item: int, lead: int = 0) -> Signal:
         """Return one lead of an item in millivolts, converted as it is sliced."""
-        return mapped(lambda stored: self.convert_to_millivolts(stored, item, lead), self.stored_samples(item, lead))
+        return map_samples(
+            lambda stored: self.convert_to_millivolts(stored, item, lead), self.stored_samples(item, lead)
+        )
 
     def external_input(self, items: np.ndarray) -> ExternalInput:
         """Return a group's signals in the form in which an external detector is run on them."""
@@ -188,7 +192,7 @@ class Batch:
     def _millivolts_per_stored_unit(self) -> np.ndarray:
         """Return, for each row of the table, the factor that converts its stored samples to millivolts."""
         units = self.table["unit"].combine_chunks().dictionary_encode()
-        factors = np.array([MILLIVOLTS.get(unit.lower(), 1.0) for unit in units.dictionary.to_pylist()])
+        factors = np.array([MILLIVOLTS_BY_UNIT.get(unit.lower(), 1.0) for unit in units.dictionary.to_pylist()])
         return factors[units.indices.to_numpy()] / self.table["gain"].to_numpy()
 
     def _padded_matrix(self, items: np.ndarray) -> np.ndarray:
@@ -197,12 +201,12 @@ class Batch:
         for row, row_index in zip(matrix, row_indices.tolist(), strict=True):
             stored = self._row_samples(row_index)[:]
             np.subtract(stored, self._row_baseline[row_index], out=row[: stored.size])
-            if stored.dtype == np.int16 and stored.min(initial=0) == MISSING["int16"]:
-                row[: stored.size][stored == MISSING["int16"]] = np.nan
+            if stored.dtype == np.int16 and stored.min(initial=0) == MISSING_VALUE["int16"]:
+                row[: stored.size][stored == MISSING_VALUE["int16"]] = np.nan
         matrix *= self._millivolts_per_stored_unit[row_indices, None].astype(np.float32)
         return matrix
 
-    def _match_fingerprints(self, fingerprints: fitting.Marks, items: np.ndarray) -> np.ndarray:
+    def _match_fingerprints(self, fingerprints: fitting.Fingerprints, items: np.ndarray) -> np.ndarray:
         """Return, for every item, whether it is among `items` and a lead of it has one of the content fingerprints."""
         matches, is_wanted = np.zeros(self.fs.size, bool), np.isin(np.arange(self.fs.size), items)
         for group in self.groups(is_wanted[:, None]):
@@ -220,7 +224,7 @@ class Batch:
         is_labelled, was_fitted = self.is_labelled[item], np.zeros((len(variants), self.fs.size), bool)
         matching_items = functools.cache(lambda fingerprints: self._match_fingerprints(fingerprints, item[is_labelled]))
         for unit_index, variant in enumerate(variants):
-            for fingerprints in fitting.seen_by(variant.fitted, variant.tuned_on):
+            for fingerprints in fitting.fingerprints_seen_by(variant.fitted, variant.tuned_on):
                 was_fitted[unit_index] |= matching_items(fingerprints)
         is_unknown = np.array([variant.tuned_on is None for variant in variants])[unit] & ~was_fitted[unit, item]
         return pa.array(was_fitted[unit, item], mask=is_unknown | ~is_labelled)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.jobs.worker.scored import ScoredLists
+from gpuqrs.jobs.worker.list_scoring import ScoredLists
 from gpuqrs.results.schemas import FN, FP, TP, UNSCORED
 from gpuqrs.scoring.matching import UNMATCHED
 
@@ -26,7 +26,7 @@ class BeatRows(NamedTuple):
 
 def beat_rows(scored: ScoredLists, fs: float) -> BeatRows:
     """Return the detections with their outcomes and the missed beats, in order of time within each beat list."""
-    beats, truth, partner = scored.beats, scored.truth, scored.pairing.of_found
+    beats, truth, partner = scored.beats, scored.truth, scored.pairing.detection_partners
     assert beats
     if not truth.is_labelled:
         return BeatRows(
@@ -40,7 +40,9 @@ def beat_rows(scored: ScoredLists, fs: float) -> BeatRows:
     outcome[unpaired] = np.where(partner[unpaired] == UNMATCHED, FP, UNSCORED)
 
     # The reference beats' partners are listed once for each variant. `missed` indexes the reference beats.
-    variant, missed = np.divmod(np.flatnonzero(scored.pairing.of_reference == UNMATCHED), max(truth.sample.size, 1))
+    variant, missed = np.divmod(
+        np.flatnonzero(scored.pairing.reference_partners == UNMATCHED), max(truth.sample.size, 1)
+    )
     list_index = variant * (truth.offsets.size - 1) + np.searchsorted(truth.offsets, missed, "right") - 1
     missed_counts, insert_at = np.bincount(list_index, minlength=scored.counts.size), np.empty(missed.size, np.int64)
     missed_ends, missed_samples = np.cumsum(missed_counts), truth.sample[missed]

@@ -12,13 +12,13 @@ from gpuqrs._util import clock
 from gpuqrs._util.files import StorageError
 from gpuqrs.backends.base import Backend
 from gpuqrs.config.variants import Variant
-from gpuqrs.engine.lists import Beats
+from gpuqrs.engine.candidates import Beats
 from gpuqrs.errors import InputError
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.plugins.annotations import AnnotationFolder
-from gpuqrs.plugins.answers import Answer, Found
-from gpuqrs.plugins.external import Callee
-from gpuqrs.plugins.loading import Request
+from gpuqrs.plugins.external import ExternalDetector
+from gpuqrs.plugins.loading import DetectorRequest
+from gpuqrs.plugins.outputs import DetectedBeats, DetectorOutput
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
@@ -58,14 +58,14 @@ class FailedSignal(NamedTuple):
     error: Exception
 
 
-def _read_from_folder(folder: AnnotationFolder, record_name: tuple[str, str], fs: float) -> Answer:
+def _read_from_folder(folder: AnnotationFolder, record_name: tuple[str, str], fs: float) -> DetectorOutput:
     """Read a record's beats from a folder of annotation files, as if a detector had just returned them."""
-    annotations = read_annotations(folder.file_of(*record_name), fs).at_rate(fs)
+    annotations = read_annotations(folder.annotation_file(*record_name), fs).at_rate(fs)
     beat_class = CLASS_OF_CODE[annotations.code]
     sample, beat_class = annotations.sample[beat_class <= Q], beat_class[beat_class <= Q]  # the rest are not beats
     # A detector that does not classify calls every beat normal.
     label = None if (beat_class == N).all() else np.frombuffer(CLASSES.encode(), np.uint8)[beat_class]
-    return Answer([Found(sample, label)], np.nan, {})
+    return DetectorOutput([DetectedBeats(sample, label)], np.nan, {})
 
 
 def _resample(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
@@ -102,28 +102,30 @@ def _pad_to_matrix(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _call_detector(
-    variant: Variant, detector: Callee, signals: ExternalInput, indices: Sequence[int], backend: Backend
-) -> Answer:
+    variant: Variant, detector: ExternalDetector, signals: ExternalInput, indices: Sequence[int], backend: Backend
+) -> DetectorOutput:
     """Call a detector once on some signals, at the rate that it declares, and return beats at the signals' rate."""
     declaration = detector.description.declaration
     fs = declaration.rate or signals.fs
     ratio = Fraction(fs / signals.fs).limit_denominator(2000)
     if not declaration.batch:
-        request = Request(_prepare_signal(variant, signals, indices[0], ratio, backend), fs, detector.keywords)
+        request = DetectorRequest(_prepare_signal(variant, signals, indices[0], ratio, backend), fs, detector.keywords)
     else:
         if signals.padded_matrix and ratio == 1 and not variant.denoiser:
             matrix, lengths = signals.padded_matrix(indices), signals.lengths[list(indices)]
         else:
             matrix, lengths = _pad_to_matrix([_prepare_signal(variant, signals, k, ratio, backend) for k in indices])
-        request = Request(backend.put(matrix) if declaration.on_device else matrix, fs, detector.keywords, lengths)
+        request = DetectorRequest(
+            backend.put(matrix) if declaration.on_device else matrix, fs, detector.keywords, lengths
+        )
     with clock.spent_on("backend" if declaration.on_device else "host"):
         answer = detector.call(request)
     if ratio == 1:
         return answer
-    rescaled = (np.rint(beats.sample / float(ratio)).astype(np.int64) for beats in answer.found)
+    rescaled = (np.rint(beats.sample / float(ratio)).astype(np.int64) for beats in answer.beats)
     clipped = map(np.minimum, rescaled, signals.lengths[list(indices)] - 1)
     return answer._replace(
-        found=[beats._replace(sample=sample) for beats, sample in zip(answer.found, clipped, strict=True)]
+        beats=[beats._replace(sample=sample) for beats, sample in zip(answer.beats, clipped, strict=True)]
     )
 
 
@@ -135,7 +137,7 @@ def _plan_batches(variant: Variant, lengths: np.ndarray) -> Iterator[list[int]]:
     if isinstance(variant.method, AnnotationFolder):
         yield from ([k] for k in range(lengths.size))
         return
-    assert isinstance(variant.method, Callee)
+    assert isinstance(variant.method, ExternalDetector)
     (declaration, parameters), batch = variant.method.description, list[int]()
     for k in np.argsort(-lengths, kind="stable").tolist():
         width = lengths[batch[0]] if batch else 0
@@ -150,7 +152,7 @@ def _plan_batches(variant: Variant, lengths: np.ndarray) -> Iterator[list[int]]:
 
 def _run_batches(
     variant: Variant, signals: ExternalInput, backend: Backend
-) -> Iterator[tuple[list[int], Answer] | FailedSignal]:
+) -> Iterator[tuple[list[int], DetectorOutput] | FailedSignal]:
     """Yield each batch's signal indices with the detector's answer, or a signal that failed.
 
     A batch that fails is halved until the signals at fault stand alone.
@@ -159,7 +161,7 @@ def _run_batches(
     while pending:
         indices, method = pending.pop(), variant.method
         try:
-            if isinstance(method, Callee):
+            if isinstance(method, ExternalDetector):
                 yield indices, _call_detector(variant, method, signals, indices, backend)
             elif isinstance(method, AnnotationFolder):
                 yield indices, _read_from_folder(method, signals.record_name(indices[0]), signals.fs)
@@ -184,13 +186,13 @@ def run_external(variant: Variant, signals: ExternalInput, backend: Backend) -> 
         indices, answer = outcome
         dependencies |= answer.dependencies
         fractions = (signals.lengths[indices] + 1) / (signals.lengths[indices] + 1).sum()
-        for index, found, fraction in zip(indices, answer.found, fractions.tolist(), strict=True):
+        for index, found, fraction in zip(indices, answer.beats, fractions.tolist(), strict=True):
             by_columns[found.label is None, found.confidence is None].append((index, found, fraction * answer.seconds))
     for entries in by_columns.values():
         indices, outputs, seconds = zip(*sorted(entries, key=lambda entry: entry[0]), strict=True)
         label = [output.label for output in outputs if output.label is not None]
         confidence = [output.confidence for output in outputs if output.confidence is not None]
-        beats = Beats.of([output.sample for output in outputs], label=label, confidence=confidence)
+        beats = Beats.from_lists([output.sample for output in outputs], label=label, confidence=confidence)
         dependencies_json = json.dumps(dependencies, sort_keys=True) if dependencies else None
         yield ExternalBeats(np.array(indices), beats, np.array(seconds), dependencies_json)
 

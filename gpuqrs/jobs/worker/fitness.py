@@ -8,28 +8,28 @@ import numpy as np
 import pyarrow as pa
 
 from gpuqrs._util import clock
-from gpuqrs.config.search_space import Point, Space
+from gpuqrs.config.search_space import Point, SearchSpace
 from gpuqrs.config.variants import Method, Variant, label_of
 from gpuqrs.engine import scanning
+from gpuqrs.engine.candidates import Beats, SelectedBeats
 from gpuqrs.engine.detector import Detector
-from gpuqrs.engine.lists import Beats, Kept
 from gpuqrs.engine.signals import Signals
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.external import FailedSignal, run_external
-from gpuqrs.jobs.worker.selfcheck import trusted_backend
+from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.kernels import Int64Array, kernel
-from gpuqrs.scoring.matching import Truth
+from gpuqrs.scoring.error_estimate import CandidateSamples, ErrorEstimator
+from gpuqrs.scoring.matching import GroundTruth
 from gpuqrs.scoring.metrics import count_columns
 from gpuqrs.scoring.protocols import Protocol
-from gpuqrs.scoring.shortcut import Marks, Shortcut
 
 FOLD_COLUMN = "fold"  # an optional column of the table of signals; without it they are all in fold 0
 # The indices of some points, and a row of (tp, fp, fn) for each of them on some of a fold's records.
 PartialCounts = tuple[list[int], np.ndarray]
 
 
-def _count_outcomes(beats: Beats | Kept, truth: Truth) -> np.ndarray:
+def _count_outcomes(beats: Beats | SelectedBeats, truth: GroundTruth) -> np.ndarray:
     """Match beats with the reference, and return a row of (tp, fp, fn) for each variant, summed over the signals."""
     (tallies,) = truth.backend.download([truth.pair(beats.offsets, beats.sample).tallies])
     counts = count_columns(tallies.reshape(-1, truth.offsets.size - 1, tallies.shape[1]).sum(axis=1), truth.fs)
@@ -37,7 +37,7 @@ def _count_outcomes(beats: Beats | Kept, truth: Truth) -> np.ndarray:
 
 
 @kernel
-def _move_candidates_to_beats(k: int, kept: Kept, candidate_sample: Int64Array) -> None:
+def _move_candidates_to_beats(k: int, kept: SelectedBeats, candidate_sample: Int64Array) -> None:
     """Overwrite each kept candidate's sample with its beat's final sample, with one thread for each beat."""
     candidate_sample[kept.candidate[k]] = kept.sample[k]
 
@@ -45,21 +45,23 @@ def _move_candidates_to_beats(k: int, kept: Kept, candidate_sample: Int64Array) 
 class _ScannedGroup:
     """Hold records of one rate on the backend, with the candidates that the starting detector's scan found in them."""
 
-    def __init__(self, start_detector: Detector, signals: Signals, truth: Truth) -> None:
+    def __init__(self, start_detector: Detector, signals: Signals, truth: GroundTruth) -> None:
         self.start_detector, self.signals, self.truth = start_detector, signals, truth
         ((_, self.candidates),) = scanning.scan(signals, [scanning.Chain(start_detector)], truth.backend)
 
     @functools.cached_property
-    def _estimator(self) -> Shortcut:
+    def _estimator(self) -> ErrorEstimator:
         """Build the fast estimator of error counts, calibrated on the starting detector's exact counts.
 
         It assumes that each beat stays on the lobe of the QRS complex where the starting detector put it.
         """
         detector, candidates, backend = self.start_detector, self.candidates, self.truth.backend
-        timeline, kept = candidates.timeline, detector.keep(candidates, [detector])
-        positions = Marks(timeline.offsets, backend.concatenate([timeline.sample, timeline.sample[:0]]))  # a copy
+        timeline, kept = candidates.timeline, detector.select_beats(candidates, [detector])
+        positions = CandidateSamples(
+            timeline.offsets, backend.concatenate([timeline.sample, timeline.sample[:0]])
+        )  # a copy
         _move_candidates_to_beats.on(backend, kept.sample.size)(kept, positions.sample)
-        return Shortcut(
+        return ErrorEstimator(
             self.truth, positions, detector.choose(candidates, [detector]), _count_outcomes(kept, self.truth)
         )
 
@@ -68,9 +70,12 @@ class _ScannedGroup:
 
         The detectors must differ from the starting one only in how they choose among its candidates.
         """
-        for chunk in scanning.shares(self.candidates, len(detectors)):
+        for chunk in scanning.variant_slices(self.candidates, len(detectors)):
             if exact:
-                yield chunk, _count_outcomes(self.start_detector.keep(self.candidates, detectors[chunk]), self.truth)
+                yield (
+                    chunk,
+                    _count_outcomes(self.start_detector.select_beats(self.candidates, detectors[chunk]), self.truth),
+                )
             else:
                 yield chunk, self._estimator.counts(self.start_detector.choose(self.candidates, detectors[chunk]))
 
@@ -81,7 +86,7 @@ class Fitness:
     The records are loaded when they are first scored. If this object is sent to another worker, it loads them again.
     """
 
-    def __init__(self, signals: pa.Table, space: Space, protocol: Protocol, device: str) -> None:
+    def __init__(self, signals: pa.Table, space: SearchSpace, protocol: Protocol, device: str) -> None:
         self.signals, self.space, self.protocol, self.device = signals, space, protocol, device
         self._scanned_by_fold: dict[int, list[_ScannedGroup]] = {}
 
@@ -96,7 +101,7 @@ class Fitness:
     @functools.cached_property
     def _batch(self) -> Batch:
         """Read the records, and raise the first error if any of them cannot be read."""
-        batch = Batch(self.signals, trusted_backend(self.device))
+        batch = Batch(self.signals, verified_backend(self.device))
         for error in batch.read().values():
             raise error
         return batch
@@ -110,7 +115,7 @@ class Fitness:
     def _scanned_groups(self, fold: int) -> list[_ScannedGroup]:
         """Return a fold's groups of records, which the starting detector scans on the first call only."""
         if fold not in self._scanned_by_fold:
-            batch, start_detector = self._batch, self.space.start
+            batch, start_detector = self._batch, self.space.initial_method
             assert isinstance(start_detector, Detector)
             self._scanned_by_fold[fold] = [
                 _ScannedGroup(start_detector, batch.signals(items)[0], batch.truth(items, self.protocol))
@@ -124,9 +129,9 @@ class Fitness:
         Detectors with the starting detector's scan reuse its candidates, and are decided together. The others scan the
         signals again, but still share whichever first stages they have in common. Their counts are always exact.
         """
-        assert isinstance(self.space.start, Detector)
-        start_key = self.space.start.scan_key()
-        if self.space.only_decides:
+        assert isinstance(self.space.initial_method, Detector)
+        start_key = self.space.initial_method.scan_key()
+        if self.space.is_decision_only:
             rescanning = []
         else:
             rescanning = [k for k, detector in detectors.items() if detector.scan_key() != start_key]
@@ -142,14 +147,14 @@ class Fitness:
         """Yield the counts of external detectors, keyed by their points' indices, on a fold; raise if one fails."""
         batch = self._batch
         for k, method in methods.items():
-            variant = Variant(label_of(self.space.name, self.space.start, method), method)
+            variant = Variant(label_of(self.space.name, self.space.initial_method, method), method)
             for items in self._item_groups(fold):
                 for outcome in run_external(variant, batch.external_input(items), batch.backend):
                     if isinstance(outcome, FailedSignal):
                         record = batch.row(items[outcome.signal_index])["record"]
                         raise InputError(f"{variant.label} failed on {record}: {outcome.error}")
                     truth = batch.truth(items[outcome.signal_indices], self.protocol)
-                    yield [k], _count_outcomes(outcome.beats.on(batch.backend), truth)
+                    yield [k], _count_outcomes(outcome.beats.to_backend(batch.backend), truth)
 
     def score(
         self, points: Sequence[Point | None], wanted: np.ndarray, exact: bool = True
@@ -160,12 +165,12 @@ class Fitness:
         point that is not a valid detector. The point None stands for the starting values. Unless `exact` is set, the
         counts of points that share the starting detector's scan are estimates.
         """
-        trusted_backend(self.device)  # a GPU's first check must not count towards the times
+        verified_backend(self.device)  # a GPU's first check must not count towards the times
         with clock.measuring() as seconds:
-            methods = {k: method for k, point in enumerate(points) if (method := self.space.method(point))}
+            methods = {k: method for k, point in enumerate(points) if (method := self.space.method_at(point))}
             totals = np.full((*wanted.shape, 3), np.nan)
             totals[list(methods)] = 0
-            is_built_in = isinstance(self.space.start, Detector)
+            is_built_in = isinstance(self.space.initial_method, Detector)
             for fold, is_wanted in enumerate(wanted.T.tolist()):
                 if to_score := {k: method for k, method in methods.items() if is_wanted[k]}:
                     if is_built_in:

@@ -11,11 +11,11 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import HostSignals
 from gpuqrs.errors import DeviceError
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
-from gpuqrs.filters.riesz import BOUND, RieszProblem
+from gpuqrs.filters.riesz import COEFFICIENT_BOUND, RieszProblem
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from gpuqrs.synthetic import ecg
@@ -36,7 +36,7 @@ class DeviceCheck(NamedTuple):
     agrees: bool | None
 
 
-def share_in_common(first: np.ndarray, second: np.ndarray) -> float:
+def matching_beat_fraction(first: np.ndarray, second: np.ndarray) -> float:
     """Return the fraction of two lists' beats that lie within one sample of a beat of the other list."""
     matched = sum(
         np.isin(beats, np.concatenate([other - 1, other, other + 1])).sum()
@@ -56,18 +56,22 @@ def _trials(duration_s: float, steps: int, runs: int) -> Iterator[tuple[str, Cal
 
     def detect(detector: Any, backend: Backend) -> np.ndarray:
         """Return the samples of the beats that a detector finds in the generated ECG."""
-        return scanning.detect(OnHost([signal], _FS), scanning.Chain(detector), backend).sample
+        return scanning.detect(HostSignals([signal], _FS), scanning.Chain(detector), backend).sample
 
     def search(optimizer: str, backend: Backend) -> np.ndarray:
         """Return each run's best cost after each of an optimiser's first steps on the filter design problem."""
-        bounds = [(-BOUND, BOUND)] * problem.size
+        bounds = [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * problem.size
         result = minimize(
-            problem.fit(), bounds, optimizer=optimizer, runs=runs, evaluations=50 * steps, device=backend.name
+            problem.cosine_fit(), bounds, optimizer=optimizer, runs=runs, evaluations=50 * steps, device=backend.name
         )
         return result.curve[:, :_COMPARED_STEPS]
 
     for name, detector in DETECTORS.items():
-        yield name, functools.partial(detect, detector), lambda first, second: share_in_common(first, second) >= 0.999
+        yield (
+            name,
+            functools.partial(detect, detector),
+            lambda first, second: matching_beat_fraction(first, second) >= 0.999,
+        )
     are_close = functools.partial(np.allclose, rtol=1e-2, atol=1e-4)
     yield "fzp", functools.partial(apply_filter, clean, Denoiser().taps(_FS)), are_close
     for name in OPTIMIZERS:
@@ -81,7 +85,9 @@ def _time_trial(trial: Callable[[Backend], Any], backend: Backend) -> tuple[Any,
     return trial(backend), time.perf_counter() - start
 
 
-def compare(device: Backend | None, seconds: float = 3600, steps: int = 100, runs: int = 50) -> Iterator[DeviceCheck]:
+def compare_with_cpu(
+    device: Backend | None, seconds: float = 3600, steps: int = 100, runs: int = 50
+) -> Iterator[DeviceCheck]:
     """Run and time every detector and optimiser, and a denoiser, on the CPU and on `device` if there is one.
 
     The generated ECG lasts `seconds`, and each optimiser makes `runs` runs of `steps` steps.
@@ -93,7 +99,7 @@ def compare(device: Backend | None, seconds: float = 3600, steps: int = 100, run
 
 
 @functools.cache
-def trusted_backend(device: str) -> Backend:
+def verified_backend(device: str) -> Backend:
     """Return the backend for a task, after checking once that a GPU gives the CPU's results on short trials."""
     backend = get_backend(device)
     if backend.name != "cpu":

@@ -8,18 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuqrs.config.variants import Variant
-from gpuqrs.engine.lists import KINDS, UNREADABLE
+from gpuqrs.engine.candidates import STRETCH_KINDS, UNREADABLE
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.beat_rows import BeatRows, beat_rows
-from gpuqrs.jobs.worker.scored import ScoredLists
-from gpuqrs.readers.catalogue import UNAUDITED
-from gpuqrs.results.parquet import table_of
-from gpuqrs.results.schemas import FN, FP, FUSED, OUTCOMES, SCHEMAS, SIGNAL
-from gpuqrs.resume.units import Unit
+from gpuqrs.jobs.worker.list_scoring import ScoredLists
+from gpuqrs.readers.catalogue import LABELS_UNAUDITED
+from gpuqrs.results.parquet import table_from_rows
+from gpuqrs.results.schemas import FN, FP, FUSED, OUTCOMES, SCHEMAS, SIGNAL_KEY
+from gpuqrs.resume.units import WorkUnit
 from gpuqrs.scoring import metrics
 from gpuqrs.scoring.annotations import CLASSES, SYMBOLS
 from gpuqrs.scoring.protocols import Protocol
-from gpuqrs.scoring.unlabelled import Rates
+from gpuqrs.scoring.unlabelled import HeartRateColumns
 
 _STRIP_DURATION_S = 6.0
 _STRIP_RATE_HZ = 180.0  # a strip keeps every n-th sample, for the largest n that leaves at least this rate
@@ -28,7 +28,7 @@ _ASCII_CHARACTERS = pa.array([chr(code) for code in range(128)])
 _WFDB_SYMBOLS = pa.array(list(SYMBOLS.ljust(64)))
 _CLASS_NAMES = pa.array([*CLASSES, "none"])
 _OUTCOME_NAMES = pa.array(OUTCOMES)
-_INTERVAL_KIND_NAMES = pa.array(KINDS)
+_INTERVAL_KIND_NAMES = pa.array(STRETCH_KINDS)
 
 
 def _masked_array(values: np.ndarray, is_null: np.ndarray) -> pa.Array:
@@ -68,9 +68,9 @@ class TableBuilder:
     The beat lists in `beats` follow the order of the rows of `signals`, which lets a later task find them again.
     """
 
-    def __init__(self, batch: Batch, units: Sequence[Unit[Variant]], protocol: Protocol, device: str) -> None:
+    def __init__(self, batch: Batch, units: Sequence[WorkUnit[Variant]], protocol: Protocol, device: str) -> None:
         self.batch, self.units, self.protocol, self.device = batch, units, protocol, device
-        self._signal_names = {name: batch.items[name].combine_chunks().dictionary_encode() for name in SIGNAL}
+        self._signal_names = {name: batch.items[name].combine_chunks().dictionary_encode() for name in SIGNAL_KEY}
         self._detector_labels = pa.array([unit.work.label for unit in units])
 
     def build(self, scored: Sequence[ScoredLists], keeps_beats: bool) -> dict[str, pa.Table]:
@@ -84,8 +84,8 @@ class TableBuilder:
         )
         item_rows = self.batch.items.take(item)
         columns = {
-            **{name: item_rows[name] for name in (*SIGNAL, "fs", "labels", "checksum", "content", "annotator")},
-            **{name: _nan_to_null(heart_rates[:, k]) for k, name in enumerate(Rates.__annotations__)},
+            **{name: item_rows[name] for name in (*SIGNAL_KEY, "fs", "labels", "checksum", "content", "annotator")},
+            **{name: _nan_to_null(heart_rates[:, k]) for k, name in enumerate(HeartRateColumns.__annotations__)},
             "detector": self._detector_labels.take(unit),
             "fingerprint": pa.array([unit.fingerprint for unit in self.units]).take(unit),
             "device": pa.repeat(self.device, item.size),
@@ -102,7 +102,7 @@ class TableBuilder:
         tables, is_labelled = {"signals": dataset_table("signals", columns)}, self.batch.is_labelled[item]
         if is_labelled.any():
             # Unaudited labels call every beat normal, so classes cannot be scored against them.
-            scores_classes = is_labelled & has_classes & (item_rows["labels"].to_numpy() != UNAUDITED)
+            scores_classes = is_labelled & has_classes & (item_rows["labels"].to_numpy() != LABELS_UNAUDITED)
             scores = score_columns(tallies, self.batch.fs[item], scores_classes)
             tables["scores"] = dataset_table("scores", {**columns, **scores}).filter(is_labelled)
             tables["confusion"] = self._confusion_table(
@@ -122,7 +122,7 @@ class TableBuilder:
 
     def _confusion_table(self, item: np.ndarray, unit: np.ndarray, tallies: np.ndarray) -> pa.Table:
         """Return a row for each non-zero cell of each beat list's confusion matrix of beat classes."""
-        matrices = metrics.confusion(tallies)
+        matrices = metrics.confusion_matrices(tallies)
         k, reference, called = np.nonzero(matrices)
         classes = {"reference": _CLASS_NAMES.take(reference), "called": _CLASS_NAMES.take(called)}
         return dataset_table(
@@ -145,12 +145,12 @@ class TableBuilder:
                 error_samples = rows.sample[error_rows[error_offsets[k] : error_offsets[k + 1]]]
                 strips.append(self._strip_row(lists.item[k], lists.unit[k], error_samples))
         intervals = pa.concat_tables(interval_tables)
-        is_unreadable = pc.equal(intervals["kind"], KINDS[UNREADABLE])
+        is_unreadable = pc.equal(intervals["kind"], STRETCH_KINDS[UNREADABLE])
         return {
             "beats": pa.concat_tables(beat_tables),
             "unreadable": intervals.filter(is_unreadable).drop_columns("kind"),
             "episodes": intervals.filter(pc.invert(is_unreadable)),
-            "strips": table_of("strips", strips),
+            "strips": table_from_rows("strips", strips),
         }
 
     def _beats_table(self, scored: ScoredLists, rows: BeatRows) -> pa.Table:
@@ -194,4 +194,4 @@ class TableBuilder:
         start = min(max(middle - span // 2, 0), max(row["length"] - span, 0))
         values = self.batch.millivolts(item)[start : start + span][::step].astype(np.float32)
         fields = {"detector": self.units[unit].work.label, "errors": error_counts[first], "start": start, "step": step}
-        return {**{name: row[name] for name in SIGNAL}, **fields, "values": values}
+        return {**{name: row[name] for name in SIGNAL_KEY}, **fields, "values": values}

@@ -8,11 +8,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import numbered, record_keys
+from gpuqrs._util.keys import factorize, record_keys
 from gpuqrs.results.failures import Failure
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.resume.units import Unit
-from gpuqrs.runtime.pool import SPLIT_INTO
+from gpuqrs.resume.units import WorkUnit
+from gpuqrs.runtime.pool import SPLIT_PART_COUNT
 from gpuqrs.scoring.protocols import Protocol
 
 WorkT = TypeVar("WorkT")
@@ -31,7 +31,7 @@ class Task(Generic[WorkT]):
     name: str
     device: str
     signals: pa.Table
-    units: Sequence[Unit[WorkT]]
+    units: Sequence[WorkUnit[WorkT]]
     needed: np.ndarray
     earlier_parts: list[str]
     protocol: Protocol
@@ -39,11 +39,11 @@ class Task(Generic[WorkT]):
 
     def split(self) -> list["Task[WorkT]"]:
         """Divide the records among smaller tasks, or return no tasks if there is only one record."""
-        record, is_first_row = numbered(record_keys(self.signals)), self.signals["head"].to_numpy()
+        record, is_first_row = factorize(record_keys(self.signals)), self.signals["head"].to_numpy()
         record_count = int(record.max()) + 1
         if record_count == 1:
             return []
-        subtask = record * min(SPLIT_INTO, record_count) // record_count
+        subtask = record * min(SPLIT_PART_COUNT, record_count) // record_count
         return [
             dataclasses.replace(
                 self,

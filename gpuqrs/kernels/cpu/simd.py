@@ -10,10 +10,10 @@ from gpuqrs.kernels.cpu import llvm
 from gpuqrs.kernels.cpu.llvm import CONTRACT, FLOAT32, INT32, INT64, intrinsic
 from gpuqrs.kernels.cpu.spans import data_pointer
 
-BUNCH = 32  # float32 values that `dot`, `maximum` and `add_scaled` take
+SIMD_WIDTH = 32  # float32 values that `dot`, `maximum` and `add_scaled` take
 COMPRESS_WIDTH = 8  # values that `compress_indices` takes
 _INT8_WIDTH = 16
-_FLOATS = ir.VectorType(FLOAT32, BUNCH)
+_FLOATS = ir.VectorType(FLOAT32, SIMD_WIDTH)
 # Row m lists the positions of the bits that are set in the mask m, and then the others.
 _MASK_BITS = np.arange(1 << COMPRESS_WIDTH)[:, None] >> np.arange(COMPRESS_WIDTH) & 1
 _SET_BITS = np.argsort(1 - _MASK_BITS, kind="stable").astype(np.int32)
@@ -25,11 +25,11 @@ def _reduce(builder: Any, operation: str, *arguments: Any, fastmath: tuple[str, 
 
 
 def _load_floats(builder: Any, span: Any) -> Any:
-    """Emit a load of the first `BUNCH` values of a span."""
+    """Emit a load of the first `SIMD_WIDTH` values of a span."""
     return builder.load(data_pointer(builder, span, _FLOATS), align=4)
 
 
-def _head(values: Any, count: int = BUNCH) -> np.ndarray:
+def _head(values: Any, count: int = SIMD_WIDTH) -> np.ndarray:
     """Return a view of an array's first `count` values in the debug mode, or raise IndexError if it is shorter."""
     if values.size < count:
         raise IndexError(f"a vector operation needs {count} items, but the array has {values.size}")
@@ -55,35 +55,35 @@ def dot_int8(_: Any, left: Any, right: Any, count: Any) -> Any:
 
 @intrinsic(lambda left, right: _head(left) @ _head(right))
 def dot(_: Any, left: Any, right: Any) -> Any:
-    """Return the dot product of the first `BUNCH` values of two spans."""
+    """Return the dot product of the first `SIMD_WIDTH` values of two spans."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         """Emit the products, and their sum in any order."""
         products = builder.fmul(*(_load_floats(builder, span) for span in arguments))
-        return _reduce(builder, f"fadd.v{BUNCH}f32", FLOAT32(0), products, fastmath=("reassoc",))
+        return _reduce(builder, f"fadd.v{SIMD_WIDTH}f32", FLOAT32(0), products, fastmath=("reassoc",))
 
     return types.float32(left, right), emit
 
 
 @intrinsic(lambda values: _head(values).max())
 def maximum(_: Any, values: Any) -> Any:
-    """Return the largest of the first `BUNCH` values of a span."""
+    """Return the largest of the first `SIMD_WIDTH` values of a span."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         """Emit a reduction that assumes that there is no NaN."""
-        return _reduce(builder, f"fmax.v{BUNCH}f32", _load_floats(builder, arguments[0]), fastmath=("nnan",))
+        return _reduce(builder, f"fmax.v{SIMD_WIDTH}f32", _load_floats(builder, arguments[0]), fastmath=("nnan",))
 
     return types.float32(values), emit
 
 
 @intrinsic(lambda out, values, factor: np.add(_head(out), factor * _head(values), out=_head(out)))
 def add_scaled(_: Any, out: Any, values: Any, factor: Any) -> Any:
-    """Add `factor` times the first `BUNCH` values of a span to the start of `out`."""
+    """Add `factor` times the first `SIMD_WIDTH` values of a span to the start of `out`."""
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         """Emit a fused multiply-add, and the store."""
         target, source, scale = arguments
-        scaled = builder.fmul(_load_floats(builder, source), llvm.splat(builder, scale, BUNCH), flags=CONTRACT)
+        scaled = builder.fmul(_load_floats(builder, source), llvm.splat(builder, scale, SIMD_WIDTH), flags=CONTRACT)
         total = builder.fadd(_load_floats(builder, target), scaled, flags=CONTRACT)
         builder.store(total, data_pointer(builder, target, _FLOATS), align=4)
         return context.get_dummy_value()

@@ -102,7 +102,7 @@ class Declarations:
         item = self.item_of(kind)
         flat.append(f"{CPP_NUMBERS[scalar_type_of(item)]}* {name}")
         if is_scratch(kind):
-            return f"{self.type_name(kind)}{{{name} + thread_number() * {kind.private}, {kind.private}}}"
+            return f"{self.type_name(kind)}{{{name} + thread_number() * {kind.scratch}, {kind.scratch}}}"
         sizes = [f"{name}_{axis}" for axis in range(kind.ndim)]
         flat += [f"i64 {size}" for size in sizes]
         return f"{self.type_name(kind)}{{({self._value_type(item)}*){name}, {', '.join(sizes)}}}"

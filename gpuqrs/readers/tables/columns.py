@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.readers.gaps import Gap, insert_gaps
 from gpuqrs.readers.lead_names import is_named_ecg
-from gpuqrs.readers.pauses import Gap, insert_gaps
-from gpuqrs.readers.record import Record, from_vectors, require_rate
+from gpuqrs.readers.record import Record, record_from_vectors, require_rate
 from gpuqrs.readers.tables.cells import Column, clean_cell
-from gpuqrs.readers.tables.clock import Timing, estimate_timing, gaps_from_counter
 from gpuqrs.readers.tables.layout import HERTZ_PATTERN
 from gpuqrs.readers.tables.text import Table
+from gpuqrs.readers.tables.timestamps import Timing, estimate_timing, gaps_from_counter
 
 SECONDS_BY_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -194,7 +194,7 @@ def record_from_table(path: Path, table: Table, user_fs: float | None) -> Record
         gaps, spacing_warning = gaps_from_counter(table.values[counters[0]]), ""
     stated_units = (match[1] or match[2] for note in table.notes if (match := _UNIT_NOTE.search(clean_cell(note))))
     unit, columns = next(stated_units, ""), [table.columns[k] for k in signals]
-    record = from_vectors(
+    record = record_from_vectors(
         path,
         [table.values[k] for k in signals],
         fs,

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.readers.gaps import Gap, insert_gaps
 from gpuqrs.readers.lead_names import STANDARD_LEADS
-from gpuqrs.readers.pauses import Gap, insert_gaps
-from gpuqrs.readers.record import Options, Record, from_columns, from_vectors, require_rate
-from gpuqrs.readers.tables.clock import gaps_from_counter
+from gpuqrs.readers.record import Options, Record, record_from_columns, record_from_vectors, require_rate
 from gpuqrs.readers.tables.columns import SECONDS_BY_UNIT, rate_from_notes, record_from_table
 from gpuqrs.readers.tables.text import Table, iter_lines, read_table
-from gpuqrs.readers.text import decode
+from gpuqrs.readers.tables.timestamps import gaps_from_counter
+from gpuqrs.readers.text import decode_text
 
 _HEAD_LINES = 300  # the lines that are searched for a header
 _INTERVAL = re.compile(r"(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(\w+)", re.IGNORECASE)
@@ -57,7 +57,9 @@ def _read_opensignals(path: Path, head: list[str]) -> Record:
     values = _channel_columns(path, read_table(path, skip=3), len(titles))
     sensor_columns = [k for k, sensor in enumerate(sensors) if sensor is not None]
     names = [titles[k][1] if re.match("RAW|CUSTOM", str(sensors[k])) else str(sensors[k]) for k in sensor_columns]
-    return insert_gaps(from_vectors(path, [values[k] for k in sensor_columns], fs, names), gaps_from_counter(values[0]))
+    return insert_gaps(
+        record_from_vectors(path, [values[k] for k in sensor_columns], fs, names), gaps_from_counter(values[0])
+    )
 
 
 def _read_biopac(path: Path, head: list[str]) -> Record:
@@ -79,7 +81,7 @@ def _read_biopac(path: Path, head: list[str]) -> Record:
         )
         header_lines += 1 + bool(has_sizes_line)
     values = _channel_columns(path, read_table(path, header_lines), channel_count)
-    return from_vectors(path, values, _rate_from_interval(path, head[1]), names, units)
+    return record_from_vectors(path, values, _rate_from_interval(path, head[1]), names, units)
 
 
 def _parse_settings(lines: list[str]) -> dict[str, list[str]]:
@@ -112,7 +114,7 @@ def _read_labchart(path: Path, head: list[str]) -> Record:
     units = [
         unit if unit != "*" else range_unit for range_unit, unit in zip(range_units, converted_units, strict=False)
     ]
-    record = from_vectors(path, values, fs, names, units if len(units) == len(values) else ())
+    record = record_from_vectors(path, values, fs, names, units if len(units) == len(values) else ())
     time = table.values[0] if len(table.values) > len(values) else np.zeros(values[0].size)
     gaps, origin_s, missing_so_far = [], _block_start_s(first_block, time[0]), 0
     for row, lines in itertools.groupby(table.settings, lambda setting: setting[0]):
@@ -144,7 +146,7 @@ def _read_openbci(path: Path, head: list[str]) -> Record:
     titles = [column.name for column in table.columns]
     exg_columns = [k for k, title in enumerate(titles) if title.startswith("EXG")]
     exg_columns = exg_columns or [k for k, column in enumerate(table.columns) if k and column.kind == "number"]
-    record = from_vectors(
+    record = record_from_vectors(
         path, [table.values[k] for k in exg_columns], fs, [titles[k] for k in exg_columns], ["µV"] * len(exg_columns)
     )
     return insert_gaps(record, gaps_from_counter(table.values[0]))
@@ -179,7 +181,7 @@ def is_export(path: Path) -> bool:
 def _read_bids(path: Path, sidecar: Path) -> Record | None:
     """Read a BIDS table, whose rate and column names are in a JSON sidecar, or return None without such a sidecar."""
     try:
-        metadata = json.loads(decode(sidecar.read_bytes())) if sidecar.is_file() else {}
+        metadata = json.loads(decode_text(sidecar.read_bytes())) if sidecar.is_file() else {}
         if not isinstance(metadata, dict) or not {"SamplingFrequency", "Columns"} <= metadata.keys():
             return None
         fs, names = float(metadata["SamplingFrequency"]), list(map(str, metadata["Columns"]))
@@ -189,7 +191,7 @@ def _read_bids(path: Path, sidecar: Path) -> Record | None:
     table = read_table(path)
     if len(table.columns) != len(names):
         raise InputError(f"{sidecar}: names {len(names)} columns, but {path.name} has {len(table.columns)}")
-    record = from_vectors(path, table.values, fs, names, units)
+    record = record_from_vectors(path, table.values, fs, names, units)
     record.files.append(sidecar)
     return record
 
@@ -204,13 +206,15 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     table = read_table(path)
     row_count, column_count = table.values[0].size, len(table.values)
     if column_count > 200 and row_count <= 16:  # each line is a lead
-        yield from_columns(path, np.array(table.values), require_rate(path, rate_from_notes(table.notes) or options.fs))
+        yield record_from_columns(
+            path, np.array(table.values), require_rate(path, rate_from_notes(table.notes) or options.fs)
+        )
     elif path.name.upper().startswith("MUSE_") and (row_count, column_count) == (
         5000,
         12,
     ):  # the Chapman database's layout
         names = [column.name for column in table.columns]
         fs = rate_from_notes(table.notes) or 500.0
-        yield from_vectors(path, table.values, fs, names if any(names) else STANDARD_LEADS, ["µV"] * 12)
+        yield record_from_vectors(path, table.values, fs, names if any(names) else STANDARD_LEADS, ["µV"] * 12)
     else:
         yield record_from_table(path, table, options.fs)

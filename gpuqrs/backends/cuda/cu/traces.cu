@@ -9,20 +9,20 @@ INLINE float centred(short stored, double offset) {
     return stored == -32768 ? (float)NOT_A_NUMBER : (float)stored - (float)offset;
 }
 
-INLINE decltype(Cut::data) stored_row(Cut cut, int row) {
+INLINE decltype(StoredRows::data) stored_row(StoredRows cut, int row) {
     return cut.data.slice(cut.starts[row], cut.starts[row] + cut.lengths[row]);
 }
 
 // What is taken off floats before they are rounded. The first sample of a gap goes by the one before it.
-INLINE double offset_near(decltype(Cut::data) row, int i) {
+INLINE double offset_near(decltype(StoredRows::data) row, int i) {
     if (sizeof(*row.data) == 2 || i >= row.size) return 0;
     double near = is_finite((double)row[i]) ? row[i] : row[greater(i - 1, 0)];
-    return base_offset_of(row, NOT_A_NUMBER, is_finite(near) ? near : 0);
+    return base_dc_offset(row, NOT_A_NUMBER, is_finite(near) ? near : 0);
 }
 
 // One row's samples, and what their differences depend on.
 struct Stored {
-    decltype(Cut::data) row;
+    decltype(StoredRows::data) row;
     double offset, zero;
     int flat;
 };
@@ -30,8 +30,8 @@ struct Stored {
 // Zero beside a missing sample that is not bridged, and beyond the stored ones.
 INLINE float difference(Stored s, int i) {
     if (i <= 0 || i >= s.row.size) return 0;
-    double bridged = gaps_bridge_at(s.row, i, s.zero, s.flat);
-    if (!is_finite(bridged)) bridged = gaps_bridge_at(s.row, i - 1, s.zero, s.flat);
+    double bridged = gaps_bridge_slope_at(s.row, i, s.zero, s.flat);
+    if (!is_finite(bridged)) bridged = gaps_bridge_slope_at(s.row, i - 1, s.zero, s.flat);
     float step = is_finite(bridged) ? (float)bridged : centred(s.row[i], s.offset) - centred(s.row[i - 1], s.offset);
     return is_finite(step) ? step : 0.0f;
 }
@@ -44,7 +44,7 @@ INLINE bool flat_beside(Stored s, int width, int i, int direction) {
     return true;
 }
 
-INLINE void slope(Cut cut, int flat, Trace out) {
+INLINE void slope(StoredRows cut, int flat, Trace out) {
     Place at = place_in(out);
     if (!at.inside) return;
     auto row = stored_row(cut, at.row);
@@ -55,11 +55,11 @@ INLINE void slope(Cut cut, int flat, Trace out) {
     row_of(out, at.row)[at.i] = jump ? 0.0f : step;
 }
 
-INLINE void level(Cut cut, Trace out) {
+INLINE void level(StoredRows cut, Trace out) {
     Place at = place_in(out);
     if (!at.inside) return;
     auto row = stored_row(cut, at.row);
-    float value = at.i < row.size ? centred(row[at.i], base_offset_of(row, cut.zeros[at.row], 0)) : 0.0f;
+    float value = at.i < row.size ? centred(row[at.i], base_dc_offset(row, cut.zeros[at.row], 0)) : 0.0f;
     row_of(out, at.row)[at.i] = is_finite(value) ? value : 0.0f;
 }
 

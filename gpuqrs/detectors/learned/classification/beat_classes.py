@@ -41,11 +41,11 @@ from gpuqrs.detectors.learned.classification.rr_intervals import (
 )
 from gpuqrs.detectors.learned.evidence import (
     COMPONENT_COUNT,
-    FIRST_SHAPE,
+    FIRST_COMPONENT,
+    LOGIT_STEP,
     NOISE,
-    ODDS_STEP,
     QRS_COMPONENT_COUNT,
-    SHAPE_STEP,
+    SUMMARY_STEP,
     Evidence,
     feature_batches,
     polarity_agreement,
@@ -54,7 +54,7 @@ from gpuqrs.detectors.learned.evidence import (
     soft_clip,
 )
 from gpuqrs.detectors.learned.model import Model
-from gpuqrs.engine.lists import Kept
+from gpuqrs.engine.candidates import SelectedBeats
 from gpuqrs.kernels import Float32Array, Float32Matrix, Int32Array, Int64Array, UInt8Array, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
@@ -99,7 +99,7 @@ class _BeatSequence(NamedTuple):
 
 
 @device_function
-def _block_of(kept: Kept, rr_tables: RrTables, beat: int) -> BeatBlockSummary:
+def _block_of(kept: SelectedBeats, rr_tables: RrTables, beat: int) -> BeatBlockSummary:
     """Return the summary of the block that a beat is in."""
     list_index = rr_tables.list_index[beat]
     return rr_tables.blocks[
@@ -117,16 +117,16 @@ def _dissimilarity(evidence: Evidence, i: int, j: int) -> float:
 def _component_distance(evidence: Evidence, i: int, j: int, first: int, stop: int) -> float:
     """Return the Euclidean distance between candidates i and j over the principal components first:stop."""
     total = 0
-    for column in range(FIRST_SHAPE + first, FIRST_SHAPE + stop):
+    for column in range(FIRST_COMPONENT + first, FIRST_COMPONENT + stop):
         total += (int(evidence.summary[i, column]) - int(evidence.summary[j, column])) ** 2
-    return math.sqrt(total) * SHAPE_STEP
+    return math.sqrt(total) * SUMMARY_STEP
 
 
 @kernel
 def _measure_beat(
     beat: int,
     evidence: Evidence,
-    kept: Kept,
+    kept: SelectedBeats,
     rr_tables: RrTables,
     deviations: Sequence[_BeatDeviation],
     signs: Sequence[FibrillationSigns],
@@ -145,7 +145,7 @@ def _measure_beat(
 
 @kernel
 def _list_atypical_beats(
-    list_index: int, kept: Kept, deviations: Sequence[_BeatDeviation], out: _AtypicalBeats
+    list_index: int, kept: SelectedBeats, deviations: Sequence[_BeatDeviation], out: _AtypicalBeats
 ) -> None:
     """List the atypical beats, with one thread for each list of beats."""
     first, count = kept.offsets[list_index], 0
@@ -159,7 +159,7 @@ def _list_atypical_beats(
 
 @kernel
 def _accumulate_sinus_totals(
-    list_index: int, evidence: Evidence, kept: Kept, deviations: Sequence[_BeatDeviation]
+    list_index: int, evidence: Evidence, kept: SelectedBeats, deviations: Sequence[_BeatDeviation]
 ) -> None:
     """Accumulate the totals over intervals between beats of the dominant shape, with one thread for each list.
 
@@ -184,13 +184,13 @@ def _accumulate_sinus_totals(
 @device_function
 def _ventricular_feature(evidence: Evidence, i: int) -> float:
     """Return candidate i's ventricular logit from the shape network, scaled as a feature."""
-    return evidence.by_shape[i].ventricular * ODDS_STEP / 4
+    return evidence.by_shape[i].ventricular * LOGIT_STEP / 4
 
 
 @device_function
 def _supraventricular_feature(evidence: Evidence, i: int) -> float:
     """Return candidate i's supraventricular logit from the shape network, scaled as a feature."""
-    return evidence.by_shape[i].supraventricular * ODDS_STEP / 4
+    return evidence.by_shape[i].supraventricular * LOGIT_STEP / 4
 
 
 @device_function
@@ -198,7 +198,7 @@ def _describe_beat_shape(evidence: Evidence, i: int, out: BeatShapeFeatures) -> 
     """Fill in candidate i's class logits and noise level."""
     out.ventricular = _ventricular_feature(evidence, i)
     out.supraventricular = _supraventricular_feature(evidence, i)
-    out.noise = evidence.summary[i, NOISE] * SHAPE_STEP
+    out.noise = evidence.summary[i, NOISE] * SUMMARY_STEP
 
 
 @device_function
@@ -213,7 +213,7 @@ def _describe_morphology(
     _describe_beat_shape(evidence, int(block.dominant), out.dominant)
     out.qrs_distance = deviation.qrs_distance
     out.waves_distance = deviation.waves_distance
-    out.logit = min(evidence.odds[i], 8.0) / 4
+    out.logit = min(evidence.logit[i], 8.0) / 4
 
 
 @device_function
@@ -406,7 +406,7 @@ def _describe_sinus(sequence: _BeatSequence, k: int, reach: int, out: SinusFeatu
 def _describe_beat(
     n: int,
     evidence: Evidence,
-    kept: Kept,
+    kept: SelectedBeats,
     rr_tables: RrTables,
     deviations: Sequence[_BeatDeviation],
     signs: Sequence[FibrillationSigns],
@@ -447,7 +447,7 @@ def _describe_beat(
     _describe_sinus(sequence, k, 40, out.sinus_far)
 
 
-def features(backend: Backend, evidence: Evidence, kept: Kept) -> Iterator[tuple[int, Array]]:
+def iter_features(backend: Backend, evidence: Evidence, kept: SelectedBeats) -> Iterator[tuple[int, Array]]:
     """Yield the label network's input in batches, as the index of the first beat and a matrix with a row for each."""
     beat_count, list_count, rr_tables = (
         kept.sample.size,
@@ -478,22 +478,22 @@ class _BeatLabels(NamedTuple):
 
 @kernel
 def _store_label(
-    n: int, evidence: Evidence, kept: Kept, batch_start: int, scores: Float32Matrix, out: _BeatLabels
+    n: int, evidence: Evidence, kept: SelectedBeats, batch_start: int, scores: Float32Matrix, out: _BeatLabels
 ) -> None:
     """Store the label, confidence and fibrillation logit of beat `batch_start` + n, from row n of `scores`."""
     normal, supraventricular, ventricular, beat = scores[n, 0], scores[n, 1], scores[n, 2], batch_start + n
     out.label[beat] = _NORMAL
     if max(supraventricular, ventricular) > normal:
         out.label[beat] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
-    logit = min(max(evidence.odds[kept.candidate[beat]], np.float32(-30)), np.float32(30))
+    logit = min(max(evidence.logit[kept.candidate[beat]], np.float32(-30)), np.float32(30))
     out.confidence[beat] = np.float32(1) / (np.float32(1) + math.exp(-logit))
     out.fibrillation_logit[beat] = scores[n, FIBRILLATION]
 
 
-def classify(backend: Backend, evidence: Evidence, kept: Kept, model: Model) -> tuple[dict[str, Array], Array]:
+def classify(backend: Backend, evidence: Evidence, kept: SelectedBeats, model: Model) -> tuple[dict[str, Array], Array]:
     """Return the beats' `confidence` and `label` columns, and whether each beat is in atrial fibrillation."""
     out = _BeatLabels(*(backend.empty(kept.sample.size, dtype) for dtype in (np.uint8, np.float32, np.float32)))
-    for batch_start, inputs in features(backend, evidence, kept):
+    for batch_start, inputs in iter_features(backend, evidence, kept):
         scores = backend.network(inputs, model.networks["label"])
         _store_label.on(backend, inputs.shape[0])(evidence, kept, batch_start, scores, out)
     return {"confidence": out.confidence, "label": out.label}, mark_fibrillation(

@@ -10,7 +10,17 @@ import numpy as np
 
 from gpuqrs.backends.base import Array
 from gpuqrs.detectors.learned.evidence import LONG_GAP_S, Evidence, evidence_of
-from gpuqrs.engine.lists import FIBRILLATION, KIND, LIST, PAUSE, START, STOP, UNREADABLE, Candidates, Kept
+from gpuqrs.engine.candidates import (
+    FIBRILLATION,
+    KIND_COLUMN,
+    LIST_COLUMN,
+    PAUSE,
+    START_COLUMN,
+    STOP_COLUMN,
+    UNREADABLE,
+    Candidates,
+    SelectedBeats,
+)
 from gpuqrs.kernels import BoolArray, Float64Array, Int64Array, Int64Matrix, device_function, kernel
 
 _UNREADABLE_UNCERTAINTY = 1.5  # the signal is unreadable around a candidate with more summed uncertainty than this
@@ -38,7 +48,7 @@ class _SignalBeats(NamedTuple):
 @device_function
 def _append_episode(out: Int64Matrix, row: int, kind: int, start: int, stop: int) -> int:
     """Write an episode into one row of `out`, and return the next row."""
-    out[row, KIND], out[row, START], out[row, STOP] = kind, start, stop
+    out[row, KIND_COLUMN], out[row, START_COLUMN], out[row, STOP_COLUMN] = kind, start, stop
     return row + 1
 
 
@@ -92,9 +102,9 @@ def _is_pause(evidence: Evidence, uncertainty: Float64Array, signal: _SignalBeat
 @device_function
 def _add_unreadable(out: Int64Matrix, first_row: int, next_row: int, start: int, stop: int) -> int:
     """Merge an unreadable stretch into the rows first_row:next_row, and return the next row."""
-    while next_row > first_row and start <= out[next_row - 1, STOP]:
+    while next_row > first_row and start <= out[next_row - 1, STOP_COLUMN]:
         next_row -= 1
-        start, stop = min(start, out[next_row, START]), max(stop, out[next_row, STOP])
+        start, stop = min(start, out[next_row, START_COLUMN]), max(stop, out[next_row, STOP_COLUMN])
     return _append_episode(out, next_row, UNREADABLE, start, stop)
 
 
@@ -142,7 +152,7 @@ def _list_fibrillation(signal: _SignalBeats, in_fibrillation: BoolArray, out: In
         if in_fibrillation[k] and (k == 0 or not in_fibrillation[k - 1]):
             next_row = _append_episode(out, next_row, FIBRILLATION, signal.sample[k] if k > 0 else 0, 0)
         if in_fibrillation[k]:
-            out[next_row - 1, STOP] = _stop_of_gap(signal, k + 1)
+            out[next_row - 1, STOP_COLUMN] = _stop_of_gap(signal, k + 1)
     return next_row
 
 
@@ -151,7 +161,7 @@ def _list_signal_episodes(
     list_index: int,
     evidence: Evidence,
     uncertainty: Float64Array,
-    kept: Kept,
+    kept: SelectedBeats,
     in_fibrillation: BoolArray,
     out: Int64Matrix,
     is_used: BoolArray,
@@ -177,13 +187,13 @@ def _list_signal_episodes(
     for k in range(first_row, first_row + _ROWS_PER_CANDIDATE * (signal.stop - signal.first + 1)):
         is_used[k] = k < next_row
     for k in range(first_row, next_row):
-        out[k, LIST] = list_index
+        out[k, LIST_COLUMN] = list_index
 
 
-def list_episodes(candidates: Candidates, kept: Kept, in_fibrillation: Array) -> Array:
+def list_episodes(candidates: Candidates, kept: SelectedBeats, in_fibrillation: Array) -> Array:
     """Return the episodes of every list of beats as rows of (list, kind, start, stop), with times in samples."""
     backend, list_count = candidates.backend, kept.offsets.size - 1
-    row_count = _ROWS_PER_CANDIDATE * (list_count // max(candidates.signals, 1) * candidates.count + list_count)
+    row_count = _ROWS_PER_CANDIDATE * (list_count // max(candidates.signal_count, 1) * candidates.count + list_count)
     out, is_used = backend.empty((row_count, 4), np.int64), backend.empty(row_count, np.bool_)
     launch = _list_signal_episodes.on(backend, list_count)
     launch(evidence_of(candidates), candidates.columns["doubt"], kept, in_fibrillation, out, is_used)

@@ -8,8 +8,8 @@ import numpy as np
 from gpuqrs.backends.base import Array, Backend
 from gpuqrs.detectors.learned.classification.beat_features import AtrialFeatures
 from gpuqrs.detectors.learned.classification.rr_intervals import RrEntry
-from gpuqrs.detectors.learned.evidence import FIRST_P_SAMPLE, ODDS_STEP, P_SAMPLE_COUNT, P_WAVE_STEP, Evidence
-from gpuqrs.engine.lists import Kept
+from gpuqrs.detectors.learned.evidence import FIRST_P_SAMPLE, LOGIT_STEP, P_SAMPLE_COUNT, P_WAVE_STEP, Evidence
+from gpuqrs.engine.candidates import SelectedBeats
 from gpuqrs.kernels import BoolArray, Float32Array, Int64Array, UInt8Array, device_function, kernel
 
 # Each reach is a number of beats on either side.
@@ -80,7 +80,7 @@ def describe_atria(
     out: AtrialFeatures,
 ) -> None:
     """Fill in the atrial features of the k-th of a list's `beats`, whose dominant beat is candidate `dominant`."""
-    out.by_shape = evidence.by_shape[beats[k]].fibrillation * ODDS_STEP / 3
+    out.by_shape = evidence.by_shape[beats[k]].fibrillation * LOGIT_STEP / 3
     out.p_size = 5 * signs[k].p_size
     out.p_like_dominant = 2 * p_wave_similarity(evidence, beats[k], dominant)
     out.p_like_before = 2 * signs[k].p_repeats
@@ -94,7 +94,7 @@ def describe_atria(
         repeats += signs[j].p_repeats
         novelty += signs[j].rr_pair_novelty
         best_near = max(best_near, signs[j].p_repeats) if abs(j - k) <= _NEAR_REACH else best_near
-    out.mean_by_shape = total_logit * ODDS_STEP / (3 * (high - low))
+    out.mean_by_shape = total_logit * LOGIT_STEP / (3 * (high - low))
     out.mean_p_size = 5 * size / (high - low)
     out.mean_p_repeats = 3 * repeats / (high - low)
     out.best_p_repeat = 3 * best_near
@@ -105,7 +105,7 @@ def describe_atria(
 @kernel
 def _find_episodes(
     list_index: int,
-    kept: Kept,
+    kept: SelectedBeats,
     logits: Float32Array,
     transitions: UInt8Array,
     in_fibrillation: BoolArray,
@@ -131,7 +131,7 @@ def _find_episodes(
         is_in = transitions[k] & _STAYS_IN != 0 if is_in else transitions[k] & _STAYS_OUT == 0
 
 
-def mark_fibrillation(backend: Backend, kept: Kept, logits: Array, label: Array) -> Array:
+def mark_fibrillation(backend: Backend, kept: SelectedBeats, logits: Array, label: Array) -> Array:
     """Return whether each beat is in an episode, given the beats' fibrillation logits, and relabel S as N there."""
     transitions, in_fibrillation = backend.empty(logits.size, np.uint8), backend.empty(logits.size, np.bool_)
     _find_episodes.on(backend, kept.offsets.size - 1)(kept, logits, transitions, in_fibrillation, label)

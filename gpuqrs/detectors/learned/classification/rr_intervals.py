@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.learned.evidence import MAX_RR_S, Evidence, running_median_rr, shape_similarity
-from gpuqrs.engine.lists import Kept
-from gpuqrs.engine.ordering import Window, sort
+from gpuqrs.engine.candidates import SelectedBeats
+from gpuqrs.engine.sorting import MedianScratch, insertion_sort
 from gpuqrs.kernels import SCRATCH, ArrayOf, Float32Array, Float64Array, Int32Array, Int64Array, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
@@ -22,7 +22,7 @@ _SAMPLED_BEATS = 25  # the dominant beat is sought among about this many beats o
 _MAX_SAMPLED_BEATS = 2 * _SAMPLED_BEATS
 _MEDIAN_SPAN = 11  # the number of RR intervals in the running median
 _UNUSED = -1  # in place of the list of a block that has no beats
-_SortingScratch = Annotated[np.ndarray, ArrayOf(np.float64, private=BEATS_PER_BLOCK)]
+_SortingScratch = Annotated[np.ndarray, ArrayOf(np.float64, scratch=BEATS_PER_BLOCK)]
 
 
 class RrEntry:
@@ -75,11 +75,11 @@ def first_block(offsets: Int64Array, list_index: int) -> int:
 def _measure_intervals(
     list_index: int,
     evidence: Evidence,
-    kept: Kept,
+    kept: SelectedBeats,
     out: RrTables,
     intervals: Float32Array,
     list_of_block: Int32Array,
-    window: Window = SCRATCH,
+    window: MedianScratch = SCRATCH,
 ) -> None:
     """Fill in a list's RR entries and running median, and mark its blocks, with one thread for each list.
 
@@ -144,7 +144,7 @@ def _find_dominant_beat(
 def _describe_block(
     block_index: int,
     evidence: Evidence,
-    kept: Kept,
+    kept: SelectedBeats,
     rr_tables: RrTables,
     list_of_block: Int32Array,
     scratch: _SortingScratch = SCRATCH,
@@ -174,7 +174,7 @@ def _describe_block(
     dominant = _find_dominant_beat(evidence, beats, stride, sampled, scratch[_MAX_SAMPLED_BEATS:])
     for i in range(sampled.size):
         sampled[i] = 1 - shape_similarity(evidence, beats[i * stride], dominant)
-    sort(sampled)
+    insertion_sort(sampled)
     out.dominant, out.typical_dissimilarity = dominant, sampled[sampled.size // 3]
 
     total, intervals = 0.0, scratch[: (beats.size + 2) // 3]
@@ -182,13 +182,13 @@ def _describe_block(
         total += rr_entries[k].interval
     for k in range(intervals.size):
         intervals[k] = rr_entries[3 * k].interval
-    sort(intervals)
+    insertion_sort(intervals)
     out.mean_interval = total / beats.size
     out.slow_interval = intervals[intervals.size * 17 // 20]
     out.spread = intervals[intervals.size * 3 // 5] - intervals[intervals.size * 2 // 5]
 
 
-def compute_rr_tables(backend: Backend, evidence: Evidence, kept: Kept) -> RrTables:
+def compute_rr_tables(backend: Backend, evidence: Evidence, kept: SelectedBeats) -> RrTables:
     """Return the RR intervals and the block summaries of every list of beats."""
     beat_count, list_count = kept.sample.size, kept.offsets.size - 1
     list_of_block = backend.empty(beat_count // BEATS_PER_BLOCK + list_count, np.int32)

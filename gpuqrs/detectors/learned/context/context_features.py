@@ -26,13 +26,13 @@ from gpuqrs.detectors.learned.context.neighbour_features import (
 )
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
+    LOGIT_STEP,
     MAX_RR_S,
     NOISE,
-    ODDS_STEP,
     SAME_BEAT_S,
     SATURATED_LOGIT,
-    SHAPE_STEP,
     SHARPNESS,
+    SUMMARY_STEP,
     T_WAVE,
     Evidence,
     polarity_agreement,
@@ -42,7 +42,7 @@ from gpuqrs.detectors.learned.evidence import (
     soft_clip,
 )
 from gpuqrs.detectors.learned.morphology.rescoring import match_score
-from gpuqrs.engine.ordering import insert_in_order
+from gpuqrs.engine.sorting import insert_sorted
 from gpuqrs.kernels import SCRATCH, Float32, Float32Array, Int8Matrix, Int32Array, Int64Array, device_function, kernel
 
 COMPETITOR_GAP_S = 1.5 * SAME_BEAT_S  # candidates that are closer than this are competitors for one beat
@@ -184,11 +184,11 @@ class ContextIndex(NamedTuple):
 def _describe_candidate(evidence: Evidence, i: int, height_difference: float, out: CandidateFeatures) -> None:
     """Fill in the features of candidate i itself, which is `height_difference` octaves above the exemplars' mean."""
     by_shape = evidence.by_shape[i]
-    out.beat_by_shape = soft_clip(by_shape.beat * ODDS_STEP, 12) / 2
-    out.ventricular_by_shape = soft_clip(by_shape.ventricular * ODDS_STEP, 12) / 2
-    out.supraventricular_by_shape = soft_clip(by_shape.supraventricular * ODDS_STEP, 12) / 2
-    out.logit = min(evidence.odds[i], SATURATED_LOGIT) / 3
-    out.noise = evidence.summary[i, NOISE] * SHAPE_STEP
+    out.beat_by_shape = soft_clip(by_shape.beat * LOGIT_STEP, 12) / 2
+    out.ventricular_by_shape = soft_clip(by_shape.ventricular * LOGIT_STEP, 12) / 2
+    out.supraventricular_by_shape = soft_clip(by_shape.supraventricular * LOGIT_STEP, 12) / 2
+    out.logit = min(evidence.logit[i], SATURATED_LOGIT) / 3
+    out.noise = evidence.summary[i, NOISE] * SUMMARY_STEP
     out.height = 2 * soft_clip(height_difference, 3)
 
 
@@ -210,10 +210,10 @@ def _describe_rhythm(
     count, total_logit, noise, change = 0, 0.0, 0.0, 0.0
     for k in range(max(before - 5, 0), min(after + 4, likely.size - 1)):
         if k < before - 1 or k >= after:
-            insert_in_order(
+            insert_sorted(
                 intervals, count, np.float32(min(evidence.time[likely[k + 1]] - evidence.time[likely[k]], MAX_RR_S))
             )
-            total_logit += min(evidence.odds[likely[k]], SATURATED_LOGIT)
+            total_logit += min(evidence.logit[likely[k]], SATURATED_LOGIT)
             noise += evidence.summary[likely[k], NOISE]
             count += 1
     interval = intervals[count // 2] if count > 0 else long_interval
@@ -223,7 +223,7 @@ def _describe_rhythm(
     out.long_interval = 2 * long_interval
     out.irregularity = 8 * change / max(count, 1)
     out.mean_logit = total_logit / max(count, 1) / 3
-    out.noise = noise * SHAPE_STEP / max(count, 1)
+    out.noise = noise * SUMMARY_STEP / max(count, 1)
     return interval
 
 
@@ -241,7 +241,7 @@ def _describe_neighbour(
     out.gap_in_intervals = 4 * soft_clip(gap / interval - steps, 1)
     out.gap_in_long_intervals = 4 * soft_clip(gap / long_interval - steps, 1)
     out.gap = 4 * soft_clip(gap, 1)
-    out.logit = min(evidence.odds[j], SATURATED_LOGIT) / 3
+    out.logit = min(evidence.logit[j], SATURATED_LOGIT) / 3
     out.relative_height = relative_height(evidence.height, i, j)
     out.similarity = 2 * shape_similarity(evidence, i, j)
 
@@ -255,7 +255,7 @@ def _likeliest_peak(evidence: Evidence, i: int, step: int, end: int, min_gap_s: 
     j, best = i + step, -1
     while j != end and abs(evidence.time[j] - evidence.time[i]) < max_gap_s:
         if abs(evidence.time[j] - evidence.time[i]) >= min_gap_s and (
-            best < 0 or evidence.odds[j] > evidence.odds[best]
+            best < 0 or evidence.logit[j] > evidence.logit[best]
         ):
             best = j
         j += step
@@ -269,10 +269,10 @@ def _describe_waveform(evidence: Evidence, j: int, out: WaveformFeatures) -> Non
         out.beat = out.spike = out.sharpness = out.breadth = out.t_wave = 0
         return
     out.beat = shape_logit(evidence, j) / 4
-    out.spike = max(evidence.by_shape[j].spike * ODDS_STEP + 6, 0.0) / 3
-    out.sharpness = 2 * evidence.summary[j, SHARPNESS] * SHAPE_STEP
-    out.breadth = 2 * evidence.summary[j, BREADTH] * SHAPE_STEP
-    out.t_wave = 3 * evidence.summary[j, T_WAVE] * SHAPE_STEP
+    out.spike = max(evidence.by_shape[j].spike * LOGIT_STEP + 6, 0.0) / 3
+    out.sharpness = 2 * evidence.summary[j, SHARPNESS] * SUMMARY_STEP
+    out.breadth = 2 * evidence.summary[j, BREADTH] * SUMMARY_STEP
+    out.t_wave = 3 * evidence.summary[j, T_WAVE] * SUMMARY_STEP
 
 
 @device_function
@@ -286,10 +286,10 @@ def _describe_close_peak(
         return
     out.exists = 1
     out.gap = 8 * abs(evidence.time[j] - evidence.time[i])
-    out.logit = min(evidence.odds[j], 12) / 3
+    out.logit = min(evidence.logit[j], 12) / 3
     out.relative_height = relative_height(evidence.height, i, j)
     out.similarity = shape_similarity(evidence, i, j)
-    out.ventricular = evidence.by_shape[j].ventricular * ODDS_STEP / 4
+    out.ventricular = evidence.by_shape[j].ventricular * LOGIT_STEP / 4
 
 
 @device_function
@@ -306,7 +306,7 @@ def _beat_at(beats: Int32Array, k: int) -> int:
 
 
 @kernel
-def describe(
+def compute_context_features(
     n: int,
     evidence: Evidence,
     query: Int8Matrix,

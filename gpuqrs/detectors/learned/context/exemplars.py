@@ -13,24 +13,24 @@ import numpy as np
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.learned.evidence import (
     COMPONENT_COUNT,
-    FIRST_SHAPE,
+    FIRST_COMPONENT,
     LN_2,
     MAX_RR_S,
     POLARITY,
     SAME_BEAT_S,
-    SHAPE_STEP,
+    SUMMARY_STEP,
     Evidence,
     soft_clip,
 )
 from gpuqrs.detectors.learned.morphology.rescoring import (
-    CONSTANT,
-    FURTHEST_OVER,
-    MATCHED_SHAPES,
-    OVER,
-    OVER_SQUARED,
+    CONSTANT_TERM,
+    HEIGHT_SQUARED_TERM,
+    HEIGHT_TERM,
+    MATCHED_COMPONENT_COUNT,
+    MAX_HEIGHT_DIFFERENCE_OCTAVES,
     QUERY_STEP,
 )
-from gpuqrs.engine.ordering import insert_in_order, larger, smaller
+from gpuqrs.engine.sorting import fast_max, fast_min, insert_sorted
 from gpuqrs.kernels import (
     ArrayOf,
     Float32,
@@ -41,16 +41,16 @@ from gpuqrs.kernels import (
     Int32Matrix,
     device_function,
 )
-from gpuqrs.kernels.cpu.simd import BUNCH
+from gpuqrs.kernels.cpu.simd import SIMD_WIDTH
 from gpuqrs.kernels.library import simd_add_scaled, simd_dot, simd_max
 from gpuqrs.kernels.types import width_of
 
-EXEMPLAR_COUNT = BUNCH  # as many as one SIMD operation takes
+EXEMPLAR_COUNT = SIMD_WIDTH  # as many as one SIMD operation takes
 BEATS_PER_SEGMENT = 48
 _MIN_MATCH_SCORE = -20.0
 _MAX_STRIDE = 7  # strides are odd, so that both beats of a bigeminy become exemplars
 _SCRATCH_ROWS = 8  # each with a value for every exemplar
-ComparisonScratch = Annotated[np.ndarray, ArrayOf(np.float32, private=_SCRATCH_ROWS * EXEMPLAR_COUNT)]
+ComparisonScratch = Annotated[np.ndarray, ArrayOf(np.float32, scratch=_SCRATCH_ROWS * EXEMPLAR_COUNT)]
 
 
 class ExemplarSummary:
@@ -146,11 +146,11 @@ def fill_segment(
         out.candidate[segment, k] = j
         energy[k] = 1e-3
         for component in range(COMPONENT_COUNT):
-            components[component * EXEMPLAR_COUNT + k] = evidence.summary[j, FIRST_SHAPE + component] * SHAPE_STEP
+            components[component * EXEMPLAR_COUNT + k] = evidence.summary[j, FIRST_COMPONENT + component] * SUMMARY_STEP
             energy[k] += components[component * EXEMPLAR_COUNT + k] ** 2
         mean_height += evidence.height[j] / count
         interval = min(evidence.time[j] - evidence.time[trusted[position - 1]], MAX_RR_S) if position > 0 else 1.0
-        insert_in_order(window, k, np.float32(interval))
+        insert_sorted(window, k, np.float32(interval))
     for k in range(count):
         out.height[segment, k] = evidence.height[out.candidate[segment, k]] - mean_height
         out.polarity[segment, k] = evidence.summary[out.candidate[segment, k], POLARITY]
@@ -182,7 +182,7 @@ def _measure_distances(
     for k in range(EXEMPLAR_COUNT):
         cosines[k] = 0
     for component in range(COMPONENT_COUNT):
-        value = np.float32(evidence.summary[i, FIRST_SHAPE + component]) * np.float32(SHAPE_STEP)
+        value = np.float32(evidence.summary[i, FIRST_COMPONENT + component]) * np.float32(SUMMARY_STEP)
         energy += value * value
         simd_add_scaled(cosines, exemplars.components[segment][component * EXEMPLAR_COUNT :], value)
     for k in range(EXEMPLAR_COUNT):
@@ -202,21 +202,25 @@ def _compute_match_scores(
     scores: Float32Array,
 ) -> None:
     """Write `rescoring.match_score` of candidate i and each of a segment's exemplars into `scores`, all at once."""
-    heights, polarities, limit = exemplars.height[segment], exemplars.polarity[segment], np.float32(FURTHEST_OVER)
+    heights, polarities, limit = (
+        exemplars.height[segment],
+        exemplars.polarity[segment],
+        np.float32(MAX_HEIGHT_DIFFERENCE_OCTAVES),
+    )
     for k in range(EXEMPLAR_COUNT):
         scores[k] = 0
-    for component in range(MATCHED_SHAPES):
+    for component in range(MATCHED_COMPONENT_COUNT):
         simd_add_scaled(
             scores, exemplars.components[segment][component * EXEMPLAR_COUNT :], np.float32(query[i, component])
         )
     constant, linear, square = (
-        np.float32(query[i, CONSTANT]),
-        np.float32(query[i, OVER]),
-        np.float32(query[i, OVER_SQUARED]),
+        np.float32(query[i, CONSTANT_TERM]),
+        np.float32(query[i, HEIGHT_TERM]),
+        np.float32(query[i, HEIGHT_SQUARED_TERM]),
     )
     polarity = np.float32(evidence.summary[i, POLARITY])
     for k in range(EXEMPLAR_COUNT):
-        difference = smaller(larger(np.float32(height_difference) - heights[k], -limit), limit)
+        difference = fast_min(fast_max(np.float32(height_difference) - heights[k], -limit), limit)
         height_term = constant + difference * (linear + difference * square)
         scores[k] = (polarity * polarities[k] * scores[k] + height_term) * np.float32(QUERY_STEP)
 
@@ -250,8 +254,8 @@ def _describe_similarity(
     )
     for k in range(EXEMPLAR_COUNT):
         nearness[k], masked_cosines[k] = mask[k] * (one - distances[k]), mask[k] * cosines[k]
-        very_close[k] = larger(one - np.float32(12) * distances[k], zero)
-        close[k] = larger(one - np.float32(3) * distances[k], zero)
+        very_close[k] = fast_max(one - np.float32(12) * distances[k], zero)
+        close[k] = fast_max(one - np.float32(3) * distances[k], zero)
     out.least_distance = _as_distance(simd_max(nearness))
     out.least_angle = _as_distance(simd_max(masked_cosines))
     out.share_very_close = 2 * math.sqrt(simd_dot(very_close, mask) * mean_factor)
@@ -308,9 +312,9 @@ def compare_with_exemplars(
         agreements[k] = mask[k] * polarities[k] * polarity
         signed_cosines[k] = agreements[k] * cosines[k]
         masked_scores[k] = scores[k] if mask[k] > zero else worst
-    best = larger(simd_max(masked_scores), worst)
+    best = fast_max(simd_max(masked_scores), worst)
     for k in range(EXEMPLAR_COUNT):
-        near_best[k] = abs(polarities[k]) * smaller(larger(one + np.float32(0.3) * (scores[k] - best), zero), one)
+        near_best[k] = abs(polarities[k]) * fast_min(fast_max(one + np.float32(0.3) * (scores[k] - best), zero), one)
     match.best = soft_clip(float(best), 12) / 2 if count > 1 else 0.0
     match.mean = soft_clip(float(simd_dot(scores, mask)) * mean_factor, 12) / 2
     match.share_near_best = 3 * math.sqrt(simd_dot(near_best, near_best) * mean_factor)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuqrs.detectors.learned.evidence import (
     LN_2,
-    ODDS_STEP,
+    LOGIT_STEP,
     SAME_BEAT_S,
     SATURATED_LOGIT,
     Evidence,
@@ -94,7 +94,7 @@ def accumulate_logits(evidence: Evidence, first: int, stop: int, totals: Sequenc
     """Fill in the running total of the clipped logits of candidates first:stop."""
     total = 0.0
     for i in range(first, stop):
-        total += min(max(evidence.odds[i], -SATURATED_LOGIT), SATURATED_LOGIT)
+        total += min(max(evidence.logit[i], -SATURATED_LOGIT), SATURATED_LOGIT)
         totals[i].logit = total
 
 
@@ -144,8 +144,8 @@ def describe_similar_peaks(evidence: Evidence, i: int, first: int, last: int, ou
             continue
         weight = closeness * max(4 * shape_similarity(evidence, i, j) - 3, 0.0)
         total_weight += weight
-        total_logit += weight * min(max(evidence.odds[j], -SATURATED_LOGIT), SATURATED_LOGIT)
-        total_spike_logit += weight * evidence.by_shape[j].spike * ODDS_STEP
+        total_logit += weight * min(max(evidence.logit[j], -SATURATED_LOGIT), SATURATED_LOGIT)
+        total_spike_logit += weight * evidence.by_shape[j].spike * LOGIT_STEP
         if weight > 0.3 and j < i:
             gap_before = min(gap_before, gap)
         elif weight > 0.3:

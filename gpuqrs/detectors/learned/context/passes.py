@@ -7,7 +7,12 @@ import numpy as np
 
 from gpuqrs.backends.base import Array, Network
 from gpuqrs.detectors.learned.context import exemplars
-from gpuqrs.detectors.learned.context.context_features import COMPETITOR_GAP_S, ContextFeatures, ContextIndex, describe
+from gpuqrs.detectors.learned.context.context_features import (
+    COMPETITOR_GAP_S,
+    ContextFeatures,
+    ContextIndex,
+    compute_context_features,
+)
 from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_SEGMENT, Exemplars
 from gpuqrs.detectors.learned.context.neighbour_features import (
     CandidateTotals,
@@ -16,9 +21,9 @@ from gpuqrs.detectors.learned.context.neighbour_features import (
 )
 from gpuqrs.detectors.learned.evidence import SAME_BEAT_S, Evidence, evidence_of, feature_batches, list_likely_beats
 from gpuqrs.detectors.learned.model import Model
-from gpuqrs.detectors.learned.postprocess import guard
-from gpuqrs.engine.lists import Candidates
-from gpuqrs.engine.ordering import Window
+from gpuqrs.detectors.learned.postprocess import postprocess_logits
+from gpuqrs.engine.candidates import Candidates
+from gpuqrs.engine.sorting import MedianScratch
 from gpuqrs.kernels import (
     SCRATCH,
     BoolArray,
@@ -66,21 +71,21 @@ def _first_segment(offsets: Int64Array, signal_index: int) -> int:
 def _competes_with_previous(evidence: Evidence, i: int) -> bool:
     """Return whether candidate i and the one before it both have positive logits, and are close enough to compete."""
     return (
-        evidence.time[i] - evidence.time[i - 1] < COMPETITOR_GAP_S and min(evidence.odds[i], evidence.odds[i - 1]) > 0
+        evidence.time[i] - evidence.time[i - 1] < COMPETITOR_GAP_S and min(evidence.logit[i], evidence.logit[i - 1]) > 0
     )
 
 
 @device_function
 def _is_secure_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
     """Return whether candidate i is a trusted beat with only clear logits around it, and so needs no rescoring."""
-    is_secure = evidence.odds[i] > _TRUSTED_LOGIT
+    is_secure = evidence.logit[i] > _TRUSTED_LOGIT
     for j in range(max(i - _CLEAR_NEIGHBOUR_REACH, first), min(i + _CLEAR_NEIGHBOUR_REACH + 1, stop)):
-        is_secure = is_secure and abs(evidence.odds[j]) > _CLEAR_NEIGHBOUR_LOGIT
+        is_secure = is_secure and abs(evidence.logit[j]) > _CLEAR_NEIGHBOUR_LOGIT
     return is_secure
 
 
 @kernel
-def _survey(
+def _flag_uncertain(
     signal_index: int,
     evidence: Evidence,
     options: _PassOptions,
@@ -99,7 +104,7 @@ def _survey(
     likely, trusted = out.likely[first:stop], out.trusted[first:stop]
     likely_count, trusted_count = list_likely_beats(evidence, signal_index, likely), 0
     for k in range(likely_count):
-        if evidence.odds[likely[k]] > _TRUSTED_LOGIT:
+        if evidence.logit[likely[k]] > _TRUSTED_LOGIT:
             trusted[trusted_count] = likely[k]
             trusted_count += 1
     out.likely_count[signal_index], out.trusted_count[signal_index] = likely_count, trusted_count
@@ -110,11 +115,11 @@ def _survey(
         accumulate_shape_totals(evidence, first, stop, out.totals)
     before = trusted_before = 0
     for i in range(first, stop):
-        logits[i] = evidence.odds[i]
+        logits[i] = evidence.logit[i]
         has_competitor = (i > first and _competes_with_previous(evidence, i)) or (
             i + 1 < stop and _competes_with_previous(evidence, i + 1)
         )
-        is_unsettled = abs(evidence.odds[i]) < options.settled_logit and not (
+        is_unsettled = abs(evidence.logit[i]) < options.settled_logit and not (
             options.skips_secure_beats and _is_secure_beat(evidence, i, first, stop)
         )
         is_uncertain[i] = has_competitor or is_unsettled
@@ -135,7 +140,7 @@ def _choose_exemplars(
     index: ContextIndex,
     signal_of_segment: Int32Array,
     out: Exemplars,
-    window: Window = SCRATCH,
+    window: MedianScratch = SCRATCH,
 ) -> None:
     """Choose the exemplars of one segment, unless it has no uncertain candidate."""
     signal_index = signal_of_segment[segment]
@@ -155,7 +160,7 @@ def _store_logits(n: int, uncertain: Int64Array, outputs: Float32Matrix, logits:
     logits[uncertain[n]] = outputs[n, 0]
 
 
-class Weighing:
+class ContextPasses:
     """Run successive context passes over one set of candidates, reusing the buffers between them.
 
     Each pass sees the neighbours, rhythm and exemplars that follow from the logits of the pass before. `evidence` holds
@@ -163,7 +168,7 @@ class Weighing:
     """
 
     def __init__(self, candidates: Candidates) -> None:
-        backend, count, signals = candidates.backend, candidates.count, candidates.signals
+        backend, count, signals = candidates.backend, candidates.count, candidates.signal_count
         self._backend = backend
         self._candidates = candidates
         self._query = candidates.columns["query"]
@@ -184,7 +189,7 @@ class Weighing:
         self._signal_of_segment = backend.empty(count // BEATS_PER_SEGMENT + signals, np.int32)
         self._exemplars = exemplars.allocate_buffers(backend, self._signal_of_segment.size)
 
-    def features(
+    def iter_features(
         self, settled_logit: float, logits: Array, skips_secure_beats: bool = False
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the uncertain candidates in batches, as their indices and the network's input for each.
@@ -194,7 +199,7 @@ class Weighing:
         backend, evidence, index, signal_of_segment = self._backend, self.evidence, self._index, self._signal_of_segment
         options = _PassOptions(settled_logit, skips_secure_beats, self._needs_shape_totals)
         self._needs_shape_totals = False
-        _survey.on(backend, index.likely_count.size)(
+        _flag_uncertain.on(backend, index.likely_count.size)(
             evidence, options, index, self._is_uncertain, signal_of_segment, logits
         )
         all_uncertain = backend.flatnonzero(self._is_uncertain)
@@ -203,14 +208,16 @@ class Weighing:
         for batch in feature_batches(backend, all_uncertain.size):
             uncertain = all_uncertain[batch]
             inputs = backend.empty((uncertain.size, width_of(ContextFeatures)), np.float32)
-            describe.on(backend, uncertain.size)(evidence, self._query, index, self._exemplars, uncertain, inputs)
+            compute_context_features.on(backend, uncertain.size)(
+                evidence, self._query, index, self._exemplars, uncertain, inputs
+            )
             yield uncertain, inputs
 
-    def reconsider(self, network: Network, settled_logit: float) -> int:
+    def run_pass(self, network: Network, settled_logit: float) -> int:
         """Rescore the uncertain candidates with `network`, and return how many there were."""
         backend, count = self._backend, 0
         logits = backend.empty(self._is_uncertain.size, np.float32)
-        for uncertain, inputs in self.features(settled_logit, logits, skips_secure_beats=True):
+        for uncertain, inputs in self.iter_features(settled_logit, logits, skips_secure_beats=True):
             _store_logits.on(backend, uncertain.size)(uncertain, backend.network(inputs, network), logits)
             count += uncertain.size
         self.evidence = evidence_of(self._candidates.with_columns(odds=logits))
@@ -219,10 +226,10 @@ class Weighing:
 
 def rescore_in_context(candidates: Candidates, model: Model) -> Candidates:
     """Rescore the uncertain candidates, apply the postprocess rules, and drop the `query` column."""
-    context_passes = Weighing(candidates)
+    context_passes = ContextPasses(candidates)
     for name, settled_logit in PASSES:
-        if not context_passes.reconsider(model.networks[name], settled_logit):
+        if not context_passes.run_pass(model.networks[name], settled_logit):
             break
-    guard.on(candidates.backend, candidates.signals)(context_passes.evidence)
+    postprocess_logits.on(candidates.backend, candidates.signal_count)(context_passes.evidence)
     del candidates.columns["query"]
-    return candidates.with_columns(odds=context_passes.evidence.odds)
+    return candidates.with_columns(odds=context_passes.evidence.logit)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, table_of
+from gpuqrs.backends.base import Array, put_structs
 from gpuqrs.detectors.learned.decoding import rr_tracking
 from gpuqrs.detectors.learned.decoding.rr_tracking import RrTrackingBuffers, track_rr
 from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, list_likely_beats
-from gpuqrs.engine.lists import Candidates, Timeline
-from gpuqrs.engine.ordering import Window
+from gpuqrs.engine.candidates import Candidates, Timeline
+from gpuqrs.engine.sorting import MedianScratch
 from gpuqrs.kernels import (
     SCRATCH,
     BoolArray,
@@ -85,15 +85,19 @@ def _sum_nearby_uncertainty(time: Float64Array, logits: Float32Array, totals: Fl
 
 
 @kernel
-def _chart(
-    signal_index: int, evidence: Evidence, scratch: _RhythmScratch, out: _DecodingInputs, window: Window = SCRATCH
+def _measure_rhythm(
+    signal_index: int,
+    evidence: Evidence,
+    scratch: _RhythmScratch,
+    out: _DecodingInputs,
+    window: MedianScratch = SCRATCH,
 ) -> None:
     """Compute the uncertainty, typical RR interval and regularity at each candidate, with a thread for each signal."""
     first, stop = evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]
     if stop == first:
         return
     _sum_nearby_uncertainty(
-        evidence.time[first:stop], evidence.odds[first:stop], scratch.totals[first:stop], out.uncertainty[first:stop]
+        evidence.time[first:stop], evidence.logit[first:stop], scratch.totals[first:stop], out.uncertainty[first:stop]
     )
     likely, local_rr = scratch.likely[first:stop], scratch.tracking.local_rr[first:stop]
     count = list_likely_beats(evidence, signal_index, likely)
@@ -104,7 +108,7 @@ def _chart(
         out.typical_rr_s[i], out.regularity[i] = local_rr[k].typical_rr_s, local_rr[k].regularity
 
 
-def with_course(candidates: Candidates) -> Candidates:
+def with_rhythm_columns(candidates: Candidates) -> Candidates:
     """Return the candidates with the columns that every variant's path search needs.
 
     The columns `doubt`, `interval` and `regularity` hold the uncertainty, the typical RR interval and the regularity.
@@ -116,8 +120,8 @@ def with_course(candidates: Candidates) -> Candidates:
     uncertainty = backend.empty(count, np.float64)
     typical_rr_s = backend.empty(count, np.float32)
     regularity = backend.empty(count, np.float32)
-    inputs = _DecodingInputs(evidence.time, evidence.odds, uncertainty, typical_rr_s, regularity)
-    _chart.on(backend, candidates.signals)(evidence, scratch, inputs)
+    inputs = _DecodingInputs(evidence.time, evidence.logit, uncertainty, typical_rr_s, regularity)
+    _measure_rhythm.on(backend, candidates.signal_count)(evidence, scratch, inputs)
     return candidates.with_columns(doubt=uncertainty, interval=typical_rr_s, regularity=regularity)
 
 
@@ -258,7 +262,7 @@ def _find_path(
 def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     """Return flags of shape (variants, candidates) that mark the most likely beats under each prior."""
     backend = candidates.backend
-    shape = (backend.at_work(len(priors)), candidates.count)
+    shape = (backend.concurrent_threads(len(priors)), candidates.count)
     columns = candidates.columns
     inputs = _DecodingInputs(
         time=columns["time"],
@@ -269,6 +273,6 @@ def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     )
     scores, predecessors = (backend.empty(shape, dtype) for dtype in (np.float64, np.int32))
     keep = backend.empty((len(priors), candidates.count), np.bool_)
-    launch = _find_path.on(backend, len(priors) * candidates.signals)
-    launch(candidates.timeline, inputs, table_of(backend, priors), scores, predecessors, keep)
+    launch = _find_path.on(backend, len(priors) * candidates.signal_count)
+    launch(candidates.timeline, inputs, put_structs(backend, priors), scores, predecessors, keep)
     return keep

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.learned.evidence import MAX_RR_S, SAME_BEAT_S, Evidence
-from gpuqrs.engine.ordering import larger, median_of_three, rough_median, smaller
+from gpuqrs.engine.sorting import approximate_running_median, fast_max, fast_min, median_of_three
 from gpuqrs.kernels import Float32, Float32Array, Int32Array, device_function
 from gpuqrs.kernels.types import width_of
 
@@ -54,8 +54,8 @@ def allocate_buffers(backend: Backend, count: int) -> RrTrackingBuffers:
 @device_function
 def _interval_weight(evidence: Evidence, beats: Int32Array, k: int) -> np.float32:
     """Return the weight, at most 1, of the interval after beat k, from the lower logit of its two beats."""
-    logit = smaller(evidence.odds[beats[k]], evidence.odds[beats[k + 1]])
-    return smaller(logit * np.float32(1 / _FULL_WEIGHT_LOGIT), np.float32(1))
+    logit = fast_min(evidence.logit[beats[k]], evidence.logit[beats[k + 1]])
+    return fast_min(logit * np.float32(1 / _FULL_WEIGHT_LOGIT), np.float32(1))
 
 
 @device_function
@@ -69,8 +69,8 @@ def track_rr(evidence: Evidence, beats: Int32Array, first: int, window: Float32A
     intervals, medians, local_rr = out.intervals[first : first + count], out.medians[first:], out.local_rr[first:]
     for k in range(count):
         interval = np.float32(evidence.time[beats[k + 1]] - evidence.time[beats[k]])
-        intervals[k] = smaller(larger(interval, np.float32(SAME_BEAT_S)), np.float32(MAX_RR_S))
-    rough_median(intervals, window, medians)
+        intervals[k] = fast_min(fast_max(interval, np.float32(SAME_BEAT_S)), np.float32(MAX_RR_S))
+    approximate_running_median(intervals, window, medians)
     on_time_sum = weight_sum = np.float32(0)
     for k in range(count):
         typical_rr_s = median_of_three(

@@ -10,11 +10,11 @@ import numpy as np
 
 from gpuqrs.backends.base import Array, Backend, Network
 from gpuqrs.detectors.learned.evidence import (
-    FIRST_SHAPE,
-    ODDS_STEP,
-    SHAPE_STEP,
-    ByShape,
+    FIRST_COMPONENT,
+    LOGIT_STEP,
+    SUMMARY_STEP,
     Evidence,
+    ShapeLogits,
     polarity_agreement,
     round_to_int8,
 )
@@ -24,24 +24,26 @@ from gpuqrs.kernels.library import dot_int8
 # The network's outputs, which are also the columns of `query`. The first are the weights of a beat's leading principal
 # components, in the peak's own polarity. Then come a constant, the weight of the peak's height above the beat's, the
 # weight of that difference squared, and the peak's logit.
-MATCHED_SHAPES = 12
-CONSTANT, OVER, OVER_SQUARED, BEAT, WIDTH = range(MATCHED_SHAPES, MATCHED_SHAPES + 5)
+MATCHED_COMPONENT_COUNT = 12
+CONSTANT_TERM, HEIGHT_TERM, HEIGHT_SQUARED_TERM, BEAT, QUERY_WIDTH = range(
+    MATCHED_COMPONENT_COUNT, MATCHED_COMPONENT_COUNT + 5
+)
 QUERY_STEP = 1 / 12  # the value of one unit of a quantised query
-FURTHEST_OVER = 3.0  # height differences are clipped to this many octaves
-SHAPE_SHARE = 0.4  # the share of the shape network's logit that is added to this network's
+MAX_HEIGHT_DIFFERENCE_OCTAVES = 3.0  # height differences are clipped to this many octaves
+SHAPE_LOGIT_WEIGHT = 0.4  # the share of the shape network's logit that is added to this network's
 CLEAR_BEAT_LOGIT = 4.25  # a peak with at least this logit from the shape network is not rescored
 
 
 @kernel
 def _store_outputs(
-    n: int, uncertain: Int64Array, outputs: Float32Matrix, by_shape: Sequence[ByShape], query: Int8Matrix
+    n: int, uncertain: Int64Array, outputs: Float32Matrix, by_shape: Sequence[ShapeLogits], query: Int8Matrix
 ) -> None:
     """Update the shape logit of the n-th uncertain candidate from the network's outputs, and store its query."""
     i = uncertain[n]
     by_shape[i].beat = round_to_int8(
-        np.float32(SHAPE_SHARE * by_shape[i].beat) + outputs[n, BEAT] * np.float32(1 / ODDS_STEP)
+        np.float32(SHAPE_LOGIT_WEIGHT * by_shape[i].beat) + outputs[n, BEAT] * np.float32(1 / LOGIT_STEP)
     )
-    for column in range(WIDTH):
+    for column in range(QUERY_WIDTH):
         query[i, column] = round_to_int8(outputs[n, column] * np.float32(1 / QUERY_STEP))
 
 
@@ -65,7 +67,11 @@ def rescore_uncertain(
 @device_function
 def match_score(evidence: Evidence, query: Int8Matrix, i: int, j: int) -> float:
     """Return what candidate i's query adds to its logit if the record's beats are like candidate j."""
-    shape_term = dot_int8(query[i], evidence.summary[j][FIRST_SHAPE:], MATCHED_SHAPES)
-    height_difference = min(max(evidence.height[i] - evidence.height[j], -FURTHEST_OVER), FURTHEST_OVER)
-    height_term = query[i, CONSTANT] + height_difference * (query[i, OVER] + height_difference * query[i, OVER_SQUARED])
-    return (polarity_agreement(evidence, i, j) * shape_term * SHAPE_STEP + height_term) * QUERY_STEP
+    shape_term = dot_int8(query[i], evidence.summary[j][FIRST_COMPONENT:], MATCHED_COMPONENT_COUNT)
+    height_difference = min(
+        max(evidence.height[i] - evidence.height[j], -MAX_HEIGHT_DIFFERENCE_OCTAVES), MAX_HEIGHT_DIFFERENCE_OCTAVES
+    )
+    height_term = query[i, CONSTANT_TERM] + height_difference * (
+        query[i, HEIGHT_TERM] + height_difference * query[i, HEIGHT_SQUARED_TERM]
+    )
+    return (polarity_agreement(evidence, i, j) * shape_term * SUMMARY_STEP + height_term) * QUERY_STEP

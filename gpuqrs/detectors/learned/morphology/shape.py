@@ -11,22 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, Patch, Points, Resampler, Source
+from gpuqrs.backends.base import Array, Backend, Patch, PatchSource, Points, Resampler
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
     COMPONENT_COUNT,
+    FIRST_COMPONENT,
     FIRST_P_SAMPLE,
-    FIRST_SHAPE,
-    ODDS_STEP,
+    LOGIT_STEP,
     P_SAMPLE_COUNT,
     P_WAVE_STEP,
     POLARITY,
-    SHAPE_STEP,
     SHARPNESS,
+    SUMMARY_STEP,
     SUMMARY_WIDTH,
     T_WAVE,
-    ByShape,
     Evidence,
+    ShapeLogits,
     evidence_of,
     round_to_int8,
     shape_dot_product,
@@ -34,36 +34,40 @@ from gpuqrs.detectors.learned.evidence import (
 )
 from gpuqrs.detectors.learned.model import PREFILTER_NETWORK, RESCORING_NETWORK, Model
 from gpuqrs.detectors.learned.morphology import rescoring
-from gpuqrs.engine.detector import Found
-from gpuqrs.engine.lists import Candidates
-from gpuqrs.engine.stages import WORKING_RATE, Rows, wave_filter
+from gpuqrs.engine.candidates import Candidates
+from gpuqrs.engine.detector import ScanResult
+from gpuqrs.engine.stages import WORKING_RATE_HZ, RowBatch, r_peak_filter
 from gpuqrs.filters import fir
 from gpuqrs.kernels import BoolArray, Float32Array, Float32Matrix, Int8Matrix, Int64Array, device_function, kernel
 from gpuqrs.kernels.types import width_of
 
 # The patches that make up the networks' input
-FAST = Patch(first=-16.0, size=32, column=0, signed=True)  # the QRS band
-SLOW = Patch(first=-15.0, size=32, column=32, signed=True)  # the band of P and T waves
-NEAR = Patch(first=-12.0, size=24, column=64, signed=False)  # the QRS band's largest magnitude in short blocks
+QRS_PATCH = Patch(first=-16.0, size=32, column=0, signed=True)  # the QRS band
+P_T_PATCH = Patch(first=-15.0, size=32, column=32, signed=True)  # the band of P and T waves
+NEAR_ENVELOPE_PATCH = Patch(
+    first=-12.0, size=24, column=64, signed=False
+)  # the QRS band's largest magnitude in short blocks
 FAR_ENVELOPE_PATCH = Patch(first=-8.0, size=16, column=88, signed=False)  # the same in long blocks
 # The unfiltered slope tells a pacing spike from a narrow complex.
 SLOPE_PATCH = Patch(first=-7.0, size=16, column=104, signed=True)
-INPUTS = SLOPE_PATCH.column + SLOPE_PATCH.size
+INPUT_WIDTH = SLOPE_PATCH.column + SLOPE_PATCH.size
 _P_T_DECIMATION = 4
 _NEAR_BLOCK_SAMPLES = 8
 _FAR_BLOCK_SAMPLES = 64
 
 # The shape network's outputs. All are logits except `LAG`, which is the time from the peak to the beat's R peak.
 BEAT, VENTRICULAR, SUPRAVENTRICULAR, LAG, SPIKE, FIBRILLATION = range(6)
-LAG_UNIT = 0.02
+LAG_UNIT_S = 0.02
 _MAX_LAG_S = 0.1
 
-SIEVE_ODDS = -5.0  # the prefilter, a tiny network that spares the shape network most peaks, drops those below this
-LEAST_ODDS = -4.5  # a peak below this logit from the shape network is no candidate
+MIN_PREFILTER_LOGIT = (
+    -5.0
+)  # the prefilter, a tiny network that spares the shape network most peaks, drops those below this
+MIN_CANDIDATE_LOGIT = -4.5  # a peak below this logit from the shape network is no candidate
 _TALLEST_REACH_S = 0.6  # a peak that is the tallest within this time is exempt from both limits
 
 # Columns of the networks' input that the summary is computed from
-_P_T_CENTRE = SLOW.column - int(SLOW.first)
+_P_T_CENTRE = P_T_PATCH.column - int(P_T_PATCH.first)
 _P_WAVE_START = _P_T_CENTRE - 8
 _T_WAVE_START = _P_T_CENTRE + 5
 _T_SAMPLE_COUNT = 8
@@ -81,23 +85,25 @@ _REFINE_RADIUS_S = 0.07  # how far from the network's estimate that deflection i
 @functools.cache
 def _band_filters() -> tuple[np.ndarray, Resampler]:
     """Return the filters from the slope to the QRS band, and to the band of P and T waves at a quarter of the rate."""
-    qrs_band = fir.chain(fir.complement(fir.gaussian(0.028 * WORKING_RATE)), fir.butterworth(WORKING_RATE, 3, high=35))
-    p_t_band = fir.chain(fir.complement(fir.gaussian(0.09 * WORKING_RATE)), fir.gaussian(0.016 * WORKING_RATE))
-    return fir.on_slope(fir.trim(qrs_band, 0.003)), fir.decimator(fir.on_slope(p_t_band), _P_T_DECIMATION)
+    qrs_band = fir.cascade(
+        fir.complement(fir.gaussian(0.028 * WORKING_RATE_HZ)), fir.butterworth(WORKING_RATE_HZ, 3, high_hz=35)
+    )
+    p_t_band = fir.cascade(fir.complement(fir.gaussian(0.09 * WORKING_RATE_HZ)), fir.gaussian(0.016 * WORKING_RATE_HZ))
+    return fir.adapt_to_slope(fir.trim(qrs_band, 0.003)), fir.decimator(fir.adapt_to_slope(p_t_band), _P_T_DECIMATION)
 
 
-def describe(rows: Rows) -> tuple[Points, Array]:
+def extract_peak_patches(rows: RowBatch) -> tuple[Points, Array]:
     """Return the peaks of the QRS band, and a matrix with the networks' input for each."""
-    backend, slope, (qrs_taps, p_t_decimator) = rows.backend, rows.slope(WORKING_RATE), _band_filters()
+    backend, slope, (qrs_taps, p_t_decimator) = rows.backend, rows.slope(WORKING_RATE_HZ), _band_filters()
     qrs_band, p_t_band = slope.filter(qrs_taps).show("QRS band"), slope.decimate(p_t_decimator).show("P and T band")
-    peaks = qrs_band.peaks(spacing=0.1, floor=0.05, reach=0.5, hidden=True)
-    inputs = backend.empty((peaks.row.size, INPUTS), np.float32)
+    peaks = qrs_band.peaks(spacing_s=0.1, floor=0.05, reach_s=0.5, include_masked=True)
+    inputs = backend.empty((peaks.row.size, INPUT_WIDTH), np.float32)
     sources = [
-        Source(trace.data, trace.rate, patch)
-        for trace, patch in ((qrs_band, FAST), (p_t_band, SLOW), (slope, SLOPE_PATCH))
+        PatchSource(trace.data, trace.rate, patch)
+        for trace, patch in ((qrs_band, QRS_PATCH), (p_t_band, P_T_PATCH), (slope, SLOPE_PATCH))
     ]
-    for block, patch in ((_NEAR_BLOCK_SAMPLES, NEAR), (_FAR_BLOCK_SAMPLES, FAR_ENVELOPE_PATCH)):
-        sources.append(Source(backend.block_peak(qrs_band.data, block, 0), qrs_band.rate / block, patch))
+    for block, patch in ((_NEAR_BLOCK_SAMPLES, NEAR_ENVELOPE_PATCH), (_FAR_BLOCK_SAMPLES, FAR_ENVELOPE_PATCH)):
+        sources.append(PatchSource(backend.block_peak(qrs_band.data, block, 0), qrs_band.rate / block, patch))
     backend.patches(sources, peaks, inputs)
     return peaks, inputs
 
@@ -108,7 +114,7 @@ class _ShapeColumns(NamedTuple):
     The field names are the columns' keys. `Evidence` explains them, and the `rescoring` module explains `query`.
     """
 
-    by_shape: Sequence[ByShape]
+    by_shape: Sequence[ShapeLogits]
     summary: Int8Matrix
     query: Int8Matrix
     height: Float32Array
@@ -138,7 +144,7 @@ def _flag_prefiltered(
     The tallest peaks always pass, so that later stages can tell what a stretch without beats contains.
     """
     is_tallest[n] = _is_tallest(peaks, n, -1) and _is_tallest(peaks, n, 1)
-    is_passed[n] = is_tallest[n] or outputs[n, BEAT] > SIEVE_ODDS
+    is_passed[n] = is_tallest[n] or outputs[n, BEAT] > MIN_PREFILTER_LOGIT
 
 
 def prefilter_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) -> tuple[Array, Array]:
@@ -165,7 +171,7 @@ class _ScoredPeaks(NamedTuple):
 @kernel
 def _mark_plausible(n: int, scored: _ScoredPeaks, is_tallest: BoolArray, is_plausible: BoolArray) -> None:
     """Flag whether the n-th peak that passed the prefilter becomes a candidate."""
-    is_plausible[n] = scored.outputs[n, BEAT] > LEAST_ODDS or is_tallest[scored.peak_index[n]]
+    is_plausible[n] = scored.outputs[n, BEAT] > MIN_CANDIDATE_LOGIT or is_tallest[scored.peak_index[n]]
 
 
 class _RescoringInputs(NamedTuple):
@@ -182,9 +188,9 @@ def _summarise(inputs: Float32Array, projection: Float32Array, summary: Int8Matr
     `projection` is the summary network's output, already in units of `SUMMARY_STEP`: the noise level, and then the
     principal components.
     """
-    for column in range(FIRST_SHAPE + COMPONENT_COUNT):
+    for column in range(FIRST_COMPONENT + COMPONENT_COUNT):
         summary[n, column] = round_to_int8(projection[column])
-    energy, per_step = np.float32(0), np.float32(1 / SHAPE_STEP)
+    energy, per_step = np.float32(0), np.float32(1 / SUMMARY_STEP)
     for k in range(_SHARPNESS_START, _SHARPNESS_STOP):
         energy += inputs[k] * inputs[k]
     highest = lowest = inputs[_T_WAVE_START]
@@ -200,7 +206,7 @@ def _summarise(inputs: Float32Array, projection: Float32Array, summary: Int8Matr
 
 
 @kernel
-def _encode(
+def _encode_candidate(
     n: int,
     peaks: Points,
     scored: _ScoredPeaks,
@@ -213,13 +219,13 @@ def _encode(
 
     `kept[n]` is its row among the peaks that passed the prefilter.
     """
-    outputs, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / ODDS_STEP)
-    peak, lag, max_lag = scored.peak_index[kept[n]], outputs[LAG] * np.float32(LAG_UNIT), np.float32(_MAX_LAG_S)
+    outputs, by_shape, per_step = scored.outputs[kept[n]], out.by_shape[n], np.float32(1 / LOGIT_STEP)
+    peak, lag, max_lag = scored.peak_index[kept[n]], outputs[LAG] * np.float32(LAG_UNIT_S), np.float32(_MAX_LAG_S)
     estimate.row[n] = peaks.row[peak]
     estimate.time[n] = peaks.time[peak] + min(max(lag, -max_lag), max_lag)
     estimate.value[n] = peaks.value[peak]
     to_rescore.peak_index[n] = peak
-    to_rescore.is_uncertain[n] = LEAST_ODDS < outputs[BEAT] < rescoring.CLEAR_BEAT_LOGIT
+    to_rescore.is_uncertain[n] = MIN_CANDIDATE_LOGIT < outputs[BEAT] < rescoring.CLEAR_BEAT_LOGIT
     by_shape.beat = round_to_int8(outputs[BEAT] * per_step)
     by_shape.ventricular = round_to_int8(outputs[VENTRICULAR] * per_step)
     by_shape.supraventricular = round_to_int8(outputs[SUPRAVENTRICULAR] * per_step)
@@ -228,11 +234,11 @@ def _encode(
     out.height[n] = np.rint(math.log2(abs(peaks.value[peak])) * np.float32(1 / _HEIGHT_STEP)) * np.float32(_HEIGHT_STEP)
     _summarise(scored.inputs[peak], scored.summaries[kept[n]], out.summary, n)
     out.summary[n, POLARITY] = 1 if peaks.value[peak] > 0 else -1
-    for column in range(rescoring.WIDTH):
+    for column in range(rescoring.QUERY_WIDTH):
         out.query[n, column] = 0
 
 
-def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found:
+def score_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) -> ScanResult:
     """Score the peaks, and return the plausible ones as candidates, each at its estimated R peak."""
     passed, is_tallest = prefilter_peaks(backend, peaks, inputs, model)
     outputs, summaries = (backend.network(inputs, model.networks[name], passed) for name in ("shape", "summary"))
@@ -241,43 +247,43 @@ def judge(backend: Backend, peaks: Points, inputs: Array, model: Model) -> Found
     kept = backend.flatnonzero(is_plausible)
     estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
     columns = _ShapeColumns(
-        by_shape=backend.empty((kept.size, width_of(ByShape)), np.int8),
+        by_shape=backend.empty((kept.size, width_of(ShapeLogits)), np.int8),
         summary=backend.empty((kept.size, SUMMARY_WIDTH), np.int8),
-        query=backend.empty((kept.size, rescoring.WIDTH), np.int8),
+        query=backend.empty((kept.size, rescoring.QUERY_WIDTH), np.int8),
         height=backend.empty(kept.size, np.float32),
     )
     to_rescore = _RescoringInputs(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
-    _encode.on(backend, kept.size)(peaks, scored, kept, estimate, to_rescore, columns)
+    _encode_candidate.on(backend, kept.size)(peaks, scored, kept, estimate, to_rescore, columns)
     if network := model.networks.get(RESCORING_NETWORK):
         uncertain = backend.flatnonzero(to_rescore.is_uncertain)
         rescoring.rescore_uncertain(
             backend, network, inputs, to_rescore.peak_index, uncertain, columns.by_shape, columns.query
         )
-    return Found(estimate, columns._asdict())
+    return ScanResult(estimate, columns._asdict())
 
 
 @kernel
-def _place_mark(n: int, by_shape: Sequence[ByShape], estimate: Points, marks: Points, shift: Float32Array) -> None:
+def _place_mark(n: int, by_shape: Sequence[ShapeLogits], estimate: Points, marks: Points, shift: Float32Array) -> None:
     """Choose where candidate n is marked, and store the shift from that mark to the network's estimate.
 
     `marks` arrives with the signal's largest deflection near each estimate. A clear beat stays there, and an uncertain
     one moves to the estimate. Decisions use the estimate throughout, since it keeps to one lobe of a many-lobed
     complex. `shift` is in units of `_TIME_STEP_S`.
     """
-    if not by_shape[n].beat * ODDS_STEP > _REFINE_ABOVE_LOGIT:
+    if not by_shape[n].beat * LOGIT_STEP > _REFINE_ABOVE_LOGIT:
         # A value of 0 says that the mark is on no lobe, so it is never moved to another.
         marks.time[n], marks.value[n] = estimate.time[n], 0
     shift[n] = round_to_int8((estimate.time[n] - marks.time[n]) * np.float32(1 / _TIME_STEP_S))
 
 
-def scan(rows: Rows, model: Model) -> Found:
+def scan(rows: RowBatch, model: Model) -> ScanResult:
     """Run the morphology stage on a batch of samples, and return the candidates' marks and columns."""
     backend = rows.backend
-    estimate, columns = judge(backend, *describe(rows), model)
-    wave = rows.slope(WORKING_RATE).filter(wave_filter(WORKING_RATE))
+    estimate, columns = score_peaks(backend, *extract_peak_patches(rows), model)
+    wave = rows.slope(WORKING_RATE_HZ).filter(r_peak_filter(WORKING_RATE_HZ))
     marks, shift = wave.extremum(estimate, _REFINE_RADIUS_S), backend.empty(estimate.row.size, np.float32)
     _place_mark.on(backend, shift.size)(columns["by_shape"], estimate, marks, shift)
-    return Found(marks, {**columns, "shift": shift, **wave.lobes(marks)})
+    return ScanResult(marks, {**columns, "shift": shift, **wave.lobe_column(marks)})
 
 
 @kernel
@@ -285,10 +291,10 @@ def _initialise_evidence(i: int, shift: Float32Array, evidence: Evidence) -> Non
     """Fill in candidate i's estimated time, its inverse norm, and its first logit, which is its shape logit."""
     evidence.time[i] = evidence.timeline.sample[i] / evidence.timeline.fs + _TIME_STEP_S * shift[i]
     evidence.inverse_norm[i] = 1 / math.sqrt(1 + shape_dot_product(evidence.summary, i, i))
-    evidence.odds[i] = shape_logit(evidence, i)
+    evidence.logit[i] = shape_logit(evidence, i)
 
 
-def with_first_odds(candidates: Candidates) -> Candidates:
+def with_initial_logits(candidates: Candidates) -> Candidates:
     """Return a scan's candidates with the remaining columns of `Evidence`, and without the `shift` column."""
     backend = candidates.backend
     dtypes = {"time": np.float64, "to_unit": np.float32, "odds": np.float32}

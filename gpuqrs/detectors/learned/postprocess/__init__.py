@@ -19,7 +19,7 @@ _MAX_RESTORED_DROP_OCTAVES = 1.0
 
 
 @kernel
-def guard(signal_index: int, evidence: Evidence) -> None:
+def postprocess_logits(signal_index: int, evidence: Evidence) -> None:
     """Apply each rule in turn to a signal's logits, in place, with one thread for each signal."""
     first, stop = evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]
     merge_split_logits(evidence, first, stop)

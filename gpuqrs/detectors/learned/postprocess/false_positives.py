@@ -9,7 +9,7 @@ from gpuqrs.detectors.learned.evidence import (
     CONFIDENT_LOGIT,
     NOISE,
     SATURATED_LOGIT,
-    SHAPE_STEP,
+    SUMMARY_STEP,
     T_WAVE,
     Evidence,
     may_be_spike,
@@ -38,11 +38,11 @@ def _lag_as_t_wave(evidence: Evidence, i: int, first: int) -> float:
 
     It could be if it is broad, lower than the beat, at a T wave's lag, and no beat by its shape.
     """
-    if shape_logit(evidence, i) >= 0 or evidence.summary[i, BREADTH] * SHAPE_STEP <= BROAD_WAVE_BREADTH:
+    if shape_logit(evidence, i) >= 0 or evidence.summary[i, BREADTH] * SUMMARY_STEP <= BROAD_WAVE_BREADTH:
         return 0.0
     j = i - 1
     while j >= first and evidence.time[i] - evidence.time[j] < _MAX_T_LAG_S:
-        if evidence.odds[j] > CONFIDENT_LOGIT and shape_logit(evidence, j) > 0:
+        if evidence.logit[j] > CONFIDENT_LOGIT and shape_logit(evidence, j) > 0:
             lag = evidence.time[i] - evidence.time[j]
             return lag if lag > _MIN_T_LAG_S and evidence.height[i] < evidence.height[j] - _MIN_T_DROP_OCTAVES else 0.0
         j -= 1
@@ -55,7 +55,7 @@ def reject_t_waves(evidence: Evidence, first: int, stop: int) -> None:
     for i in range(first, stop):
         lag = (
             _lag_as_t_wave(evidence, i, first)
-            if evidence.odds[i] > max(shape_logit(evidence, i), _HARMLESS_LOGIT)
+            if evidence.logit[i] > max(shape_logit(evidence, i), _HARMLESS_LOGIT)
             else 0.0
         )
         if lag > 0:
@@ -64,13 +64,13 @@ def reject_t_waves(evidence: Evidence, first: int, stop: int) -> None:
                 if j != i and abs(evidence.height[j] - evidence.height[i]) < _SAME_HEIGHT_OCTAVES:
                     repeats += abs(_lag_as_t_wave(evidence, j, first) - lag) < _SAME_LAG_S
             if repeats >= _MIN_T_REPEATS:
-                evidence.odds[i] = shape_logit(evidence, i)
+                evidence.logit[i] = shape_logit(evidence, i)
 
 
 @device_function
 def _is_clean_spike(evidence: Evidence, i: int) -> bool:
     """Return whether candidate i could be a pacing spike, and has little noise around it."""
-    return may_be_spike(evidence, i) and evidence.summary[i, NOISE] * SHAPE_STEP < _MAX_SPIKE_NOISE
+    return may_be_spike(evidence, i) and evidence.summary[i, NOISE] * SUMMARY_STEP < _MAX_SPIKE_NOISE
 
 
 @device_function
@@ -81,18 +81,18 @@ def reject_non_capturing_spikes(evidence: Evidence, first: int, stop: int) -> No
     """
     total, count = 0.0, 0
     for i in range(first, stop):
-        total += (evidence.odds[i] > CONFIDENT_LOGIT) * evidence.summary[i, T_WAVE] * SHAPE_STEP
-        count += evidence.odds[i] > CONFIDENT_LOGIT
+        total += (evidence.logit[i] > CONFIDENT_LOGIT) * evidence.summary[i, T_WAVE] * SUMMARY_STEP
+        count += evidence.logit[i] > CONFIDENT_LOGIT
     flat_t_wave = min(_MAX_FLAT_T_WAVE, _MAX_FLAT_T_WAVE_SHARE * total / max(count, 1))
     # The number of spikes without a T wave since the last beat, and the first candidate that may still need rejecting
     run_length, start = 0, first
     for i in range(first, stop):
-        if _is_clean_spike(evidence, i) and evidence.summary[i, T_WAVE] * SHAPE_STEP < flat_t_wave:
+        if _is_clean_spike(evidence, i) and evidence.summary[i, T_WAVE] * SUMMARY_STEP < flat_t_wave:
             run_length += 1
-        elif evidence.odds[i] > CONFIDENT_LOGIT:
+        elif evidence.logit[i] > CONFIDENT_LOGIT:
             run_length, start = 0, i + 1
         if run_length >= _MIN_NON_CAPTURING_RUN:
             for k in range(start, i + 1):
                 if _is_clean_spike(evidence, k):  # even with a wave after it, which may be a P wave
-                    evidence.odds[k] = -SATURATED_LOGIT
+                    evidence.logit[k] = -SATURATED_LOGIT
             start = i + 1

@@ -7,7 +7,7 @@ from gpuqrs.detectors.learned.evidence import (
     BROAD_WAVE_BREADTH,
     LONG_GAP_S,
     SAME_BEAT_S,
-    SHAPE_STEP,
+    SUMMARY_STEP,
     Evidence,
     polarity_agreement,
     shape_logit,
@@ -44,11 +44,11 @@ def merge_split_logits(evidence: Evidence, first: int, stop: int) -> None:
     enough.
     """
     for i in range(first + 1, stop):
-        if max(evidence.odds[i - 1], evidence.odds[i]) < 0 and evidence.time[i] - evidence.time[i - 1] < SAME_BEAT_S:
+        if max(evidence.logit[i - 1], evidence.logit[i]) < 0 and evidence.time[i] - evidence.time[i - 1] < SAME_BEAT_S:
             both_beat_like = min(shape_logit(evidence, i - 1), shape_logit(evidence, i)) > _BEAT_LIKE_LOGIT
             if both_beat_like:
-                likelier = i if evidence.odds[i] > evidence.odds[i - 1] else i - 1
-                evidence.odds[likelier] = _logit_of_either(evidence.odds[i - 1], evidence.odds[i])
+                likelier = i if evidence.logit[i] > evidence.logit[i - 1] else i - 1
+                evidence.logit[likelier] = _logit_of_either(evidence.logit[i - 1], evidence.logit[i])
 
 
 @device_function
@@ -70,17 +70,17 @@ def restore_dropped_runs(evidence: Evidence, first: int, stop: int) -> None:
     """Restore the beats in a long gap that is full of narrow peaks that look like beats."""
     last_beat, beat_like_count = first, 0
     for i in range(first, stop):
-        if evidence.odds[i] > 0 or i == stop - 1:
+        if evidence.logit[i] > 0 or i == stop - 1:
             gap_s = evidence.time[i] - evidence.time[last_beat]
             # The range is empty unless the gap is both long and full of such peaks.
             for k in range(
                 last_beat + 1, i if gap_s > LONG_GAP_S and beat_like_count > _MIN_RUN_RATE_HZ * gap_s else last_beat
             ):
-                evidence.odds[k] = max(
-                    evidence.odds[k], _whole_complex_logit(evidence, k, first, stop) - _BEAT_LIKE_LOGIT
+                evidence.logit[k] = max(
+                    evidence.logit[k], _whole_complex_logit(evidence, k, first, stop) - _BEAT_LIKE_LOGIT
                 )
             last_beat, beat_like_count = i, 0
-        elif evidence.summary[i, BREADTH] * SHAPE_STEP < BROAD_WAVE_BREADTH:
+        elif evidence.summary[i, BREADTH] * SUMMARY_STEP < BROAD_WAVE_BREADTH:
             beat_like_count += _whole_complex_logit(evidence, i, first, stop) > _BEAT_LIKE_LOGIT
 
 
@@ -89,10 +89,10 @@ def _is_missed_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
     """Return whether candidate i has no beat close to it, and closely resembles several beats nearby."""
     similar_count = 0
     for j in range(max(i - _SIMILAR_REACH_CANDIDATES, first), min(i + _SIMILAR_REACH_CANDIDATES + 1, stop)):
-        if evidence.odds[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < _MIN_GAP_TO_BEAT_S:
+        if evidence.logit[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < _MIN_GAP_TO_BEAT_S:
             return False
         if (
-            evidence.odds[j] > _MIN_SIMILAR_BEAT_LOGIT
+            evidence.logit[j] > _MIN_SIMILAR_BEAT_LOGIT
             and abs(evidence.height[j] - evidence.height[i]) < _SAME_HEIGHT_OCTAVES
         ):
             similar_count += (
@@ -109,8 +109,8 @@ def restore_similar_beats(evidence: Evidence, first: int, stop: int, min_height:
     """
     for i in range(first, stop):
         if (
-            evidence.odds[i] < 0 < shape_logit(evidence, i)
+            evidence.logit[i] < 0 < shape_logit(evidence, i)
             and evidence.height[i] > min_height
             and _is_missed_beat(evidence, i, first, stop)
         ):
-            evidence.odds[i] = shape_logit(evidence, i)
+            evidence.logit[i] = shape_logit(evidence, i)

@@ -44,15 +44,15 @@ def _is_in_series(evidence: Evidence, i: int, first: int, stop: int) -> bool:
             and polarity_agreement(evidence, i, j) > 0
             and shape_similarity(evidence, i, j) > _SAME_SHAPE_COSINE
         )
-        if evidence.odds[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < (
+        if evidence.logit[j] > 0 and abs(evidence.time[j] - evidence.time[i]) < (
             _SAME_CYCLE_S if is_member else _MIN_GAP_TO_OTHER_SHAPE_S
         ):
             return False
         if is_member:
             members += 1
-            dropped += evidence.odds[j] <= _RESTORED_LOGIT
+            dropped += evidence.logit[j] <= _RESTORED_LOGIT
             total_logit += shape_logit(evidence, j)
-        elif evidence.odds[j] <= 0 and height_difference > -_SAME_HEIGHT_OCTAVES:
+        elif evidence.logit[j] <= 0 and height_difference > -_SAME_HEIGHT_OCTAVES:
             other_tall_peaks += _is_locally_tallest(evidence, j, first, stop)
     return dropped >= _MIN_DROPPED_MEMBERS and members >= other_tall_peaks and total_logit > _MIN_MEAN_LOGIT * members
 
@@ -67,9 +67,9 @@ def restore_series(evidence: Evidence, first: int, stop: int, min_height: float)
             and not may_be_spike(evidence, i)
         )
         if (
-            evidence.odds[i] <= 0
+            evidence.logit[i] <= 0
             and could_be_beat
             and _is_locally_tallest(evidence, i, first, stop)
             and _is_in_series(evidence, i, first, stop)
         ):
-            evidence.odds[i] = _RESTORED_LOGIT
+            evidence.logit[i] = _RESTORED_LOGIT

@@ -15,8 +15,8 @@ _UNSUPPORTED_PENALTY = 2.0  # subtracted from the logit where there are fewer
 def _is_supporting_beat(evidence: Evidence, i: int) -> bool:
     """Return whether shape and context agree that candidate i is a beat, and one of them is confident."""
     return (
-        max(evidence.odds[i], shape_logit(evidence, i)) > _SUPPORT_LOGIT
-        and min(evidence.odds[i], shape_logit(evidence, i)) > 0
+        max(evidence.logit[i], shape_logit(evidence, i)) > _SUPPORT_LOGIT
+        and min(evidence.logit[i], shape_logit(evidence, i)) > 0
     )
 
 
@@ -38,7 +38,7 @@ def penalise_unsupported(evidence: Evidence, first: int, stop: int) -> None:
         if support * _SUPPORT_PERIOD_S < evidence.time[high - 1] - evidence.time[low] and not _is_supporting_beat(
             evidence, i
         ):
-            evidence.odds[i] = min(evidence.odds[i], shape_logit(evidence, i)) - _UNSUPPORTED_PENALTY
+            evidence.logit[i] = min(evidence.logit[i], shape_logit(evidence, i)) - _UNSUPPORTED_PENALTY
 
 
 @device_function
@@ -60,4 +60,4 @@ def reject_faint_peaks(evidence: Evidence, first: int, stop: int) -> None:
                 )
                 clear_neighbours += is_near and shape_logit(evidence, j) > _CLEAR_SHAPE_LOGIT
             if clear_neighbours < 3:
-                evidence.odds[i] = min(evidence.odds[i], -SATURATED_LOGIT)
+                evidence.logit[i] = min(evidence.logit[i], -SATURATED_LOGIT)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.readers.pauses import Gap
+from gpuqrs.readers.gaps import Gap
 
 _PLAUSIBLE_RATES_HZ = (45.0, 4100.0)  # so narrow that only one of s, ms, µs and ns can fit a time column
 _PERIOD_LAG_ROWS = 64  # the sampling period is measured between timestamps about this far apart

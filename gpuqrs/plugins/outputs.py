@@ -25,7 +25,7 @@ class DetectorError(InputError):
         return DetectorError, (str(self), self.details)
 
 
-class Found(NamedTuple):
+class DetectedBeats(NamedTuple):
     """Hold the beats that a detector found in one signal, in time order.
 
     `sample` has int64 sample indices. `label` has the ASCII code of each beat's class and `confidence` a value from 0
@@ -37,14 +37,14 @@ class Found(NamedTuple):
     confidence: np.ndarray | None = None
 
 
-class Answer(NamedTuple):
+class DetectorOutput(NamedTuple):
     """Hold the result of one call of an external detector.
 
     It has the beats of each signal in the call, and the time that the call took. `dependencies` maps each file that the
     detector is known to use to a digest of its content.
     """
 
-    found: list[Found]
+    beats: list[DetectedBeats]
     seconds: float
     dependencies: dict[str, str]
 
@@ -112,7 +112,7 @@ def _validate_confidences(values: Any, beat_count: int) -> np.ndarray:
     return confidence.astype(np.float32)
 
 
-def validate_output(result: Any, signal_length: int) -> Found:
+def validate_output(result: Any, signal_length: int) -> DetectedBeats:
     """Validate what a detector returned for one signal, and return its beats in time order.
 
     `result` is sample indices; a tuple of those with labels, confidences or both; or a mapping with the keys `sample`,
@@ -125,10 +125,10 @@ def validate_output(result: Any, signal_length: int) -> Found:
         raise DetectorError(f"the detector returned an index outside the signal's {signal_length} samples")
     label = _validate_labels(fields["label"], sample.size)[order] if "label" in fields else None
     confidence = _validate_confidences(fields["confidence"], sample.size)[order] if "confidence" in fields else None
-    return Found(sample[order].astype(np.int64, copy=False), label, confidence)
+    return DetectedBeats(sample[order].astype(np.int64, copy=False), label, confidence)
 
 
-def validate_batch_output(results: Any, lengths: np.ndarray) -> list[Found]:
+def validate_batch_output(results: Any, lengths: np.ndarray) -> list[DetectedBeats]:
     """Validate what a batched detector returned, and return the beats of each signal."""
     if not hasattr(results, "__len__") or isinstance(results, Mapping) or len(results) != lengths.size:
         raise DetectorError(f"a batched detector must return a result for each of its {lengths.size} signals")

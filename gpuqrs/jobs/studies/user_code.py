@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpuqrs.config.specs import Named
-from gpuqrs.plugins import shipping
-from gpuqrs.plugins.external import absolute, load_here
-from gpuqrs.plugins.loading import Loading
-from gpuqrs.plugins.watching import digest_of
+from gpuqrs.plugins import serialization
+from gpuqrs.plugins.dependencies import content_digest
+from gpuqrs.plugins.external import load_in_process, resolve_target
+from gpuqrs.plugins.loading import LoadSpec
 
 
 class UserCode(NamedTuple):
@@ -19,12 +19,12 @@ class UserCode(NamedTuple):
     `fingerprint` changes with its code, and with the user's modules and files that loading it touches.
     """
 
-    loading: Loading
+    loading: LoadSpec
     fingerprint: str
 
     def load(self) -> Any:
         """Return the user's object, which each process, a worker too, loads only once for a job."""
-        return load_here(self.loading).function
+        return load_in_process(self.loading).function
 
 
 def load_user_code(named: Named) -> UserCode:
@@ -32,14 +32,14 @@ def load_user_code(named: Named) -> UserCode:
 
     A Python object is pickled, so that workers can load it too.
     """
-    target = absolute(named.thing) if isinstance(named.thing, str) else named.name
-    object_digest, loading = "", Loading(target, uuid.uuid4().hex)
+    target = resolve_target(named.thing) if isinstance(named.thing, str) else named.name
+    object_digest, loading = "", LoadSpec(target, uuid.uuid4().hex)
     if not isinstance(named.thing, str):
-        payload, object_digest = shipping.ship(named.thing, named.name)
+        payload, object_digest = serialization.serialize_function(named.thing, named.name)
         loading = loading._replace(payload=payload, paths=tuple(str(Path(folder).absolute()) for folder in sys.path))
-    loaded = load_here(loading)
+    loaded = load_in_process(loading)
     module_name, _, attribute = loading.target.rpartition(":")
     source_file = getattr(sys.modules.get(module_name), "__file__", None)
-    file_digests = sorted(loaded.watcher.digests.values()) + ([digest_of(source_file)] if source_file else [])
+    file_digests = sorted(loaded.tracker.digests.values()) + ([content_digest(source_file)] if source_file else [])
     fingerprint = hashlib.sha256(repr((object_digest, attribute, file_digests)).encode()).hexdigest()[:16]
     return UserCode(loading, fingerprint)

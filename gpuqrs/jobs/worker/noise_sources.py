@@ -11,18 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqrs._util.paths import as_text
+from gpuqrs._util.paths import path_to_text
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors import fitting
-from gpuqrs.engine.signals import OnHost
+from gpuqrs.engine.signals import HostSignals
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.mixing import noise_length
 from gpuqrs.synthetic.noise import MODELS
-from gpuqrs.synthetic.tracks import Tracks
+from gpuqrs.synthetic.tracks import NoiseTracks
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,14 @@ def _resampled_channels(noise: NoiseSource, fs: float) -> list[np.ndarray]:
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float, thread_id: int) -> Tracks:
+def _cached_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float, thread_id: int) -> NoiseTracks:
     """Read or generate a noise's channels on the backend; `thread_id` only gives each thread its own cache entry."""
     if noise.path:
-        return Tracks.recorded(backend, _resampled_channels(noise, fs), fs)
-    return Tracks.generated(backend, noise.name, seed, fs)
+        return NoiseTracks.recorded(backend, _resampled_channels(noise, fs), fs)
+    return NoiseTracks.generated(backend, noise.name, seed, fs)
 
 
-def load_noise_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float) -> Tracks:
+def load_noise_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float) -> NoiseTracks:
     """Return a noise's channels at rate `fs` on the backend, where they stay for this thread's next tasks."""
     return _cached_tracks(noise, backend, seed, fs, threading.get_ident())
 
@@ -98,12 +98,13 @@ def _describe_recording(file: Path, fs: float | None) -> NoiseSource:
     """Read a noise recording to compute its digest and to see whether the built-in detectors were fitted on it."""
     channels = _read_channels(str(file), fs)
     digest = hashlib.sha256(b"".join(values.tobytes() + str(channel_fs).encode() for values, channel_fs in channels))
-    fingerprints, cpu = fitting.shipped(), get_backend("cpu")
+    fingerprints, cpu = fitting.shipped_fingerprints(), get_backend("cpu")
     used_in_fitting = any(
-        fingerprints.has_rate(channel_fs) and fingerprints.recognise(cpu, OnHost([values], channel_fs), np.ones(1))[0]
+        fingerprints.has_rate(channel_fs)
+        and fingerprints.recognise(cpu, HostSignals([values], channel_fs), np.ones(1))[0]
         for values, channel_fs in channels
     )
-    return NoiseSource(as_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], used_in_fitting)
+    return NoiseSource(path_to_text(file.stem), str(file.resolve()), fs, digest.hexdigest()[:16], used_in_fitting)
 
 
 def find_noises(names_or_paths: Sequence[str], fs: float | None) -> list[NoiseSource]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.engine.lists import Beats
-from gpuqrs.scoring.matching import Pairing, Truth
+from gpuqrs.engine.candidates import Beats
+from gpuqrs.scoring.matching import GroundTruth, Pairing
 from gpuqrs.scoring.unlabelled import heart_rates
 
 
@@ -28,7 +28,7 @@ class ScoredLists(NamedTuple):
     dependencies: np.ndarray
     beats: Beats | None
     pairing: Pairing
-    truth: Truth
+    truth: GroundTruth
 
 
 class BeatLists(NamedTuple):
@@ -44,14 +44,14 @@ class BeatLists(NamedTuple):
     dependencies: str | None = None
 
 
-def score_lists(lists: BeatLists, truth: Truth, keeps_beats: bool) -> ScoredLists:
+def score_lists(lists: BeatLists, truth: GroundTruth, keeps_beats: bool) -> ScoredLists:
     """Match beat lists with the reference, measure their heart rates, and download the results."""
     beats, items, units = lists.beats, lists.items, lists.units
     backend, list_count = truth.backend, items.size * len(units)
     pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
     rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
     if keeps_beats:
-        host_beats = beats.on_host(backend)
+        host_beats = beats.to_host(backend)
         rates, *pairing_arrays = backend.download([rates, *pairing])
         offsets = host_beats.offsets
     else:

@@ -12,14 +12,14 @@ from gpuqrs.backends.base import Array
 from gpuqrs.kernels import BoolArray, BoolMatrix, Int64Array, Int64Matrix, device_function, kernel
 from gpuqrs.kernels.library import list_containing, searchsorted_int
 from gpuqrs.scoring.annotations import NOT_A_BEAT
-from gpuqrs.scoring.matching import NO_PARTNER, UNMATCHED, UNSCORED, ReferenceArrays, Truth
+from gpuqrs.scoring.matching import NO_PARTNER, UNMATCHED, UNSCORED, GroundTruth, ReferenceArrays
 
 # The columns that `_count_choices` writes.
 _TP = 0
 _FP = 1
 
 
-class Marks(NamedTuple):
+class CandidateSamples(NamedTuple):
     """Hold the sample indices of several signals' candidates. Signal k has offsets[k]:offsets[k + 1]."""
 
     offsets: Int64Array
@@ -56,7 +56,9 @@ def _nearest_reference(references: ReferenceArrays, signal_index: int, sample: i
 
 
 @kernel
-def _assign_candidates(i: int, references: ReferenceArrays, candidates: Marks, out: _BeatAssignments) -> None:
+def _assign_candidates(
+    i: int, references: ReferenceArrays, candidates: CandidateSamples, out: _BeatAssignments
+) -> None:
     """Assign each candidate to its nearest reference beat, and write its flags. One thread handles one candidate."""
     signal_index = list_containing(candidates.offsets, i)
     beat = _nearest_reference(references, signal_index, candidates.sample[i])
@@ -96,13 +98,13 @@ def _count_choices(
     out[list_index, _TP], out[list_index, _FP] = true_positives, scored - true_positives
 
 
-class Shortcut:
+class ErrorEstimator:
     """Estimate TP, FP and FN for any choice among fixed candidates, relative to one choice that was scored in full.
 
     That baseline choice is `keep`, a single row with a flag for each candidate, and `counts` is its true (tp, fp, fn).
     """
 
-    def __init__(self, truth: Truth, candidates: Marks, keep: Array, counts: np.ndarray) -> None:
+    def __init__(self, truth: GroundTruth, candidates: CandidateSamples, keep: Array, counts: np.ndarray) -> None:
         self._backend, self._offsets = truth.backend, candidates.offsets
         self._assignments = _BeatAssignments(
             *(truth.backend.empty(candidates.sample.size, np.bool_) for _ in _BeatAssignments._fields)

@@ -41,7 +41,7 @@ class _DigestPickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def ship(function: Callable[..., Any], name: str) -> tuple[bytes, str]:
+def serialize_function(function: Callable[..., Any], name: str) -> tuple[bytes, str]:
     """Return a function as pickled bytes, and a digest of its code and of the user's modules that it refers to.
 
     `name` is the detector's name, for the error that is raised if the function cannot be pickled.

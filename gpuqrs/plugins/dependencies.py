@@ -21,9 +21,9 @@ from typing import Any
 
 import xxhash
 
-from gpuqrs._util.paths import walk
+from gpuqrs._util.paths import walk_folders
 
-ABSENT = "absent"  # the digest of a file that cannot be read
+ABSENT_DIGEST = "absent"  # the digest of a file that cannot be read
 _LIBRARY_FOLDERS = (
     *map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")),
     site.getusersitepackages(),
@@ -51,13 +51,13 @@ _MAX_PATH_LENGTH = 4096
 _thread_state = threading.local()  # its `tracker` is the one that is active in this thread, if any
 
 
-def digest_of(path: str) -> str:
+def content_digest(path: str) -> str:
     """Return a digest of a file's content or of all the files in a folder, or `ABSENT_DIGEST` if reading fails."""
     digest, root = xxhash.xxh3_64(), Path(path)
     try:
         relative_paths = (
             Path(visit.prefix, name)
-            for visit in walk(root)
+            for visit in walk_folders(root)
             for name in visit.files
             if "__pycache__" not in visit.prefix
         )
@@ -67,7 +67,7 @@ def digest_of(path: str) -> str:
                 while block := file.read(1 << 20):
                     digest.update(block)
     except OSError:
-        return ABSENT
+        return ABSENT_DIGEST
     return digest.hexdigest()
 
 
@@ -200,6 +200,6 @@ class DependencyTracker:
                 self.note_open(_module_file(name), writes=False)
         for path in self._read.keys() - self.digests.keys() - self._written:
             if os.path.isfile(path) or not (self._read[path] or os.path.lexists(path)):  # noqa: PTH113
-                self.digests[path] = digest_of(path)
+                self.digests[path] = content_digest(path)
         for path in self._written & self.digests.keys():
             del self.digests[path]

@@ -5,10 +5,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._util.keys import SEPARATOR, among, keys, record_keys
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, is_among, record_keys
 from gpuqrs.analysis import statistics
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.schemas import LEDGERS, OF_RECORDS, RECORD_KEY, SCHEMAS, SIGNAL_LEDGERS
+from gpuqrs.results.schemas import DEPENDENT_DATASETS, RECORD_DATASETS, RECORD_KEY, SCHEMAS, UNIT_KEY_COLUMNS
 from gpuqrs.resume import journal
 from gpuqrs.resume.journal import Edit
 
@@ -22,12 +22,16 @@ def _files_of_rows(completion_dataset: str, rows: pa.Table) -> list[str]:
     `rows` needs the column `part`. The completion dataset's files come first.
     """
     parts = rows["part"].unique().to_pylist()
-    return [f"{dataset}/{part}" for dataset in (completion_dataset, *LEDGERS[completion_dataset]) for part in parts]
+    return [
+        f"{dataset}/{part}"
+        for dataset in (completion_dataset, *DEPENDENT_DATASETS[completion_dataset])
+        for part in parts
+    ]
 
 
-def withdraw(results: ResultFolder, completion_dataset: str, rows: pa.Table, columns: Sequence[str]) -> None:
+def withdraw_rows(results: ResultFolder, completion_dataset: str, rows: pa.Table, columns: Sequence[str]) -> None:
     """Delete these rows of a completion dataset, which `columns` identify, and every row that depends on them."""
-    withdrawn_keys = keys(rows, columns).unique().to_pylist()
+    withdrawn_keys = composite_keys(rows, columns).unique().to_pylist()
     edits = [Edit(_files_of_rows(completion_dataset, rows), columns, withdrawn_keys)]
     if completion_dataset == "signals":
         statistics.invalidate(results)
@@ -37,7 +41,7 @@ def withdraw(results: ResultFolder, completion_dataset: str, rows: pa.Table, col
     journal.apply_edits(results.folder, edits)
 
 
-def amend(
+def amend_rows(
     results: ResultFolder,
     completion_dataset: str,
     rows: pa.Table,
@@ -53,31 +57,31 @@ def amend(
         for file in _files_of_rows(completion_dataset, rows)
         if values.keys() <= set(SCHEMAS[file.partition("/")[0]].names)
     ]
-    journal.apply_edits(results.folder, [Edit(files, columns, keys(rows, columns).to_pylist(), values)])
+    journal.apply_edits(results.folder, [Edit(files, columns, composite_keys(rows, columns).to_pylist(), values)])
 
 
 def _files_of_records(results: ResultFolder, wanted_keys: list[str]) -> list[str]:
     """Return every file that may hold rows of the records with these composite keys."""
     files = []
-    for completion_dataset in SIGNAL_LEDGERS:
-        completed = results.ledger(completion_dataset, RECORD_KEY)
+    for completion_dataset in UNIT_KEY_COLUMNS:
+        completed = results.read_completed(completion_dataset, RECORD_KEY)
         files += _files_of_rows(
-            completion_dataset, completed.filter(among(record_keys(completed), pa.array(wanted_keys)))
+            completion_dataset, completed.filter(is_among(record_keys(completed), pa.array(wanted_keys)))
         )
-    other_datasets = ("stress_superseded", "failures", *OF_RECORDS, "origins")
+    other_datasets = ("stress_superseded", "failures", *RECORD_DATASETS, "origins")
     return [*files, *(file for dataset in other_datasets for file in results.files(dataset))]
 
 
 def withdraw_records(results: ResultFolder, names: Sequence[RecordName]) -> None:
     """Delete all the rows of these records from every dataset."""
-    withdrawn_keys = list(map(SEPARATOR.join, names))
+    withdrawn_keys = list(map(KEY_SEPARATOR.join, names))
     statistics.invalidate(results)
     journal.apply_edits(results.folder, [Edit(_files_of_records(results, withdrawn_keys), RECORD_KEY, withdrawn_keys)])
 
 
 def rename_records(results: ResultFolder, new_names: Mapping[RecordName, RecordName]) -> None:
     """Rename records in every dataset. `new_names` maps each old name to a new one in the same database."""
-    old_keys = list(map(SEPARATOR.join, new_names))
+    old_keys = list(map(KEY_SEPARATOR.join, new_names))
     new_records = [record for _, record in new_names.values()]
     files = _files_of_records(results, old_keys)
     edits = [Edit(files, RECORD_KEY, old_keys, {"record": new_records})]
@@ -85,7 +89,7 @@ def rename_records(results: ResultFolder, new_names: Mapping[RecordName, RecordN
         # One record takes another's old name, so repeating that edit after a crash would rename it again.
         # Going through temporary names makes each of the two steps idempotent.
         temporary_records = [f"/{record}" for record in new_records]  # no record's name begins with a slash
-        temporary_keys = [SEPARATOR.join((database, f"/{record}")) for database, record in new_names.values()]
+        temporary_keys = [KEY_SEPARATOR.join((database, f"/{record}")) for database, record in new_names.values()]
         edits = [
             Edit(files, RECORD_KEY, old_keys, {"record": temporary_records}),
             Edit(files, RECORD_KEY, temporary_keys, {"record": new_records}),
@@ -94,9 +98,9 @@ def rename_records(results: ResultFolder, new_names: Mapping[RecordName, RecordN
     journal.apply_edits(results.folder, edits)
 
 
-def set_old_stress_aside(results: ResultFolder) -> int:
+def move_superseded_stress_rows(results: ResultFolder) -> int:
     """Move the `stress` rows whose SNR is on format 1's scale to `stress_superseded`, and return their number."""
-    completed = results.ledger("stress", ["schedule"])
+    completed = results.read_completed("stress", ["schedule"])
     superseded = completed.filter(completed["schedule"].is_null())
     for part in superseded["part"].unique().to_pylist():
         results.folder.write(f"stress_superseded/{part}", results.folder.read(f"stress/{part}"))

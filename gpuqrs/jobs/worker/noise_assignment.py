@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from gpuqrs.engine.mixing import Hearing, Noisy, Playing, is_too_short_for_bursts
-from gpuqrs.engine.signals import Pieces
+from gpuqrs.engine.mixing import NoiseAssignment, NoiseSetup, NoisySignals, is_too_short_for_bursts
+from gpuqrs.engine.signals import Segments
 from gpuqrs.errors import InputError
 from gpuqrs.jobs.worker.batch import Batch
-from gpuqrs.jobs.worker.noises import NoiseSource, keyed_uniform_pair, load_noise_tracks
+from gpuqrs.jobs.worker.noise_sources import NoiseSource, keyed_uniform_pair, load_noise_tracks
 from gpuqrs.synthetic.mixing import calibrated_power
 
 _SEEDING_SAMPLES = 4096  # this many of a signal's first samples are hashed to choose its stretch of noise
@@ -43,7 +43,7 @@ class CleanGroup:
         assert reference is not None
         return [calibrated_power(self.batch.stored_samples(item, lead), reference, self.fs) for lead in leads]
 
-    def assign_noise(self, condition: NoiseCondition) -> Playing:
+    def assign_noise(self, condition: NoiseCondition) -> NoiseSetup:
         """Choose a noise channel, a starting sample and the gain for an SNR of 0 dB, for each lead of the group.
 
         A lead gets the channel of a noise recording that matches its rank among its record's ECG leads, and a
@@ -62,11 +62,13 @@ class CleanGroup:
                 channel = (first_channel + lead) % tracks.channels
                 if not tracks.power(channel):
                     raise InputError("no SNR can be set, since the noise is flat")
-                assignments.append(Hearing(channel * tracks.length, start, (power / tracks.power(channel)) ** 0.5))
-        return Playing(self.batch.backend, self.signals, tracks.data, tracks.length, assignments, in_bursts)
+                assignments.append(
+                    NoiseAssignment(channel * tracks.length, start, (power / tracks.power(channel)) ** 0.5)
+                )
+        return NoiseSetup(self.batch.backend, self.signals, tracks.data, tracks.length, assignments, in_bursts)
 
-    def download_millivolts(self, noisy: Noisy, k: int) -> np.ndarray:
+    def download_millivolts(self, noisy: NoisySignals, k: int) -> np.ndarray:
         """Return the noisy signal of the group's k-th item on the host, in millivolts, for an external detector."""
         backend = self.batch.backend
-        data, _ = noisy.fetch(backend, Pieces(np.array([k]), np.zeros(1, np.int64), noisy.lengths[k : k + 1]))
+        data, _ = noisy.fetch(backend, Segments(np.array([k]), np.zeros(1, np.int64), noisy.lengths[k : k + 1]))
         return self.batch.convert_to_millivolts(backend.download([data])[0], self.items[k])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs._util.signals import pieces
+from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.errors import InputError
-from gpuqrs.readers.record import MISSING, Record
+from gpuqrs.readers.record import MISSING_VALUE, Record
 
 MAX_GAP_S = 86_400
 MAX_MISSING_SAMPLES = 1 << 28  # samples that all the gaps may add to a channel
@@ -29,7 +29,10 @@ def _fill_gaps(values: np.ndarray, gaps: Sequence[Gap]) -> Iterator[np.ndarray]:
     position = 0
     for before, count in gaps:
         yield values[position:before]
-        yield from (np.full(part.stop - part.start, MISSING[values.dtype.name], values.dtype) for part in pieces(count))
+        yield from (
+            np.full(part.stop - part.start, MISSING_VALUE[values.dtype.name], values.dtype)
+            for part in slice_into_pieces(count)
+        )
         position = before
     yield values[position:]
 

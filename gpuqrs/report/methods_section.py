@@ -1,7 +1,7 @@
 """Write the facts of an evaluation that a paper's methods section needs, and list what it should cite."""
 
-from gpuqrs._util.rows import Fetch, Row
-from gpuqrs._util.text import counted, listed
+from gpuqrs._util.rows import FetchRows, Row
+from gpuqrs._util.text import format_counted_noun, format_name_list
 from gpuqrs.readers.catalogue import CATALOGUE, REMARKS
 from gpuqrs.results.manifest import Manifest
 from gpuqrs.scoring.protocols import PROTOCOLS
@@ -28,8 +28,9 @@ def _describe_database(row: Row) -> str:
     entry = CATALOGUE.get(key)
     name = f"{row['database']} ({entry.title}; {entry.citation})" if entry else row["database"]
     remark = f" {REMARKS[key]}" if key in REMARKS else ""
-    size = f"{counted(row['records'], 'record')}, {row['hours']:,.2f} signal hours at {listed(row['rates'])} Hz"
-    return f"{name}: {size}; leads {listed(row['leads'])}; {listed(row['labels'])} labels.{remark}"
+    records, rates = format_counted_noun(row["records"], "record"), format_name_list(row["rates"])
+    size = f"{records}, {row['hours']:,.2f} signal hours at {rates} Hz"
+    return f"{name}: {size}; leads {format_name_list(row['leads'])}; {format_name_list(row['labels'])} labels.{remark}"
 
 
 def _base_detector_name(label: str) -> str:
@@ -45,12 +46,14 @@ def _describe_detector(row: Row, manifest: Manifest) -> str:
     settings = ", ".join(f"{name} = {value}" for name, value in parameters.items() if value not in ("", [], None, {}))
     citation = _DETECTOR_CITATIONS.get(_base_detector_name(label))
     source = f" ({citation})" if citation else ""
-    version = f" Run with gpuqrs {runs[-1]['packages']['gpuqrs']} on {listed(row['devices'])}." if runs else ""
+    version = (
+        f" Run with gpuqrs {runs[-1]['packages']['gpuqrs']} on {format_name_list(row['devices'])}." if runs else ""
+    )
     fitted = f" It was fitted on {row['fitted']} of the scored records." if row["fitted"] else ""
     return f"{label}{source}: {settings or 'no parameters'}.{version}{fitted}"
 
 
-def methods_paragraphs(fetch: Fetch, manifest: Manifest) -> list[str]:
+def methods_paragraphs(fetch: FetchRows, manifest: Manifest) -> list[str]:
     """Return paragraphs of plain text on the scoring, the metrics, each database, each detector and what to cite."""
     settings = manifest["settings"]
     databases = fetch("""

@@ -7,11 +7,13 @@ import numpy as np
 from gpuqrs.kernels import ArrayOf, Float32Array, Float64Array, device_function
 
 _APPROXIMATE_MEDIAN_WIDTH = 15
-Window = Annotated[np.ndarray, ArrayOf(np.float32, private=64)]  # a thread's scratch for a median of up to 64 values
+MedianScratch = Annotated[
+    np.ndarray, ArrayOf(np.float32, scratch=64)
+]  # a thread's scratch for a median of up to 64 values
 
 
 @device_function
-def insert_in_order(values: Float32Array, count: int, value: np.float32) -> None:
+def insert_sorted(values: Float32Array, count: int, value: np.float32) -> None:
     """Insert `value` among the first `count` values, which are sorted, so that the first `count + 1` are."""
     while count > 0 and values[count - 1] > value:
         values[count] = values[count - 1]
@@ -20,7 +22,7 @@ def insert_in_order(values: Float32Array, count: int, value: np.float32) -> None
 
 
 @device_function
-def sort(values: Float64Array) -> None:
+def insertion_sort(values: Float64Array) -> None:
     """Sort an array in place by insertion, which is quickest for a hundred values or so."""
     for count in range(1, values.size):
         value, k = values[count], count
@@ -38,7 +40,7 @@ def running_median(x: Float32Array, width: int, window: Float32Array, out: Float
     """
     span = min(width, x.size)
     for i in range(span):
-        insert_in_order(window, i, x[i])
+        insert_sorted(window, i, x[i])
     for i in range(span // 2 + (span > 0)):
         out[i] = window[span // 2]
     for i in range(span, x.size):
@@ -49,20 +51,20 @@ def running_median(x: Float32Array, width: int, window: Float32Array, out: Float
             while hole + 1 < span and window[hole + 1] < x[i]:
                 window[hole] = window[hole + 1]
                 hole += 1
-            insert_in_order(window, hole, x[i])
+            insert_sorted(window, hole, x[i])
         out[i - span + 1 + span // 2] = window[span // 2]
     for i in range(x.size - span + span // 2, x.size):
         out[i] = window[span // 2]
 
 
 @device_function
-def smaller(x: np.float32, y: np.float32) -> np.float32:
+def fast_min(x: np.float32, y: np.float32) -> np.float32:
     """Return the smaller of two numbers in one instruction; unlike `min`, make no promise about NaN."""
     return np.float32(x if x < y else y)
 
 
 @device_function
-def larger(x: np.float32, y: np.float32) -> np.float32:
+def fast_max(x: np.float32, y: np.float32) -> np.float32:
     """Return the larger of two numbers in one instruction; unlike `max`, make no promise about NaN."""
     return np.float32(x if x > y else y)
 
@@ -70,20 +72,20 @@ def larger(x: np.float32, y: np.float32) -> np.float32:
 @device_function
 def median_of_three(x: np.float32, y: np.float32, z: np.float32) -> np.float32:
     """Return the median of three numbers without branching."""
-    return larger(smaller(x, y), smaller(larger(x, y), z))
+    return fast_max(fast_min(x, y), fast_min(fast_max(x, y), z))
 
 
 @device_function
 def _median_of_five(x: Float32Array, i: int) -> np.float32:
     """Return the median of x[i : i + 5] without branching."""
     # Neither the least nor the greatest of the first four can be the median, so only the other two are kept.
-    low = larger(smaller(x[i], x[i + 1]), smaller(x[i + 2], x[i + 3]))
-    high = smaller(larger(x[i], x[i + 1]), larger(x[i + 2], x[i + 3]))
+    low = fast_max(fast_min(x[i], x[i + 1]), fast_min(x[i + 2], x[i + 3]))
+    high = fast_min(fast_max(x[i], x[i + 1]), fast_max(x[i + 2], x[i + 3]))
     return median_of_three(low, high, x[i + 4])
 
 
 @device_function
-def rough_median(x: Float32Array, window: Float32Array, out: Float32Array) -> None:
+def approximate_running_median(x: Float32Array, window: Float32Array, out: Float32Array) -> None:
     """Write an approximation to the running median of `x` over 15 values into `out`.
 
     It is the median of three medians of five, which needs no branch. A shorter `x` gets its exact median, for which

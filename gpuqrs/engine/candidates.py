@@ -14,9 +14,9 @@ from gpuqrs.backends.base import Array, Backend
 from gpuqrs.kernels import Float64Array, Int64Array, kernel
 from gpuqrs.kernels.library import searchsorted_int
 
-LIST, KIND, START, STOP = range(4)  # the columns of `Beats.stretches`
-KINDS = ("unreadable", "pause", "fibrillation")  # what a stretch of signal can be flagged as
-UNREADABLE, PAUSE, FIBRILLATION = range(len(KINDS))
+LIST_COLUMN, KIND_COLUMN, START_COLUMN, STOP_COLUMN = range(4)  # the columns of `Beats.stretches`
+STRETCH_KINDS = ("unreadable", "pause", "fibrillation")  # what a stretch of signal can be flagged as
+UNREADABLE, PAUSE, FIBRILLATION = range(len(STRETCH_KINDS))
 
 
 class Timeline(NamedTuple):
@@ -54,7 +54,7 @@ class Candidates:
         return self.timeline.sample.size
 
     @property
-    def signals(self) -> int:
+    def signal_count(self) -> int:
         """Return the number of signals."""
         return self.lengths.size
 
@@ -102,27 +102,27 @@ class Beats:
     stretches: Array = None
 
     @classmethod
-    def of(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
+    def from_lists(cls, samples: list[np.ndarray], **columns: list[np.ndarray]) -> Self:
         """Build beats on the host from one array of sample indices, and one of each column, for each list."""
         offsets = np.cumsum([0, *map(len, samples)])
         joined = {name: np.concatenate(parts) for name, parts in columns.items() if parts}
         return cls(offsets, np.concatenate([np.empty(0, np.int64), *samples]), joined, np.empty((0, 4), np.int64))
 
-    def on_host(self, backend: Backend) -> "Beats":
+    def to_host(self, backend: Backend) -> "Beats":
         """Download the beats to the host in one transfer."""
         optional = [] if self.stretches is None else [self.stretches]
         offsets, sample, *rest = backend.download([self.offsets, self.sample, *self.columns.values(), *optional])
         stretches = rest.pop() if optional else np.empty((0, 4), np.int64)
         return Beats(offsets, sample, dict(zip(self.columns, rest, strict=True)), stretches)
 
-    def on(self, backend: Backend) -> "Beats":
+    def to_backend(self, backend: Backend) -> "Beats":
         """Upload beats from the host for scoring, without their stretches."""
         columns = {name: backend.put(values) for name, values in self.columns.items()}
         return Beats(backend.put(self.offsets), backend.put(self.sample), columns)
 
-    def stretches_of(self, kind: int) -> np.ndarray:
+    def stretches_of_kind(self, kind: int) -> np.ndarray:
         """Return a row of (start, stop) for each flagged stretch of one kind, from beats that are on the host."""
-        return self.stretches[self.stretches[:, KIND] == kind][:, [START, STOP]]
+        return self.stretches[self.stretches[:, KIND_COLUMN] == kind][:, [START_COLUMN, STOP_COLUMN]]
 
     def split(self) -> list[np.ndarray]:
         """Return each list's sample indices as a separate array."""
@@ -130,7 +130,7 @@ class Beats:
         return [self.sample[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
 
 
-class Kept(NamedTuple):
+class SelectedBeats(NamedTuple):
     """Hold the beats that several variants selected: each beat's index among the candidates, and its sample index.
 
     `offsets` divides them into a list for each variant and signal, as in `Beats`.
@@ -142,7 +142,7 @@ class Kept(NamedTuple):
 
 
 @kernel
-def _collect(thread: int, timeline: Timeline, flat_indices: Int64Array, beats: Kept) -> None:
+def _collect_beats(thread: int, timeline: Timeline, flat_indices: Int64Array, beats: SelectedBeats) -> None:
     """Fill in the selected beat and the list offset that have this thread's number, where they exist.
 
     `flat_indices` are the beats' positions in the flattened table of (variants, candidates).
@@ -160,10 +160,12 @@ def _collect(thread: int, timeline: Timeline, flat_indices: Int64Array, beats: K
         beats.offsets[thread] = searchsorted_int(flat_indices, list_start)
 
 
-def collect(candidates: Candidates, is_beat: Array) -> Kept:
+def collect_beats(candidates: Candidates, is_beat: Array) -> SelectedBeats:
     """Compact a boolean table of (variants, candidates) into a list of beats for each variant and signal."""
     backend = candidates.backend
-    flat_indices, list_count = backend.flatnonzero(is_beat), is_beat.shape[0] * candidates.signals
-    beats = Kept(*(backend.empty(size, np.int64) for size in (list_count + 1, flat_indices.size, flat_indices.size)))
-    _collect.on(backend, max(flat_indices.size, list_count + 1))(candidates.timeline, flat_indices, beats)
+    flat_indices, list_count = backend.flatnonzero(is_beat), is_beat.shape[0] * candidates.signal_count
+    beats = SelectedBeats(
+        *(backend.empty(size, np.int64) for size in (list_count + 1, flat_indices.size, flat_indices.size))
+    )
+    _collect_beats.on(backend, max(flat_indices.size, list_count + 1))(candidates.timeline, flat_indices, beats)
     return beats

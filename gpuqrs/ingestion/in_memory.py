@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from gpuqrs._util.keys import SEPARATOR, among, record_keys
+from gpuqrs._util.keys import KEY_SEPARATOR, is_among, record_keys
 from gpuqrs._util.paths import IN_MEMORY_PREFIX
 from gpuqrs.config.recording import Recording
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.ingestion.leads import EcgRecord
-from gpuqrs.readers.catalogue import ABSENT, UNKNOWN
-from gpuqrs.readers.record import Record, as_columns, from_columns
+from gpuqrs.readers.catalogue import LABELS_ABSENT, LABELS_UNKNOWN
+from gpuqrs.readers.record import Record, as_columns, record_from_columns
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store import Store
 from gpuqrs.store.identity import RecordIdentity, record_identities
@@ -35,12 +35,12 @@ def _to_record(recording: Recording, display_name: Path) -> EcgRecord:
     names = list(recording.leads) or [name for name in getattr(signal, "columns", ()) if isinstance(name, str)]
     if names and len(names) != columns.shape[1]:
         raise InputError(f"{display_name}: has {columns.shape[1]} leads but {len(names)} names")
-    record = from_columns(
+    record = record_from_columns(
         display_name, columns, check_range(f"{display_name}: the sampling rate", recording.fs, 1), names
     )
     record.is_all_ecg = True
     if recording.beats is not None:
-        record.annotations = Annotations.checked(
+        record.annotations = Annotations.from_user_input(
             recording.beats, recording.fs, f"{display_name}: beats", recording.labels
         )
         record.annotator = _ANNOTATOR
@@ -60,7 +60,7 @@ def _record_name(recording: Recording, record: Record) -> str:
     return f"signal-{digest.hexdigest()[:12]}"
 
 
-def pack_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Table, int]:
+def ingest_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Table, int]:
     """Write recordings to the store at `url`, and return their index rows and how many were new or changed."""
     records = [
         _to_record(recording, Path(recording.name or f"recording {k}")) for k, recording in enumerate(recordings)
@@ -74,9 +74,17 @@ def pack_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Table
             while pending and sum(writer.checkpoint()[1].values()) < _TARGET_PACK_SAMPLES:
                 recording, record = pending.pop()
                 name, checkpoint = _record_name(recording, record), writer.checkpoint()
-                source_columns = {"source": IN_MEMORY_PREFIX + name, "labels": UNKNOWN if record.annotator else ABSENT}
+                source_columns = {
+                    "source": IN_MEMORY_PREFIX + name,
+                    "labels": LABELS_UNKNOWN if record.annotator else LABELS_ABSENT,
+                }
                 rows = writer.add(
-                    record, record.ecg, record.lead_note, database=recording.database, record=name, **source_columns
+                    record,
+                    record.ecg_channels,
+                    record.lead_note,
+                    database=recording.database,
+                    record=name,
+                    **source_columns,
                 )
                 rows[0]["source_files"] = []
                 new = RecordIdentity.from_index_rows(rows)
@@ -94,4 +102,4 @@ def pack_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Table
     if added:
         store.collect_garbage()
     index = store.index()
-    return index.filter(among(record_keys(index), pa.array(map(SEPARATOR.join, ingested), pa.string()))), added
+    return index.filter(is_among(record_keys(index), pa.array(map(KEY_SEPARATOR.join, ingested), pa.string()))), added
