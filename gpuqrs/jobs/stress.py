@@ -26,6 +26,7 @@ from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.jobs.worker.tables import dataset_table, score_columns
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.plugins.annotations import AnnotationFolder
+from gpuqrs.plugins.external import FunctionDetector
 from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SIGNAL_KEY
@@ -78,7 +79,10 @@ def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> I
             (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
             unit_indices = [built_in[k] for k in chain_indices]
             yield _ListTallies(np.tile(items, len(chain_indices)), np.repeat(unit_indices, items.size), tallies)
-        signals = batch.external_input(items)._replace(millivolts=functools.partial(clean.download_millivolts, noisy))
+        # `padded_matrix` reads the store, and so would give a batched detector the clean signals.
+        signals = batch.external_input(items)._replace(
+            millivolts=functools.partial(clean.download_millivolts, noisy), padded_matrix=None
+        )
         for unit_index in sorted({*units} - {*built_in}):
             variant, condition, _ = task.units[unit_index].work
             for outcome in run_external(variant, signals, backend):
@@ -150,6 +154,13 @@ def stress_task(task: Task[StressTrial]) -> TaskOutcome:
 STEP = Step("stress", "stress", stress_task)
 
 
+def _revision_of(variant: Variant) -> str:
+    """Return a suffix for the fingerprint of a batched plug-in, whose rows without it were scored with no noise."""
+    method = variant.method
+    is_batched = isinstance(method, FunctionDetector) and method.description.declaration.batch
+    return "+noisy-batches" if is_batched and not variant.denoiser else ""
+
+
 def list_units(spec: Stress) -> list[WorkUnit[StressTrial]]:
     """Return a unit for each combination of noise, SNR and detector variant.
 
@@ -166,7 +177,7 @@ def list_units(spec: Stress) -> list[WorkUnit[StressTrial]]:
         key = {"detector": variant.label, "noise": noise.name, "snr_db": snr_db}
         key.update(seed=spec.seed, schedule=spec.schedule)
         trial = StressTrial(variant, NoiseCondition(noise, spec.seed, spec.schedule), snr_db)
-        units.append(WorkUnit(key, variant.fingerprint() + noise.digest, trial, variant))
+        units.append(WorkUnit(key, variant.fingerprint() + noise.digest + _revision_of(variant), trial, variant))
     return units
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import sys
 import sysconfig
 import types
@@ -14,7 +15,11 @@ import cloudpickle
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import InputError
 
-_LIBRARY_FOLDERS = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
+# gpuqrs is not the user's code even when it runs from a checkout.
+_LIBRARY_FOLDERS = (
+    *{sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")},
+    f"{Path(__file__).parents[1]}{os.sep}",
+)
 
 
 class _DigestPickler(cloudpickle.Pickler):

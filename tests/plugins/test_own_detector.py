@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -9,6 +10,7 @@ import pytest
 from onnx import helper, numpy_helper
 
 import gpuqrs
+from gpuqrs.plugins.serialization import serialize_function
 from helpers import ask, command, evaluate, quietly, rows, stress, write_record
 
 PEAKS = """
@@ -223,3 +225,37 @@ def test_a_program_is_a_detector_and_never_meets_a_records_name(tmp_path, argume
 def test_a_command_that_cannot_work_is_refused_at_once(short, tmp_path, text, reason):
     with pytest.raises(gpuqrs.InputError, match=reason):
         evaluate(short, tmp_path / "out", detectors=text)
+
+
+def test_a_batched_detector_gets_the_noise_in_a_stress_test(short, tmp_path, monkeypatch):
+    def single(ecg, fs):
+        return np.flatnonzero((ecg[1:] > 0.5) & (ecg[:-1] <= 0.5))
+
+    @gpuqrs.plugin(batch=8)
+    def batched(signals, fs):
+        return [single(row, fs) for row in signals]
+
+    def stress():
+        options = {"noise": "muscle", "snr": [24, -6], "workers": 0, "progress": False}
+        return gpuqrs.stress(short, tmp_path / "out", detectors={"single": single, "batched": batched}, **options)
+
+    with monkeypatch.context() as patch:  # the fingerprint of rows that were scored on the clean signals
+        patch.setattr("gpuqrs.jobs.stress._revision_of", lambda _: "")
+        stress()
+    results = stress()
+    assert (results.done, results.reused) == (6, 6)
+    rows = gpuqrs.query(
+        results.path, "SELECT detector, snr_db, sum(fp)::INT AS fp FROM stress GROUP BY ALL"
+    ).to_pylist()
+    false_positives = {(row["detector"], row["snr_db"]): row["fp"] for row in rows}
+    assert false_positives["batched", -6] == false_positives["single", -6] > 100 + false_positives["batched", 24]
+
+
+def test_a_function_s_digest_does_not_cover_the_files_of_gpuqrs(monkeypatch):
+    @gpuqrs.plugin(rate=250)
+    def detect(ecg, fs):
+        return gpuqrs.detect(ecg, fs)
+
+    before, read = serialize_function(detect, "detect")[1], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"edited")
+    assert serialize_function(detect, "detect")[1] == before
