@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UV := $(BIN)/uv pip install --quiet --system-certs
 unexport PYTHONDONTWRITEBYTECODE
 
 # Where `make data` has put the open databases, the tests and benchmarks find them.
@@ -7,19 +8,44 @@ ifneq ($(wildcard build/data/noise),)
 export GPUQRS_TEST_DATA ?= $(CURDIR)/build/data
 endif
 
-.PHONY: demo test pytest check data notebooks bench
+.PHONY: demo test pytest quick lowest check docs data notebooks bench
 
 demo: .venv/installed
 	$(BIN)/gpuqrs demo
 
-test: check pytest
+test: check docs pytest
 
 # As in the workers: one BLAS thread for each process, and freed arrays are kept for the next ones.
-pytest: export OPENBLAS_NUM_THREADS = 1
-pytest: export MALLOC_TRIM_THRESHOLD_ = 268435456
-pytest: export MALLOC_MMAP_THRESHOLD_ = 33554432
+pytest quick lowest: export OPENBLAS_NUM_THREADS = 1
+pytest quick lowest: export MALLOC_TRIM_THRESHOLD_ = 268435456
+pytest quick lowest: export MALLOC_MMAP_THRESHOLD_ = 33554432
 pytest: .venv/collected
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+# For daily work: the linters, and the tests that neither start clusters nor compile C++.
+QUICK := tests/test_prose.py tests/api/test_released.py tests/config tests/filters tests/readers tests/scoring \
+	tests/store tests/kernels/test_refusals.py tests/kernels/test_language.py tests/backends/test_primitives.py \
+	tests/detectors/test_decisions.py tests/detectors/test_postprocess.py tests/results/test_older_formats.py
+
+quick: check
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -k 'not double' $(QUICK)
+
+# A smoke test with the oldest version of each dependency that pyproject.toml allows
+LOWEST := build/lowest
+SMOKE := tests/test_package.py::test_the_readme_runs tests/readers tests/store tests/results/test_older_formats.py \
+	tests/report/test_compare_and_paper.py tests/optimize/test_study.py tests/plugins/test_external.py
+
+lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(SMOKE)
+
+$(LOWEST)/installed: pyproject.toml | .venv/installed-dev
+	$(PYTHON) -m venv --clear --without-pip $(LOWEST)
+	$(UV) --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[cluster,formats,optimizers,peers,s3]'
+	$(UV) --python $(LOWEST)/bin/python hypothesis nbclient pytest pytest-xdist scikit-posthocs
+	touch $@
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/docs
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -53,5 +79,5 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python --editable '.[$*]'
+	$(UV) --python $(BIN)/python --editable '.[$*]'
 	touch $@

@@ -1,40 +1,37 @@
-"""The first `gpuqrs detect` on a machine, which compiles, and the second; beside the release 613cfad."""
+"""Time the first `gpuqrs detect` on a machine, which compiles, and the second, on one core and on all."""
 
+import functools
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-from benchmarks.common import DATA, ROOT, publish
-
-RELEASE = "613cfad"
+from benchmarks.common import DATA, publish
 
 
-def first_and_second(package: Path) -> list[float]:
-    seconds = []
+def time_first_two_runs(detector: str, cores: set[int]) -> list[float]:
+    """Return the wall times in seconds of two runs on these cores, starting from an empty cache."""
+    command = [sys.executable, "-m", "gpuqrs", "detect", str(DATA / "mitdb/100.hea"), "--detector", detector]
+    use_cores, times_s = functools.partial(os.sched_setaffinity, 0, cores), []
     with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(package)}
+        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
         for _ in range(2):
             start = time.perf_counter()
-            command = [sys.executable, "-m", "gpuqrs", "detect", DATA / "mitdb/100.hea"]
-            subprocess.run(command, cwd=cache, env=env, stdout=subprocess.DEVNULL, check=True)
-            seconds.append(time.perf_counter() - start)
-    return seconds
+            subprocess.run(command, env=env, stdout=subprocess.DEVNULL, preexec_fn=use_cores, check=True)
+            times_s.append(time.perf_counter() - start)
+    return times_s
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        packages = {"version 0.1": Path(folder, "src"), "this version": ROOT}
-        best = {name: first_and_second(package) for name, package in packages.items()}
+    """Measure both headline detectors, and write the table into the docs."""
+    all_cores = os.sched_getaffinity(0)
     rows = [
-        [name, f"{first:.1f}", f"{first / best['version 0.1'][0]:.2f}", f"{second:.1f}"]
-        for name, (first, second) in best.items()
+        [f"`{detector}`", len(cores), *(f"{seconds:.1f}" for seconds in time_first_two_runs(detector, cores))]
+        for detector in ("learned", "riesz")
+        for cores in ({min(all_cores)}, all_cores)
     ]
-    publish("performance.md", "first run", ["", "first run, s", "share", "second run, s"], rows)
+    publish("performance.md", "first run", ["detector", "cores", "first run, s", "second run, s"], rows)
 
 
 if __name__ == "__main__":

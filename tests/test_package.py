@@ -1,4 +1,4 @@
-"""The package as a new user meets it: the README, the examples, the notebooks and a wheel."""
+"""Try the package as a new user meets it: the README, the examples, the notebooks and a wheel."""
 
 import doctest
 import os
@@ -19,10 +19,7 @@ from helpers import command, errors
 
 ROOT = Path(__file__).parents[1]
 BIN = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-NOTEBOOKS = [
-    pytest.param(file, marks=[pytest.mark.slow] * (file.stem != "detectors"))
-    for file in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def python(code, **options):
@@ -30,12 +27,12 @@ def python(code, **options):
 
 
 def imported_by(*args):
-    """What is loaded after a command has run, and whether Numba compiled anything for it."""
+    """Return the modules that a command loads, and "compiled" if Numba compiled anything for it."""
     code = f"""
 import atexit, gc, sys
 def report():
     misses = sum(sum(k.stats.cache_misses.values()) for k in gc.get_objects() if type(k).__name__ == "CPUDispatcher")
-    print("\\n", *sys.modules, "compiled" * bool(misses))
+    print("\\n", *sys.modules, "compiled" if misses else "")
 atexit.register(report)
 sys.argv = ["gpuqrs", *{list(map(str, args))!r}]
 from gpuqrs.cli import main
@@ -84,7 +81,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 
 
 def test_the_readme_runs(tmp_path):
-    """Every command that needs neither an installation step nor a download, and the Python example."""
+    """Run every command that needs neither an installation step nor a download, and the Python example."""
     readme = (ROOT / "README.md").read_text()
     lines = [line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()]
     offline = [line for line in lines if line.startswith("gpuqrs ") and not re.search("downloads|Ctrl-C", line)]
@@ -93,7 +90,7 @@ def test_the_readme_runs(tmp_path):
     for line in offline:
         words, _, target = line.partition(" > ")
         args = shlex.split(words, comments=True)[1:]
-        no_cluster = ["--workers", 0] * (args[0] in ("evaluate", "stress", "design"))  # the demo has started one
+        no_cluster = ["--workers", 0] if args[0] in ("evaluate", "stress", "design") else []  # the demo starts one
         stdout = command(*args, *no_cluster, cwd=tmp_path).stdout
         (tmp_path / (target or "stdout")).write_text(stdout)
         printed += stdout

@@ -5,7 +5,6 @@ import shutil
 import tempfile
 from pathlib import Path
 
-import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -151,7 +150,6 @@ class FinishedStudy(Study):
             super().teardown()
 
 
-@pytest.mark.parametrize("sequences", [10, pytest.param(50, marks=pytest.mark.slow)])
-def test_any_sequence(sequences):
-    options = settings(max_examples=sequences, stateful_step_count=25, phases=[Phase.generate])
+def test_any_sequence():
+    options = settings(max_examples=50, stateful_step_count=25, phases=[Phase.generate])
     run_state_machine_as_test(FinishedStudy, settings=options)

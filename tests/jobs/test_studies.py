@@ -32,7 +32,6 @@ def test_powers_are_trimmed_means():
     assert noise.gain_for_snr(pulses, hum, 400, beats, 20) == pytest.approx(0.1)
 
 
-@pytest.mark.slow
 def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
     args = (
         "stress",
@@ -153,7 +152,6 @@ nu = []
 """
 
 
-@pytest.mark.slow
 def test_a_pipeline(few, tmp_path):
     (tmp_path / "p.toml").write_text(PIPELINE)
     plan = command("run", "p.toml", "--dry-run", cwd=tmp_path).stdout

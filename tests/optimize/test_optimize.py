@@ -39,7 +39,7 @@ def test_exact_solvers(order, squares, optimum, minimax):
     assert round(minimax_merits["mame"], 4) == minimax
 
 
-@pytest.mark.parametrize("order", [2, 22, 60, pytest.param(126, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [2, 22, 60, 126])
 @pytest.mark.parametrize("p", [0.1, 0.7, 0.999, 1.0])
 def test_no_direct_design_beats_the_optimum(order, p):
     problem = RieszProblem(order, p)
@@ -129,7 +129,6 @@ def test_bad_arguments(options, message):
         gpuqrs.minimize(**{"objective": FUNCTIONS["sphere"], "bounds": BOX, **options})
 
 
-@pytest.mark.slow
 def test_a_study_does_not_depend_on_workers_and_resumes(tmp_path):
     study = ("design", "--order", "10,12", "--p", "0.5,1", "--evaluations", 5000, "--optimizer", "mrfo,abc,ls")
     shown = command(*study, "--runs", 5, "--workers", 2, "--out", tmp_path / "a").stdout

@@ -139,7 +139,6 @@ def test_the_tables_compile_and_names_stay_text(planted):
     assert "would be lost" in command("paper", results.path, "--out", planted, expect=2).stderr
 
 
-@pytest.mark.slow
 def test_the_page_on_your_own_detector_runs(synthetic, tmp_path):
     page = (Path(__file__).parents[2] / "docs/your-detector.md").read_text()
     copy_records(synthetic, tmp_path / "gpuqrs-demo/synthetic", "sinus", "ectopic-noisy")

@@ -109,7 +109,7 @@ def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(job, tmp_path):
     assert everything(tmp_path) == job[1]
 
 
-@pytest.mark.parametrize("how", ["ctrl-c", *(pytest.param(how, marks=pytest.mark.slow) for how in ("kill", "term"))])
+@pytest.mark.parametrize("how", ["ctrl-c", "kill", "term"])
 def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
     with under_way(job[0], tmp_path) as (client, children):
         os.killpg(client.pid, signal.SIGINT) if how == "ctrl-c" else getattr(client, how.replace("term", "terminate"))()
@@ -124,7 +124,6 @@ def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
     assert everything(tmp_path) == job[1]
 
 
-@pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
     """Write the results to a small file system, mounted where only this test sees it, and then enlarge it."""
     need_program("unshare")

@@ -54,7 +54,7 @@ class FoldScorer:
         """Return (tp, fp, fn) for each point on each fold where `wanted[point, fold]`, in an array (points, folds, 3).
 
         A point that is not a valid detector has NaN. Unless `exact` is set, the counts of points that share the
-        starting detector's scan are estimates; see `scoring.shortcut`.
+        starting detector's scan are estimates; see `scoring.error_estimate`.
         """
         workers_per_shard = math.ceil(self.pool.lockstep_workers / len(self._shards))
         chunks = slice_into_pieces(len(points), math.ceil(len(points) / workers_per_shard))

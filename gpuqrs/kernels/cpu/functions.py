@@ -74,6 +74,7 @@ class DeviceFunction:
         return numba.njit(signature, **INLINED_OPTIONS)(self.function)
 
     def __call__(self, *arguments: Any) -> Any:
+        """Run the function as plain Python, with the conversions of compiled code in the debug mode."""
         if not IS_DEBUGGING:
             return self.function(*arguments)
         return _converted(self.function(*map(_converted, arguments, self.parameters.values())), self.result_type)

@@ -70,6 +70,7 @@ class Entry:
             return numba.njit(nogil=True, **_OPTIONS)(self.function)
 
     def __call__(self, *arguments: Any) -> Any:
+        """Call the compiled function, and tell the listeners below whose compilation they may see."""
         _thread.entry = self
         try:
             return self.dispatcher(*arguments)
