@@ -30,18 +30,19 @@ QUICK := tests/test_prose.py tests/api/test_released.py tests/config tests/filte
 quick: check
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -k 'not double' $(QUICK)
 
-# A smoke test with the oldest version of each dependency that pyproject.toml allows
+# A smoke test with the oldest version of each dependency that pyproject.toml allows (but for the peers, which need newer ones).
 LOWEST := build/lowest
 SMOKE := tests/test_package.py::test_the_readme_runs tests/readers tests/store tests/results/test_older_formats.py \
-	tests/report/test_compare_and_paper.py tests/optimize/test_study.py tests/plugins/test_external.py
+	tests/report/test_compare_and_paper.py tests/optimize/test_study.py
 
 lowest: $(LOWEST)/installed
 	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(SMOKE)
 
 $(LOWEST)/installed: pyproject.toml | .venv/installed-dev
 	$(PYTHON) -m venv --clear --without-pip $(LOWEST)
-	$(UV) --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[cluster,formats,optimizers,peers,s3]'
-	$(UV) --python $(LOWEST)/bin/python hypothesis nbclient pytest pytest-xdist scikit-posthocs
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/versions.txt
+	$(UV) --python $(LOWEST)/bin/python --constraints $(LOWEST)/versions.txt \
+		--editable '.[cluster,formats,optimizers,s3]' hypothesis nbclient pytest pytest-xdist scikit-posthocs xarray
 	touch $@
 
 docs: .venv/installed-dev
