@@ -1,4 +1,8 @@
-"""Where a thread's time goes: to the backend, to compiling, or by default to the host."""
+"""Measure where each thread's time goes.
+
+At any moment a thread's time counts towards one category: "backend" (work that CUDA would do on the device), "compile",
+or by default "host".
+"""
 
 import contextlib
 import functools
@@ -12,71 +16,82 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Clock(threading.local):
+    """Hold one thread's total seconds in each category, the current category, and when that began."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {"host": 0.0, "backend": 0.0, "compile": 0.0}
-        self.account, self.since = "host", time.perf_counter()
+        self.category, self.last_switch_s = "host", time.perf_counter()
         self.is_measuring = False
 
-    def switch(self, account: str) -> str:
-        """Gives the account that was running."""
-        now, before = time.perf_counter(), self.account
-        self.seconds[before] += now - self.since
-        self.account, self.since = account, now
-        return before
+    def switch(self, category: str) -> str:
+        """Add the elapsed time to the current category, start timing `category`, and return the previous one."""
+        now, previous = time.perf_counter(), self.category
+        self.seconds[previous] += now - self.last_switch_s
+        self.category, self.last_switch_s = category, now
+        return previous
 
 
 _clock = _Clock()
 
 
 @contextlib.contextmanager
-def spent_on(account: str) -> Iterator[None]:
-    before = _clock.switch(account)
+def spent_on(category: str) -> Iterator[None]:
+    """Count the time inside the `with` block towards `category`, and then return to the previous category."""
+    previous = _clock.switch(category)
     try:
         yield
     finally:
-        _clock.switch(before)
+        _clock.switch(previous)
 
 
-def on_backend(function: F) -> F:
-    """While `measuring`, book a function's time as work that CUDA does on the device."""
+def timed_as_backend(function: F) -> F:
+    """Decorate a function so that, inside `measuring`, its time counts as work that CUDA does on the device."""
 
     @functools.wraps(function)
     def timed(*args: Any, **keywords: Any) -> Any:
+        """Call the function, and time it if this thread is being measured."""
         if not _clock.is_measuring:
             return function(*args, **keywords)
-        before = _clock.switch("backend")
+        previous = _clock.switch("backend")
         try:
             return function(*args, **keywords)
         finally:
-            _clock.switch(before)
+            _clock.switch(previous)
 
     return cast(F, timed)
 
 
 @contextlib.contextmanager
 def measuring() -> Iterator[dict[str, float]]:
-    """On leaving, what this yields holds each account's seconds in this thread. They add up to the time within."""
-    spent: dict[str, float] = {}
-    _clock.switch(_clock.account)
-    before = Counter(_clock.seconds)
+    """Measure how this thread's time inside the `with` block divides among the categories.
+
+    The dictionary that is yielded is filled with each category's seconds when the block ends. They add up to the time
+    inside the block.
+    """
+    elapsed_s: dict[str, float] = {}
+    _clock.switch(_clock.category)
+    at_start = Counter(_clock.seconds)
     was_measuring, _clock.is_measuring = _clock.is_measuring, True
     try:
-        yield spent
+        yield elapsed_s
     finally:
         _clock.is_measuring = was_measuring
-    _clock.switch(_clock.account)
-    spent.update({account: seconds - before[account] for account, seconds in _clock.seconds.items()})
+    _clock.switch(_clock.category)
+    elapsed_s.update({category: seconds - at_start[category] for category, seconds in _clock.seconds.items()})
 
 
 @contextlib.contextmanager
 def phase(seconds: dict[str, float], name: str) -> Iterator[None]:
-    """The same time divided another way: by what it was spent for."""
+    """Add the duration of the `with` block to `seconds[name]`.
+
+    Phases, such as "read" and "detect", divide the same time as the categories do, but by its purpose.
+    """
     start = time.perf_counter()
     yield
     seconds[name] = seconds.get(name, 0) + time.perf_counter() - start
 
 
 def work_seconds() -> float:
-    """This thread's seconds from some moment on, without those spent on compiling."""
-    _clock.switch(_clock.account)
+    """Return this thread's elapsed seconds from an arbitrary origin, without those spent on compiling."""
+    _clock.switch(_clock.category)
     return _clock.seconds["host"] + _clock.seconds["backend"]

@@ -1,4 +1,4 @@
-"""Array primitives, once for the CPU and once for CUDA: the only code that knows a device."""
+"""Provide the array primitives for the CPU and for CUDA; no other package knows which device it runs on."""
 
 import functools
 import os
@@ -11,7 +11,10 @@ DEVICES = ("auto", "cpu", "cuda")
 
 @functools.cache
 def get_backend(device: str = "cpu") -> Backend:
-    """This process's backend for `device`. `auto` records why it passed over CUDA in `description`."""
+    """Return this process's backend for `device`, which is "cpu", "cuda" or "auto".
+
+    With no usable GPU, "cuda" raises DeviceError, and "auto" returns a CPU backend whose `description` says why.
+    """
     check_choice("device", device, DEVICES)
     if device == "cuda":
         from gpuqrs.backends.cuda import open_backend

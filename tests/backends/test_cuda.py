@@ -1,4 +1,4 @@
-"""The CUDA backend on the double: the CPU's answers, within a budget of transfers and launches, and its failures."""
+"""Test the CUDA backend on the double: its agreement with the CPU, its transfers and launches, and its failures."""
 
 import numpy as np
 import pytest
@@ -26,8 +26,11 @@ def sphere(x):
 
 
 @pytest.fixture
-def counts(ecg_of):
-    """Records as ADC integers. The double is slow, so stand-ins serve only where the real ones are not at hand."""
+def read_adc(ecg_of):
+    """Return a function that reads records as ADC integers.
+
+    The double is slow, so generated records serve only where the real ones are not at hand.
+    """
     read = ecg_of("real" if "real" in ORIGINS else "generated")
     return lambda *names: [np.rint(read(f"mitdb/{name}")[0] * 200).astype(np.int16) for name in names]
 
@@ -37,24 +40,29 @@ def run(detector, signals, backend, details=True):
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
-def test_backends_agree_on_real_records(cuda, counts, detector):
-    signals = counts("105", "108", "203", "207", "208", "232")
-    is_literal = detector.endswith("-paper")  # these run at the full rate, which the double does slowly
-    signals = [signal[: (30_000 if is_literal else 250_000) - 999 * k] for k, signal in enumerate(signals)]
-    if not is_literal:
+def test_backends_agree_on_real_records(cuda, read_adc, detector):
+    signals = read_adc("105", "108", "203", "207", "208", "232")
+    is_as_published = detector.endswith("-paper")  # these run at the full rate, which the double does slowly
+    signals = [signal[: (30_000 if is_as_published else 250_000) - 999 * k] for k, signal in enumerate(signals)]
+    if not is_as_published:
         signals[0][5000:9000] = -32768
-    ours, theirs = (run(detector, signals, backend) for backend in (cuda, get_backend("cpu")))
-    apart = 10**7 * np.arange(len(signals))
-    assert matching_beat_fraction(*(b.sample + np.repeat(apart, np.diff(b.offsets)) for b in (ours, theirs))) >= 0.9999
-    if "label" in ours.columns and ours.sample.size == theirs.sample.size:
-        assert np.mean(ours.columns["label"] == theirs.columns["label"]) > 0.999
+    on_cuda, on_cpu = (run(detector, signals, backend) for backend in (cuda, get_backend("cpu")))
+    signal_offsets = 10**7 * np.arange(len(signals))
+    assert (
+        matching_beat_fraction(
+            *(beats.sample + np.repeat(signal_offsets, np.diff(beats.offsets)) for beats in (on_cuda, on_cpu))
+        )
+        >= 0.9999
+    )
+    if "label" in on_cuda.columns and on_cuda.sample.size == on_cpu.sample.size:
+        assert np.mean(on_cuda.columns["label"] == on_cpu.columns["label"]) > 0.999
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_nothing_to_detect(cuda, detector):
     signals = [np.empty(0), np.zeros(900), np.full(900, np.nan)]
-    for some in (signals, signals[:1], []):
-        assert [b.size for b in gpuqrs.detect_many(some, 360, detector, device="cuda")] == [0] * len(some)
+    for batch in (signals, signals[:1], []):
+        assert [beats.size for beats in gpuqrs.detect_many(batch, 360, detector, device="cuda")] == [0] * len(batch)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
@@ -62,9 +70,9 @@ def test_nothing_to_detect(cuda, detector):
 def test_backends_make_the_same_moves(cuda, optimizer, objective):
     settings = {"limit": 3} if optimizer == "abc" else {}  # so that scouts fly
     options = {"optimizer": optimizer, "runs": 2, "population": 70, "evaluations": 70 * 25, **settings}
-    ours, theirs = (gpuqrs.minimize(objective, BOUNDS, device=device, **options) for device in ("cuda", "cpu"))
-    np.testing.assert_allclose(ours.curve, theirs.curve, rtol=1e-4)
-    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
+    on_cuda, on_cpu = (gpuqrs.minimize(objective, BOUNDS, device=device, **options) for device in ("cuda", "cpu"))
+    np.testing.assert_allclose(on_cuda.curve, on_cpu.curve, rtol=1e-4)
+    np.testing.assert_allclose(on_cuda.x, on_cpu.x, atol=1e-6)
 
 
 def test_doctor_finds_agreement(cuda):
@@ -75,15 +83,15 @@ def test_doctor_finds_agreement(cuda):
 
 def test_doctor_times_each_job_on_both_devices(gpu, monkeypatch):
     monkeypatch.setattr("gpuqrs.synthetic.tracks._CHANNEL_DURATION_S", 10)
-    gains = list(gpu_speedup.measure_speedups(workers=0, effort=0.06))
-    assert {own.job.partition(",")[0] for own in gains} == {"evaluate", "stress", "sweep", "tune", "design"}
-    assert all(own.cpu_seconds > 0 and own.gpu_seconds > 0 for own in gains)
+    timings = list(gpu_speedup.measure_speedups(workers=0, effort=0.06))
+    assert {timing.job.partition(",")[0] for timing in timings} == {"evaluate", "stress", "sweep", "tune", "design"}
+    assert all(timing.cpu_seconds > 0 and timing.gpu_seconds > 0 for timing in timings)
     assert gpu.counts["uploads"] > 10
 
 
 @pytest.mark.parametrize("detector", TUNED)
-def test_only_samples_go_up_and_only_beats_come_down(gpu, counts, monkeypatch, detector):
-    backend, signals = get_backend("cuda"), [signal[:100_000] for signal in counts("100", "106", "119", "209")]
+def test_only_samples_go_up_and_only_beats_come_down(gpu, read_adc, monkeypatch, detector):
+    backend, signals = get_backend("cuda"), [signal[:100_000] for signal in read_adc("100", "106", "119", "209")]
     monkeypatch.setattr(backend, "batch_samples", lambda: 250_000)
     run(detector, signals, backend)
     gpu.reset()
@@ -116,22 +124,24 @@ def test_optimisers_do_not_synchronise_or_launch_more_than_they_must(gpu, object
     assert gpu.counts["launches"] <= launches + 20
 
 
-def rows_of(results, dataset, *columns):
+def sorted_rows(results, dataset, *columns):
     return sorted(zip(*results.table(dataset).select(columns).to_pydict().values(), strict=True))
 
 
 @pytest.mark.parametrize("options", [{"detectors": ["learned", "ramanujan"], "leads": "all"}, {"leads": "fused"}])
 def test_evaluate_gives_the_same_rows_on_both_backends(cuda, few, tmp_path, options):
-    ours, theirs = (
-        gpuqrs.evaluate(few, tmp_path / own, **{**ON_GPU, "device": own}, **options) for own in ("cuda", "cpu")
+    on_cuda, on_cpu = (
+        gpuqrs.evaluate(few, tmp_path / device, **{**ON_GPU, "device": device}, **options) for device in ("cuda", "cpu")
     )
-    assert set(ours.table("signals")["device"].to_pylist()) == {"cuda"}
+    assert set(on_cuda.table("signals")["device"].to_pylist()) == {"cuda"}
     for dataset, *columns in (
         ("scores", "tp", "fp", "fn", "veb_tp"),
         ("agreement", "matched"),
         ("unreadable", "start"),
     ):
-        found, expected = (rows_of(own, dataset, "record", "lead", "detector", *columns) for own in (ours, theirs))
+        found, expected = (
+            sorted_rows(results, dataset, "record", "lead", "detector", *columns) for results in (on_cuda, on_cpu)
+        )
         assert found == expected
 
 
@@ -140,11 +150,13 @@ def test_stress_makes_its_noise_on_the_device_and_fetches_only_counts(gpu, short
     verified_backend("cuda")
     gpuqrs.stress(short, tmp_path / "warm", **ON_GPU, **{**options, "snr": 3})
     gpu.reset()
-    ours = gpuqrs.stress(short, tmp_path / "cuda", **ON_GPU, **options)
+    on_cuda = gpuqrs.stress(short, tmp_path / "cuda", **ON_GPU, **options)
     assert gpu.counts["uploads"] == 1
-    assert gpu.counts["downloaded"] < 400 * ours.table("stress").num_rows
-    theirs = gpuqrs.stress(short, tmp_path / "cpu", **{**ON_GPU, "device": "cpu"}, **options)
-    found, expected = (rows_of(own, "stress", "record", "noise", "snr_db", "tp", "fp") for own in (ours, theirs))
+    assert gpu.counts["downloaded"] < 400 * on_cuda.table("stress").num_rows
+    on_cpu = gpuqrs.stress(short, tmp_path / "cpu", **{**ON_GPU, "device": "cpu"}, **options)
+    found, expected = (
+        sorted_rows(results, "stress", "record", "noise", "snr_db", "tp", "fp") for results in (on_cuda, on_cpu)
+    )
     assert found == expected
     assert any(row[-1] for row in found)
 
@@ -158,21 +170,16 @@ def test_launches_do_not_grow_with_variants_population_or_runs(gpu, short, tmp_p
 
     verified_backend("cuda")
     grids = [{"refractory": np.linspace(0.15, 0.3, count)} for count in (2, 50)]
-    assert (
-        len(
-            {
-                launches(gpuqrs.evaluate, f"s{k}", detectors=detector, set=grid, beats=False)
-                for k, grid in enumerate(grids)
-            }
-        )
-        == 1
-    )
+    sweep_launches = {
+        launches(gpuqrs.evaluate, f"s{k}", detectors=detector, set=grid, beats=False) for k, grid in enumerate(grids)
+    }
+    assert len(sweep_launches) == 1
     searches = [{"population": 4, "evaluations": 12}, {"population": 30, "evaluations": 90, "runs": 3}]
     assert len({launches(gpuqrs.tune, f"t{k}", detector=detector, **search) for k, search in enumerate(searches)}) == 1
 
 
-def test_batches_halve_when_memory_runs_out(gpu, counts, monkeypatch):
-    backend, signals = get_backend("cuda"), [signal[:30_000] for signal in counts("100")] * 16
+def test_batches_halve_when_memory_runs_out(gpu, read_adc, monkeypatch):
+    backend, signals = get_backend("cuda"), [signal[:30_000] for signal in read_adc("100")] * 16
     expected = run("riesz", signals, backend)
     monkeypatch.setattr(backend, "batch_samples", lambda: 1 << 30)
     gpu.reset(memory=gpu.live + (gpu.peak - gpu.live) // 3)
@@ -183,8 +190,8 @@ def test_batches_halve_when_memory_runs_out(gpu, counts, monkeypatch):
         run("riesz", signals, backend)
 
 
-def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gpu, counts):
-    backend, signals = get_backend("cuda"), [signal[:200_000] for signal in counts("100")] * 4
+def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gpu, read_adc):
+    backend, signals = get_backend("cuda"), [signal[:200_000] for signal in read_adc("100")] * 4
     usual, gpu.plan_memory = backend.batch_samples(), 6 << 20
     assert run("ramanujan", signals, backend).sample.size == run("ramanujan", signals, get_backend("cpu")).sample.size
     assert [backend.batch_samples() for _ in range(3)] == [usual // 2, usual, usual]
@@ -203,7 +210,7 @@ def test_a_cuda_error_is_not_blamed_on_the_records(gpu, short, tmp_path):
 def test_the_double_catches_a_pinned_buffer_that_is_let_go(gpu):
     backend = get_backend("cuda")
     uploaded = backend.upload(backend.staging(9, np.int16))
-    backend._device._own.in_flight.clear()
+    backend._device._thread.pending_uploads.clear()
     with pytest.raises(AssertionError, match="freed before"):
         backend.download([uploaded])
 

@@ -1,4 +1,4 @@
-"""The checks of CUDA source and CuPy names that stand in for a GPU, and proof that they can fail."""
+"""Check the CUDA source and the CuPy names in place of a GPU, and show that these checks can fail."""
 
 import ast
 import json
@@ -17,8 +17,8 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import NEURON_GROUP
 from gpuqrs.backends.cuda import describe_installation
 from gpuqrs.backends.cuda import kernels as declared
-from gpuqrs.backends.cuda.kernels import WRITTEN
-from gpuqrs.backends.cuda.sources import entry_of, module_of, module_source, takes_samples
+from gpuqrs.backends.cuda.kernels import HAND_WRITTEN_KERNELS
+from gpuqrs.backends.cuda.sources import entry_name, module_name, module_source, takes_samples
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.kernels.language import KERNELS
@@ -28,15 +28,16 @@ ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
 ARCHITECTURES = (75, 80, 86, 89, 90)
 
 
-def own_kernels():
-    return [*WRITTEN, *(kernel for kernel in KERNELS if module_of(kernel).startswith("gpuqrs."))]
+def package_kernels():
+    """Return the package's kernels, without any that tests define."""
+    return [*HAND_WRITTEN_KERNELS, *(kernel for kernel in KERNELS if module_name(kernel).startswith("gpuqrs."))]
 
 
 def test_python_and_cuda_agree_on_the_sizes_that_both_use():
     text = "".join(path.read_text() for path in Path(declared.__file__).with_name("cu").iterdir())
     defined = {name: int(value) for name, value in re.findall(r"^#define (\w+) (\d+)\b", text, re.MULTILINE)}
     shared = {name: getattr(declared, name) for name in ("BLOCK", "PATCH_THREADS", "NETWORK_ROWS", "WARP")}
-    shared |= {"ROOM": declared.NETWORK_ROOM, "COLUMN_THREADS": NEURON_GROUP}
+    shared |= {"ACTIVATION_SLOTS": declared.ACTIVATION_SLOTS, "COLUMN_THREADS": NEURON_GROUP}
     assert {name: defined[name] for name in shared} == shared
 
 
@@ -68,7 +69,7 @@ def exercise(folder):
 
 @pytest.fixture(scope="module")
 def exercised(tmp_path_factory):
-    """The CuPy calls, and for each kernel the source and a few launches of the first form that ran."""
+    """Return the CuPy calls, and for each kernel the source and a few launches of the first form that ran."""
     need_program("g++")
     with cuda_double.installed() as gpu:
         gpu.recording = []
@@ -79,12 +80,12 @@ def exercised(tmp_path_factory):
                 sources.update(dict.fromkeys(kernels.kernel_names(source), source))
             if sources[name] == source:
                 launches.setdefault(name, []).append(launch)
-        counts = dict.fromkeys(map(entry_of, WRITTEN), 2)
-        few = {
-            name: own[:: len(own) // counts.get(name, 5 if "moves" in name else 1) + 1]
-            for name, own in launches.items()
+        counts = dict.fromkeys(map(entry_name, HAND_WRITTEN_KERNELS), 2)
+        sampled_launches = {
+            name: recorded[:: len(recorded) // counts.get(name, 5 if "moves" in name else 1) + 1]
+            for name, recorded in launches.items()
         }
-        return set(gpu.calls), sources, few
+        return set(gpu.calls), sources, sampled_launches
 
 
 _CHECK_NAMES = """
@@ -92,15 +93,15 @@ import functools, inspect, json, sys
 import cupy, cupyx, cupy.fft._cache
 for name, positional, keywords in json.load(sys.stdin):
     root, path = (cupyx, name[6:]) if name.startswith("cupyx.") else (cupy, name)
-    thing = functools.reduce(getattr, path.split("."), root)
+    target = functools.reduce(getattr, path.split("."), root)
     if not keywords:
         continue
     try:
-        parameters = inspect.signature(thing).parameters
+        parameters = inspect.signature(target).parameters
     except (TypeError, ValueError):
         parameters = {}
     for keyword in keywords:  # compiled functions state their keywords only in their documentation
-        documented = keyword in (thing.__doc__ or "") + (getattr(thing.__call__, "__doc__", "") or "")
+        documented = keyword in (target.__doc__ or "") + (getattr(target.__call__, "__doc__", "") or "")
         assert keyword in parameters or documented, f"{name} has no keyword {keyword}"
 """
 
@@ -142,8 +143,8 @@ json.dump(logs, sys.stdout)
 """
 
 
-def compiled_by_nvrtc(jobs):
-    """What ptxas says of each function, for each (source, architecture)."""
+def local_memory_by_nvrtc(jobs):
+    """Compile each (source, architecture), and return each function's bytes of local memory, as ptxas reports."""
     probe = "from cupy_backends.cuda.libs import nvrtc; nvrtc.getVersion()"
     if subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode:
         missing("CuPy with NVRTC")
@@ -156,25 +157,25 @@ def compiled_by_nvrtc(jobs):
 
 
 @pytest.mark.parametrize(
-    ("architecture", "every"),
-    [*((own, own == max(ARCHITECTURES)) for own in ARCHITECTURES), pytest.param(75, True, marks=pytest.mark.slow)],
+    ("architecture", "all_kernels"),
+    [*((sm, sm == max(ARCHITECTURES)) for sm in ARCHITECTURES), pytest.param(75, True, marks=pytest.mark.slow)],
 )
-def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture, every):
-    """Translated kernels are plain C++, and are tried on the newest and the oldest only.
+def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture, all_kernels):
+    """Compile the hand-written kernels for every architecture, and the rest for the newest and the oldest.
 
-    So are the kernels that take floating-point samples.
+    The rest are the translated kernels, which are plain C++, and the forms that take floating-point samples.
     """
-    chosen = own_kernels() if every else WRITTEN
-    kinds = {True: (np.int16, np.float32, np.float64) if every else (np.int16,), False: (None,)}
-    modules = {(module_of(kernel), sample) for kernel in chosen for sample in kinds[takes_samples(kernel)]}
-    reports = compiled_by_nvrtc([(module_source(*module), architecture) for module in modules])
-    assert {name for report in reports for name in report} >= set(map(entry_of, chosen))
+    chosen = package_kernels() if all_kernels else HAND_WRITTEN_KERNELS
+    sample_types = {True: (np.int16, np.float32, np.float64) if all_kernels else (np.int16,), False: (None,)}
+    modules = {(module_name(kernel), sample) for kernel in chosen for sample in sample_types[takes_samples(kernel)]}
+    reports = local_memory_by_nvrtc([(module_source(*module), architecture) for module in modules])
+    assert {name for report in reports for name in report} >= set(map(entry_name, chosen))
     assert {name: size for report in reports for name, size in report.items() if size} == {}
 
 
 def test_local_memory_would_be_noticed():
-    source = 'extern "C" __global__ void f(float* x, int k) { float own[99] = {}; own[k] = *x; *x = own[k / 2]; }'
-    assert compiled_by_nvrtc([(source, 80)])[0]["f"] >= 396
+    source = 'extern "C" __global__ void f(float* x, int k) { float tmp[99] = {}; tmp[k] = *x; *x = tmp[k / 2]; }'
+    assert local_memory_by_nvrtc([(source, 80)])[0]["f"] >= 396
 
 
 @pytest.mark.parametrize(
@@ -182,20 +183,20 @@ def test_local_memory_would_be_noticed():
     [("address,undefined", True), ("thread", False), pytest.param("thread", True, marks=pytest.mark.slow)],
 )
 def test_kernels_pass_the_sanitizers(exercised, sanitizer, translated):
-    """Races are sought first in the hand-written kernels, whose threads share memory."""
+    """Seek races first in the hand-written kernels, whose threads share memory."""
     _, sources, launches = exercised
-    assert set(launches) == set(map(entry_of, own_kernels())), "some kernel was never launched"
-    names = list(launches) if translated else list(map(entry_of, WRITTEN))
-    every = [launch for name in names for launch in launches[name]]
-    done = kernels.replay(list(dict.fromkeys(sources[name] for name in names)), sanitizer, every)
+    assert set(launches) == set(map(entry_name, package_kernels())), "some kernel was never launched"
+    names = list(launches) if translated else list(map(entry_name, HAND_WRITTEN_KERNELS))
+    replayed = [launch for name in names for launch in launches[name]]
+    done = kernels.replay(list(dict.fromkeys(sources[name] for name in names)), sanitizer, replayed)
     assert (done.returncode, done.stderr.decode()[:3000]) == (0, "")
-    assert len(done.stdout.split()) == len(every)
+    assert len(done.stdout.split()) == len(replayed)
 
 
 @pytest.mark.parametrize(
     ("kernel", "sanitizer", "right", "wrong", "report"),
     [
-        ("run_bank_sum", "thread", "BLOCK) : 0.0f;\n        __syncthreads();", "BLOCK) : 0.0f;", "data race"),
+        ("run_sum_bank_energy", "thread", "BLOCK) : 0.0f;\n        __syncthreads();", "BLOCK) : 0.0f;", "data race"),
         ("run_network", "address", "(depth + 1) * width", "(depth + 2) * width", "heap-buffer-overflow"),
     ],
 )

@@ -1,6 +1,6 @@
-"""A NumPy-backed double of CuPy, on which the CUDA backend's own Python and kernels run without a GPU.
+"""Imitate CuPy with NumPy, so that the CUDA backend's own Python and kernels run without a GPU.
 
-It has only what the backend uses, and notes each call so that a test can check it against the real CuPy.
+This double has only what the backend uses, and records each call so that a test can check it against the real CuPy.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ _AS_IN_NUMPY = "concatenate cumsum take zeros"
 
 
 def _empty(shape, dtype):
-    """Full of NaN or junk, so that a kernel that misses an element shows."""
+    """Allocate an array full of NaN or junk, so that an element that a kernel misses shows."""
     array = np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 77, dtype)
     gpu.allocate(array)
     return DeviceArray(array)
@@ -43,8 +43,10 @@ def _flatnonzero(mask):
 
 
 def _fft(function):
+    """Wrap a SciPy transform so that it counts plans and points, and fails if its plan does not fit."""
+
     def transform(x):
-        """As in CuPy, a plan serves one length and one number of rows."""
+        """Transform the rows. As in CuPy, a plan serves one length and one number of rows."""
         plan = (function, x.shape[-1], x.size // x.shape[-1])
         if plan not in gpu.plans:
             if x.nbytes > gpu.plan_memory:
@@ -64,23 +66,29 @@ def _copyto(target, source):
     np.copyto(*unwrap((target, source)))
 
 
-def _noted(name, function):
+def _recorded(name, function):
+    """Wrap a function so that each call is recorded under its CuPy name."""
+
     def call(*args, **kwargs):
-        gpu.used(name, args, kwargs)
+        gpu.record_call(name, args, kwargs)
         return function(*args, **kwargs)
 
     return call
 
 
-def _object(prefix, **members):
-    noted = {k: _noted(f"{prefix}.{k}".lstrip("."), v) if callable(v) else v for k, v in members.items()}
-    return types.SimpleNamespace(**noted)
+def _namespace(prefix, **members):
+    """Return a stand-in for a CuPy module or object, whose functions record their calls."""
+    recorded = {
+        name: _recorded(f"{prefix}.{name}".lstrip("."), member) if callable(member) else member
+        for name, member in members.items()
+    }
+    return types.SimpleNamespace(**recorded)
 
 
 class Event:
     @property
     def done(self):
-        gpu.used("cuda.Event.done", (), {})
+        gpu.record_call("cuda.Event.done", (), {})
         return not gpu.copies
 
 
@@ -89,7 +97,7 @@ class Graph:
         self.launches = launches
 
     def launch(self, stream):
-        gpu.used("cuda.Graph.launch", (stream,), {})
+        gpu.record_call("cuda.Graph.launch", (stream,), {})
         for launch in self.launches:
             launch()
         gpu.counts["launches"] -= len(self.launches) - 1
@@ -103,20 +111,20 @@ class Stream(contextlib.AbstractContextManager):
         pass
 
     def record(self):
-        gpu.used("cuda.Stream.record", (), {})
+        gpu.record_call("cuda.Stream.record", (), {})
         return Event()
 
     def begin_capture(self):
-        gpu.used("cuda.Stream.begin_capture", (), {})
+        gpu.record_call("cuda.Stream.begin_capture", (), {})
         gpu.captured = []
 
     def end_capture(self):
-        gpu.used("cuda.Stream.end_capture", (), {})
+        gpu.record_call("cuda.Stream.end_capture", (), {})
         graph, gpu.captured = Graph(gpu.captured), None
         return graph
 
     def synchronize(self):
-        gpu.used("cuda.Stream.synchronize", (), {})
+        gpu.record_call("cuda.Stream.synchronize", (), {})
         _synchronize()
 
 
@@ -135,10 +143,11 @@ def _nothing(*_):
 
 
 def modules():
-    plans = _object("fft._cache.PlanCache", set_size=_nothing, set_memsize=_nothing, clear=gpu.plans.clear)
-    pool = _object("cuda.MemoryPool", free_bytes=lambda: 0, free_all_blocks=_nothing)
+    """Return the stand-ins for `cupy` and `cupyx`, by name."""
+    plans = _namespace("fft._cache.PlanCache", set_size=_nothing, set_memsize=_nothing, clear=gpu.plans.clear)
+    pool = _namespace("cuda.MemoryPool", free_bytes=lambda: 0, free_all_blocks=_nothing)
     properties = {"name": b"test double", "major": 8, "minor": 0, "totalGlobalMem": 8 << 30}
-    runtime = _object(
+    runtime = _namespace(
         "cuda.runtime",
         getDevice=lambda: 0,
         getDeviceCount=lambda: 1,
@@ -149,7 +158,7 @@ def modules():
         runtimeGetVersion=lambda: 13000,
     )
     plain = {name: functools.partial(compute, getattr(np, name)) for name in _AS_IN_NUMPY.split()}
-    cupy = _object(
+    cupy = _namespace(
         "",
         **plain,
         empty=_empty,
@@ -157,19 +166,20 @@ def modules():
         flatnonzero=_flatnonzero,
         copyto=_copyto,
         get_default_memory_pool=lambda: pool,
-        cuda=_object("cuda", runtime=runtime, Stream=Stream),
-        fft=_object(
+        cuda=_namespace("cuda", runtime=runtime, Stream=Stream),
+        fft=_namespace(
             "fft",
             rfft=_fft(scipy.fft.rfft),
             irfft=_fft(scipy.fft.irfft),
-            config=_object("fft.config", get_plan_cache=lambda: plans),
+            config=_namespace("fft.config", get_plan_cache=lambda: plans),
         ),
     )
     cupy.RawModule = RawModule
-    return {"cupy": cupy, "cupyx": _object("cupyx", empty_pinned=_empty_pinned)}
+    return {"cupy": cupy, "cupyx": _namespace("cupyx", empty_pinned=_empty_pinned)}
 
 
 def _forget_backends():
+    """Drop the cached backends and the modules that import CuPy, so that they are made again."""
     from gpuqrs.backends import cuda, get_backend
     from gpuqrs.jobs.worker.selfcheck import verified_backend
 
@@ -181,7 +191,7 @@ def _forget_backends():
 
 
 def install():
-    """For the rest of this process; a Dask worker's preload does this to become a GPU worker."""
+    """Replace CuPy for the rest of this process; a Dask worker's preload does this to become a GPU worker."""
     sys.modules.update(modules())
     _forget_backends()
     gpu.reset()
@@ -192,6 +202,7 @@ def install():
 
 @contextlib.contextmanager
 def installed():
+    """Replace CuPy inside a `with` block, and yield the meter."""
     real = {name: sys.modules.get(name) for name in ("cupy", "cupyx")}
     install()
     try:

@@ -1,4 +1,4 @@
-"""Device arrays that refuse to mix with host arrays, and the meter that counts what a GPU would do."""
+"""Provide device arrays that refuse to mix with host arrays, and the meter that counts what a GPU would do."""
 
 import operator
 import weakref
@@ -20,9 +20,11 @@ class CUDARuntimeError(RuntimeError):
 
 
 class Meter:
-    """`counts` has uploads, downloads and their bytes, syncs, launches, plans and FFT points.
+    """Track the imitated GPU's memory and pending copies, and count its work.
 
-    With `plan_memory`, cuFFT finds no more than that. `faults` maps a launch's number to the error that it raises.
+    `counts` has uploads, downloads and their bytes, syncs, launches, plans and FFT points. `live` and `peak` are
+    allocated bytes. cuFFT finds no more than `plan_memory` bytes. `faults` maps a launch's number to the error that it
+    raises. If `recording` is a list, each kernel launch is appended to it.
     """
 
     def __init__(self):
@@ -41,13 +43,13 @@ class Meter:
             raise self.faults[self.counts["launches"]]
 
     def finish_copies(self):
-        """A copy happens as late as it may: when something after it in the stream needs the device's memory."""
+        """Carry out the pending uploads, as late as CUDA may: when later work in the stream needs device memory."""
         while self.copies:
             target, source = self.copies.pop(0)
             assert source() is not None, "a pinned buffer was freed before it had been copied"
             target[...] = source()
 
-    def used(self, name, args, kwargs):
+    def record_call(self, name, args, kwargs):
         self.calls.add((name, len(args), tuple(sorted(kwargs))))
 
     def allocate(self, array):
@@ -65,8 +67,9 @@ gpu = Meter()
 
 
 def unwrap(value):
+    """Replace each device array in a value by its NumPy array, and refuse a host array."""
     if isinstance(value, DeviceArray):
-        return value.use()
+        return value.contents()
     if isinstance(value, np.ndarray):
         raise TypeError("a host array was given to a device operation")
     if isinstance(value, list | tuple):
@@ -90,12 +93,14 @@ def compute(function, *args, **kwargs):
 
 
 class DeviceArray:
+    """Imitate the parts of `cupy.ndarray` that the backend uses."""
+
     __array_ufunc__ = None
 
     def __init__(self, data):
         self._data = data
 
-    def use(self):
+    def contents(self):
         gpu.finish_copies()
         return self._data
 
@@ -109,7 +114,7 @@ class DeviceArray:
             raise AttributeError(f"the double has no ndarray.{name}")
 
         def method(*args, **kwargs):
-            gpu.used(f"ndarray.{name}", args, kwargs)
+            gpu.record_call(f"ndarray.{name}", args, kwargs)
             return compute(getattr(np.ndarray, name), self, *args, **kwargs)
 
         return method
@@ -130,12 +135,12 @@ class DeviceArray:
         return bool(self.get())
 
     def get(self):
-        gpu.used("ndarray.get", (), {})
+        gpu.record_call("ndarray.get", (), {})
         gpu.counts.update(downloads=1, downloaded=self.nbytes, syncs=1)
-        return self.use().copy()
+        return self.contents().copy()
 
     def set(self, host, stream=None):
-        gpu.used("ndarray.set", (host,), {"stream": stream})
+        gpu.record_call("ndarray.set", (host,), {"stream": stream})
         assert (host.shape, host.dtype) == (self.shape, self.dtype)
         assert gpu.pinned.get(id(host)) is host, "only a copy from pinned memory is asynchronous"
         gpu.counts.update(uploads=1, uploaded=host.nbytes)

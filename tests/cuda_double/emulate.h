@@ -42,12 +42,12 @@ inline void run_grid(unsigned blocks, unsigned threads, const std::function<void
 #ifdef __SANITIZE_THREAD__
     blocks = blocks < 2 ? blocks : 2;  // blocks run in turn, so more of them would show no other race
 #endif
-    std::vector<std::thread> team;
+    std::vector<std::thread> block_threads;
     for (unsigned t = 0; t < threads; t++)
-        team.emplace_back([&, t] {
+        block_threads.emplace_back([&, t] {
             for (threadIdx.x = t, blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) kernel(), __syncthreads();
         });
-    for (auto& thread : team) thread.join();
+    for (auto& thread : block_threads) thread.join();
     pthread_barrier_destroy(&barrier);
 }
 #else
@@ -62,7 +62,7 @@ static bool made[1024], finished[1024], on_fibre;
 static const std::function<void()>* running;
 
 __attribute__((noinline)) static void __syncthreads() {
-    if (!on_fibre) std::abort();  // thread 0 met no barrier, so this one is not met by the whole block
+    if (!on_fibre) std::abort();  // thread 0 reached no barrier, so not all of the block reaches this one
     if (!_setjmp(fibres[threadIdx.x])) _longjmp(scheduler, 1);
 }
 
@@ -95,17 +95,17 @@ inline void run_grid(unsigned blocks, unsigned threads, const std::function<void
 }
 #endif
 
-// For kernels whose whole block shuffles together.
-inline float __shfl_xor_sync(unsigned, float value, int apart) {
-    static float offered[1024];
-    offered[threadIdx.x] = value;
+// Imitates a warp shuffle. It uses barriers, so it serves only kernels whose whole block shuffles together.
+inline float __shfl_xor_sync(unsigned, float value, int lane_mask) {
+    static float lane_values[1024];
+    lane_values[threadIdx.x] = value;
     __syncthreads();
-    value = offered[threadIdx.x ^ apart];
+    value = lane_values[threadIdx.x ^ lane_mask];
     __syncthreads();
     return value;
 }
 
-// Each argument's type as NumPy would write it, with a star for a pointer: "*f4 i8 f8 ".
+// Returns an argument's type as NumPy would write it, with a star for a pointer: "*f4 i8 f8 ".
 template <class T>
 const char* type_code() {
     using V = std::remove_cv_t<std::remove_pointer_t<T>>;
@@ -128,5 +128,5 @@ template <auto function, class... A>
 Kernel describe(const char* name, void (*)(A...)) {
     std::string signature;
     for (const char* code : {type_code<A>()...}) signature += code;
-    return {name, signature, [](void** a) { unpack(function, a, std::index_sequence_for<A...>{}); }};
+    return {name, signature, [](void** arguments) { unpack(function, arguments, std::index_sequence_for<A...>{}); }};
 }

@@ -1,6 +1,7 @@
-"""The CPU backend: vectorised Numba kernels on cache-sized batches, and SciPy's FFT for long filters.
+"""Run the primitives on the CPU: vectorised Numba functions on cache-sized batches, and SciPy's FFT for long filters.
 
-A trace is a C-contiguous array of (rows, width).
+A trace is a C-contiguous array of the shape (rows, width). The compiled functions cannot allocate, so the methods here
+allocate their results and scratch space.
 """
 
 import functools
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.clock import on_backend
+from gpuqrs._util.clock import timed_as_backend
 from gpuqrs.backends.base import (
     LANES,
     Array,
@@ -26,19 +27,21 @@ from gpuqrs.backends.base import (
     empty_aligned,
     round_up_to_tile,
 )
-from gpuqrs.backends.cpu import cosine, points, resampling, simd16, stored, traces
+from gpuqrs.backends.cpu import cosine, resampling, simd16, stored, traces
+from gpuqrs.backends.cpu import points as point_kernels
 from gpuqrs.backends.cpu.dense import BAND_ROWS, apply_network
-from gpuqrs.backends.cpu.traces import line_for
+from gpuqrs.backends.cpu.traces import padded_row_buffer
 from gpuqrs.kernels import cpu_launch
 from gpuqrs.kernels.language import Kernel
 
 _BATCH_SAMPLES = 1 << 22  # fewer would spend more time in Python, and more would leave the cache
-_LONGEST_DIRECT_FILTER = 256
-_IN_TURN = np.arange(BAND_ROWS)
-_CACHED_SAMPLES = 1 << 16  # of a slope that is only made to be resampled
+_MAX_DIRECT_TAPS = 256  # longer filters are applied by FFT
+_BAND_INDICES = np.arange(BAND_ROWS)
+_CACHED_SAMPLES = 1 << 16  # how much of a slope is computed at once, if it is only needed to be resampled
 
 
 def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Convolve each row with a centred FIR filter, by one FFT of the whole row."""
     from scipy import fft
 
     width, centre = x.shape[1], taps.size // 2
@@ -47,17 +50,19 @@ def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.stack([fft.irfft(fft.rfft(row, size) * response, size)[centre : centre + width] for row in x])
 
 
-def _points(count: int) -> Points:
+def _empty_points(count: int) -> Points:
+    """Allocate uninitialised columns for `count` points."""
     return Points(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32))
 
 
-@on_backend
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+@timed_as_backend
+def _call_timed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    """Call a compiled kernel, so that its time counts as the backend's but converting its arguments does not."""
     function(*arguments)
 
 
 class CpuBackend:
-    """See `Backend` for what each method computes."""
+    """Implement `Backend`, which defines what each method computes, with NumPy arrays and Numba."""
 
     name = "cpu"
     shares_memory = True
@@ -65,193 +70,251 @@ class CpuBackend:
 
     def __init__(self, description: str = "cpu") -> None:
         self.description = description
-        self._spare: deque[np.ndarray] = deque(maxlen=1)
+        self._released_buffer: deque[np.ndarray] = deque(maxlen=1)
 
     def batch_samples(self) -> int:
+        """Return the fixed number of input samples in a batch."""
         return _BATCH_SAMPLES
 
     def concurrent_threads(self, threads: int) -> int:
+        """Return 1, since a kernel's threads run one after another."""
         return 1
 
     def shrink(self) -> None:
+        """Do nothing, since the CPU's batch size is fixed."""
         pass
 
     def staging(self, size: int, dtype: Any) -> np.ndarray:
-        """The last block that was let go is used again: touching fresh memory costs more than decoding into it."""
-        needed = size * np.dtype(dtype).itemsize
+        """Return a host buffer of `size` items, reusing the last one that was released if it is large enough.
+
+        Touching fresh memory costs more than decoding samples into it.
+        """
+        needed_bytes = size * np.dtype(dtype).itemsize
         try:
-            block = self._spare.pop()
+            buffer = self._released_buffer.pop()
         except IndexError:
-            block = np.empty(0, np.uint8)
-        block = block if block.size >= needed else np.empty(needed * 3 // 2, np.uint8)
-        staged = np.frombuffer(block.data, dtype, size)
-        weakref.finalize(staged, self._spare.append, block)
+            buffer = np.empty(0, np.uint8)
+        if buffer.size < needed_bytes:
+            buffer = np.empty(needed_bytes * 3 // 2, np.uint8)
+        staged = np.frombuffer(buffer.data, dtype, size)
+        weakref.finalize(staged, self._released_buffer.append, buffer)
         return staged
 
     def upload(self, staged: np.ndarray) -> Array:
+        """Return the staged buffer itself, since nothing has to be copied."""
         return staged
 
     def put(self, values: np.ndarray) -> Array:
+        """Return the array, or a copy of it if it is not writable, aligned and C-contiguous."""
         # Numba would compile everything again for an array that is read-only or strided.
         return values if values.flags.carray else np.array(values, order="C")
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """Return the arrays themselves, which are already on the host."""
         return list(arrays)
 
     def empty(self, shape: Shape, dtype: Any) -> Array:
+        """Allocate an uninitialised array."""
         return np.empty(shape, dtype)
 
-    @on_backend
+    @timed_as_backend
     def zeros(self, shape: Shape, dtype: Any) -> Array:
+        """Allocate an array of zeros."""
         return np.zeros(shape, dtype)
 
-    @on_backend
+    @timed_as_backend
     def flatnonzero(self, flags: Array) -> Array:
+        """Return the flat indices of the nonzero items."""
         return flags.ravel().nonzero()[0]
 
-    @on_backend
+    @timed_as_backend
     def cumsum(self, counts: Array) -> Array:
+        """Return the inclusive running totals of an array."""
         return counts.cumsum()
 
-    @on_backend
+    @timed_as_backend
     def take(self, array: Array, rows: Array) -> Array:
+        """Return the items or rows of `array` at the indices `rows`."""
         return array.take(rows, axis=0)
 
-    @on_backend
+    @timed_as_backend
     def concatenate(self, arrays: Sequence[Array]) -> Array:
+        """Join arrays along their first axis, without copying a single one."""
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
     def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
+        """Run a kernel in a compiled loop over its threads."""
         loop = cpu_launch.loop_of(kernel)
-        _call(loop.entry, loop.flatten(threads, *arguments))
+        _call_timed(loop.entry, loop.flatten(threads, *arguments))
 
     def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+        """Return a function that runs a kernel's loop with these arguments."""
         return cpu_launch.prepare(kernel, threads, *arguments)
 
-    @on_backend
+    @timed_as_backend
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
+        """Call the prepared launches in order, `times` times over."""
         for _ in range(times):
             for launch in launches:
                 launch()
 
     def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
-        shown = positions.view()
-        shown.flags.writeable = False
-        costs[:] = objective(shown)
+        """Call a user's objective function on a read-only view of `positions`, and write its results into `costs`."""
+        read_only = positions.view()
+        read_only.flags.writeable = False
+        costs[:] = objective(read_only)
 
-    @on_backend
-    def slope(self, cut: StoredRows, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+    @timed_as_backend
+    def slope(
+        self, stored_rows: StoredRows, widths: np.ndarray, flatline_samples: int, resampler: Resampler | None = None
+    ) -> Array:
+        """Return the rows' first differences; to resample them, work on a few rows at a time, which stay in cache."""
         rows, width = widths.size, int(widths[0])
-        step = max(_CACHED_SAMPLES // width, 1) if resampler else rows
-        slope = empty_aligned(min(step, rows), width)
+        rows_at_once = max(_CACHED_SAMPLES // width, 1) if resampler else rows
+        slope = empty_aligned(min(rows_at_once, rows), width)
         out, resample = resampling.prepare(rows, width, resampler, False) if resampler else (slope, None)
-        suspects = np.empty(width // simd16.LANES + 1, np.int64)
-        for first in range(0, rows, step):
+        suspect_starts = np.empty(width // simd16.LANES + 1, np.int64)
+        for first in range(0, rows, rows_at_once):
             part = slope[: rows - first]
-            stored.slope(cut.data, cut.starts[first:], cut.lengths[first:], cut.zeros[first:], flat, suspects, part)
-            stored.clear_jumps(part, flat)
+            starts, lengths, zeros = stored_rows.starts[first:], stored_rows.lengths[first:], stored_rows.zeros[first:]
+            stored.slope(stored_rows.data, starts, lengths, zeros, flatline_samples, suspect_starts, part)
+            stored.clear_jumps(part, flatline_samples)
             if resample:
                 resample(part, out[first:])
         return out
 
-    @on_backend
-    def level(self, cut: StoredRows, widths: np.ndarray) -> Array:
+    @timed_as_backend
+    def level(self, stored_rows: StoredRows, widths: np.ndarray) -> Array:
+        """Return the rows' samples as float32, less their offsets and with missing ones as zero."""
         out = np.zeros((widths.size, widths[0]), np.float32)
-        stored.level(cut, out)
+        stored.level(stored_rows, out)
         return out
 
-    @on_backend
+    @timed_as_backend
     def resample(self, x: Array, resampler: Resampler, square: bool = False) -> Array:
+        """Filter a trace, or its square, and change its rate."""
         out, resample = resampling.prepare(len(x), x.shape[1], resampler, square)
         resample(x, out)
         return out
 
-    @on_backend
+    @timed_as_backend
     def convolve(self, x: Array, taps: np.ndarray) -> Array:
-        if taps.size > _LONGEST_DIRECT_FILTER:
+        """Convolve each row with a centred FIR filter: directly if the filter is short, and otherwise by FFT."""
+        if taps.size > _MAX_DIRECT_TAPS:
             return _convolve_by_fft(x, taps)
-        out, line = empty_aligned(*x.shape), line_for(x.shape[1], taps.size, taps.size)
-        traces.convolve(x.reshape(-1), taps.astype(np.float32), round_up_to_tile(taps.size), line, out)
+        out, padded = empty_aligned(*x.shape), padded_row_buffer(x.shape[1], taps.size, taps.size)
+        traces.convolve(x.reshape(-1), taps.astype(np.float32), round_up_to_tile(taps.size), padded, out)
         return out
 
-    @on_backend
+    @timed_as_backend
     def bank_energy(self, x: Array, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
+        """Return the total smoothed energy of a filter bank's outputs, by direct convolution."""
         out, margin = np.zeros_like(x), max(*widths, *map(len, bank))
-        filters = traces.Bank(np.concatenate(bank, dtype=np.float32), np.cumsum([0, *map(len, bank)]), np.array(widths))
-        traces.bank_energy(x, filters, traces.workspace(x.shape[1], margin), out)
+        filters = traces.FilterBank(
+            np.concatenate(bank, dtype=np.float32), np.cumsum([0, *map(len, bank)]), np.array(widths)
+        )
+        traces.bank_energy(x, filters, traces.make_workspace(x.shape[1], margin), out)
         return out
 
-    @on_backend
-    def block_peak(self, x: Array, block: int, reach: int) -> Array:
-        blocks = -(-x.shape[1] // block)
+    @timed_as_backend
+    def block_peak(self, x: Array, block_samples: int, reach_blocks: int) -> Array:
+        """Return the largest magnitude in each block and the `reach_blocks` on either side."""
+        blocks = -(-x.shape[1] // block_samples)
         out = np.empty((x.shape[0], blocks), np.float32)
-        traces.block_peak(x, block, reach, line_for(blocks, reach, reach + LANES), line_for(blocks, 0, LANES), out)
+        block_maxima, widened = (
+            padded_row_buffer(blocks, reach_blocks, reach_blocks + LANES),
+            padded_row_buffer(blocks, 0, LANES),
+        )
+        traces.block_peak(x, block_samples, reach_blocks, block_maxima, widened, out)
         return out
 
-    @on_backend
-    def shannon(self, x: Array, scale: Array, block: int) -> Array:
+    @timed_as_backend
+    def shannon(self, x: Array, scale: Array, block_samples: int) -> Array:
+        """Return the Shannon energy of each sample, normalised by its block's scale."""
         out = np.empty_like(x)
-        traces.shannon(x, scale, block, out)
+        traces.shannon(x, scale, block_samples, out)
         return out
 
-    @on_backend
-    def guided(self, x: Array, radius: int, scale: Array, block: int, epsilon: float) -> Array:
+    @timed_as_backend
+    def guided(self, x: Array, radius: int, scale: Array, block_samples: int, epsilon: float) -> Array:
+        """Smooth a trace with a guided filter that has the trace itself as its guide."""
         out = np.empty_like(x)
-        traces.guided(x, scale, block, float(epsilon), traces.workspace(x.shape[1], 2 * radius + 1), out)
+        traces.guided(x, scale, block_samples, float(epsilon), traces.make_workspace(x.shape[1], 2 * radius + 1), out)
         return out
 
     def first_row(self, x: Array) -> Array:
+        """Return a view of a trace's first row."""
         return x[0]
 
-    @on_backend
-    def peaks(self, x: Array, rate: float, rule: PeakRule, scale: Array, block: int) -> Points:
+    @timed_as_backend
+    def peaks(self, x: Array, rate_hz: float, rule: PeakRule, scale: Array, block_samples: int) -> Points:
+        """Find the peaks of each row's magnitude, as `rule` defines them."""
         rows, width = x.shape
-        out, places = _points(rows * (width // (rule.radius // 2 + 1) + 1)), np.empty((2, width + 1), np.int32)
-        size = line_for(width, rule.radius, 2 * rule.radius + simd16.LANES)
-        count = points.peaks(x, rate, rule, scale, block, size, np.empty_like(size), places, out)
+        max_peaks = rows * (width // (rule.radius // 2 + 1) + 1)
+        out, indices = _empty_points(max_peaks), np.empty((2, width + 1), np.int32)
+        magnitudes = padded_row_buffer(width, rule.radius, 2 * rule.radius + simd16.LANES)
+        count = point_kernels.peaks(
+            x, rate_hz, rule, scale, block_samples, magnitudes, np.empty_like(magnitudes), indices, out
+        )
         return Points(*(column[:count] for column in out))
 
-    @on_backend
-    def crossings(self, x: Array, rate: float) -> Points:
+    @timed_as_backend
+    def crossings(self, x: Array, rate_hz: float) -> Points:
+        """Find where each row crosses from negative to non-negative."""
         rows, width = x.shape
-        out = _points(rows * (width // 2 + 1))
-        count = points.crossings(x, rate, np.empty(width, np.int32), out)
+        out = _empty_points(rows * (width // 2 + 1))
+        count = point_kernels.crossings(x, rate_hz, np.empty(width, np.int32), out)
         return Points(*(column[:count] for column in out))
 
-    @on_backend
-    def extremum(self, x: Array, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
-        out = Points(at.row, np.empty_like(at.time), np.empty_like(at.time))
-        points.extremum(x, rate, at, first, last, signed, out)
+    @timed_as_backend
+    def extremum(self, x: Array, rate_hz: float, points: Points, first: int, last: int, signed: bool) -> Points:
+        """Find the largest magnitude, or with `signed` the largest opposite deflection, in a window by each point."""
+        out = Points(points.row, np.empty_like(points.time), np.empty_like(points.time))
+        point_kernels.extremum(x, rate_hz, points, first, last, signed, out)
         return out
 
-    @on_backend
-    def second_lobe(self, x: Array, rate: float, at: Points, radius: int) -> Points:
-        out = Points(at.row, np.empty_like(at.time), np.empty_like(at.time))
-        points.second_lobe(x, rate, at, radius, out)
+    @timed_as_backend
+    def second_lobe(self, x: Array, rate_hz: float, points: Points, radius: int) -> Points:
+        """Find the largest other local maximum of the magnitude within `radius` samples of each point."""
+        out = Points(points.row, np.empty_like(points.time), np.empty_like(points.time))
+        point_kernels.second_lobe(x, rate_hz, points, radius, out)
         return out
 
-    @on_backend
-    def gather(self, x: Array, rate: float, at: Points, shift: int) -> Array:
-        out = np.empty_like(at.time)
-        points.gather(x, rate, at, shift, out)
+    @timed_as_backend
+    def gather(self, x: Array, rate_hz: float, points: Points, shift: int) -> Array:
+        """Return the value `shift` samples after the sample nearest to each point."""
+        out = np.empty_like(points.time)
+        point_kernels.gather(x, rate_hz, points, shift, out)
         return out
 
-    @on_backend
-    def patches(self, sources: Sequence[PatchSource], at: Points, out: Array) -> None:
-        edge = np.empty((1, out.shape[1] + 1), np.float32)
-        points.patches(tuple(source.data for source in sources), points.patch_table(sources), at, edge, out)
+    @timed_as_backend
+    def patches(self, sources: Sequence[PatchSource], points: Points, out: Array) -> None:
+        """Write each source's patch around point n into row n of `out`."""
+        edge_buffer = np.empty((1, out.shape[1] + 1), np.float32)
+        point_kernels.patches(
+            tuple(source.data for source in sources), point_kernels.patch_table(sources), points, edge_buffer, out
+        )
 
-    @on_backend
+    @timed_as_backend
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        """Return a network's outputs for each row of `inputs`, or only for the row indices `rows`."""
         rows = np.arange(len(inputs)) if rows is None else rows
         hidden = empty_aligned(2, BAND_ROWS * int(network.widths.max()))
         out = np.empty((rows.size, network.widths[-1]), np.float32)
         apply_network(
-            inputs.reshape(-1), rows, network.weights, network.widths, network.spans, _IN_TURN, hidden, out.reshape(-1)
+            inputs.reshape(-1),
+            rows,
+            network.weights,
+            network.widths,
+            network.spans,
+            _BAND_INDICES,
+            hidden,
+            out.reshape(-1),
         )
         return out
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
+        """Return a function that writes the filter design cost of each row of `positions` into `costs`."""
         basis, target = fit.folded()
         coefficients = np.zeros(len(basis), np.float32)
         return functools.partial(cosine.cosine_cost, positions, basis, target, fit.weight, coefficients, costs)

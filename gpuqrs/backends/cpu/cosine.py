@@ -1,4 +1,4 @@
-"""The filter design cost on the CPU."""
+"""Compute the filter design cost of a `CosineFit` on the CPU."""
 
 import math
 
@@ -21,29 +21,41 @@ from gpuqrs.kernels.cpu import jit
 
 @jit.entry
 def cosine_cost(
-    positions: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: float, h: np.ndarray, costs: np.ndarray
+    positions: np.ndarray,
+    basis: np.ndarray,
+    target: np.ndarray,
+    weight: float,
+    coefficients: np.ndarray,
+    costs: np.ndarray,
 ) -> None:
-    """`basis` and `target` are folded. `h` is scratch for one row of coefficients, and starts as zeros."""
+    """Write the cost of each row of `positions` into `costs`.
+
+    `basis` and `target` come from `CosineFit.folded`. `coefficients` is scratch space for one row, and starts as zeros.
+    The even and the odd terms are summed separately, for four vectors of frequencies at a time. Their sum is the
+    response at ω (`low`), and their difference is the response at π - ω (`high`).
+    """
     terms, half = basis.shape
     zero = splat(0)
     for i in range(positions.shape[0]):
-        for d in range(positions.shape[1]):
-            h[d] = positions[i, d]
-        worst, squares, negative = zero, zero, 0
+        for term in range(positions.shape[1]):
+            coefficients[term] = positions[i, term]
+        max_error, squared_errors, negatives = zero, zero, 0
         for k in range(0, half, 4 * LANES):
-            e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = zero
-            for d in range(0, terms, 2):
-                even, odd, at = broadcast(h, d), broadcast(h, d + 1), d * half + k
-                e0, e1 = e0 + even * load(basis, at), e1 + even * load(basis, at + 8)
-                e2, e3 = e2 + even * load(basis, at + 16), e3 + even * load(basis, at + 24)
-                at += half
-                o0, o1 = o0 + odd * load(basis, at), o1 + odd * load(basis, at + 8)
-                o2, o3 = o2 + odd * load(basis, at + 16), o3 + odd * load(basis, at + 24)
-            for lane, (even, odd) in enumerate(((e0, o0), (e1, o1), (e2, o2), (e3, o3))):
+            even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = zero
+            for term in range(0, terms, 2):
+                even, odd, index = broadcast(coefficients, term), broadcast(coefficients, term + 1), term * half + k
+                even0, even1 = even0 + even * load(basis, index), even1 + even * load(basis, index + 8)
+                even2, even3 = even2 + even * load(basis, index + 16), even3 + even * load(basis, index + 24)
+                index += half
+                odd0, odd1 = odd0 + odd * load(basis, index), odd1 + odd * load(basis, index + 8)
+                odd2, odd3 = odd2 + odd * load(basis, index + 16), odd3 + odd * load(basis, index + 24)
+            for vector, (even, odd) in enumerate(((even0, odd0), (even1, odd1), (even2, odd2), (even3, odd3))):
                 low, high = even + odd, even - odd
-                a = magnitude(low) - load(target, k + LANES * lane)
-                b = magnitude(high) - load(target, half + k + LANES * lane)
-                worst = maximum(worst, maximum(magnitude(a), magnitude(b)))
-                squares = squares + (a * a + b * b)
-                negative += count_bits(greater(zero, low) << LANES | greater(zero, high))
-        costs[i] = weight * reduce_max(worst) + (1 - weight) * reduce_sum(squares) + weight * math.pi * negative
+                low_error = magnitude(low) - load(target, k + LANES * vector)
+                high_error = magnitude(high) - load(target, half + k + LANES * vector)
+                max_error = maximum(max_error, maximum(magnitude(low_error), magnitude(high_error)))
+                squared_errors = squared_errors + (low_error * low_error + high_error * high_error)
+                negatives += count_bits(greater(zero, low) << LANES | greater(zero, high))
+        costs[i] = (
+            weight * reduce_max(max_error) + (1 - weight) * reduce_sum(squared_errors) + weight * math.pi * negatives
+        )

@@ -1,4 +1,4 @@
-"""The CUDA backend. CuPy is imported only when a GPU is asked for."""
+"""Open the CUDA backend and describe the machine's GPUs. CuPy is imported only when a GPU is asked for."""
 
 import os
 from typing import NamedTuple
@@ -9,51 +9,63 @@ from gpuqrs.errors import DeviceError
 
 
 class Gpu(NamedTuple):
-    """`visible_as` is what CUDA_VISIBLE_DEVICES calls it. An exclusive one admits one process."""
+    """Describe one GPU.
+
+    `visible_as` is its name in CUDA_VISIBLE_DEVICES, and `memory_bytes` its total memory. A GPU in an exclusive compute
+    mode admits only one process.
+    """
 
     visible_as: str
     memory: int
     is_exclusive: bool
 
 
-def _unusable(error: Exception) -> DeviceError:
+def _no_gpu_error(error: Exception) -> DeviceError:
+    """Return the DeviceError that explains why an error from CuPy leaves no GPU to use."""
     if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
         return DeviceError("no usable GPU: CuPy is not installed; it comes with gpuqrs[cuda12] or gpuqrs[cuda13]")
     return DeviceError(f"no usable GPU: {describe_error(error)[:300]}")
 
 
 def open_backend() -> Backend:
-    """Counting devices is not enough: the backend must run a kernel and an FFT."""
+    """Return a CUDA backend that has passed a test computation, or raise DeviceError.
+
+    Counting devices is not enough: the backend must be able to run a kernel and an FFT.
+    """
     try:
         from gpuqrs.backends.cuda.backend import CudaBackend
 
         backend = CudaBackend()
         backend.probe()
     except Exception as error:  # CuPy's errors for a missing driver, library or compiler share no base
-        raise _unusable(error) from error
+        raise _no_gpu_error(error) from error
     return backend
 
 
 def list_gpus() -> list[Gpu]:
-    """This machine's GPUs. Asking about them opens no context, so it takes none of their memory."""
+    """Return this machine's visible GPUs, or raise DeviceError if there are none.
+
+    Asking about them opens no CUDA context, so it takes none of their memory.
+    """
     try:
         import cupy
 
         runtime = cupy.cuda.runtime
         devices = [runtime.getDeviceProperties(number) for number in range(runtime.getDeviceCount())]
     except Exception as error:
-        raise _unusable(error) from error
+        raise _no_gpu_error(error) from error
     if not devices:
         raise DeviceError("no usable GPU: none is visible")
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = [name.strip() for name in listed.split(",")] if listed else map(str, range(len(devices)))
     return [
-        Gpu(name, d["totalGlobalMem"], d.get("computeMode", 0) != 0) for name, d in zip(names, devices, strict=False)
+        Gpu(name, properties["totalGlobalMem"], properties.get("computeMode", 0) != 0)
+        for name, properties in zip(names, devices, strict=False)
     ]
 
 
 def describe_installation() -> dict[str, str]:
-    """The driver, the runtime and each device, for `gpuqrs doctor`."""
+    """Return the versions of the driver and the runtime, and a line about each GPU, for `gpuqrs doctor`."""
     try:
         import cupy
 
@@ -61,8 +73,9 @@ def describe_installation() -> dict[str, str]:
         devices = [runtime.getDeviceProperties(number) for number in range(runtime.getDeviceCount())]
         versions = {"CUDA driver": runtime.driverGetVersion(), "CUDA runtime": runtime.runtimeGetVersion()}
     except Exception as error:
-        raise _unusable(error) from error
-    found = {name: f"{version // 1000}.{version % 1000 // 10}" for name, version in versions.items()}
-    for number, d in enumerate(devices):
-        found[f"GPU {number}"] = f"{d['name'].decode()}, sm_{d['major']}{d['minor']}, {d['totalGlobalMem'] >> 20} MiB"
-    return found
+        raise _no_gpu_error(error) from error
+    report = {name: f"{version // 1000}.{version % 1000 // 10}" for name, version in versions.items()}
+    for number, properties in enumerate(devices):
+        model, memory_mib = properties["name"].decode(), properties["totalGlobalMem"] >> 20
+        report[f"GPU {number}"] = f"{model}, sm_{properties['major']}{properties['minor']}, {memory_mib} MiB"
+    return report

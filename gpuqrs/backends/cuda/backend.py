@@ -1,4 +1,4 @@
-"""The primitives on CUDA: the kernels in cu/, batched cuFFT convolution, and translated Python kernels."""
+"""Run the primitives on CUDA, with the kernels in cu/, batched cuFFT convolution, and translated Python kernels."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,11 +8,11 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpuqrs._util.clock import on_backend
+from gpuqrs._util.clock import timed_as_backend
 from gpuqrs._util.text import describe_error
 from gpuqrs.backends.base import (
     PHASE_BITS,
-    SQUASH,
+    SOFTSIGN_COEFFICIENT,
     TILE,
     Array,
     CosineFit,
@@ -27,47 +27,55 @@ from gpuqrs.backends.base import (
 from gpuqrs.backends.cuda import kernels, spectral
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.kernels import BLOCK
-from gpuqrs.backends.cuda.layout import Layout, Rows
+from gpuqrs.backends.cuda.layout import CudaTrace, Layout
 from gpuqrs.errors import DeviceError, DeviceMemoryError
 from gpuqrs.kernels.language import Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 _BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
-_LARGEST_BATCH = 1 << 23  # samples: enough to fill a GPU
-_MOST_HALVINGS = 6
-_LONGEST_DIRECT_FILTER = 64
-_OUT_OF_MEMORY = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
+_MAX_BATCH_SAMPLES = 1 << 23  # enough to fill a GPU
+_MAX_HALVINGS = 6  # of the batch size, after running out of memory
+_MAX_DIRECT_TAPS = 64  # longer filters are applied by FFT
+_OUT_OF_MEMORY_MARKERS = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
 
 
 def _on_device(method: F) -> F:
-    """Run on this thread's stream, and turn CuPy's errors, which share no base class, into ours."""
+    """Decorate a method so that it runs on this thread's stream, and raises DeviceError in place of CuPy's errors.
+
+    CuPy's errors share no base class, so they are recognised by their module. A lack of memory is a DeviceMemoryError.
+    """
 
     @functools.wraps(method)
     def guarded(self: "CudaBackend", *args: Any, **keywords: Any) -> Any:
+        """Call the method on this thread's stream, and convert any error from CuPy."""
         try:
             with self._device.stream:
                 return method(self, *args, **keywords)
         except Exception as error:
             if not type(error).__module__.startswith("cupy"):
                 raise
-            is_full = isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
+            is_out_of_memory = isinstance(error, MemoryError) or any(
+                marker in str(error) for marker in _OUT_OF_MEMORY_MARKERS
+            )
             message = f"{self.description} failed: {describe_error(error)}"
-        # Outside the handler, whose traceback would keep the device's arrays alive
-        raise DeviceMemoryError(message) if is_full else DeviceError(message)
+        # This is raised outside the handler, whose traceback would keep the device's arrays alive.
+        raise DeviceMemoryError(message) if is_out_of_memory else DeviceError(message)
 
     return cast(F, guarded)
 
 
 def _primitive(method: F) -> F:
-    return on_backend(_on_device(method))
+    """Decorate a method as `_on_device` does, and also count its time as the backend's."""
+    return timed_as_backend(_on_device(method))
 
 
-def _points(count: int) -> Points:
+def _empty_points(count: int) -> Points:
+    """Allocate uninitialised device columns for `count` points."""
     return Points(cupy.empty(count, np.int32), cupy.empty(count, np.float32), cupy.empty(count, np.float32))
 
 
 class CudaBackend:
-    """See `Backend` for what each method computes."""
+    """Implement `Backend`, which defines what each method computes, with CuPy arrays and CUDA kernels."""
 
     name = "cuda"
     shares_memory = False
@@ -75,210 +83,261 @@ class CudaBackend:
 
     def __init__(self) -> None:
         self._device = Device()
-        self._halvings, self._was_short = 0, False
+        self._halvings, self._ran_out_of_memory = 0, False
         self.description = f"cuda ({self._device.name})"
 
     def probe(self) -> None:
-        """Counting devices is not enough: a kernel must compile and run, and so must an FFT."""
+        """Check that kernels compile and an FFT runs, by summing a ramp's differences with a long filter."""
         ramp, one = self.put(np.arange(TILE, dtype=np.float32)), np.ones(1, np.int64)
-        cut = StoredRows(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
-        (sums,) = self.download([self.convolve(self.slope(cut, TILE * one, 8), np.ones(4 * TILE + 1))])
+        stored_rows = StoredRows(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
+        differences = self.slope(stored_rows, TILE * one, 8)
+        (sums,) = self.download([self.convolve(differences, np.ones(4 * TILE + 1))])
         if not np.allclose(sums, TILE - 1, rtol=1e-3):
             raise RuntimeError(f"a test computation gave {sums[0, 0]}, not {TILE - 1}")
 
     @_on_device
     def batch_samples(self) -> int:
-        """After a shortage, each call that follows one without trouble doubles the size again."""
-        self._halvings = max(self._halvings - (not self._was_short), 0)
-        self._was_short = False
-        return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _LARGEST_BATCH) >> self._halvings
+        """Return how many input samples a batch should hold, given the device's free memory.
+
+        After `shrink`, the size doubles again at each call that follows a batch with no shortage of memory.
+        """
+        if not self._ran_out_of_memory:
+            self._halvings = max(self._halvings - 1, 0)
+        self._ran_out_of_memory = False
+        return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _MAX_BATCH_SAMPLES) >> self._halvings
 
     @_on_device
     def concurrent_threads(self, threads: int) -> int:
+        """Return `threads`, since all of them may run at once."""
         return threads
 
     def shrink(self) -> None:
-        self._halvings, self._was_short = min(self._halvings + 1, _MOST_HALVINGS), True
+        """Halve the batch size, and release the device memory that caches hold."""
+        self._halvings, self._ran_out_of_memory = min(self._halvings + 1, _MAX_HALVINGS), True
         self._device.release()
 
     @_on_device
     def staging(self, size: int, dtype: Any) -> np.ndarray:
+        """Return a buffer of pinned host memory, from which a copy to the device is asynchronous."""
         return cupyx.empty_pinned(max(size, 1), dtype)
 
     @_on_device
     def upload(self, staged: np.ndarray) -> Array:
+        """Start copying a pinned buffer to the device, and return the device array."""
         return self._device.upload(staged)
 
     @_on_device
     def put(self, values: np.ndarray) -> Array:
+        """Copy a small host array to the device."""
         return cupy.asarray(np.ascontiguousarray(values))
 
     @_primitive
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
-        found = self._device.download([array.trace.data if isinstance(array, Rows) else array for array in arrays])
-        return [
-            host.reshape(array.layout.widths.size, -1)[:, : array.layout.widths[0]] if isinstance(array, Rows) else host
-            for array, host in zip(arrays, found, strict=True)
-        ]
+        """Copy arrays to the host in one transfer, and reshape each trace to (rows, width)."""
+        buffers = [array.trace.data if isinstance(array, CudaTrace) else array for array in arrays]
+        on_host = self._device.download(buffers)
+        for k, array in enumerate(arrays):
+            if isinstance(array, CudaTrace):
+                widths = array.layout.widths
+                on_host[k] = on_host[k].reshape(widths.size, -1)[:, : widths[0]]
+        return on_host
 
     @_on_device
     def empty(self, shape: Shape, dtype: Any) -> Array:
+        """Allocate an uninitialised device array."""
         return cupy.empty(shape, dtype)
 
     @_primitive
     def zeros(self, shape: Shape, dtype: Any) -> Array:
+        """Allocate a device array of zeros."""
         return cupy.zeros(shape, dtype)
 
     @_primitive
     def flatnonzero(self, flags: Array) -> Array:
+        """Return the flat indices of the nonzero items, after waiting for their count."""
         return cupy.flatnonzero(flags)
 
     @_primitive
     def cumsum(self, counts: Array) -> Array:
+        """Return the inclusive running totals of an array."""
         return cupy.cumsum(counts)
 
     @_primitive
     def take(self, array: Array, rows: Array) -> Array:
+        """Return the items or rows of `array` at the indices `rows`."""
         return cupy.take(array, rows, axis=0) if rows.size else cupy.empty((0, *array.shape[1:]), array.dtype)
 
     @_primitive
     def concatenate(self, arrays: Sequence[Array]) -> Array:
+        """Join arrays along their first axis, without copying a single one."""
         return arrays[0] if len(arrays) == 1 else cupy.concatenate(arrays)
 
     @_primitive
     def run(self, kernel: Kernel[...], threads: int, *arguments: Any) -> None:
+        """Launch a kernel's CUDA translation with `threads` threads."""
         self._device.prepare(kernel, threads, arguments)()
 
     @_on_device
     def prepare(self, kernel: Kernel[...], threads: int, *arguments: Any) -> Callable[[], None]:
+        """Return a function that launches a kernel's CUDA translation with these arguments."""
         return self._device.prepare(kernel, threads, arguments)
 
     @_primitive
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
+        """Run the prepared launches in order `times` times, as a CUDA graph if that is many."""
         self._device.repeat(launches, times)
 
     @_on_device
     def evaluate(self, objective: Callable[[Array], Array], positions: Array, costs: Array) -> None:
+        """Call a user's objective function on the CuPy array `positions`, and copy its results into `costs`."""
         cupy.copyto(costs, objective(positions))
 
     @_primitive
-    def slope(self, cut: StoredRows, widths: np.ndarray, flat: int, resampler: Resampler | None = None) -> Array:
+    def slope(
+        self, stored_rows: StoredRows, widths: np.ndarray, flatline_samples: int, resampler: Resampler | None = None
+    ) -> Array:
+        """Return the rows' first differences, resampled if there is a resampler."""
         out = Layout(widths).empty()
-        kernels.slope.on(self._device, out.layout.size)(cut, flat, out.trace)
+        kernels.slope.on(self._device, out.layout.size)(stored_rows, flatline_samples, out.trace)
         return self.resample(out, resampler) if resampler else out
 
     @_primitive
-    def level(self, cut: StoredRows, widths: np.ndarray) -> Array:
+    def level(self, stored_rows: StoredRows, widths: np.ndarray) -> Array:
+        """Return the rows' samples as float32, less their offsets and with missing ones as zero."""
         out = Layout(widths).empty()
-        kernels.level.on(self._device, out.layout.size)(cut, out.trace)
+        kernels.level.on(self._device, out.layout.size)(stored_rows, out.trace)
         return out
 
     @_primitive
-    def resample(self, x: Rows, resampler: Resampler, square: bool = False) -> Array:
+    def resample(self, x: CudaTrace, resampler: Resampler, square: bool = False) -> Array:
+        """Filter a trace, or its square, and change its rate."""
         out = x.layout.derived(resampler.step, lambda widths: np.ceil(widths / resampler.step / TILE) * TILE).empty()
         table = self._device.constant(resampler.table)
         launch = kernels.resample.on(self._device, out.layout.size)
-        launch(x.trace, table, resampler.fixed_step, resampler.lead, PHASE_BITS, square, out.trace)
+        launch(x.trace, table, resampler.fixed_step, resampler.lookback_samples, PHASE_BITS, square, out.trace)
         return out
 
     @_primitive
-    def convolve(self, x: Rows, taps: np.ndarray) -> Array:
-        if taps.size > _LONGEST_DIRECT_FILTER:
+    def convolve(self, x: CudaTrace, taps: np.ndarray) -> Array:
+        """Convolve each row with a centred FIR filter: directly if the filter is short, and otherwise by FFT."""
+        if taps.size > _MAX_DIRECT_TAPS:
             return spectral.convolve(self._device, x, taps, self._halvings > 0)
         out, reversed_taps = x.layout.empty(), self._device.constant(taps[::-1].astype(np.float32))
         kernels.convolve.on(self._device, out.layout.size)(x.trace, reversed_taps, out.trace)
         return out
 
     @_primitive
-    def bank_energy(self, x: Rows, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
+    def bank_energy(self, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
+        """Return the total smoothed energy of a filter bank's outputs, filtering by FFT."""
         return spectral.bank_energy(self._device, x, bank, widths, self._halvings > 0)
 
-    def _window_peak(self, x: Rows, layout: Layout, step: int, before: int, after: int) -> Rows:
+    def _window_peak(self, x: CudaTrace, layout: Layout, step: int, before: int, after: int) -> CudaTrace:
+        """Return a trace whose sample i is the largest magnitude in x[i * step - before : i * step + after]."""
         out = layout.empty()
         kernels.window_peak.on(self._device, layout.size)(x.trace, step, before, after, out.trace)
         return out
 
     @_primitive
-    def block_peak(self, x: Rows, block: int, reach: int) -> Array:
-        layout = x.layout.derived(("blocks", block), lambda widths: -(-widths // block))
-        own = self._window_peak(x, layout, block, 0, block)
-        return self._window_peak(own, layout, 1, reach, reach + 1) if reach else own
+    def block_peak(self, x: CudaTrace, block_samples: int, reach_blocks: int) -> Array:
+        """Return the largest magnitude in each block and the `reach_blocks` on either side."""
+        layout = x.layout.derived(("blocks", block_samples), lambda widths: -(-widths // block_samples))
+        maxima = self._window_peak(x, layout, block_samples, 0, block_samples)
+        return self._window_peak(maxima, layout, 1, reach_blocks, reach_blocks + 1) if reach_blocks else maxima
 
     @_primitive
-    def shannon(self, x: Rows, scale: Rows, block: int) -> Array:
+    def shannon(self, x: CudaTrace, scale: CudaTrace, block_samples: int) -> Array:
+        """Return the Shannon energy of each sample, normalised by its block's scale."""
         out = x.layout.empty()
-        kernels.shannon.on(self._device, x.layout.size)(x.trace, scale.trace, block, out.trace)
+        kernels.shannon.on(self._device, x.layout.size)(x.trace, scale.trace, block_samples, out.trace)
         return out
 
     @_primitive
-    def guided(self, x: Rows, radius: int, scale: Rows, block: int, epsilon: float) -> Array:
-        gain, rest, out = (x.layout.empty() for _ in range(3))
+    def guided(self, x: CudaTrace, radius: int, scale: CudaTrace, block_samples: int, epsilon: float) -> Array:
+        """Apply a self-guided filter: fit each window's gain and intercept, and then apply their means."""
+        gain, intercept, out = (x.layout.empty() for _ in range(3))
         threads = x.layout.size
         kernels.guided_fit.on(self._device, threads)(
-            x.trace, radius, scale.trace, block, epsilon, gain.trace, rest.trace
+            x.trace, radius, scale.trace, block_samples, epsilon, gain.trace, intercept.trace
         )
-        kernels.guided_apply.on(self._device, threads)(x.trace, radius, gain.trace, rest.trace, out.trace)
+        kernels.guided_apply.on(self._device, threads)(x.trace, radius, gain.trace, intercept.trace, out.trace)
         return out
 
-    def first_row(self, x: Rows) -> Array:
+    def first_row(self, x: CudaTrace) -> Array:
+        """Return a view of a trace's first row."""
         return x.trace.data[: int(x.layout.widths[0])]
 
-    def _marked(self, x: Rows, rate: float, mark: Array, are_crossings: bool) -> Points:
-        marked = cupy.flatnonzero(mark)  # waits for the count
-        out = _points(marked.size)
-        kernels.place_marks.on(self._device, marked.size)(x.trace, rate, marked, are_crossings, out)
+    def _marked_points(self, x: CudaTrace, rate_hz: float, is_marked: Array, are_crossings: bool) -> Points:
+        """Return the points at the samples that are marked as peaks or, if `are_crossings`, as zero crossings."""
+        marked = cupy.flatnonzero(is_marked)  # waits for the count
+        out = _empty_points(marked.size)
+        kernels.locate_marks.on(self._device, marked.size)(x.trace, rate_hz, marked, are_crossings, out)
         return out
 
     @_primitive
-    def peaks(self, x: Rows, rate: float, rule: PeakRule, scale: Rows, block: int) -> Points:
-        mark = cupy.empty(x.layout.size, np.bool_)
-        kernels.mark_peaks.on(self._device, mark.size)(x.trace, kernels.Picking(*rule), scale.trace, block, mark)
-        return self._marked(x, rate, mark, are_crossings=False)
+    def peaks(self, x: CudaTrace, rate_hz: float, rule: PeakRule, scale: CudaTrace, block_samples: int) -> Points:
+        """Find the peaks of each row's magnitude, as `rule` defines them."""
+        is_marked = cupy.empty(x.layout.size, np.bool_)
+        parameters = kernels.PeakParameters(*rule)
+        kernels.mark_peaks.on(self._device, is_marked.size)(x.trace, parameters, scale.trace, block_samples, is_marked)
+        return self._marked_points(x, rate_hz, is_marked, are_crossings=False)
 
     @_primitive
-    def crossings(self, x: Rows, rate: float) -> Points:
-        mark = cupy.empty(x.layout.size, np.bool_)
-        kernels.mark_crossings.on(self._device, mark.size)(x.trace, mark)
-        return self._marked(x, rate, mark, are_crossings=True)
+    def crossings(self, x: CudaTrace, rate_hz: float) -> Points:
+        """Find where each row crosses from negative to non-negative."""
+        is_marked = cupy.empty(x.layout.size, np.bool_)
+        kernels.mark_crossings.on(self._device, is_marked.size)(x.trace, is_marked)
+        return self._marked_points(x, rate_hz, is_marked, are_crossings=True)
 
     @_primitive
-    def extremum(self, x: Rows, rate: float, at: Points, first: int, last: int, signed: bool) -> Points:
-        out = _points(at.row.size)._replace(row=at.row)
-        kernels.extremum.on(self._device, at.row.size)(x.trace, rate, at, first, last, signed, out)
+    def extremum(self, x: CudaTrace, rate_hz: float, points: Points, first: int, last: int, signed: bool) -> Points:
+        """Find the largest magnitude, or with `signed` the largest opposite deflection, in a window by each point."""
+        out = _empty_points(points.row.size)._replace(row=points.row)
+        kernels.extremum.on(self._device, points.row.size)(x.trace, rate_hz, points, first, last, signed, out)
         return out
 
     @_primitive
-    def second_lobe(self, x: Rows, rate: float, at: Points, radius: int) -> Points:
-        out = Points(at.row, cupy.empty(at.row.size, np.float32), cupy.empty(at.row.size, np.float32))
-        kernels.second_lobe.on(self._device, at.row.size)(x.trace, rate, at, radius, out)
+    def second_lobe(self, x: CudaTrace, rate_hz: float, points: Points, radius: int) -> Points:
+        """Find the largest other local maximum of the magnitude within `radius` samples of each point."""
+        out = Points(points.row, cupy.empty(points.row.size, np.float32), cupy.empty(points.row.size, np.float32))
+        kernels.second_lobe.on(self._device, points.row.size)(x.trace, rate_hz, points, radius, out)
         return out
 
     @_primitive
-    def gather(self, x: Rows, rate: float, at: Points, shift: int) -> Array:
-        out = cupy.empty(at.row.size, np.float32)
-        kernels.gather.on(self._device, out.size)(x.trace, rate, at, shift, out)
+    def gather(self, x: CudaTrace, rate_hz: float, points: Points, shift: int) -> Array:
+        """Return the value `shift` samples after the sample nearest to each point."""
+        out = cupy.empty(points.row.size, np.float32)
+        kernels.gather.on(self._device, out.size)(x.trace, rate_hz, points, shift, out)
         return out
 
     @_primitive
-    def patches(self, sources: Sequence[PatchSource], at: Points, out: Array) -> None:
-        for x, rate, patch in sources:
-            patching = kernels.Patching(patch.first, patch.size, patch.column, patch.signed, SQUASH)
-            kernels.patches.on(self._device, at.row.size * kernels.PATCH_THREADS)(x.trace, rate, at, patching, out)
+    def patches(self, sources: Sequence[PatchSource], points: Points, out: Array) -> None:
+        """Write each source's patch around point n into row n of `out`, with a launch for each source."""
+        for x, rate_hz, patch in sources:
+            parameters = kernels.PatchParameters(
+                patch.first, patch.size, patch.column, patch.signed, SOFTSIGN_COEFFICIENT
+            )
+            threads = points.row.size * kernels.PATCH_THREADS
+            kernels.patches.on(self._device, threads)(x.trace, rate_hz, points, parameters, out)
 
     @_primitive
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        """Return a network's outputs for all or some rows; raise DeviceError if a layer exceeds shared memory."""
         widths = network.widths
-        if (widths[:-1] + widths[1:]).max() > kernels.NETWORK_ROOM:
-            raise DeviceError(f"on CUDA a layer may have {kernels.NETWORK_ROOM} inputs and outputs; use --device cpu")
-        layers = kernels.Layers(*map(self._device.constant, network))
-        count, chosen = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
+        if (widths[:-1] + widths[1:]).max() > kernels.ACTIVATION_SLOTS:
+            raise DeviceError(
+                f"on CUDA a network's layer may have at most {kernels.ACTIVATION_SLOTS} inputs and outputs in total; "
+                "use --device cpu"
+            )
+        layers = kernels.NetworkLayers(*map(self._device.constant, network))
+        count, row_indices = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
         out = cupy.empty((count, int(widths[-1])), np.float32)
         threads = -(-count // kernels.NETWORK_ROWS) * BLOCK
-        kernels.network.on(self._device, threads)(inputs, chosen, layers, out)
+        kernels.network.on(self._device, threads)(inputs, row_indices, layers, out)
         return out
 
     @_on_device
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
+        """Return a launch that writes the filter design cost of each row of `positions` into `costs`."""
         basis, target = map(self._device.constant, fit.folded())
         arguments = (positions, basis, target, fit.weight, costs)
         return self._device.prepare(kernels.cosine_cost, costs.size * kernels.WARP, arguments)

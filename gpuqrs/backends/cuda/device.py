@@ -1,4 +1,4 @@
-"""What the CUDA backend keeps between tasks: compiled kernels, constants, FFT plans and each thread's stream."""
+"""Keep the CUDA state that outlives a task: compiled kernels, constants, FFT plans and each thread's stream."""
 
 import functools
 import threading
@@ -12,120 +12,151 @@ import numpy as np
 from gpuqrs._util import clock
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.cuda.kernels import BLOCK
-from gpuqrs.backends.cuda.sources import AnyKernel, entry_of, module_of, module_source, takes_samples
+from gpuqrs.backends.cuda.sources import AnyKernel, entry_name, module_name, module_source, takes_samples
 from gpuqrs.kernels.cuda.declarations import flatten, sample_type
 from gpuqrs.kernels.cuda.statements import uses_block_range
 from gpuqrs.kernels.language import Kernel
 from gpuqrs.kernels.types import is_scratch
 
-# Shares of the device's memory, which other workers use too. CuPy refuses a plan larger than its whole cache.
-_CONSTANTS_SHARE, _PLANS_SHARE = 1 / 64, 1 / 8
-_MOST_PLANS = 32
-_MOST_BLOCKS_WITH_SCRATCH = 256  # their threads take several turns, so that the scratch space stays small
-_TURNS_IN_A_GRAPH = 32
+# The fractions of the device's memory that the two caches may take, since other workers use it too.
+_CONSTANTS_FRACTION = 1 / 64
+_PLANS_FRACTION = 1 / 8  # CuPy refuses an FFT plan that is larger than its whole cache
+_MAX_PLANS = 32
+_MAX_BLOCKS_WITH_SCRATCH = 256  # each thread loops over several items, so that scratch space stays small
+_REPEATS_PER_GRAPH = 32
 
 
-class _OwnToThread(threading.local):
-    """Made anew in every thread that uses the device, so that their work can overlap."""
+class _ThreadState(threading.local):
+    """Hold one host thread's stream and unfinished uploads, and limit its cache of FFT plans.
+
+    Every thread that uses the device gets a new one, so that the threads' work can overlap.
+    """
 
     def __init__(self, plan_bytes: int) -> None:
         self.stream = cupy.cuda.Stream(non_blocking=True)
-        self.in_flight: deque[tuple[Any, np.ndarray]] = deque()
+        self.pending_uploads: deque[tuple[Any, np.ndarray]] = deque()
         plans = cupy.fft.config.get_plan_cache()  # by default it has no limit on memory
-        plans.set_size(_MOST_PLANS)
+        plans.set_size(_MAX_PLANS)
         plans.set_memsize(plan_bytes)
 
 
 class Device:
+    """Compile and launch kernels on the current GPU, and move arrays to and from it."""
+
     def __init__(self) -> None:
         self.name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"].decode()
-        total = cupy.cuda.runtime.memGetInfo()[1]
-        self._cache_bytes = int(total * _CONSTANTS_SHARE)
+        total_bytes = cupy.cuda.runtime.memGetInfo()[1]
+        self._cache_bytes = int(total_bytes * _CONSTANTS_FRACTION)
         self._constants: OrderedDict[Hashable, Array] = OrderedDict()
-        self._own, self._lock = _OwnToThread(int(total * _PLANS_SHARE)), threading.Lock()
+        self._thread, self._lock = _ThreadState(int(total_bytes * _PLANS_FRACTION)), threading.Lock()
         self._module = functools.cache(lambda name, sample: cupy.RawModule(code=module_source(name, sample)))
         self._function = functools.cache(self._compile)
 
     @property
     def stream(self) -> Any:
-        return self._own.stream
+        """Return the calling thread's CUDA stream."""
+        return self._thread.stream
 
     def _compile(self, kernel: AnyKernel, sample: Any) -> Any:
+        """Return a kernel's CUDA function, compiling its module for the sample type if that has not been done."""
         with clock.spent_on("compile"):
-            return self._module(module_of(kernel), sample).get_function(entry_of(kernel))
+            return self._module(module_name(kernel), sample).get_function(entry_name(kernel))
 
     def prepare(self, kernel: AnyKernel, threads: int, arguments: Sequence[Any]) -> Callable[[], None]:
+        """Return a function that launches `threads` threads of a kernel, with any scratch space allocated.
+
+        A kernel that uses `block_range` gets a whole CUDA block for each of its threads.
+        """
         if not threads:
             return lambda: None
-        kinds, flat = list(kernel.parameters.values()), [np.int64(threads)]
-        scratch = [kind for kind in kinds if is_scratch(kind)]
-        for kind, value in zip(kinds[: len(kinds) - len(scratch)], arguments, strict=True):
-            flatten(kind, value, flat)
-        blocks = threads if isinstance(kernel, Kernel) and uses_block_range(kernel.function) else -(-threads // BLOCK)
-        blocks = min(blocks, _MOST_BLOCKS_WITH_SCRATCH) if scratch else blocks
-        flat += [cupy.empty(min(threads, blocks * BLOCK) * kind.scratch, kind.item) for kind in scratch]
+        kinds, flat_arguments = list(kernel.parameters.values()), [np.int64(threads)]
+        scratch_types = [kind for kind in kinds if is_scratch(kind)]
+        for kind, value in zip(kinds[: len(kinds) - len(scratch_types)], arguments, strict=True):
+            flatten(kind, value, flat_arguments)
+        has_block_per_thread = isinstance(kernel, Kernel) and uses_block_range(kernel.function)
+        blocks = threads if has_block_per_thread else -(-threads // BLOCK)
+        if scratch_types:
+            blocks = min(blocks, _MAX_BLOCKS_WITH_SCRATCH)
+        scratch_threads = min(threads, blocks * BLOCK)
+        flat_arguments += [cupy.empty(scratch_threads * kind.scratch, kind.item) for kind in scratch_types]
         sample = next(filter(None, map(sample_type, kinds, arguments))) if takes_samples(kernel) else None
-        return functools.partial(self._function(kernel, sample), (blocks,), (BLOCK,), tuple(flat))
+        return functools.partial(self._function(kernel, sample), (blocks,), (BLOCK,), tuple(flat_arguments))
 
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:
-        """A step of a search is a few microseconds of work, so the launches are recorded once and replayed."""
+        """Run a sequence of launches `times` times, replaying a CUDA graph for as many of them as possible.
 
-        def turns(count: int) -> None:
+        A step of a search is only a few microseconds of work, so the launches are recorded once and replayed.
+        """
+
+        def run_sequence(count: int) -> None:
+            """Run the whole sequence of launches `count` times."""
             for launch in [*launches] * count:
                 launch()
 
-        replays, rest = divmod(times, _TURNS_IN_A_GRAPH)
+        replays, remainder = divmod(times, _REPEATS_PER_GRAPH)
         if replays:
             self.stream.begin_capture()
             try:
-                turns(_TURNS_IN_A_GRAPH)
+                run_sequence(_REPEATS_PER_GRAPH)
             finally:
                 graph = self.stream.end_capture()
             for _ in range(replays):
                 graph.launch(self.stream)
             self.stream.synchronize()  # before the graph is freed
-        turns(rest)
+        run_sequence(remainder)
 
     def cached(self, key: Hashable, make: Callable[[], np.ndarray]) -> Array:
-        """A device copy of `make()`, kept until the cache is full and it is the least recently used."""
+        """Return a device copy of `make()`, which is kept until the cache is full and it is the least recently used."""
         with self._lock:
             if key not in self._constants:
                 self._constants[key] = cupy.asarray(make())
                 self.stream.synchronize()  # another thread may be the first to use it
-                while len(self._constants) > 1 and sum(a.nbytes for a in self._constants.values()) > self._cache_bytes:
-                    self._forget(1)
+                constants = self._constants.values()
+                while len(constants) > 1 and sum(array.nbytes for array in constants) > self._cache_bytes:
+                    self._evict_constants(1)
             self._constants.move_to_end(key)
             return self._constants[key]
 
-    def _forget(self, count: int) -> None:
+    def _evict_constants(self, count: int) -> None:
+        """Drop the `count` least recently used constants. The caller must hold the lock."""
         cupy.cuda.runtime.deviceSynchronize()  # another thread's kernel may still be reading them
         for _ in range(count):
             self._constants.popitem(last=False)
 
     def constant(self, values: np.ndarray) -> Array:
+        """Return a cached device copy of a host array, looked up by its contents."""
         return self.cached((values.dtype.str, values.shape, values.tobytes()), lambda: np.ascontiguousarray(values))
 
     def free_bytes(self) -> int:
+        """Return the device's free memory, including what CuPy's pool holds unused."""
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
     def release(self) -> None:
+        """Free the cached constants, this thread's FFT plans, and the unused blocks of CuPy's memory pool."""
         with self._lock:
-            self._forget(len(self._constants))
+            self._evict_constants(len(self._constants))
         cupy.fft.config.get_plan_cache().clear()
         cupy.get_default_memory_pool().free_all_blocks()
 
     def upload(self, host: np.ndarray) -> Array:
-        """Copy from pinned memory, without waiting."""
-        data, in_flight = cupy.empty(host.shape, host.dtype), self._own.in_flight
+        """Start copying a pinned host array to the device, and return the device array without waiting."""
+        data, pending_uploads = cupy.empty(host.shape, host.dtype), self._thread.pending_uploads
         data.set(host, stream=self.stream)
-        while in_flight and in_flight[0][0].done:
-            in_flight.popleft()
-        in_flight.append((self.stream.record(), host))  # or the buffer would be handed out again before it is read
+        while pending_uploads and pending_uploads[0][0].done:
+            pending_uploads.popleft()
+        # Keep the buffer alive until the copy ends, or it would be handed out again before it is read.
+        pending_uploads.append((self.stream.record(), host))
         return data
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """Copy device arrays to the host in one transfer, by joining their bytes on the device."""
         parts = [array.reshape(-1).view(np.uint8) for array in arrays if array.size]
-        whole = cupy.concatenate(parts) if len(parts) > 1 else parts[0] if parts else None
-        content = np.empty(0, np.uint8) if whole is None else whole.get()
+        if parts:
+            joined = cupy.concatenate(parts) if len(parts) > 1 else parts[0]
+            content = joined.get()
+        else:
+            content = np.empty(0, np.uint8)
         pieces = np.split(content, np.cumsum([array.nbytes for array in arrays])[:-1])
-        return [piece.copy().view(a.dtype).reshape(a.shape) for piece, a in zip(pieces, arrays, strict=True)]
+        return [
+            piece.copy().view(array.dtype).reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)
+        ]

@@ -1,4 +1,8 @@
-"""The hand-written kernels in cu/*.cu, declared with their types. Both mypy and the C++ compiler check them."""
+"""Declare the hand-written kernels in cu/*.cu with their types, which both mypy and the C++ compiler check.
+
+Each named tuple here becomes a C++ struct with the same name and fields. Unless its docstring says otherwise, a kernel
+has a thread for each sample of the trace that it writes or marks, or for each point. `Backend` defines the results.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Generic, NamedTuple, ParamSpec
@@ -20,14 +24,22 @@ from gpuqrs.kernels import (
 from gpuqrs.kernels.types import parameters_of
 
 P = ParamSpec("P")
-Int = Annotated[int, np.int32]
-BLOCK = 256  # as in common.cuh
-PATCH_THREADS = 8  # as in points.cu
-NETWORK_ROOM, NETWORK_ROWS, WARP = 368, 32, 32  # as in dense.cu
+Int = Annotated[int, np.int32]  # a C++ int; a plain Python int has 64 bits
+
+# The files in cu/ define these too, and a test checks that they agree.
+BLOCK = 256  # threads in a CUDA block
+WARP = 32  # threads in a warp
+PATCH_THREADS = 8  # threads that share one point's patch
+NETWORK_ROWS = 32  # rows of a network's input that one block evaluates
+ACTIVATION_SLOTS = 368  # floats of shared memory for one row's inputs and outputs of a layer
 
 
 class Trace(NamedTuple):
-    """Rows of any widths, end to end. Each starts at a multiple of `BLOCK`."""
+    """Hold rows of any widths end to end in `data`, as kernels take a trace.
+
+    Row r has widths[r] samples from starts[r], which is a multiple of `BLOCK`. So each CUDA block works within one row,
+    which is row_of_block[block].
+    """
 
     data: Float32Array
     starts: Int32Array
@@ -36,7 +48,7 @@ class Trace(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """Frame f is 2 ** size_bits samples of row[f], from `margin` before first[f]."""
+    """Describe overlap-save frames: frame f is 2 ** size_bits samples of row[f], from `margin` before first[f]."""
 
     row: Int32Array
     first: Int32Array
@@ -44,92 +56,160 @@ class Frames(NamedTuple):
     size_bits: Int
 
 
-class Picking(NamedTuple):
-    """A `PeakRule`."""
+class PeakParameters(NamedTuple):
+    """Hold a `PeakRule` in the number types that the kernel uses."""
 
     radius: Int
-    least: Float32
+    floor: Float32
     gap: Int
     share: Float32
 
 
-class Patching(NamedTuple):
+class PatchParameters(NamedTuple):
+    """Hold a `Patch` in the number types that the kernel uses, with the coefficient that compresses its values."""
+
     first: float
     size: Int
     column: Int
     keeps_sign: bool
-    squash: Float32
+    softsign_coefficient: Float32
 
 
-class Layers(NamedTuple):
-    """A `Network`."""
+class NetworkLayers(NamedTuple):
+    """Hold the arrays of a `Network` on the device."""
 
     weights: Float32Array
     widths: Int32Array
     spans: Int32Matrix
 
 
-class Written(Generic[P]):
+class HandWrittenKernel(Generic[P]):
+    """Represent a kernel of cu/<file>.cu, whose name and parameter types are those of a Python declaration."""
+
     def __init__(self, file: str, declaration: Callable[P, None]) -> None:
         self.file, self.name, self.parameters = file, declaration.__name__, parameters_of(declaration)
-        WRITTEN.append(self)
+        HAND_WRITTEN_KERNELS.append(self)
 
     def on(self, device: Any, threads: int) -> Callable[P, None]:
+        """Return a function that takes the kernel's arguments and launches `threads` threads on `device`."""
         return lambda *arguments, **_: device.prepare(self, threads, arguments)()
 
 
-WRITTEN: list[Written[...]] = []
+HAND_WRITTEN_KERNELS: list[HandWrittenKernel[...]] = []
 
 
-def _in(file: str) -> Callable[[Callable[P, None]], Written[P]]:
-    return lambda declaration: Written(file, declaration)
+def _defined_in(file: str) -> Callable[[Callable[P, None]], HandWrittenKernel[P]]:
+    """Return a decorator that registers a declaration as that of a kernel in cu/<file>.cu."""
+    return lambda declaration: HandWrittenKernel(file, declaration)
 
 
-@_in("traces")
-def slope(cut: StoredRows, flat: Int, out: Trace) -> None: ...
-@_in("traces")
-def level(cut: StoredRows, out: Trace) -> None: ...
-@_in("traces")
+@_defined_in("traces")
+def slope(stored_rows: StoredRows, flatline_samples: Int, out: Trace) -> None:
+    """Write the stored rows' first differences, with short gaps bridged and the jumps at flat stretches removed."""
+
+
+@_defined_in("traces")
+def level(stored_rows: StoredRows, out: Trace) -> None:
+    """Write the stored rows' samples less their offsets, with missing ones as zero."""
+
+
+@_defined_in("traces")
 def resample(
-    x: Trace, table: Float32Matrix, step: int, lead: Int, phase_bits: Int, square: bool, out: Trace
-) -> None: ...
-@_in("traces")
-def convolve(x: Trace, reversed_taps: Float32Array, out: Trace) -> None: ...
-@_in("traces")
-def cut_frames(x: Trace, frames: Frames, out: Float32Matrix) -> None: ...
-@_in("traces")
-def join_frames(filtered: Float32Matrix, frames: Frames, out: Trace) -> None: ...
-@_in("traces")
-def bank_sum(filtered: Float32Matrix, frames: Frames, widths: Int32Array, adds: bool, out: Trace) -> None: ...
-@_in("traces")
-def window_peak(x: Trace, step: Int, before: Int, after: Int, out: Trace) -> None: ...
-@_in("traces")
-def shannon(x: Trace, scale: Trace, block: Int, out: Trace) -> None: ...
-@_in("traces")
-def guided_fit(x: Trace, radius: Int, scale: Trace, block: Int, epsilon: Float32, gain: Trace, rest: Trace) -> None: ...
-@_in("traces")
-def guided_apply(x: Trace, radius: Int, gain: Trace, rest: Trace, out: Trace) -> None: ...
+    x: Trace, table: Float32Matrix, fixed_step: int, lookback: Int, phase_bits: Int, square: bool, out: Trace
+) -> None:
+    """Apply a polyphase resampler to a trace or its square. `fixed_step` has 32 fractional bits."""
 
 
-@_in("points")
-def mark_peaks(x: Trace, rule: Picking, scale: Trace, block: Int, mark: BoolArray) -> None: ...
-@_in("points")
-def mark_crossings(x: Trace, mark: BoolArray) -> None: ...
-@_in("points")
-def place_marks(x: Trace, rate: float, marked: Int64Array, are_crossings: bool, out: Points) -> None: ...
-@_in("points")
-def extremum(x: Trace, rate: float, at: Points, first: Int, last: Int, opposite: bool, out: Points) -> None: ...
-@_in("points")
-def second_lobe(x: Trace, rate: float, at: Points, radius: Int, out: Points) -> None: ...
-@_in("points")
-def gather(x: Trace, rate: float, at: Points, shift: Int, out: Float32Array) -> None: ...
-@_in("points")
-def patches(x: Trace, rate: float, at: Points, patch: Patching, out: Float32Matrix) -> None: ...
+@_defined_in("traces")
+def convolve(x: Trace, reversed_taps: Float32Array, out: Trace) -> None:
+    """Convolve each row directly with a centred FIR filter, whose taps are given in reverse."""
 
 
-@_in("dense")
-def network(inputs: Float32Matrix, chosen: Int64Array, layers: Layers, out: Float32Matrix) -> None: ...
-@_in("dense")
+@_defined_in("traces")
+def cut_frames(x: Trace, frames: Frames, out: Float32Matrix) -> None:
+    """Copy each frame into a row of `out`, and fill any further rows with zeros, with a thread for each item."""
+
+
+@_defined_in("traces")
+def join_frames(filtered: Float32Matrix, frames: Frames, out: Trace) -> None:
+    """Copy each filtered frame, without its margins, back into its row, with a thread for each frame sample."""
+
+
+@_defined_in("traces")
+def sum_bank_energy(filtered: Float32Matrix, frames: Frames, widths: Int32Array, accumulate: bool, out: Trace) -> None:
+    """Square, smooth and sum each frame's filter outputs, and write them to `out` or, with `accumulate`, add them.
+
+    There is a thread for each frame sample.
+    """
+
+
+@_defined_in("traces")
+def window_peak(x: Trace, step: Int, before: Int, after: Int, out: Trace) -> None:
+    """Write as sample i of each row the largest magnitude in x[i * step - before : i * step + after]."""
+
+
+@_defined_in("traces")
+def shannon(x: Trace, scale: Trace, block_samples: Int, out: Trace) -> None:
+    """Write the Shannon energy of each sample, normalised by its block's scale."""
+
+
+@_defined_in("traces")
+def guided_fit(
+    x: Trace, radius: Int, scale: Trace, block_samples: Int, epsilon: Float32, gain: Trace, intercept: Trace
+) -> None:
+    """Write the guided filter's gain and intercept for the window around each sample."""
+
+
+@_defined_in("traces")
+def guided_apply(x: Trace, radius: Int, gain: Trace, intercept: Trace, out: Trace) -> None:
+    """Write each sample times the mean gain, plus the mean intercept, of the windows that contain it."""
+
+
+@_defined_in("points")
+def mark_peaks(x: Trace, rule: PeakParameters, scale: Trace, block_samples: Int, is_marked: BoolArray) -> None:
+    """Flag each sample that is a peak or a masked peak."""
+
+
+@_defined_in("points")
+def mark_crossings(x: Trace, is_marked: BoolArray) -> None:
+    """Flag each negative sample that is followed by a non-negative one."""
+
+
+@_defined_in("points")
+def locate_marks(x: Trace, rate_hz: float, marked: Int64Array, are_crossings: bool, out: Points) -> None:
+    """Write the row, interpolated time and value of the peak or crossing at each flat index in `marked`."""
+
+
+@_defined_in("points")
+def extremum(x: Trace, rate_hz: float, points: Points, first: Int, last: Int, opposite: bool, out: Points) -> None:
+    """Write the largest magnitude, or the largest `opposite` deflection, in a window by each point."""
+
+
+@_defined_in("points")
+def second_lobe(x: Trace, rate_hz: float, points: Points, radius: Int, out: Points) -> None:
+    """Write the largest other local maximum of the magnitude within `radius` samples of each point."""
+
+
+@_defined_in("points")
+def gather(x: Trace, rate_hz: float, points: Points, shift: Int, out: Float32Array) -> None:
+    """Write the value `shift` samples after the sample nearest to each point."""
+
+
+@_defined_in("points")
+def patches(x: Trace, rate_hz: float, points: Points, patch: PatchParameters, out: Float32Matrix) -> None:
+    """Write one patch around each point into its row of `out`, with `PATCH_THREADS` threads for each point."""
+
+
+@_defined_in("dense")
+def network(inputs: Float32Matrix, row_indices: Int64Array, layers: NetworkLayers, out: Float32Matrix) -> None:
+    """Write a network's outputs for some rows of `inputs`, or for all if `row_indices` is empty.
+
+    There is a CUDA block for every `NETWORK_ROWS` rows.
+    """
+
+
+@_defined_in("dense")
 def cosine_cost(
     positions: Float64Matrix, basis: Float32Matrix, target: Float32Array, weight: float, costs: Float64Array
-) -> None: ...
+) -> None:
+    """Write the filter design cost of each row of `positions`, with a warp for each row."""

@@ -1,4 +1,4 @@
-"""The source text that NVRTC compiles: a module for each .cu file, and for each Python file that has kernels."""
+"""Assemble the source that NVRTC compiles: a module for each .cu file, and for each Python file that has kernels."""
 
 import functools
 from importlib import resources
@@ -7,49 +7,57 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.backends.base import dc_offset
-from gpuqrs.backends.cuda.kernels import WRITTEN, Trace, Written
+from gpuqrs.backends.cuda.kernels import HAND_WRITTEN_KERNELS, HandWrittenKernel, Trace
 from gpuqrs.backends.gaps import bridge_slope_at
 from gpuqrs.kernels.cuda.translation import Module, name_of
 from gpuqrs.kernels.language import KERNELS, Kernel
 from gpuqrs.kernels.types import has_samples
 
-AnyKernel = Kernel[...] | Written[...]
+AnyKernel = Kernel[...] | HandWrittenKernel[...]
 
 
-def _text(name: str) -> str:
+def _read_source(name: str) -> str:
+    """Return the text of a file in cu/."""
     return (resources.files(__package__) / "cu" / name).read_text()
 
 
-def module_of(kernel: AnyKernel) -> str:
-    return kernel.file if isinstance(kernel, Written) else kernel.function.__module__
+def module_name(kernel: AnyKernel) -> str:
+    """Return the name of the CUDA module that holds a kernel: its .cu file's stem, or its Python module's name."""
+    return kernel.file if isinstance(kernel, HandWrittenKernel) else kernel.function.__module__
 
 
-def entry_of(kernel: AnyKernel) -> str:
-    return f"run_{kernel.name if isinstance(kernel, Written) else name_of(kernel.function)}"
+def entry_name(kernel: AnyKernel) -> str:
+    """Return the name of the `__global__` function that launches a kernel."""
+    return f"run_{kernel.name if isinstance(kernel, HandWrittenKernel) else name_of(kernel.function)}"
 
 
 def takes_samples(kernel: AnyKernel) -> bool:
+    """Return whether a kernel takes stored samples, and so is compiled once for each of their number types."""
     return any(map(has_samples, kernel.parameters.values()))
 
 
 @functools.cache
-def module_source(name: str, sample: Any) -> str:
-    """With a `sample` type, the module's kernels that take signals of that type; without, all the others."""
-    module = Module(sample)
-    everything: list[AnyKernel] = [*KERNELS, *WRITTEN]
-    own = [kernel for kernel in everything if module_of(kernel) == name]
-    for kernel in own:
-        if isinstance(kernel, Kernel) and takes_samples(kernel) == bool(sample):
+def module_source(name: str, sample_type: Any) -> str:
+    """Return the C++ source of the CUDA module called `name`.
+
+    With a `sample_type`, it has entry points for the kernels that take samples of that type; with None, for the others.
+    """
+    module = Module(sample_type)
+    all_kernels: list[AnyKernel] = [*KERNELS, *HAND_WRITTEN_KERNELS]
+    module_kernels = [kernel for kernel in all_kernels if module_name(kernel) == name]
+    for kernel in module_kernels:
+        if isinstance(kernel, Kernel) and takes_samples(kernel) == bool(sample_type):
             module.add_kernel(kernel)
-    if isinstance(own[0], Kernel):
-        return _text("common.cuh") + module.source()
-    # A file is compiled whole, so it needs every struct, with some sample type or other.
-    module.declarations.sample_type = sample or np.float32
+    if isinstance(module_kernels[0], Kernel):
+        return _read_source("common.cuh") + module.source()
+    # A .cu file is compiled whole, so it needs all its structs, and some sample type even if no entry point uses it.
+    module.declarations.sample_type = sample_type or np.float32
     module.declarations.struct(Trace)
     module.add_function(dc_offset)
     module.add_function(bridge_slope_at)
-    for kernel in own:
-        assert isinstance(kernel, Written)
-        entry = module.declarations.entry(entry_of(kernel), kernel.parameters, f"{kernel.name}({{}});")
-        module.entries += [entry] * (takes_samples(kernel) == bool(sample))
-    return _text("common.cuh") + module.source(_text("rows.cuh") + _text(f"{name}.cu"))
+    for kernel in module_kernels:
+        assert isinstance(kernel, HandWrittenKernel)
+        entry = module.declarations.entry(entry_name(kernel), kernel.parameters, f"{kernel.name}({{}});")
+        if takes_samples(kernel) == bool(sample_type):
+            module.entries.append(entry)
+    return _read_source("common.cuh") + module.source(_read_source("rows.cuh") + _read_source(f"{name}.cu"))

@@ -1,7 +1,7 @@
-"""Long filters and filter banks as batched cuFFT convolutions, by overlap-save.
+"""Apply long filters and filter banks as batched cuFFT convolutions, by overlap-save.
 
-Rows are cut into frames of a few sizes, and those are transformed in slabs of two sizes. So the same few plans
-serve signals of any length.
+Rows are cut into frames of a few sizes, and the frames are transformed in chunks of two sizes. So the same few FFT
+plans serve signals of any length.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,62 +13,70 @@ from gpuqrs.backends.base import Array
 from gpuqrs.backends.cuda import kernels
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.kernels import Frames
-from gpuqrs.backends.cuda.layout import Rows
+from gpuqrs.backends.cuda.layout import CudaTrace
 
-_SMALLEST_FRAME_BITS = 10  # larger ones go up by factors of four
-_SMALL_SLAB, _LARGE_SLAB = 1 << 17, 1 << 21  # points
+_MIN_FRAME_BITS = 10  # log2 of the smallest frame's size; larger frames go up by factors of four
+_SMALL_CHUNK_SAMPLES = 1 << 17
+_LARGE_CHUNK_SAMPLES = 1 << 21
 _FILTERS_AT_ONCE = 8
 
 
-def _spectra(bank: Sequence[np.ndarray], size: int) -> np.ndarray:
-    """Each filter's response, with its centre tap at time zero."""
+def _frequency_responses(bank: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """Return each filter's frequency response for an FFT of `size` points, with its centre tap at time zero."""
     rolled = [np.roll(np.pad(taps, (0, size - taps.size)), -(taps.size // 2)) for taps in bank]
     return np.fft.rfft(rolled).astype(np.complex64)
 
 
-def _slabs(device: Device, x: Rows, margin: int, is_short_of_memory: bool) -> Iterator[tuple[Frames, Array]]:
-    """Frames, and their spectra followed by those of silence."""
-    bits = _SMALLEST_FRAME_BITS
+def _frame_spectra(
+    device: Device, x: CudaTrace, margin: int, is_short_of_memory: bool
+) -> Iterator[tuple[Frames, Array]]:
+    """Cut a trace into frames with `margin` extra samples at each end, and yield chunks of them with their spectra.
+
+    The last chunk's spectra are padded with those of silent frames, so that it needs no FFT plan of its own.
+    """
+    bits = _MIN_FRAME_BITS
     while 1 << bits < 4 * margin:
         bits += 2
-    size, share = 1 << bits, (1 << bits) - 2 * margin
-    counts = -(-x.layout.widths // share)
-    row = np.repeat(np.arange(counts.size), counts)
-    first = (np.arange(row.size) - (np.cumsum(counts) - counts)[row]) * share
+    size, hop = 1 << bits, (1 << bits) - 2 * margin
+    frame_counts = -(-x.layout.widths // hop)
+    row = np.repeat(np.arange(frame_counts.size), frame_counts)
+    first = (np.arange(row.size) - (np.cumsum(frame_counts) - frame_counts)[row]) * hop
     table = cupy.asarray(np.array([row, first], np.int32))
-    is_small = row.size * size <= 2 * _SMALL_SLAB or is_short_of_memory
-    at_once = max((_SMALL_SLAB if is_small else _LARGE_SLAB) // size, 1)
-    for start in range(0, row.size, at_once):
-        frames = Frames(table[0, start : start + at_once], table[1, start : start + at_once], margin, bits)
-        cut = cupy.empty((at_once, size), np.float32)
-        kernels.cut_frames.on(device, cut.size)(x.trace, frames, cut)
-        yield frames, cupy.fft.rfft(cut)
+    is_small = row.size * size <= 2 * _SMALL_CHUNK_SAMPLES or is_short_of_memory
+    chunk_frames = max((_SMALL_CHUNK_SAMPLES if is_small else _LARGE_CHUNK_SAMPLES) // size, 1)
+    for start in range(0, row.size, chunk_frames):
+        frames = Frames(table[0, start : start + chunk_frames], table[1, start : start + chunk_frames], margin, bits)
+        samples = cupy.empty((chunk_frames, size), np.float32)
+        kernels.cut_frames.on(device, samples.size)(x.trace, frames, samples)
+        yield frames, cupy.fft.rfft(samples)
 
 
-def _filtered(device: Device, spectra: Array, bank: Sequence[np.ndarray], size: int) -> Array:
-    """Frame by frame, and within each filter by filter."""
-    responses = device.cached((size, *(taps.tobytes() for taps in bank)), lambda: _spectra(bank, size))
+def _filter_frames(device: Device, spectra: Array, bank: Sequence[np.ndarray], size: int) -> Array:
+    """Return each frame filtered by each filter, with filter q of frame f in row f * len(bank) + q."""
+    responses = device.cached((size, *(taps.tobytes() for taps in bank)), lambda: _frequency_responses(bank, size))
     return cupy.fft.irfft((spectra[:, None] * responses).reshape(-1, size // 2 + 1))
 
 
-def convolve(device: Device, x: Rows, taps: np.ndarray, is_short_of_memory: bool) -> Rows:
+def convolve(device: Device, x: CudaTrace, taps: np.ndarray, is_short_of_memory: bool) -> CudaTrace:
+    """Convolve each row with a centred FIR filter, in small chunks if memory is short."""
     out = x.layout.empty()
-    for frames, spectra in _slabs(device, x, taps.size // 2 + 1, is_short_of_memory):
-        filtered = _filtered(device, spectra, [taps], 1 << frames.size_bits)
+    for frames, spectra in _frame_spectra(device, x, taps.size // 2 + 1, is_short_of_memory):
+        filtered = _filter_frames(device, spectra, [taps], 1 << frames.size_bits)
         kernels.join_frames.on(device, frames.row.size << frames.size_bits)(filtered, frames, out.trace)
     return out
 
 
 def bank_energy(
-    device: Device, x: Rows, bank: Sequence[np.ndarray], widths: Sequence[int], is_short_of_memory: bool
-) -> Rows:
+    device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int], is_short_of_memory: bool
+) -> CudaTrace:
+    """Return the total smoothed energy of a filter bank's outputs, as `Backend.bank_energy` defines it."""
     out, margin = x.layout.empty(), max(map(len, bank)) // 2 + max(widths) // 2 + 2
-    for frames, spectra in _slabs(device, x, margin, is_short_of_memory):
+    for frames, spectra in _frame_spectra(device, x, margin, is_short_of_memory):
         for first in range(0, len(bank), _FILTERS_AT_ONCE):
             group = slice(first, first + _FILTERS_AT_ONCE)
-            filtered = _filtered(device, spectra, bank[group], 1 << frames.size_bits)
-            own = device.constant(np.array(widths[group], np.int32))
-            kernels.bank_sum.on(device, frames.row.size << frames.size_bits)(
-                filtered, frames, own, first > 0, out.trace
+            filtered = _filter_frames(device, spectra, bank[group], 1 << frames.size_bits)
+            box_widths = device.constant(np.array(widths[group], np.int32))
+            kernels.sum_bank_energy.on(device, frames.row.size << frames.size_bits)(
+                filtered, frames, box_widths, first > 0, out.trace
             )
     return out
