@@ -39,6 +39,17 @@ def run(detector, signals, backend, details=True):
     return scanning.detect(HostSignals(signals, 360), scanning.Chain(DETECTORS[detector]), backend, details)
 
 
+def pair_beats(first, second):
+    """Return the indices, in each of two lists, of the beats that lie within one sample of each other."""
+    pairs = [np.intersect1d(first + shift, second, return_indices=True)[1:] for shift in (-1, 0, 1)]
+    return np.concatenate(pairs, axis=1)
+
+
+def test_beats_are_paired_although_their_counts_differ():
+    pairs = pair_beats(np.array([10, 50, 100, 200, 300]), np.array([11, 100, 202, 299]))
+    assert sorted(pairs.T.tolist()) == [[0, 0], [2, 1], [4, 3]]
+
+
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_backends_agree_on_real_records(cuda, read_adc, detector):
     signals = read_adc("105", "108", "203", "207", "208", "232")
@@ -47,15 +58,15 @@ def test_backends_agree_on_real_records(cuda, read_adc, detector):
     if not is_as_published:
         signals[0][5000:9000] = -32768
     on_cuda, on_cpu = (run(detector, signals, backend) for backend in (cuda, get_backend("cpu")))
-    signal_offsets = 10**7 * np.arange(len(signals))
-    assert (
-        matching_beat_fraction(
-            *(beats.sample + np.repeat(signal_offsets, np.diff(beats.offsets)) for beats in (on_cuda, on_cpu))
-        )
-        >= 0.9999
+    signal_offsets = 10**7 * np.arange(len(signals))  # so that beats pair only within a signal
+    cuda_samples, cpu_samples = (
+        beats.sample + np.repeat(signal_offsets, np.diff(beats.offsets)) for beats in (on_cuda, on_cpu)
     )
-    if "label" in on_cuda.columns and on_cuda.sample.size == on_cpu.sample.size:
-        assert np.mean(on_cuda.columns["label"] == on_cpu.columns["label"]) > 0.999
+    assert matching_beat_fraction(cuda_samples, cpu_samples) >= 0.9999
+    assert ("label" in on_cuda.columns) == ("label" in on_cpu.columns)
+    if "label" in on_cpu.columns:
+        cuda_indices, cpu_indices = pair_beats(cuda_samples, cpu_samples)
+        assert np.mean(on_cuda.columns["label"][cuda_indices] == on_cpu.columns["label"][cpu_indices]) > 0.999
 
 
 @pytest.mark.parametrize("detector", DETECTORS)

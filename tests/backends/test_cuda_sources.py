@@ -156,15 +156,13 @@ def local_memory_by_nvrtc(jobs):
     ]
 
 
-@pytest.mark.parametrize(
-    ("architecture", "all_kernels"),
-    [*((sm, sm == max(ARCHITECTURES)) for sm in ARCHITECTURES), pytest.param(75, True, marks=pytest.mark.slow)],
-)
-def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture, all_kernels):
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, architecture):
     """Compile the hand-written kernels for every architecture, and the rest for the newest and the oldest.
 
     The rest are the translated kernels, which are plain C++, and the forms that take floating-point samples.
     """
+    all_kernels = architecture in (min(ARCHITECTURES), max(ARCHITECTURES))
     chosen = package_kernels() if all_kernels else HAND_WRITTEN_KERNELS
     sample_types = {True: (np.int16, np.float32, np.float64) if all_kernels else (np.int16,), False: (None,)}
     modules = {(module_name(kernel), sample) for kernel in chosen for sample in sample_types[takes_samples(kernel)]}
@@ -178,17 +176,12 @@ def test_local_memory_would_be_noticed():
     assert local_memory_by_nvrtc([(source, 80)])[0]["f"] >= 396
 
 
-@pytest.mark.parametrize(
-    ("sanitizer", "translated"),
-    [("address,undefined", True), ("thread", False), pytest.param("thread", True, marks=pytest.mark.slow)],
-)
-def test_kernels_pass_the_sanitizers(exercised, sanitizer, translated):
-    """Seek races first in the hand-written kernels, whose threads share memory."""
+@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
+def test_kernels_pass_the_sanitizers(exercised, sanitizer):
     _, sources, launches = exercised
     assert set(launches) == set(map(entry_name, package_kernels())), "some kernel was never launched"
-    names = list(launches) if translated else list(map(entry_name, HAND_WRITTEN_KERNELS))
-    replayed = [launch for name in names for launch in launches[name]]
-    done = kernels.replay(list(dict.fromkeys(sources[name] for name in names)), sanitizer, replayed)
+    replayed = [launch for name in launches for launch in launches[name]]
+    done = kernels.replay(list(dict.fromkeys(sources[name] for name in launches)), sanitizer, replayed)
     assert (done.returncode, done.stderr.decode()[:3000]) == (0, "")
     assert len(done.stdout.split()) == len(replayed)
 
