@@ -1,4 +1,4 @@
-"""A generated store in the shape of Table 2 of Mukhopadhyay and Krishnan (2022): 48.91 days."""
+"""Generate a store of 48.91 days of ECG, in the shape of Table 2 of Mukhopadhyay and Krishnan (2022)."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from gpuqrs.store import Store
 from gpuqrs.store.writer import PackWriter
 from gpuqrs.synthetic import ecg, noise
 
-# Leads, records, rate, minutes over all leads, and whether the real database has beat labels
+# For each database: leads, records, sampling rate in Hz, minutes over all leads, and whether it has beat labels
 TABLE_2 = {
     "edb": (2, 89, 250, 10_680, True),
     "fantasia": (1, 37, 250, 2220, True),
@@ -23,41 +23,49 @@ TABLE_2 = {
     "chapman": (12, 10_647, 500, 21_294, False),
     "ptbdb": (12, 519, 1000, 6228, False),
 }
-_UNEVEN = ("cinc2017", "cpsc2018")
-_HEARTS = 12  # for each database; its records are stretches of these
-_PACK = 48_000_000
+_UNEQUAL_LENGTHS = ("cinc2017", "cpsc2018")  # the databases whose records differ in length
+_SOURCES_PER_DATABASE = 12  # a database's records are excerpts of this many generated ECGs
+_MAX_START_S = 200  # an excerpt starts at a random time before this
+_PACK_SAMPLES = 48_000_000
 
 
-def _heart(leads: int, seconds: float, fs: float, rng: np.random.Generator) -> tuple[np.ndarray, Annotations]:
+def _generate_source(
+    leads: int, duration_s: float, fs: float, rng: np.random.Generator
+) -> tuple[np.ndarray, Annotations]:
+    """Generate a slightly noisy ECG of a random rate and rhythm, as int16 (leads, samples), with its annotations."""
     heart = ecg.Heart(rng.uniform(55, 100), str(rng.choice(["sinus", "sinus", "ectopic", "fibrillation"])))
-    signals, marks = ecg.generate(heart, seconds, fs, rng, leads)
+    signals, annotations = ecg.generate(heart, duration_s, fs, rng, leads)
     for signal in signals:
-        for model, size in ((noise.baseline, 0.1), (noise.muscle, 0.015)):
-            added = model(signal.size, fs, rng)
-            signal += size * added / added.std()
-    return np.rint(signals * (1000 if fs >= 500 else 200)).astype(np.int16), marks
+        for noise_model, std_mv in ((noise.baseline, 0.1), (noise.muscle, 0.015)):
+            added = noise_model(signal.size, fs, rng)
+            signal += std_mv * added / added.std()
+    units_per_mv = 1000 if fs >= 500 else 200
+    return np.rint(signals * units_per_mv).astype(np.int16), annotations
 
 
-def build(path: Path, every: int = 1) -> None:
-    """With `every` = 10, a tenth of each database's records."""
+def build_store(path: Path, divisor: int = 1) -> None:
+    """Write the corpus as a new store at `path`. With `divisor` = 10, each database has a tenth of its records."""
     folder, rng = Store(path, create=True).folder, np.random.default_rng(0)
-    for name, (leads, records, fs, minutes, labelled) in TABLE_2.items():
-        shares = rng.lognormal(0, 0.35 * (name in _UNEVEN), round(records / every))
-        lengths = np.rint(shares / shares.mean() * minutes * 60 * fs / leads / records).astype(int)
-        hearts = [_heart(leads, lengths.max() / fs + 200, fs, rng) for _ in range(_HEARTS)]
-        for numbers in np.array_split(np.arange(lengths.size), -(-lengths.sum() * leads // _PACK)):
+    for name, (leads, record_count, fs, minutes, is_labelled) in TABLE_2.items():
+        shares = rng.lognormal(0, 0.35 if name in _UNEQUAL_LENGTHS else 0, round(record_count / divisor))
+        lengths = np.rint(shares / shares.mean() * minutes * 60 * fs / leads / record_count).astype(int)
+        duration_s = lengths.max() / fs + _MAX_START_S
+        sources = [_generate_source(leads, duration_s, fs, rng) for _ in range(_SOURCES_PER_DATABASE)]
+        pack_count = -(-lengths.sum() * leads // _PACK_SAMPLES)
+        for record_numbers in np.array_split(np.arange(lengths.size), pack_count):
             with PackWriter(folder) as writer:
-                for number in numbers:
-                    (signals, marks), start = hearts[number % _HEARTS], rng.integers(200 * fs)
+                for number in record_numbers:
+                    signals, annotations = sources[number % _SOURCES_PER_DATABASE]
+                    start = rng.integers(_MAX_START_S * fs)
                     stop = start + lengths[number]
                     record = record_from_columns(path, signals[:, start:stop].T, fs)
-                    if labelled:
-                        inside = (marks.sample >= start) & (marks.sample < stop)
-                        record.annotations = Annotations(marks.sample[inside] - start, marks.code[inside], float(fs))
+                    if is_labelled:
+                        inside = (annotations.sample >= start) & (annotations.sample < stop)
+                        samples, codes = annotations.sample[inside] - start, annotations.code[inside]
+                        record.annotations = Annotations(samples, codes, float(fs))
                         record.annotator = GENERATED_ANNOTATOR
                     names = {"database": f"generated-{name}", "record": f"r{number:05}", "source": "generated"}
-                    rows = writer.add(
-                        record, range(leads), "", **names, labels=LABELS_GENERATED if labelled else LABELS_ABSENT
-                    )
+                    labels = LABELS_GENERATED if is_labelled else LABELS_ABSENT
+                    rows = writer.add(record, range(leads), "", **names, labels=labels)
                     rows[0]["source_files"] = []
                 writer.commit()

@@ -1,4 +1,4 @@
-"""Each detector beside sleepecg's C detector, and each stage beside a memory copy."""
+"""Time each detector against sleepecg's C detector, and each stage of it against a memory copy."""
 
 import cProfile
 import functools
@@ -9,10 +9,14 @@ import numpy as np
 import sleepecg
 
 import gpuqrs
-from benchmarks.common import fastest, mitdb, publish
+from benchmarks.common import best_times, publish, read_mitdb
+from gpuqrs.backends.cpu import dense, points, resampling, stored, traces
 from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.kernels.cpu.jit import Entry
+from gpuqrs.kernels.language import KERNELS
 
-TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
+TIMED_DETECTORS = [name for name in DETECTORS if not name.endswith("-paper")]
+# The compiled functions of each stage, by the names that a profile gives them
 STAGES = {
     "differences and gaps": ["slope", "clear_jumps"],
     "resampling and smoothing": ["decimate", "decimate_by_phases", "interpolate"],
@@ -20,7 +24,7 @@ STAGES = {
     "bank, Shannon energy or guided filter": ["bank_energy", "shannon", "guided"],
     "peaks and crossings": ["block_peak", "peaks", "crossings"],
     "refinement and patches": ["extremum", "second_lobe", "gather", "patches"],
-    "networks": ["dense"],
+    "networks": ["apply_network"],
     "decisions": [
         "_locate_point",
         "_encode_candidate",
@@ -41,48 +45,74 @@ STAGES = {
         "_move_beats",
     ],
 }
+OTHER_STAGE = "Python and the rest"
 
 
-def throughput(signals: list[np.ndarray]) -> None:
-    short = np.concatenate([signal[:648_000].reshape(-1, 3600) for signal in signals])
+def check_stage_names() -> None:
+    """Exit if `STAGES` has a name that no compiled function has, or its stage would silently lose that time."""
+    members = [member for module in (dense, points, resampling, stored, traces) for member in vars(module).values()]
+    primitives = {member.function.__name__ for member in members if isinstance(member, Entry)}
+    kernels = {kernel.function.__name__ for kernel in KERNELS}
+    if unknown := {name for names in STAGES.values() for name in names} - primitives - kernels:
+        raise SystemExit(f"STAGES has names that no kernel or CPU primitive has: {', '.join(sorted(unknown))}")
 
-    def loop(detect: functools.partial, some: list[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-        return [detect(signal, 360) for signal in some]
+
+def publish_throughput(signals: list[np.ndarray]) -> None:
+    """Publish each detector's time for a sample, on whole 30-minute records and on ten-second pieces of them."""
+    pieces = np.concatenate([signal[:648_000].reshape(-1, 3600) for signal in signals])
+
+    def detect_each(detect: functools.partial, inputs: list[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+        """Call a detector on one signal after another."""
+        return [detect(signal, 360) for signal in inputs]
 
     peer = functools.partial(sleepecg.detect_heartbeats, backend="c")
-    whole = {name: functools.partial(loop, functools.partial(gpuqrs.detect, detector=name), signals) for name in TUNED}
-    many = {name: functools.partial(gpuqrs.detect_many, short, 360, name) for name in TUNED}
-    times = [
-        (fastest({"sleepecg": functools.partial(loop, peer, some), **jobs}), sum(map(len, some)))
-        for some, jobs in ((signals, whole), (short, many))
-    ]
-    rows = [
-        [name, *(text for t, n in times for text in (f"{1e9 * t[name] / n:.1f}", f"{t['sleepecg'] / t[name]:.1f}"))]
-        for name in ("sleepecg", *TUNED)
-    ]
+    record_jobs = {
+        name: functools.partial(detect_each, functools.partial(gpuqrs.detect, detector=name), signals)
+        for name in TIMED_DETECTORS
+    }
+    piece_jobs = {name: functools.partial(gpuqrs.detect_many, pieces, 360, name) for name in TIMED_DETECTORS}
+    rows = {name: [name] for name in ("sleepecg", *TIMED_DETECTORS)}
+    for inputs, jobs in ((signals, record_jobs), (pieces, piece_jobs)):
+        seconds = best_times({"sleepecg": functools.partial(detect_each, peer, inputs), **jobs})
+        sample_count = sum(map(len, inputs))
+        for name, row in rows.items():
+            row += [f"{1e9 * seconds[name] / sample_count:.1f}", f"{seconds['sleepecg'] / seconds[name]:.1f}"]
     headings = ["detector", "30 minutes, ns", "× sleepecg", "10 seconds, ns", "× sleepecg"]
-    publish("performance.md", "detectors", headings, rows)
+    publish("performance.md", "detectors", headings, rows.values())
 
 
-def stages(signals: list[np.ndarray]) -> None:
-    samples, columns = sum(map(len, signals)), []
-    for name in TUNED:
-        profile, spent = cProfile.Profile(), Counter[str]()
-        profile.runcall(gpuqrs.detect_many, signals, 360, name)
-        for (_, _, function), (_, _, seconds, *_) in pstats.Stats(profile).stats.items():
-            spent[next((stage for stage, own in STAGES.items() if function in own), "Python and the rest")] += seconds
-        columns.append(spent)
+def profile_stages(signals: list[np.ndarray], detector: str) -> Counter[str]:
+    """Run a detector, which must already be compiled, under the profiler, and return the seconds of each stage."""
+    stage_of = {function: stage for stage, functions in STAGES.items() for function in functions}
+    profile, seconds = cProfile.Profile(), Counter[str]()
+    profile.runcall(gpuqrs.detect_many, signals, 360, detector)
+    for (_, _, function), (_, _, self_seconds, *_) in pstats.Stats(profile).stats.items():
+        seconds[stage_of.get(function, OTHER_STAGE)] += self_seconds
+    return seconds
+
+
+def publish_stages(signals: list[np.ndarray]) -> None:
+    """Publish the time for a sample of each stage of each detector, and that of copying the input."""
+    sample_count = sum(map(len, signals))
+    columns = [profile_stages(signals, name) for name in TIMED_DETECTORS]
     target = np.empty_like(signals[0])
-    copy = fastest({"copy": lambda: [np.copyto(target, signal) for signal in signals]})["copy"]
+
+    def copy_signals() -> None:
+        """Copy each signal into the same array."""
+        for signal in signals:
+            np.copyto(target, signal)
+
+    copy_s = best_times({"copy": copy_signals})["copy"]
     rows = [
-        [stage, *(f"{1e9 * spent[stage] / samples:.2f}" if spent[stage] else "" for spent in columns)]
-        for stage in (*STAGES, "Python and the rest")
+        [stage, *(f"{1e9 * seconds[stage] / sample_count:.2f}" if seconds[stage] else "" for seconds in columns)]
+        for stage in (*STAGES, OTHER_STAGE)
     ]
-    rows.append(["*a memory copy of the input*", *[f"{1e9 * copy / samples:.2f}"] * len(TUNED)])
-    publish("performance.md", "stages", ["ns a sample", *TUNED], rows)
+    rows.append(["*a memory copy of the input*", *[f"{1e9 * copy_s / sample_count:.2f}"] * len(TIMED_DETECTORS)])
+    publish("performance.md", "stages", ["ns a sample", *TIMED_DETECTORS], rows)
 
 
 if __name__ == "__main__":
-    records = mitdb()
-    throughput(records)
-    stages(records)
+    check_stage_names()
+    records = read_mitdb()
+    publish_throughput(records)
+    publish_stages(records)

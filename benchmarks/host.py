@@ -1,4 +1,4 @@
-"""How much of each job's time stays on the host, beside sleepecg; and from that, an estimate of a GPU's gain."""
+"""Measure how much of each job's time stays on the host, and estimate from that what a GPU would gain."""
 
 import json
 import shutil
@@ -11,11 +11,12 @@ import numpy as np
 import sleepecg
 
 import gpuqrs.limits
-from benchmarks.common import DATA, fastest, mitdb, publish
+from benchmarks.common import DATA, best_times, publish, read_mitdb
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter
 
+# For each row of the tables, the job and its options
 JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`evaluate`, `riesz`": (gpuqrs.evaluate, {"detectors": "riesz"}),
     "`evaluate`, `learned`": (gpuqrs.evaluate, {"detectors": "learned"}),
@@ -38,43 +39,57 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`tune`, `riesz`, 10 runs": (gpuqrs.tune, {"detector": "riesz", "runs": 10}),
     "`tune`, `learned`, 10 runs": (gpuqrs.tune, {"detector": "learned", "runs": 10}),
 }
-TURNS = 5
-CORES, FEEDERS = 16, gpuqrs.limits.MAX_WORKERS_PER_GPU
-DEVICE_SPEED = 100  # assumed: the times by which a GPU does the backend's work faster than one core
+ROUNDS = 5  # of the jobs that are compared with sleepecg
+CORES = 16  # of the machine that the estimate is for, with one worker on each
+GPU_WORKERS = gpuqrs.limits.MAX_WORKERS_PER_GPU  # those of its workers that use the GPU
+GPU_SPEED_IN_CORES = 100  # assumed: a GPU does the backend's work this many times as fast as one core
 
 
-def worker_seconds(name: str, folder: Path, client: Any) -> dict[str, float]:
+def measure_worker_seconds(name: str, folder: Path, client: Any) -> dict[str, float]:
+    """Run one of `JOBS` afresh on the store in `folder`, and return the worker's seconds by kind from the manifest."""
     job, options = JOBS[name]
     shutil.rmtree(folder / "out", ignore_errors=True)
     job(folder / "store", folder / "out", client=client, device="cpu", progress=False, **options)
     return json.loads((folder / "out/gpuqrs.json").read_text())["runs"][0]["worker_seconds"]
 
 
-def estimates(host: float, backend: float) -> list[str]:
-    """The gain over `CORES` CPU workers, when `FEEDERS` of them feed a GPU: an infinitely fast one, and a real one."""
-    on_a_core = 1 / (host + backend)
-    fed = [FEEDERS / host, min(FEEDERS / (host + backend / DEVICE_SPEED), DEVICE_SPEED / backend)]
-    return [f"{(rate + (CORES - FEEDERS) * on_a_core) / (CORES * on_a_core):.1f}" for rate in fed]
+def estimate_gains(host_s: float, backend_s: float) -> list[str]:
+    """Return the speed-up over `CORES` CPU workers if `GPU_WORKERS` of them use a GPU, as two cells of a table.
+
+    The first is for an infinitely fast GPU, and the second for one worth `GPU_SPEED_IN_CORES` cores. The rates here
+    are in jobs a second.
+    """
+    core_rate = 1 / (host_s + backend_s)
+    ideal_rate = GPU_WORKERS / host_s
+    assumed_rate = min(GPU_WORKERS / (host_s + backend_s / GPU_SPEED_IN_CORES), GPU_SPEED_IN_CORES / backend_s)
+    return [
+        f"{(gpu_rate + (CORES - GPU_WORKERS) * core_rate) / (CORES * core_rate):.1f}"
+        for gpu_rate in (ideal_rate, assumed_rate)
+    ]
 
 
 def main() -> None:
-    signals, rows, gains = mitdb(), [], []
+    """Publish each job's host and backend time on mitdb with one worker, and the estimated gains."""
+    signals = read_mitdb()
+    time_rows, gain_rows = [], []
     peer = {"sleepecg": lambda: [sleepecg.detect_heartbeats(signal, 360, backend="c") for signal in signals]}
     with tempfile.TemporaryDirectory() as folder, Pool(Cluster(device="cpu", workers=1), Reporter()) as pool:
         gpuqrs.ingest(DATA / "mitdb", Path(folder, "store"), workers=0, progress=False)
         for name in JOBS:
             runs, peer_seconds = [], []
             has_peer = "`evaluate`" in name
-            for _ in range(TURNS if has_peer else 1):  # in turns, since a machine's speed drifts
-                runs.append(worker_seconds(name, Path(folder), pool.client()))
+            for _ in range(ROUNDS if has_peer else 1):  # the job and the peer take turns, as a machine's speed drifts
+                runs.append(measure_worker_seconds(name, Path(folder), pool.client()))
                 if has_peer:
-                    peer_seconds.append(fastest(peer, 1)["sleepecg"])
-            host, backend = min((run["host"], run["backend"]) for run in runs)
-            against = f"1/{min(peer_seconds) / host:.1f}" if has_peer else ""
-            rows.append([name, f"{host:.3f}", f"{backend:.2f}", f"{host / (host + backend):.1%}", against])
-            gains.append([name, *estimates(host, backend)])
-    publish("performance.md", "host", ["", "host, s", "backend, s", "host's share", "of sleepecg's time"], rows)
-    publish("performance.md", "estimate", ["estimated gain", "at most", f"a GPU worth {DEVICE_SPEED} cores"], gains)
+                    peer_seconds.append(best_times(peer, rounds=1)["sleepecg"])
+            host_s, backend_s = min((run["host"], run["backend"]) for run in runs)
+            share_of_peer = f"1/{min(peer_seconds) / host_s:.1f}" if has_peer else ""
+            host_share = host_s / (host_s + backend_s)
+            time_rows.append([name, f"{host_s:.3f}", f"{backend_s:.2f}", f"{host_share:.1%}", share_of_peer])
+            gain_rows.append([name, *estimate_gains(host_s, backend_s)])
+    publish("performance.md", "host", ["", "host, s", "backend, s", "host's share", "of sleepecg's time"], time_rows)
+    headings = ["estimated gain", "at most", f"a GPU worth {GPU_SPEED_IN_CORES} cores"]
+    publish("performance.md", "estimate", headings, gain_rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Ingest of many short 12-lead records, beside a loop that only reads them with wfdb."""
+"""Time the ingest of many short 12-lead records against a loop that only reads them with wfdb."""
 
 import shutil
 import tempfile
@@ -7,29 +7,33 @@ from pathlib import Path
 import wfdb
 
 import gpuqrs
-from benchmarks.common import DATA, fastest, publish
+from benchmarks.common import DATA, best_times, publish
 
-RECORDS = 2000
+RECORD_COUNT = 2000
 
 
 def main(folder: Path) -> None:
-    sample, names = DATA / "formats/cpsc2018/A0002", [f"r{number:05}" for number in range(RECORDS)]
+    """Fill an empty folder with copies of one record, and publish how many are read and ingested in a second."""
+    original = DATA / "formats/cpsc2018/A0002"
+    names = [f"r{number:05}" for number in range(RECORD_COUNT)]
     (folder / "db").mkdir()
     for name in names:
-        (folder / f"db/{name}.hea").write_text(sample.with_suffix(".hea").read_text().replace(sample.name, name))
-        shutil.copyfile(sample.with_suffix(".mat"), folder / f"db/{name}.mat")
+        (folder / f"db/{name}.hea").write_text(original.with_suffix(".hea").read_text().replace(original.name, name))
+        shutil.copyfile(original.with_suffix(".mat"), folder / f"db/{name}.mat")
 
-    def read() -> None:
+    def read_with_wfdb() -> None:
+        """Read every record's stored values with wfdb."""
         for name in names:
             wfdb.rdrecord(folder / "db" / name, physical=False)
 
     def ingest() -> None:
+        """Ingest every record into a new store."""
         shutil.rmtree(folder / "store", ignore_errors=True)
-        assert gpuqrs.ingest(folder / "db", folder / "store", workers=0, progress=False).done == RECORDS
+        assert gpuqrs.ingest(folder / "db", folder / "store", workers=0, progress=False).done == RECORD_COUNT
 
-    seconds = fastest({"`wfdb.rdrecord` loop": read, "ingest": ingest}, rounds=2)
-    peer = next(iter(seconds.values()))
-    rows = [[name, f"{RECORDS / spent:,.0f}", f"{peer / spent:.1f}"] for name, spent in seconds.items()]
+    seconds = best_times({"`wfdb.rdrecord` loop": read_with_wfdb, "ingest": ingest}, rounds=2)
+    peer_s = next(iter(seconds.values()))
+    rows = [[name, f"{RECORD_COUNT / job_s:,.0f}", f"{peer_s / job_s:.1f}"] for name, job_s in seconds.items()]
     publish("performance.md", "ingest", ["", "records a second", "× wfdb"], rows)
 
 

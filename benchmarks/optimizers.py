@@ -1,43 +1,62 @@
-"""The optimisers beside mealpy's MRFO on the same cost, and beside the bare matrix product."""
+"""Time the optimisers on a filter design against mealpy's MRFO, and against the cost's matrix product alone."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from mealpy import MRFO, FloatVar
 
 import gpuqrs
-from benchmarks.common import fastest, publish
+from benchmarks.common import best_times, publish
 from gpuqrs.filters.riesz import COEFFICIENT_BOUND, RieszProblem
 
-POPULATION, EPOCHS, RUNS, EVALUATIONS = 50, 200, 10, 220_000
+MEALPY_POPULATION = 50
+MEALPY_EPOCHS = 200
+RUNS = 10
+EVALUATIONS = 220_000  # in each run; the default of `gpuqrs.minimize`
+PRODUCT_COUNT = 4000  # how often the matrix product is repeated
 FIT = RieszProblem().cosine_fit()
 BOUNDS = [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * len(FIT.basis)
 
 
-def cost(x: np.ndarray) -> float:
-    response = x @ FIT.basis
+def design_cost(coefficients: np.ndarray) -> float:
+    """Return the design cost of one filter, in plain NumPy as a user of mealpy would write it."""
+    response = coefficients @ FIT.basis
     error = np.abs(np.abs(response) - FIT.target)
     return 0.8 * error.max() + 0.2 * error @ error + 0.8 * np.pi * np.count_nonzero(response < 0)
 
 
-def with_mealpy() -> None:
-    problem = {"obj_func": cost, "bounds": FloatVar(*zip(*BOUNDS, strict=True)), "minmax": "min", "log_to": None}
-    MRFO.OriginalMRFO(epoch=EPOCHS, pop_size=POPULATION).solve(problem, seed=0)
+def run_mealpy() -> None:
+    """Minimise the design cost once with mealpy's MRFO."""
+    bounds = FloatVar(*zip(*BOUNDS, strict=True))
+    problem = {"obj_func": design_cost, "bounds": bounds, "minmax": "min", "log_to": None}
+    MRFO.OriginalMRFO(epoch=MEALPY_EPOCHS, pop_size=MEALPY_POPULATION).solve(problem, seed=0)
 
 
 def main() -> None:
-    x, basis = np.ones((250, len(BOUNDS)), np.float32), FIT.basis.astype(np.float32)
-    out = x @ basis
-    jobs = {
-        "mealpy's MRFO": (with_mealpy, POPULATION * (2 * EPOCHS + 1)),
-        "float32 matrix product alone": (lambda: [np.matmul(x, basis, out=out) for _ in range(4000)], 4000 * len(x)),
+    """Publish the cost evaluations a second of mealpy, of the matrix product and of each optimiser."""
+    positions, basis = np.ones((250, len(BOUNDS)), np.float32), FIT.basis.astype(np.float32)
+    responses = positions @ basis
+
+    def multiply() -> None:
+        """Compute the frequency responses of all the positions, again and again."""
+        for _ in range(PRODUCT_COUNT):
+            np.matmul(positions, basis, out=responses)
+
+    # Each job, and how many evaluations it makes. MRFO evaluates its population at the start, and twice in each epoch.
+    jobs: dict[str, tuple[Callable[[], object], int]] = {
+        "mealpy's MRFO": (run_mealpy, MEALPY_POPULATION * (2 * MEALPY_EPOCHS + 1)),
+        "float32 matrix product alone": (multiply, PRODUCT_COUNT * len(positions)),
     }
     for name in ("mrfo", "abc", "fpa"):
         jobs[name] = (functools.partial(gpuqrs.minimize, FIT, BOUNDS, optimizer=name, runs=RUNS), RUNS * EVALUATIONS)
-    seconds = fastest({name: job for name, (job, _) in jobs.items()}, rounds=2)
+    seconds = best_times({name: job for name, (job, _) in jobs.items()}, rounds=2)
     rates = {name: count / seconds[name] for name, (_, count) in jobs.items()}
-    peer, product = list(rates.values())[:2]
-    rows = [[name, f"{rate:,.0f}", f"{rate / peer:.0f}", f"{rate / product:.0%}"] for name, rate in rates.items()]
+    mealpy_rate, product_rate = list(rates.values())[:2]
+    rows = [
+        [name, f"{rate:,.0f}", f"{rate / mealpy_rate:.0f}", f"{rate / product_rate:.0%}"]
+        for name, rate in rates.items()
+    ]
     publish("performance.md", "optimizers", ["", "evaluations a second", "× mealpy", "share of the product"], rows)
 
 

@@ -1,4 +1,4 @@
-"""The 48.91-day corpus from store to Parquet, beside two processes that loop sleepecg over it.
+"""Time the 48.91-day corpus from store to Parquet, against two processes that loop sleepecg over it.
 
 Usage: python -m benchmarks.scale FOLDER. The folder needs 5 GB, and the corpus in it is built once.
 """
@@ -15,44 +15,59 @@ import numpy as np
 import sleepecg
 
 from benchmarks import corpus
-from benchmarks.common import measure, publish
+from benchmarks.common import measure_command, publish
 from gpuqrs.store import Store
 from gpuqrs.store.reader import StoreReader
 
-ROUNDS = 2  # of the cases that are set against the peer
+ROUNDS = 2  # of the cases with two workers, which is as many as sleepecg has
 
 
-def _loop_sleepecg(store: Path, half: int) -> float:
-    """Seconds inside sleepecg alone: reading is not charged to it."""
-    index, reader, spent = Store(store).index(), StoreReader(str(store)), 0.0
-    for row in (
-        index.take(np.arange(half, index.num_rows, 2))
-        .sort_by([("pack", "ascending"), ("array", "ascending")])
-        .to_pylist()
-    ):
+def _time_sleepecg(store: Path, half: int) -> float:
+    """Run sleepecg on the even (`half` = 0) or odd (1) signals of a store, and return its seconds without reading."""
+    index, reader = Store(store).index(), StoreReader(str(store))
+    signals = index.take(np.arange(half, index.num_rows, 2)).sort_by([("pack", "ascending"), ("array", "ascending")])
+    total_s = 0.0
+    for row in signals.to_pylist():
         signal = reader.read(row["pack"], row["array"], row["offset"], row["length"]).astype(float)
         start = time.perf_counter()
         sleepecg.detect_heartbeats(signal, row["fs"], backend="c")
-        spent += time.perf_counter() - start
-    return spent
+        total_s += time.perf_counter() - start
+    return total_s
 
 
-def evaluate(store: Path, detector: str, workers: int) -> dict[str, Any]:
+def measure_evaluate(store: Path, detector: str, workers: int) -> dict[str, Any]:
+    """Run `gpuqrs evaluate` afresh on every lead, and return its time and memory with its entry in the manifest."""
     out = store.parent / "results"
     shutil.rmtree(out, ignore_errors=True)
     options = ("--leads", "all", "--detector", detector, "--device", "cpu", "--workers", workers, "--out", out)
-    return {**measure("evaluate", store, *options), **json.loads((out / "gpuqrs.json").read_text())["runs"][0]}
+    return {**measure_command("evaluate", store, *options), **json.loads((out / "gpuqrs.json").read_text())["runs"][0]}
+
+
+def publish_phases(evaluations: dict[str, dict[str, Any]]) -> None:
+    """Publish how the wall time of each evaluation with one worker divides into phases."""
+    rows = []
+    for name, run in evaluations.items():
+        if name.endswith("1 worker"):
+            worker_seconds = [run["worker_seconds"][phase] for phase in ("detect", "read", "score", "write")]
+            schedule_s = run["task_phase_seconds"] - sum(worker_seconds)
+            start_and_summary_s = run["wall_s"] - run["task_phase_seconds"]
+            cells = [f"{seconds:.1f}" for seconds in (*worker_seconds, schedule_s, start_and_summary_s)]
+            rows.append([name, run["tasks"], *cells])
+    headings = ["seconds", "tasks", "detect", "read", "score", "write", "schedule", "start and summary"]
+    publish("performance.md", "shares", headings, rows)
 
 
 def main(folder: Path) -> None:
+    """Build the corpus if it is missing, and publish the time and memory of evaluating, querying and reporting it."""
     whole, tenth = folder / "whole", folder / "tenth"
-    for store, every in ((whole, 1), (tenth, 10)):
+    for store, divisor in ((whole, 1), (tenth, 10)):
         if not store.exists():
-            corpus.build(folder / "building", every)
+            corpus.build_store(folder / "building", divisor)
             (folder / "building").rename(store)
     index = Store(whole).index()
-    samples = int(index["length"].to_numpy().sum())
-    print(f"{index['source_files'].drop_null().length():,} records, {index.num_rows:,} signals, {samples:,} samples")
+    record_count = index["source_files"].drop_null().length()  # only a record's first row has this column
+    sample_count = int(index["length"].to_numpy().sum())
+    print(f"{record_count:,} records, {index.num_rows:,} signals, {sample_count:,} samples")
     cases = {
         "a tenth, `riesz`, 2 workers": (tenth, "riesz", 2),
         "`riesz`, 1 worker": (whole, "riesz", 1),
@@ -60,36 +75,28 @@ def main(folder: Path) -> None:
         "`learned`, 1 worker": (whole, "learned", 1),
         "`learned`, 2 workers": (whole, "learned", 2),
     }
-    runs = {
-        name: min((evaluate(*case) for _ in range(ROUNDS if "2 workers" in name else 1)), key=lambda run: run["wall"])
-        for name, case in cases.items()
-    }
+    evaluations = {}
+    for name, case in cases.items():
+        runs = [measure_evaluate(*case) for _ in range(ROUNDS if "2 workers" in name else 1)]
+        evaluations[name] = min(runs, key=lambda run: run["wall_s"])
+    results = folder / "results"
     sql = "SELECT database, record, lead, median(sample), count(DISTINCT sample) FROM beats GROUP BY ALL"
-    others = {
-        "a query over every beat": measure("query", folder / "results", sql, "--out", folder / "answer.parquet"),
-        "`gpuqrs report`": measure("report", folder / "results"),
+    other_commands = {
+        "a query over every beat": measure_command("query", results, sql, "--out", folder / "answer.parquet"),
+        "`gpuqrs report`": measure_command("report", results),
     }
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        peer = max(pool.starmap(_loop_sleepecg, [(whole, 0), (whole, 1)]))
-    rows = [["sleepecg, 2 processes", f"{peer:.1f}", "1.0", "", ""]]
-    for name, run in {**runs, **others}.items():
-        ratio = f"{peer / run['wall']:.1f}" if name in runs and "tenth" not in name else ""
-        rows.append(
-            [name, f"{run['wall']:.1f}", ratio, f"{run['client']:.2f}", f"{run['worker']:.2f}" * (name in runs)]
-        )
+        peer_s = max(pool.starmap(_time_sleepecg, [(whole, 0), (whole, 1)]))
+    rows = [["sleepecg, 2 processes", f"{peer_s:.1f}", "1.0", "", ""]]
+    for name, run in {**evaluations, **other_commands}.items():
+        ratio = f"{peer_s / run['wall_s']:.1f}" if name in evaluations and "tenth" not in name else ""
+        worker_gb = f"{run['worker_gb']:.2f}" if name in evaluations else ""
+        rows.append([name, f"{run['wall_s']:.1f}", ratio, f"{run['client_gb']:.2f}", worker_gb])
     publish("performance.md", "corpus", ["", "seconds", "× sleepecg", "client, GB", "largest worker, GB"], rows)
-    rows = []
-    for name, run in runs.items():
-        if name.endswith("1 worker"):
-            parts = [run["worker_seconds"][part] for part in ("detect", "read", "score", "write")]
-            between = run["task_phase_seconds"] - sum(parts)
-            spent = (*parts, between, run["wall"] - run["task_phase_seconds"])
-            rows.append([name, run["tasks"], *(f"{seconds:.1f}" for seconds in spent)])
-    headings = ["seconds", "tasks", "detect", "read", "score", "write", "schedule", "start and summary"]
-    publish("performance.md", "shares", headings, rows)
-    sizes = {name: sum(f.stat().st_size for f in (folder / name).rglob("*")) for name in ("whole", "results")}
+    publish_phases(evaluations)
+    sizes = {name: sum(path.stat().st_size for path in (folder / name).rglob("*")) for name in ("whole", "results")}
     print({name: f"{size / 1e6:.0f} MB" for name, size in sizes.items()})
-    print(f"report: {(folder / 'results/report.html').stat().st_size / 1e6:.1f} MB")
+    print(f"report: {(results / 'report.html').stat().st_size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":
