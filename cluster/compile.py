@@ -1,4 +1,4 @@
-"""Compile every CPU kernel now, into Numba's cache, so that an image's containers start at once."""
+"""Compile the CPU kernels into Numba's cache while an image is built, so that its containers start at once."""
 
 import tempfile
 
@@ -7,22 +7,26 @@ import numpy as np
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
 
-FS, HERE = 250, {"device": "cpu", "workers": 0, "progress": False}
+FS = 250
+DURATION_S = 310  # the nst schedule adds no noise in the first five minutes
+IN_PROCESS = {"device": "cpu", "workers": 0, "progress": False}
 
 
 def main() -> None:
-    time, beats = np.arange(310 * FS) / FS, np.arange(FS // 2, 310 * FS, FS)
-    pulses = 200 * np.exp(-(((time % 1 - 0.5) / 0.015) ** 2)) + 3 * np.sin(70 * time)
+    """Run each detector and the main jobs on a train of pulses, once for each type of sample."""
+    time_s = np.arange(DURATION_S * FS) / FS
+    beats = np.arange(FS // 2, DURATION_S * FS, FS)
+    pulses = 200 * np.exp(-(((time_s % 1 - 0.5) / 0.015) ** 2)) + 3 * np.sin(70 * time_s)
     for dtype in (np.int16, np.float32, np.float64):
         record = np.column_stack([pulses, -pulses]).astype(dtype), FS, beats
         for detector in DETECTORS:
             gpuqrs.annotate(pulses.astype(dtype), FS, detector)
         with tempfile.TemporaryDirectory() as out:
-            gpuqrs.evaluate(record, out, leads=["all", "fused"], **HERE)
-            gpuqrs.stress(record, out, noise="motion", snr=6, schedule="nst", **HERE)
-    gpuqrs.detect(pulses, 360)  # a whole multiple of the working rate
+            gpuqrs.evaluate(record, out, leads=["all", "fused"], **IN_PROCESS)
+            gpuqrs.stress(record, out, noise="motion", snr=6, schedule="nst", **IN_PROCESS)
+    gpuqrs.detect(pulses, 360)  # a whole multiple of the working rate is resampled by another kernel
     with tempfile.TemporaryDirectory() as out:
-        gpuqrs.design(out, runs=2, evaluations=200, **HERE)
+        gpuqrs.design(out, runs=2, evaluations=200, **IN_PROCESS)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,6 @@ import nbformat
 
 for file in sorted(Path(__file__).parent.glob("*.ipynb")):
     with tempfile.TemporaryDirectory() as folder:
-        notebook = nbclient.execute(nbformat.read(file, 4), cwd=folder, timeout=600, record_timing=False)
+        notebook = nbclient.execute(nbformat.read(file, as_version=4), cwd=folder, timeout=600, record_timing=False)
     notebook.metadata.pop("language_info", None)
     nbformat.write(notebook, file)

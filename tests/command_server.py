@@ -1,4 +1,8 @@
-"""Runs the command in forks of one process that has done the imports, which saves two seconds a test."""
+"""Run `gpuqrs` commands in forks of one process that has done the imports, which saves two seconds a test.
+
+Each line of standard input is a JSON object with the arguments of `run_in_child`. The reply is a line with the
+command's exit status.
+"""
 
 import gc
 import json
@@ -21,25 +25,26 @@ import gpuqrs.api.jobs
 import gpuqrs.report.page
 from gpuqrs.cli import main
 
-gpuqrs.detect([0.0] * 99, 360, "riesz")  # starts Numba
+gpuqrs.detect([0.0] * 99, 360, "riesz")  # starts Numba once, for all the forks
 gc.freeze()
 
 
-def become_the_command(args, cwd, env, stdout, stderr):
+def run_in_child(args, cwd, env, stdout, stderr):
+    """Give this fork the command's folder, environment and output files, and run the command, which exits."""
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    for number, path in enumerate((stdout, stderr), 1):
-        os.dup2(os.open(path, os.O_WRONLY), number)
+    for descriptor, path in enumerate((stdout, stderr), 1):
+        os.dup2(os.open(path, os.O_WRONLY), descriptor)
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
-    fsspec.config.set_conf_env(fsspec.config.conf)  # as its import would have
+    fsspec.config.set_conf_env(fsspec.config.conf)  # fsspec reads the environment only when it is imported
     sys.argv, sys.path[0] = ["gpuqrs", *args], cwd
     main()
 
 
 if __name__ == "__main__":
     for line in sys.stdin:
-        if child := os.fork():
-            print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+        if child_pid := os.fork():
+            print(os.waitstatus_to_exitcode(os.waitpid(child_pid, 0)[1]), flush=True)
         else:
-            become_the_command(**json.loads(line))
+            run_in_child(**json.loads(line))

@@ -1,3 +1,5 @@
+"""Define the fixtures that the tests share, and the order in which the test files run."""
+
 import functools
 import gc
 
@@ -33,19 +35,19 @@ LONGEST_FILES = (
 
 
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that the processes finish together."""
+    """Put the slowest test files first, so that the processes finish together."""
     places = {name: place for place, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 def pytest_collection_finish():
-    """Spare the garbage collector from walking every library and test again and again."""
+    """Keep the garbage collector from walking every library and test again and again."""
     gc.freeze()
     gc.set_threshold(100_000)
 
 
 class Data:
-    """`data / "mitdb/100"` is a path in the real data, and skips the test if that database is not there."""
+    """Make paths in the real data, as `data / "mitdb/100"`, skipping the test if that database is not there."""
 
     def __truediv__(self, name):
         if not (DATA / name.partition("/")[0]).is_dir():
@@ -55,17 +57,22 @@ class Data:
 
 @pytest.fixture(scope="session")
 def data():
+    """Return the root of the real databases, to be joined with `/`."""
     return Data()
 
 
 def _first(seconds, signal, beats, fs):
+    """Return a copy of a signal's first `seconds`, or all of it for None, with the beats in that span and the rate."""
     signal = signal[: seconds and round(seconds * fs)].copy()
     return signal, beats[beats < signal.size], fs
 
 
 @pytest.fixture(scope="session")
 def real(data):
-    """real("mitdb/100") gives the first lead in mV, the reference beats and the rate."""
+    """Return a function that reads a real record's first lead in mV, its reference beats and its sampling rate.
+
+    It is called as `real("mitdb/100")`, or as `real("mitdb/100", 60)` for the first 60 seconds.
+    """
 
     @functools.lru_cache(maxsize=8)
     def read(name):
@@ -77,7 +84,10 @@ def real(data):
 
 @functools.lru_cache(maxsize=8)
 def _stand_in(name):
-    """Like a record of mitdb. As there, those from 200 on have ectopic beats and more noise."""
+    """Generate a signal like the named record of mitdb, and return it with its beats and sampling rate.
+
+    As in mitdb, most records from 200 on have ectopic beats and more noise.
+    """
     number = int(name.rpartition("/")[2])
     rng, is_plain = np.random.default_rng(number), number < 200 or number % 10 == 0
     heart = Heart(rng.uniform(58, 85), "sinus" if is_plain else "ectopic")
@@ -90,19 +100,19 @@ def _stand_in(name):
 
 @pytest.fixture
 def ecg_of(real):
-    """ecg_of(origin) is `real`, or the same for generated stand-ins."""
+    """Return a function that gives the reader `real` for the origin "real", or else one of generated stand-ins."""
     return lambda origin: real if origin == "real" else lambda name, seconds=None: _first(seconds, *_stand_in(name))
 
 
 @pytest.fixture(params=ORIGINS)
 def any_ecg(request, ecg_of):
-    """As `real`, for a test that suits any ECG: it runs on a generated stand-in, and on the real record."""
+    """Return a reader like `real`, running the test once on a generated stand-in and once on the real record."""
     return ecg_of(request.param)
 
 
 @pytest.fixture(autouse=True)
 def _no_outside_hosts(monkeypatch, tmp_path):
-    """A download that a test did not plan meets a closed loopback port."""
+    """Send any download that a test did not plan to a closed loopback port, and give each test its own cache."""
     monkeypatch.setenv("GPUQRS_MIRROR", "http://127.0.0.1:1")
     monkeypatch.setenv("GPUQRS_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -110,7 +120,7 @@ def _no_outside_hosts(monkeypatch, tmp_path):
 
 @pytest.fixture
 def gpu():
-    """The double of CuPy, installed; the value is its meter."""
+    """Install the test double of CuPy, and yield its meter of launches, transfers and memory."""
     need_program("g++")
     with cuda_double.installed() as meter:
         yield meter
@@ -118,6 +128,7 @@ def gpu():
 
 @pytest.fixture(params=["double", pytest.param("real", marks=pytest.mark.gpu)])
 def cuda(request):
+    """Return the CUDA backend, running the test once on the double of CuPy and once on a real GPU."""
     if request.param == "double":
         request.getfixturevalue("gpu")
     return get_backend("cuda")
@@ -125,6 +136,7 @@ def cuda(request):
 
 @pytest.fixture(params=["cpu", "double", pytest.param("real", marks=pytest.mark.gpu)])
 def backend(request):
+    """Return each backend in turn: the CPU, CUDA on the double of CuPy, and CUDA on a real GPU."""
     if request.param == "double":
         request.getfixturevalue("gpu")
     return get_backend("cpu" if request.param == "cpu" else "cuda")
@@ -132,7 +144,7 @@ def backend(request):
 
 @pytest.fixture(scope="session")
 def synthetic(tmp_path_factory):
-    """The demo's ten labelled records, which tests must not change."""
+    """Return a folder of the demo's ten labelled records, which tests must not change."""
     folder = tmp_path_factory.mktemp("data") / "synthetic"
     write_database(folder)
     return folder
@@ -140,13 +152,13 @@ def synthetic(tmp_path_factory):
 
 @pytest.fixture
 def few(synthetic, tmp_path):
-    """A folder of three records that a test may change."""
+    """Return a folder of three records that a test may change."""
     return copy_records(synthetic, tmp_path / "few", "sinus", "ectopic-noisy", "bigeminy")
 
 
 @pytest.fixture
 def short(tmp_path):
-    """A folder `db` of the 20-second records a, b and c."""
+    """Return a folder `db` of the 20-second records a, b and c."""
     for seed, name in enumerate("abc"):
         write_record(tmp_path / "db", name, seed)
     return tmp_path / "db"
@@ -154,7 +166,7 @@ def short(tmp_path):
 
 @pytest.fixture(scope="module")
 def browser():
-    """Headless Chromium, which can reach no host but loopback."""
+    """Yield a headless Chromium that can reach no host but loopback."""
     from playwright.sync_api import sync_playwright
 
     program = need_program("chromium", "chromium-browser", "google-chrome")
@@ -165,7 +177,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """A script that throws fails the test."""
+    """Yield a new browser page, and fail the test if a script on it throws an error."""
     problems = []
     with browser.new_page() as own:
         own.on("pageerror", lambda error: problems.append(error))

@@ -1,4 +1,7 @@
-"""Download the open databases that some tests and the benchmarks need. Usage: python tests/fetch_data.py FOLDER."""
+"""Download the open databases that some tests and the benchmarks need.
+
+Usage: python tests/fetch_data.py FOLDER.
+"""
 
 import shutil
 import sys
@@ -11,15 +14,16 @@ import gpuqrs
 from gpuqrs.readers.download import download
 
 DATABASES = ("mitdb", "nstdb", "svdb", "aftdb")
-NOISES = ("bw", "em", "ma")
+NOISES = ("bw", "em", "ma")  # nstdb's noise records: baseline wander, electrode motion and muscle artefact
 
 
 def fetch(target, databases=DATABASES):
+    """Download each database into a folder of `target`, and turn nstdb's noise records into MAT files in `noise`."""
     for name in databases:
         print(f"downloading {name}", file=sys.stderr)
-        folder, failed = download(name, with_noise=True)
-        if failed:
-            raise SystemExit("\n".join(failed.values()))
+        folder, failures = download(name, with_noise=True)
+        if failures:
+            raise SystemExit("\n".join(failures.values()))
         shutil.copytree(folder, target / name, dirs_exist_ok=True)
     (target / "noise").mkdir(exist_ok=True)
     for name in NOISES:

@@ -1,4 +1,4 @@
-"""What several test files need."""
+"""Provide what several test files need: ways to run jobs and commands, to write records and to read results."""
 
 import functools
 import hashlib
@@ -26,33 +26,38 @@ from gpuqrs.scoring.matching import UNMATCHED, match
 from gpuqrs.synthetic.ecg import Heart, generate
 
 DATA = Path(os.environ.get("GPUQRS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
-# Tests that suit any ECG run on generated records, and on real ones too where those are at hand.
-ORIGINS = ["generated", *["real"] * bool((DATA / "mitdb").is_dir() or os.environ.get("CI"))]
-GPUQRS = [sys.executable, "-m", "gpuqrs"]
+# Tests that suit any ECG run on generated records, and also on real ones if these are present, as they must be in CI.
+ORIGINS = ["generated", "real"] if (DATA / "mitdb").is_dir() or os.environ.get("CI") else ["generated"]
+GPUQRS = [sys.executable, "-m", "gpuqrs"]  # the start of a command line
 
 
-def missing(what):
-    """Skip for want of something, which CI must have."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+def missing(requirement):
+    """Skip the test because `requirement` is missing, or fail it in CI, which must have everything."""
+    if os.environ.get("CI"):
+        pytest.fail(f"needs {requirement}")
+    pytest.skip(f"needs {requirement}")
 
 
 def need_program(*names):
+    """Return the path of the first of these programs that is installed. With none, skip the test, or fail in CI."""
     return next(filter(None, map(shutil.which, names)), None) or missing(" or ".join(names))
 
 
-def errors(reference, found, fs):
-    """The samples of the false and of the missed beats."""
-    pairs = match(Annotations.from_beats(np.asarray(reference), fs), Annotations.from_beats(found, fs), 0)
-    return found[pairs.test_partners == UNMATCHED], np.asarray(reference)[pairs.reference_partners == UNMATCHED]
+def errors(reference, detected, fs):
+    """Match detected beats with the reference, and return the samples of the false beats and of the missed ones."""
+    pairs = match(Annotations.from_beats(np.asarray(reference), fs), Annotations.from_beats(detected, fs), 0)
+    return detected[pairs.test_partners == UNMATCHED], np.asarray(reference)[pairs.reference_partners == UNMATCHED]
 
 
 @functools.cache
 def _command_server():
+    """Return the process that runs `command_server.py`, starting it on first use."""
     script = Path(__file__).with_name("command_server.py")
     return subprocess.Popen([sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
-def _forked(args, cwd, env):
+def _run_in_fork(args, cwd, env):
+    """Run `gpuqrs` in a fork of the command server, and return its exit status and output."""
     with tempfile.NamedTemporaryFile("r") as stdout, tempfile.NamedTemporaryFile("r") as stderr:
         request = {
             "args": args,
@@ -67,19 +72,23 @@ def _forked(args, cwd, env):
 
 
 def command(*args, expect=0, cwd=None, env=None):
-    """Run the command as a user would. With a PYTHONPATH in `env` it gets a fresh interpreter."""
-    args, whole = list(map(str, args)), {**os.environ, "COLUMNS": "200", **(env or {})}
+    """Run `gpuqrs` as a user would, check that it exits with `expect` and no traceback, and return the process.
+
+    `env` adds to the environment. With a PYTHONPATH in it, the command gets a fresh interpreter instead of a fork.
+    """
+    args = list(map(str, args))
+    environment = {**os.environ, "COLUMNS": "200", **(env or {})}
     if "PYTHONPATH" in (env or {}):
-        done = subprocess.run([*GPUQRS, *args], capture_output=True, text=True, env=whole, cwd=cwd)
+        process = subprocess.run([*GPUQRS, *args], capture_output=True, text=True, env=environment, cwd=cwd)
     else:
-        done = _forked(args, cwd, whole)
-    assert done.returncode == expect, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr, done.stderr
-    return done
+        process = _run_in_fork(args, cwd, environment)
+    assert process.returncode == expect, process.stdout + process.stderr
+    assert "Traceback" not in process.stderr, process.stderr
+    return process
 
 
 def rows(folder, dataset, *columns):
-    """A dataset's rows as PyArrow alone reads them, in a fixed order."""
+    """Read a dataset of a result folder with PyArrow alone, and return its rows as tuples in a fixed order."""
     table = pyarrow.dataset.dataset(folder / dataset).to_table(columns=list(columns) or None)
     if dataset == "signals" and not columns and "seconds" in table.column_names:  # no two runs take the same time
         table = table.drop_columns("seconds")
@@ -87,6 +96,7 @@ def rows(folder, dataset, *columns):
 
 
 def copy_records(source, target, *names):
+    """Copy every file of the named records from one folder to another, and return the target folder."""
     target.mkdir(parents=True, exist_ok=True)
     for name in names:
         for file in source.glob(f"{name}.*"):
@@ -95,55 +105,63 @@ def copy_records(source, target, *names):
 
 
 def quietly(job, *args, **options):
-    """Run a job in this process. What failed is in what it returns."""
+    """Run a job in this process, on the CPU and with no progress display. Failed records are returned, not raised."""
     return call_job(job, *args, **{"workers": 0, "device": "cpu", "progress": False, **options})
 
 
 def evaluate(source, out, **options):
+    """Run `gpuqrs.evaluate` in this process, by default with the `riesz` detector."""
     return quietly(gpuqrs.evaluate, source, out, **{"detectors": "riesz", **options})
 
 
 def stress(source, out, **options):
+    """Run `gpuqrs.stress` in this process, by default with the `riesz` detector and white noise at 6 dB."""
     return quietly(gpuqrs.stress, source, out, **{"detectors": "riesz", "noise": "white", "snr": 6, **options})
 
 
 def write_record(folder, name, seed, seconds=20, fs=125):
-    """A short generated record with two leads and its labels, as NAME.hea, NAME.dat and NAME.syn."""
+    """Write a generated two-lead record and its labels as NAME.hea, NAME.dat and NAME.syn, and return the folder."""
     rng = np.random.default_rng(seed)
-    leads, marks = generate(Heart(), seconds, fs, rng, leads=2)
+    leads, annotations = generate(Heart(), seconds, fs, rng, leads=2)
     leads += 0.02 * rng.standard_normal(leads.shape)
     write_wfdb(folder / f"{name}.hea", list(leads), fs, ["II", "V1"], ["mV", "mV"])
-    (folder / f"{name}.syn").write_bytes(encode_annotations(marks))
+    (folder / f"{name}.syn").write_bytes(encode_annotations(annotations))
     return folder
 
 
 def move_record(source, target, name):
+    """Move every file of a record from one folder to another."""
     target.mkdir(parents=True, exist_ok=True)
     for file in list(source.glob(f"{name}.*")):
         file.rename(target / file.name)
 
 
-def stopping(owner, name, after):
-    """Within this, Ctrl-C arrives once a function has been called so many times."""
+def stopping(owner, name, allowed_calls):
+    """Return a patch under which the function `owner.name` runs `allowed_calls` times, and then acts as Ctrl-C."""
     function, calls = getattr(owner, name), itertools.count()
 
-    def counting(*args, **kwargs):
-        if next(calls) >= after:
+    def call_or_interrupt(*args, **kwargs):
+        if next(calls) >= allowed_calls:
             raise KeyboardInterrupt
         return function(*args, **kwargs)
 
-    return mock.patch.object(owner, name, counting)
+    return mock.patch.object(owner, name, call_or_interrupt)
 
 
 def contents(folder):
+    """Return the bytes of every file under a folder, by relative path."""
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def everything(folder):
-    """Every row that an evaluation leaves. Text stands in for values, since NaN does not equal itself."""
+    """Return a digest of the rows of each dataset that an evaluation writes, for comparing two result folders.
+
+    The digest is of the rows' text, since NaN does not equal itself.
+    """
     datasets = ("signals", *DEPENDENT_DATASETS["signals"], "failures", "intervals", "comparisons")
     return {name: hashlib.sha256(repr(rows(folder, name)).encode()).hexdigest() for name in datasets}
 
 
 def ask(folder, sql, *parameters):
+    """Run an SQL query on a result folder, and return its rows as tuples."""
     return [tuple(row.values()) for row in gpuqrs.query(folder, sql, *parameters).to_pylist()]
