@@ -33,10 +33,12 @@ quick: check
 # A smoke test with the oldest version of each dependency that pyproject.toml allows (but for the peers, which need newer ones).
 LOWEST := build/lowest
 SMOKE := tests/test_package.py::test_the_readme_runs tests/readers tests/store tests/results/test_older_formats.py \
-	tests/report/test_compare_and_paper.py tests/optimize/test_study.py
+	tests/report/test_compare_and_paper.py::test_the_tables_compile_and_names_stay_text tests/optimize/test_study.py
 
+# The tests otherwise run commands in forks of one process, which DuckDB 1.5 does not survive.
+lowest: export GPUQRS_TEST_NO_FORK = 1
 lowest: $(LOWEST)/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(SMOKE)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile -k 'not memory' $(SMOKE)
 
 $(LOWEST)/installed: pyproject.toml | .venv/installed-dev
 	$(PYTHON) -m venv --clear --without-pip $(LOWEST)

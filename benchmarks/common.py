@@ -40,11 +40,17 @@ def read_mitdb() -> list[np.ndarray]:
     return [gpuqrs.read_signal(path)[0] for path in sorted((DATA / "mitdb").glob("*.hea"))]
 
 
-def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, and write it between `<!-- NAME -->` and `<!-- end -->` in a page of the docs."""
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Print a Markdown table, and return its text."""
     lines = [headings, ["---"] * len(headings), *rows]
     table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     print(table)
+    return table
+
+
+def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, and write it between `<!-- NAME -->` and `<!-- end -->` in a page of the docs."""
+    table = print_table(headings, rows)
     path = ROOT / "docs" / page
     pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
     text, count = re.subn(

@@ -5,12 +5,12 @@ import sys
 import numpy as np
 
 import gpuqrs
-from benchmarks.common import ROOT, publish, read_mitdb
+from benchmarks.common import ROOT, print_table, read_mitdb
 from gpuqrs.detectors.registry import DETECTORS
 
 
 def main() -> None:
-    """Publish each detector's transfers, launches and memory on 300 signals of 6 to 60 seconds."""
+    """Print each detector's transfers, launches and memory on 300 signals of 6 to 60 seconds."""
     sys.path.insert(0, str(ROOT / "tests"))
     import cuda_double
 
@@ -37,7 +37,7 @@ def main() -> None:
                 ]
             )
     headings = ["detector", "bytes up a sample", "down, of those", "FFT points a sample", "new plans"]
-    publish("performance.md", "cuda", [*headings, "launches a million samples", "syncs", "peak bytes a sample"], rows)
+    print_table([*headings, "launches a million samples", "syncs", "peak bytes a sample"], rows)
 
 
 if __name__ == "__main__":

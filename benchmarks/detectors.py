@@ -9,7 +9,7 @@ import numpy as np
 import sleepecg
 
 import gpuqrs
-from benchmarks.common import best_times, publish, read_mitdb
+from benchmarks.common import best_times, print_table, publish, read_mitdb
 from gpuqrs.backends.cpu import dense, points, resampling, stored, traces
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.kernels.cpu.jit import Entry
@@ -91,8 +91,8 @@ def profile_stages(signals: list[np.ndarray], detector: str) -> Counter[str]:
     return seconds
 
 
-def publish_stages(signals: list[np.ndarray]) -> None:
-    """Publish the time for a sample of each stage of each detector, and that of copying the input."""
+def print_stages(signals: list[np.ndarray]) -> None:
+    """Print the time for a sample of each stage of each detector, and that of copying the input."""
     sample_count = sum(map(len, signals))
     columns = [profile_stages(signals, name) for name in TIMED_DETECTORS]
     target = np.empty_like(signals[0])
@@ -108,11 +108,11 @@ def publish_stages(signals: list[np.ndarray]) -> None:
         for stage in (*STAGES, OTHER_STAGE)
     ]
     rows.append(["*a memory copy of the input*", *[f"{1e9 * copy_s / sample_count:.2f}"] * len(TIMED_DETECTORS)])
-    publish("performance.md", "stages", ["ns a sample", *TIMED_DETECTORS], rows)
+    print_table(["ns a sample", *TIMED_DETECTORS], rows)
 
 
 if __name__ == "__main__":
     check_stage_names()
     records = read_mitdb()
     publish_throughput(records)
-    publish_stages(records)
+    print_stages(records)

@@ -1,4 +1,4 @@
-"""Measure how much of each job's time stays on the host, and estimate from that what a GPU would gain."""
+"""Measure how much of each job's time stays on the host, which a GPU could not take over."""
 
 import json
 import shutil
@@ -40,9 +40,6 @@ JOBS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "`tune`, `learned`, 10 runs": (gpuqrs.tune, {"detector": "learned", "runs": 10}),
 }
 ROUNDS = 5  # of the jobs that are compared with sleepecg
-CORES = 16  # of the machine that the estimate is for, with one worker on each
-GPU_WORKERS = gpuqrs.limits.MAX_WORKERS_PER_GPU  # those of its workers that use the GPU
-GPU_SPEED_IN_CORES = 100  # assumed: a GPU does the backend's work this many times as fast as one core
 
 
 def measure_worker_seconds(name: str, folder: Path, client: Any) -> dict[str, float]:
@@ -53,25 +50,10 @@ def measure_worker_seconds(name: str, folder: Path, client: Any) -> dict[str, fl
     return json.loads((folder / "out/gpuqrs.json").read_text())["runs"][0]["worker_seconds"]
 
 
-def estimate_gains(host_s: float, backend_s: float) -> list[str]:
-    """Return the speed-up over `CORES` CPU workers if `GPU_WORKERS` of them use a GPU, as two cells of a table.
-
-    The first is for an infinitely fast GPU, and the second for one worth `GPU_SPEED_IN_CORES` cores. The rates here
-    are in jobs a second.
-    """
-    core_rate = 1 / (host_s + backend_s)
-    ideal_rate = GPU_WORKERS / host_s
-    assumed_rate = min(GPU_WORKERS / (host_s + backend_s / GPU_SPEED_IN_CORES), GPU_SPEED_IN_CORES / backend_s)
-    return [
-        f"{(gpu_rate + (CORES - GPU_WORKERS) * core_rate) / (CORES * core_rate):.1f}"
-        for gpu_rate in (ideal_rate, assumed_rate)
-    ]
-
-
 def main() -> None:
-    """Publish each job's host and backend time on mitdb with one worker, and the estimated gains."""
+    """Publish each job's host and backend time on mitdb with one worker."""
     signals = read_mitdb()
-    time_rows, gain_rows = [], []
+    time_rows = []
     peer = {"sleepecg": lambda: [sleepecg.detect_heartbeats(signal, 360, backend="c") for signal in signals]}
     with tempfile.TemporaryDirectory() as folder, Pool(Cluster(device="cpu", workers=1), Reporter()) as pool:
         gpuqrs.ingest(DATA / "mitdb", Path(folder, "store"), workers=0, progress=False)
@@ -86,10 +68,7 @@ def main() -> None:
             share_of_peer = f"1/{min(peer_seconds) / host_s:.1f}" if has_peer else ""
             host_share = host_s / (host_s + backend_s)
             time_rows.append([name, f"{host_s:.3f}", f"{backend_s:.2f}", f"{host_share:.1%}", share_of_peer])
-            gain_rows.append([name, *estimate_gains(host_s, backend_s)])
     publish("performance.md", "host", ["", "host, s", "backend, s", "host's share", "of sleepecg's time"], time_rows)
-    headings = ["estimated gain", "at most", f"a GPU worth {GPU_SPEED_IN_CORES} cores"]
-    publish("performance.md", "estimate", headings, gain_rows)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 from mealpy import DE, MRFO, PSO, FloatVar
 
 import gpuqrs
-from benchmarks.common import DATA, best_times, publish
+from benchmarks.common import DATA, best_times, print_table, publish
 from gpuqrs.ingestion.reading import read_record
 from gpuqrs.jobs.tuning.folds import FoldScorer
 from gpuqrs.readers.record import Options
@@ -43,8 +43,8 @@ def run_mealpy(name: str, evaluation_counts: dict[str, int]) -> None:
     MEALPY_OPTIMIZERS[name](epoch=MEALPY_EPOCHS, pop_size=POPULATION).solve(task, seed=0)
 
 
-def publish_rastrigin(new_folders: Iterator[Path]) -> None:
-    """Publish the evaluations a second of a whole `study` and of mealpy, for each optimiser that both have."""
+def print_rastrigin(new_folders: Iterator[Path]) -> None:
+    """Print the evaluations a second of a whole `study` and of mealpy, for each optimiser that both have."""
 
     def study(name: str) -> None:
         """Run a study of one optimiser into a new folder."""
@@ -65,7 +65,7 @@ def publish_rastrigin(new_folders: Iterator[Path]) -> None:
         mealpy_rate = evaluation_counts[name] / seconds["mealpy"]
         study_rate = STUDY_RUNS * STUDY_EVALUATIONS / seconds["study"]
         rows.append([name, f"{mealpy_rate:,.0f}", f"{study_rate:,.0f}", f"{study_rate / mealpy_rate:.0f}"])
-    publish("performance.md", "rastrigin", ["evaluations a second", "mealpy", "`study`", "× mealpy"], rows)
+    print_table(["evaluations a second", "mealpy", "`study`", "× mealpy"], rows)
 
 
 def count_parameter_sets(tune: Callable[[], object]) -> int:
@@ -117,5 +117,5 @@ def publish_tuning(new_folders: Iterator[Path]) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folders = (Path(scratch, str(number)) for number in itertools.count())
-        publish_rastrigin(folders)
+        print_rastrigin(folders)
         publish_tuning(folders)

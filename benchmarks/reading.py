@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import gpuqrs
-from benchmarks.common import DATA, best_times, publish
+from benchmarks.common import DATA, best_times, print_table
 
 ROW_COUNT = 10_000_000
 
@@ -26,7 +26,7 @@ def main(folder: Path) -> None:
         jobs = {"pyarrow": lambda: pyarrow.csv.read_csv(path), "gpuqrs": lambda: gpuqrs.read_signal(path, fs=fs)}
         pyarrow_s, gpuqrs_s = best_times(jobs, rounds=3).values()
         rows.append([name, f"{pyarrow_s:.2f}", f"{gpuqrs_s:.2f}", f"{pyarrow_s / gpuqrs_s:.2f}"])
-    publish("performance.md", "csv", ["columns", "`pyarrow.csv`, s", "`read_signal`, s", "share of its speed"], rows)
+    print_table(["columns", "`pyarrow.csv`, s", "`read_signal`, s", "share of its speed"], rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 import sleepecg
 
 from benchmarks import corpus
-from benchmarks.common import measure_command, publish
+from benchmarks.common import measure_command, print_table, publish
 from gpuqrs.store import Store
 from gpuqrs.store.reader import StoreReader
 
@@ -43,8 +43,8 @@ def measure_evaluate(store: Path, detector: str, workers: int) -> dict[str, Any]
     return {**measure_command("evaluate", store, *options), **json.loads((out / "gpuqrs.json").read_text())["runs"][0]}
 
 
-def publish_phases(evaluations: dict[str, dict[str, Any]]) -> None:
-    """Publish how the wall time of each evaluation with one worker divides into phases."""
+def print_phases(evaluations: dict[str, dict[str, Any]]) -> None:
+    """Print how the wall time of each evaluation with one worker divides into phases."""
     rows = []
     for name, run in evaluations.items():
         if name.endswith("1 worker"):
@@ -54,7 +54,7 @@ def publish_phases(evaluations: dict[str, dict[str, Any]]) -> None:
             cells = [f"{seconds:.1f}" for seconds in (*worker_seconds, schedule_s, start_and_summary_s)]
             rows.append([name, run["tasks"], *cells])
     headings = ["seconds", "tasks", "detect", "read", "score", "write", "schedule", "start and summary"]
-    publish("performance.md", "shares", headings, rows)
+    print_table(headings, rows)
 
 
 def main(folder: Path) -> None:
@@ -93,7 +93,7 @@ def main(folder: Path) -> None:
         worker_gb = f"{run['worker_gb']:.2f}" if name in evaluations else ""
         rows.append([name, f"{run['wall_s']:.1f}", ratio, f"{run['client_gb']:.2f}", worker_gb])
     publish("performance.md", "corpus", ["", "seconds", "× sleepecg", "client, GB", "largest worker, GB"], rows)
-    publish_phases(evaluations)
+    print_phases(evaluations)
     sizes = {name: sum(path.stat().st_size for path in (folder / name).rglob("*")) for name in ("whole", "results")}
     print({name: f"{size / 1e6:.0f} MB" for name, size in sizes.items()})
     print(f"report: {(results / 'report.html').stat().st_size / 1e6:.1f} MB")

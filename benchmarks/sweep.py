@@ -6,7 +6,7 @@ import tempfile
 import time
 
 import gpuqrs
-from benchmarks.common import DATA, publish
+from benchmarks.common import DATA, print_table
 from gpuqrs.analysis.statistics import refresh_detector_statistics
 from gpuqrs.jobs.worker.agreement import agreement_table
 
@@ -33,7 +33,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         profile_sweep(f"{folder}/warm")
         rows = [[name, *profile_sweep(f"{folder}/out")] for name in ("first run", "nothing new")]
-    publish("performance.md", "sweep", ["", "seconds, under a profiler", "paired statistics", "agreement"], rows)
+    print_table(["", "seconds, under a profiler", "paired statistics", "agreement"], rows)
 
 
 if __name__ == "__main__":

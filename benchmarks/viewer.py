@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import gpuqrs
-from benchmarks.common import publish
+from benchmarks.common import print_table
 from benchmarks.memory import write_records
 from gpuqrs.viewer.server import Server, open_server
 
@@ -58,7 +58,7 @@ def main(folder: Path) -> None:
         [name, f"{short_ms:.1f}", f"{long_ms:.1f}", f"{long_ms / short_ms:.2f}"]
         for name, (short_ms, long_ms) in cases.items()
     ]
-    publish("performance.md", "viewer", ["ms", *RECORDS, "ratio"], rows)
+    print_table(["ms", *RECORDS, "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,12 @@ from gpuqrs.jobs.demo import write_database
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic import noise
 from gpuqrs.synthetic.ecg import Heart, generate
-from helpers import DATA, ORIGINS, copy_records, missing, need_program, write_record
+from helpers import DATA, ORIGINS, copy_records, need_program, skip_or_fail, write_record
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 LONGEST_FILES = (
+    "test_differential",
     "test_signal_cases",
     "test_cluster",
     "test_cuda_sources",
@@ -29,6 +30,7 @@ LONGEST_FILES = (
     "test_evaluate",
     "test_object_stores",
     "test_analysis",
+    "test_compiling",
     "test_external",
     "test_any_sequence",
 )
@@ -51,7 +53,7 @@ class Data:
 
     def __truediv__(self, name):
         if not (DATA / name.partition("/")[0]).is_dir():
-            missing(f"real ECG: no {name.partition('/')[0]} in {DATA}; run `make data`, or set GPUQRS_TEST_DATA")
+            skip_or_fail(f"real ECG: no {name.partition('/')[0]} in {DATA}; run `make data`, or set GPUQRS_TEST_DATA")
         return DATA / name
 
 
@@ -171,15 +173,15 @@ def browser():
 
     program = need_program("chromium", "chromium-browser", "google-chrome")
     offline = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program, args=offline) as own:
-        yield own
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program, args=offline) as chromium:
+        yield chromium
 
 
 @pytest.fixture
 def page(browser):
     """Yield a new browser page, and fail the test if a script on it throws an error."""
     problems = []
-    with browser.new_page() as own:
-        own.on("pageerror", lambda error: problems.append(error))
-        yield own
+    with browser.new_page() as new_page:
+        new_page.on("pageerror", lambda error: problems.append(error))
+        yield new_page
     assert not problems

@@ -31,7 +31,7 @@ ORIGINS = ["generated", "real"] if (DATA / "mitdb").is_dir() or os.environ.get("
 GPUQRS = [sys.executable, "-m", "gpuqrs"]  # the start of a command line
 
 
-def missing(requirement):
+def skip_or_fail(requirement):
     """Skip the test because `requirement` is missing, or fail it in CI, which must have everything."""
     if os.environ.get("CI"):
         pytest.fail(f"needs {requirement}")
@@ -40,10 +40,10 @@ def missing(requirement):
 
 def need_program(*names):
     """Return the path of the first of these programs that is installed. With none, skip the test, or fail in CI."""
-    return next(filter(None, map(shutil.which, names)), None) or missing(" or ".join(names))
+    return next(filter(None, map(shutil.which, names)), None) or skip_or_fail(" or ".join(names))
 
 
-def errors(reference, detected, fs):
+def find_errors(reference, detected, fs):
     """Match detected beats with the reference, and return the samples of the false beats and of the missed ones."""
     pairs = match(Annotations.from_beats(np.asarray(reference), fs), Annotations.from_beats(detected, fs), 0)
     return detected[pairs.test_partners == UNMATCHED], np.asarray(reference)[pairs.reference_partners == UNMATCHED]
@@ -71,14 +71,14 @@ def _run_in_fork(args, cwd, env):
         return subprocess.CompletedProcess(args, status, stdout.read(), stderr.read())
 
 
-def command(*args, expect=0, cwd=None, env=None):
+def run_command(*args, expect=0, cwd=None, env=None):
     """Run `gpuqrs` as a user would, check that it exits with `expect` and no traceback, and return the process.
 
     `env` adds to the environment. With a PYTHONPATH in it, the command gets a fresh interpreter instead of a fork.
     """
     args = list(map(str, args))
     environment = {**os.environ, "COLUMNS": "200", **(env or {})}
-    if "PYTHONPATH" in (env or {}):
+    if "PYTHONPATH" in (env or {}) or os.environ.get("GPUQRS_TEST_NO_FORK"):
         process = subprocess.run([*GPUQRS, *args], capture_output=True, text=True, env=environment, cwd=cwd)
     else:
         process = _run_in_fork(args, cwd, environment)
@@ -87,7 +87,7 @@ def command(*args, expect=0, cwd=None, env=None):
     return process
 
 
-def rows(folder, dataset, *columns):
+def read_rows(folder, dataset, *columns):
     """Read a dataset of a result folder with PyArrow alone, and return its rows as tuples in a fixed order."""
     table = pyarrow.dataset.dataset(folder / dataset).to_table(columns=list(columns) or None)
     if dataset == "signals" and not columns and "seconds" in table.column_names:  # no two runs take the same time
@@ -104,19 +104,19 @@ def copy_records(source, target, *names):
     return target
 
 
-def quietly(job, *args, **options):
+def run_quietly(job, *args, **options):
     """Run a job in this process, on the CPU and with no progress display. Failed records are returned, not raised."""
     return call_job(job, *args, **{"workers": 0, "device": "cpu", "progress": False, **options})
 
 
 def evaluate(source, out, **options):
     """Run `gpuqrs.evaluate` in this process, by default with the `riesz` detector."""
-    return quietly(gpuqrs.evaluate, source, out, **{"detectors": "riesz", **options})
+    return run_quietly(gpuqrs.evaluate, source, out, **{"detectors": "riesz", **options})
 
 
 def stress(source, out, **options):
     """Run `gpuqrs.stress` in this process, by default with the `riesz` detector and white noise at 6 dB."""
-    return quietly(gpuqrs.stress, source, out, **{"detectors": "riesz", "noise": "white", "snr": 6, **options})
+    return run_quietly(gpuqrs.stress, source, out, **{"detectors": "riesz", "noise": "white", "snr": 6, **options})
 
 
 def write_record(folder, name, seed, seconds=20, fs=125):
@@ -136,7 +136,7 @@ def move_record(source, target, name):
         file.rename(target / file.name)
 
 
-def stopping(owner, name, allowed_calls):
+def interrupt_after(owner, name, allowed_calls):
     """Return a patch under which the function `owner.name` runs `allowed_calls` times, and then acts as Ctrl-C."""
     function, calls = getattr(owner, name), itertools.count()
 
@@ -148,20 +148,20 @@ def stopping(owner, name, allowed_calls):
     return mock.patch.object(owner, name, call_or_interrupt)
 
 
-def contents(folder):
+def read_files(folder):
     """Return the bytes of every file under a folder, by relative path."""
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-def everything(folder):
+def digest_results(folder):
     """Return a digest of the rows of each dataset that an evaluation writes, for comparing two result folders.
 
     The digest is of the rows' text, since NaN does not equal itself.
     """
     datasets = ("signals", *DEPENDENT_DATASETS["signals"], "failures", "intervals", "comparisons")
-    return {name: hashlib.sha256(repr(rows(folder, name)).encode()).hexdigest() for name in datasets}
+    return {name: hashlib.sha256(repr(read_rows(folder, name)).encode()).hexdigest() for name in datasets}
 
 
-def ask(folder, sql, *parameters):
+def query_rows(folder, sql, *parameters):
     """Run an SQL query on a result folder, and return its rows as tuples."""
     return [tuple(row.values()) for row in gpuqrs.query(folder, sql, *parameters).to_pylist()]

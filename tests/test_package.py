@@ -15,7 +15,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs.detectors.learned import Learned
-from helpers import command, errors
+from helpers import find_errors, run_command
 
 ROOT = Path(__file__).parents[1]
 BIN = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -45,7 +45,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):
-    command("detect", synthetic / "sinus")
+    run_command("detect", synthetic / "sinus")
     assert not imported_by("detect", synthetic / "sinus") & {
         "compiled",
         "dask",
@@ -57,20 +57,21 @@ def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):
 
 
 def test_detect_prints_csv_and_writes_annotations_that_score(few, tmp_path):
-    printed = command("detect", few / "bigeminy.hea", "--annotations", tmp_path / "b.det").stdout
+    printed = run_command("detect", few / "bigeminy.hea", "--annotations", tmp_path / "b.det").stdout
     assert printed.startswith("sample,time_s,label,confidence\n")
     samples = [int(line.split(",")[0]) for line in printed.splitlines()[1:]]
     assert samples == gpuqrs.detect(*gpuqrs.read_signal(few / "bigeminy")).tolist()
     (tmp_path / "b.csv").write_text(printed)
     assert (
-        len({command("score", few / "bigeminy", tmp_path / name, "--json").stdout for name in ("b.det", "b.csv")}) == 1
+        len({run_command("score", few / "bigeminy", tmp_path / name, "--json").stdout for name in ("b.det", "b.csv")})
+        == 1
     )
 
 
 def test_list_and_doctor():
-    listed = command("list").stdout
+    listed = run_command("list").stdout
     assert all(name in listed for name in ("fractional-pt", "search_back", "fzp", "somersault", "motion", "unaudited"))
-    assert "numba" in command("doctor", "--device", "cpu").stdout
+    assert "numba" in run_command("doctor", "--device", "cpu").stdout
 
 
 @pytest.mark.parametrize("name", [name for name in gpuqrs.__all__ if ">>>" in getattr(gpuqrs, name).__doc__])
@@ -91,7 +92,7 @@ def test_the_readme_runs(tmp_path):
         words, _, target = line.partition(" > ")
         args = shlex.split(words, comments=True)[1:]
         no_cluster = ["--workers", 0] if args[0] in ("evaluate", "stress", "design") else []  # the demo starts one
-        stdout = command(*args, *no_cluster, cwd=tmp_path).stdout
+        stdout = run_command(*args, *no_cluster, cwd=tmp_path).stdout
         (tmp_path / (target or "stdout")).write_text(stdout)
         printed += stdout
     assert "These records are synthetic" in printed
@@ -146,6 +147,6 @@ def test_training_rebuilds_usable_weights(data, real, tmp_path):
     args = [sys.executable, "-m", "training", (data / "svdb").parent, "--effort", "0.01", "--out", tmp_path / "w.npz"]
     subprocess.run(args, cwd=ROOT, check=True, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
     signal, beats, fs = real("mitdb/100", 300)
-    assert sum(map(len, errors(beats, gpuqrs.detect(signal, fs, weights=str(tmp_path / "w.npz")), fs))) <= 2
+    assert sum(map(len, find_errors(beats, gpuqrs.detect(signal, fs, weights=str(tmp_path / "w.npz")), fs))) <= 2
     assert (tmp_path / "w.npz").stat().st_size < 1_000_000
     assert Learned(weights=str(tmp_path / "w.npz")).model.digest != Learned().model.digest

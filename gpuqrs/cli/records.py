@@ -50,11 +50,11 @@ def _open_backend(device: str) -> "Backend":
 
 def choose_variant(options: dict[str, Any]) -> "Variant":
     """Return the one detector variant that the `VARIANT_OPTIONS` among a command's options describe."""
-    from gpuqrs.config.variants import expand
+    from gpuqrs.config.variants import expand_variants
 
     values = {option.name: option.default for option in VARIANT_OPTIONS} | options
     detectors = parsing.split_detectors([values["detector"]])
-    variants = expand(detectors, values["set"], values["denoisers"], species=values["species"])
+    variants = expand_variants(detectors, values["set"], values["denoisers"], species=values["species"])
     if len(variants) > 1:
         raise InputError("this command runs one detector with one value for each setting; `evaluate` sweeps")
     return variants[0]

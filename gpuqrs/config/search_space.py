@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuqrs.config.variants import Method, check_is_set, values_of, with_values
+from gpuqrs.config.variants import Method, check_required_parameters, parameter_values, with_parameters
 from gpuqrs.engine.detector import Detector
 from gpuqrs.errors import InputError, check_choice
 from gpuqrs.plugins.annotations import AnnotationFolder
@@ -27,7 +27,7 @@ def _numeric_parameters(method: Method) -> dict[str, tuple[Any, tuple[float, ...
         return {
             name: (kind, method.parameter_specs()[name].allowed) for name, kind in types.items() if kind in (int, float)
         }
-    types = {name: float if value is None else type(value) for name, value in values_of(method).items()}
+    types = {name: float if value is None else type(value) for name, value in parameter_values(method).items()}
     return {name: (kind, (-math.inf, math.inf)) for name, kind in types.items() if kind in (int, float)}
 
 
@@ -58,7 +58,7 @@ class SearchSpace:
         """
         if isinstance(method, AnnotationFolder):
             raise InputError(f"{name} holds finished annotations, so it has no parameters")
-        initial = with_values(method, fixed)
+        initial = with_parameters(method, fixed)
         numeric, specs = (
             _numeric_parameters(initial),
             initial.parameter_specs() if isinstance(initial, Detector) else {},
@@ -72,7 +72,7 @@ class SearchSpace:
                 )
         if not bounds:
             raise InputError("no parameter is left to tune; name some with --range KEY=LOW:HIGH")
-        check_is_set(name, initial)
+        check_required_parameters(name, initial)
         return cls(name, initial, bounds, frozenset(key for key in bounds if numeric[key][0] is int))
 
     @functools.cached_property
@@ -95,12 +95,12 @@ class SearchSpace:
     def values_at(self, point: Point | None) -> dict[str, Any]:
         """Return the searched parameters' values at a point, by name; None stands for the starting values."""
         if point is None:
-            return {name: values_of(self.initial_method)[name] for name in self.bounds}
+            return {name: parameter_values(self.initial_method)[name] for name in self.bounds}
         return dict(zip(self.bounds, point, strict=True))
 
     def method_at(self, point: Point | None) -> Method | None:
         """Return the detector at a point, or None if its values are not valid, as with an odd filter order."""
         try:
-            return with_values(self.initial_method, self.values_at(point))
+            return with_parameters(self.initial_method, self.values_at(point))
         except InputError:
             return None

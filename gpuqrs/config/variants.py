@@ -68,10 +68,10 @@ class Variant:
     def parameters(self) -> dict[str, Any]:
         """Return what a manifest records of this variant: the detector's origin, its parameters and the denoiser's."""
         denoiser = {"denoiser": dataclasses.asdict(self.denoiser)} if self.denoiser else {}
-        return {**_describe_origin(self.method), **values_of(self.method), **denoiser}
+        return {**_describe_origin(self.method), **parameter_values(self.method), **denoiser}
 
 
-def chains_of(variants: Iterable[Variant]) -> list[Chain]:
+def list_chains(variants: Iterable[Variant]) -> list[Chain]:
     """Return the engine's chain for each variant of a built-in detector, leaving out the other variants."""
     return [variant.chain for variant in variants if variant.chain]
 
@@ -85,14 +85,14 @@ def _describe_origin(method: Method) -> dict[str, str]:
     return {} if isinstance(method, Detector) else {"command": method.identity()}
 
 
-def values_of(method: Method) -> dict[str, Any]:
+def parameter_values(method: Method) -> dict[str, Any]:
     """Return the current value of each parameter of a detector that a user can set."""
     if isinstance(method, ExternalDetector):
         return method.description.parameters.defaults | method.keywords
     return {name: getattr(method, name) for name in method.parameter_specs()} if isinstance(method, Detector) else {}
 
 
-def with_values(method: Method, values: Mapping[str, Any]) -> Method:
+def with_parameters(method: Method, values: Mapping[str, Any]) -> Method:
     """Return a detector with some parameters changed. Each value may also be its text from the command line.
 
     An external detector keeps only the values that differ from its defaults, so that setting a default does not change
@@ -144,13 +144,13 @@ def _format_value(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def label_of(name: str, default: Method, detector: Method, filter_name: str = "") -> str:
+def make_label(name: str, default: Method, detector: Method, filter_name: str = "") -> str:
     """Return `name` followed by the parameters in which `detector` differs from `default`, as `riesz[threshold=0.2]`.
 
     With a `filter_name`, changed taps are shown as `filter=NAME` instead of as their digest.
     """
-    defaults = values_of(default)
-    changed = {key: value for key, value in sorted(values_of(detector).items()) if value != defaults.get(key)}
+    defaults = parameter_values(default)
+    changed = {key: value for key, value in sorted(parameter_values(detector).items()) if value != defaults.get(key)}
     parts = [
         f"filter={filter_name}" if key == "taps" and filter_name else f"{key}={_format_value(value)}"
         for key, value in changed.items()
@@ -164,7 +164,7 @@ def _assign_settings(methods: Mapping[str, Method], settings: Mapping[str, Seque
     A setting `KEY` goes to every detector that has that parameter. `NAME.KEY` goes to that detector alone, and takes
     precedence. A function that accepts any keyword gets a key that it does not list only if no other detector is meant.
     """
-    keys = {name: list(values_of(method)) for name, method in methods.items()}
+    keys = {name: list(parameter_values(method)) for name, method in methods.items()}
     sweeps: dict[str, dict[str, Any]] = {name: {} for name in methods}
     for setting, values in sorted(settings.items(), key=lambda item: "." in item[0]):
         prefix, _, key = setting.rpartition(".")
@@ -185,10 +185,10 @@ def _takes_any_keyword(method: Method) -> bool:
     return isinstance(method, ExternalDetector) and method.description.parameters.takes_any
 
 
-def check_is_set(name: str, method: Method, exempt: Iterable[str] = ()) -> None:
+def check_required_parameters(name: str, method: Method, exempt: Iterable[str] = ()) -> None:
     """Raise `InputError` if an external detector has no value for a required parameter that is not in `exempt`."""
     required = method.description.parameters.required if isinstance(method, ExternalDetector) else ()
-    if unset := [key for key in required if values_of(method)[key] is None and key not in exempt]:
+    if unset := [key for key in required if parameter_values(method)[key] is None and key not in exempt]:
         raise InputError(f"{name} needs its parameter {unset[0]}; give it with --set {unset[0]}=VALUE")
 
 
@@ -211,7 +211,7 @@ def _digest_dependencies(method: Method, depends: Sequence[str]) -> str:
     return "".join(sorted(digests.values()))
 
 
-def expand(
+def expand_variants(
     detectors: Sequence[str | Named],
     settings: Mapping[str, Sequence[Any]],
     denoisers: Sequence[str] = (),
@@ -244,9 +244,9 @@ def expand(
         is_fitted = requested[name].thing in FITTED_DETECTORS
         combinations = itertools.product(*sweeps[name].values())
         for values, (filter_name, design) in itertools.product(combinations, designs[name].items()):
-            detector = with_values(method, {**dict(zip(sweeps[name], values, strict=True)), **design})
-            check_is_set(name, detector)
-            label = path_to_text(label_of(name, method, detector, filter_name))
+            detector = with_parameters(method, {**dict(zip(sweeps[name], values, strict=True)), **design})
+            check_required_parameters(name, detector)
+            label = path_to_text(make_label(name, method, detector, filter_name))
             without_denoiser[label] = Variant(label, detector, None, is_fitted, tuned_on, dependency_digest)
     variants = []
     for text, variant in itertools.product(denoiser_texts, without_denoiser.values()):
@@ -298,7 +298,7 @@ def _read_filters(paths: list[str]) -> dict[str, dict[str, Any]]:
     return filters
 
 
-def variants_of(spec: Detecting) -> list[Variant]:
+def list_variants(spec: Detecting) -> list[Variant]:
     """Return every variant that a job asks for: of its named detectors, and then of the tuned ones in `spec.params`.
 
     Each entry of `spec.params` is a result folder of `tune`, or the JSON file in one. `spec.set` applies to the tuned
@@ -307,7 +307,9 @@ def variants_of(spec: Detecting) -> list[Variant]:
     """
     variants, shared_arguments = [], (spec.timeout, spec.species, spec.depends)
     if spec.names():
-        variants = expand(spec.names(), spec.set, spec.denoisers, _read_filters(spec.filters), *shared_arguments)
+        variants = expand_variants(
+            spec.names(), spec.set, spec.denoisers, _read_filters(spec.filters), *shared_arguments
+        )
     for path in spec.params:
         tuned_file = f"{path}/{TUNED_FILE}" if Folder(path).exists(TUNED_FILE) else path
         tuned = _read_json_object(tuned_file, ("detector", "parameters"))
@@ -319,7 +321,7 @@ def variants_of(spec: Detecting) -> list[Variant]:
             )
         named = Named(tuned["detector"], tuned.get("target", tuned["detector"]))
         settings = tuned_settings if spec.names() else {**spec.set, **tuned_settings}
-        tuned_variants = expand([named], settings, spec.denoisers, None, *shared_arguments)
+        tuned_variants = expand_variants([named], settings, spec.denoisers, None, *shared_arguments)
         tuned_on = tuple(int(digits, 16) for digits in tuned["marks"].split()) if "marks" in tuned else None
         variants += [dataclasses.replace(variant, tuned_on=tuned_on) for variant in tuned_variants]
     variants = list({variant.label: variant for variant in variants}.values())

@@ -7,7 +7,7 @@ import numpy as np
 from gpuqrs._util import clock
 from gpuqrs.analysis import statistics
 from gpuqrs.config.specs import Evaluate
-from gpuqrs.config.variants import Variant, chains_of, variants_of
+from gpuqrs.config.variants import Variant, list_chains, list_variants
 from gpuqrs.engine import scanning
 from gpuqrs.jobs.execution import Step, start_step
 from gpuqrs.jobs.summary import Summary
@@ -36,7 +36,7 @@ def _evaluate_built_in(
     def evaluate_group(items: np.ndarray) -> None:
         """Run and score every unit that a group needs, and keep the results only if all of them succeed."""
         units, (signals, lead_offsets) = np.flatnonzero(needed[items[0]]), batch.signals(items)
-        chains, truth = chains_of(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
+        chains, truth = list_chains(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
         time_fractions = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
         detected = (
             BeatLists(decided.beats, items, units[decided.chain_indices].tolist(), decided.elapsed_s * time_fractions)
@@ -100,7 +100,7 @@ STEP = Step("evaluate", "signals", evaluate_task, extra_datasets=(*statistics.DA
 
 def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
     """Run every detector variant on every selected signal for which the folder `out` has no valid result yet."""
-    variants = variants_of(spec)
+    variants = list_variants(spec)
     units = [WorkUnit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
     with start_step(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from gpuqrs.config.cluster import Cluster, OneOrMany
 from gpuqrs.config.specs import Denoise, Design, Evaluate, Scoring, Selecting, Stress, Study
-from gpuqrs.config.variants import variants_of
+from gpuqrs.config.variants import list_variants
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.reading import read_records
 from gpuqrs.ingestion.sources import Source, list_records, resolve_sources
@@ -126,7 +126,7 @@ def _count_units(pipeline: Pipeline, kind: str, step: Any) -> int:
         )
         other_filters = [source for source in step.filters if source != _DESIGNED_FILTERS]
         step = step.model_copy(update={"detectors": step.names(), "filters": other_filters})
-    return filter_count * len(stress.list_units(step) if kind == "stress" else variants_of(step))
+    return filter_count * len(stress.list_units(step) if kind == "stress" else list_variants(step))
 
 
 def _check_steps(pipeline: Pipeline, path: Path) -> None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from gpuqrs import limits
 from gpuqrs._util import clock
 from gpuqrs.config.specs import Stress
-from gpuqrs.config.variants import Variant, chains_of, variants_of
+from gpuqrs.config.variants import Variant, list_chains, list_variants
 from gpuqrs.engine import scanning
 from gpuqrs.engine.mixing import NoisySignals
 from gpuqrs.errors import InputError
@@ -74,7 +74,7 @@ def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> I
     backend, clean, truth = batch.backend, CleanGroup(batch, items), batch.truth(items, task.protocol)
     for noisy, units in _noisy_signals(task, clean, np.flatnonzero(task.needed[items[0]])):
         built_in = [k for k in units if task.units[k].work.variant.chain]
-        chains = chains_of(task.units[k].work.variant for k in built_in)
+        chains = list_chains(task.units[k].work.variant for k in built_in)
         for chain_indices, beats, _ in scanning.run(noisy, chains, backend, False, clean.lead_offsets):
             (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
             unit_indices = [built_in[k] for k in chain_indices]
@@ -166,7 +166,7 @@ def list_units(spec: Stress) -> list[WorkUnit[StressTrial]]:
 
     A unit's fingerprint covers the variant and, for a noise recording, its samples.
     """
-    variants, units = variants_of(spec), []
+    variants, units = list_variants(spec), []
     if any(isinstance(variant.method, AnnotationFolder) for variant in variants):
         raise InputError("a folder of annotations cannot be run on noisy signals")
     noises, snrs_db = find_noises(spec.noise, spec.noise_fs), dict.fromkeys(map(float, spec.snr))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from gpuqrs._util.keys import KEY_SEPARATOR, is_among, record_keys
 from gpuqrs.config.search_space import Point, SearchSpace
 from gpuqrs.config.specs import Tune, parse_named
-from gpuqrs.config.variants import Method, find_method, label_of, values_of
+from gpuqrs.config.variants import Method, find_method, make_label, parameter_values
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.signals import MIN_DETECTOR_RATE_HZ
@@ -190,8 +190,8 @@ def _report_detector(spec: Tune, method: Method, space: SearchSpace, tuned: Meth
     return {
         "detector": named.name,
         **({} if isinstance(method, Detector) and target == named.name else {"target": target}),
-        "label": label_of(named.name, method, tuned),
-        "parameters": {name: values_of(tuned)[name] for name in (*spec.set, *space.bounds)},
+        "label": make_label(named.name, method, tuned),
+        "parameters": {name: parameter_values(tuned)[name] for name in (*spec.set, *space.bounds)},
         "folds": spec.folds,
     }
 

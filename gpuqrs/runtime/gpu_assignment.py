@@ -29,7 +29,7 @@ def assign_gpus(workers: int, gpus: Sequence[cuda.Gpu]) -> list[str]:
     exclusive-process mode. The remaining workers get "" and compute on their CPU cores.
     """
     capacities = [
-        1 if gpu.is_exclusive else min(max(gpu.memory // _GPU_BYTES_PER_WORKER, 1), limits.MAX_WORKERS_PER_GPU)
+        1 if gpu.is_exclusive else min(max(gpu.memory_bytes // _GPU_BYTES_PER_WORKER, 1), limits.MAX_WORKERS_PER_GPU)
         for gpu in gpus
     ]
     assigned = [

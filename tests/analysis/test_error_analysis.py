@@ -9,7 +9,7 @@ import wfdb
 
 import gpuqrs
 from gpuqrs.readers.writing import write_wfdb
-from helpers import ask, copy_records, evaluate, move_record
+from helpers import copy_records, evaluate, move_record, query_rows
 
 FS = 500
 BEATS_S = np.arange(0.3, 120, 1.0)
@@ -62,23 +62,23 @@ def results(tmp_path_factory):
 def test_planted_errors_get_their_causes(results):
     expected = [(BEATS_S[beat], "fn", cause) for beat, cause in MISSED.items()]
     expected += [(BEATS_S[beat] + lag, "fp", cause) for beat, lag, cause in FALSE]
-    found = ask(results, "SELECT time_s, outcome, cause FROM errors WHERE detector = 'planted' ORDER BY sample")
+    found = query_rows(results, "SELECT time_s, outcome, cause FROM errors WHERE detector = 'planted' ORDER BY sample")
     assert found == [(pytest.approx(time), *rest) for time, *rest in sorted(expected)]
     context = "SELECT DISTINCT rhythm, time_s > 60, round(bpm) FROM errors ORDER BY ALL"
-    assert ask(results, context) == [("AFIB", True, 60), ("N", False, 60)]
+    assert query_rows(results, context) == [("AFIB", True, 60), ("N", False, 60)]
 
 
 @pytest.mark.parametrize("facet", ["rhythm", "quality", "beat_type", "heart_rate", "noise"])
 def test_each_breakdown_adds_up_to_the_scores(results, facet):
     totals = "SELECT detector, sum(tp), sum(fp), sum(fn) FROM {} GROUP BY ALL ORDER BY ALL"
-    assert ask(results, totals.format(f"scores_by_{facet}")) == ask(results, totals.format("scores"))
+    assert query_rows(results, totals.format(f"scores_by_{facet}")) == query_rows(results, totals.format("scores"))
 
 
 def test_context_is_kept(results):
-    assert ask(results, "SELECT age, sex, diagnoses FROM records") == [(61, "F", ["164889003", "59118001"])]
+    assert query_rows(results, "SELECT age, sex, diagnoses FROM records") == [(61, "F", ["164889003", "59118001"])]
     by_rhythm = "SELECT rhythm, tp, fp, fn FROM scores_by_rhythm WHERE detector = 'planted'"
-    assert ask(results, by_rhythm) == [("AFIB", 58, 4, 2), ("N", 55, 3, 5)]
-    assert ("errors",) in ask(results, "SHOW TABLES")
+    assert query_rows(results, by_rhythm) == [("AFIB", 58, 4, 2), ("N", 55, 3, 5)]
+    assert ("errors",) in query_rows(results, "SHOW TABLES")
 
 
 def test_context_follows_a_record_and_a_store_elsewhere_is_found(short, tmp_path):
@@ -87,27 +87,31 @@ def test_context_follows_a_record_and_a_store_elsewhere_is_found(short, tmp_path
     move_record(short, short / "old", "a")
     evaluate(short, tmp_path / "out", **options)
     for table in ("records", "errors WHERE noise > 0"):
-        assert ask(tmp_path / "out", f"SELECT DISTINCT record FROM {table} ORDER BY 1") == [("b",), ("c",), ("old/a",)]
+        assert query_rows(tmp_path / "out", f"SELECT DISTINCT record FROM {table} ORDER BY 1") == [
+            ("b",),
+            ("c",),
+            ("old/a",),
+        ]
     shutil.rmtree(tmp_path / "elsewhere")
     with pytest.warns(gpuqrs.SignalWarning, match="no store holds the samples of 3 signals"):
-        assert ask(tmp_path / "out", "SELECT count(*) > 0, count(noise) FROM errors") == [(True, 0)]
+        assert query_rows(tmp_path / "out", "SELECT count(*) > 0, count(noise) FROM errors") == [(True, 0)]
 
 
 def test_hrv_equals_neurokit2s(data, real, tmp_path):
     evaluate(copy_records(data / "mitdb", tmp_path / "mitdb", "119", "122"), tmp_path / "out")
     names = "mean_nn_ms, sdnn_ms, rmssd_ms, sdsd_ms, pnn50"
-    (found,) = ask(tmp_path / "out", f"SELECT {names} FROM hrv WHERE record = '122' AND detector = 'reference'")
+    (found,) = query_rows(tmp_path / "out", f"SELECT {names} FROM hrv WHERE record = '122' AND detector = 'reference'")
     expected = neurokit2.hrv_time(real("mitdb/122")[1], sampling_rate=360).iloc[0]
     np.testing.assert_allclose(found[:4], [expected[f"HRV_{name}"] for name in ("MeanNN", "SDNN", "RMSSD", "SDSD")])
     assert found[4] == pytest.approx(expected["HRV_pNN50"], abs=0.3)  # which counts some of exactly 50 ms, by rounding
-    bigeminy = dict(ask(tmp_path / "out", "SELECT detector, rmssd_ms FROM hrv WHERE record = '119'"))
+    bigeminy = dict(query_rows(tmp_path / "out", "SELECT detector, rmssd_ms FROM hrv WHERE record = '119'"))
     assert bigeminy == {"reference": pytest.approx(34.5, abs=0.05), "riesz": pytest.approx(34.5, rel=0.1)}
-    assert ask(tmp_path / "out", "SELECT round(rmssd_ms, -1) FROM signals WHERE record = '119'") == [(460,)]
+    assert query_rows(tmp_path / "out", "SELECT round(rmssd_ms, -1) FROM signals WHERE record = '119'") == [(460,)]
 
 
 def test_without_labels_normal_intervals_are_told_by_their_length(few, tmp_path):
     evaluate(few, tmp_path / "with")
     evaluate(few, tmp_path / "without", annotator="none")
     sql = "SELECT normal_by, sdnn_ms FROM hrv WHERE record = 'sinus' AND detector = 'riesz'"
-    ((_, expected),) = ask(tmp_path / "with", sql)
-    assert ask(tmp_path / "without", sql) == [("intervals", pytest.approx(expected, rel=0.05))]
+    ((_, expected),) = query_rows(tmp_path / "with", sql)
+    assert query_rows(tmp_path / "without", sql) == [("intervals", pytest.approx(expected, rel=0.05))]

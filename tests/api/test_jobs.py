@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import gpuqrs
 from gpuqrs.synthetic.ecg import Heart, generate
-from helpers import command, everything, rows
+from helpers import digest_results, read_rows, run_command
 
 QUIET = {"progress": False, "device": "cpu"}
 
@@ -32,8 +32,10 @@ def test_the_function_and_the_command_write_the_same(short, tmp_path):
     results = gpuqrs.evaluate(
         short, tmp_path / "a", detectors="riesz", set={"threshold": np.array([0.2, 0.3])}, **QUIET
     )
-    printed = command("evaluate", short, "--detector=riesz", "--set=threshold=0.2,0.3", "--out", tmp_path / "b").stdout
-    assert everything(tmp_path / "a") == everything(tmp_path / "b")
+    printed = run_command(
+        "evaluate", short, "--detector=riesz", "--set=threshold=0.2,0.3", "--out", tmp_path / "b"
+    ).stdout
+    assert digest_results(tmp_path / "a") == digest_results(tmp_path / "b")
     assert repr(gpuqrs.open_results(tmp_path / "b")) == printed.strip("\n")
     assert (results.done, results.table("scores").num_rows, os.fspath(results)) == (6, 6, str(tmp_path / "a"))
     assert "Leaderboard" in gpuqrs.open_results(tmp_path / "b").report().read_text()
@@ -57,7 +59,7 @@ def test_signals_in_memory_in_every_form(tmp_path):
         "unlabelled": (signal[:, None], fs),
     }
     results = gpuqrs.evaluate(sources, tmp_path, detectors="riesz", leads="all", **QUIET)
-    found = rows(tmp_path, "scores", "record", "lead", "tp", "fp", "fn")
+    found = read_rows(tmp_path, "scores", "record", "lead", "tp", "fp", "fn")
     names = [("dict", "ch1"), ("frame", "II"), ("frame", "V1"), ("tuple", "ch1")]
     assert found == [(*name, beats.size, 0, 0) for name in names]
     assert results.table("signals").num_rows == 5
@@ -98,7 +100,7 @@ def test_a_closure_is_run_again_only_when_what_it_holds_changes(tmp_path):
 
     def run(step):
         results = gpuqrs.evaluate(recording(0), tmp_path, detectors={"grid": every(step), "mine": "guided"}, **QUIET)
-        return results.done, rows(tmp_path, "signals", "detector", "beats")[0]
+        return results.done, read_rows(tmp_path, "signals", "detector", "beats")[0]
 
     assert [run(500), run(500), run(1000)] == [(2, ("grid", 10)), (0, ("grid", 10)), (1, ("grid", 5))]
 

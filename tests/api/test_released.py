@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from gpuqrs.analysis.session import DERIVED_TABLE_NAMES, open_session
-from gpuqrs.config.variants import expand
+from gpuqrs.config.variants import expand_variants
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.jobs.pipeline import Pipeline
 from gpuqrs.results.schemas import SCHEMAS
@@ -35,5 +35,5 @@ def test_every_released_name_argument_flag_key_and_column_is_still_there(file, p
 
 
 def test_a_peers_fingerprint_does_not_follow_our_layout():
-    (variant,) = expand(["xqrs"], {})
+    (variant,) = expand_variants(["xqrs"], {})
     assert variant.method.identity().startswith("gpuqrs.detectors.peers:xqrs ")

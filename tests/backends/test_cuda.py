@@ -14,7 +14,7 @@ from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.jobs import gpu_speedup
 from gpuqrs.jobs.worker.selfcheck import compare_with_cpu, matching_beat_fraction, verified_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
-from helpers import ORIGINS, command
+from helpers import ORIGINS, run_command
 
 TUNED = [name for name in DETECTORS if not name.endswith("-paper")]
 ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
@@ -245,8 +245,8 @@ def test_a_gpu_that_disagrees_is_refused(gpu, monkeypatch):
 def test_no_gpu_is_a_clear_error_and_auto_says_so(tmp_path):
     np.save(tmp_path / "x.npy", np.zeros(500))
     args, hidden = ("detect", tmp_path / "x.npy", "--fs", 250, "--device"), {"CUDA_VISIBLE_DEVICES": ""}
-    assert "error: no usable GPU" in command(*args, "cuda", expect=2, env=hidden).stderr
-    assert "device: cpu (no GPU is visible" in command(*args, "auto", env=hidden).stderr
+    assert "error: no usable GPU" in run_command(*args, "cuda", expect=2, env=hidden).stderr
+    assert "device: cpu (no GPU is visible" in run_command(*args, "auto", env=hidden).stderr
 
 
 def test_a_stray_host_array_is_caught(gpu, monkeypatch):

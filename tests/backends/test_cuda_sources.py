@@ -22,7 +22,7 @@ from gpuqrs.backends.cuda.sources import entry_name, module_name, module_source,
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.kernels.language import KERNELS
-from helpers import missing, need_program
+from helpers import need_program, skip_or_fail
 
 ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
 ARCHITECTURES = (75, 80, 86, 89, 90)
@@ -108,7 +108,7 @@ for name, positional, keywords in json.load(sys.stdin):
 
 def test_every_name_and_keyword_exists_in_the_installed_cupy(exercised):
     if subprocess.run([sys.executable, "-c", "import cupy"], capture_output=True).returncode:
-        missing("CuPy")
+        skip_or_fail("CuPy")
     calls = exercised[0]
     written = {
         node.attr
@@ -147,7 +147,7 @@ def local_memory_by_nvrtc(jobs):
     """Compile each (source, architecture), and return each function's bytes of local memory, as ptxas reports."""
     probe = "from cupy_backends.cuda.libs import nvrtc; nvrtc.getVersion()"
     if subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode:
-        missing("CuPy with NVRTC")
+        skip_or_fail("CuPy with NVRTC")
     done = subprocess.run([sys.executable, "-c", _COMPILE], input=json.dumps(jobs), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     pattern = r"properties for (\S+)\s.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 import gpuqrs
 from gpuqrs import limits
-from helpers import command
+from helpers import run_command
 
 GRID = ",".join(str(k / 200) for k in range(1, 101))
 
@@ -29,7 +29,7 @@ GRID = ",".join(str(k / 200) for k in range(1, 101))
     ],
 )
 def test_a_call_that_asks_too_much(short, tmp_path, args, limit):
-    assert limit in command(*args, "--out", "out", cwd=tmp_path, expect=2).stderr
+    assert limit in run_command(*args, "--out", "out", cwd=tmp_path, expect=2).stderr
     assert not (tmp_path / "out").exists()
 
 

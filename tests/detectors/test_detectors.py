@@ -26,7 +26,7 @@ from gpuqrs.readers.record import Options
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
-from helpers import errors
+from helpers import find_errors
 
 CPU = get_backend("cpu")
 DS2 = "100 103 105 111 113 117 121 123 200 202 210 212 213 214 219 221 222 228 231 232 233 234"
@@ -147,7 +147,7 @@ def test_the_label_rule():
 def test_every_detector_at_both_ends_of_the_rates(any_ecg, detector, fs):
     x, beats, _ = any_ecg("mitdb/112", 30)
     found = gpuqrs.detect(signal.resample_poly(x - np.median(x), fs, 360), fs, detector)
-    assert sum(map(len, errors(np.rint(beats * fs / 360).astype(int), found, fs))) <= 2
+    assert sum(map(len, find_errors(np.rint(beats * fs / 360).astype(int), found, fs))) <= 2
 
 
 @pytest.mark.parametrize("detector", DETECTORS)

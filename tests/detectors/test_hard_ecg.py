@@ -8,7 +8,7 @@ import gpuqrs
 from gpuqrs.detectors.learned.context import passes
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.synthetic.ecg import Heart, generate
-from helpers import ask, command, errors, evaluate
+from helpers import evaluate, find_errors, query_rows, run_command
 
 FS = 360
 TIME = np.arange(60 * FS) / FS
@@ -42,7 +42,7 @@ def white_noise(size=0.008, seed=0):
 
 
 def count_errors(times, signal, detector="learned"):
-    return sum(map(len, errors(np.rint(times * FS).astype(int), gpuqrs.detect(signal, FS, detector), FS)))
+    return sum(map(len, find_errors(np.rint(times * FS).astype(int), gpuqrs.detect(signal, FS, detector), FS)))
 
 
 @pytest.mark.parametrize("kind", ["narrow", "ringing", "drawn"])
@@ -174,9 +174,9 @@ def test_hard_shapes_and_rhythms(name, seconds):
 def test_fibrillation_is_reported_and_holds_no_early_beats(rhythm, bpm, tmp_path):
     (signal,), marks = generate(Heart(bpm, rhythm), 60, FS, np.random.default_rng(5))
     evaluate((signal + white_noise(), FS, marks.sample), tmp_path, detectors="learned")
-    ((share,),) = ask(tmp_path, f"SELECT coalesce(sum(stop - start), 0) / {TIME.size} FROM episodes")
+    ((share,),) = query_rows(tmp_path, f"SELECT coalesce(sum(stop - start), 0) / {TIME.size} FROM episodes")
     assert share == pytest.approx(float(rhythm == "fibrillation"), abs=0.05)
-    assert (ask(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(1,)]) == (rhythm == "ectopic")
+    assert (query_rows(tmp_path, "SELECT count(*) FROM beats WHERE label = 'S'") > [(1,)]) == (rhythm == "ectopic")
 
 
 @pytest.mark.parametrize(("species", "speedup"), [("rabbit", 3.2), ("rat", 4.8), ("mouse", 7.5)])
@@ -201,10 +201,10 @@ def test_the_species_scales_the_window_and_is_one_folders_choice(tmp_path):
     np.savez(tmp_path / "m.npz", ecg=signal, fs=fs)
     np.savetxt(tmp_path / "m.beats.csv", np.rint(STEADY * FS + 0.04 * fs * (STEADY > 30)), "%d")
     args = ("evaluate", tmp_path / "m.npz", "--workers", 0, "--out")
-    command(*args, tmp_path / "out", "--species", "mouse")
-    assert ask(tmp_path / "out", "SELECT detector, tp, fp FROM scores") == [("learned", 37, 37)]
-    assert "must not be mixed" in command(*args, tmp_path / "out", expect=2).stderr
-    assert "set the species to mouse" in command(*args, tmp_path / "human").stderr
+    run_command(*args, tmp_path / "out", "--species", "mouse")
+    assert query_rows(tmp_path / "out", "SELECT detector, tp, fp FROM scores") == [("learned", 37, 37)]
+    assert "must not be mixed" in run_command(*args, tmp_path / "out", expect=2).stderr
+    assert "set the species to mouse" in run_command(*args, tmp_path / "human").stderr
     with pytest.raises(gpuqrs.InputError, match="for a mouse, must be at least 240"):
         gpuqrs.detect(signal, 200, species="mouse")
 
@@ -213,7 +213,7 @@ def test_a_complex_is_found_beside_taller_peaks_that_hide_each_other():
     """Add artefacts so that, within 0.15 s of the complex, no peak is the tallest within 0.1 s of itself."""
     artefact = [(0.085, 0.011, -1.2), (0.17, 0.011, 1.5)]
     signal = draw_waves(STEADY, P + QRS + T) + draw_waves(STEADY[4::6], artefact) + white_noise()
-    _, missed = errors(np.rint(STEADY * FS).astype(int), gpuqrs.detect(signal, FS), FS)
+    _, missed = find_errors(np.rint(STEADY * FS).astype(int), gpuqrs.detect(signal, FS), FS)
     assert len(missed) <= 1
 
 
@@ -245,7 +245,7 @@ def test_weights_from_before_the_prefilter_still_run(tmp_path):
 
 def test_the_real_cases(data, tmp_path):
     evaluate(data / "cases/signals", tmp_path, detectors="learned")
-    found = ask(tmp_path, "SELECT record, fp + fn <= if(tp + fn = 0, 10, 2) FROM scores")
+    found = query_rows(tmp_path, "SELECT record, fp + fn <= if(tp + fn = 0, 10, 2) FROM scores")
     assert [is_right for _, is_right in found] == [True] * 6, found
 
 
@@ -298,4 +298,4 @@ def test_slowed_and_filtered_beats_are_not_taken_for_p_waves(real):
     signal, beats, fs = real("mitdb/121", 60)
     fs /= 1.3
     blurred = filtfilt(*butter(2, 15, fs=fs), signal)
-    assert sum(map(len, errors(beats, gpuqrs.detect(blurred, fs), fs))) <= 1
+    assert sum(map(len, find_errors(beats, gpuqrs.detect(blurred, fs), fs))) <= 1

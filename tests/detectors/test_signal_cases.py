@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
-from helpers import ORIGINS, errors
+from helpers import ORIGINS, find_errors
 
 FS = 360
 RECORDS = {"generated": (112, 220), "real": (115, 122, 230)}
@@ -30,7 +30,7 @@ def error_times(signal, beats, detector, fs=FS, allowed=()):
     assert found.dtype == np.int64
     assert (np.diff(found) > 0).all()
     assert found.size == 0 or 0 <= found[0] <= found[-1] < len(signal)
-    times = np.concatenate(errors(beats, found, fs)) / fs
+    times = np.concatenate(find_errors(beats, found, fs)) / fs
     return [round(t, 2) for t in times.tolist() if not any(start <= t <= stop for start, stop in allowed)]
 
 

@@ -18,7 +18,7 @@ from hypothesis.stateful import (
 
 from gpuqrs._util.files import Folder
 from gpuqrs.results.folder import ResultFolder
-from helpers import contents, evaluate, move_record, stopping, write_record
+from helpers import evaluate, interrupt_after, move_record, read_files, write_record
 
 DETECTORS = ["guided", "riesz"]
 USER_FILES = ["comparisons/mine.csv", "intervals/x/y.txt", "beats/part-0.parquet", "scores/mine.partial", "notes.txt"]
@@ -110,7 +110,7 @@ class Study(RuleBasedStateMachine):
 
     @rule(options=OPTIONS, stop_after=st.none() | st.integers(0, 25))
     def run(self, options, stop_after):
-        stop = contextlib.nullcontext() if stop_after is None else stopping(Folder, "write", stop_after)
+        stop = contextlib.nullcontext() if stop_after is None else interrupt_after(Folder, "write", stop_after)
         with contextlib.suppress(KeyboardInterrupt), stop:
             evaluate(self.db, self.out, **options)
             if options.get("annotator") in (None, "syn"):
@@ -131,7 +131,7 @@ class Study(RuleBasedStateMachine):
 
     @invariant()
     def no_file_of_the_users_changes(self):
-        assert contents(self.out).items() >= self.user_files.items()
+        assert read_files(self.out).items() >= self.user_files.items()
 
     def check_that_a_full_run_equals_a_fresh_one(self):
         self.restore()

@@ -13,12 +13,12 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.resume.runs import start_run
 from gpuqrs.runtime import planning
 from gpuqrs.store import reader
-from helpers import ask, command, copy_records, evaluate, everything, rows
+from helpers import copy_records, digest_results, evaluate, query_rows, read_rows, run_command
 
 
 def test_the_main_job(data, real, tmp_path):
     args = ("evaluate", data / "mitdb", "--detector", "riesz,ramanujan", "--out", tmp_path)
-    first = command(*args)
+    first = run_command(*args)
     assert "109,494" in first.stdout
     assert "48 ingested" in first.stderr
     assert "device: c" in first.stderr
@@ -29,13 +29,13 @@ def test_the_main_job(data, real, tmp_path):
     assert record_beats["sample"].is_monotonic_increasing
     detected = record_beats[record_beats.outcome != "fn"]["sample"].tolist()
     assert detected == gpuqrs.detect(real("mitdb/203")[0], 360, "riesz").tolist()
-    ((gross, average),) = ask(tmp_path, "SELECT se, average_se FROM summary WHERE detector = 'riesz'")
+    ((gross, average),) = query_rows(tmp_path, "SELECT se, average_se FROM summary WHERE detector = 'riesz'")
     riesz = scores[scores.detector == "riesz"]
     assert (gross, average) == pytest.approx((100 * riesz.tp.sum() / 109_494, riesz.se.mean()))
     assert pd.read_parquet(tmp_path / "failures").empty
     (run,) = json.loads((tmp_path / "gpuqrs.json").read_text())["runs"]
     assert (run["detectors"]["riesz"]["p"], run["finished"], run["packages"]["numpy"]) == (0.5, True, np.__version__)
-    second = command(*args)
+    second = run_command(*args)
     assert second.stdout == first.stdout
     assert "48 reused" in second.stderr
     assert "0 run" in second.stderr
@@ -50,8 +50,8 @@ def test_rows_do_not_depend_on_workers_tasks_or_order(synthetic, tmp_path, monke
     assert evaluate(synthetic, tmp_path / "b", detectors="learned").done == 10
     step = evaluate(synthetic, tmp_path / "b", **whole)
     assert (step.done, step.reused) == (47, 13)
-    assert everything(tmp_path / "a") == everything(tmp_path / "b")
-    assert len(rows(tmp_path / "a", "agreement")) == 10 * (2 * 3 + 3)
+    assert digest_results(tmp_path / "a") == digest_results(tmp_path / "b")
+    assert len(read_rows(tmp_path / "a", "agreement")) == 10 * (2 * 3 + 3)
 
 
 def test_several_detectors_read_each_chunk_once(synthetic, tmp_path, monkeypatch):
@@ -71,26 +71,30 @@ def test_a_changed_record_never_keeps_its_old_rows(few, synthetic, tmp_path):
     assert evaluate(few, out, **both).done == 0
     (few / "sinus.syn").write_bytes((synthetic / "slow.syn").read_bytes())
     assert evaluate(few, out).done == 1
-    assert rows(out, "scores", "record", "detector").count(("sinus", "guided")) == 0
+    assert read_rows(out, "scores", "record", "detector").count(("sinus", "guided")) == 0
     evaluate(few, out, **both)
     evaluate(few, tmp_path / "fresh", **both)
-    assert everything(out) == everything(tmp_path / "fresh")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
 
 
 def test_variants_stay_apart_and_protocols_never_mix(few, tmp_path):
     out = tmp_path / "out"
     args = ("evaluate", few, "--out", out, "--detector", "riesz,fractional-pt", "--workers", 0)
-    command(*args, "--set", "riesz.threshold=0.3,0.6", "--set", "transform=al-alaoui", "--denoiser", "none,fzp:nu=-0.5")
+    run_command(
+        *args, "--set", "riesz.threshold=0.3,0.6", "--set", "transform=al-alaoui", "--denoiser", "none,fzp:nu=-0.5"
+    )
     plain = {"riesz", "riesz[threshold=0.6]", "fractional-pt[transform=al-alaoui]"}
-    assert {name for (name,) in rows(out, "scores", "detector")} == plain | {f"fzp:nu=-0.5+{name}" for name in plain}
-    before = everything(out)
-    assert "must not be mixed" in command(*args, "--protocol", "ec57", expect=2).stderr
-    assert everything(out) == before
+    assert {name for (name,) in read_rows(out, "scores", "detector")} == plain | {
+        f"fzp:nu=-0.5+{name}" for name in plain
+    }
+    before = digest_results(out)
+    assert "must not be mixed" in run_command(*args, "--protocol", "ec57", expect=2).stderr
+    assert digest_results(out) == before
 
 
 def test_the_ec57_protocol_leaves_early_beats_unscored(few, tmp_path):
     evaluate(few, tmp_path / "out", protocol="ec57")
-    spans = dict(ask(tmp_path / "out", "SELECT outcome, [min(sample), max(sample)] FROM beats GROUP BY ALL"))
+    spans = dict(query_rows(tmp_path / "out", "SELECT outcome, [min(sample), max(sample)] FROM beats GROUP BY ALL"))
     assert spans["unscored"][1] < 300 * 360 + 54
     assert spans["tp"][0] >= 300 * 360 - 54
 
@@ -98,15 +102,18 @@ def test_the_ec57_protocol_leaves_early_beats_unscored(few, tmp_path):
 def test_one_bad_record_does_not_stop_the_rest(few, tmp_path):
     (few / "bigeminy.dat").write_bytes(b"\0" * 99)
     np.savez(few / "slow-rate.npz", ecg=np.zeros(99), fs=10)
-    done = command("evaluate", few, "--detector", "riesz", "--out", tmp_path / "out", expect=1)
+    done = run_command("evaluate", few, "--detector", "riesz", "--out", tmp_path / "out", expect=1)
     assert "bigeminy.dat: is truncated" in done.stderr
     assert "incomplete" in done.stdout
-    assert rows(tmp_path / "out", "failures", "record", "step") == [("bigeminy", "ingest"), ("slow-rate", "evaluate")]
-    assert len(rows(tmp_path / "out", "scores")) == 2
+    assert read_rows(tmp_path / "out", "failures", "record", "step") == [
+        ("bigeminy", "ingest"),
+        ("slow-rate", "evaluate"),
+    ]
+    assert len(read_rows(tmp_path / "out", "scores")) == 2
 
 
 def test_sources_without_labels(data, tmp_path):
-    done = command(
+    done = run_command(
         "evaluate",
         data / "formats/cpsc2018",
         data / "formats/twadb",
@@ -120,30 +127,34 @@ def test_sources_without_labels(data, tmp_path):
     )
     assert "cpsc2018: no beat labels" in done.stdout
     assert "twadb: 1 record, unaudited labels" in done.stdout
-    assert set(rows(tmp_path, "scores", "database", "veb_called")) == {("twadb", None)}
-    assert ask(tmp_path, "SELECT DISTINCT lead, outcome FROM beats WHERE database = 'wfdb'") == [("MCL1", "unscored")]
-    assert ask(tmp_path, "SELECT round(mean_bpm) FROM signals WHERE database = 'wfdb'") == [(123,), (123,)]
-    agreement = ask(tmp_path, "SELECT pairs, agreement > 93 FROM agreement_summary WHERE database = 'cpsc2018'")
+    assert set(read_rows(tmp_path, "scores", "database", "veb_called")) == {("twadb", None)}
+    assert query_rows(tmp_path, "SELECT DISTINCT lead, outcome FROM beats WHERE database = 'wfdb'") == [
+        ("MCL1", "unscored")
+    ]
+    assert query_rows(tmp_path, "SELECT round(mean_bpm) FROM signals WHERE database = 'wfdb'") == [(123,), (123,)]
+    agreement = query_rows(tmp_path, "SELECT pairs, agreement > 93 FROM agreement_summary WHERE database = 'cpsc2018'")
     assert sorted(agreement) == [(33, True), (33, True), (36, True)]
 
 
 def test_fused_leads_and_labels(few, tmp_path):
     evaluate(few, tmp_path / "out", detectors="learned", leads=["first", "fused"])
-    errors = dict(ask(tmp_path / "out", "SELECT fused, fp + fn FROM summary"))
+    errors = dict(query_rows(tmp_path / "out", "SELECT fused, fp + fn FROM summary"))
     assert errors[True] <= errors[False] + 1  # too few to show a gain, which the tests on mitdb do
-    found = ask(tmp_path / "out", "SELECT sum(beats) FROM confusion WHERE reference = 'V' AND called = 'V'")
-    assert found == ask(tmp_path / "out", "SELECT sum(veb_tp) FROM scores")
-    assert found == ask(tmp_path / "out", "SELECT count(*) FROM beats WHERE label = 'V' AND reference_label = 'V'")
+    found = query_rows(tmp_path / "out", "SELECT sum(beats) FROM confusion WHERE reference = 'V' AND called = 'V'")
+    assert found == query_rows(tmp_path / "out", "SELECT sum(veb_tp) FROM scores")
+    assert found == query_rows(
+        tmp_path / "out", "SELECT count(*) FROM beats WHERE label = 'V' AND reference_label = 'V'"
+    )
     with pytest.raises(gpuqrs.InputError, match="only the learned detector"):
         evaluate(few, tmp_path / "out", leads="fused")
 
 
 def test_designed_filters_can_be_evaluated(few, tmp_path):
-    command(
+    run_command(
         "design", "--order", "10,22", "--runs", 2, "--evaluations", 2000, "--optimizer", "mrfo", "--out", tmp_path / "d"
     )
     evaluate(few, tmp_path / "out", filters=str(tmp_path / "d"))
-    names = [name for (name,) in ask(tmp_path / "out", "SELECT detector FROM summary ORDER BY ALL")]
+    names = [name for (name,) in query_rows(tmp_path / "out", "SELECT detector FROM summary ORDER BY ALL")]
     assert names == ["riesz[filter=mrfo-10-0.5]", "riesz[filter=mrfo-22-0.5]"]
 
 
@@ -152,7 +163,7 @@ def test_stores_and_results_as_urls(few, tmp_path):
     evaluate("memory://bucket/store", "memory://bucket/second")
     evaluate(few, f"file://{tmp_path}/out")
     places = ("memory://bucket/first", "memory://bucket/second", tmp_path / "out")
-    first, second, local = (ask(place, "FROM scores ORDER BY ALL") for place in places)
+    first, second, local = (query_rows(place, "FROM scores ORDER BY ALL") for place in places)
     assert first == second == local != []
 
 
@@ -192,4 +203,4 @@ def test_tasks_balance_long_and_short_records():
 def test_unusable_calls(synthetic, tmp_path, args, message):
     source = copy_records(synthetic, tmp_path / "one", "sinus")
     args = [source if arg == "SOURCE" else arg for arg in args]
-    assert message in command("evaluate", *args, "--out", tmp_path / "out", expect=2).stderr
+    assert message in run_command("evaluate", *args, "--out", tmp_path / "out", expect=2).stderr

@@ -19,7 +19,7 @@ from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.error_estimate import ErrorEstimator
 from gpuqrs.synthetic import mixing, noise
 from gpuqrs.synthetic.tracks import NoiseTracks
-from helpers import ask, command, evaluate, everything, quietly, rows, stress
+from helpers import digest_results, evaluate, query_rows, read_rows, run_command, run_quietly, stress
 
 PIPELINES = sorted((Path(__file__).parents[2] / "pipelines").glob("*.toml"))
 
@@ -42,40 +42,40 @@ def test_stress_is_seeded_resumes_and_takes_recorded_noise(data, few, tmp_path):
         "--noise",
         f"muscle,{data / 'noise/MA.mat'}",
     )
-    assert "-6 dB" in command(*args, "--snr", "24,-6", "--workers", 2, "--out", tmp_path / "a").stdout
-    command(*args, "--snr", -6, "--workers", 0, "--out", tmp_path / "b")
-    assert "8 run, 8 found done" in command(*args, "--snr", "24,-6", "--workers", 0, "--out", tmp_path / "b").stderr
-    assert rows(tmp_path / "a", "stress") == rows(tmp_path / "b", "stress")
-    by_snr = dict(ask(tmp_path / "a", "SELECT snr_db, sum(fp + fn) FROM stress GROUP BY ALL"))
+    assert "-6 dB" in run_command(*args, "--snr", "24,-6", "--workers", 2, "--out", tmp_path / "a").stdout
+    run_command(*args, "--snr", -6, "--workers", 0, "--out", tmp_path / "b")
+    assert "8 run, 8 found done" in run_command(*args, "--snr", "24,-6", "--workers", 0, "--out", tmp_path / "b").stderr
+    assert read_rows(tmp_path / "a", "stress") == read_rows(tmp_path / "b", "stress")
+    by_snr = dict(query_rows(tmp_path / "a", "SELECT snr_db, sum(fp + fn) FROM stress GROUP BY ALL"))
     assert by_snr[24] < 20 < by_snr[-6]
-    command(*args, "--snr", -6, "--seed", 1, "--workers", 0, "--out", tmp_path / "b")
-    assert len(ask(tmp_path / "b", "SELECT DISTINCT sum(fp) FROM stress WHERE snr_db = -6 GROUP BY seed")) == 2
+    run_command(*args, "--snr", -6, "--seed", 1, "--workers", 0, "--out", tmp_path / "b")
+    assert len(query_rows(tmp_path / "b", "SELECT DISTINCT sum(fp) FROM stress WHERE snr_db = -6 GROUP BY seed")) == 2
 
 
 def test_stress_needs_labels_and_known_noise(data, tmp_path):
     assert (
         "no beat labels"
-        in command("stress", data / "formats/cinc2017", "--out", tmp_path, "--workers", 0, expect=2).stderr
+        in run_command("stress", data / "formats/cinc2017", "--out", tmp_path, "--workers", 0, expect=2).stderr
     )
     assert (
         "Did you mean 'motion'"
-        in command("stress", data / "svdb", "--noise", "motoin", "--out", tmp_path, expect=2).stderr
+        in run_command("stress", data / "svdb", "--noise", "motoin", "--out", tmp_path, expect=2).stderr
     )
 
 
 def test_the_denoising_study(data, tmp_path):
-    assert "SNR" in command("denoise", data / "mitdb/115", "--study", "--out", tmp_path).stdout
-    snr = dict(ask(tmp_path, "SELECT denoiser, snr_db FROM denoising WHERE noise = 'mains'"))
+    assert "SNR" in run_command("denoise", data / "mitdb/115", "--study", "--out", tmp_path).stdout
+    snr = dict(query_rows(tmp_path, "SELECT denoiser, snr_db FROM denoising WHERE noise = 'mains'"))
     assert [snr[name] for name in ("fzp-paper", "fzp", "none")] == pytest.approx([-18.7, 12.5, 20.6], abs=0.1)
-    assert ask(tmp_path, "SELECT count(DISTINCT nu), count(DISTINCT name), count(DISTINCT noise) FROM denoising") == [
-        (10, 7, 3)
-    ]
+    assert query_rows(
+        tmp_path, "SELECT count(DISTINCT nu), count(DISTINCT name), count(DISTINCT noise) FROM denoising"
+    ) == [(10, 7, 3)]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npy", ".hea"])
 def test_cleaning_a_record(few, tmp_path, suffix):
     out = tmp_path / f"clean{suffix}"
-    command("denoise", few / "sinus", "--denoiser", "bzp:cutoff=30", "--out", out)
+    run_command("denoise", few / "sinus", "--denoiser", "bzp:cutoff=30", "--out", out)
     expected = gpuqrs.denoise(gpuqrs.read_signal(few / "sinus")[0], 360, "bzp:cutoff=30")
     found, fs = gpuqrs.read_signal(out, fs=360 if suffix == ".npy" else None)
     assert fs == 360
@@ -83,24 +83,24 @@ def test_cleaning_a_record(few, tmp_path, suffix):
 
 
 def test_cleaning_never_overwrites_the_record(few):
-    assert "part of the record" in command("denoise", few / "sinus", "--out", few / "sinus.hea", expect=2).stderr
+    assert "part of the record" in run_command("denoise", few / "sinus", "--out", few / "sinus.hea", expect=2).stderr
 
 
 def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
     args = ("--detector", "guided", "--range", "threshold=0.1:0.8", "--range", "sigma=0.02:0.05", "--set", "boost=1")
     args += ("--population", 6, "--evaluations", 24)
-    assert "held out" in command("tune", synthetic, *args, "--workers", 2, "--out", tmp_path / "a").stdout
-    command("tune", synthetic, *args, "--workers", 0, "--out", tmp_path / "b")
+    assert "held out" in run_command("tune", synthetic, *args, "--workers", 2, "--out", tmp_path / "a").stdout
+    run_command("tune", synthetic, *args, "--workers", 0, "--out", tmp_path / "b")
     report, again = (json.loads((tmp_path / side / "tuned.json").read_text()) for side in "ab")
     assert report == again
     assert (
         len(report["held_out"]["records"]),
         len({*report["fitted"]["records"], *report["held_out"]["records"]}),
     ) == (3, 10)
-    command("evaluate", synthetic, "--params", tmp_path / "a", "--out", tmp_path / "a", "--workers", 0)
+    run_command("evaluate", synthetic, "--params", tmp_path / "a", "--out", tmp_path / "a", "--workers", 0)
     for side in (report["fitted"], report["held_out"]):
         sql = "SELECT detector, sum(fp), sum(fn) FROM scores WHERE database || '/' || record IN ? GROUP BY ALL"
-        assert ask(tmp_path / "a", sql, side["records"]) == [
+        assert query_rows(tmp_path / "a", sql, side["records"]) == [
             (report["label"], side["after"]["fp"], side["after"]["fn"])
         ]
     before, after = (report["fitted"][when]["fp"] + report["fitted"][when]["fn"] for when in ("before", "after"))
@@ -111,12 +111,12 @@ def test_tuned_parameters_score_in_evaluate_as_tune_said(synthetic, tmp_path):
 def test_tuning_reports_true_errors_even_if_its_estimates_mislead(synthetic, tmp_path, monkeypatch, detector):
     estimate = ErrorEstimator.counts
     monkeypatch.setattr(ErrorEstimator, "counts", lambda self, keep: estimate(self, keep) // 2)
-    results = quietly(gpuqrs.tune, synthetic, tmp_path, detector=detector, evaluations=60, runs=2)
-    quietly(gpuqrs.evaluate, synthetic, tmp_path, params=tmp_path)
+    results = run_quietly(gpuqrs.tune, synthetic, tmp_path, detector=detector, evaluations=60, runs=2)
+    run_quietly(gpuqrs.evaluate, synthetic, tmp_path, params=tmp_path)
     sql = "SELECT sum(fp + fn) FROM scores WHERE database || '/' || record IN ?"
-    true = ask(tmp_path, sql, results.tuned["fitted"]["records"])
-    assert ask(tmp_path, "SELECT min(fitted_errors) FROM tuning_runs") == true
-    assert ask(tmp_path, "SELECT min(errors) FROM tuning") == true
+    true = query_rows(tmp_path, sql, results.tuned["fitted"]["records"])
+    assert query_rows(tmp_path, "SELECT min(fitted_errors) FROM tuning_runs") == true
+    assert query_rows(tmp_path, "SELECT min(errors) FROM tuning") == true
 
 
 def test_tuning_decisions_scans_each_record_once(few, tmp_path, monkeypatch):
@@ -124,7 +124,7 @@ def test_tuning_decisions_scans_each_record_once(few, tmp_path, monkeypatch):
     monkeypatch.setattr(
         Riesz, "scan", lambda self, rows, details: scanned.append(rows.widths.size) or scan(self, rows, details)
     )
-    quietly(gpuqrs.tune, few, tmp_path / "out", detector="riesz", optimizer="abc", evaluations=100)
+    run_quietly(gpuqrs.tune, few, tmp_path / "out", detector="riesz", optimizer="abc", evaluations=100)
     assert sum(scanned) == 3 * 2  # records, and rows in each
 
 
@@ -154,15 +154,15 @@ nu = []
 
 def test_a_pipeline(few, tmp_path):
     (tmp_path / "p.toml").write_text(PIPELINE)
-    plan = command("run", "p.toml", "--dry-run", cwd=tmp_path).stdout
+    plan = run_command("run", "p.toml", "--dry-run", cwd=tmp_path).stdout
     assert "4 runs of 1,000" in plan
     assert "3 signals, 648,000 samples" in plan
     assert not (tmp_path / "results").exists()
-    command("run", "p.toml", cwd=tmp_path, env={"OUT": "there"})
-    sizes = [len(rows(tmp_path / "there", name)) for name in ("design_runs", "scores", "stress", "denoising")]
+    run_command("run", "p.toml", cwd=tmp_path, env={"OUT": "there"})
+    sizes = [len(read_rows(tmp_path / "there", name)) for name in ("design_runs", "scores", "stress", "denoising")]
     assert sizes == [4, 3 * 5, 3, 3 * 3 * 7]
     assert "Noise stress" in (tmp_path / "there/report.html").read_text()
-    assert " 0 run" in command("run", "p.toml", "--out", "there", cwd=tmp_path).stderr
+    assert " 0 run" in run_command("run", "p.toml", "--out", "there", cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize(
@@ -235,7 +235,7 @@ def test_noise_from_a_backend_has_the_spectrum_of_its_model(kind):
 def test_a_sweep_can_keep_only_scores_and_get_its_beats_later(few, tmp_path):
     grid = {"set": {"threshold": [0.2, 0.4]}, "leads": "all"}
     evaluate(few, tmp_path / "whole", **grid)
-    command(
+    run_command(
         "evaluate",
         few,
         "--detector",
@@ -248,16 +248,16 @@ def test_a_sweep_can_keep_only_scores_and_get_its_beats_later(few, tmp_path):
         "--out",
         tmp_path / "lean",
     )
-    assert rows(tmp_path / "lean", "scores") == rows(tmp_path / "whole", "scores")
-    assert rows(tmp_path / "lean", "beats") == []
+    assert read_rows(tmp_path / "lean", "scores") == read_rows(tmp_path / "whole", "scores")
+    assert read_rows(tmp_path / "lean", "beats") == []
     assert "Leaderboard" in Path(gpuqrs.open_results(tmp_path / "lean").report()).read_text()
     assert evaluate(few, tmp_path / "whole", beats=False, **grid).done == 0
     for threshold in grid["set"]["threshold"]:
         evaluate(few, tmp_path / "lean", set={"threshold": threshold}, leads="all")
-    assert everything(tmp_path / "lean") == everything(tmp_path / "whole")
+    assert digest_results(tmp_path / "lean") == digest_results(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("job", [evaluate, stress, functools.partial(quietly, gpuqrs.tune, evaluations=40)])
+@pytest.mark.parametrize("job", [evaluate, stress, functools.partial(run_quietly, gpuqrs.tune, evaluations=40)])
 def test_each_job_says_where_its_workers_time_went(short, tmp_path, job):
     job(short, tmp_path / "out")
     seconds = json.loads((tmp_path / "out/gpuqrs.json").read_text())["runs"][0]["worker_seconds"]
@@ -271,7 +271,7 @@ def test_the_nst_schedule_gives_nstdb(data, tmp_path):
     stress(data / "mitdb", tmp_path, records=["118", "119"], detectors=detectors, **settings)
     evaluate(data / "nstdb", tmp_path, detectors=detectors)
     made, recorded = (
-        dict(ask(tmp_path, f"SELECT detector, sum(fp + fn)::INT FROM {name} GROUP BY ALL"))
+        dict(query_rows(tmp_path, f"SELECT detector, sum(fp + fn)::INT FROM {name} GROUP BY ALL"))
         for name in ("stress", "scores")
     )
     assert made == pytest.approx(recorded, rel=0.05)
@@ -284,10 +284,10 @@ def test_the_nst_schedule_refuses_a_record_that_would_get_no_noise(short, tmp_pa
 def test_long_signals_give_the_same_results_in_pieces(few, tmp_path, monkeypatch):
     def run(out):
         stress(few / "sinus", out, detectors="learned", noise="motion", snr=0, schedule="nst")
-        quietly(denoising_study, few / "sinus", out, seconds=0, nu=[], noise="white")
+        run_quietly(denoising_study, few / "sinus", out, seconds=0, nu=[], noise="white")
         single_record.denoise_record(few / "sinus", None, ["all"], "bzp", str(out / "clean.npy"), get_backend("cpu"))
-        snr = [value for (value,) in ask(out, "SELECT snr_db FROM denoising ORDER BY denoiser")]
-        return rows(out, "stress"), snr, np.load(out / "clean.npy")
+        snr = [value for (value,) in query_rows(out, "SELECT snr_db FROM denoising ORDER BY denoiser")]
+        return read_rows(out, "stress"), snr, np.load(out / "clean.npy")
 
     whole = run(tmp_path / "whole")
     for name in (

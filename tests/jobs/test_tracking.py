@@ -10,13 +10,24 @@ import pytest
 
 import gpuqrs
 from gpuqrs.resume import journal
-from helpers import ask, command, copy_records, evaluate, everything, move_record, rows, stopping, stress, write_record
+from helpers import (
+    copy_records,
+    digest_results,
+    evaluate,
+    interrupt_after,
+    move_record,
+    query_rows,
+    read_rows,
+    run_command,
+    stress,
+    write_record,
+)
 
 DETECTORS = ["riesz", "guided"]
 
 
 def scores(out):
-    return rows(out, "scores")
+    return read_rows(out, "scores")
 
 
 def as_csv(folder, name, target, rate=""):
@@ -32,12 +43,12 @@ def out(short, tmp_path):
 
 
 def test_a_mistyped_annotator_keeps_every_row(short, out):
-    before = everything(out)
-    done = command("evaluate", short, "--detector", "riesz", "--annotator", "sny", "--out", out, expect=2)
+    before = digest_results(out)
+    done = run_command("evaluate", short, "--detector", "riesz", "--annotator", "sny", "--out", out, expect=2)
     assert "kept from an earlier run" in done.stdout
-    assert ask(out, "SELECT DISTINCT records, failed_records, complete FROM summary") == [(3, 0, True)]
+    assert query_rows(out, "SELECT DISTINCT records, failed_records, complete FROM summary") == [(3, 0, True)]
     assert evaluate(short, out, detectors=DETECTORS).done == 0
-    assert everything(out) == before
+    assert digest_results(out) == before
 
 
 def test_a_forgotten_or_mistyped_rate_keeps_the_other_rows(short, out):
@@ -47,22 +58,22 @@ def test_a_forgotten_or_mistyped_rate_keeps_the_other_rows(short, out):
     assert "--fs" in evaluate(short, out).failures[0]["reason"]
     assert scores(out) == before
     assert evaluate(short, out, fs=120).done == 1
-    assert ask(out, "SELECT DISTINCT complete, shared_signals FROM summary") == [(False, 3)]
+    assert query_rows(out, "SELECT DISTINCT complete, shared_signals FROM summary") == [(False, 3)]
     assert evaluate(short, out, detectors=DETECTORS, fs=125).done == 1
     assert scores(out) == before
 
 
 @pytest.mark.parametrize("suffix", [".hea", ".dat", ".syn"])
 def test_a_file_that_is_away_is_reported_and_its_rows_are_kept(short, out, suffix):
-    before = everything(out)
+    before = digest_results(out)
     (short / f"a{suffix}").rename(short / ".away")
-    done = command("evaluate", short, "--detector", "riesz", "--out", out, expect=int(suffix != ".hea"))
+    done = run_command("evaluate", short, "--detector", "riesz", "--out", out, expect=int(suffix != ".hea"))
     assert "db/a" in done.stderr
     assert "1 record, a" in done.stdout
     (short / ".away").rename(short / f"a{suffix}")
     assert evaluate(short, out, detectors=DETECTORS).done == 0
-    assert everything(out) == before
-    assert ask(out, "SELECT bool_or(missing) FROM origins") == [(False,)]
+    assert digest_results(out) == before
+    assert query_rows(out, "SELECT bool_or(missing) FROM origins") == [(False,)]
 
 
 @pytest.mark.parametrize("source", ["files", "touched files", "store"])
@@ -76,16 +87,16 @@ def test_annotator_none_keeps_scores_and_labels_can_follow(short, out, tmp_path,
     assert scores(out) == before
     assert evaluate(short, out, detectors=[*DETECTORS, "ramanujan"]).done == 3
     evaluate(short, tmp_path / "fresh", detectors=[*DETECTORS, "ramanujan"])
-    assert everything(out) == everything(tmp_path / "fresh")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
 
 
 def test_other_labels_replace_only_what_is_asked_for_and_are_not_compared(short, out):
     for name in "abc":
         shutil.copy(short / "a.syn", short / f"{name}.alt")
-    done = command("evaluate", short, "--detector", "riesz", "--annotator", "alt", "--out", out)
+    done = run_command("evaluate", short, "--detector", "riesz", "--annotator", "alt", "--out", out)
     assert "not ranked" in done.stdout
-    assert set(rows(out, "signals", "detector", "annotator")) == {("riesz", "alt"), ("guided", "syn")}
-    assert rows(out, "comparisons") == []
+    assert set(read_rows(out, "signals", "detector", "annotator")) == {("riesz", "alt"), ("guided", "syn")}
+    assert read_rows(out, "comparisons") == []
 
 
 def test_an_edit_withdraws_the_lead_in_every_step(short, out):
@@ -93,8 +104,10 @@ def test_an_edit_withdraws_the_lead_in_every_step(short, out):
     stress(short, out)
     write_record(short, "a", 9)
     evaluate(short, out)
-    assert [row for row in rows(out, "scores", "record", "lead", "detector") if row[0] == "a"] == [("a", "II", "riesz")]
-    assert rows(out, "stress", "record") == [("b",), ("c",)]
+    assert [row for row in read_rows(out, "scores", "record", "lead", "detector") if row[0] == "a"] == [
+        ("a", "II", "riesz")
+    ]
+    assert read_rows(out, "stress", "record") == [("b",), ("c",)]
 
 
 def test_pruning_withdraws_deleted_records_and_labels(short, out, tmp_path):
@@ -102,7 +115,7 @@ def test_pruning_withdraws_deleted_records_and_labels(short, out, tmp_path):
     (short / "b.syn").unlink()
     assert not evaluate(short, out, detectors=DETECTORS, prune=True).failures
     evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
-    assert everything(out) == everything(tmp_path / "fresh")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
 
 
 @pytest.mark.parametrize("first_has_moved", [False, True])
@@ -132,8 +145,8 @@ def test_rows_follow_records_that_move_or_change_places(short, out, tmp_path):
     assert evaluate(short, out).done == 0
     evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
     stress(short, tmp_path / "fresh")
-    assert everything(out) == everything(tmp_path / "fresh")
-    assert rows(out, "stress") == rows(tmp_path / "fresh", "stress")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
+    assert read_rows(out, "stress") == read_rows(tmp_path / "fresh", "stress")
 
 
 @pytest.mark.parametrize("writes", range(0, 10, 2))
@@ -142,28 +155,28 @@ def test_a_stop_among_the_changes_is_finished_by_the_next_run(short, out, tmp_pa
     write_record(short, "a", 8)
     kept = (short / "b.dat").read_bytes(), (short / "b.hea").read_bytes(), (short / "b.syn").read_bytes()
     write_record(short, "b", 9)
-    with pytest.raises(KeyboardInterrupt), stopping(journal, "write_file", writes):
+    with pytest.raises(KeyboardInterrupt), interrupt_after(journal, "write_dataset_file", writes):
         evaluate(short, out)
     for suffix, content in zip((".dat", ".hea", ".syn"), kept, strict=True):
         (short / f"b{suffix}").write_bytes(content)
     for folder in (out, tmp_path / "fresh"):
         evaluate(short, folder, detectors=DETECTORS)
-    assert everything(out) == everything(tmp_path / "fresh")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
 
 
 def test_a_file_reached_by_two_paths_counts_once(short, tmp_path):
     move_record(short, short / "sub", "a")
-    command("ingest", f"db={short}/sub", "--store", tmp_path / "st")
+    run_command("ingest", f"db={short}/sub", "--store", tmp_path / "st")
     evaluate(short, tmp_path / "one", store=str(tmp_path / "st"))
     evaluate(tmp_path / "st", tmp_path / "two")
     evaluate([f"db={short}/sub", short], tmp_path / "three")
     for name in ("one", "two", "three"):
-        assert rows(tmp_path / name, "scores", "record") == [("b",), ("c",), ("sub/a",)]
+        assert read_rows(tmp_path / name, "scores", "record") == [("b",), ("c",), ("sub/a",)]
 
 
 def test_copies_are_counted_and_pointed_out(short, out):
     copy_records(short, short / "backup", "a")
-    assert "a = backup/a" in command("evaluate", short, "--detector", "riesz", "--out", out).stdout
+    assert "a = backup/a" in run_command("evaluate", short, "--detector", "riesz", "--out", out).stdout
 
 
 def test_a_header_can_join_and_leave_a_csv_of_the_same_name(short, tmp_path):
@@ -175,7 +188,7 @@ def test_a_header_can_join_and_leave_a_csv_of_the_same_name(short, tmp_path):
     step = evaluate(short, out, detectors=DETECTORS)
     assert (step.done, step.failures) == (2, [])
     evaluate(short, tmp_path / "fresh", detectors=DETECTORS)
-    assert everything(out) == everything(tmp_path / "fresh")
+    assert digest_results(out) == digest_results(tmp_path / "fresh")
     (short / "a.hea").unlink()
     assert not evaluate(short, out, detectors=DETECTORS).failures
     assert scores(out) == scores(tmp_path / "fresh")
@@ -201,7 +214,7 @@ def test_a_name_may_hold_a_time_of_day(tmp_path):
         archive.write(folder / "9:15.npz", "ecg 13:45.npz")
     assert gpuqrs.read_signal(tmp_path / "export.zip")[1] == fs
     evaluate(folder, tmp_path / "out")
-    assert rows(tmp_path / "out", "scores", "record") == [("9:15",), ("ecg 12:30:00",)]
+    assert read_rows(tmp_path / "out", "scores", "record") == [("9:15",), ("ecg 12:30:00",)]
 
 
 def test_odd_names_deep_folders_and_pipes_stop_nothing(short, tmp_path):
@@ -217,14 +230,14 @@ def test_odd_names_deep_folders_and_pipes_stop_nothing(short, tmp_path):
             deep.mkdir()
         copy_records(write_record(tmp_path / "spare", "z", 8), deep, "z")
         for reused in (0, 6):
-            done = command("evaluate", short, "--detector", "riesz", "--out", tmp_path / "out", expect=1)
+            done = run_command("evaluate", short, "--detector", "riesz", "--out", tmp_path / "out", expect=1)
             assert f"{reused} reused, 2 failed" in done.stderr
     finally:
         subprocess.run(["rm", "-r", short / "d"], check=True)  # shutil would recurse too deeply
-    assert {name for (name,) in rows(tmp_path / "out", "signals", "record")} >= {
+    assert {name for (name,) in read_rows(tmp_path / "out", "signals", "record")} >= {
         r"caf\xe9/a",
         r"\xff",
         "d/" * 1100 + "z",
     }
-    assert rows(tmp_path / "out", "failures", "record") == [(r"\xfe",), ("pipe",)]
-    assert "UTF-8" in command("evaluate", short, "--out", odd / "out", expect=2).stderr
+    assert read_rows(tmp_path / "out", "failures", "record") == [(r"\xfe",), ("pipe",)]
+    assert "UTF-8" in run_command("evaluate", short, "--out", odd / "out", expect=2).stderr

@@ -8,7 +8,7 @@ import gpuqrs
 from gpuqrs.filters.riesz import RieszProblem, figures_of_merit
 from gpuqrs.optimize import exact
 from gpuqrs.optimize.strategies import OPTIMIZERS
-from helpers import command, rows
+from helpers import read_rows, run_command
 
 SHIFT = np.array([1.7, -2.9, 3.3, 0.6])
 FUNCTIONS = {
@@ -131,29 +131,29 @@ def test_bad_arguments(options, message):
 
 def test_a_study_does_not_depend_on_workers_and_resumes(tmp_path):
     study = ("design", "--order", "10,12", "--p", "0.5,1", "--evaluations", 5000, "--optimizer", "mrfo,abc,ls")
-    shown = command(*study, "--runs", 5, "--workers", 2, "--out", tmp_path / "a").stdout
+    shown = run_command(*study, "--runs", 5, "--workers", 2, "--out", tmp_path / "a").stdout
     assert "The optimum is 0.390480" in shown
-    command(*study, "--runs", 2, "--workers", 0, "--out", tmp_path / "b")
-    assert "24 run, 20 found done" in command(*study, "--runs", 5, "--workers", 0, "--out", tmp_path / "b").stderr
+    run_command(*study, "--runs", 2, "--workers", 0, "--out", tmp_path / "b")
+    assert "24 run, 20 found done" in run_command(*study, "--runs", 5, "--workers", 0, "--out", tmp_path / "b").stderr
     columns = ("optimizer", "order", "p", "run", "cost", "mame", "evaluations", "coefficients")
-    runs = rows(tmp_path / "a", "design_runs", *columns)
-    assert runs == rows(tmp_path / "b", "design_runs", *columns)
+    runs = read_rows(tmp_path / "a", "design_runs", *columns)
+    assert runs == read_rows(tmp_path / "b", "design_runs", *columns)
     assert len(runs) == 4 * (5 + 5 + 1)
     assert all(len(taps) == order + 1 and taps == taps[::-1] for _, order, *_, taps in runs)
     for dataset in ("design_curves", "design_tests"):
-        assert rows(tmp_path / "a", dataset) == rows(tmp_path / "b", dataset) != []
-    assert "must not be mixed" in command(*study, "--seed", 1, "--out", tmp_path / "a", expect=2).stderr
+        assert read_rows(tmp_path / "a", dataset) == read_rows(tmp_path / "b", dataset) != []
+    assert "must not be mixed" in run_command(*study, "--seed", 1, "--out", tmp_path / "a", expect=2).stderr
 
 
 @pytest.mark.parametrize(("option", "value", "message"), [("--order", 21, "even"), ("--p", 1.5, "between 0.1 and 1")])
 def test_bad_designs_write_nothing(tmp_path, option, value, message):
-    assert message in command("design", option, value, "--out", tmp_path / "out", expect=2).stderr
+    assert message in run_command("design", option, value, "--out", tmp_path / "out", expect=2).stderr
     assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("name", ["mrfo", "cvxo"])
 def test_the_shipped_filters_are_what_the_documented_command_gives(tmp_path, name):
-    command("design", "--optimizer", name, "--runs", 1, "--out", tmp_path, "--export", tmp_path / "f.json")
+    run_command("design", "--optimizer", name, "--runs", 1, "--out", tmp_path, "--export", tmp_path / "f.json")
     shipped = resources.files("gpuqrs.detectors") / f"data/riesz-{name}.json"
     designed, stored = (json.loads(file.read_text())["coefficients"] for file in (tmp_path / "f.json", shipped))
     np.testing.assert_allclose(

@@ -6,7 +6,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs.plugins.peers import PACKAGES
-from helpers import ask, command, evaluate, rows
+from helpers import evaluate, query_rows, read_rows, run_command
 
 MINE = """
 import os, time
@@ -38,11 +38,14 @@ def moody(signal, fs):
 def test_a_detector_that_fails_on_a_record(few, tmp_path, fault, reason):
     (tmp_path / "mine.py").write_text(MINE.format(fault))
     args = ("--detector", "mine:moody,riesz", "--timeout", 2, "--records", "sinus,ectopic-noisy", "--out", "out")
-    done = command("evaluate", few, *args, "--workers", 0, cwd=tmp_path, expect=1)
+    done = run_command("evaluate", few, *args, "--workers", 0, cwd=tmp_path, expect=1)
     assert reason in done.stderr
     assert "incomplete: the totals of mine:moody leave out 1" in done.stdout
     assert "chatter" not in done.stdout
-    assert sorted(ask(tmp_path / "out", "SELECT detector, records FROM summary")) == [("mine:moody", 1), ("riesz", 2)]
+    assert sorted(query_rows(tmp_path / "out", "SELECT detector, records FROM summary")) == [
+        ("mine:moody", 1),
+        ("riesz", 2),
+    ]
 
 
 def test_an_edited_function_is_run_again(few, tmp_path):
@@ -50,11 +53,11 @@ def test_an_edited_function_is_run_again(few, tmp_path):
     file.write_text(MINE.format("return []"))
     assert evaluate(few, out, detectors=f"{file}:moody").done == 3
     assert evaluate(few, out, detectors=f"{file}:moody").done == 0
-    before = ask(out, "SELECT sum(tp) FROM scores")
+    before = query_rows(out, "SELECT sum(tp) FROM scores")
     file.write_text(MINE.format("return beats"))
     assert evaluate(few, out, detectors=f"{file}:moody").done == 3
-    assert len(rows(out, "scores")) == 3
-    assert ask(out, "SELECT sum(tp) FROM scores") > before
+    assert len(read_rows(out, "scores")) == 3
+    assert query_rows(out, "SELECT sum(tp) FROM scores") > before
     with pytest.raises(gpuqrs.InputError, match="cannot load the detector"):
         evaluate(few, out, detectors=f"{file}:absent")
 
@@ -65,15 +68,15 @@ def test_an_entry_point(few, tmp_path):
     (tmp_path / "site/plug-1.dist-info/METADATA").write_text("Name: plug\nVersion: 1\n")
     (tmp_path / "site/plug-1.dist-info/entry_points.txt").write_text("[gpuqrs.detectors]\nplugged = plug:good\n")
     env = {"PYTHONPATH": os.fspath(tmp_path / "site")}
-    assert "plug:good" in command("list", "detectors", env=env).stdout
-    command("evaluate", few / "sinus", "--detector", "plugged", "--out", tmp_path / "out", "--workers", 1, env=env)
-    assert rows(tmp_path / "out", "scores", "detector", "fp", "fn") == [("plugged", 0, 0)]
+    assert "plug:good" in run_command("list", "detectors", env=env).stdout
+    run_command("evaluate", few / "sinus", "--detector", "plugged", "--out", tmp_path / "out", "--workers", 1, env=env)
+    assert read_rows(tmp_path / "out", "scores", "detector", "fp", "fn") == [("plugged", 0, 0)]
 
 
 def test_a_folder_of_annotations(data, tmp_path):
     step = evaluate(data / "mitdb", tmp_path, detectors=str(data / "scoring/*.test"), records=["100", "101", "207"])
     assert "no annotation file for record 101" in step.failures[0]["reason"]
-    found = rows(tmp_path, "scores", "record", "tp", "fp", "fn", "veb_tp")
+    found = read_rows(tmp_path, "scores", "record", "tp", "fp", "fn", "veb_tp")
     assert found == [("100", 2031, 521, 242, 1), ("207", 1635, 474, 225, 171)]
 
 
@@ -82,4 +85,4 @@ def test_the_peers(any_ecg, tmp_path):
     (tmp_path / "r.csv").write_text(f"fs: {fs}\nECG [uV]\n" + "\n".join(map(str, 1000 * signal)))
     (tmp_path / "r.beats.csv").write_text("\n".join(map(str, beats)))
     assert not evaluate(tmp_path / "r.csv", tmp_path / "out", detectors=list(PACKAGES)).failures
-    assert ask(tmp_path / "out", "SELECT count(*) FROM scores WHERE f1 > 98 AND labels = 'unknown'") == [(4,)]
+    assert query_rows(tmp_path / "out", "SELECT count(*) FROM scores WHERE f1 > 98 AND labels = 'unknown'") == [(4,)]

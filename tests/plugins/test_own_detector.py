@@ -11,7 +11,7 @@ from onnx import helper, numpy_helper
 
 import gpuqrs
 from gpuqrs.plugins.serialization import serialize_function
-from helpers import ask, command, evaluate, quietly, rows, stress, write_record
+from helpers import evaluate, query_rows, read_rows, run_command, run_quietly, stress, write_record
 
 PEAKS = """
 import numpy as np
@@ -36,17 +36,19 @@ def mine(tmp_path):
 
 def test_a_named_plugin_is_set_swept_tuned_and_timed(short, mine, tmp_path):
     named, out = f"mine={mine()}:peaks", tmp_path / "out"
-    command("evaluate", short, "--detector", f"{named},riesz", "--set", "height=0.6,9", "--out", out, "--workers", 0)
-    found = dict(ask(out, "SELECT detector, tp > 0 FROM summary WHERE seconds > 0 AND seconds < 5"))
+    run_command(
+        "evaluate", short, "--detector", f"{named},riesz", "--set", "height=0.6,9", "--out", out, "--workers", 0
+    )
+    found = dict(query_rows(out, "SELECT detector, tp > 0 FROM summary WHERE seconds > 0 AND seconds < 5"))
     assert found == {"mine": True, "mine[height=9]": False, "riesz": True}
     with pytest.raises(gpuqrs.InputError, match="height must be a number, got 'tall'"):
         evaluate(short, out, detectors=named, set={"height": "tall"})
 
     search = {"detector": named, "set": {"height": 5}, "bounds": {"height": (0.1, 1.5)}, "evaluations": 40}
-    tuned = quietly(gpuqrs.tune, short, tmp_path / "tuned", **search).tuned
+    tuned = run_quietly(gpuqrs.tune, short, tmp_path / "tuned", **search).tuned
     assert tuned["held_out"]["after"]["fn"] < tuned["held_out"]["before"]["fn"]
-    quietly(gpuqrs.evaluate, short, tmp_path / "again", params=tmp_path / "tuned")
-    assert ask(tmp_path / "again", "SELECT detector, fitted_records FROM summary") == [(tuned["label"], 2)]
+    run_quietly(gpuqrs.evaluate, short, tmp_path / "again", params=tmp_path / "tuned")
+    assert query_rows(tmp_path / "again", "SELECT detector, fitted_records FROM summary") == [(tuned["label"], 2)]
 
 
 def test_labels_confidences_and_a_rate_of_its_own(short, mine, tmp_path):
@@ -59,10 +61,10 @@ def full(signal, fs):
 """)
     evaluate(short, tmp_path / "out", detectors={"plain": f"{file}:peaks", "full": f"{file}:full"})
     sql = "SELECT list(sample ORDER BY record, sample) FROM beats WHERE outcome = 'tp' GROUP BY detector"
-    (one,), (other,) = ask(tmp_path / "out", sql)
+    (one,), (other,) = query_rows(tmp_path / "out", sql)
     assert np.abs(np.subtract(one, other)).max() <= 1
     sql = "SELECT DISTINCT label, abs(confidence - sample / 2500) < 0.001 FROM beats WHERE outcome = 'tp' ORDER BY 1"
-    assert ask(tmp_path / "out", sql) == [("S", True), (None, None)]
+    assert query_rows(tmp_path / "out", sql) == [("S", True), (None, None)]
 
 
 @pytest.mark.parametrize(
@@ -105,9 +107,9 @@ def padded(signals, fs, lengths):
     (failure,) = evaluate(short, tmp_path / "out", detectors=f"padded={file}:padded").failures
     assert "float32 4 2500" in (tmp_path / "calls").read_text()
     assert (failure["record"], "(at mine.py, line" in failure["reason"]) == ("d", True)
-    ((traceback,),) = rows(tmp_path / "out", "failures", "traceback")
+    ((traceback,),) = read_rows(tmp_path / "out", "failures", "traceback")
     assert "in padded" in traceback and "KeyError" in traceback
-    assert ask(tmp_path / "out", "SELECT DISTINCT matched = beats FROM agreement") == [(True,)]
+    assert query_rows(tmp_path / "out", "SELECT DISTINCT matched = beats FROM agreement") == [(True,)]
 
 
 def _save_model(path, height):
@@ -145,7 +147,7 @@ def model(signals, fs):
     for height in (0.5, 0.5, 9):
         _save_model(tmp_path / "model.onnx", height)
         done = evaluate(short, tmp_path / "out", detectors=f"net={file}:model").done
-        found.append((done, *ask(tmp_path / "out", "SELECT tp > 0 FROM summary")[0]))
+        found.append((done, *query_rows(tmp_path / "out", "SELECT tp > 0 FROM summary")[0]))
     assert found == [(3, True), (0, True), (3, False)]
     assert (tmp_path / "loads").read_text() == "xx"
 
@@ -161,7 +163,7 @@ def there(signals, fs):
     return [cupy.asarray(peaks(row, fs)) for row in np.from_dlpack(signals, device="cpu")]
 """)
     assert not evaluate(short, tmp_path / "out", detectors=f"{file}:there", device="cuda").failures
-    assert ask(tmp_path / "out", "SELECT f1 > 90 FROM summary") == [(True,)]
+    assert query_rows(tmp_path / "out", "SELECT f1 > 90 FROM summary") == [(True,)]
 
 
 def test_no_pass_is_stale(short, mine, tmp_path):
@@ -184,7 +186,7 @@ def late(signal, fs):
     for name, text in {"height": "9.0", "helper_of_mine.py": "SCALE = 0", "declared.txt": "b", "extra": "b"}.items():
         (tmp_path / name).write_text(text)
         assert evaluate(short, tmp_path / "out", **options).done == 1, name
-        assert ask(tmp_path / "out", "SELECT tp = 0 FROM scores") == [(name == "height",)]
+        assert query_rows(tmp_path / "out", "SELECT tp = 0 FROM scores") == [(name == "height",)]
         if name == "height":
             assert stress(short, tmp_path / "out", **options).done == 1
     assert evaluate(short, tmp_path / "out", force=True, **options).done == 1
@@ -209,13 +211,13 @@ def test_a_program_is_a_detector_and_never_meets_a_records_name(tmp_path, argume
     (tmp_path / "p.py").write_text(PROGRAM)
     named = f"c=exec:{sys.executable} -S p.py {arguments}"
     args = ("db", "--detector", named, "--out", "out", "--workers", 0)
-    done = command("evaluate", *args, "--set", "height=0.6,99", cwd=tmp_path, expect=1)
+    done = run_command("evaluate", *args, "--set", "height=0.6,99", cwd=tmp_path, expect=1)
     assert "ended with status 1: AssertionError: too tall" in done.stderr
-    assert ask(tmp_path / "out", "SELECT detector, f1 > 90 FROM scores") == [("c", True)]
-    command("stress", *args, "--noise", "mains", "--snr", 40, cwd=tmp_path)
-    assert ask(tmp_path / "out", "SELECT f1 > 90 FROM stress") == [(True,)]
+    assert query_rows(tmp_path / "out", "SELECT detector, f1 > 90 FROM scores") == [("c", True)]
+    run_command("stress", *args, "--noise", "mains", "--snr", 40, cwd=tmp_path)
+    assert query_rows(tmp_path / "out", "SELECT f1 > 90 FROM stress") == [(True,)]
     (tmp_path / "p.py").write_text(PROGRAM.replace("print(i,", "print(0,"))
-    assert "1 run, 0 found done" in command("evaluate", *args, cwd=tmp_path).stderr
+    assert "1 run, 0 found done" in run_command("evaluate", *args, cwd=tmp_path).stderr
     assert not os.path.lexists(tmp_path / "pwned")
 
 

@@ -6,7 +6,7 @@ import pytest
 import gpuqrs
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.readers.tables import text as table
-from helpers import command
+from helpers import run_command
 
 FS = 360
 VALUES = np.round(np.sin(np.arange(900) / 7.0) ** 15 - 0.095, 3)
@@ -72,7 +72,7 @@ def test_a_watch_export_leaves_no_name_in_the_store(tmp_path, mark):
     head += f"Sample Rate,513{mark}625 hertz\n,\n\nLead,Lead I\nUnit,µV\n\n"
     values, fs = read(tmp_path, head + lines("{v}", values=VALUES * 8).replace(".", mark))
     assert (fs, values.tolist()) == (513.625, (VALUES * 8).tolist())
-    command("ingest", tmp_path / "r.csv", "--store", tmp_path / "store")
+    run_command("ingest", tmp_path / "r.csv", "--store", tmp_path / "store")
     from gpuqrs.store import Store
 
     (row,) = Store(tmp_path / "store").index().to_pylist()

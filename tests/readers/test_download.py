@@ -14,7 +14,7 @@ import fetch_data
 import gpuqrs
 from gpuqrs.readers import download
 from gpuqrs.readers.writing import write_wfdb
-from helpers import command, contents, rows, write_record
+from helpers import read_files, read_rows, run_command, write_record
 
 RECORDS = ("100", "101", "102")
 
@@ -74,12 +74,12 @@ def test_cuts_resume_and_corruption_is_fetched_again(server, data):
 def test_evaluate_by_name_goes_on_without_a_bad_file_and_fetches_only_that_later(server, tmp_path):
     server.faults = {"101.dat": [404]}
     args = ("evaluate", "mitdb", "--detector", "riesz", "--out", tmp_path / "out", "--workers", 0)
-    assert "cannot download" in command(*args, expect=1).stderr
-    assert rows(tmp_path / "out", "scores", "record", "labels") == [("100", "expert"), ("102", "expert")]
+    assert "cannot download" in run_command(*args, expect=1).stderr
+    assert read_rows(tmp_path / "out", "scores", "record", "labels") == [("100", "expert"), ("102", "expert")]
     server.requests.clear()
-    command(*args)
+    run_command(*args)
     assert Counter(name for name, _ in server.requests) == {"SHA256SUMS.txt": 1, "101.dat": 1}
-    assert (len(rows(tmp_path / "out", "scores")), rows(tmp_path / "out", "failures")) == (3, [])
+    assert (len(read_rows(tmp_path / "out", "scores")), read_rows(tmp_path / "out", "failures")) == (3, [])
 
 
 def test_a_file_that_stays_corrupt_and_a_path_that_leaves_the_cache(server):
@@ -98,14 +98,14 @@ def test_nothing_is_taken_without_a_list(server):
 
 
 def test_a_database_that_is_not_open_says_where_it_is(tmp_path):
-    assert "Zenodo" in command("evaluate", "dreamer", "--out", tmp_path / "out", expect=2).stderr
+    assert "Zenodo" in run_command("evaluate", "dreamer", "--out", tmp_path / "out", expect=2).stderr
 
 
 def test_fetching_the_test_data_turns_nstdbs_noise_into_mat_files(tmp_path, monkeypatch):
     served = write_record(tmp_path / "mirror/nstdb", "118e06", 0)
     for name in fetch_data.NOISES:
         write_wfdb(served / f"{name}.hea", [np.arange(9.0), -np.arange(9.0)], 360, ["noise1", "noise2"], ["mV"] * 2)
-    sums = [f"{hashlib.sha256(content).hexdigest()} {name}" for name, content in contents(served).items()]
+    sums = [f"{hashlib.sha256(content).hexdigest()} {name}" for name, content in read_files(served).items()]
     (served / "SHA256SUMS.txt").write_text("\n".join(sums))
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served.parent)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as httpd:
@@ -119,6 +119,6 @@ def test_fetching_the_test_data_turns_nstdbs_noise_into_mat_files(tmp_path, monk
 
 def test_without_checksums_the_records_are_fetched_by_their_list(server, tmp_path, data):
     server.faults = {"SHA256SUMS.txt": [404]}
-    done = command("ingest", "mitdb", "--store", tmp_path / "store", "--workers", "0")
+    done = run_command("ingest", "mitdb", "--store", tmp_path / "store", "--workers", "0")
     assert "unchecked" in done.stderr
     assert (download.cache_folder() / "mitdb/101.atr").read_bytes() == (data / "mitdb/101.atr").read_bytes()

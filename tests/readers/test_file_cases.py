@@ -7,7 +7,7 @@ import gpuqrs
 from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.readers.record import Options
-from helpers import ask, command, evaluate
+from helpers import evaluate, query_rows, run_command
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuqrs.SignalWarning")
 WHOLE = [
@@ -68,15 +68,15 @@ def test_real_exports(data, name, lead, count, rate):
 
 
 def test_the_command_says_what_it_took_and_what_is_missing(data):
-    assert "took ch2" in command("detect", data / "cases/files/time-first.mat").stderr
-    assert "missing samples" in command("detect", data / "cases/files/packets-lost.csv").stderr
+    assert "took ch2" in run_command("detect", data / "cases/files/time-first.mat").stderr
+    assert "missing samples" in run_command("detect", data / "cases/files/packets-lost.csv").stderr
 
 
 def test_a_local_copy_has_the_records_of_a_download(data, tmp_path):
     folder = data / "cases/folders/physionet-copy"
     sources = [folder / name for name in ("mitdb", "nstdb", "chapman")]
-    done = command("evaluate", *sources, "--out", tmp_path, "--detector", "riesz", "--workers", "0")
-    counts = ask(tmp_path, "SELECT database, count(*) FROM signals GROUP BY ALL ORDER BY 1")
+    done = run_command("evaluate", *sources, "--out", tmp_path, "--detector", "riesz", "--workers", "0")
+    counts = query_rows(tmp_path, "SELECT database, count(*) FROM signals GROUP BY ALL ORDER BY 1")
     assert counts == [("chapman", 2), ("mitdb", 1), ("nstdb", 1)]
     assert "passed over 3 files: 3 excerpts" in done.stderr
 
@@ -84,7 +84,7 @@ def test_a_local_copy_has_the_records_of_a_download(data, tmp_path):
 @pytest.mark.parametrize(("name", "signals"), [("lead-names", 8), ("edf-labels", 1)])
 def test_every_lead_is_scored(data, tmp_path, name, signals):
     evaluate(data / "cases/folders" / name, tmp_path, leads="all")
-    assert ask(tmp_path, "SELECT count(*) FROM scores WHERE tp > 10") == [(signals,)]
+    assert query_rows(tmp_path, "SELECT count(*) FROM scores WHERE tp > 10") == [(signals,)]
 
 
 @pytest.mark.parametrize(("name", "lengths"), [("nolen", [9800] * 2), ("extra", [21_600]), ("junk", [10_800] * 2)])

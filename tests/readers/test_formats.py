@@ -22,7 +22,7 @@ from gpuqrs.ingestion.reading import read_record
 from gpuqrs.readers.catalogue import database_of_folder
 from gpuqrs.readers.record import Options
 from gpuqrs.synthetic.ecg import Heart, generate
-from helpers import command, contents, quietly
+from helpers import read_files, run_command, run_quietly
 
 FS = 250
 LEADS = np.rint(1000 * generate(Heart(), 12, FS, np.random.default_rng(0), leads=2)[0])  # µV
@@ -132,11 +132,11 @@ def test_a_store_keeps_age_and_sex_but_no_name_and_opens_in_other_tools(tmp_path
     (folder := tmp_path / "hospital").mkdir()
     write_dicom(folder / "a.dcm")
     write_muse(folder / "b.xml")
-    quietly(gpuqrs.ingest, folder, store := tmp_path / "store")
+    run_quietly(gpuqrs.ingest, folder, store := tmp_path / "store")
     index = pq.read_table(store / "index").to_pylist()
     assert {(row["age"], row["sex"]) for row in index if row["lead"] == "I"} == {(61, "F")}
     assert PATIENT not in repr(index)
-    assert not any(PATIENT.encode() in content for content in contents(store).values())
+    assert not any(PATIENT.encode() in content for content in read_files(store).values())
     row = next(row for row in index if (row["record"], row["lead"]) == ("a", "I"))
     tree = xarray.open_datatree(store, engine="zarr", mask_and_scale=False)
     stored = tree[f"packs/{row['pack']}/{row['array']}"].values[row["offset"] :][: row["length"]]
@@ -202,13 +202,13 @@ def test_labchart_blocks_keep_true_time(tmp_path):
 def test_a_folder_run_counts_what_it_passes_over(short, tmp_path):
     for name in ("notes.txt", "photo.jpg", "scan.pdf"):
         (short / name).write_text("no ECG")
-    stderr = command("ingest", short, "--store", tmp_path / "store", "--workers", "0").stderr
+    stderr = run_command("ingest", short, "--store", tmp_path / "store", "--workers", "0").stderr
     assert "passed over 3 files: 2 of no known format; 1 text" in stderr
 
 
 def test_denoise_writes_only_names_that_wfdb_opens(short, tmp_path):
-    assert "my clean" in command("denoise", short / "a.hea", "--out", tmp_path / "my clean.hea", expect=2).stderr
-    command("denoise", short / "a.hea", "--out", tmp_path / "clean.hea")
+    assert "my clean" in run_command("denoise", short / "a.hea", "--out", tmp_path / "my clean.hea", expect=2).stderr
+    run_command("denoise", short / "a.hea", "--out", tmp_path / "clean.hea")
     assert wfdb.rdrecord(str(tmp_path / "clean")).fs == 125
 
 

@@ -19,7 +19,7 @@ from gpuqrs.readers.lead_names import classify_channels_by_name
 from gpuqrs.readers.record import Channel, Options
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
 from gpuqrs.store import Store
-from helpers import command, copy_records
+from helpers import copy_records, run_command
 
 RNG = np.random.default_rng(0)
 
@@ -42,7 +42,9 @@ def independent(path):
 
 def test_every_sample_record_is_stored_as_an_independent_reader_gives_it(data, tmp_path):
     """Read the store with nothing but Zarr and its index, and compare it with independent readers."""
-    command("ingest", data / "formats", data / "aftdb", data / "mitdb/100", "--store", tmp_path / "s", "--workers", 0)
+    run_command(
+        "ingest", data / "formats", data / "aftdb", data / "mitdb/100", "--store", tmp_path / "s", "--workers", 0
+    )
     root, by_file = zarr.open_group(tmp_path / "s", mode="r"), {}
     for row in Store(tmp_path / "s").index().to_pylist():
         stored = root[f"packs/{row['pack']}/{row['array']}"][row["offset"] : row["offset"] + row["length"]]

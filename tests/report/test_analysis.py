@@ -18,7 +18,7 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import SCHEMAS
 from gpuqrs.results.views import VIEWS
 from gpuqrs.resume.runs import start_run
-from helpers import ask, command, copy_records, evaluate
+from helpers import copy_records, evaluate, query_rows, run_command
 
 AWKWARD_NAME = "=1+1 <img src=x onerror=document.title=1> '; DROP [x] $y$"
 DOCS = Path(__file__).parents[2] / "docs"
@@ -33,7 +33,9 @@ def results(synthetic, tmp_path_factory):
     (folder / "bigeminy.hea").write_text((folder / "bigeminy.hea").read_text().replace(" II", " ECG </script><b>"))
     out = folder.parent / "it's [a] result"
     evaluate(folder, out, detectors=["learned", "riesz"])
-    command("stress", folder, "--detector", "riesz", "--noise", "motion", "--snr", "12,0", "--out", out, "--workers", 0)
+    run_command(
+        "stress", folder, "--detector", "riesz", "--noise", "motion", "--snr", "12,0", "--out", out, "--workers", 0
+    )
     return out
 
 
@@ -41,26 +43,26 @@ def test_query_formats(results, tmp_path):
     sql = (
         "SELECT record, tp, -fp AS negative, 'nan'::DOUBLE AS odd FROM scores WHERE detector = 'riesz' ORDER BY record"
     )
-    expected = ask(results, sql)
-    assert AWKWARD_NAME in command("query", results, sql).stdout
-    as_json = json.loads(command("query", results, sql, "--format", "json").stdout)
+    expected = query_rows(results, sql)
+    assert AWKWARD_NAME in run_command("query", results, sql).stdout
+    as_json = json.loads(run_command("query", results, sql, "--format", "json").stdout)
     assert [tuple(row.values()) for row in as_json] == [(*row[:3], None) for row in expected]
-    as_csv = list(csv.reader(io.StringIO(command("query", results, sql, "--format", "csv").stdout)))
+    as_csv = list(csv.reader(io.StringIO(run_command("query", results, sql, "--format", "csv").stdout)))
     assert as_csv[1][:3] == [f"'{AWKWARD_NAME}", str(expected[0][1]), str(expected[0][2])]
-    command("query", results, sql, "--out", tmp_path / "a.parquet")
+    run_command("query", results, sql, "--out", tmp_path / "a.parquet")
     assert pq.read_table(tmp_path / "a.parquet")["record"].to_pylist() == [row[0] for row in expected]
-    assert ask(results, "SELECT count(*) FROM scores WHERE record = ?", AWKWARD_NAME) == [(2,)]
+    assert query_rows(results, "SELECT count(*) FROM scores WHERE record = ?", AWKWARD_NAME) == [(2,)]
 
 
 def test_bad_queries(results, tmp_path):
-    assert "scores" in command("query", results, "FROM scoers", expect=2).stderr
-    assert "not a result folder" in command("query", tmp_path, "FROM scores", expect=2).stderr
+    assert "scores" in run_command("query", results, "FROM scoers", expect=2).stderr
+    assert "not a result folder" in run_command("query", tmp_path, "FROM scores", expect=2).stderr
 
 
 def test_the_documented_queries_give_answers(results):
     queries = re.findall(r"```sql\n(.*?)```", RESULTS_DOCS, re.DOTALL)
     assert len(queries) >= 4
-    assert all(ask(results, sql) for sql in queries)
+    assert all(query_rows(results, sql) for sql in queries)
 
 
 def test_every_dataset_column_and_view_is_documented():
@@ -89,7 +91,7 @@ def test_the_report_in_a_browser(results, tmp_path, page):
         "Heart rates and agreement",
         "Runs",
     ]
-    ((leader, errors),) = ask(results, "SELECT detector, fp + fn FROM summary ORDER BY rank, detector LIMIT 1")
+    ((leader, errors),) = query_rows(results, "SELECT detector, fp + fn FROM summary ORDER BY rank, detector LIMIT 1")
     assert re.search(rf"On db {leader} .* {errors} error", page.locator("#findings li").first.text_content())
     names, headings = page.locator("#matrix td:nth-child(2)"), page.locator("#matrix button")
     headings.last.click()
@@ -107,8 +109,8 @@ def test_the_report_in_a_browser(results, tmp_path, page):
 
 
 def test_a_design_report_shows_only_the_design(tmp_path):
-    command("design", "--runs", 4, "--evaluations", 2000, "--out", tmp_path, "--workers", 0)
-    page = Path(command("report", tmp_path).stdout.strip()).read_text()
+    run_command("design", "--runs", 4, "--evaluations", 2000, "--out", tmp_path, "--workers", 0)
+    page = Path(run_command("report", tmp_path).stdout.strip()).read_text()
     assert re.findall(r"<h2>(.*)</h2>", page) == ["Filter design", "Runs"]
     assert "Rank-sum tests" in page
 
@@ -138,5 +140,5 @@ def test_the_report_stays_small_with_27585_records(results, tmp_path, page):
 )
 def test_plot(synthetic, tmp_path, detector, suffix, expected):
     out = tmp_path / f"figure.{suffix}"
-    command("plot", synthetic / "bigeminy", "--detector", detector, "--start", 33, "--out", out)
+    run_command("plot", synthetic / "bigeminy", "--detector", detector, "--start", 33, "--out", out)
     assert expected in out.read_bytes()

@@ -11,7 +11,7 @@ import pytest
 import gpuqrs
 from gpuqrs.readers.annotations import encode_annotations
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
-from helpers import ask, command, copy_records, evaluate, need_program, rows
+from helpers import copy_records, evaluate, need_program, query_rows, read_rows, run_command
 
 FS = 100
 BEATS = np.arange(100, 2000, 100)
@@ -49,10 +49,10 @@ def test_compare_lists_what_was_fixed_and_broken_and_gates(planted):
     (summary,) = change.table().to_pylist()
     assert summary["f1_difference_low"] < summary["f1_difference"] < 0 < summary["f1_difference_high"]
     args = ("compare", planted / "out", "old", "new")
-    assert "FAILED: new is worse" in command(*args, expect=3).stdout
-    assert "passed" in command(*args, "--margin", 1, "--beats", planted / "b.csv").stdout
+    assert "FAILED: new is worse" in run_command(*args, expect=3).stdout
+    assert "passed" in run_command(*args, "--margin", 1, "--beats", planted / "b.csv").stdout
     assert (planted / "b.csv").read_text().count("broken") == 2
-    assert "Did you mean 'new'" in command(*args[:3], "nwe", expect=2).stderr
+    assert "Did you mean 'new'" in run_command(*args[:3], "nwe", expect=2).stderr
 
 
 def test_compare_across_folders_fails_what_is_incomplete(planted):
@@ -67,23 +67,23 @@ def test_compare_across_folders_fails_what_is_incomplete(planted):
 
 
 def test_f1_against_the_window_equals_scoring_with_that_window(planted):
-    curve = dict(ask(evaluate_planted(planted), "SELECT window_ms, f1 FROM f1_by_window WHERE detector = 'new'"))
+    curve = dict(query_rows(evaluate_planted(planted), "SELECT window_ms, f1 FROM f1_by_window WHERE detector = 'new'"))
     assert max(curve) == 150 and curve[20] == 0 < curve[25]
     for window in (20, 25, 150):
         results = evaluate_planted(planted, f"out{window}", window=window / 1000)
-        assert ask(results, "SELECT f1 FROM summary WHERE detector = 'new'") == [(pytest.approx(curve[window]),)]
+        assert query_rows(results, "SELECT f1 FROM summary WHERE detector = 'new'") == [(pytest.approx(curve[window]),)]
 
 
 def test_only_labelled_stretches_are_scored(planted):
     options = {"detectors": str(planted / "new"), "records": "a"}
     (planted / "db/a.scored.csv").write_text("start,stop\n402,901\n1200,1301\n")
-    assert ask(evaluate_planted(planted, **options), "SELECT tp, fp, fn FROM scores") == [(7, 0, 0)]
+    assert query_rows(evaluate_planted(planted, **options), "SELECT tp, fp, fn FROM scores") == [(7, 0, 0)]
     (planted / "db/a.scored.csv").unlink()
     write_beats(planted / "db", "a.beats.csv", BEATS[3:9])
-    assert ask(evaluate_planted(planted, **options), "SELECT tp, fp FROM scores") == [(6, 14)]
-    assert ask(evaluate_planted(planted, "between", protocol="labelled", **options), "SELECT tp, fp FROM scores") == [
-        (6, 0)
-    ]
+    assert query_rows(evaluate_planted(planted, **options), "SELECT tp, fp FROM scores") == [(6, 14)]
+    assert query_rows(
+        evaluate_planted(planted, "between", protocol="labelled", **options), "SELECT tp, fp FROM scores"
+    ) == [(6, 0)]
     (planted / "db/a.scored.csv").write_text("start,stop\n900,400\n")
     assert "a.scored.csv: each row" in evaluate_planted(planted, **options).failures[0]["reason"]
 
@@ -94,13 +94,13 @@ def test_beats_are_preferred_to_quality_marks(planted):
         (planted / f"db/{record}.atr").write_bytes(encode_annotations(marks))
     (planted / "db/b.beats.csv").unlink()
     evaluate_planted(planted, records=["a", "b"])
-    assert set(rows(planted / "out", "signals", "record", "annotator")) == {("a", "beats.csv"), ("b", None)}
+    assert set(read_rows(planted / "out", "signals", "record", "annotator")) == {("a", "beats.csv"), ("b", None)}
 
 
 def test_the_ventricular_false_positive_rate(planted):
     write_beats(planted / "db", "a.beats.csv", BEATS, "VVFN" + "N" * 15)
     write_beats(planted / "new", "a.csv", [*BEATS, 1950], "VNVV" + "N" * 15 + "V")
-    found = ask(evaluate_planted(planted, records="a"), "SELECT veb_fpr FROM summary WHERE detector = 'new'")
+    found = query_rows(evaluate_planted(planted, records="a"), "SELECT veb_fpr FROM summary WHERE detector = 'new'")
     assert found == [(pytest.approx(100 * 2 / (2 + 15)),)]
 
 
@@ -110,7 +110,7 @@ def test_mitdbs_subsets_and_partly_labelled_real_records(data, tmp_path):
         assert (
             sorted(evaluate(folder, tmp_path / "out", records=subset).table("scores")["record"].to_pylist()) == records
         )
-    assert ask(evaluate(data / "fit/ludb", tmp_path / "ludb"), "SELECT records, fp + fn < 15 FROM summary") == [
+    assert query_rows(evaluate(data / "fit/ludb", tmp_path / "ludb"), "SELECT records, fp + fn < 15 FROM summary") == [
         (100, True)
     ]
 
@@ -125,18 +125,18 @@ def test_the_tables_compile_and_names_stay_text(planted):
     results = evaluate_planted(
         planted, detectors={AWKWARD_NAME: str(planted / "new"), "\\input{x}": str(planted / "old")}
     )
-    folder = Path(command("paper", results.path).stdout.strip())
+    folder = Path(run_command("paper", results.path).stdout.strip())
     assert "| Total |  | 57 | 55 | 3 | 2 | 96.49 | 94.83 | 95.65 | 8.772 |" in (folder / "records.md").read_text()
     assert "within 150 ms" in (folder / "method.md").read_text()
     assert b"<svg" in (folder / "window.svg").read_bytes()
-    command("query", results.path, "SELECT detector, record, f1 FROM scores", "--out", folder / "query.tex")
+    run_command("query", results.path, "SELECT detector, record, f1 FROM scores", "--out", folder / "query.tex")
     document = folder / "all.tex"
     document.write_text(document.read_text().replace(r"\clearpage", r"\input{query}"))
     compile_latex(folder, "all.tex")
-    printed = command("query", results.path, "SELECT 'a|*b*' AS x, 1 AS y", "--format", "markdown").stdout
+    printed = run_command("query", results.path, "SELECT 'a|*b*' AS x, 1 AS y", "--format", "markdown").stdout
     assert printed == "| x | y |\n| --- | ---: |\n| a\\|\\*b\\* | 1 |\n"
     (planted / "summary.tex").write_text("mine")
-    assert "would be lost" in command("paper", results.path, "--out", planted, expect=2).stderr
+    assert "would be lost" in run_command("paper", results.path, "--out", planted, expect=2).stderr
 
 
 def test_the_page_on_your_own_detector_runs(synthetic, tmp_path):
@@ -146,7 +146,7 @@ def test_the_page_on_your_own_detector_runs(synthetic, tmp_path):
     for line in (line for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL) for line in block.splitlines()):
         args = shlex.split(line, comments=True)[1:]
         no_cluster = ["--workers", 0] if args[0] in ("evaluate", "tune") else []
-        command(*args, *no_cluster, cwd=tmp_path, expect=3 if "exits with 3" in line else 0)
+        run_command(*args, *no_cluster, cwd=tmp_path, expect=3 if "exits with 3" in line else 0)
     summary = (tmp_path / "results/paper/summary.md").read_text()
     assert all(name in summary for name in ("mine", "sleepecg", "learned"))
     compile_latex(tmp_path / "results/paper", "all.tex")

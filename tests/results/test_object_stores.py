@@ -8,7 +8,7 @@ import pytest
 from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
-from helpers import command, write_record
+from helpers import run_command, write_record
 
 
 class Bucket:
@@ -36,7 +36,7 @@ class Bucket:
     def command(self, *args, key="test", expect=0):
         env = {"AWS_ENDPOINT_URL": self.endpoint, "FSSPEC_S3_ENDPOINT_URL": self.endpoint}
         env.update(AWS_ACCESS_KEY_ID=key, AWS_SECRET_ACCESS_KEY=key, AWS_DEFAULT_REGION="us-east-1")
-        done = command(*args, env=env, cwd=self.folder, expect=expect)
+        done = run_command(*args, env=env, cwd=self.folder, expect=expect)
         assert not list(self.folder.glob("s3*"))
         return done
 

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpuqrs
-from helpers import ask, command, contents, evaluate, write_record
+from helpers import evaluate, query_rows, read_files, run_command, write_record
 
 USER_FILES = [
     "comparisons/figure.png",
@@ -24,18 +24,18 @@ def write_user_files(folder, *names):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         pq.write_table(pa.table({"mine": [name]}), folder / name)
-    return contents(folder)
+    return read_files(folder)
 
 
 def test_files_among_ours_are_left_alone_and_not_read(short, tmp_path):
     out = tmp_path / "out"
     user_files = write_user_files(out, *USER_FILES)
-    assert "beats/part-0.parquet" in command("evaluate", short, "--detector", "riesz", "--out", out).stderr
+    assert "beats/part-0.parquet" in run_command("evaluate", short, "--detector", "riesz", "--out", out).stderr
     write_record(short, "a", 9)
     evaluate(short, out, detectors=["riesz", "guided"])
-    assert contents(out).items() >= user_files.items()
-    assert ask(out, "SELECT records FROM summary") == [(3,), (3,)]
-    assert ask(out, "SELECT count(DISTINCT record), (SELECT count(*) FROM stress) FROM beats") == [(3, 0)]
+    assert read_files(out).items() >= user_files.items()
+    assert query_rows(out, "SELECT records FROM summary") == [(3,), (3,)]
+    assert query_rows(out, "SELECT count(DISTINCT record), (SELECT count(*) FROM stress) FROM beats") == [(3, 0)]
 
 
 @pytest.mark.parametrize(
@@ -55,16 +55,16 @@ def test_files_among_ours_are_left_alone_and_not_read(short, tmp_path):
 def test_a_file_in_the_way_is_refused_before_anything_is_touched(short, tmp_path, name, args):
     (tmp_path / "p.toml").write_text('out = "x"\nsources = "db"\n[evaluate]')
     user_files = write_user_files(tmp_path / "out", name)
-    assert name.partition("/")[0] in command(*args, "--out", "out", cwd=tmp_path, expect=2).stderr
-    assert contents(tmp_path / "out") == user_files
+    assert name.partition("/")[0] in run_command(*args, "--out", "out", cwd=tmp_path, expect=2).stderr
+    assert read_files(tmp_path / "out") == user_files
 
 
 def test_a_report_replaces_only_a_report(short, tmp_path):
     evaluate(short, tmp_path / "out")
     for _ in range(2):
-        command("report", tmp_path / "out")
+        run_command("report", tmp_path / "out")
     (tmp_path / "out/report.html").write_text("mine")
-    command("report", tmp_path / "out", expect=2)
+    run_command("report", tmp_path / "out", expect=2)
     assert (tmp_path / "out/report.html").read_text() == "mine"
 
 

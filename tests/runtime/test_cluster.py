@@ -24,7 +24,17 @@ from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime import gpu_assignment
 from gpuqrs.runtime.cluster import slurm_options
-from helpers import GPUQRS, ask, command, evaluate, everything, missing, need_program, rows, write_record
+from helpers import (
+    GPUQRS,
+    digest_results,
+    evaluate,
+    need_program,
+    query_rows,
+    read_rows,
+    run_command,
+    skip_or_fail,
+    write_record,
+)
 
 TESTS = Path(__file__).parents[1]
 # A detector that takes long enough for a fault to land in the middle of the run
@@ -49,9 +59,9 @@ def job(synthetic, tmp_path_factory):
         "--workers",
         "2",
     ]
-    command(*args, "--out", folder / "out")
+    run_command(*args, "--out", folder / "out")
     assert len(ResultFolder(folder / "out").parts("signals")) >= 5
-    return args, everything(folder / "out")
+    return args, digest_results(folder / "out")
 
 
 def wait_for(condition, seconds=120):
@@ -106,7 +116,7 @@ def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(job, tmp_path):
         next(child for child in children if child.net_connections() and child.ppid() != client.pid).kill()
         assert client.wait(120) == 0
         assert all_end(children)
-    assert everything(tmp_path) == job[1]
+    assert digest_results(tmp_path) == job[1]
 
 
 @pytest.mark.parametrize("how", ["ctrl-c", "kill", "term"])
@@ -118,10 +128,10 @@ def test_the_client_stops_and_the_same_command_resumes(job, tmp_path, how):
         stderr = client.stderr.read()
     if how != "kill":
         assert (status, "the same command resumes" in stderr, "Traceback" in stderr) == (130, True, False), stderr
-    keys = rows(tmp_path, "scores", "record", "lead", "detector")
+    keys = read_rows(tmp_path, "scores", "record", "lead", "detector")
     assert 0 < len(keys) == len(set(keys)) < 100
-    assert " 0 found done" not in command(*job[0], "--out", tmp_path).stderr
-    assert everything(tmp_path) == job[1]
+    assert " 0 found done" not in run_command(*job[0], "--out", tmp_path).stderr
+    assert digest_results(tmp_path) == job[1]
 
 
 def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
@@ -137,11 +147,11 @@ def test_a_full_disk_is_a_clear_error_and_the_folder_resumes(job, tmp_path):
         [*isolate, "sh", "-c", script, "sh", *GPUQRS, *job[0]], cwd=tmp_path, capture_output=True, text=True
     )
     if not (tmp_path / "status").exists():
-        missing(f"the right to mount a tmpfs in a private namespace: {done.stderr}")
+        skip_or_fail(f"the right to mount a tmpfs in a private namespace: {done.stderr}")
     assert (tmp_path / "status").read_text() == "2\n"
     assert "No space left on device" in (tmp_path / "said").read_text()
     assert "Traceback" not in (tmp_path / "said").read_text()
-    assert everything(tmp_path / "out") == job[1]
+    assert digest_results(tmp_path / "out") == job[1]
 
 
 def test_a_task_that_runs_twice_or_too_late(few, tmp_path, monkeypatch):
@@ -150,7 +160,7 @@ def test_a_task_that_runs_twice_or_too_late(few, tmp_path, monkeypatch):
     twice = workflow.STEP._replace(task=lambda task: (tasks.append(task), once(task), once(task))[-1])
     monkeypatch.setattr(workflow, "STEP", twice)
     evaluate(few, tmp_path / "twice")
-    assert everything(tmp_path / "twice") == everything(tmp_path / "once")
+    assert digest_results(tmp_path / "twice") == digest_results(tmp_path / "once")
     evaluate(few, tmp_path / "twice")
     with pytest.raises(gpuqrs.GpuqrsError, match="a later run"):
         once(tasks[0])
@@ -199,14 +209,14 @@ def test_a_running_scheduler_with_tls_and_workers_with_and_without_a_gpu(synthet
             address,
         )
         tls = ("--tls", f"{cert},{cert},{key}")
-        command(*args, *tls, "--out", tmp_path / "mixed")
-        command(*args, *tls, "--out", tmp_path / "gpu", "--device", "cuda", "--records", "s*")
-        assert "cannot join" in command(*args, "--out", tmp_path / "refused", expect=2).stderr
-    assert set(rows(tmp_path / "mixed", "signals", "device")) == {("cpu",), ("cuda",)}
-    assert set(rows(tmp_path / "gpu", "signals", "device")) == {("cuda",)}
+        run_command(*args, *tls, "--out", tmp_path / "mixed")
+        run_command(*args, *tls, "--out", tmp_path / "gpu", "--device", "cuda", "--records", "s*")
+        assert "cannot join" in run_command(*args, "--out", tmp_path / "refused", expect=2).stderr
+    assert set(read_rows(tmp_path / "mixed", "signals", "device")) == {("cpu",), ("cuda",)}
+    assert set(read_rows(tmp_path / "gpu", "signals", "device")) == {("cuda",)}
     evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided", "pan-tompkins"], leads="all")
     counts = "SELECT record, lead, detector, tp, fp, fn FROM scores ORDER BY ALL"
-    assert ask(tmp_path / "mixed", counts) == ask(tmp_path / "local", counts)
+    assert query_rows(tmp_path / "mixed", counts) == query_rows(tmp_path / "local", counts)
 
 
 def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
@@ -248,7 +258,7 @@ def test_through_a_real_slurm(synthetic, tmp_path):
     subprocess.run([TESTS / "in_slurm.sh", "sh", "-c", jobs], cwd=tmp_path, env=env, check=True, timeout=400)
     evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided"], leads="all")
     for name in ("queue", "script", "many"):
-        assert everything(tmp_path / name) == everything(tmp_path / "local")
+        assert digest_results(tmp_path / name) == digest_results(tmp_path / "local")
     assert (tmp_path / "slurm/jobs.log").read_text().count("JobId=") >= 2
 
 
@@ -266,10 +276,10 @@ def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
         write_record(tmp_path / "db", f"r{k:02}", k, seconds=21 if k == 17 else 20)
     (tmp_path / "killer.py").write_text(WORKER_KILLING_DETECTOR)
     args = ("--detector", f"riesz,{tmp_path}/killer.py:f", "--workers", 2, "--out", tmp_path / "out")
-    done = command("evaluate", tmp_path / "db", *args, expect=1)
+    done = run_command("evaluate", tmp_path / "db", *args, expect=1)
     assert "80 run, 0 found done, 2 failed" in done.stderr
-    assert rows(tmp_path / "out", "failures", "record") == [("r17",)]
-    scored = rows(tmp_path / "out", "scores", "record", "detector")
+    assert read_rows(tmp_path / "out", "failures", "record") == [("r17",)]
+    scored = read_rows(tmp_path / "out", "scores", "record", "detector")
     assert len(scored) == len(set(scored)) == 80
 
 
@@ -316,8 +326,8 @@ def test_more_local_workers_than_gpus(synthetic, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "cuda (test double) for 2 workers" in done.stderr
-    assert set(rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
-    assert set(rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}
+    assert set(read_rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
+    assert set(read_rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}
 
 
 def test_the_kubernetes_manifest_has_what_the_operator_needs():

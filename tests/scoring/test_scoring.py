@@ -17,7 +17,7 @@ from gpuqrs.scoring.matching import match, window_samples
 from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
 from gpuqrs.scoring.protocols import get_protocol
 from gpuqrs.scoring.unlabelled import ListPairs, count_matches, heart_rates
-from helpers import command
+from helpers import run_command
 
 beat_lists = st.lists(st.integers(0, 3000), max_size=40, unique=True).map(sorted)
 
@@ -40,9 +40,9 @@ def test_every_figure_of_the_reference_comparator(data):
 
 def test_score_command(data):
     args = ("score", data / "mitdb/207", data / "scoring/207.test", "--protocol", "ec57")
-    found = json.loads(command(*args, "--json").stdout)
+    found = json.loads(run_command(*args, "--json").stdout)
     assert (found["tp"], found["fp"], found["fn"], found["veb_se"]) == (1394, 407, 198, [89, 109])
-    assert "89/109" in command(*args).stdout
+    assert "89/109" in run_command(*args).stdout
 
 
 @pytest.mark.parametrize(("name", "beats"), [("mitdb", 109_494), ("svdb", 184_583), ("aftdb", 7592)])

@@ -9,11 +9,21 @@ import pytest
 import gpuqrs
 from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.store import Store, writer
-from helpers import GPUQRS, ask, command, copy_records, evaluate, everything, move_record, quietly, write_record
+from helpers import (
+    GPUQRS,
+    copy_records,
+    digest_results,
+    evaluate,
+    move_record,
+    query_rows,
+    run_command,
+    run_quietly,
+    write_record,
+)
 
 
 def ingest(store, *sources, **options):
-    return quietly(gpuqrs.ingest, sources, store, **options)
+    return run_quietly(gpuqrs.ingest, sources, store, **options)
 
 
 def outcome_counts(done):
@@ -44,7 +54,7 @@ def test_a_store_follows_moves_and_keeps_missing_records_until_pruned(short, tmp
     ingest(store, short)
     move_record(short, short / "sub", "a")
     move_record(short, tmp_path / "away", "b")
-    assert "db/b are missing" in command("ingest", short, "--store", store).stderr
+    assert "db/b are missing" in run_command("ingest", short, "--store", store).stderr
     assert {row[1] for row in stored_signals(store)} == {"sub/a", "b", "c"}
     ingest(store, short, prune=True)
     assert {row[1] for row in stored_signals(store)} == {"sub/a", "c"}
@@ -125,12 +135,12 @@ def test_a_damaged_chunk_is_named_and_can_be_mended(synthetic, tmp_path, harm, w
     content = bytearray(shard.read_bytes())
     content[5000] ^= 1
     shard.write_bytes(content) if harm == "flip" else shard.unlink()
-    done = command("evaluate", store, "--detector", "riesz", "--out", out, "--workers", workers, expect=1)
+    done = run_command("evaluate", store, "--detector", "riesz", "--out", out, "--workers", workers, expect=1)
     assert "first_int16 is damaged" in done.stderr
-    assert ask(out, "SELECT count(*) FROM scores") == [(5 if harm == "flip" else 0,)]
-    command("ingest", synthetic, "--store", store, "--force", "--workers", 0)
+    assert query_rows(out, "SELECT count(*) FROM scores") == [(5 if harm == "flip" else 0,)]
+    run_command("ingest", synthetic, "--store", store, "--force", "--workers", 0)
     evaluate(store, out)
-    assert everything(out) == everything(tmp_path / "expected")
+    assert digest_results(out) == digest_results(tmp_path / "expected")
 
 
 def test_a_day_long_record_needs_little_memory(real, tmp_path):
@@ -142,7 +152,7 @@ def test_a_day_long_record_needs_little_memory(real, tmp_path):
     evaluate(tmp_path / "day", tmp_path / "out")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert ask(tmp_path / "out", "SELECT samples / fs, beats / 96 FROM signals") == [
+    assert query_rows(tmp_path / "out", "SELECT samples / fs, beats / 96 FROM signals") == [
         (86_400, pytest.approx(2265, abs=5))
     ]
     assert peak < 96 * len(piece)
@@ -155,6 +165,6 @@ def test_other_folders_and_later_formats_are_refused(few, tmp_path):
     for name, key in (("gpuqrs.json", "format_version"), ("store/zarr.json", "gpuqrs_store_version")):
         file = tmp_path / "out" / name
         file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 3', f'"{key}": 99'))
-    for call in (lambda: Store(tmp_path / "out/store"), lambda: ask(tmp_path / "out", "FROM scores")):
+    for call in (lambda: Store(tmp_path / "out/store"), lambda: query_rows(tmp_path / "out", "FROM scores")):
         with pytest.raises(gpuqrs.InputError, match="format 99; upgrade"):
             call()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpuqrs
-from helpers import GPUQRS, ask, command, contents, copy_records, evaluate
+from helpers import GPUQRS, copy_records, evaluate, query_rows, read_files, run_command
 
 RECORD = "a <img src=x onerror=alert(1)> &b"
 WEAK_DETECTOR = "riesz[threshold=0.9]"
@@ -28,12 +28,12 @@ def results(synthetic, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def url(results):
-    before = contents(results)
+    before = read_files(results)
     with subprocess.Popen([*GPUQRS, "view", results, "--no-browser"], stdout=subprocess.PIPE, text=True) as viewer:
         yield viewer.stdout.readline().strip()
         viewer.send_signal(signal.SIGTERM)
     assert viewer.returncode == 0
-    assert contents(results) == before
+    assert read_files(results) == before
 
 
 def request(url, path, method="GET", headers=(), **parameters):
@@ -62,7 +62,7 @@ def test_from_the_leaderboard_to_each_error(results, url, page):
     wait_for_state(page)
     page.locator("#signals td", has_text=RECORD).click()
     wait_for_state(page)
-    errors = ask(
+    errors = query_rows(
         results, f"SELECT outcome || '-' || sample, cause, time_s {ERRORS_SQL} ORDER BY sample", WEAK_DETECTOR, RECORD
     )
     assert page.text_content("#count") == f"1 of {len(errors)} errors"
@@ -133,5 +133,5 @@ def test_only_its_own_page_is_answered(url, changes, status):
 def test_what_cannot_be_served_is_named(results, url, tmp_path):
     assert request(url, "/gpuqrs.json")[0] == 404
     port = urllib.parse.urlsplit(url).port
-    assert f"port {port}" in command("view", results, "--no-browser", "--port", port, expect=2).stderr
-    assert "not a result folder" in command("view", tmp_path, "--no-browser", expect=2).stderr
+    assert f"port {port}" in run_command("view", results, "--no-browser", "--port", port, expect=2).stderr
+    assert "not a result folder" in run_command("view", tmp_path, "--no-browser", expect=2).stderr

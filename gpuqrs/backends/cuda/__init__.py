@@ -16,7 +16,7 @@ class Gpu(NamedTuple):
     """
 
     visible_as: str
-    memory: int
+    memory_bytes: int
     is_exclusive: bool
 
 

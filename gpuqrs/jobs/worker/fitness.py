@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gpuqrs._util import clock
 from gpuqrs.config.search_space import Point, SearchSpace
-from gpuqrs.config.variants import Method, Variant, label_of
+from gpuqrs.config.variants import Method, Variant, make_label
 from gpuqrs.engine import scanning
 from gpuqrs.engine.candidates import Beats, SelectedBeats
 from gpuqrs.engine.detector import Detector
@@ -147,7 +147,7 @@ class Fitness:
         """Yield the counts of external detectors, keyed by their points' indices, on a fold; raise if one fails."""
         batch = self._batch
         for k, method in methods.items():
-            variant = Variant(label_of(self.space.name, self.space.initial_method, method), method)
+            variant = Variant(make_label(self.space.name, self.space.initial_method, method), method)
             for items in self._item_groups(fold):
                 for outcome in run_external(variant, batch.external_input(items), batch.backend):
                     if isinstance(outcome, FailedSignal):
