@@ -28,7 +28,7 @@ STAGES = {
     "decisions": [
         "_locate_point",
         "_encode_candidate",
-        "_sort_signal",
+        "_collect_sorted_points",
         "_measure_second_lobe",
         "_compute_lags",
         "_divide_by_level",

@@ -72,7 +72,7 @@ def _example_indices(candidates: Candidates) -> np.ndarray:
 def fit_context(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
     """Fit the network of the next context pass, on candidates that have been through the earlier passes."""
     row, inputs, indices = _example_indices(candidates), [], []
-    _, is_beat, used = dataset.targets(to_shared_axis(row, candidates.columns["time"]), candidates.columns["odds"])
+    _, is_beat, used = dataset.targets(to_shared_axis(row, candidates.columns["time"]), candidates.columns["logit"])
     for uncertain, features in passes.ContextPasses(candidates).iter_features(
         _MAX_TRAINING_LOGIT, np.empty(candidates.count, np.float32)
     ):
@@ -92,7 +92,7 @@ def run_context_pass(candidates: Candidates, network: Network, certain_logit: fl
     """
     context = passes.ContextPasses(candidates)
     context.run_pass(network, certain_logit)
-    return candidates.with_columns(odds=context.evidence.logit)
+    return candidates.with_columns(logit=context.evidence.logit)
 
 
 def fit_labels(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:

@@ -45,31 +45,39 @@ def _is_recorded(row: SampleArray, sample: int, zero: float, flatline_samples: i
 
 
 @device_function
-def sample_of_point(cut: StoredRows, points: Points, i: int, fs: float, flatline_samples: int) -> int:
+def sample_of_point(stored_rows: StoredRows, points: Points, i: int, fs: float, flatline_samples: int) -> int:
     """Return point i's sample index within its row, or `UNUSABLE` if nothing was recorded there."""
     row_index = points.row[i]
-    row = cut.data[cut.starts[row_index] : cut.starts[row_index] + cut.lengths[row_index]]
+    row = stored_rows.data[
+        stored_rows.starts[row_index] : stored_rows.starts[row_index] + stored_rows.lengths[row_index]
+    ]
     # The product is rounded before the addition, so that every processor gives the same sample.
     position = np.float32(np.float64(points.time[i]) * np.float32(fs))
     sample = max(int(position + np.float32(0.5)), 0)
-    return sample if _is_recorded(row, sample, cut.zeros[row_index], flatline_samples) else UNUSABLE
+    return sample if _is_recorded(row, sample, stored_rows.zeros[row_index], flatline_samples) else UNUSABLE
 
 
 @kernel
 def _locate_point(
-    i: int, cut: StoredRows, points: Points, first_row: int, fs: float, flatline_samples: int, out: PointLocations
+    i: int,
+    stored_rows: StoredRows,
+    points: Points,
+    first_row: int,
+    fs: float,
+    flatline_samples: int,
+    out: PointLocations,
 ) -> None:
     """Write point i's row, counted over all batches, and its sample index within that row."""
     out.row[i] = first_row + points.row[i]
-    out.sample_in_row[i] = sample_of_point(cut, points, i, fs, flatline_samples)
+    out.sample_in_row[i] = sample_of_point(stored_rows, points, i, fs, flatline_samples)
 
 
 def locate_points(
-    backend: Backend, cut: StoredRows, points: Points, first_row: int, fs: float, flatline_samples: int
+    backend: Backend, stored_rows: StoredRows, points: Points, first_row: int, fs: float, flatline_samples: int
 ) -> PointLocations:
     """Convert a batch's points from times to sample indices; `first_row` is the number of rows in earlier batches."""
     out = PointLocations(backend.empty(points.row.size, np.int64), backend.empty(points.row.size, np.int32))
-    _locate_point.on(backend, points.row.size)(cut, points, first_row, fs, flatline_samples, out)
+    _locate_point.on(backend, points.row.size)(stored_rows, points, first_row, fs, flatline_samples, out)
     return out
 
 
@@ -106,7 +114,7 @@ def _count_points(slot: int, rows: _RowTable, locations: PointLocations, counts:
 
 
 @kernel
-def _sort_signal(
+def _collect_sorted_points(
     signal: int,
     rows: _RowTable,
     locations: PointLocations,
@@ -170,7 +178,7 @@ def join_rows(
     _count_points.on(backend, signal_count + 1)(rows, locations, counts)
     padded_offsets = backend.cumsum(counts)
     tolerance_samples = math.ceil(_SEAM_TOLERANCE_S * fs)
-    _sort_signal.on(backend, signal_count)(rows, locations, tolerance_samples, padded_offsets, padded, counts)
+    _collect_sorted_points.on(backend, signal_count)(rows, locations, tolerance_samples, padded_offsets, padded, counts)
     offsets = backend.cumsum(counts)
     candidate_count = int(backend.download([offsets[signal_count:]])[0][0])
     out = _SortedPoints(backend.empty(candidate_count, np.int64), backend.empty(candidate_count, np.int64))

@@ -47,7 +47,7 @@ class _LobeCluster:
 @kernel
 def _measure_second_lobe(
     i: int,
-    cut: StoredRows,
+    stored_rows: StoredRows,
     marked: Points,
     second: Points,
     fs: Float32,
@@ -61,17 +61,17 @@ def _measure_second_lobe(
     out.marked_sign = 1 if marked.value[i] > 0 else -1
     if (
         abs(out.ratio) > _MIN_LOBE_RATIO
-        and sample_of_point(cut, second, i, np.float64(fs), flatline_samples) == UNUSABLE
+        and sample_of_point(stored_rows, second, i, np.float64(fs), flatline_samples) == UNUSABLE
     ):
         out.ratio = 0
 
 
 def measure_lobes(
-    backend: Backend, cut: StoredRows, marked: Points, second: Points, fs: float, flatline_samples: int
+    backend: Backend, stored_rows: StoredRows, marked: Points, second: Points, fs: float, flatline_samples: int
 ) -> Array:
     """Return a scan's column `lobes`, a table of `SecondLobe`, in which a lobe that lies in a gap does not count."""
     table = backend.empty((marked.row.size, width_of(SecondLobe)), np.float32)
-    _measure_second_lobe.on(backend, marked.row.size)(cut, marked, second, fs, flatline_samples, table)
+    _measure_second_lobe.on(backend, marked.row.size)(stored_rows, marked, second, fs, flatline_samples, table)
     return table
 
 

@@ -136,7 +136,7 @@ class EcgRecord(Record):
         return self._ecg_channels_and_note[1]
 
     @property
-    def first_lead(self) -> Channel:
+    def annotation_channel(self) -> Channel:
         """Return the channel in whose samples the reference labels are counted.
 
         That is the first ECG channel. If all the channels have one rate it does not matter which, and channel 0 is

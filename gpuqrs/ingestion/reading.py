@@ -70,7 +70,7 @@ def _attach_labels(record: EcgRecord, annotator: str | None) -> None:
         return
     if annotator:
         safe_join(record.path.parent, f"{record.path.stem}.{annotator}", record.path)
-    lead = record.first_lead
+    lead = record.annotation_channel
     for name, file in _find_label_files(record, [annotator] if annotator else DEFAULT_ANNOTATORS):
         annotations = read_annotations(file, lead.fs, record.frame_rate)
         is_beat_late = annotations.beats() / annotations.fs > lead.length / lead.fs + 1

@@ -117,7 +117,7 @@ def score_annotation_file(path: Path, test_file: Path, options: Options, protoco
     record = read_record(path, options)
     if record.annotations is None:
         raise InputError(f"{record.path}: has no reference beats beside it; name their extension with --annotator")
-    lead = record.first_lead
+    lead = record.annotation_channel
     test = read_annotations(test_file, lead.fs, record.frame_rate).at_rate(lead.fs)
     totals = counts_from_match(match(record.annotations, test, lead.length, protocol))
     fractions = {

@@ -144,7 +144,7 @@ def _import_runs(points_by_file: dict[str, list[Row]], budgets: Budgets, results
     """Commit the runs of each file that is new or has changed, in the place of any earlier import of those runs."""
     summary = Summary(0, 0)
     for number, (file, points) in enumerate(points_by_file.items()):
-        imported = importing.points_to_runs(file, points, budgets)
+        imported = importing.cost_rows_to_runs(file, points, budgets)
         runs = table_from_rows(RUNS_DATASET, imported.runs)
         existing = results.read_completed(RUNS_DATASET, [*_RUN_KEY, "device", "fingerprint"])
         same_search = existing.filter(
@@ -203,7 +203,7 @@ def _labelled_signals(spec: Study, results: ResultFolder, pool: Pool) -> pa.Tabl
 
 def study(spec: Study, out: str, pool: Pool) -> Summary:
     """Make the optimiser runs that the folder `out` lacks, import runs made elsewhere, and write the statistics."""
-    results, points_by_file = ResultFolder(out), {file: importing.read_points(file) for file in spec.imports}
+    results, points_by_file = ResultFolder(out), {file: importing.read_cost_rows(file) for file in spec.imports}
     if not spec.problems and not points_by_file:
         raise InputError("no problem was named; `gpuqrs list problems` shows them")
     optimizers = expand_optimizers(spec.optimizers, spec.set, spec.population) if spec.problems else []

@@ -34,7 +34,7 @@ def test_an_uncertain_candidate_is_compared_with_each_trusted_beat(backend, monk
     ((uncertain, table),) = passes.ContextPasses(candidates).iter_features(
         5.0, backend.empty(candidates.count, np.float32)
     )
-    names = ("time", "odds", "height", "summary", "query")
+    names = ("time", "logit", "height", "summary", "query")
     uncertain, table, time, logits, height, summary, query = backend.download(
         [uncertain, table, *map(candidates.columns.get, names)]
     )

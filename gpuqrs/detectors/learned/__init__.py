@@ -98,7 +98,7 @@ class Learned(Detector):
 
         The candidates must be on the host.
         """
-        confidence = 1 / (1 + np.exp(-np.clip(candidates.columns["odds"], -30, 30)))
+        confidence = 1 / (1 + np.exp(-np.clip(candidates.columns["logit"], -30, 30)))
         return DecisionScores(
             "each peak's confidence, which the rhythm can overrule", confidence, 1 / (1 + np.exp(self.bias))
         )

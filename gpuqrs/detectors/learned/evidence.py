@@ -78,10 +78,7 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(candidates: Candidates) -> Evidence:
-    """Gather the candidates' columns into an `Evidence` for kernels to use, without copying them.
-
-    The column `odds` holds the logits, and `to_unit` the inverse norms.
-    """
+    """Gather the candidates' columns into an `Evidence` for kernels to use, without copying them."""
     columns = candidates.columns
     return Evidence(
         timeline=candidates.timeline,
@@ -89,8 +86,8 @@ def evidence_of(candidates: Candidates) -> Evidence:
         height=columns["height"],
         by_shape=columns["by_shape"],
         summary=columns["summary"],
-        inverse_norm=columns["to_unit"],
-        logit=columns["odds"],
+        inverse_norm=columns["inverse_norm"],
+        logit=columns["logit"],
     )
 
 

@@ -14,7 +14,7 @@ _SAME_BEAT_S = 0.12  # candidates this close, on any leads, are fused into one
 _ABSENT_LOGIT = -4.0  # what a lead contributes where it has no candidate
 _QUALITY_REACH_S = 3.0  # a lead's quality is judged over this time on either side
 _FIRST_LEAD_BONUS = 1.0  # the first lead's head start, as a logit, in choosing the candidate that represents a cluster
-_COPIED_COLUMNS = ("time", "height", "by_shape", "summary", "to_unit", "lobes")  # from that candidate
+_COPIED_COLUMNS = ("time", "height", "by_shape", "summary", "inverse_norm", "lobes")  # from that candidate
 
 
 class _FusionScratch(NamedTuple):
@@ -161,4 +161,4 @@ def fuse_leads(candidates: Candidates, leads: np.ndarray) -> Candidates:
         offsets, backend.put(lengths), backend.take(evidence.timeline.sample, chosen), evidence.timeline.fs
     )
     columns = {name: backend.take(candidates.columns[name], chosen) for name in _COPIED_COLUMNS}
-    return Candidates(backend, lengths, timeline, {**columns, "odds": logits})
+    return Candidates(backend, lengths, timeline, {**columns, "logit": logits})

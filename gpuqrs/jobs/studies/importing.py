@@ -16,7 +16,7 @@ from gpuqrs.plugins.dependencies import content_digest
 from gpuqrs.readers.text import decode_text
 
 IMPORTED_DEVICE = "imported"  # what the `device` column of an imported run holds
-_POINT_SCHEMA = pa.schema(
+_COST_ROW_SCHEMA = pa.schema(
     {
         "optimizer": pa.string(),
         "problem": pa.string(),
@@ -26,7 +26,7 @@ _POINT_SCHEMA = pa.schema(
         "cost": pa.float64(),
     }
 )
-_RUN_KEY = _POINT_SCHEMA.names[:4]
+_RUN_KEY = _COST_ROW_SCHEMA.names[:4]
 
 
 class ImportedRuns(NamedTuple):
@@ -36,7 +36,7 @@ class ImportedRuns(NamedTuple):
     curves: list[dict[str, Any]]
 
 
-def read_points(file: str) -> list[Row]:
+def read_cost_rows(file: str) -> list[Row]:
     """Read and check a file of costs, which has one row for each run or several that trace its progress."""
     try:
         if Path(file).suffix.lower() == ".parquet":
@@ -46,9 +46,9 @@ def read_points(file: str) -> list[Row]:
             parse_options = pyarrow.csv.ParseOptions(delimiter=max(",;\t", key=text.partition("\n")[0].count))
             table = pyarrow.csv.read_csv(pa.BufferReader(text.encode()), parse_options=parse_options)
         table = table.rename_columns([name.strip().lower() for name in table.column_names])
-        if missing := [name for name in _POINT_SCHEMA.names if name not in table.column_names]:
+        if missing := [name for name in _COST_ROW_SCHEMA.names if name not in table.column_names]:
             raise ValueError(f"it lacks the columns {', '.join(missing)}")
-        points = table.select(_POINT_SCHEMA.names).cast(_POINT_SCHEMA).to_pylist()
+        points = table.select(_COST_ROW_SCHEMA.names).cast(_COST_ROW_SCHEMA).to_pylist()
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{file}: cannot be imported: {error}") from error
     for number, point in enumerate(points, 1):
@@ -59,7 +59,7 @@ def read_points(file: str) -> list[Row]:
     return points
 
 
-def points_to_runs(file: str, points: list[Row], budgets: Mapping[tuple[str, int], int]) -> ImportedRuns:
+def cost_rows_to_runs(file: str, points: list[Row], budgets: Mapping[tuple[str, int], int]) -> ImportedRuns:
     """Turn a file's points into runs and curves; a run counts with the best cost that it reached within its budget.
 
     The file's digest is each run's fingerprint, so that a changed file is imported again.

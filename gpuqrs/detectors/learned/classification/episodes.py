@@ -196,5 +196,5 @@ def list_episodes(candidates: Candidates, kept: SelectedBeats, in_fibrillation: 
     row_count = _ROWS_PER_CANDIDATE * (list_count // max(candidates.signal_count, 1) * candidates.count + list_count)
     out, is_used = backend.empty((row_count, 4), np.int64), backend.empty(row_count, np.bool_)
     launch = _list_signal_episodes.on(backend, list_count)
-    launch(evidence_of(candidates), candidates.columns["doubt"], kept, in_fibrillation, out, is_used)
+    launch(evidence_of(candidates), candidates.columns["uncertainty"], kept, in_fibrillation, out, is_used)
     return backend.take(out, backend.flatnonzero(is_used))

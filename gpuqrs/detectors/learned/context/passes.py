@@ -220,7 +220,7 @@ class ContextPasses:
         for uncertain, inputs in self.iter_features(settled_logit, logits, skips_secure_beats=True):
             _store_logits.on(backend, uncertain.size)(uncertain, backend.network(inputs, network), logits)
             count += uncertain.size
-        self.evidence = evidence_of(self._candidates.with_columns(odds=logits))
+        self.evidence = evidence_of(self._candidates.with_columns(logit=logits))
         return count
 
 
@@ -232,4 +232,4 @@ def rescore_in_context(candidates: Candidates, model: Model) -> Candidates:
             break
     postprocess_logits.on(candidates.backend, candidates.signal_count)(context_passes.evidence)
     del candidates.columns["query"]
-    return candidates.with_columns(odds=context_passes.evidence.logit)
+    return candidates.with_columns(logit=context_passes.evidence.logit)

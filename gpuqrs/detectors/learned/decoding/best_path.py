@@ -111,7 +111,7 @@ def _measure_rhythm(
 def with_rhythm_columns(candidates: Candidates) -> Candidates:
     """Return the candidates with the columns that every variant's path search needs.
 
-    The columns `doubt`, `interval` and `regularity` hold the uncertainty, the typical RR interval and the regularity.
+    The columns `uncertainty`, `interval` and `regularity` hold the uncertainty, the typical RR interval and the regularity.
     """
     backend, count, evidence = candidates.backend, candidates.count, evidence_of(candidates)
     scratch = _RhythmScratch(
@@ -122,7 +122,7 @@ def with_rhythm_columns(candidates: Candidates) -> Candidates:
     regularity = backend.empty(count, np.float32)
     inputs = _DecodingInputs(evidence.time, evidence.logit, uncertainty, typical_rr_s, regularity)
     _measure_rhythm.on(backend, candidates.signal_count)(evidence, scratch, inputs)
-    return candidates.with_columns(doubt=uncertainty, interval=typical_rr_s, regularity=regularity)
+    return candidates.with_columns(uncertainty=uncertainty, interval=typical_rr_s, regularity=regularity)
 
 
 @device_function
@@ -266,8 +266,8 @@ def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     columns = candidates.columns
     inputs = _DecodingInputs(
         time=columns["time"],
-        logit=columns["odds"],
-        uncertainty=columns["doubt"],
+        logit=columns["logit"],
+        uncertainty=columns["uncertainty"],
         typical_rr_s=columns["interval"],
         regularity=columns["regularity"],
     )

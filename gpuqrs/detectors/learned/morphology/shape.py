@@ -297,7 +297,7 @@ def _initialise_evidence(i: int, shift: Float32Array, evidence: Evidence) -> Non
 def with_initial_logits(candidates: Candidates) -> Candidates:
     """Return a scan's candidates with the remaining columns of `Evidence`, and without the `shift` column."""
     backend = candidates.backend
-    dtypes = {"time": np.float64, "to_unit": np.float32, "odds": np.float32}
+    dtypes = {"time": np.float64, "inverse_norm": np.float32, "logit": np.float32}
     columns = {name: backend.empty(candidates.count, dtype) for name, dtype in dtypes.items()}
     initialised = candidates.with_columns(**columns)
     _initialise_evidence.on(backend, candidates.count)(initialised.columns.pop("shift"), evidence_of(initialised))
