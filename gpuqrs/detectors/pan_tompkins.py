@@ -161,7 +161,8 @@ class _PanTompkinsPeaks(NamedTuple):
     """Hold the candidates' columns of the same names.
 
     `height` is the square root of the integrated signal's peak. `filtered`, the band-passed signal's peak, and
-    `steepness`, the largest unfiltered slope, are both divided by it.
+    `steepness`, the largest unfiltered slope, are both divided by it. In the peaks that the device functions get,
+    `height` is relative to the running beat height.
     """
 
     time: Float64Array

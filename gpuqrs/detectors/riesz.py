@@ -93,7 +93,11 @@ RIESZ_PAPER = Riesz(
 
 @functools.lru_cache(maxsize=64)
 def designed_taps(problem: RieszProblem, design: str) -> np.ndarray:
-    """Return the Riesz filter's taps: the shipped ones for the paper's order and p, or else a fresh design."""
+    """Return the Riesz filter's taps: the shipped ones for the paper's order and p, or else a fresh design.
+
+    `design` is `cvxo` for the exact optimum by convex optimisation, or `mrfo` for the result of the paper's manta ray
+    foraging optimisation.
+    """
     shipped = json.loads((resources.files(__package__) / "data" / f"riesz-{design}.json").read_text())
     if problem == RieszProblem(shipped["order"], shipped["p"]):
         return np.array(shipped["coefficients"])

@@ -121,7 +121,7 @@ class Beats:
         return Beats(backend.put(self.offsets), backend.put(self.sample), columns)
 
     def stretches_of_kind(self, kind: int) -> np.ndarray:
-        """Return a row of (start, stop) for each flagged stretch of one kind, from beats that are on the host."""
+        """Return a row of (start, stop) for each stretch of one kind in any list; the beats must be on the host."""
         return self.stretches[self.stretches[:, KIND_COLUMN] == kind][:, [START_COLUMN, STOP_COLUMN]]
 
     def split(self) -> list[np.ndarray]:

@@ -139,13 +139,17 @@ class Detector:
         raise NotImplementedError
 
     def prepare(self, candidates: Candidates) -> Candidates:
-        """Add to the joined candidates the columns that every variant sharing the scan would otherwise compute."""
+        """Add to the joined candidates the columns that every variant sharing the scan would otherwise compute.
+
+        Unless a subclass overrides this, that is only `time`, in seconds.
+        """
         return with_times(candidates)
 
     def fuse(self, candidates: Candidates, lead_offsets: np.ndarray) -> Candidates:
         """Merge the candidates of each record's leads, so that each record becomes one signal.
 
-        Record k consists of the signals lead_offsets[k]:lead_offsets[k + 1].
+        Record k consists of the signals lead_offsets[k]:lead_offsets[k + 1]. Only a detector that can fuse leads
+        implements this.
         """
         raise NotImplementedError
 

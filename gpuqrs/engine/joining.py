@@ -1,4 +1,8 @@
-"""Join the points that a scan found in separate rows into one sorted list of candidates for each signal."""
+"""Join the points that a scan found in separate rows into one sorted list of candidates for each signal.
+
+A *point* is a candidate as the scan of one row reports it, by its time within that row. Rows overlap, so two may report
+the same candidate. `rows` explains a row's core.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,6 +1,7 @@
 """Estimate the running height of the beats, the *level*, and express each candidate's height relative to it.
 
-The level is the running median of an envelope of the candidates' heights, taken in blocks of half a second.
+The level is the running median of an envelope of the candidates' heights, taken in blocks of half a second. A peak's
+`sides` is the energy beside it relative to its own, which is low for a QRS complex; see `Trace.measure_peaks`.
 """
 
 from collections.abc import Sequence
@@ -44,7 +45,7 @@ class _LevelScratch(NamedTuple):
 
     `envelope` starts as the height of each block's tallest peak, and `spare` holds intermediate values. `level` and
     `votes` leave out the blocks in gaps, and `compact_index` gives each block's index in them. `votes` is the running
-    total of +1 for each tall, sharp peak and -1 for each tall, blunt one.
+    total of +1 for each tall, sharp peak and -1 for each tall, blunt one, where tall means above half the level.
     """
 
     envelope: Float32Array
@@ -84,7 +85,10 @@ def _morphological_closing(envelope: Float32Array, dilated: Float32Array) -> Non
 
 @device_function
 def _estimate_level(peaks: _LevelPeaks, blocks: _LevelScratch, window: Float32Array) -> int:
-    """Fill in `blocks.level` and `blocks.compact_index` for one signal, and return the number of levels."""
+    """Fill in `blocks.level` and `blocks.compact_index` for one signal, and return the number of levels.
+
+    There is a level for each block that is not in a gap between peaks, and always at least one.
+    """
     envelope = blocks.envelope[: _block_of(peaks, peaks.sample.size - 1) + 1]
     for block in range(envelope.size):
         envelope[block] = 0
@@ -114,7 +118,8 @@ def _apply_noise_floor(
 ) -> None:
     """Raise the level to at least `floor` times the signal's typical level wherever there is only noise.
 
-    A stretch is taken for noise unless most of its tall peaks are sharp. `count` is the number of levels.
+    A stretch is taken for noise unless most of its tall peaks are sharp. The typical level is the median over the other
+    stretches, so a signal that is all noise is left alone. `count` is the number of levels.
     """
     level, votes = blocks.level[:count], blocks.votes[: count + 1]
     lowest = highest = level[0]
@@ -202,10 +207,11 @@ def _compute_relative_heights(candidates: Candidates, floors: list[float], noise
 def relative_heights(candidates: Candidates, floors: Sequence[float], noise_sides: float) -> tuple[Array, list[int]]:
     """Divide each candidate's `height` by the median height of the beats in the ten seconds around it.
 
-    A centred median ignores a spike and follows a step in amplitude at once. In stretches of noise, whose peaks
-    mostly have `sides` above `noise_sides`, it stays above a floor times its typical value.
+    A centred median ignores a spike and follows a step in amplitude at once. In stretches of noise, whose peaks mostly
+    have `sides` above `noise_sides`, the median is raised to at least a share of its typical value elsewhere. `floors`
+    has that share for each variant.
 
-    The result is a table with a row for each distinct floor, and the row for each of `floors`.
+    The result is a table of (distinct floors, candidates), and the index of the row for each of `floors`.
     """
     row_of = {floor: row for row, floor in enumerate(dict.fromkeys(floors))}
     distinct = list(row_of)

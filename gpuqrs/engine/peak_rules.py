@@ -51,8 +51,9 @@ class SelectionRules(NamedTuple):
 class PeakHeights(NamedTuple):
     """Hold every candidate's time in seconds, its height relative to the running beat height, and its `sides`.
 
-    `relative` has a row for each way of estimating that height. A peak is penalised by how far its `sides` exceed
-    `sides_allowance`.
+    `relative` has a row for each way of estimating that height. `sides` is the envelope's energy 140 ms before plus 140
+    ms after the peak, over the peak's own: low for a QRS complex, and high for noise. A peak is penalised by how far
+    its `sides` exceed `sides_allowance`.
     """
 
     time: Float64Array
@@ -74,7 +75,10 @@ class _SelectionScratch(NamedTuple):
 
 @device_function
 def _penalise(relative: np.float32, excess_sides: np.float32, isolation: np.float32) -> np.float32:
-    """Return a relative height reduced for the peak's excess `sides`, of which at most 2 counts."""
+    """Divide a peak's relative height by 1 + `isolation` * `excess_sides`, with the excess clipped to 0 to 2.
+
+    `excess_sides` is how far the energy beside the peak, relative to the peak's own, exceeds the allowance.
+    """
     return relative / (np.float32(1) + isolation * fast_max(np.float32(0), fast_min(np.float32(2), excess_sides)))
 
 
@@ -165,9 +169,11 @@ def _drop_extra_beats(time: Float64Array, height: Float32Array, extra: float, be
 def _fill_gap(
     time: Float64Array, height: Float32Array, min_height: np.float32, beats: Int32Array, k: int, is_beat: BoolArray
 ) -> None:
-    """Flag missed beats between beats k - 1 and k, while the rest of that gap is long beside the eight RRs around it.
+    """Flag missed beats between beats k - 1 and k, from the earliest on.
 
-    Each is the tallest peak above `min_height` near the time at which the next beat is due.
+    Each is the tallest peak above `min_height` near the time at which the next beat is due. The search stops when there
+    is none, or when the rest of the gap is at most `_MISSED_BEAT_RR_RATIO` times the mean of the eight RR intervals
+    around it.
     """
     first, last = max(k - 5, 0), min(k + 4, beats.size - 1)
     before, after = int(beats[k - 1]), int(beats[k])

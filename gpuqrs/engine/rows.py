@@ -42,7 +42,11 @@ def row_width(sample_counts: np.ndarray, fs: float) -> np.ndarray:
 
 
 def cut_into_rows(lengths: np.ndarray, fs: float, halo_s: float) -> RowGrid:
-    """Split signals of the given lengths into rows whose cores are equal, whole multiples of the halo."""
+    """Split signals of the given lengths, in samples, into rows with a halo of `halo_s` seconds.
+
+    A signal's cores are all the same whole number of halos long, except that the last may be shorter. An empty signal
+    gets no row.
+    """
     # Positions are counted in halos until `to_sample` converts them.
     signal_halos = np.maximum(np.ceil(lengths / (halo_s * fs)), 1)
     core_halos = np.ceil(signal_halos / np.ceil(signal_halos / max(_MAX_CORE_S // halo_s, 1)))

@@ -17,7 +17,10 @@ MAX_DETECTOR_RATE_HZ = 32_000.0
 
 
 def human_equivalent_rate(fs: float, species: str) -> float:
-    """Return the sampling rate at which an animal's ECG would have a human's timing."""
+    """Return the sampling rate at which an animal's ECG would have a human's timing.
+
+    If that is below `MIN_DETECTOR_RATE_HZ`, it raises `InputError`.
+    """
     speed_factor = species_speed_factor(species)
     return check_range(f"the sampling rate, for a {species},", fs, MIN_DETECTOR_RATE_HZ * speed_factor) / speed_factor
 

@@ -67,7 +67,7 @@ def _boost_signal(
 ) -> None:
     """Divide one signal's relative heights by its small beats' height, with a thread for each output row and signal.
 
-    No height grows by more than the row's boost.
+    No height grows by a factor of more than `boosts[row]`.
     """
     row, signal = thread // timeline.lengths.size, thread % timeline.lengths.size
     rules, first, stop = first_passes[row], timeline.offsets[signal], timeline.offsets[signal + 1]

@@ -76,7 +76,7 @@ class RowBatch:
         return Trace(self, self.slope_cache[rate, self.denoiser].data, rate)
 
     def samples(self) -> "Trace":
-        """Return the denoised signal itself at its own rate, with missing samples taken as zero."""
+        """Return the denoised signal itself at its own rate, less its offset and with missing samples as zero."""
         return Trace(self, self._denoise(self.backend.level(self.cut, self.widths)), self.fs)
 
     def _denoise(self, data: Array) -> Array:

@@ -68,7 +68,7 @@ def _prewarp(frequency_hz: np.ndarray | float, rate: float) -> np.ndarray:
 def butterworth(
     rate: float, order: int, low_hz: float = 0, high_hz: float = np.inf, notch_hz: float = 0, tolerance: float = 1e-3
 ) -> np.ndarray:
-    """Return the taps of a Butterworth high-pass, low-pass and ±1 Hz notch, each run forwards and backwards.
+    """Return one filter that combines a Butterworth high-pass, low-pass and ±1 Hz notch, run forwards and backwards.
 
     `low_hz` is the high-pass edge and `high_hz` the low-pass edge. A part is left out if its frequency has the
     default value, and so is a low-pass or notch that reaches the Nyquist frequency.

@@ -47,7 +47,7 @@ class RieszProblem:
         )
 
     def taps(self, coefficients: np.ndarray) -> np.ndarray:
-        """Convert the free coefficients to the order + 1 symmetric taps whose response is G."""
+        """Convert the free coefficients to the order + 1 symmetric, zero-phase taps whose response is G (eq. 7)."""
         side = coefficients[1:] / 2
         return self.gain * np.concatenate([side[::-1], coefficients[:1], side])
 
@@ -88,18 +88,18 @@ def binomial_series(power: float, terms: int) -> np.ndarray:
 
 
 def fractional_differencing(problem: RieszProblem) -> np.ndarray:
-    """Design by fractional differencing: the first terms of (1 - z⁻¹)^p, made zero-phase by eq. 7."""
+    """Return the free coefficients by fractional differencing: the first terms of (1 - z⁻¹)^p."""
     return binomial_series(problem.p, problem.size)
 
 
 def tustin(problem: RieszProblem) -> np.ndarray:
-    """Design by Tustin's method: the first terms of (2 (1 - z⁻¹) / (1 + z⁻¹))^p, made zero-phase by eq. 7."""
+    """Return the free coefficients by Tustin's method: the first terms of (2 (1 - z⁻¹) / (1 + z⁻¹))^p."""
     denominator = binomial_series(-problem.p, problem.size) * (-1.0) ** np.arange(problem.size)
     return 2**problem.p * np.convolve(binomial_series(problem.p, problem.size), denominator)[: problem.size]
 
 
 def dct(problem: RieszProblem) -> np.ndarray:
-    """Design by interpolation: the cosine series that passes through ω^p at the DCT-II frequencies."""
+    """Return the free coefficients whose response passes through ω^p at the DCT-II frequencies."""
     nodes = np.pi * (np.arange(problem.size) + 0.5) / problem.size
     series = 2 / problem.size * np.cos(np.outer(np.arange(problem.size), nodes)) @ nodes**problem.p
     series[0] /= 2

@@ -1,7 +1,9 @@
 """Label beats N, S or V from their RR intervals and their pattern in the Ramanujan filter bank.
 
 This keeps the paper's two ideas: an ectopic beat comes early, and a ventricular one has another pattern. A beat's
-*pattern* is the output of some of the bank's filters at its peak. Two linear classifiers decide from its features.
+*pattern* is the output of some of the bank's filters at its peak. The *dominant* pattern is a running estimate of the
+pattern of the beats that are not early, and the *usual distance* is how far from it those beats typically lie. Two
+linear classifiers decide from its features.
 """
 
 import functools
@@ -48,6 +50,7 @@ class LabelFeatures:
     """Hold one beat's features for the classifiers; the field names are the keys of the file of weights.
 
     All are natural logarithms of ratios except `irregularity`. Those of intervals are clipped, and never negative.
+    Means of intervals are geometric.
     """
 
     distance: Float32  # the pattern's distance from the dominant one, over the dominant one's norm
@@ -192,7 +195,7 @@ def compute_features(candidates: Candidates, beats: SelectedBeats) -> Array:
 
 @device_function
 def _exceeds_threshold(features: Float32Array, weights: Float64Array) -> bool:
-    """Return whether the weighted sum of a beat's features exceeds the threshold, which follows the weights."""
+    """Return whether the weighted sum of a beat's features exceeds the threshold, the last entry of `weights`."""
     total = 0.0
     for j in range(features.size):
         total += weights[j] * features[j]

@@ -491,7 +491,11 @@ def _store_label(
 
 
 def classify(backend: Backend, evidence: Evidence, kept: SelectedBeats, model: Model) -> tuple[dict[str, Array], Array]:
-    """Return the beats' `confidence` and `label` columns, and whether each beat is in atrial fibrillation."""
+    """Return the beats' `confidence` and `label` columns, and whether each beat is in atrial fibrillation.
+
+    The confidence is the probability that it is a beat, not that its label is right. No beat in fibrillation is
+    labelled S.
+    """
     out = _BeatLabels(*(backend.empty(kept.sample.size, dtype) for dtype in (np.uint8, np.float32, np.float32)))
     for batch_start, inputs in iter_features(backend, evidence, kept):
         scores = backend.network(inputs, model.networks["label"])

@@ -75,7 +75,8 @@ def _stop_of_gap(signal: _SignalBeats, k: int) -> int:
 def _is_pause(evidence: Evidence, uncertainty: Float64Array, signal: _SignalBeats, k: int) -> bool:
     """Return whether gap k is a pause: recorded throughout, and with nothing but small waves and pacing spikes in it.
 
-    A long time without any candidate shows that samples were missing or flat.
+    The caller checks that the gap is long. One over `_MAX_PAUSE_S`, or in a signal without beats, is no pause. A long
+    time without any candidate shows that samples were missing or flat.
     """
     beats, start, stop = (
         signal.candidate,

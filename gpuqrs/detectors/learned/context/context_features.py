@@ -2,6 +2,10 @@
 
 The order of the fields is the order of the networks' inputs. Values are scaled, and often soft-clipped, as they were in
 training.
+
+`passes` defines likely beats, trusted beats and exemplars, and `rescoring` a candidate's query. A *competitor* is a
+candidate so close to this one that only one of them can be a beat. A *partner* is a little further away, and may be
+another wave of the same cycle.
 """
 
 from collections.abc import Sequence

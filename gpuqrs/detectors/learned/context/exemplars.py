@@ -1,7 +1,7 @@
 """Choose exemplars, a sample of a signal's trusted beats, and measure how much a candidate resembles them.
 
-A signal is divided into *segments* of `BEATS_PER_SEGMENT` trusted beats. Each segment has its own exemplars, so that
-they follow changes in the beats' shape.
+A beat is *trusted* if its logit is high; `passes` sets the limit. A signal is divided into *segments* of
+`BEATS_PER_SEGMENT` trusted beats. Each segment has its own exemplars, so that they follow changes in the beats' shape.
 """
 
 import math
@@ -242,8 +242,8 @@ def _describe_similarity(
 ) -> None:
     """Summarise a candidate's cosines and distances to the exemplars as features.
 
-    `mask` is 1 for each exemplar that counts and 0 for the others, and `mean_factor` turns a sum over them into a mean.
-    The first four rows of `scratch` are overwritten.
+    `mask` is 1 for each exemplar that counts and 0 for the others, and `mean_factor` turns a sum over them into roughly
+    a mean. The first four rows of `scratch` are overwritten.
     """
     zero, one = np.float32(0), np.float32(1)
     nearness, masked_cosines, very_close, close = (

@@ -1,4 +1,9 @@
-"""Run the context networks, which score uncertain candidates again from their neighbours and the trusted beats."""
+"""Run the context networks, which score uncertain candidates again from their neighbours and the trusted beats.
+
+A *likely* beat has a positive logit, and a *trusted* one a logit above `_TRUSTED_LOGIT`. A *segment* is a run of
+`BEATS_PER_SEGMENT` trusted beats. Its *exemplars* are the trusted beats with which its uncertain candidates are
+compared.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -48,8 +53,9 @@ _UNUSED = -1  # in place of the signal of a segment that has no uncertain candid
 class _PassOptions(NamedTuple):
     """Hold the settings of one pass.
 
-    A candidate is uncertain if its logit's magnitude is below `settled_logit`, unless it is a secure beat and
-    `skips_secure_beats` is set. `needs_shape_totals` says that the running totals of shapes and heights have yet to be
+    A candidate is uncertain if it and an adjacent one both have positive logits and are within `COMPETITOR_GAP_S`. It
+    is also uncertain if its logit's magnitude is below `settled_logit`, unless `skips_secure_beats` is set and
+    `_is_secure_beat` holds. `needs_shape_totals` says that the running totals of shapes and heights have yet to be
     computed.
     """
 
@@ -60,7 +66,7 @@ class _PassOptions(NamedTuple):
 
 @device_function
 def _first_segment(offsets: Int64Array, signal_index: int) -> int:
-    """Return the index of a signal's first exemplar segment.
+    """Return the index of a signal's first segment, among the segments of all the signals.
 
     Each signal has room for one segment for every `BEATS_PER_SEGMENT` candidates, and one more.
     """
@@ -77,7 +83,11 @@ def _competes_with_previous(evidence: Evidence, i: int) -> bool:
 
 @device_function
 def _is_secure_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
-    """Return whether candidate i is a trusted beat with only clear logits around it, and so needs no rescoring."""
+    """Return whether candidate i is so surely a beat, and its neighbours so clear, that it needs no rescoring.
+
+    Its logit must exceed `_TRUSTED_LOGIT`, and those of the `_CLEAR_NEIGHBOUR_REACH` candidates on either side must
+    exceed `_CLEAR_NEIGHBOUR_LOGIT` in magnitude. `first:stop` are its signal's candidates.
+    """
     is_secure = evidence.logit[i] > _TRUSTED_LOGIT
     for j in range(max(i - _CLEAR_NEIGHBOUR_REACH, first), min(i + _CLEAR_NEIGHBOUR_REACH + 1, stop)):
         is_secure = is_secure and abs(evidence.logit[j]) > _CLEAR_NEIGHBOUR_LOGIT
@@ -94,7 +104,7 @@ def _flag_uncertain(
     signal_of_segment: Int32Array,
     logits: Float32Array,
 ) -> None:
-    """Flag a signal's uncertain candidates and build its part of the context index, with one thread for each signal.
+    """Flag a signal's uncertain candidates and fill in its part of the `ContextIndex`, with a thread for each signal.
 
     It also copies the current logits into `logits`, and writes the signal's index into `signal_of_segment` for each
     segment that has an uncertain candidate.
@@ -225,7 +235,10 @@ class ContextPasses:
 
 
 def rescore_in_context(candidates: Candidates, model: Model) -> Candidates:
-    """Rescore the uncertain candidates, apply the postprocess rules, and drop the `query` column."""
+    """Rescore the uncertain candidates, apply the postprocess rules, and drop the `query` column.
+
+    The result has the new logits. `query` is deleted from the given `candidates` too.
+    """
     context_passes = ContextPasses(candidates)
     for name, settled_logit in PASSES:
         if not context_passes.run_pass(model.networks[name], settled_logit):

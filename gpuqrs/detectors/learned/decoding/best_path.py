@@ -111,7 +111,7 @@ def _measure_rhythm(
 def with_rhythm_columns(candidates: Candidates) -> Candidates:
     """Return the candidates with the columns that every variant's path search needs.
 
-    The columns `uncertainty`, `interval` and `regularity` hold the uncertainty, the typical RR interval and the regularity.
+    They are `uncertainty`, `interval` (the typical RR interval) and `regularity`, which `_DecodingInputs` explains.
     """
     backend, count, evidence = candidates.backend, candidates.count, evidence_of(candidates)
     scratch = _RhythmScratch(
@@ -137,7 +137,8 @@ def _best_in_cluster(
 ) -> None:
     """Flag in `keep` the subset of candidates first:stop with the greatest summed logit that obeys the refractory time.
 
-    `score` and `predecessor` are scratch space for the best path that ends at each candidate.
+    The bias is added to each logit. `score` and `predecessor` are scratch space for the best path that ends at each
+    candidate.
     """
     time, start = inputs.time, first
     best_end, best_end_score = -1, 0.0  # the end of the best path that any later beat may follow
@@ -163,7 +164,8 @@ def _best_by_logit(
 ) -> None:
     """Flag in `keep` the beats that maximise the summed logit, with no two closer than the refractory time.
 
-    The bias is added to each logit. Most candidates have no other that close, so only clusters need a search.
+    The bias is added to each logit. Most candidates have no other that close, so only the *clusters* of those that do
+    need a search.
     """
     time, first = inputs.time, 0
     for i in range(time.size):
@@ -231,6 +233,8 @@ def _find_path(
 ) -> None:
     """Flag the beats of one signal under one variant's prior, with one thread for each such pair.
 
+    Beats are first chosen by their logits alone. The rhythm then revises only the uncertain runs that lie between two
+    clear beats, whose logits exceed `_CLEAR_LOGIT`; the signal's first candidate counts as clear if it was chosen.
     `scores` and `predecessors` are scratch space, with a row for each variant that can run at the same time.
     """
     variant, signal_index = list_index // timeline.lengths.size, list_index % timeline.lengths.size

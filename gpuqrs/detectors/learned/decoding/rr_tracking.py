@@ -1,6 +1,7 @@
 """Track the typical RR interval and the regularity of a signal's likely beats.
 
-Both are taken over so many beats that a burst of noise hardly moves them.
+A *likely* beat has a positive logit. Both measures are taken over so many beats that a burst of noise hardly moves
+them.
 """
 
 from collections.abc import Sequence

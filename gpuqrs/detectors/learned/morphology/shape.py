@@ -2,6 +2,9 @@
 
 The networks see *patches*: short runs of samples around a peak. Each patch is divided by its peak, sign included, so
 gain and polarity cannot matter.
+
+A candidate has two positions. Its *estimate* is where the shape network puts the R peak, and its *mark* is where it is
+reported if it is chosen as a beat.
 """
 
 import functools

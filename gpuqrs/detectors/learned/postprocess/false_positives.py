@@ -1,6 +1,9 @@
 """Reject T waves and pacing spikes that the context networks took for beats.
 
 Such peaks come as regularly as beats. The networks can take that for proof, and keep a whole series of them.
+
+A peak's *shape logit* is that from its waveform alone. The rules change `evidence.logit` in place, and `first:stop` are
+one signal's candidates.
 """
 
 from gpuqrs.detectors.learned.evidence import (
@@ -51,7 +54,10 @@ def _lag_as_t_wave(evidence: Evidence, i: int, first: int) -> float:
 
 @device_function
 def reject_t_waves(evidence: Evidence, first: int, stop: int) -> None:
-    """Lower the logit of a wave that follows beat after beat at the same lag to its shape logit."""
+    """Reset the logit of each recurring T wave to its shape logit, which is negative.
+
+    A wave recurs if several others nearby have about its height, and the same lag after their beats.
+    """
     for i in range(first, stop):
         lag = (
             _lag_as_t_wave(evidence, i, first)

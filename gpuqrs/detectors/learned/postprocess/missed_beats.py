@@ -1,4 +1,9 @@
-"""Restore peaks that look like beats, and that the context networks dropped all the same."""
+"""Restore peaks that look like beats, and that the context networks dropped all the same.
+
+A peak is *dropped* if its logit is negative, and counts as a beat if it is positive. Its *shape logit* is that from its
+waveform alone, by which it may still look like a beat. The rules change `evidence.logit` in place, and `first:stop` are
+one signal's candidates.
+"""
 
 import math
 
@@ -31,7 +36,10 @@ _MIN_GAP_TO_BEAT_S = 0.4
 
 @device_function
 def _logit_of_either(logit: float, other_logit: float) -> float:
-    """Return the logit that either of two peaks is the beat, given that they cannot both be."""
+    """Return the logit that either of two peaks is the beat, given that they cannot both be.
+
+    The summed probability is capped at `_MAX_MERGED_PROBABILITY`, but the result is never below either logit.
+    """
     probability = min(1 / (1 + math.exp(-logit)) + 1 / (1 + math.exp(-other_logit)), _MAX_MERGED_PROBABILITY)
     return max(math.log(probability / (1 - probability)), logit, other_logit)
 
@@ -67,7 +75,11 @@ def _whole_complex_logit(evidence: Evidence, i: int, first: int, stop: int) -> f
 
 @device_function
 def restore_dropped_runs(evidence: Evidence, first: int, stop: int) -> None:
-    """Restore the beats in a long gap that is full of narrow peaks that look like beats."""
+    """Restore the beats in a long gap that is full of narrow peaks that look like beats.
+
+    Every peak in such a gap, narrow or not, gets a logit of at least its `_whole_complex_logit` less
+    `_BEAT_LIKE_LOGIT`.
+    """
     last_beat, beat_like_count = first, 0
     for i in range(first, stop):
         if evidence.logit[i] > 0 or i == stop - 1:

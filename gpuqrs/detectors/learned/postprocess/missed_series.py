@@ -1,6 +1,9 @@
 """Restore series of complexes that are broad and smooth, or that a band-pass filter has set ringing.
 
 One such complex alone could be a P wave, a pulse wave or noise, so the networks may drop a whole lead of them.
+
+A peak is *dropped* unless its logit is positive. Its *shape logit* is that from its waveform alone. The rules change
+`evidence.logit` in place, and `first:stop` are one signal's candidates.
 """
 
 from gpuqrs.detectors.learned.evidence import Evidence, may_be_spike, polarity_agreement, shape_logit, shape_similarity

@@ -1,4 +1,8 @@
-"""Lower the logits in stretches that may hold no ECG, where the context networks would make beats of noise."""
+"""Lower the logits in stretches that may hold no ECG, where the context networks would make beats of noise.
+
+A peak's *shape logit* is that from its waveform alone. The rules change `evidence.logit` in place, and `first:stop` are
+one signal's candidates.
+"""
 
 from gpuqrs.detectors.learned.evidence import SATURATED_LOGIT, Evidence, shape_logit
 from gpuqrs.kernels import device_function
@@ -24,7 +28,8 @@ def _is_supporting_beat(evidence: Evidence, i: int) -> bool:
 def penalise_unsupported(evidence: Evidence, first: int, stop: int) -> None:
     """Lower the logits of candidates that have too few supporting beats around them.
 
-    Beats that hide in noise can be inferred only where some others are certain. Elsewhere there may be no ECG at all.
+    `_is_supporting_beat` defines those, and they keep their own logits. Beats that hide in noise can be inferred only
+    where some others are certain. Elsewhere there may be no ECG at all.
     """
     low = high = first
     support = 0  # the number of supporting beats among the candidates low:high
