@@ -205,7 +205,10 @@ class Folder:
             self.fs.makedirs(posixpath.dirname(self.path(name)), exist_ok=True)
 
     def write(self, name: str, content: bytes | memoryview) -> None:
-        """Create or replace a file atomically, so that no reader sees part of it."""
+        """Create or replace a file atomically, so that no reader sees part of it.
+
+        At a URL that is not an object store's, the write is only as atomic as that file system makes it.
+        """
         if self.local:
             with _atomic_local_file(Path(self.path(name))) as partial:
                 partial.write_bytes(content)

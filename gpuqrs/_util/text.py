@@ -27,7 +27,7 @@ def format_name_list(names: Iterable[str], total: int = 0) -> str:
 
 
 def make_printable(text: str) -> str:
-    """Replace control characters with "?", so that a name read from a file cannot control the terminal."""
+    """Replace control characters other than line feeds with "?", so that a name cannot control the terminal."""
     return _CONTROL_CHARACTER.sub("?", path_to_text(text))
 
 

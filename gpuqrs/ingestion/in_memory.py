@@ -61,7 +61,11 @@ def _record_name(recording: Recording, record: Record) -> str:
 
 
 def ingest_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Table, int]:
-    """Write recordings to the store at `url`, and return their index rows and how many were new or changed."""
+    """Write recordings to the store at `url`, and return their index rows and how many were new or changed.
+
+    The store is created if need be. A recording replaces an earlier one from memory with the same database and name.
+    Raises `InputError` if two different recordings share a name, or if a different record from a file has it.
+    """
     records = [
         _to_record(recording, Path(recording.name or f"recording {k}")) for k, recording in enumerate(recordings)
     ]

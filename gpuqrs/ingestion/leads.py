@@ -81,8 +81,10 @@ def _read_excerpts(record: Record, channel_indices: list[int]) -> dict[int, np.n
 def find_ecg_channels(record: Record) -> tuple[list[int], str]:
     """Return the indices of a record's ECG channels, and a note for the user if their content decided.
 
-    Channels that are named as ECG are always taken. Those whose names leave it open are taken if they have beats. If
-    that gives none at all, every one of them that is not a counter or a digital line is taken.
+    Channels that are named as ECG are always taken, as is a record's only channel unless its name or unit rules it out.
+    Those whose names leave it open are *plausible* unless they are counters or digital lines, and are taken if they
+    have beats. All the plausible ones are taken if at least `_MANY_LEADS` and two thirds of them have beats, or if no
+    channel would be taken otherwise.
     """
     (named, undecided), channels = classify_channels_by_name(record.channels), record.channels
     if not undecided or len(channels) == 1:
@@ -119,7 +121,11 @@ class EcgRecord(Record):
 
     @functools.cached_property
     def _ecg_channels_and_note(self) -> tuple[list[int], str]:
-        """Choose the ECG channels once, and return their indices with the note on how they were chosen."""
+        """Choose the ECG channels once, and return their indices with the note on how they were chosen.
+
+        With `is_all_ecg`, names and units alone decide: the channels named as ECG or, if there are none, all that may
+        be ECG.
+        """
         if self.is_all_ecg:
             named, undecided = classify_channels_by_name(self.channels)
             return named or undecided, ""

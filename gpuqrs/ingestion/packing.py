@@ -1,4 +1,7 @@
-"""Ingest source files into a store in parallel, reading only those that are new or have changed."""
+"""Ingest source files into a store in parallel, reading only those that are new or have changed.
+
+A *job* is one file to read. A *task* is a list of jobs, which one worker writes to the store as one *pack* of arrays.
+"""
 
 import contextlib
 import os
@@ -102,7 +105,7 @@ def _source_stamp(path: Path, files: list[str], options: Options) -> int:
 def _check_labels_still_exist(record: Record, job: _FileJob, options: Options) -> None:
     """Raise `InputError` if the label file that a record was last ingested with is missing.
 
-    Otherwise the record would silently get other labels, or none.
+    Otherwise the record would silently get other labels, or none. Nothing is checked if the user names an annotator.
     """
     has_changed = options.annotator is None and job.previous_annotator not in (None, record.annotator)
     if has_changed and not any(Path(f"{stem}.{job.previous_annotator}").exists() for stem in label_stems(record.path)):
@@ -238,10 +241,10 @@ class _StoredFiles:
 
 
 def _is_unchanged(path: Path, stored_file: dict[str, Any], options: Options, keep_labels: bool) -> bool:
-    """Return whether the store's copy of a file is up to date.
+    """Return whether the store's copy of a file was made from the same files with the same options.
 
-    A copy in an older format is not, since it lacks the record's subject, episodes and notes, unless the run asks for
-    no labels.
+    A copy in an older format does not count, since it lacks the record's subject, episodes and notes, unless the run
+    asks for no labels. With `keep_labels`, a run that asks for no labels also accepts a copy that has them.
     """
     annotators = [options.annotator]
     if keep_labels and options.annotator == NO_ANNOTATOR:
@@ -306,8 +309,9 @@ def ingest_files(
 ) -> IngestOutcome:
     """Ingest the listed files that are new or have changed into the store at `url`, creating it if need be.
 
-    `force` reads unchanged files too. With `keep_labels`, `--annotator none` accepts a labelled record as the store
-    has it. A stored record whose file is missing is removed if it has only moved, or if `spec.prune` is set.
+    `force` reads unchanged files too. With `keep_labels`, `--annotator none` does not read a stored record again just
+    to drop its labels. A stored record whose file is missing is removed if it has only moved, or if `spec.prune` is
+    set. A file that cannot be read is listed in the outcome's failures, and does not stop the others.
     """
     files, store = _collect_files(listings), Store(url, create=True)
     jobs = _plan_jobs(files, store, spec, force, keep_labels)

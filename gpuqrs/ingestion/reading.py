@@ -28,7 +28,10 @@ from gpuqrs.readers.record import Options, Record, safe_join
 
 
 def locate_record_file(path: Path) -> Path:
-    """Return the file to read for a record that is named with or without its suffix, or by another of its files."""
+    """Return the file to read for a record, or raise `InputError` if there is none of a known format.
+
+    A WFDB record may be named without a suffix, or by its signal or annotation file. The result is then its header.
+    """
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name one record in it")
     appended_header = path.with_name(path.name + ".hea")
@@ -60,10 +63,14 @@ def _find_label_files(record: Record, annotators: Sequence[str]) -> Iterator[tup
 
 
 def _attach_labels(record: EcgRecord, annotator: str | None) -> None:
-    """Read a record's reference annotations, episodes and scored stretches from the files beside it.
+    """Set a record's reference annotations, episodes and scored stretches from the files beside it.
 
     Unless an `annotator` is named, the annotations come from the first file that holds beats. A file with only other
-    marks labels no beat, though its episodes are kept.
+    marks gives its episodes, but no annotations. Labels that the reader found are kept if no file replaces them, except
+    that the annotator "none" removes the annotations.
+
+    Raises `InputError` if the named annotator has no labels, or if over a tenth of a file's beats lie more than a
+    second after the signal's end.
     """
     if annotator == NO_ANNOTATOR:
         record.annotations = record.annotator = None
@@ -128,7 +135,10 @@ def _read_archive(path: Path, options: Options) -> Iterator[EcgRecord]:
 
 
 def _pieces_from_archive(unpacked: Any, record: Record, path: Path) -> Callable[[], Iterator[list[np.ndarray]]]:
-    """Wrap a record's `pieces`, so that the `unpacked` temporary folder lasts as long as they may be read."""
+    """Return a function that yields the record's samples in blocks, as `record.pieces` does.
+
+    It holds a reference to `unpacked`, so that the temporary folder is not deleted while the samples may still be read.
+    """
 
     def pieces() -> Iterator[list[np.ndarray]]:
         """Yield the record's pieces, naming the archive instead of the temporary folder in any error."""

@@ -195,7 +195,7 @@ def _check_no_duplicates(index: pa.Table) -> None:
 def select_signals(spec: Selecting, store: str, pool: Pool, step: str) -> Selection:
     """Ingest the sources that are not stores into `store`, and choose the records and leads that `spec` asks for.
 
-    `step` names the step in the failures for leads that a record lacks.
+    A record that lacks a requested lead gets a failure, whose column `step` is set to `step`.
     """
     index, failures = _gather_index(spec, store, pool)
     source_records = record_identities(index)

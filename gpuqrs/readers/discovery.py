@@ -111,7 +111,11 @@ def discover(
     """Return every record in and below a folder, except those in stores, result folders and hidden folders.
 
     `skipped`, if given, is updated with the number of other files for each reason. For a `database` in the catalogue,
-    or a folder named after one, the files that a download would leave out are left out.
+    or a folder named after one, its excerpts, older editions and noise records are left out. Files with the suffix
+    `annotator` are taken for labels.
+
+    A folder that cannot be listed, or a record that a RECORDS file lists but that is missing, gives an entry with a
+    `problem`.
     """
     entries: list[RecordEntry] = []
     folders_with_lists = []

@@ -62,7 +62,8 @@ def _sha256(path: Path) -> str:
 def _fetch(url: str, path: Path, digest: str | None) -> None:
     """Download one file, with retries, unless it is already there with the SHA-256 `digest`.
 
-    The file gets its name only once it is complete and, if there is a digest, matches it.
+    The file gets its name only once it is complete and, if there is a digest, matches it. Without a digest, it is
+    always downloaded again.
     """
     if digest and path.exists() and _sha256(path) == digest:
         return
@@ -178,7 +179,7 @@ def download(
     progress: Callable[[int, int], None] = lambda done, total: None,
     with_noise: bool = False,
 ) -> tuple[Path, dict[str, str]]:
-    """Download a database of the catalogue unless it is cached, and return its folder and why any record failed.
+    """Download a catalogued database unless it is cached, and return its folder and the error of each failed record.
 
     The server is `mirror`, or else `GPUQRS_MIRROR`, or else PhysioNet. `annotator` names label files to fetch besides
     the database's usual ones. `progress` is called with the files done and their total. `with_noise` also fetches the

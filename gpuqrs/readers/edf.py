@@ -175,7 +175,10 @@ def _read_record(path: Path) -> Record:
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
-    """Yield the record in an EDF or BDF file."""
+    """Yield the record in an EDF or BDF file.
+
+    EDF+ annotations that form a list of beats become its reference labels, and pauses become missing samples.
+    """
     try:
         record = _read_record(path)
     except (FileNotFoundError, InputError, PermissionError):

@@ -40,7 +40,8 @@ def _fill_gaps(values: np.ndarray, gaps: Sequence[Gap]) -> Iterator[np.ndarray]:
 def insert_gaps(record: Record, gaps: Sequence[Gap]) -> Record:
     """Return a record with missing samples in every channel at the gaps, and with a note that says so.
 
-    Empty gaps and those after the last sample are ignored. Gaps beyond the limits raise `InputError`.
+    Empty gaps and those after the last sample are ignored. Raises `InputError` if a gap is longer than `MAX_GAP_S`, or
+    if all together exceed `MAX_MISSING_SAMPLES`.
     """
     fastest = max(record.channels, key=lambda channel: channel.fs)
     gaps = [gap for gap in gaps if gap.length > 0 and gap.before < fastest.length]

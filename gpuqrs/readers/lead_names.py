@@ -54,8 +54,8 @@ class _NamedChannel(Protocol):
 def classify_channels_by_name(channels: Sequence[_NamedChannel]) -> tuple[list[int], list[int]]:
     """Return the indices of the channels that are named as ECG, and of those whose name and unit leave it open.
 
-    D1 to D3 count as limb leads if another channel is named as ECG, unless the record also has electrodes of an EEG
-    cap.
+    If any channel is named as ECG, D1 to D3 count as limb leads too, unless the record has electrodes of an EEG cap. In
+    that case all the electrodes, with D1 to D3, are in neither list.
     """
     possible = [k for k, channel in enumerate(channels) if _may_be_ecg(channel.name, channel.unit)]
     names = [channel.name for channel in channels]

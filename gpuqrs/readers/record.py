@@ -82,7 +82,8 @@ class Record:
     notes: list[str] = field(default_factory=list)
     subject: Subject = field(default_factory=Subject)
     episodes: list[Episode] = field(default_factory=list)
-    is_all_ecg: bool = False  # whether every channel whose name does not settle it is ECG
+    # Whether to skip the search for beats: if no channel is named as ECG, all that may be ECG are taken.
+    is_all_ecg: bool = False
 
     def __post_init__(self) -> None:
         """Check the size and the rates, and give each channel a unique name."""
@@ -184,7 +185,8 @@ def require_rate(path: Path, fs: float | None, reason: str = "the file does not 
 def safe_join(folder: Path, name: str, origin: Path) -> Path:
     """Return `folder / name`, or raise `InputError` if the name leads out of the folder.
 
-    `origin` is the file that gave the name, for the error message.
+    Only the text is checked: any absolute name or `..` is refused, and links are not followed. `origin` is the file
+    that gave the name, for the error message.
     """
     parts = name.replace("\\", "/").split("/")
     has_drive = name[1:2] == ":" and (len(parts[0]) == 2 or os.name == "nt")  # other colons are those of a time of day
@@ -194,7 +196,11 @@ def safe_join(folder: Path, name: str, origin: Path) -> Path:
 
 
 def _storage_dtype(path: Path, data: np.ndarray) -> str:
-    """Return the narrowest stored data type that holds an array's values, none of them taken for a missing sample."""
+    """Return the data type in which to store an array.
+
+    Floats keep their width, from 32 to 64 bits. Integers get the narrower of int16 and int32 that holds them without
+    using its `MISSING_VALUE`, or else float64.
+    """
     if data.dtype.kind == "f":
         return "float32" if data.dtype.itemsize <= 4 else "float64"
     if data.dtype.kind not in "iu":

@@ -1,6 +1,7 @@
 """Read WFDB records, including those with several signal files, several samples per frame, skew or segments.
 
-A frame is one period of the record's base rate, and holds one or more samples of each signal.
+A frame is one period of the record's base rate, and holds one or more samples of each signal. A piece is a list with
+the next stored samples of every channel, as `Record.pieces` yields.
 """
 
 import dataclasses

@@ -118,7 +118,7 @@ def _parse_header(path: Path, lines: list[str]) -> Header:
     signal_count, segment_count = int(words[1]), int(words[0].partition("/")[2] or 0)
     fs = (
         float(_parse_field(_RATE_FIELD, words[2], "sampling rate")[0]) if len(words) > 2 else 250.0
-    )  # the format's default
+    )  # 250 Hz is WFDB's default
     frames = int(words[3]) if len(words) > 3 else 0
     check_size(path, signal_count, frames)
     check_rate(path, fs)

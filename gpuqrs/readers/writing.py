@@ -17,7 +17,7 @@ SUFFIXES = (".csv", ".npy", ".hea")
 
 
 def _iter_frames(leads: Sequence[Signal]) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield consecutive blocks of shape (samples, leads), each after the index of its first sample."""
+    """Yield the leads in blocks, each as the index of its first sample and an array of shape (samples, leads)."""
     for piece in slice_into_pieces(len(leads[0]), PIECE_SAMPLES // len(leads)):
         yield piece.start, np.column_stack([lead[piece] for lead in leads])
 

@@ -1,4 +1,8 @@
-"""Open a result folder, and write to it so that a run can stop anywhere and resume."""
+"""Open a result folder, and write to it so that a run can stop anywhere and resume.
+
+A task writes one *part* file into each of its datasets. Its part of the *completion dataset* comes last, and marks the
+task as complete.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -112,7 +116,7 @@ class ResultFolder:
         """Write one task's tables as part files, with the completion dataset's last.
 
         `tables` maps each dataset to its rows. Empty tables get no file. A task that runs twice writes the same files
-        again.
+        again. Raises `GpuqrsError` if a later run has taken the folder over.
         """
         for dataset in (*DEPENDENT_DATASETS[completion_dataset], completion_dataset):
             # Check before the first file, and again before the one that makes the task count as complete.

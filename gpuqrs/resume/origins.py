@@ -37,7 +37,7 @@ def backfill_origins(results: ResultFolder, stores: Iterable[str]) -> None:
     """Create `origins` for a folder of format 1, which kept none, from the stores at these URLs.
 
     Those stores still know each record's file until they are next written to. A record that is in none of them gets a
-    row with only its name.
+    row with only its name. Nothing is done if `origins` already has rows.
     """
     if results.read("origins").num_rows:
         return
@@ -69,9 +69,9 @@ def _format_names(names: Iterable[RecordName]) -> str:
 def update_origins(results: ResultFolder, selection: Selection, prune: bool, reporter: Reporter) -> None:
     """Match the folder's records with those that the sources hold, and update its rows and `origins` to suit.
 
-    The rows of a record whose file has moved get its new name. A record whose file is missing is warned of, or
-    withdrawn with `prune`. A different record that would take an existing record's name is removed from `selection`
-    and added to its failures.
+    The rows of a record whose file has moved get its new name. If a record's file is missing or no longer holds it, the
+    user is warned, or with `prune` its rows are deleted. A different record that would take an existing record's name
+    is removed from `selection` and added to its failures.
     """
     recorded, was_missing = _read_origins(results)
     changes = reconcile(recorded, selection.source_records)

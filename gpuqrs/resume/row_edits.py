@@ -1,4 +1,8 @@
-"""Withdraw, rename and amend rows that are already written, in every dataset that holds them."""
+"""Withdraw, rename and amend rows that are already written, in every dataset that holds them.
+
+To *withdraw* a row is to delete it. Withdrawing rows of `signals`, or withdrawing or renaming records, also discards
+the confidence intervals and tests that were computed from the scores.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +23,8 @@ _OTHER_SIDE_COLUMNS = {"lead": "other_lead", "detector": "other_detector"}  # th
 def _files_of_rows(completion_dataset: str, rows: pa.Table) -> list[str]:
     """Return the files that hold these rows of a completion dataset and the rows that depend on them.
 
-    `rows` needs the column `part`. The completion dataset's files come first.
+    `rows` needs the column `part`. The completion dataset's files come first. The others may not exist, since a task
+    writes no file for an empty table.
     """
     parts = rows["part"].unique().to_pylist()
     return [
@@ -48,7 +53,7 @@ def amend_rows(
     columns: Sequence[str],
     values: Mapping[str, Sequence[Any]],
 ) -> None:
-    """Set new values in these rows of a completion dataset, and in the dependent datasets with the same columns.
+    """Set new values in these rows of a completion dataset, and in each dependent dataset that has every such column.
 
     `columns` identify the rows. `values` maps each column to change to its new values, one for each row.
     """

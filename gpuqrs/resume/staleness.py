@@ -1,6 +1,8 @@
 """Decide which rows of a completion dataset are still valid, and withdraw the others.
 
-A row is withdrawn only on proof that it is out of date, or to make way for one that the user asks for.
+A row is *withdrawn*, that is deleted with the rows that depend on it, only on proof that it is out of date, or to make
+way for one that the user asks for. Each row is the result of one *work unit*, such as a detector, on one *item*: a
+lead, or a record's fused leads.
 """
 
 import functools
@@ -45,8 +47,9 @@ class CompletedWork(NamedTuple):
 
     `done[i, j]` says whether item i has a valid row for work unit j. `valid_rows` are all the rows that remain in the
     completion dataset, asked for or not. `failures` are for reused rows that could not be checked, because their
-    annotation file cannot be found. `needs_fitted_flag` holds the reused rows whose `fitted` column has to be worked
-    out again, with their indices in the columns `item` and `unit`, or is None if there are none.
+    annotation file cannot be found. `needs_fitted_flag` holds the reused rows whose column `fitted`, which says that
+    the detector was trained or tuned on the record, has to be worked out again. It has their indices in the columns
+    `item` and `unit`, and is None if there are none.
     """
 
     done: np.ndarray
@@ -162,7 +165,7 @@ def find_completed_work(
     keeps_beats: bool,
     force: bool,
 ) -> CompletedWork:
-    """Withdraw the rows that are stale or are to be replaced, and return the requested work that remains done.
+    """Withdraw the rows that are stale or are to be replaced, and return which of the requested work is already done.
 
     A row is stale if its input, its work unit's fingerprint or its detector's files have changed, or if it has a
     duplicate. A requested row is replaced if the run uses other labels or another sampling rate, if `force` is set,

@@ -48,7 +48,7 @@ INDEX_SCHEMA = pa.schema(
         "pack": pa.string(),
         "array": pa.string(),
         "offset": pa.int64(),
-        "checksum": pa.uint64(),  # of the samples, their calibration and the labels
+        "checksum": pa.uint64(),  # of the samples, their rate and calibration, and the labels
         "content": pa.uint64(),  # of the samples and their gain, baseline and unit
         "labels": pa.string(),
         "annotator": pa.string(),
@@ -201,7 +201,7 @@ class Store:
         return table, is_current
 
     def index(self, include_former_names: bool = False) -> pa.Table:
-        """Return the current index: one row per signal, with each record's rows together and in channel order.
+        """Return the current index: one row per channel, ECG or not, with each record's together and in channel order.
 
         With `include_former_names`, a file that format 1 stored under two names is listed under both.
         """
@@ -211,7 +211,8 @@ class Store:
     def collect_garbage(self, forget: Collection[RecordName] = ()) -> None:
         """Remove the records in `forget`, the entries that newer ones replace, and what a crashed writer left.
 
-        A pack's arrays are deleted only once none of its records remains.
+        A pack's arrays are deleted only once none of its records remains. This also upgrades an older store, and
+        rewrites the list of packs that xarray reads.
         """
         packs = self._read_pack_indexes()
         table, is_current = self._find_current_rows(packs)

@@ -47,7 +47,11 @@ class RecordIdentity(NamedTuple):
         return self.checksum == other.checksum or (self.content is not None and self.content == other.content)
 
     def can_be_replaced_by(self, other: "RecordIdentity") -> bool:
-        """Return whether `other`, which has the same name, is this same record: read again, copied whole or moved."""
+        """Return whether `other`, which has the same name, counts as this same record and so may replace it.
+
+        It does if it comes from the same file, even an edited one, or if this record's file is unknown. From another
+        file, it needs the same samples and labels, or only the same samples if this record's file is missing.
+        """
         if self.source in (None, other.source) or self.checksum == other.checksum:
             return True
         return self.has_same_samples(other) and self.is_file_missing

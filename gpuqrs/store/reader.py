@@ -32,7 +32,10 @@ def to_physical(values: np.ndarray, baseline: float, gain: float) -> np.ndarray:
 
 
 def to_millivolts(values: np.ndarray, row: Mapping[str, Any]) -> np.ndarray:
-    """Convert stored samples to millivolts, with the baseline, gain and unit in the signal's index `row`."""
+    """Convert stored samples to millivolts, with the baseline, gain and unit in the signal's index `row`.
+
+    If the unit is not one of voltage, the samples are returned in that unit.
+    """
     return convert_to_millivolts(to_physical(values, row["baseline"], row["gain"]), row["unit"])
 
 

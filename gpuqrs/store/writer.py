@@ -177,6 +177,9 @@ class PackWriter:
         `ecg_channels` are the indices of its ECG channels, first lead first, and `lead_note` says how they were
         chosen, or is empty. `columns` are the index columns that name the record and its source, and must include
         `labels`.
+
+        The rows are the writer's own, and not copies. The caller must set `source_files` in the first, since that marks
+        where a record starts in the index.
         """
         channels, ecg_ranks = record.channels, {k: rank for rank, k in enumerate(ecg_channels)}
         # First leads lie apart from the rest, so that the default run reads nothing that it does not use.

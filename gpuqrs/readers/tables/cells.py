@@ -85,7 +85,7 @@ def cell_kind(cell: str) -> str:
 
 
 def detect_decimal_mark(path: Path, cells: list[str], column: Column, is_beat_list: bool) -> str:
-    """Return whether a point or a comma is the decimal mark in a column's cells. The other one groups thousands.
+    """Return the decimal mark of a column's cells, "." or ",". The other one is taken to group thousands.
 
     `is_beat_list` says that the table holds beat positions, which settles some doubtful cases.
     """
@@ -120,7 +120,8 @@ def detect_decimal_mark(path: Path, cells: list[str], column: Column, is_beat_li
 def parse_cell(cell: str, column: Column) -> float:
     """Return a cell's number, or its clock time in seconds from midnight, or NaN if it is blank or in a text column.
 
-    Raise `ValueError` if the cell is not of its column's kind.
+    A clock time's date and time zone are ignored, and one with two fields is minutes and seconds. Raise `ValueError` if
+    the cell is not of its column's kind.
     """
     if column.kind == "text" or cell.lower() in _BLANK_CELLS:
         return np.nan

@@ -141,8 +141,8 @@ def _choose_rate(
 ) -> tuple[Timing | None, float, str]:
     """Return the timing from the first usable time column or None, the sampling rate to use, and any warning.
 
-    A rate that the file states must agree with its timestamps, or else the user has to give one. Otherwise `user_fs` is
-    used only if the file shows no rate, or shows one within 1% of it.
+    If the rate in the table's notes disagrees with its timestamps, or it has neither, `user_fs` is used, and
+    `InputError` is raised if that is None. Otherwise the file's rate is used, unless `user_fs` is within 1% of it.
     """
     stated_fs, problems = rate_from_notes(table.notes), []
     for k in time_columns:
@@ -180,7 +180,8 @@ def _gaps_from_empty_lines(table: Table) -> tuple[list[Gap], str]:
 def record_from_table(path: Path, table: Table, user_fs: float | None) -> Record:
     """Build a record from a table's signal columns, with missing samples wherever its timing shows a gap.
 
-    `user_fs` is the sampling rate that the user gave, for a table that shows none.
+    `user_fs` is the sampling rate that the user gave, for a table that shows none or two that disagree. Rows that are
+    not samples are removed from `table` itself.
     """
     times, counters, signals = _classify_columns(table)
     if not signals:

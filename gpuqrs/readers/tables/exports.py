@@ -197,7 +197,11 @@ def _read_bids(path: Path, sidecar: Path) -> Record | None:
 
 
 def read(path: Path, options: Options) -> Iterator[Record]:
-    """Yield the record in a text file: a known export, a BIDS table, or any other table."""
+    """Yield the record in a text file: a known export, a BIDS table, or any other table.
+
+    A table of at most 16 rows and over 200 columns has a lead in each row. A file MUSE_* of 5,000 rows and 12 columns
+    is taken to be from the Chapman database: in µV, and at 500 Hz unless it states a rate.
+    """
     head = _read_head(path)
     reader = _find_export_reader(head)
     if record := reader(path, head) if reader else _read_bids(path, path.with_suffix(".json")):

@@ -1,4 +1,8 @@
-"""Infer a text table's delimiter, its columns and the start of its data from its first lines."""
+"""Infer a text table's delimiter, its columns and the start of its data from its first lines.
+
+A *note* is a line above the header, such as one that states the sampling rate. A column's *kind* is "number", "clock"
+or "text".
+"""
 
 import re
 from collections import Counter

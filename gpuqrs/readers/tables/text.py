@@ -34,11 +34,11 @@ Line = tuple[int, str]  # a line's number and its text
 class Table:
     """Hold the columns of a table as numbers, with what its other lines said.
 
-    `values` has an array for each of `columns`, with clock times in seconds and text as word codes. `notes` are the
-    lines above the header. `settings` are the lines of NAME=VALUE among the data, each with the index of the row that
-    follows it. `empty_lines` has the index of the row that follows each empty line. `words` has the cells of each text
-    column by its index, if they were asked for. `skipped_rows` counts the rows that were left out as not being ECG
-    samples.
+    `values` has an array for each of `columns`, with clock times in seconds and each text cell as its number in
+    `Column.word_codes`. `notes` are the lines above the header. `settings` are the lines of NAME=VALUE among the data,
+    each with the index of the row that follows it. `empty_lines` has the index of the row that follows each empty line.
+    `words` has the cells of each text column by its index, if they were asked for. `skipped_rows` counts the rows that
+    were left out as not being ECG samples.
     """
 
     columns: list[Column]
@@ -232,6 +232,8 @@ def read_table(path: Path, skip: int = 0, keep_words: bool = False) -> Table:
 
     `keep_words` is for lists of beats: it keeps the cells of the text columns, and reads doubtful numbers such as 1.024
     as beat positions.
+
+    If a text column says which rows are ECG, the other rows are left out.
     """
     non_empty = (line for line in itertools.islice(iter_lines(path), skip, None) if line[1])
     lines = list(itertools.islice(non_empty, _SAMPLED_LINES))

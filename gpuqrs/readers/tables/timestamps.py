@@ -2,6 +2,9 @@
 
 Timestamps may be rounded, may jitter, or may be shared by all the rows of a packet. Samples are assumed to be evenly
 spaced. A timestamp minus its row's nominal time is then constant, except for a step up wherever samples were lost.
+
+A *packet* is a run of rows that were stamped together, and may be a single row. Its first row is its *anchor*. The
+*jitter* is the most by which the time between two anchors falls short of what their rows imply.
 """
 
 from typing import NamedTuple
