@@ -1,4 +1,7 @@
-"""Compare two detectors on the same signals: which errors were fixed, which are new, and whether the new one passes."""
+"""Compare two detectors on the same signals: which errors were fixed, which are new, and whether the new one passes.
+
+An error is *fixed* if only the old detector makes it, and *broken* if only the new one does.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -142,7 +145,10 @@ class DetectorComparison:
 
 
 def count_changes(row: Row) -> int:
-    """Count the beats that were fixed or broken on a signal; without its beats, use the net change in FP and FN."""
+    """Count the errors that were fixed or broken on a signal, from its row of the table "records".
+
+    If its beats were not kept, add the absolute changes in FP and in FN instead.
+    """
     net_change = abs(row["new_fp"] - row["old_fp"]) + abs(row["new_fn"] - row["old_fn"])
     return net_change if row["fixed"] is None else row["fixed"] + row["broken"]
 

@@ -1,4 +1,7 @@
-"""Compute the tables that are made on demand: every error with its cause, counts by context, and HRV."""
+"""Compute the tables that are made on demand: every error with its cause, counts by context, and HRV.
+
+A *facet* is a way to break the scores down, such as by rhythm or by noise level.
+"""
 
 import functools
 import warnings
@@ -37,7 +40,7 @@ HRV_SCHEMA = pa.schema(
     | {"normal_by": _TEXT, "intervals": _INT}
     | dict.fromkeys((*hrv.HRV_MEASURES, "sdnn_error_ms", "rmssd_error_ms"), _FLOAT)
 )
-# A facet is a way to break the scores down, such as by rhythm. `name` is one of its values, such as AFIB.
+# `name` is one of the facet's values, such as AFIB.
 _COUNTS_SCHEMA = pa.schema(
     {"database": _TEXT, "fused": pa.bool_(), "detector": _TEXT, "facet": _TEXT, "name": _TEXT}
     | dict.fromkeys(("tp", "fp", "fn"), _INT)
@@ -49,7 +52,7 @@ _FacetFunction = Callable[[BeatList, np.ndarray], dict[str, np.ndarray]]  # give
 
 
 def _band_names(values: np.ndarray, band_starts: Sequence[float]) -> np.ndarray:
-    """Return the start of each value's band as text, like the values of every other facet; NaN gets an empty string."""
+    """Return the lower edge of the band that holds each value, as text, or an empty string for NaN."""
     names = np.array([*(f"{start:g}" for start in band_starts), ""])
     return names[np.where(np.isnan(values), -1, np.searchsorted(band_starts, values, "right") - 1)]
 
@@ -83,7 +86,7 @@ class DerivedTableBuilder:
         return EcgFinder(self.results)
 
     def _beat_lists(self, labelled_only: bool = True) -> Iterator[BeatList]:
-        """Yield the selected beat lists, and then warn if the caller found more signals whose ECG is in no store."""
+        """Yield the beat lists that pass the filter, and then warn if `signals_without_ecg` grew meanwhile."""
         count_before = len(self.signals_without_ecg)
         yield from read_beat_lists(self.results, select_signals(self.results, self.signal_filter, labelled_only))
         if len(self.signals_without_ecg) > count_before:
@@ -100,7 +103,10 @@ class DerivedTableBuilder:
         )
 
     def _measure_waveform(self, beats: BeatList, rows: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
-        """Measure the ECG around some rows of a beat list; the features are unknown if no store holds the signal."""
+        """Measure the ECG around some rows of a beat list.
+
+        If no store holds the signal, add it to `signals_without_ecg` and return unknown features.
+        """
         signal_key = tuple(beats.signal_row[name] for name in SIGNAL_KEY)
         cache_key = signal_key, beats.signal_row["checksum"]
         if self._cached_analyser[0] != cache_key:

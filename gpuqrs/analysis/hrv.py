@@ -26,10 +26,11 @@ def _is_near_local_median(intervals: np.ndarray) -> np.ndarray:
 
 
 def _measure_hrv(times_s: np.ndarray, codes: np.ndarray | None, time_scale: float) -> dict[str, Any]:
-    """Return the number of normal-to-normal intervals between some beats, and the HRV measures that they allow.
+    """Return the number of normal-to-normal intervals between some beats, and the HRV measures of those intervals.
 
     `codes` are the beats' WFDB codes; a beat with the code 0 has no label and counts as normal. Without codes, an
-    interval is normal if it is close to those around it. `time_scale` shortens the longest interval for an animal.
+    interval is normal if it is close to those around it. Intervals over `_MAX_INTERVAL_S / time_scale` never count. A
+    measure is left out if there are too few intervals for it.
     """
     rr_ms = 1000 * np.diff(times_s)
     if codes is None:
@@ -51,7 +52,9 @@ def _measure_hrv(times_s: np.ndarray, codes: np.ndarray | None, time_scale: floa
 def _detector_hrv(beats: BeatList, reference_has_classes: bool, time_scale: float) -> dict[str, Any]:
     """Return the HRV of a detector's beats, with `normal_by` to say how normal beats were told from others.
 
-    On a labelled signal only the scored stretches count, so that the measures cover what the reference's do.
+    They are told by the detector's own "labels" if it gives any, or else by the classes of the "reference", or else by
+    the "intervals" alone. On a labelled signal only the scored stretches count, so that the measures cover what the
+    reference's do.
     """
     is_used = (beats.outcome != FN) & ((beats.outcome != UNSCORED) | (beats.signal_row["labels"] == LABELS_ABSENT))
     if beats.label.any():

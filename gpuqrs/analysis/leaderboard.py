@@ -101,7 +101,11 @@ def _fitted_noise_note(row: Row) -> str:
 
 
 def record_notes(fetch: FetchRows, database: str) -> list[str]:
-    """Return notes on a database's records that count although their files could not be checked or are duplicates."""
+    """Return notes on a database's doubtful records, which count in the totals all the same.
+
+    These are the records whose files are missing, that the last run could not ingest, or that hold the same samples as
+    another.
+    """
     sql = "SELECT DISTINCT record FROM origins WHERE database = ? AND {} ORDER BY ALL"
     failed_to_ingest = (
         "NOT missing AND record IN (SELECT record FROM failures WHERE step = 'ingest' AND database = origins.database)"
@@ -189,7 +193,11 @@ _SCHEDULE_DESCRIPTIONS = {
 
 
 def _leaderboard_for_noise(rows: list[Row]) -> Leaderboard:
-    """Build the leaderboard of one noise from its rows of `stress_summary`, one for each detector and SNR."""
+    """Build the leaderboard of one noise from its rows of `stress_summary`, one for each detector and SNR.
+
+    If some rows lack signals, the scores of all are replaced by those on the shared signals. If no signal is shared,
+    all the rows are unranked.
+    """
 
     def missing_signals_note(row: Row) -> str:
         """Return the note for a detector that lacks signals at one SNR, or an empty string."""

@@ -59,9 +59,11 @@ class _DatabaseScores:
             }
 
     def comparisons(self) -> Iterator[dict[str, Any]]:
-        """Yield a paired test for each two detectors, the better one first, on the signals that those two share.
+        """Yield a paired test for each two detectors, on the signals that those two share.
 
-        With many detectors, only the best is compared with each of the others. A test needs two records.
+        The first of a pair has the higher F1 on the signals that all detectors share, or on its own if none is shared.
+        With more than `MAX_PAIRWISE_DETECTORS`, only the best is compared with each of the others. A test needs two
+        records.
         """
         is_shared = self.is_scored.all(axis=0)
         tp, fp, fn = self.counts[:, is_shared if is_shared.any() else slice(None)].sum(axis=1).T
@@ -86,7 +88,7 @@ class _DatabaseScores:
 def invalidate(results: ResultFolder) -> None:
     """Empty the datasets `intervals` and `comparisons`.
 
-    Call this before scores change, so that a run that stops early leaves no statistics of other rows.
+    Call this before scores change, so that a run that stops early leaves no statistics of the old scores.
     """
     for dataset in filter(results.has_dataset, DATASETS):
         results.replace_dataset(dataset, SCHEMAS[dataset].empty_table())

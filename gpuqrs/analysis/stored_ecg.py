@@ -32,7 +32,7 @@ class _IndexedStore:
 def _is_same_signal(signal_row: Row, index_row: Row) -> bool:
     """Return whether a row of a store's index holds the samples that a row of `signals` was computed from.
 
-    A record's first ECG lead stands in for its fused leads.
+    A record's first ECG lead stands in for its fused leads, and then only the length and the rate are compared.
     """
     if (index_row["length"], index_row["fs"]) != (signal_row["samples"], signal_row["fs"]):
         return False
@@ -55,9 +55,9 @@ class EcgFinder:
         )
 
     def find(self, signal_row: Row) -> Signal | None:
-        """Return the ECG of a row of `signals` in millivolts, or None if no store has exactly those samples.
+        """Return the ECG of a row of `signals` in millivolts, or None if no store holds it.
 
-        The samples are read only when the signal is sliced.
+        For fused leads this is the record's first ECG lead. The samples are read only when the signal is sliced.
         """
         for store in filter(None, map(self._open_store, self.store_urls)):
             for row in store.rows_of_record(signal_row["database"], signal_row["record"]):

@@ -54,7 +54,10 @@ def _pairwise_rank_sum_tests(values: dict[str, np.ndarray], precision: float) ->
 
 
 def _test_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
-    """Yield the rows of `study_tests`: a win, tie or loss for each two optimisers on each problem."""
+    """Yield the rows of `study_tests`: a win, tie or loss for each two optimisers on each problem.
+
+    A win means that `optimizer` has significantly lower costs than `other_optimizer`.
+    """
     for (name, dimension), problem in problems.items():
         for row in _pairwise_rank_sum_tests(problem.costs, problem.precision):
             outcome = "tie" if row["p_holm"] >= SIGNIFICANCE_LEVEL else "win" if row["effect"] < 0 else "loss"
@@ -94,7 +97,11 @@ def _rank_optimizers(problems: _Problems) -> tuple[list[dict[str, Any]], list[di
 
 
 def _centre_bias_rows(problems: _Problems) -> Iterator[dict[str, Any]]:
-    """Yield the rows of `study_bias`, which compare errors with a function's optimum off the origin and on it."""
+    """Yield the rows of `study_bias`, which compare errors with a function's optimum off the origin and on it.
+
+    A run's error is its final cost less the optimum. An optimiser is `biased` on a function if its errors are
+    significantly different off the origin, and their median is at least `_MIN_BIASED_RATIO` times as large there.
+    """
     rows = []
     for (name, dimension), shifted in problems.items():
         centred = problems.get((name + _CENTRED_SUFFIX, dimension))
@@ -140,7 +147,8 @@ def write_study_statistics(results: ResultFolder) -> None:
 def write_design_tests(results: ResultFolder, precision: float) -> None:
     """Write `design_tests`: rank-sum tests between the optimisers of a filter design, on cost and on MAME.
 
-    Runs whose cost is within `precision` of the optimum's, as a share of it, all count as the optimal filter.
+    MAME is a filter's maximum absolute magnitude error. Runs whose cost is within `precision` of the optimum's, as a
+    share of it, all count as the optimal filter.
     """
     rows, references = [], group_rows_by(results.read("design_references").to_pylist(), "optimizer", "order", "p")
     for (order, p), runs in sorted(group_rows_by(results.read("design_runs").to_pylist(), "order", "p").items()):

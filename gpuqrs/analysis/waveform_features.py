@@ -53,7 +53,8 @@ def _windows_around(values: np.ndarray, fs: float, times_s: np.ndarray, half_win
 def _subtract_template(slope: np.ndarray, lag: np.ndarray, is_in_template: np.ndarray) -> np.ndarray:
     """Subtract the mean slope at each distance from a beat, which removes what recurs there, such as the T wave.
 
-    `lag` is each sample's distance from its beat in samples. Only the samples in `is_in_template` change.
+    `lag` is each sample's distance from its beat in samples. Only the samples in `is_in_template` change, and only at
+    lags that have at least `_MIN_TEMPLATE_BEATS` of them.
     """
     lag = np.where(is_in_template, lag, 0)
     counts = np.bincount(lag)

@@ -49,7 +49,10 @@ def _is_recording(source: Any) -> bool:
 
 
 def _to_source(source: Any, name: str = "") -> str | Recording:
-    """Convert one source to text or a `Recording`. `name` names a path's database, or a recording itself."""
+    """Convert one source to text or a `Recording`.
+
+    `name` becomes the database's name if the source is a path, and the record's name if it is in memory.
+    """
     if isinstance(source, str | os.PathLike):
         return f"{name}={os.fspath(source)}" if name else os.fspath(source)
     if _is_recording(source):
@@ -76,7 +79,10 @@ def _to_sources(sources: Any) -> list[str | Recording]:
 
 
 def _to_named(value: Any, name: str = "") -> str | Named:
-    """Convert one detector, optimiser or problem to text or a `Named`. Without `name`, a function keeps its own."""
+    """Convert one detector, optimiser or problem to text or a `Named`.
+
+    Without `name`, text stays text, and a function, class or `Problem` goes by its own name.
+    """
     if isinstance(value, str | os.PathLike):
         return Named(name, os.fspath(value)) if name else os.fspath(value)
     if not callable(value):

@@ -78,7 +78,8 @@ class Results(_JobOutput):
     path : str
         The folder's absolute path, or its URL.
     done : int
-        How many results the job made.
+        How many results the job made. A result is one variant's on one signal (under one noise and SNR, if any), an
+        optimiser run, or one evaluation in `tune`.
     reused : int
         How many results it found done already.
     failed : int

@@ -53,7 +53,7 @@ def score(
     dict
         The counts of true, false and missed beats, ``tp``, ``fp`` and ``fn``; in percent, the sensitivity ``se``, the
         positive predictive value ``ppv``, ``f1``, the detection error rate ``der`` and ``accuracy``; and
-        ``timing_error_ms``. A ratio that is not defined is None.
+        ``timing_error_ms``, the mean absolute offset of the matched beats. A ratio that is not defined is None.
 
     Examples
     --------

@@ -80,7 +80,8 @@ def _run_detector(
 ) -> Beats:
     """Run a built-in or peer detector over signals of one rate, and return all their beats.
 
-    With `details`, the beats keep the detector's other columns, such as labels.
+    With `details`, the beats keep the detector's other columns, such as labels. A peer is another package's detector,
+    and takes no parameters. A built-in one warns if a signal seems not to be a human's ECG.
     """
     if check_choice("detector", detector, [*DETECTORS, *peers.PACKAGES]) in peers.PACKAGES:
         if parameters and parameters != {"species": HUMAN}:
@@ -168,7 +169,8 @@ def detect_many(
     Parameters
     ----------
     signals : array_like or iterable of array_like
-        A 2-D array with one signal in each row, or 1-D arrays of any lengths.
+        A 2-D array with one signal in each row, or 1-D arrays of any lengths. An array with more than 32 rows and at
+        most 32 columns is refused, since it is likely to be (samples, leads).
     fs : float
         The sampling rate in hertz.
     detector : str, optional

@@ -17,7 +17,10 @@ _METAVARS = {list: "A,B", int: "N", float: "X"}
 
 
 def format_default(option: Option) -> str:
-    """Return an option's default as one would type it, or nothing if there is none to show."""
+    """Return an option's default as one would type it, or an empty string if there is none to show.
+
+    A switch that is on by default gives its own name.
+    """
     if option.default_text:
         return option.default_text
     if option.default is None or option.default is False or option.default == {}:

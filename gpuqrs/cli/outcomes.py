@@ -17,7 +17,7 @@ _MAX_FAILURES_SHOWN = 10
 def call_job(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Run a job and return its outcome, without a warning or an error for records that failed.
 
-    This holds even if no record could be used, since `exit_on_failures` lists the failures afterwards.
+    It returns even if no record could be used. The caller must pass the outcome to `exit_on_failures`.
     """
     from gpuqrs.api.jobs import NoUsableRecordsError
 
@@ -34,7 +34,10 @@ def print_summaries(outcome: Any) -> None:
 
 
 def exit_on_failures(outcome: Any) -> None:
-    """List a job's first failures, if it has any, and exit with 1, or with 2 if no record could be used."""
+    """List a job's first few failures and exit, or do nothing if it has none.
+
+    The exit status is 1, or 2 if no record could be used.
+    """
     from gpuqrs.results.failures import describe_failure
 
     failures = sorted(outcome.failures, key=lambda row: (row["database"], row["record"]))

@@ -40,7 +40,10 @@ class Named:
 
 
 def parse_named(detector: str | Named) -> Named:
-    """Parse `NAME=TEXT` into a `Named`. Text without that prefix, or the path of an existing file, names itself."""
+    """Parse `NAME=TEXT` into a `Named`.
+
+    Text without that prefix is its own name. So is the path of an existing file or folder, even if it has an `=`.
+    """
     if isinstance(detector, Named):
         return detector
     is_path = os.path.exists(detector.partition("/*.")[0])  # noqa: PTH110
@@ -49,7 +52,10 @@ def parse_named(detector: str | Named) -> Named:
 
 
 def _text_or(object_type: type) -> GetPydanticSchema:
-    """Make a field accept text or an `object_type`, of which `model_dump`, and so the manifest, gets only the repr."""
+    """Return an annotation that makes a field accept text or an instance of `object_type`.
+
+    `model_dump`, and so the manifest, gets such an instance's repr.
+    """
 
     def check(value: Any) -> Any:
         """Return the value unchanged if it has one of the two types."""
@@ -168,7 +174,10 @@ class Selecting(Reading):
     )
 
     def matches(self, record: str, database: str) -> bool:
-        """Tell whether `records` selects a record: as RECORD or DATABASE/RECORD, by wildcards, or by a subset."""
+        """Tell whether `records` selects a record: as RECORD or DATABASE/RECORD, by wildcards, or by a subset.
+
+        An empty `records` matches nothing here, although it stands for all records; the caller must check for it.
+        """
         for pattern in self.records:
             if record in SUBSETS.get(pattern.removeprefix(f"{database}/"), ()):
                 return True
@@ -263,7 +272,10 @@ class Detecting(Scoring):
     force: bool = option(False, "Run the detectors again even where they have results.", panel=Panel.DETECTORS)
 
     def names(self) -> list[str | Named]:
-        """Return the detectors to run beside those of `params`. If none is named, the other options decide."""
+        """Return the detectors to run beside the tuned ones in `params`.
+
+        If none is named, that is `riesz` if there are `filters`, none if there are `params`, and otherwise the default.
+        """
         if self.detectors:
             return self.detectors
         if self.filters:

@@ -125,7 +125,7 @@ def find_method(named: Named, timeout_s: float, species: str) -> Method:
 
 
 def _index_by_name(detectors: Sequence[str | Named]) -> dict[str, Named]:
-    """Map each detector's name to it, refusing a name that two detectors share or that belongs to a known one."""
+    """Return the detectors by name, refusing a name that two share or that is taken from a built-in or peer one."""
     by_name: dict[str, Named] = {}
     for named in map(parse_named, detectors):
         if named.name in (*DETECTORS, *peers.PACKAGES) and named.thing != named.name:
@@ -162,7 +162,8 @@ def _assign_settings(methods: Mapping[str, Method], settings: Mapping[str, Seque
     """Return, for each detector's name, the values that `settings` gives to each of its parameters.
 
     A setting `KEY` goes to every detector that has that parameter. `NAME.KEY` goes to that detector alone, and takes
-    precedence. A function that accepts any keyword gets a key that it does not list only if no other detector is meant.
+    precedence. A function with `**kwargs` gets a key that it does not list only as `NAME.KEY`, or if it is the only
+    detector.
     """
     keys = {name: list(parameter_values(method)) for name, method in methods.items()}
     sweeps: dict[str, dict[str, Any]] = {name: {} for name in methods}

@@ -57,7 +57,10 @@ def _mean_square(signal: Signal) -> float:
 
 
 def _paper_noise(kind: str, length: int, signal_power: float, fs: float, rng: np.random.Generator) -> Signal:
-    """Generate `length` samples of noise in millivolts, at the level that the paper uses for that kind."""
+    """Generate `length` samples of noise in millivolts, at the level that the paper uses for that kind.
+
+    `signal_power`, the clean signal's mean square, sets the level of white noise only.
+    """
     drawn_length = mixing.noise_length(length, fs)
     if kind.startswith("mains"):
         samples = _MAINS_PEAK_TO_PEAK_MV / 2 * noise_models.MODELS[kind](drawn_length, fs, rng)
@@ -110,7 +113,8 @@ STEP = Step("denoise", "denoising", denoise_task)
 def list_units(spec: Denoise) -> list[WorkUnit[DenoisingTrial]]:
     """Return a unit for each combination of noise and denoiser, whose fingerprint is the denoiser's `repr`.
 
-    The unfiltered signal is always among them, since a filter can make the SNR worse.
+    The denoisers are those of the spec, `fzp` at each order in `spec.nu` but its default, and always "none", since a
+    filter can make the SNR worse.
     """
     if FUSED in spec.leads:
         raise InputError("leads are denoised one by one, and cannot be fused")

@@ -1,4 +1,8 @@
-"""Run filter design studies, which judge many runs of each optimiser against the true optimum."""
+"""Run filter design studies, which judge many runs of each optimiser against the true optimum.
+
+A *direct design* solves a problem without a search; `design_references` holds their filters. The direct design `cvxo`
+gives the true optimum. A run's *gap* is its cost over the optimum's, less one.
+"""
 
 import functools
 import itertools
@@ -131,7 +135,10 @@ def _update_references(results: ResultFolder, problems: list[RieszProblem]) -> d
 
 
 def design(spec: Design, out: str, pool: Pool) -> Summary:
-    """Make the filter design runs that the folder `out` lacks, and write the tests that compare the optimisers."""
+    """Make the filter design runs that the folder `out` lacks, and write the tests that compare the optimisers.
+
+    A user's own optimiser is refused, and a search that fails raises `InputError`.
+    """
     results, problems, optimizers = ResultFolder(out), list_problems(spec), list_optimizers(spec)
     if user_labels := [optimizer.label for optimizer in optimizers if optimizer.user_code]:
         raise InputError(f"`design` would not notice a change to {user_labels[0]}; use `gpuqrs study --problem riesz`")
@@ -164,7 +171,10 @@ def design(spec: Design, out: str, pool: Pool) -> Summary:
 
 
 def export_design(url: str, destination: str) -> None:
-    """Write a result folder's best filter as the JSON that `--filter` takes."""
+    """Write a result folder's best filter as the JSON that `--filter` takes.
+
+    Raise `InputError` if the folder holds several problems, whose costs cannot be compared.
+    """
     designs = read_best_designs(url)
     if len({(design["order"], design["p"]) for design in designs}) > 1:
         raise InputError(f"{url}: holds several orders or values of p, so there is no one best filter")

@@ -136,7 +136,8 @@ class StepRun:
     ) -> list[Task[Any]]:
         """Divide the missing work into tasks, longest first so that short ones fill the gaps at the end.
 
-        `needed[i, u]` says whether item i lacks unit u. `existing_rows` are the completion dataset's valid rows.
+        `needed[i, u]` says whether item i lacks unit u. `existing_rows` are the completion dataset's valid rows. This
+        also prepares the pool for that many tasks, which settles their device.
         """
         tasks, existing_records = [], record_keys(existing_rows)
         if needed.any():
@@ -189,7 +190,7 @@ def start_step(
 ) -> Iterator[StepRun]:
     """Yield a run of a step that is ready to execute, and afterwards refresh the folder's detector statistics.
 
-    Before that, the rows of records that have moved or been renamed are made to follow them.
+    Before the run is yielded, the rows of records that have moved or been renamed are made to follow them.
     """
     with start_run_and_select(step.name, step.datasets, spec, results, pool, settings, parameters) as started:
         entry, selection = started

@@ -22,7 +22,8 @@ def update_fitted_flags(
     """Work out whether each row's detector was fitted on its record, and amend the rows whose flag changes.
 
     `rows` come from the completion dataset, the one whose file a task writes last. Their columns `item` and `unit`
-    index the selection's items and `units`. A flag that cannot be worked out is left as it is.
+    index the selection's items and `units`. Their signals are read from the store. A flag that cannot be worked out is
+    left as it is.
     """
     item, unit = rows["item"].to_numpy(), rows["unit"].to_numpy()
     needed, flag_by_pair = np.zeros((selection.items().num_rows, len(units)), bool), dict[Any, bool | None]()

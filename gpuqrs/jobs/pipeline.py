@@ -107,7 +107,10 @@ def _flatten_settings(content: dict[str, Any]) -> None:
 
 
 def _count_units(pipeline: Pipeline, kind: str, step: Any) -> int:
-    """Check every name and value in a step, and return how many units of work it does on each signal."""
+    """Check every name and value in a step, and return how many units of work it does on each signal.
+
+    With designed filters this can be too high: it multiplies every variant by their number.
+    """
     if kind == "denoise":
         return len(denoise.list_units(step))
     filter_count = 1
@@ -158,7 +161,10 @@ def _check_steps(pipeline: Pipeline, path: Path) -> None:
 
 
 def load(path: Path, overrides: dict[str, Any], cluster: dict[str, Any]) -> Pipeline:
-    """Read and check a pipeline file; the top-level keys in `overrides` and those in `cluster` replace the file's."""
+    """Read and check a pipeline file; the top-level keys in `overrides` and those in `cluster` replace the file's.
+
+    In `cluster`, a `scheduler` also drops the file's `workers` and `slurm`, and `workers` drops its `scheduler`.
+    """
     try:
         content = _expand_variables(tomllib.loads(path.read_text(encoding="utf-8-sig")), "", path)
     except OSError as error:
@@ -182,7 +188,10 @@ def load(path: Path, overrides: dict[str, Any], cluster: dict[str, Any]) -> Pipe
 
 
 def _signal_lengths(source: Source, step: Selecting) -> list[int]:
-    """Return the lengths of the signals that a step would take from a source, reading only its index or headers."""
+    """Return the lengths of the signals that a step would take from a source, reading only its index or headers.
+
+    This is an estimate: unless the step takes all or fused leads, only each record's first ECG lead is counted.
+    """
     takes_all_leads = bool({"all", "fused"} & set(step.leads))
     if source.kind == "store":
         index = Store(source.location).index()

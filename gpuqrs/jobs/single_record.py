@@ -80,7 +80,7 @@ def _check_is_not_input(record: EcgRecord, *destinations: str) -> None:
 
 
 def write_annotations(destination: str, record: EcgRecord, beats: Beats, fs: float) -> None:
-    """Write beats as a WFDB annotation file, but never over the record's files or over reference annotations."""
+    """Write beats as a WFDB annotation file, but never over the record's files or a local .atr or .ecg file."""
     _check_is_not_input(record, destination)
     if not is_url(destination) and Path(destination).exists() and lowercase_suffix(destination) in (".atr", ".ecg"):
         raise InputError(f"{destination}: holds reference beats, which would be lost; use another extension")

@@ -1,4 +1,8 @@
-"""Run optimiser studies, which run each optimiser many times on each problem and dimension with equal budgets."""
+"""Run optimiser studies, which run each optimiser many times on each problem and dimension with equal budgets.
+
+A *case* is one problem at one dimension, and a *search* is some runs of one optimiser on one case. The `points` of an
+imported file are its rows, each of which gives a run's cost after some evaluations.
+"""
 
 import functools
 import itertools
@@ -42,10 +46,11 @@ def _budget_setting(problem: str, dimension: int) -> str:
 
 
 def _choose_budgets(spec: Study, cases: list[Case], imported_points: list[Row], saved: dict[str, Any]) -> Budgets:
-    """Return the budget of each case, in whole passes over the population, and of each imported problem.
+    """Return how many evaluations a run may make on each case and on each imported problem.
 
     Unless the spec asks for a budget, a problem keeps the one in `saved`, the folder's settings. Failing that, a case
-    has its default, and a problem that is only imported has the length of its longest run.
+    has its default, and a problem that is only imported has the length of its longest run. A case's budget is rounded
+    down to a multiple of the population.
     """
     budgets = {}
     for case in cases:
@@ -66,7 +71,10 @@ def _folder_settings(spec: Study, budgets: Budgets) -> dict[str, Any]:
 
 
 def plan_study(spec: Study, results: ResultFolder) -> tuple[int, dict[str, Any]]:
-    """Check every name and value in a study, and return its number of runs and the settings that they share."""
+    """Check every name and value in a study, and return its number of runs and the settings that they share.
+
+    The number includes the runs that the folder has already. Files to import are neither read nor counted.
+    """
     optimizers, cases = expand_optimizers(spec.optimizers, spec.set, spec.population), list_cases(spec)
     budgets = _choose_budgets(spec, cases, [], results.settings())
     return len(optimizers) * len(cases) * spec.runs, _folder_settings(spec, budgets)

@@ -55,7 +55,10 @@ class Cell(NamedTuple):
 
 
 def _format_cell(row: Row, spec: str) -> str:
-    """Format the value of a row that a column's specification names, with a dash for a null."""
+    """Format the value of a row that `spec`, "column" or "column:format", names, with a dash for a null.
+
+    The column NAME_range shows NAME_low to NAME_high. A long value is cut short.
+    """
     name, _, number_format = spec.partition(":")
     if name.endswith("_range"):
         low, high = (row[name.replace("_range", end)] for end in ("_low", "_high"))

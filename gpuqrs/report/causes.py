@@ -40,7 +40,8 @@ class _Strip(NamedTuple):
 def leading_detectors(leaderboards: list[Leaderboard]) -> list[str]:
     """Return the few best detectors, whose errors the report explains.
 
-    Explaining every variant of a large sweep would take long and fill the page.
+    The leaderboards take turns, best first, up to `_MAX_DETECTORS` in all. Explaining every variant of a large sweep
+    would take long and fill the page.
     """
     by_rank = itertools.zip_longest(*(leaderboard.rows or leaderboard.unranked_rows for leaderboard in leaderboards))
     return list(dict.fromkeys(row["detector"] for rows in by_rank for row in rows if row))[:_MAX_DETECTORS]
@@ -113,7 +114,8 @@ def _choose_example_errors(fetch: FetchRows) -> list[Row]:
 def _read_strip(session: Session, error: Row) -> _Strip | None:
     """Read the ECG around an error, or return None if there is none to show.
 
-    Without a store, this returns the one strip that the results keep of each signal, whatever the causes in it.
+    If no store holds the signal, return instead the strip that the dataset `strips` keeps of it. That need not hold
+    this error, so its cause is given as "most errors".
     """
     length = round(_STRIP_S / session.table_builder.time_scale * error["fs"])
     if (ecg := session.table_builder.ecg_finder.find(error)) is not None:

@@ -22,9 +22,9 @@ class CaptionedFigure(NamedTuple):
 
 
 def _set_error_axis(panel: Any, axis: str, errors: list[float], label: str) -> None:
-    """Give a panel's "x" or "y" axis a logarithmic scale that spans some errors.
+    """Give a panel's "x" or "y" axis a logarithmic scale that spans the error rates in `errors`.
 
-    If an error is zero, the scale is linear below the smallest other one, so that zero can be shown.
+    If one is zero, the scale is linear below the smallest other one, so that zero can be shown.
     """
     lowest = 10 ** np.floor(np.log10(min((error for error in errors if error > 0), default=1)))
     scale = {"value": "symlog", "linthresh": lowest, "linscale": 0.3} if 0 in errors else {"value": "log"}

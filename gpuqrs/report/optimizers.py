@@ -1,4 +1,8 @@
-"""Build the report's section on an optimiser study."""
+"""Build the report's section on an optimiser study.
+
+A run's *error* is its cost less the optimum, or less the best cost found if the optimum is unknown. *Targets* are fixed
+levels of error, from 100 down to 1e-8.
+"""
 
 from typing import Any
 

@@ -46,7 +46,10 @@ def _runs_section(results: ResultFolder) -> Section:
 
 
 def render_report(url: str) -> str:
-    """Return the HTML report of a result folder, with a section for each kind of result that it holds."""
+    """Return the HTML report of a result folder, with a section for each kind of result that it holds.
+
+    Errors are explained, and HRV is compared, only for the few leading detectors.
+    """
     results = ResultFolder(url)
     with (
         open_session(url) as session,

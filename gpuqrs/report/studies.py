@@ -20,7 +20,10 @@ _MIN_GAP = 1e-6  # a smaller gap to the optimum is rounding, since the search ra
 
 
 def _stress_intervals(fetch: FetchRows) -> dict[tuple[Any, ...], dict[str, float]]:
-    """Compute bootstrap intervals over records for each detector in each noise at each SNR of the stress tests."""
+    """Compute bootstrap intervals over records for each detector in each noise at each SNR of the stress tests.
+
+    They are keyed by `_STRESS_KEY_COLUMNS`, and only the first `_MAX_STRESS_INTERVALS` keys get any.
+    """
     rows = fetch(f"""
         SELECT {", ".join(_STRESS_KEY_COLUMNS)}, list([tp, fp, fn] ORDER BY record) AS counts FROM (
             SELECT database, lead = 'fused' AS fused, coalesce(schedule, 'superseded') AS schedule, noise, detector,
@@ -90,7 +93,8 @@ def denoising_section(fetch: FetchRows) -> Section | None:
 def _design_figure_block(fetch: FetchRows, order: int, p: float) -> Block:
     """Plot each optimiser's best response, its error, its convergence and its final gaps on one design problem.
 
-    The problem is to design a filter of this order whose magnitude follows ω to the power `p`.
+    The problem is to design a filter of this order whose magnitude follows ω to the power `p`. A run's gap is its cost
+    over the optimum's, less one.
     """
     where_problem = 'WHERE "order" = ? AND p = ?'
     runs = group_rows_by(fetch(f"FROM design_runs {where_problem} ORDER BY optimizer, cost", order, p), "optimizer")

@@ -11,7 +11,10 @@ _OPPOSITE_OUTCOME = {"win": "loss", "tie": "tie", "loss": "win"}
 
 
 def _mean_cost_table(fetch: FetchRows, optimizers: list[str]) -> Table:
-    """Tabulate each optimiser's mean final cost on each problem, with a sign for its test against the first one."""
+    """Tabulate each optimiser's mean final cost on each problem, with a sign for its test against the first one.
+
+    The first of `optimizers` is the control: + marks one that is significantly better, and − worse.
+    """
     control, outcomes = optimizers[0], {}
     for row in fetch("FROM study_tests WHERE ? IN (optimizer, other_optimizer)", control):
         if row["optimizer"] == control:

@@ -117,7 +117,10 @@ class Endpoints:
         return {"name": self._results.folder.url.rpartition("/")[2], "leaderboards": labelled + unlabelled}
 
     def signals(self, database: str, detector: str, text: str = "") -> list[dict[str, Any]]:
-        """Return a detector's signals in a database whose record's name contains `text`, most errors first."""
+        """Return a detector's signals in a database whose record's name contains `text`, most errors first.
+
+        There are at most `_MAX_SIGNALS` rows, and each one's `total` is the number that match.
+        """
         return self._fetch(
             f"""
             SELECT record, lead, beats, fp, fn, count(*) OVER () AS total
@@ -148,7 +151,11 @@ class Endpoints:
         }
 
     def errors(self, database: str, record: str, lead: str, detector: str, other: str = "") -> dict[str, Any]:
-        """Return a detector's errors on a signal; with the detector `other`, only what it fixed or broke against it."""
+        """Return a detector's errors on a signal, at most `_MAX_ERRORS` of them, and their total.
+
+        With the detector `other`, return instead the errors that only `other` makes, as "fixed", and those that only
+        `detector` makes, as "broken".
+        """
         rows = self._cached_errors(database, record, lead, detector)
         if other:
             other_rows = self._cached_errors(database, record, lead, other)
@@ -167,7 +174,8 @@ class Endpoints:
     def window(self, database: str, record: str, lead: str, detectors: str, start: str, stop: str) -> dict[str, Any]:
         """Return what the chart draws between two times: the ECG, a lane for each detector, and reference episodes.
 
-        `detectors` has one name on each line. `start` and `stop` are in seconds, and are clipped to the signal.
+        A lane holds a detector's beat markers and the episodes that it reported. `detectors` has one name on each line.
+        `start` and `stop` are in seconds, and are clipped to the signal.
         """
         signal_row = self._cached_signal_rows(database, record, lead)[0]
         start_s, stop_s = _parse_seconds(start), _parse_seconds(stop)

@@ -66,7 +66,11 @@ def _make_built_in_problem(name: str, dimension: int, _device: str) -> Problem:
 
 
 def _make_user_problem(code: UserCode, dimension: int, bounds: tuple[float, float] | None, _device: str) -> Problem:
-    """Build a problem from a user's `Problem`, function that makes one for a `dimension`, or function of a position."""
+    """Build a problem from a user's code.
+
+    The code is a `Problem`, a function that takes `dimension` and returns one, or a function from a position to its
+    cost. Only the last uses `bounds`, and needs them.
+    """
     loaded = code.load()
     if not isinstance(loaded, Problem) and "dimension" in inspect.signature(loaded).parameters:
         loaded = loaded(dimension=dimension)
@@ -108,7 +112,7 @@ def _detector_case(named: Named, spec: Study, signals: pa.Table | None) -> Case:
 def _expand_problem(named: Named, spec: Study, signals: pa.Table | None) -> Iterator[Case]:
     """Yield the cases that one name stands for: a detector's errors, a built-in problem or suite, or a user's code.
 
-    The test for bias towards the origin adds a centred copy of each standard function, whose optimum is not shifted.
+    With `spec.origin_bias`, each standard function also gets a *centred* copy, whose optimum is not shifted.
     """
     target = named.thing
     if is_detector_problem(named):

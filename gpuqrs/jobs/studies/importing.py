@@ -60,7 +60,7 @@ def read_cost_rows(file: str) -> list[Row]:
 
 
 def cost_rows_to_runs(file: str, points: list[Row], budgets: Mapping[tuple[str, int], int]) -> ImportedRuns:
-    """Turn a file's points into runs and curves; a run counts with the best cost that it reached within its budget.
+    """Turn a file's rows of costs into runs and curves; a run counts with its best cost within its budget.
 
     The file's digest is each run's fingerprint, so that a changed file is imported again.
     """
