@@ -34,7 +34,8 @@ def _perturb_logits(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, 
     """Shift the beat and spike logits in place, by one random offset for an example's beats and one for the rest.
 
     The shape networks were fitted on these patients. On a new patient they are less accurate, and err on all the beats
-    alike. `row` is each candidate's example.
+    alike. `by_shape` has a row of `ShapeLogits` for each candidate, and `row` is each candidate's example. The offset
+    is added to the beat logit, and subtracted from the spike logit.
     """
     beat_offsets = rng.laplace(-0.5, _LOGIT_NOISE, row.max() + 1)
     other_offsets = rng.laplace(0, _LOGIT_NOISE / 2, row.max() + 1)
@@ -45,7 +46,10 @@ def _perturb_logits(by_shape: np.ndarray, row: np.ndarray, is_beat: np.ndarray, 
 
 
 def find_candidates(dataset: Dataset, model: Model, rng: np.random.Generator) -> Candidates:
-    """Run the shape stage on every example, and return the candidates with perturbed logits, one signal an example."""
+    """Run the shape stage on every example, and return the candidates with their logits randomly perturbed.
+
+    Each example is one signal of the result.
+    """
     parts = [
         shape.score_peaks(
             _CPU, Points(*(column[piece] for column in dataset.peaks)), dequantise(dataset.inputs[piece]), model
@@ -88,7 +92,8 @@ def fit_context(dataset: Dataset, candidates: Candidates, steps: int, rng: np.ra
 def run_context_pass(candidates: Candidates, network: Network, certain_logit: float) -> Candidates:
     """Run one context pass, and return the candidates with their new logits.
 
-    The pass skips a candidate that has no rival and whose logit exceeds `certain_logit` in magnitude.
+    `certain_logit` is the settled logit of `passes.PASSES`: a candidate whose logit has at least that magnitude is
+    skipped, unless an adjacent candidate competes with it.
     """
     context = passes.ContextPasses(candidates)
     context.run_pass(network, certain_logit)

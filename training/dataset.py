@@ -1,4 +1,7 @@
-"""Lay all the examples and their peaks on one time axis, so that each stage of the fit can work on them at once."""
+"""Lay all the examples and their peaks on one time axis, so that each stage of the fit can work on them at once.
+
+On this *shared axis*, example k starts at k times `_SLOT_S` seconds.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self

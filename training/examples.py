@@ -1,4 +1,4 @@
-"""Draw training examples: stretches of the fitting records and generated ECG, augmented and made noisy."""
+"""Draw training examples: stretches of the training records and generated ECG, augmented and made noisy."""
 
 from collections import Counter
 
@@ -71,7 +71,10 @@ def _shift_axis(example: Example, other_view: np.ndarray, rng: np.random.Generat
 
 
 def _draw_recorded(sources: list[Source], duration_s: float, rng: np.random.Generator) -> Example:
-    """Draw a stretch of a fitting record, as one lead or a mixture of two."""
+    """Draw a random stretch of one of the training records in `sources`, as one lead or a mixture of two.
+
+    A record that is shorter than `duration_s` gives a shorter example, which is sometimes lengthened by repetition.
+    """
     record_counts = Counter(source.database for source in sources)
     weights = np.array([DATABASE_FRACTIONS[source.database] / record_counts[source.database] for source in sources])
     weights[[source.is_paced or source.fibrillation.size > 0 for source in sources]] *= _RARE_WEIGHT
@@ -138,7 +141,10 @@ def _move_to_r_peaks(example: Example) -> None:
 
 
 def _augment(example: Example, sources: list[Source], rng: np.random.Generator) -> None:
-    """Apply random changes of time scale, rhythm and wave shape to an example, and sometimes add pacing."""
+    """Apply random changes of time scale, rhythm and wave shape to an example, and sometimes add pacing.
+
+    It works in place, may change `example.fs`, and moves the beat labels to the R peaks if they are not there.
+    """
     stretch = float(np.exp(0.13 * rng.standard_normal())) if rng.random() < 0.7 else 1.0
     example.fs /= stretch
     example.map_label_times(lambda times: times * stretch)

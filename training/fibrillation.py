@@ -1,4 +1,4 @@
-"""List where the fitting records are in atrial fibrillation or flutter.
+"""List where the training records are in atrial fibrillation or flutter.
 
 Only mitdb has rhythm annotations. The episodes of the other databases are model-labelled.
 """

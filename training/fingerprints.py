@@ -16,7 +16,7 @@ _NOISE_RATE_HZ = 360.0
 
 
 def write_fingerprints(sources: list[Source], noise: list[np.ndarray]) -> None:
-    """Fingerprint every lead of the fitting records and the recorded noise, and replace the shipped file."""
+    """Fingerprint every lead of the training records and the recorded noise, and replace the shipped file."""
     leads = [(lead, source.fs) for source in sources for lead in source.leads]
     leads += [(channel, _NOISE_RATE_HZ) for channel in noise]
     fingerprints = sorted(

@@ -1,4 +1,7 @@
-"""Simulate pacemakers: their spikes as recorders and monitors show them, and the wide beats that they cause."""
+"""Simulate pacemakers: their spikes as recorders and monitors show them, and the wide beats that they cause.
+
+A *template* is a waveform on the time axis `_LAGS_S`.
+"""
 
 import numpy as np
 
@@ -99,7 +102,10 @@ def _pace_atria(
 
 
 def _pace_ventricles(example: Example, paced: np.ndarray, sources: list[Source], rng: np.random.Generator) -> None:
-    """Replace the beats that the mask `paced` selects with paced ones, of a single- or dual-chamber pacemaker."""
+    """Replace the beats that the mask `paced` selects with paced ones, of a single- or dual-chamber pacemaker.
+
+    A beat whose spike fails to capture loses its label, and a label moves to its spike if that is large and close.
+    """
     beats = example.beats[paced]
     amplitude = example.qrs_amplitude * log_uniform(rng, 0.25, 3)
     is_dual = rng.random() < 0.5

@@ -21,7 +21,11 @@ RESCORING_LAYERS = (144, 96)
 
 
 def _shape_targets(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Return the target and the loss weight of each output of the shape network, both of shape (peaks, outputs)."""
+    """Return the target and the loss weight of each output of the shape network, both of shape (peaks, outputs).
+
+    The `LAG` output is the time from a peak to its reference beat, in units of `LAG_UNIT_S`. The other targets are 0 or
+    1.
+    """
     row, time = dataset.peaks.row, to_shared_axis(dataset.peaks.row, dataset.peaks.time)
     beat, is_beat, used = dataset.targets(time, np.log(np.abs(dataset.peaks.value)))
     beat_class, has_class = dataset.classes[beat], is_beat & dataset.has_valid_classes[row]

@@ -39,7 +39,8 @@ def labelled_features(source: Source) -> tuple[np.ndarray, np.ndarray]:
 def fit_classifier(features: np.ndarray, is_member: np.ndarray, beat_weights: np.ndarray) -> dict[str, float]:
     """Fit a ridge logistic regression, and return each feature's weight and the threshold with the best F1.
 
-    `is_member` says whether each beat is in the class, and `beat_weights` how much it counts.
+    `is_member` says whether each beat is in the class, and `beat_weights` how much it counts. The threshold applies to
+    the weighted sum of the features, without an intercept.
     """
     x, weights = np.column_stack([features, np.ones(len(features))]), np.zeros(features.shape[1] + 1)
     for _ in range(_NEWTON_STEPS):

@@ -97,7 +97,8 @@ def _take_lead_off(example: Example, recorded_noise: list[np.ndarray], rng: np.r
 def change_recording(example: Example, recorded_noise: list[np.ndarray], rng: np.random.Generator) -> None:
     """Centre the signal, and apply random faults and limits of the recorder.
 
-    These are changes of gain, a lead that comes off, saturation, a narrow bandwidth and a low sampling rate.
+    These are changes of gain, a lead that comes off, saturation, a narrow bandwidth and a low sampling rate. It works
+    in place, and may drop beats and change `example.fs`.
     """
     length, fs, chance = example.signal.size, example.fs, rng.random()
     example.signal -= np.median(example.signal)

@@ -1,4 +1,7 @@
-"""Augment an example with other rhythms and wave shapes, made from the beats that it has."""
+"""Augment an example with other rhythms and wave shapes, made from the beats that it has.
+
+The augmentations change the example in place, with its labels.
+"""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -32,7 +35,10 @@ def change_rate(example: Example, rng: np.random.Generator) -> None:
 
 
 def _remove_p_waves(example: Example, chosen: np.ndarray) -> None:
-    """Flatten the P waves before the beats that the mask `chosen` selects, but keep the high-frequency noise."""
+    """Flatten the P waves before the beats that the mask `chosen` selects, but keep the high-frequency noise.
+
+    Ventricular beats are left alone.
+    """
     beats, original = example.beats, example.signal.copy()
     high_frequencies = original - gaussian_filter1d(original, 0.008 * example.fs)
     for k in np.flatnonzero(chosen & (example.classes != V)):

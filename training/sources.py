@@ -34,7 +34,7 @@ _MAX_RR_S = 2.5  # in the harder databases a longer RR interval mostly holds bea
 
 @dataclass
 class Source:
-    """Hold one fitting record, with its leads as an array of (leads, samples).
+    """Hold one training record, with its leads as an array of (leads, samples).
 
     `scored`, the labelled stretches, and `fibrillation` are rows of (start, stop) in seconds.
     """
@@ -65,7 +65,8 @@ class Source:
     def patient(self) -> str:
         """Return a name that all records of one patient share.
 
-        `tele` names no patients, so its neighbouring records are kept together.
+        The database `tele` names no patients, so its records whose names share their first three characters count as
+        one.
         """
         if self.is_paced:
             return next(f"bedside/0 {records[0]}" for records in PACED_PATIENTS if self.record in records)
@@ -73,7 +74,7 @@ class Source:
 
     @functools.cached_property
     def ventricular_beats(self) -> np.ndarray:
-        """Return the samples of the ventricular beats that a pause follows, which can be cut out whole."""
+        """Return the sample indices of the ventricular beats that can be cut out whole, since a pause follows."""
         classes = CLASS_OF_CODE[self.annotations.code]
         beats, beat_classes = self.annotations.sample[classes <= Q], classes[classes <= Q]
         return beats[2:-2][(beat_classes[2:-2] == V) & (np.diff(beats)[2:-1] > 0.6 * self.fs)]
@@ -96,7 +97,7 @@ class Source:
         return np.array(spans).reshape(-1, 2)
 
     def _is_invisible(self) -> np.ndarray:
-        """Return whether each beat lies among several that look nothing like the record's median beat.
+        """Return a mask of the beats that lie among several that look nothing like the record's median beat.
 
         Such beats were labelled from a pressure signal, and cannot be seen in the ECG.
         """
@@ -138,7 +139,7 @@ def load_source(header: Path) -> Source:
 
 
 def load_sources(data: Path) -> list[Source]:
-    """Load every fitting record under `data`: DS1 of mitdb, svdb, and whatever `fit/` holds of the other databases."""
+    """Load the training records under `data`: DS1 of mitdb, svdb, and whatever `fit/` holds of the other databases."""
     headers = [data / "mitdb" / f"{number}.hea" for number in DS1] + sorted((data / "svdb").glob("*.hea"))
     for database in [name for name in DATABASE_FRACTIONS if name not in CLASS_LABELLED]:
         headers += sorted((data / "fit" / database).glob("*.hea"))

@@ -65,7 +65,10 @@ class Loop:
         return name
 
     def _flatten(self, expression: str, kind: KernelType) -> str:
-        """Add the arrays and numbers in an argument to the flat ones, and return the source that rebuilds it."""
+        """Add an argument's arrays and numbers to `_flat_arguments`, and return the source that rebuilds it.
+
+        `expression` is the source that refers to the argument. Scratch space adds nothing, since the loop allocates it.
+        """
         if is_bundle(kind):
             fields = [self._flatten(f"{expression}.{name}", field) for name, field in fields_of(kind).items()]
             return f"{self._add_global(kind)}({', '.join(fields)})"

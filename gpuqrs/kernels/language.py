@@ -1,4 +1,4 @@
-"""Define the decorators that mark kernels, and the functions that kernels call."""
+"""Define the decorators `kernel`, `device_function` and `with_cuda_expression`, which mark code to compile."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,10 @@ block_range = range
 
 
 def device_function(function: F) -> F:
-    """Mark a function as one that kernels can call. Its arguments and result are converted to its annotations."""
+    """Mark a function as one that kernels can call.
+
+    Numbers are converted to its annotated types, unless it takes a `SampleArray`; then they must match exactly.
+    """
     return cast(F, DeviceFunction(function))
 
 

@@ -59,7 +59,10 @@ def _referenced_by(value: Any) -> Iterator[Any]:
 
 
 def reachable_kernels(value: Any, seen: set[int]) -> Iterator[Kernel[...]]:
-    """Yield the kernels that the package's code can launch from a class or function, roughly in order of use."""
+    """Yield the kernels that a class or function of gpuqrs can launch, directly or not, roughly in order of use.
+
+    `seen` holds the IDs of the objects already visited, which are skipped, and is added to.
+    """
     if id(value) in seen or not callable(getattr(value, "on", value)):
         return
     seen.add(id(value))
@@ -71,7 +74,10 @@ def reachable_kernels(value: Any, seen: set[int]) -> Iterator[Kernel[...]]:
 
 
 def _start_processes() -> None:
-    """Start a background process for each free core, to compile the kernels of what is newly expected."""
+    """Start background processes that compile the kernels reachable from the code newly passed to `expect`.
+
+    A machine runs at most `_MOST_PROCESSES` of them, and one fewer than it has cores.
+    """
     new = [item for item, is_started in _expected.items() if not is_started]
     seen: set[int] = set()
     kernels = [kernel for item in new for kernel in reachable_kernels(item, seen)]

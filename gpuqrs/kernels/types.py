@@ -5,6 +5,8 @@ Besides numbers and arrays, there are two kinds of composite type:
 - A *struct* is a class or NamedTuple whose fields are numbers of one type, or other structs. `Sequence[SomeStruct]`
   is an array of them, which outside a kernel is a plain 2-D array with a column for each field.
 - A *bundle* is any other NamedTuple. It groups arrays and numbers into one argument, and is immutable.
+
+Throughout the package, a variable called `kind` holds a type.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""Run third-party optimisers on a counted budget of evaluations: ask-and-tell classes, CMA-ES and mealpy's."""
+"""Run third-party optimisers on a counted budget of evaluations: ask-and-tell classes, CMA-ES and mealpy's.
+
+An *ask-and-tell* class proposes positions in its method `ask`, and is given them back with their costs in `tell`.
+"""
 
 import contextlib
 import functools
@@ -70,7 +73,10 @@ class BudgetedObjective:
 
 
 def ask_and_tell_settings(optimizer_class: Any) -> dict[str, Any]:
-    """Return the settings that a user may change in an ask-and-tell class, with their defaults."""
+    """Return the settings that a user may change in an ask-and-tell class, with their defaults.
+
+    Raise `InputError` if it is not a class with the methods `ask` and `tell`.
+    """
     has_methods = all(callable(getattr(optimizer_class, name, None)) for name in ("ask", "tell"))
     if not has_methods or not inspect.isclass(optimizer_class):
         raise InputError(
@@ -193,7 +199,8 @@ def run_optimizer(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run a third-party optimiser once for each seed, and return each run's best position and convergence curve.
 
-    `optimizer` is an ask-and-tell class, or the name of one of mealpy's optimisers.
+    `optimizer` is an ask-and-tell class, or the name of one of mealpy's optimisers. A curve holds the best cost after
+    every `budget.population` evaluations.
     """
     objectives = []
     seed_groups = [list(seeds)] if getattr(optimizer, "batched", False) else [[seed] for seed in seeds]

@@ -193,6 +193,8 @@ class StandardFunction:
         """Create the named function, with a shift and a rotation that depend only on its name and dimension.
 
         The optimum lies in the inner 80% of the box. NumPy's legacy generator is used because its stream never changes.
+
+        Without `shifted` the optimum is at the origin, and without `rotated` the axes are not turned.
         """
         rng = np.random.RandomState([*name.encode(), dimension])
         shift = 0.8 * BOX_HALF_WIDTHS[name] * rng.uniform(-1, 1, dimension)

@@ -3,6 +3,9 @@
 A random number is a hash of (run key, step, individual, draw number), so no run depends on which others share its
 launch. Equation numbers are those of Nayak et al. (2020). In every function, `row` is an individual's row in `Swarm`,
 and `first_row` is the row of its run's first individual.
+
+A *step* is one pass over the population, in which each individual proposes a position, its *trial*. A *cycle* is a step
+for each of an optimiser's moves, and `phase` is a step's place in its cycle.
 """
 
 import enum
@@ -214,7 +217,10 @@ def _roulette_select(cumulative_fitness: Float64Array, fraction: float) -> int:
 
 @device_function
 def _propose_bee(swarm: Swarm, key: UInt64, first_row: int, source: int, trial: Float64Array) -> None:
-    """Propose a bee's move: change one random coordinate of a food source, relative to another source."""
+    """Propose a bee's move: change one random coordinate of a food source, relative to another source.
+
+    A *food source* is the position of an individual, and `source` is its number within the run.
+    """
     x, partner = swarm.x[first_row + source], swarm.x[first_row + _draw_other(key, 2, source, swarm.population)]
     for d in range(x.size):
         trial[d] = x[d]
@@ -288,7 +294,11 @@ def _copy(source: Float64Array, target: Float64Array) -> None:
 
 @device_function
 def _accept_or_reject(swarm: Swarm, first_row: int, row: int, is_greedy: bool) -> None:
-    """Let a trial replace its target if it costs less or selection is not greedy, or else count a failed trial."""
+    """Let a trial replace its target if it costs less or selection is not greedy, or else count a failed trial.
+
+    The *target* is the individual that `swarm.target` names. A trial marked `_ALWAYS_REPLACE` replaces its own
+    individual, whatever it costs.
+    """
     replaces = swarm.target[row] == _ALWAYS_REPLACE
     target_row = row if replaces else first_row + swarm.target[row]
     if replaces or not is_greedy or _trial_cost(swarm, row) < swarm.cost[target_row]:

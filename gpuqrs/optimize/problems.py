@@ -194,7 +194,7 @@ def is_built_in(name: str) -> bool:
 
 
 def expand_suite(name: str) -> list[str]:
-    """Return the names of a suite's problems, or a list of just `name` if it is not a suite."""
+    """Return the names of the problems in the suite `bbob` or `standard`, or `[name]` for any other name."""
     suites = {
         BBOB: [f"{BBOB}:{number + 1}" for number in range(_BBOB_FUNCTION_COUNT)],
         "standard": list(BOX_HALF_WIDTHS),

@@ -28,7 +28,10 @@ class AnnotationFolder:
         return f"{self.extension} {self.version}"
 
     def annotation_file(self, database: str, record: str) -> Path:
-        """Return the path of a record's annotation file, looking first in the subfolder of its database."""
+        """Return the path of a record's annotation file, looking first in the subfolder of its database.
+
+        Raise `InputError` if the record has no file, or several.
+        """
         for stem in (Path(text_to_path(f"{self.path}/{name}")) for name in (f"{database}/{record}", record)):
             if self.extension:
                 files = [stem.with_name(f"{stem.name}.{self.extension}")]

@@ -149,10 +149,11 @@ def inspect_parameters(function: Callable[..., Any]) -> Parameters:
 
 
 def parse_parameter_value(name: str, value: Any, default: Any) -> Any:
-    """Convert a parameter's command-line text to the type of its default.
+    """Convert a parameter's command-line text to a bool or a number, unless its default is text.
 
-    With a default of None, the text becomes whichever of a bool, an int or a float it looks like, or else stays text. A
-    value that is not text is returned unchanged.
+    "true" and "false" become bools whatever the default, and a default that is an int accepts a float too. Text that
+    does not suit the default raises `InputError`, but stays text if the default is None. A value that is not text is
+    returned unchanged.
     """
     if not isinstance(value, str) or isinstance(default, str):
         return value

@@ -39,7 +39,7 @@ _load_lock = threading.Lock()
 
 
 def load_in_process(load_spec: LoadSpec) -> LoadedFunction:
-    """Load a function into this process, once for each run.
+    """Load a function into this process, or return the one already loaded for the same `run_id`.
 
     The user's modules that the previous run imported are imported again, so that edits to them take effect.
     """
@@ -69,7 +69,10 @@ class FunctionDetector:
 
     @classmethod
     def from_callable(cls, function: Callable[..., Any], name: str, timeout: float) -> "FunctionDetector":
-        """Wrap a function object, serialised so that other processes can run it."""
+        """Wrap a function object, serialised so that other processes can run it.
+
+        It starts a child process, to check that the function can be loaded there and to read its parameters.
+        """
         payload, digest = serialization.serialize_function(function, name)
         load_spec = LoadSpec(
             name, uuid.uuid4().hex, payload, tuple(str(Path(folder).absolute()) for folder in sys.path)
@@ -155,7 +158,11 @@ def _function_from_target(target: str, timeout: float) -> FunctionDetector:
 
 
 def find_external(name: str, timeout: float = DEFAULT_TIMEOUT_S) -> ExternalDetector | AnnotationFolder | None:
-    """Return the detector for a peer's name, a command, a folder, a target or an entry point, or else None."""
+    """Return the detector for a peer's name, a command, a folder, a target or an entry point, or else None.
+
+    A command starts with `exec:`, and a folder may be given as FOLDER/*.EXT. Raise `InputError` if the name is
+    recognised but cannot be used, as with a peer that is not installed or a target that fails to load.
+    """
     if name in peers.PACKAGES:
         return FunctionDetector(LoadSpec(f"{peers.__name__}:{name}"), _peer_version(name), timeout)
     if name.startswith(program.COMMAND_PREFIX):

@@ -57,7 +57,10 @@ class DetectorRequest(NamedTuple):
 
 
 def load_callable(load_spec: LoadSpec) -> Any:
-    """Unpickle or import the function or class that a target names."""
+    """Unpickle or import the function or class that a target names.
+
+    It adds the file's folder, or the `paths` of a pickled function, to the front of `sys.path`.
+    """
     if load_spec.payload:
         sys.path[:0] = [path for path in load_spec.paths if path not in sys.path]
         return pickle.loads(load_spec.payload)

@@ -55,7 +55,8 @@ def _write_input(input_format: str, path: Path, signal: np.ndarray, fs: float) -
 def _parse_beats(text: str) -> dict[str, Any]:
     """Parse a program's output into the columns `sample` and, where present, `label` and `confidence`.
 
-    Each line is one beat: its sample index, then optionally a label, a confidence or both. A header line is skipped.
+    Each line is one beat: its sample index, then optionally a label, a confidence or both. A first line that starts
+    with the field "sample", "samples" or "x" is skipped as a header.
     """
     rows = [re.split(r"[,;\s]+", line.replace('"', "").strip()) for line in text.splitlines() if line.strip()]
     rows = rows[1:] if rows and rows[0][0].lower() in ("sample", "samples", "x") else rows

@@ -75,8 +75,8 @@ def _start_child(load_spec: LoadSpec) -> tuple["subprocess.Popen[bytes]", Descri
 def _keep_idle(load_spec: LoadSpec, child: "subprocess.Popen[bytes]") -> None:
     """Keep a child for the next call in this run.
 
-    Children that loaded the same function for earlier runs are killed, and so are those of the least recently used
-    functions beyond the limit.
+    Children that loaded the same function under another `run_id` are killed, and so are those of the least recently
+    used functions beyond `_MAX_IDLE_FUNCTIONS`.
     """
     key = (load_spec.target, load_spec.run_id)
     _idle_children[key] = [*_idle_children.pop(key, []), child]
@@ -95,7 +95,10 @@ def describe(load_spec: LoadSpec) -> Description:
 
 
 def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> DetectorOutput:
-    """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds."""
+    """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds.
+
+    Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats.
+    """
     try:
         child = _idle_children.get((load_spec.target, load_spec.run_id), []).pop()
     except IndexError:

@@ -1,7 +1,8 @@
 """Estimate quickly the errors of many choices among the same candidates, to guide a parameter search.
 
-Each candidate is assigned once to the nearest reference beat, so a choice is counted in one pass over its flags. The
-estimate supplies only the difference from a baseline choice that was scored in full. No reported result comes from it.
+A *choice* is a row of flags, one for each candidate, that says which are kept as beats. Each candidate is assigned once
+to the nearest reference beat, so a choice is counted in one pass over its flags. The estimate supplies only the
+difference from a baseline choice that was scored in full. No reported result comes from it.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 The result for one list is a *tally*: its confusion matrix of reference class by detected class, flattened row by row,
 followed by the sum of the matched beats' absolute timing errors in samples.
+
+As in bxb, *test* means the detections' side of a comparison. A beat's *partner* is the beat that it pairs with.
 """
 
 import math
@@ -210,7 +212,10 @@ def window_samples(fs: float, window_s: float = MATCH_WINDOW_S) -> int:
 
 
 def _exclude_flutter(annotations: Annotations) -> tuple[np.ndarray, list[int]]:
-    """Return a mask of the beats outside ventricular flutter, and the sample at each start and end of flutter."""
+    """Return a mask of the annotations that count, and the sample at each start and end of ventricular flutter.
+
+    Beats and flutter waves count, unless they lie in an episode of flutter. An episode with no end stops at `NEVER`.
+    """
     is_counted, edges, codes = _IS_COUNTED.take(annotations.code), list[int](), annotations.code.tobytes()
     if bytes([_FLUTTER_START]) not in codes:  # a quick way out, since few records have flutter
         return is_counted, edges
@@ -226,7 +231,11 @@ def _exclude_flutter(annotations: Annotations) -> tuple[np.ndarray, list[int]]:
 
 
 def _unlabelled_spans(annotations: Annotations, protocol: Protocol) -> list[tuple[int, int]]:
-    """Return the first and last sample of each stretch that is not scored because it has no labels."""
+    """Return the first and last sample of each stretch that is not scored because it has no labels.
+
+    These lie outside `annotations.scored` and, with `protocol.between_labels`, more than a matching window before the
+    first beat or after the last. They may overlap.
+    """
     spans = []
     if annotations.scored is not None:
         edges = [0, *np.rint(annotations.scored.ravel() * annotations.fs).astype(np.int64).tolist(), NEVER]

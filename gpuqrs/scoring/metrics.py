@@ -1,4 +1,7 @@
-"""Derive counts such as TP, FP and FN from tallies, and the reported ratios such as Se and +P from those counts."""
+"""Derive counts such as TP, FP and FN from tallies, and the reported ratios such as Se and +P from those counts.
+
+A *tally* is a flattened confusion matrix followed by a sum of timing errors; see `matching`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -37,7 +40,11 @@ def confusion_matrices(tallies: np.ndarray) -> np.ndarray:
 
 
 def count_columns(tallies: np.ndarray, fs: np.ndarray | float) -> dict[str, np.ndarray]:
-    """Return every count that `RATIOS` needs, as arrays with an entry for each tally."""
+    """Return every count that `RATIOS` needs, as arrays with an entry for each tally.
+
+    As in EC57, a fusion or unclassified beat that is labelled V is left out of `veb_called`, and an unclassified beat
+    that is labelled S is left out of `sveb_called`.
+    """
     table = confusion_matrices(tallies)
     reference, called = table.sum(axis=2), table.sum(axis=1)
     return {

@@ -52,7 +52,7 @@ def f1_percent(counts: np.ndarray) -> np.ndarray:
 
 
 def _percentile_interval(name: str, values: np.ndarray) -> dict[str, float]:
-    """Return the central 95% of the finite values as `NAME_low` and `NAME_high`, or nothing if none is finite."""
+    """Return the finite values' 2.5th and 97.5th percentiles as `NAME_low` and `NAME_high`, or {} if there are none."""
     values = values[np.isfinite(values)]
     if not values.size:
         return {}

@@ -65,7 +65,8 @@ def _measure_rates(
 def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> Array:
     """Return a table on the backend with each list's mean, lowest and highest heart rate in bpm, and RMSSD in ms.
 
-    List k is sample[offsets[k]:offsets[k + 1]].
+    List k is sample[offsets[k]:offsets[k + 1]]. The lowest and highest rates are means over `_WINDOW_INTERVALS` RR
+    intervals, and an interval longer than `_MAX_RR_S` is left out of everything.
     """
     table = backend.empty((offsets.size - 1, width_of(HeartRateColumns)), np.float64)
     _measure_rates.on(backend, offsets.size - 1)(offsets, sample, fs, table)

@@ -15,7 +15,8 @@ Waves = list[tuple[float, float, float]]
 class Heart:
     """Describe a simulated heart: its rate, its rhythm (one of `RHYTHMS`), and how unusual its waves are.
 
-    `variety` runs from textbook shapes at 0 to widely varied ones at 1.
+    `variety` runs from textbook shapes at 0 to widely varied ones at 1. Every rhythm but "sinus" has some ventricular
+    beats.
     """
 
     bpm: float = 70.0
@@ -97,7 +98,10 @@ def _draw_beat_shapes(heart: Heart, rng: np.random.Generator) -> dict[str, Waves
 def generate(
     heart: Heart, seconds: float, fs: float, rng: np.random.Generator, leads: int = 1
 ) -> tuple[np.ndarray, Annotations]:
-    """Generate a noise-free ECG of shape (leads, samples) in millivolts, and return it with its annotations."""
+    """Generate a noise-free ECG of shape (leads, samples) in millivolts, and return it with its annotations.
+
+    With the rhythm "block", the annotations also mark the P waves that were not conducted, which are not beats.
+    """
     times, labels = _draw_rhythm(heart, seconds, rng)
     sample, symbols = np.rint(times * fs).astype(np.int64), np.frombuffer(labels.encode(), np.uint8)
     length, lead_in = round(seconds * fs), round(0.4 * fs)

@@ -45,7 +45,10 @@ def baseline_response(f: np.ndarray) -> np.ndarray:
 
 
 def drift_response(f: np.ndarray, corner_hz: float, knee_hz: float) -> np.ndarray:
-    """Return the gain of slow electrode drift: a first-order low-pass at `corner_hz`, two orders more at `knee_hz`."""
+    """Return the gain of slow electrode drift at the frequencies `f`.
+
+    It is a first-order low-pass at `corner_hz`, which steepens to third order above `knee_hz`.
+    """
     return 1 / (1 + 1j * f / corner_hz) / (1 + (f / knee_hz) ** 2)
 
 
@@ -138,7 +141,7 @@ def signal_power(signal: Signal, fs: float, beats: np.ndarray) -> float:
 
 
 def noise_power(noise: np.ndarray, fs: float) -> float:
-    """Return a noise's power for an SNR: the square of the trimmed mean RMS of its seconds, each about its own mean."""
+    """Return a noise's power for an SNR: the squared trimmed mean of the standard deviation in each second."""
     samples_per_second = min(round(fs), noise.size)
     return (
         trimmed_mean(

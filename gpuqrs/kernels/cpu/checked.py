@@ -1,4 +1,7 @@
-"""Wrap arrays for the debug mode, in which kernels run as plain Python and every index is checked."""
+"""Wrap arrays for the debug mode, in which kernels run as plain Python and every index is checked.
+
+Setting NUMBA_DISABLE_JIT=1 turns that mode on.
+"""
 
 import operator
 from typing import Any
@@ -7,7 +10,11 @@ import numpy as np
 
 
 def _from_numpy(item: Any) -> Any:
-    """Convert an array's item to what computes most as compiled code does, which widens small integers."""
+    """Convert an array's item to an object that behaves as the item does in compiled code.
+
+    Rows, slices and structs are wrapped. Booleans, and integers other than uint64, become Python's, since compiled code
+    widens small integers where NumPy would overflow.
+    """
     if isinstance(item, np.ndarray):
         return CheckedArray(item)
     if isinstance(item, np.void):

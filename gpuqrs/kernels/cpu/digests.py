@@ -34,7 +34,11 @@ def _code_parts(code: types.CodeType) -> Iterator[Any]:
 
 
 def _dependencies(value: Any, attributes: tuple[str, ...], seen: set[int]) -> Iterator[Any]:
-    """Yield all that compiled code takes from a global value; of a module, that is whichever `attributes` it has."""
+    """Yield the values and code on which a global depends, for hashing.
+
+    Of a module, only the members named in `attributes` count, and none if it is one of `_LIBRARIES`. `seen` holds the
+    IDs of the callables already visited.
+    """
     if isinstance(value, types.ModuleType):
         if value.__name__.partition(".")[0] not in _LIBRARIES:
             for name in filter(vars(value).__contains__, attributes):
@@ -51,7 +55,7 @@ def _dependencies(value: Any, attributes: tuple[str, ...], seen: set[int]) -> It
 
 
 def _callable_dependencies(value: Any, seen: set[int]) -> Iterator[Any]:
-    """Yield all that compiled code takes from a function, an intrinsic, a class or an annotation."""
+    """Yield the values and code on which a function, an intrinsic, a class or an annotation depends, for hashing."""
     function = inspect.unwrap(value)
     if type(value).__module__.startswith("numba."):  # an intrinsic, which is built by the rest of its file
         yield _file_digest(Path(inspect.getfile(function)))
@@ -69,6 +73,6 @@ def _callable_dependencies(value: Any, seen: set[int]) -> Iterator[Any]:
 
 
 def digest_of(function: Callable[..., Any]) -> str:
-    """Return a short digest of a function, of all that it uses, and of the package's support for Numba."""
+    """Return a short digest of a function, of all that it uses, and of the source files in this folder."""
     support = [_file_digest(path) for path in sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(repr([*support, *_dependencies(function, (), set())]).encode()).hexdigest()[:16]

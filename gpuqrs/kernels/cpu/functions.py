@@ -25,7 +25,7 @@ from gpuqrs.kernels.types import (
 
 
 def _numba_type(kind: KernelType) -> Any:
-    """Return the Numba type of a kernel type that holds no samples."""
+    """Return the Numba type of a kernel type, which must not be or contain a `SampleArray`."""
     if kind is None:
         return types.none
     if isinstance(kind, ArrayOf):
@@ -62,12 +62,15 @@ class DeviceFunction:
 
     @property
     def is_generic(self) -> bool:
-        """Return whether the function takes samples, and so is compiled for whichever types it is called with."""
+        """Return whether the function takes a `SampleArray`, and so is compiled for the types of each call."""
         return any(map(has_samples, self.parameters.values()))
 
     @functools.cached_property
     def compiled(self) -> Any:
-        """Compile the function. Given one fixed signature, Numba converts each call's arguments to it."""
+        """Return Numba's compiled form of the function.
+
+        Unless the function is generic, it has one fixed signature, to which Numba converts each call's arguments.
+        """
         if self.is_generic:
             return numba.njit(**INLINED_OPTIONS)(self.function)
         signature = _numba_type(self.result_type)(*map(_numba_type, self.parameters.values()))

@@ -43,7 +43,7 @@ _thread = _ThreadState()
 
 
 class Entry:
-    """Wrap a function that Python calls, and that is compiled or loaded from Numba's cache at its first call.
+    """Wrap an *entry point*: a function that Python calls, compiled or loaded from Numba's cache at its first call.
 
     It releases the GIL. `check` is called before it is compiled, and may raise an error to prevent that.
     """
@@ -70,7 +70,11 @@ class Entry:
             return numba.njit(nogil=True, **_OPTIONS)(self.function)
 
     def __call__(self, *arguments: Any) -> Any:
-        """Call the compiled function, and tell the listeners below whose compilation they may see."""
+        """Call the function, compiling it if need be.
+
+        During the call it is recorded as this thread's entry point, so that the listeners below know what Numba is
+        compiling.
+        """
         _thread.entry = self
         try:
             return self.dispatcher(*arguments)
@@ -106,7 +110,7 @@ class _CacheMissListener(event.Listener):
     """Run the hooks that are due when an entry point has to be compiled."""
 
     def on_start(self, compilation: Any) -> None:
-        """Check the entry point, and call `ON_CACHE_MISS`."""
+        """Call the entry point's `check` and the hooks in `ON_CACHE_MISS`, if it is what Numba is about to compile."""
         if _thread.entry and compilation.data["dispatcher"] is _thread.entry.dispatcher:
             _thread.entry.check()
             for hook in ON_CACHE_MISS:

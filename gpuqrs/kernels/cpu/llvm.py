@@ -14,7 +14,10 @@ INT32, INT64, FLOAT32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 
 
 def intrinsic(python: Callable[..., Any], prefer_literal: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Return a decorator like Numba's `intrinsic`, which gives the equivalent function `python` in the debug mode."""
+    """Return a decorator like Numba's `intrinsic`, with a fallback for the debug mode.
+
+    In that mode the decorated function is replaced by `python`, which must do the same in plain Python.
+    """
 
     def decorate(definition: Callable[..., Any]) -> Any:
         """Make the intrinsic from the function that types it and emits its code."""

@@ -9,7 +9,8 @@ from typing import IO
 def acquire(name: str, wait: bool) -> IO[str] | None:
     """Take a lock, and return the open file whose closing releases it.
 
-    Return None if the system has no file locks, or if another process holds the lock and `wait` is false.
+    Return None if another process holds the lock and `wait` is false, or if locking is impossible: the system has no
+    file locks, or their folder is unwritable or another user's.
     """
     file = None
     try:

@@ -1,4 +1,9 @@
-"""Implement the kernel library's short vector operations for the CPU, in forms that LLVM does not find by itself."""
+"""Implement the kernel library's short vector operations for the CPU, in forms that LLVM does not find by itself.
+
+Each operation is a Numba intrinsic. Its docstring describes a call from compiled code, but its parameters are Numba's
+typing context and the arguments' types, and it returns a signature and the function that emits the code. A *span* is a
+kernel's array; see `spans`.
+"""
 
 from typing import Any
 
@@ -92,7 +97,7 @@ def add_scaled(_: Any, out: Any, values: Any, factor: Any) -> Any:
 
 
 def _compress_in_python(values: Any, threshold: float, first: int, out: Any) -> int:
-    """Write the indices of the first few values that exceed `threshold`, as `compress_indices` does."""
+    """Do what `compress_indices` does, in plain Python for the debug mode."""
     indices = first + np.flatnonzero(_head(values, COMPRESS_WIDTH) > threshold)
     _head(out, COMPRESS_WIDTH)[: indices.size] = indices
     return indices.size

@@ -1,7 +1,7 @@
 """Translate operations on numbers into C++, giving each the type and the meaning that it has in Numba.
 
-Whatever C++ or Numba would compute in a surprising way is refused. tests/kernels/test_differential.py compares the
-two compilers on every operation that is accepted here.
+Whatever C++ or Numba would compute in a surprising way is *refused*, by raising `UnsupportedCode`.
+tests/kernels/test_differential.py compares the two compilers on every operation that is accepted here.
 """
 
 import ast
@@ -46,7 +46,7 @@ def check_numbers(*values: Value) -> None:
 
 
 def cast(value: Value, kind: KernelType) -> str:
-    """Return the code that converts a value to a type. Only numbers can be converted."""
+    """Return the code that converts a value to a type, refusing to change the type of anything but a number."""
     if value.kind == kind:
         return value.code
     if not (is_number(kind) and is_number(value.kind)):
@@ -55,7 +55,7 @@ def cast(value: Value, kind: KernelType) -> str:
 
 
 def as_index(value: Value) -> str:
-    """Return the code of an index or a loop's limit, which must be an integer."""
+    """Return the code of an index or a loop's limit as an int64, refusing a float or a uint64."""
     check_numbers(value)
     if value.kind in (*FLOATS, np.uint64):
         raise UnsupportedCode(

@@ -118,7 +118,10 @@ class Declarations:
 
 
 def flatten(kind: KernelType, value: Any, flat: list[Any]) -> None:
-    """Append to `flat` the pointers and numbers that an entry point takes for one argument."""
+    """Append to `flat` the pointers and numbers that an entry point takes for one argument.
+
+    The argument must not be scratch space, for which an entry point takes a pointer and no size.
+    """
     if isinstance(kind, ArrayOf):
         sizes = [value.size // width_of(kind.item)] if is_struct(kind.item) else value.shape
         flat += [value, *map(np.int64, sizes)]

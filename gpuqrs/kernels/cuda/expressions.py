@@ -18,7 +18,7 @@ from gpuqrs.kernels.types import ArrayOf, KernelType, fields_of, is_bundle, is_n
 
 
 class Access(enum.IntEnum):
-    """Rank what an expression does to arrays."""
+    """Rank what an expression does to arrays: nothing, read them, or write to them."""
 
     NONE = 0
     READ = 1
@@ -64,7 +64,7 @@ class Expressions:
         self._accesses: list[Access] = []  # of the operands of the expression that is being translated
 
     def take_access(self) -> Access:
-        """Return the most that the expressions translated since the last call do to arrays."""
+        """Return the highest `Access` of the expressions translated since the last call, and forget them."""
         access, self._accesses = max(self._accesses, default=Access.NONE), []
         return access
 
@@ -106,7 +106,10 @@ class Expressions:
         return Value(f"({code})", np.bool_, any(operand.is_constant for operand in operands))
 
     def may_be_pruned(self, test: Value) -> bool:
-        """Return whether a condition is constant, so that Numba may drop a branch before it infers any types."""
+        """Return whether a condition is constant, so that Numba may drop a branch before it infers any types.
+
+        It is always false before the last pass over the function, while the variables' types may still change.
+        """
         return test.is_constant and self._variables.types_are_final
 
     def _translate(self, node: ast.expr) -> tuple[Value, Access]:

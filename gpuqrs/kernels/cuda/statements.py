@@ -34,7 +34,10 @@ def located(function: Callable[..., Any], line: int) -> Iterator[None]:
 
 @dataclasses.dataclass
 class _Loop:
-    """Hold the variables' types at the `break` and `continue` statements of a loop that is being translated."""
+    """Hold the variables' types at the `break` and `continue` statements of a loop that is being translated.
+
+    `is_shared` says that it is a loop over `block_range`, whose iterations the threads of a CUDA block share.
+    """
 
     is_shared: bool
     at_break: Bindings = None
@@ -91,7 +94,7 @@ class FunctionTranslator:
         return body
 
     def _block(self, statements: Sequence[ast.stmt]) -> list[str]:
-        """Translate the statements of a block that can be reached."""
+        """Translate a block of statements, leaving out those that cannot be reached."""
         lines = []
         for statement in statements:
             if self._variables.current is not None:
@@ -101,7 +104,11 @@ class FunctionTranslator:
         return lines
 
     def _note_write(self) -> None:
-        """Record that the current statement writes to an array, unless every thread of a block would do it."""
+        """Record that the current statement writes to an array.
+
+        In a kernel that uses `block_range`, refuse a write outside such a loop, since every thread of the block would
+        make it.
+        """
         self._writes = True
         if uses_block_range(self._function) and not any(loop.is_shared for loop in self._loops):
             raise UnsupportedCode("a kernel that uses `block_range` may write to arrays only inside that loop")
@@ -112,7 +119,7 @@ class FunctionTranslator:
             self._note_write()
 
     def _nested(self, head: str, statements: Sequence[ast.stmt], first_lines: Sequence[str] = ()) -> list[str]:
-        """Translate a block, in braces after the line `head`."""
+        """Translate a block, in braces after the line `head`, with the C++ `first_lines` before its statements."""
         self._note_calls()
         return [f"{head} {{", *(f"    {line}" for line in (*first_lines, *self._block(statements))), "}"]
 
@@ -245,6 +252,6 @@ class FunctionTranslator:
         return f"return {cast(value, self._result_type)};"
 
     def _check_exact_result(self, value: Value) -> None:
-        """Refuse a result that needs converting, which the CPU does not do for a function that takes samples."""
+        """Refuse a result that needs converting, which the CPU does not do if a function takes a `SampleArray`."""
         if value.kind != self._result_type:
             raise UnsupportedCode("a function that takes samples must return exactly its annotated type")

@@ -26,7 +26,10 @@ Bindings = dict[str, Binding] | None
 
 
 def join(first: Bindings, second: Bindings) -> Bindings:
-    """Return the bindings at the point where two paths through a function meet."""
+    """Return the bindings at the point where two paths through a function meet.
+
+    A variable keeps a value only if it has one on both paths, and its two types are promoted to a common one.
+    """
     if first is None or second is None:
         return second if first is None else first
     return {
@@ -42,7 +45,10 @@ def types_differ(first: Bindings, second: Bindings) -> bool:
 
 
 class Variables:
-    """Hold one function's variables: how each is `stored`, and its `current` type at the point being translated."""
+    """Hold one function's variables: how each is `stored`, and its `current` type at the point being translated.
+
+    A function is translated in several passes, until no type changes. `types_are_final` is true in the last.
+    """
 
     def __init__(self, parameters: dict[str, KernelType]) -> None:
         self.parameters, self.stored = parameters, dict(parameters)
