@@ -257,4 +257,4 @@ def as_columns(path: Path, data: np.ndarray) -> np.ndarray:
         raise InputError(f"{path}: an array of shape {data.shape} is neither one signal nor one record's leads")
     if data.ndim == 1:
         return data[:, None]
-    return data.T if data.shape[0] < data.shape[1] else data.T if data.shape[0] < data.shape[1] else data
+    return data.T if data.shape[0] < data.shape[1] else data
