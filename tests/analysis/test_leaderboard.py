@@ -173,7 +173,7 @@ def test_a_large_sweep_has_few_pairs_and_its_statistics_are_kept(short, tmp_path
     out, sweep = tmp_path / "out", {"threshold": [k / 100 for k in range(31, 61)]}
     evaluate(short, out, set=sweep)
     assert (len(read_rows(out, "agreement")), len(read_rows(out, "comparisons"))) == (3 * 29, 29)
-    monkeypatch.setattr(uncertainty, "compare", None)
+    monkeypatch.setattr(uncertainty, "compare_detectors", None)
     monkeypatch.setattr(statistics, "invalidate", None)
     assert evaluate(short, out, set=sweep).done == 0
     monkeypatch.undo()

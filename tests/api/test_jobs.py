@@ -123,7 +123,7 @@ def test_the_callers_own_client_is_used_and_left_open(short, tmp_path):
         tuned = gpuqrs.tune(store, tmp_path / "out", detector="riesz", evaluations=40, client=client, **QUIET)
         gpuqrs.design(tmp_path / "out", runs=2, evaluations=100, client=client, **QUIET)
         assert client.submit(abs, -1).result() == 1
-        assert {"_ingest", "evaluate_task"} <= set(cluster.scheduler.task_prefixes) | {
+        assert {"_run_ingest_task", "evaluate_task"} <= set(cluster.scheduler.task_prefixes) | {
             f"_{name}" for name in cluster.scheduler.task_prefixes
         }
     assert (results.done, len(tuned.tuned["fitted"]["records"])) == (6, 2)

@@ -25,7 +25,7 @@ WITH_ONE_MORE_LINE = r"""
 import importlib.util, json, pathlib, re, sys
 
 found = importlib.util.find_spec("gpuqrs.config.specs")
-line = '    band_edges: Several[float] = option([0.1, 0.9], "The edges of the band.", min_length=2)\n'
+line = '    band_edges: OneOrMany[float] = option([0.1, 0.9], "The edges of the band.", min_length=2)\n'
 source = re.sub(r"class Design\(Spec\):\n.*\n", lambda start: start[0] + line, pathlib.Path(found.origin).read_text())
 sys.modules[found.name] = module = importlib.util.module_from_spec(found)
 exec(source, vars(module))
