@@ -201,7 +201,8 @@ def test_batches_halve_when_memory_runs_out(gpu, read_adc, monkeypatch):
         run("riesz", signals, backend)
 
 
-def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gpu, read_adc):
+def test_a_plan_that_does_not_fit_shrinks_the_batch_until_there_is_room_again(gpu, read_adc, monkeypatch):
+    monkeypatch.setenv("GPUQRS_CONVOLUTION", "fft")
     backend, signals = get_backend("cuda"), [signal[:200_000] for signal in read_adc("100")] * 4
     usual, gpu.plan_memory = backend.batch_samples(), 6 << 20
     assert run("ramanujan", signals, backend).sample.size == run("ramanujan", signals, get_backend("cpu")).sample.size

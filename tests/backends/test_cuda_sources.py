@@ -37,6 +37,7 @@ def test_python_and_cuda_agree_on_the_sizes_that_both_use():
     text = "".join(path.read_text() for path in Path(declared.__file__).with_name("cu").iterdir())
     defined = {name: int(value) for name, value in re.findall(r"^#define (\w+) (\d+)\b", text, re.MULTILINE)}
     shared = {name: getattr(declared, name) for name in ("BLOCK", "PATCH_THREADS", "NETWORK_ROWS", "WARP")}
+    shared |= {"MAX_BANK_MARGIN": declared.MAX_BANK_MARGIN}
     shared |= {"ACTIVATION_SLOTS": declared.ACTIVATION_SLOTS, "COLUMN_THREADS": NEURON_GROUP}
     assert {name: defined[name] for name in shared} == shared
 
@@ -58,6 +59,9 @@ def exercise(folder):
         patch.setattr("gpuqrs.synthetic.tracks._CHANNEL_DURATION_S", 10)
         patch.setattr("gpuqrs.engine.mixing._FIRST_BURST_S", 5)
         patch.setattr("gpuqrs.detectors.fitting.Fingerprints.has_rate", lambda *_: True)
+        patch.setattr(get_backend("cuda"), "route", "fft")
+        gpuqrs.annotate(signal, 60, "ramanujan", device="cuda")
+        patch.setattr(get_backend("cuda"), "route", "auto")
         record = np.column_stack([pulses, -pulses]), 60, beats
         gpuqrs.evaluate(record, folder / "out", leads=["all", "fused"], **ON_GPU)
         gpuqrs.stress(record, folder / "out", noise="muscle", snr=6, schedule="nst", **ON_GPU)
@@ -190,6 +194,7 @@ def test_kernels_pass_the_sanitizers(exercised, sanitizer):
     ("kernel", "sanitizer", "right", "wrong", "report"),
     [
         ("run_sum_bank_energy", "thread", "BLOCK) : 0.0f;\n        __syncthreads();", "BLOCK) : 0.0f;", "data race"),
+        ("run_bank_energy", "thread", "__syncthreads();  // the samples are staged", "", "data race"),
         ("run_network", "address", "(depth + 1) * width", "(depth + 2) * width", "heap-buffer-overflow"),
     ],
 )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gpuqrs._util.text import describe_error
 from gpuqrs.backends.base import Backend
+from gpuqrs.backends.cuda.routes import requested_route
 from gpuqrs.errors import DeviceError
 
 
@@ -32,10 +33,11 @@ def open_backend() -> Backend:
 
     Counting devices is not enough: the backend must be able to run a kernel and an FFT.
     """
+    route = requested_route()  # a bad value is an InputError, which "auto" does not take for a missing GPU
     try:
         from gpuqrs.backends.cuda.backend import CudaBackend
 
-        backend = CudaBackend()
+        backend = CudaBackend(route)
         backend.probe()
     except Exception as error:  # CuPy's errors for a missing driver, library or compiler share no base
         raise _no_gpu_error(error) from error

@@ -24,7 +24,7 @@ from gpuqrs.backends.base import (
     Shape,
     StoredRows,
 )
-from gpuqrs.backends.cuda import kernels, spectral
+from gpuqrs.backends.cuda import kernels, routes, spectral
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.kernels import BLOCK
 from gpuqrs.backends.cuda.layout import CudaTrace, Layout
@@ -35,7 +35,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
 _MAX_BATCH_SAMPLES = 1 << 23  # enough to fill a GPU
 _MAX_HALVINGS = 6  # of the batch size, after running out of memory
-_MAX_DIRECT_TAPS = 64  # longer filters are applied by FFT
 _OUT_OF_MEMORY_MARKERS = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
 
 
@@ -75,23 +74,27 @@ def _empty_points(count: int) -> Points:
 
 
 class CudaBackend:
-    """Implement `Backend`, which defines what each method computes, with CuPy arrays and CUDA kernels."""
+    """Implement `Backend`, which defines what each method computes, with CuPy arrays and CUDA kernels.
+
+    `route` is one of `routes.ROUTES`, and says how filters and filter banks are applied.
+    """
 
     name = "cuda"
     shares_memory = False
     mixes_widths = True
 
-    def __init__(self) -> None:
-        self._device = Device()
+    def __init__(self, route: str) -> None:
+        self._device, self.route = Device(), route
         self._halvings, self._ran_out_of_memory = 0, False
         self.description = f"cuda ({self._device.name})"
 
+    @_on_device
     def probe(self) -> None:
         """Check that kernels compile and an FFT runs, by summing a ramp's differences with a long filter."""
         ramp, one = self.put(np.arange(TILE, dtype=np.float32)), np.ones(1, np.int64)
         stored_rows = StoredRows(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
         differences = self.slope(stored_rows, TILE * one, 8)
-        (sums,) = self.download([self.convolve(differences, np.ones(4 * TILE + 1))])
+        (sums,) = self.download([spectral.convolve(self._device, differences, np.ones(4 * TILE + 1), False)])
         if not np.allclose(sums, TILE - 1, rtol=1e-3):
             raise RuntimeError(f"a test computation gave {sums[0, 0]}, not {TILE - 1}")
 
@@ -219,8 +222,8 @@ class CudaBackend:
 
     @_primitive
     def convolve(self, x: CudaTrace, taps: np.ndarray) -> Array:
-        """Convolve each row with a centred FIR filter: directly if the filter is short, and otherwise by FFT."""
-        if taps.size > _MAX_DIRECT_TAPS:
+        """Convolve each row with a centred FIR filter: directly or by FFT, as `routes` chooses."""
+        if not routes.is_filter_direct(self.route, taps):
             return spectral.convolve(self._device, x, taps, self._halvings > 0)
         out, reversed_taps = x.layout.empty(), self._device.constant(taps[::-1].astype(np.float32))
         kernels.convolve.on(self._device, out.layout.size)(x.trace, reversed_taps, out.trace)
@@ -228,8 +231,18 @@ class CudaBackend:
 
     @_primitive
     def bank_energy(self, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
-        """Return the total smoothed energy of a filter bank's outputs, filtering by FFT."""
-        return spectral.bank_energy(self._device, x, bank, widths, self._halvings > 0)
+        """Return the total smoothed energy of a filter bank's outputs: in one launch or by FFT, as `routes` chooses."""
+        if not routes.is_bank_direct(self.route, bank, widths):
+            return spectral.bank_energy(self._device, x, bank, widths, self._halvings > 0)
+        filters = kernels.FilterBank(
+            reversed_taps=self._device.constant(np.concatenate([taps[::-1] for taps in bank], dtype=np.float32)),
+            offsets=self._device.constant(np.cumsum([0, *map(len, bank)], dtype=np.int32)),
+            widths=self._device.constant(np.array(widths, np.int32)),
+            margin=routes.bank_margin(bank, widths),
+        )
+        out = x.layout.empty()
+        kernels.bank_energy.on(self._device, out.layout.size)(x.trace, filters, out.trace)
+        return out
 
     def _window_peak(self, x: CudaTrace, layout: Layout, step: int, before: int, after: int) -> CudaTrace:
         """Return a trace whose sample i is the largest magnitude in x[i * step - before : i * step + after]."""

@@ -32,6 +32,7 @@ WARP = 32  # threads in a warp
 PATCH_THREADS = 8  # threads that share one point's patch
 NETWORK_ROWS = 32  # rows of a network's input that one block evaluates
 ACTIVATION_SLOTS = 368  # floats of shared memory for one row's inputs and outputs of a layer
+MAX_BANK_MARGIN = 512  # samples on either side of a block's own that the direct filter bank holds in shared memory
 
 
 class Trace(NamedTuple):
@@ -54,6 +55,18 @@ class Frames(NamedTuple):
     first: Int32Array
     margin: Int
     size_bits: Int
+
+
+class FilterBank(NamedTuple):
+    """Hold a filter bank: filter q is reversed_taps[offsets[q] : offsets[q + 1]], and its box has widths[q] samples.
+
+    No output depends on an input that is more than `margin` samples away.
+    """
+
+    reversed_taps: Float32Array
+    offsets: Int32Array
+    widths: Int32Array
+    margin: Int
 
 
 class PeakParameters(NamedTuple):
@@ -141,6 +154,11 @@ def sum_bank_energy(filtered: Float32Matrix, frames: Frames, widths: Int32Array,
 
     There is a thread for each frame sample.
     """
+
+
+@_defined_in("traces")
+def bank_energy(x: Trace, bank: FilterBank, out: Trace) -> None:
+    """Convolve each row directly with each filter of a bank, and square, smooth and sum the outputs."""
 
 
 @_defined_in("traces")

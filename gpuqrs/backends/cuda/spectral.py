@@ -1,4 +1,4 @@
-"""Apply long filters and filter banks as batched cuFFT convolutions, by overlap-save.
+"""Apply long filters and long filter banks as batched cuFFT convolutions, by overlap-save.
 
 Rows are cut into frames of a few sizes, and the frames are transformed in chunks of two sizes. So the same few FFT
 plans serve signals of any length.
@@ -10,12 +10,11 @@ import cupy
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.backends.cuda import kernels
+from gpuqrs.backends.cuda import kernels, routes
 from gpuqrs.backends.cuda.device import Device
 from gpuqrs.backends.cuda.kernels import Frames
 from gpuqrs.backends.cuda.layout import CudaTrace
 
-_MIN_FRAME_BITS = 10  # log2 of the smallest frame's size; larger frames go up by factors of four
 _SMALL_CHUNK_SAMPLES = 1 << 17
 _LARGE_CHUNK_SAMPLES = 1 << 21
 _FILTERS_AT_ONCE = 8
@@ -34,9 +33,7 @@ def _frame_spectra(
 
     The last chunk's spectra are padded with those of silent frames, so that it needs no FFT plan of its own.
     """
-    bits = _MIN_FRAME_BITS
-    while 1 << bits < 4 * margin:
-        bits += 2
+    bits = routes.frame_bits(margin)
     size, hop = 1 << bits, (1 << bits) - 2 * margin
     frame_counts = -(-x.layout.widths // hop)
     row = np.repeat(np.arange(frame_counts.size), frame_counts)
@@ -60,7 +57,7 @@ def _filter_frames(device: Device, spectra: Array, bank: Sequence[np.ndarray], s
 def convolve(device: Device, x: CudaTrace, taps: np.ndarray, is_short_of_memory: bool) -> CudaTrace:
     """Convolve each row with a centred FIR filter, in small chunks if memory is short."""
     out = x.layout.empty()
-    for frames, spectra in _frame_spectra(device, x, taps.size // 2 + 1, is_short_of_memory):
+    for frames, spectra in _frame_spectra(device, x, routes.filter_margin(taps), is_short_of_memory):
         filtered = _filter_frames(device, spectra, [taps], 1 << frames.size_bits)
         kernels.join_frames.on(device, frames.row.size << frames.size_bits)(filtered, frames, out.trace)
     return out
@@ -70,7 +67,7 @@ def bank_energy(
     device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int], is_short_of_memory: bool
 ) -> CudaTrace:
     """Return the total smoothed energy of a filter bank's outputs, as `Backend.bank_energy` defines it."""
-    out, margin = x.layout.empty(), max(map(len, bank)) // 2 + max(widths) // 2 + 2
+    out, margin = x.layout.empty(), routes.bank_margin(bank, widths)
     for frames, spectra in _frame_spectra(device, x, margin, is_short_of_memory):
         for first in range(0, len(bank), _FILTERS_AT_ONCE):
             group = slice(first, first + _FILTERS_AT_ONCE)

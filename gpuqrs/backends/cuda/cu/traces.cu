@@ -1,6 +1,8 @@
 // Kernels that turn one trace into another. `Backend` in base.py defines what each computes, and kernels.py
 // declares them.
 
+#define MAX_BANK_MARGIN 512  // samples on either side of a block's own that bank_energy holds in shared memory
+
 // Returns a stored sample less an offset, as a float. A missing int16 sample becomes NaN.
 template <class T>
 INLINE float centred(T stored, double offset) { return (float)(stored - offset); }
@@ -165,6 +167,29 @@ INLINE void sum_bank_energy(Table<float> filtered, Frames frames, Span<int> widt
     }
     if (k >= frames.margin && k < filtered.columns - frames.margin && first + k < row.width)
         row[first + k] = accumulate ? row[first + k] + total : total;
+}
+
+// Filters, squares, smooths and sums a whole bank. A block copies its samples and their margins into shared memory
+// once, and no filter's output leaves the block.
+INLINE void bank_energy(Trace x, FilterBank bank, Trace out) {
+    __shared__ float samples[BLOCK + 2 * MAX_BANK_MARGIN];
+    CHECK(bank.margin <= MAX_BANK_MARGIN);
+    const ThreadSample here = thread_sample(x);
+    const Row row = row_of(x, here.row), staged{samples, BLOCK + 2 * bank.margin};
+    const int first = here.i - (int)threadIdx.x - bank.margin;  // the index in the row of staged[0]
+    for (int k = threadIdx.x; k < staged.width; k += BLOCK) staged[k] = row.padded(first + k);
+    __syncthreads();  // the samples are staged
+    float total = 0;
+    for (int q = 0; q < bank.widths.size; q++) {
+        const Span<float> taps = bank.reversed_taps.slice(bank.offsets[q], bank.offsets[q + 1]);
+        const int tap_count = (int)taps.size, width = bank.widths[q];
+        auto square = [&](int j) {
+            if (j < 0 || j >= row.width) return 0.0f;
+            return squared(dot(staged, j - first - (tap_count - 1) / 2, taps.data, tap_count, false));
+        };
+        total += box_sum(square, here.i - (width - 1) / 2, width) / sqrtf((float)width);
+    }
+    if (here.inside) row_of(out, here.row)[here.i] = total;
 }
 
 // Writes as sample i the largest magnitude from i * step - before up to, but not including, i * step + after.
