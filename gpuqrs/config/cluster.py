@@ -36,7 +36,7 @@ class Slurm(Spec):
     directives: OneOrMany[str] = option([], "Further #SBATCH directives.")
     prologue: OneOrMany[str] = option([], "Shell lines that each job runs before its workers start.")
     log_directory: str | None = option(None, "The folder for the jobs' logs.")
-    wait: float = option(3600, "How many seconds to wait for the first job to start.", gt=0)
+    wait: float = option(3600, "How many seconds to wait for a job to start, whenever none is running.", gt=0)
 
     @property
     def processes(self) -> int:

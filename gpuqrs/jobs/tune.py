@@ -229,7 +229,7 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
         results.replace_dataset("tuning_runs", table_from_rows("tuning_runs", _run_rows(searches, counts)))
         results.folder.write_json(TUNED_FILE, report)
         failures.update_failures(results, STEP_NAME, selection, [], selection.failures)
-        entry.update(devices=[pool.description], inputs=_checksums_by_signal(selection))
+        entry.update(devices=sorted(folds.devices), inputs=_checksums_by_signal(selection))
         entry["worker_seconds"] = dict(folds.worker_seconds)
         entry["tuned"] = report  # kept in the manifest too, since the next tuning in this folder replaces tuned.json
     return Summary(len(searches.history) * search_count * spec.population, 0, failures=selection.failures)

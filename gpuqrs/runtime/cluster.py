@@ -1,17 +1,21 @@
 """Start a local or Slurm Dask cluster, or join a running scheduler."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import importlib.util
 import logging
 import shutil
+from collections.abc import Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from gpuqrs.config.cluster import Cluster, Slurm, Tls
 from gpuqrs.errors import GpuqrsError, InputError
-from gpuqrs.runtime import processes
+from gpuqrs.runtime import processes, slurm_nodes
 from gpuqrs.runtime.progress import Reporter
 
+_Result = TypeVar("_Result")
 LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT_S = 10
 _WORKER_WAIT_S = 600
@@ -90,13 +94,14 @@ def slurm_options(slurm: Slurm) -> dict[str, Any]:
     }
 
 
-def _start_slurm_cluster(spec: Cluster, security: Any) -> Any:
+def _start_slurm_cluster(spec: Cluster, security: Any, reporter: Reporter) -> Any:
     """Start a scheduler in this process, and submit the Slurm jobs that run its workers."""
     assert spec.slurm
     if not importlib.util.find_spec("dask_jobqueue"):
         raise InputError("a Slurm cluster needs dask-jobqueue, which comes with the extra gpuqrs[cluster]")
     if not shutil.which("sbatch"):
         raise InputError("a Slurm cluster needs the sbatch command, which is not on the PATH")
+    slurm_nodes.check_nodes_can_join(spec.slurm, reporter)
     from dask_jobqueue import SLURMCluster
 
     try:
@@ -105,7 +110,7 @@ def _start_slurm_cluster(spec: Cluster, security: Any) -> Any:
         raise GpuqrsError(f"cannot start Slurm jobs: {error}") from error
 
 
-def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack) -> Any:
+def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack, reporter: Reporter) -> Any:
     """Start or join the cluster that `spec` describes, and return a Dask client for it.
 
     A local cluster gets one worker for each entry of `gpu_by_worker`, and worker k sees only the GPU
@@ -124,7 +129,7 @@ def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack
     if target is None:
         with processes.blocking_ctrl_c():
             started = (
-                _start_slurm_cluster(spec, security)
+                _start_slurm_cluster(spec, security, reporter)
                 if spec.slurm
                 else _start_local_cluster(len(gpu_by_worker), security)
             )
@@ -144,12 +149,26 @@ def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack
     return client
 
 
-def wait_for_a_worker(client: Any, spec: Cluster, reporter: Reporter) -> None:
-    """Block until the cluster has a worker, or raise `GpuqrsError` if none joins in time."""
-    if not client.nthreads():
-        reporter.say("waiting for a worker")
-        timeout_s = spec.slurm.wait if spec.slurm else _WORKER_WAIT_S
-        try:
-            client.wait_for_workers(1, timeout=timeout_s)
-        except TimeoutError:
-            raise GpuqrsError(f"no worker joined within {timeout_s:g} s") from None
+def count_threads(client: Any) -> dict[str, int]:
+    """Ask the scheduler for the number of threads of each of its workers, by address."""
+    try:
+        if client.status == "running":
+            return client.nthreads()
+    except OSError as error:
+        raise GpuqrsError(f"lost the connection to the scheduler: {error}") from error
+    raise GpuqrsError("lost the connection to the scheduler")
+
+
+def run_in_background(client: Any, coroutine: Coroutine[Any, Any, _Result]) -> concurrent.futures.Future[_Result]:
+    """Start a coroutine in the client's event loop, where the client's methods and futures can be awaited."""
+    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+
+
+def worker_wait_s(spec: Cluster) -> float:
+    """Return how many seconds a job waits when it has no worker to use."""
+    return spec.slurm.wait if spec.slurm else _WORKER_WAIT_S
+
+
+def likely_causes_of_no_worker(spec: Cluster) -> list[str]:
+    """Return what in the settings may have kept workers from joining."""
+    return [slurm_nodes.LOOPBACK_ADVICE] if spec.slurm and slurm_nodes.listens_on_loopback(spec.slurm) else []

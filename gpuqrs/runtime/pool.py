@@ -1,45 +1,28 @@
 """Run tasks in this process, or on a Dask cluster that starts only when there is enough work for one."""
 
 import contextlib
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
-from gpuqrs import __version__
 from gpuqrs.backends import get_backend
 from gpuqrs.config.cluster import Cluster
-from gpuqrs.errors import DeviceError, GpuqrsError, InputError
+from gpuqrs.errors import InputError
 from gpuqrs.runtime import cluster, gpu_assignment
+from gpuqrs.runtime.dispatch import MAX_ATTEMPTS, Stranded, Submitted, TasksInFlight, WorkerLost
 from gpuqrs.runtime.progress import Reporter
+from gpuqrs.runtime.roster import Need, Roster
 
+_THIS_PROCESS = "this process"  # in place of a worker's address
 SPLIT_PART_COUNT = 8  # a task that has killed its workers is split into this many parts
 SplitTask = Callable[[Any], Sequence[Any]]  # returns the parts of a task, or none if it cannot be split
-
-
-class WorkerLost(GpuqrsError):
-    """Stand in for the result of a task that killed every worker that tried it."""
-
-    def __init__(self) -> None:
-        super().__init__("it crashed several workers in turn, perhaps for lack of memory")
-
-
-def _probe_worker(device: str) -> tuple[str, str, str]:
-    """Return this worker's gpuqrs version, the name of its backend for `device`, and a description of it.
-
-    If the worker cannot use the device, the name is empty and the description says why.
-    """
-    try:
-        backend = get_backend(device)
-    except DeviceError as error:
-        return __version__, "", str(error)
-    return __version__, backend.name, backend.description
 
 
 class Pool:
     """Run a job's tasks in this process or on a Dask cluster, which is started or joined when first needed.
 
     Use it as a context manager, which stops whatever it started. A `client` is the caller's own Dask client, and is
-    left open. `description` names the devices that compute, for the user.
+    left open. `description` names the devices that compute, for the user. Workers may join and leave at any time.
     """
 
     def __init__(self, spec: Cluster, reporter: Reporter, client: Any = None) -> None:
@@ -55,9 +38,8 @@ class Pool:
             gpu_assignment.GpuAssignment([], "cpu") if self._is_remote else gpu_assignment.plan_local_workers(spec)
         )
         self.description, self._announced_description = self._assignment.description, ""
-        # The device is empty for a worker that cannot use the one that was asked for.
-        self._device_by_worker: dict[Any, str] = {}
-        self._allowed_workers: list[Any] | None = None  # None allows them all
+        self._roster: Roster | None = None
+        self._need = Need.DEVICE  # which workers may take the tasks at hand
 
     def __enter__(self) -> Self:
         return self
@@ -73,52 +55,47 @@ class Pool:
         return (
             any(self._assignment.gpu_by_worker)
             or self.spec.device == "cuda"
-            or "cuda" in self._device_by_worker.values()
+            or (self._roster is not None and self._roster.has_gpus)
         )
 
     @property
-    def lockstep_workers(self) -> int:
-        """Return how many workers share work that advances in lockstep: those with a GPU, or all if none has one."""
-        return list(self._device_by_worker.values()).count("cuda") or self.size
-
-    @property
     def size(self) -> int:
-        """Return roughly how many tasks can run at once."""
+        """Return roughly how many tasks can run at once.
+
+        A cluster that was joined counts as two at least, so that its work is divided and later workers get a share.
+        """
         if self.spec.scheduler or self._callers_client is not None:
-            return max(sum(self.client().nthreads().values()), 1)
+            roster = self._started_roster()
+            roster.refresh()
+            return max(roster.thread_count, 2)
         return self.spec.slurm_workers or len(self._assignment.gpu_by_worker)
 
     def client(self) -> Any:
         """Return the Dask client. The first call starts or joins the cluster, and waits for a worker."""
-        if self._client is None:
-            self._client = self._callers_client or cluster.connect(
-                self.spec, self._assignment.gpu_by_worker, self._stack
-            )
-            cluster.wait_for_a_worker(self._client, self.spec, self.reporter)
-            if self._is_remote or any(self._assignment.gpu_by_worker):
-                self._probe_workers(self._client)
+        self._started_roster()
         return self._client
 
-    def _probe_workers(self, client: Any) -> None:
-        """Check that the workers have this version of gpuqrs, and record the device that each will use."""
-        try:
-            answers = client.run(_probe_worker, self.spec.device)
-        except Exception as error:  # whatever unpickling raised on the worker
-            raise GpuqrsError(f"the cluster's workers cannot run gpuqrs; is it installed there? {error}") from error
-        other_versions = {version for version, _, _ in answers.values()} - {__version__}
-        if other_versions:
-            raise GpuqrsError(f"workers have gpuqrs {', '.join(sorted(other_versions))}, but this is {__version__}")
-        if not any(device for _, device, _ in answers.values()):
-            raise DeviceError(f"no worker can run on {self.spec.device}: {next(iter(answers.values()))[2]}")
-        workers = client.scheduler_info(n_workers=-1)["workers"]  # a name outlasts a restart, unlike an address
-        self._device_by_worker = {
-            workers.get(address, {}).get("name", address): device for address, (_, device, _) in answers.items()
-        }
-        worker_counts = Counter(description for _, device, description in answers.values() if device)
-        self.description = "; ".join(
-            f"{description} for {count} workers" if len(worker_counts) > 1 else description
-            for description, count in sorted(worker_counts.items())
-        )
+    def _started_roster(self) -> Roster:
+        """Return the roster of workers. The first call starts or joins the cluster, and checks its first workers."""
+        if self._roster is None:
+            gpu_by_worker = self._assignment.gpu_by_worker
+            if self._client is None:
+                self._client = self._callers_client or cluster.connect(
+                    self.spec, gpu_by_worker, self._stack, self.reporter
+                )
+            roster = Roster(self._client, self.spec, self.reporter, self._is_remote or any(gpu_by_worker))
+            roster.admit_first_workers()
+            self._roster = roster
+            self._usable_workers()
+        return self._roster
+
+    def _usable_workers(self) -> dict[str, int]:
+        """Return the threads of each worker that may take the tasks at hand, and bring `description` up to date."""
+        roster = self._started_roster()
+        workers = roster.usable_workers(self._need)
+        if roster.needs_checks:
+            self.description = roster.describe_devices() or self.description
+        return workers
 
     def _runs_in_process(self, task_count: int) -> bool:
         """Return whether this many tasks would run in the calling process, without a cluster."""
@@ -137,41 +114,55 @@ class Pool:
             return self.spec.device
         wants_gpu = any(self._assignment.gpu_by_worker) and (prefer_gpus or self.spec.device == "cuda")
         device = self.spec.device if self._is_remote or any(self._assignment.gpu_by_worker) else "cpu"
+        self._need = Need.GPU_IF_ANY if prefer_gpus else Need.DEVICE
         if not self._runs_in_process(task_count + wants_gpu):
-            self.client()
+            self._usable_workers()
         elif any(self._assignment.gpu_by_worker):
             device = device if self.spec.workers == 0 else "cpu"
             self.description = get_backend(device).description
-        wanted_devices = ("cuda",) if prefer_gpus and "cuda" in self._device_by_worker.values() else ("cuda", "cpu")
-        allowed = [
-            worker for worker, worker_device in self._device_by_worker.items() if worker_device in wanted_devices
-        ]
-        self._allowed_workers = allowed if len(allowed) < len(self._device_by_worker) else None
         if self._announced_description != self.description:
             self.reporter.say(f"device: {self.description}")
             self._announced_description = self.description
         return device
 
-    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Start `function(*args)`, and return a handle on its result for `gather`.
+    def lockstep_workers(self) -> list[str]:
+        """Return the workers that now share work that advances in lockstep, as an address for each of their threads.
 
-        The result stays on its worker, and later tasks may take the handle as an argument. Without a cluster, the
-        handle is the result itself.
+        They are those that `prepare` asked for. Without a cluster, the one worker is this process.
         """
         if self._runs_in_process(self.size):
+            return [_THIS_PROCESS]
+        return [address for address, threads in self._usable_workers().items() for _ in range(threads)]
+
+    def submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
+        """Start `function(*args)` on one of the `lockstep_workers`, and return a handle on its result for `gather`.
+
+        The result stays on that worker, and later tasks there may take the handle as an argument. Without a cluster,
+        the handle is the result itself.
+        """
+        if worker == _THIS_PROCESS:
             return function(*args)
-        return self.client().submit(function, *args, pure=False, workers=self._allowed_workers)
+        arguments = [argument.future if isinstance(argument, Submitted) else argument for argument in args]
+        return Submitted(self.client().submit(function, *arguments, pure=False, workers=[worker]), [worker])
 
     def gather(self, handles: list[Any]) -> list[Any]:
-        """Wait for the results of handles from `submit`, and return them in the same order."""
-        if self._client is None:
-            return handles
-        from distributed import KilledWorker
+        """Wait for the results of handles from `submit`, and return them in the same order.
 
-        try:
-            return self._client.gather(handles)
-        except KilledWorker as error:
-            raise GpuqrsError(f"a task failed: {WorkerLost()}") from error
+        Raise `WorkerLost` if one of their workers has left, and with it the results that it held.
+        """
+        if self._roster is None:
+            return handles
+        results = {}
+        with contextlib.closing(TasksInFlight(self._client, self._roster)) as in_flight:
+            for index, handle in enumerate(handles):
+                in_flight.add(index, handle)
+            while in_flight:
+                for index, result in in_flight.collect():
+                    if isinstance(result, WorkerLost | Stranded):
+                        self._roster.refresh(at_once=True)
+                        raise WorkerLost
+                    results[index] = result
+        return [results[index] for index in range(len(handles))]
 
     def map(
         self,
@@ -191,7 +182,7 @@ class Pool:
         chose. `is_small` says that the tasks are together less work than starting a cluster, so they count as one.
         """
         if on_any_worker:
-            self._allowed_workers = None
+            self._need = Need.ANY_WORKER
         if not tasks:
             return
         total = len(tasks)
@@ -221,8 +212,7 @@ class Pool:
         """Yield (task, result) pairs from the cluster, splitting or retrying each task that kills its workers."""
         pending, unsplittable = deque(tasks), deque[Any]()
         while pending:
-            # A few tasks per worker are in flight at once, so the scheduler holds little and a stop is prompt.
-            for task, result in self._map_on_cluster(function, pending, lambda: 3 * max(self.size, 2)):
+            for task, result in self._map_on_cluster(function, pending):
                 if not isinstance(result, WorkerLost):
                     yield task, result
                 elif parts := split(task):
@@ -230,42 +220,36 @@ class Pool:
                 else:
                     unsplittable.append(task)
         # Dask blames every task that a dead worker held, so each of these gets a last try on its own.
-        for task, result in self._map_on_cluster(function, unsplittable, lambda: 1):
+        for task, result in self._map_on_cluster(function, unsplittable, one_at_a_time=True):
             if isinstance(result, WorkerLost):
                 split(task)  # lets the caller undo what the task wrote
             yield task, result
 
     def _map_on_cluster(
-        self, function: Callable[[Any], Any], pending: deque[Any], max_in_flight: Callable[[], int]
+        self, function: Callable[[Any], Any], pending: deque[Any], one_at_a_time: bool = False
     ) -> Iterator[tuple[Any, Any]]:
-        """Run the `pending` tasks, at most `max_in_flight()` at a time, and yield (task, result) pairs.
+        """Run the `pending` tasks on whichever workers are usable at the time, and yield (task, result) pairs.
 
         The caller may add to `pending` meanwhile. A task that killed its workers has a `WorkerLost` as its result.
         """
-        from distributed import KilledWorker, as_completed
-
-        client = self.client()
-        running: dict[Any, Any] = {}
-        finished = as_completed(loop=client.loop)
-
-        def submit_pending() -> None:
-            """Submit pending tasks until the limit on tasks in flight is reached."""
-            while pending and len(running) < max_in_flight():
-                task = pending.popleft()
-                future = client.submit(function, task, pure=False, workers=self._allowed_workers)
-                running[future] = task
-                finished.add(future)
-
-        try:
-            submit_pending()
-            for future in finished:
-                task = running.pop(future)
-                try:
-                    result = future.result()
-                except KilledWorker:
-                    result = WorkerLost()
-                submit_pending()
-                yield task, result
-        finally:
-            with contextlib.suppress(Exception):  # the scheduler may be what failed
-                client.cancel(list(running))
+        client, roster = self.client(), self._started_roster()
+        stranded = deque[tuple[Any, int]]()  # tasks whose workers have left, each with the attempts that it has had
+        # Few tasks are in flight at once, so the scheduler holds little and a stop is prompt. A task that is tied to
+        # the workers checked so far cannot move to a later one, so there are still fewer of those.
+        tasks_per_thread = 2 if roster.needs_checks else 3
+        with contextlib.closing(TasksInFlight(client, roster)) as in_flight:
+            while pending or stranded or in_flight:
+                workers = self._usable_workers()
+                allowed = list(workers) if roster.needs_checks else None
+                max_in_flight = 1 if one_at_a_time else tasks_per_thread * sum(workers.values())
+                while (pending or stranded) and len(in_flight) < max_in_flight:
+                    task, attempts = stranded.popleft() if stranded else (pending.popleft(), 0)
+                    future = client.submit(function, task, pure=False, workers=allowed)
+                    in_flight.add((task, attempts + 1), Submitted(future, allowed))
+                for (task, attempts), result in in_flight.collect():
+                    if not isinstance(result, Stranded):
+                        yield task, result
+                    elif attempts < MAX_ATTEMPTS:
+                        stranded.append((task, attempts))
+                    else:
+                        yield task, WorkerLost()

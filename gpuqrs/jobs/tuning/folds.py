@@ -1,8 +1,8 @@
 """Keep folds of records loaded on the workers, and score whole populations of parameter sets on them."""
 
-import itertools
 import math
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +10,10 @@ import pyarrow as pa
 from gpuqrs._util.keys import KEY_SEPARATOR, record_keys
 from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.config.search_space import Point, SearchSpace
+from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.worker.fitness import FOLD_COLUMN, Fitness
 from gpuqrs.runtime import planning
+from gpuqrs.runtime.dispatch import MAX_ATTEMPTS, WorkerLost
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.scoring.protocols import Protocol
 
@@ -38,7 +40,9 @@ def _shard_folds(folds: list[pa.Table], workers: int) -> list[pa.Table]:
 class FoldScorer:
     """Score points of a detector's parameter space on folds of records that are spread over the workers.
 
-    `records` lists each fold's records as DATABASE/RECORD, and `worker_seconds` adds up the workers' time by kind.
+    The records are spread anew whenever a worker has joined or left, which changes no count. `records` lists each
+    fold's records as DATABASE/RECORD, `worker_seconds` adds up the workers' time by kind, and `devices` has each
+    description that the pool has had meanwhile.
     """
 
     def __init__(self, folds: list[pa.Table], space: SearchSpace, protocol: Protocol, pool: Pool, device: str) -> None:
@@ -46,9 +50,19 @@ class FoldScorer:
         self.records = [
             [key.replace(KEY_SEPARATOR, "/") for key in record_keys(signals).unique().to_pylist()] for signals in folds
         ]
-        self._shards = [
-            pool.submit(Fitness, shard, space, protocol, device) for shard in _shard_folds(folds, pool.lockstep_workers)
-        ]
+        self.devices: set[str] = set()
+        self._folds, self._fitness_args = folds, (space, protocol, device)
+        self._workers: list[str] = []
+        self._copies_by_shard: list[list[tuple[str, Any]]] = []  # a copy is a worker, and the handle on its `Fitness`
+
+    def _spread_over(self, workers: list[str]) -> None:
+        """Give each worker its shards. With fewer shards than workers, several workers get a copy of the same one."""
+        shards = _shard_folds(self._folds, len(workers))
+        self._workers, self._copies_by_shard = workers, [[] for _ in shards]
+        for k in range(max(len(shards), len(workers))):
+            worker, shard_index = workers[k % len(workers)], k % len(shards)
+            fitness = self.pool.submit(worker, Fitness, shards[shard_index], *self._fitness_args)
+            self._copies_by_shard[shard_index].append((worker, fitness))
 
     def score(self, points: list[Point | None], wanted: np.ndarray, exact: bool = True) -> np.ndarray:
         """Return (tp, fp, fn) for each point on each fold where `wanted[point, fold]`, in an array (points, folds, 3).
@@ -56,14 +70,26 @@ class FoldScorer:
         A point that is not a valid detector has NaN. Unless `exact` is set, the counts of points that share the
         starting detector's scan are estimates; see `scoring.error_estimate`.
         """
-        workers_per_shard = math.ceil(self.pool.lockstep_workers / len(self._shards))
-        chunks = slice_into_pieces(len(points), math.ceil(len(points) / workers_per_shard))
-        tasks = list(itertools.product(chunks, self._shards))
-        futures = [
-            self.pool.submit(Fitness.score, shard, points[chunk], wanted[chunk], exact) for chunk, shard in tasks
-        ]
+        for _ in range(MAX_ATTEMPTS):
+            if (workers := self.pool.lockstep_workers()) != self._workers:
+                self._spread_over(workers)
+            self.devices.add(self.pool.description)
+            try:
+                return self._score_on_shards(points, wanted, exact)
+            except WorkerLost:
+                self._workers = []
+        raise GpuqrsError(f"a task failed: {WorkerLost()}")
+
+    def _score_on_shards(self, points: list[Point | None], wanted: np.ndarray, exact: bool) -> np.ndarray:
+        """Score the points on every shard, dividing them among its copies, and return the sum of the counts."""
+        chunks, handles = [], []
+        for copies in self._copies_by_shard:
+            pieces = slice_into_pieces(len(points), math.ceil(len(points) / len(copies)))
+            for chunk, (worker, fitness) in zip(pieces, copies, strict=False):
+                chunks.append(chunk)
+                handles.append(self.pool.submit(worker, Fitness.score, fitness, points[chunk], wanted[chunk], exact))
         counts = np.zeros((*wanted.shape, 3))
-        for (chunk, _), (shard_counts, seconds) in zip(tasks, self.pool.gather(futures), strict=True):
+        for chunk, (shard_counts, seconds) in zip(chunks, self.pool.gather(handles), strict=True):
             counts[chunk] += shard_counts
             self.worker_seconds.update(seconds)
         return counts
