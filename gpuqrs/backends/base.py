@@ -215,6 +215,9 @@ class Backend(Protocol):
     def batch_samples(self) -> int:
         """Return how many input samples one batch should hold."""
 
+    def batch_decisions(self, bytes_each: int) -> int:
+        """Return how many decisions (variants times candidates) to make at once, if each needs `bytes_each` bytes."""
+
     def concurrent_threads(self, threads: int) -> int:
         """Return how many of a kernel's threads can run at the same time, and so need separate scratch space."""
 

@@ -1,17 +1,19 @@
 """Run detectors over many signals: scan their rows in batches, then decide on the candidates, all on the backend."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpuqrs._util import clock
-from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends.base import TILE, Array, Backend, StoredRows
+from gpuqrs.backends.memory import map_slices
 from gpuqrs.engine import joining
 from gpuqrs.engine.candidates import Beats, Candidates
 from gpuqrs.engine.detector import Detector
@@ -19,13 +21,16 @@ from gpuqrs.engine.joining import PointLocations
 from gpuqrs.engine.rows import RowGrid, cut_into_rows, row_width
 from gpuqrs.engine.signals import HostSignals, Segments, Signals, human_equivalent_rate
 from gpuqrs.engine.stages import FLATLINE_S, RowBatch, Trace
-from gpuqrs.errors import DeviceError
+from gpuqrs.errors import DeviceMemoryError
 from gpuqrs.filters.denoisers import Denoiser
 from gpuqrs.kernels import precompile
 
+T = TypeVar("T")
 _HALO_STEP_S = 5.0  # halos are multiples of this, so that most detectors can share a batch
 _MAX_SCANNED_SAMPLES = 1 << 28  # limits samples × scans, for the scans whose candidates are in memory at once
-_MAX_DECISIONS = 1 << 22  # limits variants × candidates, for the variants that are decided at once
+# The memory that a variant needs for each candidate, to choose and score its beats, and to label them as well
+_BYTES_PER_DECISION = 64
+_BYTES_PER_DETAILED_DECISION = 640
 
 
 class Chain(NamedTuple):
@@ -156,7 +161,7 @@ def _scan_on_one_grid(signals: Signals, chains: list[Chain], backend: Backend, d
             scan_order[row_indices] = np.arange(rows_done, rows_done + row_indices.size)
             rows_done += row_indices.size
         elif row_indices.size == 1:
-            raise DeviceError(
+            raise DeviceMemoryError(
                 f"{backend.name} is out of memory for one row of {grid.width[row_indices[0]]} samples: {memory_error}"
             )
         else:  # retry outside the handler, whose traceback would keep the arrays alive
@@ -186,67 +191,97 @@ def _expect_kernels(detector_type: type[Detector], details: bool) -> None:
         precompile.expect(detector_type.decide)
 
 
-def scan(
-    signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False
-) -> Iterator[tuple[list[int], Candidates]]:
-    """Run each distinct scan once, and yield the indices of the chains that share it, with its candidates.
+def _map_scans(
+    signals: Signals,
+    chains: Sequence[Chain],
+    backend: Backend,
+    details: bool,
+    use: Callable[[list[int], Candidates], Iterable[T]],
+) -> Iterator[T]:
+    """Run each distinct scan, and yield what `use` makes of the indices of the chains that share it and its candidates.
 
-    Scans with the same halo and species also share their uploads and first stages.
+    Scans with the same halo and species run together, and share their uploads and first stages. If they or `use` run
+    out of memory, they are repeated with fewer together.
     """
     scan_groups = _group_indices([chain.scan_key() for chain in chains])
     if backend.name == "cpu":
         for indices in scan_groups:
             _expect_kernels(type(chains[indices[0]].detector), details)
-    scans_at_once = max(_MAX_SCANNED_SAMPLES // max(int(signals.lengths.sum()), 1), 1)
+
+    def scan_together(groups: list[list[int]], part: slice) -> list[T]:
+        """Run a slice of the scans that share a grid, and let go of each one's candidates as it is used."""
+        scans = _scan_on_one_grid(signals, [chains[indices[0]] for indices in groups[part]], backend, details)
+        return [result for indices in groups[part] for result in use(indices, scans.pop(0))]
+
+    scans_at_once = _MAX_SCANNED_SAMPLES // max(int(signals.lengths.sum()), 1)
     for grid_group in _group_indices([chains[indices[0]].grid_key() for indices in scan_groups]):
-        for first in range(0, len(grid_group), scans_at_once):
-            current_groups = [scan_groups[k] for k in grid_group[first : first + scans_at_once]]
-            scans = _scan_on_one_grid(signals, [chains[indices[0]] for indices in current_groups], backend, details)
-            for indices in current_groups:
-                yield indices, scans.pop(0)
+        work = functools.partial(scan_together, [scan_groups[k] for k in grid_group])
+        yield from itertools.chain.from_iterable(map_slices(backend, work, len(grid_group), scans_at_once))
 
 
-def variant_slices(candidates: Candidates, variant_count: int) -> Iterator[slice]:
-    """Split the variants that share a scan into slices whose decisions fit in memory together."""
-    max_decisions = _MAX_DECISIONS * (1 if candidates.backend.shares_memory else 8)
-    return slice_into_pieces(variant_count, max(max_decisions // max(candidates.count, 1), 1))
+def scan(
+    signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False
+) -> Iterator[tuple[list[int], Candidates]]:
+    """Run each distinct scan, and yield the indices of the chains that share it, with its candidates."""
+    return _map_scans(signals, chains, backend, details, lambda indices, candidates: [(indices, candidates)])
 
 
-def decide(candidates: Candidates, variants: Sequence[Detector], details: bool) -> Iterator[ChainResults]:
-    """Yield the beats of variants that share one scan's candidates, for as many at a time as fit in memory."""
-    for variant_slice in variant_slices(candidates, len(variants)):
-        group, start = variants[variant_slice], clock.work_seconds()
-        beats = group[0].decide(candidates, group, details)
-        elapsed_s = candidates.scan_time_s + (clock.work_seconds() - start) / len(group)
-        yield ChainResults(list(range(variant_slice.start, variant_slice.stop)), beats, elapsed_s)
+def map_variants(
+    candidates: Candidates, work: Callable[[slice], T], variant_count: int, details: bool = False
+) -> Iterator[T]:
+    """Yield the results of `work` on slices of the variants that share a scan, as large as fit in memory.
+
+    `details` says whether `work` also labels the beats. A slice that still runs out of memory is halved and repeated.
+    """
+    backend = candidates.backend
+    max_decisions = backend.batch_decisions(_BYTES_PER_DETAILED_DECISION if details else _BYTES_PER_DECISION)
+    return map_slices(backend, work, variant_count, max_decisions // max(candidates.count, 1))
 
 
 def run(
-    signals: Signals, chains: Sequence[Chain], backend: Backend, details: bool = False, leads: np.ndarray | None = None
-) -> Iterator[ChainResults]:
-    """Run every chain on every signal, and yield the beats on the backend, for a group of chains at a time.
+    signals: Signals,
+    chains: Sequence[Chain],
+    backend: Backend,
+    collect: Callable[[ChainResults], T],
+    details: bool = False,
+    leads: np.ndarray | None = None,
+) -> Iterator[T]:
+    """Run every chain on every signal, and yield what `collect` makes of the beats of a group of chains at a time.
+
+    `collect` gets the beats on the backend, and should return only host arrays. It must have no side effects, since
+    a group that runs out of memory, in it or before it, is repeated in halves.
 
     With `details`, the beats also have labels and whatever else the detector can tell. With `leads`, the signals
     leads[k]:leads[k + 1] are the leads of one record, and are fused into list k.
     """
-    for chain_indices, candidates in scan(signals, chains, backend, details):
+
+    def decide_all(chain_indices: list[int], candidates: Candidates) -> Iterator[T]:
+        """Yield the collected beats of the variants that share one scan's candidates."""
         variants = [chains[index].detector for index in chain_indices]
         if leads is not None:
             start = clock.work_seconds() - candidates.scan_time_s
             candidates = dataclasses.replace(
                 variants[0].fuse(candidates, leads), scan_time_s=clock.work_seconds() - start
             )
-        for results in decide(candidates, variants, details):
-            yield ChainResults([chain_indices[k] for k in results.chain_indices], results.beats, results.elapsed_s)
-        del candidates
+
+        def decide(part: slice) -> T:
+            """Decide a slice of the variants together, and collect their beats."""
+            group, start = variants[part], clock.work_seconds()
+            beats = group[0].decide(candidates, group, details)
+            elapsed_s = candidates.scan_time_s + (clock.work_seconds() - start) / len(group)
+            return collect(ChainResults(chain_indices[part], beats, elapsed_s))
+
+        yield from map_variants(candidates, decide, len(variants), details)
+
+    return _map_scans(signals, chains, backend, details, decide_all)
 
 
 def detect(
     signals: Signals, chain: Chain, backend: Backend, details: bool = False, leads: np.ndarray | None = None
 ) -> Beats:
     """Run one chain on every signal as `run` does, and return its beats on the host."""
-    (results,) = run(signals, [chain], backend, details, leads)
-    return results.beats.to_host(backend)
+    (beats,) = run(signals, [chain], backend, lambda results: results.beats.to_host(backend), details, leads)
+    return beats
 
 
 def single_row_batch(samples: np.ndarray, fs: float, backend: Backend) -> RowBatch:

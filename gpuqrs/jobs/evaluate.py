@@ -38,11 +38,13 @@ def _evaluate_built_in(
         units, (signals, lead_offsets) = np.flatnonzero(needed[items[0]]), batch.signals(items)
         chains, truth = list_chains(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
         time_fractions = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
-        detected = (
-            BeatLists(decided.beats, items, units[decided.chain_indices].tolist(), decided.elapsed_s * time_fractions)
-            for decided in scanning.run(signals, chains, batch.backend, True, lead_offsets)
-        )
-        scored.extend([score_lists(lists, truth, task.keeps_beats) for lists in detected])
+
+        def score(decided: scanning.ChainResults) -> ScoredLists:
+            """Score the beats of some of the units, and bring the results to the host."""
+            decided_units, seconds = units[decided.chain_indices].tolist(), decided.elapsed_s * time_fractions
+            return score_lists(BeatLists(decided.beats, items, decided_units, seconds), truth, task.keeps_beats)
+
+        scored.extend([*scanning.run(signals, chains, batch.backend, score, True, lead_offsets)])
 
     def record_failure(item: int, error: Exception) -> None:
         """Record that the detectors could not be run on an item."""

@@ -72,11 +72,16 @@ def _noisy_signals(
 def _stress_group(task: Task[StressTrial], batch: Batch, items: np.ndarray) -> Iterator[_ListTallies | Failure]:
     """Run every unit that a group of items needs, and yield the tallies and any failures of external detectors."""
     backend, clean, truth = batch.backend, CleanGroup(batch, items), batch.truth(items, task.protocol)
+
+    def tally(decided: scanning.ChainResults) -> tuple[list[int], np.ndarray]:
+        """Match the beats of some chains, and return the chains' indices with their tallies on the host."""
+        (tallies,) = backend.download([truth.pair(decided.beats.offsets, decided.beats.sample).tallies])
+        return decided.chain_indices, tallies
+
     for noisy, units in _noisy_signals(task, clean, np.flatnonzero(task.needed[items[0]])):
         built_in = [k for k in units if task.units[k].work.variant.chain]
         chains = list_chains(task.units[k].work.variant for k in built_in)
-        for chain_indices, beats, _ in scanning.run(noisy, chains, backend, False, clean.lead_offsets):
-            (tallies,) = backend.download([truth.pair(beats.offsets, beats.sample).tallies])
+        for chain_indices, tallies in scanning.run(noisy, chains, backend, tally, False, clean.lead_offsets):
             unit_indices = [built_in[k] for k in chain_indices]
             yield _ListTallies(np.tile(items, len(chain_indices)), np.repeat(unit_indices, items.size), tallies)
         # `padded_matrix` reads the store, and so would give a batched detector the clean signals.

@@ -22,9 +22,9 @@ class CUDARuntimeError(RuntimeError):
 class Meter:
     """Track the imitated GPU's memory and pending copies, and count its work.
 
-    `counts` has uploads, downloads and their bytes, syncs, launches, plans and FFT points. `live` and `peak` are
-    allocated bytes. cuFFT finds no more than `plan_memory` bytes. `faults` maps a launch's number to the error that it
-    raises. If `recording` is a list, each kernel launch is appended to it.
+    `counts` has uploads, downloads and their bytes, syncs, launches, plans, FFT points and refusals of memory.
+    `live` and `peak` are allocated bytes. cuFFT finds no more than `plan_memory` bytes. `faults` maps a launch's number
+    to the error that it raises. If `recording` is a list, each kernel launch is appended to it.
     """
 
     def __init__(self):
@@ -54,6 +54,7 @@ class Meter:
 
     def allocate(self, array):
         if self.live + array.nbytes > self.memory:
+            self.counts["refusals"] += 1
             raise OutOfMemoryError(f"out of memory allocating {array.nbytes} bytes")
         self.live += array.nbytes
         self.peak = max(self.peak, self.live)

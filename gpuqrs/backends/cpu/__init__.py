@@ -34,6 +34,7 @@ from gpuqrs.backends.cpu.traces import padded_row_buffer
 from gpuqrs.kernels import cpu_launch
 from gpuqrs.kernels.language import Kernel
 
+_BATCH_DECISIONS = 1 << 22  # variants times candidates
 _BATCH_SAMPLES = 1 << 22  # fewer would spend more time in Python, and more would leave the cache
 _MAX_DIRECT_TAPS = 256  # longer filters are applied by FFT
 _BAND_INDICES = np.arange(BAND_ROWS)
@@ -75,6 +76,10 @@ class CpuBackend:
     def batch_samples(self) -> int:
         """Return the fixed number of input samples in a batch."""
         return _BATCH_SAMPLES
+
+    def batch_decisions(self, bytes_each: int) -> int:
+        """Return the fixed number of decisions to make at once."""
+        return _BATCH_DECISIONS
 
     def concurrent_threads(self, threads: int) -> int:
         """Return 1, since a kernel's threads run one after another."""

@@ -34,6 +34,7 @@ from gpuqrs.kernels.language import Kernel
 F = TypeVar("F", bound=Callable[..., Any])
 _BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
 _MAX_BATCH_SAMPLES = 1 << 23  # enough to fill a GPU
+_MAX_BATCH_DECISIONS = 1 << 25
 _MAX_HALVINGS = 6  # of the batch size, after running out of memory
 _OUT_OF_MEMORY_MARKERS = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
 
@@ -108,6 +109,11 @@ class CudaBackend:
             self._halvings = max(self._halvings - 1, 0)
         self._ran_out_of_memory = False
         return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _MAX_BATCH_SAMPLES) >> self._halvings
+
+    @_on_device
+    def batch_decisions(self, bytes_each: int) -> int:
+        """Return how many decisions fit in half of the device's free memory, which leaves room for other workers."""
+        return min(self._device.free_bytes() // (2 * bytes_each), _MAX_BATCH_DECISIONS)
 
     @_on_device
     def concurrent_threads(self, threads: int) -> int:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from gpuqrs._util.keys import composite_keys, factorize, is_among, record_keys
 from gpuqrs.analysis.statistics import MAX_PAIRWISE_DETECTORS
 from gpuqrs.backends.base import Backend
+from gpuqrs.backends.memory import map_slices
 from gpuqrs.jobs.worker.tasks import Task
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import read_dataset_file
@@ -68,6 +69,25 @@ def _pairs_to_compare(lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
+def _count_matches_in_slices(
+    backend: Backend, counts: np.ndarray, samples: np.ndarray, fs: np.ndarray, pairs: ListPairs
+) -> np.ndarray:
+    """Return how many beats match in each pair of lists, for as many pairs at a time as fit in memory.
+
+    List k has `counts[k]` beats at the rate `fs[k]`, and the lists lie end to end in `samples`.
+    """
+
+    def count(part: slice) -> np.ndarray:
+        """Count the matches of a slice of the pairs, with only their own lists on the backend."""
+        first, second, is_used = pairs.first[part], pairs.second[part], np.zeros(counts.size, bool)
+        is_used[first] = is_used[second] = True
+        used_samples = samples if is_used.all() else samples[np.repeat(is_used, counts)]
+        offsets = np.append(0, np.cumsum(counts * is_used))
+        return count_matches(backend, offsets, used_samples, fs, ListPairs(first, second, pairs.window))
+
+    return np.concatenate([np.empty(0, np.int64), *map_slices(backend, count, pairs.first.size, pairs.first.size)])
+
+
 def agreement_table(backend: Backend, task: Task[Any], new_lists: pa.Table, samples: list[np.ndarray]) -> pa.Table:
     """Return an `agreement` row for each pair of beat lists of which this task found at least one.
 
@@ -81,8 +101,8 @@ def agreement_table(backend: Backend, task: Task[Any], new_lists: pa.Table, samp
     first, second = _pairs_to_compare(lists)
     has_new_list = np.minimum(first, second) < new_lists.num_rows
     first, second = first[has_new_list], second[has_new_list]
-    offsets, pairs = np.append(0, np.cumsum(counts)), ListPairs(first, second, task.protocol.window)
-    matched = count_matches(backend, offsets, all_samples, lists["fs"].to_numpy(), pairs)
+    pairs = ListPairs(first, second, task.protocol.window)
+    matched = _count_matches_in_slices(backend, counts, all_samples, lists["fs"].to_numpy(), pairs)
     first_rows, second_rows = lists.take(first), lists.take(second)
     columns = [*(first_rows[name] for name in (*SIGNAL_KEY, "detector")), second_rows["lead"], second_rows["detector"]]
     return pa.table([*columns, matched, counts[first], counts[second]], SCHEMAS["agreement"].names)

@@ -70,14 +70,24 @@ class _ScannedGroup:
 
         The detectors must differ from the starting one only in how they choose among its candidates.
         """
-        for chunk in scanning.variant_slices(self.candidates, len(detectors)):
+
+        def score(chunk: slice) -> tuple[slice, np.ndarray]:
+            """Return a slice of the detectors with their counts."""
             if exact:
-                yield (
-                    chunk,
-                    _count_outcomes(self.start_detector.select_beats(self.candidates, detectors[chunk]), self.truth),
-                )
-            else:
-                yield chunk, self._estimator.counts(self.start_detector.choose(self.candidates, detectors[chunk]))
+                beats = self.start_detector.select_beats(self.candidates, detectors[chunk])
+                return chunk, _count_outcomes(beats, self.truth)
+            return chunk, self._estimator.counts(self.start_detector.choose(self.candidates, detectors[chunk]))
+
+        return scanning.map_variants(self.candidates, score, len(detectors))
+
+    def score_scans(self, detectors: list[Detector]) -> Iterator[PartialCounts]:
+        """Scan the signals again for each detector, and yield indices of the detectors with their (tp, fp, fn)."""
+
+        def score(decided: scanning.ChainResults) -> PartialCounts:
+            """Return the indices of some of the detectors with their counts."""
+            return decided.chain_indices, _count_outcomes(decided.beats, self.truth)
+
+        return scanning.run(self.signals, list(map(scanning.Chain, detectors)), self.truth.backend, score)
 
 
 class Fitness:
@@ -139,9 +149,8 @@ class Fitness:
         for group in self._scanned_groups(fold):
             for chunk, counts in group.score_decisions([detectors[k] for k in reusing], exact):
                 yield reusing[chunk], counts
-            chains = [scanning.Chain(detectors[k]) for k in rescanning]
-            for chain_indices, beats, _ in scanning.run(group.signals, chains, group.truth.backend):
-                yield [rescanning[k] for k in chain_indices], _count_outcomes(beats, group.truth)
+            for indices, counts in group.score_scans([detectors[k] for k in rescanning]):
+                yield [rescanning[k] for k in indices], counts
 
     def _score_external(self, methods: dict[int, Method], fold: int) -> Iterator[PartialCounts]:
         """Yield the counts of external detectors, keyed by their points' indices, on a fold; raise if one fails."""
