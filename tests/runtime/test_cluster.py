@@ -3,10 +3,12 @@
 import contextlib
 import datetime
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import psutil
@@ -337,3 +339,17 @@ def test_the_kubernetes_manifest_has_what_the_operator_needs():
     assert f"--nworkers={worker['resources']['limits']['cpu']}" in worker["args"]
     for ports in (scheduler["ports"], spec["scheduler"]["service"]["ports"]):
         assert {port["name"] for port in ports} == {"tcp-comm", "http-dashboard"}
+
+
+def test_the_kubernetes_manifest_names_this_version():
+    spec = yaml.safe_load((TESTS.parent / "cluster/kubernetes.yaml").read_text())["spec"]
+    images = {container["image"] for role in ("worker", "scheduler") for container in spec[role]["spec"]["containers"]}
+    assert images == {f"gpuqrs:{gpuqrs.__version__}"}
+
+
+def test_the_image_has_the_extras_that_workers_need():
+    dockerfile = (TESTS.parent / "cluster/Dockerfile").read_text()
+    cuda_extra = re.search(r"ARG CUDA_EXTRA=(\w+)", dockerfile)[1]
+    extras = set(re.search(r"/src\[(.+)\]", dockerfile)[1].replace("${CUDA_EXTRA}", cuda_extra).split(","))
+    declared = tomllib.loads((TESTS.parent / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert {"cuda13", "cluster", "formats", "s3"} <= extras <= declared.keys()
