@@ -47,7 +47,7 @@ def _probe_worker(device: str) -> tuple[str, str, str]:
     """
     try:
         backend = get_backend(device)
-    except DeviceError as error:
+    except GpuqrsError as error:
         return __version__, "", str(error)
     return __version__, backend.name, backend.description
 
