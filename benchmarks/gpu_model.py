@@ -1,0 +1,108 @@
+"""Model a GPU's time on five workloads, from their launches on one CPU core. No GPU is used or timed.
+
+Without options, this prints a table of kernels for each workload and detector, and writes the summary into
+docs/performance.md, which explains the model. With any option, the docs stay as they are.
+"""
+
+import argparse
+import ctypes
+import json
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from benchmarks.common import DATA, print_table, publish
+from benchmarks.gpu_cost import Profile, combine_runs
+from benchmarks.gpu_node import JOB_OPTIONS, modelled_node
+from benchmarks.gpu_workloads import DETECTORS, WORKLOADS, Workload
+
+_TIMED_RUNS = 2
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's options for `mallopt`
+_SUMMARY_HEADINGS = ["workload", "detector", "launches", "one core, ms", "GPU model, ms", "model ÷ one core"]
+
+
+def _keep_freed_memory() -> None:
+    """Make the allocator reuse freed arrays, as a worker's does, so that launches are not charged for page faults."""
+    for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+        ctypes.CDLL(None).mallopt(option, 1 << 30)
+
+
+def profile_job(workload: Workload, detector: str, store: Path) -> Profile:
+    """Run a workload once to time its kernels' threads, and then to time its launches, and return its profile."""
+
+    def run(times_threads: bool) -> Profile:
+        """Run the job into a new result folder."""
+        with tempfile.TemporaryDirectory() as out, modelled_node(times_threads) as profile:
+            results = workload.job(store, out, **workload.options(detector), **JOB_OPTIONS)
+            if failures := results.failures:
+                raise SystemExit(f"the job failed on some signals, so it cannot be modelled: {failures[0]}")
+        return profile
+
+    return combine_runs(run(True), [run(False) for _ in range(_TIMED_RUNS)])
+
+
+def profile_workloads(names: Sequence[str], detectors: Sequence[str]) -> Iterator[tuple[str, str, Profile]]:
+    """Yield the workload's name, the detector and the profile of each pair, building each store once."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            workload = WORKLOADS[name]
+            store = Path(folder, workload.build_store.__name__)
+            if not store.exists():
+                workload.build_store(store)
+            for detector in detectors:
+                yield name, detector, profile_job(workload, detector, store)
+
+
+def _launch_count(profile: Profile) -> str:
+    """Format the number of launches on the device."""
+    return f"{sum(call.launches for call in profile.calls if not call.on_host):,}"
+
+
+def print_kernels(profile: Profile) -> None:
+    """Print a row for each kernel and primitive, and rows for the waits and copies, which add up to the model."""
+    rows = []
+    for name, kernel in profile.by_kernel().items():
+        most_threads = max(call.threads for call in kernel.calls)
+        longest_s = max(call.longest_thread_s for call in kernel.calls)
+        threads = [f"{most_threads:,}", f"{1e6 * longest_s:,.1f}"] if longest_s else ["", ""]
+        rows.append([name, _launch_count(kernel), *threads, f"{1e3 * kernel.cpu_s:,.2f}", f"{1e3 * kernel.gpu_s:,.2f}"])
+    rows += [
+        [f"{profile.synchronisations:,} synchronisations", "", "", "", "", f"{1e3 * profile.synchronisation_s:,.2f}"],
+        [f"{profile.moved_bytes / 1e6:,.1f} MB moved", "", "", "", "", f"{1e3 * profile.transfer_s:,.2f}"],
+        ["total", _launch_count(profile), "", "", f"{1e3 * profile.cpu_s:,.2f}", f"{1e3 * profile.gpu_s:,.2f}"],
+    ]
+    print_table(["kernel", "launches", "most threads", "longest thread, µs", "one core, ms", "GPU model, ms"], rows)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Model the chosen workloads, and print them as JSON or as tables."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_model", description=__doc__)
+    parser.add_argument("--json", action="store_true", help="print only a list of {workload, detector, cpu_ms, gpu_ms}")
+    parser.add_argument("--workload", nargs="+", choices=WORKLOADS, help="model only these workloads")
+    parser.add_argument("--detector", nargs="+", choices=DETECTORS, help="model only these detectors")
+    options = parser.parse_args(arguments)
+    if options.workload != ["short"] and not any(DATA.glob("mitdb/*.hea")):
+        parser.error(f"{DATA} has no mitdb; run `make data`, or set GPUQRS_TEST_DATA")
+    _keep_freed_memory()
+    profiles = profile_workloads(options.workload or list(WORKLOADS), options.detector or DETECTORS)
+    if options.json:
+        results = [
+            {"workload": name, "detector": detector, "cpu_ms": 1e3 * profile.cpu_s, "gpu_ms": 1e3 * profile.gpu_s}
+            for name, detector, profile in profiles
+        ]
+        print(json.dumps(results, indent=2))
+        return
+    rows = []
+    for name, detector, profile in profiles:
+        print(f"{name}, {detector}\n")
+        print_kernels(profile)
+        times = [f"{1e3 * profile.cpu_s:,.0f}", f"{1e3 * profile.gpu_s:,.0f}", f"{profile.gpu_s / profile.cpu_s:.2f}"]
+        rows.append([f"`{name}`", f"`{detector}`", _launch_count(profile), *times])
+    if options.workload or options.detector:
+        print_table(_SUMMARY_HEADINGS, rows)
+    else:
+        publish("performance.md", "gpu model", _SUMMARY_HEADINGS, rows)
+
+
+if __name__ == "__main__":
+    main()
