@@ -14,12 +14,12 @@ from benchmarks.gpu_threads import run_timing_threads
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Points, StoredRows
 from gpuqrs.backends.cpu import CpuBackend
-from gpuqrs.backends.cuda import Gpu
+from gpuqrs.backends.cuda import Gpu, routes
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.kernels.cpu_launch import loop_of
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.runtime import gpu_assignment
+from gpuqrs.runtime import gpu_assignment, pool
 from gpuqrs.runtime.pool import Pool
 
 NODE_CORES = 16
@@ -29,7 +29,7 @@ _CPU = CpuBackend()  # does the computing for every stand-in
 
 # These follow `CudaBackend`, which cannot be imported without CuPy.
 _BATCH_SAMPLES = 1 << 23
-_MAX_DIRECT_TAPS = 64
+_BATCH_DECISIONS = 1 << 25
 _FFT_CHUNK_SAMPLES = 1 << 21
 _FFT_LAUNCHES = 6  # for a chunk: cut into frames, transform, multiply, transform back, scale and join
 _WAITING_PRIMITIVES = ("flatnonzero", "peaks", "crossings")  # the host waits for the number of results
@@ -48,8 +48,8 @@ def _launches_for_points(x: np.ndarray, rate_hz: float, points: Points, *_: Any,
 # For each primitive that is not always one launch on CUDA, the number of launches given its arguments
 _LAUNCH_COUNTS: dict[str, Callable[..., int]] = {
     "slope": lambda stored_rows, widths, flatline_samples, resampler=None: 2 if resampler else 1,
-    "convolve": lambda x, taps: _fft_launches(x) if taps.size > _MAX_DIRECT_TAPS else 1,
-    "bank_energy": lambda x, bank, widths: _fft_launches(x),
+    "convolve": lambda x, taps: 1 if routes.is_filter_direct("auto", taps) else _fft_launches(x),
+    "bank_energy": lambda x, bank, widths: 1 if routes.is_bank_direct("auto", bank, widths) else _fft_launches(x),
     "block_peak": lambda x, block_samples, reach_blocks: 2 if reach_blocks else 1,
     "guided": lambda *_: 2,
     "peaks": lambda *_: 3,
@@ -63,7 +63,7 @@ _LAUNCH_COUNTS: dict[str, Callable[..., int]] = {
     "concatenate": lambda arrays: int(len(arrays) > 1),
 }
 _WITHOUT_LAUNCHES = (
-    *("batch_samples", "concurrent_threads", "shrink", "evaluate", "first_row"),
+    *("batch_samples", "batch_decisions", "concurrent_threads", "shrink", "evaluate", "first_row"),
     *("staging", "upload", "put", "download", "empty"),
 )
 
@@ -141,6 +141,10 @@ class RecordingDevice(RecordingHost):
         """Return the number of samples in a batch on a GPU with ample memory."""
         return _BATCH_SAMPLES
 
+    def batch_decisions(self, bytes_each: int) -> int:
+        """Return the number of decisions that are made at once on a GPU with ample memory."""
+        return _BATCH_DECISIONS
+
     def concurrent_threads(self, threads: int) -> int:
         """Return `threads`, since on a GPU all of them may run at once."""
         return threads
@@ -192,9 +196,10 @@ def modelled_node(times_threads: bool = False) -> Iterator[Profile]:
         mock.patch("gpuqrs.backends.cuda.list_gpus", lambda: [NODE_GPU]),
     ):
         assignment = gpu_assignment.plan_local_workers(Cluster(device="cuda"))
+    gpu_worker_count = sum(map(bool, assignment.gpu_by_worker))
     with (
         mock.patch.object(gpu_assignment, "plan_local_workers", lambda spec: assignment),
-        mock.patch.object(Pool, "lockstep_workers", sum(map(bool, assignment.gpu_by_worker))),
+        mock.patch.object(Pool, "lockstep_workers", lambda _: [pool.THIS_PROCESS] * gpu_worker_count),
         mock.patch("gpuqrs.backends.cuda.open_backend", lambda: RecordingDevice(profile, times_threads)),
         mock.patch("gpuqrs.backends.cpu.CpuBackend", lambda: RecordingHost(profile)),
         mock.patch("gpuqrs.jobs.worker.selfcheck._trials", lambda *_: []),

@@ -13,7 +13,7 @@ from gpuqrs.runtime.dispatch import MAX_ATTEMPTS, Stranded, Submitted, TasksInFl
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.runtime.roster import Need, Roster
 
-_THIS_PROCESS = "this process"  # in place of a worker's address
+THIS_PROCESS = "this process"  # in place of a worker's address
 SPLIT_PART_COUNT = 8  # a task that has killed its workers is split into this many parts
 SplitTask = Callable[[Any], Sequence[Any]]  # returns the parts of a task, or none if it cannot be split
 
@@ -131,7 +131,7 @@ class Pool:
         They are those that `prepare` asked for. Without a cluster, the one worker is this process.
         """
         if self._runs_in_process(self.size):
-            return [_THIS_PROCESS]
+            return [THIS_PROCESS]
         return [address for address, threads in self._usable_workers().items() for _ in range(threads)]
 
     def submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -140,7 +140,7 @@ class Pool:
         The result stays on that worker, and later tasks there may take the handle as an argument. Without a cluster,
         the handle is the result itself.
         """
-        if worker == _THIS_PROCESS:
+        if worker == THIS_PROCESS:
             return function(*args)
         arguments = [argument.future if isinstance(argument, Submitted) else argument for argument in args]
         return Submitted(self.client().submit(function, *arguments, pure=False, workers=[worker]), [worker])

@@ -38,7 +38,16 @@ def moody(signal, fs):
 def test_a_detector_that_fails_on_a_record(few, tmp_path, fault, reason):
     (tmp_path / "mine.py").write_text(MINE.format(fault))
     timeout_s = 2 if "sleep" in fault else 60  # a busy machine must not turn another fault into a timeout
-    args = ("--detector", "mine:moody,riesz", "--timeout", timeout_s, "--records", "sinus,ectopic-noisy", "--out", "out")
+    args = (
+        "--detector",
+        "mine:moody,riesz",
+        "--timeout",
+        timeout_s,
+        "--records",
+        "sinus,ectopic-noisy",
+        "--out",
+        "out",
+    )
     done = run_command("evaluate", few, *args, "--workers", 0, cwd=tmp_path, expect=1)
     assert reason in done.stderr
     assert "incomplete: the totals of mine:moody leave out 1" in done.stdout
