@@ -1,7 +1,6 @@
 """Time each thread of a kernel's launch on the CPU, to find the longest. This needs Linux."""
 
 import functools
-import inspect
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuqrs.backends.cuda.kernels import BLOCK
-from gpuqrs.kernels.cpu import jit
-from gpuqrs.kernels.cpu_launch import Loop, loop_of
+from gpuqrs.kernels.cpu_launch import Loop
 from gpuqrs.kernels.cuda.statements import uses_block_range
 from gpuqrs.kernels.language import Kernel
 
@@ -48,27 +46,13 @@ def _read_clock_ns(_typing_context: Any, _clock_id: Any) -> Any:
     return types.int64(types.int32), generate
 
 
-class _TimedLoop(Loop):
-    """Hold a loop over a kernel's threads that also keeps each thread's least time so far.
+@functools.cache
+def _timed_loop_of(kernel: Kernel[...]) -> Loop:
+    """Return a loop over a kernel's threads that also keeps each thread's least time so far.
 
     Its `entry` takes a clock's id and an array of nanoseconds, and then the plain loop's flat arguments.
     """
-
-    def __init__(self, kernel: Kernel[...]) -> None:
-        function, name = kernel.function, f"timed_{kernel.function.__name__}"
-        self._globals = {"body": jit.inner(function), "read_clock_ns": _read_clock_ns, "__name__": function.__module__}
-        self._flat_arguments = []
-        rebuilt = [self._flatten(parameter, kind) for parameter, kind in kernel.parameters.items()]
-        source = _TEMPLATE.format(
-            name=name,
-            flat_parameters=", ".join(f"flat{k}" for k in range(len(self._flat_arguments))),
-            rebuilt_arguments=", ".join(rebuilt),
-        )
-        exec(compile(source, inspect.getfile(function), "exec"), self._globals)
-        self.entry, self.flatten = jit.Entry(self._globals[name]), loop_of(kernel).flatten
-
-
-_timed_loop_of = functools.cache(_TimedLoop)
+    return Loop(kernel, _TEMPLATE, read_clock_ns=_read_clock_ns)
 
 
 def run_timing_threads(kernel: Kernel[...], threads: int, arguments: Sequence[Any]) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 import gpuqrs
 from gpuqrs.detectors.registry import DETECTORS
+from gpuqrs.kernels.types import SAMPLE_TYPES
 
 FS = 250
 DURATION_S = 310  # the nst schedule adds no noise in the first five minutes
@@ -17,7 +18,7 @@ def main() -> None:
     time_s = np.arange(DURATION_S * FS) / FS
     beats = np.arange(FS // 2, DURATION_S * FS, FS)
     pulses = 200 * np.exp(-(((time_s % 1 - 0.5) / 0.015) ** 2)) + 3 * np.sin(70 * time_s)
-    for dtype in (np.int16, np.float32, np.float64):
+    for dtype in SAMPLE_TYPES:
         record = np.column_stack([pulses, -pulses]).astype(dtype), FS, beats
         for detector in DETECTORS:
             gpuqrs.annotate(pulses.astype(dtype), FS, detector)

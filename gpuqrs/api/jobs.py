@@ -11,8 +11,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from gpuqrs._util.files import PathOrUrl
 from gpuqrs.api.docstrings import document_options
-from gpuqrs.api.options import COMMON_KEYWORDS, COMMON_OPTIONS, PathOrUrl, Sources, cluster_keys, make_spec
+from gpuqrs.api.options import COMMON_KEYWORDS, COMMON_OPTIONS, Sources, cluster_keys, make_spec
 from gpuqrs.api.results import Results, StoreContents
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster, PythonOnly

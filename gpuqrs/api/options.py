@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuqrs._util.files import PathOrUrl
 from gpuqrs.config.cluster import Cluster, PythonOnly
 from gpuqrs.config.options import Option, Spec
 from gpuqrs.config.recording import Recording
@@ -18,7 +19,6 @@ from gpuqrs.config.specs import Named
 from gpuqrs.errors import InputError
 from gpuqrs.optimize.problems import Problem
 
-PathOrUrl = str | os.PathLike[str]
 Source = PathOrUrl | Recording | tuple[ArrayLike, float] | tuple[ArrayLike, float, ArrayLike | None]
 Sources = Source | Iterable[Source] | Mapping[str, Source]
 SpecT = TypeVar("SpecT", bound=Spec)

@@ -22,11 +22,12 @@ from gpuqrs.engine.signals import HostSignals, MatrixSignals, Signals
 from gpuqrs.errors import InputError, SignalWarning, check_choice, check_range
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.filters.denoisers import Denoiser
+from gpuqrs.kernels.types import SAMPLE_TYPES
 from gpuqrs.plugins import peers
 from gpuqrs.plugins.external import detect_with_peer
 from gpuqrs.species import HUMAN
 
-_KERNEL_DTYPES = {np.dtype(dtype) for dtype in (np.int16, np.float32, np.float64)}
+_KERNEL_DTYPES = {np.dtype(dtype) for dtype in SAMPLE_TYPES}
 _MAX_LEADS = 32  # a matrix with at most this many columns, and more rows, is taken for (samples, leads)
 _STRETCH_KINDS = {"unreadable": UNREADABLE, "pauses": PAUSE, "fibrillation": FIBRILLATION}
 

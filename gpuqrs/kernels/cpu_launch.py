@@ -24,11 +24,12 @@ from gpuqrs.kernels.types import (
     scalar_type_of,
 )
 
-_TEMPLATE = """
+_LOOP_TEMPLATE = """
 def {name}(threads, {flat_parameters}):
     for thread in range(threads):
         body(thread, {rebuilt_arguments})
-
+"""
+_FLATTEN_TEMPLATE = """
 def flatten(threads, {parameters}):
     return int(threads), {flat_arguments}
 """
@@ -39,14 +40,16 @@ class Loop:
 
     Numba is quickest to call with plain arrays and numbers. So `flatten` takes the kernel's arguments apart, and the
     loop, `entry`, makes spans and bundles of them again. Both are generated from the kernel's annotations.
+
+    A profiler may give another `template` for the loop, with the `extra_globals` that it uses.
     """
 
-    def __init__(self, kernel: Kernel[...]) -> None:
+    def __init__(self, kernel: Kernel[...], template: str = _LOOP_TEMPLATE, **extra_globals: Any) -> None:
         function, name = kernel.function, kernel.function.__name__
-        self._globals: dict[str, Any] = {"body": jit.inner(function), "__name__": function.__module__}
+        self._globals: dict[str, Any] = {"body": jit.inner(function), "__name__": function.__module__, **extra_globals}
         self._flat_arguments: list[str] = []
         rebuilt = [self._flatten(parameter, kind) for parameter, kind in kernel.parameters.items()]
-        source = _TEMPLATE.format(
+        source = (template + _FLATTEN_TEMPLATE).format(
             name=name,
             flat_parameters=", ".join(f"flat{k}" for k in range(len(self._flat_arguments))),
             rebuilt_arguments=", ".join(rebuilt),

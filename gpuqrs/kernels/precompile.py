@@ -21,7 +21,7 @@ from gpuqrs import limits
 from gpuqrs.kernels import cpu_launch
 from gpuqrs.kernels.cpu import jit, locks
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.kernels.types import has_samples, is_scratch
+from gpuqrs.kernels.types import is_scratch, takes_samples
 
 _MOST_PROCESSES = 7  # for a machine; each takes about 300 MB
 _expected: dict[Any, bool] = {}  # whether background processes have been given each one's kernels
@@ -82,7 +82,7 @@ def _start_processes() -> None:
     seen: set[int] = set()
     kernels = [kernel for item in new for kernel in reachable_kernels(item, seen)]
     # The type of the samples is not known here, so the job compiles the few kernels that take them.
-    functions = [kernel.function for kernel in kernels if not any(map(has_samples, kernel.parameters.values()))]
+    functions = [kernel.function for kernel in kernels if not takes_samples(kernel.parameters)]
     # The job starts with the first kernel, so the background starts with the last, and they meet only once.
     names = [f"{function.__module__}:{function.__name__}" for function in reversed(functions)]
     search_path = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]))

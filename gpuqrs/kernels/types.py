@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import inspect
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -104,11 +104,16 @@ def is_scratch(kind: KernelType) -> bool:
     return isinstance(kind, ArrayOf) and kind.scratch > 0
 
 
-def has_samples(kind: KernelType) -> bool:
+def _has_samples(kind: KernelType) -> bool:
     """Return whether a type is, or contains, a `SampleArray`, whose item type is known only at launch."""
     if isinstance(kind, ArrayOf):
         return kind.item is None
-    return is_bundle(kind) and any(map(has_samples, fields_of(kind).values()))
+    return is_bundle(kind) and any(map(_has_samples, fields_of(kind).values()))
+
+
+def takes_samples(parameters: Mapping[str, KernelType]) -> bool:
+    """Return whether a function with these parameters takes a `SampleArray`, and so has a form for each sample type."""
+    return any(map(_has_samples, parameters.values()))
 
 
 @functools.cache

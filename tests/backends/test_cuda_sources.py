@@ -18,10 +18,11 @@ from gpuqrs.backends.base import NEURON_GROUP
 from gpuqrs.backends.cuda import describe_installation
 from gpuqrs.backends.cuda import kernels as declared
 from gpuqrs.backends.cuda.kernels import HAND_WRITTEN_KERNELS
-from gpuqrs.backends.cuda.sources import entry_name, module_name, module_source, takes_samples
+from gpuqrs.backends.cuda.sources import entry_name, module_name, module_source
 from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.filters.riesz import RieszProblem
 from gpuqrs.kernels.language import KERNELS
+from gpuqrs.kernels.types import takes_samples
 from helpers import need_program, skip_or_fail
 
 ON_GPU = {"device": "cuda", "workers": 0, "progress": False}
@@ -169,7 +170,9 @@ def test_every_kernel_compiles_with_nvrtc_and_uses_no_local_memory(exercised, ar
     all_kernels = architecture in (min(ARCHITECTURES), max(ARCHITECTURES))
     chosen = package_kernels() if all_kernels else HAND_WRITTEN_KERNELS
     sample_types = {True: (np.int16, np.float32, np.float64) if all_kernels else (np.int16,), False: (None,)}
-    modules = {(module_name(kernel), sample) for kernel in chosen for sample in sample_types[takes_samples(kernel)]}
+    modules = {
+        (module_name(kernel), sample) for kernel in chosen for sample in sample_types[takes_samples(kernel.parameters)]
+    }
     reports = local_memory_by_nvrtc([(module_source(*module), architecture) for module in modules])
     assert {name for report in reports for name in report} >= set(map(entry_name, chosen))
     assert {name: size for report in reports for name, size in report.items() if size} == {}

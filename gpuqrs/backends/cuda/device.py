@@ -12,11 +12,11 @@ import numpy as np
 from gpuqrs._util import clock
 from gpuqrs.backends.base import Array
 from gpuqrs.backends.cuda.kernels import BLOCK
-from gpuqrs.backends.cuda.sources import AnyKernel, entry_name, module_name, module_source, takes_samples
+from gpuqrs.backends.cuda.sources import AnyKernel, entry_name, module_name, module_source
 from gpuqrs.kernels.cuda.declarations import flatten, sample_type
 from gpuqrs.kernels.cuda.statements import uses_block_range
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.kernels.types import is_scratch
+from gpuqrs.kernels.types import is_scratch, takes_samples
 
 # The fractions of the device's memory that the two caches may take, since other workers use it too.
 _CONSTANTS_FRACTION = 1 / 64
@@ -79,7 +79,7 @@ class Device:
             blocks = min(blocks, _MAX_BLOCKS_WITH_SCRATCH)
         scratch_threads = min(threads, blocks * BLOCK)
         flat_arguments += [cupy.empty(scratch_threads * kind.scratch, kind.item) for kind in scratch_types]
-        sample = next(filter(None, map(sample_type, kinds, arguments))) if takes_samples(kernel) else None
+        sample = next(filter(None, map(sample_type, kinds, arguments))) if takes_samples(kernel.parameters) else None
         return functools.partial(self._function(kernel, sample), (blocks,), (BLOCK,), tuple(flat_arguments))
 
     def repeat(self, launches: Sequence[Callable[[], None]], times: int) -> None:

@@ -11,7 +11,7 @@ from gpuqrs.backends.cuda.kernels import HAND_WRITTEN_KERNELS, HandWrittenKernel
 from gpuqrs.backends.gaps import bridge_slope_at
 from gpuqrs.kernels.cuda.translation import Module, name_of
 from gpuqrs.kernels.language import KERNELS, Kernel
-from gpuqrs.kernels.types import has_samples
+from gpuqrs.kernels.types import takes_samples
 
 AnyKernel = Kernel[...] | HandWrittenKernel[...]
 
@@ -31,11 +31,6 @@ def entry_name(kernel: AnyKernel) -> str:
     return f"run_{kernel.name if isinstance(kernel, HandWrittenKernel) else name_of(kernel.function)}"
 
 
-def takes_samples(kernel: AnyKernel) -> bool:
-    """Return whether a kernel takes stored samples, and so is compiled once for each of their number types."""
-    return any(map(has_samples, kernel.parameters.values()))
-
-
 @functools.cache
 def module_source(name: str, sample_type: Any) -> str:
     """Return the C++ source of the CUDA module called `name`.
@@ -46,7 +41,7 @@ def module_source(name: str, sample_type: Any) -> str:
     all_kernels: list[AnyKernel] = [*KERNELS, *HAND_WRITTEN_KERNELS]
     module_kernels = [kernel for kernel in all_kernels if module_name(kernel) == name]
     for kernel in module_kernels:
-        if isinstance(kernel, Kernel) and takes_samples(kernel) == bool(sample_type):
+        if isinstance(kernel, Kernel) and takes_samples(kernel.parameters) == bool(sample_type):
             module.add_kernel(kernel)
     if isinstance(module_kernels[0], Kernel):
         return _read_source("common.cuh") + module.source()
@@ -58,6 +53,6 @@ def module_source(name: str, sample_type: Any) -> str:
     for kernel in module_kernels:
         assert isinstance(kernel, HandWrittenKernel)
         entry = module.declarations.entry(entry_name(kernel), kernel.parameters, f"{kernel.name}({{}});")
-        if takes_samples(kernel) == bool(sample_type):
+        if takes_samples(kernel.parameters) == bool(sample_type):
             module.entries.append(entry)
     return _read_source("common.cuh") + module.source(_read_source("rows.cuh") + _read_source(f"{name}.cu"))

@@ -23,6 +23,12 @@ def _file_digest(path: Path) -> bytes:
     return hashlib.sha256(path.read_bytes()).digest()
 
 
+@functools.cache
+def _support_digests() -> list[bytes]:
+    """Return the digests of the source files in this folder, on which all compiled code depends."""
+    return [_file_digest(path) for path in sorted(Path(__file__).parent.glob("*.py"))]
+
+
 def _code_parts(code: types.CodeType) -> Iterator[Any]:
     """Yield the bytecode, names and constants of a code object, and of those nested in it."""
     yield code.co_code, code.co_names
@@ -74,5 +80,4 @@ def _callable_dependencies(value: Any, seen: set[int]) -> Iterator[Any]:
 
 def digest_of(function: Callable[..., Any]) -> str:
     """Return a short digest of a function, of all that it uses, and of the source files in this folder."""
-    support = [_file_digest(path) for path in sorted(Path(__file__).parent.glob("*.py"))]
-    return hashlib.sha256(repr([*support, *_dependencies(function, (), set())]).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr([*_support_digests(), *_dependencies(function, (), set())]).encode()).hexdigest()[:16]

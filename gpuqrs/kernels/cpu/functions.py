@@ -17,10 +17,10 @@ from gpuqrs.kernels.types import (
     converter_for,
     dtype_of,
     fields_of,
-    has_samples,
     is_bundle,
     is_number,
     parameters_of,
+    takes_samples,
 )
 
 
@@ -63,7 +63,7 @@ class DeviceFunction:
     @property
     def is_generic(self) -> bool:
         """Return whether the function takes a `SampleArray`, and so is compiled for the types of each call."""
-        return any(map(has_samples, self.parameters.values()))
+        return takes_samples(self.parameters)
 
     @functools.cached_property
     def compiled(self) -> Any:

@@ -15,7 +15,7 @@ from gpuqrs.kernels.cuda.arithmetic import UNSIGNED, Value, as_index, cast
 from gpuqrs.kernels.cuda.declarations import Declarations, UnsupportedCode, identifier
 from gpuqrs.kernels.cuda.expressions import Access, Expressions, Translated, without_scratch
 from gpuqrs.kernels.cuda.variables import Bindings, Variables, join, types_differ
-from gpuqrs.kernels.types import fields_of, has_samples, is_bundle, is_number, parameters_of
+from gpuqrs.kernels.types import fields_of, is_bundle, is_number, parameters_of, takes_samples
 
 
 def uses_block_range(function: Callable[..., Any]) -> bool:
@@ -246,7 +246,7 @@ class FunctionTranslator:
         """Translate a `return` statement."""
         if any(loop.is_shared for loop in self._loops):
             raise UnsupportedCode("a loop over `block_range` cannot be left early")
-        if any(map(has_samples, self._variables.parameters.values())) and self._variables.types_are_final:
+        if takes_samples(self._variables.parameters) and self._variables.types_are_final:
             self._check_exact_result(value)
         self._variables.current = None
         return f"return {cast(value, self._result_type)};"

@@ -11,7 +11,7 @@ from gpuqrs.kernels.cuda.declarations import Declarations, UnsupportedCode
 from gpuqrs.kernels.cuda.expressions import Translated
 from gpuqrs.kernels.cuda.statements import FunctionTranslator, located, uses_block_range
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.kernels.types import SAMPLE_TYPES, has_samples
+from gpuqrs.kernels.types import SAMPLE_TYPES, takes_samples
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -71,5 +71,5 @@ class Module:
 
 def check_kernel(kernel: Kernel[...]) -> None:
     """Raise a SyntaxError if a kernel is outside the kernel language, so that the CPU refuses what CUDA would."""
-    for sample_type in SAMPLE_TYPES if any(map(has_samples, kernel.parameters.values())) else (None,):
+    for sample_type in SAMPLE_TYPES if takes_samples(kernel.parameters) else (None,):
         Module(sample_type).add_kernel(kernel)
