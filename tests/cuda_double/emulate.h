@@ -2,6 +2,7 @@
 // -DREAL_THREADS operating-system threads, which is what the sanitizers understand.
 #include <math.h>
 
+#include <algorithm>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
@@ -20,7 +21,7 @@
 #define __shared__ static
 
 #define CHECK(condition) \
-    if (!(condition)) std::fprintf(stderr, "%s failed in %s\n", #condition, launched), std::abort()
+    if (count_step(), !(condition)) std::fprintf(stderr, "%s failed in %s\n", #condition, launched), std::abort()
 
 struct Index { unsigned x; };
 static Index gridDim;
@@ -36,6 +37,7 @@ inline float __int_as_float(int bits) { float value; std::memcpy(&value, &bits, 
 static thread_local Index threadIdx, blockIdx;
 static pthread_barrier_t barrier;
 inline void __syncthreads() { pthread_barrier_wait(&barrier); }
+inline void count_step() {}
 
 inline void run_grid(unsigned blocks, unsigned threads, const std::function<void()>& kernel) {
     pthread_barrier_init(&barrier, nullptr, threads);
@@ -61,6 +63,11 @@ static char stacks[1024][1 << 15];
 static bool made[1024], finished[1024], on_fibre;
 static const std::function<void()>* running;
 
+// A step is one use of an array. `most_steps` is the count of the longest thread in the last launch.
+static long long steps[1024], most_steps;
+extern "C" long long longest_thread_steps() { return most_steps; }
+inline void count_step() { steps[threadIdx.x]++; }
+
 __attribute__((noinline)) static void __syncthreads() {
     if (!on_fibre) std::abort();  // thread 0 reached no barrier, so not all of the block reaches this one
     if (!_setjmp(fibres[threadIdx.x])) _longjmp(scheduler, 1);
@@ -82,7 +89,7 @@ __attribute__((noinline)) static void resume(unsigned t) {
 }
 
 inline void run_grid(unsigned blocks, unsigned threads, const std::function<void()>& kernel) {
-    running = &kernel;
+    running = &kernel, most_steps = 0;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
         on_fibre = true;
         resume(0);
@@ -91,6 +98,7 @@ inline void run_grid(unsigned blocks, unsigned threads, const std::function<void
         while (on_fibre && !finished[0])
             for (unsigned t = 0; t < threads; t++)
                 if (!finished[t]) resume(t);
+        for (unsigned t = 0; t < threads; t++) most_steps = std::max(most_steps, std::exchange(steps[t], 0));
     }
 }
 #endif

@@ -62,12 +62,24 @@ def replay(sources, sanitizer, launches):
     return subprocess.run(command, input=b"".join(launches), capture_output=True, env=environment, timeout=300)
 
 
+def load_library(source):
+    """Compile CUDA source into a shared library, and load it."""
+    library = ctypes.CDLL(str(build(source, "-O1", "-U_FORTIFY_SOURCE", "-fPIC", link=["-shared"])))
+    library.signature_of.restype, library.longest_thread_steps.restype = ctypes.c_char_p, ctypes.c_longlong
+    return library
+
+
+def launch_from(library, name, blocks, block_threads, values):
+    """Run a library's kernel on values, each of which is a pair of whether it is an array and its contents."""
+    cells = [np.array(value.ctypes.data, np.uintp) if is_array else value for is_array, value in values]
+    pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+    library.launch_kernel(name.encode(), blocks, block_threads, pointers)
+
+
 class RawModule:
     def __init__(self, *, code):
         gpu.record_call("RawModule", (), {"code": code})
-        self.code = code
-        self.library = ctypes.CDLL(str(build(code, "-O1", "-U_FORTIFY_SOURCE", "-fPIC", link=["-shared"])))
-        self.library.signature_of.restype = ctypes.c_char_p
+        self.code, self.library = code, load_library(code)
 
     def get_function(self, name):
         gpu.record_call("RawModule.get_function", (name,), {})
@@ -89,8 +101,6 @@ class RawModule:
                 parts = [f"{int(is_array)} {value.nbytes}:".encode() + value.tobytes() for is_array, value in values]
                 header = f"{name} {grid[0]} {block[0]} {len(parts)} ".encode()
                 gpu.recording.append((self.code, name, header + b"".join(parts)))
-            cells = [np.array(value.ctypes.data, np.uintp) if is_array else value for is_array, value in values]
-            pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-            self.library.launch_kernel(name.encode(), grid[0], block[0], pointers)
+            launch_from(self.library, name, grid[0], block[0], values)
 
         return lambda *call: launch(*call) if gpu.captured is None else gpu.captured.append(lambda: launch(*call))
