@@ -9,7 +9,7 @@ from gpuqrs.backends.base import Network, Points
 from gpuqrs.detectors.learned import Learned
 from gpuqrs.detectors.learned.classification import beat_classes
 from gpuqrs.detectors.learned.context import passes
-from gpuqrs.detectors.learned.decoding import best_path
+from gpuqrs.detectors.learned.decoding import best_path, rr_tracking
 from gpuqrs.detectors.learned.evidence import LOGIT_STEP, ShapeLogits, evidence_of
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.morphology import shape
@@ -102,7 +102,7 @@ def run_context_pass(candidates: Candidates, network: Network, certain_logit: fl
 
 def fit_labels(dataset: Dataset, candidates: Candidates, steps: int, rng: np.random.Generator) -> Network:
     """Fit the network that classifies each detected beat as N, S or V, and says whether it lies in fibrillation."""
-    candidates = best_path.with_rhythm_columns(candidates)
+    candidates = rr_tracking.with_rhythm_columns(candidates)
     evidence, kept = (
         evidence_of(candidates),
         collect_beats(candidates, best_path.best_paths(candidates, [Learned().prior])),

@@ -26,7 +26,7 @@ from gpuqrs.backends.base import Array
 from gpuqrs.detectors.learned import fusion
 from gpuqrs.detectors.learned.classification import beat_classes, episodes
 from gpuqrs.detectors.learned.context import passes
-from gpuqrs.detectors.learned.decoding import best_path
+from gpuqrs.detectors.learned.decoding import best_path, rr_tracking
 from gpuqrs.detectors.learned.decoding.best_path import Prior
 from gpuqrs.detectors.learned.evidence import evidence_of
 from gpuqrs.detectors.learned.model import Model, load_model
@@ -72,13 +72,13 @@ class Learned(Detector):
 
     def prepare(self, candidates: Candidates) -> Candidates:
         """Run the context and postprocess stages, and add the columns that decoding needs."""
-        return best_path.with_rhythm_columns(
+        return rr_tracking.with_rhythm_columns(
             passes.rescore_in_context(shape.with_initial_logits(candidates), self.model)
         )
 
     def fuse(self, candidates: Candidates, leads: np.ndarray) -> Candidates:
         """Merge each record's leads into one signal, where record k is signals leads[k]:leads[k + 1]."""
-        return best_path.with_rhythm_columns(fusion.fuse_leads(candidates, leads))
+        return rr_tracking.with_rhythm_columns(fusion.fuse_leads(candidates, leads))
 
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
         """Return flags of shape (variants, candidates) that mark each variant's beats."""

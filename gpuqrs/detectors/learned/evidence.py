@@ -10,8 +10,9 @@ from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends.base import Backend
 from gpuqrs.engine.candidates import Candidates, Timeline
 from gpuqrs.engine.sorting import running_median
-from gpuqrs.kernels import Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
+from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
 from gpuqrs.kernels.library import dot_int8
+from gpuqrs.kernels.segments import ListSegment
 
 # Quantisation steps: the value that one unit of a stored int8 stands for
 LOGIT_STEP = 1 / 8  # in `Evidence.by_shape`
@@ -39,6 +40,7 @@ MAX_RR_S = 3.0  # longer RR intervals are clipped to this
 LONG_GAP_S = 3.0  # a longer time without a beat needs an explanation
 LN_2 = 0.6931471805599453
 _MIN_SPIKE_LOGIT = -4.0  # above this spike logit, a peak may be a pacing spike
+_RIVAL_HALO = 8  # the candidates beyond a segment's ends that can displace its likely beats
 _FEATURE_BATCH_ROWS = 1 << 15  # the candidates or beats whose features the CPU holds at once
 
 
@@ -175,6 +177,25 @@ def list_likely_beats(evidence: Evidence, signal_index: int, beats: Int32Array) 
             elif evidence.logit[i] > evidence.logit[beats[count - 1]]:
                 beats[count - 1] = i
     return count
+
+
+@device_function
+def flag_likely_beats(evidence: Evidence, segment: ListSegment, is_likely: BoolArray) -> None:
+    """Flag the *likely* beats among one segment of candidates: those with a positive logit.
+
+    Of any that are within `SAME_BEAT_S` of each other, only the likeliest is flagged.
+    """
+    for i in range(segment.start, segment.stop):
+        is_likely[i] = False
+    stop, best = min(segment.stop + _RIVAL_HALO, segment.list_stop), -1
+    for i in range(max(segment.start - _RIVAL_HALO, segment.list_start), stop + 1):
+        if i == stop or evidence.logit[i] > 0:
+            if i == stop or best < 0 or evidence.time[i] - evidence.time[best] > SAME_BEAT_S:
+                if segment.start <= best < segment.stop:
+                    is_likely[best] = True
+                best = i
+            elif evidence.logit[i] > evidence.logit[best]:
+                best = i
 
 
 @device_function

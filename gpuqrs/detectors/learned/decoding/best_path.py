@@ -1,38 +1,42 @@
-"""Find the most likely sequence of beats by dynamic programming over the candidates."""
+"""Find the most likely sequence of beats by dynamic programming over the candidates.
+
+Each thread decides one segment of a signal's candidates, by searching a *window* that reaches past it on both sides.
+The window ends at the nearest *anchor*, a clear beat with no rival, since the choices on its two sides are independent.
+Where there is no anchor within `_MAX_HALO` candidates, the window ends there instead.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from gpuqrs.backends.base import Array, put_structs
-from gpuqrs.detectors.learned.decoding import rr_tracking
-from gpuqrs.detectors.learned.decoding.rr_tracking import RrTrackingBuffers, track_rr
-from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, list_likely_beats
-from gpuqrs.engine.candidates import Candidates, Timeline
-from gpuqrs.engine.sorting import MedianScratch
+from gpuqrs.detectors.learned.decoding.rr_tracking import CLEAR_LOGIT
+from gpuqrs.engine.candidates import Candidates
 from gpuqrs.kernels import (
     SCRATCH,
+    ArrayOf,
     BoolArray,
     BoolMatrix,
     Float32Array,
     Float64Array,
-    Float64Matrix,
     Int32Array,
-    Int32Matrix,
+    Int64Array,
     device_function,
     kernel,
 )
+from gpuqrs.kernels.segments import segment_at, segment_count
 
+_SEGMENT_CANDIDATES = 64
+_MAX_HALO = 48
+_MAX_WINDOW = _SEGMENT_CANDIDATES + 2 * _MAX_HALO
 _HOPELESS_LOGIT = -6.0  # no rhythm makes up for a logit below this
-_CLEAR_LOGIT = 4.0  # beyond this magnitude, a candidate's logit leaves no uncertainty
-_LOOK_BACK_S = 3.0  # the search for a beat's predecessor stops at the first beat that is further back than this
+_LOOK_BACK_S = 3.0  # every candidate within this time is tried as a beat's predecessor
 _MAX_SQUARED_DEVIATION = 0.5  # caps an RR interval's squared relative deviation from the typical one
 _ON_TIME_TOLERANCE = 0.08  # the share of the typical RR interval within which a regular heart keeps time
 _REGULARITY_WEIGHT = 1.5  # the weight of the cost for not keeping time, relative to the cost for an unusual interval
 _ON_TIME_REWARD = 0.7  # the share of the cost for not keeping time that a beat exactly on time gains instead
-_UNCERTAINTY_REACH_S = 2.5  # uncertainty is summed over this time on either side
 
 
 class Prior(NamedTuple):
@@ -46,8 +50,7 @@ class Prior(NamedTuple):
 class _DecodingInputs(NamedTuple):
     """Hold what the path search reads of each candidate.
 
-    `time` and `logit` are those of `Evidence`. `uncertainty` is roughly how many candidates nearby could go either way.
-    `typical_rr_s` and `regularity` are those of the `LocalRr` at the candidate.
+    `time` and `logit` are those of `Evidence`. The others are those of `rr_tracking.with_rhythm_columns`.
     """
 
     time: Float64Array
@@ -57,72 +60,13 @@ class _DecodingInputs(NamedTuple):
     regularity: Float32Array
 
 
-class _RhythmScratch(NamedTuple):
-    """Hold scratch space for each candidate: the list of likely beats, running totals, and the RR tracker's buffers."""
+class _SearchWindow(NamedTuple):
+    """Locate a segment within its window, and say whether the signal goes on beyond each end of that window."""
 
-    likely: Int32Array
-    totals: Float64Array
-    tracking: RrTrackingBuffers
-
-
-@device_function
-def _sum_nearby_uncertainty(time: Float64Array, logits: Float32Array, totals: Float64Array, out: Float64Array) -> None:
-    """Write into `out` roughly how many of one signal's candidates near each candidate could go either way.
-
-    A candidate counts 1 at a logit of 0, and nothing beyond `_CLEAR_LOGIT`. `totals` is scratch space.
-    """
-    total = 0.0
-    for i in range(time.size):
-        total += max(1 - abs(logits[i]) / _CLEAR_LOGIT, 0.0) ** 2
-        totals[i] = total
-    low = high = 0
-    for i in range(time.size):
-        while time[low] < time[i] - _UNCERTAINTY_REACH_S:
-            low += 1
-        while high < time.size and time[high] < time[i] + _UNCERTAINTY_REACH_S:
-            high += 1
-        out[i] = totals[high - 1] - (totals[low - 1] if low > 0 else 0.0)
-
-
-@kernel
-def _measure_rhythm(
-    signal_index: int,
-    evidence: Evidence,
-    scratch: _RhythmScratch,
-    out: _DecodingInputs,
-    window: MedianScratch = SCRATCH,
-) -> None:
-    """Compute the uncertainty, typical RR interval and regularity at each candidate, with a thread for each signal."""
-    first, stop = evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]
-    if stop == first:
-        return
-    _sum_nearby_uncertainty(
-        evidence.time[first:stop], evidence.logit[first:stop], scratch.totals[first:stop], out.uncertainty[first:stop]
-    )
-    likely, local_rr = scratch.likely[first:stop], scratch.tracking.local_rr[first:stop]
-    count = list_likely_beats(evidence, signal_index, likely)
-    track_rr(evidence, likely[:count], first, window, scratch.tracking)
-    k = 0
-    for i in range(first, stop):
-        k += k + 1 < count and likely[k] < i
-        out.typical_rr_s[i], out.regularity[i] = local_rr[k].typical_rr_s, local_rr[k].regularity
-
-
-def with_rhythm_columns(candidates: Candidates) -> Candidates:
-    """Return the candidates with the columns that every variant's path search needs.
-
-    They are `uncertainty`, `interval` (the typical RR interval) and `regularity`, which `_DecodingInputs` explains.
-    """
-    backend, count, evidence = candidates.backend, candidates.count, evidence_of(candidates)
-    scratch = _RhythmScratch(
-        backend.empty(count, np.int32), backend.empty(count, np.float64), rr_tracking.allocate_buffers(backend, count)
-    )
-    uncertainty = backend.empty(count, np.float64)
-    typical_rr_s = backend.empty(count, np.float32)
-    regularity = backend.empty(count, np.float32)
-    inputs = _DecodingInputs(evidence.time, evidence.logit, uncertainty, typical_rr_s, regularity)
-    _measure_rhythm.on(backend, candidates.signal_count)(evidence, scratch, inputs)
-    return candidates.with_columns(uncertainty=uncertainty, interval=typical_rr_s, regularity=regularity)
+    segment_start: int
+    segment_stop: int
+    starts_within_signal: bool
+    ends_within_signal: bool
 
 
 @device_function
@@ -189,9 +133,10 @@ def _best_by_rhythm(
     """Choose the beats between the clear beats `first` and `last` again, with a cost for unusual RR intervals.
 
     That cost grows with the uncertainty nearby. Where the confident beats keep time, a second and sharper cost is
-    added.
+    added. A beat's predecessor is either within `_LOOK_BACK_S`, or is the one *distant* candidate: the best-scored of
+    the earlier ones, counting from the last that its logit alone made a beat.
     """
-    score[first] = 0.0
+    score[first], recent, distant = 0.0, first, first
     for i in range(first + 1, last + 1):
         score[i], predecessor[i] = -math.inf, first
         if inputs.logit[i] + prior.bias < _HOPELESS_LOGIT and i < last:
@@ -200,19 +145,23 @@ def _best_by_rhythm(
         timing_weight = (
             _REGULARITY_WEIGHT * prior.rhythm * inputs.regularity[i] ** 2 * min(inputs.uncertainty[i] + 0.5, 2.0)
         )
-        for j in range(i - 1, first - 1, -1):
+        while inputs.time[recent] < inputs.time[i] - _LOOK_BACK_S:
+            if score[recent] > -math.inf and (keep[recent] or score[recent] > score[distant]):
+                distant = recent
+            recent += 1
+        gain = inputs.logit[i] + prior.bias
+        best_score, best, greatest_gain = -math.inf, first, gain + timing_weight * _ON_TIME_REWARD
+        for k in range(i - 1, max(recent - 2, first - 1), -1):
+            j = k if k >= recent else distant
             rr_s = inputs.time[i] - inputs.time[j]
-            if rr_s > prior.refractory and score[j] > -math.inf:
+            if rr_s > prior.refractory and score[j] + greatest_gain > best_score:
                 squared_deviation = (2 * (rr_s - typical_rr_s) / (rr_s + typical_rr_s)) ** 2
                 cost = deviation_weight * min(squared_deviation, _MAX_SQUARED_DEVIATION) + timing_weight * (
                     squared_deviation / (squared_deviation + _ON_TIME_TOLERANCE**2) - _ON_TIME_REWARD
                 )
-                value = score[j] + inputs.logit[i] + prior.bias - cost
-                if value > score[i]:
-                    score[i] = value
-                    predecessor[i] = j
-                if rr_s > _LOOK_BACK_S and keep[j]:
-                    break
+                if score[j] + gain - cost > best_score:
+                    best_score, best = score[j] + gain - cost, j
+        score[i], predecessor[i] = best_score, best
     for i in range(first + 1, last):
         keep[i] = False
     i = predecessor[last]
@@ -221,24 +170,73 @@ def _best_by_rhythm(
         i = predecessor[i]
 
 
+@device_function
+def _is_anchor(inputs: _DecodingInputs, prior: Prior, i: int) -> bool:
+    """Return whether candidate i is a clear beat with no other candidate within the refractory time.
+
+    It must have a candidate of the same signal on each side.
+    """
+    time, logit = inputs.time, inputs.logit[i]
+    is_clear = logit > CLEAR_LOGIT and logit + prior.bias > 0
+    return is_clear and time[i - 1] < time[i] - prior.refractory and time[i] < time[i + 1] - prior.refractory
+
+
+@device_function
+def _revise_uncertain_runs(
+    inputs: _DecodingInputs,
+    prior: Prior,
+    window: _SearchWindow,
+    score: Float64Array,
+    predecessor: Int32Array,
+    keep: BoolArray,
+) -> None:
+    """Choose a window's beats again by the rhythm, in each uncertain run that lies between two clear beats.
+
+    A beat is clear if its logit exceeds `CLEAR_LOGIT`. So that a long run is revised too, the window's first and last
+    beats count as clear where the signal goes on beyond them. The signal's first candidate does if it was chosen. Runs
+    that lie outside the segment are left to other threads.
+    """
+    first, final = 0, keep.size - 1
+    while window.starts_within_signal and first < final and not keep[first]:
+        first += 1
+    while window.ends_within_signal and first < final and not keep[final]:
+        final -= 1
+    is_uncertain = False
+    for last in range(first + 1, final + 1):
+        if keep[last] and (inputs.logit[last] > CLEAR_LOGIT or (window.ends_within_signal and last == final)):
+            if is_uncertain and keep[first] and last > window.segment_start and first < window.segment_stop - 1:
+                _best_by_rhythm(inputs, prior, first, last, score, predecessor, keep)
+            first, is_uncertain = last, False
+        elif inputs.logit[last] + prior.bias > -CLEAR_LOGIT / 2:
+            is_uncertain = True
+
+
 @kernel
 def _find_path(
-    list_index: int,
-    timeline: Timeline,
+    thread: int,
+    offsets: Int64Array,
+    segments_each: int,
     all_inputs: _DecodingInputs,
     variants: Sequence[Prior],
-    scores: Float64Matrix,
-    predecessors: Int32Matrix,
     kept: BoolMatrix,
+    score: Annotated[np.ndarray, ArrayOf(np.float64, scratch=_MAX_WINDOW)] = SCRATCH,
+    predecessor: Annotated[np.ndarray, ArrayOf(np.int32, scratch=_MAX_WINDOW)] = SCRATCH,
+    keep: Annotated[np.ndarray, ArrayOf(np.bool_, scratch=_MAX_WINDOW)] = SCRATCH,
 ) -> None:
-    """Flag the beats of one signal under one variant's prior, with one thread for each such pair.
+    """Flag the beats of one segment under one variant's prior, with a thread for each such pair.
 
-    Beats are first chosen by their logits alone. The rhythm then revises only the uncertain runs that lie between two
-    clear beats, whose logits exceed `_CLEAR_LOGIT`; the signal's first candidate counts as clear if it was chosen.
-    `scores` and `predecessors` are scratch space, with a row for each variant that can run at the same time.
+    Beats are first chosen by their logits alone, and the rhythm then revises the uncertain runs.
     """
-    variant, signal_index = list_index // timeline.lengths.size, list_index % timeline.lengths.size
-    prior, start, stop = variants[variant], timeline.offsets[signal_index], timeline.offsets[signal_index + 1]
+    variant, segment = thread // segments_each, segment_at(offsets, thread % segments_each, _SEGMENT_CANDIDATES)
+    if segment.stop == segment.start:
+        return
+    prior, start, stop = variants[variant], segment.start, min(segment.stop + 1, segment.list_stop)
+    while start > max(segment.start - _MAX_HALO, segment.list_start):
+        start -= 1
+        if start > segment.list_start and _is_anchor(all_inputs, prior, start):
+            break
+    while stop < min(segment.stop + _MAX_HALO, segment.list_stop) and not _is_anchor(all_inputs, prior, stop - 1):
+        stop += 1
     inputs = _DecodingInputs(
         all_inputs.time[start:stop],
         all_inputs.logit[start:stop],
@@ -246,28 +244,47 @@ def _find_path(
         all_inputs.typical_rr_s[start:stop],
         all_inputs.regularity[start:stop],
     )
-    score, predecessor, keep = (
-        scores[variant % len(scores)][start:stop],
-        predecessors[variant % len(predecessors)][start:stop],
-        kept[variant][start:stop],
-    )
     _best_by_logit(inputs, prior, score, predecessor, keep)
-    # Between two clear beats the choices depend on nothing else, so only uncertain runs are solved again.
-    first, is_uncertain = 0, False
-    for last in range(1, keep.size):
-        if keep[last] and inputs.logit[last] > _CLEAR_LOGIT:
-            if keep[first] and is_uncertain:
-                _best_by_rhythm(inputs, prior, first, last, score, predecessor, keep)
-            first, is_uncertain = last, False
-        elif inputs.logit[last] + prior.bias > -_CLEAR_LOGIT / 2:
-            is_uncertain = True
+    window = _SearchWindow(
+        segment.start - start, segment.stop - start, start > segment.list_start, stop < segment.list_stop
+    )
+    _revise_uncertain_runs(inputs, prior, window, score, predecessor, keep[: stop - start])
+    out, in_segment = kept[variant][segment.start : segment.stop], keep[window.segment_start :]
+    for i in range(out.size):
+        out[i] = in_segment[i]
+
+
+@kernel
+def _enforce_refractory_at_seam(
+    thread: int,
+    offsets: Int64Array,
+    segments_each: int,
+    time: Float64Array,
+    variants: Sequence[Prior],
+    kept: BoolMatrix,
+) -> None:
+    """Drop a segment's first beat if it is within the refractory time of the last beat of the segment before.
+
+    That can happen only where the two segments' windows had no anchor, and so chose different paths. A thread looks at
+    most half a segment to either side of its seam, so no two share a candidate.
+    """
+    variant, segment = thread // segments_each, segment_at(offsets, thread % segments_each, _SEGMENT_CANDIDATES)
+    if segment.is_first or segment.stop == segment.start:
+        return
+    keep, refractory, reach = kept[variant], variants[variant].refractory, _SEGMENT_CANDIDATES // 2
+    before, after = segment.start - 1, segment.start
+    while before > segment.start - reach and not keep[before]:
+        before -= 1
+    while keep[before] and after < min(segment.start + reach, segment.stop):
+        if time[before] < time[after] - refractory:
+            break
+        keep[after] = False
+        after += 1
 
 
 def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     """Return flags of shape (variants, candidates) that mark the most likely beats under each prior."""
-    backend = candidates.backend
-    shape = (backend.concurrent_threads(len(priors)), candidates.count)
-    columns = candidates.columns
+    backend, columns, offsets = candidates.backend, candidates.columns, candidates.timeline.offsets
     inputs = _DecodingInputs(
         time=columns["time"],
         logit=columns["logit"],
@@ -275,8 +292,9 @@ def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
         typical_rr_s=columns["interval"],
         regularity=columns["regularity"],
     )
-    scores, predecessors = (backend.empty(shape, dtype) for dtype in (np.float64, np.int32))
-    keep = backend.empty((len(priors), candidates.count), np.bool_)
-    launch = _find_path.on(backend, len(priors) * candidates.signal_count)
-    launch(candidates.timeline, inputs, put_structs(backend, priors), scores, predecessors, keep)
+    keep, variants = backend.empty((len(priors), candidates.count), np.bool_), put_structs(backend, priors)
+    segments_each = segment_count(candidates.count, candidates.signal_count, _SEGMENT_CANDIDATES)
+    threads = len(priors) * segments_each
+    _find_path.on(backend, threads)(offsets, segments_each, inputs, variants, keep)
+    _enforce_refractory_at_seam.on(backend, threads)(offsets, segments_each, inputs.time, variants, keep)
     return keep
