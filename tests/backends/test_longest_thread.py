@@ -50,7 +50,7 @@ def count_steps(launched, threads, arguments):
 
 @pytest.fixture
 def growing_kernels(monkeypatch):
-    """Return a function that runs `work(seconds)` at both lengths, and gives the kernels that grew, with their steps."""
+    """Return a function that runs `work(seconds)` at both lengths, and gives the steps of kernels that grew."""
     need_program("g++")
     monkeypatch.setattr(gpu_node, "run_timing_threads", count_steps)
 
