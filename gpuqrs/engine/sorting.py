@@ -1,5 +1,6 @@
 """Provide sorting and running medians as device functions that kernels can call."""
 
+import math
 from typing import Annotated
 
 import numpy as np
@@ -33,31 +34,6 @@ def insertion_sort(values: Float64Array) -> None:
 
 
 @device_function
-def running_median(x: Float32Array, width: int, window: Float32Array, out: Float32Array) -> None:
-    """Write the centred running median of `x` over `width` values into `out`.
-
-    Near either end the window stops moving, so it never leaves `x`. `window` is scratch for `width` values.
-    """
-    span = min(width, x.size)
-    for i in range(span):
-        insert_sorted(window, i, x[i])
-    for i in range(span // 2 + (span > 0)):
-        out[i] = window[span // 2]
-    for i in range(span, x.size):
-        if x[i] != x[i - span]:
-            hole = 0  # the position in the sorted window of the value that leaves it
-            for j in range(span):
-                hole += window[j] < x[i - span]
-            while hole + 1 < span and window[hole + 1] < x[i]:
-                window[hole] = window[hole + 1]
-                hole += 1
-            insert_sorted(window, hole, x[i])
-        out[i - span + 1 + span // 2] = window[span // 2]
-    for i in range(x.size - span + span // 2, x.size):
-        out[i] = window[span // 2]
-
-
-@device_function
 def fast_min(x: np.float32, y: np.float32) -> np.float32:
     """Return the smaller of two numbers in one instruction; unlike `min`, make no promise about NaN."""
     return np.float32(x if x < y else y)
@@ -67,6 +43,37 @@ def fast_min(x: np.float32, y: np.float32) -> np.float32:
 def fast_max(x: np.float32, y: np.float32) -> np.float32:
     """Return the larger of two numbers in one instruction; unlike `max`, make no promise about NaN."""
     return np.float32(x if x > y else y)
+
+
+@device_function
+def _replace_sorted(values: Float32Array, old: np.float32, new: np.float32) -> None:
+    """Remove `old` from sorted values and insert `new`, without a branch that depends on them."""
+    lower, current = np.float32(-math.inf), values[0]
+    for j in range(values.size - 1):
+        following = values[j + 1]
+        kept = current if current < old else following
+        values[j] = fast_max(lower, fast_min(kept, new))
+        lower, current = kept, following
+    values[values.size - 1] = fast_max(lower, new)
+
+
+@device_function
+def running_median(x: Float32Array, width: int, window: Float32Array, out: Float32Array) -> None:
+    """Write the centred running median of `x` over `width` values into `out`.
+
+    Near either end the window stops moving, so it never leaves `x`. `window` is scratch for `width` values.
+    """
+    span = min(width, x.size)
+    for i in range(span):
+        window[i] = math.inf
+        _replace_sorted(window[: i + 1], window[i], x[i])
+    for i in range(span // 2 + (span > 0)):
+        out[i] = window[span // 2]
+    for i in range(span, x.size):
+        _replace_sorted(window[:span], x[i - span], x[i])
+        out[i - span + 1 + span // 2] = window[span // 2]
+    for i in range(x.size - span + span // 2, x.size):
+        out[i] = window[span // 2]
 
 
 @device_function
