@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array
-from gpuqrs.kernels import BoolArray, BoolMatrix, Int64Array, Int64Matrix, device_function, kernel
+from gpuqrs.kernels import BoolArray, BoolMatrix, Int32Matrix, Int64Array, device_function, kernel
 from gpuqrs.kernels.library import list_containing, searchsorted_int
 from gpuqrs.scoring.annotations import NOT_A_BEAT
 from gpuqrs.scoring.matching import NO_PARTNER, UNMATCHED, UNSCORED, GroundTruth, ReferenceArrays
@@ -18,6 +18,7 @@ from gpuqrs.scoring.matching import NO_PARTNER, UNMATCHED, UNSCORED, GroundTruth
 # The columns that `_count_choices` writes.
 _TP = 0
 _FP = 1
+_SEGMENT_CANDIDATES = 4096  # for each thread of `_count_choices`; a count must fit in 16 bits
 
 
 class CandidateSamples(NamedTuple):
@@ -75,28 +76,26 @@ def _assign_candidates(
 
 
 @kernel
-def _count_choices(
-    list_index: int, offsets: Int64Array, assignments: _BeatAssignments, kept: BoolMatrix, out: Int64Matrix
-) -> None:
-    """Count the true and false positives among the kept candidates. One thread handles one signal of one choice.
+def _count_choices(thread: int, assignments: _BeatAssignments, kept: BoolMatrix, out: Int32Matrix) -> None:
+    """Count the true and false positives among the kept candidates. One thread handles one segment of one choice.
 
     Of up to three consecutive candidates that are kept and assigned to one beat, the first is true and the rest false.
+    A segment may span several signals, since no assignment is the same as one in another signal.
     """
-    variant, signal_index = list_index // (offsets.size - 1), list_index % (offsets.size - 1)
-    keep, first, stop = kept[variant], offsets[signal_index], offsets[signal_index + 1]
-    true_positives = scored = 0
-    for i in range(first, min(first + 2, stop)):
-        scored += keep[i] & assignments.is_scored[i]
-        true_positives += (
-            keep[i] and assignments.finds_beat[i] and not (assignments.same_as_previous[i] and keep[i - 1])
-        )
-    for i in range(first + 2, stop):  # this loop has no branch, so that the compiler can vectorise it
+    keep, first = kept[thread % len(kept)], thread // len(kept) * _SEGMENT_CANDIDATES
+    stop = min(first + _SEGMENT_CANDIDATES, keep.size)
+    true_positives = scored = np.int16(0)
+    for i in range(first, min(2, stop)):
+        is_duplicate = assignments.same_as_previous[i] and keep[i - 1]
+        scored = np.int16(scored + (keep[i] & assignments.is_scored[i]))
+        true_positives = np.int16(true_positives + (keep[i] & assignments.finds_beat[i] & (not is_duplicate)))
+    for i in range(max(first, 2), stop):  # no branch and narrow sums, so that the compiler can vectorise this loop
         is_duplicate = (keep[i - 1] & assignments.same_as_previous[i]) | (
             keep[i - 2] & assignments.same_as_second_previous[i]
         )
-        scored += keep[i] & assignments.is_scored[i]
-        true_positives += keep[i] & assignments.finds_beat[i] & (not is_duplicate)
-    out[list_index, _TP], out[list_index, _FP] = true_positives, scored - true_positives
+        scored = np.int16(scored + (keep[i] & assignments.is_scored[i]))
+        true_positives = np.int16(true_positives + (keep[i] & assignments.finds_beat[i] & (not is_duplicate)))
+    out[thread, _TP], out[thread, _FP] = true_positives, scored - true_positives
 
 
 class ErrorEstimator:
@@ -106,7 +105,7 @@ class ErrorEstimator:
     """
 
     def __init__(self, truth: GroundTruth, candidates: CandidateSamples, keep: Array, counts: np.ndarray) -> None:
-        self._backend, self._offsets = truth.backend, candidates.offsets
+        self._backend = truth.backend
         self._assignments = _BeatAssignments(
             *(truth.backend.empty(candidates.sample.size, np.bool_) for _ in _BeatAssignments._fields)
         )
@@ -115,10 +114,10 @@ class ErrorEstimator:
 
     def _uncorrected_counts(self, keep: Array) -> np.ndarray:
         """Return (tp, fp, -tp) for each row of flags. Adding the baseline's correction turns the last into fn."""
-        variants, signals = keep.shape[0], self._offsets.size - 1
-        out = self._backend.empty((variants * signals, 2), np.int64)
-        _count_choices.on(self._backend, variants * signals)(self._offsets, self._assignments, keep, out)
-        totals = self._backend.download([out])[0].reshape(variants, signals, 2).sum(axis=1)
+        variants, segments = keep.shape[0], -(-keep.shape[1] // _SEGMENT_CANDIDATES)
+        out = self._backend.empty((segments * variants, 2), np.int32)
+        _count_choices.on(self._backend, segments * variants)(self._assignments, keep, out)
+        totals = self._backend.download([out])[0].reshape(segments, variants, 2).sum(axis=0)
         return np.column_stack([totals[:, _TP], totals[:, _FP], -totals[:, _TP]])
 
     def counts(self, keep: Array) -> np.ndarray:

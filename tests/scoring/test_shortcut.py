@@ -33,3 +33,15 @@ def test_it_is_exact_while_beats_are_more_than_two_windows_apart(backend, protoc
     candidates = CandidateSamples(backend.put(offsets), backend.put(sample))
     shortcut = ErrorEstimator(truth, candidates, backend.put(keeps[:1]), true_counts(keeps[0]))
     np.testing.assert_array_equal(shortcut.counts(backend.put(keeps)), [true_counts(keep) for keep in keeps])
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 4095, 4096, 4097, 8193])
+def test_a_beat_is_found_once_wherever_its_three_candidates_lie(backend, size):
+    beats = 40 + 80 * np.arange(3000)
+    reference = Annotations(beats, np.full(beats.size, SYMBOLS.index("N"), np.uint8), FS)
+    truth = GroundTruth(backend, [reference], beats[-1:] + 40, FS, PROTOCOLS["whole"])
+    sample = (beats[:, None] + np.arange(3)).ravel()[:size]
+    candidates = CandidateSamples(backend.put(np.array([0, size])), backend.put(sample))
+    shortcut = ErrorEstimator(truth, candidates, backend.put(np.zeros((1, size), bool)), np.array([0, 0, beats.size]))
+    found = -(-size // 3)
+    assert shortcut.counts(backend.put(np.ones((1, size), bool))).tolist() == [[found, size - found, 3000 - found]]
