@@ -4,13 +4,16 @@ Each height is first penalised for energy on the peak's two sides. Peaks above t
 unless a close neighbour makes them a P wave, a T wave or part of the same complex. Low beats that do not fit the
 rhythm are dropped, and long gaps are searched again with a lower threshold.
 
-In the device functions, `time` (seconds) and `height` have an entry for each of one signal's candidates, and `beats`
-holds indices into them.
+The rules are defined over *windows*. A signal's candidates are cut into segments of 256, counted from its start, and
+each segment is decided as if the signal held only that segment and the 16 candidates on either side.
+
+In the device functions, `time` (seconds) and `height` have an entry for each candidate of one window, and `beats` holds
+indices into them.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -18,22 +21,29 @@ from gpuqrs.backends.base import Array
 from gpuqrs.engine.candidates import Candidates, Timeline
 from gpuqrs.engine.sorting import fast_max, fast_min
 from gpuqrs.kernels import (
+    SCRATCH,
+    ArrayOf,
     BoolArray,
     BoolMatrix,
     Float32Array,
     Float32Matrix,
     Float64Array,
     Int32Array,
-    Int32Matrix,
     device_function,
     kernel,
 )
 from gpuqrs.kernels.library import indices_above
+from gpuqrs.kernels.segments import segment_at, segment_count
 
 T_WAVE_WINDOW_S = 0.36  # after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW_S = 0.3  # before a beat
 _MISSED_BEAT_RR_RATIO = 1.5  # an interval over this many times the nearby ones probably hides a beat
 _EXTRA_BEAT_RR_RATIO = 1.3  # an interval under this many times the nearby ones has no room for another beat
+_SEGMENT_CANDIDATES = 256
+_HALO_CANDIDATES = 16
+_WINDOW_CANDIDATES = _SEGMENT_CANDIDATES + 2 * _HALO_CANDIDATES
+WindowFloats = Annotated[np.ndarray, ArrayOf(np.float32, scratch=_WINDOW_CANDIDATES)]
+WindowIndices = Annotated[np.ndarray, ArrayOf(np.int32, scratch=_WINDOW_CANDIDATES)]
 
 
 class SelectionRules(NamedTuple):
@@ -62,15 +72,27 @@ class PeakHeights(NamedTuple):
     sides_allowance: np.float32
 
 
-class _SelectionScratch(NamedTuple):
-    """Hold the selection's working arrays, with a row for each variant that can run at once and a column per candidate.
+class Window(NamedTuple):
+    """Hold the times of the candidates that a thread reads, from index `low` on. It decides the segment start:stop."""
 
-    `height` has the penalised heights, `beats` the accepted peaks, and `tall_peaks` those that search-back considers.
-    """
+    time: Float64Array
+    low: int
+    start: int
+    stop: int
 
-    height: Float32Matrix
-    beats: Int32Matrix
-    tall_peaks: Int32Matrix
+
+def window_count(candidates: Candidates) -> int:
+    """Return the number of windows in all the signals, some of which may be empty."""
+    return segment_count(candidates.count, candidates.signal_count, _SEGMENT_CANDIDATES)
+
+
+@device_function
+def window_at(timeline: Timeline, time: Float64Array, number: int) -> Window:
+    """Return the window that has a given number, which must be less than `window_count`."""
+    segment = segment_at(timeline.offsets, number, _SEGMENT_CANDIDATES)
+    halo = _HALO_CANDIDATES if segment.start < segment.stop else 0
+    low, high = max(segment.start - halo, segment.list_start), min(segment.stop + halo, segment.list_stop)
+    return Window(time[low:high], low, segment.start, segment.stop)
 
 
 @device_function
@@ -166,52 +188,93 @@ def _drop_extra_beats(time: Float64Array, height: Float32Array, extra: float, be
 
 
 @device_function
+def _find_missed_beat(
+    time: Float64Array, height: Float32Array, min_height: np.float32, before: int, after: int, mean_rr: float
+) -> int:
+    """Return the tallest peak above `min_height` near the time at which a beat is due between two others, or -1."""
+    earliest = time[before] + max(0.6 * mean_rr, T_WAVE_WINDOW_S)
+    latest = min(time[after] - _P_WAVE_WINDOW_S, time[before] + _MISSED_BEAT_RR_RATIO * mean_rr)
+    best, best_height = -1, min_height
+    for i in range(before + 1, after):
+        if time[i] > latest:
+            break
+        if time[i] > earliest and height[i] > best_height:
+            best, best_height = i, height[i]
+    return best
+
+
+@device_function
+def _flag(window: Window, i: int, is_beat: BoolArray) -> None:
+    """Flag a window's candidate i as a beat if it lies in the segment. `is_beat` has an entry for every candidate."""
+    if window.start <= window.low + i < window.stop:
+        is_beat[window.low + i] = True
+
+
+@device_function
 def _fill_gap(
-    time: Float64Array, height: Float32Array, min_height: np.float32, beats: Int32Array, k: int, is_beat: BoolArray
+    window: Window, height: Float32Array, min_height: np.float32, beats: Int32Array, k: int, is_beat: BoolArray
 ) -> None:
     """Flag missed beats between beats k - 1 and k, from the earliest on.
 
-    Each is the tallest peak above `min_height` near the time at which the next beat is due. The search stops when there
-    is none, or when the rest of the gap is at most `_MISSED_BEAT_RR_RATIO` times the mean of the eight RR intervals
-    around it.
+    The search stops when it finds no peak above `min_height`, or when the rest of the gap is at most
+    `_MISSED_BEAT_RR_RATIO` times the mean of the eight RR intervals around it.
     """
-    first, last = max(k - 5, 0), min(k + 4, beats.size - 1)
+    time, first, last = window.time, max(k - 5, 0), min(k + 4, beats.size - 1)
     before, after = int(beats[k - 1]), int(beats[k])
     gap, rr_count = time[after] - time[before], last - first - 1
     rr_total = time[beats[last]] - time[beats[first]] - gap
     while rr_count * (time[after] - time[before]) > _MISSED_BEAT_RR_RATIO * rr_total and rr_count > 0:
-        mean_rr = rr_total / rr_count
-        earliest = time[before] + max(0.6 * mean_rr, T_WAVE_WINDOW_S)
-        latest = min(time[after] - _P_WAVE_WINDOW_S, time[before] + _MISSED_BEAT_RR_RATIO * mean_rr)
-        best, best_height = -1, min_height
-        for i in range(before + 1, after):
-            if time[i] > latest:
-                break
-            if time[i] > earliest and height[i] > best_height:
-                best, best_height = i, height[i]
-        if best < 0:
+        before = _find_missed_beat(time, height, min_height, before, after, rr_total / rr_count)
+        if before < 0:
             break
-        is_beat[best] = True
-        before = best
+        _flag(window, before, is_beat)
 
 
 @device_function
 def _search_back(
-    time: Float64Array,
+    window: Window,
     height: Float32Array,
     min_height: np.float32,
     beats: Int32Array,
-    tall_peaks: Int32Array,
+    rejected: Int32Array,
     is_beat: BoolArray,
 ) -> None:
-    """Flag the missed beats in long gaps, visiting only the few gaps that hold a rejected peak above `min_height`."""
+    """Flag the missed beats in long gaps, visiting only the few gaps that hold a rejected peak above `min_height`.
+
+    The heights of `beats` must have been set to zero. `rejected` is scratch.
+    """
     k = 0
-    for j in range(indices_above(height, min_height, tall_peaks)):
-        if not is_beat[tall_peaks[j]] and k < beats.size and tall_peaks[j] > beats[k]:
-            while k < beats.size and beats[k] < tall_peaks[j]:
+    for j in range(indices_above(height, min_height, rejected)):
+        if k < beats.size and rejected[j] > beats[k]:
+            while k < beats.size and beats[k] < rejected[j]:
                 k += 1
             if k < beats.size:
-                _fill_gap(time, height, min_height, beats, k, is_beat)
+                _fill_gap(window, height, min_height, beats, k, is_beat)
+
+
+@device_function
+def _apply_rules(
+    window: Window,
+    height: Float32Array,
+    rules: SelectionRules,
+    beats: Int32Array,
+    rejected: Int32Array,
+    is_beat: BoolArray,
+) -> None:
+    """Write the flags of a window's segment, given the window's penalised heights, which are overwritten.
+
+    `beats` and `rejected` are scratch.
+    """
+    for i in range(window.start, window.stop):
+        is_beat[i] = False
+    count = accept_peaks(window.time, height, rules, beats)
+    count = _drop_extra_beats(window.time, height, rules.extra, beats[:count])
+    for k in range(count):
+        i = beats[k]
+        height[i] = 0
+        _flag(window, i, is_beat)
+    if rules.search_back < 1:
+        _search_back(window, height, np.float32(rules.threshold * rules.search_back), beats[:count], rejected, is_beat)
 
 
 @kernel
@@ -220,37 +283,36 @@ def _select_beats(
     timeline: Timeline,
     heights: PeakHeights,
     variants: Sequence[SelectionRules],
-    scratch: _SelectionScratch,
+    threads_per_window: int,
     out: BoolMatrix,
+    out_heights: Float32Array,
+    height_scratch: WindowFloats = SCRATCH,
+    beats: WindowIndices = SCRATCH,
+    rejected: WindowIndices = SCRATCH,
 ) -> None:
-    """Flag one signal's beats under one variant's rules, with a thread for each variant and signal."""
-    variant, signal = thread // timeline.lengths.size, thread % timeline.lengths.size
-    rules, first, stop = variants[variant], timeline.offsets[signal], timeline.offsets[signal + 1]
-    time, is_beat, scratch_row = heights.time[first:stop], out[variant][first:stop], variant % len(scratch.height)
-    height, beats = scratch.height[scratch_row][first:stop], scratch.beats[scratch_row][first:stop]
-    penalise_heights(heights, rules, first, height)
-    for i in range(is_beat.size):
-        is_beat[i] = False
-    count = accept_peaks(time, height, rules, beats)
-    count = _drop_extra_beats(time, height, rules.extra, beats[:count])
-    for k in range(count):
-        is_beat[beats[k]] = True
-    if rules.search_back < 1:
-        min_height = np.float32(rules.threshold * rules.search_back)
-        _search_back(time, height, min_height, beats[:count], scratch.tall_peaks[scratch_row][first:stop], is_beat)
+    """Flag one segment's beats under each variant's rules, and write the first variant's penalised heights.
+
+    A window's threads share out the variants.
+    """
+    window = window_at(timeline, heights.time, thread // threads_per_window)
+    height = height_scratch[: window.time.size]
+    for variant in range(thread % threads_per_window, len(variants), threads_per_window):
+        penalise_heights(heights, variants[variant], window.low, height)
+        if variant == 0:
+            for i in range(window.start, window.stop):
+                out_heights[i] = height[i - window.low]
+        _apply_rules(window, height, variants[variant], beats, rejected, out[variant])
 
 
 def select_peaks(candidates: Candidates, heights: PeakHeights, rules: Array) -> tuple[Array, Array]:
-    """Return a boolean table of (variants, candidates) that flags the beats, and the penalised heights.
+    """Return a boolean table of (variants, candidates) that flags the beats, and the first variant's penalised heights.
 
-    `rules` is a table of `SelectionRules`. The heights are scratch that variants reuse, so they mean something only
-    when there is one variant.
+    `rules` is a table of `SelectionRules`.
     """
     backend, variant_count = candidates.backend, rules.shape[0]
-    shape = (backend.concurrent_threads(variant_count), candidates.count)
-    scratch = _SelectionScratch(*(backend.empty(shape, dtype) for dtype in (np.float32, np.int32, np.int32)))
     is_beat = backend.empty((variant_count, candidates.count), np.bool_)
-    _select_beats.on(backend, variant_count * candidates.signal_count)(
-        candidates.timeline, heights, rules, scratch, is_beat
-    )
-    return is_beat, scratch.height
+    penalised = backend.empty(candidates.count, np.float32)
+    threads_per_window = backend.concurrent_threads(variant_count)
+    launch = _select_beats.on(backend, window_count(candidates) * threads_per_window)
+    launch(candidates.timeline, heights, rules, threads_per_window, is_beat, penalised)
+    return is_beat, penalised

@@ -113,5 +113,5 @@ class ThresholdDetector(Detector):
 
     def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each candidate's penalised relative height and the threshold, for plotting."""
-        _, (heights,) = select_peaks(candidates, *self.selection_inputs(candidates, [self]))
+        _, heights = select_peaks(candidates, *self.selection_inputs(candidates, [self]))
         return DecisionScores("each peak over the running beat height", heights, self.threshold)
