@@ -25,30 +25,7 @@ STAGES = {
     "peaks and crossings": ["block_peak", "peaks", "crossings"],
     "refinement and patches": ["extremum", "second_lobe", "gather", "patches"],
     "networks": ["apply_network"],
-    "decisions": [
-        "_locate_point",
-        "_encode_candidate",
-        "_collect_sorted_points",
-        "_measure_second_lobe",
-        "_compute_lags",
-        "_measure_envelope",
-        "_estimate_level",
-        "_find_typical_level",
-        "_divide_by_level",
-        "_boost_segment",
-        "_select_beats",
-        "_apply_thresholds",
-        "_flag_uncertain",
-        "_choose_exemplars",
-        "compute_context_features",
-        "postprocess_logits",
-        "_describe_intervals",
-        "_measure_regularity",
-        "_write_columns",
-        "_find_path",
-        "_collect_beats",
-        "_move_beats",
-    ],
+    "decisions": [kernel.function.__name__ for kernel in KERNELS],
 }
 OTHER_STAGE = "Python and the rest"
 
@@ -57,9 +34,8 @@ def check_stage_names() -> None:
     """Exit if `STAGES` has a name that no compiled function has, or its stage would silently lose that time."""
     members = [member for module in (dense, points, resampling, stored, traces) for member in vars(module).values()]
     primitives = {member.function.__name__ for member in members if isinstance(member, Entry)}
-    kernels = {kernel.function.__name__ for kernel in KERNELS}
-    if unknown := {name for names in STAGES.values() for name in names} - primitives - kernels:
-        raise SystemExit(f"STAGES has names that no kernel or CPU primitive has: {', '.join(sorted(unknown))}")
+    if unknown := {name for names in STAGES.values() for name in names} - primitives - set(STAGES["decisions"]):
+        raise SystemExit(f"STAGES has names that no CPU primitive has: {', '.join(sorted(unknown))}")
 
 
 def publish_throughput(signals: list[np.ndarray]) -> None:

@@ -52,7 +52,7 @@ def kept(peaks):
         inverse_norm=np.full(count, 1 / 100, np.float32),
         logit=columns.logit.astype(np.float32),
     )
-    postprocess_logits.on(get_backend("cpu"), 1)(candidates)
+    postprocess_logits(get_backend("cpu"), candidates)
     return set(candidates.time[candidates.logit > 0].tolist())
 
 

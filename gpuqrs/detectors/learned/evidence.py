@@ -1,6 +1,5 @@
 """Define what is known of each candidate, and the small measurements that several stages take of it."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from gpuqrs.kernels.segments import ListSegment
 LOGIT_STEP = 1 / 8  # in `Evidence.by_shape`
 SUMMARY_STEP = 1 / 32  # in `Evidence.summary`, except for the P wave and the polarity
 P_WAVE_STEP = 1 / 256  # in the P-wave columns of `Evidence.summary`
+HEIGHT_STEP = 1 / 256  # `Evidence.height` is a float, but a multiple of this
 
 # The columns of `Evidence.summary`. All but the polarity describe the waveform divided by its peak, sign included.
 NOISE = 0  # the mean magnitude of the QRS band around the peak
@@ -111,19 +111,6 @@ def shape_logit(evidence: Evidence, i: int) -> float:
 def may_be_spike(evidence: Evidence, i: int) -> bool:
     """Return whether candidate i could be a pacing spike."""
     return evidence.by_shape[i].spike * LOGIT_STEP > _MIN_SPIKE_LOGIT
-
-
-@device_function
-def mean_beat_height(evidence: Evidence, first: int, stop: int) -> float:
-    """Return the mean height of the confident beats among candidates first:stop.
-
-    Without any it is minus infinity, so that every peak is above it.
-    """
-    total, count = 0.0, 0
-    for i in range(first, stop):
-        total += (evidence.logit[i] > CONFIDENT_LOGIT) * evidence.height[i]
-        count += evidence.logit[i] > CONFIDENT_LOGIT
-    return total / count if count > 0 else -math.inf
 
 
 @device_function

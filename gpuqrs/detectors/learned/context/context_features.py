@@ -3,13 +3,12 @@
 The order of the fields is the order of the networks' inputs. Values are scaled, and often soft-clipped, as they were in
 training.
 
-`passes` defines likely beats, trusted beats and exemplars, and `rescoring` a candidate's query. A *competitor* is a
+`index` defines likely and trusted beats, and `rescoring` a candidate's query. A *competitor* is a
 candidate so close to this one that only one of them can be a beat. A *partner* is a little further away, and may be
 another wave of the same cycle.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +20,8 @@ from gpuqrs.detectors.learned.context.exemplars import (
     ExemplarSimilarity,
     compare_with_exemplars,
 )
+from gpuqrs.detectors.learned.context.index import ContextIndex, beats_of_signal
 from gpuqrs.detectors.learned.context.neighbour_features import (
-    CandidateTotals,
     NeighbourhoodFeatures,
     SimilarPeakFeatures,
     describe_neighbourhood,
@@ -164,26 +163,6 @@ class ContextFeatures:
     matches: NearbyMatches
 
 
-class ContextIndex(NamedTuple):
-    """Hold the lists and running totals through which one pass finds a candidate's neighbours.
-
-    - `likely`, `trusted`: each signal's likely and trusted beats, listed from where its candidates begin.
-    - `likely_count`, `trusted_count`: the lengths of those lists, for each signal.
-    - `signal_index`, `before`, `segment`: for an uncertain candidate, its signal, the number of likely beats that are
-      more than `SAME_BEAT_S` before it, and its row in `Exemplars`.
-    - `totals`: the running totals at each candidate.
-    """
-
-    likely: Int32Array
-    trusted: Int32Array
-    likely_count: Int32Array
-    trusted_count: Int32Array
-    signal_index: Int32Array
-    before: Int32Array
-    segment: Int32Array
-    totals: Sequence[CandidateTotals]
-
-
 @device_function
 def _describe_candidate(evidence: Evidence, i: int, height_difference: float, out: CandidateFeatures) -> None:
     """Fill in the features of candidate i itself, which is `height_difference` octaves above the exemplars' mean."""
@@ -322,10 +301,12 @@ def compute_context_features(
 ) -> None:
     """Write the context features of the n-th uncertain candidate into row n of `table`."""
     i, out = uncertain[n], table[n]
-    signal_index, segment, time = index.signal_index[i], index.segment[i], evidence.time[i]
-    first, typical = evidence.timeline.offsets[signal_index], exemplar_sets.typical[segment]
-    likely = index.likely[first : first + index.likely_count[signal_index]]
+    signal_index, group, time = index.signal_index[i], index.group[i], evidence.time[i]
+    first, typical = evidence.timeline.offsets[signal_index], exemplar_sets.typical[group]
+    likely = beats_of_signal(index.likely, evidence, signal_index)
     before = after = int(index.before[i])
+    while before > 0 and evidence.time[likely[before - 1]] >= time - SAME_BEAT_S:
+        before -= 1
     while after < likely.size and evidence.time[likely[after]] <= time + SAME_BEAT_S:
         after += 1
     height_difference = min(max(evidence.height[i] - typical.height, -8.0), 8.0) if typical.count > 0 else 0.0
@@ -336,14 +317,14 @@ def compute_context_features(
     out.rhythm.margin_to_ends = min(time, 0.5) + min(
         evidence.timeline.lengths[signal_index] / evidence.timeline.fs - time, 0.5
     )
-    out.rhythm.share_trusted = index.trusted_count[signal_index] / (likely.size + 1)
+    out.rhythm.share_trusted = len(beats_of_signal(index.trusted, evidence, signal_index)) / (likely.size + 1)
     compare_with_exemplars(
         evidence,
         query,
         i,
         height_difference,
         exemplar_sets,
-        segment,
+        group,
         scratch,
         out.exemplar_similarity,
         out.exemplar_match,

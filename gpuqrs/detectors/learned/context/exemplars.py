@@ -1,7 +1,7 @@
 """Choose exemplars, a sample of a signal's trusted beats, and measure how much a candidate resembles them.
 
-A beat is *trusted* if its logit is high; `passes` sets the limit. A signal is divided into *segments* of
-`BEATS_PER_SEGMENT` trusted beats. Each segment has its own exemplars, so that they follow changes in the beats' shape.
+A beat is *trusted* if its logit is high; `index` sets the limit. A signal's trusted beats are divided into *groups*
+of `BEATS_PER_GROUP`. Each group has its own exemplars, so that they follow changes in the beats' shape.
 """
 
 import math
@@ -46,7 +46,7 @@ from gpuqrs.kernels.library import simd_add_scaled, simd_dot, simd_max
 from gpuqrs.kernels.types import width_of
 
 EXEMPLAR_COUNT = SIMD_WIDTH  # as many as one SIMD operation takes
-BEATS_PER_SEGMENT = 48
+BEATS_PER_GROUP = 48
 _MIN_MATCH_SCORE = -20.0
 _MAX_STRIDE = 7  # strides are odd, so that both beats of a bigeminy become exemplars
 _SCRATCH_ROWS = 8  # each with a value for every exemplar
@@ -54,7 +54,7 @@ ComparisonScratch = Annotated[np.ndarray, ArrayOf(np.float32, scratch=_SCRATCH_R
 
 
 class ExemplarSummary:
-    """Hold the number of a segment's exemplars, their mean height, and their median RR interval in seconds."""
+    """Hold the number of a group's exemplars, their mean height, and their median RR interval in seconds."""
 
     count: float
     height: float
@@ -62,13 +62,13 @@ class ExemplarSummary:
 
 
 class Exemplars(NamedTuple):
-    """Hold every segment's exemplars, with a row for each segment and a column for each exemplar.
+    """Hold every group's exemplars, with a row for each group and a column for each exemplar.
 
-    - `typical`: the segment's summary.
+    - `typical`: the group's summary.
     - `candidate`: the exemplar's index among the candidates, or -1 in an unused column.
     - `components`: the first principal component of every exemplar, then the second, and so on.
     - `energy`: the sum of the exemplar's squared components.
-    - `amplitude`, `height`: its size relative to the segment's mean height, as a ratio and in octaves.
+    - `amplitude`, `height`: its size relative to the group's mean height, as a ratio and in octaves.
     - `polarity`: 1 or -1, or 0 in an unused column.
     """
 
@@ -111,39 +111,34 @@ class ExemplarMatch:
     mean_agreement: Float32
 
 
-def allocate_buffers(backend: Backend, segment_count: int) -> Exemplars:
-    """Allocate the exemplars of `segment_count` segments."""
+def allocate_buffers(backend: Backend, group_count: int) -> Exemplars:
+    """Allocate the exemplars of `group_count` groups."""
     return Exemplars(
-        typical=backend.empty((segment_count, width_of(ExemplarSummary)), np.float64),
-        candidate=backend.empty((segment_count, EXEMPLAR_COUNT), np.int32),
-        components=backend.empty((segment_count, COMPONENT_COUNT * EXEMPLAR_COUNT), np.float32),
-        energy=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
-        amplitude=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
-        height=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
-        polarity=backend.empty((segment_count, EXEMPLAR_COUNT), np.float32),
+        typical=backend.empty((group_count, width_of(ExemplarSummary)), np.float64),
+        candidate=backend.empty((group_count, EXEMPLAR_COUNT), np.int32),
+        components=backend.empty((group_count, COMPONENT_COUNT * EXEMPLAR_COUNT), np.float32),
+        energy=backend.empty((group_count, EXEMPLAR_COUNT), np.float32),
+        amplitude=backend.empty((group_count, EXEMPLAR_COUNT), np.float32),
+        height=backend.empty((group_count, EXEMPLAR_COUNT), np.float32),
+        polarity=backend.empty((group_count, EXEMPLAR_COUNT), np.float32),
     )
 
 
 @device_function
-def fill_segment(
-    evidence: Evidence, trusted: Int32Array, middle: int, out: Exemplars, segment: int, window: Float32Array
+def fill_group(
+    evidence: Evidence, trusted: Int32Array, middle: int, out: Exemplars, group: int, window: Float32Array
 ) -> None:
-    """Choose a segment's exemplars, evenly spaced among the trusted beats around the `middle`-th, and store them.
+    """Choose a group's exemplars, evenly spaced among the trusted beats around the `middle`-th, and store them.
 
     `window` is scratch space.
     """
     stride, count = min(max(trusted.size // EXEMPLAR_COUNT - 1, 0) | 1, _MAX_STRIDE), min(trusted.size, EXEMPLAR_COUNT)
     first = min(max(middle - count * stride // 2, 0), trusted.size - (count - 1) * stride - 1)
-    components, energy, amplitude, mean_height = (
-        out.components[segment],
-        out.energy[segment],
-        out.amplitude[segment],
-        0.0,
-    )
+    components, energy, amplitude, mean_height = (out.components[group], out.energy[group], out.amplitude[group], 0.0)
     for k in range(count):
         position = first + k * stride
         j = trusted[position]
-        out.candidate[segment, k] = j
+        out.candidate[group, k] = j
         energy[k] = 1e-3
         for component in range(COMPONENT_COUNT):
             components[component * EXEMPLAR_COUNT + k] = evidence.summary[j, FIRST_COMPONENT + component] * SUMMARY_STEP
@@ -152,16 +147,16 @@ def fill_segment(
         interval = min(evidence.time[j] - evidence.time[trusted[position - 1]], MAX_RR_S) if position > 0 else 1.0
         insert_sorted(window, k, np.float32(interval))
     for k in range(count):
-        out.height[segment, k] = evidence.height[out.candidate[segment, k]] - mean_height
-        out.polarity[segment, k] = evidence.summary[out.candidate[segment, k], POLARITY]
-        amplitude[k] = math.exp(out.height[segment, k] * np.float32(LN_2))
+        out.height[group, k] = evidence.height[out.candidate[group, k]] - mean_height
+        out.polarity[group, k] = evidence.summary[out.candidate[group, k], POLARITY]
+        amplitude[k] = math.exp(out.height[group, k] * np.float32(LN_2))
     for k in range(count, EXEMPLAR_COUNT):  # SIMD operations read the unused columns too, so these must be finite
         energy[k] = amplitude[k] = 1
-        out.candidate[segment, k] = -1
-        out.height[segment, k] = out.polarity[segment, k] = 0
+        out.candidate[group, k] = -1
+        out.height[group, k] = out.polarity[group, k] = 0
         for component in range(COMPONENT_COUNT):
             components[component * EXEMPLAR_COUNT + k] = 0
-    typical = out.typical[segment]
+    typical = out.typical[group]
     typical.count, typical.height = count, mean_height
     typical.interval = max(window[count // 2], SAME_BEAT_S) if count > 0 else 1.0
 
@@ -172,19 +167,19 @@ def _measure_distances(
     i: int,
     height_difference: float,
     exemplars: Exemplars,
-    segment: int,
+    group: int,
     cosines: Float32Array,
     distances: Float32Array,
 ) -> None:
-    """Write candidate i's cosine similarity and distance to each of a segment's exemplars."""
-    energies, amplitudes, energy = exemplars.energy[segment], exemplars.amplitude[segment], np.float32(1e-3)
+    """Write candidate i's cosine similarity and distance to each of a group's exemplars."""
+    energies, amplitudes, energy = exemplars.energy[group], exemplars.amplitude[group], np.float32(1e-3)
     amplitude = math.exp(np.float32(height_difference * LN_2))
     for k in range(EXEMPLAR_COUNT):
         cosines[k] = 0
     for component in range(COMPONENT_COUNT):
         value = np.float32(evidence.summary[i, FIRST_COMPONENT + component]) * np.float32(SUMMARY_STEP)
         energy += value * value
-        simd_add_scaled(cosines, exemplars.components[segment][component * EXEMPLAR_COUNT :], value)
+        simd_add_scaled(cosines, exemplars.components[group][component * EXEMPLAR_COUNT :], value)
     for k in range(EXEMPLAR_COUNT):
         ratio = amplitude / amplitudes[k]
         distances[k] = np.float32(1) - np.float32(2) * ratio * cosines[k] / (ratio * ratio * energy + energies[k])
@@ -198,20 +193,20 @@ def _compute_match_scores(
     i: int,
     height_difference: float,
     exemplars: Exemplars,
-    segment: int,
+    group: int,
     scores: Float32Array,
 ) -> None:
-    """Write `rescoring.match_score` of candidate i and each of a segment's exemplars into `scores`, all at once."""
+    """Write `rescoring.match_score` of candidate i and each of a group's exemplars into `scores`, all at once."""
     heights, polarities, limit = (
-        exemplars.height[segment],
-        exemplars.polarity[segment],
+        exemplars.height[group],
+        exemplars.polarity[group],
         np.float32(MAX_HEIGHT_DIFFERENCE_OCTAVES),
     )
     for k in range(EXEMPLAR_COUNT):
         scores[k] = 0
     for component in range(MATCHED_COMPONENT_COUNT):
         simd_add_scaled(
-            scores, exemplars.components[segment][component * EXEMPLAR_COUNT :], np.float32(query[i, component])
+            scores, exemplars.components[group][component * EXEMPLAR_COUNT :], np.float32(query[i, component])
         )
     constant, linear, square = (
         np.float32(query[i, CONSTANT_TERM]),
@@ -277,12 +272,12 @@ def compare_with_exemplars(
     i: int,
     height_difference: float,
     exemplars: Exemplars,
-    segment: int,
+    group: int,
     scratch: Float32Array,
     similarity: ExemplarSimilarity,
     match: ExemplarMatch,
 ) -> None:
-    """Fill in the features that compare candidate i with a segment's exemplars, leaving out the candidate itself.
+    """Fill in the features that compare candidate i with a group's exemplars, leaving out the candidate itself.
 
     The candidate is `height_difference` octaves above the exemplars' mean height.
     """
@@ -299,13 +294,13 @@ def compare_with_exemplars(
         _scratch_row(scratch, 3),
     )
     candidates, polarities, count = (
-        exemplars.candidate[segment],
-        exemplars.polarity[segment],
-        exemplars.typical[segment].count,
+        exemplars.candidate[group],
+        exemplars.polarity[group],
+        exemplars.typical[group].count,
     )
     zero, one, worst, mean_factor = np.float32(0), np.float32(1), np.float32(_MIN_MATCH_SCORE), 1 / max(count - 1, 1.0)
-    _measure_distances(evidence, i, height_difference, exemplars, segment, cosines, distances)
-    _compute_match_scores(evidence, query, i, height_difference, exemplars, segment, scores)
+    _measure_distances(evidence, i, height_difference, exemplars, group, cosines, distances)
+    _compute_match_scores(evidence, query, i, height_difference, exemplars, group, scores)
     polarity = np.float32(evidence.summary[i, POLARITY])
     for k in range(EXEMPLAR_COUNT):
         mask[k] = abs(polarities[k]) if candidates[k] != i else zero

@@ -5,6 +5,7 @@ They describe the peaks that resemble the candidate, and the stretch of signal t
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from gpuqrs.detectors.learned.evidence import (
 )
 from gpuqrs.kernels import Float32, device_function
 
+SEGMENT_CANDIDATES = 128  # the running totals start again after this many candidates of a signal
 # Each reach is a number of candidates on either side.
 _SIMILAR_REACH = 10
 _NEAR_REACH = 6
@@ -65,11 +67,21 @@ class NeighbourhoodFeatures:
 
 
 class CandidateTotals:
-    """Hold running totals over a signal's candidates, up to and including one.
+    """Hold running totals over a segment's candidates, up to and including one.
 
     `clear_count` and `clear_amplitude` weight each candidate, from 0 to 1, by how clearly its shape is a beat's.
     """
 
+    clear_count: float
+    clear_amplitude: float
+    logit: float
+    height: float
+
+
+class _RangeTotals(NamedTuple):
+    """Hold the fields of `CandidateTotals`, summed over `count` candidates that may span several segments."""
+
+    count: int
     clear_count: float
     clear_amplitude: float
     logit: float
@@ -99,14 +111,32 @@ def accumulate_logits(evidence: Evidence, first: int, stop: int, totals: Sequenc
 
 
 @device_function
+def _totals_between(totals: Sequence[CandidateTotals], first: int, low: int, high: int) -> _RangeTotals:
+    """Return the totals after candidate `low`, up to and including `high`, in a signal that starts at `first`."""
+    clear_count = totals[high].clear_count - totals[low].clear_count
+    clear_amplitude = totals[high].clear_amplitude - totals[low].clear_amplitude
+    logit, height = totals[high].logit - totals[low].logit, totals[high].height - totals[low].height
+    for end in range(low + SEGMENT_CANDIDATES - 1 - (low - first) % SEGMENT_CANDIDATES, high, SEGMENT_CANDIDATES):
+        clear_count += totals[end].clear_count
+        clear_amplitude += totals[end].clear_amplitude
+        logit += totals[end].logit
+        height += totals[end].height
+    return _RangeTotals(high - low, clear_count, clear_amplitude, logit, height)
+
+
+@device_function
 def _describe_clear_beats(
-    evidence: Evidence, totals: Sequence[CandidateTotals], i: int, low: int, high: int, out: ClearBeatFeatures
+    evidence: Evidence,
+    totals: Sequence[CandidateTotals],
+    i: int,
+    first: int,
+    low: int,
+    high: int,
+    out: ClearBeatFeatures,
 ) -> None:
     """Fill in candidate i's features of the clear beats after candidate `low`, up to and including `high`."""
-    clear_count, clear_amplitude = (
-        totals[high].clear_count - totals[low].clear_count,
-        totals[high].clear_amplitude - totals[low].clear_amplitude,
-    )
+    between = _totals_between(totals, first, low, high)
+    clear_count, clear_amplitude = between.clear_count, between.clear_amplitude
     out.per_second = 2 * math.sqrt(max(clear_count, 0.0) / (abs(evidence.time[high] - evidence.time[low]) + 1))
     out.relative_height = 0
     if clear_count > 0.01 and clear_amplitude > 0:
@@ -121,16 +151,13 @@ def describe_neighbourhood(
 ) -> None:
     """Fill in the neighbourhood features of candidate i, using only the candidates `first` to `last` inclusive."""
     low, high = max(i - _NEAR_REACH - 1, first), min(i + _NEAR_REACH, last)
-    _describe_clear_beats(evidence, totals, i, low, high, out.near)
-    _describe_clear_beats(evidence, totals, i, max(i - _FAR_REACH, first), max(i - 1, first), out.earlier)
-    _describe_clear_beats(evidence, totals, i, i, min(i + _FAR_REACH, last), out.later)
-    out.height_above_mean = 0
-    if high > low:
-        out.height_above_mean = 2 * soft_clip(
-            evidence.height[i] - (totals[high].height - totals[low].height) / (high - low), 3
-        )
-    low, high = max(i - 4 * _NEAR_REACH, first), min(i + 4 * _NEAR_REACH, last)
-    out.mean_logit = (totals[high].logit - totals[low].logit) / (3 * max(high - low, 1))
+    _describe_clear_beats(evidence, totals, i, first, low, high, out.near)
+    _describe_clear_beats(evidence, totals, i, first, max(i - _FAR_REACH, first), max(i - 1, first), out.earlier)
+    _describe_clear_beats(evidence, totals, i, first, i, min(i + _FAR_REACH, last), out.later)
+    near = _totals_between(totals, first, low, high)
+    out.height_above_mean = 2 * soft_clip(evidence.height[i] - near.height / near.count, 3) if near.count > 0 else 0.0
+    wider = _totals_between(totals, first, max(i - 4 * _NEAR_REACH, first), min(i + 4 * _NEAR_REACH, last))
+    out.mean_logit = wider.logit / (3 * max(wider.count, 1))
 
 
 @device_function

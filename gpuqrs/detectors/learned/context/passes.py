@@ -1,11 +1,9 @@
 """Run the context networks, which score uncertain candidates again from their neighbours and the trusted beats.
 
-A *likely* beat has a positive logit, and a *trusted* one a logit above `_TRUSTED_LOGIT`. A *segment* is a run of
-`BEATS_PER_SEGMENT` trusted beats. Its *exemplars* are the trusted beats with which its uncertain candidates are
-compared.
+`index` defines likely and trusted beats, and `exemplars` the groups of trusted beats that share their exemplars.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,39 +13,38 @@ from gpuqrs.detectors.learned.context import exemplars
 from gpuqrs.detectors.learned.context.context_features import (
     COMPETITOR_GAP_S,
     ContextFeatures,
-    ContextIndex,
     compute_context_features,
 )
-from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_SEGMENT, Exemplars
+from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_GROUP, Exemplars
+from gpuqrs.detectors.learned.context.index import (
+    TRUSTED_LOGIT,
+    BeatList,
+    CandidateFlags,
+    ContextIndex,
+    beats_of_signal,
+    fill_index,
+    flag_likely_beats,
+)
 from gpuqrs.detectors.learned.context.neighbour_features import (
+    SEGMENT_CANDIDATES,
     CandidateTotals,
     accumulate_logits,
     accumulate_shape_totals,
 )
-from gpuqrs.detectors.learned.evidence import SAME_BEAT_S, Evidence, evidence_of, feature_batches, list_likely_beats
+from gpuqrs.detectors.learned.evidence import Evidence, evidence_of, feature_batches
 from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.postprocess import postprocess_logits
 from gpuqrs.engine.candidates import Candidates
 from gpuqrs.engine.sorting import MedianScratch
-from gpuqrs.kernels import (
-    SCRATCH,
-    BoolArray,
-    Float32Array,
-    Float32Matrix,
-    Int32Array,
-    Int64Array,
-    device_function,
-    kernel,
-)
+from gpuqrs.kernels import SCRATCH, Float32Array, Float32Matrix, Int64Array, device_function, kernel
+from gpuqrs.kernels.segments import first_segment, segment_at, segment_count
 from gpuqrs.kernels.types import width_of
 
 # Each pass's network and settled logit. A pass skips a candidate whose logit has at least that magnitude, unless the
 # candidate has a competitor.
 PASSES = (("context", 6.0), ("review", 4.0), ("review", 3.0))
-_TRUSTED_LOGIT = 3.5  # a likely beat above this is trusted, and can be an exemplar
 _CLEAR_NEIGHBOUR_LOGIT = 2.0  # around a secure beat, every logit exceeds this in magnitude
 _CLEAR_NEIGHBOUR_REACH = 3  # the candidates on either side that this applies to
-_UNUSED = -1  # in place of the signal of a segment that has no uncertain candidate
 
 
 class _PassOptions(NamedTuple):
@@ -65,15 +62,6 @@ class _PassOptions(NamedTuple):
 
 
 @device_function
-def _first_segment(offsets: Int64Array, signal_index: int) -> int:
-    """Return the index of a signal's first segment, among the segments of all the signals.
-
-    Each signal has room for one segment for every `BEATS_PER_SEGMENT` candidates, and one more.
-    """
-    return offsets[signal_index] // BEATS_PER_SEGMENT + signal_index
-
-
-@device_function
 def _competes_with_previous(evidence: Evidence, i: int) -> bool:
     """Return whether candidate i and the one before it both have positive logits, and are close enough to compete."""
     return (
@@ -85,10 +73,10 @@ def _competes_with_previous(evidence: Evidence, i: int) -> bool:
 def _is_secure_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
     """Return whether candidate i is so surely a beat, and its neighbours so clear, that it needs no rescoring.
 
-    Its logit must exceed `_TRUSTED_LOGIT`, and those of the `_CLEAR_NEIGHBOUR_REACH` candidates on either side must
+    Its logit must exceed `TRUSTED_LOGIT`, and those of the `_CLEAR_NEIGHBOUR_REACH` candidates on either side must
     exceed `_CLEAR_NEIGHBOUR_LOGIT` in magnitude. `first:stop` are its signal's candidates.
     """
-    is_secure = evidence.logit[i] > _TRUSTED_LOGIT
+    is_secure = evidence.logit[i] > TRUSTED_LOGIT
     for j in range(max(i - _CLEAR_NEIGHBOUR_REACH, first), min(i + _CLEAR_NEIGHBOUR_REACH + 1, stop)):
         is_secure = is_secure and abs(evidence.logit[j]) > _CLEAR_NEIGHBOUR_LOGIT
     return is_secure
@@ -96,35 +84,21 @@ def _is_secure_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
 
 @kernel
 def _flag_uncertain(
-    signal_index: int,
+    number: int,
     evidence: Evidence,
     options: _PassOptions,
-    out: ContextIndex,
-    is_uncertain: BoolArray,
-    signal_of_segment: Int32Array,
+    flags: CandidateFlags,
+    totals: Sequence[CandidateTotals],
     logits: Float32Array,
 ) -> None:
-    """Flag a signal's uncertain candidates and fill in its part of the `ContextIndex`, with a thread for each signal.
-
-    It also copies the current logits into `logits`, and writes the signal's index into `signal_of_segment` for each
-    segment that has an uncertain candidate.
-    """
-    offsets = evidence.timeline.offsets
-    first, stop = offsets[signal_index], offsets[signal_index + 1]
-    likely, trusted = out.likely[first:stop], out.trusted[first:stop]
-    likely_count, trusted_count = list_likely_beats(evidence, signal_index, likely), 0
-    for k in range(likely_count):
-        if evidence.logit[likely[k]] > _TRUSTED_LOGIT:
-            trusted[trusted_count] = likely[k]
-            trusted_count += 1
-    out.likely_count[signal_index], out.trusted_count[signal_index] = likely_count, trusted_count
-    for segment in range(_first_segment(offsets, signal_index), _first_segment(offsets, signal_index + 1)):
-        signal_of_segment[segment] = _UNUSED
-    accumulate_logits(evidence, first, stop, out.totals)
+    """Flag one segment's uncertain candidates and likely beats, fill in its running totals, and copy its logits."""
+    segment = segment_at(evidence.timeline.offsets, number, SEGMENT_CANDIDATES)
+    first, stop = segment.list_start, segment.list_stop
+    flag_likely_beats(evidence, segment, number, flags)
+    accumulate_logits(evidence, segment.start, segment.stop, totals)
     if options.needs_shape_totals:
-        accumulate_shape_totals(evidence, first, stop, out.totals)
-    before = trusted_before = 0
-    for i in range(first, stop):
+        accumulate_shape_totals(evidence, segment.start, segment.stop, totals)
+    for i in range(segment.start, segment.stop):
         logits[i] = evidence.logit[i]
         has_competitor = (i > first and _competes_with_previous(evidence, i)) or (
             i + 1 < stop and _competes_with_previous(evidence, i + 1)
@@ -132,36 +106,24 @@ def _flag_uncertain(
         is_unsettled = abs(evidence.logit[i]) < options.settled_logit and not (
             options.skips_secure_beats and _is_secure_beat(evidence, i, first, stop)
         )
-        is_uncertain[i] = has_competitor or is_unsettled
-        if is_uncertain[i]:
-            while before < likely_count and evidence.time[likely[before]] < evidence.time[i] - SAME_BEAT_S:
-                before += 1
-            while trusted_before < trusted_count and trusted[trusted_before] < i:
-                trusted_before += 1
-            out.signal_index[i], out.before[i] = signal_index, before
-            out.segment[i] = _first_segment(offsets, signal_index) + trusted_before // BEATS_PER_SEGMENT
-            signal_of_segment[out.segment[i]] = signal_index
+        flags.is_uncertain[i] = has_competitor or is_unsettled
 
 
 @kernel
 def _choose_exemplars(
-    segment: int,
+    n: int,
     evidence: Evidence,
     index: ContextIndex,
-    signal_of_segment: Int32Array,
+    uncertain: Int64Array,
     out: Exemplars,
     window: MedianScratch = SCRATCH,
 ) -> None:
-    """Choose the exemplars of one segment, unless it has no uncertain candidate."""
-    signal_index = signal_of_segment[segment]
-    if signal_index != _UNUSED:
-        first = evidence.timeline.offsets[signal_index]
-        middle = (
-            segment - _first_segment(evidence.timeline.offsets, signal_index)
-        ) * BEATS_PER_SEGMENT + BEATS_PER_SEGMENT // 2
-        exemplars.fill_segment(
-            evidence, index.trusted[first : first + index.trusted_count[signal_index]], middle, out, segment, window
-        )
+    """Choose the exemplars of the n-th uncertain candidate's group, if it is the first such candidate in the group."""
+    group, signal_index = index.group[uncertain[n]], index.signal_index[uncertain[n]]
+    if n == 0 or index.group[uncertain[n - 1]] != group:
+        position = group - first_segment(evidence.timeline.offsets, signal_index, BEATS_PER_GROUP)
+        trusted = beats_of_signal(index.trusted, evidence, signal_index)
+        exemplars.fill_group(evidence, trusted, position * BEATS_PER_GROUP + BEATS_PER_GROUP // 2, out, group, window)
 
 
 @kernel
@@ -183,21 +145,33 @@ class ContextPasses:
         self._candidates = candidates
         self._query = candidates.columns["query"]
         self.evidence = evidence_of(candidates)
-        self._index = ContextIndex(
-            likely_count=backend.empty(signals, np.int32),
-            trusted_count=backend.empty(signals, np.int32),
-            likely=backend.empty(count, np.int32),
-            trusted=backend.empty(count, np.int32),
-            signal_index=backend.empty(count, np.int32),
-            before=backend.empty(count, np.int32),
-            segment=backend.empty(count, np.int32),
-            totals=backend.empty((count, width_of(CandidateTotals)), np.float64),
+        self._segment_count = segment_count(count, signals, SEGMENT_CANDIDATES)
+        self._flags = CandidateFlags(
+            is_uncertain=backend.empty(count, np.bool_),
+            is_likely=backend.empty(count, np.bool_),
+            likely_counts=backend.zeros(self._segment_count + 1, np.int64),
+            trusted_counts=backend.zeros(self._segment_count + 1, np.int64),
         )
-        self._is_uncertain = backend.empty(count, np.bool_)
+        self._index_arrays = [backend.empty(count, np.int32) for _ in range(5)]
+        self._totals = backend.empty((count, width_of(CandidateTotals)), np.float64)
         # No pass changes the candidates' shapes or heights, so the first computes their totals for all the passes.
         self._needs_shape_totals = True
-        self._signal_of_segment = backend.empty(count // BEATS_PER_SEGMENT + signals, np.int32)
-        self._exemplars = exemplars.allocate_buffers(backend, self._signal_of_segment.size)
+        self._exemplars = exemplars.allocate_buffers(backend, segment_count(count, signals, BEATS_PER_GROUP))
+
+    def _build_index(self) -> ContextIndex:
+        """Return the index of the beats and uncertain candidates that were last flagged."""
+        backend, flags = self._backend, self._flags
+        likely, trusted, signal_index, before, group = self._index_arrays
+        index = ContextIndex(
+            likely=BeatList(likely, backend.cumsum(flags.likely_counts)),
+            trusted=BeatList(trusted, backend.cumsum(flags.trusted_counts)),
+            signal_index=signal_index,
+            before=before,
+            group=group,
+            totals=self._totals,
+        )
+        fill_index.on(backend, self._segment_count)(self.evidence, flags, index)
+        return index
 
     def iter_features(
         self, settled_logit: float, logits: Array, skips_secure_beats: bool = False
@@ -206,15 +180,15 @@ class ContextPasses:
 
         `logits` receives a copy of every candidate's current logit. `_PassOptions` explains the other two parameters.
         """
-        backend, evidence, index, signal_of_segment = self._backend, self.evidence, self._index, self._signal_of_segment
+        backend, evidence = self._backend, self.evidence
         options = _PassOptions(settled_logit, skips_secure_beats, self._needs_shape_totals)
         self._needs_shape_totals = False
-        _flag_uncertain.on(backend, index.likely_count.size)(
-            evidence, options, index, self._is_uncertain, signal_of_segment, logits
-        )
-        all_uncertain = backend.flatnonzero(self._is_uncertain)
-        if all_uncertain.size:
-            _choose_exemplars.on(backend, signal_of_segment.size)(evidence, index, signal_of_segment, self._exemplars)
+        _flag_uncertain.on(backend, self._segment_count)(evidence, options, self._flags, self._totals, logits)
+        all_uncertain = backend.flatnonzero(self._flags.is_uncertain)
+        if not all_uncertain.size:
+            return
+        index = self._build_index()
+        _choose_exemplars.on(backend, all_uncertain.size)(evidence, index, all_uncertain, self._exemplars)
         for batch in feature_batches(backend, all_uncertain.size):
             uncertain = all_uncertain[batch]
             inputs = backend.empty((uncertain.size, width_of(ContextFeatures)), np.float32)
@@ -226,7 +200,7 @@ class ContextPasses:
     def run_pass(self, network: Network, settled_logit: float) -> int:
         """Rescore the uncertain candidates with `network`, and return how many there were."""
         backend, count = self._backend, 0
-        logits = backend.empty(self._is_uncertain.size, np.float32)
+        logits = backend.empty(self._candidates.count, np.float32)
         for uncertain, inputs in self.iter_features(settled_logit, logits, skips_secure_beats=True):
             _store_logits.on(backend, uncertain.size)(uncertain, backend.network(inputs, network), logits)
             count += uncertain.size
@@ -243,6 +217,6 @@ def rescore_in_context(candidates: Candidates, model: Model) -> Candidates:
     for name, settled_logit in PASSES:
         if not context_passes.run_pass(model.networks[name], settled_logit):
             break
-    postprocess_logits.on(candidates.backend, candidates.signal_count)(context_passes.evidence)
+    postprocess_logits(candidates.backend, context_passes.evidence)
     del candidates.columns["query"]
     return candidates.with_columns(logit=context_passes.evidence.logit)

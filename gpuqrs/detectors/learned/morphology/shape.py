@@ -20,6 +20,7 @@ from gpuqrs.detectors.learned.evidence import (
     COMPONENT_COUNT,
     FIRST_COMPONENT,
     FIRST_P_SAMPLE,
+    HEIGHT_STEP,
     LOGIT_STEP,
     P_SAMPLE_COUNT,
     P_WAVE_STEP,
@@ -77,8 +78,7 @@ _T_SAMPLE_COUNT = 8
 _SHARPNESS_START = SLOPE_PATCH.column + 3
 _SHARPNESS_STOP = SLOPE_PATCH.column + 13
 
-# The later networks were fitted on heights and times that were rounded to these steps.
-_HEIGHT_STEP = 1 / 256
+# The later networks were fitted on times that were rounded to this step, and heights rounded to `HEIGHT_STEP`.
 _TIME_STEP_S = 0.001
 
 _REFINE_ABOVE_LOGIT = 2.0  # a candidate above this is marked on the signal's largest deflection
@@ -234,7 +234,7 @@ def _encode_candidate(
     by_shape.supraventricular = round_to_int8(outputs[SUPRAVENTRICULAR] * per_step)
     by_shape.spike = round_to_int8(outputs[SPIKE] * per_step)
     by_shape.fibrillation = round_to_int8(outputs[FIBRILLATION] * per_step)
-    out.height[n] = np.rint(math.log2(abs(peaks.value[peak])) * np.float32(1 / _HEIGHT_STEP)) * np.float32(_HEIGHT_STEP)
+    out.height[n] = np.rint(math.log2(abs(peaks.value[peak])) * np.float32(1 / HEIGHT_STEP)) * np.float32(HEIGHT_STEP)
     _summarise(scored.inputs[peak], scored.summaries[kept[n]], out.summary, n)
     out.summary[n, POLARITY] = 1 if peaks.value[peak] > 0 else -1
     for column in range(rescoring.QUERY_WIDTH):

@@ -1,15 +1,19 @@
 """Restore peaks that look like beats, and that the context networks dropped all the same.
 
 A peak is *dropped* if its logit is negative, and counts as a beat if it is positive. Its *shape logit* is that from its
-waveform alone, by which it may still look like a beat. The rules change `evidence.logit` in place, and `first:stop` are
-one signal's candidates.
+waveform alone, by which it may still look like a beat. `first:stop` are one signal's candidates.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
     BROAD_WAVE_BREADTH,
+    CONFIDENT_LOGIT,
+    HEIGHT_STEP,
     LONG_GAP_S,
     SAME_BEAT_S,
     SUMMARY_STEP,
@@ -18,7 +22,10 @@ from gpuqrs.detectors.learned.evidence import (
     shape_logit,
     shape_similarity,
 )
-from gpuqrs.kernels import device_function
+from gpuqrs.detectors.learned.postprocess.signal_means import BEAT_HEIGHT, signal_mean, store_sum
+from gpuqrs.kernels import BoolArray, Float32Array, Int64Array, Int64Matrix, device_function, kernel
+from gpuqrs.kernels.library import list_containing, searchsorted_int
+from gpuqrs.kernels.segments import ListSegment
 
 _BEAT_LIKE_LOGIT = 1.0  # above this shape logit, a peak looks like a beat
 _MIN_RUN_RATE_HZ = 0.7  # a gap with more such peaks a second than this holds a dropped run of beats
@@ -32,6 +39,22 @@ _MIN_SIMILAR_BEAT_LOGIT = 1.0
 _SAME_SHAPE_COSINE = 0.95
 _SAME_HEIGHT_OCTAVES = 0.5
 _MIN_GAP_TO_BEAT_S = 0.4
+# P waves resemble each other too, so similarity restores no peak that is further than this below the signal's beats.
+_MAX_RESTORED_DROP_OCTAVES = 1.0
+
+
+class GapFlags(NamedTuple):
+    """Hold whether each candidate ends a gap between beats, and whether it is a narrow, beat-like peak within one."""
+
+    is_end: BoolArray
+    is_beat_like: BoolArray
+
+
+class Gaps(NamedTuple):
+    """Hold the indices of the candidates that have each of the `GapFlags`."""
+
+    ends: Int64Array
+    beat_like: Int64Array
 
 
 @device_function
@@ -45,18 +68,24 @@ def _logit_of_either(logit: float, other_logit: float) -> float:
 
 
 @device_function
-def merge_split_logits(evidence: Evidence, first: int, stop: int) -> None:
-    """Give the likelier of two beat-like peaks of one complex their summed probability, if both were dropped.
+def merged_logit(evidence: Evidence, i: int, first: int, stop: int) -> float:
+    """Return candidate i's logit, with the probability added of a less likely, beat-like peak of the same complex.
 
-    Both shoulders of a broad complex can look like the beat. Each then has part of the probability, and neither has
-    enough.
+    This applies only if both were dropped. Both shoulders of a broad complex can look like the beat. Each then has part
+    of the probability, and neither has enough.
     """
-    for i in range(first + 1, stop):
-        if max(evidence.logit[i - 1], evidence.logit[i]) < 0 and evidence.time[i] - evidence.time[i - 1] < SAME_BEAT_S:
-            both_beat_like = min(shape_logit(evidence, i - 1), shape_logit(evidence, i)) > _BEAT_LIKE_LOGIT
-            if both_beat_like:
-                likelier = i if evidence.logit[i] > evidence.logit[i - 1] else i - 1
-                evidence.logit[likelier] = _logit_of_either(evidence.logit[i - 1], evidence.logit[i])
+    logit = np.float64(evidence.logit[i])
+    if logit < 0 and shape_logit(evidence, i) > _BEAT_LIKE_LOGIT:
+        for j in range(i - 1, i + 2, 2):
+            if (
+                first <= j < stop
+                and logit < 0
+                and (evidence.logit[j] < logit or (evidence.logit[j] == logit and j > i))
+                and evidence.time[max(i, j)] - evidence.time[min(i, j)] < SAME_BEAT_S
+                and shape_logit(evidence, j) > _BEAT_LIKE_LOGIT
+            ):
+                logit = _logit_of_either(logit, evidence.logit[j])
+    return logit
 
 
 @device_function
@@ -74,26 +103,55 @@ def _whole_complex_logit(evidence: Evidence, i: int, first: int, stop: int) -> f
 
 
 @device_function
-def restore_dropped_runs(evidence: Evidence, first: int, stop: int) -> None:
-    """Restore the beats in a long gap that is full of narrow peaks that look like beats.
+def flag_gaps(evidence: Evidence, segment: ListSegment, logits: Float32Array, out: GapFlags) -> None:
+    """Fill in a segment's flags from its `logits`. A gap ends at a beat, or at the signal's last candidate."""
+    for i in range(segment.start, segment.stop):
+        out.is_end[i] = logits[i] > 0 or i == segment.list_stop - 1
+        out.is_beat_like[i] = (
+            not out.is_end[i]
+            and evidence.summary[i, BREADTH] * SUMMARY_STEP < BROAD_WAVE_BREADTH
+            and _whole_complex_logit(evidence, i, segment.list_start, segment.list_stop) > _BEAT_LIKE_LOGIT
+        )
+
+
+@device_function
+def restore_dropped_runs(evidence: Evidence, segment: ListSegment, gaps: Gaps) -> None:
+    """Restore, in place, a segment's beats in any long gap that is full of narrow peaks that look like beats.
 
     Every peak in such a gap, narrow or not, gets a logit of at least its `_whole_complex_logit` less
     `_BEAT_LIKE_LOGIT`.
     """
-    last_beat, beat_like_count = first, 0
-    for i in range(first, stop):
-        if evidence.logit[i] > 0 or i == stop - 1:
-            gap_s = evidence.time[i] - evidence.time[last_beat]
-            # The range is empty unless the gap is both long and full of such peaks.
-            for k in range(
-                last_beat + 1, i if gap_s > LONG_GAP_S and beat_like_count > _MIN_RUN_RATE_HZ * gap_s else last_beat
-            ):
-                evidence.logit[k] = max(
-                    evidence.logit[k], _whole_complex_logit(evidence, k, first, stop) - _BEAT_LIKE_LOGIT
-                )
-            last_beat, beat_like_count = i, 0
-        elif evidence.summary[i, BREADTH] * SUMMARY_STEP < BROAD_WAVE_BREADTH:
-            beat_like_count += _whole_complex_logit(evidence, i, first, stop) > _BEAT_LIKE_LOGIT
+    first, stop = segment.list_start, segment.list_stop
+    gap = searchsorted_int(gaps.ends, segment.start)
+    last_beat = max(gaps.ends[gap - 1], first) if gap > 0 else first
+    while last_beat + 1 < segment.stop:
+        end = gaps.ends[gap]
+        gap_s = evidence.time[end] - evidence.time[last_beat]
+        if gap_s > LONG_GAP_S:
+            beat_like_count = searchsorted_int(gaps.beat_like, end) - searchsorted_int(gaps.beat_like, last_beat)
+            if beat_like_count > _MIN_RUN_RATE_HZ * gap_s:
+                for i in range(max(last_beat + 1, segment.start), min(end, segment.stop)):
+                    restored = _whole_complex_logit(evidence, i, first, stop) - _BEAT_LIKE_LOGIT
+                    evidence.logit[i] = max(evidence.logit[i], restored)
+        last_beat = end
+        gap += 1
+
+
+@device_function
+def sum_beat_heights(evidence: Evidence, segment: ListSegment, number: int, sums: Int64Matrix) -> None:
+    """Store the sum of the heights of a segment's confident beats, in units of `HEIGHT_STEP`."""
+    total, count = 0, 0
+    for i in range(segment.start, segment.stop):
+        total += (evidence.logit[i] > CONFIDENT_LOGIT) * int(evidence.height[i] / HEIGHT_STEP)
+        count += evidence.logit[i] > CONFIDENT_LOGIT
+    store_sum(sums, BEAT_HEIGHT, number, total, count)
+
+
+@device_function
+def is_tall_enough(evidence: Evidence, i: int, signal_index: int, totals: Int64Matrix) -> bool:
+    """Return whether candidate i is tall enough, beside its signal's confident beats if any, to be restored."""
+    mean_height = signal_mean(totals, BEAT_HEIGHT, evidence.timeline.offsets, signal_index) * HEIGHT_STEP
+    return evidence.height[i] > mean_height - _MAX_RESTORED_DROP_OCTAVES
 
 
 @device_function
@@ -113,16 +171,16 @@ def _is_missed_beat(evidence: Evidence, i: int, first: int, stop: int) -> bool:
     return similar_count >= _MIN_SIMILAR_BEATS
 
 
-@device_function
-def restore_similar_beats(evidence: Evidence, first: int, stop: int, min_height: float) -> None:
-    """Give a dropped peak above `min_height` its shape logit back if it closely resembles the beats nearby.
+@kernel
+def restore_similar_beats(i: int, evidence: Evidence, totals: Int64Matrix, logits: Float32Array) -> None:
+    """Write candidate i's logit, or its shape logit if it was dropped but closely resembles the beats nearby.
 
     With a shape that they do not know, the networks may keep only every other beat, and be confident of that rhythm.
     """
-    for i in range(first, stop):
-        if (
-            evidence.logit[i] < 0 < shape_logit(evidence, i)
-            and evidence.height[i] > min_height
-            and _is_missed_beat(evidence, i, first, stop)
-        ):
-            evidence.logit[i] = shape_logit(evidence, i)
+    logits[i] = evidence.logit[i]
+    if evidence.logit[i] < 0 < shape_logit(evidence, i):
+        offsets = evidence.timeline.offsets
+        signal_index = list_containing(offsets, i)
+        first, stop = offsets[signal_index], offsets[signal_index + 1]
+        if is_tall_enough(evidence, i, signal_index, totals) and _is_missed_beat(evidence, i, first, stop):
+            logits[i] = shape_logit(evidence, i)

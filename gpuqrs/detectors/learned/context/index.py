@@ -1,0 +1,111 @@
+"""List the likely and trusted beats, so that a context pass can find those around any candidate at once.
+
+A *likely* beat has a positive logit, and a *trusted* one a logit above `TRUSTED_LOGIT`. Each segment of candidates
+counts its own beats, and the running totals of those counts say where in the lists it writes them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_GROUP
+from gpuqrs.detectors.learned.context.neighbour_features import SEGMENT_CANDIDATES, CandidateTotals
+from gpuqrs.detectors.learned.evidence import SAME_BEAT_S, Evidence
+from gpuqrs.kernels import BoolArray, Int32Array, Int64Array, device_function, kernel
+from gpuqrs.kernels.segments import ListSegment, first_segment, segment_at
+
+TRUSTED_LOGIT = 3.5  # a likely beat above this is trusted, and can be an exemplar
+_HALO_CANDIDATES = 8  # on either side of a segment; only these compete with its candidates to be likely beats
+
+
+class BeatList(NamedTuple):
+    """Hold the candidate indices of some beats. Those of segment k are candidate[offsets[k] : offsets[k + 1]]."""
+
+    candidate: Int32Array
+    offsets: Int64Array
+
+
+class ContextIndex(NamedTuple):
+    """Hold the lists and running totals through which one pass finds a candidate's neighbours.
+
+    - `likely`, `trusted`: the likely and the trusted beats.
+    - `signal_index`, `before`, `group`: for an uncertain candidate, its signal, the number of that signal's likely
+      beats that precede it, and its row in `Exemplars`.
+    - `totals`: the running totals at each candidate.
+    """
+
+    likely: BeatList
+    trusted: BeatList
+    signal_index: Int32Array
+    before: Int32Array
+    group: Int32Array
+    totals: Sequence[CandidateTotals]
+
+
+class CandidateFlags(NamedTuple):
+    """Hold whether each candidate is uncertain and whether it is a likely beat, and each segment's numbers of beats.
+
+    Segment k's numbers are at k + 1, after a zero, so that their running totals are the offsets of a `BeatList`.
+    """
+
+    is_uncertain: BoolArray
+    is_likely: BoolArray
+    likely_counts: Int64Array
+    trusted_counts: Int64Array
+
+
+@device_function
+def flag_likely_beats(evidence: Evidence, segment: ListSegment, number: int, out: CandidateFlags) -> None:
+    """Flag and count the likely beats of the segment with a given number, and count its trusted beats.
+
+    Of the candidates with a positive logit that are within `SAME_BEAT_S` of each other, only the likeliest counts.
+    """
+    for i in range(segment.start, segment.stop):
+        out.is_likely[i] = False
+    stop = min(segment.stop + _HALO_CANDIDATES, segment.list_stop)
+    best, likely_count, trusted_count = -1, 0, 0
+    for i in range(max(segment.start - _HALO_CANDIDATES, segment.list_start), stop + 1):
+        if i == stop or evidence.logit[i] > 0:
+            if i == stop or best < 0 or evidence.time[i] - evidence.time[best] > SAME_BEAT_S:
+                if segment.start <= best < segment.stop:
+                    out.is_likely[best] = True
+                    likely_count += 1
+                    trusted_count += evidence.logit[best] > TRUSTED_LOGIT
+                best = i
+            elif evidence.logit[i] > evidence.logit[best]:
+                best = i
+    out.likely_counts[number + 1], out.trusted_counts[number + 1] = likely_count, trusted_count
+
+
+@device_function
+def _signal_start(beats: BeatList, evidence: Evidence, signal_index: int) -> int:
+    """Return the position in a list at which a signal's beats begin."""
+    return beats.offsets[first_segment(evidence.timeline.offsets, signal_index, SEGMENT_CANDIDATES)]
+
+
+@device_function
+def beats_of_signal(beats: BeatList, evidence: Evidence, signal_index: int) -> Int32Array:
+    """Return the part of a list that belongs to one signal."""
+    return beats.candidate[
+        _signal_start(beats, evidence, signal_index) : _signal_start(beats, evidence, signal_index + 1)
+    ]
+
+
+@kernel
+def fill_index(number: int, evidence: Evidence, flags: CandidateFlags, out: ContextIndex) -> None:
+    """Write one segment's beats into the lists, and the places of its uncertain candidates among them."""
+    segment = segment_at(evidence.timeline.offsets, number, SEGMENT_CANDIDATES)
+    signal_index = segment.list_index
+    first_likely = _signal_start(out.likely, evidence, signal_index)
+    first_trusted = _signal_start(out.trusted, evidence, signal_index)
+    first_group = first_segment(evidence.timeline.offsets, signal_index, BEATS_PER_GROUP)
+    next_likely, next_trusted = out.likely.offsets[number], out.trusted.offsets[number]
+    for i in range(segment.start, segment.stop):
+        if flags.is_uncertain[i]:
+            out.signal_index[i], out.before[i] = signal_index, next_likely - first_likely
+            out.group[i] = first_group + (next_trusted - first_trusted) // BEATS_PER_GROUP
+        if flags.is_likely[i]:
+            out.likely.candidate[next_likely] = i
+            next_likely += 1
+            if evidence.logit[i] > TRUSTED_LOGIT:
+                out.trusted.candidate[next_trusted] = i
+                next_trusted += 1
