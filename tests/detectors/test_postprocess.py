@@ -9,6 +9,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.detectors.learned import evidence
 from gpuqrs.detectors.learned.evidence import LOGIT_STEP, SUMMARY_STEP, Evidence, ShapeLogits
 from gpuqrs.detectors.learned.postprocess import postprocess_logits
+from gpuqrs.detectors.learned.postprocess.signal_means import SEGMENT_CANDIDATES
 from gpuqrs.engine.candidates import Timeline
 
 
@@ -30,9 +31,9 @@ class Peak(NamedTuple):
     noise: float = 0.2
 
 
-def kept(peaks):
-    """Apply the rules, and return the times of the peaks that end up with a positive logit."""
-    peaks = sorted(peaks)
+def rescored(signals, backend):
+    """Apply the rules to several lists of sorted peaks at once, and return all the new logits."""
+    peaks, offsets = [peak for signal in signals for peak in signal], np.cumsum([0, *map(len, signals)])
     columns, count = Peak(*map(np.array, zip(*peaks, strict=True))), len(peaks)
     by_shape = np.zeros((count, len(ShapeLogits.__annotations__)), np.int8)
     for name, logits in {"beat": columns.by_shape, "spike": columns.spike}.items():
@@ -43,17 +44,24 @@ def kept(peaks):
     summary[:, evidence.BREADTH] = columns.breadth / SUMMARY_STEP
     summary[:, evidence.T_WAVE] = columns.t_wave / SUMMARY_STEP
     summary[:, evidence.NOISE] = columns.noise / SUMMARY_STEP
+    put, lengths, sample = backend.put, np.full(len(signals), 600_000), (1000 * columns.time).astype(np.int64)
     candidates = Evidence(
-        timeline=Timeline(np.array([0, count]), np.array([60_000]), (1000 * columns.time).astype(np.int64), 1000.0),
-        time=columns.time.astype(np.float64),
-        height=columns.height.astype(np.float32),
-        by_shape=by_shape,
-        summary=summary,
-        inverse_norm=np.full(count, 1 / 100, np.float32),
-        logit=columns.logit.astype(np.float32),
+        timeline=Timeline(put(offsets), put(lengths), put(sample), 1000.0),
+        time=put(columns.time.astype(np.float64)),
+        height=put(columns.height.astype(np.float32)),
+        by_shape=put(by_shape),
+        summary=put(summary),
+        inverse_norm=put(np.full(count, 1 / 100, np.float32)),
+        logit=put(columns.logit.astype(np.float32)),
     )
-    postprocess_logits(get_backend("cpu"), candidates)
-    return set(candidates.time[candidates.logit > 0].tolist())
+    postprocess_logits(backend, candidates)
+    return backend.download([candidates.logit])[0]
+
+
+def kept(peaks):
+    """Apply the rules, and return the times of the peaks that end up with a positive logit."""
+    peaks = sorted(peaks)
+    return {peak.time for peak, logit in zip(peaks, rescored([peaks], get_backend("cpu")), strict=True) if logit > 0}
 
 
 def times(peaks):
@@ -156,3 +164,45 @@ def test_beats_that_are_marked_on_their_spikes_end_such_a_run():
 @pytest.mark.parametrize("seconds", [range(15, 18), range(40)], ids=["a few", "the whole lead"])
 def test_narrow_beats_may_lack_a_t_wave(seconds):
     assert kept(beats_around(seconds) + spikes_without_t_waves(seconds)) == set(range(40))
+
+
+def test_of_two_interleaved_series_the_likelier_is_restored():
+    complexes, t_waves = broad_waves(range(1, 16), by_shape=0), broad_waves(np.arange(16) + 0.5, shape=2)[:-1]
+    assert kept(complexes + t_waves) == times(complexes)
+
+
+def test_a_dropped_run_may_span_many_segments():
+    run = [Peak(20 + k / 16, by_shape=3, logit=-5, shape=1 + k % 13, height=-2) for k in range(4 * SEGMENT_CANDIDATES)]
+    beats = beats_around(range(20, 37))
+    assert kept(beats + run) == times(beats + run)
+
+
+def test_a_run_of_spikes_may_span_many_segments():
+    beats = beats_around([])
+    assert kept(beats + spikes_without_t_waves(range(40, 40 + 4 * SEGMENT_CANDIDATES))) == times(beats)
+
+
+def work_for_every_rule():
+    """Return sorted peaks from 0 to 250 s, among which every rule changes a logit."""
+    peaks = [Peak(20, by_shape=4, logit=-1, shape=1), Peak(20.08, by_shape=5, logit=-0.5, shape=2)]
+    peaks += [Peak(25, by_shape=3, logit=-3), Peak(27.5, by_shape=1, logit=3, height=-6)]
+    peaks += [Peak(second, by_shape=3, logit=-5, shape=1 + second % 4) for second in range(30, 40)]
+    peaks += broad_waves(range(50, 60)) + spikes_without_t_waves(range(70, 80))
+    peaks += [Peak(second, by_shape=1, logit=2) for second in range(120, 220)]
+    taken = times(peaks)
+    beats = [Peak(second) for second in range(250) if second not in taken]
+    return sorted(peaks + beats + waves_after([Peak(second) for second in range(90, 100)], [0.35] * 10))
+
+
+def test_the_logits_depend_neither_on_the_seams_nor_on_the_other_signals(backend):
+    peaks = work_for_every_rule()
+    expected = rescored([peaks], get_backend("cpu"))
+    changed = {peak.time for peak, logit in zip(peaks, expected, strict=True) if logit != peak.logit}
+    assert changed >= {20.08, 25, 27.5, 35, 55, 75, 95.35, 170}
+    signals, wanted = [], []
+    for shift in range(SEGMENT_CANDIDATES + 2):
+        lead_in = [Peak(second - shift) for second in range(shift)]
+        tall = [beat._replace(height=8, t_wave=0) for beat in lead_in]
+        signals += [tall, lead_in + peaks]
+        wanted += [[beat.logit for beat in tall + lead_in], expected]
+    np.testing.assert_allclose(rescored(signals, backend), np.concatenate(wanted), atol=1e-5)
