@@ -150,23 +150,6 @@ def relative_height(height: Float32Array, i: int, j: int) -> float:
 
 
 @device_function
-def list_likely_beats(evidence: Evidence, signal_index: int, beats: Int32Array) -> int:
-    """Write a signal's candidates with a positive logit into `beats`, and return their number.
-
-    Of any that are within `SAME_BEAT_S` of each other, only the likeliest is listed.
-    """
-    count = 0
-    for i in range(evidence.timeline.offsets[signal_index], evidence.timeline.offsets[signal_index + 1]):
-        if evidence.logit[i] > 0:
-            if count == 0 or evidence.time[i] - evidence.time[beats[count - 1]] > SAME_BEAT_S:
-                beats[count] = i
-                count += 1
-            elif evidence.logit[i] > evidence.logit[beats[count - 1]]:
-                beats[count - 1] = i
-    return count
-
-
-@device_function
 def flag_likely_beats(evidence: Evidence, segment: ListSegment, is_likely: BoolArray) -> None:
     """Flag the *likely* beats among one segment of candidates: those with a positive logit.
 

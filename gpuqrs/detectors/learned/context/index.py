@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_GROUP
 from gpuqrs.detectors.learned.context.neighbour_features import SEGMENT_CANDIDATES, CandidateTotals
-from gpuqrs.detectors.learned.evidence import SAME_BEAT_S, Evidence
+from gpuqrs.detectors.learned.evidence import Evidence, flag_likely_beats
 from gpuqrs.kernels import BoolArray, Int32Array, Int64Array, device_function, kernel
 from gpuqrs.kernels.segments import ListSegment, first_segment, segment_at
 
 TRUSTED_LOGIT = 3.5  # a likely beat above this is trusted, and can be an exemplar
-_HALO_CANDIDATES = 8  # on either side of a segment; only these compete with its candidates to be likely beats
 
 
 class BeatList(NamedTuple):
@@ -54,25 +53,13 @@ class CandidateFlags(NamedTuple):
 
 
 @device_function
-def flag_likely_beats(evidence: Evidence, segment: ListSegment, number: int, out: CandidateFlags) -> None:
-    """Flag and count the likely beats of the segment with a given number, and count its trusted beats.
-
-    Of the candidates with a positive logit that are within `SAME_BEAT_S` of each other, only the likeliest counts.
-    """
+def count_likely_beats(evidence: Evidence, segment: ListSegment, number: int, out: CandidateFlags) -> None:
+    """Flag and count the likely beats of the segment with a given number, and count its trusted beats."""
+    flag_likely_beats(evidence, segment, out.is_likely)
+    likely_count = trusted_count = 0
     for i in range(segment.start, segment.stop):
-        out.is_likely[i] = False
-    stop = min(segment.stop + _HALO_CANDIDATES, segment.list_stop)
-    best, likely_count, trusted_count = -1, 0, 0
-    for i in range(max(segment.start - _HALO_CANDIDATES, segment.list_start), stop + 1):
-        if i == stop or evidence.logit[i] > 0:
-            if i == stop or best < 0 or evidence.time[i] - evidence.time[best] > SAME_BEAT_S:
-                if segment.start <= best < segment.stop:
-                    out.is_likely[best] = True
-                    likely_count += 1
-                    trusted_count += evidence.logit[best] > TRUSTED_LOGIT
-                best = i
-            elif evidence.logit[i] > evidence.logit[best]:
-                best = i
+        likely_count += out.is_likely[i]
+        trusted_count += out.is_likely[i] & (evidence.logit[i] > TRUSTED_LOGIT)
     out.likely_counts[number + 1], out.trusted_counts[number + 1] = likely_count, trusted_count
 
 

@@ -23,7 +23,7 @@ from gpuqrs.detectors.learned.context.index import (
     ContextIndex,
     beats_of_signal,
     fill_index,
-    flag_likely_beats,
+    count_likely_beats,
 )
 from gpuqrs.detectors.learned.context.neighbour_features import (
     SEGMENT_CANDIDATES,
@@ -94,7 +94,7 @@ def _flag_uncertain(
     """Flag one segment's uncertain candidates and likely beats, fill in its running totals, and copy its logits."""
     segment = segment_at(evidence.timeline.offsets, number, SEGMENT_CANDIDATES)
     first, stop = segment.list_start, segment.list_stop
-    flag_likely_beats(evidence, segment, number, flags)
+    count_likely_beats(evidence, segment, number, flags)
     accumulate_logits(evidence, segment.start, segment.stop, totals)
     if options.needs_shape_totals:
         accumulate_shape_totals(evidence, segment.start, segment.stop, totals)
