@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuqrs.jobs.workloads import generate_noisy_ecg
 from gpuqrs.readers.catalogue import GENERATED_ANNOTATOR, LABELS_ABSENT, LABELS_GENERATED
 from gpuqrs.readers.record import record_from_columns
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store import Store
 from gpuqrs.store.writer import PackWriter
-from gpuqrs.synthetic import ecg, noise
 
 # For each database: leads, records, sampling rate in Hz, minutes over all leads, and whether it has beat labels
 TABLE_2 = {
@@ -29,20 +29,6 @@ _MAX_START_S = 200  # an excerpt starts at a random time before this
 _PACK_SAMPLES = 48_000_000
 
 
-def _generate_source(
-    leads: int, duration_s: float, fs: float, rng: np.random.Generator
-) -> tuple[np.ndarray, Annotations]:
-    """Generate a slightly noisy ECG of a random rate and rhythm, as int16 (leads, samples), with its annotations."""
-    heart = ecg.Heart(rng.uniform(55, 100), str(rng.choice(["sinus", "sinus", "ectopic", "fibrillation"])))
-    signals, annotations = ecg.generate(heart, duration_s, fs, rng, leads)
-    for signal in signals:
-        for noise_model, std_mv in ((noise.baseline, 0.1), (noise.muscle, 0.015)):
-            added = noise_model(signal.size, fs, rng)
-            signal += std_mv * added / added.std()
-    units_per_mv = 1000 if fs >= 500 else 200
-    return np.rint(signals * units_per_mv).astype(np.int16), annotations
-
-
 def build_store(path: Path, divisor: int = 1) -> None:
     """Write the corpus as a new store at `path`. With `divisor` = 10, each database has a tenth of its records."""
     folder, rng = Store(path, create=True).folder, np.random.default_rng(0)
@@ -50,7 +36,7 @@ def build_store(path: Path, divisor: int = 1) -> None:
         shares = rng.lognormal(0, 0.35 if name in _UNEQUAL_LENGTHS else 0, round(record_count / divisor))
         lengths = np.rint(shares / shares.mean() * minutes * 60 * fs / leads / record_count).astype(int)
         duration_s = lengths.max() / fs + _MAX_START_S
-        sources = [_generate_source(leads, duration_s, fs, rng) for _ in range(_SOURCES_PER_DATABASE)]
+        sources = [generate_noisy_ecg(leads, duration_s, fs, rng) for _ in range(_SOURCES_PER_DATABASE)]
         pack_count = -(-lengths.sum() * leads // _PACK_SAMPLES)
         for record_numbers in np.array_split(np.arange(lengths.size), pack_count):
             with PackWriter(folder) as writer:

@@ -11,10 +11,12 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import gpuqrs
 from benchmarks.common import DATA, print_table, publish
 from benchmarks.gpu_cost import Profile, combine_runs
 from benchmarks.gpu_node import JOB_OPTIONS, modelled_node
-from benchmarks.gpu_workloads import DETECTORS, WORKLOADS, Workload
+from benchmarks.gpu_workloads import build_store
+from gpuqrs.jobs.workloads import WORKLOAD_DETECTORS, WORKLOADS, Corpus, Workload
 
 _TIMED_RUNS = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's options for `mallopt`
@@ -33,7 +35,7 @@ def profile_job(workload: Workload, detector: str, store: Path) -> Profile:
     def run(times_threads: bool) -> Profile:
         """Run the job into a new result folder."""
         with tempfile.TemporaryDirectory() as out, modelled_node(times_threads) as profile:
-            results = workload.job(store, out, **workload.options(detector), **JOB_OPTIONS)
+            results = getattr(gpuqrs, workload.job)(store, out, **workload.options([detector]), **JOB_OPTIONS)
             if failures := results.failures:
                 raise SystemExit(f"the job failed on some signals, so it cannot be modelled: {failures[0]}")
         return profile
@@ -43,14 +45,15 @@ def profile_job(workload: Workload, detector: str, store: Path) -> Profile:
 
 def profile_workloads(names: Sequence[str], detectors: Sequence[str]) -> Iterator[tuple[str, str, Profile]]:
     """Yield the workload's name, the detector and the profile of each pair, building each store once."""
+    stores: dict[Corpus, Path] = {}
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
             workload = WORKLOADS[name]
-            store = Path(folder, workload.build_store.__name__)
-            if not store.exists():
-                workload.build_store(store)
+            if workload.corpus not in stores:
+                stores[workload.corpus] = Path(folder, f"{name}-store")
+                build_store(workload.corpus, stores[workload.corpus])
             for detector in detectors:
-                yield name, detector, profile_job(workload, detector, store)
+                yield name, detector, profile_job(workload, detector, stores[workload.corpus])
 
 
 def _launch_count(profile: Profile) -> str:
@@ -79,12 +82,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_model", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print only a list of {workload, detector, cpu_ms, gpu_ms}")
     parser.add_argument("--workload", nargs="+", choices=WORKLOADS, help="model only these workloads")
-    parser.add_argument("--detector", nargs="+", choices=DETECTORS, help="model only these detectors")
+    parser.add_argument("--detector", nargs="+", choices=WORKLOAD_DETECTORS, help="model only these detectors")
     options = parser.parse_args(arguments)
     if options.workload != ["short"] and not any(DATA.glob("mitdb/*.hea")):
         parser.error(f"{DATA} has no mitdb; run `make data`, or set GPUQRS_TEST_DATA")
     _keep_freed_memory()
-    profiles = profile_workloads(options.workload or list(WORKLOADS), options.detector or DETECTORS)
+    profiles = profile_workloads(options.workload or list(WORKLOADS), options.detector or WORKLOAD_DETECTORS)
     if options.json:
         results = [
             {"workload": name, "detector": detector, "cpu_ms": 1e3 * profile.cpu_s, "gpu_ms": 1e3 * profile.gpu_s}

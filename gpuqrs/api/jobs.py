@@ -18,6 +18,7 @@ from gpuqrs.api.results import Results, StoreContents
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster, PythonOnly
 from gpuqrs.errors import FailureWarning, InputError
+from gpuqrs.jobs import auto_device, gpu_speedup
 from gpuqrs.jobs import denoise as denoise_job
 from gpuqrs.jobs import design as design_job
 from gpuqrs.jobs import evaluate as evaluate_job
@@ -45,7 +46,11 @@ def _make_pool(options: Mapping[str, Any], cluster: Cluster | None = None) -> Po
     """Return the pool of workers that a job's keywords ask for. `cluster` replaces their cluster keywords."""
     shows_progress = options.get("progress", PythonOnly.declaration("progress").default)
     reporter = default_reporter() if shows_progress else Reporter()
-    return Pool(cluster or Cluster.of(cluster_keys(options)), reporter, options.get("client"))
+    spec, client = cluster or Cluster.of(cluster_keys(options)), options.get("client")
+    is_local = not (spec.scheduler or spec.slurm or client is not None)
+    if spec.device == "auto" and is_local and auto_device.has_local_gpus():
+        return auto_device.AutoPool(spec, reporter, gpu_speedup.time_sample)
+    return Pool(spec, reporter, client)
 
 
 def _report_failures(outcome: Outcome) -> Outcome:

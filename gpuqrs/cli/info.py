@@ -8,8 +8,9 @@ from gpuqrs.cli.console import EXIT_SOME_FAILED, print_message, print_rows, prin
 from gpuqrs.cli.flags import with_flags
 from gpuqrs.config import defaults
 from gpuqrs.config.cluster import Cluster
-from gpuqrs.errors import DeviceError, check_choice
+from gpuqrs.errors import DeviceError, GpuqrsError, check_choice
 from gpuqrs.report.tables import Table
+from gpuqrs.runtime.progress import TerminalReporter
 
 
 def _print_text_table(title: str, headings: list[str], rows: list[list[Any]]) -> None:
@@ -148,32 +149,42 @@ def list_(
             list_topic()
 
 
-def _print_gpu_speedup() -> None:
-    """Time whole jobs without the GPUs and with them, and print how many times faster each became."""
+def _print_workload_times() -> bool:
+    """Time the GPU model's workloads on both devices, print the times or the failure, and return whether they ran."""
     from gpuqrs.jobs import gpu_speedup
 
-    print_message("timing whole jobs on every core, without the GPUs and with them; this takes a few minutes")
-    rows = [
-        {**timing._asdict(), "gain": timing.cpu_seconds / timing.gpu_seconds}
-        for timing in gpu_speedup.measure_speedups()
-    ]
-    columns = {
-        "job": "job",
-        "--device cpu, s": "cpu_seconds:.2f",
-        "--device auto, s": "gpu_seconds:.2f",
-        "gain": "gain:.1f",
-    }
-    print_rows("Whole jobs on generated ECG", rows, columns)
+    print_message("timing jobs on generated ECG, on the GPUs and on the CPU; this takes several minutes")
+    try:
+        timings = gpu_speedup.time_workloads(TerminalReporter())
+    except GpuqrsError as error:
+        print_message(f"warning: the jobs could not be timed: {error}")
+        return False
+
+    def print_times(title: str, cpu_heading: str, seconds_by_row: list[dict[str, float]]) -> None:
+        """Print both devices' times and their ratio for each workload that has them."""
+        rows = [
+            {**timing._asdict(), "cpu": 1e3 * cpu_s, "cuda": 1e3 * seconds["cuda"], "ratio": seconds["cuda"] / cpu_s}
+            for timing, seconds in zip(timings, seconds_by_row, strict=True)
+            if (cpu_s := seconds.get("cpu"))
+        ]
+        times = {f"{cpu_heading}, ms": "cpu:,.0f", "GPU, ms": "cuda:,.0f", f"GPU ÷ {cpu_heading}": "ratio:.2f"}
+        print_rows(title, rows, {"workload": "workload", "detector": "detector", **times})
+
+    print_times("Whole jobs: --device cpu and --device cuda", "all cores", [timing.job_s for timing in timings])
+    backend_title = "The backend alone: compare the ratios with the GPU model's in docs/performance.md"
+    print_times(backend_title, "one core", [timing.backend_s for timing in timings])
+    return True
 
 
 @with_flags(Cluster.declaration("device"))
 def doctor(**options: Any) -> None:
-    """Report versions and devices, check that a GPU agrees with the CPU, and measure its speed-up.
+    """Report versions and devices, time jobs on a GPU and on the CPU, and check that the two agree.
 
-    The exit status is 1 if the two disagree.
+    The exit status is 1 if the two disagree, or if a job fails on a GPU that is otherwise usable.
     """
     from gpuqrs.backends import get_backend
     from gpuqrs.backends.cuda import describe_installation
+    from gpuqrs.jobs.auto_device import has_local_gpus
     from gpuqrs.jobs.worker.selfcheck import compare_with_cpu
     from gpuqrs.limits import core_count
     from gpuqrs.results.manifest import package_versions
@@ -184,7 +195,10 @@ def doctor(**options: Any) -> None:
     except DeviceError as error:
         facts["CUDA"] = str(error)
     _print_text_table("This installation", ["what", "found"], [[name, value] for name, value in facts.items()])
-    backend = get_backend(options.get("device") or Cluster.declaration("device").default)
+    device = options.get("device") or Cluster.declaration("device").default
+    # The workers come first, since a GPU in exclusive-process mode admits none once this process has opened it.
+    were_jobs_timed = device != "cpu" and has_local_gpus() and _print_workload_times()
+    backend = get_backend(device)
     rows = [
         {
             "name": name,
@@ -198,7 +212,5 @@ def doctor(**options: Any) -> None:
     print_rows("One hour of generated ECG; 50 optimiser runs of 5,000 evaluations", rows, columns)
     if backend.name == "cpu":
         print("\nNo GPU was used, so nothing was compared.")
-    if any(row["agrees"] == "NO" for row in rows):
+    elif not were_jobs_timed or any(row["agrees"] == "NO" for row in rows):
         raise typer.Exit(EXIT_SOME_FAILED)
-    if backend.name != "cpu":
-        _print_gpu_speedup()

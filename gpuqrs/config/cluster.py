@@ -48,7 +48,7 @@ class Cluster(Spec):
     """Choose the device, and the workers: local processes, a running scheduler's, or Slurm jobs."""
 
     device: Literal["auto", "cpu", "cuda"] = option(
-        "auto", "Where to compute: cpu, cuda, or auto, which uses the GPUs if there are any.", panel=Panel.CLUSTER
+        "auto", "Where to compute: cpu, cuda, or auto, which times both and takes the faster.", panel=Panel.CLUSTER
     )
     workers: int | None = option(
         None,

@@ -18,6 +18,7 @@ from gpuqrs.config.specs import Detecting, Scoring, Selecting
 from gpuqrs.ingestion import species_warning
 from gpuqrs.ingestion.selection import Selection, select_signals
 from gpuqrs.ingestion.sources import resolve_sources
+from gpuqrs.jobs.auto_device import choose_for_signals
 from gpuqrs.jobs.fitted_flags import update_fitted_flags
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
@@ -110,6 +111,8 @@ class StepRun:
         )
         if progress.needs_fitted_flag is not None:
             update_fitted_flags(results, step.completion_dataset, progress.needs_fitted_flag, selection, units)
+        variants = [unit.variant for unit in units if unit.variant]
+        choose_for_signals(self.pool, step.name, selection.signals, (~progress.done).sum(axis=1), variants, keeps_beats)
         tasks = self._plan_tasks(units, ~progress.done, progress.valid_rows, protocol, keeps_beats)
         unit_keys = [unit.key for unit in units]
         detector_keys = [key for key in unit_keys if "detector" in key]

@@ -10,12 +10,13 @@ import pyarrow.compute as pc
 from gpuqrs._util.keys import KEY_SEPARATOR, is_among, record_keys
 from gpuqrs.config.search_space import Point, SearchSpace
 from gpuqrs.config.specs import Tune, parse_named
-from gpuqrs.config.variants import Method, find_method, make_label, parameter_values
+from gpuqrs.config.variants import Method, Variant, find_method, make_label, parameter_values
 from gpuqrs.detectors import fitting
 from gpuqrs.engine.detector import Detector
 from gpuqrs.engine.signals import MIN_DETECTOR_RATE_HZ
 from gpuqrs.errors import InputError, check_range
 from gpuqrs.ingestion.selection import Selection
+from gpuqrs.jobs.auto_device import choose_for_signals
 from gpuqrs.jobs.execution import start_run_and_select
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
@@ -208,6 +209,8 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     ownership.check_can_overwrite(results.folder, TUNED_FILE)
     with start_run_and_select(STEP_NAME, _DATASETS, spec, results, pool, {}, {}) as (entry, selection):
         fold_signals = _split_into_folds(selection, spec)
+        labelled, steps = pa.concat_tables(fold_signals), spec.runs * spec.evaluations // spec.population
+        choose_for_signals(pool, STEP_NAME, labelled, np.full(len(labelled), steps), [Variant(named.name, method)])
         folds = FoldScorer(fold_signals, space, spec.rules(), pool, pool.prepare(pool.size, prefer_gpus=True))
         searches = _Searches(spec, space, folds)
         search_count = len(searches.best_points)

@@ -11,7 +11,6 @@ from gpuqrs.detectors.registry import DETECTORS
 from gpuqrs.engine import scanning
 from gpuqrs.engine.signals import HostSignals
 from gpuqrs.filters.riesz import RieszProblem
-from gpuqrs.jobs import gpu_speedup
 from gpuqrs.jobs.worker.selfcheck import compare_with_cpu, matching_beat_fraction, verified_backend
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from helpers import ORIGINS, run_command
@@ -90,14 +89,6 @@ def test_doctor_finds_agreement(cuda):
     checks = list(compare_with_cpu(cuda, seconds=20, steps=5, runs=2))
     assert {check.name for check in checks if check.agrees} == {*DETECTORS, *OPTIMIZERS, "fzp"}
     assert "GPU 0" in describe_installation()
-
-
-def test_doctor_times_each_job_on_both_devices(gpu, monkeypatch):
-    monkeypatch.setattr("gpuqrs.synthetic.tracks._CHANNEL_DURATION_S", 10)
-    timings = list(gpu_speedup.measure_speedups(workers=0, effort=0.06))
-    assert {timing.job.partition(",")[0] for timing in timings} == {"evaluate", "stress", "sweep", "tune", "design"}
-    assert all(timing.cpu_seconds > 0 and timing.gpu_seconds > 0 for timing in timings)
-    assert gpu.counts["uploads"] > 10
 
 
 @pytest.mark.parametrize("detector", TUNED)

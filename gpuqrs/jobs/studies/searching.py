@@ -9,6 +9,7 @@ import pyarrow as pa
 from gpuqrs._util import clock
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import InputError
+from gpuqrs.jobs.auto_device import choose_for_searches
 from gpuqrs.jobs.studies.optimizers import OptimizerVariant
 from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.optimize.external import Budget
@@ -137,7 +138,9 @@ def run_searches(
     """
     total_work = sum(search.work_per_run * len(search.runs) for search in searches)
     is_small = total_work <= _MIN_TASK_WORK
-    on_gpus = not is_small and all(search.is_on_backend for search in searches) and pool.has_gpus
+    are_on_backend = all(search.is_on_backend for search in searches)
+    choose_for_searches(pool, [len(search.runs) for search in searches], total_work, are_on_backend)
+    on_gpus = not is_small and are_on_backend and pool.has_gpus
     if total_work and not on_gpus:
         target_work = np.clip(total_work / (6 * pool.size), _MIN_TASK_WORK, _MAX_TASK_WORK)
     else:
