@@ -96,7 +96,7 @@ def _time_on_each_device(
     for device in _DEVICES:
         with (
             reporter.bar(f"{device}, {'one thread' if workers == 0 else 'all workers'}") as show_progress,
-            Pool(Cluster(device=device, workers=workers), Reporter()) as pool,
+            Pool(Cluster.of({"device": device, "workers": workers}), Reporter()) as pool,
         ):
             for index, sample in enumerate(samples):
                 show_progress(index, len(samples))

@@ -28,7 +28,7 @@ _MAX_SEARCH_RUNS = 1024
 class Sample(NamedTuple):
     """Describe a job that is run to be timed.
 
-    `title` names it for the user, `options` are its options but the sources, and `corpus` describes its records, if any.
+    `title` names it for the user, `options` leave out the sources, and `corpus` describes its records, if any.
     """
 
     title: str
@@ -54,14 +54,15 @@ def _nearest_built_in(detector: Detector) -> str:
 def _corpus_like(signals: pa.Table, job: str, workers: int) -> tuple[str, Corpus]:
     """Return a word for the length of some signals, and a small corpus of records of about that length."""
     mean_duration_s = np.mean(signals["length"].to_numpy() / signals["fs"].to_numpy())
+    job_records = _round_down_to_power_of_two(len(record_keys(signals).unique()))
     if mean_duration_s <= _MAX_SHORT_RECORD_S:
         length, corpus = "short", workloads.RESTING_RECORDS._replace(is_labelled=job in ("stress", "tune"))
     elif mean_duration_s < _MIN_LONG_RECORD_S:
         length, corpus = "half-hour", workloads.HALF_HOUR_RECORDS
     else:
         length, corpus = "long", workloads.HOLTER_RECORD
-        corpus = corpus._replace(duration_s=MIN_TASK_SAMPLES // corpus.rate_hz)
-    job_records = _round_down_to_power_of_two(len(record_keys(signals).unique()))
+        share_s = max(workers // job_records, 1) * MIN_TASK_SAMPLES // corpus.rate_hz  # fewer records can be longer
+        corpus = corpus._replace(duration_s=min(share_s, corpus.duration_s))
     records = min(job_records, workers * MIN_TASK_SAMPLES // corpus.record_samples)
     return length, corpus._replace(records=max(records, 2 if job == "tune" else 1))
 

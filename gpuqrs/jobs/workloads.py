@@ -48,7 +48,7 @@ class Workload(NamedTuple):
 
     def options(self, detectors: Sequence[str]) -> dict[str, Any]:
         """Return the job's options for these built-in detectors. `tune` takes one, and `denoise` none."""
-        options = {"leads": "all"} if self.corpus.leads > 1 else dict[str, Any]()
+        options: dict[str, Any] = {"leads": "all"} if self.corpus.leads > 1 else {}
         if detectors:
             options |= {"detector": detectors[0]} if self.job == "tune" else {"detectors": list(detectors)}
         if self.is_sweep:

@@ -195,7 +195,8 @@ def sample_for(records, duration_s, detector="riesz", **settings):
 def test_a_sample_has_the_shape_of_its_job():
     assert sample_for(9000, 10).corpus == workloads.RESTING_RECORDS._replace(records=1118)
     assert sample_for(48, 1800) == sample_for(50, 900) != sample_for(500, 1800) == sample_for(5000, 1800)
-    assert [sample_for(records, 86_400).corpus.records for records in (1, 5, 500)] == [1, 4, 16]
+    long_corpora = [sample_for(records, 86_400).corpus[:2] for records in (1, 5, 500)]
+    assert long_corpora == [(1, 86_400), (4, 46_603), (16, 11_650)]
     assert "set" in sample_for(48, 1800, threshold=np.linspace(0.1, 0.5, 9)).options
     assert "set" not in sample_for(48, 1800, smoothing=np.linspace(0.02, 0.04, 9)).options  # these share no scan
     for name in DETECTORS:
@@ -220,6 +221,12 @@ def test_a_generated_store_has_its_corpus_shape_and_true_labels(tmp_path):
     assert false + missed < found / 100
 
 
+INSTALL_DOUBLE = """
+import cuda_double
+from gpuqrs.jobs.worker import selfcheck
+cuda_double.install()
+selfcheck._trials = lambda *_: []
+"""
 ON_WORKERS = """
 import sys, itertools, gpuqrs, cuda_double
 from gpuqrs.jobs import auto_device, gpu_speedup
@@ -232,7 +239,7 @@ assert not cuda_double.gpu.has_context
 
 def test_the_client_opens_no_context_to_time_a_sample(short, tmp_path):
     need_program("g++")
-    (tmp_path / "sitecustomize.py").write_text("import cuda_double\ncuda_double.install()\n")
+    (tmp_path / "sitecustomize.py").write_text(INSTALL_DOUBLE)
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, [tmp_path, TESTS, TESTS.parent]))}
     done = subprocess.run(
         [sys.executable, "-c", ON_WORKERS, short], cwd=tmp_path, env=env, capture_output=True, text=True

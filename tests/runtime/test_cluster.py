@@ -312,7 +312,9 @@ INSTALL_CUDA_DOUBLE = "import cuda_double\ncuda_double.install()\n"
 THREE_WORKERS_ONE_GPU = """
 import sys, gpuqrs.limits, cuda_double
 gpuqrs.limits.MAX_WORKERS_PER_GPU = 2
-options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
+def external(signal, fs):  # with which `auto` uses the GPUs and the cores together
+    return [10]
+options = {"detectors": ["riesz", "guided", "pan-tompkins", external], "leads": "all", "workers": 3}
 gpuqrs.evaluate(sys.argv[1], "out", **options)
 gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")
 assert not cuda_double.gpu.has_context
