@@ -27,6 +27,7 @@ from gpuqrs.kernels import (
     device_function,
     kernel,
 )
+from gpuqrs.kernels.segments import segment_at, segment_count
 from gpuqrs.kernels.types import width_of
 
 RATE_HZ = 200.0  # the paper's integer filters are defined at this rate
@@ -44,6 +45,9 @@ _RR_HIGH_LIMIT = 1.16
 _RR_MISSED_LIMIT = 1.66
 _RR_HISTORY = 8  # intervals in each average
 _LEARNING_PEAKS = 24  # the first estimates come from this many peaks
+_SEGMENT_PEAKS = 512  # one thread decides on this many peaks
+_WARM_UP_PEAKS = 128  # its estimates start this many peaks earlier
+_LOOK_AHEAD_PEAKS = 32  # and it reads at most this many more, since search-back can change an earlier decision
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class PanTompkins(Detector):
 
     The stages are a band-pass filter, a derivative, squaring and moving-window integration. The decisions use two
     pairs of thresholds, search-back and a test for T waves.
+
+    The paper adapts its estimates in one pass over the signal. Here they start afresh for every 512 peaks, 128 peaks
+    beforehand, so that the segments can run in parallel. Each update keeps at most 7/8 of an estimate, so the fresh
+    start is all but forgotten by then.
     """
 
     window: float = parameter(0.15, "moving-window integrator, s", (0.04, 0.3))
@@ -94,12 +102,13 @@ class PanTompkins(Detector):
             _PanTompkinsRules(variant.threshold, variant.refractory, variant.t_wave, row)
             for variant, row in zip(variants, height_rows, strict=True)
         ]
-        backend, list_count = candidates.backend, len(variants) * candidates.signal_count
+        backend = candidates.backend
+        threads = len(variants) * segment_count(candidates.count, candidates.signal_count, _SEGMENT_PEAKS)
         peaks = _PanTompkinsPeaks(*(candidates.columns[name] for name in _PanTompkinsPeaks._fields))
-        states = backend.empty((list_count, width_of(_PanTompkinsState)), np.float64)
+        states = backend.empty((threads, width_of(_PanTompkinsState)), np.float64)
         shape = (len(variants), candidates.count)
         out = _PanTompkinsOutput(backend.zeros(shape, np.bool_), backend.empty(shape, np.float32))
-        _apply_thresholds.on(backend, list_count)(
+        _apply_thresholds.on(backend, threads)(
             candidates.timeline, peaks, relative, put_structs(backend, rules), states, out
         )
         return relative, out
@@ -178,6 +187,14 @@ class _PanTompkinsOutput(NamedTuple):
     threshold: Float32Matrix
 
 
+class _SegmentOutput(NamedTuple):
+    """Hold one segment's part of `_PanTompkinsOutput`, and its first peak's index among those that its thread reads."""
+
+    is_beat: BoolArray
+    threshold: Float32Array
+    start: int
+
+
 class _PanTompkinsState:
     """Hold the paper's running estimates of signal and noise peaks, and of the RR interval."""
 
@@ -239,21 +256,27 @@ def _slope(peaks: _PanTompkinsPeaks, i: int) -> np.float32:
 
 
 @device_function
+def _flag_peak(out: _SegmentOutput, i: int, is_beat: bool) -> None:
+    """Record whether peak i is a beat, unless it belongs to another segment."""
+    if 0 <= i - out.start < out.is_beat.size:
+        out.is_beat[i - out.start] = is_beat
+
+
+@device_function
 def _classify_peaks(
     peaks: _PanTompkinsPeaks,
     rules: _PanTompkinsRules,
     state: _PanTompkinsState,
     history: Float64Array,
-    is_beat: BoolArray,
-    thresholds: Float32Array,
+    out: _SegmentOutput,
 ) -> None:
-    """Classify one signal's peaks in order as beats, T waves or noise, adapting the thresholds along the way.
+    """Classify peaks in order as beats, T waves or noise, adapting the thresholds along the way.
 
-    `is_beat` must start as false. `thresholds` receives the threshold on the integrated signal at each peak.
+    `out.is_beat` must start as false. The first beat after the segment settles every decision in it, and ends the pass.
     """
-    time, height = peaks.time, peaks.height
+    time, height, stop = peaks.time, peaks.height, out.start + out.is_beat.size
     last_beat, searched_until, i, is_irregular = -1, 0, 0, False
-    while i < time.size:
+    while i < time.size and last_beat < stop:
         factor = 0.5 if is_irregular else 1.0  # an irregular interval halves the thresholds
         integrated_threshold = state.noise_integrated + rules.threshold * (
             state.signal_integrated - state.noise_integrated
@@ -261,7 +284,8 @@ def _classify_peaks(
         filtered_threshold = factor * (
             state.noise_filtered + rules.threshold * (state.signal_filtered - state.noise_filtered)
         )
-        thresholds[i] = factor * integrated_threshold
+        if out.start <= i < stop:
+            out.threshold[i - out.start] = factor * integrated_threshold
         beat, update_rate = -1, 0.125
         if last_beat >= 0 and time[i] - time[last_beat] > _RR_MISSED_LIMIT * state.regular_rr:
             # Search back at half the thresholds. If that finds a beat, peak i waits for the next turn.
@@ -280,7 +304,8 @@ def _classify_peaks(
             is_t_wave = gap < T_WAVE_WINDOW_S and _slope(peaks, i) < rules.t_wave * _slope(peaks, last_beat)
             if gap <= rules.refractory:
                 if height[i] * _slope(peaks, i) > height[last_beat] * _slope(peaks, last_beat):
-                    is_beat[last_beat], is_beat[i] = False, True
+                    _flag_peak(out, last_beat, False)
+                    _flag_peak(out, i, True)
                     last_beat = i
             elif (
                 not is_t_wave
@@ -299,7 +324,7 @@ def _classify_peaks(
             state.signal_filtered += update_rate * (capped * peaks.filtered[beat] - state.signal_filtered)
             if last_beat >= 0:
                 is_irregular = _record_interval(min(time[beat] - time[last_beat], 3.0), state, history)
-            is_beat[beat] = True
+            _flag_peak(out, beat, True)
             last_beat = beat
 
 
@@ -314,14 +339,20 @@ def _apply_thresholds(
     out: _PanTompkinsOutput,
     history: _RrHistory = SCRATCH,
 ) -> None:
-    """Flag one signal's beats under one variant's rules, with a thread for each variant and signal."""
-    variant, signal = thread // timeline.lengths.size, thread % timeline.lengths.size
-    rules, first, stop = variants[variant], timeline.offsets[signal], timeline.offsets[signal + 1]
+    """Flag one segment's beats under one variant's rules, with a thread for each variant and segment."""
+    variant, segment = thread % len(variants), segment_at(timeline.offsets, thread // len(variants), _SEGMENT_PEAKS)
+    if segment.start == segment.stop:
+        return
+    rules = variants[variant]
+    first = max(segment.start - _WARM_UP_PEAKS, segment.list_start)
+    stop = min(segment.stop + _LOOK_AHEAD_PEAKS, segment.list_stop)
     height = relative[int(rules.height_row)][first:stop]
     peaks = _PanTompkinsPeaks(
         all_peaks.time[first:stop], height, all_peaks.filtered[first:stop], all_peaks.steepness[first:stop]
     )
     _initialise_state(peaks, states[thread])
-    _classify_peaks(
-        peaks, rules, states[thread], history, out.is_beat[variant][first:stop], out.threshold[variant][first:stop]
+    is_beat, threshold = out.is_beat[variant], out.threshold[variant]
+    segment_out = _SegmentOutput(
+        is_beat[segment.start : segment.stop], threshold[segment.start : segment.stop], segment.start - first
     )
+    _classify_peaks(peaks, rules, states[thread], history, segment_out)

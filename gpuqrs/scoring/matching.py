@@ -15,8 +15,12 @@ import numpy as np
 
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Backend
+from gpuqrs.backends.reduction import reduce_segments, segment_size
 from gpuqrs.kernels import Int32Array, Int64Array, Int64Matrix, UInt8Array, device_function, kernel
+from gpuqrs.kernels.library import searchsorted_int
+from gpuqrs.kernels.segments import segment_at, segment_count
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
+from gpuqrs.scoring.pairing_rule import NEVER, ComparedLists, NextBeats, forms_pair, next_beats_at, sample_at
 from gpuqrs.scoring.protocols import MATCH_WINDOW_S, WHOLE, Protocol
 
 # These take the place of a partner's index.
@@ -28,7 +32,7 @@ CONFUSION_SIZE = NO_PARTNER + 1
 TIMING_CELL = (
     CONFUSION_SIZE * CONFUSION_SIZE
 )  # the index of a tally's last cell, which sums the absolute timing errors in samples
-NEVER = 1 << 60  # a sample index beyond the end of any signal
+_SEGMENT_BEATS = 128  # of both sides together, for each GPU thread
 _FLUTTER_START = SYMBOLS.index("[")
 _FLUTTER_END = SYMBOLS.index("]")
 _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
@@ -79,29 +83,17 @@ class Pairing(NamedTuple):
     reference_partners: Int32Array
 
 
-class _MatchSide(NamedTuple):
-    """Hold one side of a comparison: a list's beats, their partners, and its first beat's index among all lists."""
+class _Comparison(NamedTuple):
+    """Hold one list's comparison with its reference: where each side lies among all the lists, and what to write to.
 
-    sample: Int64Array
-    partner: Int32Array
-    first: int
-
-
-@device_function
-def forms_pair(early: int, late: int, next_early: int, next_late: int, window: int) -> bool:
-    """Return whether two beats from opposite lists, at the samples `early` and `late`, form a pair by bxb's rule.
-
-    `next_early` and `next_late` are the beats that follow each in its list. The two pair if they are within `window`,
-    unless `next_early` is at least as close to `late` as `early` is, and no closer to `next_late` than to `late`.
+    The arrays of partners start at this list's first beats, or are empty if no partners are wanted.
     """
-    rival_distance = abs(late - next_early)
-    return late - early <= window and (late - early < rival_distance or abs(next_late - next_early) < rival_distance)
 
-
-@device_function
-def _sample_at(side: _MatchSide, k: int) -> int:
-    """Return the sample index of beat k, or `NEVER` if the list has ended."""
-    return side.sample[k] if k < side.sample.size else NEVER
+    first_reference: int
+    first_detection: int
+    tally: Int64Array
+    reference_partners: Int32Array
+    detection_partners: Int32Array
 
 
 @device_function
@@ -111,98 +103,120 @@ def _detection_class(detections: DetectionLists, k: int) -> int:
 
 
 @device_function
-def _add_to_tally(
-    tally: Int64Array, reference: _MatchSide, i: int, reference_class: int, test: _MatchSide, j: int, test_class: int
-) -> None:
+def _add_to_tally(out: _Comparison, i: int, reference_class: int, j: int, test_class: int, error: int) -> None:
     """Add a pair, a missed beat or a false detection to the tally, and record the partners if they are wanted.
 
-    `i` indexes the reference beat and `j` the detection. The class `NO_PARTNER` marks a side as absent. A flutter wave,
-    whose class number is above those of all beats, counts as absent too.
+    `i` indexes the reference beat and `j` the detection, which are `error` samples apart. The class `NO_PARTNER` marks
+    a side as absent. A flutter wave, whose class number is above those of all beats, counts as absent too.
     """
     row = min(reference_class, NO_PARTNER)
     column = min(test_class, NO_PARTNER)
     if reference_class == NOT_A_BEAT or (row == NO_PARTNER and column == NO_PARTNER):
         return
-    tally[row * CONFUSION_SIZE + column] += 1
+    out.tally[row * CONFUSION_SIZE + column] += 1
     is_pair = row != NO_PARTNER and column != NO_PARTNER
     if is_pair:
-        tally[TIMING_CELL] += abs(test.sample[j] - reference.sample[i])
-    if row != NO_PARTNER and reference.partner.size > 0:
-        reference.partner[i] = test.first + j if is_pair else UNMATCHED
-    if column != NO_PARTNER and test.partner.size > 0:
-        test.partner[j] = reference.first + i if is_pair else UNMATCHED
+        out.tally[TIMING_CELL] += abs(error)
+    if row != NO_PARTNER and out.reference_partners.size > 0:
+        out.reference_partners[i] = out.first_detection + j if is_pair else UNMATCHED
+    if column != NO_PARTNER and out.detection_partners.size > 0:
+        out.detection_partners[j] = out.first_reference + i if is_pair else UNMATCHED
 
 
 @device_function
-def _reset_partners(partners: Int32Array, first: int, count: int) -> Int32Array:
-    """Return one list's section of `partners`, filled with `UNSCORED`, or an empty array if no partners are wanted."""
-    section = partners[first : first + count] if partners.size > 0 else partners
-    for k in range(section.size):
-        section[k] = UNSCORED
-    return section
+def _is_excluded(references: ReferenceArrays, signal_index: int, sample: int) -> bool:
+    """Return whether a sample lies in one of a signal's stretches in which nothing counts, or at either end of one."""
+    offsets = references.excluded_offsets
+    edges = references.excluded[offsets[signal_index] : offsets[signal_index + 1]]
+    passed = searchsorted_int(edges, sample)
+    return passed % 2 == 1 or sample_at(edges, passed) == sample
+
+
+@device_function
+def _skip_to_start(reference: Int64Array, test: Int64Array, start: int, window: int) -> NextBeats:
+    """Return the reference beat and the detection at which the walk begins, if scoring begins at the sample `start`.
+
+    The first scored reference beat is passed over if it pairs with the last detection before `start`.
+    """
+    if start <= 0:
+        return NextBeats(0, 0, False)
+    i, j = searchsorted_int(reference, start), searchsorted_int(test, start)
+    ref_at, test_at = sample_at(reference, i), sample_at(test, j)
+    if j > 0 and ref_at - test[j - 1] <= window and ref_at - test[j - 1] < abs(ref_at - test_at):
+        return NextBeats(i + 1, j, True)
+    if test_at - start <= window and abs(ref_at - sample_at(test, j + 1)) < abs(ref_at - test_at):
+        return NextBeats(i, j + 1, False)  # the first detection is not scored, since the next is closer to the beat
+    return NextBeats(i, j, False)
 
 
 @kernel
-def _match_lists(list_index: int, references: ReferenceArrays, detections: DetectionLists, out: Pairing) -> None:
-    """Match each list of detections with its signal's reference beats, and write its tally and partners.
+def _prepare_matching(
+    k: int, reference_offsets: Int64Array, detection_offsets: Int64Array, merged_offsets: Int64Array, out: Pairing
+) -> None:
+    """Write entry k, where there is one, of the offsets that count both sides' beats, and of the initial partners."""
+    if k < merged_offsets.size:
+        signals = reference_offsets.size - 1
+        earlier_references = k // signals * reference_offsets[signals] + reference_offsets[k % signals]
+        merged_offsets[k] = earlier_references + detection_offsets[k]
+    if k < out.detection_partners.size:
+        out.detection_partners[k] = UNSCORED
+    if k < out.reference_partners.size:
+        out.reference_partners[k] = UNSCORED
 
-    One thread handles one list. It walks both sides in time order, with `i` on the reference and `j` on the detections.
+
+@kernel
+def _match_segments(
+    number: int,
+    merged_offsets: Int64Array,
+    size: int,
+    references: ReferenceArrays,
+    detections: DetectionLists,
+    pairing: Pairing,
+) -> None:
+    """Match one segment of a list's detections and reference beats, and write the segment's tally and partners.
+
+    The thread walks `size` beats of both sides in time order, with `i` on the reference and `j` on the detections.
     """
-    signals, window = references.stop.size, references.window
-    variant, signal_index = list_index // signals, list_index % signals
-    first, stop = references.offsets[signal_index], references.offsets[signal_index + 1]
-    reference = _MatchSide(
-        references.sample[first:stop],
-        _reset_partners(out.reference_partners, variant * references.sample.size + first, stop - first),
-        first,
+    segment, signals = segment_at(merged_offsets, number, size), references.stop.size
+    variant, signal_index = segment.list_index // signals, segment.list_index % signals
+    first_reference, first_detection = references.offsets[signal_index], detections.offsets[segment.list_index]
+    reference = references.sample[first_reference : references.offsets[signal_index + 1]]
+    test = detections.sample[first_detection : detections.offsets[segment.list_index + 1]]
+    classes, stop_sample = references.beat_class[first_reference:], references.stop[signal_index]
+    first_partner = min(variant * references.sample.size + first_reference, pairing.reference_partners.size)
+    out = _Comparison(
+        first_reference,
+        first_detection,
+        pairing.tallies[number],
+        pairing.reference_partners[first_partner:],
+        pairing.detection_partners[min(first_detection, pairing.detection_partners.size) :],
     )
-    first, stop = detections.offsets[list_index], detections.offsets[list_index + 1]
-    test = _MatchSide(
-        detections.sample[first:stop], _reset_partners(out.detection_partners, first, stop - first), first
-    )
-    classes, tally = references.beat_class[reference.first :], out.tallies[list_index]
-    excluded = references.excluded[
-        references.excluded_offsets[signal_index] : references.excluded_offsets[signal_index + 1]
-    ]
-    for cell in range(tally.size):
-        tally[cell] = 0
+    for cell in range(out.tally.size):
+        out.tally[cell] = 0
 
-    i = j = edge = 0
-    if references.start > 0:  # the first scored beat may pair with the last detection before it
-        while _sample_at(reference, i) < references.start:
-            i += 1
-        while _sample_at(test, j) < references.start:
-            j += 1
-        ref_at, test_at = _sample_at(reference, i), _sample_at(test, j)
-        if (
-            j > 0
-            and ref_at - _sample_at(test, j - 1) <= window
-            and ref_at - _sample_at(test, j - 1) < abs(ref_at - test_at)
-        ):
-            _add_to_tally(
-                tally, reference, i, classes[i], test, j - 1, _detection_class(detections, test.first + j - 1)
-            )
-            i += 1
-        elif test_at - references.start <= window and abs(ref_at - _sample_at(test, j + 1)) < abs(ref_at - test_at):
-            j += 1  # the first detection is not scored, since the next one is closer to the first scored beat
-    while min(_sample_at(reference, i), _sample_at(test, j)) < references.stop[signal_index]:
-        ref_at, test_at = _sample_at(reference, i), _sample_at(test, j)
-        next_ref, next_test = _sample_at(reference, i + 1), _sample_at(test, j + 1)
-        if (
-            forms_pair(test_at, ref_at, next_test, next_ref, window)
-            if test_at < ref_at
-            else forms_pair(ref_at, test_at, next_ref, next_test, window)
-        ):
-            _add_to_tally(tally, reference, i, classes[i], test, j, _detection_class(detections, test.first + j))
+    skipped = _skip_to_start(reference, test, references.start, references.window)
+    if segment.is_first and skipped.is_straddled:
+        i, j = skipped.first - 1, skipped.second - 1
+        _add_to_tally(out, i, classes[i], j, _detection_class(detections, first_detection + j), test[j] - reference[i])
+
+    walked = ComparedLists(reference[skipped.first :], test[skipped.second :], 1.0, references.window)
+    entry = next_beats_at(walked, segment.start - segment.list_start)
+    i, j = skipped.first + entry.first, skipped.second + entry.second
+    lists = ComparedLists(reference, test, 1.0, references.window)
+    stop_position = skipped.first + skipped.second + segment.stop - segment.list_start
+    while i + j < stop_position:
+        ref_at, test_at = sample_at(reference, i), sample_at(test, j)
+        if min(ref_at, test_at) >= stop_sample:
+            break
+        if forms_pair(lists, i, j):
+            _add_to_tally(out, i, classes[i], j, _detection_class(detections, first_detection + j), test_at - ref_at)
             i, j = i + 1, j + 1
         elif test_at < ref_at:
-            while edge < excluded.size and excluded[edge + 1] < test_at:
-                edge += 2
-            if edge == excluded.size or test_at < excluded[edge]:
-                _add_to_tally(tally, reference, i, NO_PARTNER, test, j, _detection_class(detections, test.first + j))
+            if not _is_excluded(references, signal_index, test_at):
+                _add_to_tally(out, i, NO_PARTNER, j, _detection_class(detections, first_detection + j), 0)
             j += 1
         else:
-            _add_to_tally(tally, reference, i, classes[i], test, j, NO_PARTNER)
+            _add_to_tally(out, i, classes[i], j, NO_PARTNER, 0)
             i += 1
 
 
@@ -315,20 +329,26 @@ class GroundTruth:
         """Match lists of detections on the backend with the reference beats.
 
         There is a list for each signal of each detector variant, and list k is sample[offsets[k]:offsets[k + 1]].
-        `label` holds ASCII symbols. Without `partners`, only the tallies are filled in.
+        Each must be sorted. `label` holds ASCII symbols. Without `partners`, only the tallies are filled in.
         """
         backend, lists = self.backend, offsets.size - 1
         variants = lists // (self.offsets.size - 1)
         detections = DetectionLists(
             offsets, sample, backend.empty(0, np.uint8) if label is None else label, self._class_of_label
         )
+        reference_count, size = variants * self.sample.size, segment_size(backend, _SEGMENT_BEATS)
+        beat_count = reference_count + sample.size
+        segments, merged_offsets = segment_count(beat_count, lists, size), backend.empty(lists + 1, np.int64)
         out = Pairing(
-            tallies=backend.empty((lists, TIMING_CELL + 1), np.int64),
+            tallies=backend.empty((segments, TIMING_CELL + 1), np.int64),
             detection_partners=backend.empty(sample.size if partners else 0, np.int32),
-            reference_partners=backend.empty(variants * self.sample.size if partners else 0, np.int32),
+            reference_partners=backend.empty(reference_count if partners else 0, np.int32),
         )
-        _match_lists.on(backend, lists)(self.references, detections, out)
-        return out
+        entries = max(merged_offsets.size, out.detection_partners.size, out.reference_partners.size)
+        _prepare_matching.on(backend, entries)(self.references.offsets, offsets, merged_offsets, out)
+        _match_segments.on(backend, segments)(merged_offsets, size, self.references, detections, out)
+        tallies = reduce_segments(backend, merged_offsets, beat_count, size, out.tallies, TIMING_CELL + 1)
+        return Pairing(tallies, out.detection_partners, out.reference_partners)
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,17 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.kernels import SCRATCH, ArrayOf, Float64Array, Int64Array, device_function, kernel
+from gpuqrs.backends.reduction import reduce_segments, segment_size
+from gpuqrs.kernels import SCRATCH, ArrayOf, Float64Array, Int64Array, Int64Matrix, kernel
+from gpuqrs.kernels.segments import segment_at, segment_count
 from gpuqrs.kernels.types import width_of
-from gpuqrs.scoring.matching import NEVER, forms_pair
+from gpuqrs.scoring.pairing_rule import NEVER, ComparedLists, forms_pair, next_beats_at, sample_at, second_sample_at
 
 _WINDOW_INTERVALS = 8  # consecutive RR intervals that are averaged for the lowest and highest heart rates
+_MAX_WINDOW_SPAN = 64  # the most intervals that such a window may span, counting the gaps that it skips
 _MAX_RR_S = 5.0  # a longer RR interval is taken for a gap in the recording
-_RecentIntervals = Annotated[np.ndarray, ArrayOf(np.float64, scratch=_WINDOW_INTERVALS)]
+_SEGMENT_BEATS = 64  # for each GPU thread
+_RecentBeats = Annotated[np.ndarray, ArrayOf(np.int64, scratch=_WINDOW_INTERVALS)]
 
 
 class HeartRateColumns:
@@ -25,51 +29,93 @@ class HeartRateColumns:
     rmssd_ms: float  # the root mean square of the differences between successive RR intervals
 
 
-@kernel
-def _measure_rates(
-    list_index: int,
-    offsets: Int64Array,
-    sample: Int64Array,
-    fs: float,
-    table: Sequence[HeartRateColumns],
-    recent: _RecentIntervals = SCRATCH,
-) -> None:
-    """Compute each list's mean, lowest and highest heart rate and its RMSSD, skipping gaps in the recording.
+class _IntervalTotals:
+    """Hold the sums, and then the maxima, from which heart rates follow. Times are in samples."""
 
-    One thread handles one list. `recent` is its ring buffer of the latest RR intervals.
+    count: int
+    duration: int
+    difference_count: int
+    squared_differences: int
+    longest_window: int
+    shortest_window_margin: int  # `NEVER` less the shortest window, so that it too is a maximum
+
+
+_SUM_COLUMNS = list(_IntervalTotals.__annotations__).index("longest_window")
+
+
+@kernel
+def _total_intervals(
+    number: int,
+    offsets: Int64Array,
+    size: int,
+    sample: Int64Array,
+    max_rr: int,
+    table: Sequence[_IntervalTotals],
+    recent: _RecentBeats = SCRATCH,
+) -> None:
+    """Write the totals of the RR intervals that end in one segment, skipping those of more than `max_rr` samples.
+
+    The thread starts early enough to fill its first window. `recent` is a ring buffer of the beats that end the latest
+    intervals.
     """
-    total_s = window_s = squared_differences = longest_window_s = 0.0
-    shortest_window_s, count, difference_count, previous_rr_s = math.inf, 0, 0, -1.0
-    for i in range(offsets[list_index] + 1, offsets[list_index + 1]):
-        rr_s = (sample[i] - sample[i - 1]) / fs
-        if rr_s > _MAX_RR_S:
-            previous_rr_s = -1.0
+    segment = segment_at(offsets, number, size)
+    first, earlier_count = max(segment.start, segment.list_start + 1), 0
+    while first > max(segment.list_start + 1, segment.start - _MAX_WINDOW_SPAN) and earlier_count < _WINDOW_INTERVALS:
+        first -= 1
+        earlier_count += sample[first] - sample[first - 1] <= max_rr
+    count = duration = difference_count = squared_differences = window = longest_window = 0
+    shortest_window, previous_rr = NEVER, -1
+    for i in range(first, segment.stop):
+        rr = sample[i] - sample[i - 1]
+        if rr > max_rr:
+            previous_rr = -1
             continue
-        window_s += rr_s - (recent[count % _WINDOW_INTERVALS] if count >= _WINDOW_INTERVALS else 0.0)
-        recent[count % _WINDOW_INTERVALS] = rr_s
-        total_s += rr_s
-        count += 1
+        window += rr
         if count >= _WINDOW_INTERVALS:
-            longest_window_s, shortest_window_s = max(longest_window_s, window_s), min(shortest_window_s, window_s)
-        if previous_rr_s >= 0:
-            squared_differences += (rr_s - previous_rr_s) ** 2
-            difference_count += 1
-        previous_rr_s = rr_s
-    out, has_full_window = table[list_index], count >= _WINDOW_INTERVALS and shortest_window_s > 0
-    out.mean_bpm = 60 * count / total_s if total_s > 0 else math.nan
-    out.min_bpm = 60 * _WINDOW_INTERVALS / longest_window_s if has_full_window else math.nan
-    out.max_bpm = 60 * _WINDOW_INTERVALS / shortest_window_s if has_full_window else math.nan
-    out.rmssd_ms = 1000 * math.sqrt(squared_differences / difference_count) if difference_count > 0 else math.nan
+            oldest = recent[count % _WINDOW_INTERVALS]
+            window -= sample[oldest] - sample[oldest - 1]
+        recent[count % _WINDOW_INTERVALS] = i
+        count += 1
+        if i >= segment.start:
+            duration += rr
+            if count >= _WINDOW_INTERVALS and i - recent[count % _WINDOW_INTERVALS] < _MAX_WINDOW_SPAN:
+                longest_window, shortest_window = max(longest_window, window), min(shortest_window, window)
+            if previous_rr >= 0:
+                squared_differences += (rr - previous_rr) * (rr - previous_rr)
+                difference_count += 1
+        previous_rr = rr
+    out = table[number]
+    out.count, out.duration = count - earlier_count, duration
+    out.difference_count, out.squared_differences = difference_count, squared_differences
+    out.longest_window, out.shortest_window_margin = longest_window, NEVER - shortest_window
+
+
+@kernel
+def _compute_rates(k: int, all_totals: Sequence[_IntervalTotals], fs: float, table: Sequence[HeartRateColumns]) -> None:
+    """Compute list k's mean, lowest and highest heart rate and its RMSSD, from the totals of its RR intervals."""
+    totals, out = all_totals[k], table[k]
+    shortest_window = NEVER - totals.shortest_window_margin
+    has_window = 0 < shortest_window < NEVER
+    out.mean_bpm = 60 * fs * totals.count / totals.duration if totals.duration > 0 else math.nan
+    out.min_bpm = 60 * fs * _WINDOW_INTERVALS / totals.longest_window if has_window else math.nan
+    out.max_bpm = 60 * fs * _WINDOW_INTERVALS / shortest_window if has_window else math.nan
+    count = totals.difference_count
+    out.rmssd_ms = 1000 * math.sqrt(totals.squared_differences / count) / fs if count > 0 else math.nan
 
 
 def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> Array:
     """Return a table on the backend with each list's mean, lowest and highest heart rate in bpm, and RMSSD in ms.
 
-    List k is sample[offsets[k]:offsets[k + 1]]. The lowest and highest rates are means over `_WINDOW_INTERVALS` RR
-    intervals, and an interval longer than `_MAX_RR_S` is left out of everything.
+    List k is sample[offsets[k]:offsets[k + 1]]. An interval longer than `_MAX_RR_S` is left out of everything. The
+    lowest and highest rates are means over `_WINDOW_INTERVALS` RR intervals, within `_MAX_WINDOW_SPAN` in a row.
     """
-    table = backend.empty((offsets.size - 1, width_of(HeartRateColumns)), np.float64)
-    _measure_rates.on(backend, offsets.size - 1)(offsets, sample, fs, table)
+    list_count, size = offsets.size - 1, segment_size(backend, _SEGMENT_BEATS)
+    segments = segment_count(sample.size, list_count, size)
+    totals = backend.empty((segments, width_of(_IntervalTotals)), np.int64)
+    _total_intervals.on(backend, segments)(offsets, size, sample, int(_MAX_RR_S * fs), totals)
+    totals = reduce_segments(backend, offsets, sample.size, size, totals, _SUM_COLUMNS)
+    table = backend.empty((list_count, width_of(HeartRateColumns)), np.float64)
+    _compute_rates.on(backend, list_count)(totals, fs, table)
     return table
 
 
@@ -81,34 +127,40 @@ class ListPairs(NamedTuple):
     window: float
 
 
-@device_function
-def _rescaled_sample(sample: Int64Array, k: int, scale: float) -> int:
-    """Return the sample index of beat k at another sampling rate, or `NEVER` if the list has ended."""
-    return int(sample[k] * scale + 0.5) if k < sample.size else NEVER
+class _RatedLists(NamedTuple):
+    """Hold lists of beats, of which list k is sample[offsets[k]:offsets[k + 1]], at the sampling rate fs[k]."""
+
+    offsets: Int64Array
+    sample: Int64Array
+    fs: Float64Array
 
 
 @kernel
 def _count_pair_matches(
-    pair: int, offsets: Int64Array, sample: Int64Array, fs: Float64Array, pairs: ListPairs, matched: Int64Array
+    number: int, merged_offsets: Int64Array, size: int, beats: _RatedLists, pairs: ListPairs, matched: Int64Matrix
 ) -> None:
-    """Count the matching beats of two lists, at the first list's sampling rate. One thread handles one pair."""
-    first, second = pairs.first, pairs.second
-    first_beats = sample[offsets[first[pair]] : offsets[first[pair] + 1]]
-    second_beats = sample[offsets[second[pair]] : offsets[second[pair] + 1]]
-    scale, window = fs[first[pair]] / fs[second[pair]], int(pairs.window * fs[first[pair]] + 0.5 + 1e-9)
-    i = j = count = 0
-    while i < first_beats.size and j < second_beats.size:
-        first_at, next_first = first_beats[i], first_beats[i + 1] if i + 1 < first_beats.size else NEVER
-        second_at, next_second = _rescaled_sample(second_beats, j, scale), _rescaled_sample(second_beats, j + 1, scale)
-        paired = (
-            forms_pair(first_at, second_at, next_first, next_second, window)
-            if first_at <= second_at
-            else forms_pair(second_at, first_at, next_second, next_first, window)
-        )
-        count += paired
-        i += paired or first_at <= second_at
-        j += paired or first_at > second_at
-    matched[pair] = count
+    """Count the matching beats in one segment of a pair of lists, at the first list's sampling rate.
+
+    `merged_offsets` counts the beats of both lists of each pair, and a segment has `size` of them.
+    """
+    segment = segment_at(merged_offsets, number, size)
+    first, second = pairs.first[segment.list_index], pairs.second[segment.list_index]
+    lists = ComparedLists(
+        beats.sample[beats.offsets[first] : beats.offsets[first + 1]],
+        beats.sample[beats.offsets[second] : beats.offsets[second + 1]],
+        beats.fs[first] / beats.fs[second],
+        int(pairs.window * beats.fs[first] + 0.5 + 1e-9),
+    )
+    entry = next_beats_at(lists, segment.start - segment.list_start)
+    i, j, count = entry.first, entry.second, 0
+    while i + j < segment.stop - segment.list_start:
+        if forms_pair(lists, i, j):
+            i, j, count = i + 1, j + 1, count + 1
+        elif second_sample_at(lists, j) < sample_at(lists.first, i):
+            j += 1
+        else:
+            i += 1
+    matched[number, 0] = count
 
 
 def count_matches(
@@ -116,9 +168,14 @@ def count_matches(
 ) -> np.ndarray:
     """Return, for each pair of lists, how many beats match by the EC57 rule.
 
-    The arguments are on the host. List k is sample[offsets[k]:offsets[k + 1]], at the rate fs[k].
+    The arguments are on the host. List k is sample[offsets[k]:offsets[k + 1]], which is sorted, at the rate fs[k].
     """
-    matched = backend.empty(pairs.first.size, np.int64)
-    offsets, sample, fs, first, second = map(backend.put, (offsets, sample, fs, pairs.first, pairs.second))
-    _count_pair_matches.on(backend, first.size)(offsets, sample, fs, ListPairs(first, second, pairs.window), matched)
-    return backend.download([matched])[0]
+    counts, size = np.diff(offsets), segment_size(backend, _SEGMENT_BEATS)
+    merged_offsets = np.append(0, np.cumsum(counts[pairs.first] + counts[pairs.second]))
+    beat_count = int(merged_offsets[-1])
+    segments = segment_count(beat_count, pairs.first.size, size)
+    matched, beats = backend.empty((segments, 1), np.int64), _RatedLists(*map(backend.put, (offsets, sample, fs)))
+    merged_offsets, first, second = map(backend.put, (merged_offsets, pairs.first, pairs.second))
+    pairs = ListPairs(first, second, pairs.window)
+    _count_pair_matches.on(backend, segments)(merged_offsets, size, beats, pairs, matched)
+    return backend.download([reduce_segments(backend, merged_offsets, beat_count, size, matched, 1)])[0][:, 0]

@@ -7,16 +7,20 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpuqrs.backends.base import Resampler
+from gpuqrs.backends.base import Array, Resampler
+from gpuqrs.backends.reduction import reduce_segments, segment_size
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
-from gpuqrs.engine.candidates import Beats, Candidates, Timeline
+from gpuqrs.engine.candidates import Beats, Candidates
 from gpuqrs.engine.detector import ScanResult, parameter
 from gpuqrs.engine.peak_rules import PeakHeights
 from gpuqrs.engine.stages import RowBatch, Trace, envelope_step, r_peak_filter
 from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
-from gpuqrs.kernels import Float32Array, Float32Matrix, kernel
+from gpuqrs.kernels import Float32Array, Float32Matrix, Float64Matrix, Int64Array, kernel
+from gpuqrs.kernels.segments import segment_at, segment_count
+
+_SEGMENT_PEAKS = 32  # for each GPU thread
 
 
 @dataclass(frozen=True)
@@ -91,10 +95,7 @@ class Ramanujan(ThresholdDetector):
         """
         if self.running_scale:
             return super().peak_heights(candidates, variants)
-        backend, columns = candidates.backend, candidates.columns
-        energy = backend.empty((1, candidates.count), np.float32)
-        _normalise_energy.on(backend, candidates.signal_count)(candidates.timeline, columns["height"], energy)
-        no_penalty = np.float32(np.inf)
+        columns, energy, no_penalty = candidates.columns, _relative_energies(candidates), np.float32(np.inf)
         return PeakHeights(columns["time"], energy, columns["sides"], no_penalty), [0] * len(variants)
 
     def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
@@ -127,13 +128,38 @@ RAMANUJAN_PAPER = Ramanujan(
 
 
 @kernel
-def _normalise_energy(signal: int, timeline: Timeline, height: Float32Array, energy: Float32Matrix) -> None:
-    """Write the energy of each of one signal's peaks, divided by the largest in that signal."""
-    largest = np.float32(1e-30)
-    for i in range(timeline.offsets[signal], timeline.offsets[signal + 1]):
-        largest = max(largest, height[i] * height[i])
-    for i in range(timeline.offsets[signal], timeline.offsets[signal + 1]):
-        energy[0, i] = height[i] * height[i] / largest
+def _find_largest_energy(
+    number: int, offsets: Int64Array, size: int, height: Float32Array, largest: Float64Matrix
+) -> None:
+    """Write the largest energy among one segment's peaks, or a tiny positive number if that is larger."""
+    segment, energy = segment_at(offsets, number, size), np.float32(1e-30)
+    for i in range(segment.start, segment.stop):
+        energy = max(energy, height[i] * height[i])
+    largest[number, 0] = energy
+
+
+@kernel
+def _normalise_energy(
+    number: int, offsets: Int64Array, size: int, height: Float32Array, largest: Float64Matrix, energy: Float32Matrix
+) -> None:
+    """Write the energy of each of one segment's peaks, divided by the largest in its signal."""
+    segment = segment_at(offsets, number, size)
+    divisor = np.float32(largest[segment.list_index, 0])
+    for i in range(segment.start, segment.stop):
+        energy[0, i] = height[i] * height[i] / divisor
+
+
+def _relative_energies(candidates: Candidates) -> Array:
+    """Return a table of one row with each candidate's energy, divided by the largest in its signal."""
+    backend, offsets, height = candidates.backend, candidates.timeline.offsets, candidates.columns["height"]
+    size = segment_size(backend, _SEGMENT_PEAKS)
+    segments = segment_count(candidates.count, candidates.signal_count, size)
+    largest, energy = backend.empty((segments, 1), np.float64), backend.empty((1, candidates.count), np.float32)
+    _find_largest_energy.on(backend, segments)(offsets, size, height, largest)
+    # Positive floats are in the same order as the integers that have their bits.
+    largest = reduce_segments(backend, offsets, candidates.count, size, largest.view(np.int64), 0).view(np.float64)
+    _normalise_energy.on(backend, segments)(offsets, size, height, largest, energy)
+    return energy
 
 
 class _RamanujanFilters(NamedTuple):

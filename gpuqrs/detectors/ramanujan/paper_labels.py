@@ -12,8 +12,10 @@ from gpuqrs.engine.candidates import Candidates, SelectedBeats
 from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, penalised_height
 from gpuqrs.engine.stages import Trace, magnitude_ratio
 from gpuqrs.kernels import Float32, Float32Array, UInt8Array, device_function, kernel
+from gpuqrs.kernels.segments import segment_at, segment_count
 
 _VALLEY_SEARCH_S = 0.4  # a peak's valley is the envelope's lowest point within this time before it
+_SEGMENT_BEATS = 64  # for each thread
 
 
 class _ValleyRule(NamedTuple):
@@ -43,21 +45,23 @@ def label_from_rises(peak_rise: Float32, valley_rise: Float32, min_rise: Float32
 
 @kernel
 def _label_beats(
-    list_index: int,
+    number: int,
     heights: PeakHeights,
     variants: Sequence[SelectionRules],
     beats: SelectedBeats,
     rule: _ValleyRule,
     label: UInt8Array,
 ) -> None:
-    """Label one list of beats, with a thread for each variant and signal."""
-    variant = list_index // ((beats.offsets.size - 1) // rule.min_rises.size)
+    """Label one segment of a list of beats, starting from the beat before it."""
+    segment = segment_at(beats.offsets, number, _SEGMENT_BEATS)
+    variant = segment.list_index // ((beats.offsets.size - 1) // rule.min_rises.size)
     last_peak = last_valley = np.float32(math.inf)
-    for k in range(beats.offsets[list_index], beats.offsets[list_index + 1]):
+    for k in range(max(segment.start - 1, segment.list_start), segment.stop):
         i = beats.candidate[k]
         peak = np.float32(2) * penalised_height(heights, variants[variant], i)  # the paper's curve runs from -1 to 1
         valley = peak * (math.sqrt(rule.valley[i]) if rule.is_amplitude else rule.valley[i])
-        label[k] = label_from_rises(peak - last_peak, valley - last_valley, rule.min_rises[variant])
+        if k >= segment.start:
+            label[k] = label_from_rises(peak - last_peak, valley - last_valley, rule.min_rises[variant])
         last_peak, last_valley = peak, valley
 
 
@@ -76,5 +80,6 @@ def classify(
     """
     backend, label = candidates.backend, candidates.backend.empty(beats.sample.size, np.uint8)
     rule = _ValleyRule(candidates.columns["valley"], is_amplitude, backend.put(np.array(min_rises, np.float32)))
-    _label_beats.on(backend, beats.offsets.size - 1)(heights, rules, beats, rule, label)
+    segments = segment_count(label.size, beats.offsets.size - 1, _SEGMENT_BEATS)
+    _label_beats.on(backend, segments)(heights, rules, beats, rule, label)
     return label

@@ -4,6 +4,9 @@ This keeps the paper's two ideas: an ectopic beat comes early, and a ventricular
 *pattern* is the output of some of the bank's filters at its peak. The *dominant* pattern is a running estimate of the
 pattern of the beats that are not early, and the *usual distance* is how far from it those beats typically lie. Two
 linear classifiers decide from its features.
+
+Both estimates start afresh for each segment of `_SEGMENT_BEATS` beats, `_LEAD_IN_BEATS` beforehand, so that the
+segments can run in parallel.
 """
 
 import functools
@@ -11,6 +14,7 @@ import json
 import math
 from collections.abc import Sequence
 from importlib import resources
+from typing import Annotated
 
 import numpy as np
 
@@ -19,15 +23,19 @@ from gpuqrs.engine.candidates import Candidates, SelectedBeats
 from gpuqrs.engine.stages import WORKING_RATE_HZ, RowBatch, r_peak_filter
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.kernels import (
+    SCRATCH,
+    ArrayOf,
     Float32,
     Float32Array,
     Float32Matrix,
     Float64Array,
-    Float64Matrix,
+    Int64Array,
     UInt8Array,
     device_function,
     kernel,
 )
+from gpuqrs.kernels.library import list_containing
+from gpuqrs.kernels.segments import segment_at, segment_count
 from gpuqrs.kernels.types import width_of
 
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR = b"NSV"
@@ -37,13 +45,16 @@ _PERIODS = (5, 7, 9, 11, 13, 15, 19, 23)  # in samples at the working rate
 _PHASES = (0, 0.3)  # as shares of a period
 _BEAT_PATCH = Patch(first=-24.0, size=48, column=0, signed=False)  # the samples around a peak that the filters see
 _NEARBY_BEATS = 24  # on each side of a beat, for the statistics of its rhythm
-_WARM_UP_BEATS = 64  # the dominant pattern settles on these before any beat is measured
+_SEGMENT_BEATS = 512  # one thread compares this many beats with the dominant pattern
+_LEAD_IN_BEATS = 128  # it follows the dominant pattern from this many beats earlier
+_WARM_UP_BEATS = 64  # the dominant pattern first settles on this many, counted from there
 _MAX_RR_S = 3.0  # a longer interval counts as this
 _PREMATURE_LOG_RATIO = 0.08  # a beat that is this much earlier than the mean leaves the dominant pattern alone
 _SAME_RR_LOG_RATIO = 0.08  # intervals that are this close count as equal
 _WARM_UP_RATE = 0.25  # by how much a beat moves the dominant pattern during the warm-up
 _TRACKING_RATE = 0.05  # and by how much afterwards
 _DISTANCE_OFFSET = 0.05  # added to a distance before its logarithm is taken
+_Pattern = Annotated[np.ndarray, ArrayOf(np.float64, scratch=PATTERN_SIZE)]
 
 
 class LabelFeatures:
@@ -94,9 +105,23 @@ def measure_patterns(rows: RowBatch, peaks: Points, amplitudes: Array) -> dict[s
     return {"pattern": backend.network(patches, _pattern_filters()), "size": amplitudes}
 
 
-@device_function
-def _write_rr_features(log_rr: Float64Array, k: int, out: LabelFeatures) -> None:
-    """Write beat k's features of timing, given the logarithm of the interval before each beat."""
+@kernel
+def _compute_log_rr(k: int, beats: SelectedBeats, time: Float64Array, log_rr: Float64Array) -> None:
+    """Write the logarithm of the interval before beat k. A list's first beat takes the interval after it."""
+    list_index = list_containing(beats.offsets, k)
+    first = beats.offsets[list_index]
+    later = min(max(k, first + 1), beats.offsets[list_index + 1] - 1)
+    rr_s = time[beats.candidate[later]] - time[beats.candidate[max(later - 1, first)]]
+    log_rr[k] = math.log(min(max(rr_s, 0.01), _MAX_RR_S))
+
+
+@kernel
+def _write_rr_features(
+    beat: int, offsets: Int64Array, all_log_rr: Float64Array, table: Sequence[LabelFeatures]
+) -> None:
+    """Write one beat's features of timing, given the logarithm of the interval before each beat."""
+    list_index = list_containing(offsets, beat)
+    log_rr, k, out = all_log_rr[offsets[list_index] : offsets[list_index + 1]], beat - offsets[list_index], table[beat]
     first = max(min(k - _NEARBY_BEATS, log_rr.size - 2 * _NEARBY_BEATS - 1), 0)
     nearby = log_rr[first : min(first + 2 * _NEARBY_BEATS + 1, log_rr.size)]
     mean = long_total = long_count = change_count = 0.0
@@ -120,76 +145,58 @@ def _write_rr_features(log_rr: Float64Array, k: int, out: LabelFeatures) -> None
 
 
 @device_function
-def _compare_with_dominant(
-    pattern: Float32Array,
-    amplitude: float,
-    dominant: Float64Array,
-    usual_distance: float,
-    rate: float,
-    out: LabelFeatures,
-) -> float:
-    """Write a beat's features of distance from the dominant pattern, and return the updated usual distance.
-
-    Unless the beat is premature, it moves the dominant pattern and the usual distance towards its own by bounded
-    steps, in proportion to `rate`, so that both behave like running medians.
-    """
+def _distance_from(dominant: Float64Array, pattern: Float32Array, amplitude: float) -> float:
+    """Return a beat's distance from the dominant pattern, divided by the dominant pattern's norm."""
     squared_distance = squared_norm = 1e-60
     for j in range(PATTERN_SIZE):
         squared_distance += (amplitude * pattern[j] - dominant[j]) ** 2
         squared_norm += dominant[j] ** 2
-    distance = math.sqrt(squared_distance / squared_norm)
-    out.distance = math.log(min(distance, 10.0) + _DISTANCE_OFFSET)
-    out.surprise = out.distance - math.log(usual_distance + _DISTANCE_OFFSET)
-    if out.under_mean > _PREMATURE_LOG_RATIO:
-        return usual_distance
-    for j in range(PATTERN_SIZE):
-        dominant[j] += (amplitude * pattern[j] - dominant[j]) * rate * min(1.0, usual_distance / distance)
-    return max(usual_distance * (1 + 0.7 * rate * (1 if distance > usual_distance else -1)), 1e-3)
+    return math.sqrt(squared_distance / squared_norm)
 
 
 @kernel
-def _write_features(
-    list_index: int,
+def _compare_with_dominant(
+    number: int,
     beats: SelectedBeats,
-    time: Float64Array,
-    pattern: Float32Matrix,
-    amplitude: Float32Array,
-    all_log_rr: Float64Array,
-    dominants: Float64Matrix,
-    out: Sequence[LabelFeatures],
+    patterns: Float32Matrix,
+    amplitudes: Float32Array,
+    table: Sequence[LabelFeatures],
+    dominant: _Pattern = SCRATCH,
 ) -> None:
-    """Write the features of one list of beats, using `all_log_rr` and `dominants` as scratch."""
-    first, stop = beats.offsets[list_index], beats.offsets[list_index + 1]
-    if stop == first:
+    """Write the features of distance from the dominant pattern for one segment's beats, which have those of timing.
+
+    Each beat that is not premature moves the dominant pattern and the usual distance towards its own by bounded steps,
+    so that both behave like running medians. The warm-up's beats do so twice, the first time by larger steps.
+    """
+    segment = segment_at(beats.offsets, number, _SEGMENT_BEATS)
+    if segment.start == segment.stop:
         return
-    indices = beats.candidate[first:stop]
-    log_rr, dominant = all_log_rr[first:stop], dominants[list_index]
-    for k in range(indices.size):
-        later = min(max(k, 1), indices.size - 1)  # the first beat takes the interval after it
-        log_rr[k] = math.log(min(max(time[indices[later]] - time[indices[max(later - 1, 0)]], 0.01), _MAX_RR_S))
-    for k in range(indices.size):
-        _write_rr_features(log_rr, k, out[first + k])
+    first = max(segment.start - _LEAD_IN_BEATS, segment.list_start)
     for j in range(PATTERN_SIZE):
-        dominant[j] = abs(amplitude[indices[0]]) * pattern[indices[0], j]
-    usual_distance = 0.5
-    for k in range(min(_WARM_UP_BEATS, indices.size)):
-        usual_distance = _compare_with_dominant(
-            pattern[indices[k]], abs(amplitude[indices[k]]), dominant, usual_distance, _WARM_UP_RATE, out[first + k]
-        )
-    for k in range(indices.size):
-        usual_distance = _compare_with_dominant(
-            pattern[indices[k]], abs(amplitude[indices[k]]), dominant, usual_distance, _TRACKING_RATE, out[first + k]
-        )
+        dominant[j] = abs(amplitudes[beats.candidate[first]]) * patterns[beats.candidate[first], j]
+    usual_distance, warm_up_count = 0.5, min(_WARM_UP_BEATS, segment.stop - first)
+    for step in range(-warm_up_count, segment.stop - first):
+        k, rate = first + step + (warm_up_count if step < 0 else 0), _WARM_UP_RATE if step < 0 else _TRACKING_RATE
+        pattern, amplitude, out = patterns[beats.candidate[k]], abs(amplitudes[beats.candidate[k]]), table[k]
+        distance = _distance_from(dominant, pattern, amplitude)
+        if first + step >= segment.start:
+            out.distance = math.log(min(distance, 10.0) + _DISTANCE_OFFSET)
+            out.surprise = out.distance - math.log(usual_distance + _DISTANCE_OFFSET)
+        if out.under_mean <= _PREMATURE_LOG_RATIO:
+            share = rate * min(1.0, usual_distance / distance)
+            for j in range(PATTERN_SIZE):
+                dominant[j] += (np.float64(amplitude) * pattern[j] - dominant[j]) * share
+            usual_distance = max(usual_distance * (1 + 0.7 * rate * (1 if distance > usual_distance else -1)), 1e-3)
 
 
 def compute_features(candidates: Candidates, beats: SelectedBeats) -> Array:
     """Return a table with a row of `LabelFeatures` for each beat."""
-    backend, columns, list_count = candidates.backend, candidates.columns, beats.offsets.size - 1
-    table = backend.empty((beats.sample.size, width_of(LabelFeatures)), np.float32)
-    scratch = backend.empty(beats.sample.size, np.float64), backend.empty((list_count, PATTERN_SIZE), np.float64)
-    _write_features.on(backend, list_count)(
-        beats, columns["time"], columns["pattern"], columns["size"], *scratch, table
-    )
+    backend, columns, count = candidates.backend, candidates.columns, beats.sample.size
+    table, log_rr = backend.empty((count, width_of(LabelFeatures)), np.float32), backend.empty(count, np.float64)
+    _compute_log_rr.on(backend, count)(beats, columns["time"], log_rr)
+    _write_rr_features.on(backend, count)(beats.offsets, log_rr, table)
+    segments = segment_count(count, beats.offsets.size - 1, _SEGMENT_BEATS)
+    _compare_with_dominant.on(backend, segments)(beats, columns["pattern"], columns["size"], table)
     return table
 
 
