@@ -6,8 +6,8 @@ The totals are integers, so the result does not depend on how the lists were cut
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.kernels import Int64Array, Int64Matrix, kernel
-from gpuqrs.kernels.segments import first_segment, segment_at, segment_count
+from gpuqrs.kernels import Int64Array, Int64Matrix, device_function, kernel
+from gpuqrs.kernels.segments import ListSegment, first_segment, segment_at, segment_count
 
 _FAN_IN = 16  # rows that one thread combines
 _WHOLE_LIST = 1 << 60  # a segment size that no list reaches
@@ -16,6 +16,15 @@ _WHOLE_LIST = 1 << 60  # a segment size that no list reaches
 def segment_size(backend: Backend, size_on_gpu: int) -> int:
     """Return the segment size for a kernel whose result does not depend on it. The CPU takes each list whole."""
     return _WHOLE_LIST if backend.shares_memory else size_on_gpu
+
+
+@device_function
+def segment_or_list_at(offsets: Int64Array, number: int, size: int) -> ListSegment:
+    """Return what `segment_at` does for a size from `segment_size`, without a search if each list is taken whole."""
+    if size < _WHOLE_LIST:
+        return segment_at(offsets, number, size)
+    start, stop = offsets[number], offsets[number + 1]
+    return ListSegment(number, start, stop, start, stop, True)
 
 
 @kernel

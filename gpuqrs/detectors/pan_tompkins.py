@@ -45,8 +45,8 @@ _RR_HIGH_LIMIT = 1.16
 _RR_MISSED_LIMIT = 1.66
 _RR_HISTORY = 8  # intervals in each average
 _LEARNING_PEAKS = 24  # the first estimates come from this many peaks
-_SEGMENT_PEAKS = 512  # one thread decides on this many peaks
-_WARM_UP_PEAKS = 128  # its estimates start this many peaks earlier
+_SEGMENT_PEAKS = 1024  # one thread decides on this many peaks
+_WARM_UP_PEAKS = 512  # its estimates start this many peaks earlier
 _LOOK_AHEAD_PEAKS = 32  # and it reads at most this many more, since search-back can change an earlier decision
 
 
@@ -57,9 +57,8 @@ class PanTompkins(Detector):
     The stages are a band-pass filter, a derivative, squaring and moving-window integration. The decisions use two
     pairs of thresholds, search-back and a test for T waves.
 
-    The paper adapts its estimates in one pass over the signal. Here they start afresh for every 512 peaks, 128 peaks
-    beforehand, so that the segments can run in parallel. Each update keeps at most 7/8 of an estimate, so the fresh
-    start is all but forgotten by then.
+    The paper adapts its estimates in one pass over the signal. Here they start afresh for every 1,024 peaks, 512 peaks
+    beforehand, so that the segments can run in parallel. The warm-up is long because a clean ECG has few noise peaks.
     """
 
     window: float = parameter(0.15, "moving-window integrator, s", (0.04, 0.3))

@@ -15,10 +15,10 @@ import numpy as np
 
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.reduction import reduce_segments, segment_size
+from gpuqrs.backends.reduction import reduce_segments, segment_or_list_at, segment_size
 from gpuqrs.kernels import Int32Array, Int64Array, Int64Matrix, UInt8Array, device_function, kernel
 from gpuqrs.kernels.library import searchsorted_int
-from gpuqrs.kernels.segments import segment_at, segment_count
+from gpuqrs.kernels.segments import segment_count
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
 from gpuqrs.scoring.pairing_rule import NEVER, ComparedLists, NextBeats, forms_pair, next_beats_at, sample_at
 from gpuqrs.scoring.protocols import MATCH_WINDOW_S, WHOLE, Protocol
@@ -153,15 +153,16 @@ def _skip_to_start(reference: Int64Array, test: Int64Array, start: int, window: 
 def _prepare_matching(
     k: int, reference_offsets: Int64Array, detection_offsets: Int64Array, merged_offsets: Int64Array, out: Pairing
 ) -> None:
-    """Write entry k, where there is one, of the offsets that count both sides' beats, and of the initial partners."""
+    """Write entry k, if there is one, of the offsets that count both sides' beats, and reset segment k of partners."""
     if k < merged_offsets.size:
         signals = reference_offsets.size - 1
         earlier_references = k // signals * reference_offsets[signals] + reference_offsets[k % signals]
         merged_offsets[k] = earlier_references + detection_offsets[k]
-    if k < out.detection_partners.size:
-        out.detection_partners[k] = UNSCORED
-    if k < out.reference_partners.size:
-        out.reference_partners[k] = UNSCORED
+    start, stop = k * _SEGMENT_BEATS, (k + 1) * _SEGMENT_BEATS
+    for i in range(start, min(stop, out.detection_partners.size)):
+        out.detection_partners[i] = UNSCORED
+    for i in range(start, min(stop, out.reference_partners.size)):
+        out.reference_partners[i] = UNSCORED
 
 
 @kernel
@@ -177,7 +178,7 @@ def _match_segments(
 
     The thread walks `size` beats of both sides in time order, with `i` on the reference and `j` on the detections.
     """
-    segment, signals = segment_at(merged_offsets, number, size), references.stop.size
+    segment, signals = segment_or_list_at(merged_offsets, number, size), references.stop.size
     variant, signal_index = segment.list_index // signals, segment.list_index % signals
     first_reference, first_detection = references.offsets[signal_index], detections.offsets[segment.list_index]
     reference = references.sample[first_reference : references.offsets[signal_index + 1]]
@@ -202,13 +203,12 @@ def _match_segments(
     walked = ComparedLists(reference[skipped.first :], test[skipped.second :], 1.0, references.window)
     entry = next_beats_at(walked, segment.start - segment.list_start)
     i, j = skipped.first + entry.first, skipped.second + entry.second
-    lists = ComparedLists(reference, test, 1.0, references.window)
     stop_position = skipped.first + skipped.second + segment.stop - segment.list_start
     while i + j < stop_position:
         ref_at, test_at = sample_at(reference, i), sample_at(test, j)
         if min(ref_at, test_at) >= stop_sample:
             break
-        if forms_pair(lists, i, j):
+        if forms_pair(ref_at, test_at, sample_at(reference, i + 1), sample_at(test, j + 1), references.window):
             _add_to_tally(out, i, classes[i], j, _detection_class(detections, first_detection + j), test_at - ref_at)
             i, j = i + 1, j + 1
         elif test_at < ref_at:
@@ -344,8 +344,8 @@ class GroundTruth:
             detection_partners=backend.empty(sample.size if partners else 0, np.int32),
             reference_partners=backend.empty(reference_count if partners else 0, np.int32),
         )
-        entries = max(merged_offsets.size, out.detection_partners.size, out.reference_partners.size)
-        _prepare_matching.on(backend, entries)(self.references.offsets, offsets, merged_offsets, out)
+        threads = max(merged_offsets.size, beat_count // _SEGMENT_BEATS + 1 if partners else 0)
+        _prepare_matching.on(backend, threads)(self.references.offsets, offsets, merged_offsets, out)
         _match_segments.on(backend, segments)(merged_offsets, size, self.references, detections, out)
         tallies = reduce_segments(backend, merged_offsets, beat_count, size, out.tallies, TIMING_CELL + 1)
         return Pairing(tallies, out.detection_partners, out.reference_partners)

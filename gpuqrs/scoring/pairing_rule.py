@@ -66,13 +66,11 @@ def _accepts(early: int, late: int, next_early: int, next_late: int, window: int
 
 
 @device_function
-def forms_pair(lists: ComparedLists, i: int, j: int) -> bool:
-    """Return whether the first list's beat i pairs with the second's beat j, if these are the next beats."""
-    first_at, next_first = sample_at(lists.first, i), sample_at(lists.first, i + 1)
-    second_at, next_second = second_sample_at(lists, j), second_sample_at(lists, j + 1)
+def forms_pair(first_at: int, second_at: int, next_first: int, next_second: int, window: int) -> bool:
+    """Return whether the next beats of two lists form a pair, given their samples and those of the beats after them."""
     if second_at < first_at:
-        return _accepts(second_at, first_at, next_second, next_first, lists.window)
-    return _accepts(first_at, second_at, next_first, next_second, lists.window)
+        return _accepts(second_at, first_at, next_second, next_first, window)
+    return _accepts(first_at, second_at, next_first, next_second, window)
 
 
 @device_function
@@ -93,7 +91,9 @@ def next_beats_at(lists: ComparedLists, position: int) -> NextBeats:
             j -= 1
         else:
             i -= 1
-        if not forms_pair(lists, i, j):
+        first_at, second_at = sample_at(lists.first, i), second_sample_at(lists, j)
+        next_first, next_second = sample_at(lists.first, i + 1), second_sample_at(lists, j + 1)
+        if not forms_pair(first_at, second_at, next_first, next_second, lists.window):
             break
         is_straddled = not is_straddled
     i, j = low, position - low

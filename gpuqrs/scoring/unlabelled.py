@@ -7,17 +7,17 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.backends.base import Array, Backend
-from gpuqrs.backends.reduction import reduce_segments, segment_size
+from gpuqrs.backends.reduction import reduce_segments, segment_or_list_at, segment_size
 from gpuqrs.kernels import SCRATCH, ArrayOf, Float64Array, Int64Array, Int64Matrix, kernel
-from gpuqrs.kernels.segments import segment_at, segment_count
+from gpuqrs.kernels.segments import segment_count
 from gpuqrs.kernels.types import width_of
 from gpuqrs.scoring.pairing_rule import NEVER, ComparedLists, forms_pair, next_beats_at, sample_at, second_sample_at
 
-_WINDOW_INTERVALS = 8  # consecutive RR intervals that are averaged for the lowest and highest heart rates
+_WINDOW_INTERVALS = 8  # RR intervals that are averaged for the lowest and highest heart rates; a power of two
 _MAX_WINDOW_SPAN = 64  # the most intervals that such a window may span, counting the gaps that it skips
 _MAX_RR_S = 5.0  # a longer RR interval is taken for a gap in the recording
 _SEGMENT_BEATS = 64  # for each GPU thread
-_RecentBeats = Annotated[np.ndarray, ArrayOf(np.int64, scratch=_WINDOW_INTERVALS)]
+_RingBuffer = Annotated[np.ndarray, ArrayOf(np.int64, scratch=_WINDOW_INTERVALS)]
 
 
 class HeartRateColumns:
@@ -51,41 +51,41 @@ def _total_intervals(
     sample: Int64Array,
     max_rr: int,
     table: Sequence[_IntervalTotals],
-    recent: _RecentBeats = SCRATCH,
+    recent_rr: _RingBuffer = SCRATCH,
+    recent_beats: _RingBuffer = SCRATCH,
 ) -> None:
     """Write the totals of the RR intervals that end in one segment, skipping those of more than `max_rr` samples.
 
-    The thread starts early enough to fill its first window. `recent` is a ring buffer of the beats that end the latest
-    intervals.
+    The thread starts early enough to fill its first window. The ring buffers hold the latest intervals, and the beats
+    that end them.
     """
-    segment = segment_at(offsets, number, size)
+    segment = segment_or_list_at(offsets, number, size)
     first, earlier_count = max(segment.start, segment.list_start + 1), 0
     while first > max(segment.list_start + 1, segment.start - _MAX_WINDOW_SPAN) and earlier_count < _WINDOW_INTERVALS:
         first -= 1
         earlier_count += sample[first] - sample[first - 1] <= max_rr
-    count = duration = difference_count = squared_differences = window = longest_window = 0
+    for slot in range(_WINDOW_INTERVALS):
+        recent_rr[slot], recent_beats[slot] = 0, -NEVER
+    count = duration = difference_count = squared_differences = window = longest_window = slot = 0
     shortest_window, previous_rr = NEVER, -1
     for i in range(first, segment.stop):
         rr = sample[i] - sample[i - 1]
         if rr > max_rr:
             previous_rr = -1
             continue
-        window += rr
-        if count >= _WINDOW_INTERVALS:
-            oldest = recent[count % _WINDOW_INTERVALS]
-            window -= sample[oldest] - sample[oldest - 1]
-        recent[count % _WINDOW_INTERVALS] = i
-        count += 1
+        window += rr - recent_rr[slot]
+        recent_rr[slot], recent_beats[slot] = rr, i
+        slot = (slot + 1) & (_WINDOW_INTERVALS - 1)
         if i >= segment.start:
-            duration += rr
-            if count >= _WINDOW_INTERVALS and i - recent[count % _WINDOW_INTERVALS] < _MAX_WINDOW_SPAN:
+            count, duration = count + 1, duration + rr
+            if i - recent_beats[slot] < _MAX_WINDOW_SPAN:
                 longest_window, shortest_window = max(longest_window, window), min(shortest_window, window)
             if previous_rr >= 0:
                 squared_differences += (rr - previous_rr) * (rr - previous_rr)
                 difference_count += 1
         previous_rr = rr
     out = table[number]
-    out.count, out.duration = count - earlier_count, duration
+    out.count, out.duration = count, duration
     out.difference_count, out.squared_differences = difference_count, squared_differences
     out.longest_window, out.shortest_window_margin = longest_window, NEVER - shortest_window
 
@@ -143,7 +143,7 @@ def _count_pair_matches(
 
     `merged_offsets` counts the beats of both lists of each pair, and a segment has `size` of them.
     """
-    segment = segment_at(merged_offsets, number, size)
+    segment = segment_or_list_at(merged_offsets, number, size)
     first, second = pairs.first[segment.list_index], pairs.second[segment.list_index]
     lists = ComparedLists(
         beats.sample[beats.offsets[first] : beats.offsets[first + 1]],
@@ -154,9 +154,11 @@ def _count_pair_matches(
     entry = next_beats_at(lists, segment.start - segment.list_start)
     i, j, count = entry.first, entry.second, 0
     while i + j < segment.stop - segment.list_start:
-        if forms_pair(lists, i, j):
+        first_at, second_at = sample_at(lists.first, i), second_sample_at(lists, j)
+        next_first, next_second = sample_at(lists.first, i + 1), second_sample_at(lists, j + 1)
+        if forms_pair(first_at, second_at, next_first, next_second, lists.window):
             i, j, count = i + 1, j + 1, count + 1
-        elif second_sample_at(lists, j) < sample_at(lists.first, i):
+        elif second_at < first_at:
             j += 1
         else:
             i += 1

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpuqrs.backends.base import Array, Resampler
-from gpuqrs.backends.reduction import reduce_segments, segment_size
+from gpuqrs.backends.reduction import reduce_segments, segment_or_list_at, segment_size
 from gpuqrs.detectors.ramanujan import paper_labels, patterns, waves
 from gpuqrs.engine.candidates import Beats, Candidates
 from gpuqrs.engine.detector import ScanResult, parameter
@@ -18,7 +18,7 @@ from gpuqrs.engine.threshold import KEEP_EVERY_PEAK, ThresholdDetector
 from gpuqrs.filters import fir
 from gpuqrs.filters.ramanujan import ramanujan_filter
 from gpuqrs.kernels import Float32Array, Float32Matrix, Float64Matrix, Int64Array, kernel
-from gpuqrs.kernels.segments import segment_at, segment_count
+from gpuqrs.kernels.segments import segment_count
 
 _SEGMENT_PEAKS = 32  # for each GPU thread
 
@@ -132,7 +132,7 @@ def _find_largest_energy(
     number: int, offsets: Int64Array, size: int, height: Float32Array, largest: Float64Matrix
 ) -> None:
     """Write the largest energy among one segment's peaks, or a tiny positive number if that is larger."""
-    segment, energy = segment_at(offsets, number, size), np.float32(1e-30)
+    segment, energy = segment_or_list_at(offsets, number, size), np.float32(1e-30)
     for i in range(segment.start, segment.stop):
         energy = max(energy, height[i] * height[i])
     largest[number, 0] = energy
@@ -143,7 +143,7 @@ def _normalise_energy(
     number: int, offsets: Int64Array, size: int, height: Float32Array, largest: Float64Matrix, energy: Float32Matrix
 ) -> None:
     """Write the energy of each of one segment's peaks, divided by the largest in its signal."""
-    segment = segment_at(offsets, number, size)
+    segment = segment_or_list_at(offsets, number, size)
     divisor = np.float32(largest[segment.list_index, 0])
     for i in range(segment.start, segment.stop):
         energy[0, i] = height[i] * height[i] / divisor
