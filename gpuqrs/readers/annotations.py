@@ -13,7 +13,7 @@ from gpuqrs.errors import InputError
 from gpuqrs.readers.tables.columns import TIME_COLUMN_NAME, seconds_per_unit
 from gpuqrs.readers.tables.text import read_table
 from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS, Annotations, Episode
-from gpuqrs.scoring.matching import merge_spans
+from gpuqrs.scoring.exclusions import merge_spans
 
 DEFAULT_ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
 NO_ANNOTATOR = "none"

@@ -6,10 +6,9 @@ followed by the sum of the matched beats' absolute timing errors in samples.
 As in bxb, *test* means the detections' side of a comparison. A beat's *partner* is the beat that it pairs with.
 """
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,21 +19,19 @@ from gpuqrs.kernels import Int32Array, Int64Array, Int64Matrix, UInt8Array, devi
 from gpuqrs.kernels.library import searchsorted_int
 from gpuqrs.kernels.segments import segment_count
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, NOT_A_BEAT, SYMBOLS, Annotations, N
+from gpuqrs.scoring.exclusions import exclude_flutter, merge_spans, unlabelled_spans
 from gpuqrs.scoring.pairing_rule import NEVER, ComparedLists, NextBeats, forms_pair, next_beats_at, sample_at
-from gpuqrs.scoring.protocols import MATCH_WINDOW_S, WHOLE, Protocol
+from gpuqrs.scoring.protocols import WHOLE, Protocol, window_samples
 
 # These take the place of a partner's index.
 UNMATCHED = -1  # a false detection or a missed beat
 UNSCORED = -2  # an annotation that is left out of every count
-_IS_COUNTED = CLASS_OF_CODE != NOT_A_BEAT  # by WFDB code: true for beats and flutter waves
 NO_PARTNER = len(CLASSES)  # the confusion matrix's row of false detections and column of missed beats
 CONFUSION_SIZE = NO_PARTNER + 1
 TIMING_CELL = (
     CONFUSION_SIZE * CONFUSION_SIZE
 )  # the index of a tally's last cell, which sums the absolute timing errors in samples
 _SEGMENT_BEATS = 128  # of both sides together, for each GPU thread
-_FLUTTER_START = SYMBOLS.index("[")
-_FLUTTER_END = SYMBOLS.index("]")
 _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
 
 
@@ -220,57 +217,6 @@ def _match_segments(
             i += 1
 
 
-def window_samples(fs: float, window_s: float = MATCH_WINDOW_S) -> int:
-    """Convert a matching window from seconds to samples, rounding halves up."""
-    return math.floor(round(window_s * fs, 9) + 0.5)
-
-
-def _exclude_flutter(annotations: Annotations) -> tuple[np.ndarray, list[int]]:
-    """Return a mask of the annotations that count, and the sample at each start and end of ventricular flutter.
-
-    Beats and flutter waves count, unless they lie in an episode of flutter. An episode with no end stops at `NEVER`.
-    """
-    is_counted, edges, codes = _IS_COUNTED.take(annotations.code), list[int](), annotations.code.tobytes()
-    if bytes([_FLUTTER_START]) not in codes:  # a quick way out, since few records have flutter
-        return is_counted, edges
-    for k in np.flatnonzero((annotations.code == _FLUTTER_START) | (annotations.code == _FLUTTER_END)).tolist():
-        if annotations.code[k] == (_FLUTTER_END if len(edges) % 2 else _FLUTTER_START):
-            edges.append(k)
-    for start, stop in zip(edges[::2], [*edges[1::2], is_counted.size], strict=False):
-        is_counted[start:stop] = False
-    edge_samples = annotations.sample[edges].tolist()
-    if len(edges) % 2:  # the last episode never ends
-        edge_samples.append(NEVER)
-    return is_counted, edge_samples
-
-
-def _unlabelled_spans(annotations: Annotations, protocol: Protocol) -> list[tuple[int, int]]:
-    """Return the first and last sample of each stretch that is not scored because it has no labels.
-
-    These lie outside `annotations.scored` and, with `protocol.between_labels`, more than a matching window before the
-    first beat or after the last. They may overlap.
-    """
-    spans = []
-    if annotations.scored is not None:
-        edges = [0, *np.rint(annotations.scored.ravel() * annotations.fs).astype(np.int64).tolist(), NEVER]
-        spans += [(start, stop - 1) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
-    if protocol.between_labels:
-        beats, margin = annotations.beats().tolist(), window_samples(annotations.fs, protocol.window) + 1
-        spans += [(-NEVER, beats[0] - margin), (beats[-1] + margin, NEVER)] if beats else [(0, NEVER)]
-    return spans
-
-
-def merge_spans(spans: Iterable[tuple[Any, Any]]) -> list[Any]:
-    """Return the union of (start, stop) spans as one flat, sorted list: start, stop, start, stop and so on."""
-    edges: list[Any] = []
-    for start, stop in sorted(spans):
-        if edges and start <= edges[-1]:
-            edges[-1] = max(edges[-1], stop)
-        else:
-            edges += [start, stop]
-    return edges
-
-
 class GroundTruth:
     """Hold the reference beats of signals that share a sampling rate, ready for matching on a backend.
 
@@ -290,13 +236,13 @@ class GroundTruth:
         skip_s, tail_s, window_s = protocol.skip, protocol.tail, protocol.window
         labelled = np.array([labels is not None for labels in annotations], bool)
         present = [labels.at_rate(fs) for labels in annotations if labels is not None]
-        masks_and_edges = [_exclude_flutter(labels) for labels in present]
+        masks_and_edges = [exclude_flutter(labels) for labels in present]
         samples = [labels.sample[is_counted] for labels, (is_counted, _) in zip(present, masks_and_edges, strict=True)]
         codes = [labels.code[is_counted] for labels, (is_counted, _) in zip(present, masks_and_edges, strict=True)]
         excluded = [flutter_edges for _, flutter_edges in masks_and_edges]
         classes = [CLASS_OF_CODE.take(code) for code in codes]
         for k, labels in enumerate(present):
-            if unlabelled := _unlabelled_spans(labels, protocol):
+            if unlabelled := unlabelled_spans(labels, protocol):
                 excluded[k] = merge_spans([*zip(excluded[k][::2], excluded[k][1::2], strict=True), *unlabelled])
                 edges = np.add(np.reshape(merge_spans(unlabelled), (-1, 2)), (0, 1))
                 classes[k][edges.ravel().searchsorted(samples[k], "right") % 2 == 1] = NOT_A_BEAT
@@ -382,7 +328,7 @@ def match(reference: Annotations, test: Annotations, length: int, protocol: Prot
     """Pair two sets of annotations on the CPU, at the test's sampling rate, for a signal of `length` samples."""
     reference = reference.at_rate(test.fs)
     truth = GroundTruth(get_backend("cpu"), [reference], np.array([length]), test.fs, protocol)
-    reference_mask, test_mask = _exclude_flutter(reference)[0], _exclude_flutter(test)[0]
+    reference_mask, test_mask = exclude_flutter(reference)[0], exclude_flutter(test)[0]
     sample, label = (
         test.sample[test_mask].astype(np.int64),
         np.frombuffer(SYMBOLS.encode(), np.uint8)[test.code[test_mask]],

@@ -75,7 +75,7 @@ def forms_pair(first_at: int, second_at: int, next_first: int, next_second: int,
 
 @device_function
 def next_beats_at(lists: ComparedLists, position: int) -> NextBeats:
-    """Return where bxb's walk stands when it first reaches or passes a position, or the lists' ends if it never does."""
+    """Return where bxb's walk stands when it first reaches or passes a position, or else the lists' ends."""
     if position >= lists.first.size + lists.second.size:
         return NextBeats(lists.first.size, lists.second.size, False)
     low, high = max(position - lists.second.size, 0), min(position, lists.first.size)

@@ -1,5 +1,6 @@
 """Define the scoring protocols: which part of a record is scored, and how close a detection must be to count."""
 
+import math
 from typing import NamedTuple
 
 from gpuqrs.errors import check_choice, check_range
@@ -29,6 +30,11 @@ _PARTIAL_PROTOCOLS = (
     Protocol("labelled", "Each record was scored from its first label to its last.", between_labels=True),
 )
 PROTOCOLS = {protocol.name: protocol for protocol in (WHOLE, *_PARTIAL_PROTOCOLS)}
+
+
+def window_samples(fs: float, window_s: float = MATCH_WINDOW_S) -> int:
+    """Convert a matching window from seconds to samples, rounding halves up."""
+    return math.floor(round(window_s * fs, 9) + 0.5)
 
 
 def get_protocol(name: str, window: float | None = None, species: str = HUMAN) -> Protocol:

@@ -27,7 +27,7 @@ def select_all(candidates):
 
 @pytest.mark.parametrize("event", ["search-back", "taller peak"])
 def test_pan_tompkins_revises_decisions_across_a_seam(backend, monkeypatch, event):
-    seam, times, heights, expected = pan_tompkins._SEGMENT_PEAKS, [np.empty(0)], [], []
+    seam, times, heights, expected = pan_tompkins.thresholds._SEGMENT_PEAKS, [np.empty(0)], [], []
     for position in range(seam - 3, seam + 2):
         index = np.arange(seam + position + 1)
         time, is_beat = 0.4 * index, index % 2 == position % 2

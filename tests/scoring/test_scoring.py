@@ -13,9 +13,9 @@ from gpuqrs.readers.discovery import discover
 from gpuqrs.readers.record import Options
 from gpuqrs.scoring import uncertainty
 from gpuqrs.scoring.annotations import SYMBOLS, Annotations
-from gpuqrs.scoring.matching import match, window_samples
+from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import compute_ratios, counts_from_match
-from gpuqrs.scoring.protocols import get_protocol
+from gpuqrs.scoring.protocols import get_protocol, window_samples
 from gpuqrs.scoring.unlabelled import ListPairs, count_matches, heart_rates
 from helpers import run_command
 
