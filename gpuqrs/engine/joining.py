@@ -88,11 +88,10 @@ def locate_points(
 class _RowTable(NamedTuple):
     """Describe the grid of rows to the kernels.
 
-    Signal k has the rows offsets[k]:offsets[k + 1]. `scan_order[r]` is row r's position in the order of scanning,
-    which is how `PointLocations` numbers it. The other fields are those of `RowGrid`.
+    `scan_order[r]` is row r's position in the order of scanning, which is how `PointLocations` numbers it. The other
+    fields are those of `RowGrid`.
     """
 
-    offsets: Int64Array
     scan_order: Int64Array
     start: Int64Array
     core_start: Int64Array
@@ -106,65 +105,65 @@ class _SortedPoints(NamedTuple):
     point: Int64Array
 
 
-@kernel
-def _count_points(slot: int, rows: _RowTable, locations: PointLocations, counts: Int64Array) -> None:
-    """Count the points of signal `slot - 1`, with 0 in slot 0, so that the running total of `counts` gives offsets."""
-    total = 0
-    for row in range(rows.offsets[max(slot - 1, 0)], rows.offsets[slot]):
-        total += searchsorted_int(locations.row, rows.scan_order[row] + 1) - searchsorted_int(
-            locations.row, rows.scan_order[row]
-        )
-    counts[slot] = total
+class _SortedRows(NamedTuple):
+    """Hold each row's sorted points, those of row r at start[r]:stop[r], with unused space between the rows."""
+
+    points: _SortedPoints
+    start: Int64Array
+    stop: Int64Array
 
 
 @kernel
-def _collect_sorted_points(
-    signal: int,
-    rows: _RowTable,
-    locations: PointLocations,
-    tolerance_samples: int,
-    out_offsets: Int64Array,
-    out: _SortedPoints,
-    counts: Int64Array,
+def _sort_row(row: int, rows: _RowTable, locations: PointLocations, tolerance_samples: int, out: _SortedRows) -> None:
+    """Sort those of one row's points that are usable and lie in its core, to within the tolerance."""
+    scanned_row, points = rows.scan_order[row], out.points
+    earliest, limit = rows.core_start[row] - tolerance_samples, rows.core_stop[row] + tolerance_samples
+    start = searchsorted_int(locations.row, scanned_row)
+    i, stop, row_start = start, start, rows.start[row]
+    while i < locations.row.size and locations.row[i] == scanned_row:
+        sample = row_start + locations.sample_in_row[i]
+        if locations.sample_in_row[i] != UNUSABLE and earliest <= sample < limit:
+            # Insert it in order, since placing a candidate on its R peak can move it past a neighbour.
+            k = stop
+            while k > start and points.sample[k - 1] > sample:
+                points.sample[k] = points.sample[k - 1]
+                points.point[k] = points.point[k - 1]
+                k -= 1
+            points.sample[k] = sample
+            points.point[k] = i
+            stop += 1
+        i += 1
+    out.start[row] = start
+    out.stop[row] = stop
+
+
+@kernel
+def _count_new_points(
+    slot: int, core_start: Int64Array, rows: _SortedRows, tolerance_samples: int, counts: Int64Array
 ) -> None:
-    """Sort one signal's points into `out` from out_offsets[signal] on, and write their number to counts[signal + 1].
+    """Count the points of row `slot - 1`, less those at its start that repeat the last point of the row before.
 
-    A point is kept if it is usable, lies in its row's core to within the tolerance, and does not repeat the last
-    point of the row before.
+    Slot 0 gets 0, so that the running total of `counts` gives offsets.
     """
-    end = out_offsets[signal]
-    for row in range(rows.offsets[signal], rows.offsets[signal + 1]):
-        row_begin, earliest = end, rows.core_start[row] - tolerance_samples
-        if end > out_offsets[signal]:
-            earliest = max(earliest, out.sample[end - 1] + tolerance_samples)
-        for i in range(
-            searchsorted_int(locations.row, rows.scan_order[row]),
-            searchsorted_int(locations.row, rows.scan_order[row] + 1),
-        ):
-            sample = rows.start[row] + locations.sample_in_row[i]
-            if locations.sample_in_row[i] != UNUSABLE and earliest <= sample < rows.core_stop[row] + tolerance_samples:
-                # Insert it in order, since placing a candidate on its R peak can move it past a neighbour.
-                k = end
-                while k > row_begin and out.sample[k - 1] > sample:
-                    out.sample[k] = out.sample[k - 1]
-                    out.point[k] = out.point[k - 1]
-                    k -= 1
-                out.sample[k] = sample
-                out.point[k] = i
-                end += 1
-    counts[signal + 1] = end - out_offsets[signal]
-    if signal == 0:
+    if slot == 0:
         counts[0] = 0
+        return
+    row, sample = slot - 1, rows.points.sample
+    first = rows.start[row]
+    if core_start[row] > 0 and rows.stop[row - 1] > rows.start[row - 1]:
+        while first < rows.stop[row] and sample[first] < sample[rows.stop[row - 1] - 1] + tolerance_samples:
+            first += 1
+    counts[slot] = rows.stop[row] - first
 
 
 @kernel
-def _compact(
-    signal: int, padded_offsets: Int64Array, padded: _SortedPoints, offsets: Int64Array, out: _SortedPoints
-) -> None:
-    """Copy one signal's sorted points into `out`, which has no unused space between signals."""
-    for k in block_range(offsets[signal + 1] - offsets[signal]):
-        out.sample[offsets[signal] + k] = padded.sample[padded_offsets[signal] + k]
-        out.point[offsets[signal] + k] = padded.point[padded_offsets[signal] + k]
+def _compact(row: int, rows: _SortedRows, offsets: Int64Array, out: _SortedPoints) -> None:
+    """Copy one row's new points into `out`, which has no unused space between rows."""
+    target, count = offsets[row], offsets[row + 1] - offsets[row]
+    source = rows.stop[row] - count
+    for k in block_range(count):
+        out.sample[target + k] = rows.points.sample[source + k]
+        out.point[target + k] = rows.points.point[source + k]
 
 
 def join_rows(
@@ -174,17 +173,16 @@ def join_rows(
 
     `scan_order[r]` is grid row r's position in the order of scanning, and `lengths` are the signals' in samples.
     """
-    signal_count, point_count = lengths.size, locations.row.size
-    row_offsets = np.searchsorted(grid.signal, np.arange(signal_count + 1))
-    rows = _RowTable(*map(backend.put, (row_offsets, scan_order, grid.start, grid.core_start, grid.core_stop)))
-    counts = backend.empty(signal_count + 1, np.int64)
-    padded = _SortedPoints(*(backend.empty(point_count, np.int64) for _ in range(2)))
-    _count_points.on(backend, signal_count + 1)(rows, locations, counts)
-    padded_offsets = backend.cumsum(counts)
-    tolerance_samples = math.ceil(_SEAM_TOLERANCE_S * fs)
-    _collect_sorted_points.on(backend, signal_count)(rows, locations, tolerance_samples, padded_offsets, padded, counts)
-    offsets = backend.cumsum(counts)
-    candidate_count = int(backend.download([offsets[signal_count:]])[0][0])
+    row_count, tolerance_samples = grid.signal.size, math.ceil(_SEAM_TOLERANCE_S * fs)
+    rows = _RowTable(*map(backend.put, (scan_order, grid.start, grid.core_start, grid.core_stop)))
+    padded = _SortedPoints(*(backend.empty(locations.row.size, np.int64) for _ in range(2)))
+    sorted_rows = _SortedRows(padded, backend.empty(row_count, np.int64), backend.empty(row_count, np.int64))
+    _sort_row.on(backend, row_count)(rows, locations, tolerance_samples, sorted_rows)
+    counts = backend.empty(row_count + 1, np.int64)
+    _count_new_points.on(backend, row_count + 1)(rows.core_start, sorted_rows, tolerance_samples, counts)
+    row_offsets = backend.cumsum(counts)
+    candidate_count = int(backend.download([row_offsets[row_count:]])[0][0])
     out = _SortedPoints(backend.empty(candidate_count, np.int64), backend.empty(candidate_count, np.int64))
-    _compact.on(backend, signal_count)(padded_offsets, padded, offsets, out)
+    _compact.on(backend, row_count)(sorted_rows, row_offsets, out)
+    offsets = backend.take(row_offsets, backend.put(np.searchsorted(grid.signal, np.arange(lengths.size + 1))))
     return Timeline(offsets, backend.put(lengths), out.sample, fs), out.point
