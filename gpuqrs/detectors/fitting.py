@@ -16,7 +16,7 @@ import numpy as np
 from gpuqrs.backends.base import MISSING_INT16, Backend
 from gpuqrs.engine.signals import Segments, Signals
 from gpuqrs.kernels import (
-    BoolArray,
+    BoolMatrix,
     Float64Array,
     Int64Array,
     SampleArray,
@@ -30,8 +30,9 @@ SEARCH_WINDOW_S = 30.0  # fingerprints are sought in this many seconds at the st
 _STRIDE_S = 8  # between fingerprints, so that any ten seconds hold a whole one
 _MIN_DIRECTION_CHANGES = 8  # a second with fewer may occur in any recording
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
-_BITMAP_BITS = 20  # the top bits of a hash that index the bitmap
-_BUCKET_BITS = 14  # the top bits of a hash that choose its bucket
+_BUCKET_BITS = 15  # the top bits of a hash that choose its bucket
+_FIRST_BLOOM_SHIFT, _SECOND_BLOOM_SHIFT = 36, 42  # six bits from each of these choose a bit of the bucket's filter
+_GPU_THREADS_PER_SECOND = 5  # each first hashes a whole window, so a CPU does better with one for each signal
 
 
 def _step_directions(values: np.ndarray) -> np.ndarray:
@@ -61,64 +62,77 @@ def compute_fingerprints(values: np.ndarray, fs: float) -> list[int]:
 class _FingerprintTable(NamedTuple):
     """Hold sorted fingerprints on the backend, indexed for quick look-up.
 
-    Those whose top bits are k lie at bucket_offsets[k]:bucket_offsets[k + 1]. `bitmap` is true at the top bits of
-    each fingerprint, and so rules out most other hashes with one read.
+    Those whose top bits are k lie at bucket_offsets[k]:bucket_offsets[k + 1]. Each of them sets two bits in
+    `bloom_filters[k]`, which so rules out nearly all other hashes with one read.
     """
 
     hashes: UInt64Array
     bucket_offsets: Int64Array
-    bitmap: BoolArray
+    bloom_filters: UInt64Array
+
+
+class _SearchedSignals(NamedTuple):
+    """Hold the samples to search: signal k is `lengths[k]` of `data` from `starts[k]`, with its gain's sign."""
+
+    data: SampleArray
+    starts: Int64Array
+    lengths: Int64Array
+    polarities: Float64Array
 
 
 @device_function
 def _step_direction(values: SampleArray, i: int, polarity: float) -> UInt64:
     """Encode the step from sample i to i + 1 as 1 for a rise, 2 for a fall, and 0 for none or a missing sample."""
-    if values.itemsize == 2 and min(values[i], values[i + 1]) == MISSING_INT16:
-        return np.uint64(0)
-    before, after = polarity * values[i], polarity * values[i + 1]
-    return np.uint64((after > before) + 2 * (after < before))
+    before, after = values[i], values[i + 1]
+    rise_code, fall_code = (polarity > 0) + 2 * (polarity < 0), 2 * (polarity > 0) + (polarity < 0)
+    is_recorded = values.itemsize != 2 or min(before, after) != MISSING_INT16
+    return np.uint64(is_recorded * ((after > before) * rise_code + (after < before) * fall_code))
 
 
 @device_function
 def _is_in_table(table: _FingerprintTable, fingerprint: UInt64) -> bool:
     """Return whether a fingerprint is in the table."""
-    if not table.bitmap[np.int64(fingerprint >> np.uint64(64 - _BITMAP_BITS))]:
-        return False
     bucket, is_found = np.int64(fingerprint >> np.uint64(64 - _BUCKET_BITS)), False
-    for k in range(table.bucket_offsets[bucket], table.bucket_offsets[bucket + 1]):
-        is_found = is_found or table.hashes[k] == fingerprint
+    bloom_filter, mask = table.bloom_filters[bucket], np.uint64(63)
+    first_bit = bloom_filter >> (fingerprint >> np.uint64(_FIRST_BLOOM_SHIFT) & mask)
+    second_bit = bloom_filter >> (fingerprint >> np.uint64(_SECOND_BLOOM_SHIFT) & mask)
+    if first_bit & second_bit & np.uint64(1):
+        for k in range(table.bucket_offsets[bucket], table.bucket_offsets[bucket + 1]):
+            is_found = is_found or table.hashes[k] == fingerprint
     return is_found
 
 
 @kernel
 def _find_fingerprint(
-    signal: int,
-    data: SampleArray,
-    starts: Int64Array,
-    lengths: Int64Array,
-    polarities: Float64Array,
+    thread: int,
+    signals: _SearchedSignals,
+    windows_per_thread: int,
     window_samples: int,
+    leaving_weight: UInt64,
     table: _FingerprintTable,
-    is_found: BoolArray,
+    is_found: BoolMatrix,
 ) -> None:
-    """Flag one signal if the hash of any of its windows is in the table.
+    """Flag one segment of a signal's windows, in a table of (signals, segments), if any has a known hash.
 
-    The hash is that of `_window_hashes`, rolled from the last window back to the first.
+    The hash is that of `_window_hashes`, rolled from the segment's last window back to its first. `leaving_weight` is
+    the hash's base to the power of `window_samples`.
     """
-    values, rolling_hash = data[starts[signal] : starts[signal] + lengths[signal]], np.uint64(0)
-    leaving_weight = _HASH_BASE * _HASH_BASE  # becomes the weight of the step that has just left the window
-    for _ in range(window_samples):
-        leaving_weight *= _HASH_BASE
-    is_found[signal] = False
-    for i in range(values.size - 2, 0, -1):
-        rolling_hash = (
-            rolling_hash * _HASH_BASE + _step_direction(values, i, polarities[signal]) * _HASH_BASE * _HASH_BASE
-        )
-        if i + window_samples < values.size - 1:
-            rolling_hash -= _step_direction(values, i + window_samples, polarities[signal]) * leaving_weight
-        if i + window_samples < values.size and _is_in_table(table, rolling_hash):
-            is_found[signal] = True
+    signal, segment = thread // is_found[0].size, thread % is_found[0].size
+    values = signals.data[signals.starts[signal] : signals.starts[signal] + signals.lengths[signal]]
+    first, polarity = 1 + segment * windows_per_thread, signals.polarities[signal]
+    last = min(first + windows_per_thread, values.size - window_samples) - 1
+    is_found[signal, segment] = False
+    if last < first:
+        return
+    rolling_hash = np.uint64(0)
+    for i in range(last + window_samples - 1, last - 1, -1):
+        rolling_hash = rolling_hash * _HASH_BASE + _step_direction(values, i, polarity)
+    for i in range(last - 1, first - 2, -1):
+        if _is_in_table(table, rolling_hash * _HASH_BASE * _HASH_BASE):
+            is_found[signal, segment] = True
             return
+        leaving = _step_direction(values, i + window_samples, polarity) * leaving_weight
+        rolling_hash = rolling_hash * _HASH_BASE + (_step_direction(values, i, polarity) - leaving)
 
 
 class Fingerprints:
@@ -129,13 +143,13 @@ class Fingerprints:
 
     def __init__(self, hashes: Sequence[int], rates: Sequence[float] = ()) -> None:
         self.hashes, self.rates = np.sort(np.asarray(hashes, np.uint64)), list(rates)
-        bitmap = np.zeros(1 << _BITMAP_BITS, bool)
-        bitmap[self.hashes >> (64 - _BITMAP_BITS)] = True
-        bucket_offsets = np.searchsorted(
-            self.hashes >> (64 - _BUCKET_BITS), np.arange((1 << _BUCKET_BITS) + 1, dtype=np.uint64)
-        )
+        buckets = (self.hashes >> (64 - _BUCKET_BITS)).astype(np.int64)
+        bucket_offsets = np.searchsorted(buckets, np.arange((1 << _BUCKET_BITS) + 1))
+        bloom_filters = np.zeros(1 << _BUCKET_BITS, np.uint64)
+        for shift in (_FIRST_BLOOM_SHIFT, _SECOND_BLOOM_SHIFT):
+            np.bitwise_or.at(bloom_filters, buckets, np.uint64(1) << (self.hashes >> shift & 63))
         self._table_on = functools.cache(
-            lambda backend: _FingerprintTable(*map(backend.put, (self.hashes, bucket_offsets, bitmap)))
+            lambda backend: _FingerprintTable(*map(backend.put, (self.hashes, bucket_offsets, bloom_filters)))
         )
 
     def has_rate(self, fs: float) -> bool:
@@ -147,17 +161,20 @@ class Fingerprints:
 
         Only the sign of each signal's gain matters.
         """
-        is_recognised = np.zeros(gains.size, bool)
+        is_recognised, window_samples = np.zeros(gains.size, bool), round(signals.fs)
+        leaving_weight = np.uint64(pow(int(_HASH_BASE), window_samples, 2**64))
         for key in np.unique(signals.buffer_keys) if self.has_rate(signals.fs) else ():
             indices = np.flatnonzero(signals.buffer_keys == key)
             lengths = np.minimum(signals.lengths[indices], round(SEARCH_WINDOW_S * signals.fs))
             data, starts = signals.fetch(backend, Segments(indices, np.zeros_like(indices), lengths))
-            starts, lengths, polarities = map(backend.put, (starts, lengths, np.sign(gains[indices])))
-            is_found = backend.empty(indices.size, np.bool_)
-            _find_fingerprint.on(backend, indices.size)(
-                data, starts, lengths, polarities, round(signals.fs), self._table_on(backend), is_found
+            searched = _SearchedSignals(data, *map(backend.put, (starts, lengths, np.sign(gains[indices]))))
+            longest = int(lengths.max())
+            windows_per_thread = longest + 1 if backend.shares_memory else window_samples // _GPU_THREADS_PER_SECOND
+            is_found = backend.empty((indices.size, longest // windows_per_thread + 1), np.bool_)
+            _find_fingerprint.on(backend, is_found.size)(
+                searched, windows_per_thread, window_samples, leaving_weight, self._table_on(backend), is_found
             )
-            (is_recognised[indices],) = backend.download([is_found])
+            is_recognised[indices] = backend.download([is_found])[0].any(axis=1)
         return is_recognised
 
     def save(self, path: Path) -> None:
