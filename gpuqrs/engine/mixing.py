@@ -12,7 +12,16 @@ import numpy as np
 
 from gpuqrs.backends.base import MISSING_INT16, Array, Backend, put_structs
 from gpuqrs.engine.signals import Segments, Signals
-from gpuqrs.kernels import Float32Array, Float64Array, Int64Array, SampleArray, block_range, device_function, kernel
+from gpuqrs.kernels import (
+    Float32Array,
+    Float64Array,
+    Float64Matrix,
+    Int64Array,
+    SampleArray,
+    block_range,
+    device_function,
+    kernel,
+)
 from gpuqrs.kernels.library import list_containing
 
 _CHUNK_SAMPLES = 8192  # one block of threads mixes this many
@@ -40,7 +49,7 @@ class _ScheduledNoise(NamedTuple):
 
     Lengths are in samples. Burst k begins at first_burst + k * period; with a period of 0 the noise never stops.
     Between bursts the added value stays where the last burst left it, so that there is no step. For signal i before
-    burst k, that value is hold_levels[hold_offsets[i] + k].
+    burst k, that value is hold_levels[i, k].
     """
 
     data: Float32Array
@@ -49,8 +58,7 @@ class _ScheduledNoise(NamedTuple):
     first_burst: int
     burst_length: int
     period: int
-    hold_offsets: Int64Array
-    hold_levels: Float64Array
+    hold_levels: Float64Matrix
 
 
 class _MixPlan(NamedTuple):
@@ -93,18 +101,22 @@ def _noise_value(noise: _ScheduledNoise, assignment: NoiseAssignment, sample: in
 
 
 @kernel
-def _compute_hold_levels(signal: int, noise: _ScheduledNoise) -> None:
-    """Compute the constant that is added to one signal before each burst."""
-    levels = noise.hold_levels[noise.hold_offsets[signal] : noise.hold_offsets[signal + 1]]
-    assignment = noise.assignments[signal]
-    levels[0] = 0
-    for k in range(levels.size - 1):
-        before_burst = noise.first_burst + k * noise.period - 1
-        levels[k + 1] = (
-            levels[k]
-            + _noise_value(noise, assignment, before_burst + noise.burst_length)
-            - _noise_value(noise, assignment, before_burst)
-        )
+def _measure_burst(thread: int, noise: _ScheduledNoise, changes: Float64Matrix) -> None:
+    """Write by how much the noise changes over one burst, into a table of (signals, bursts)."""
+    signal, burst = thread // changes[0].size, thread % changes[0].size
+    assignment, before_burst = noise.assignments[signal], noise.first_burst + burst * noise.period - 1
+    at_end = _noise_value(noise, assignment, before_burst + noise.burst_length)
+    changes[signal, burst] = at_end - _noise_value(noise, assignment, before_burst)
+
+
+def _compute_hold_levels(backend: Backend, noise: _ScheduledNoise, lengths: np.ndarray) -> Array:
+    """Return the constant that is added to each signal before each burst.
+
+    The host adds up the bursts' changes, one number for every four minutes, so that they round alike on every backend.
+    """
+    changes = backend.empty((lengths.size, int(lengths.max(initial=0)) // noise.period + 1), np.float64)
+    _measure_burst.on(backend, changes.size)(noise, changes)
+    return backend.put(np.pad(backend.download([changes])[0].cumsum(axis=1), ((0, 0), (1, 0))))
 
 
 @device_function
@@ -120,7 +132,7 @@ def _phase_at(noise: _ScheduledNoise, sample: int) -> int:
 def _phase_offset(noise: _ScheduledNoise, signal: int, phase: int) -> float:
     """Return the constant that is added to a signal throughout one phase, besides the noise itself in a burst."""
     burst = phase // 2
-    level, burst_start = noise.hold_levels[noise.hold_offsets[signal] + burst], noise.first_burst + burst * noise.period
+    level, burst_start = noise.hold_levels[signal, burst], noise.first_burst + burst * noise.period
     return level - _noise_value(noise, noise.assignments[signal], burst_start - 1) if phase % 2 == 1 else level
 
 
@@ -201,8 +213,6 @@ class NoiseSetup:
         first_burst, burst_length, period = (
             round(seconds * clean.fs) for seconds in (_FIRST_BURST_S, _BURST_DURATION_S, _BURST_PERIOD_S)
         )
-        hold_offsets = np.append(0, np.cumsum(clean.lengths // period + 2))
-        hold_levels = backend.empty(int(hold_offsets[-1]), np.float64)
         table = put_structs(backend, assignments)
         self.clean = clean
         self.noise = _ScheduledNoise(
@@ -212,11 +222,10 @@ class NoiseSetup:
             first_burst,
             burst_length,
             period if in_bursts else 0,
-            backend.put(hold_offsets),
-            hold_levels,
+            backend.empty((0, 0), np.float64),
         )
         if in_bursts:
-            _compute_hold_levels.on(backend, len(assignments))(self.noise)
+            self.noise = self.noise._replace(hold_levels=_compute_hold_levels(backend, self.noise, clean.lengths))
 
 
 class NoisySignals(Signals):
