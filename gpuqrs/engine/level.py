@@ -240,7 +240,7 @@ def _compute_relative_heights(candidates: Candidates, floors: list[float], noise
     )
     offsets = np.append(0, np.cumsum((candidates.lengths * blocks_per_sample).astype(np.int64) + 2))
     block_count, dtypes = int(offsets[-1]), (np.int64, np.float32, np.bool_, np.float32, np.bool_)
-    segment_size = _CPU_SEGMENT_SIZE if backend.name == "cpu" else _GPU_SEGMENT_SIZE
+    segment_size = _CPU_SEGMENT_SIZE if backend.shares_memory else _GPU_SEGMENT_SIZE
     blocks = _Blocks(segment_size, backend.put(offsets), *(backend.empty(block_count, dtype) for dtype in dtypes))
     threads = segment_count(block_count, signal_count, segment_size)
     _measure_envelope.on(backend, threads)(peaks, blocks)

@@ -39,9 +39,9 @@ T_WAVE_WINDOW_S = 0.36  # after a beat, as in Pan and Tompkins (1985)
 _P_WAVE_WINDOW_S = 0.3  # before a beat
 _MISSED_BEAT_RR_RATIO = 1.5  # an interval over this many times the nearby ones probably hides a beat
 _EXTRA_BEAT_RR_RATIO = 1.3  # an interval under this many times the nearby ones has no room for another beat
-_SEGMENT_CANDIDATES = 256
+SEGMENT_CANDIDATES = 256
 _HALO_CANDIDATES = 16
-_WINDOW_CANDIDATES = _SEGMENT_CANDIDATES + 2 * _HALO_CANDIDATES
+_WINDOW_CANDIDATES = SEGMENT_CANDIDATES + 2 * _HALO_CANDIDATES
 WindowFloats = Annotated[np.ndarray, ArrayOf(np.float32, scratch=_WINDOW_CANDIDATES)]
 WindowIndices = Annotated[np.ndarray, ArrayOf(np.int32, scratch=_WINDOW_CANDIDATES)]
 
@@ -83,13 +83,13 @@ class Window(NamedTuple):
 
 def window_count(candidates: Candidates) -> int:
     """Return the number of windows in all the signals, some of which may be empty."""
-    return segment_count(candidates.count, candidates.signal_count, _SEGMENT_CANDIDATES)
+    return segment_count(candidates.count, candidates.signal_count, SEGMENT_CANDIDATES)
 
 
 @device_function
 def window_at(timeline: Timeline, time: Float64Array, number: int) -> Window:
     """Return the window that has a given number, which must be less than `window_count`."""
-    segment = segment_at(timeline.offsets, number, _SEGMENT_CANDIDATES)
+    segment = segment_at(timeline.offsets, number, SEGMENT_CANDIDATES)
     halo = _HALO_CANDIDATES if segment.start < segment.stop else 0
     low, high = max(segment.start - halo, segment.list_start), min(segment.stop + halo, segment.list_stop)
     return Window(time[low:high], low, segment.start, segment.stop)

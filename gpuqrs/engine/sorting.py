@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from gpuqrs.kernels import ArrayOf, Float32Array, Float64Array, device_function
+from gpuqrs.kernels import ArrayOf, Float32Array, device_function
 
 _APPROXIMATE_MEDIAN_WIDTH = 15
 MedianScratch = Annotated[
@@ -20,17 +20,6 @@ def insert_sorted(values: Float32Array, count: int, value: np.float32) -> None:
         values[count] = values[count - 1]
         count -= 1
     values[count] = value
-
-
-@device_function
-def insertion_sort(values: Float64Array) -> None:
-    """Sort an array in place by insertion, which is quickest for a hundred values or so."""
-    for count in range(1, values.size):
-        value, k = values[count], count
-        while k > 0 and values[k - 1] > value:
-            values[k] = values[k - 1]
-            k -= 1
-        values[k] = value
 
 
 @device_function

@@ -11,7 +11,8 @@ from gpuqrs.engine import small_beats
 from gpuqrs.engine.candidates import Candidates
 from gpuqrs.engine.detector import DecisionScores, Detector, ScanResult, parameter
 from gpuqrs.engine.level import relative_heights
-from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, select_peaks
+from gpuqrs.engine.peak_rules import SEGMENT_CANDIDATES, PeakHeights, SelectionRules, select_peaks
+from gpuqrs.engine.seams import enforce_refractory
 from gpuqrs.engine.signals import MIN_DETECTOR_RATE_HZ
 from gpuqrs.engine.stages import WORKING_RATE_HZ, Trace
 from gpuqrs.errors import check_range
@@ -38,7 +39,7 @@ class ThresholdDetector(Detector):
     from a noise peak (above) on its envelope.
     """
 
-    revision = 4
+    revision = 5
     noise_sides: ClassVar[float]
 
     rate: float = parameter(WORKING_RATE_HZ, "working rate, Hz; 0 is the signal's own", (0, 2000))
@@ -109,7 +110,7 @@ class ThresholdDetector(Detector):
     def choose(self, candidates: Candidates, variants: Sequence[Self]) -> Array:
         """Return a boolean table of (variants, candidates) that is true where the peak rules accept a beat."""
         is_beat, _ = select_peaks(candidates, *self.selection_inputs(candidates, variants))
-        return is_beat
+        return enforce_refractory(candidates, is_beat, [variant.refractory for variant in variants], SEGMENT_CANDIDATES)
 
     def decision_scores(self, candidates: Candidates) -> DecisionScores:
         """Return each candidate's penalised relative height and the threshold, for plotting."""

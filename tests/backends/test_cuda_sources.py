@@ -48,6 +48,7 @@ def exercise(folder):
     phase = np.arange(900) / 18.0
     pulses = np.sin(phase) ** 600 - 0.3 * np.sin(phase - 0.12) ** 600 + 0.25 * np.sin(phase - 0.9) ** 40
     signal, beats = (200 * pulses).astype(np.int16), np.arange(28, 900, 57)
+    gpuqrs.annotate(np.tile(signal, 5), 60, "learned", device="cuda")  # has several segments
     for name in DETECTORS:
         gpuqrs.annotate(signal, 60, name, device="cuda")
     for optimizer in ("mrfo", "abc", "fpa", "de", "pso"):

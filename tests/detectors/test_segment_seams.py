@@ -5,6 +5,7 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuqrs.backends.base import put_structs
+from gpuqrs.detectors.riesz import Riesz
 from gpuqrs.engine.candidates import Candidates, Timeline
 from gpuqrs.engine.level import relative_heights
 from gpuqrs.engine.peak_rules import PeakHeights, SelectionRules, select_peaks
@@ -115,3 +116,12 @@ def test_the_boost_is_even_across_seams(backend):
     with_beats = np.concatenate([height for _, height, _ in signals[:-1]])
     expected = [np.append(with_beats / divisor, signals[-1][1]) for divisor in (0.8, 0.625)]
     np.testing.assert_allclose(backend.download([boosted.relative])[0], expected, rtol=1e-6)
+
+
+def test_a_long_run_of_equal_close_peaks_keeps_the_refractory_time(backend):
+    sample = 11 * np.arange(2000)
+    candidates = candidates_of(backend, [(sample, np.ones(sample.size), np.zeros(sample.size))])
+    variants = [Riesz(refractory=seconds) for seconds in (0.24, 0.5)]
+    for variant, is_beat in zip(variants, backend.download([Riesz().choose(candidates, variants)])[0], strict=True):
+        assert np.diff(sample[is_beat]).min() > variant.refractory * FS
+        assert is_beat.sum() > 0.95 * sample.size / np.ceil(variant.refractory / 0.11)

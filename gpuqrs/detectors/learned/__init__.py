@@ -40,7 +40,7 @@ from gpuqrs.engine.stages import RowBatch
 class Learned(Detector):
     """Score peaks by shape, then by the record's own beats and rhythm; give confidences, labels and episodes."""
 
-    revision = 8
+    revision = 9
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
     bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decision_only=True, tune=(-2, 2))

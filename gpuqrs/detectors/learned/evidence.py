@@ -8,8 +8,7 @@ import numpy as np
 from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.backends.base import Backend
 from gpuqrs.engine.candidates import Candidates, Timeline
-from gpuqrs.engine.sorting import running_median
-from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int8, Int8Matrix, Int32Array, device_function
+from gpuqrs.kernels import BoolArray, Float32Array, Float64Array, Int8, Int8Matrix, device_function
 from gpuqrs.kernels.library import dot_int8
 from gpuqrs.kernels.segments import ListSegment
 
@@ -166,16 +165,3 @@ def flag_likely_beats(evidence: Evidence, segment: ListSegment, is_likely: BoolA
                 best = i
             elif evidence.logit[i] > evidence.logit[best]:
                 best = i
-
-
-@device_function
-def running_median_rr(intervals: Float32Array, span: int, window: Float32Array, out: Float32Array) -> None:
-    """Write the median of the `span` RR intervals around each beat into `out`.
-
-    `intervals` has an entry for each beat, and all but the last must hold the time to the next beat. They are clipped
-    in place, and the last is filled in. `window` is scratch space.
-    """
-    for k in range(intervals.size - 1):
-        intervals[k] = min(max(intervals[k], np.float32(SAME_BEAT_S)), np.float32(MAX_RR_S))
-    intervals[intervals.size - 1] = intervals[intervals.size - 2] if intervals.size > 1 else np.float32(1)
-    running_median(intervals, span, window, out)

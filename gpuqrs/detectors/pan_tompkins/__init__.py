@@ -37,6 +37,8 @@ class PanTompkins(Detector):
     beforehand, so that the segments can run in parallel. The warm-up is long because a clean ECG has few noise peaks.
     """
 
+    revision = 3
+
     window: float = parameter(0.15, "moving-window integrator, s", (0.04, 0.3))
     threshold: float = parameter(
         0.25, "place of the thresholds between noise and signal peaks", (0, 1), decision_only=True, tune=(0.05, 0.5)

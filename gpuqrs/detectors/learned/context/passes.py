@@ -22,8 +22,8 @@ from gpuqrs.detectors.learned.context.index import (
     CandidateFlags,
     ContextIndex,
     beats_of_signal,
-    fill_index,
     count_likely_beats,
+    fill_index,
 )
 from gpuqrs.detectors.learned.context.neighbour_features import (
     SEGMENT_CANDIDATES,

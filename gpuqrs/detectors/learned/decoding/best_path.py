@@ -14,6 +14,7 @@ import numpy as np
 from gpuqrs.backends.base import Array, put_structs
 from gpuqrs.detectors.learned.decoding.rr_tracking import CLEAR_LOGIT
 from gpuqrs.engine.candidates import Candidates
+from gpuqrs.engine.seams import enforce_refractory
 from gpuqrs.kernels import (
     SCRATCH,
     ArrayOf,
@@ -254,34 +255,6 @@ def _find_path(
         out[i] = in_segment[i]
 
 
-@kernel
-def _enforce_refractory_at_seam(
-    thread: int,
-    offsets: Int64Array,
-    segments_each: int,
-    time: Float64Array,
-    variants: Sequence[Prior],
-    kept: BoolMatrix,
-) -> None:
-    """Drop a segment's first beat if it is within the refractory time of the last beat of the segment before.
-
-    That can happen only where the two segments' windows had no anchor, and so chose different paths. A thread looks at
-    most half a segment to either side of its seam, so no two share a candidate.
-    """
-    variant, segment = thread // segments_each, segment_at(offsets, thread % segments_each, _SEGMENT_CANDIDATES)
-    if segment.is_first or segment.stop == segment.start:
-        return
-    keep, refractory, reach = kept[variant], variants[variant].refractory, _SEGMENT_CANDIDATES // 2
-    before, after = segment.start - 1, segment.start
-    while before > segment.start - reach and not keep[before]:
-        before -= 1
-    while keep[before] and after < min(segment.start + reach, segment.stop):
-        if time[before] < time[after] - refractory:
-            break
-        keep[after] = False
-        after += 1
-
-
 def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     """Return flags of shape (variants, candidates) that mark the most likely beats under each prior."""
     backend, columns, offsets = candidates.backend, candidates.columns, candidates.timeline.offsets
@@ -294,7 +267,5 @@ def best_paths(candidates: Candidates, priors: Sequence[Prior]) -> Array:
     )
     keep, variants = backend.empty((len(priors), candidates.count), np.bool_), put_structs(backend, priors)
     segments_each = segment_count(candidates.count, candidates.signal_count, _SEGMENT_CANDIDATES)
-    threads = len(priors) * segments_each
-    _find_path.on(backend, threads)(offsets, segments_each, inputs, variants, keep)
-    _enforce_refractory_at_seam.on(backend, threads)(offsets, segments_each, inputs.time, variants, keep)
-    return keep
+    _find_path.on(backend, len(priors) * segments_each)(offsets, segments_each, inputs, variants, keep)
+    return enforce_refractory(candidates, keep, [prior.refractory for prior in priors], _SEGMENT_CANDIDATES)
