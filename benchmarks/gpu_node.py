@@ -15,20 +15,16 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Points, StoredRows
 from gpuqrs.backends.cpu import CpuBackend
 from gpuqrs.backends.cuda import Gpu, routes
-from gpuqrs.config.cluster import Cluster
 from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.kernels.cpu_launch import loop_of
 from gpuqrs.kernels.language import Kernel
-from gpuqrs.runtime import gpu_assignment, pool
-from gpuqrs.runtime.pool import Pool
 
-NODE_CORES = 16
-NODE_GPU = Gpu("0", memory_bytes=40 << 30, is_exclusive=False)
+NODE_GPU = Gpu("0", memory_bytes=40 << 30)
 JOB_OPTIONS = {"device": "cuda", "workers": 0, "progress": False}  # for a job inside `modelled_node`
 _CPU = CpuBackend()  # does the computing for every stand-in
 
 # These follow `CudaBackend`, which cannot be imported without CuPy.
-_BATCH_SAMPLES = 1 << 23
+_BATCH_SAMPLES = 1 << 25
 _BATCH_DECISIONS = 1 << 25
 _FFT_CHUNK_SAMPLES = 1 << 21
 _FFT_LAUNCHES = 6  # for a chunk: cut into frames, transform, multiply, transform back, scale and join
@@ -63,7 +59,7 @@ _LAUNCH_COUNTS: dict[str, Callable[..., int]] = {
     "concatenate": lambda arrays: int(len(arrays) > 1),
 }
 _WITHOUT_LAUNCHES = (
-    *("batch_samples", "batch_decisions", "concurrent_threads", "shrink", "evaluate", "first_row"),
+    *("reserve", "batch_samples", "batch_decisions", "concurrent_threads", "shrink", "evaluate", "first_row"),
     *("staging", "upload", "put", "download", "empty"),
 )
 
@@ -187,19 +183,12 @@ def _forget_backends() -> None:
 def modelled_node(times_threads: bool = False) -> Iterator[Profile]:
     """Yield the profile of the jobs that run with `JOB_OPTIONS` inside the `with` block.
 
-    gpuqrs's own planner cuts their work for a node with `NODE_CORES` cores and `NODE_GPU`, and the tasks then run one
-    after another in this thread. A worker's first check of its GPU is left out.
+    gpuqrs's own planner cuts their work for `NODE_GPU`, as it does for a node with one GPU and any number of cores.
+    The tasks then run one after another in this thread. A worker's first check of its GPU is left out.
     """
     profile = Profile()
     with (
-        mock.patch("gpuqrs.limits.core_count", lambda: NODE_CORES),
         mock.patch("gpuqrs.backends.cuda.list_gpus", lambda: [NODE_GPU]),
-    ):
-        assignment = gpu_assignment.plan_local_workers(Cluster(device="cuda"))
-    gpu_worker_count = sum(map(bool, assignment.gpu_by_worker))
-    with (
-        mock.patch.object(gpu_assignment, "plan_local_workers", lambda spec: assignment),
-        mock.patch.object(Pool, "lockstep_workers", lambda _: [pool.THIS_PROCESS] * gpu_worker_count),
         mock.patch("gpuqrs.backends.cuda.open_backend", lambda: RecordingDevice(profile, times_threads)),
         mock.patch("gpuqrs.backends.cpu.CpuBackend", lambda: RecordingHost(profile)),
         mock.patch("gpuqrs.jobs.worker.selfcheck._trials", lambda *_: []),

@@ -1,15 +1,15 @@
 """Provide the array primitives for the CPU and for CUDA; no other package knows which device it runs on."""
 
-import functools
 import os
 
+from gpuqrs._util.caching import LockedCache
 from gpuqrs.backends.base import Backend
 from gpuqrs.errors import DeviceError, check_choice
 
 DEVICES = ("auto", "cpu", "cuda")
 
 
-@functools.cache
+@LockedCache
 def get_backend(device: str = "cpu") -> Backend:
     """Return this process's backend for `device`, which is "cpu", "cuda" or "auto".
 

@@ -9,6 +9,7 @@ import ctypes
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -211,6 +212,12 @@ class Backend(Protocol):
     mixes_widths: bool  # whether the rows of one trace may differ in width
 
     def __hash__(self) -> int: ...
+
+    def reserve(self) -> AbstractContextManager[None]:
+        """Wait until this thread may use a share of the device's memory, and keep that for a `with` block.
+
+        Inside the block, a user's own operations on device arrays are queued in order with the backend's.
+        """
 
     def batch_samples(self) -> int:
         """Return how many input samples one batch should hold."""

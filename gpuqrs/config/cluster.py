@@ -18,12 +18,12 @@ class Tls(Spec):
 
 
 class Slurm(Spec):
-    """Describe the Slurm jobs that run the workers. A job has at most one GPU, and a worker for each of its cores."""
+    """Describe the Slurm jobs that run the workers. A job has at most one GPU, and runs a task on each core."""
 
     queue: str | None = option(None, "The partition to submit to.")
     account: str | None = option(None, "The account to charge.")
     cores: int | None = option(
-        None, "The cores of each job.", default_text=f"1, or {limits.MAX_WORKERS_PER_GPU} with a GPU", ge=1, le=1024
+        None, "The cores of each job.", default_text=f"1, or {limits.MAX_TASKS_PER_GPU} with a GPU", ge=1, le=1024
     )
     memory: str | None = option(None, "The memory of each job.", default_text="2 GB a core, and at least 4 GB")
     walltime: str = option("01:00:00", "The time limit of each job.")
@@ -39,9 +39,19 @@ class Slurm(Spec):
     wait: float = option(3600, "How many seconds to wait for a job to start, whenever none is running.", gt=0)
 
     @property
+    def has_gpu(self) -> bool:
+        """Return whether each Slurm job asks for a GPU."""
+        return bool(self.gpu or self.gpu_type)
+
+    @property
+    def core_count(self) -> int:
+        """Return the number of cores of each Slurm job."""
+        return self.cores or (limits.MAX_TASKS_PER_GPU if self.has_gpu else 1)
+
+    @property
     def processes(self) -> int:
-        """Return the number of worker processes in each Slurm job."""
-        return self.cores or (limits.MAX_WORKERS_PER_GPU if self.gpu or self.gpu_type else 1)
+        """Return the number of worker processes in each Slurm job. With a GPU, one has a thread for each core."""
+        return 1 if self.has_gpu else self.core_count
 
 
 class Cluster(Spec):
@@ -52,7 +62,7 @@ class Cluster(Spec):
     )
     workers: int | None = option(
         None,
-        "How many worker processes to start; 0 runs everything in this process.",
+        "How many worker processes to start, besides those that feed GPUs; 0 runs everything in this process.",
         keyword_help="With `slurm`, how many Slurm jobs.",
         default_text="one for each core",
         panel=Panel.CLUSTER,

@@ -210,8 +210,9 @@ def _map_scans(
 
     def scan_together(groups: list[list[int]], part: slice) -> list[T]:
         """Run a slice of the scans that share a grid, and let go of each one's candidates as it is used."""
-        scans = _scan_on_one_grid(signals, [chains[indices[0]] for indices in groups[part]], backend, details)
-        return [result for indices in groups[part] for result in use(indices, scans.pop(0))]
+        with backend.reserve():
+            scans = _scan_on_one_grid(signals, [chains[indices[0]] for indices in groups[part]], backend, details)
+            return [result for indices in groups[part] for result in use(indices, scans.pop(0))]
 
     scans_at_once = _MAX_SCANNED_SAMPLES // max(int(signals.lengths.sum()), 1)
     for grid_group in _group_indices([chains[indices[0]].grid_key() for indices in scan_groups]):

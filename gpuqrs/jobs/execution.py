@@ -1,6 +1,8 @@
 """Run one step over signals: open the result folder, select the signals, and do the work that is missing."""
 
 import contextlib
+import functools
+import itertools
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,6 +23,7 @@ from gpuqrs.ingestion.sources import resolve_sources
 from gpuqrs.jobs.auto_device import choose_for_signals
 from gpuqrs.jobs.fitted_flags import update_fitted_flags
 from gpuqrs.jobs.summary import Summary
+from gpuqrs.jobs.worker.external import runs_on_device
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
 from gpuqrs.results import ownership
 from gpuqrs.results.failures import Failure, signal_failure
@@ -129,6 +132,22 @@ class StepRun:
         reused = int(progress.done.sum())
         return Summary(rows_written, reused, progress.done.size - reused - rows_written, failed)
 
+    def _divide_signals(
+        self, units: Sequence[WorkUnit[Any]], needed: np.ndarray, keeps_beats: bool
+    ) -> tuple[list[tuple[np.ndarray, np.ndarray]], bool]:
+        """Return the rows and the items of each task, and whether the tasks are only for workers with a GPU.
+
+        Those tasks are few and large, so a CPU core that took one would hold up the job. If any of the work has to be
+        done on the host, as most external detectors' is, the tasks are small enough to keep every core busy.
+        """
+        plan = functools.partial(plan_tasks, self.selection.signals, needed, keeps_beats=keeps_beats)
+        planned = list(plan(self.pool.size))
+        variants = [unit.variant for unit in itertools.compress(units, needed.any(axis=0))]
+        suits_gpus = all(variant and runs_on_device(variant.method) for variant in variants)
+        if suits_gpus and (gpu_workers := self.pool.gpu_workers_for(len(planned))):
+            return list(plan(gpu_workers, on_gpus=True)), True
+        return planned, False
+
     def _plan_tasks(
         self,
         units: Sequence[WorkUnit[Any]],
@@ -143,11 +162,8 @@ class StepRun:
         also prepares the pool for that many tasks, which settles their device.
         """
         tasks, existing_records = [], record_keys(existing_rows)
-        if needed.any():
-            planned = list(plan_tasks(self.selection.signals, needed, self.pool.size, keeps_beats=keeps_beats))
-        else:
-            planned = []
-        device = self.pool.prepare(len(planned))
+        planned, on_gpus = self._divide_signals(units, needed, keeps_beats) if needed.any() else ([], False)
+        device = self.pool.prepare(len(planned), prefer_gpus=on_gpus)
         for number, (rows, items) in enumerate(planned):
             signals = self.selection.signals.take(rows)
             earlier = (

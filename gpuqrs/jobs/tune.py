@@ -22,6 +22,7 @@ from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
 from gpuqrs.jobs.tuning.folds import FoldScorer
 from gpuqrs.jobs.worker.batch import Batch
+from gpuqrs.jobs.worker.external import runs_on_device
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import get_strategy
 from gpuqrs.plugins.external import resolve_target
@@ -211,7 +212,8 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
         fold_signals = _split_into_folds(selection, spec)
         labelled, steps = pa.concat_tables(fold_signals), spec.runs * spec.evaluations // spec.population
         choose_for_signals(pool, STEP_NAME, labelled, np.full(len(labelled), steps), [Variant(named.name, method)])
-        folds = FoldScorer(fold_signals, space, spec.rules(), pool, pool.prepare(pool.size, prefer_gpus=True))
+        device = pool.prepare(pool.size, prefer_gpus=runs_on_device(method))
+        folds = FoldScorer(fold_signals, space, spec.rules(), pool, device)
         searches = _Searches(spec, space, folds)
         search_count = len(searches.best_points)
         with pool.reporter.bar(STEP_NAME) as show_progress:

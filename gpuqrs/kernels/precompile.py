@@ -78,7 +78,7 @@ def _start_processes() -> None:
 
     A machine runs at most `_MOST_PROCESSES` of them, and one fewer than it has cores.
     """
-    new = [item for item, is_started in _expected.items() if not is_started]
+    new = [item for item, is_started in _expected.copy().items() if not is_started]  # other threads may add to it
     seen: set[int] = set()
     kernels = [kernel for item in new for kernel in reachable_kernels(item, seen)]
     # The type of the samples is not known here, so the job compiles the few kernels that take them.

@@ -22,6 +22,7 @@ _MAX_IDLE_FUNCTIONS = 16  # the most functions for which idle children are kept
 _idle_children: dict[
     tuple[str, str], list["subprocess.Popen[bytes]"]
 ] = {}  # by target and run ID, least recently used first
+_idle_lock = threading.Lock()  # or two threads could take the same child
 
 
 def _kill_child(child: "subprocess.Popen[bytes]") -> None:
@@ -100,11 +101,13 @@ def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> Detec
     Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats.
     """
     try:
-        child = _idle_children.get((load_spec.target, load_spec.run_id), []).pop()
+        with _idle_lock:
+            child = _idle_children.get((load_spec.target, load_spec.run_id), []).pop()
     except IndexError:
         child, _ = _start_child(load_spec)
     reply = _exchange(child, request, timeout)
-    _keep_idle(load_spec, child)
+    with _idle_lock:
+        _keep_idle(load_spec, child)
     if isinstance(reply, DetectorError):
         raise reply
     return reply

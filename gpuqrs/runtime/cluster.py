@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from gpuqrs.config.cluster import Cluster, Slurm, Tls
 from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.runtime import processes, slurm_nodes
+from gpuqrs.runtime.gpu_assignment import GpuAssignment
 from gpuqrs.runtime.progress import Reporter
 
 _Result = TypeVar("_Result")
@@ -46,22 +47,29 @@ def _load_tls_security(tls: Tls | None) -> Any:
     return Security(tls_ca_file=str(Path(tls.ca).resolve()), require_encryption=True, **role_files)
 
 
-def _start_local_cluster(workers: int, security: Any) -> Any:
-    """Start a cluster of single-threaded worker processes that listen only on the loopback interface."""
-    from distributed import LocalCluster
+def _start_local_cluster(assignment: GpuAssignment, security: Any) -> Any:
+    """Start a cluster of worker processes that listen only on the loopback interface, and see only their own GPU."""
+    from distributed import Nanny, Scheduler, Security, SpecCluster
+    from distributed.system import MEMORY_LIMIT
 
-    return LocalCluster(
-        n_workers=workers,
-        processes=True,
-        host=LOOPBACK,
-        threads_per_worker=1,
-        silence_logs=logging.CRITICAL,
-        security=security,
-        protocol="tls" if security else "tcp",
-        dashboard_address=f"{LOOPBACK}:0",
-        scheduler_port=0,
-        scheduler_kwargs={"dashboard": False},
-    )
+    shared = {
+        "host": LOOPBACK,
+        "protocol": "tls://" if security else "tcp://",
+        "security": security or Security(),
+        "dashboard": False,
+    }
+    workers = {}
+    for name, (gpu, threads) in enumerate(zip(assignment.gpu_by_worker, assignment.threads_by_worker, strict=True)):
+        options = {
+            "nthreads": threads,
+            "memory_limit": MEMORY_LIMIT * threads // assignment.core_count,
+            "env": {"CUDA_VISIBLE_DEVICES": gpu} if any(assignment.gpu_by_worker) else {},
+            "dashboard_address": None,
+            "silence_logs": logging.CRITICAL,
+        }
+        workers[name] = {"cls": Nanny, "options": shared | options}
+    scheduler = {"cls": Scheduler, "options": shared | {"port": 0, "dashboard_address": f"{LOOPBACK}:0"}}
+    return SpecCluster(workers, scheduler, security=shared["security"], silence_logs=logging.CRITICAL)
 
 
 def slurm_options(slurm: Slurm) -> dict[str, Any]:
@@ -70,7 +78,7 @@ def slurm_options(slurm: Slurm) -> dict[str, Any]:
     The scheduler and the workers listen only on the loopback interface, unless a host or an interface is named.
     """
     gpu_resource = f"gpu:{slurm.gpu_type}:1" if slurm.gpu_type else "gpu:1"
-    gpu_directives = [f"--gres={gpu_resource}"] if slurm.gpu or slurm.gpu_type else []
+    gpu_directives = [f"--gres={gpu_resource}"] if slurm.has_gpu else []
     is_loopback_only = not slurm.host and not slurm.interface
     scheduler_host = {} if slurm.interface and not slurm.host else {"host": slurm.host or LOOPBACK}
     worker_args = ["--no-dashboard", f"--dashboard-address {LOOPBACK}:0"]
@@ -79,9 +87,9 @@ def slurm_options(slurm: Slurm) -> dict[str, Any]:
     return {
         "queue": slurm.queue,
         "account": slurm.account,
-        "cores": slurm.processes,
+        "cores": slurm.core_count,
         "processes": slurm.processes,
-        "memory": slurm.memory or f"{max(2 * slurm.processes, 4)}GB",
+        "memory": slurm.memory or f"{max(2 * slurm.core_count, 4)}GB",
         "walltime": slurm.walltime,
         "interface": slurm.interface,
         "log_directory": slurm.log_directory,
@@ -110,11 +118,10 @@ def _start_slurm_cluster(spec: Cluster, security: Any, reporter: Reporter) -> An
         raise GpuqrsError(f"cannot start Slurm jobs: {error}") from error
 
 
-def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack, reporter: Reporter) -> Any:
+def connect(spec: Cluster, assignment: GpuAssignment, stack: contextlib.ExitStack, reporter: Reporter) -> Any:
     """Start or join the cluster that `spec` describes, and return a Dask client for it.
 
-    A local cluster gets one worker for each entry of `gpu_by_worker`, and worker k sees only the GPU
-    `gpu_by_worker[k]`. Closing `stack` stops whatever was started here.
+    A local cluster gets the workers of `assignment`. Closing `stack` stops whatever was started here.
     """
     is_local = not (spec.scheduler or spec.slurm)
     if is_local:
@@ -131,22 +138,17 @@ def connect(spec: Cluster, gpu_by_worker: list[str], stack: contextlib.ExitStack
             started = (
                 _start_slurm_cluster(spec, security, reporter)
                 if spec.slurm
-                else _start_local_cluster(len(gpu_by_worker), security)
+                else _start_local_cluster(assignment, security)
             )
             target = stack.enter_context(started)
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
         raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
     try:
-        client = stack.enter_context(
+        return stack.enter_context(
             Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         )
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
-    if any(gpu_by_worker):
-        from gpuqrs.runtime.gpu_assignment_plugin import GpuAssignmentPlugin
-
-        client.register_plugin(GpuAssignmentPlugin(gpu_by_worker))
-    return client
 
 
 def count_threads(client: Any) -> dict[str, int]:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
+from gpuqrs import limits
 from gpuqrs.backends import get_backend
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.errors import InputError
@@ -35,7 +36,7 @@ class Pool:
         self._stack, self._client = contextlib.ExitStack(), None
         self._is_remote = bool(spec.scheduler or spec.slurm or client is not None)
         self._assignment = (
-            gpu_assignment.GpuAssignment([], "cpu") if self._is_remote else gpu_assignment.plan_local_workers(spec)
+            gpu_assignment.GpuAssignment([], []) if self._is_remote else gpu_assignment.plan_local_workers(spec)
         )
         self.description, self._announced_description = self._assignment.description, ""
         self._roster: Roster | None = None
@@ -55,8 +56,24 @@ class Pool:
         return (
             any(self._assignment.gpu_by_worker)
             or self.spec.device == "cuda"
-            or (self._roster is not None and self._roster.has_gpus)
+            or (self._roster is not None and self._roster.gpu_count > 0)
         )
+
+    @property
+    def is_on_gpus(self) -> bool:
+        """Return whether only workers with a GPU take the tasks that `prepare` was last called for."""
+        return self._need is Need.GPU_IF_ANY and self.has_gpus
+
+    def gpu_workers_for(self, cpu_task_count: int) -> int:
+        """Return how many workers with a GPU would share work that makes this many tasks for CPU cores.
+
+        That is none if the work is so little that by default it runs in this process, on the CPU.
+        """
+        if self.spec.slurm:  # its jobs may not all have started
+            return self.spec.slurm_workers if self.has_gpus else 0
+        if not self._runs_in_process(cpu_task_count):
+            return self._started_roster().gpu_count if self.has_gpus else 0
+        return int(self.has_gpus and (self.spec.device == "cuda" or self.spec.workers == 0))
 
     @property
     def size(self) -> int:
@@ -68,7 +85,9 @@ class Pool:
             roster = self._started_roster()
             roster.refresh()
             return max(roster.thread_count, 2)
-        return self.spec.slurm_workers or len(self._assignment.gpu_by_worker)
+        if self.spec.slurm:
+            return (self.spec.workers or 1) * self.spec.slurm.core_count
+        return self._assignment.core_count
 
     def client(self) -> Any:
         """Return the Dask client. The first call starts or joins the cluster, and waits for a worker."""
@@ -78,12 +97,12 @@ class Pool:
     def _started_roster(self) -> Roster:
         """Return the roster of workers. The first call starts or joins the cluster, and checks its first workers."""
         if self._roster is None:
-            gpu_by_worker = self._assignment.gpu_by_worker
             if self._client is None:
                 self._client = self._callers_client or cluster.connect(
-                    self.spec, gpu_by_worker, self._stack, self.reporter
+                    self.spec, self._assignment, self._stack, self.reporter
                 )
-            roster = Roster(self._client, self.spec, self.reporter, self._is_remote or any(gpu_by_worker))
+            needs_checks = self._is_remote or any(self._assignment.gpu_by_worker)
+            roster = Roster(self._client, self.spec, self.reporter, needs_checks, is_local=not self._is_remote)
             roster.admit_first_workers()
             self._roster = roster
             self._usable_workers()
@@ -94,7 +113,7 @@ class Pool:
         roster = self._started_roster()
         workers = roster.usable_workers(self._need)
         if roster.needs_checks:
-            self.description = roster.describe_devices() or self.description
+            self.description = roster.describe_devices(workers) or self.description
         return workers
 
     def _runs_in_process(self, task_count: int) -> bool:
@@ -126,13 +145,17 @@ class Pool:
         return device
 
     def lockstep_workers(self) -> list[str]:
-        """Return the workers that now share work that advances in lockstep, as an address for each of their threads.
+        """Return the addresses of the workers that now share work that advances in lockstep.
 
-        They are those that `prepare` asked for. Without a cluster, the one worker is this process.
+        They are those that `prepare` asked for. A worker is listed for each of its threads, but only once if the work
+        is on its GPU, where one wide launch costs less than several. Without a cluster, the one worker is this process.
         """
         if self._runs_in_process(self.size):
             return [THIS_PROCESS]
-        return [address for address, threads in self._usable_workers().items() for _ in range(threads)]
+        workers = self._usable_workers()
+        if self.is_on_gpus and self._started_roster().gpu_count:
+            return list(workers)
+        return [address for address, threads in workers.items() for _ in range(threads)]
 
     def submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
         """Start `function(*args)` on one of the `lockstep_workers`, and return a handle on its result for `gather`.
@@ -241,7 +264,10 @@ class Pool:
             while pending or stranded or in_flight:
                 workers = self._usable_workers()
                 allowed = list(workers) if roster.needs_checks else None
-                max_in_flight = 1 if one_at_a_time else tasks_per_thread * sum(workers.values())
+                task_counts = [tasks_per_thread * threads for threads in workers.values()]
+                if self.is_on_gpus:  # however many threads a worker has, since these tasks are large
+                    task_counts = [min(count, limits.MAX_TASKS_PER_GPU) for count in task_counts]
+                max_in_flight = 1 if one_at_a_time else sum(task_counts)
                 while (pending or stranded) and len(in_flight) < max_in_flight:
                     task, attempts = stranded.popleft() if stranded else (pending.popleft(), 0)
                     future = client.submit(function, task, pure=False, workers=allowed)

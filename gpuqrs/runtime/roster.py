@@ -5,7 +5,7 @@ import enum
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from gpuqrs import __version__
@@ -70,11 +70,13 @@ class Roster:
     """Know which workers a cluster has now, by their addresses, and what each can run.
 
     Newcomers are checked in the background, so that a slow one delays no task. A restarted worker has a new address,
-    and is checked again. Unless `needs_checks` is set, the workers are taken to be this machine's CPU cores.
+    and is checked again. Unless `needs_checks` is set, the workers are taken to be this machine's CPU cores. A cluster
+    that `is_local` has a worker for every core, so its GPUs' workers take only the tasks that are meant for a GPU.
     """
 
-    def __init__(self, client: Any, spec: Cluster, reporter: Reporter, needs_checks: bool) -> None:
+    def __init__(self, client: Any, spec: Cluster, reporter: Reporter, needs_checks: bool, is_local: bool) -> None:
         self._client, self._spec, self._reporter, self.needs_checks = client, spec, reporter, needs_checks
+        self._is_local = is_local
         self._threads_by_worker: dict[str, int] = {}
         self._checks: dict[str, _Check] = {}
         self._checks_under_way: dict[str, concurrent.futures.Future[_Check]] = {}
@@ -90,13 +92,14 @@ class Roster:
         return sum(self._threads_by_worker.values())
 
     @property
-    def has_gpus(self) -> bool:
-        """Return whether a worker that has been checked computes on a GPU."""
-        return any(check.device == "cuda" for check in self._checks.values())
+    def gpu_count(self) -> int:
+        """Return how many of the workers that have been checked compute on a GPU."""
+        return sum(check.device == "cuda" for check in self._checks.values())
 
-    def describe_devices(self) -> str:
-        """Name the devices that the checked workers compute on, with their numbers if there are several kinds."""
-        worker_counts = Counter(check.description for check in self._checks.values() if check.device)
+    def describe_devices(self, workers: Iterable[str]) -> str:
+        """Name the devices that these checked workers compute on, with their numbers if there are several kinds."""
+        checks = [self._checks[address] for address in workers]
+        worker_counts = Counter(check.description for check in checks if check.device)
         return "; ".join(
             f"{description} for {count} workers" if len(worker_counts) > 1 else description
             for description, count in sorted(worker_counts.items())
@@ -152,18 +155,22 @@ class Roster:
             self._checks.update(dict.fromkeys(newcomers, _Check("cpu", "cpu")))
         elif newcomers:
             for address, worker in self._client.scheduler_info(n_workers=-1)["workers"].items():
-                # A worker is listed before its plugins have run, and one of those chooses its GPU.
+                # A worker is listed before its plugins have run, and one of those may choose its GPU.
                 if address in newcomers and worker["status"] != "init":
                     check = _check_worker(self._client, address, self._spec.device)
                     self._checks_under_way[address] = cluster.run_in_background(self._client, check)
 
     def _select(self, need: Need) -> dict[str, int]:
         """Return the number of threads of each checked worker that meets `need`, in the order of their addresses."""
-        devices = {"cuda"} if need is Need.GPU_IF_ANY and self.has_gpus else {"cuda", "cpu"}
+        devices = {"cuda", "cpu", ""} if need is Need.ANY_WORKER else {"cuda", "cpu"}
+        if need is Need.GPU_IF_ANY and self.gpu_count:
+            devices = {"cuda"}
+        elif self._is_local and (need is Need.ANY_WORKER or self._spec.device != "cuda"):
+            devices.remove("cuda")
         return {
             address: self._threads_by_worker[address]
             for address, check in sorted(self._checks.items())
-            if (check.can_run if need is Need.ANY_WORKER else check.device in devices)
+            if check.can_run and check.device in devices
         }
 
     def _refusals(self) -> set[str]:

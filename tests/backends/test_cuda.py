@@ -213,7 +213,7 @@ def test_a_cuda_error_is_not_blamed_on_the_records(gpu, short, tmp_path):
 def test_the_double_catches_a_pinned_buffer_that_is_let_go(gpu):
     backend = get_backend("cuda")
     uploaded = backend.upload(backend.staging(9, np.int16))
-    backend._device._thread.pending_uploads.clear()
+    backend._device.thread.pending_uploads.clear()
     with pytest.raises(AssertionError, match="freed before"):
         backend.download([uploaded])
 

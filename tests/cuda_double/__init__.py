@@ -5,16 +5,19 @@ This double has only what the backend uses, and records each call so that a test
 
 import contextlib
 import functools
+import os
 import sys
+import threading
 import types
 
 import numpy as np
 import scipy.fft
 
-from cuda_double.arrays import CuFFTError, DeviceArray, compute, gpu, unwrap
-from cuda_double.kernels import RawModule
+from cuda_double import kernels
+from cuda_double.arrays import CUDARuntimeError, CuFFTError, DeviceArray, Queue, compute, gpu, unwrap
 
 _AS_IN_NUMPY = "concatenate cumsum take zeros"
+_kernel_lock = threading.Lock()  # the emulation keeps a launch's state in static variables
 
 
 def _empty(shape, dtype):
@@ -39,6 +42,7 @@ def _asarray(host):
 
 def _flatnonzero(mask):
     gpu.counts["syncs"] += 1
+    gpu.stream.wait()
     return compute(np.flatnonzero, mask)
 
 
@@ -85,11 +89,25 @@ def _namespace(prefix, **members):
     return types.SimpleNamespace(**recorded)
 
 
+class RawModule(kernels.RawModule):
+    def get_function(self, name):
+        function = super().get_function(name)
+
+        def launch(*call):
+            with _kernel_lock:
+                function(*call)
+
+        return launch
+
+
 class Event:
+    def __init__(self, stream):
+        self.stream = stream
+
     @property
     def done(self):
         gpu.record_call("cuda.Event.done", (), {})
-        return not gpu.copies
+        return not self.stream.copies
 
 
 class Graph:
@@ -98,39 +116,49 @@ class Graph:
 
     def launch(self, stream):
         gpu.record_call("cuda.Graph.launch", (stream,), {})
-        for launch in self.launches:
-            launch()
+        with _kernel_lock, stream:
+            for launch in self.launches:
+                launch()
         gpu.counts["launches"] -= len(self.launches) - 1
 
 
-class Stream(contextlib.AbstractContextManager):
+class Stream(Queue):
     def __init__(self, non_blocking=False):
+        super().__init__()
         gpu.has_context = True
+        with gpu.lock:
+            gpu.streams.add(self)
+
+    def __enter__(self):
+        gpu.current.streams.append(self)
+        return self
 
     def __exit__(self, *_):
-        pass
+        gpu.current.streams.pop()
 
     def record(self):
         gpu.record_call("cuda.Stream.record", (), {})
-        return Event()
+        return Event(self)
 
     def begin_capture(self):
         gpu.record_call("cuda.Stream.begin_capture", (), {})
-        gpu.captured = []
+        self.captured = []
 
     def end_capture(self):
         gpu.record_call("cuda.Stream.end_capture", (), {})
-        graph, gpu.captured = Graph(gpu.captured), None
+        graph, self.captured = Graph(self.captured), None
         return graph
 
     def synchronize(self):
         gpu.record_call("cuda.Stream.synchronize", (), {})
-        _synchronize()
+        self.wait()
+        gpu.counts["syncs"] += 1
 
 
-def _synchronize():
-    gpu.finish_copies()
-    gpu.counts["syncs"] += 1
+def _current_device():
+    if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
+        raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+    return 0
 
 
 def _memory_info():
@@ -149,11 +177,10 @@ def modules():
     properties = {"name": b"test double", "major": 8, "minor": 0, "totalGlobalMem": 8 << 30}
     runtime = _namespace(
         "cuda.runtime",
-        getDevice=lambda: 0,
+        getDevice=_current_device,
         getDeviceCount=lambda: 1,
         getDeviceProperties=lambda _: properties,
         memGetInfo=_memory_info,
-        deviceSynchronize=_synchronize,
         driverGetVersion=lambda: 13000,
         runtimeGetVersion=lambda: 13000,
     )
@@ -196,7 +223,7 @@ def install():
     _forget_backends()
     gpu.reset()
     gpu.plans.clear()
-    gpu.copies.clear()
+    gpu.streams.clear()
     gpu.has_context = False
 
 

@@ -211,12 +211,16 @@ def test_a_running_scheduler_with_tls_and_workers_with_and_without_a_gpu(synthet
             address,
         )
         tls = ("--tls", f"{cert},{cert},{key}")
-        run_command(*args, *tls, "--out", tmp_path / "mixed")
+        (tmp_path / "quick.py").write_text("def f(signal, fs):\n    return [10]\n")
+        run_command(*args, *tls, "--out", tmp_path / "mixed", "--detector", f"{tmp_path}/quick.py:f")
+        run_command(*args, *tls, "--out", tmp_path / "auto", "--records", "s*")
         run_command(*args, *tls, "--out", tmp_path / "gpu", "--device", "cuda", "--records", "s*")
         assert "cannot join" in run_command(*args, "--out", tmp_path / "refused", expect=2).stderr
     assert set(read_rows(tmp_path / "mixed", "signals", "device")) == {("cpu",), ("cuda",)}
-    assert set(read_rows(tmp_path / "gpu", "signals", "device")) == {("cuda",)}
-    evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided", "pan-tompkins"], leads="all")
+    for name in ("auto", "gpu"):
+        assert set(read_rows(tmp_path / name, "signals", "device")) == {("cuda",)}
+    detectors = ["riesz", "guided", "pan-tompkins", f"{tmp_path}/quick.py:f"]
+    evaluate(synthetic, tmp_path / "local", detectors=detectors, leads="all")
     counts = "SELECT record, lead, detector, tp, fp, fn FROM scores ORDER BY ALL"
     assert query_rows(tmp_path / "mixed", counts) == query_rows(tmp_path / "local", counts)
 
@@ -234,7 +238,7 @@ def test_slurm_jobs_ask_for_gpus_and_stay_on_loopback_unless_told():
             "#SBATCH --gres=gpu:a100:1",
             "#SBATCH -p gpu",
             "--cpus-per-task=8",
-            "--nworkers 8",
+            "--nthreads 8",
             "module load cuda",
             "--host 127.0.0.1",
         )
@@ -286,22 +290,38 @@ def test_a_record_that_kills_its_worker_fails_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("workers", "gpus", "expected"),
+    ("cores", "gpus", "has_mps", "expected"),
     [
-        (32, [Gpu("0", 80 << 30, False)], ["0"] * 8 + [""] * 24),
-        (5, [Gpu("2", 80 << 30, False), Gpu("5", 80 << 30, False)], ["2", "5", "2", "5", "2"]),
-        (5, [Gpu("0", 4 << 30, False), Gpu("1", 80 << 30, True)], ["0", "1", "0", "", ""]),
-        (2, [], ["", ""]),
+        (32, [Gpu("0", 80 << 30)], False, [("0", 8)]),
+        (5, [Gpu("2", 80 << 30), Gpu("5", 80 << 30)], False, [("2", 3), ("5", 3)]),
+        (8, [Gpu("0", 4 << 30), Gpu("1", 1 << 30)], False, [("0", 2), ("1", 1)]),
+        (1, [Gpu("0", 80 << 30), Gpu("1", 80 << 30)], False, [("0", 1)]),
+        (6, [Gpu("0", 4 << 30), Gpu("1", 80 << 30)], True, [("0", 1)] * 2 + [("1", 1)] * 3),
+        (2, [], False, []),
     ],
 )
-def test_workers_share_each_gpu_within_its_memory_and_the_rest_use_their_cores(workers, gpus, expected):
-    assert gpu_assignment.assign_gpus(workers, gpus) == expected
+def test_a_gpu_has_one_process_unless_mps_runs_and_every_core_has_a_worker(cores, gpus, has_mps, expected):
+    assignment = gpu_assignment.assign_gpus(cores, gpus, has_mps)
+    assert [*zip(assignment.gpu_by_worker, assignment.threads_by_worker, strict=True)] == expected + [("", 1)] * cores
+
+
+def test_mps_is_recognised_by_its_living_daemon(gpu, tmp_path, monkeypatch):
+    def gpu_processes():
+        return sum(map(bool, gpu_assignment.plan_local_workers(Cluster(device="cuda", workers=3)).gpu_by_worker))
+
+    monkeypatch.setenv("CUDA_MPS_PIPE_DIRECTORY", str(tmp_path))
+    assert gpu_processes() == 1
+    with subprocess.Popen([sys.executable, "-c", "import sys; sys.stdin.read()"], stdin=subprocess.PIPE) as daemon:
+        (tmp_path / "nvidia-cuda-mps-control.pid").write_text(f"{daemon.pid}\n")
+        assert gpu_processes() == 3
+    assert gpu_processes() == 1
+    assert not gpu.has_context
 
 
 def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_path):
     assert (
-        len(gpu_assignment.plan_local_workers(Cluster(device="auto")).gpu_by_worker)
-        == len(gpu_assignment.plan_local_workers(Cluster(device="cpu")).gpu_by_worker)
+        gpu_assignment.plan_local_workers(Cluster(device="auto")).core_count
+        == gpu_assignment.plan_local_workers(Cluster(device="cpu")).core_count
         == core_count()
     )
     assert gpuqrs.evaluate(short, tmp_path / "out", detectors="riesz", progress=False).done == 3
@@ -309,28 +329,42 @@ def test_auto_has_every_core_and_a_small_job_opens_no_context(gpu, short, tmp_pa
 
 
 INSTALL_CUDA_DOUBLE = "import cuda_double\ncuda_double.install()\n"
-THREE_WORKERS_ONE_GPU = """
-import sys, gpuqrs.limits, cuda_double
-gpuqrs.limits.MAX_WORKERS_PER_GPU = 2
-def external(signal, fs):  # with which `auto` uses the GPUs and the cores together
+WORKER_NOTING_DETECTOR = """
+import os, pathlib, time
+def f(signal, fs):
+    pathlib.Path(f"{os.getppid()}.worker").touch()
+    time.sleep(0.25)
     return [10]
-options = {"detectors": ["riesz", "guided", "pan-tompkins", external], "leads": "all", "workers": 3}
+"""
+THREE_WORKERS_ONE_GPU = """
+import sys, gpuqrs, cuda_double
+from gpuqrs.runtime import planning
+planning.MAX_TASK_SAMPLES, planning.MIN_TASK_SAMPLES = 1 << 20, 1 << 18
+options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
 gpuqrs.evaluate(sys.argv[1], "out", **options)
+gpuqrs.evaluate("out/store", "plugin", **{**options, "detectors": "slow.py:f"})
 gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")
 assert not cuda_double.gpu.has_context
 """
 
 
-def test_more_local_workers_than_gpus(synthetic, tmp_path):
+def test_local_threads_feed_the_gpu_and_a_plugin_gets_every_core(synthetic, tmp_path):
     need_program("g++")
     (tmp_path / "sitecustomize.py").write_text(INSTALL_CUDA_DOUBLE)
-    env = {**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{TESTS}"}
+    (tmp_path / "slow.py").write_text(WORKER_NOTING_DETECTOR)
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (tmp_path, TESTS, TESTS.parent)))}
     done = subprocess.run(
         [sys.executable, "-c", THREE_WORKERS_ONE_GPU, synthetic], cwd=tmp_path, env=env, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "cuda (test double) for 2 workers" in done.stderr
-    assert set(read_rows(tmp_path / "out", "signals", "device")) == {("cpu",), ("cuda",)}
+    assert "device: cuda (test double)\n" in done.stderr
+    assert set(read_rows(tmp_path / "out", "signals", "device")) == {("cuda",)}
+    assert len(ResultFolder(tmp_path / "out").parts("signals")) >= 3
+    evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided", "pan-tompkins"], leads="all")
+    counts = "SELECT record, lead, detector, tp, fp, fn FROM scores ORDER BY ALL"
+    assert query_rows(tmp_path / "out", counts) == query_rows(tmp_path / "local", counts)
+    assert set(read_rows(tmp_path / "plugin", "signals", "device")) == {("cpu",)}
+    assert len(list(tmp_path.glob("*.worker"))) == 3
     assert set(read_rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}
 
 
@@ -338,7 +372,7 @@ def test_the_kubernetes_manifest_has_what_the_operator_needs():
     spec = yaml.safe_load((TESTS.parent / "cluster/kubernetes.yaml").read_text())["spec"]
     (worker,), (scheduler,) = (spec[role]["spec"]["containers"] for role in ("worker", "scheduler"))
     assert all(isinstance(limit, str) for limit in worker["resources"]["limits"].values())
-    assert f"--nworkers={worker['resources']['limits']['cpu']}" in worker["args"]
+    assert {"--nworkers=1", f"--nthreads={worker['resources']['limits']['cpu']}"} <= set(worker["args"])
     for ports in (scheduler["ports"], spec["scheduler"]["service"]["ports"]):
         assert {port["name"] for port in ports} == {"tcp-comm", "http-dashboard"}
 

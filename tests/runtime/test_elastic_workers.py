@@ -36,13 +36,17 @@ selfcheck._trials = lambda *_: ()
 OUTDATED = "import gpuqrs; gpuqrs.__version__ = '0.0.1'"
 # A detector that leaves the file NAME.ran for its worker, and stalls while there is a file NAME.hold.
 DETECTOR = """
-import os, pathlib, time
+import gpuqrs, os, pathlib, time
 def f(signal, fs, spacing=100.0):
     if name := os.environ.get("TEST_WORKER"):
         pathlib.Path(f"{name}.ran").touch()
         while pathlib.Path(f"{name}.hold").exists():
             time.sleep(0.02)
     return range(50, len(signal), round(spacing))
+
+@gpuqrs.plugin(on_device=True)
+def f_on_device(signals, fs, spacing=100.0):
+    return [f(range(signals.shape[1]), fs, spacing)] * signals.shape[0]
 """
 
 
@@ -152,7 +156,7 @@ def test_late_workers_are_checked_and_take_over_from_one_that_leaves(workers, st
 
 
 def test_tuning_spreads_to_a_late_gpu_and_outlives_every_gpu(workers, store, detector, tmp_path, monkeypatch):
-    options = {"detector": detector, "bounds": {"spacing": (80, 200)}, "population": 4, "evaluations": 12}
+    options = {"detector": f"{detector}_on_device", "bounds": {"spacing": (80, 200)}, "population": 4, "evaluations": 12}
     run_quietly(gpuqrs.tune, store, tmp_path / "local", **options)
     score = FoldScorer.score
 

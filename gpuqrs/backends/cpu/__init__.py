@@ -4,6 +4,7 @@ A trace is a C-contiguous array of the shape (rows, width). The compiled functio
 allocate their results and scratch space.
 """
 
+import contextlib
 import functools
 import weakref
 from collections import deque
@@ -72,6 +73,10 @@ class CpuBackend:
     def __init__(self, description: str = "cpu") -> None:
         self.description = description
         self._released_buffer: deque[np.ndarray] = deque(maxlen=1)
+
+    def reserve(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context that does nothing, since any number of threads may compute at once."""
+        return contextlib.nullcontext()
 
     def batch_samples(self) -> int:
         """Return the fixed number of input samples in a batch."""

@@ -10,15 +10,10 @@ from gpuqrs.errors import DeviceError
 
 
 class Gpu(NamedTuple):
-    """Describe one GPU.
-
-    `visible_as` is its name in CUDA_VISIBLE_DEVICES, and `memory_bytes` its total memory. A GPU in an exclusive compute
-    mode admits only one process.
-    """
+    """Describe one GPU by its name in CUDA_VISIBLE_DEVICES, `visible_as`, and its total memory."""
 
     visible_as: str
     memory_bytes: int
-    is_exclusive: bool
 
 
 def _no_gpu_error(error: Exception) -> DeviceError:
@@ -61,7 +56,7 @@ def list_gpus() -> list[Gpu]:
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = [name.strip() for name in listed.split(",")] if listed else map(str, range(len(devices)))
     return [
-        Gpu(name, properties["totalGlobalMem"], properties.get("computeMode", 0) != 0)
+        Gpu(name, properties["totalGlobalMem"])
         for name, properties in zip(names, devices, strict=False)
     ]
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import cupy
@@ -32,8 +33,8 @@ from gpuqrs.errors import DeviceError, DeviceMemoryError
 from gpuqrs.kernels.language import Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
-_BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for the other workers; `shrink` covers the rest
-_MAX_BATCH_SAMPLES = 1 << 23  # enough to fill a GPU
+_BYTES_PER_SAMPLE = 256  # of a batch at its peak, with room for its candidates; `shrink` covers the rest
+_MAX_BATCH_SAMPLES = 1 << 25  # a whole task
 _MAX_BATCH_DECISIONS = 1 << 25
 _MAX_HALVINGS = 6  # of the batch size, after running out of memory
 _OUT_OF_MEMORY_MARKERS = ("ALLOC_FAILED", "OUT_OF_MEMORY", "cudaErrorMemoryAllocation")
@@ -86,7 +87,6 @@ class CudaBackend:
 
     def __init__(self, route: str) -> None:
         self._device, self.route = Device(), route
-        self._halvings, self._ran_out_of_memory = 0, False
         self.description = f"cuda ({self._device.name})"
 
     @_on_device
@@ -95,25 +95,30 @@ class CudaBackend:
         ramp, one = self.put(np.arange(TILE, dtype=np.float32)), np.ones(1, np.int64)
         stored_rows = StoredRows(ramp, self.put(0 * one), self.put(TILE * one), self.put(np.zeros(1)))
         differences = self.slope(stored_rows, TILE * one, 8)
-        (sums,) = self.download([spectral.convolve(self._device, differences, np.ones(4 * TILE + 1), False)])
+        (sums,) = self.download([spectral.convolve(self._device, differences, np.ones(4 * TILE + 1))])
         if not np.allclose(sums, TILE - 1, rtol=1e-3):
             raise RuntimeError(f"a test computation gave {sums[0, 0]}, not {TILE - 1}")
 
+    def reserve(self) -> AbstractContextManager[None]:
+        """Wait for a share of the device's memory, and queue all of this thread's work on its stream meanwhile."""
+        return self._device.reserve()
+
     @_on_device
     def batch_samples(self) -> int:
-        """Return how many input samples a batch should hold, given the device's free memory.
+        """Return how many input samples a batch should hold, given the memory that is available to this thread.
 
         After `shrink`, the size doubles again at each call that follows a batch with no shortage of memory.
         """
-        if not self._ran_out_of_memory:
-            self._halvings = max(self._halvings - 1, 0)
-        self._ran_out_of_memory = False
-        return min(self._device.free_bytes() // _BYTES_PER_SAMPLE, _MAX_BATCH_SAMPLES) >> self._halvings
+        thread = self._device.thread
+        if not thread.ran_out_of_memory:
+            thread.halvings = max(thread.halvings - 1, 0)
+        thread.ran_out_of_memory = False
+        return min(self._device.available_bytes() // _BYTES_PER_SAMPLE, _MAX_BATCH_SAMPLES) >> thread.halvings
 
     @_on_device
     def batch_decisions(self, bytes_each: int) -> int:
-        """Return how many decisions fit in half of the device's free memory, which leaves room for other workers."""
-        return min(self._device.free_bytes() // (2 * bytes_each), _MAX_BATCH_DECISIONS)
+        """Return how many decisions fit in half of the memory that is available to this thread."""
+        return min(self._device.available_bytes() // (2 * bytes_each), _MAX_BATCH_DECISIONS)
 
     @_on_device
     def concurrent_threads(self, threads: int) -> int:
@@ -121,8 +126,9 @@ class CudaBackend:
         return threads
 
     def shrink(self) -> None:
-        """Halve the batch size, and release the device memory that caches hold."""
-        self._halvings, self._ran_out_of_memory = min(self._halvings + 1, _MAX_HALVINGS), True
+        """Halve this thread's batch size, and release the device memory that its caches hold."""
+        thread = self._device.thread
+        thread.halvings, thread.ran_out_of_memory = min(thread.halvings + 1, _MAX_HALVINGS), True
         self._device.release()
 
     @_on_device
@@ -230,7 +236,7 @@ class CudaBackend:
     def convolve(self, x: CudaTrace, taps: np.ndarray) -> Array:
         """Convolve each row with a centred FIR filter: directly or by FFT, as `routes` chooses."""
         if not routes.is_filter_direct(self.route, taps):
-            return spectral.convolve(self._device, x, taps, self._halvings > 0)
+            return spectral.convolve(self._device, x, taps)
         out, reversed_taps = x.layout.empty(), self._device.constant(taps[::-1].astype(np.float32))
         kernels.convolve.on(self._device, out.layout.size)(x.trace, reversed_taps, out.trace)
         return out
@@ -239,7 +245,7 @@ class CudaBackend:
     def bank_energy(self, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]) -> Array:
         """Return the total smoothed energy of a filter bank's outputs: in one launch or by FFT, as `routes` chooses."""
         if not routes.is_bank_direct(self.route, bank, widths):
-            return spectral.bank_energy(self._device, x, bank, widths, self._halvings > 0)
+            return spectral.bank_energy(self._device, x, bank, widths)
         filters = kernels.FilterBank(
             reversed_taps=self._device.constant(np.concatenate([taps[::-1] for taps in bank], dtype=np.float32)),
             offsets=self._device.constant(np.cumsum([0, *map(len, bank)], dtype=np.int32)),

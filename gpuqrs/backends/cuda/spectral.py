@@ -27,7 +27,7 @@ def _frequency_responses(bank: Sequence[np.ndarray], size: int) -> np.ndarray:
 
 
 def _frame_spectra(
-    device: Device, x: CudaTrace, margin: int, is_short_of_memory: bool
+    device: Device, x: CudaTrace, margin: int
 ) -> Iterator[tuple[Frames, Array]]:
     """Cut a trace into frames with `margin` extra samples at each end, and yield chunks of them with their spectra.
 
@@ -39,7 +39,7 @@ def _frame_spectra(
     row = np.repeat(np.arange(frame_counts.size), frame_counts)
     first = (np.arange(row.size) - (np.cumsum(frame_counts) - frame_counts)[row]) * hop
     table = cupy.asarray(np.array([row, first], np.int32))
-    is_small = row.size * size <= 2 * _SMALL_CHUNK_SAMPLES or is_short_of_memory
+    is_small = row.size * size <= 2 * _SMALL_CHUNK_SAMPLES or device.thread.halvings > 0  # memory is short
     chunk_frames = max((_SMALL_CHUNK_SAMPLES if is_small else _LARGE_CHUNK_SAMPLES) // size, 1)
     for start in range(0, row.size, chunk_frames):
         frames = Frames(table[0, start : start + chunk_frames], table[1, start : start + chunk_frames], margin, bits)
@@ -54,21 +54,21 @@ def _filter_frames(device: Device, spectra: Array, bank: Sequence[np.ndarray], s
     return cupy.fft.irfft((spectra[:, None] * responses).reshape(-1, size // 2 + 1))
 
 
-def convolve(device: Device, x: CudaTrace, taps: np.ndarray, is_short_of_memory: bool) -> CudaTrace:
+def convolve(device: Device, x: CudaTrace, taps: np.ndarray) -> CudaTrace:
     """Convolve each row with a centred FIR filter, in small chunks if memory is short."""
     out = x.layout.empty()
-    for frames, spectra in _frame_spectra(device, x, routes.filter_margin(taps), is_short_of_memory):
+    for frames, spectra in _frame_spectra(device, x, routes.filter_margin(taps)):
         filtered = _filter_frames(device, spectra, [taps], 1 << frames.size_bits)
         kernels.join_frames.on(device, frames.row.size << frames.size_bits)(filtered, frames, out.trace)
     return out
 
 
 def bank_energy(
-    device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int], is_short_of_memory: bool
+    device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]
 ) -> CudaTrace:
     """Return the total smoothed energy of a filter bank's outputs, as `Backend.bank_energy` defines it."""
     out, margin = x.layout.empty(), routes.bank_margin(bank, widths)
-    for frames, spectra in _frame_spectra(device, x, margin, is_short_of_memory):
+    for frames, spectra in _frame_spectra(device, x, margin):
         for first in range(0, len(bank), _FILTERS_AT_ONCE):
             group = slice(first, first + _FILTERS_AT_ONCE)
             filtered = _filter_frames(device, spectra, bank[group], 1 << frames.size_bits)

@@ -18,10 +18,11 @@ from gpuqrs.runtime.pool import Pool
 from gpuqrs.scoring.protocols import Protocol
 
 
-def _shard_folds(folds: list[pa.Table], workers: int) -> list[pa.Table]:
+def _shard_folds(folds: list[pa.Table], workers: int, on_gpus: bool) -> list[pa.Table]:
     """Divide the signals into about one shard for each worker, each with its share of every fold.
 
-    A shard's column `fold` says which fold a signal is in. Neighbours in a store mostly stay in the same shard.
+    A shard's column `fold` says which fold a signal is in. Neighbours in a store mostly stay in the same shard. A GPU
+    gets no more than one shard, however large, so that each launch covers all its records.
     """
     chunks_by_fold = []
     for fold, signals in enumerate(folds):
@@ -30,6 +31,7 @@ def _shard_folds(folds: list[pa.Table], workers: int) -> list[pa.Table]:
             [signals.take(rows).append_column(FOLD_COLUMN, pa.repeat(fold, rows.size)) for rows, _ in batches]
         )
     shard_count = max(map(len, chunks_by_fold))
+    shard_count = min(shard_count, workers) if on_gpus else shard_count
     shards: list[list[pa.Table]] = [[] for _ in range(shard_count)]
     for chunks in chunks_by_fold:
         for k, chunk in enumerate(chunks):
@@ -57,7 +59,7 @@ class FoldScorer:
 
     def _spread_over(self, workers: list[str]) -> None:
         """Give each worker its shards. With fewer shards than workers, several workers get a copy of the same one."""
-        shards = _shard_folds(self._folds, len(workers))
+        shards = _shard_folds(self._folds, len(workers), self.pool.is_on_gpus)
         self._workers, self._copies_by_shard = workers, [[] for _ in shards]
         for k in range(max(len(shards), len(workers))):
             worker, shard_index = workers[k % len(workers)], k % len(shards)

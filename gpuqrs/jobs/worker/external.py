@@ -1,6 +1,7 @@
 """Run external detectors, which are functions, commands or folders of annotations, on one signal or on batches."""
 
 import json
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
@@ -11,8 +12,9 @@ import numpy as np
 from gpuqrs._util import clock
 from gpuqrs._util.files import StorageError
 from gpuqrs.backends.base import Backend
-from gpuqrs.config.variants import Variant
+from gpuqrs.config.variants import Method, Variant
 from gpuqrs.engine.candidates import Beats
+from gpuqrs.engine.detector import Detector
 from gpuqrs.errors import InputError
 from gpuqrs.filters.apply import apply_filter
 from gpuqrs.plugins.annotations import AnnotationFolder
@@ -23,6 +25,7 @@ from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
 _MAX_BATCH_SAMPLES = 1 << 25  # including the padding
+_in_process_lock = threading.Lock()  # a function that takes device arrays runs here, and need not be thread-safe
 
 
 class ExternalInput(NamedTuple):
@@ -56,6 +59,13 @@ class FailedSignal(NamedTuple):
 
     signal_index: int
     error: Exception
+
+
+def runs_on_device(method: Method) -> bool:
+    """Return whether a detector computes on the backend, as the built-in ones do, and not on a CPU core of its own."""
+    if isinstance(method, ExternalDetector):
+        return method.description.declaration.on_device
+    return isinstance(method, Detector)
 
 
 def _read_from_folder(folder: AnnotationFolder, record_name: tuple[str, str], fs: float) -> DetectorOutput:
@@ -115,10 +125,11 @@ def _call_detector(
             matrix, lengths = signals.padded_matrix(indices), signals.lengths[list(indices)]
         else:
             matrix, lengths = _pad_to_matrix([_prepare_signal(variant, signals, k, ratio, backend) for k in indices])
-        request = DetectorRequest(
-            backend.put(matrix) if declaration.on_device else matrix, fs, detector.keywords, lengths
-        )
-    with clock.spent_on("backend" if declaration.on_device else "host"):
+        request = DetectorRequest(matrix, fs, detector.keywords, lengths)
+    if declaration.on_device:
+        with _in_process_lock, backend.reserve(), clock.spent_on("backend"):
+            answer = detector.call(request._replace(signals=backend.put(request.signals)))
+    else:
         answer = detector.call(request)
     if ratio == 1:
         return answer

@@ -81,17 +81,26 @@ def _resampled_channels(noise: NoiseSource, fs: float) -> list[np.ndarray]:
     return channels
 
 
-@functools.lru_cache(maxsize=8)
-def _cached_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float, thread_id: int) -> NoiseTracks:
-    """Read or generate a noise's channels on the backend; `thread_id` only gives each thread its own cache entry."""
+def _make_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float) -> NoiseTracks:
+    """Read or generate a noise's channels on the backend."""
     if noise.path:
         return NoiseTracks.recorded(backend, _resampled_channels(noise, fs), fs)
     return NoiseTracks.generated(backend, noise.name, seed, fs)
 
 
+class _TrackCache(threading.local):
+    """Keep the noises that one thread used last, since threads share no device array."""
+
+    def __init__(self) -> None:
+        self.load = functools.lru_cache(maxsize=8)(_make_tracks)
+
+
+_track_cache = _TrackCache()
+
+
 def load_noise_tracks(noise: NoiseSource, backend: Backend, seed: int, fs: float) -> NoiseTracks:
     """Return a noise's channels at rate `fs` on the backend, where they stay for this thread's next tasks."""
-    return _cached_tracks(noise, backend, seed, fs, threading.get_ident())
+    return _track_cache.load(noise, backend, seed, fs)
 
 
 def _describe_recording(file: Path, fs: float | None) -> NoiseSource:

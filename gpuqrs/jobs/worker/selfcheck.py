@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs._util.caching import LockedCache
 from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Backend
 from gpuqrs.detectors.registry import DETECTORS
@@ -98,7 +99,7 @@ def compare_with_cpu(
         yield DeviceCheck(name, cpu_seconds, device_seconds, bool(agree(expected, actual)) if device else None)
 
 
-@functools.cache
+@LockedCache
 def verified_backend(device: str) -> Backend:
     """Return the backend for a task, after checking once that a GPU gives the CPU's results on short trials."""
     backend = get_backend(device)
