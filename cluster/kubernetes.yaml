@@ -1,4 +1,4 @@
-# A cluster for the Dask Kubernetes operator: a scheduler, and pods in which eight workers feed one GPU.
+# A cluster for the Dask Kubernetes operator: a scheduler, and pods in which one worker's eight threads feed a GPU.
 # It needs the image from cluster/Dockerfile in your registry, a ReadWriteMany claim `gpuqrs-data`, and a
 # secret `gpuqrs-tls` with ca.crt, tls.crt and tls.key. The operator's autoscaler is not used.
 apiVersion: kubernetes.dask.org/v1
@@ -39,7 +39,7 @@ spec:
       containers:
         - name: worker
           image: *image
-          args: [dask, worker, "tls://gpuqrs-scheduler:8786", "--name=$(DASK_WORKER_NAME)", --nworkers=8, --nthreads=1,
+          args: [dask, worker, "tls://gpuqrs-scheduler:8786", "--name=$(DASK_WORKER_NAME)", --nworkers=1, --nthreads=8,
                  --no-dashboard, "--dashboard-address=127.0.0.1:0",
                  --tls-ca-file=/tls/ca.crt, --tls-cert=/tls/tls.crt, --tls-key=/tls/tls.key]
           resources:

@@ -1,11 +1,12 @@
 #!/bin/sh
-# Several nodes in one allocation: a scheduler on the first, and in each task a worker for each core, which
-# share its GPU. These listen on the cluster's network, so they require TLS.
+# Several nodes in one allocation: a scheduler on the first, and in each task one worker that feeds its GPU,
+# with a thread for each core. These listen on the cluster's network, so they require TLS.
 # The working folder must be shared by all nodes.
 #
 #     sbatch cluster/many-nodes.sbatch PIPELINE.toml
 #
-# For CPU workers add --gpus-per-task=0. Set HOST to the first node's address if its name does not resolve.
+# For a CPU worker on each core, add --gpus-per-task=0.
+# Set HOST to the first node's address if its name does not resolve.
 #SBATCH --job-name=gpuqrs
 #SBATCH --ntasks=8
 #SBATCH --gpus-per-task=1
@@ -22,7 +23,9 @@ common="--protocol tls --tls-ca-file $secrets/cert --tls-cert $secrets/cert --tl
 
 dask scheduler $common --host "${HOST:-$(hostname)}" --port 0 &
 scheduler=$!
-srun --overlap --cpus-per-task "$SLURM_CPUS_PER_TASK" dask worker $common --nthreads 1 --nworkers "$SLURM_CPUS_PER_TASK" &
+layout="--nworkers $SLURM_CPUS_PER_TASK --nthreads 1"
+if [ "${SLURM_GPUS_ON_NODE:-0}" -gt 0 ]; then layout="--nworkers 1 --nthreads $SLURM_CPUS_PER_TASK"; fi
+srun --overlap --cpus-per-task "$SLURM_CPUS_PER_TASK" dask worker $common $layout &
 workers=$!
 
 until [ -s "$secrets/scheduler.json" ]; do kill -0 $scheduler; sleep 1; done

@@ -1,5 +1,5 @@
 #!/bin/sh
-# One node, with a worker for each core, of which up to eight feed each GPU. Nothing listens
+# One node, with a worker for each core and one for each GPU. Nothing listens
 # beyond loopback. If the time runs out, submit it again: it resumes.
 #
 #     sbatch cluster/one-node.sbatch PIPELINE.toml

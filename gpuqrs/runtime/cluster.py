@@ -144,9 +144,7 @@ def connect(spec: Cluster, assignment: GpuAssignment, stack: contextlib.ExitStac
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
         raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
     try:
-        return stack.enter_context(
-            Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-        )
+        return stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False))
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
 

@@ -45,7 +45,12 @@ def run_isolating_failures(
 
 
 def plan_tasks(
-    signals: pa.Table, need: np.ndarray, workers: int, tasks_per_worker: int = 4, keeps_beats: bool = True, on_gpus: bool = False
+    signals: pa.Table,
+    need: np.ndarray,
+    workers: int,
+    tasks_per_worker: int = 4,
+    keeps_beats: bool = True,
+    on_gpus: bool = False,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each task's row indices in `signals` and its item indices, without ever splitting a record.
 

@@ -122,18 +122,23 @@ class Pool:
             return False
         return self.spec.workers == 0 or (self.spec.workers is None and task_count <= 1)
 
-    def prepare(self, task_count: int, prefer_gpus: bool = False) -> str:
+    def prepare(self, task_count: int, prefer_gpus: bool = False, holds_gil: bool = False) -> str:
         """Prepare to run `task_count` tasks, and return the device that they should ask for.
 
         This starts the cluster if the tasks need one, and tells the user which device computes. With `prefer_gpus`,
         only the workers with a GPU take the tasks, if there are any. By default a single task runs in this process on
         the CPU, which finishes before a GPU would be ready.
+
+        Tasks that run mostly Python set `holds_gil`. On this machine they then get a process each, and not the threads
+        of a GPU's worker, unless the device is `cuda`.
         """
         if not task_count:
             return self.spec.device
         wants_gpu = any(self._assignment.gpu_by_worker) and (prefer_gpus or self.spec.device == "cuda")
         device = self.spec.device if self._is_remote or any(self._assignment.gpu_by_worker) else "cpu"
         self._need = Need.GPU_IF_ANY if prefer_gpus else Need.DEVICE
+        if holds_gil and not self._is_remote and self.spec.device == "auto":
+            self._need = Need.ANY_WORKER
         if not self._runs_in_process(task_count + wants_gpu):
             self._usable_workers()
         elif any(self._assignment.gpu_by_worker):

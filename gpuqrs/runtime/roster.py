@@ -70,8 +70,10 @@ class Roster:
     """Know which workers a cluster has now, by their addresses, and what each can run.
 
     Newcomers are checked in the background, so that a slow one delays no task. A restarted worker has a new address,
-    and is checked again. Unless `needs_checks` is set, the workers are taken to be this machine's CPU cores. A cluster
-    that `is_local` has a worker for every core, so its GPUs' workers take only the tasks that are meant for a GPU.
+    and is checked again. Unless `needs_checks` is set, the workers are taken to be this machine's CPU cores.
+
+    A cluster that `is_local` has a worker for every core besides those with a GPU, so only some of them take tasks at
+    a time: the cores' for `Need.ANY_WORKER`, and otherwise the GPUs' with as many others as there are cores left.
     """
 
     def __init__(self, client: Any, spec: Cluster, reporter: Reporter, needs_checks: bool, is_local: bool) -> None:
@@ -161,17 +163,24 @@ class Roster:
                     self._checks_under_way[address] = cluster.run_in_background(self._client, check)
 
     def _select(self, need: Need) -> dict[str, int]:
-        """Return the number of threads of each checked worker that meets `need`, in the order of their addresses."""
-        devices = {"cuda", "cpu", ""} if need is Need.ANY_WORKER else {"cuda", "cpu"}
-        if need is Need.GPU_IF_ANY and self.gpu_count:
-            devices = {"cuda"}
-        elif self._is_local and (need is Need.ANY_WORKER or self._spec.device != "cuda"):
-            devices.remove("cuda")
-        return {
-            address: self._threads_by_worker[address]
-            for address, check in sorted(self._checks.items())
-            if check.can_run and check.device in devices
-        }
+        """Return the number of threads of each checked worker that meets `need`, in a stable order."""
+
+        def threads_on(*devices: str) -> dict[str, int]:
+            """Return the number of threads of each worker that has one of these devices."""
+            checks = sorted(self._checks.items())
+            return {
+                address: self._threads_by_worker[address]
+                for address, check in checks
+                if check.can_run and check.device in devices
+            }
+
+        if need is Need.ANY_WORKER:
+            return threads_on("cpu", "") if self._is_local else threads_on("cuda", "cpu", "")
+        with_gpus = threads_on("cuda")
+        if need is Need.GPU_IF_ANY and with_gpus:
+            return with_gpus
+        busy_cores = sum(with_gpus.values()) if self._is_local else 0
+        return with_gpus | dict(list(threads_on("cpu").items())[busy_cores:])
 
     def _refusals(self) -> set[str]:
         """Return the reasons for which some of the present workers cannot use the device."""

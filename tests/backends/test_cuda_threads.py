@@ -100,7 +100,8 @@ def test_detecting_capturing_graphs_and_shrinking_do_not_disturb_each_other(gpu,
 
 
 @pytest.mark.parametrize(
-    ("job", "table", "options"), [(gpuqrs.evaluate, "scores", {}), (gpuqrs.stress, "stress", {"noise": "mains", "snr": 0})]
+    ("job", "table", "options"),
+    [(gpuqrs.evaluate, "scores", {}), (gpuqrs.stress, "stress", {"noise": "mains", "snr": 0})],
 )
 def test_tasks_in_threads_give_the_same_rows(gpu, short, tmp_path, monkeypatch, job, table, options):
     monkeypatch.setattr(selfcheck, "_trials", lambda *_: ())

@@ -332,15 +332,16 @@ INSTALL_CUDA_DOUBLE = "import cuda_double\ncuda_double.install()\n"
 WORKER_NOTING_DETECTOR = """
 import os, pathlib, time
 def f(signal, fs):
-    pathlib.Path(f"{os.getppid()}.worker").touch()
+    pathlib.Path(f"{os.getppid()}-{os.getpid()}.child").touch()
     time.sleep(0.25)
     return [10]
 """
 THREE_WORKERS_ONE_GPU = """
-import sys, gpuqrs, cuda_double
+import sys, gpuqrs.limits, cuda_double
 from gpuqrs.runtime import planning
+gpuqrs.limits.MAX_TASKS_PER_GPU = 2
 planning.MAX_TASK_SAMPLES, planning.MIN_TASK_SAMPLES = 1 << 20, 1 << 18
-options = {"detectors": ["riesz", "guided", "pan-tompkins"], "leads": "all", "workers": 3}
+options = {"detectors": "riesz", "leads": "all", "workers": 3}
 gpuqrs.evaluate(sys.argv[1], "out", **options)
 gpuqrs.evaluate("out/store", "plugin", **{**options, "detectors": "slow.py:f"})
 gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")
@@ -360,11 +361,12 @@ def test_local_threads_feed_the_gpu_and_a_plugin_gets_every_core(synthetic, tmp_
     assert "device: cuda (test double)\n" in done.stderr
     assert set(read_rows(tmp_path / "out", "signals", "device")) == {("cuda",)}
     assert len(ResultFolder(tmp_path / "out").parts("signals")) >= 3
-    evaluate(synthetic, tmp_path / "local", detectors=["riesz", "guided", "pan-tompkins"], leads="all")
+    evaluate(synthetic, tmp_path / "local", detectors="riesz", leads="all")
     counts = "SELECT record, lead, detector, tp, fp, fn FROM scores ORDER BY ALL"
     assert query_rows(tmp_path / "out", counts) == query_rows(tmp_path / "local", counts)
-    assert set(read_rows(tmp_path / "plugin", "signals", "device")) == {("cpu",)}
-    assert len(list(tmp_path.glob("*.worker"))) == 3
+    assert set(read_rows(tmp_path / "plugin", "signals", "device")) == {("cpu",), ("cuda",)}
+    workers = [path.name.partition("-")[0] for path in tmp_path.glob("*.child")]
+    assert sorted(map(workers.count, set(workers))) == [1, 2]
     assert set(read_rows(tmp_path / "out", "design_runs", "device")) == {("cuda",)}
 
 

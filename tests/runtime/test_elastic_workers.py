@@ -156,7 +156,12 @@ def test_late_workers_are_checked_and_take_over_from_one_that_leaves(workers, st
 
 
 def test_tuning_spreads_to_a_late_gpu_and_outlives_every_gpu(workers, store, detector, tmp_path, monkeypatch):
-    options = {"detector": f"{detector}_on_device", "bounds": {"spacing": (80, 200)}, "population": 4, "evaluations": 12}
+    options = {
+        "detector": f"{detector}_on_device",
+        "bounds": {"spacing": (80, 200)},
+        "population": 4,
+        "evaluations": 12,
+    }
     run_quietly(gpuqrs.tune, store, tmp_path / "local", **options)
     score = FoldScorer.score
 

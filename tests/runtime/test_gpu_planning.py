@@ -22,7 +22,9 @@ def records_by_task(records, variants, gpus, keeps_beats=True):
             "head": [True] * records,
         }
     )
-    tasks = planning.plan_tasks(signals, np.ones((records, variants), bool), gpus, keeps_beats=keeps_beats, on_gpus=True)
+    tasks = planning.plan_tasks(
+        signals, np.ones((records, variants), bool), gpus, keeps_beats=keeps_beats, on_gpus=True
+    )
     return [rows.size for rows, _ in tasks]
 
 
@@ -53,7 +55,9 @@ def test_a_worker_with_several_threads_tunes_on_one_shard(gpu, short, tmp_path, 
     monkeypatch.setattr(planning, "MAX_TASK_SAMPLES", 1)
     scored_rows, score_built_in = set(), Fitness._score_built_in
     monkeypatch.setattr(
-        Fitness, "_score_built_in", lambda self, *args: scored_rows.add((id(self), len(self.signals))) or score_built_in(self, *args)
+        Fitness,
+        "_score_built_in",
+        lambda self, *args: scored_rows.add((id(self), len(self.signals))) or score_built_in(self, *args),
     )
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with (

@@ -55,10 +55,7 @@ def list_gpus() -> list[Gpu]:
         raise DeviceError("no usable GPU: none is visible")
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = [name.strip() for name in listed.split(",")] if listed else map(str, range(len(devices)))
-    return [
-        Gpu(name, properties["totalGlobalMem"])
-        for name, properties in zip(names, devices, strict=False)
-    ]
+    return [Gpu(name, properties["totalGlobalMem"]) for name, properties in zip(names, devices, strict=False)]
 
 
 def describe_installation() -> dict[str, str]:

@@ -26,9 +26,7 @@ def _frequency_responses(bank: Sequence[np.ndarray], size: int) -> np.ndarray:
     return np.fft.rfft(rolled).astype(np.complex64)
 
 
-def _frame_spectra(
-    device: Device, x: CudaTrace, margin: int
-) -> Iterator[tuple[Frames, Array]]:
+def _frame_spectra(device: Device, x: CudaTrace, margin: int) -> Iterator[tuple[Frames, Array]]:
     """Cut a trace into frames with `margin` extra samples at each end, and yield chunks of them with their spectra.
 
     The last chunk's spectra are padded with those of silent frames, so that it needs no FFT plan of its own.
@@ -63,9 +61,7 @@ def convolve(device: Device, x: CudaTrace, taps: np.ndarray) -> CudaTrace:
     return out
 
 
-def bank_energy(
-    device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]
-) -> CudaTrace:
+def bank_energy(device: Device, x: CudaTrace, bank: Sequence[np.ndarray], widths: Sequence[int]) -> CudaTrace:
     """Return the total smoothed energy of a filter bank's outputs, as `Backend.bank_energy` defines it."""
     out, margin = x.layout.empty(), routes.bank_margin(bank, widths)
     for frames, spectra in _frame_spectra(device, x, margin):

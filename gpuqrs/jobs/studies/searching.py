@@ -1,5 +1,7 @@
 """Run searches as tasks, in each of which a worker makes some runs of one optimiser on one problem and commits them."""
 
+import contextlib
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +21,7 @@ from gpuqrs.plugins.outputs import DetectorError
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.pool import Pool, WorkerLost
 
+_python_search_lock = threading.Lock()  # a user's code need not be thread-safe, and may seed a global generator
 _MAX_CURVE_POINTS = 120  # of a run's convergence curve, as it is written
 # Work is measured in evaluations of a compiled problem by a built-in optimiser.
 _MIN_TASK_WORK = 2_000_000
@@ -100,7 +103,7 @@ def _run_task(task: _SearchTask) -> str | FailedSearch:
     """Run one search, commit its rows, and return a description of the device that ran it, or else the failure."""
     search, backend = task.search, verified_backend(task.device if task.search.is_on_backend else "cpu")
     try:
-        with wrap_user_errors(""):
+        with wrap_user_errors(""), contextlib.nullcontext() if search.is_on_backend else _python_search_lock:
             problem, start = search.make_problem(task.device), clock.work_seconds()
             x, curve = search.optimizer.search(problem, search.runs, search.budget, task.seed, backend.name)
             if np.isposinf(curve[:, -1]).any():
@@ -146,7 +149,7 @@ def run_searches(
     else:
         target_work = _MAX_TASK_WORK
     chunks = [chunk for search in searches for chunk in _split_search(search, target_work)]
-    device = pool.prepare(min(len(chunks), 1) if is_small else len(chunks), prefer_gpus=on_gpus)
+    device = pool.prepare(min(len(chunks), 1) if is_small else len(chunks), prefer_gpus=on_gpus, holds_gil=not on_gpus)
     tasks = [
         _SearchTask(results, completion_dataset, f"{results.run_id}-{k:05}", device, seed, chunk)
         for k, chunk in enumerate(chunks)
