@@ -182,6 +182,12 @@ def certificate(folder):
     return folder / "cert.pem", folder / "key.pem"
 
 
+def test_a_local_cluster_with_tls(short, tmp_path):
+    cert, key = certificate(tmp_path)
+    args = ("--detector", "riesz", "--workers", 1, "--tls", f"{cert},{cert},{key}", "--out", tmp_path / "out")
+    assert "3 run" in run_command("evaluate", short, *args).stderr
+
+
 def test_a_running_scheduler_with_tls_and_workers_with_and_without_a_gpu(synthetic, tmp_path):
     need_program("g++")
     cert, key = certificate(tmp_path)
