@@ -141,7 +141,7 @@ class StepRun:
         """
         plan = functools.partial(plan_tasks, self.selection.signals, needed, keeps_beats=keeps_beats)
         planned = list(plan(self.pool.size))
-        variants = [units[k].variant for k in np.flatnonzero(needed.any(axis=0))]
+        variants = [units[k].variant for k in np.flatnonzero(needed.any(axis=0)).tolist()]
         suits_gpus = all(variant and runs_on_device(variant.method) for variant in variants)
         if suits_gpus and (gpu_workers := self.pool.gpu_workers_for(len(planned))):
             return list(plan(gpu_workers, on_gpus=True)), True
