@@ -29,22 +29,27 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(option, 1 << 30)
 
 
-def profile_job(workload: Workload, detector: str, store: Path) -> Profile:
-    """Run a workload once to time its kernels' threads, and then to time its launches, and return its profile."""
+def profile_job(workload: Workload, detector: str, store: Path) -> tuple[Profile, float]:
+    """Return a workload's profile as planned for a GPU, and the seconds that its kernels take as planned for one core.
 
-    def run(times_threads: bool) -> Profile:
+    The two plans differ in their batches and segments, and the GPU's would make the CPU look slower than it is.
+    """
+
+    def run(device: str, times_threads: bool = False) -> Profile:
         """Run the job into a new result folder."""
+        options = workload.options([detector]) | JOB_OPTIONS | {"device": device}
         with tempfile.TemporaryDirectory() as out, modelled_node(times_threads) as profile:
-            results = getattr(gpuqrs, workload.job)(store, out, **workload.options([detector]), **JOB_OPTIONS)
-            if failures := results.failures:
+            if failures := getattr(gpuqrs, workload.job)(store, out, **options).failures:
                 raise SystemExit(f"the job failed on some signals, so it cannot be modelled: {failures[0]}")
         return profile
 
-    return combine_runs(run(True), [run(False) for _ in range(_TIMED_RUNS)])
+    on_gpu = combine_runs(run("cuda", times_threads=True), [run("cuda") for _ in range(_TIMED_RUNS)])
+    on_cpu = [run("cpu") for _ in range(_TIMED_RUNS)]
+    return on_gpu, combine_runs(on_cpu[0], on_cpu).cpu_s
 
 
-def profile_workloads(names: Sequence[str], detectors: Sequence[str]) -> Iterator[tuple[str, str, Profile]]:
-    """Yield the workload's name, the detector and the profile of each pair, building each store once."""
+def profile_workloads(names: Sequence[str], detectors: Sequence[str]) -> Iterator[tuple[str, str, Profile, float]]:
+    """Yield the workload's name, the detector and the results of `profile_job`, building each store once."""
     stores: dict[Corpus, Path] = {}
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
@@ -53,7 +58,7 @@ def profile_workloads(names: Sequence[str], detectors: Sequence[str]) -> Iterato
                 stores[workload.corpus] = Path(folder, f"{name}-store")
                 build_store(workload.corpus, stores[workload.corpus])
             for detector in detectors:
-                yield name, detector, profile_job(workload, detector, stores[workload.corpus])
+                yield name, detector, *profile_job(workload, detector, stores[workload.corpus])
 
 
 def _launch_count(profile: Profile) -> str:
@@ -90,16 +95,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     profiles = profile_workloads(options.workload or list(WORKLOADS), options.detector or WORKLOAD_DETECTORS)
     if options.json:
         results = [
-            {"workload": name, "detector": detector, "cpu_ms": 1e3 * profile.cpu_s, "gpu_ms": 1e3 * profile.gpu_s}
-            for name, detector, profile in profiles
+            {"workload": name, "detector": detector, "cpu_ms": 1e3 * cpu_s, "gpu_ms": 1e3 * profile.gpu_s}
+            for name, detector, profile, cpu_s in profiles
         ]
         print(json.dumps(results, indent=2))
         return
     rows = []
-    for name, detector, profile in profiles:
+    for name, detector, profile, cpu_s in profiles:
         print(f"{name}, {detector}\n")
         print_kernels(profile)
-        times = [f"{1e3 * profile.cpu_s:,.0f}", f"{1e3 * profile.gpu_s:,.0f}", f"{profile.gpu_s / profile.cpu_s:.2f}"]
+        times = [f"{1e3 * cpu_s:,.0f}", f"{1e3 * profile.gpu_s:,.1f}", f"{profile.gpu_s / cpu_s:.3f}"]
         rows.append([f"`{name}`", f"`{detector}`", _launch_count(profile), *times])
     if options.workload or options.detector:
         print_table(_SUMMARY_HEADINGS, rows)

@@ -150,7 +150,9 @@ class Fingerprints:
         for shift in (_FIRST_BLOOM_SHIFT, _SECOND_BLOOM_SHIFT):
             np.bitwise_or.at(bloom_filters, buckets, np.uint64(1) << (self.hashes >> shift & 63))
         self._table_on = functools.cache(
-            lambda backend, _thread_id: _FingerprintTable(*map(backend.put, (self.hashes, bucket_offsets, bloom_filters)))
+            lambda backend, _thread_id: _FingerprintTable(
+                *map(backend.put, (self.hashes, bucket_offsets, bloom_filters))
+            )
         )
 
     def has_rate(self, fs: float) -> bool:
@@ -173,7 +175,12 @@ class Fingerprints:
             windows_per_thread = longest + 1 if backend.shares_memory else window_samples // _GPU_THREADS_PER_SECOND
             is_found = backend.empty((indices.size, longest // windows_per_thread + 1), np.bool_)
             _find_fingerprint.on(backend, is_found.size)(
-                searched, windows_per_thread, window_samples, leaving_weight, self._table_on(backend, threading.get_ident()), is_found
+                searched,
+                windows_per_thread,
+                window_samples,
+                leaving_weight,
+                self._table_on(backend, threading.get_ident()),
+                is_found,
             )
             is_recognised[indices] = backend.download([is_found])[0].any(axis=1)
         return is_recognised

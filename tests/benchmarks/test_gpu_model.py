@@ -89,9 +89,9 @@ def test_the_model_counts_the_launches_and_waits_of_the_cuda_backend(gpu, detect
 
 
 def test_json_is_all_that_is_printed_and_leaves_the_docs_alone(monkeypatch, capsys):
-    monkeypatch.setattr(gpu_model, "profile_workloads", lambda *_: [("short", "riesz", Profile([Call("k", 0.5)]))])
+    monkeypatch.setattr(gpu_model, "profile_workloads", lambda *_: [("short", "riesz", Profile([Call("k", 0.5)]), 0.4)])
     monkeypatch.setattr(gpu_model, "_keep_freed_memory", lambda: None)
     monkeypatch.delattr(gpu_model, "publish")
     gpu_model.main(["--json", "--workload", "short"])
-    expected = {"workload": "short", "detector": "riesz", "cpu_ms": 500, "gpu_ms": 5}
+    expected = {"workload": "short", "detector": "riesz", "cpu_ms": 400, "gpu_ms": 5}
     assert json.loads(capsys.readouterr().out) == [expected]
