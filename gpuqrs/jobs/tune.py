@@ -1,7 +1,7 @@
 """Fit a detector's parameters to labelled records, and check them on patients that were held out."""
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -55,13 +55,21 @@ def _total_errors(counts: np.ndarray, is_included: np.ndarray) -> np.ndarray:
     return (counts[..., 1:].sum(axis=-1) * is_included).sum(axis=-1)
 
 
+class _Finalists(NamedTuple):
+    """Hold one step's top points that may become their searches' best, with the costs that the optimiser was told."""
+
+    searches: np.ndarray
+    points: list[Point]
+    costs: np.ndarray
+
+
 class _Searches:
     """Track independent searches that advance together, `runs` of them for each split of the folds.
 
     A split is a choice of the fold to hold out. The searches of the last split give the tuned parameters; in a
     cross-validation that split holds nothing out. `holds_out[search, fold]` says which fold a search must not see, and
     `start_counts` has the (tp, fp, fn) of the starting values on each fold. `best_points` and `best_costs` are each
-    search's best point so far and its exact FP + FN; the point None stands for the starting values.
+    search's best point and its exact FP + FN, once `finish` has run; the point None stands for the starting values.
     """
 
     def __init__(self, spec: Tune, space: SearchSpace, folds: FoldScorer) -> None:
@@ -75,6 +83,7 @@ class _Searches:
         self.best_costs = _total_errors(self.start_counts, ~self.holds_out)
         self.lowest_estimates = self.best_costs.copy()  # the lowest cost that each search's optimiser has been told
         self.best_points: list[Point | None] = [None] * self.best_costs.size
+        self.finalists: list[_Finalists] = []  # for each step so far
         self.history: list[dict[str, Any]] = []  # the rows of the `tuning` dataset
 
     def best_of_each_split(self) -> np.ndarray:
@@ -94,29 +103,40 @@ class _Searches:
         return np.nan_to_num(_total_errors(counts, is_fitted_on), nan=np.inf)
 
     def step(self, positions: np.ndarray) -> np.ndarray:
-        """Return the costs of positions of shape (searches, population, parameters), and update each search's best.
+        """Return the costs of positions of shape (searches, population, parameters), and note the step's finalists.
 
-        If all the points share one scan, the optimiser is steered by estimated costs, but a point becomes the best
-        only by its exact errors. Those are counted for the top point of each search whose lowest estimate has fallen,
-        and of the search with this step's lowest estimate.
+        The costs are estimates if all the points share one scan. The finalists are the top point of each search whose
+        lowest cost has fallen, and of the search with this step's lowest cost.
         """
-        (search_count, population, _), exact = positions.shape, not self.space.is_decision_only
+        search_count, population, _ = positions.shape
         points = self.space.round_positions(positions.reshape(search_count * population, -1))
         searches = np.repeat(np.arange(search_count), population)
-        costs = self._costs(points, searches, exact).reshape(search_count, population)
+        costs = self._costs(points, searches, not self.space.is_decision_only).reshape(search_count, population)
         lowest = costs.min(axis=1)
-        to_verify = np.union1d(np.flatnonzero(lowest < self.lowest_estimates), lowest.argmin())
-        top_points = [points[search * population + costs[search].argmin()] for search in to_verify.tolist()]
-        exact_costs = lowest[to_verify] if exact else self._costs(top_points, to_verify, True)
-        for search, point, cost in zip(to_verify.tolist(), top_points, exact_costs, strict=True):
-            if cost < self.best_costs[search]:
-                self.best_costs[search], self.best_points[search] = cost, point
+        leading = np.union1d(np.flatnonzero(lowest < self.lowest_estimates), lowest.argmin())
+        top_points = [points[search * population + costs[search].argmin()] for search in leading.tolist()]
+        self.finalists.append(_Finalists(leading, top_points, lowest[leading]))
         self.lowest_estimates = np.minimum(self.lowest_estimates, lowest)
-        winner = self.best_of_each_split()[-1]
-        parameters = json.dumps(self.space.values_at(self.best_points[winner]))
-        row = {"detector": self.space.name, "step": len(self.history), "errors": int(self.best_costs[winner])}
-        self.history.append({**row, "parameters": parameters})
         return costs
+
+    def finish(self) -> None:
+        """Choose each search's best point among its finalists by their exact errors, and write the history.
+
+        The optimiser never sees those errors, so all the steps' finalists can be scored together.
+        """
+        costs = np.concatenate([step.costs for step in self.finalists])
+        if self.space.is_decision_only:
+            points = [point for step in self.finalists for point in step.points]
+            costs = self._costs(points, np.concatenate([step.searches for step in self.finalists]), exact=True)
+        exact_costs = iter(costs)
+        for step in self.finalists:
+            for search, point in zip(step.searches.tolist(), step.points, strict=True):
+                if (cost := next(exact_costs)) < self.best_costs[search]:
+                    self.best_costs[search], self.best_points[search] = cost, point
+            winner = self.best_of_each_split()[-1]
+            parameters = json.dumps(self.space.values_at(self.best_points[winner]))
+            row = {"detector": self.space.name, "step": len(self.history), "errors": int(self.best_costs[winner])}
+            self.history.append({**row, "parameters": parameters})
 
 
 def _total_counts(counts: np.ndarray) -> dict[str, int]:
@@ -220,11 +240,12 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
 
             def objective(positions: np.ndarray) -> np.ndarray:
                 """Advance the progress bar, and return the costs of every search's population."""
-                show_progress(len(searches.history), spec.evaluations // spec.population)
+                show_progress(len(searches.finalists), spec.evaluations // spec.population)
                 return searches.step(positions)
 
             budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
             minimize(objective, list(space.bounds.values()), optimizer=spec.optimizer, runs=search_count, **budget)  # type: ignore[arg-type]
+            searches.finish()
         counts = folds.score(searches.best_points, np.ones_like(searches.holds_out))
         tuned = space.method_at(searches.best_points[searches.best_of_each_split()[-1]])
         assert tuned
