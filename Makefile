@@ -68,7 +68,7 @@ notebooks: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 bench: .venv/installed-bench
-	for name in detectors host optimizers laboratory plugin ingest reading sweep first_run cuda_budget gpu_model; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in detectors commands host optimizers laboratory plugin ingest reading sweep first_run cuda_budget gpu_model; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.scale build/corpus
 	$(BIN)/python -m benchmarks.memory build/fortnight
 	$(BIN)/python -m benchmarks.viewer build/fortnight

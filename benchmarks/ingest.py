@@ -12,14 +12,20 @@ from benchmarks.common import DATA, best_times, publish
 RECORD_COUNT = 2000
 
 
-def main(folder: Path) -> None:
-    """Fill an empty folder with copies of one record, and publish how many are read and ingested in a second."""
+def write_records(folder: Path) -> list[str]:
+    """Make a folder of copies of one record, and return their names."""
     original = DATA / "formats/cpsc2018/A0002"
     names = [f"r{number:05}" for number in range(RECORD_COUNT)]
-    (folder / "db").mkdir()
+    folder.mkdir()
     for name in names:
-        (folder / f"db/{name}.hea").write_text(original.with_suffix(".hea").read_text().replace(original.name, name))
-        shutil.copyfile(original.with_suffix(".mat"), folder / f"db/{name}.mat")
+        (folder / f"{name}.hea").write_text(original.with_suffix(".hea").read_text().replace(original.name, name))
+        shutil.copyfile(original.with_suffix(".mat"), folder / f"{name}.mat")
+    return names
+
+
+def main(folder: Path) -> None:
+    """Write the records into an empty folder, and publish how many are read and ingested in a second."""
+    names = write_records(folder / "db")
 
     def read_with_wfdb() -> None:
         """Read every record's stored values with wfdb."""

@@ -12,6 +12,7 @@ from gpuqrs.filters.riesz import COEFFICIENT_BOUND, RieszProblem
 
 MEALPY_POPULATION = 50
 MEALPY_EPOCHS = 200
+MEALPY_EVALUATIONS = MEALPY_POPULATION * (2 * MEALPY_EPOCHS + 1)  # at the start, and twice in each epoch
 RUNS = 10
 EVALUATIONS = 220_000  # in each run; the default of `gpuqrs.minimize`
 PRODUCT_COUNT = 4000  # how often the matrix product is repeated
@@ -43,9 +44,9 @@ def main() -> None:
         for _ in range(PRODUCT_COUNT):
             np.matmul(positions, basis, out=responses)
 
-    # Each job, and how many evaluations it makes. MRFO evaluates its population at the start, and twice in each epoch.
+    # Each job, and how many evaluations it makes.
     jobs: dict[str, tuple[Callable[[], object], int]] = {
-        "mealpy's MRFO": (run_mealpy, MEALPY_POPULATION * (2 * MEALPY_EPOCHS + 1)),
+        "mealpy's MRFO": (run_mealpy, MEALPY_EVALUATIONS),
         "float32 matrix product alone": (multiply, PRODUCT_COUNT * len(positions)),
     }
     for name in ("mrfo", "abc", "fpa"):
