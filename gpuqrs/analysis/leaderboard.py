@@ -119,8 +119,10 @@ def record_notes(fetch: FetchRows, database: str) -> list[str]:
         if records := [row["record"] for row in fetch(sql.format(condition), database)]:
             notes.append(note.format(f"{format_counted_noun(len(records), 'record')}, {format_name_list(records)}"))
     duplicates_sql = """
-        SELECT string_agg(record, ' = ' ORDER BY record) AS names FROM origins WHERE database = ?
-        GROUP BY coalesce(content, checksum) HAVING count(checksum) > 1 ORDER BY ALL"""
+        SELECT string_agg(record, ' = ' ORDER BY record) AS names FROM (
+            SELECT record, coalesce(content, checksum) AS digest FROM origins WHERE database = ?
+            QUALIFY count(checksum) OVER (PARTITION BY digest) > 1)
+        GROUP BY digest ORDER BY ALL"""
     if duplicates := [row["names"][:200] for row in fetch(duplicates_sql, database)]:
         notes.append(f"each of these files counts, although they hold the same samples: {format_name_list(duplicates)}")
     return notes

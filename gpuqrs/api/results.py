@@ -1,6 +1,5 @@
 """Define the objects that the jobs return, and the functions that open and compare results."""
 
-import functools
 import io
 import os
 from collections.abc import Iterator, Sequence
@@ -233,11 +232,10 @@ class Results(_JobOutput):
 
     def _tables(self) -> Iterator[Table]:
         """Yield the summary tables of each topic that this object shows."""
-        with sql.connect(self.path) as connection:
+        results = ResultFolder(self.path)
+        with sql.open_fetcher(results) as fetch:
             for topic in self._topics:
-                yield from overview.TABLES_BY_JOB[topic](
-                    functools.partial(sql.fetch_all, connection), ResultFolder(self.path)
-                )
+                yield from overview.TABLES_BY_JOB[topic](fetch, results)
 
 
 class StoreContents(_JobOutput):

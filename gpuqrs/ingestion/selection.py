@@ -49,7 +49,8 @@ class Selection:
 
     def items(self) -> pa.Table:
         """Return one row of `signals` for each item."""
-        return self.signals.filter(self.signals["head"])
+        is_first_row = self.signals["head"]
+        return self.signals if pc.all(is_first_row).as_py() else self.signals.filter(is_first_row)
 
     def selectable_items(self) -> pa.Table:
         """Return a row for every item that the chosen records could give: each channel, and their fused leads."""

@@ -2,10 +2,41 @@
 
 import html
 from collections.abc import Iterable
-from typing import IO
+from typing import IO, Any
 
 from gpuqrs._util.text import make_printable
 from gpuqrs.report.tables import Table
+
+
+def _rich_grid(table: Table) -> Any:
+    """Return a table's headings and rows as a Rich table, whose cells may take several lines."""
+    from rich import box
+    from rich.table import Table as RichTable
+    from rich.text import Text
+
+    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for heading, is_left in zip(table.headings, table.left_aligned, strict=True):
+        grid.add_column(Text(make_printable(heading)), justify="left" if is_left else "right", overflow="fold")
+    for row in table.rows:
+        grid.add_row(*(Text(make_printable(text)) for text in row))
+    return grid
+
+
+def _one_line_grid(table: Table) -> Any:
+    """Return what `_rich_grid` does for cells that each take one line, which Rich is very slow to lay out."""
+    from rich.cells import cell_len
+    from rich.segment import Segment, Segments
+    from rich.style import Style
+
+    columns = []
+    for is_left, *cells in zip(table.left_aligned, table.headings, *table.rows, strict=True):
+        texts = [make_printable(cell) for cell in cells]
+        width = max(map(cell_len, texts))
+        paddings = [" " * (width - cell_len(text)) for text in texts]
+        columns.append([text + gap if is_left else gap + text for text, gap in zip(texts, paddings, strict=True)])
+    headings, *rows = ("  ".join(cells) for cells in zip(*columns, strict=True))
+    body = "\n".join(["", "─" * cell_len(headings), *rows, ""])
+    return Segments([Segment(headings, Style(bold=True)), Segment(body)])
 
 
 def write_text(tables: Iterable[Table], file: IO[str], wrap: bool = False) -> None:
@@ -13,22 +44,20 @@ def write_text(tables: Iterable[Table], file: IO[str], wrap: bool = False) -> No
 
     Unless `wrap` allows it, nothing is ever cut or wrapped to fit the terminal, because a number must stay whole.
     """
-    from rich import box
     from rich.console import Console
-    from rich.table import Table as RichTable
     from rich.text import Text
 
-    console = Console(file=file, width=None if wrap and file.isatty() else 100_000, force_jupyter=False)
+    wraps = wrap and file.isatty()
+    console = Console(file=file, width=None if wraps else 100_000, force_jupyter=False)
     for table in tables:
-        grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for heading, is_left in zip(table.headings, table.left_aligned, strict=True):
-            grid.add_column(Text(make_printable(heading)), justify="left" if is_left else "right", overflow="fold")
-        for row in table.rows:
-            grid.add_row(*(Text(make_printable(text)) for text in row))
         if table.title and table.rows:
             console.print(Text("\n" + make_printable(table.title), style="bold"), soft_wrap=True)
         if table.rows or not table.title:
-            console.print(grid)
+            has_line_break = any("\n" in text for row in (table.headings, *table.rows) for text in row)
+            if wraps or has_line_break or console.options.ascii_only or not table.headings:
+                console.print(_rich_grid(table))
+            else:
+                console.print(_one_line_grid(table), crop=False)
         for note in table.notes:
             console.print(Text(make_printable(note)), soft_wrap=True)
 

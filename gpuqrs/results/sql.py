@@ -3,18 +3,40 @@
 import contextlib
 import glob
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from typing import Any
 
 import duckdb
 
+from gpuqrs._util.rows import FetchRows
 from gpuqrs.errors import InputError
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FORMAT_VERSION, SCHEMAS
 from gpuqrs.results.views import VIEWS
 
 MEMORY_LIMIT = "1GB"  # beyond it DuckDB spills to a temporary folder
+_WORD = re.compile(r"\w+")
+
+
+@contextlib.contextmanager
+def _connect_without_views(results: ResultFolder) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Yield an empty DuckDB connection, whose errors within the block are raised as the folder's `InputError`."""
+    with tempfile.TemporaryDirectory(prefix="gpuqrs-") as spill_folder:
+        config: Any = {
+            "memory_limit": MEMORY_LIMIT,
+            "temp_directory": spill_folder,
+            "autoinstall_known_extensions": False,
+        }
+        with duckdb.connect(config=config) as connection:
+            try:
+                with contextlib.suppress(duckdb.InvalidInputException):  # a notebook without widgets has no bar
+                    connection.execute("SET enable_progress_bar = false")
+                connection.execute("SET python_enable_replacements = false")  # or a variable could act as a table
+                yield connection
+            except duckdb.Error as error:
+                raise InputError(f"{results.folder.url}: {error}") from error
 
 
 @contextlib.contextmanager
@@ -25,37 +47,56 @@ def connect(url: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
     """
     results = ResultFolder(os.fspath(url))
     is_older_format = results.manifest()["format_version"] < FORMAT_VERSION
-    with tempfile.TemporaryDirectory(prefix="gpuqrs-") as spill_folder:
-        config: Any = {
-            "memory_limit": MEMORY_LIMIT,
-            "temp_directory": spill_folder,
-            "autoinstall_known_extensions": False,
-        }
-        with duckdb.connect(config=config) as connection:
-            try:
-                _add_views(connection, results, is_older_format)
-                yield connection
-            except duckdb.Error as error:
-                raise InputError(f"{results.folder.url}: {error}") from error
+    with _connect_without_views(results) as connection:
+        _add_views(connection, results, is_older_format, {*SCHEMAS, *VIEWS})
+        yield connection
 
 
-def _add_views(connection: duckdb.DuckDBPyConnection, results: ResultFolder, is_older_format: bool) -> None:
-    """Register each dataset's valid files as a view, and create the summary views over them."""
-    with contextlib.suppress(duckdb.InvalidInputException):  # in a notebook without widgets there is no bar
-        connection.execute("SET enable_progress_bar = false")
-    connection.execute("SET python_enable_replacements = false")  # or a Python variable could act as a table
-    for name, schema in SCHEMAS.items():
+@contextlib.contextmanager
+def open_fetcher(results: ResultFolder) -> Iterator[FetchRows]:
+    """Yield a function that runs a query on a result folder and returns its rows as dictionaries.
+
+    It creates only the views that its queries name, since creating them all takes longer than a few queries do.
+    """
+    is_older_format, created = results.manifest()["format_version"] < FORMAT_VERSION, set[str]()
+    with _connect_without_views(results) as connection:
+
+        def fetch(sql: str, *parameters: Any) -> list[dict[str, Any]]:
+            """Create the views that a query needs, and run it."""
+            missing = _words_in(sql) - created
+            _add_views(connection, results, is_older_format, missing)
+            created.update(missing)
+            return fetch_all(connection, sql, *parameters)
+
+        yield fetch
+
+
+def _words_in(sql: str) -> set[str]:
+    """Return the words in a query and in the summary views that it names, among which are all the tables it reads."""
+    words = set(_WORD.findall(sql))
+    for name in reversed(VIEWS):  # a view reads only earlier ones
+        if name in words:
+            words.update(_WORD.findall(VIEWS[name]))
+    return words
+
+
+def _add_views(
+    connection: duckdb.DuckDBPyConnection, results: ResultFolder, is_older_format: bool, names: set[str]
+) -> None:
+    """Create the views that are among `names`: those of the datasets' valid files, and then the summaries."""
+    for name in names & SCHEMAS.keys():
         paths = [results.folder.path(file) for file in results.files(name)]
         if not paths:
-            connection.register(name, schema.empty_table())
+            connection.register(name, SCHEMAS[name].empty_table())
         elif results.folder.local and not is_older_format:
             connection.read_parquet(list(map(glob.escape, paths)), hive_partitioning=False).create_view(name)
         else:  # Arrow reads any file system, and fills in the columns that older files lack
             from pyarrow.dataset import dataset
 
-            connection.register(name, dataset(paths, schema, filesystem=results.folder.fs))
+            connection.register(name, dataset(paths, SCHEMAS[name], filesystem=results.folder.fs))
     for name, sql in VIEWS.items():
-        connection.execute(f"CREATE TEMP VIEW {name} AS {sql}")
+        if name in names:
+            connection.execute(f"CREATE TEMP VIEW {name} AS {sql}")
 
 
 def fetch_all(connection: duckdb.DuckDBPyConnection, sql: str, *parameters: Any) -> list[dict[str, Any]]:

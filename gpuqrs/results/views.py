@@ -107,24 +107,30 @@ _FAILED = f"""
     GROUP BY ALL"""
 # The total time, which is null unless every signal has one
 _SECONDS = ", if(count(seconds) = count(*), sum(seconds), NULL) AS seconds"
+_RANK = "rank() OVER (PARTITION BY database, fused ORDER BY f1 DESC NULLS LAST) AS rank"
 _RANKING = f"""
     WITH scored AS (FROM ({_SCORED}) WHERE shared)
-    SELECT {_SUMMARY_KEY}, rank() OVER (PARTITION BY database, fused ORDER BY f1 DESC NULLS LAST) AS rank,
+    SELECT {_SUMMARY_KEY}, {_RANK},
         pooled.* EXCLUDE ({_SUMMARY_KEY}), shared_f1_low AS f1_low, shared_f1_high AS f1_high
     FROM ({_pool_counts_sql("scored", _SUMMARY_KEY, (*_COUNTS, *CLASS_COUNTS), _SECONDS)}) pooled
         LEFT JOIN intervals USING ({_SUMMARY_KEY})
     ORDER BY database, fused, rank, detector"""
+# The few columns of `ranking` that `summary` has, for a fraction of the time that it takes to plan that view
+_RANKS = f"""
+    SELECT {_SUMMARY_KEY}, signals, {ratio_sql("f1")} AS f1, {_RANK} FROM (
+        SELECT {_SUMMARY_KEY}, count(*) AS signals, {", ".join(f"sum({name})::BIGINT AS {name}" for name in _COUNTS)}
+        FROM scored WHERE shared GROUP BY ALL)"""
 _SUMMARY_EXTRAS = f", max(offered) AS offered {_SECONDS}"
 _SUMMARY = f"""
-    WITH scored AS ({_SCORED}), asked AS ({_ASKED}), failed AS ({_FAILED}),
+    WITH scored AS ({_SCORED}), asked AS ({_ASKED}), failed AS ({_FAILED}), ranks AS ({_RANKS}),
         totals AS ({_pool_counts_sql("scored", _SUMMARY_KEY, (*_COUNTS, *CLASS_COUNTS), _SUMMARY_EXTRAS)})
     SELECT {_SUMMARY_KEY}, totals.labels, {_coverage_sql("database, fused")},
         totals.* EXCLUDE ({_SUMMARY_KEY}, labels, records, signals, offered),
         intervals.* EXCLUDE ({_SUMMARY_KEY}, shared_f1_low, shared_f1_high),
         coalesce(failed_records, 0) AS failed_records, awaited > 0 AS interrupted,
-        rank, coalesce(ranking.signals, 0) AS shared_signals, ranking.f1 AS shared_f1
+        rank, coalesce(ranks.signals, 0) AS shared_signals, ranks.f1 AS shared_f1
     FROM asked LEFT JOIN totals USING ({_SUMMARY_KEY}) LEFT JOIN intervals USING ({_SUMMARY_KEY})
-        LEFT JOIN failed USING ({_SUMMARY_KEY}) LEFT JOIN ranking USING ({_SUMMARY_KEY})
+        LEFT JOIN failed USING ({_SUMMARY_KEY}) LEFT JOIN ranks USING ({_SUMMARY_KEY})
     ORDER BY database, fused, rank NULLS LAST, detector"""
 # The signals that another detector was scored on, but this one was not
 _GAPS = f"""

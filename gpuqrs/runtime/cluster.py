@@ -27,6 +27,7 @@ _DASK_CONFIG = {
     "distributed.worker.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",  # so does checking on the event loop every 20 ms
 }
 
 
