@@ -101,7 +101,9 @@ def refresh_detector_statistics(results: ResultFolder) -> None:
     """
     if results.read("intervals").num_rows or not results.parts("scores"):
         return
-    scores, signals = results.read("scores"), results.read_completed("signals", [*_KEY_COLUMNS, "checksum"])
+    scored_parts = sorted(set(results.parts("scores")) & set(results.parts("signals")))
+    scores = results.read("scores")
+    signals = results.read_completed("signals", [*_KEY_COLUMNS, "checksum"], scored_parts)
     signal_index = index_in(composite_keys(scores, _KEY_COLUMNS), composite_keys(signals, _KEY_COLUMNS))
     scores = scores.append_column("checksum", signals["checksum"].take(signal_index))
     scores = scores.sort_by([("database", "ascending"), ("record", "ascending")])

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuqrs._util.keys import is_among, record_keys
+from gpuqrs._util.keys import index_in, record_keys
 from gpuqrs._util.text import format_name_list
 from gpuqrs.analysis import statistics
 from gpuqrs.config.specs import Detecting, Scoring, Selecting
@@ -91,6 +91,19 @@ def start_run_and_select(
         yield entry, select_signals(spec, store, pool, step_name)
 
 
+def _earlier_parts(signals: pa.Table, rows_by_task: list[np.ndarray], existing_rows: pa.Table) -> list[list[str]]:
+    """Return, for each task's rows of `signals`, the part files that hold `existing_rows` of the same records."""
+    parts: list[list[str]] = [[] for _ in rows_by_task]
+    if rows_by_task and existing_rows.num_rows:
+        position = index_in(record_keys(existing_rows), record_keys(signals).take(np.concatenate(rows_by_task)))
+        task_index = np.searchsorted(np.cumsum([rows.size for rows in rows_by_task]), position, "right")
+        part = existing_rows["part"].combine_chunks().dictionary_encode()
+        names = part.dictionary.to_pylist()
+        for pair in np.unique((task_index * len(names) + part.indices.to_numpy())[position >= 0]).tolist():
+            parts[pair // len(names)].append(names[pair % len(names)])
+    return parts
+
+
 @dataclass
 class StepRun:
     """Represent a run of one step that has taken over its result folder and selected its signals."""
@@ -160,15 +173,12 @@ class StepRun:
         `needed[i, u]` says whether item i lacks unit u. `existing_rows` are the completion dataset's valid rows. This
         also prepares the pool for that many tasks, which settles their device.
         """
-        tasks, existing_records = [], record_keys(existing_rows)
         planned, on_gpus = self._divide_signals(units, needed, keeps_beats) if needed.any() else ([], False)
         device = self.pool.prepare(len(planned), prefer_gpus=on_gpus)
-        for number, (rows, items) in enumerate(planned):
-            signals = self.selection.signals.take(rows)
-            earlier = (
-                existing_rows["part"].filter(is_among(existing_records, record_keys(signals))).unique().to_pylist()
-            )
-            name = f"{self.results.run_id}-{number:05}"
+        earlier_parts = _earlier_parts(self.selection.signals, [rows for rows, _ in planned], existing_rows)
+        tasks = []
+        for number, ((rows, items), earlier) in enumerate(zip(planned, earlier_parts, strict=True)):
+            name, signals = f"{self.results.run_id}-{number:05}", self.selection.signals.take(rows)
             tasks.append(
                 Task(self.results, name, device, signals, units, needed[items], earlier, protocol, keeps_beats)
             )

@@ -89,13 +89,16 @@ def _evaluation_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
                 "p (Holm)": "p_holm:.2g",
             },
         )
-    for database, rows in group_rows_by(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database").items():
+    unlabelled = group_rows_by(fetch("FROM rhythm_summary WHERE labels = 'absent'"), "database")
+    agreement_sql = "FROM agreement_summary WHERE list_contains(?, database)"
+    agreement = group_rows_by(fetch(agreement_sql, list(unlabelled)) if unlabelled else [], "database")
+    for database, rows in unlabelled.items():
         title = f"{database}: no beat labels, so no sensitivity"
         yield tabulate(title, rows, {"detector": detector_title, **HEART_RATE_COLUMNS})
         yield _notes_table(record_notes(fetch, database) if (database, False) not in leaderboards else ())
         yield tabulate(
             "Agreement, %",
-            fetch("FROM agreement_summary WHERE database = ?", database),
+            agreement.get(database, []),
             {
                 "between": "between",
                 "detector": "detector",

@@ -72,10 +72,10 @@ class ResultFolder:
         tables = [read_dataset_file(self.folder, file) for file in self.files(dataset)]
         return pa.concat_tables([SCHEMAS[dataset].empty_table(), *tables])
 
-    def read_completed(self, dataset: str, columns: Sequence[str]) -> pa.Table:
-        """Read `columns` of a completion dataset, and add a column `part` that names each row's file."""
+    def read_completed(self, dataset: str, columns: Sequence[str], parts: Sequence[str] | None = None) -> pa.Table:
+        """Read `columns` of a completion dataset, or of some `parts`, with a column `part` naming each row's file."""
         tables = [SCHEMAS[dataset].empty_table().select(columns).append_column("part", pa.array([], pa.string()))]
-        for part in self.parts(dataset):
+        for part in self.parts(dataset) if parts is None else parts:
             table = read_dataset_file(self.folder, f"{dataset}/{part}", columns)
             tables.append(table.append_column("part", pa.repeat(part, table.num_rows)))
         return pa.concat_tables(tables).combine_chunks()
