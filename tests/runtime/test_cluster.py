@@ -348,7 +348,7 @@ from gpuqrs.runtime import planning
 gpuqrs.limits.MAX_TASKS_PER_GPU = 2
 planning.MAX_TASK_SAMPLES, planning.MIN_TASK_SAMPLES = 1 << 20, 1 << 18
 options = {"detectors": "riesz", "leads": "all", "workers": 3}
-gpuqrs.evaluate(sys.argv[1], "out", **options)
+gpuqrs.evaluate(sys.argv[1], "out", device="cuda", **options)
 gpuqrs.evaluate("out/store", "plugin", **{**options, "detectors": "slow.py:f"})
 gpuqrs.design("out", optimizers="mrfo", runs=2, evaluations=1000, workers=3, device="cuda")
 assert not cuda_double.gpu.has_context
