@@ -4,11 +4,12 @@ The first rule that fits decides; docs/errors.md lists the rules.
 """
 
 import numpy as np
+import pyarrow as pa
 
-from gpuqrs.analysis.beat_lists import BeatList
+from gpuqrs.analysis.beat_lists import BeatBatch
 from gpuqrs.analysis.waveform_features import WaveformFeatures
 from gpuqrs.results.schemas import FN, FP
-from gpuqrs.scoring.annotations import SYMBOLS
+from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS
 
 _HIGH_NOISE_LEVEL = 0.15  # from this level, noise is blamed before the ECG's own waves are
 _MODERATE_NOISE_LEVEL = 0.05  # from this level, noise is blamed when nothing else fits
@@ -42,32 +43,35 @@ CAUSE_PHRASES = {  # how a sentence of the report names each cause
 }
 
 
-def _distances_to_events(times: np.ndarray, event_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how long after the previous event and before the next each time lies; infinity if there is none."""
-    padded = np.concatenate([[-np.inf], np.sort(event_times), [np.inf]])
-    following = np.searchsorted(padded, times)
-    return times - padded[following - 1], padded[following] - times
+def _distances_to_events(keys: np.ndarray, event_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how long after the previous event and before the next each time lies; infinity if its list has none.
+
+    Both arguments are from `BeatBatch.time_keys`.
+    """
+    padded = np.concatenate([[-np.inf], np.sort(event_keys, kind="stable"), [np.inf]])
+    following = np.searchsorted(padded, keys)
+    since, until = keys - padded[following - 1], padded[following] - keys
+    return np.where(since.real == 0, since.imag, np.inf), np.where(until.real == 0, until.imag, np.inf)
 
 
 def assign_causes(
-    beats: BeatList, context: dict[str, np.ndarray], waveform: WaveformFeatures, time_scale: float
+    beats: BeatBatch, episodes: dict[str, pa.Array], bpm: np.ndarray, waveform: WaveformFeatures, time_scale: float
 ) -> np.ndarray:
-    """Return the name of the likely cause of each error in a beat list.
+    """Return the name of the likely cause of each error in a batch.
 
-    `context` and `waveform` have one value for each of `beats.error_rows`. An animal's times are multiplied by
-    `time_scale`, which makes them comparable with a human's.
+    The names of the `episodes`, `bpm` and `waveform` have one value for each of `beats.error_rows`. An animal's times
+    are multiplied by `time_scale`, which makes them comparable with a human's.
     """
-    all_times = beats.time_s * time_scale
-    duration = beats.signal_row["samples"] / beats.fs * time_scale
-    times, is_false = all_times[beats.error_rows], beats.outcome[beats.error_rows] == FP
-    since_beat, until_beat = _distances_to_events(times, all_times[beats.reference_rows])
-    to_missed, to_false = (
-        np.minimum(*_distances_to_events(times, all_times[beats.outcome == outcome])) for outcome in (FN, FP)
-    )
-    since_detection, until_detection = _distances_to_events(times, all_times[beats.outcome != FN])
+    keys, is_false = beats.time_keys(beats.error_rows, time_scale), beats.outcome[beats.error_rows] == FP
+    times = keys.imag
+    duration = (beats.signals["samples"].to_numpy() / beats.fs * time_scale)[beats.list_index[beats.error_rows]]
+    rhythm, quality = (episodes[kind].to_numpy(zero_copy_only=False) for kind in (RHYTHM, QUALITY))
+    since_beat, until_beat = _distances_to_events(keys, beats.time_keys(beats.reference_rows, time_scale))
+    to_missed, to_false = (np.minimum(*_distances_to_events(keys, keys[mask])) for mask in (~is_false, is_false))
+    since_detection, until_detection = _distances_to_events(keys, beats.time_keys(beats.outcome != FN, time_scale))
     is_before_first = np.isinf(since_detection) & (times < _SETTLING_S)
     is_after_last = np.isinf(until_detection) & (times > duration - _SETTLING_S)
-    sqrt_rr = np.sqrt(np.nan_to_num(60 * time_scale / context["bpm"], nan=1))
+    sqrt_rr = np.sqrt(np.nan_to_num(60 * time_scale / bpm, nan=1))
     fits_t_wave, fits_p_wave = since_beat <= _MAX_T_DELAY_S * sqrt_rr, until_beat <= _MAX_PR_S
     with np.errstate(invalid="ignore"):
         is_nearer_t_wave = np.abs(since_beat - _TYPICAL_T_DELAY_S * sqrt_rr) < np.abs(until_beat - _TYPICAL_PR_S)
@@ -77,13 +81,13 @@ def assign_causes(
         "edge": (np.minimum(times, duration - times) < _EDGE_S) | (~is_false & (is_before_first ^ is_after_last)),
         "lost-signal": waveform.is_lost,
         "pacing-spike": is_false & waveform.is_spike & (np.minimum(since_beat, until_beat) > _SAME_COMPLEX_BEFORE_S),
-        "noise": (waveform.noise_level >= _HIGH_NOISE_LEVEL) | (context["quality"] == "unreadable"),
+        "noise": (waveform.noise_level >= _HIGH_NOISE_LEVEL) | (quality == "unreadable"),
         "mistimed": np.where(is_false, to_missed, to_false) <= _MISTIMED_S,
         "double-detection": is_false & is_in_complex,
         "t-wave": is_false & fits_t_wave & (is_nearer_t_wave | ~fits_p_wave),
-        "p-wave": is_false & (fits_p_wave | np.isin(context["rhythm"], _HEART_BLOCK_RHYTHMS)),
+        "p-wave": is_false & (fits_p_wave | np.isin(rhythm, _HEART_BLOCK_RHYTHMS)),
         "small-beat": ~is_false & (waveform.amplitude_ratio < _SMALL_AMPLITUDE_RATIO),
         "wide-beat": ~is_false & ((waveform.width_ratio > _WIDE_WIDTH_RATIO) | has_wide_label),
     }
-    is_moderately_noisy = (waveform.noise_level >= _MODERATE_NOISE_LEVEL) | (context["quality"] == "noisy")
+    is_moderately_noisy = (waveform.noise_level >= _MODERATE_NOISE_LEVEL) | (quality == "noisy")
     return np.select([*rules.values(), is_moderately_noisy], [*rules, "noise"], OTHER_CAUSE)

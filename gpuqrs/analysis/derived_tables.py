@@ -4,19 +4,21 @@ A *facet* is a way to break the scores down, such as by rhythm or by noise level
 """
 
 import functools
+import itertools
+import math
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from gpuqrs._util.keys import composite_keys, factorize
 from gpuqrs._util.text import format_counted_noun
-from gpuqrs.analysis import hrv
-from gpuqrs.analysis.beat_lists import KEY_COLUMNS, BeatList, SignalFilter, read_beat_lists, select_signals
+from gpuqrs.analysis.beat_lists import KEY_COLUMNS, BeatBatch, SignalFilter, read_beat_batches, select_signals, split_runs
 from gpuqrs.analysis.causes import assign_causes
-from gpuqrs.analysis.context import ReferenceEpisodes
+from gpuqrs.analysis.context import ReferenceEpisodes, local_heart_rate
+from gpuqrs.analysis.hrv import HRV_SCHEMA, hrv_tables
 from gpuqrs.analysis.stored_ecg import EcgFinder
 from gpuqrs.analysis.waveform_features import WaveformAnalyser, WaveformFeatures
 from gpuqrs.errors import SignalWarning
@@ -35,31 +37,22 @@ ERRORS_SCHEMA = pa.schema(
     | dict.fromkeys(("outcome", "cause", "reference_label", "rhythm", "quality"), _TEXT)
     | {"bpm": _FLOAT, "noise": _FLOAT}
 )
-HRV_SCHEMA = pa.schema(
-    _KEY_FIELDS
-    | {"normal_by": _TEXT, "intervals": _INT}
-    | dict.fromkeys((*hrv.HRV_MEASURES, "sdnn_error_ms", "rmssd_error_ms"), _FLOAT)
-)
 # `name` is one of the facet's values, such as AFIB.
 _COUNTS_SCHEMA = pa.schema(
     {"database": _TEXT, "fused": pa.bool_(), "detector": _TEXT, "facet": _TEXT, "name": _TEXT}
     | dict.fromkeys(("tp", "fp", "fn"), _INT)
 )
+_ECG_COLUMNS = [*SIGNAL_KEY, "fs", "samples", "content", "checksum"]  # of `signals`, to find the samples by
 _HEART_RATE_BAND_STARTS_BPM = (0, 40, 60, 80, 100, 120, 150)  # for a human
 _NOISE_BAND_STARTS = (0, 0.025, 0.05, 0.1, 0.15, 0.3)
-_SYMBOL_OF_CODE = np.array([symbol.strip() for symbol in SYMBOLS])
-_FacetFunction = Callable[[BeatList, np.ndarray], dict[str, np.ndarray]]  # gives each facet's values at some rows
+_SYMBOL_OF_CODE = pa.array([symbol.strip() or None for symbol in SYMBOLS], _TEXT)
+_FacetFunction = Callable[[BeatBatch, np.ndarray], dict[str, pa.Array]]  # gives each facet's values at some rows
 
 
-def _band_names(values: np.ndarray, band_starts: Sequence[float]) -> np.ndarray:
-    """Return the lower edge of the band that holds each value, as text, or an empty string for NaN."""
-    names = np.array([*(f"{start:g}" for start in band_starts), ""])
-    return names[np.where(np.isnan(values), -1, np.searchsorted(band_starts, values, "right") - 1)]
-
-
-def _to_nullable_column(values: np.ndarray) -> pa.Array:
-    """Convert an array to an Arrow column in which empty strings and NaNs are nulls."""
-    return pa.array(values, mask=values == "") if values.dtype.kind == "U" else pa.array(values, from_pandas=True)
+def _band_names(values: np.ndarray, band_starts: Sequence[float]) -> pa.Array:
+    """Return the lower edge of the band that holds each value, as text, or null for NaN."""
+    names = pa.array([None, *(f"{start:g}" for start in band_starts)], _TEXT)
+    return names.take(np.where(np.isnan(values), 0, np.searchsorted(band_starts, values, "right")))
 
 
 class DerivedTableBuilder:
@@ -72,7 +65,7 @@ class DerivedTableBuilder:
         self.results, self.signal_filter = results, signal_filter or {}
         self.time_scale = species_speed_factor(results.settings().get("species", HUMAN))
         self.signals_without_ecg: set[tuple[str, ...]] = set()
-        # The last signal's key and analyser, which serve each of that signal's detectors in turn
+        # The last signal's key and analyser, whose other detectors may come in the next batch
         self._cached_analyser: tuple[Any, WaveformAnalyser | None] = (None, None)
 
     @functools.cached_property
@@ -85,10 +78,10 @@ class DerivedTableBuilder:
         """Return the object that finds a signal's samples in the folder's stores."""
         return EcgFinder(self.results)
 
-    def _beat_lists(self, labelled_only: bool = True) -> Iterator[BeatList]:
+    def _beat_batches(self, labelled_only: bool = True) -> Iterator[BeatBatch]:
         """Yield the beat lists that pass the filter, and then warn if `signals_without_ecg` grew meanwhile."""
         count_before = len(self.signals_without_ecg)
-        yield from read_beat_lists(self.results, select_signals(self.results, self.signal_filter, labelled_only))
+        yield from read_beat_batches(self.results, select_signals(self.results, self.signal_filter, labelled_only))
         if len(self.signals_without_ecg) > count_before:
             warnings.warn(f"{self.results.folder.url}: {self.missing_ecg_note}", SignalWarning, stacklevel=2)
 
@@ -102,86 +95,103 @@ class DerivedTableBuilder:
             f"no store holds the samples of {count}, so their noise levels, and causes that need the ECG, are lacking"
         )
 
-    def _measure_waveform(self, beats: BeatList, rows: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
-        """Measure the ECG around some rows of a beat list.
+    def _measure_waveform(self, beats: BeatBatch, rows: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
+        """Measure the ECG around some rows of a batch, which are in ascending order, for all detectors at once.
 
-        If no store holds the signal, add it to `signals_without_ecg` and return unknown features.
+        If no store holds a signal, add it to `signals_without_ecg` and leave its features unknown.
         """
-        signal_key = tuple(beats.signal_row[name] for name in SIGNAL_KEY)
-        cache_key = signal_key, beats.signal_row["checksum"]
-        if self._cached_analyser[0] != cache_key:
-            ecg, true_beats_s = self.ecg_finder.find(beats.signal_row), np.sort(beats.time_s[beats.outcome != FP])
-            analyser = None
-            if ecg is not None:
-                analyser = WaveformAnalyser(ecg, beats.fs / self.time_scale, true_beats_s * self.time_scale)
-            self._cached_analyser = cache_key, analyser
-        if (analyser := self._cached_analyser[1]) is None:
-            self.signals_without_ecg.add(signal_key)
-            return WaveformFeatures.unknown(rows.size)
-        return analyser.measure(beats.time_s[rows] * self.time_scale, noise_only)
+        features, list_index = WaveformFeatures.unknown(rows.size), beats.list_index[rows]
+        spans = list(split_runs(factorize(composite_keys(beats.signals, (*SIGNAL_KEY, "checksum")))[list_index]))
+        first_lists = list_index[[start for start, _ in spans]]
+        signal_rows = beats.signals.select(_ECG_COLUMNS).take(first_lists).to_pylist()
+        true_rows = np.flatnonzero(beats.outcome != FP)
+        true_beats_s = np.sort(beats.time_keys(true_rows, self.time_scale), kind="stable").imag
+        bounds, times_s = beats.list_bounds(true_rows).tolist(), beats.time_s[rows] * self.time_scale
+        for (start, stop), index, signal_row, ecg in zip(
+            spans, first_lists.tolist(), signal_rows, self.ecg_finder.find_all(signal_rows), strict=True
+        ):
+            signal_key = tuple(signal_row[name] for name in SIGNAL_KEY)
+            if ecg is None:
+                self.signals_without_ecg.add(signal_key)
+                continue
+            cached_key, analyser = self._cached_analyser
+            if analyser is None or cached_key != (signal_key, signal_row["checksum"]):
+                beats_s = true_beats_s[bounds[index] : bounds[index + 1]]
+                analyser = WaveformAnalyser(ecg, signal_row["fs"] / self.time_scale, beats_s)
+                self._cached_analyser = (signal_key, signal_row["checksum"]), analyser
+            analyser.measure(times_s[start:stop], [column[start:stop] for column in features], noise_only)
+        return features
 
-    def errors_of(self, beats: BeatList) -> pa.Table:
-        """Return a row for each false or missed beat of one beat list, with its likely cause and its context."""
+    def errors_of(self, beats: BeatBatch) -> pa.Table:
+        """Return a row for each false or missed beat of one batch, with its likely cause and its context."""
         rows = beats.error_rows
         if not rows.size:
             return ERRORS_SCHEMA.empty_table()
-        context, waveform = self.episodes.context_at(beats, rows), self._measure_waveform(beats, rows)
-        columns = context | {
+        episodes, bpm = self.episodes.names_at(beats, rows), local_heart_rate(beats, rows)
+        waveform = self._measure_waveform(beats, rows)
+        columns = {
+            **{name: beats.signals[name].take(beats.list_index[rows]) for name in KEY_COLUMNS},
+            **episodes,
             "sample": beats.sample[rows],
             "time_s": beats.time_s[rows],
-            "outcome": np.array(OUTCOMES)[beats.outcome[rows]],
-            "cause": assign_causes(beats, context, waveform, self.time_scale),
-            "reference_label": _SYMBOL_OF_CODE[beats.reference_label[rows]],
-            "noise": waveform.noise_level,
+            "outcome": pa.array(OUTCOMES).take(beats.outcome[rows]),
+            "cause": assign_causes(beats, episodes, bpm, waveform, self.time_scale),
+            "reference_label": _SYMBOL_OF_CODE.take(beats.reference_label[rows]),
+            "bpm": pa.array(bpm, from_pandas=True),
+            "noise": pa.array(waveform.noise_level, from_pandas=True),
         }
-        keys = {name: pa.repeat(value, rows.size) for name, value in beats.key.items()}
-        return pa.table(keys | {name: _to_nullable_column(values) for name, values in columns.items()}, ERRORS_SCHEMA)
+        return pa.table(columns, ERRORS_SCHEMA)
 
     def errors(self) -> pa.Table:
         """Build the table `errors`, which has a row for each false or missed beat."""
-        return pa.concat_tables([ERRORS_SCHEMA.empty_table(), *map(self.errors_of, self._beat_lists())])
+        return pa.concat_tables([ERRORS_SCHEMA.empty_table(), *map(self.errors_of, self._beat_batches())])
 
     def hrv(self) -> pa.Table:
         """Build the table `hrv`, which has each signal's heart-rate variability by each detector and the reference."""
-        rows = hrv.hrv_rows(self._beat_lists(labelled_only=False), self.time_scale)
-        return pa.Table.from_pylist(list(rows), HRV_SCHEMA)
+        tables = hrv_tables(self._beat_batches(labelled_only=False), self.time_scale)
+        return pa.concat_tables([HRV_SCHEMA.empty_table(), *tables])
 
     def _count_outcomes(self, facets_at: _FacetFunction) -> pa.Table:
         """Count the found, false and missed beats for each database, detector and value of each facet."""
-        totals: dict[tuple[Any, ...], Counter[str]] = {}
+        totals: dict[tuple[Any, ...], np.ndarray] = {}
         outcome_count = UNSCORED  # the codes of the scored outcomes are those below it
-        for beats in self._beat_lists():
-            rows = np.flatnonzero(beats.outcome != UNSCORED)
-            group = beats.signal_row["database"], beats.signal_row["lead"] == FUSED, beats.signal_row["detector"]
+        for beats in self._beat_batches():
+            rows, groups = np.flatnonzero(beats.outcome != UNSCORED), dict[tuple[str, bool, str], int]()
+            keys = zip(*(beats.signals[name].to_pylist() for name in ("database", "lead", "detector")), strict=True)
+            group_of_list = np.array(
+                [groups.setdefault((database, lead == FUSED, detector), len(groups)) for database, lead, detector in keys]
+            )
             for facet, values in facets_at(beats, rows).items():
-                names = pa.array(values, _TEXT).dictionary_encode()
-                cells = outcome_count * names.indices.to_numpy() + beats.outcome[rows]
-                counts = np.bincount(cells, minlength=outcome_count * len(names.dictionary)).reshape(-1, outcome_count)
-                for name, name_counts in zip(names.dictionary.to_pylist(), counts.tolist(), strict=True):
-                    total = totals.setdefault((*group, facet, name or None), Counter())
-                    total.update(dict(zip(OUTCOMES, name_counts, strict=False)))
-        return pa.Table.from_pylist(
-            [dict(zip(_COUNTS_SCHEMA.names, key, strict=False)) | total for key, total in totals.items()],
-            _COUNTS_SCHEMA,
-        )
+                names = values.dictionary_encode(null_encoding="encode")
+                shape = len(groups), len(names.dictionary), outcome_count
+                cells = group_of_list[beats.list_index[rows]] * shape[1] + names.indices.to_numpy()
+                counts = np.bincount(cells * outcome_count + beats.outcome[rows], minlength=math.prod(shape))
+                for (group, name), cell_counts in zip(
+                    itertools.product(groups, names.dictionary.to_pylist()), counts.reshape(-1, outcome_count), strict=True
+                ):
+                    if cell_counts.any():
+                        totals[*group, facet, name] = totals.get((*group, facet, name), 0) + cell_counts
+        table_rows = [(*key, *total.tolist()) for key, total in totals.items()]
+        return pa.Table.from_pylist([dict(zip(_COUNTS_SCHEMA.names, row, strict=True)) for row in table_rows], _COUNTS_SCHEMA)
 
     def context_counts(self) -> pa.Table:
         """Count the found, false and missed beats by rhythm, signal quality, heart rate and beat type."""
 
-        def facets_at(beats: BeatList, rows: np.ndarray) -> dict[str, np.ndarray]:
-            """Return the rhythm, quality, band of heart rate and beat type at some rows of a beat list."""
-            context = self.episodes.context_at(beats, rows)
+        def facets_at(beats: BeatBatch, rows: np.ndarray) -> dict[str, pa.Array]:
+            """Return the rhythm, quality, band of heart rate and beat type at some rows of a batch."""
             band_starts = [self.time_scale * start for start in _HEART_RATE_BAND_STARTS_BPM]
-            context["bpm"] = _band_names(context["bpm"], band_starts)
-            return context | {"beat_type": _SYMBOL_OF_CODE[beats.reference_label[rows]]}
+            return self.episodes.names_at(beats, rows) | {
+                "bpm": _band_names(local_heart_rate(beats, rows), band_starts),
+                "beat_type": _SYMBOL_OF_CODE.take(beats.reference_label[rows]),
+            }
 
         return self._count_outcomes(facets_at)
 
     def noise_counts(self) -> pa.Table:
         """Count the found, false and missed beats by noise level, which reads all of every labelled signal."""
 
-        def facets_at(beats: BeatList, rows: np.ndarray) -> dict[str, np.ndarray]:
-            """Return the band of noise level at some rows of a beat list."""
+        def facets_at(beats: BeatBatch, rows: np.ndarray) -> dict[str, pa.Array]:
+            """Return the band of noise level at some rows of a batch."""
             noise_levels = self._measure_waveform(beats, rows, noise_only=True).noise_level
             return {"noise": _band_names(noise_levels, _NOISE_BAND_STARTS)}
 

@@ -1,7 +1,7 @@
 """Find the ECG samples behind a result folder's rows in the stores that its runs used."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import pyarrow as pa
 
@@ -10,23 +10,40 @@ from gpuqrs._util.rows import Row
 from gpuqrs._util.signals import Signal, map_samples
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
-from gpuqrs.store import RECORD_LEVEL_COLUMNS, Store, is_store
+from gpuqrs.store import Store, is_store
 from gpuqrs.store.reader import StoreReader, to_millivolts
+
+_INDEX_COLUMNS = [  # those that identify a signal, and those that locate and scale its samples
+    *("lead", "ecg", "length", "fs", "content", "checksum"),
+    *("pack", "array", "offset", "baseline", "gain", "unit"),
+]
 
 
 class _IndexedStore:
     """Hold a store's reader and its index, whose rows can be looked up by record."""
 
     def __init__(self, url: str) -> None:
-        self.reader, self.index = StoreReader(url), Store(url).index().drop_columns(RECORD_LEVEL_COLUMNS)
+        index = Store(url).index()
+        self.reader, self.index = StoreReader(url), index.select(_INDEX_COLUMNS).combine_chunks()
+        self.leads = index["lead"].to_pylist()
         self.row_numbers_by_record: dict[str, list[int]] = {}
-        for row_number, key in enumerate(record_keys(self.index).to_pylist()):
+        for row_number, key in enumerate(record_keys(index).to_pylist()):
             self.row_numbers_by_record.setdefault(key, []).append(row_number)
 
-    def rows_of_record(self, database: str, record: str) -> list[Row]:
-        """Return the rows of the index for one record, one for each stored lead."""
-        row_numbers = self.row_numbers_by_record.get(database + KEY_SEPARATOR + record, [])
-        return self.index.take(pa.array(row_numbers, pa.int64())).to_pylist()
+    def find(self, signal_rows: Sequence[Row]) -> list[Signal | None]:
+        """Return the ECG of each row of `signals` in millivolts, or None if this store does not hold it."""
+        candidates = [
+            (position, row_number)
+            for position, row in enumerate(signal_rows)
+            for row_number in self.row_numbers_by_record.get(row["database"] + KEY_SEPARATOR + row["record"], ())
+            if row["lead"] in (FUSED, self.leads[row_number])
+        ]
+        index_rows = self.index.take(pa.array([row_number for _, row_number in candidates], pa.int64())).to_pylist()
+        found: list[Signal | None] = [None] * len(signal_rows)
+        for (position, _), row in zip(candidates, index_rows, strict=True):
+            if found[position] is None and _is_same_signal(signal_rows[position], row):
+                found[position] = map_samples(functools.partial(to_millivolts, row=row), self.reader.signal(row))
+        return found
 
 
 def _is_same_signal(signal_row: Row, index_row: Row) -> bool:
@@ -59,8 +76,14 @@ class EcgFinder:
 
         For fused leads this is the record's first ECG lead. The samples are read only when the signal is sliced.
         """
-        for store in filter(None, map(self._open_store, self.store_urls)):
-            for row in store.rows_of_record(signal_row["database"], signal_row["record"]):
-                if _is_same_signal(signal_row, row):
-                    return map_samples(functools.partial(to_millivolts, row=row), store.reader.signal(row))
-        return None
+        return self.find_all([signal_row])[0]
+
+    def find_all(self, signal_rows: Sequence[Row]) -> list[Signal | None]:
+        """Return what `find` does for each of many rows, with one look-up in each store's index."""
+        found: list[Signal | None] = [None] * len(signal_rows)
+        for url in self.store_urls:
+            missing = [position for position, ecg in enumerate(found) if ecg is None]
+            if missing and (store := self._open_store(url)):
+                for position, ecg in zip(missing, store.find([signal_rows[k] for k in missing]), strict=True):
+                    found[position] = ecg
+        return found

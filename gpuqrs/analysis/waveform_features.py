@@ -4,11 +4,14 @@ All times are on a human's scale. For an animal, the caller scales the times and
 """
 
 import functools
+import statistics
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuqrs._util.signals import Signal
+from gpuqrs.analysis.beat_lists import split_runs
 
 _SEGMENT_S = 300.0  # the signal is read, and a typical beat is defined, in segments of this length
 _SEGMENT_MARGIN_S = 4.0  # read on either side of a segment
@@ -47,7 +50,7 @@ def _windows_around(values: np.ndarray, fs: float, times_s: np.ndarray, half_win
     """Return one row of values centred on each time, repeating the edge values beyond the array's ends."""
     half_window = max(round(half_window_s * fs), 1)
     indices = np.rint(times_s * fs).astype(int)[:, None] + np.arange(-half_window, half_window + 1)
-    return values[np.clip(indices, 0, values.size - 1)]
+    return values.take(indices, mode="clip")
 
 
 def _subtract_template(slope: np.ndarray, lag: np.ndarray, is_in_template: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ def _subtract_template(slope: np.ndarray, lag: np.ndarray, is_in_template: np.nd
     `lag` is each sample's distance from its beat in samples. Only the samples in `is_in_template` change, and only at
     lags that have at least `_MIN_TEMPLATE_BEATS` of them.
     """
-    lag = np.where(is_in_template, lag, 0)
+    lag = lag * is_in_template
     counts = np.bincount(lag)
     template = np.bincount(lag, slope) / np.maximum(counts, 1) * (counts >= _MIN_TEMPLATE_BEATS)
     return slope - template[lag] * is_in_template
@@ -64,7 +67,21 @@ def _subtract_template(slope: np.ndarray, lag: np.ndarray, is_in_template: np.nd
 
 def _nonzero_median(values: np.ndarray) -> float:
     """Return the median for use as a divisor: NaN if it is zero or there are no values."""
-    return (np.median(values) or np.nan) if values.size else np.nan
+    return (statistics.median(values.tolist()) or np.nan) if values.size else np.nan
+
+
+def _decimate(samples: np.ndarray, factor: int) -> np.ndarray:
+    """Return the mean of the `factor` samples around every `factor`-th, repeating the edge values beyond the ends."""
+    lead_in = factor // 2
+    padded = np.empty((samples.size // factor + 2) * factor)
+    padded[:lead_in], padded[lead_in + samples.size :] = samples[0], samples[-1]
+    padded[lead_in : lead_in + samples.size] = samples
+    return functools.reduce(np.add, padded.reshape(-1, factor).T) / factor
+
+
+def _gradient(values: np.ndarray) -> np.ndarray:
+    """Return the central differences, as `np.gradient` does, whose overhead outweighs the work on a short record."""
+    return np.concatenate([[values[1] - values[0]], (values[2:] - values[:-2]) / 2, [values[-1] - values[-2]]])
 
 
 class _Segment:
@@ -72,24 +89,28 @@ class _Segment:
 
     def __init__(self, samples: np.ndarray, fs: float, beats_s: np.ndarray) -> None:
         self.is_missing, decimation = ~np.isfinite(samples), max(round(fs / _SLOPE_RATE_HZ), 1)
-        present = np.flatnonzero(~self.is_missing)
-        if present.size < samples.size:
+        if self.is_missing.any():
+            present = np.flatnonzero(~self.is_missing)
             samples = (
                 np.interp(np.arange(samples.size), present, samples[present]) if present.size else 0 * self.is_missing
             )
         self.samples, self.fs, self.beats_s, self.decimated_fs = samples, fs, beats_s, fs / decimation
-        padded = np.pad(samples, (decimation // 2, 2 * decimation), "edge")
-        phases = [padded[k::decimation][: samples.size // decimation + 2] for k in range(decimation)]
-        self.decimated = np.mean(phases, axis=0)
-        self.slope = np.gradient(self.decimated)
-        amplitudes, slopes = self._amplitude_and_slope(beats_s)
-        self.typical_amplitude, self.typical_slope = _nonzero_median(amplitudes), _nonzero_median(slopes)
+        self.decimated = _decimate(samples, decimation)
+        self.slope = _gradient(self.decimated)
+        self.typical_slope = _nonzero_median(self._steepest_slopes(beats_s))
 
-    def _amplitude_and_slope(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the peak-to-peak amplitude and the steepest slope of the complex at each time."""
-        windows = _windows_around(self.decimated, self.decimated_fs, times_s, _AMPLITUDE_HALF_WINDOW_S)
-        slope_windows = _windows_around(self.slope, self.decimated_fs, times_s, _SLOPE_HALF_WINDOW_S)
-        return np.ptp(windows, axis=1), np.abs(slope_windows).max(axis=1)
+    def _amplitudes(self, times_s: np.ndarray) -> np.ndarray:
+        """Return the peak-to-peak amplitude of the complex at each time."""
+        return np.ptp(_windows_around(self.decimated, self.decimated_fs, times_s, _AMPLITUDE_HALF_WINDOW_S), axis=1)
+
+    def _steepest_slopes(self, times_s: np.ndarray) -> np.ndarray:
+        """Return the steepest slope of the complex at each time."""
+        return np.abs(_windows_around(self.slope, self.decimated_fs, times_s, _SLOPE_HALF_WINDOW_S)).max(axis=1)
+
+    @functools.cached_property
+    def typical_amplitude(self) -> float:
+        """Return the median amplitude of the true beats."""
+        return _nonzero_median(self._amplitudes(self.beats_s))
 
     @functools.cached_property
     def block_noise_levels(self) -> np.ndarray:
@@ -100,8 +121,9 @@ class _Segment:
         """
         index, sentinel = np.arange(self.slope.size), 1 << 40
         beats = np.concatenate([[-sentinel], np.rint(self.beats_s * self.decimated_fs).astype(int), [sentinel]])
-        following = np.searchsorted(beats, index, "right")
-        since_beat, until_beat = index - beats[following - 1], beats[following] - index
+        edges = np.minimum(np.maximum(beats, 0), index.size)
+        lengths = edges[1:] - edges[:-1]  # of the stretches from one beat to the next
+        since_beat, until_beat = index - beats[:-1].repeat(lengths), beats[1:].repeat(lengths) - index
         is_between = np.minimum(since_beat, until_beat) > _AMPLITUDE_HALF_WINDOW_S * self.decimated_fs
         residual = _subtract_template(self.slope, since_beat, since_beat < _TEMPLATE_S * self.decimated_fs)
         residual = _subtract_template(residual, until_beat, until_beat < _TEMPLATE_S / 2 * self.decimated_fs)
@@ -125,12 +147,14 @@ class _Segment:
         middle, search_samples = sharpness.shape[1] // 2, max(round(_SPIKE_SEARCH_S * self.fs), 1)
         height = sharpness[:, middle - search_samples : middle + search_samples + 1].max(axis=1)
         deflection = np.ptp(_windows_around(self.samples, self.fs, times_s, _SPIKE_SEARCH_S), axis=1)
-        stands_out = height > 4 * np.quantile(sharpness, 0.8, axis=1)
-        return stands_out & (height > 0.7 * deflection) & (height > 0.2 * self.typical_amplitude)
+        is_spike = (height > 0.7 * deflection) & (height > 0.2 * self.typical_amplitude)
+        if is_spike.any():  # which is rare, and the quantile is slow
+            is_spike &= height > 4 * np.quantile(sharpness, 0.8, axis=1)
+        return is_spike
 
     def measure(self, times_s: np.ndarray) -> WaveformFeatures:
         """Return all the features at some times. A complex's width is taken as its amplitude over its slope."""
-        amplitudes, slopes = self._amplitude_and_slope(times_s)
+        amplitudes, slopes = self._amplitudes(times_s), self._steepest_slopes(times_s)
         has_gap = _windows_around(self.is_missing, self.fs, times_s, _SLOPE_HALF_WINDOW_S).any(axis=1)
         width_ratio = amplitudes / np.where(slopes > 0, slopes, np.nan) / (self.typical_amplitude / self.typical_slope)
         return WaveformFeatures(
@@ -165,20 +189,18 @@ class WaveformAnalyser:
         bounds_s = number * _SEGMENT_S - _SEGMENT_MARGIN_S, (number + 1) * _SEGMENT_S + _SEGMENT_MARGIN_S
         first, stop = (round(max(time_s, 0) * self.fs) for time_s in bounds_s)
         origin_s, samples = first / self.fs, self.signal[first:stop]
-        first_beat, stop_beat = np.searchsorted(self.beats_s, [origin_s, origin_s + samples.size / self.fs])
+        first_beat, stop_beat = self.beats_s.searchsorted([origin_s, origin_s + samples.size / self.fs])
         return origin_s, _Segment(samples, self.fs, self.beats_s[first_beat:stop_beat] - origin_s)
 
-    def measure(self, times_s: np.ndarray, noise_only: bool = False) -> WaveformFeatures:
-        """Return the features at some times, in any order; with `noise_only`, all but the noise level stay unknown."""
-        times_s = np.clip(times_s, 0, (len(self.signal) - 1) / self.fs)
-        features, segment_numbers = WaveformFeatures.unknown(times_s.size), (times_s // _SEGMENT_S).astype(int)
-        if not times_s.size:
-            return features
-        order = np.argsort(segment_numbers, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(segment_numbers[order])) + 1):
+    def measure(self, times_s: np.ndarray, features: Sequence[np.ndarray], noise_only: bool = False) -> None:
+        """Fill the arrays of a `WaveformFeatures` for some times, in any order; with `noise_only`, just the first."""
+        times_s = np.minimum(np.maximum(times_s, 0), (len(self.signal) - 1) / self.fs)
+        segment_numbers = (times_s // _SEGMENT_S).astype(int)
+        order = segment_numbers.argsort(kind="stable")
+        for start, stop in split_runs(segment_numbers[order]):
+            rows = order[start:stop]
             origin_s, segment = self._cached_segment(int(segment_numbers[rows[0]]))
             local_times_s = times_s[rows] - origin_s
             measured = [segment.noise_level_at(local_times_s)] if noise_only else segment.measure(local_times_s)
             for column, values in zip(features, measured, strict=False):
                 column[rows] = values
-        return features

@@ -14,6 +14,7 @@ from gpuqrs.scoring.annotations import CLASSES
 
 _DETECTOR_NAME_SQL = "detector || if(lead = 'fused', ' (fused)', '')"
 _MAX_LEADERBOARDS = 40
+_MAX_CONFUSION_MATRICES = 24
 _MAX_PANELS = 12
 _MAX_DETECTOR_COLUMNS = 16
 _MAX_RECORD_MATRIX_BYTES = 5_000_000  # as JSON in the page
@@ -60,7 +61,8 @@ def leaderboard_section(fetch: FetchRows, leaderboards: list[Leaderboard]) -> Se
         }
         note = "Wilcoxon's signed-rank test on each record's errors."
         blocks.append(table_block(pairs, columns, "Paired comparisons", note).collapsed())
-    return Section("Leaderboard", "Gross statistics in percent. Intervals are 95%, by bootstrap over records.", blocks)
+    note = "Gross statistics in percent. Intervals are 95%, by bootstrap over records."
+    return Section("Leaderboard", note + figures.truncation_note(len(leaderboards), _MAX_LEADERBOARDS, "leaderboards"), blocks)
 
 
 def record_matrix(fetch: FetchRows) -> dict[str, Any] | None:
@@ -140,7 +142,8 @@ def confusion_section(fetch: FetchRows) -> Section | None:
         " FROM confusion GROUP BY ALL ORDER BY ALL"
     )
     blocks, all_classes = [], [*CLASSES, "none"]
-    for (database, name), rows in list(group_rows_by(cells, "database", "name").items())[: 2 * _MAX_PANELS]:
+    matrices = list(group_rows_by(cells, "database", "name").items())
+    for (database, name), rows in matrices[:_MAX_CONFUSION_MATRICES]:
         counts = {(row["reference"], row["called"]): row["beats"] for row in rows}
         reference_classes, called_classes = (
             [beat_class for beat_class in all_classes if any(row[side] == beat_class for row in rows)]
@@ -164,19 +167,22 @@ def confusion_section(fetch: FetchRows) -> Section | None:
             )
         )
     note = "Rows are reference classes, and columns what the detector called them; shading is the share of the row."
+    note += figures.truncation_note(len(matrices), _MAX_CONFUSION_MATRICES, "matrices")
     return Section("Beat classes", note, blocks, side_by_side=True, is_collapsed=True) if blocks else None
 
 
 def _agreement_block(database: str, rows: list[Row]) -> Block:
     """Tabulate one database's rows of `agreement_summary` as a symmetric matrix of detectors."""
-    names = sorted({row[side] for row in rows for side in ("detector", "other_detector")})[:_MAX_DETECTOR_COLUMNS]
+    names = sorted({row[side] for row in rows for side in ("detector", "other_detector")})
+    truncation = figures.truncation_note(len(names), _MAX_DETECTOR_COLUMNS, "detectors")
+    names = names[:_MAX_DETECTOR_COLUMNS]
     by_pair = {}
     for row in (row for row in rows if row["agreement"] is not None):
         cell = Cell(f"{row['agreement']:.2f}", min(np.log10(1 + 10 * (100 - row["agreement"])) / 3, 1))
         by_pair[row["detector"], row["other_detector"]] = by_pair[row["other_detector"], row["detector"]] = cell
     cells = {name: {other: by_pair.get((name, other), Cell("–")) for other in names} for name in names}
     note = "The percentage of beats that two lists share. On the diagonal, a detector's other leads meet its first."
-    return pivot_block(f"{database}: agreement", note, [""], cells)
+    return pivot_block(f"{database}: agreement", note + truncation, [""], cells)
 
 
 def _hrv_error_blocks(fetch: FetchRows) -> list[Block]:

@@ -36,7 +36,7 @@ def _set_error_axis(panel: Any, axis: str, errors: list[float], label: str) -> N
     panel.grid(axis=axis)
 
 
-def _truncation_note(count: int, limit: int, plural_noun: str) -> str:
+def truncation_note(count: int, limit: int, plural_noun: str) -> str:
     """Return a sentence, after a space, that says that only the first items are shown; or an empty string."""
     return f" The first {limit} of {count} {plural_noun} are shown." if count > limit else ""
 
@@ -63,7 +63,7 @@ def plot_error_rates(fetch: FetchRows, leaderboards: list[Leaderboard]) -> Capti
         panel.set(title=title, ylim=(len(rows) - 0.4, -0.6))
         _set_error_axis(panel, "x", plotted_errors, "error, 100 − F1, %")
     caption = "Each detector's error on a logarithmic axis, with its 95% interval."
-    return CaptionedFigure(figure, caption + _truncation_note(len(scored), _MAX_DATABASES, "tables"))
+    return CaptionedFigure(figure, caption + truncation_note(len(scored), _MAX_DATABASES, "tables") + truncation_note(max(map(len, shown)), _MAX_DETECTORS, "detectors"))
 
 
 def _plot_error_curves(fetch: FetchRows, rows_by_title: dict[str, list[Row]], x_column: str, x_label: str) -> Figure:
@@ -88,7 +88,7 @@ def plot_error_against_window(fetch: FetchRows) -> CaptionedFigure | None:
     rows_by_title = {
         database_title(*key): panel_rows for key, panel_rows in group_rows_by(rows, "database", "fused").items()
     }
-    caption = "Error against the matching window." + _truncation_note(len(rows_by_title), _MAX_PANELS, "panels")
+    caption = "Error against the matching window." + truncation_note(len(rows_by_title), _MAX_PANELS, "panels")
     return CaptionedFigure(_plot_error_curves(fetch, rows_by_title, "window_ms", "window, ms"), caption)
 
 
@@ -106,7 +106,7 @@ def plot_error_against_snr(fetch: FetchRows, leaderboards: list[Leaderboard]) ->
         if schedule != "continuous":
             title += f", {schedule}"
         rows_by_title[title] = panel_rows
-    caption = "Error against the signal-to-noise ratio." + _truncation_note(len(rows_by_title), _MAX_PANELS, "panels")
+    caption = "Error against the signal-to-noise ratio." + truncation_note(len(rows_by_title), _MAX_PANELS, "panels")
     return CaptionedFigure(_plot_error_curves(fetch, rows_by_title, "snr_db", "SNR, dB"), caption)
 
 

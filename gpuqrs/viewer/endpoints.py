@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuqrs._util.signals import Signal
-from gpuqrs.analysis.beat_lists import BeatList, read_beat_lists, select_signals
+from gpuqrs.analysis.beat_lists import BeatBatch, read_beat_batches, select_signals
 from gpuqrs.analysis.comparison import find_changed_beats
 from gpuqrs.analysis.derived_tables import DerivedTableBuilder
 from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, detection_leaderboards
@@ -71,10 +71,10 @@ class Endpoints:
             raise InputError("these results have no {}/{}, lead {}".format(*signal_key))
         return rows
 
-    def _read_beat_list(self, database: str, record: str, lead: str, detector: str) -> BeatList:
+    def _read_beat_list(self, database: str, record: str, lead: str, detector: str) -> BeatBatch:
         """Read one detector's beats on one signal, and raise `InputError` if they were not kept."""
         signal_filter = {"database": [database], "record": [record], "lead": [lead], "detector": [detector]}
-        for beats in read_beat_lists(self._results, select_signals(self._results, signal_filter)):
+        for beats in read_beat_batches(self._results, select_signals(self._results, signal_filter)):
             return beats
         raise InputError(f"no beats of {detector} were kept for {database}/{record}, lead {lead}")
 

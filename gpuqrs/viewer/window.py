@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuqrs._util.signals import PIECE_SAMPLES, Signal
-from gpuqrs.analysis.beat_lists import BeatList
+from gpuqrs.analysis.beat_lists import BeatBatch
 from gpuqrs.results.schemas import FN, FP, OUTCOMES, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 
@@ -46,17 +46,17 @@ def _to_symbols(codes: np.ndarray) -> list[str]:
     return [SYMBOLS[code].strip() for code in codes.tolist()]
 
 
-def beat_markers(beats: BeatList, first: int, stop: int) -> dict[str, Any]:
+def beat_markers(beats: BeatBatch, first: int, stop: int) -> dict[str, Any]:
     """Return the times, outcomes and labels of the beats between two samples, and those of their reference beats.
 
-    If there are too many beats to draw, `is_crowded` is true and only the errors are returned, evenly thinned if even
-    they are too many.
+    The batch holds one list. If there are too many beats to draw, `is_crowded` is true and only the errors are
+    returned, evenly thinned if even they are too many.
     """
     rows = np.arange(*np.searchsorted(beats.sample, [first, stop]))
     if is_crowded := rows.size > _MAX_BEAT_MARKERS:
         rows = rows[np.isin(beats.outcome[rows], (FP, FN))]
         rows = rows[:: 1 + rows.size // _MAX_ERROR_MARKERS]
-    times_s, has_reference = beats.sample[rows] / beats.fs, np.isin(beats.outcome[rows], (TP, FN))
+    times_s, has_reference = beats.sample[rows] / beats.fs[0], np.isin(beats.outcome[rows], (TP, FN))
     return {
         "time": _to_json_numbers(times_s),
         "outcome": [OUTCOMES[outcome] for outcome in beats.outcome[rows].tolist()],
