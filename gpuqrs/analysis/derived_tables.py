@@ -15,12 +15,19 @@ import pyarrow as pa
 
 from gpuqrs._util.keys import composite_keys, factorize
 from gpuqrs._util.text import format_counted_noun
-from gpuqrs.analysis.beat_lists import KEY_COLUMNS, BeatBatch, SignalFilter, read_beat_batches, select_signals, split_runs
+from gpuqrs.analysis.beat_lists import (
+    KEY_COLUMNS,
+    BeatBatch,
+    SignalFilter,
+    read_beat_batches,
+    select_signals,
+    split_runs,
+)
 from gpuqrs.analysis.causes import assign_causes
 from gpuqrs.analysis.context import ReferenceEpisodes, local_heart_rate
 from gpuqrs.analysis.hrv import HRV_SCHEMA, hrv_tables
 from gpuqrs.analysis.stored_ecg import EcgFinder
-from gpuqrs.analysis.waveform_features import WaveformAnalyser, WaveformFeatures
+from gpuqrs.analysis.waveform_features import AnnotatedSignal, WaveformFeatures, measure_waveforms
 from gpuqrs.errors import SignalWarning
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FP, FUSED, OUTCOMES, SIGNAL_KEY, UNSCORED
@@ -65,8 +72,9 @@ class DerivedTableBuilder:
         self.results, self.signal_filter = results, signal_filter or {}
         self.time_scale = species_speed_factor(results.settings().get("species", HUMAN))
         self.signals_without_ecg: set[tuple[str, ...]] = set()
-        # The last signal's key and analyser, whose other detectors may come in the next batch
-        self._cached_analyser: tuple[Any, WaveformAnalyser | None] = (None, None)
+        # The last signal that was measured, with its key and checksum. Its other detectors may be in the next batch,
+        # and are measured against the same true beats.
+        self._last_signal: tuple[Any, AnnotatedSignal] | None = None
 
     @functools.cached_property
     def episodes(self) -> ReferenceEpisodes:
@@ -100,13 +108,13 @@ class DerivedTableBuilder:
 
         If no store holds a signal, add it to `signals_without_ecg` and leave its features unknown.
         """
-        features, list_index = WaveformFeatures.unknown(rows.size), beats.list_index[rows]
+        signals, signal_index, list_index = list[AnnotatedSignal](), np.full(rows.size, -1), beats.list_index[rows]
         spans = list(split_runs(factorize(composite_keys(beats.signals, (*SIGNAL_KEY, "checksum")))[list_index]))
         first_lists = list_index[[start for start, _ in spans]]
         signal_rows = beats.signals.select(_ECG_COLUMNS).take(first_lists).to_pylist()
         true_rows = np.flatnonzero(beats.outcome != FP)
         true_beats_s = np.sort(beats.time_keys(true_rows, self.time_scale), kind="stable").imag
-        bounds, times_s = beats.list_bounds(true_rows).tolist(), beats.time_s[rows] * self.time_scale
+        bounds = beats.list_bounds(true_rows).tolist()
         for (start, stop), index, signal_row, ecg in zip(
             spans, first_lists.tolist(), signal_rows, self.ecg_finder.find_all(signal_rows), strict=True
         ):
@@ -114,13 +122,13 @@ class DerivedTableBuilder:
             if ecg is None:
                 self.signals_without_ecg.add(signal_key)
                 continue
-            cached_key, analyser = self._cached_analyser
-            if analyser is None or cached_key != (signal_key, signal_row["checksum"]):
+            identity = signal_key, signal_row["checksum"]
+            if self._last_signal is None or self._last_signal[0] != identity:
                 beats_s = true_beats_s[bounds[index] : bounds[index + 1]]
-                analyser = WaveformAnalyser(ecg, signal_row["fs"] / self.time_scale, beats_s)
-                self._cached_analyser = (signal_key, signal_row["checksum"]), analyser
-            analyser.measure(times_s[start:stop], [column[start:stop] for column in features], noise_only)
-        return features
+                self._last_signal = identity, AnnotatedSignal(ecg, signal_row["fs"] / self.time_scale, beats_s)
+            signal_index[start:stop] = len(signals)
+            signals.append(self._last_signal[1])
+        return measure_waveforms(signals, signal_index, beats.time_s[rows] * self.time_scale, noise_only)
 
     def errors_of(self, beats: BeatBatch) -> pa.Table:
         """Return a row for each false or missed beat of one batch, with its likely cause and its context."""
@@ -159,7 +167,10 @@ class DerivedTableBuilder:
             rows, groups = np.flatnonzero(beats.outcome != UNSCORED), dict[tuple[str, bool, str], int]()
             keys = zip(*(beats.signals[name].to_pylist() for name in ("database", "lead", "detector")), strict=True)
             group_of_list = np.array(
-                [groups.setdefault((database, lead == FUSED, detector), len(groups)) for database, lead, detector in keys]
+                [
+                    groups.setdefault((database, lead == FUSED, detector), len(groups))
+                    for database, lead, detector in keys
+                ]
             )
             for facet, values in facets_at(beats, rows).items():
                 names = values.dictionary_encode(null_encoding="encode")
@@ -167,12 +178,16 @@ class DerivedTableBuilder:
                 cells = group_of_list[beats.list_index[rows]] * shape[1] + names.indices.to_numpy()
                 counts = np.bincount(cells * outcome_count + beats.outcome[rows], minlength=math.prod(shape))
                 for (group, name), cell_counts in zip(
-                    itertools.product(groups, names.dictionary.to_pylist()), counts.reshape(-1, outcome_count), strict=True
+                    itertools.product(groups, names.dictionary.to_pylist()),
+                    counts.reshape(-1, outcome_count),
+                    strict=True,
                 ):
                     if cell_counts.any():
                         totals[*group, facet, name] = totals.get((*group, facet, name), 0) + cell_counts
         table_rows = [(*key, *total.tolist()) for key, total in totals.items()]
-        return pa.Table.from_pylist([dict(zip(_COUNTS_SCHEMA.names, row, strict=True)) for row in table_rows], _COUNTS_SCHEMA)
+        return pa.Table.from_pylist(
+            [dict(zip(_COUNTS_SCHEMA.names, row, strict=True)) for row in table_rows], _COUNTS_SCHEMA
+        )
 
     def context_counts(self) -> pa.Table:
         """Count the found, false and missed beats by rhythm, signal quality, heart rate and beat type."""

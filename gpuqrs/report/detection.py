@@ -62,7 +62,9 @@ def leaderboard_section(fetch: FetchRows, leaderboards: list[Leaderboard]) -> Se
         note = "Wilcoxon's signed-rank test on each record's errors."
         blocks.append(table_block(pairs, columns, "Paired comparisons", note).collapsed())
     note = "Gross statistics in percent. Intervals are 95%, by bootstrap over records."
-    return Section("Leaderboard", note + figures.truncation_note(len(leaderboards), _MAX_LEADERBOARDS, "leaderboards"), blocks)
+    return Section(
+        "Leaderboard", note + figures.truncation_note(len(leaderboards), _MAX_LEADERBOARDS, "leaderboards"), blocks
+    )
 
 
 def record_matrix(fetch: FetchRows) -> dict[str, Any] | None:

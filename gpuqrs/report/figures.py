@@ -63,7 +63,12 @@ def plot_error_rates(fetch: FetchRows, leaderboards: list[Leaderboard]) -> Capti
         panel.set(title=title, ylim=(len(rows) - 0.4, -0.6))
         _set_error_axis(panel, "x", plotted_errors, "error, 100 − F1, %")
     caption = "Each detector's error on a logarithmic axis, with its 95% interval."
-    return CaptionedFigure(figure, caption + truncation_note(len(scored), _MAX_DATABASES, "tables") + truncation_note(max(map(len, shown)), _MAX_DETECTORS, "detectors"))
+    return CaptionedFigure(
+        figure,
+        caption
+        + truncation_note(len(scored), _MAX_DATABASES, "tables")
+        + truncation_note(max(map(len, shown)), _MAX_DETECTORS, "detectors"),
+    )
 
 
 def _plot_error_curves(fetch: FetchRows, rows_by_title: dict[str, list[Row]], x_column: str, x_label: str) -> Figure:

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gpuqrs.analysis.derived_tables import ERRORS_SCHEMA, HRV_SCHEMA
+from gpuqrs.analysis.derived_tables import ERRORS_SCHEMA
+from gpuqrs.analysis.hrv import HRV_SCHEMA
 from gpuqrs.analysis.session import DERIVED_TABLE_NAMES
 from gpuqrs.report.page import render_report
 from gpuqrs.results.folder import ResultFolder
@@ -106,6 +107,17 @@ def test_the_report_in_a_browser(results, tmp_path, page):
     page.set_viewport_size({"width": 375, "height": 700})
     page.get_by_text("Scroll sideways").first.wait_for()
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_the_report_says_what_it_leaves_out(results, tmp_path):
+    many = ResultFolder(tmp_path)
+    with start_run(many, "evaluate", {}, ("signals", "scores", "confusion"), {}):
+        for dataset in ("signals", "scores", "confusion"):
+            table = ResultFolder(results).read(dataset).take(np.zeros(41, int))
+            many.replace_dataset(dataset, table.set_column(0, "database", pa.array([f"db{k}" for k in range(41)])))
+    text = render_report(str(tmp_path))
+    assert "The first 40 of 41 leaderboards are shown." in text
+    assert "The first 24 of 41 matrices are shown." in text
 
 
 def test_a_design_report_shows_only_the_design(tmp_path):
