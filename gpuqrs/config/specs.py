@@ -288,6 +288,9 @@ class Evaluate(Detecting):
 
     # Without the beats, only the scores come back from the device.
     beats: bool = option(True, "Keep every beat. Keeping only the scores makes a large sweep quicker and far smaller.")
+    labels: bool = option(
+        True, "Give each beat its class, and list episodes. Leaving these out makes a sweep of `learned` much quicker."
+    )
 
 
 class Stress(Detecting):

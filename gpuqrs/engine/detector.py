@@ -70,6 +70,7 @@ class Detector:
     """
 
     revision: ClassVar[int] = 2  # raise it when the same parameters start to give other beats
+    gives_labels: ClassVar[bool] = False  # whether `decide` can give each beat a class
 
     species: str = parameter(
         HUMAN, "whose heart it is; the times and frequencies here are a human's", tuple(SPEED_FACTORS)
@@ -164,10 +165,11 @@ class Detector:
         """Return the beats that each variant chooses, as lists, with each beat placed on a consistent lobe."""
         return move_to_consistent_lobes(candidates, collect_beats(candidates, self.choose(candidates, variants)))
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool, labels: bool = True) -> Beats:
         """Return the final beats of variants that share this detector's scan.
 
-        With `details`, a subclass adds what else it can tell, such as labels and flagged stretches.
+        With `details`, a subclass adds what else it can tell, such as confidences. That includes beat classes and
+        flagged stretches unless `labels` is false.
         """
         beats = self.select_beats(candidates, variants)
         return Beats(beats.offsets, beats.sample)

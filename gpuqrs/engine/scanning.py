@@ -246,14 +246,16 @@ def run(
     collect: Callable[[ChainResults], T],
     details: bool = False,
     leads: np.ndarray | None = None,
+    labels: bool = True,
 ) -> Iterator[T]:
     """Run every chain on every signal, and yield what `collect` makes of the beats of a group of chains at a time.
 
     `collect` gets the beats on the backend, and should return only host arrays. It must have no side effects, since
     a group that runs out of memory, in it or before it, is repeated in halves.
 
-    With `details`, the beats also have labels and whatever else the detector can tell. With `leads`, the signals
-    leads[k]:leads[k + 1] are the leads of one record, and are fused into list k.
+    With `details`, the beats also have whatever else the detector can tell, which includes their classes and episodes
+    unless `labels` is false. With `leads`, the signals leads[k]:leads[k + 1] are the leads of one record, and are fused
+    into list k.
     """
 
     def decide_all(chain_indices: list[int], candidates: Candidates) -> Iterator[T]:
@@ -268,11 +270,11 @@ def run(
         def decide(part: slice) -> T:
             """Decide a slice of the variants together, and collect their beats."""
             group, start = variants[part], clock.work_seconds()
-            beats = group[0].decide(candidates, group, details)
+            beats = group[0].decide(candidates, group, details, labels)
             elapsed_s = candidates.scan_time_s + (clock.work_seconds() - start) / len(group)
             return collect(ChainResults(chain_indices[part], beats, elapsed_s))
 
-        yield from map_variants(candidates, decide, len(variants), details)
+        yield from map_variants(candidates, decide, len(variants), details and labels)
 
     return _map_scans(signals, chains, backend, details, decide_all)
 

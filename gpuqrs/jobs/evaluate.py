@@ -37,14 +37,18 @@ def _evaluate_built_in(
         """Run and score every unit that a group needs, and keep the results only if all of them succeed."""
         units, (signals, lead_offsets) = np.flatnonzero(needed[items[0]]), batch.signals(items)
         chains, truth = list_chains(task.units[k].work for k in units.tolist()), batch.truth(items, task.protocol)
+        labels = task.units[units[0]].keeps_classes  # the same for all of a run's units
         time_fractions = batch.lengths[items] / max(batch.lengths[items].sum(), 1)
 
         def score(decided: scanning.ChainResults) -> ScoredLists:
             """Score the beats of some of the units, and bring the results to the host."""
             decided_units, seconds = units[decided.chain_indices].tolist(), decided.elapsed_s * time_fractions
-            return score_lists(BeatLists(decided.beats, items, decided_units, seconds), truth, task.keeps_beats)
+            omits_classes = not labels and chains[decided.chain_indices[0]].detector.gives_labels
+            lists = BeatLists(decided.beats, items, decided_units, seconds, omits_classes=omits_classes)
+            return score_lists(lists, truth, task.keeps_beats)
 
-        scored.extend([*scanning.run(signals, chains, batch.backend, score, True, lead_offsets)])
+        details = labels or task.keeps_beats
+        scored.extend([*scanning.run(signals, chains, batch.backend, score, details, lead_offsets, labels)])
 
     def record_failure(item: int, error: Exception) -> None:
         """Record that the detectors could not be run on an item."""
@@ -68,7 +72,10 @@ def _evaluate_external(
                     failures.append(signal_failure(row, STEP.name, outcome.error, variant.label))
                     continue
                 items, beats = group[outcome.signal_indices], outcome.beats.to_backend(batch.backend)
-                lists = BeatLists(beats, items, [unit_index], outcome.seconds, outcome.dependencies)
+                omits_classes = not task.units[unit_index].keeps_classes and "label" in beats.columns
+                if omits_classes:
+                    del beats.columns["label"]
+                lists = BeatLists(beats, items, [unit_index], outcome.seconds, outcome.dependencies, omits_classes)
                 yield score_lists(lists, batch.truth(items, task.protocol), task.keeps_beats)
 
 
@@ -103,7 +110,10 @@ STEP = Step("evaluate", "signals", evaluate_task, extra_datasets=(*statistics.DA
 def evaluate(spec: Evaluate, out: str, pool: Pool) -> Summary:
     """Run every detector variant on every selected signal for which the folder `out` has no valid result yet."""
     variants = list_variants(spec)
-    units = [WorkUnit({"detector": variant.label}, variant.fingerprint(), variant, variant) for variant in variants]
+    units = [
+        WorkUnit({"detector": variant.label}, variant.fingerprint(), variant, variant, spec.labels)
+        for variant in variants
+    ]
     parameters = {"detectors": {variant.label: variant.parameters() for variant in variants}}
     with start_step(STEP, spec, ResultFolder(out), pool, spec.scoring_settings(), parameters) as run:
         record_metadata.update_record_datasets(run.results, run.selection)

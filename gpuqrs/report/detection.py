@@ -141,7 +141,8 @@ def confusion_section(fetch: FetchRows) -> Section | None:
     """Build the section with the confusion matrices of beat classes, or return None if no detector assigns any."""
     cells = fetch(
         f"SELECT database, {_DETECTOR_NAME_SQL} AS name, reference, called, sum(beats) AS beats"
-        " FROM confusion GROUP BY ALL ORDER BY ALL"
+        " FROM confusion ANTI JOIN (FROM signals WHERE NOT classes_kept) USING (database, detector)"
+        " GROUP BY ALL ORDER BY ALL"
     )
     blocks, all_classes = [], [*CLASSES, "none"]
     matrices = list(group_rows_by(cells, "database", "name").items())

@@ -4,7 +4,7 @@ import pyarrow as pa
 
 from gpuqrs.scoring.metrics import CLASS_COUNTS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD_KEY = ("database", "record")  # the columns that identify a record
 SIGNAL_KEY = (*RECORD_KEY, "lead")  # the columns that identify a signal
 FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
@@ -86,6 +86,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "beats_kept": pa.bool_(),
         "seconds": _REAL,
         "dependencies": _TEXT,
+        "classes_kept": pa.bool_(),
     },
     "failures": {
         **_SIGNAL_AND_DETECTOR,

@@ -40,6 +40,11 @@ def _mark_shared_sql(rows: str, comparison: str, contender: str, signal: str) ->
             FROM ({rows}))"""
 
 
+def _if_classes_kept_sql(name: str, aggregate: str) -> str:
+    """Return an SQL aggregate that, for a figure of beat classes, is null if `--no-labels` made any of the rows."""
+    return f"if(bool_or(NOT classes_kept), NULL, {aggregate})" if "veb" in name else aggregate
+
+
 def _pool_counts_sql(rows: str, group: str, counts: Sequence[str], extra_columns: str = "") -> str:
     """Return SQL that sums the `counts` of `rows` for each `group`, with gross and average metrics.
 
@@ -47,8 +52,9 @@ def _pool_counts_sql(rows: str, group: str, counts: Sequence[str], extra_columns
     `extra_columns` is more of the SELECT list, and starts with a comma.
     """
     names = [name for name in RATIOS if "veb" not in name or "veb_tp" in counts]
-    sums = ", ".join(f"{_SPECIAL_SUMS.get(name, f'sum({name})')}::BIGINT AS {name}" for name in counts)
-    means = ", ".join(f"avg({ratio_sql(name)}) AS average_{name}" for name in names)
+    totals = {name: _SPECIAL_SUMS.get(name, f"sum({name})") + "::BIGINT" for name in counts}
+    sums = ", ".join(f"{_if_classes_kept_sql(name, total)} AS {name}" for name, total in totals.items())
+    means = ", ".join(f"{_if_classes_kept_sql(name, f'avg({ratio_sql(name)})')} AS average_{name}" for name in names)
     gross = ", ".join(f"{ratio_sql(name)} AS {name}" for name in names)
     return f"""
         SELECT * EXCLUDE (timing_sum_ms), {gross} FROM (
@@ -82,7 +88,7 @@ def _design_statistics_sql(metric: str) -> str:
 _RESULT_KEY = "database, record, lead, detector"
 _SUMMARY_KEY = "database, fused, detector"
 _SCORED = _mark_shared_sql(
-    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds FROM scores LEFT JOIN signals USING ({_RESULT_KEY})",
+    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds, classes_kept FROM scores LEFT JOIN signals USING ({_RESULT_KEY})",
     comparison="database, fused",
     contender="detector",
     signal="record, lead, checksum",

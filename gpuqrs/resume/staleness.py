@@ -169,7 +169,7 @@ def find_completed_work(
 
     A row is stale if its input, its work unit's fingerprint or its detector's files have changed, or if it has a
     duplicate. A requested row is replaced if the run uses other labels or another sampling rate, if `force` is set,
-    or if `keeps_beats` asks for beats that were not kept.
+    or if `keeps_beats` or its unit asks for beats or classes that were not kept.
     """
     items, unit_columns = selection.items(), UNIT_KEY_COLUMNS[completion_dataset]
     has_detectors = "detector" in unit_columns
@@ -177,7 +177,7 @@ def find_completed_work(
     if has_detectors:
         extra_columns += ["fitted", "dependencies"]
     if completion_dataset == "signals":
-        extra_columns.append("beats_kept")
+        extra_columns += ["beats_kept", "classes_kept"]
     rows = _read_rows(results, completion_dataset, *extra_columns)
     done = np.zeros((items.num_rows, len(units)), bool)
     if not rows.num_rows:
@@ -211,10 +211,12 @@ def find_completed_work(
     if force:
         withdraw_where(requested & ~stale & ~replaced, "they are forced to run again")
         replaced |= requested & ~stale
-    if completion_dataset == "signals" and keeps_beats:
-        without_beats = requested & ~stale & ~replaced & ~rows["beats_kept"].fill_null(True).to_numpy()
-        withdraw_where(without_beats, "their beats are now asked for")
-        replaced |= without_beats
+    if completion_dataset == "signals":
+        keeps_classes = np.array([unit.keeps_classes for unit in units])[unit_index]
+        for output, is_wanted in (("beats", keeps_beats), ("classes", keeps_classes)):
+            lacking = is_wanted & requested & ~stale & ~replaced & ~rows[f"{output}_kept"].fill_null(True).to_numpy()
+            withdraw_where(lacking, f"their {output} are now asked for")
+            replaced |= lacking
 
     reused = requested & ~stale & ~replaced
     done[item_index[reused], unit_index[reused]] = True

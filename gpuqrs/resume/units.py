@@ -14,10 +14,11 @@ class WorkUnit(Generic[WorkT]):
 
     `key` holds the values of the completion dataset's columns that tell this unit from the others. `fingerprint`
     changes whenever its results would. `work` is what a task needs to compute it, and `variant` is the detector
-    variant that it runs, if any.
+    variant that it runs, if any. With `keeps_classes`, a row made without that detector's beat classes does not count.
     """
 
     key: dict[str, Any]
     fingerprint: str
     work: WorkT
     variant: Variant | None = None
+    keeps_classes: bool = False

@@ -47,6 +47,14 @@ def test_later_formats_open_and_only_a_changed_detector_runs_again(tmp_path, mon
     assert len(read_rows(results, "records")) == 2
 
 
+def test_format_4_opens_and_knows_which_rows_lack_classes(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuqrs.detectors.learned.Learned.revision", 9)  # as it was when format 4 came
+    results = unpack("version-4", tmp_path)
+    assert query_rows(results, "SELECT DISTINCT detector FROM signals WHERE NOT classes_kept") == [("learned",)]
+    assert evaluate(results / "store", results, detectors="learned", labels=False).reused == 2
+    assert evaluate(results / "store", results, detectors="learned").done == 2
+
+
 def test_reading_format_1_gives_every_row_and_changes_nothing(old):
     before = read_files(old)
     for dataset in {file.parent.name for file in old.glob("*/all.parquet")}:

@@ -41,6 +41,7 @@ class Learned(Detector):
     """Score peaks by shape, then by the record's own beats and rhythm; give confidences, labels and episodes."""
 
     revision = 9
+    gives_labels = True
 
     weights: str = parameter("", "a weights file from `python -m training`; empty for the shipped one")
     bias: float = parameter(0.75, "added to each beat's log-odds", (-10, 10), decision_only=True, tune=(-2, 2))
@@ -84,13 +85,16 @@ class Learned(Detector):
         """Return flags of shape (variants, candidates) that mark each variant's beats."""
         return best_path.best_paths(candidates, [variant.prior for variant in variants])
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        """Return each variant's beats and, with `details`, their confidences, labels and episodes."""
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool, labels: bool = True) -> Beats:
+        """Return each variant's beats and, with `details`, their confidences and, if wanted, `labels` and episodes."""
         kept = self.select_beats(candidates, variants)
         if not details:
             return Beats(kept.offsets, kept.sample)
         evidence = evidence_of(candidates)
-        columns, in_fibrillation = beat_classes.classify(candidates.backend, evidence, kept, self.model)
+        columns = {"confidence": beat_classes.confidences(candidates.backend, evidence, kept)}
+        if not labels:
+            return Beats(kept.offsets, kept.sample, columns)
+        columns["label"], in_fibrillation = beat_classes.classify(candidates.backend, evidence, kept, self.model)
         return Beats(kept.offsets, kept.sample, columns, episodes.list_episodes(candidates, kept, in_fibrillation))
 
     def decision_scores(self, candidates: Candidates) -> DecisionScores:

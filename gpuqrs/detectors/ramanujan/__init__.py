@@ -31,6 +31,7 @@ class Ramanujan(ThresholdDetector):
     finding, placing the R peak and labelling.
     """
 
+    gives_labels = True
     noise_sides = 0.75
 
     low: float = parameter(5.0, "high-pass in front of the bank, Hz; 0 is none", (0, 15))
@@ -98,18 +99,21 @@ class Ramanujan(ThresholdDetector):
         columns, energy, no_penalty = candidates.columns, _relative_energies(candidates), np.float32(np.inf)
         return PeakHeights(columns["time"], energy, columns["sides"], no_penalty), [0] * len(variants)
 
-    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool) -> Beats:
-        """Return each variant's beats, and with `details` their labels and their Q and S points."""
+    def decide(self, candidates: Candidates, variants: Sequence[Self], details: bool, labels: bool = True) -> Beats:
+        """Return each variant's beats, and with `details` their Q and S points and, if wanted, their `labels`."""
         beats = self.select_beats(candidates, variants)
         if not details:
             return Beats(beats.offsets, beats.sample)
+        columns = waves.place_q_and_s(candidates, beats)
+        if not labels:
+            return Beats(beats.offsets, beats.sample, columns)
         if self.labelling == "paper":
             heights, rules = self.selection_inputs(candidates, variants)
             min_rises = [variant.label_step for variant in variants]
             label = paper_labels.classify(candidates, beats, heights, rules, min_rises, self.running_scale)
         else:
             label = patterns.classify(candidates, beats)
-        return Beats(beats.offsets, beats.sample, waves.place_q_and_s(candidates, beats) | {"label": label})
+        return Beats(beats.offsets, beats.sample, columns | {"label": label})
 
 
 RAMANUJAN = Ramanujan(threshold=0.25, neighbour=0.5)

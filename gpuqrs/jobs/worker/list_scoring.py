@@ -13,9 +13,10 @@ from gpuqrs.scoring.unlabelled import heart_rates
 class ScoredLists(NamedTuple):
     """Hold the scores of several beat lists on the host.
 
-    The first eight fields have an entry for each list: its item and unit, its number of beats, its heart rate
-    statistics, its tallies from matching, whether the detector gave its beats classes, its computing time, and the
-    files that an external detector used. Unless the beats are kept, `beats` is None and `pairing` has no partners.
+    The first nine fields have an entry for each list: its item and unit, its number of beats, its heart rate
+    statistics, its tallies from matching, whether its beats have classes, whether any were left out, its computing time,
+    and the files that an external detector used. Unless the beats are kept, `beats` is None and `pairing` has no
+    partners.
     """
 
     item: np.ndarray
@@ -24,6 +25,7 @@ class ScoredLists(NamedTuple):
     heart_rates: np.ndarray
     tallies: np.ndarray
     has_classes: np.ndarray
+    omits_classes: np.ndarray
     seconds: np.ndarray
     dependencies: np.ndarray
     beats: Beats | None
@@ -35,6 +37,7 @@ class BeatLists(NamedTuple):
     """Hold beat lists on the backend: those of all the `items` for the first of the `units`, then for the next.
 
     `seconds` is each item's computing time for one unit. `dependencies` is the files that a detector used, as JSON.
+    `omits_classes` says that the detector gives beat classes, but was asked not to.
     """
 
     beats: Beats
@@ -42,6 +45,7 @@ class BeatLists(NamedTuple):
     units: Sequence[int]
     seconds: np.ndarray
     dependencies: str | None = None
+    omits_classes: bool = False
 
 
 def score_lists(lists: BeatLists, truth: GroundTruth, keeps_beats: bool) -> ScoredLists:
@@ -65,6 +69,7 @@ def score_lists(lists: BeatLists, truth: GroundTruth, keeps_beats: bool) -> Scor
         heart_rates=rates,
         tallies=pairing.tallies,
         has_classes=np.full(list_count, "label" in beats.columns),
+        omits_classes=np.full(list_count, lists.omits_classes),
         seconds=np.tile(lists.seconds, len(units)),
         dependencies=np.full(list_count, lists.dependencies, object),
         beats=host_beats,

@@ -79,8 +79,8 @@ class TableBuilder:
         `signals` is always among them, `scores` and `confusion` are if any signal has labels, and the datasets that
         derive from single beats are if `keeps_beats` is set.
         """
-        item, unit, counts, heart_rates, tallies, has_classes, seconds, dependencies = (
-            np.concatenate([getattr(lists, name) for lists in scored]) for name in ScoredLists._fields[:8]
+        item, unit, counts, heart_rates, tallies, has_classes, omits_classes, seconds, dependencies = (
+            np.concatenate([getattr(lists, name) for lists in scored]) for name in ScoredLists._fields[:9]
         )
         item_rows = self.batch.items.take(item)
         columns = {
@@ -97,6 +97,7 @@ class TableBuilder:
             "samples": item_rows["length"],
             "beats": counts,
             "beats_kept": pa.repeat(keeps_beats, item.size),
+            "classes_kept": ~omits_classes,
             "fitted": self.batch.fitted_flags(item, unit, [unit.work for unit in self.units]),
         }
         tables, is_labelled = {"signals": dataset_table("signals", columns)}, self.batch.is_labelled[item]

@@ -5,7 +5,6 @@ The `beat_features` module explains the label network's input, and `rr_intervals
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -74,38 +73,34 @@ def iter_features(backend: Backend, evidence: Evidence, kept: SelectedBeats) -> 
         yield batch.start, inputs
 
 
-class _BeatLabels(NamedTuple):
-    """Hold each beat's label as an ASCII code, the probability that it is a beat, and its logit of fibrillation."""
+@kernel
+def _store_label(n: int, batch_start: int, scores: Float32Matrix, label: UInt8Array, logits: Float32Array) -> None:
+    """Store the ASCII label and the fibrillation logit of beat `batch_start` + n, from row n of `scores`."""
+    normal, supraventricular, ventricular, beat = scores[n, 0], scores[n, 1], scores[n, 2], batch_start + n
+    label[beat] = _NORMAL
+    if max(supraventricular, ventricular) > normal:
+        label[beat] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
+    logits[beat] = scores[n, FIBRILLATION]
 
-    label: UInt8Array
-    confidence: Float32Array
-    fibrillation_logit: Float32Array
+
+def classify(backend: Backend, evidence: Evidence, kept: SelectedBeats, model: Model) -> tuple[Array, Array]:
+    """Return each beat's label, and whether it is in atrial fibrillation, where no beat is labelled S."""
+    label, logits = (backend.empty(kept.sample.size, dtype) for dtype in (np.uint8, np.float32))
+    for batch_start, inputs in iter_features(backend, evidence, kept):
+        scores = backend.network(inputs, model.networks["label"])
+        _store_label.on(backend, inputs.shape[0])(batch_start, scores, label, logits)
+    return label, mark_fibrillation(backend, kept, logits, label)
 
 
 @kernel
-def _store_label(
-    n: int, evidence: Evidence, kept: SelectedBeats, batch_start: int, scores: Float32Matrix, out: _BeatLabels
-) -> None:
-    """Store the label, confidence and fibrillation logit of beat `batch_start` + n, from row n of `scores`."""
-    normal, supraventricular, ventricular, beat = scores[n, 0], scores[n, 1], scores[n, 2], batch_start + n
-    out.label[beat] = _NORMAL
-    if max(supraventricular, ventricular) > normal:
-        out.label[beat] = _VENTRICULAR if ventricular > supraventricular else _SUPRAVENTRICULAR
-    logit = min(max(evidence.logit[kept.candidate[beat]], np.float32(-30)), np.float32(30))
-    out.confidence[beat] = np.float32(1) / (np.float32(1) + math.exp(-logit))
-    out.fibrillation_logit[beat] = scores[n, FIBRILLATION]
+def _store_confidence(beat: int, logits: Float32Array, kept: SelectedBeats, confidence: Float32Array) -> None:
+    """Convert the logit of a beat's candidate to a probability."""
+    logit = min(max(logits[kept.candidate[beat]], np.float32(-30)), np.float32(30))
+    confidence[beat] = np.float32(1) / (np.float32(1) + math.exp(-logit))
 
 
-def classify(backend: Backend, evidence: Evidence, kept: SelectedBeats, model: Model) -> tuple[dict[str, Array], Array]:
-    """Return the beats' `confidence` and `label` columns, and whether each beat is in atrial fibrillation.
-
-    The confidence is the probability that it is a beat, not that its label is right. No beat in fibrillation is
-    labelled S.
-    """
-    out = _BeatLabels(*(backend.empty(kept.sample.size, dtype) for dtype in (np.uint8, np.float32, np.float32)))
-    for batch_start, inputs in iter_features(backend, evidence, kept):
-        scores = backend.network(inputs, model.networks["label"])
-        _store_label.on(backend, inputs.shape[0])(evidence, kept, batch_start, scores, out)
-    return {"confidence": out.confidence, "label": out.label}, mark_fibrillation(
-        backend, kept, out.fibrillation_logit, out.label
-    )
+def confidences(backend: Backend, evidence: Evidence, kept: SelectedBeats) -> Array:
+    """Return the probability that each beat is a beat, which says nothing about its label."""
+    confidence = backend.empty(kept.sample.size, np.float32)
+    _store_confidence.on(backend, confidence.size)(evidence.logit, kept, confidence)
+    return confidence
