@@ -252,7 +252,7 @@ def annotate(
     beats = _run_detector([_as_signal(signal)], fs, detector, device, denoiser, parameters, details=True)
     result = {"sample": beats.sample, **beats.columns}
     if "label" in result:
-        result["label"] = result["label"].view("S1").astype(str)
+        result["label"] = result["label"].astype(np.uint32).view("U1")
     if "confidence" in result:
         result |= {name: beats.stretches_of_kind(kind) for name, kind in _STRETCH_KINDS.items()}
     return result

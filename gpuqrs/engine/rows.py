@@ -47,9 +47,13 @@ def cut_into_rows(lengths: np.ndarray, fs: float, halo_s: float) -> RowGrid:
     A signal's cores are all the same whole number of halos long, except that the last may be shorter. An empty signal
     gets no row.
     """
+    max_core_halos, sample_counts = max(_MAX_CORE_S // halo_s, 1), lengths.tolist()
+    if sample_counts and min(sample_counts) > 0 and max(sample_counts) / (halo_s * fs) <= max_core_halos:
+        zeros = np.zeros(lengths.size, np.int64)  # each signal is one row, which needs none of the arithmetic below
+        return RowGrid(np.arange(lengths.size), zeros, lengths, zeros, lengths, row_width(lengths, fs))
     # Positions are counted in halos until `to_sample` converts them.
     signal_halos = np.maximum(np.ceil(lengths / (halo_s * fs)), 1)
-    core_halos = np.ceil(signal_halos / np.ceil(signal_halos / max(_MAX_CORE_S // halo_s, 1)))
+    core_halos = np.ceil(signal_halos / np.ceil(signal_halos / max_core_halos))
     row_counts = np.where(lengths > 0, np.ceil(signal_halos / core_halos), 0).astype(np.int64)
     signal = np.repeat(np.arange(lengths.size), row_counts)
     core_start = (np.arange(signal.size) - (np.cumsum(row_counts) - row_counts)[signal]) * core_halos[signal]

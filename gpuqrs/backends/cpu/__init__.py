@@ -309,8 +309,8 @@ class CpuBackend:
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         """Return a network's outputs for each row of `inputs`, or only for the row indices `rows`."""
         rows = np.arange(len(inputs)) if rows is None else rows
-        hidden = empty_aligned(2, BAND_ROWS * int(network.widths.max()))
-        out = np.empty((rows.size, network.widths[-1]), np.float32)
+        widths = network.widths.tolist()
+        hidden, out = empty_aligned(2, BAND_ROWS * max(widths)), np.empty((rows.size, widths[-1]), np.float32)
         apply_network(
             inputs.reshape(-1),
             rows,

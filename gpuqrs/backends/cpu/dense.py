@@ -15,7 +15,8 @@ from gpuqrs.kernels.cpu.spans import array_fields
 
 _VECTOR = ir.VectorType(FLOAT32, NEURON_GROUP)
 _SHAPE = types.UniTuple(types.intp, 4)  # a layer's inputs and outputs, and the range of inputs that a tile needs
-_WIDE_TILE_VECTORS = 3  # they share each input that is loaded
+# A tile's sums and one row of its weights must all fit in registers. Without AVX-512 a vector takes two of only sixteen.
+_TILE_SUMS, _WIDE_TILE_VECTORS = (24, 3) if simd16.has_avx512() else (6, 1)
 _MOST_TILE_ROWS = 12  # each has its address in a register
 BAND_ROWS = 48  # rows that go through all the layers together, and so stay in the processor's cache
 
@@ -48,8 +49,7 @@ def _make_tile_intrinsic(vectors: int) -> Any:
         shape, floor, first_row, first_column = values[4:]
         depth, width, low, high = (builder.extract_value(shape, k) for k in range(4))
         index, floors = first_row.type, llvm.splat(builder, floor, NEURON_GROUP)
-        registers = 24 if simd16.has_avx512() else 6
-        row_count, last_row = min(registers // vectors, _MOST_TILE_ROWS), builder.sub(rows.nitems, index(1))
+        row_count, last_row = min(_TILE_SUMS // vectors, _MOST_TILE_ROWS), builder.sub(rows.nitems, index(1))
 
         def addresses_in(matrix: Any, row: Any) -> list[Any]:
             """Emit the addresses of the tile's vectors in one row of the weights or the output."""
