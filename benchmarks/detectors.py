@@ -4,6 +4,8 @@ import cProfile
 import functools
 import pstats
 from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import sleepecg
@@ -38,28 +40,30 @@ def check_stage_names() -> None:
         raise SystemExit(f"STAGES has names that no CPU primitive has: {', '.join(sorted(unknown))}")
 
 
+def call_each(function: Callable[..., object], signals: Iterable[np.ndarray], **keywords: str) -> list[object]:
+    """Call a detector on one signal after another."""
+    return [function(signal, 360, **keywords) for signal in signals]
+
+
 def publish_throughput(signals: list[np.ndarray]) -> None:
     """Publish each detector's time for a sample, on whole 30-minute records and on ten-second pieces of them."""
     pieces = np.concatenate([signal[:648_000].reshape(-1, 3600) for signal in signals])
-
-    def detect_each(detect: functools.partial, inputs: list[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-        """Call a detector on one signal after another."""
-        return [detect(signal, 360) for signal in inputs]
-
-    peer = functools.partial(sleepecg.detect_heartbeats, backend="c")
-    record_jobs = {
-        name: functools.partial(detect_each, functools.partial(gpuqrs.detect, detector=name), signals)
-        for name in TIMED_DETECTORS
+    some_pieces = pieces[::10]  # enough to time single calls
+    columns: dict[str, tuple[Any, Callable[..., object]]] = {
+        "30 minutes, with labels": (signals, functools.partial(call_each, gpuqrs.annotate, signals)),
+        "30 minutes, beats only": (signals, functools.partial(call_each, gpuqrs.detect, signals)),
+        "10 s, as a batch": (pieces, functools.partial(gpuqrs.detect_many, pieces, 360)),
+        "10 s, one by one": (some_pieces, functools.partial(call_each, gpuqrs.detect, some_pieces)),
     }
-    piece_jobs = {name: functools.partial(gpuqrs.detect_many, pieces, 360, name) for name in TIMED_DETECTORS}
     rows = {name: [name] for name in ("sleepecg", *TIMED_DETECTORS)}
-    for inputs, jobs in ((signals, record_jobs), (pieces, piece_jobs)):
-        seconds = best_times({"sleepecg": functools.partial(detect_each, peer, inputs), **jobs})
-        sample_count = sum(map(len, inputs))
+    for inputs, run in columns.values():
+        jobs = {name: functools.partial(run, detector=name) for name in TIMED_DETECTORS}
+        peer = functools.partial(call_each, sleepecg.detect_heartbeats, inputs, backend="c")
+        seconds, sample_count = best_times({"sleepecg": peer, **jobs}), sum(map(len, inputs))
         for name, row in rows.items():
             row += [f"{1e9 * seconds[name] / sample_count:.1f}", f"{seconds['sleepecg'] / seconds[name]:.1f}"]
-    headings = ["detector", "30 minutes, ns", "× sleepecg", "10 seconds, ns", "× sleepecg"]
-    publish("performance.md", "detectors", headings, rows.values())
+    headings = [heading for title in columns for heading in (f"{title}, ns", "× sleepecg")]
+    publish("performance.md", "detectors", ["detector", *headings], rows.values())
 
 
 def profile_stages(signals: list[np.ndarray], detector: str) -> Counter[str]:
