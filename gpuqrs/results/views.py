@@ -88,7 +88,8 @@ def _design_statistics_sql(metric: str) -> str:
 _RESULT_KEY = "database, record, lead, detector"
 _SUMMARY_KEY = "database, fused, detector"
 _SCORED = _mark_shared_sql(
-    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds, classes_kept FROM scores LEFT JOIN signals USING ({_RESULT_KEY})",
+    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds, classes_kept"
+    f" FROM scores LEFT JOIN signals USING ({_RESULT_KEY})",
     comparison="database, fused",
     contender="detector",
     signal="record, lead, checksum",

@@ -17,6 +17,7 @@ CLASS_FIGURES = "SELECT DISTINCT COLUMNS('veb') FROM "
 def has_class_figures(folder):
     rows = [row for view in ("summary", "ranking") for row in query_rows(folder, CLASS_FIGURES + view)]
     in_summaries = any(value is not None for row in rows for value in row)
+
     def fetch(sql):
         return gpuqrs.query(folder, sql).to_pylist()
 
@@ -30,7 +31,11 @@ def test_only_classes_and_episodes_are_left_out(few, tmp_path, options):
     whole, lean = tmp_path / "whole", tmp_path / "lean"
     evaluate(few, whole, **options)
     evaluate(few, lean, labels=False, **options)
-    for sql in ("* EXCLUDE (label) FROM beats", f"* EXCLUDE ({', '.join(CLASS_COUNTS)}) FROM scores", "* FROM agreement"):
+    for sql in (
+        "* EXCLUDE (label) FROM beats",
+        f"* EXCLUDE ({', '.join(CLASS_COUNTS)}) FROM scores",
+        "* FROM agreement",
+    ):
         assert query_rows(lean, f"SELECT {sql} ORDER BY ALL") == query_rows(whole, f"SELECT {sql} ORDER BY ALL")
     assert set(read_rows(lean, "beats", "label")) == {(None,)}
     assert set(read_rows(lean, "scores", *CLASS_COUNTS)) == {(None,) * len(CLASS_COUNTS)}

@@ -15,7 +15,7 @@ from gpuqrs.kernels.cpu.spans import array_fields
 
 _VECTOR = ir.VectorType(FLOAT32, NEURON_GROUP)
 _SHAPE = types.UniTuple(types.intp, 4)  # a layer's inputs and outputs, and the range of inputs that a tile needs
-# A tile's sums and one row of its weights must all fit in registers. Without AVX-512 a vector takes two of only sixteen.
+# A tile's sums and one row of its weights must fit in registers. Without AVX-512 a vector takes two of only sixteen.
 _TILE_SUMS, _WIDE_TILE_VECTORS = (24, 3) if simd16.has_avx512() else (6, 1)
 _MOST_TILE_ROWS = 12  # each has its address in a register
 BAND_ROWS = 48  # rows that go through all the layers together, and so stay in the processor's cache

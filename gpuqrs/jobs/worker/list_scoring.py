@@ -14,9 +14,9 @@ class ScoredLists(NamedTuple):
     """Hold the scores of several beat lists on the host.
 
     The first nine fields have an entry for each list: its item and unit, its number of beats, its heart rate
-    statistics, its tallies from matching, whether its beats have classes, whether any were left out, its computing time,
-    and the files that an external detector used. Unless the beats are kept, `beats` is None and `pairing` has no
-    partners.
+    statistics, its tallies from matching, whether its beats have classes, whether any were left out, its computing
+    time, and the files that an external detector used. Unless the beats are kept, `beats` is None and `pairing`
+    has no partners.
     """
 
     item: np.ndarray
