@@ -15,6 +15,7 @@ MAX_TUNE_RUNS = 100
 MAX_TUNE_FOLDS = 100
 MAX_SLURM_WORKERS = 10_000
 MAX_TASKS_PER_GPU = 8  # at once, so that some read and write while others compute
+MIN_SEARCH_TASK_WORK = 2_000_000  # evaluations; a job with no more than this does not repay starting a cluster
 DEFAULT_TIMEOUT_S = 300.0  # for one call of an external detector
 _MAX_WORKERS_PER_CORE = 4
 _WORKERS_ALWAYS_ALLOWED = 32  # however few cores there are

@@ -9,15 +9,14 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
-
-import fsspec
-import pyarrow as pa
-import pyarrow.parquet as pq
+from typing import TYPE_CHECKING, Any
 
 from gpuqrs._util.paths import path_to_text
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import GpuqrsError, InputError
+
+if TYPE_CHECKING:  # Arrow and fsspec are slow to import, and a command on one record seldom needs them
+    import pyarrow as pa
 
 PARTIAL_FILE_PATTERN = re.compile(r"\.[0-9a-f]{32}\.partial")  # a file that `_atomic_local_file` has not finished
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -90,6 +89,8 @@ class Folder:
     """
 
     def __init__(self, url: PathOrUrl) -> None:
+        import fsspec
+
         text = os.fspath(url).removeprefix("file://")
         if not text:
             raise InputError("the name of a folder cannot be empty")
@@ -241,20 +242,26 @@ class Folder:
         except ValueError as error:
             raise InputError(f"{self.url}/{name} is not valid JSON: {error}") from error
 
-    def write_table(self, name: str, table: pa.Table, **options: Any) -> None:
+    def write_table(self, name: str, table: "pa.Table", **options: Any) -> None:
         """Write an Arrow table atomically as a Parquet file.
 
         `options` go to `pyarrow.parquet.write_table`. The compression is zstd unless they name another.
         """
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, **{"compression": "zstd", **options})
         self.write(name, memoryview(sink.getvalue()))
 
-    def read_table(self, name: str, schema: pa.Schema, columns: Sequence[str] | None = None) -> pa.Table:
+    def read_table(self, name: str, schema: "pa.Schema", columns: Sequence[str] | None = None) -> "pa.Table":
         """Read the named columns of a Parquet file, or by default all the columns of `schema`.
 
         Columns of `schema` that an older file lacks come back as nulls.
         """
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
         content, wanted_columns = pa.BufferReader(self.read(name)), schema.names if columns is None else list(columns)
         try:
             table = pq.ParquetFile(content).read(wanted_columns, use_threads=False)

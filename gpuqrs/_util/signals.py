@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 PIECE_SAMPLES = 1 << 22  # samples of a long signal that are in memory at once
+FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
 
 
 class Signal(Protocol):

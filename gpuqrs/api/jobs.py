@@ -1,6 +1,7 @@
 """Provide the jobs as Python functions. Each command of the same name calls one of these.
 
-Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings.
+Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings. Each imports
+its job when it is called, so that a command does not wait for the others.
 """
 
 from __future__ import annotations  # so that help() shows aliases such as ArrayLike, and not their expansion
@@ -9,7 +10,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from gpuqrs._util.files import PathOrUrl
 from gpuqrs.api.docstrings import document_options
@@ -18,18 +19,13 @@ from gpuqrs.api.results import Results, StoreContents
 from gpuqrs.config import specs
 from gpuqrs.config.cluster import Cluster, PythonOnly
 from gpuqrs.errors import FailureWarning, InputError
-from gpuqrs.jobs import auto_device, gpu_speedup
-from gpuqrs.jobs import denoise as denoise_job
-from gpuqrs.jobs import design as design_job
-from gpuqrs.jobs import evaluate as evaluate_job
-from gpuqrs.jobs import ingest as ingest_job
-from gpuqrs.jobs import pipeline as pipeline_job
-from gpuqrs.jobs import stress as stress_job
-from gpuqrs.jobs import study as study_job
-from gpuqrs.jobs import tune as tune_job
+from gpuqrs.jobs import auto_device
 from gpuqrs.results.failures import describe_failure
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.runtime.progress import Reporter, default_reporter
+
+if TYPE_CHECKING:
+    from gpuqrs.jobs.pipeline import Pipeline
 
 Outcome = TypeVar("Outcome", Results, StoreContents)
 
@@ -49,6 +45,8 @@ def _make_pool(options: Mapping[str, Any], cluster: Cluster | None = None) -> Po
     spec, client = cluster or Cluster.of(cluster_keys(options)), options.get("client")
     is_local = not (spec.scheduler or spec.slurm or client is not None)
     if spec.device == "auto" and is_local and auto_device.has_local_gpus():
+        from gpuqrs.jobs import gpu_speedup
+
         return auto_device.AutoPool(spec, reporter, gpu_speedup.time_sample)
     return Pool(spec, reporter, client)
 
@@ -104,6 +102,8 @@ def evaluate(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
     >>> results.query("SELECT detector, tp, fn FROM summary").to_pylist()
     [{'detector': 'riesz', 'tp': 10, 'fn': 0}, {'detector': 'tallest', 'tp': 9, 'fn': 1}]
     """
+    from gpuqrs.jobs import evaluate as evaluate_job
+
     spec = make_spec(specs.Evaluate, {**options, "sources": sources})
     with _make_pool(options) as pool:
         summary = evaluate_job.evaluate(spec, os.fspath(out), pool)
@@ -137,6 +137,8 @@ def stress(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
     >>> results.table("stress_summary")["se"].to_pylist()
     [100.0, 100.0]
     """
+    from gpuqrs.jobs import stress as stress_job
+
     spec = make_spec(specs.Stress, {**options, "sources": sources})
     with _make_pool(options) as pool:
         summary = stress_job.stress(spec, os.fspath(out), pool)
@@ -168,6 +170,8 @@ def denoising_study(sources: Sources, out: PathOrUrl, **options: Any) -> Results
     >>> results.table("denoising")["noise"].to_pylist()[0]
     'mains'
     """
+    from gpuqrs.jobs import denoise as denoise_job
+
     spec = make_spec(specs.Denoise, {**options, "sources": sources})
     with _make_pool(options) as pool:
         summary = denoise_job.run_denoising_study(spec, os.fspath(out), pool)
@@ -201,6 +205,8 @@ def tune(sources: Sources, out: PathOrUrl, **options: Any) -> Results:
     >>> results.tuned["held_out"]["after"]
     {'tp': 10, 'fp': 0, 'fn': 0}
     """
+    from gpuqrs.jobs import tune as tune_job
+
     spec = make_spec(specs.Tune, {**options, "sources": sources})
     with _make_pool(options) as pool:
         summary = tune_job.tune(spec, os.fspath(out), pool)
@@ -232,6 +238,8 @@ def design(out: PathOrUrl, **options: Any) -> Results:
     >>> results.table("design_runs")["run"].to_pylist()
     [0, 1, 2]
     """
+    from gpuqrs.jobs import design as design_job
+
     spec = make_spec(specs.Design, options)
     with _make_pool(options) as pool:
         summary = design_job.design(spec, os.fspath(out), pool)
@@ -265,6 +273,8 @@ def study(out: PathOrUrl, **options: Any) -> Results:
     >>> results.query("SELECT optimizer, mean_rank FROM study_ranks").to_pylist()
     [{'optimizer': 'de', 'mean_rank': 1.0}, {'optimizer': 'fpa', 'mean_rank': 2.0}]
     """
+    from gpuqrs.jobs import study as study_job
+
     spec = make_spec(specs.Study, options)
     with _make_pool(options) as pool:
         summary = study_job.study(spec, os.fspath(out), pool)
@@ -296,13 +306,15 @@ def ingest(
     >>> store.table().select(["record", "lead"]).to_pylist()
     [{'record': 'bed 4', 'lead': 'ch1'}, {'record': 'bed 4', 'lead': 'ch2'}]
     """
+    from gpuqrs.jobs import ingest as ingest_job
+
     spec = make_spec(specs.Ingest, {**options, "sources": sources, "force": force})
     with _make_pool(options, Cluster.of({"device": specs.INGEST_DEVICE, **cluster_keys(options)})) as pool:
         summary = ingest_job.ingest(spec, os.fspath(store), pool, spec.force)
     return _report_failures(StoreContents(store, [summary]))
 
 
-def load_pipeline(pipeline: PathOrUrl, out: PathOrUrl | None, options: Mapping[str, Any]) -> pipeline_job.Pipeline:
+def load_pipeline(pipeline: PathOrUrl, out: PathOrUrl | None, options: Mapping[str, Any]) -> Pipeline:
     r"""Read and check a pipeline file, without running it.
 
     Parameters
@@ -327,6 +339,8 @@ def load_pipeline(pipeline: PathOrUrl, out: PathOrUrl | None, options: Mapping[s
     >>> load_pipeline("plan.toml", None, {"workers": 0}).cluster.workers
     0
     """
+    from gpuqrs.jobs import pipeline as pipeline_job
+
     if unknown := options.keys() - COMMON_KEYWORDS:
         raise InputError(f"unknown keyword {min(unknown)!r}. Valid ones: out, {', '.join(COMMON_KEYWORDS)}")
     return pipeline_job.load(Path(pipeline), {"out": out and os.fspath(out)}, cluster_keys(options))
@@ -359,6 +373,8 @@ def run(pipeline: PathOrUrl, out: PathOrUrl | None = None, **options: Any) -> Re
     >>> gpuqrs.run("study.toml", progress=False).table("design_runs").num_rows
     1
     """
+    from gpuqrs.jobs import pipeline as pipeline_job
+
     loaded = load_pipeline(pipeline, out, options)
     cluster = loaded.cluster
     if options.get("client") is not None:  # the client brings its own workers, so only the file's device applies

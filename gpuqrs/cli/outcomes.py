@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from gpuqrs._util.arrow_pandas import hide_pandas
 from gpuqrs.cli.console import EXIT_SOME_FAILED, EXIT_UNUSABLE, print_message
 from gpuqrs.errors import FailureWarning
 from gpuqrs.report.rendering import write_text
@@ -21,6 +22,7 @@ def call_job(job: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """
     from gpuqrs.api.jobs import NoUsableRecordsError
 
+    hide_pandas()
     with warnings.catch_warnings(action="ignore", category=FailureWarning):
         try:
             return job(*args, **options)

@@ -12,6 +12,7 @@ from typing import Any
 from gpuqrs import limits
 from gpuqrs._util.files import Folder, split_folder_and_name
 from gpuqrs._util.paths import path_to_text
+from gpuqrs._util.signals import FUSED
 from gpuqrs.config.specs import Detecting, Named, parse_named
 from gpuqrs.detectors.learned import Learned
 from gpuqrs.detectors.registry import DETECTORS, FITTED_DETECTORS
@@ -25,9 +26,7 @@ from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.plugins.declaring import parse_parameter_value
 from gpuqrs.plugins.dependencies import ABSENT_DIGEST, content_digest
 from gpuqrs.plugins.external import ExternalDetector, FunctionDetector, entry_points, find_external
-from gpuqrs.results.designs import read_best_designs
 from gpuqrs.results.ownership import MANIFEST_FILE, TUNED_FILE
-from gpuqrs.results.schemas import FUSED
 from gpuqrs.species import HUMAN
 
 # A way to get a signal's beats: a built-in detector, a user's function or program, or files of finished annotations
@@ -290,6 +289,8 @@ def _read_filters(paths: list[str]) -> dict[str, dict[str, Any]]:
     filters: dict[str, dict[str, Any]] = {}
     for path in paths:
         if Folder(path).exists(MANIFEST_FILE):
+            from gpuqrs.results.designs import read_best_designs  # it imports Arrow, which `detect` does without
+
             designs = {f"{row['optimizer']}-{row['order']}-{row['p']:g}": row for row in read_best_designs(path)}
         else:
             designs = {Path(path).stem: _read_json_object(path, ("coefficients",))}

@@ -6,7 +6,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from gpuqrs._util.files import atomic_output, is_url, lowercase_suffix
-from gpuqrs._util.signals import map_samples, slice_into_pieces
+from gpuqrs._util.signals import FUSED, map_samples, slice_into_pieces
 from gpuqrs.backends.base import Backend
 from gpuqrs.config.variants import Variant, check_can_fuse
 from gpuqrs.engine import scanning, signal_checks
@@ -21,7 +21,6 @@ from gpuqrs.jobs.worker.external import run_external_on_signal
 from gpuqrs.readers import writing
 from gpuqrs.readers.annotations import encode_annotations, read_annotations
 from gpuqrs.readers.record import Options, convert_to_millivolts
-from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.scoring.matching import match
 from gpuqrs.scoring.metrics import compute_ratios, counts_from_match

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuqrs._util.arrow_pandas import reveal_pandas
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import DeviceError
 from gpuqrs.plugins import outputs
@@ -113,6 +114,7 @@ class LoadedFunction:
     """Hold a user's function that is loaded in this process, with the tracker of the files that it uses."""
 
     def __init__(self, load_spec: LoadSpec) -> None:
+        reveal_pandas()
         self.tracker = DependencyTracker(_package_folder(load_spec))
         self._seen_text_arguments: set[str] = set()
         # Write no bytecode. Python validates it by the source's size and its time in whole seconds, and a quick edit

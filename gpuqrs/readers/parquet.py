@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
@@ -16,14 +14,20 @@ from gpuqrs.readers.tables.columns import record_from_table
 from gpuqrs.readers.tables.layout import split_name_and_unit
 from gpuqrs.readers.tables.text import Table, word_code
 
+if TYPE_CHECKING:  # Arrow is slow to import, and the other formats do without it
+    import pyarrow as pa
+
 _SECONDS_PER_TICK = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def _convert_column(title: str, values: pa.ChunkedArray) -> tuple[Column, np.ndarray] | None:
+def _convert_column(title: str, values: "pa.ChunkedArray") -> tuple[Column, np.ndarray] | None:
     """Convert an Arrow column to a description and an array of numbers, or return None for a nested column.
 
     Times become seconds from the earliest one, and text becomes the codes of its distinct words.
     """
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
     arrow_type, (name, unit) = values.type, split_name_and_unit(title.replace("__index_level_0__", "index"))
     if pa.types.is_timestamp(arrow_type) or pa.types.is_duration(arrow_type):
         ticks = values.cast(pa.int64())
@@ -42,6 +46,9 @@ def _convert_column(title: str, values: pa.ChunkedArray) -> tuple[Column, np.nda
 
 def read(path: Path, options: Options) -> Iterator[Record]:
     """Yield the record in a Parquet file. Short entries in its metadata may state the sampling rate and the unit."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
     try:
         with path.open("rb") as source, pq.ParquetFile(source) as file:
             check_expansion(path, path.stat().st_size, 8 * file.metadata.num_rows * file.metadata.num_columns)

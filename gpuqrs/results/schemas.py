@@ -2,12 +2,13 @@
 
 import pyarrow as pa
 
+from gpuqrs._util.signals import FUSED as FUSED  # noqa: PLC0414
+
 from gpuqrs.scoring.metrics import CLASS_COUNTS
 
 FORMAT_VERSION = 4
 RECORD_KEY = ("database", "record")  # the columns that identify a record
 SIGNAL_KEY = (*RECORD_KEY, "lead")  # the columns that identify a signal
-FUSED = "fused"  # the `lead` of beats that come from all of a record's leads
 OUTCOMES = ("tp", "fp", "fn", "unscored")
 TP, FP, FN, UNSCORED = range(len(OUTCOMES))  # the code of a beat's outcome is its index in OUTCOMES
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuqrs._util.clock import timed_as_backend
+from gpuqrs._util.clock import spent_on, timed_as_backend
 from gpuqrs.backends.base import (
     LANES,
     Array,
@@ -25,6 +25,7 @@ from gpuqrs.backends.base import (
     Resampler,
     Shape,
     StoredRows,
+    aligned_copy,
     empty_aligned,
     round_up_to_tile,
 )
@@ -44,7 +45,8 @@ _CACHED_SAMPLES = 1 << 16  # how much of a slope is computed at once, if it is o
 
 def _convolve_by_fft(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Convolve each row with a centred FIR filter, by one FFT of the whole row."""
-    from scipy import fft
+    with spent_on("compile"):  # so that the import is no part of a detector's timing
+        from scipy import fft
 
     width, centre = x.shape[1], taps.size // 2
     size = fft.next_fast_len(width + taps.size, real=True)
@@ -325,6 +327,6 @@ class CpuBackend:
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
         """Return a function that writes the filter design cost of each row of `positions` into `costs`."""
-        basis, target = fit.folded()
+        basis, target = map(aligned_copy, fit.folded())
         coefficients = np.zeros(len(basis), np.float32)
         return functools.partial(cosine.cosine_cost, positions, basis, target, fit.weight, coefficients, costs)

@@ -14,6 +14,7 @@ from gpuqrs.errors import InputError
 from gpuqrs.jobs.auto_device import choose_for_searches
 from gpuqrs.jobs.studies.optimizers import OptimizerVariant
 from gpuqrs.jobs.worker.selfcheck import verified_backend
+from gpuqrs.limits import MIN_SEARCH_TASK_WORK
 from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import Problem
 from gpuqrs.plugins.loading import wrap_user_errors
@@ -24,7 +25,6 @@ from gpuqrs.runtime.pool import Pool, WorkerLost
 _python_search_lock = threading.Lock()  # a user's code need not be thread-safe, and may seed a global generator
 _MAX_CURVE_POINTS = 120  # of a run's convergence curve, as it is written
 # Work is measured in evaluations of a compiled problem by a built-in optimiser.
-_MIN_TASK_WORK = 2_000_000
 _MAX_TASK_WORK = 60_000_000
 _PYTHON_EVALUATION_WORK = 100  # about how much slower an evaluation is if Python takes part in it
 _MAX_TASK_COORDINATES = 2_400_000  # runs times population times dimension
@@ -140,12 +140,13 @@ def run_searches(
     cores there are about six tasks for each worker, so that the workers finish together.
     """
     total_work = sum(search.work_per_run * len(search.runs) for search in searches)
-    is_small = total_work <= _MIN_TASK_WORK
+    is_small = total_work <= MIN_SEARCH_TASK_WORK
     are_on_backend = all(search.is_on_backend for search in searches)
     choose_for_searches(pool, [len(search.runs) for search in searches], total_work, are_on_backend)
     on_gpus = not is_small and are_on_backend and pool.has_gpus
     if total_work and not on_gpus:
-        target_work = np.clip(total_work / (6 * pool.size), _MIN_TASK_WORK, _MAX_TASK_WORK)
+        is_small |= are_on_backend and pool.size == 1  # a lone worker would only add the wait for its start
+        target_work = np.clip(total_work / (6 * pool.size), MIN_SEARCH_TASK_WORK, _MAX_TASK_WORK)
     else:
         target_work = _MAX_TASK_WORK
     chunks = [chunk for search in searches for chunk in _split_search(search, target_work)]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+import numpy.ma  # or Numba would import it in the first call, within a detector's timing
 from numba.core import event
 from numba.extending import register_jitable
 
@@ -42,6 +44,19 @@ class _ThreadState(threading.local):
 _thread = _ThreadState()
 
 
+def _loading_without_compiler(dispatcher: Any) -> Any:
+    """Return a dispatcher that loads its cached code without first setting up Numba's compiler.
+
+    That setup imports SciPy and all of Numba's library, which takes a third of a second. Code that allocates nothing
+    runs without it, and compiling does it anyway. Numba has no documented switch for this, so a dispatcher that lacks
+    the method is left as it is. So is one on Windows, where Numba's own method also tolerates busy files.
+    """
+    with contextlib.suppress(AttributeError):
+        if os.name == "posix":
+            dispatcher._cache.load_overload = dispatcher._cache._load_overload
+    return dispatcher
+
+
 class Entry:
     """Wrap an *entry point*: a function that Python calls, compiled or loaded from Numba's cache at its first call.
 
@@ -61,9 +76,10 @@ class Entry:
         """Return Numba's wrapper of the function, which is cached beside its source or in the user's cache."""
         if IS_DEBUGGING:
             return np.errstate(all="ignore")(self.function)
-        self.function.__qualname__ = self.name
         try:
-            return numba.njit(nogil=True, cache=True, **_OPTIONS)(self.function)
+            with clock.spent_on("compile"):
+                self.function.__qualname__ = self.name
+                return _loading_without_compiler(numba.njit(nogil=True, cache=True, **_OPTIONS)(self.function))
         except RuntimeError:
             warnings.warn("no writable cache folder, so every start compiles again; set NUMBA_CACHE_DIR", stacklevel=1)
             ON_CACHE_MISS.clear()

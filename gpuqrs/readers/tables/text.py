@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from gpuqrs.errors import InputError
 from gpuqrs.readers.lead_names import is_named_ecg
@@ -161,6 +160,7 @@ def _parse_with_arrow(plan: _ParsePlan, table: Table) -> Iterator[Sequence[np.nd
 
     It reads only plain numbers, and raises `pa.ArrowException` on anything else.
     """
+    import pyarrow as pa
     import pyarrow.csv as csv
 
     names, rows_before = [f"f{k}" for k in range(len(table.columns))], 0
@@ -209,6 +209,8 @@ def _parse_columns(plan: _ParsePlan, table: Table) -> list[np.ndarray]:
     columns, in_memory = table.columns, plan.path.stat().st_size <= _MAX_BYTES_IN_MEMORY
     is_plain = {(column.kind, column.decimal) for column in columns} in ({("number", ".")}, {("number", ",")})
     if is_plain and plan.delimiter != " " and _file_encoding(plan.path) in ("utf-8", "utf-8-sig", "cp1252"):
+        import pyarrow as pa
+
         try:
             return _concatenate_blocks(_parse_with_arrow(plan, table), len(columns), in_memory)
         except pa.ArrowException:
