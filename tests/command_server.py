@@ -22,6 +22,8 @@ import wfdb  # noqa: F401
 import zarr  # noqa: F401
 
 import gpuqrs.api.jobs
+import gpuqrs.jobs.gpu_speedup
+import gpuqrs.jobs.pipeline
 import gpuqrs.report.page
 from gpuqrs.cli import main
 

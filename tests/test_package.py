@@ -53,7 +53,68 @@ def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):
         "zarr",
         "pandas",
         "cupy",
+        "pyarrow",
+        "fsspec",
+        "scipy.linalg",
+        "numba.np.arraymath",
     }
+
+
+@pytest.mark.parametrize("job", ["evaluate", "design"])
+def test_a_small_job_imports_neither_pandas_nor_the_compiler_nor_other_jobs(job, synthetic, tmp_path):
+    args = [synthetic / "sinus"] if job == "evaluate" else ["--optimizer", "mrfo", "--runs", 2, "--evaluations", 500]
+    run_command(job, *args, "--device", "cpu", "--out", tmp_path / "first")
+    imported = imported_by(job, *args, "--device", "cpu", "--out", tmp_path / "second")
+    jobs = {f"gpuqrs.jobs.{name}" for name in ("evaluate", "design", "stress", "denoise", "study", "tune", "pipeline")}
+    assert imported & jobs == {f"gpuqrs.jobs.{job}"}
+    assert not imported & {"compiled", "distributed", "pandas", "numba.np.arraymath"}
+
+
+def test_a_users_detector_can_pass_data_frames_to_arrow_in_a_command(synthetic, tmp_path):
+    (tmp_path / "mine.py").write_text("""
+import pandas, pyarrow
+def detect(signal, fs):
+    return pyarrow.table(pandas.DataFrame({"sample": [100, 400]}))["sample"].to_numpy()
+""")
+    imported_by("evaluate", synthetic / "sinus", "--detector", f"{tmp_path}/mine.py:detect", "--out", tmp_path / "out")
+
+
+def test_looking_for_gpus_without_a_driver_does_not_import_cupy(tmp_path):
+    (tmp_path / "cupy.py").write_text("raise SystemExit('imported')")
+    code = f"""
+import ctypes, sys
+from gpuqrs import DeviceError
+from gpuqrs.backends import cuda
+def missing(name):
+    raise OSError(name)
+ctypes.CDLL, sys.platform, sys.path[0] = missing, "linux", {str(tmp_path)!r}
+try:
+    cuda.list_gpus()
+except DeviceError as error:
+    print(error)"""
+    assert "cannot load NVIDIA's driver: libcuda.so.1" in python(code)
+
+
+ON_CORES = """
+import sys
+from gpuqrs import limits
+from gpuqrs.cli import main
+limits.core_count, limits.MIN_SEARCH_TASK_WORK = lambda: {cores}, 1000
+sys.argv = ["gpuqrs", "design", "--optimizer=mrfo", "--runs=4", "--evaluations=1000", "--device=cpu", "--out", {out!r}]
+try:
+    main()
+finally:
+    print("distributed" in sys.modules)
+"""
+
+
+def test_a_design_on_one_core_starts_no_cluster_and_finds_the_same_filters(tmp_path):
+    costs = []
+    for cores in (1, 2):
+        out = str(tmp_path / str(cores))
+        assert python(ON_CORES.format(cores=cores, out=out)).split()[-1] == str(cores > 1)
+        costs.append(gpuqrs.query(out, "SELECT cost FROM design_runs ORDER BY run").to_pylist())
+    assert costs[0] == costs[1]
 
 
 def test_detect_prints_csv_and_writes_annotations_that_score(few, tmp_path):

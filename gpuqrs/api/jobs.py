@@ -1,7 +1,7 @@
 """Provide the jobs as Python functions. Each command of the same name calls one of these.
 
-Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings. Each imports
-its job when it is called, so that a command does not wait for the others.
+Their keywords are declared in `gpuqrs.config`, from where `document_options` writes them into the docstrings. Each
+imports its job when it is called, so that a command does not wait for the others.
 """
 
 from __future__ import annotations  # so that help() shows aliases such as ArrayLike, and not their expansion

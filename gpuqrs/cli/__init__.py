@@ -68,7 +68,7 @@ def main() -> None:
     warnings.showwarning = _show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is as clean as Ctrl-C
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # parallelism comes from workers
-    gc.set_threshold(100_000)  # otherwise imports and a large index set off thousands of garbage collections
+    gc.set_threshold(300_000)  # otherwise imports and a large index set off thousands of garbage collections
     try:
         app(prog_name="gpuqrs")
     except GpuqrsError as error:

@@ -2,8 +2,7 @@
 
 import pyarrow as pa
 
-from gpuqrs._util.signals import FUSED as FUSED  # noqa: PLC0414
-
+from gpuqrs._util.signals import FUSED as FUSED
 from gpuqrs.scoring.metrics import CLASS_COUNTS
 
 FORMAT_VERSION = 4

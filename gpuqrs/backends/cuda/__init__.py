@@ -1,6 +1,9 @@
 """Open the CUDA backend and describe the machine's GPUs. CuPy is imported only when a GPU is asked for."""
 
+import ctypes
+import importlib.util
 import os
+import sys
 from typing import NamedTuple
 
 from gpuqrs._util.text import describe_error
@@ -39,12 +42,22 @@ def open_backend() -> Backend:
     return backend
 
 
+def _check_driver() -> None:
+    """Raise OSError if CuPy has yet to be imported, which is slow, and would find no NVIDIA driver."""
+    if sys.platform == "linux" and "cupy" not in sys.modules and importlib.util.find_spec("cupy"):
+        try:
+            ctypes.CDLL("libcuda.so.1")
+        except OSError as error:
+            raise OSError(f"cannot load NVIDIA's driver: {error}") from error
+
+
 def list_gpus() -> list[Gpu]:
     """Return this machine's visible GPUs, or raise DeviceError if there are none.
 
     Asking about them opens no CUDA context, so it takes none of their memory.
     """
     try:
+        _check_driver()
         import cupy
 
         runtime = cupy.cuda.runtime
