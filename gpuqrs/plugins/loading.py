@@ -17,7 +17,7 @@ import numpy as np
 from gpuqrs._util.arrow_pandas import reveal_pandas
 from gpuqrs._util.text import describe_error
 from gpuqrs.errors import DeviceError
-from gpuqrs.plugins import outputs
+from gpuqrs.plugins import outputs, peers
 from gpuqrs.plugins.declaring import LENGTHS_PARAMETER, Declaration, Parameters, declaration_of, inspect_parameters
 from gpuqrs.plugins.dependencies import DependencyTracker
 from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
@@ -143,6 +143,7 @@ class LoadedFunction:
         if self.description.parameters.takes_lengths:
             keywords = {**keywords, LENGTHS_PARAMETER: lengths}
         with wrap_user_errors("the detector raised "), self.tracker.tracking(trace_calls=is_first_call):
+            peers.import_package_of(self.function)
             start = time.perf_counter()
             # A whole rate is passed as an int, so that the function can use it in a slice.
             result = self.function(signals, int(fs) if fs == int(fs) else fs, **keywords)

@@ -3,10 +3,19 @@
 The name of each function is the detector's public name, and is part of its fingerprint.
 """
 
+import importlib
+
 import numpy as np
 
 # The package that provides each detector.
 PACKAGES = {"sleepecg": "sleepecg", "neurokit2": "neurokit2", "xqrs": "wfdb", "gqrs": "wfdb"}
+
+
+def import_package_of(function: object) -> None:
+    """Import the package behind a function of this module, so that the import is no part of the detector's timing."""
+    for name, package in PACKAGES.items():
+        if function is globals()[name]:
+            importlib.import_module("wfdb.processing" if package == "wfdb" else package)
 
 
 def sleepecg(signal: np.ndarray, fs: float) -> np.ndarray:

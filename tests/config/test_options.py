@@ -49,7 +49,7 @@ def outcome(function, *args, **keywords):
 def command(*args):
     return CliRunner().invoke(app, ["design", "--out", "out", *args], catch_exceptions=False).output
 
-jobs.design_job.design = job
+importlib.import_module("gpuqrs.jobs.design").design = job
 pathlib.Path("pipeline.toml").write_text('out = "out"\ndesign.band_edges = [0.4, 0.5]')
 print(json.dumps({
     "default": outcome(command),
