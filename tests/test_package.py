@@ -55,19 +55,17 @@ def test_a_second_detect_compiles_nothing_and_starts_no_cluster(synthetic):
         "cupy",
         "pyarrow",
         "fsspec",
-        "scipy.linalg",
-        "numba.np.arraymath",
     }
 
 
 @pytest.mark.parametrize("job", ["evaluate", "design"])
-def test_a_small_job_imports_neither_pandas_nor_the_compiler_nor_other_jobs(job, synthetic, tmp_path):
+def test_a_small_job_imports_neither_pandas_nor_other_jobs(job, synthetic, tmp_path):
     args = [synthetic / "sinus"] if job == "evaluate" else ["--optimizer", "mrfo", "--runs", 2, "--evaluations", 500]
     run_command(job, *args, "--device", "cpu", "--out", tmp_path / "first")
     imported = imported_by(job, *args, "--device", "cpu", "--out", tmp_path / "second")
     jobs = {f"gpuqrs.jobs.{name}" for name in ("evaluate", "design", "stress", "denoise", "study", "tune", "pipeline")}
     assert imported & jobs == {f"gpuqrs.jobs.{job}"}
-    assert not imported & {"compiled", "distributed", "pandas", "numba.np.arraymath"}
+    assert not imported & {"compiled", "distributed", "pandas"}
 
 
 def test_a_users_detector_can_pass_data_frames_to_arrow_in_a_command(synthetic, tmp_path):

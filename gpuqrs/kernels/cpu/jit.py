@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -44,19 +43,6 @@ class _ThreadState(threading.local):
 _thread = _ThreadState()
 
 
-def _loading_without_compiler(dispatcher: Any) -> Any:
-    """Return a dispatcher that loads its cached code without first setting up Numba's compiler.
-
-    That setup imports SciPy and all of Numba's library, which takes a third of a second. Code that allocates nothing
-    runs without it, and compiling does it anyway. Numba has no documented switch for this, so a dispatcher that lacks
-    the method is left as it is. So is one on Windows, where Numba's own method also tolerates busy files.
-    """
-    with contextlib.suppress(AttributeError):
-        if os.name == "posix":
-            dispatcher._cache.load_overload = dispatcher._cache._load_overload
-    return dispatcher
-
-
 class Entry:
     """Wrap an *entry point*: a function that Python calls, compiled or loaded from Numba's cache at its first call.
 
@@ -79,7 +65,7 @@ class Entry:
         try:
             with clock.spent_on("compile"):
                 self.function.__qualname__ = self.name
-                return _loading_without_compiler(numba.njit(nogil=True, cache=True, **_OPTIONS)(self.function))
+                return numba.njit(nogil=True, cache=True, **_OPTIONS)(self.function)
         except RuntimeError:
             warnings.warn("no writable cache folder, so every start compiles again; set NUMBA_CACHE_DIR", stacklevel=1)
             ON_CACHE_MISS.clear()
