@@ -10,7 +10,7 @@ from gpuqrs._util.rows import Row
 from gpuqrs._util.signals import Signal, map_samples
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
-from gpuqrs.store import Store, is_store
+from gpuqrs.store import RECORD_LEVEL_COLUMNS, Store, is_store, omitted_rows
 from gpuqrs.store.reader import StoreReader, to_millivolts
 
 _INDEX_COLUMNS = [  # those that identify a signal, and those that locate and scale its samples
@@ -23,7 +23,8 @@ class _IndexedStore:
     """Hold a store's reader and its index, whose rows can be looked up by record."""
 
     def __init__(self, url: str) -> None:
-        index = Store(url).index()
+        index = Store(url).index().drop_columns(RECORD_LEVEL_COLUMNS)
+        index = index.filter(~omitted_rows(index))
         self.reader, self.index = StoreReader(url), index.select(_INDEX_COLUMNS).combine_chunks()
         self.leads = index["lead"].to_pylist()
         self.row_numbers_by_record: dict[str, list[int]] = {}

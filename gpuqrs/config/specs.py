@@ -173,6 +173,10 @@ class Selecting(Reading):
         panel=Panel.INPUT,
     )
 
+    def leads_to_read(self) -> list[str] | None:
+        """Return the leads whose samples the job reads, or None if it reads every channel."""
+        return self.leads
+
     def matches(self, record: str, database: str) -> bool:
         """Tell whether `records` selects a record: as RECORD or DATABASE/RECORD, by wildcards, or by a subset.
 
@@ -440,3 +444,6 @@ class Tune(Scoring):
     )
     holdout: float = option(0.3, "The fraction of the patients that is held out, to check the fit on.", gt=0, lt=1)
     seed: int = _SEED
+
+    def leads_to_read(self) -> None:
+        """Ask for every channel, since a tuning takes the fingerprints of them all to recognise its records later."""

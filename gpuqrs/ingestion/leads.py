@@ -1,6 +1,5 @@
 """Decide which of a record's channels are ECG: by their names or, failing that, by finding beats in them."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from gpuqrs.engine.signals import MAX_DETECTOR_RATE_HZ, MIN_DETECTOR_RATE_HZ, Ho
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.readers.lead_names import classify_channels_by_name
 from gpuqrs.readers.record import Channel, Record
+from gpuqrs.results.schemas import FUSED
 from gpuqrs.species import HUMAN
 
 _EXCERPT_S = 600.0  # how much of a channel's start is examined
@@ -117,7 +117,7 @@ class EcgRecord(Record):
     @classmethod
     def from_record(cls, record: Record) -> "EcgRecord":
         """Return a copy of `record` that can choose its leads."""
-        return cls(**{field.name: getattr(record, field.name) for field in dataclasses.fields(record)})
+        return cls(**vars(record))
 
     @functools.cached_property
     def _ecg_channels_and_note(self) -> tuple[list[int], str]:
@@ -168,6 +168,23 @@ class EcgRecord(Record):
         if not chosen:
             raise InputError(f"{self.path}: {missing_lead_message(lead, names)}")
         return chosen
+
+
+def is_lead_needed(leads: Sequence[str] | None, name: str, ecg_rank: int) -> bool:
+    """Return whether a job on `leads` reads a channel, given its name and its rank among the ECG leads, or -1.
+
+    Each of `leads` is "first", "all", "fused" or a channel's name in any case. None stands for every channel.
+    """
+    if leads is None:
+        return True
+    for lead in leads:
+        if lead in ("all", FUSED):
+            is_match = ecg_rank >= 0
+        else:
+            is_match = ecg_rank == 0 if lead == "first" else lead.lower() == name.lower()
+        if is_match:
+            return True
+    return False
 
 
 def missing_lead_message(lead: str, channel_names: Sequence[str]) -> str:

@@ -9,10 +9,12 @@ import pyarrow.compute as pc
 
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, factorize, is_among, record_keys
 from gpuqrs._util.paths import path_to_text
+from gpuqrs._util.text import format_counted_noun
 from gpuqrs.config.specs import Selecting
 from gpuqrs.errors import InputError
 from gpuqrs.ingestion.in_memory import ingest_recordings
 from gpuqrs.ingestion.leads import missing_lead_message
+from gpuqrs.ingestion.omitted_leads import add_omitted_leads
 from gpuqrs.ingestion.packing import ingest_files
 from gpuqrs.ingestion.sources import Listing, list_records, resolve_sources
 from gpuqrs.readers.annotations import NO_ANNOTATOR
@@ -21,7 +23,7 @@ from gpuqrs.results.failures import Failure
 from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.runtime.pool import Pool
-from gpuqrs.store import INDEX_SCHEMA, RECORD_LEVEL_COLUMNS, Store
+from gpuqrs.store import INDEX_SCHEMA, RECORD_LEVEL_COLUMNS, Store, omitted_rows
 from gpuqrs.store.identity import RecordIdentity, find_moved_records, record_identities
 
 _COLUMNS_UNUSED_BY_TASKS = ["source", "source_stamp", *RECORD_LEVEL_COLUMNS]
@@ -34,7 +36,8 @@ class Selection:
     An *item* is what a detector runs on: one lead, or all of a record's leads that are fused.
 
     `signals` has the index rows of the chosen leads, with each record's together, and two more columns: `store` is
-    the store's URL, and `head` marks each item's first row. `channels` has every index row of the chosen records.
+    the store's URL, and `head` marks each item's first row. `channels` has every index row of the chosen records,
+    including those whose samples the store omits.
     `source_records` identifies every record that the sources gave, chosen or not. `whole_folders` has the database
     and path of each folder that was read in full. `labels_are_final` says that a record without labels has lost them
     for good, as with `--prune`.
@@ -122,18 +125,31 @@ def _fuse_leads(index: pa.Table) -> tuple[np.ndarray, pa.Table]:
     return rows, table.append_column("head", pa.array(ecg_rank[rows] == 0))
 
 
+def _match_lead(index: pa.Table, lead: str) -> np.ndarray:
+    """Return a mask of the index rows that one of `--leads` reads: "first", "all", "fused" or a name in any case."""
+    ecg_rank = index["ecg"].to_numpy()
+    if lead in ("first", "all", FUSED):
+        return ecg_rank == 0 if lead == "first" else ecg_rank >= 0
+    return pc.equal(pc.utf8_lower(index["lead"]), lead.lower()).to_numpy()
+
+
+def _match_records(index: pa.Table, spec: Selecting) -> np.ndarray:
+    """Return a mask of the index rows of the records that `spec` asks for."""
+    if not spec.records:
+        return np.ones(index.num_rows, bool)
+    names = zip(index["record"].to_pylist(), index["database"].to_pylist(), strict=True)
+    return np.array([spec.matches(*name) for name in names], bool)
+
+
 def _choose_leads(index: pa.Table, leads: list[str], step: str) -> tuple[pa.Table, list[Failure]]:
     """Return the rows of `Selection.signals` for these `leads`, and a failure for each lead that a record lacks.
 
     Each of `leads` is "first", "all", "fused" or a channel's name in any case.
     """
-    record_codes, ecg_rank = factorize(record_keys(index)), index["ecg"].to_numpy()
+    record_codes = factorize(record_keys(index))
     chosen, failures = np.zeros(index.num_rows, bool), []
     for lead in dict.fromkeys(leads):
-        if lead in ("first", "all", FUSED):
-            is_match = ecg_rank >= 0 if lead == "all" else ecg_rank == 0
-        else:
-            is_match = pc.equal(pc.utf8_lower(index["lead"]), lead.lower()).to_numpy()
+        is_match = _match_lead(index, lead)
         chosen |= is_match & (lead != FUSED)
         for record_code in np.setdiff1d(record_codes, record_codes[is_match]):
             rows = index.slice(*_record_span(record_codes, record_code)).to_pylist()
@@ -156,10 +172,35 @@ def _record_span(record_codes: np.ndarray, record_code: int) -> tuple[int, int]:
     return int(start), int(stop - start)
 
 
+def _with_needed_leads(url: str, index: pa.Table, spec: Selecting, pool: Pool) -> pa.Table:
+    """Add to a store the omitted leads that `spec` reads, and return the rows of `index` as they then are.
+
+    Raises `InputError` if a source file can no longer give them.
+    """
+    leads = spec.leads_to_read()
+    is_needed = omitted_rows(index)
+    if leads is not None:
+        is_needed &= np.any([_match_lead(index, lead) for lead in leads], axis=0)
+    if not is_needed.any():
+        return index
+    index, file_count, failures = add_omitted_leads(url, index, is_needed & _match_records(index, spec), pool)
+    if failures:
+        raise InputError(
+            f"{url}: lacks leads that this job needs, and cannot add them from"
+            f" {format_counted_noun(len(failures), 'source file')}. The first: {failures[0]['reason']}."
+            " Restore the files, or run `gpuqrs ingest SOURCE --store STORE` on them as they are,"
+            " with --prune if some are gone for good"
+        )
+    if file_count:
+        pool.reporter.say(f"store {url}: added leads from {format_counted_noun(file_count, 'file')}")
+    return index
+
+
 def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, list[Failure]]:
     """Return the index rows of all the sources, with a column `store`, and the failures in ingesting them.
 
-    Sources that are not stores themselves are first ingested into `store`.
+    Sources that are not stores themselves are first ingested into `store`. Every store is given the leads that `spec`
+    reads.
     """
     tables, listings, failures = [("", INDEX_SCHEMA.empty_table())], [], []
     for source in resolve_sources(spec):
@@ -170,13 +211,14 @@ def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, li
     if spec.records:
         listings = [_filter_listing(listing, spec) for listing in listings]
     if any(listing.entries for listing in listings):
-        outcome = ingest_files(listings, store, spec, pool, keep_labels=True)
+        outcome = ingest_files(listings, store, spec, pool, keep_labels=True, leads=spec.leads_to_read())
         pool.reporter.say(f"store {store}: {outcome}")
         tables.append((Store(store).folder.url, outcome.signals))
         failures = outcome.failures
     if spec.recordings():
         rows, _ = ingest_recordings(spec.recordings(), store)
         tables.append((Store(store).folder.url, rows))
+    tables = [(url, _with_needed_leads(url, table, spec, pool)) for url, table in tables]
     parts = [table.append_column("store", pa.repeat(url, table.num_rows)) for url, table in tables]
     return pa.concat_tables(parts).combine_chunks(), failures
 
@@ -204,8 +246,7 @@ def select_signals(spec: Selecting, store: str, pool: Pool, step: str) -> Select
         source_records = [identity for identity in source_records if identity.name not in moved]
         index = index.filter(~is_among(record_keys(index), pa.array(map(KEY_SEPARATOR.join, moved))))
     if spec.records:
-        names = zip(index["record"].to_pylist(), index["database"].to_pylist(), strict=True)
-        index = index.filter(pa.array([spec.matches(*name) for name in names], pa.bool_()))
+        index = index.filter(_match_records(index, spec))
     if not (index.num_rows or failures):
         raise InputError(f"no record is named {', '.join(spec.records)}")
     if len(spec.sources) > 1:

@@ -146,19 +146,26 @@ def discover(
     return list({entry.name: entry for entry in printable_entries}.values())
 
 
-def source_stamp_text(path: Path, other_files: Iterable[str], options: Options) -> str:
-    """Return a record's source stamp: text that changes when its files or the options for reading it change.
+def source_stamp_text(path: Path, options: Options) -> str:
+    """Return the start of a record's source stamp: text that changes when its files or the options for reading it do.
 
-    It holds the options, and the path, size and modification and change times of `path`, of each label file that exists
-    for it, and of `other_files`. Stores keep a digest of this text, so any change to its form makes them all stale.
+    It holds the options, and a line for `path` and for each label file that exists for it. Stores keep a digest of the
+    whole stamp, so any change to its form makes them all stale.
     """
     label_suffixes = [*([options.annotator] if options.annotator else DEFAULT_ANNOTATORS), SCORED_SUFFIX]
     label_files = [f"{stem}.{name}" for stem in label_stems(path) for name in label_suffixes]
-    lines = [repr(options)]
-    for name in dict.fromkeys([str(path), *label_files, *other_files]):
+    return extend_source_stamp(repr(options), [str(path), *label_files])
+
+
+def extend_source_stamp(stamp: str, files: Iterable[str]) -> str:
+    """Add to a source stamp the path, size, and modification and change times of each existing file that it lacks."""
+    lines = [stamp]
+    for name in dict.fromkeys(files):
         try:
             status = os.stat(name)  # noqa: PTH116
         except OSError:
             continue
-        lines.append(f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}")
+        line = f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+        if f"\n{line}\n" not in f"{stamp}\n":
+            lines.append(line)
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """Decide from their names and units which of a record's channels are ECG, and list the units of voltage."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Protocol
@@ -57,8 +58,15 @@ def classify_channels_by_name(channels: Sequence[_NamedChannel]) -> tuple[list[i
     If any channel is named as ECG, D1 to D3 count as limb leads too, unless the record has electrodes of an EEG cap. In
     that case all the electrodes, with D1 to D3, are in neither list.
     """
-    possible = [k for k, channel in enumerate(channels) if _may_be_ecg(channel.name, channel.unit)]
-    names = [channel.name for channel in channels]
+    named, undecided = _classify(tuple((channel.name, channel.unit) for channel in channels))
+    return list(named), list(undecided)
+
+
+@functools.lru_cache(maxsize=64)  # the records of a database mostly have the same channels
+def _classify(names_and_units: tuple[tuple[str, str], ...]) -> tuple[list[int], list[int]]:
+    """Return the two lists of `classify_channels_by_name` for channels with these names and units."""
+    possible = [k for k, (name, unit) in enumerate(names_and_units) if _may_be_ecg(name, unit)]
+    names = [name for name, _ in names_and_units]
     named = [k for k in possible if _ECG_NAME.search(names[k])]
     if any(_EEG_ELECTRODE_NAME.fullmatch(name) and not _LIMB_OR_EEG_NAME.fullmatch(name) for name in names) and named:
         return named, [k for k in possible if k not in named and not _EEG_ELECTRODE_NAME.fullmatch(names[k])]

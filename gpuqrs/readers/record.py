@@ -88,9 +88,15 @@ class Record:
     def __post_init__(self) -> None:
         """Check the size and the rates, and give each channel a unique name."""
         check_size(self.path, len(self.channels), max((channel.length for channel in self.channels), default=0))
+        for fs in dict.fromkeys([channel.fs for channel in self.channels]):
+            check_rate(self.path, fs)
+        if len({channel.name for channel in self.channels} - {""}) < len(self.channels):
+            self._make_names_unique()
+
+    def _make_names_unique(self) -> None:
+        """Name each unnamed channel after its position, and number those that repeat a name."""
         name_counts: Counter[str] = Counter()
         for k, channel in enumerate(self.channels):
-            check_rate(self.path, channel.fs)
             name = channel.name or f"ch{k + 1}"
             name_counts[name] += 1
             if name != channel.name or name_counts[name] > 1:

@@ -110,9 +110,12 @@ def _read_pieces(header: Header, by_file: SignalsByFile, channels: list[Channel]
             streams.append(_missing_pieces(file_channels, samples_per_frame, frames, frames_per_piece))
         first_channel += len(signals)
     skew_samples = [min(signal.skew, frames) * signal.samples_per_frame for signal in header.signals]
-    left_to_skip = list(skew_samples)
+    left_to_skip = skew_samples
     for parts in zip(*streams, strict=True):
         piece = list(itertools.chain(*parts))
+        if not any(left_to_skip):
+            yield piece
+            continue
         yield [values[count:] for values, count in zip(piece, left_to_skip, strict=True)]
         left_to_skip = [max(count - values.size, 0) for values, count in zip(piece, left_to_skip, strict=True)]
     if any(skew_samples):

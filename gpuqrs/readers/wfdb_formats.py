@@ -1,5 +1,6 @@
 """Decode the sample formats of WFDB signal files, a piece at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,9 @@ import numpy as np
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
 from gpuqrs.readers.wfdb_header import SignalLine
+
+# The next samples of a file's signals, as matrices with a row for each signal, in order
+_Blocks = list[np.ndarray]
 
 
 def _sign_extend(values: np.ndarray, bits: int) -> np.ndarray:
@@ -98,12 +102,10 @@ def count_file_frames(path: Path, signals: list[SignalLine]) -> int:
     return (info.frames - first.offset) // first.samples_per_frame
 
 
-def _read_packed(
-    path: Path, signals: list[SignalLine], frames: int, frames_per_piece: int
-) -> Iterator[list[np.ndarray]]:
+def _read_packed(path: Path, signals: list[SignalLine], frames: int, frames_per_piece: int) -> Iterator[_Blocks]:
     """Yield the next frames of each signal in an uncompressed file, separating the interleaved samples."""
     sample_format = FORMATS[signals[0].format]
-    frame_offsets = np.cumsum([0, *(signal.samples_per_frame for signal in signals)]).tolist()
+    frame_offsets = [0, *itertools.accumulate(signal.samples_per_frame for signal in signals)]
     assert sample_format.unpack
     with path.open("rb") as file:
         file.seek(signals[0].offset)
@@ -113,10 +115,13 @@ def _read_packed(
             if file.readinto(data.data) * sample_format.group_samples // sample_format.group_bytes < sample_count:
                 raise InputError(f"{path}: became shorter while it was read")
             table = sample_format.unpack(data)[:sample_count].reshape(-1, frame_offsets[-1])
-            yield [table[:, frame_offsets[k] : frame_offsets[k + 1]].flatten() for k in range(len(signals))]
+            if frame_offsets[-1] == len(signals):
+                yield [np.ascontiguousarray(table.T)]
+            else:
+                yield [table[:, first:stop].flatten()[None] for first, stop in itertools.pairwise(frame_offsets)]
 
 
-def _read_flac(path: Path, signals: list[SignalLine], frames: int, frames_per_piece: int) -> Iterator[list[np.ndarray]]:
+def _read_flac(path: Path, signals: list[SignalLine], frames: int, frames_per_piece: int) -> Iterator[_Blocks]:
     """Yield the next frames of each signal in a FLAC file."""
     import soundfile
 
@@ -129,7 +134,7 @@ def _read_flac(path: Path, signals: list[SignalLine], frames: int, frames_per_pi
                 table = file.read(sample_count, "int32", always_2d=True) >> 32 - sample_format.bits
                 if len(table) < sample_count:
                     raise InputError(f"{path}: is truncated")
-                yield list(table.T.astype(sample_format.dtype, order="C"))
+                yield [table.T.astype(sample_format.dtype, order="C")]
     except soundfile.SoundFileError as error:
         raise InputError(f"{path}: is truncated or corrupt: {error}") from error
 
@@ -143,14 +148,18 @@ def read_signal_file(
     """
     sample_format = FORMATS[signals[0].format]
     sums, last_values = [0] * len(signals), [signal.initial_value for signal in signals]
-    for piece in (_read_packed if sample_format.unpack else _read_flac)(path, signals, frames, frames_per_piece):
-        for k, values in enumerate(piece):
-            if signals[0].format == 8:  # this format stores first differences
+    for blocks in (_read_packed if sample_format.unpack else _read_flac)(path, signals, frames, frames_per_piece):
+        piece = [values for block in blocks for values in block]
+        if signals[0].format == 8:  # this format stores first differences
+            for k, values in enumerate(piece):
                 values[:] = last_values[k] + np.cumsum(values)
                 last_values[k] = int(values[-1])
-            sums[k] += int(values.sum(dtype=values.dtype))
+        piece_sums = []
+        for block in blocks:
+            piece_sums += block.sum(axis=1, dtype=block.dtype).tolist()
             if sample_format.bits not in (16, 32):
-                values[values == -(1 << sample_format.bits - 1)] = np.iinfo(values.dtype).min
+                block[block == -(1 << sample_format.bits - 1)] = np.iinfo(block.dtype).min
+        sums = [total + piece_sum for total, piece_sum in zip(sums, piece_sums, strict=True)]
         yield piece
     for signal, total in zip(signals, sums, strict=True):
         if signal.checksum and (total - signal.checksum) % 65536:  # 0 stands for "not computed"

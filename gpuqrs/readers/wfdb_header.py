@@ -3,6 +3,7 @@
 The `wfdb` package is not used for this, because it rejects the dates of CinC 2017 and reads µV as V.
 """
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from gpuqrs.readers.record import check_rate, check_size, safe_join
 from gpuqrs.readers.text import decode_text
 
 _MAX_HEADER_BYTES = 1 << 24
+_USUAL_HEADER_BYTES = 1 << 14
 _MAX_SAMPLES_PER_FRAME = 1 << 16  # also the limit on frames of skew
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _FORMAT_FIELD = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
@@ -67,6 +69,15 @@ def _parse_field(pattern: re.Pattern[str], text: str, field_name: str) -> tuple[
     return match.groups()
 
 
+@functools.lru_cache(maxsize=256)  # most lines repeat these fields
+def _parse_format(text: str) -> tuple[int, int, int, int]:
+    """Parse a signal's format field into its format, samples a frame, skew and offset."""
+    format_code, samples_per_frame, skew, offset = _parse_field(_FORMAT_FIELD, text, "signal format")
+    if not 1 <= int(samples_per_frame or 1) <= _MAX_SAMPLES_PER_FRAME or int(skew or 0) > _MAX_SAMPLES_PER_FRAME:
+        raise ValueError(f"{text!r} exceeds the limit of {_MAX_SAMPLES_PER_FRAME} samples a frame or frames of skew")
+    return int(format_code), int(samples_per_frame or 1), int(skew or 0), int(offset or 0)
+
+
 def _parse_signal_line(path: Path, line: str, files: dict[str, Path]) -> SignalLine:
     """Parse one signal's line of the header at `path`, filling in the format's defaults.
 
@@ -76,24 +87,20 @@ def _parse_signal_line(path: Path, line: str, files: dict[str, Path]) -> SignalL
     file_name, format_text, gain_text, _, adc_zero, initial_value, checksum, block_size, label = words + [""] * (
         9 - len(words)
     )
-    format_code, samples_per_frame, skew, offset = _parse_field(_FORMAT_FIELD, format_text, "signal format")
+    format_code, samples_per_frame, skew, offset = _parse_format(format_text)
     gain, baseline, unit = _parse_field(_GAIN_FIELD, gain_text or "0", "gain")
     int(block_size or 0)  # raises if the signal's name is here, which means that fields are missing
-    if not 1 <= int(samples_per_frame or 1) <= _MAX_SAMPLES_PER_FRAME or int(skew or 0) > _MAX_SAMPLES_PER_FRAME:
-        raise ValueError(
-            f"{format_text!r} exceeds the limit of {_MAX_SAMPLES_PER_FRAME} samples a frame or frames of skew"
-        )
     if not math.isfinite(float(gain)):
         raise ValueError(f"the gain {gain} is not finite")
-    has_file = file_name != "~" and int(format_code) != 0
+    has_file = file_name != "~" and format_code != 0
     if has_file and file_name not in files:
         files[file_name] = safe_join(path.parent, file_name, path)
     return SignalLine(
         files[file_name] if has_file else None,
-        int(format_code),
-        int(samples_per_frame or 1),
-        int(skew or 0),
-        int(offset or 0),
+        format_code,
+        samples_per_frame,
+        skew,
+        offset,
         float(gain) or 200.0,
         int(baseline or adc_zero or 0),
         unit or "mV",
@@ -141,10 +148,14 @@ def _parse_header(path: Path, lines: list[str]) -> Header:
 def read_header(path: Path) -> Header:
     """Read a WFDB header file, or raise `InputError` if it is too large or not valid."""
     with path.open("rb") as file:
-        content = file.read(_MAX_HEADER_BYTES + 1)
+        content = file.read(_USUAL_HEADER_BYTES)  # asking for the limit at once would allocate all of it
+        if len(content) == _USUAL_HEADER_BYTES:
+            content += file.read(_MAX_HEADER_BYTES)
     if len(content) > _MAX_HEADER_BYTES:
         raise InputError(f"{path}: a header may be at most {_MAX_HEADER_BYTES >> 20} MiB")
-    lines = [line for line in map(str.strip, re.split(r"[\r\n]+", decode_text(content))) if line.strip("\x1a")]
+    lines = [
+        line for line in map(str.strip, decode_text(content).replace("\r", "\n").split("\n")) if line.strip("\x1a")
+    ]
     try:
         header = _parse_header(path, [line for line in lines if not line.startswith("#")])
     except InputError:

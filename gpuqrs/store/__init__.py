@@ -3,7 +3,7 @@
 A writer (`writer`) adds an immutable *pack* of a few arrays under `packs/`, and then one Parquet file under `index/`
 that says where each signal lies. Only that file makes the pack visible, and no writer touches another's files, so
 neither a crash nor a second writer can leave half a record. The newest entry for a record wins, and so does the
-newest for a source file.
+newest for a source file. A job *omits* the samples of channels that it does not read, but every channel has its row.
 
 This module defines the index and `Store`. `reader` reads samples and labels, and `identity` recognises a record whose
 file has been moved, copied or edited.
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpuqrs._util.files import Folder, PathOrUrl
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, factorize, is_among, record_keys
@@ -26,6 +27,8 @@ from gpuqrs.store.identity import RecordName
 FORMAT_VERSION = 3  # earlier versions only lack some columns of the index, and open as they are
 # A pack's name starts with the time when it was begun, in nanoseconds. Any other name is the user's.
 _PACK_NAME = re.compile(r"(\d{20})-[0-9a-f]{8}")
+# The `array` of an omitted channel starts with this. It names no array, so a reader that does not know it fails.
+OMITTED_PREFIX = "omitted_"
 _VERSION_KEY = "gpuqrs_store_version"
 _ABANDONED_AFTER_S = 24 * 3600  # a pack this old with no index file is taken to have lost its writer
 
@@ -81,6 +84,19 @@ def dimension_name(array: str) -> str:
     """
     name = array.rpartition("/")[2]
     return "annotation" if name.startswith("annotation") else f"{name}_sample"
+
+
+def omitted_rows(index: pa.Table) -> np.ndarray:
+    """Return a mask of the index rows whose samples are not in the store."""
+    return np.array(pc.starts_with(index["array"], OMITTED_PREFIX), bool)
+
+
+def _has_only_gained_leads(rows: pa.Table, current: pa.Table) -> bool:
+    """Return whether a pack with these index rows omits leads, and all its signals are still among the current ones."""
+    return bool(
+        omitted_rows(rows).any()
+        and is_among(rows["checksum"].combine_chunks(), current["checksum"].combine_chunks()).all()
+    )
 
 
 def is_store(url: PathOrUrl) -> bool:
@@ -211,19 +227,21 @@ class Store:
     def collect_garbage(self, forget: Collection[RecordName] = ()) -> None:
         """Remove the records in `forget`, the entries that newer ones replace, and what a crashed writer left.
 
-        A pack's arrays are deleted only once none of its records remains. This also upgrades an older store, and
-        rewrites the list of packs that xarray reads.
+        A pack's arrays are deleted only once none of its records remains. If those have only gained leads, another job
+        may still be reading the arrays, so they are left as a crashed writer's are. This also upgrades an older store,
+        and rewrites the list of packs that xarray reads.
         """
         packs = self._read_pack_indexes()
         table, is_current = self._find_current_rows(packs)
         is_current &= ~is_among(record_keys(table), pa.array(map(KEY_SEPARATOR.join, forget), pa.string()))
-        start = 0
+        start, current = 0, table.select(["checksum"]).filter(is_current)
         for pack, rows in packs.items():  # oldest first, so that a stop halfway brings no old entry back
             kept = is_current[start : start + rows.num_rows]
             start += rows.num_rows
             if not kept.any():
                 self.folder.remove(f"index/{pack}.parquet")
-                self.folder.remove_tree(f"packs/{pack}")
+                if not _has_only_gained_leads(rows, current):
+                    self.folder.remove_tree(f"packs/{pack}")
             elif not kept.all():
                 self.upgrade()
                 self.folder.write_table(f"index/{pack}.parquet", rows.filter(kept))

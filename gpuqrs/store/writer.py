@@ -4,7 +4,7 @@ import contextlib
 import tempfile
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -15,7 +15,7 @@ import xxhash
 from gpuqrs._util.files import Folder, WriteError
 from gpuqrs.errors import InputError
 from gpuqrs.readers.record import MISSING_VALUE, Record
-from gpuqrs.store import INDEX_SCHEMA, dimension_name, group_metadata
+from gpuqrs.store import INDEX_SCHEMA, OMITTED_PREFIX, dimension_name, group_metadata
 
 _CHUNK_SAMPLES = 1 << 20
 _CHUNKS_PER_SHARD = 8
@@ -170,28 +170,38 @@ class PackWriter:
         return columns, f"{digest.hexdigest()} {annotations.fs}"
 
     def add(
-        self, record: Record, ecg_channels: Sequence[int], lead_note: str, /, **columns: Any
+        self,
+        record: Record,
+        ecg_channels: Sequence[int],
+        lead_note: str,
+        omitted: Collection[int] = (),
+        /,
+        **columns: Any,
     ) -> list[dict[str, Any]]:
         """Read a record into the pack, and return its index rows, one for each channel.
 
         `ecg_channels` are the indices of its ECG channels, first lead first, and `lead_note` says how they were
-        chosen, or is empty. `columns` are the index columns that name the record and its source, and must include
-        `labels`.
+        chosen, or is empty. The channels with the indices `omitted` get their rows and digests, but their samples are
+        not stored. `columns` are the index columns that name the record and its source, and must include `labels`.
 
         The rows are the writer's own, and not copies. The caller must set `source_files` in the first, since that marks
         where a record starts in the index.
         """
         channels, ecg_ranks = record.channels, {k: rank for rank, k in enumerate(ecg_channels)}
-        # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
-        array_names = [
-            f"{'first' if ecg_ranks.get(k) == 0 else 'other'}_{channel.dtype}" for k, channel in enumerate(channels)
-        ]
-        spools = [self._get_spool(name, channel.dtype) for name, channel in zip(array_names, channels, strict=True)]
-        starts = [spool.reserve(channel.length) for spool, channel in zip(spools, channels, strict=True)]
+        array_names, starts, spools = [], [0] * len(channels), {}
+        for k, channel in enumerate(channels):
+            if k in omitted:
+                array_names.append(OMITTED_PREFIX + channel.dtype)
+                continue
+            # First leads lie apart from the rest, so that the default run reads nothing that it does not use.
+            array_names.append(f"{'first' if ecg_ranks.get(k) == 0 else 'other'}_{channel.dtype}")
+            spools[k] = self._get_spool(array_names[k], channel.dtype)
+            starts[k] = spools[k].reserve(channel.length)
         filled, digests = [0] * len(channels), [xxhash.xxh3_64() for _ in channels]
         for piece in record.pieces():
             for k, values in enumerate(piece):
-                self._put(spools[k], starts[k] + filled[k], values)
+                if k in spools:
+                    self._put(spools[k], starts[k] + filled[k], values)
                 digests[k].update(values.data)
                 filled[k] += values.size
         if filled != [channel.length for channel in channels]:
@@ -203,23 +213,20 @@ class PackWriter:
             calibration = f"{channel.gain} {channel.baseline} {channel.unit}"
             content_digest.update(calibration.encode())
             digests[k].update(f"{channel.fs} {calibration} {labels_digest} {record_columns['labels']}".encode())
-            channel_columns = {
-                "lead": channel.name,
-                "ecg": ecg_ranks.get(k, -1),
-                "fs": channel.fs,
-                "length": channel.length,
-                "unit": channel.unit,
-            }
-            location = {"array": array_names[k], "offset": starts[k]}
-            digest_columns = {"checksum": digests[k].intdigest(), "content": content_digest.intdigest()}
             self.rows.append(
                 {
                     **record_columns,
-                    **channel_columns,
-                    **location,
-                    **digest_columns,
+                    "lead": channel.name,
+                    "ecg": ecg_ranks.get(k, -1),
+                    "fs": channel.fs,
+                    "length": channel.length,
+                    "unit": channel.unit,
                     "gain": channel.gain,
                     "baseline": float(channel.baseline),
+                    "array": array_names[k],
+                    "offset": starts[k],
+                    "checksum": digests[k].intdigest(),
+                    "content": content_digest.intdigest(),
                 }
             )
         self.rows[-len(channels)].update(_record_level_columns(record, lead_note))
@@ -240,7 +247,8 @@ class PackWriter:
                 if spool.length:
                     with self.folder.translating_write_errors(f"{pack}/{name}"):
                         spool.save(Path(url) if self.folder.local else url)  # Zarr takes text with :: for a URL
-            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_pylist(self.rows, INDEX_SCHEMA))
+            index = pa.RecordBatch.from_struct_array(pa.array(self.rows, pa.struct(INDEX_SCHEMA)))
+            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_batches([index]))
         except WriteError:
             with contextlib.suppress(WriteError):
                 self.folder.remove_tree(pack)
