@@ -101,7 +101,9 @@ def print_comparison(folder: Path, other: Path) -> None:
     rows = []
     for name, arguments in _COMMANDS.items():
         if "--no-labels" not in arguments:
-            jobs = {str(checkout): python_job(folder, checkout, "-m", "gpuqrs", *arguments) for checkout in (ROOT, other)}
+            jobs = {
+                str(checkout): python_job(folder, checkout, "-m", "gpuqrs", *arguments) for checkout in (ROOT, other)
+            }
             this_s, other_s = best_times(jobs, rounds=2).values()
             rows.append([name, f"{this_s:.2f}", f"{other_s:.2f}", f"{this_s / other_s:.2f}"])
     print_table(["command", "this, s", f"{other.name}, s", "ratio"], rows)
