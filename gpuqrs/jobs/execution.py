@@ -16,14 +16,18 @@ from gpuqrs._util.keys import index_in, record_keys
 from gpuqrs._util.text import format_name_list
 from gpuqrs.analysis import statistics
 from gpuqrs.config.specs import Detecting, Scoring, Selecting
+from gpuqrs.errors import GpuqrsError
 from gpuqrs.ingestion import species_warning
 from gpuqrs.ingestion.selection import Selection, select_signals
 from gpuqrs.ingestion.sources import resolve_sources
 from gpuqrs.jobs.auto_device import choose_for_signals
 from gpuqrs.jobs.fitted_flags import update_fitted_flags
 from gpuqrs.jobs.summary import Summary
+from gpuqrs.jobs.worker import timeouts
 from gpuqrs.jobs.worker.external import runs_on_device
 from gpuqrs.jobs.worker.tasks import Task, TaskOutcome
+from gpuqrs.plugins.external import ExternalDetector
+from gpuqrs.plugins.processes import check_working_folder
 from gpuqrs.results import ownership
 from gpuqrs.results.failures import Failure, signal_failure
 from gpuqrs.results.folder import ResultFolder
@@ -134,6 +138,7 @@ class StepRun:
         if tasks and isinstance(self.spec, Scoring):
             species_warning.suggest_species(selection, self.spec.species, reporter)
         if tasks:
+            self._prepare_external_detectors(units, progress.done)
             requested.update_requested(results, step.name, self.spec, selection, detector_keys, finished=False)
             if step.completion_dataset == "signals":
                 statistics.invalidate(results)
@@ -143,6 +148,21 @@ class StepRun:
         requested.update_requested(results, step.name, self.spec, selection, detector_keys, finished=True)
         reused = int(progress.done.sum())
         return Summary(rows_written, reused, progress.done.size - reused - rows_written, failed)
+
+    def _prepare_external_detectors(self, units: Sequence[WorkUnit[Any]], done: np.ndarray) -> None:
+        """Check that the workers see the detectors' working folder, and tell them which have results already."""
+        folders, answered = set(), set()
+        for unit, is_done in zip(units, done.T, strict=True):
+            if unit.variant and isinstance(unit.variant.method, ExternalDetector) and not is_done.all():
+                folders.add(unit.variant.method.folder)
+                if is_done.any():
+                    answered.add(timeouts.history_key(unit.variant))
+        for folder in folders - {""}:
+            for result in self.pool.run_on_each_worker(check_working_folder, folder):
+                if isinstance(result, GpuqrsError):
+                    raise result
+        if answered:
+            self.pool.run_on_each_worker(timeouts.note_answered, answered)
 
     def _divide_signals(
         self, units: Sequence[WorkUnit[Any]], needed: np.ndarray, keeps_beats: bool
@@ -202,6 +222,10 @@ class StepRun:
             failed += outcome.failures
             devices.add(outcome.device)
             seconds.update(outcome.seconds)
+        skipped = {row["detector"]: row["reason"] for row in failed if row["reason"].startswith(timeouts.NOT_TRIED)}
+        if skipped:
+            names, reason = format_name_list(sorted(skipped)), skipped[min(skipped)]
+            self.pool.reporter.say(f"warning: {names} stopped early; the other records were {reason}")
         self.manifest_entry["task_phase_seconds"] = time.monotonic() - started
         self.manifest_entry.update(devices=sorted(devices), tasks=len(tasks), worker_seconds=dict(seconds))
         return rows_written, failed

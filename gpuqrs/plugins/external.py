@@ -4,6 +4,7 @@ A peer is a detector from another package, such as sleepecg, that gpuqrs knows b
 locates a function: `module:name` or `file.py:name`.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -12,7 +13,7 @@ import importlib.util
 import sys
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +27,7 @@ from gpuqrs.plugins.annotations import AnnotationFolder, folder_digest
 from gpuqrs.plugins.declaring import Declaration, Parameters
 from gpuqrs.plugins.loading import Description, DetectorRequest, LoadedFunction, LoadSpec
 from gpuqrs.plugins.outputs import DetectorOutput, validate_output
+from gpuqrs.plugins.processes import check_working_folder
 from gpuqrs.plugins.program import ProgramDetector
 
 ENTRY_POINT_GROUP = "gpuqrs.detectors"
@@ -35,7 +37,15 @@ _DEFAULT_DESCRIPTION = Description(Declaration(), Parameters({}))
 
 
 _loaded_by_target: dict[str, tuple[str, LoadedFunction]] = {}  # the ID of the run that loaded it, and the function
-_load_lock = threading.Lock()
+_folder_lock = threading.RLock()  # a process has one working folder for all of its threads
+
+
+@contextlib.contextmanager
+def _in_working_folder(load_spec: LoadSpec) -> Iterator[None]:
+    """Run the block in a function's working folder, in one thread at a time."""
+    check_working_folder(load_spec.folder)
+    with _folder_lock, contextlib.chdir(load_spec.folder):
+        yield
 
 
 def load_in_process(load_spec: LoadSpec) -> LoadedFunction:
@@ -43,7 +53,7 @@ def load_in_process(load_spec: LoadSpec) -> LoadedFunction:
 
     The user's modules that the previous run imported are imported again, so that edits to them take effect.
     """
-    with _load_lock:
+    with _in_working_folder(load_spec):
         run_id, loaded = _loaded_by_target.get(load_spec.target, ("", None))
         if loaded is None or run_id != load_spec.run_id:
             for name in loaded.tracker.user_modules() if loaded else ():
@@ -58,7 +68,8 @@ class FunctionDetector:
     """Represent an external detector that is a Python function.
 
     `version` is the peer's release or a digest of the function's code, so that an edit is noticed. `timeout` is the
-    seconds allowed for one call, and `keywords` are the parameters that the user has set.
+    seconds allowed for one call, and `keywords` are the parameters that the user has set. `job_id` tells
+    one job's use of the detector from another's.
     """
 
     load_spec: LoadSpec = field(repr=False)
@@ -66,6 +77,12 @@ class FunctionDetector:
     timeout: float = DEFAULT_TIMEOUT_S
     description: Description = _DEFAULT_DESCRIPTION
     keywords: dict[str, Any] = field(default_factory=dict)
+    job_id: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False, compare=False)
+
+    @property
+    def folder(self) -> str:
+        """Return the working folder in which the function runs, or empty text if any will do."""
+        return self.load_spec.folder
 
     @classmethod
     def from_callable(cls, function: Callable[..., Any], name: str, timeout: float) -> "FunctionDetector":
@@ -92,7 +109,8 @@ class FunctionDetector:
     def call(self, request: DetectorRequest) -> DetectorOutput:
         """Run the detector on a signal or a batch: in a child process, or in this one if it takes device arrays."""
         if self.description.declaration.on_device:  # a child would need its own GPU context and a copy of the data
-            return load_in_process(self.load_spec).call(request)
+            with _in_working_folder(self.load_spec):
+                return load_in_process(self.load_spec).call(request)
         return sandbox.call(self.load_spec, request, self.timeout)
 
 
@@ -141,7 +159,7 @@ def _source_digest(target: str) -> str:
 def resolve_target(target: str) -> str:
     """Return a target with its file's absolute path, if it names a local file or a module in the working folder.
 
-    Workers may have another working folder. Any other target is returned unchanged.
+    Any other target is returned unchanged.
     """
     module_or_file, _, name = target.rpartition(":")
     local_file = Path(module_or_file if module_or_file.endswith(".py") else f"{module_or_file}.py")
@@ -164,7 +182,7 @@ def find_external(name: str, timeout: float = DEFAULT_TIMEOUT_S) -> ExternalDete
     recognised but cannot be used, as with a peer that is not installed or a target that fails to load.
     """
     if name in peers.PACKAGES:
-        return FunctionDetector(LoadSpec(f"{peers.__name__}:{name}"), _peer_version(name), timeout)
+        return FunctionDetector(LoadSpec(f"{peers.__name__}:{name}", folder=""), _peer_version(name), timeout)
     if name.startswith(program.COMMAND_PREFIX):
         return ProgramDetector.from_command(name, timeout)
     folder, _, extension = name.partition("/*.")

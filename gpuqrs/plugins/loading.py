@@ -1,8 +1,10 @@
 """Load a user's function into this process and call it, tracking the files that it uses."""
 
 import contextlib
+import dataclasses
 import importlib
 import importlib.util
+import os
 import pickle
 import sys
 import time
@@ -10,7 +12,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from functools import reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,18 +25,25 @@ from gpuqrs.plugins.dependencies import DependencyTracker
 from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
 
 
-class LoadSpec(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class LoadSpec:
     """Describe how a process can load a user's function.
 
     `target` is `module:name` or `file.py:name`. If `payload` holds the pickled function, `target` is only its name, and
     `paths` is the `sys.path` with which to unpickle it. `run_id` is new for each job, so that no process serves a
-    job with what it loaded for an earlier one.
+    job with what it loaded for an earlier one. `folder` is the working folder in which the function loads and
+    runs: by default that of the process that made this spec, and empty if any will do.
     """
 
     target: str
     run_id: str = ""
     payload: bytes = b""
     paths: tuple[str, ...] = ()
+    folder: str = dataclasses.field(default_factory=os.getcwd)
+
+    def _replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
 
 
 class Description(NamedTuple):
@@ -60,7 +69,7 @@ class DetectorRequest(NamedTuple):
 def load_callable(load_spec: LoadSpec) -> Any:
     """Unpickle or import the function or class that a target names.
 
-    It adds the file's folder, or the `paths` of a pickled function, to the front of `sys.path`.
+    It adds the file's folder, the working folder for a module, or the `paths` of a pickled function to `sys.path`.
     """
     if load_spec.payload:
         sys.path[:0] = [path for path in load_spec.paths if path not in sys.path]
@@ -73,6 +82,8 @@ def load_callable(load_spec: LoadSpec) -> Any:
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
     else:
+        if load_spec.folder and load_spec.folder not in sys.path:
+            sys.path.append(load_spec.folder)
         module = importlib.import_module(module_or_file)
     function: Any = reduce(getattr, name.split("."), module)
     if not callable(function):

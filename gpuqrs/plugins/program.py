@@ -9,13 +9,14 @@ import os
 import re
 import shlex
 import shutil
-import signal as process_signals
 import subprocess
 import tempfile
+import threading
 import time
+import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -25,12 +26,35 @@ from gpuqrs.plugins.declaring import Declaration, Parameters, parse_parameter_va
 from gpuqrs.plugins.dependencies import content_digest
 from gpuqrs.plugins.loading import Description, DetectorRequest
 from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
+from gpuqrs.plugins.processes import POLL_INTERVAL_S, ProcessTree, check_working_folder
 
 COMMAND_PREFIX = "exec:"
 _INPUT_FILE_NAMES = {"csv": "signal.csv", "f32": "signal.f32", "mat": "signal.mat", "wfdb": "signal"}  # by placeholder
 _BUILT_IN_PLACEHOLDERS = (*_INPUT_FILE_NAMES, "fs", "out")
 _PLACEHOLDER = re.compile(r"\{(\w+)(?:=([^{}]*))?\}")
 _MAX_DETAILS_CHARACTERS = 4000  # of the program's output, kept with a failure
+_MAX_LOG_BYTES = 1 << 16  # kept from the end of a stream that holds no beats
+# A program's beats may take the first of these, and the second for each second of the signal.
+_MAX_BEATS_BYTES, _MAX_BEATS_BYTES_PER_S = 16_000_000, 1000
+
+
+class _StreamReader(threading.Thread):
+    """Read a pipe to its end in the background, counting its bytes in `size` and keeping the last ones in `tail`."""
+
+    def __init__(self, pipe: IO[bytes] | None, kept_bytes: int) -> None:
+        super().__init__(daemon=True)
+        assert pipe
+        self._pipe, self._kept_bytes = pipe, kept_bytes
+        self.size, self.tail = 0, bytearray()
+        self.start()
+
+    def run(self) -> None:
+        """Read the pipe, and close it."""
+        with self._pipe:
+            while block := self._pipe.read(1 << 16):
+                self.size += len(block)
+                self.tail += block
+                del self.tail[: -self._kept_bytes]
 
 
 def _signal_as_text(signal: np.ndarray) -> bytes:
@@ -82,13 +106,14 @@ class ProgramDetector:
     `words` is the command, split as a shell would split it. It may hold placeholders: {csv}, {f32}, {mat} or {wfdb} for
     the input file, {fs} for the sampling rate, {out} for the output file, and {name=default} for a parameter. `folder`
     is the working folder, `timeout` the seconds allowed for one signal, and `keywords` the parameters that the user has
-    set.
+    set. `job_id` tells one job's use of the detector from another's.
     """
 
     words: tuple[str, ...]
     folder: str
     timeout: float
     keywords: dict[str, Any] = field(default_factory=dict)
+    job_id: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False, compare=False)
 
     @classmethod
     def from_command(cls, command: str, timeout: float) -> Self:
@@ -125,24 +150,52 @@ class ProgramDetector:
         """Return a copy whose parameters are replaced by `keywords`."""
         return dataclasses.replace(self, keywords=keywords)
 
-    def _run(self, words: list[str], stdin: bytes) -> str:
+    def _start(self, words: list[str], stdin: bytes) -> ProcessTree:
+        """Start a command in the working folder with `stdin` as its input, or raise `DetectorError`."""
+        # Windows would look for a relative path in the worker's own folder.
+        executable = Path(self.folder, words[0]) if os.path.dirname(words[0]) else None  # noqa: PTH120
+        options = {"executable": executable, "cwd": self.folder, "env": {**os.environ, "PWD": self.folder}}
+        with tempfile.TemporaryFile() as input_file:
+            input_file.write(stdin)
+            input_file.seek(0)
+            try:
+                pipe = subprocess.PIPE
+                return ProcessTree(words, stdin=input_file, stdout=pipe, stderr=pipe, bufsize=0, **options)
+            except OSError as error:
+                raise DetectorError(f"the program {words[0]} cannot be started: {error.strerror}") from None
+
+    def _run(self, words: list[str], stdin: bytes, out_file: Path | None, max_bytes: int) -> str:
         """Run a command with `stdin` as its input and return what it prints, or raise `DetectorError`.
 
-        The whole process group is killed afterwards, so that a timeout stops the program's children too.
+        Its beats, in `out_file` or else on stdout, may take `max_bytes`. Of its other output only the end is kept.
+        Whatever the program has started is killed afterwards.
         """
-        pipe = subprocess.PIPE
+        child = self._start(words, stdin)
+        printed = _StreamReader(child.stdout, _MAX_LOG_BYTES if out_file else max_bytes)
+        logged = _StreamReader(child.stderr, _MAX_LOG_BYTES)
+
+        def check_size() -> None:
+            """Raise `DetectorError` if the beats take too many bytes."""
+            with contextlib.suppress(OSError):  # the file need not exist yet
+                if (out_file.stat().st_size if out_file else printed.size) > max_bytes:
+                    raise DetectorError(
+                        f"the program wrote over {max_bytes:,} bytes to {'{out}' if out_file else 'stdout'},"
+                        " the limit for the beats of a signal of this length"
+                    )
+
         try:
-            child = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=pipe, cwd=self.folder, process_group=0)
-        except OSError as error:
-            raise DetectorError(f"the program {words[0]} cannot be started: {error.strerror}") from None
-        with child:
-            try:
-                stdout, stderr = (output.decode(errors="replace") for output in child.communicate(stdin, self.timeout))
-            except subprocess.TimeoutExpired:
-                raise DetectorError(f"the program gave no answer within {self.timeout:g} s") from None
-            finally:
-                with contextlib.suppress(OSError):
-                    os.killpg(child.pid, process_signals.SIGKILL)
+            with child.watched("the program", self.timeout, check_size):
+                child.wait()
+                for reader in (printed, logged):
+                    while reader.is_alive() and not child.problem:
+                        reader.join(POLL_INTERVAL_S)
+        finally:
+            child.kill()
+            child.wait()
+        if child.problem:
+            raise child.problem
+        check_size()
+        stdout, stderr = (reader.tail.decode(errors="replace") for reader in (printed, logged))
         if child.returncode:
             last_line = "".join(f": {line[:200]}" for line in stderr.strip().splitlines()[-1:])
             raise DetectorError(
@@ -157,6 +210,7 @@ class ProgramDetector:
         With no placeholder for an input file the signal goes to stdin as text, and with no {out} the beats are read
         from stdout. The executable and every file that the command names count as dependencies.
         """
+        check_working_folder(self.folder)
         signal, placeholders = request.signals, {name for name, _ in self._placeholders()}
         values = {**self.description.parameters.defaults, **self.keywords, "fs": f"{request.fs:.12g}"}
         words_without_files = (
@@ -176,10 +230,15 @@ class ProgramDetector:
                 _write_input(placeholder, values[placeholder], signal, request.fs)
             words = [_PLACEHOLDER.sub(lambda match: str(values[match[1]]), word) for word in self.words]
             stdin = b"" if placeholders & _INPUT_FILE_NAMES.keys() else _signal_as_text(signal)
+            max_bytes = _MAX_BEATS_BYTES + _MAX_BEATS_BYTES_PER_S * int(signal.size / request.fs)
             start = time.perf_counter()
-            stdout = self._run(words, stdin)
+            stdout = self._run(words, stdin, values["out"] if "out" in placeholders else None, max_bytes)
             seconds = time.perf_counter() - start
             if "out" in placeholders and not values["out"].is_file():
                 raise DetectorError("the program did not write the file {out}", stdout[-_MAX_DETAILS_CHARACTERS:])
             text = values["out"].read_text(errors="replace") if "out" in placeholders else stdout
+        if text.count("\n") > 2 * signal.size + 2:  # allowing for a header and blank lines; parsing is costly
+            raise DetectorError(
+                f"the program gave far more lines than the signal's {signal.size} samples", text[:_MAX_DETAILS_CHARACTERS]
+            )
         return DetectorOutput([outputs.validate_output(_parse_beats(text), signal.size)], seconds, dependencies)

@@ -1,5 +1,6 @@
 """Run a user's detector in a child process, so that a crash or a hang fails only one record.
 
+The child runs in the client's working folder, and whatever it starts is ended with it.
 This guards against accidents. It is no security boundary: the function runs with the user's rights.
 """
 
@@ -7,51 +8,68 @@ import atexit
 import contextlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
 import time
 from typing import Any
 
+import psutil
+
 from gpuqrs.plugins.dependencies import disable_tracing_of_library_imports
 from gpuqrs.plugins.loading import Description, DetectorRequest, LoadedFunction, LoadSpec
 from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
+from gpuqrs.plugins.processes import ProcessTree, check_working_folder, kill_descendants
 
 _START_TIMEOUT_S = 120.0  # for loading the function, which does not count against the first record's timeout
 _MAX_IDLE_FUNCTIONS = 16  # the most functions for which idle children are kept
-_idle_children: dict[
-    tuple[str, str], list["subprocess.Popen[bytes]"]
-] = {}  # by target and run ID, least recently used first
+_ALLOWED_GROWTH_BYTES = 1 << 29  # a child may grow by this much after its first call, or double if that is more
+
+
+class _Child(ProcessTree):
+    """Represent a child that serves one function. `memory_limit_bytes` is 0 until its first call has ended."""
+
+    memory_limit_bytes = 0
+
+    def has_outgrown_limit(self) -> bool:
+        """Return whether the memory in use has grown too much since the first time that this was asked."""
+        used = self.memory_bytes(scan=not self.memory_limit_bytes)
+        self.memory_limit_bytes = self.memory_limit_bytes or used + max(used, _ALLOWED_GROWTH_BYTES)
+        return used > self.memory_limit_bytes
+
+
+_idle_children: dict[tuple[str, str], list[_Child]] = {}  # by target and run ID, least recently used first
 _idle_lock = threading.Lock()  # or two threads could take the same child
 
 
-def _kill_child(child: "subprocess.Popen[bytes]") -> None:
-    """Kill a child process, close its pipes and wait for it to end."""
+def _kill_child(child: _Child) -> None:
+    """Kill a child process and its descendants, close its pipes and wait for it to end."""
     child.kill()
     with contextlib.suppress(OSError), child:
         pass
 
 
-def _exchange(child: "subprocess.Popen[bytes]", message: Any, timeout: float) -> Any:
+def _exchange(child: _Child, message: Any, timeout: float) -> Any:
     """Send a message to a child and return its reply.
 
     Raise `DetectorError` if the child crashes, or is killed because it gives no reply within `timeout` seconds.
     """
     assert child.stdin and child.stdout
-    timer, started = threading.Timer(timeout, child.kill), time.monotonic()
-    timer.daemon = True
-    timer.start()
     try:
-        pickle.dump(message, child.stdin, pickle.HIGHEST_PROTOCOL)
-        child.stdin.flush()
-        return pickle.load(child.stdout)
+        with child.watched("the detector", timeout):
+            pickle.dump(message, child.stdin, pickle.HIGHEST_PROTOCOL)
+            child.stdin.flush()
+            reply = pickle.load(child.stdout)
+        if child.problem:  # the reply came just as the time ran out
+            raise child.problem
     except (EOFError, OSError, pickle.UnpicklingError):
-        timed_out = time.monotonic() - started >= timeout
         _kill_child(child)
-        problem = f"gave no answer within {timeout:g} s" if timed_out else f"crashed with status {child.returncode}"
-        raise DetectorError(f"the detector {problem}") from None
-    finally:
-        timer.cancel()
+        raise child.problem or DetectorError(f"the detector crashed with status {child.returncode}") from None
+    except BaseException:  # such as Ctrl-C, which does not reach the child
+        _kill_child(child)
+        raise
+    return reply
 
 
 def _enlarge_pipe(pipe: Any) -> None:
@@ -62,9 +80,11 @@ def _enlarge_pipe(pipe: Any) -> None:
         fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
-def _start_child(load_spec: LoadSpec) -> tuple["subprocess.Popen[bytes]", Description]:
+def _start_child(load_spec: LoadSpec) -> tuple[_Child, Description]:
     """Start a child process that loads a function, and return the child and the function's description."""
-    child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    if load_spec.folder:
+        check_working_folder(load_spec.folder)
+    child = _Child([sys.executable, "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     _enlarge_pipe(child.stdin)
     reply = _exchange(child, load_spec, _START_TIMEOUT_S)
     if isinstance(reply, DetectorError):
@@ -73,7 +93,7 @@ def _start_child(load_spec: LoadSpec) -> tuple["subprocess.Popen[bytes]", Descri
     return child, reply
 
 
-def _keep_idle(load_spec: LoadSpec, child: "subprocess.Popen[bytes]") -> None:
+def _keep_idle(load_spec: LoadSpec, child: _Child) -> None:
     """Keep a child for the next call in this run.
 
     Children that loaded the same function under another `run_id` are killed, and so are those of the least recently
@@ -98,7 +118,8 @@ def describe(load_spec: LoadSpec) -> Description:
 def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> DetectorOutput:
     """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds.
 
-    Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats.
+    Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats. A child whose
+    memory keeps growing is not used again.
     """
     try:
         with _idle_lock:
@@ -106,8 +127,11 @@ def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> Detec
     except IndexError:
         child, _ = _start_child(load_spec)
     reply = _exchange(child, request, timeout)
-    with _idle_lock:
-        _keep_idle(load_spec, child)
+    if child.has_outgrown_limit():
+        _kill_child(child)
+    else:
+        with _idle_lock:
+            _keep_idle(load_spec, child)
     if isinstance(reply, DetectorError):
         raise reply
     return reply
@@ -127,11 +151,41 @@ def _kill_all_idle() -> None:
         _kill_idle(key)
 
 
-def _exit_with_parent(parent_pid: int) -> None:
-    """Wait until the parent process has ended, and then end this one."""
-    while os.getppid() == parent_pid:
-        time.sleep(1)
+def _exit_with_descendants() -> None:
+    """End this process, which is a child, and every process that it has started."""
+    kill_descendants([psutil.Process()])
+    if hasattr(os, "killpg") and os.getpgrp() == os.getpid():
+        os.killpg(os.getpid(), signal.SIGKILL)
     os._exit(1)
+
+
+def _exit_with_parent(parent: psutil.Process) -> None:
+    """Wait until the parent process has ended, and then end this one."""
+    while os.getppid() == parent.pid and parent.is_running():  # on Windows, an orphan keeps its parent's ID
+        time.sleep(1)
+    _exit_with_descendants()
+
+
+def _hide_from_forks(*descriptors: int) -> None:
+    """Make forked processes let go of some pipes, or they would keep them open after this process has ended."""
+    pending = list(descriptors)
+
+    def release() -> None:
+        """Point the descriptors at the null device, once, since a fork may reuse their numbers."""
+        with open(os.devnull, "r+b") as null:  # noqa: PTH123
+            while pending:
+                os.dup2(null.fileno(), pending.pop(), inheritable=False)
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=release)
+
+
+def _enter_folder(folder: str) -> None:
+    """Move this process to a working folder, as if it had been started there."""
+    os.chdir(folder)
+    os.environ["PWD"] = folder
+    if not sys.flags.safe_path:
+        sys.path[0] = folder
 
 
 def _serve() -> None:
@@ -139,15 +193,18 @@ def _serve() -> None:
 
     Messages and replies are pickled, and pass through the original stdin and stdout.
     """
-    threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(psutil.Process(os.getppid()),), daemon=True).start()
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    _hide_from_forks(requests.fileno(), replies.fileno())
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the function prints must not reach the pipe
     disable_tracing_of_library_imports()
     loaded = None
-    with contextlib.suppress(EOFError, KeyboardInterrupt):
+    with contextlib.suppress(BrokenPipeError, EOFError, KeyboardInterrupt):
         while True:
             message = pickle.load(requests)
+            if isinstance(message, LoadSpec) and message.folder:
+                _enter_folder(message.folder)
             try:
                 if loaded is None:
                     loaded = LoadedFunction(message)
@@ -156,6 +213,7 @@ def _serve() -> None:
                 reply = error
             pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()
+    _exit_with_descendants()
 
 
 if __name__ == "__main__":

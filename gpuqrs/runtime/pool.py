@@ -149,6 +149,16 @@ class Pool:
             self._announced_description = self.description
         return device
 
+    def run_on_each_worker(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """Call `function(*args)` on each worker that `prepare` chose, or here if there is no cluster.
+
+        Return the results, with the error in place of that of a worker that raised one or has left.
+        """
+        if self._roster is None:
+            return [function(*args)]
+        workers = list(self._usable_workers())
+        return list(self.client().run(function, *args, workers=workers, on_error="return").values())
+
     def lockstep_workers(self) -> list[str]:
         """Return the addresses of the workers that now share work that advances in lockstep.
 

@@ -17,10 +17,12 @@ from gpuqrs.engine.candidates import Beats
 from gpuqrs.engine.detector import Detector
 from gpuqrs.errors import InputError
 from gpuqrs.filters.apply import apply_filter
+from gpuqrs.jobs.worker import timeouts
 from gpuqrs.plugins.annotations import AnnotationFolder
 from gpuqrs.plugins.external import ExternalDetector
 from gpuqrs.plugins.loading import DetectorRequest
-from gpuqrs.plugins.outputs import DetectedBeats, DetectorOutput
+from gpuqrs.plugins.outputs import DetectedBeats, DetectorError, DetectorOutput
+from gpuqrs.plugins.processes import DetectorTimeout
 from gpuqrs.readers.annotations import read_annotations
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
@@ -140,6 +142,27 @@ def _call_detector(
     )
 
 
+def _call_and_note(
+    variant: Variant, detector: ExternalDetector, signals: ExternalInput, indices: Sequence[int], backend: Backend
+) -> DetectorOutput:
+    """Call a detector and note whether it answered in time, or raise `DetectorError` if it has been given up."""
+    key = timeouts.history_key(variant)
+    history = timeouts.history_of(key)
+    if history.stop_reason and not history.has_answered:  # another thread's call may have ended since
+        raise DetectorError(history.stop_reason)
+    try:
+        answer = _call_detector(variant, detector, signals, indices, backend)
+    except DetectorTimeout as error:
+        if len(indices) == 1:  # a batch may just be too large for the time allowed
+            timeouts.note_timeout(key, signals.record_name(indices[0]), error)
+        raise
+    except DetectorError:
+        history.has_answered = True
+        raise
+    history.has_answered = True
+    return answer
+
+
 def _plan_batches(variant: Variant, lengths: np.ndarray) -> Iterator[list[int]]:
     """Yield the indices of the signals for each call of a detector, longest first.
 
@@ -173,7 +196,7 @@ def _run_batches(
         indices, method = pending.pop(), variant.method
         try:
             if isinstance(method, ExternalDetector):
-                yield indices, _call_detector(variant, method, signals, indices, backend)
+                yield indices, _call_and_note(variant, method, signals, indices, backend)
             elif isinstance(method, AnnotationFolder):
                 yield indices, _read_from_folder(method, signals.record_name(indices[0]), signals.fs)
         except (InputError, StorageError) as error:
