@@ -239,6 +239,7 @@ class ProgramDetector:
             text = values["out"].read_text(errors="replace") if "out" in placeholders else stdout
         if text.count("\n") > 2 * signal.size + 2:  # allowing for a header and blank lines; parsing is costly
             raise DetectorError(
-                f"the program gave far more lines than the signal's {signal.size} samples", text[:_MAX_DETAILS_CHARACTERS]
+                f"the program gave far more lines than the signal's {signal.size} samples",
+                text[:_MAX_DETAILS_CHARACTERS],
             )
         return DetectorOutput([outputs.validate_output(_parse_beats(text), signal.size)], seconds, dependencies)

@@ -46,6 +46,7 @@ def note(pid):
 def sleep(_):
     note(os.getpid())
     time.sleep(40)
+    open('outlived', 'w').close()
 
 def hang(signal, fs):
     sleeper = [sys.executable, "-S", "-c", "import time; time.sleep(40)"]
@@ -151,6 +152,7 @@ def test_a_timeout_ends_the_whole_process_tree(name, has_killpg, monkeypatch):
         find_external(name, timeout=4).call(REQUEST)
     assert len(Path("pids").read_text().split()) == 4
     assert not survivors()
+    assert not Path("outlived").exists()
 
 
 def test_a_crash_is_reported_as_one_and_leaves_no_process():
