@@ -37,7 +37,7 @@ def kill_descendants(processes: Iterable[psutil.Process]) -> None:
     Each is suspended before its children are listed, so that a process pool cannot replace the workers that it loses.
     """
     found, this_process = set[psutil.Process](), psutil.Process()
-    pending = set(processes)
+    pending = {process for process in processes if process.is_running()}
     while pending:
         found |= pending
         for process in pending - {this_process}:
