@@ -90,6 +90,10 @@ class SignalWarning(UserWarning):
     """
 
 
+class IgnoredInputWarning(UserWarning):
+    """Warn that something given has no effect, such as a source of which no record is selected."""
+
+
 def check_choice(name: str, value: str, allowed: Iterable[str]) -> str:
     """Return `value` if it is one of `allowed`, and otherwise raise `InputError` with the valid names.
 

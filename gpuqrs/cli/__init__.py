@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that `--help` stays quick.
 """
 
+import functools
 import gc
 import os
 import signal
@@ -15,7 +16,9 @@ import typer
 from gpuqrs import __version__
 from gpuqrs.cli import analysis, info, records, runs, searches
 from gpuqrs.cli.console import EXIT_INTERRUPTED, EXIT_UNUSABLE, print_message
-from gpuqrs.errors import GpuqrsError, SignalWarning
+from gpuqrs.errors import GpuqrsError, IgnoredInputWarning, SignalWarning
+
+_print_once = functools.cache(print_message)  # every task of a job may give the same warning
 
 app = typer.Typer(
     add_completion=False,
@@ -56,9 +59,11 @@ def _root(
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *location: Any, **unused: Any) -> None:
-    """Print a `SignalWarning` as one plain line, and any other warning in Python's usual form."""
+    """Print a warning of gpuqrs as one plain line, and any other warning in Python's usual form."""
     if issubclass(category, SignalWarning):
         print_message(f"warning: {message}")
+    elif issubclass(category, IgnoredInputWarning):
+        _print_once(f"warning: {message}")
     else:
         print_message(warnings.formatwarning(message, category, *location[:2]))
 

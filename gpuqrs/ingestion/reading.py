@@ -113,6 +113,8 @@ def _read_archive(path: Path, options: Options) -> Iterator[EcgRecord]:
         (entry.path, entry.name) for entry in discover(Path(unpacked.name), options.annotator) if not entry.problem
     ]
     entries = entries or [(file, "") for file in files if len(files) == 1 and file.suffix.lower() in READERS]
+    if any(file.suffix.lower() in archives.SUFFIXES for file in [file for file, _ in entries] or files):
+        raise InputError(f"{path}: holds another archive, and the limit is one level; unpack it first")
     if not entries:
         raise InputError(f"{path}: holds no file of a known format")
     try:

@@ -1,5 +1,6 @@
 """Select the signals that a step works on, ingesting its sources first if they are not stores."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, factorize, is_among, record_keys
-from gpuqrs._util.paths import path_to_text
-from gpuqrs._util.text import format_counted_noun
+from gpuqrs._util.paths import IN_MEMORY_PREFIX, path_to_text
+from gpuqrs._util.text import format_counted_noun, format_name_list
 from gpuqrs.config.specs import Selecting
-from gpuqrs.errors import InputError
+from gpuqrs.errors import IgnoredInputWarning, InputError
 from gpuqrs.ingestion.in_memory import ingest_recordings
 from gpuqrs.ingestion.leads import missing_lead_message
 from gpuqrs.ingestion.omitted_leads import add_omitted_leads
 from gpuqrs.ingestion.packing import ingest_files
-from gpuqrs.ingestion.sources import Listing, list_records, resolve_sources
+from gpuqrs.ingestion.sources import Listing, Source, list_records, resolve_sources
 from gpuqrs.readers.annotations import NO_ANNOTATOR
 from gpuqrs.readers.catalogue import LABELS_ABSENT
 from gpuqrs.results.failures import Failure
@@ -61,6 +62,15 @@ class Selection:
             return self.channels
         _, fused = _fuse_leads(self.channels)
         return pa.concat_tables([self.channels, fused.filter(fused["head"]).drop_columns("head")])
+
+    def labelled_signals(self) -> pa.Table:
+        """Return the rows of `signals` that have beat labels, and warn if that leaves out only some databases."""
+        labelled = self.signals.filter(self.signals["annotator"].is_valid())
+        unlabelled = set(self.signals["database"].unique().to_pylist()) - set(labelled["database"].unique().to_pylist())
+        if unlabelled and labelled.num_rows:
+            message = f"nothing is used from {format_name_list(sorted(unlabelled))}: no chosen record has beat labels"
+            warnings.warn(message, IgnoredInputWarning, stacklevel=2)
+        return labelled
 
     def databases(self) -> set[str]:
         """Return the names of the databases that have a chosen record or a failure."""
@@ -196,22 +206,43 @@ def _with_needed_leads(url: str, index: pa.Table, spec: Selecting, pool: Pool) -
     return index
 
 
-def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, list[Failure]]:
-    """Return the index rows of all the sources, with a column `store`, and the failures in ingesting them.
+def _sources_left_empty(
+    spec: Selecting, index: pa.Table, failures: list[Failure], listings: dict[Source, Listing]
+) -> list[str]:
+    """Name the sources that gave neither a row of `index`, which has the chosen records, nor a failure.
+
+    `listings` has the files of each source that has any. Recordings in memory count by database.
+    """
+    files = set(zip(index["database"].to_pylist(), index["source"].to_pylist(), strict=True))
+    files |= {(failure["database"], failure["source"]) for failure in failures}
+    used = set(index["store"].unique().to_pylist())
+    used |= {
+        source.location
+        for source, listing in listings.items()
+        if any((listing.database, path_to_text(entry.path)) in files for entry in listing.entries)
+    }
+    in_memory = {recording.database for recording in spec.recordings()}
+    in_memory -= {database for database, source in files if source.startswith(IN_MEMORY_PREFIX)}
+    empty = [path_to_text(source.location) for source in resolve_sources(spec) if source.location not in used]
+    return empty + [f"the recordings of the database {database}" for database in sorted(in_memory)]
+
+
+def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, list[Failure], dict[Source, Listing]]:
+    """Return the index rows of all the sources, with a column `store`, the failures, and the files that were listed.
 
     Sources that are not stores themselves are first ingested into `store`. Every store is given the leads that `spec`
     reads.
     """
-    tables, listings, failures = [("", INDEX_SCHEMA.empty_table())], [], []
+    tables, listings, failures = [("", INDEX_SCHEMA.empty_table())], dict[Source, Listing](), []
     for source in resolve_sources(spec):
         if source.kind == "store":
             tables.append((source.location, _read_store_index(source.location, spec.annotator)))
         else:
-            listings.append(list_records(source, spec, pool.reporter))
+            listings[source] = list_records(source, spec, pool.reporter)
     if spec.records:
-        listings = [_filter_listing(listing, spec) for listing in listings]
-    if any(listing.entries for listing in listings):
-        outcome = ingest_files(listings, store, spec, pool, keep_labels=True, leads=spec.leads_to_read())
+        listings = {source: _filter_listing(listing, spec) for source, listing in listings.items()}
+    if any(listing.entries for listing in listings.values()):
+        outcome = ingest_files([*listings.values()], store, spec, pool, keep_labels=True, leads=spec.leads_to_read())
         pool.reporter.say(f"store {store}: {outcome}")
         tables.append((Store(store).folder.url, outcome.signals))
         failures = outcome.failures
@@ -220,7 +251,7 @@ def _gather_index(spec: Selecting, store: str, pool: Pool) -> tuple[pa.Table, li
         tables.append((Store(store).folder.url, rows))
     tables = [(url, _with_needed_leads(url, table, spec, pool)) for url, table in tables]
     parts = [table.append_column("store", pa.repeat(url, table.num_rows)) for url, table in tables]
-    return pa.concat_tables(parts).combine_chunks(), failures
+    return pa.concat_tables(parts).combine_chunks(), failures, listings
 
 
 def _check_no_duplicates(index: pa.Table) -> None:
@@ -240,7 +271,7 @@ def select_signals(spec: Selecting, store: str, pool: Pool, step: str) -> Select
 
     A record that lacks a requested lead gets a failure, whose column `step` is set to `step`.
     """
-    index, failures = _gather_index(spec, store, pool)
+    index, failures, listings = _gather_index(spec, store, pool)
     source_records = record_identities(index)
     if moved := find_moved_records(source_records):  # a store of format 1 may have them under both names
         source_records = [identity for identity in source_records if identity.name not in moved]
@@ -249,6 +280,9 @@ def select_signals(spec: Selecting, store: str, pool: Pool, step: str) -> Select
         index = index.filter(_match_records(index, spec))
     if not (index.num_rows or failures):
         raise InputError(f"no record is named {', '.join(spec.records)}")
+    if spec.records and (empty_sources := _sources_left_empty(spec, index, failures, listings)):
+        message = f"nothing is used from {format_name_list(empty_sources)}: no record there matches"
+        warnings.warn(f"{message} {format_name_list(spec.records)}", IgnoredInputWarning, stacklevel=2)
     if len(spec.sources) > 1:
         _check_no_duplicates(index)
     if spec.annotator == NO_ANNOTATOR:

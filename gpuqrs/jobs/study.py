@@ -202,7 +202,7 @@ def _record_failures(results: ResultFolder, tried: list[Search], failed: list[Fa
 def _labelled_signals(spec: Study, results: ResultFolder, pool: Pool) -> pa.Table:
     """Select the labelled signals on which a detector's errors are counted, and raise if any record cannot be read."""
     selection = select_signals(spec, check_sources_and_store(spec, results), pool, STEP_NAME)
-    signals = selection.signals.filter(selection.signals["annotator"].is_valid())
+    signals = selection.labelled_signals()
     if selection.failures or not signals.num_rows:
         cause = selection.failures[0]["reason"] if selection.failures else "none of them has beat labels"
         raise InputError(f"a detector's error needs every one of its records: {cause}")

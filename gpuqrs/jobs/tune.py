@@ -41,7 +41,7 @@ _DATASETS = ("failures", "origins", "tuning", "tuning_runs")
 
 def _split_into_folds(selection: Selection, spec: Tune) -> list[pa.Table]:
     """Return the labelled signals of each fold, with all of a patient's records in the same fold."""
-    signals = selection.signals.filter(selection.signals["annotator"].is_valid())
+    signals = selection.labelled_signals()
     if (count := len(record_keys(signals).unique())) < 2:
         cause = f". The first failure: {selection.failures[0]['reason']}" if selection.failures else ""
         raise InputError(f"tuning needs at least two labelled records, one to hold out; found {count}{cause}")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, Q
+from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, CODE_OF_ASCII, MASK_ADVICE, Q, is_mask
 
 _OUTPUT_FIELDS = ("sample", "label", "confidence")
 
@@ -29,12 +29,14 @@ class DetectedBeats(NamedTuple):
     """Hold the beats that a detector found in one signal, in time order.
 
     `sample` has int64 sample indices. `label` has the ASCII code of each beat's class and `confidence` a value from 0
-    to 1; either is None if the detector does not give it.
+    to 1; either is None if the detector does not give it. `unknown_keys` are the keys of a returned mapping that were
+    ignored.
     """
 
     sample: np.ndarray
     label: np.ndarray | None = None
     confidence: np.ndarray | None = None
+    unknown_keys: tuple[str, ...] = ()
 
 
 class DetectorOutput(NamedTuple):
@@ -58,7 +60,7 @@ def _to_numpy(values: Any) -> np.ndarray:
 
 
 def _split_output(result: Any) -> dict[str, Any]:
-    """Split a detector's return value into `sample` and, where present, `label` and `confidence`.
+    """Split a detector's return value into `sample` and, where present, `label`, `confidence` and any other keys.
 
     In a tuple, the sample indices come first. A later item holds confidences if it is of floats, and labels if not.
     """
@@ -67,7 +69,7 @@ def _split_output(result: Any) -> dict[str, Any]:
     if isinstance(result, Mapping) or hasattr(result, "columns"):
         if "sample" not in result:
             raise DetectorError(f"the detector returned a mapping without the key sample: {sorted(map(str, result))}")
-        return {name: result[name] for name in _OUTPUT_FIELDS if name in result}
+        return {str(name): result[name] for name in getattr(result, "columns", result)}
     first = result[0] if isinstance(result, tuple) and len(result) in (2, 3) else None
     if isinstance(first, list) or getattr(first, "ndim", 0) > 0:
         extras = [_to_numpy(list(item) if isinstance(item, str) else item) for item in result[1:] if item is not None]
@@ -80,11 +82,13 @@ def _validate_samples(values: Any) -> np.ndarray:
     """Return beat positions as a 1-D array, or raise `DetectorError` if they are not whole numbers."""
     try:
         sample = _to_numpy(values)
-        sample = sample if sample.dtype.kind in "iu" else sample.astype(np.float64)
+        sample = sample if sample.dtype.kind in "biu" else sample.astype(np.float64)
     except (TypeError, ValueError):
         sample = np.array(np.nan)
     if sample.ndim != 1 or (sample.dtype.kind == "f" and (sample != np.rint(sample)).any()):
         raise DetectorError("the detector must return a 1-D sequence of whole sample indices")
+    if is_mask(sample):
+        raise DetectorError(f"the detector returned {MASK_ADVICE}")
     return sample
 
 
@@ -125,7 +129,8 @@ def validate_output(result: Any, signal_length: int) -> DetectedBeats:
         raise DetectorError(f"the detector returned an index outside the signal's {signal_length} samples")
     label = _validate_labels(fields["label"], sample.size)[order] if "label" in fields else None
     confidence = _validate_confidences(fields["confidence"], sample.size)[order] if "confidence" in fields else None
-    return DetectedBeats(sample[order].astype(np.int64, copy=False), label, confidence)
+    unknown_keys = tuple(name for name in fields if name not in _OUTPUT_FIELDS)
+    return DetectedBeats(sample[order].astype(np.int64, copy=False), label, confidence, unknown_keys)
 
 
 def validate_batch_output(results: Any, lengths: np.ndarray) -> list[DetectedBeats]:

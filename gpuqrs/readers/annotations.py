@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import MAX_ANNOTATIONS, check_file_limit
+from gpuqrs.readers.decompression import read_blocks
 from gpuqrs.readers.tables.columns import TIME_COLUMN_NAME, seconds_per_unit
 from gpuqrs.readers.tables.text import read_table
-from gpuqrs.scoring.annotations import QUALITY, RHYTHM, SYMBOLS, Annotations, Episode
+from gpuqrs.readers.text import TEXT_SUFFIXES
+from gpuqrs.scoring.annotations import MASK_ADVICE, QUALITY, RHYTHM, SYMBOLS, Annotations, Episode, is_mask
 from gpuqrs.scoring.exclusions import merge_spans
 
 DEFAULT_ANNOTATORS = ("atr", "ecg", "qrs", "beats.csv", "syn")  # looked for in this order, unless one is named
 NO_ANNOTATOR = "none"
 SCORED_SUFFIX = "scored.csv"  # lists the labelled intervals of a record that is only partly labelled
-
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 # A WFDB annotation file is a series of 16-bit words, each with a 6-bit code above a 10-bit value. In an annotation's
 # word, the value is the number of samples since the previous annotation.
@@ -72,6 +73,7 @@ def _rhythm_and_quality_episodes(
 
 def _read_wfdb(path: Path, fs: float) -> Annotations:
     """Read a WFDB annotation file, whose times count at `fs` unless it states a time resolution."""
+    check_file_limit(path, "16-bit words", path.stat().st_size // 2, MAX_ANNOTATIONS)
     content = path.read_bytes()
     words = np.frombuffer(content[: len(content) // 2 * 2], "<u2").tolist()
     samples, codes, time, i = [], [], 0, 0
@@ -111,12 +113,23 @@ def _read_wfdb(path: Path, fs: float) -> Annotations:
     )
 
 
+def _read_text_within_limit(path: Path) -> bytes:
+    """Return the bytes of a text file of annotations, or raise `InputError` if it has more lines than the limit."""
+    with path.open("rb") as file:
+        line_count = 0
+        for block in read_blocks(file, path.stat().st_size):
+            line_count += max(block.count(b"\n"), block.count(b"\r"))
+            check_file_limit(path, "lines", line_count, MAX_ANNOTATIONS)
+    return path.read_bytes()
+
+
 def _read_csv(path: Path, fs: float) -> Annotations:
     """Read beats from a text table with a column of sample indices or times, and optionally one of WFDB symbols.
 
     Beats with no label are N.
     """
-    if re.fullmatch(rb"\W*samples?[a-z_,;\s]*", path.read_bytes()[:200], re.IGNORECASE):  # a header with no beats
+    head = _read_text_within_limit(path)[:200]
+    if re.fullmatch(rb"\W*samples?[a-z_,;\s]*", head, re.IGNORECASE):  # a header with no beats
         return Annotations.from_beats(np.empty(0, np.int64), fs)
     table = read_table(path, keep_words=True)
     numeric_columns = [k for k, column in enumerate(table.columns) if column.kind != "text"]
@@ -137,6 +150,9 @@ def _read_csv(path: Path, fs: float) -> Annotations:
     if not unit_s and (position_column in time_columns or (values % 1).any()):
         raise InputError(f"{path}: cannot tell the unit of its beats; name the column sample, time_s or time_ms")
     sample = np.floor(values * (unit_s * fs if unit_s else 1) + 0.5).astype(np.int64)
+    has_row_for_each_sample = sample.size > 2 and np.median(np.diff(np.sort(sample))) <= 1
+    if is_mask(sample) or (has_row_for_each_sample and any(is_mask(table.values[k]) for k in numeric_columns)):
+        raise InputError(f"{path}: holds {MASK_ADVICE}")
     label_columns = [
         n for n in table.words if _LABEL_COLUMN_NAME.search(table.columns[n].name) or not table.columns[n].name
     ]
@@ -161,7 +177,7 @@ def read_annotations(path: Path, fs: float, frame_rate: float | None = None) -> 
 
 def read_scored_intervals(path: Path, fs: float) -> np.ndarray:
     """Read rows of `start,stop` in samples, and return sorted, disjoint intervals in seconds, of shape (n, 2)."""
-    if not re.search(rb"\d", path.read_bytes()):  # the file lists no interval
+    if not re.search(rb"\d", _read_text_within_limit(path)):  # the file lists no interval
         return np.empty((0, 2))
     table = read_table(path)
     names = [column.name.lower() for column in table.columns]

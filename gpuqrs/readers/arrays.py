@@ -1,7 +1,7 @@
 """Read NumPy files, and find the ECG and its sampling rate among named arrays."""
 
 import io
-import shutil
+import lzma
 import tempfile
 import zipfile
 import zlib
@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuqrs.errors import InputError
 from gpuqrs.limits import check_expansion
+from gpuqrs.readers.decompression import member_blocks
 from gpuqrs.readers.lead_names import is_named_ecg
 from gpuqrs.readers.record import MAX_CHANNELS, Options, Record, as_columns, record_from_columns, require_rate
 from gpuqrs.readers.tables.cells import Column
@@ -85,13 +86,12 @@ def from_variables(path: Path, variables: Mapping[str, Any], options: Options) -
 
 def _load_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     """Load one array of an .npz file. A large one is mapped from a temporary file, so it need not fit in memory."""
-    with archive.open(member) as packed:
-        if member.file_size <= _LARGEST_IN_MEMORY:
-            return np.load(io.BytesIO(packed.read()), allow_pickle=False)
-        with tempfile.NamedTemporaryFile() as file:
-            shutil.copyfileobj(packed, file)
-            file.flush()
-            return np.load(file.name, mmap_mode="r", allow_pickle=False)
+    if member.file_size <= _LARGEST_IN_MEMORY:
+        return np.load(io.BytesIO(b"".join(member_blocks(archive, member))), allow_pickle=False)
+    with tempfile.NamedTemporaryFile() as file:
+        file.writelines(member_blocks(archive, member))
+        file.flush()
+        return np.load(file.name, mmap_mode="r", allow_pickle=False)
 
 
 def _load_variables(path: Path) -> dict[str, np.ndarray]:
@@ -111,6 +111,6 @@ def read(path: Path, options: Options) -> Iterator[Record]:
         variables = _load_variables(path)
     except InputError:
         raise
-    except (EOFError, MemoryError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+    except (EOFError, MemoryError, ValueError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: not a whole NumPy file of numbers: {error}") from error
     yield from_variables(path, variables, options)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.readers.decompression import Inflater
 from gpuqrs.readers.extras import reading_with
 from gpuqrs.readers.record import Channel, Options, Record
 
@@ -13,6 +14,10 @@ from gpuqrs.readers.record import Channel, Options, Record
 def read(path: Path, options: Options) -> Iterator[Record]:
     """Yield the record in an .acq file, which is read into memory whole."""
     with reading_with("bioread", path, "BIOPAC .acq") as bioread, path.open("rb") as file:
+        inflater = Inflater(path)
+        for header in getattr(bioread.read_headers(file), "channel_compression_headers", None) or ():
+            inflater.check(file, header.compressed_data_offset, header.compressed_data_len)
+        file.seek(0)
         content = bioread.read(file)
         if content is None or any(channel.data is None for channel in content.channels):
             raise InputError(f"{path}: not a whole BIOPAC .acq file")

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.readers.decompression import Inflater
 from gpuqrs.readers.extras import reading_with
 from gpuqrs.readers.record import Options, Record, record_from_vectors
 from gpuqrs.readers.subject import Subject, parse_sex
 
+_FILE_META_GROUP = 2  # the elements at the start, which are never compressed
 _YEARS_PER_AGE_UNIT = {"Y": 1.0, "M": 1 / 12, "W": 7 / 365.25, "D": 1 / 365.25}
 
 
@@ -36,9 +38,21 @@ def _to_physical(channel: Any, stored: np.ndarray) -> np.ndarray:
     return stored * gain + float(channel.get("ChannelBaseline") or 0)
 
 
+def _check_deflated_size(path: Path, pydicom: Any) -> None:
+    """Raise `InputError` if a DICOM file is deflated, and expands beyond the limit."""
+    with path.open("rb") as file:
+        pydicom.filereader.read_preamble(file, force=False)
+        file_meta = pydicom.filereader.read_dataset(
+            file, is_implicit_VR=False, is_little_endian=True, stop_when=lambda tag, *_: tag.group != _FILE_META_GROUP
+        )
+        if file_meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
+            Inflater(path).check(file, file.tell(), path.stat().st_size, has_header=False)
+
+
 def read(path: Path, options: Options) -> Iterator[Record]:
     """Yield the record in a DICOM file: its longest multiplex group, which is the rhythm and not a median beat."""
     with reading_with("pydicom", path, "DICOM") as pydicom, warnings.catch_warnings(action="ignore"):
+        _check_deflated_size(path, pydicom)
         dataset = pydicom.dcmread(path)
         groups = dataset.get("WaveformSequence")
         if not groups:

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+from xml.parsers import expat
 
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import MAX_FILE_ELEMENTS, check_file_limit, check_nesting
 from gpuqrs.readers.lead_names import MILLIVOLTS_BY_UNIT, STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, record_from_vectors
 from gpuqrs.readers.subject import Subject, parse_sex
@@ -111,6 +113,27 @@ def _read_aecg(path: Path, root: Element) -> Iterator[Record]:
         yield record
 
 
+def _check_structure(path: Path, content: bytes) -> None:
+    """Raise `InputError` if XML is nested too deeply or has too many elements, without building its tree."""
+    depth = count = 0
+
+    def enter(tag: str, attributes: dict[str, str]) -> None:
+        """Count an element that opens, and its attributes."""
+        nonlocal depth, count
+        depth, count = depth + 1, count + 1 + len(attributes)
+        check_nesting(path, depth)
+        check_file_limit(path, "elements and attributes", count, MAX_FILE_ELEMENTS)
+
+    def leave(tag: str) -> None:
+        """Note that an element closes."""
+        nonlocal depth
+        depth -= 1
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.Parse(content, True)
+
+
 def read(path: Path, options: Options) -> Iterator[Record]:
     """Yield the records in a MUSE or aECG file, refusing one that declares XML entities."""
     content = path.read_bytes()
@@ -119,11 +142,12 @@ def read(path: Path, options: Options) -> Iterator[Record]:
     if "<!ENTITY" in decode_text(content):
         raise InputError(f"{path}: declares XML entities, which no ECG needs")
     try:
+        _check_structure(path, content)
         root = ElementTree.fromstring(content)
         records = [_read_muse(path, root)] if root.tag == "RestingECG" else list(_read_aecg(path, root))
     except InputError:
         raise
-    except (ElementTree.ParseError, LookupError, ValueError, ZeroDivisionError) as error:
+    except (ElementTree.ParseError, expat.ExpatError, LookupError, ValueError, ZeroDivisionError) as error:
         cause = f"unknown unit {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: not a whole ECG in XML: {cause}") from error
     yield from records

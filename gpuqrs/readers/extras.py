@@ -25,5 +25,7 @@ def reading_with(library: str, path: Path, format_name: str) -> Iterator[Any]:
         yield module
     except (FileNotFoundError, InputError, PermissionError):
         raise
+    except RecursionError:
+        raise InputError(f"{path}: is nested more deeply than the limit of {library}") from None
     except Exception as error:
         raise InputError(f"{path}: cannot be read as {format_name}: {type(error).__name__}: {error}") from error

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.limits import check_expansion
+from gpuqrs.limits import check_expansion, check_nesting
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.extras import reading_with
 from gpuqrs.readers.record import Options, Record
@@ -26,7 +26,13 @@ def read_hdf5_variables(path: Path, format_name: str) -> dict[str, Any]:
     """
     with reading_with("h5py", path, format_name) as h5py, h5py.File(path, "r") as file:
         nodes = {"": file}
-        file.visititems(nodes.__setitem__)  # follows no link to another file
+
+        def add_node(name: str, node: Any) -> None:
+            """Keep a group or a dataset, unless it is nested too deeply."""
+            check_nesting(path, name.count("/"))
+            nodes[name] = node
+
+        file.visititems(add_node)  # follows no link to another file
         variables: dict[str, np.ndarray] = {}
         total_bytes = 0
         for name, node in nodes.items():

@@ -2,8 +2,6 @@
 
 import dataclasses
 import re
-import struct
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,46 +9,17 @@ from typing import Any
 import numpy as np
 
 from gpuqrs.errors import InputError
-from gpuqrs.limits import check_expansion, max_expanded_bytes
 from gpuqrs.readers.arrays import from_variables
 from gpuqrs.readers.catalogue import CATALOGUE
 from gpuqrs.readers.hdf5 import read_hdf5_variables
 from gpuqrs.readers.lead_names import STANDARD_LEADS
+from gpuqrs.readers.mat_structure import check_mat_structure
 from gpuqrs.readers.record import Options, Record, as_columns, record_from_columns
 from gpuqrs.readers.subject import Subject, parse_sex
 from gpuqrs.scoring.annotations import Annotations
 
 _CPSC_RATE_HZ = 500.0  # fixed by both challenges, and stated in neither's files
 _NSTDB_NOISE_SHAPE = (650_000, 2)  # nstdb's three noise records, as converted to MAT
-_HEADER_BYTES = 128  # of a MAT file from version 5 on
-_COMPRESSED_TYPE = 15  # the data type in the tag of a compressed variable
-_MAX_DEFLATE_RATIO = 1032  # zlib cannot shrink anything by a larger factor
-
-
-def _check_mat_expansion(path: Path) -> None:
-    """Raise `InputError` if a MAT file's compressed variables expand beyond the limit.
-
-    They are decompressed to count the bytes, since the sizes that they state may be false.
-    """
-    file_bytes, expanded = path.stat().st_size, 0
-    with path.open("rb") as file:
-        byte_order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
-        file.seek(_HEADER_BYTES - 4)
-        is_hdf5 = 2 in file.read(2)
-        file.seek(_HEADER_BYTES)
-        if not byte_order or is_hdf5 or file_bytes * _MAX_DEFLATE_RATIO <= max_expanded_bytes(file_bytes):
-            return
-        while len(tag := file.read(8)) == 8:
-            data_type, byte_count = struct.unpack(f"{byte_order}2I", tag)
-            end, decompressor = file.tell() + byte_count, zlib.decompressobj()
-            while (
-                data_type == _COMPRESSED_TYPE
-                and not decompressor.eof
-                and (block := file.read(min(end - file.tell(), 1 << 14)))
-            ):
-                expanded += len(decompressor.decompress(block))
-                check_expansion(path, file_bytes, expanded)
-            file.seek(end)
 
 
 def _load_variables(path: Path) -> dict[str, Any]:
@@ -58,7 +27,7 @@ def _load_variables(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
     try:
-        _check_mat_expansion(path)
+        check_mat_structure(path)
         content = loadmat(path, simplify_cells=True)
     except NotImplementedError:  # version 7.3, which is HDF5
         return read_hdf5_variables(path, "MATLAB 7.3")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -44,15 +44,37 @@ def _convert_column(title: str, values: "pa.ChunkedArray") -> tuple[Column, np.n
     return column, word_codes[encoded.indices.to_numpy()]
 
 
+def _read_within_limit(path: Path, source: IO[bytes]) -> "pa.Table":
+    """Read a Parquet file with its text as dictionaries, or raise `InputError` if it expands beyond the limit."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+    metadata, file_bytes = pq.read_metadata(source), path.stat().st_size
+    chunks = [
+        metadata.row_group(group).column(k)
+        for group in range(metadata.num_row_groups)
+        for k in range(metadata.num_columns)
+    ]
+    expanded_bytes = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+    check_expansion(path, file_bytes, expanded_bytes)
+    text_columns = list({chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"})
+    table = pq.ParquetFile(source, metadata=metadata, read_dictionary=text_columns).read()
+    for column in table.columns:
+        for words in column.chunks if pa.types.is_dictionary(column.type) else ():
+            lengths = pc.binary_length(words.dictionary.cast(pa.large_binary())).take(words.indices)
+            expanded_bytes += pc.sum(lengths, min_count=0).as_py()
+    check_expansion(path, file_bytes, expanded_bytes)
+    return table
+
+
 def read(path: Path, options: Options) -> Iterator[Record]:
     """Yield the record in a Parquet file. Short entries in its metadata may state the sampling rate and the unit."""
     import pyarrow as pa
-    import pyarrow.parquet as pq
 
     try:
-        with path.open("rb") as source, pq.ParquetFile(source) as file:
-            check_expansion(path, path.stat().st_size, 8 * file.metadata.num_rows * file.metadata.num_columns)
-            table = file.read()
+        with path.open("rb") as source:
+            table = _read_within_limit(path, source)
         converted = list(filter(None, map(_convert_column, table.column_names, table.columns)))
     except pa.ArrowException as error:
         raise InputError(f"{path}: not a whole Parquet file: {error}") from error

@@ -1,7 +1,17 @@
-"""Detect the encoding of a text file, and decode it."""
+"""Detect the encoding of a text file, and decode it as plain text or as JSON."""
 
 import codecs
+import itertools
+import json
+import re
+from pathlib import Path
+from typing import Any
 
+from gpuqrs.limits import MAX_JSON_CHARACTERS, check_file_limit, check_nesting
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_JSON_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_DEPTH_CHANGES = {"[": 1, "{": 1, "]": -1, "}": -1}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,3 +43,11 @@ def detect_encoding(head: bytes) -> str:
 def decode_text(content: bytes) -> str:
     """Decode a file's bytes in their detected encoding, replacing any that are not valid in it."""
     return content.decode(detect_encoding(content), errors="replace")
+
+
+def parse_json(path: Path, text: str) -> Any:
+    """Parse JSON from the file `path`, or raise `InputError` if it is too long or too deeply nested."""
+    check_file_limit(path, "characters of JSON", len(text), MAX_JSON_CHARACTERS)
+    depths = itertools.accumulate(_DEPTH_CHANGES.get(token, 0) for token in _JSON_STRING_OR_BRACKET.findall(text))
+    check_nesting(path, max(depths, default=0))
+    return json.loads(text)

@@ -6,6 +6,7 @@ import contextlib
 import importlib.util
 import logging
 import shutil
+import time
 from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 from gpuqrs.config.cluster import Cluster, Slurm, Tls
 from gpuqrs.errors import GpuqrsError, InputError
 from gpuqrs.runtime import processes, slurm_nodes
+from gpuqrs.runtime.connection import SchedulerLost, is_connected, reporting_loss
 from gpuqrs.runtime.gpu_assignment import GpuAssignment
 from gpuqrs.runtime.progress import Reporter
 
@@ -20,6 +22,8 @@ _Result = TypeVar("_Result")
 LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT_S = 10
 _WORKER_WAIT_S = 600
+_ANSWER_WAIT_S = 600  # for a scheduler that is connected, but silent
+_ANSWER_POLL_S = 0.25
 _DASK_CONFIG = {
     "distributed.scheduler.allowed-failures": 1,  # after that the pool splits the task, which finds the cause sooner
     "distributed.worker.profile.enabled": False,  # sampling every 10 ms takes the GIL from the tasks
@@ -145,19 +149,29 @@ def connect(spec: Cluster, assignment: GpuAssignment, stack: contextlib.ExitStac
     elif target.startswith("tls://") and not (security or dask.config.get("distributed.comm.tls.ca-file", None)):
         raise InputError(f"cannot join the scheduler at {target} without certificates; give them with --tls")
     try:
-        return stack.enter_context(Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False))
+        client = Client(target, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"cannot join the scheduler at {spec.scheduler}: {error}") from error
+    stack.enter_context(reporting_loss(client, close=True))
+    return client
 
 
 def count_threads(client: Any) -> dict[str, int]:
-    """Ask the scheduler for the number of threads of each of its workers, by address."""
-    try:
-        if client.status == "running":
-            return client.nthreads()
-    except OSError as error:
-        raise GpuqrsError(f"lost the connection to the scheduler: {error}") from error
-    raise GpuqrsError("lost the connection to the scheduler")
+    """Ask the scheduler for the number of threads of each of its workers, by address, or raise `SchedulerLost`."""
+
+    async def ask() -> dict[str, int]:
+        """Ask in the client's event loop, so that the caller need not wait while Dask tries to reconnect."""
+        return await client.nthreads()
+
+    if is_connected(client):
+        answer, deadline_s = run_in_background(client, ask()), time.monotonic() + _ANSWER_WAIT_S
+        while is_connected(client) and time.monotonic() < deadline_s:
+            if concurrent.futures.wait([answer], _ANSWER_POLL_S).done:
+                with contextlib.suppress(OSError):
+                    return answer.result()
+                break
+        answer.cancel()
+    raise SchedulerLost
 
 
 def run_in_background(client: Any, coroutine: Coroutine[Any, Any, _Result]) -> concurrent.futures.Future[_Result]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.runtime import cluster
+from gpuqrs.runtime.connection import SchedulerLost, is_connected
 from gpuqrs.runtime.roster import POLL_INTERVAL_S, Roster
 
 MAX_ATTEMPTS = 3  # work that has lost its workers this many times is taken to be what kills them
@@ -39,7 +40,9 @@ async def _fetch_result(future: Any) -> Any:
     except KilledWorker:
         return WorkerLost()
     except concurrent.futures.CancelledError as error:
-        raise GpuqrsError(f"the scheduler has stopped, or has cancelled a task: {error}") from error
+        if getattr(error, "reason", "") == "scheduler-connection-lost":
+            raise SchedulerLost from None
+        raise GpuqrsError(f"the scheduler has cancelled a task: {error}") from error
 
 
 class TasksInFlight:
@@ -84,4 +87,6 @@ class TasksInFlight:
         if fetches:
             for fetch in fetches:
                 fetch.cancel()
-            self._client.cancel([self._tasks.pop(fetch)[1].future for fetch in fetches])
+            futures = [self._tasks.pop(fetch)[1].future for fetch in fetches]
+            if is_connected(self._client):
+                self._client.cancel(futures)

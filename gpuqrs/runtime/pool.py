@@ -9,7 +9,7 @@ from gpuqrs import limits
 from gpuqrs.backends import get_backend
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.errors import InputError
-from gpuqrs.runtime import cluster, gpu_assignment
+from gpuqrs.runtime import cluster, connection, gpu_assignment, task_warnings
 from gpuqrs.runtime.dispatch import MAX_ATTEMPTS, Stranded, Submitted, TasksInFlight, WorkerLost
 from gpuqrs.runtime.progress import Reporter
 from gpuqrs.runtime.roster import Need, Roster
@@ -45,8 +45,8 @@ class Pool:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
 
     @property
     def has_gpus(self) -> bool:
@@ -101,6 +101,9 @@ class Pool:
                 self._client = self._callers_client or cluster.connect(
                     self.spec, self._assignment, self._stack, self.reporter
                 )
+                if self._callers_client is not None:
+                    self._stack.enter_context(connection.reporting_loss(self._client, close=False))
+                task_warnings.receive_warnings(self._client)
             needs_checks = self._is_remote or any(self._assignment.gpu_by_worker)
             roster = Roster(self._client, self.spec, self.reporter, needs_checks, is_local=not self._is_remote)
             roster.admit_first_workers()

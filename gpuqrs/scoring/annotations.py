@@ -28,6 +28,18 @@ CODE_OF_ASCII = np.array([max(SYMBOLS.find(chr(value)), 0) for value in range(25
 RHYTHM = "rhythm"
 QUALITY = "quality"
 
+MASK_ADVICE = "a mask, or mostly zeros; give the beats' sample indices, as np.flatnonzero(mask) does"
+
+
+def is_mask(values: np.ndarray) -> bool:
+    """Return whether a vector marks beats with a value for each sample, instead of listing their positions.
+
+    It does if it is boolean, or has more than two values which are all 0 or 1, or are mostly 0.
+    """
+    if values.dtype.kind == "b":
+        return values.size > 0
+    return values.size > 2 and (2 * np.count_nonzero(values) < values.size or 0 <= values.min() <= values.max() <= 1)
+
 
 class Episode(NamedTuple):
     """Represent a stretch with one rhythm, such as AFIB, or one in which a channel is noisy or unreadable.
@@ -75,7 +87,9 @@ class Annotations:
         except ValueError:
             values = np.array(None)
         values = values[:, 0] if values.shape[1:] == (1,) else values
-        is_numbers = values.ndim == 1 and (values.dtype.kind in "iuf" or not values.size)
+        is_numbers = values.ndim == 1 and (values.dtype.kind in "biuf" or not values.size)
+        if is_numbers and is_mask(values):
+            raise InputError(f"{description} must be whole sample indices, but got {MASK_ADVICE}")
         if not is_numbers or not ((values >= 0) & (values < 2**53) & (values == np.rint(values))).all():
             raise InputError(
                 f"{description} must be a 1-D sequence of whole sample indices from 0 on, not times or a mask"

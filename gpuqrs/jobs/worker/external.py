@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuqrs._util import clock
 from gpuqrs._util.files import StorageError
+from gpuqrs._util.text import format_name_list
 from gpuqrs.backends.base import Backend
 from gpuqrs.config.variants import Method, Variant
 from gpuqrs.engine.candidates import Beats
@@ -24,6 +25,7 @@ from gpuqrs.plugins.loading import DetectorRequest
 from gpuqrs.plugins.outputs import DetectedBeats, DetectorError, DetectorOutput
 from gpuqrs.plugins.processes import DetectorTimeout
 from gpuqrs.readers.annotations import read_annotations
+from gpuqrs.runtime.task_warnings import warn_client
 from gpuqrs.scoring.annotations import CLASS_OF_CODE, CLASSES, N, Q
 
 _MAX_BATCH_SAMPLES = 1 << 25  # including the padding
@@ -224,6 +226,11 @@ def run_external(variant: Variant, signals: ExternalInput, backend: Backend) -> 
             by_columns[found.label is None, found.confidence is None].append((index, found, fraction * answer.seconds))
     for entries in by_columns.values():
         indices, outputs, seconds = zip(*sorted(entries, key=lambda entry: entry[0]), strict=True)
+        if unknown_keys := sorted({key for output in outputs for key in output.unknown_keys}):
+            warn_client(
+                f"{variant.label} returned keys that are ignored: {format_name_list(unknown_keys)}."
+                " The known keys are sample, label and confidence"
+            )
         label = [output.label for output in outputs if output.label is not None]
         confidence = [output.confidence for output in outputs if output.confidence is not None]
         beats = Beats.from_lists([output.sample for output in outputs], label=label, confidence=confidence)

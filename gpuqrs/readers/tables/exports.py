@@ -1,7 +1,6 @@
 """Read signals from text files: the exports of OpenSignals, BIOPAC, LabChart and OpenBCI, BIDS, or any other table."""
 
 import itertools
-import json
 import re
 from collections.abc import Callable, Iterator
 from decimal import Decimal
@@ -10,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import MAX_JSON_CHARACTERS
 from gpuqrs.readers.gaps import Gap, insert_gaps
 from gpuqrs.readers.lead_names import STANDARD_LEADS
 from gpuqrs.readers.record import Options, Record, record_from_columns, record_from_vectors, require_rate
 from gpuqrs.readers.tables.columns import SECONDS_BY_UNIT, rate_from_notes, record_from_table
 from gpuqrs.readers.tables.text import Table, iter_lines, read_table
 from gpuqrs.readers.tables.timestamps import gaps_from_counter
-from gpuqrs.readers.text import decode_text
+from gpuqrs.readers.text import decode_text, parse_json
 
 _HEAD_LINES = 300  # the lines that are searched for a header
 _INTERVAL = re.compile(r"(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(\w+)", re.IGNORECASE)
@@ -48,10 +48,12 @@ def _channel_columns(path: Path, table: Table, channel_count: int) -> list[np.nd
 def _read_opensignals(path: Path, head: list[str]) -> Record:
     """Read an OpenSignals text file, whose second line is JSON that describes the devices and their columns."""
     try:
-        devices = list(json.loads(head[1].lstrip("# ")).values())
+        devices = list(parse_json(path, head[1].lstrip("# ")).values())
         titles = [(device, title) for device in devices for title in device["column"]]
         sensors = [dict(zip(device["label"], device["sensor"], strict=True)).get(title) for device, title in titles]
         fs = float(devices[0]["sampling rate"])
+    except InputError:
+        raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path}: its OpenSignals header cannot be read: {error!r}") from None
     values = _channel_columns(path, read_table(path, skip=3), len(titles))
@@ -180,12 +182,17 @@ def is_export(path: Path) -> bool:
 
 def _read_bids(path: Path, sidecar: Path) -> Record | None:
     """Read a BIDS table, whose rate and column names are in a JSON sidecar, or return None without such a sidecar."""
+    text = decode_text(sidecar.read_bytes()) if sidecar.is_file() else "{}"
+    if len(text) > MAX_JSON_CHARACTERS and '"SamplingFrequency"' not in text:  # other data under the same name
+        return None
     try:
-        metadata = json.loads(decode_text(sidecar.read_bytes())) if sidecar.is_file() else {}
+        metadata = parse_json(sidecar, text)
         if not isinstance(metadata, dict) or not {"SamplingFrequency", "Columns"} <= metadata.keys():
             return None
         fs, names = float(metadata["SamplingFrequency"]), list(map(str, metadata["Columns"]))
         units = [str(metadata.get(name, {}).get("Units", "")) for name in names]
+    except InputError:
+        raise
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{sidecar}: is not a valid sidecar: {error}") from None
     table = read_table(path)

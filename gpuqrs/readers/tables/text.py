@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuqrs.errors import InputError
+from gpuqrs.limits import MAX_COMMENT_LINES, check_file_limit
 from gpuqrs.readers.lead_names import is_named_ecg
 from gpuqrs.readers.tables.cells import NUMBER, Column, cell_kind, detect_decimal_mark, parse_cell, split_cells
 from gpuqrs.readers.tables.layout import detect_delimiter, infer_layout
@@ -37,7 +38,7 @@ class Table:
     `Column.word_codes`. `notes` are the lines above the header. `settings` are the lines of NAME=VALUE among the data,
     each with the index of the row that follows it. `empty_lines` has the index of the row that follows each empty line.
     `words` has the cells of each text column by its index, if they were asked for. `skipped_rows` counts the rows that
-    were left out as not being ECG samples.
+    were left out as not being ECG samples, and `comment_lines` the comments and repeated headers among the data.
     """
 
     columns: list[Column]
@@ -47,6 +48,7 @@ class Table:
     empty_lines: list[int] = field(default_factory=list)
     words: dict[int, list[str]] = field(default_factory=dict)
     skipped_rows: int = 0
+    comment_lines: int = 0
 
 
 class _ParsePlan(NamedTuple):
@@ -136,13 +138,14 @@ def _parse_block(plan: _ParsePlan, table: Table, block: list[Line], rows_before:
         elif _SETTING_LINE.match(text):
             table.settings.append((rows_before + len(rows), text))
         elif cells in plan.titles or (text.startswith("#") and cell_kind(cells[0]) == "text"):
-            continue
+            table.comment_lines += 1
         elif plan.row_type_column is not None and not is_named_ecg(
             [*cells, *[""] * plan.row_type_column, ""][plan.row_type_column]
         ):
             table.skipped_rows += 1
         else:
             rows.append(_parse_row(plan, table, (line_number, text), cells))
+    check_file_limit(plan.path, "comment lines", table.comment_lines + len(table.settings), MAX_COMMENT_LINES)
     return np.array(rows).reshape(-1, len(table.columns))
 
 
