@@ -78,8 +78,8 @@ def _split_output(result: Any) -> dict[str, Any]:
     return {"sample": result}
 
 
-def _validate_samples(values: Any) -> np.ndarray:
-    """Return beat positions as a 1-D array, or raise `DetectorError` if they are not whole numbers."""
+def _validate_samples(values: Any, signal_length: int) -> np.ndarray:
+    """Return beat positions as a 1-D array, or raise `DetectorError` if they are a mask or not whole numbers."""
     try:
         sample = _to_numpy(values)
         sample = sample if sample.dtype.kind in "biu" else sample.astype(np.float64)
@@ -87,7 +87,8 @@ def _validate_samples(values: Any) -> np.ndarray:
         sample = np.array(np.nan)
     if sample.ndim != 1 or (sample.dtype.kind == "f" and (sample != np.rint(sample)).any()):
         raise DetectorError("the detector must return a 1-D sequence of whole sample indices")
-    if is_mask(sample):
+    # Zeros alone are a mask with no beats only if they are about as many as the samples.
+    if is_mask(sample) and (sample.dtype.kind == "b" or sample.any() or 2 * sample.size > signal_length):
         raise DetectorError(f"the detector returned {MASK_ADVICE}")
     return sample
 
@@ -123,7 +124,7 @@ def validate_output(result: Any, signal_length: int) -> DetectedBeats:
     `label` and `confidence`, of which only the first is required.
     """
     fields = _split_output(result)
-    sample = _validate_samples(fields["sample"])
+    sample = _validate_samples(fields["sample"], signal_length)
     order = sample.argsort(kind="stable")
     if sample.size and not (sample[order[0]] >= 0 and sample[order[-1]] < signal_length):
         raise DetectorError(f"the detector returned an index outside the signal's {signal_length} samples")

@@ -38,7 +38,9 @@ def is_mask(values: np.ndarray) -> bool:
     """
     if values.dtype.kind == "b":
         return values.size > 0
-    return values.size > 2 and (2 * np.count_nonzero(values) < values.size or 0 <= values.min() <= values.max() <= 1)
+    if values.size <= 2:
+        return False
+    return bool(2 * np.count_nonzero(values) < values.size or 0 <= values.min() <= values.max() <= 1)
 
 
 class Episode(NamedTuple):

@@ -130,7 +130,9 @@ def test_mat_nesting(tmp_path, is_compressed):
 def test_a_mat_cell_array_that_claims_too_many_items(tmp_path):
     file = io.BytesIO()
     savemat(file, {"cells": np.array([1, "a"], object)})
-    (tmp_path / "r.mat").write_bytes(file.getvalue().replace(struct.pack("<2i", 1, 2), struct.pack("<2i", 9999, 9999), 1))
+    (tmp_path / "r.mat").write_bytes(
+        file.getvalue().replace(struct.pack("<2i", 1, 2), struct.pack("<2i", 9999, 9999), 1)
+    )
     assert "elements than the limit" in refusal(tmp_path / "r.mat")
 
 
