@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuqrs._util.signals import FUSED
 from gpuqrs.backends import get_backend
 from gpuqrs.config import defaults
 from gpuqrs.detectors.registry import DETECTORS
@@ -14,7 +15,6 @@ from gpuqrs.engine.signals import MAX_DETECTOR_RATE_HZ, MIN_DETECTOR_RATE_HZ, Ho
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.readers.lead_names import classify_channels_by_name
 from gpuqrs.readers.record import Channel, Record
-from gpuqrs.results.schemas import FUSED
 from gpuqrs.species import HUMAN
 
 _EXCERPT_S = 600.0  # how much of a channel's start is examined
