@@ -15,6 +15,7 @@ from gpuqrs.backends import get_backend
 from gpuqrs.backends.base import Array, Points, StoredRows
 from gpuqrs.backends.cpu import CpuBackend
 from gpuqrs.backends.cuda import Gpu, routes
+from gpuqrs.backends.cuda.kernels import RowCopies, TracePatches
 from gpuqrs.jobs.worker.selfcheck import verified_backend
 from gpuqrs.kernels.cpu_launch import loop_of
 from gpuqrs.kernels.language import Kernel
@@ -53,9 +54,10 @@ _LAUNCH_COUNTS: dict[str, Callable[..., int]] = {
     "extremum": _launches_for_points,
     "second_lobe": _launches_for_points,
     "gather": _launches_for_points,
-    "patches": lambda sources, points, out: len(sources) if points.row.size else 0,
+    "patches": lambda sources, points, out: -(-len(sources) // len(TracePatches._fields)) if points.row.size else 0,
     "network": lambda inputs, network, rows=None: int(len(inputs if rows is None else rows) > 0),
-    "take": lambda array, rows: int(rows.size > 0),
+    "scatter_network": lambda inputs, network, targets, out: int(targets.size > 0),
+    "take": lambda arrays, rows: -(-len(arrays) // len(RowCopies._fields)) if rows.size else 0,
     "concatenate": lambda arrays: int(len(arrays) > 1),
 }
 _WITHOUT_LAUNCHES = (

@@ -258,8 +258,8 @@ class Backend(Protocol):
     def cumsum(self, counts: Array) -> Array:
         """Return the inclusive running totals of an array."""
 
-    def take(self, array: Array, rows: Array) -> Array:
-        """Return the items or rows of `array` at the indices `rows`."""
+    def take(self, arrays: Sequence[Array], rows: Array) -> list[Array]:
+        """Return the items or rows of each array at the indices `rows`."""
 
     def concatenate(self, arrays: Sequence[Array]) -> Array:
         """Join arrays along their first axis. A single array is returned without being copied."""
@@ -355,6 +355,9 @@ class Backend(Protocol):
 
     def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
         """Return a network's outputs for each row of `inputs`, or only for the row indices `rows`."""
+
+    def scatter_network(self, inputs: Array, network: Network, targets: Array, out: Array) -> None:
+        """Write a network's first output for row n of `inputs` to out[targets[n]], where `targets` is int32."""
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
         """Return a prepared launch that writes the filter design cost of each row of `positions` into `costs`."""

@@ -139,21 +139,15 @@ def _sort_row(row: int, rows: _RowTable, locations: PointLocations, tolerance_sa
 
 @kernel
 def _count_new_points(
-    slot: int, core_start: Int64Array, rows: _SortedRows, tolerance_samples: int, counts: Int64Array
+    row: int, core_start: Int64Array, rows: _SortedRows, tolerance_samples: int, counts: Int64Array
 ) -> None:
-    """Count the points of row `slot - 1`, less those at its start that repeat the last point of the row before.
-
-    Slot 0 gets 0, so that the running total of `counts` gives offsets.
-    """
-    if slot == 0:
-        counts[0] = 0
-        return
-    row, sample = slot - 1, rows.points.sample
+    """Count one row's points, less those at its start that repeat the last point of the row before."""
+    sample = rows.points.sample
     first = rows.start[row]
     if core_start[row] > 0 and rows.stop[row - 1] > rows.start[row - 1]:
         while first < rows.stop[row] and sample[first] < sample[rows.stop[row - 1] - 1] + tolerance_samples:
             first += 1
-    counts[slot] = rows.stop[row] - first
+    counts[row] = rows.stop[row] - first
 
 
 @kernel
@@ -178,11 +172,11 @@ def join_rows(
     padded = _SortedPoints(*(backend.empty(locations.row.size, np.int64) for _ in range(2)))
     sorted_rows = _SortedRows(padded, backend.empty(row_count, np.int64), backend.empty(row_count, np.int64))
     _sort_row.on(backend, row_count)(rows, locations, tolerance_samples, sorted_rows)
-    counts = backend.empty(row_count + 1, np.int64)
-    _count_new_points.on(backend, row_count + 1)(rows.core_start, sorted_rows, tolerance_samples, counts)
-    row_offsets = backend.cumsum(counts)
-    candidate_count = int(backend.download([row_offsets[row_count:]])[0][0])
-    out = _SortedPoints(backend.empty(candidate_count, np.int64), backend.empty(candidate_count, np.int64))
-    _compact.on(backend, row_count)(sorted_rows, row_offsets, out)
-    offsets = backend.take(row_offsets, backend.put(np.searchsorted(grid.signal, np.arange(lengths.size + 1))))
-    return Timeline(offsets, backend.put(lengths), out.sample, fs), out.point
+    counts = backend.empty(row_count, np.int64)
+    _count_new_points.on(backend, row_count)(rows.core_start, sorted_rows, tolerance_samples, counts)
+    row_offsets = np.zeros(row_count + 1, np.int64)  # summed on the host, which has to wait for the total anyway
+    backend.download([counts])[0].cumsum(out=row_offsets[1:])
+    out = _SortedPoints(*(backend.empty(int(row_offsets[-1]), np.int64) for _ in range(2)))
+    _compact.on(backend, row_count)(sorted_rows, backend.put(row_offsets), out)
+    offsets = row_offsets[np.searchsorted(grid.signal, np.arange(lengths.size + 1))]
+    return Timeline(backend.put(offsets), backend.put(lengths), out.sample, fs), out.point

@@ -56,6 +56,22 @@ class _Clustering(NamedTuple):
     cluster_of_beat: Int8Array
 
 
+@device_function
+def describe_second_lobe(
+    i: int, stored_rows: StoredRows, marked: Points, second: Points, fs: Float32, flatline_samples: int, out: SecondLobe
+) -> None:
+    """Describe candidate i's second lobe relative to its marked lobe."""
+    half = np.float32(0.5)
+    out.lag = int(second.time[i] * fs + half) - int(marked.time[i] * fs + half)
+    out.ratio = second.value[i] / max(abs(marked.value[i]), np.float32(1e-30))
+    out.marked_sign = 1 if marked.value[i] > 0 else -1
+    if (
+        abs(out.ratio) > _MIN_LOBE_RATIO
+        and sample_of_point(stored_rows, second, i, np.float64(fs), flatline_samples) == UNUSABLE
+    ):
+        out.ratio = 0
+
+
 @kernel
 def _measure_second_lobe(
     i: int,
@@ -66,16 +82,8 @@ def _measure_second_lobe(
     flatline_samples: int,
     table: Sequence[SecondLobe],
 ) -> None:
-    """Describe candidate i's second lobe relative to its marked lobe."""
-    out, half = table[i], np.float32(0.5)
-    out.lag = int(second.time[i] * fs + half) - int(marked.time[i] * fs + half)
-    out.ratio = second.value[i] / max(abs(marked.value[i]), np.float32(1e-30))
-    out.marked_sign = 1 if marked.value[i] > 0 else -1
-    if (
-        abs(out.ratio) > _MIN_LOBE_RATIO
-        and sample_of_point(stored_rows, second, i, np.float64(fs), flatline_samples) == UNUSABLE
-    ):
-        out.ratio = 0
+    """Write candidate i's row of the table of second lobes."""
+    describe_second_lobe(i, stored_rows, marked, second, fs, flatline_samples, table[i])
 
 
 def measure_lobes(

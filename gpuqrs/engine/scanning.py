@@ -88,9 +88,12 @@ class _ScanAccumulator:
         locations = PointLocations(*map(backend.concatenate, zip(*self.locations, strict=True)))
         self.locations.clear()
         timeline, point_indices = joining.join_rows(backend, grid, scan_order, locations, signals.lengths, fs)
-        columns = {}
-        for name in list(self.columns[0]):  # popping frees each batch's part as soon as it has been copied
-            columns[name] = backend.take(backend.concatenate([part.pop(name) for part in self.columns]), point_indices)
+        names = list(self.columns[0])
+        # Popping frees each batch's part as soon as it has been copied.
+        taken = backend.take(
+            [backend.concatenate([part.pop(name) for part in self.columns]) for name in names], point_indices
+        )
+        columns = dict(zip(names, taken, strict=True))
         candidates = detector.prepare(Candidates(backend, signals.lengths, timeline, columns))
         return dataclasses.replace(candidates, scan_time_s=self.elapsed_s + clock.work_seconds() - start)
 

@@ -37,7 +37,7 @@ def package_kernels():
 def test_python_and_cuda_agree_on_the_sizes_that_both_use():
     text = "".join(path.read_text() for path in Path(declared.__file__).with_name("cu").iterdir())
     defined = {name: int(value) for name, value in re.findall(r"^#define (\w+) (\d+)\b", text, re.MULTILINE)}
-    shared = {name: getattr(declared, name) for name in ("BLOCK", "PATCH_THREADS", "NETWORK_ROWS", "WARP")}
+    shared = {name: getattr(declared, name) for name in ("BLOCK", "ROW_THREADS", "NETWORK_ROWS", "WARP")}
     shared |= {"MAX_BANK_MARGIN": declared.MAX_BANK_MARGIN}
     shared |= {"ACTIVATION_SLOTS": declared.ACTIVATION_SLOTS, "COLUMN_THREADS": NEURON_GROUP}
     assert {name: defined[name] for name in shared} == shared

@@ -232,6 +232,16 @@ def test_patches(backend, x, points):
     assert_close(get(backend, out), expected)
 
 
+@pytest.mark.parametrize("rows", [[], [4], [6, 0, 0, 3] * 20])
+def test_take_gathers_from_any_number_of_arrays_of_any_type(backend, rows):
+    rng, rows = np.random.default_rng(0), np.array(rows, np.int64)
+    dtypes = (np.bool_, np.int8, np.float32, np.int64)
+    arrays = [rng.integers(-9, 9, shape).astype(dtype) for shape in (7, (7, 25)) for dtype in dtypes]
+    taken = backend.download(backend.take([backend.put(array) for array in arrays], backend.put(rows)))
+    for found, array in zip(taken, arrays, strict=True):
+        np.testing.assert_array_equal(found, array[rows], strict=True)
+
+
 @pytest.mark.parametrize("rows", [1, 70, 130])
 def test_network(backend, rows):
     rng = np.random.default_rng(rows)
@@ -242,6 +252,10 @@ def test_network(backend, rows):
     found = get(backend, backend.network(backend.put(inputs), layers))
     some = get(backend, backend.network(backend.put(inputs), layers, backend.put(chosen)))
     np.testing.assert_array_equal(some, found[chosen])
+    scattered, expected = backend.zeros(rows + 1, np.float32), np.zeros(rows + 1, np.float32)
+    backend.scatter_network(backend.put(inputs[chosen]), layers, backend.put(chosen.astype(np.int32)), scattered)
+    expected[chosen] = found[chosen, 0]
+    np.testing.assert_array_equal(get(backend, scattered), expected)
     assert_close(found, np.maximum(inputs.astype(float) @ w1 + b1, 0) @ w2 + b2)
 
 

@@ -16,7 +16,7 @@ import scipy.fft
 from cuda_double import kernels
 from cuda_double.arrays import CUDARuntimeError, CuFFTError, DeviceArray, Queue, compute, gpu, unwrap
 
-_AS_IN_NUMPY = "concatenate cumsum take zeros"
+_AS_IN_NUMPY = "concatenate cumsum zeros"
 _kernel_lock = threading.Lock()  # the emulation keeps a launch's state in static variables
 
 

@@ -145,9 +145,9 @@ class CpuBackend:
         return counts.cumsum()
 
     @timed_as_backend
-    def take(self, array: Array, rows: Array) -> Array:
-        """Return the items or rows of `array` at the indices `rows`."""
-        return array.take(rows, axis=0)
+    def take(self, arrays: Sequence[Array], rows: Array) -> list[Array]:
+        """Return the items or rows of each array at the indices `rows`."""
+        return [array.take(rows, axis=0) for array in arrays]
 
     @timed_as_backend
     def concatenate(self, arrays: Sequence[Array]) -> Array:
@@ -324,6 +324,10 @@ class CpuBackend:
             out.reshape(-1),
         )
         return out
+
+    def scatter_network(self, inputs: Array, network: Network, targets: Array, out: Array) -> None:
+        """Write a network's first output for row n of `inputs` to out[targets[n]], where `targets` is int32."""
+        out[targets] = self.network(inputs, network)[:, 0]
 
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:
         """Return a function that writes the filter design cost of each row of `positions` into `costs`."""

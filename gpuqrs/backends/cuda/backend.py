@@ -26,7 +26,7 @@ from gpuqrs.backends.base import (
     StoredRows,
 )
 from gpuqrs.backends.cuda import kernels, routes, spectral
-from gpuqrs.backends.cuda.device import Device
+from gpuqrs.backends.cuda.device import Device, as_bytes
 from gpuqrs.backends.cuda.kernels import BLOCK
 from gpuqrs.backends.cuda.layout import CudaTrace, Layout
 from gpuqrs.errors import DeviceError, DeviceMemoryError
@@ -178,9 +178,17 @@ class CudaBackend:
         return cupy.cumsum(counts)
 
     @_primitive
-    def take(self, array: Array, rows: Array) -> Array:
-        """Return the items or rows of `array` at the indices `rows`."""
-        return cupy.take(array, rows, axis=0) if rows.size else cupy.empty((0, *array.shape[1:]), array.dtype)
+    def take(self, arrays: Sequence[Array], rows: Array) -> list[Array]:
+        """Return the items or rows of each array at the indices `rows`, with one launch for several arrays."""
+        taken = [cupy.empty((rows.size, *array.shape[1:]), array.dtype) for array in arrays]
+        if rows.size:
+            copies = [
+                kernels.RowCopy(as_bytes(array), as_bytes(out), out.nbytes // rows.size)
+                for array, out in zip(arrays, taken, strict=True)
+            ]
+            for group in kernels.fill_slots(kernels.RowCopies, copies):
+                kernels.take.on(self._device, rows.size * kernels.ROW_THREADS)(group, rows)
+        return taken
 
     @_primitive
     def concatenate(self, arrays: Sequence[Array]) -> Array:
@@ -336,17 +344,17 @@ class CudaBackend:
 
     @_primitive
     def patches(self, sources: Sequence[PatchSource], points: Points, out: Array) -> None:
-        """Write each source's patch around point n into row n of `out`, with a launch for each source."""
-        for x, rate_hz, patch in sources:
-            parameters = kernels.PatchParameters(
-                patch.first, patch.size, patch.column, patch.signed, SOFTSIGN_COEFFICIENT
-            )
-            threads = points.row.size * kernels.PATCH_THREADS
-            kernels.patches.on(self._device, threads)(x.trace, rate_hz, points, parameters, out)
+        """Write each source's patch around point n into row n of `out`, with one launch for several sources."""
+        patches = [
+            kernels.TracePatch(x.trace, rate_hz, patch.first, patch.column, patch.signed, patch.size)
+            for x, rate_hz, patch in sources
+        ]
+        launch = kernels.patches.on(self._device, points.row.size * kernels.ROW_THREADS)
+        for group in kernels.fill_slots(kernels.TracePatches, patches):
+            launch(group, points, SOFTSIGN_COEFFICIENT, out)
 
-    @_primitive
-    def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
-        """Return a network's outputs for all or some rows; raise DeviceError if a layer exceeds shared memory."""
+    def _launch_network(self, inputs: Array, network: Network, rows: Array, targets: Array, out: Array) -> None:
+        """Launch `kernels.network`, or raise DeviceError if a layer exceeds shared memory."""
         widths = network.widths
         if (widths[:-1] + widths[1:]).max() > kernels.ACTIVATION_SLOTS:
             raise DeviceError(
@@ -354,11 +362,22 @@ class CudaBackend:
                 "use --device cpu"
             )
         layers = kernels.NetworkLayers(*map(self._device.constant, network))
+        threads = -(-(targets.size or out.shape[0]) // kernels.NETWORK_ROWS) * BLOCK
+        kernels.network.on(self._device, threads)(inputs, rows, layers, targets, out)
+
+    @_primitive
+    def network(self, inputs: Array, network: Network, rows: Array = None) -> Array:
+        """Return a network's outputs for each row of `inputs`, or only for the row indices `rows`."""
         count, row_indices = (inputs.shape[0], cupy.empty(0, np.int64)) if rows is None else (rows.size, rows)
-        out = cupy.empty((count, int(widths[-1])), np.float32)
-        threads = -(-count // kernels.NETWORK_ROWS) * BLOCK
-        kernels.network.on(self._device, threads)(inputs, row_indices, layers, out)
+        out = cupy.empty((count, int(network.widths[-1])), np.float32)
+        self._launch_network(inputs, network, row_indices, cupy.empty(0, np.int32), out)
         return out
+
+    @_primitive
+    def scatter_network(self, inputs: Array, network: Network, targets: Array, out: Array) -> None:
+        """Write a network's first output for row n of `inputs` to out[targets[n]], where `targets` is int32."""
+        if targets.size:
+            self._launch_network(inputs, network, cupy.empty(0, np.int64), targets, out.reshape(-1, 1))
 
     @_on_device
     def cosine_cost(self, fit: CosineFit, positions: Array, costs: Array) -> Callable[[], None]:

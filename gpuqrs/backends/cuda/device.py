@@ -35,6 +35,11 @@ _MIN_SHARE_BYTES = 2 << 30
 _MAX_SHARES = 4
 
 
+def as_bytes(array: Array) -> Array:
+    """Return a flat view of the bytes of a device array that is not empty."""
+    return array.reshape(-1).view(np.uint8)
+
+
 class _ThreadState(threading.local):
     """Hold one host thread's stream, unfinished uploads and constants, and limit its cache of FFT plans.
 
@@ -171,7 +176,7 @@ class Device:
 
     def download(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         """Copy device arrays to the host in one transfer, by joining their bytes on the device."""
-        parts = [array.reshape(-1).view(np.uint8) for array in arrays if array.size]
+        parts = [as_bytes(array) for array in arrays if array.size]
         if parts:
             joined = cupy.concatenate(parts) if len(parts) > 1 else parts[0]
             content = joined.get()

@@ -4,7 +4,7 @@ Each named tuple here becomes a C++ struct with the same name and fields. Unless
 has a thread for each sample of the trace that it writes or marks, or for each point. `Backend` defines the results.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, Generic, NamedTuple, ParamSpec
 
 import numpy as np
@@ -20,6 +20,7 @@ from gpuqrs.kernels import (
     Int32Array,
     Int32Matrix,
     Int64Array,
+    UInt8Array,
 )
 from gpuqrs.kernels.types import parameters_of
 
@@ -29,7 +30,7 @@ Int = Annotated[int, np.int32]  # a C++ int; a plain Python int has 64 bits
 # The files in cu/ define these too, and a test checks that they agree.
 BLOCK = 256  # threads in a CUDA block
 WARP = 32  # threads in a warp
-PATCH_THREADS = 8  # threads that share one point's patch
+ROW_THREADS = 8  # threads that share one output row of `patches` or `take`
 NETWORK_ROWS = 32  # rows of a network's input that one block evaluates
 ACTIVATION_SLOTS = 368  # floats of shared memory for one row's inputs and outputs of a layer
 MAX_BANK_MARGIN = 512  # samples on either side of a block's own that the direct filter bank holds in shared memory
@@ -78,14 +79,55 @@ class PeakParameters(NamedTuple):
     share: Float32
 
 
-class PatchParameters(NamedTuple):
-    """Hold a `Patch` in the number types that the kernel uses, with the coefficient that compresses its values."""
+class TracePatch(NamedTuple):
+    """Hold a `PatchSource` in the number types that the kernel uses."""
 
+    x: Trace
+    rate_hz: float
     first: float
-    size: Int
     column: Int
     keeps_sign: bool
-    softsign_coefficient: Float32
+    size: Int
+
+
+class TracePatches(NamedTuple):
+    """Hold the patches that one launch writes."""
+
+    a: TracePatch
+    b: TracePatch
+    c: TracePatch
+    d: TracePatch
+    e: TracePatch
+
+
+class RowCopy(NamedTuple):
+    """Hold the bytes of an array and of the rows that are taken from it. Each row has `size` bytes."""
+
+    source: UInt8Array
+    out: UInt8Array
+    size: Int
+
+
+class RowCopies(NamedTuple):
+    """Hold the arrays from which one launch takes rows."""
+
+    a: RowCopy
+    b: RowCopy
+    c: RowCopy
+    d: RowCopy
+    e: RowCopy
+    f: RowCopy
+
+
+def fill_slots(bundle: Any, items: Sequence[TracePatch | RowCopy]) -> Iterator[Any]:
+    """Yield as many `TracePatches` or `RowCopies` as the items need, with a `size` of 0 in the spare fields.
+
+    A launch has a fixed number of arguments, so it cannot take a list of arrays.
+    """
+    slot_count = len(bundle._fields)
+    for start in range(0, len(items), slot_count):
+        group = items[start : start + slot_count]
+        yield bundle(*group, *[group[0]._replace(size=0)] * (slot_count - len(group)))
 
 
 class NetworkLayers(NamedTuple):
@@ -214,14 +256,22 @@ def gather(x: Trace, rate_hz: float, points: Points, shift: Int, out: Float32Arr
 
 
 @_defined_in("points")
-def patches(x: Trace, rate_hz: float, points: Points, patch: PatchParameters, out: Float32Matrix) -> None:
-    """Write one patch around each point into its row of `out`, with `PATCH_THREADS` threads for each point."""
+def patches(sources: TracePatches, points: Points, softsign_coefficient: Float32, out: Float32Matrix) -> None:
+    """Write the patches around each point into its row of `out`, with `ROW_THREADS` threads for each point."""
+
+
+@_defined_in("points")
+def take(copies: RowCopies, rows: Int64Array) -> None:
+    """Copy row rows[n] of each source to row n of its output, with `ROW_THREADS` threads for each n."""
 
 
 @_defined_in("dense")
-def network(inputs: Float32Matrix, row_indices: Int64Array, layers: NetworkLayers, out: Float32Matrix) -> None:
-    """Write a network's outputs for some rows of `inputs`, or for all if `row_indices` is empty.
+def network(
+    inputs: Float32Matrix, row_indices: Int64Array, layers: NetworkLayers, targets: Int32Array, out: Float32Matrix
+) -> None:
+    """Write a network's leading outputs for some rows of `inputs`, or for all if `row_indices` is empty.
 
+    They go to the rows `targets` of `out`, or to all its rows if that is empty.
     There is a CUDA block for every `NETWORK_ROWS` rows.
     """
 

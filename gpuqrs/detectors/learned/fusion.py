@@ -147,7 +147,9 @@ def fuse_leads(candidates: Candidates, leads: np.ndarray) -> Candidates:
     chosen = backend.empty(by_lead.sample.size, np.int64)
     _merge_leads.on(backend, chosen.size)(by_lead, groups.leads, chosen)
     lengths = candidates.lengths[leads[:-1]]
-    offsets, sample = backend.take(by_lead.offsets, groups.leads), backend.take(candidates.timeline.sample, chosen)
+    (offsets,) = backend.take([by_lead.offsets], groups.leads)
+    sample, logit, *copied = backend.take(
+        [candidates.timeline.sample, fused_logits, *(candidates.columns[name] for name in _COPIED_COLUMNS)], chosen
+    )
     timeline = Timeline(offsets, backend.put(lengths), sample, candidates.timeline.fs)
-    columns = {name: backend.take(candidates.columns[name], chosen) for name in _COPIED_COLUMNS}
-    return Candidates(backend, lengths, timeline, {**columns, "logit": backend.take(fused_logits, chosen)})
+    return Candidates(backend, lengths, timeline, dict(zip(_COPIED_COLUMNS, copied, strict=True), logit=logit))

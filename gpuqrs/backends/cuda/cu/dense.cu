@@ -4,9 +4,13 @@
 #define NETWORK_ROWS 32       // rows for each block, whose activations never leave shared memory
 #define COLUMN_THREADS 16     // threads that share a row: one for each neuron of a group
 
-// Evaluates a network on the rows `row_indices` of `inputs`, or on all rows if that is empty. A block takes
-// NETWORK_ROWS rows, and each thread computes one neuron of every group for two of them, `upper` and `lower`.
-INLINE void network(Table<float> inputs, Span<i64> row_indices, NetworkLayers layers, Table<float> out) {
+// Evaluates a network on the rows `row_indices` of `inputs`, and writes its leading outputs to the rows `targets` of
+// `out`. An empty list stands for all rows. A block takes NETWORK_ROWS rows, and each thread computes one neuron of
+// every group for two of them, `upper` and `lower`.
+INLINE void network(
+    Table<float> inputs, Span<i64> row_indices, NetworkLayers layers, Span<int> targets, Table<float> out
+) {
+    const i64 count = targets.size ? targets.size : out.rows;
     const Span<int> widths = layers.widths;
     __shared__ float activations[NETWORK_ROWS][ACTIVATION_SLOTS + 1];
     const i64 first = (i64)blockIdx.x * NETWORK_ROWS;
@@ -15,7 +19,7 @@ INLINE void network(Table<float> inputs, Span<i64> row_indices, NetworkLayers la
     for (int r = upper; r < NETWORK_ROWS; r += NETWORK_ROWS / 2)
         for (int k = lane; k < widths[0]; k += COLUMN_THREADS)
             activations[r][k] =
-                first + r < out.rows ? inputs[row_indices.size ? row_indices[first + r] : first + r][k] : 0.0f;
+                first + r < count ? inputs[row_indices.size ? row_indices[first + r] : first + r][k] : 0.0f;
     const float* matrix = layers.weights.data;
     int input_start = 0, group = 0;
     for (int layer = 1; layer < widths.size; layer++) {
@@ -36,8 +40,9 @@ INLINE void network(Table<float> inputs, Span<i64> row_indices, NetworkLayers la
         matrix += (depth + 1) * width;
         input_start = output_start;
     }
-    for (int r = upper; r < NETWORK_ROWS && first + r < out.rows; r += NETWORK_ROWS / 2)
-        for (int j = lane; j < out.columns; j += COLUMN_THREADS) out[first + r][j] = activations[r][input_start + j];
+    for (int r = upper; r < NETWORK_ROWS && first + r < count; r += NETWORK_ROWS / 2)
+        for (int j = lane; j < out.columns; j += COLUMN_THREADS)
+            out[targets.size ? targets[first + r] : first + r][j] = activations[r][input_start + j];
 }
 
 #define WARP 32

@@ -105,19 +105,48 @@ INLINE void gather(Trace x, double rate_hz, Points points, int shift, Span<float
     out[n] = row[clamp(nearest_sample(points, n, rate_hz) + shift, 0, row.width - 1)];
 }
 
-#define PATCH_THREADS 8  // threads that share one point's patch
+#define ROW_THREADS 8  // threads that share one output row of `patches` or `take`
 
-// Writes a normalised and compressed patch of linearly interpolated samples around each point into its row of `out`.
-INLINE void patches(Trace x, double rate_hz, Points points, PatchParameters patch, Table<float> out) {
-    i64 n = thread_number() / PATCH_THREADS;
-    if (n >= points.row.size) return;
-    Row row = row_of(x, points.row[n]);
-    const double position = points.time[n] * rate_hz + patch.first;
+// Writes this thread's part of a normalised and compressed patch of linearly interpolated samples around point n.
+INLINE void write_patch(TracePatch patch, Points points, i64 n, float softsign_coefficient, Table<float> out) {
+    if (!patch.size) return;
+    Row row = row_of(patch.x, points.row[n]);
+    const double position = points.time[n] * patch.rate_hz + patch.first;
     const int start = (int)floor(position);
     const float gain = 1 / (patch.keeps_sign ? points.value[n] : fabsf(points.value[n]));
     const float late_weight = (float)((position - start) * gain);
-    for (int k = threadIdx.x % PATCH_THREADS; k < patch.size; k += PATCH_THREADS) {
+    for (int k = threadIdx.x % ROW_THREADS; k < patch.size; k += ROW_THREADS) {
         float value = (gain - late_weight) * row.padded(start + k) + late_weight * row.padded(start + k + 1);
-        out[n][patch.column + k] = value / (1 + patch.softsign_coefficient * fabsf(value));
+        out[n][patch.column + k] = value / (1 + softsign_coefficient * fabsf(value));
     }
+}
+
+// Writes each source's patch around each point into the point's row of `out`.
+INLINE void patches(TracePatches sources, Points points, float softsign_coefficient, Table<float> out) {
+    const i64 n = thread_number() / ROW_THREADS;
+    if (n >= points.row.size) return;
+    write_patch(sources.a, points, n, softsign_coefficient, out);
+    write_patch(sources.b, points, n, softsign_coefficient, out);
+    write_patch(sources.c, points, n, softsign_coefficient, out);
+    write_patch(sources.d, points, n, softsign_coefficient, out);
+    write_patch(sources.e, points, n, softsign_coefficient, out);
+}
+
+// Copies this thread's bytes of one row of the source to row n of the output.
+INLINE void copy_row(RowCopy copy, i64 row, i64 n) {
+    for (int k = threadIdx.x % ROW_THREADS; k < copy.size; k += ROW_THREADS)
+        copy.out[n * copy.size + k] = copy.source[row * copy.size + k];
+}
+
+// Copies row rows[n] of each source to row n of its output.
+INLINE void take(RowCopies copies, Span<i64> rows) {
+    const i64 n = thread_number() / ROW_THREADS;
+    if (n >= rows.size) return;
+    const i64 row = rows[n];
+    copy_row(copies.a, row, n);
+    copy_row(copies.b, row, n);
+    copy_row(copies.c, row, n);
+    copy_row(copies.d, row, n);
+    copy_row(copies.e, row, n);
+    copy_row(copies.f, row, n);
 }

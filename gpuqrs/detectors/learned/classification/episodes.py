@@ -270,4 +270,4 @@ def list_episodes(candidates: Candidates, kept: SelectedBeats, in_fibrillation: 
     slots = _Slots(backend.empty(slot_count, np.int64), backend.zeros(slot_count, np.bool_))
     launch = _list_segment_episodes.on(backend, variant_count * segments)
     launch(evidence_of(candidates), candidates.columns["uncertainty"], kept, in_fibrillation, slots)
-    return backend.take(slots.value, backend.flatnonzero(slots.is_used)).reshape(-1, _SLOTS_PER_EPISODE)
+    return backend.take([slots.value], backend.flatnonzero(slots.is_used))[0].reshape(-1, _SLOTS_PER_EPISODE)

@@ -46,7 +46,7 @@ from gpuqrs.detectors.learned.evidence import (
 )
 from gpuqrs.detectors.learned.morphology.rescoring import match_score
 from gpuqrs.engine.sorting import insert_sorted
-from gpuqrs.kernels import SCRATCH, Float32, Float32Array, Int8Matrix, Int32Array, Int64Array, device_function, kernel
+from gpuqrs.kernels import SCRATCH, Float32, Float32Array, Int8Matrix, Int32Array, device_function, kernel
 
 COMPETITOR_GAP_S = 1.5 * SAME_BEAT_S  # candidates that are closer than this are competitors for one beat
 _PARTNER_GAP_S = 0.5  # those further apart, up to this, are partners: they may be two waves of one cycle
@@ -295,12 +295,12 @@ def compute_context_features(
     query: Int8Matrix,
     index: ContextIndex,
     exemplar_sets: Exemplars,
-    uncertain: Int64Array,
+    uncertain: Int32Array,
     table: Sequence[ContextFeatures],
     scratch: ComparisonScratch = SCRATCH,
 ) -> None:
     """Write the context features of the n-th uncertain candidate into row n of `table`."""
-    i, out = uncertain[n], table[n]
+    i, out = np.int64(uncertain[n]), table[n]
     signal_index, group, time = index.signal_index[i], index.group[i], evidence.time[i]
     first, typical = evidence.timeline.offsets[signal_index], exemplar_sets.typical[group]
     likely = beats_of_signal(index.likely, evidence, signal_index)

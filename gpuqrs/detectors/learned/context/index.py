@@ -1,7 +1,8 @@
 """List the likely and trusted beats, so that a context pass can find those around any candidate at once.
 
 A *likely* beat has a positive logit, and a *trusted* one a logit above `TRUSTED_LOGIT`. Each segment of candidates
-counts its own beats, and the running totals of those counts say where in the lists it writes them.
+counts its own uncertain candidates and beats. The running totals of those counts say where it writes them, in one array
+that holds the three lists end to end.
 """
 
 from collections.abc import Sequence
@@ -10,14 +11,15 @@ from typing import NamedTuple
 from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_GROUP
 from gpuqrs.detectors.learned.context.neighbour_features import SEGMENT_CANDIDATES, CandidateTotals
 from gpuqrs.detectors.learned.evidence import Evidence, flag_likely_beats
-from gpuqrs.kernels import BoolArray, Int32Array, Int64Array, device_function, kernel
+from gpuqrs.kernels import BoolArray, Int32Array, Int64Array, Int64Matrix, device_function, kernel
 from gpuqrs.kernels.segments import ListSegment, first_segment, segment_at
 
 TRUSTED_LOGIT = 3.5  # a likely beat above this is trusted, and can be an exemplar
+UNCERTAIN, LIKELY, TRUSTED, LIST_COUNT = range(4)  # the lists, in order
 
 
-class BeatList(NamedTuple):
-    """Hold the candidate indices of some beats. Those of segment k are candidate[offsets[k] : offsets[k + 1]]."""
+class CandidateList(NamedTuple):
+    """Hold a list of candidate indices. Those of segment k are candidate[offsets[k] : offsets[k + 1]]."""
 
     candidate: Int32Array
     offsets: Int64Array
@@ -32,8 +34,8 @@ class ContextIndex(NamedTuple):
     - `totals`: the running totals at each candidate.
     """
 
-    likely: BeatList
-    trusted: BeatList
+    likely: CandidateList
+    trusted: CandidateList
     signal_index: Int32Array
     before: Int32Array
     group: Int32Array
@@ -41,36 +43,44 @@ class ContextIndex(NamedTuple):
 
 
 class CandidateFlags(NamedTuple):
-    """Hold whether each candidate is uncertain and whether it is a likely beat, and each segment's numbers of beats.
+    """Hold whether each candidate is uncertain and whether it is a likely beat, and each segment's counts.
 
-    Segment k's numbers are at k + 1, after a zero, so that their running totals are the offsets of a `BeatList`.
+    `counts` has a row for each list. Segment k's count is at k + 1, after a zero, so that the running totals through
+    one row after another are the lists' offsets.
     """
 
     is_uncertain: BoolArray
     is_likely: BoolArray
-    likely_counts: Int64Array
-    trusted_counts: Int64Array
+    counts: Int64Matrix
 
 
 @device_function
-def count_likely_beats(evidence: Evidence, segment: ListSegment, number: int, out: CandidateFlags) -> None:
-    """Flag and count the likely beats of the segment with a given number, and count its trusted beats."""
+def count_list_members(evidence: Evidence, segment: ListSegment, number: int, out: CandidateFlags) -> None:
+    """Flag the likely beats of the segment with a given number, and count what it adds to each list.
+
+    Its uncertain candidates must have been flagged.
+    """
     flag_likely_beats(evidence, segment, out.is_likely)
-    likely_count = trusted_count = 0
+    uncertain_count = likely_count = trusted_count = 0
     for i in range(segment.start, segment.stop):
+        uncertain_count += out.is_uncertain[i]
         likely_count += out.is_likely[i]
         trusted_count += out.is_likely[i] & (evidence.logit[i] > TRUSTED_LOGIT)
-    out.likely_counts[number + 1], out.trusted_counts[number + 1] = likely_count, trusted_count
+    out.counts[UNCERTAIN, number + 1] = uncertain_count
+    out.counts[LIKELY, number + 1] = likely_count
+    out.counts[TRUSTED, number + 1] = trusted_count
+    if number == 0:
+        out.counts[UNCERTAIN, 0] = out.counts[LIKELY, 0] = out.counts[TRUSTED, 0] = 0
 
 
 @device_function
-def _signal_start(beats: BeatList, evidence: Evidence, signal_index: int) -> int:
+def _signal_start(beats: CandidateList, evidence: Evidence, signal_index: int) -> int:
     """Return the position in a list at which a signal's beats begin."""
     return beats.offsets[first_segment(evidence.timeline.offsets, signal_index, SEGMENT_CANDIDATES)]
 
 
 @device_function
-def beats_of_signal(beats: BeatList, evidence: Evidence, signal_index: int) -> Int32Array:
+def beats_of_signal(beats: CandidateList, evidence: Evidence, signal_index: int) -> Int32Array:
     """Return the part of a list that belongs to one signal."""
     return beats.candidate[
         _signal_start(beats, evidence, signal_index) : _signal_start(beats, evidence, signal_index + 1)
@@ -78,16 +88,21 @@ def beats_of_signal(beats: BeatList, evidence: Evidence, signal_index: int) -> I
 
 
 @kernel
-def fill_index(number: int, evidence: Evidence, flags: CandidateFlags, out: ContextIndex) -> None:
-    """Write one segment's beats into the lists, and the places of its uncertain candidates among them."""
+def fill_index(
+    number: int, evidence: Evidence, flags: CandidateFlags, uncertain: CandidateList, out: ContextIndex
+) -> None:
+    """Write one segment's part of each list, and the places of its uncertain candidates among the beats."""
     segment = segment_at(evidence.timeline.offsets, number, SEGMENT_CANDIDATES)
     signal_index = segment.list_index
     first_likely = _signal_start(out.likely, evidence, signal_index)
     first_trusted = _signal_start(out.trusted, evidence, signal_index)
     first_group = first_segment(evidence.timeline.offsets, signal_index, BEATS_PER_GROUP)
     next_likely, next_trusted = out.likely.offsets[number], out.trusted.offsets[number]
+    next_uncertain = uncertain.offsets[number]
     for i in range(segment.start, segment.stop):
         if flags.is_uncertain[i]:
+            uncertain.candidate[next_uncertain] = i
+            next_uncertain += 1
             out.signal_index[i], out.before[i] = signal_index, next_likely - first_likely
             out.group[i] = first_group + (next_trusted - first_trusted) // BEATS_PER_GROUP
         if flags.is_likely[i]:

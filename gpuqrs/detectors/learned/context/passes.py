@@ -17,12 +17,16 @@ from gpuqrs.detectors.learned.context.context_features import (
 )
 from gpuqrs.detectors.learned.context.exemplars import BEATS_PER_GROUP, Exemplars
 from gpuqrs.detectors.learned.context.index import (
+    LIKELY,
+    LIST_COUNT,
+    TRUSTED,
     TRUSTED_LOGIT,
-    BeatList,
+    UNCERTAIN,
     CandidateFlags,
+    CandidateList,
     ContextIndex,
     beats_of_signal,
-    count_likely_beats,
+    count_list_members,
     fill_index,
 )
 from gpuqrs.detectors.learned.context.neighbour_features import (
@@ -36,7 +40,7 @@ from gpuqrs.detectors.learned.model import Model
 from gpuqrs.detectors.learned.postprocess import postprocess_logits
 from gpuqrs.engine.candidates import Candidates
 from gpuqrs.engine.sorting import MedianScratch
-from gpuqrs.kernels import SCRATCH, Float32Array, Float32Matrix, Int64Array, device_function, kernel
+from gpuqrs.kernels import SCRATCH, Float32Array, Int32Array, device_function, kernel
 from gpuqrs.kernels.segments import first_segment, segment_at, segment_count
 from gpuqrs.kernels.types import width_of
 
@@ -94,7 +98,6 @@ def _flag_uncertain(
     """Flag one segment's uncertain candidates and likely beats, fill in its running totals, and copy its logits."""
     segment = segment_at(evidence.timeline.offsets, number, SEGMENT_CANDIDATES)
     first, stop = segment.list_start, segment.list_stop
-    count_likely_beats(evidence, segment, number, flags)
     accumulate_logits(evidence, segment.start, segment.stop, totals)
     if options.needs_shape_totals:
         accumulate_shape_totals(evidence, segment.start, segment.stop, totals)
@@ -107,6 +110,7 @@ def _flag_uncertain(
             options.skips_secure_beats and _is_secure_beat(evidence, i, first, stop)
         )
         flags.is_uncertain[i] = has_competitor or is_unsettled
+    count_list_members(evidence, segment, number, flags)
 
 
 @kernel
@@ -114,7 +118,7 @@ def _choose_exemplars(
     n: int,
     evidence: Evidence,
     index: ContextIndex,
-    uncertain: Int64Array,
+    uncertain: Int32Array,
     out: Exemplars,
     window: MedianScratch = SCRATCH,
 ) -> None:
@@ -124,12 +128,6 @@ def _choose_exemplars(
         position = group - first_segment(evidence.timeline.offsets, signal_index, BEATS_PER_GROUP)
         trusted = beats_of_signal(index.trusted, evidence, signal_index)
         exemplars.fill_group(evidence, trusted, position * BEATS_PER_GROUP + BEATS_PER_GROUP // 2, out, group, window)
-
-
-@kernel
-def _store_logits(n: int, uncertain: Int64Array, outputs: Float32Matrix, logits: Float32Array) -> None:
-    """Store the network's output as the logit of the n-th uncertain candidate."""
-    logits[uncertain[n]] = outputs[n, 0]
 
 
 class ContextPasses:
@@ -149,29 +147,26 @@ class ContextPasses:
         self._flags = CandidateFlags(
             is_uncertain=backend.empty(count, np.bool_),
             is_likely=backend.empty(count, np.bool_),
-            likely_counts=backend.zeros(self._segment_count + 1, np.int64),
-            trusted_counts=backend.zeros(self._segment_count + 1, np.int64),
+            counts=backend.empty((LIST_COUNT, self._segment_count + 1), np.int64),
         )
-        self._index_arrays = [backend.empty(count, np.int32) for _ in range(5)]
+        self._lists = backend.empty(LIST_COUNT * count, np.int32)
+        self._index_arrays = [backend.empty(count, np.int32) for _ in range(3)]
         self._totals = backend.empty((count, width_of(CandidateTotals)), np.float64)
         # No pass changes the candidates' shapes or heights, so the first computes their totals for all the passes.
         self._needs_shape_totals = True
         self._exemplars = exemplars.allocate_buffers(backend, segment_count(count, signals, BEATS_PER_GROUP))
 
-    def _build_index(self) -> ContextIndex:
-        """Return the index of the beats and uncertain candidates that were last flagged."""
+    def _build_index(self) -> tuple[Array, ContextIndex]:
+        """Return the uncertain candidates that were last flagged, and the index of the beats around them."""
         backend, flags = self._backend, self._flags
-        likely, trusted, signal_index, before, group = self._index_arrays
-        index = ContextIndex(
-            likely=BeatList(likely, backend.cumsum(flags.likely_counts)),
-            trusted=BeatList(trusted, backend.cumsum(flags.trusted_counts)),
-            signal_index=signal_index,
-            before=before,
-            group=group,
-            totals=self._totals,
-        )
-        fill_index.on(backend, self._segment_count)(self.evidence, flags, index)
-        return index
+        offsets = backend.cumsum(flags.counts.reshape(-1)).reshape(flags.counts.shape)
+        uncertain, likely, trusted = (CandidateList(self._lists, offsets[row]) for row in (UNCERTAIN, LIKELY, TRUSTED))
+        signal_index, before, group = self._index_arrays
+        index = ContextIndex(likely, trusted, signal_index, before, group, self._totals)
+        uncertain_count = int(backend.download([uncertain.offsets[-1:]])[0][0])
+        if uncertain_count:
+            fill_index.on(backend, self._segment_count)(self.evidence, flags, uncertain, index)
+        return self._lists[:uncertain_count], index
 
     def iter_features(
         self, settled_logit: float, logits: Array, skips_secure_beats: bool = False
@@ -179,15 +174,17 @@ class ContextPasses:
         """Yield the uncertain candidates in batches, as their indices and the network's input for each.
 
         `logits` receives a copy of every candidate's current logit. `_PassOptions` explains the other two parameters.
+        The next pass overwrites the indices.
         """
+        if not self._candidates.count:
+            return
         backend, evidence = self._backend, self.evidence
         options = _PassOptions(settled_logit, skips_secure_beats, self._needs_shape_totals)
         self._needs_shape_totals = False
         _flag_uncertain.on(backend, self._segment_count)(evidence, options, self._flags, self._totals, logits)
-        all_uncertain = backend.flatnonzero(self._flags.is_uncertain)
+        all_uncertain, index = self._build_index()
         if not all_uncertain.size:
             return
-        index = self._build_index()
         _choose_exemplars.on(backend, all_uncertain.size)(evidence, index, all_uncertain, self._exemplars)
         for batch in feature_batches(backend, all_uncertain.size):
             uncertain = all_uncertain[batch]
@@ -202,7 +199,7 @@ class ContextPasses:
         backend, count = self._backend, 0
         logits = backend.empty(self._candidates.count, np.float32)
         for uncertain, inputs in self.iter_features(settled_logit, logits, skips_secure_beats=True):
-            _store_logits.on(backend, uncertain.size)(uncertain, backend.network(inputs, network), logits)
+            backend.scatter_network(inputs, network, uncertain, logits)
             count += uncertain.size
         self.evidence = evidence_of(self._candidates.with_columns(logit=logits))
         return count

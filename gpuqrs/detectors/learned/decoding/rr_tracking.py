@@ -9,11 +9,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gpuqrs.detectors.learned.evidence import MAX_RR_S, SAME_BEAT_S, Evidence, evidence_of, flag_likely_beats
-from gpuqrs.engine.candidates import Candidates, SelectedBeats, collect_beats
+from gpuqrs.engine.candidates import Candidates
 from gpuqrs.engine.sorting import MedianScratch, approximate_running_median, fast_max, fast_min, median_of_three
-from gpuqrs.kernels import SCRATCH, ArrayOf, BoolMatrix, Float32Array, Float64Array, device_function, kernel
+from gpuqrs.kernels import SCRATCH, ArrayOf, BoolArray, Float32Array, Float64Array, Int64Array, device_function, kernel
 from gpuqrs.kernels.library import searchsorted_int
-from gpuqrs.kernels.segments import segment_at, segment_count
+from gpuqrs.kernels.segments import ListSegment, segment_at, segment_count
 
 CLEAR_LOGIT = 4.0  # beyond this magnitude, a candidate's logit leaves no uncertainty
 _UNCERTAINTY_REACH_S = 2.5  # uncertainty is summed over this time on either side
@@ -51,23 +51,37 @@ class _RhythmColumns(NamedTuple):
 
 
 @kernel
-def _flag_likely(number: int, evidence: Evidence, is_likely: BoolMatrix) -> None:
-    """Flag the likely beats of one segment of candidates, in the only row of `is_likely`."""
-    flag_likely_beats(evidence, segment_at(evidence.timeline.offsets, number, _SEGMENT), is_likely[0])
+def _flag_likely(number: int, evidence: Evidence, is_likely: BoolArray) -> None:
+    """Flag the likely beats of one segment of candidates."""
+    flag_likely_beats(evidence, segment_at(evidence.timeline.offsets, number, _SEGMENT), is_likely)
+
+
+@device_function
+def _beat_segment(offsets: Int64Array, likely: Int64Array, number: int) -> ListSegment:
+    """Return a segment of the `likely` beats, whose candidate indices ascend, given the candidates' `offsets`.
+
+    A signal's k-th segment of beats has the number of its k-th segment of candidates, so its last ones may be empty.
+    """
+    segment = segment_at(offsets, number, _SEGMENT)
+    first, stop = searchsorted_int(likely, segment.list_start), searchsorted_int(likely, segment.list_stop)
+    start = min(first + segment.start - segment.list_start, stop)
+    return ListSegment(segment.list_index, first, stop, start, min(start + _SEGMENT, stop), segment.is_first)
 
 
 @kernel
 def _describe_intervals(
     number: int,
     evidence: Evidence,
-    likely: SelectedBeats,
+    beats: Int64Array,
     out: _RrIntervals,
     intervals: _IntervalScratch = SCRATCH,
     medians: _IntervalScratch = SCRATCH,
     window: MedianScratch = SCRATCH,
 ) -> None:
     """Fill in all but the regularity for the intervals after one segment of likely beats."""
-    segment, beats, one = segment_at(likely.offsets, number, _SEGMENT), likely.candidate, np.float32(1)
+    segment, one = _beat_segment(evidence.timeline.offsets, beats, number), np.float32(1)
+    if segment.stop == segment.start:
+        return
     first = max(segment.start - _MEDIAN_REACH, segment.list_start)
     count = max(min(segment.stop + _MEDIAN_REACH, segment.list_stop - 1) - first, 0)
     for k in range(count):
@@ -89,13 +103,16 @@ def _describe_intervals(
 @kernel
 def _measure_regularity(
     number: int,
-    likely: SelectedBeats,
+    offsets: Int64Array,
+    likely: Int64Array,
     intervals: _RrIntervals,
     earlier_on_time: _SumScratch = SCRATCH,
     earlier_weight: _SumScratch = SCRATCH,
 ) -> None:
     """Fill in the regularity of one segment's intervals, from decaying sums over the earlier and the later ones."""
-    segment, decay = segment_at(likely.offsets, number, _SEGMENT), np.float32(_DECAY_PER_BEAT)
+    segment, decay = _beat_segment(offsets, likely, number), np.float32(_DECAY_PER_BEAT)
+    if segment.stop == segment.start:
+        return
     start, stop = segment.start, min(segment.stop, segment.list_stop - 1)
     on_time = weight = np.float32(0)
     for k in range(max(start - _DECAY_REACH, segment.list_start), stop):
@@ -118,14 +135,15 @@ def _uncertainty(logit: float) -> float:
 
 @kernel
 def _write_columns(
-    number: int, evidence: Evidence, likely: SelectedBeats, intervals: _RrIntervals, out: _RhythmColumns
+    number: int, evidence: Evidence, likely: Int64Array, intervals: _RrIntervals, out: _RhythmColumns
 ) -> None:
     """Write the rhythm at one segment of candidates. Each takes that of the interval after the next likely beat."""
     segment, time = segment_at(evidence.timeline.offsets, number, _SEGMENT), evidence.time
     if segment.stop == segment.start:
         return
-    first_beat, last_interval = likely.offsets[segment.list_index], likely.offsets[segment.list_index + 1] - 2
-    k = first_beat + searchsorted_int(likely.candidate[first_beat : max(last_interval, first_beat)], segment.start)
+    first_beat = searchsorted_int(likely, segment.list_start)
+    last_interval = searchsorted_int(likely, segment.list_stop) - 2
+    k = first_beat + searchsorted_int(likely[first_beat : max(last_interval, first_beat)], segment.start)
     low = segment.start
     while low > segment.list_start and time[low - 1] >= time[segment.start] - _UNCERTAINTY_REACH_S:
         low -= 1
@@ -138,7 +156,7 @@ def _write_columns(
             left += _uncertainty(evidence.logit[low])
             low += 1
         out.uncertainty[i] = entered - left
-        k += k < last_interval and likely.candidate[k] < i
+        k += k < last_interval and likely[k] < i
         out.interval[i] = intervals.typical_rr_s[k] if k <= last_interval else 1.0
         out.regularity[i] = intervals.regularity[k] if k <= last_interval else 0.0
 
@@ -150,14 +168,13 @@ def with_rhythm_columns(candidates: Candidates) -> Candidates:
     seconds, and `regularity` is roughly the share of the intervals between confident beats nearby that are close to it.
     """
     backend, count, evidence = candidates.backend, candidates.count, evidence_of(candidates)
-    candidate_segments = segment_count(count, candidates.signal_count, _SEGMENT)
-    is_likely = backend.empty((1, count), np.bool_)
-    _flag_likely.on(backend, candidate_segments)(evidence, is_likely)
-    likely = collect_beats(candidates, is_likely)
-    beat_segments = segment_count(likely.sample.size, candidates.signal_count, _SEGMENT)
-    intervals = _RrIntervals(*(backend.empty(likely.sample.size, np.float32) for _ in _RrIntervals._fields))
-    _describe_intervals.on(backend, beat_segments)(evidence, likely, intervals)
-    _measure_regularity.on(backend, beat_segments)(likely, intervals)
+    segments = segment_count(count, candidates.signal_count, _SEGMENT)
+    is_likely = backend.empty(count, np.bool_)
+    _flag_likely.on(backend, segments)(evidence, is_likely)
+    likely = backend.flatnonzero(is_likely)
+    intervals = _RrIntervals(*(backend.empty(likely.size, np.float32) for _ in _RrIntervals._fields))
+    _describe_intervals.on(backend, segments)(evidence, likely, intervals)
+    _measure_regularity.on(backend, segments)(evidence.timeline.offsets, likely, intervals)
     columns = _RhythmColumns(*(backend.empty(count, dtype) for dtype in (np.float64, np.float32, np.float32)))
-    _write_columns.on(backend, candidate_segments)(evidence, likely, intervals, columns)
+    _write_columns.on(backend, segments)(evidence, likely, intervals, columns)
     return candidates.with_columns(**columns._asdict())

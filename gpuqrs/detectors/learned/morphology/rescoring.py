@@ -4,7 +4,7 @@ A *query* is a matched filter, fitted to the noise around its peak. Applied to t
 its weights give the evidence that the peak is another such beat.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from gpuqrs.detectors.learned.evidence import (
     polarity_agreement,
     round_to_int8,
 )
-from gpuqrs.kernels import Float32Matrix, Int8Matrix, Int64Array, device_function, kernel
-from gpuqrs.kernels.library import dot_int8
+from gpuqrs.kernels import Float32Matrix, Int8Array, Int8Matrix, Int64Array, device_function
+from gpuqrs.kernels.library import dot_int8, searchsorted_int
 
 # The network's outputs, which are also the columns of `query`. The first are the weights of a beat's leading principal
 # components, in the peak's own polarity. Then come a constant, the weight of the peak's height above the beat's, the
@@ -34,34 +34,30 @@ SHAPE_LOGIT_WEIGHT = 0.4  # the share of the shape network's logit that is added
 CLEAR_BEAT_LOGIT = 4.25  # a peak with at least this logit from the shape network is not rescored
 
 
-@kernel
-def _store_outputs(
-    n: int, uncertain: Int64Array, outputs: Float32Matrix, by_shape: Sequence[ShapeLogits], query: Int8Matrix
-) -> None:
-    """Update the shape logit of the n-th uncertain candidate from the network's outputs, and store its query."""
-    i = uncertain[n]
-    by_shape[i].beat = round_to_int8(
-        np.float32(SHAPE_LOGIT_WEIGHT * by_shape[i].beat) + outputs[n, BEAT] * np.float32(1 / LOGIT_STEP)
+class RescoredPeaks(NamedTuple):
+    """Hold the ascending indices of the rescored peaks, and a row of the network's outputs for each."""
+
+    peak_index: Int64Array
+    outputs: Float32Matrix
+
+
+def rescore_uncertain(backend: Backend, network: Network | None, inputs: Array, is_uncertain: Array) -> RescoredPeaks:
+    """Run the rescoring network on the flagged rows of `inputs`, or on none if the model lacks that network."""
+    if network is None:
+        return RescoredPeaks(backend.empty(0, np.int64), backend.empty((0, QUERY_WIDTH), np.float32))
+    uncertain = backend.flatnonzero(is_uncertain)
+    return RescoredPeaks(uncertain, backend.network(inputs, network, uncertain))
+
+
+@device_function
+def store_rescoring(rescored: RescoredPeaks, peak: int, by_shape: ShapeLogits, query: Int8Array) -> None:
+    """Update a rescored peak's shape logit from the network's outputs, and store its query."""
+    outputs = rescored.outputs[searchsorted_int(rescored.peak_index, peak)]
+    by_shape.beat = round_to_int8(
+        np.float32(SHAPE_LOGIT_WEIGHT * by_shape.beat) + outputs[BEAT] * np.float32(1 / LOGIT_STEP)
     )
     for column in range(QUERY_WIDTH):
-        query[i, column] = round_to_int8(outputs[n, column] * np.float32(1 / QUERY_STEP))
-
-
-def rescore_uncertain(
-    backend: Backend,
-    network: Network,
-    inputs: Array,
-    peak_index: Array,
-    uncertain: Array,
-    by_shape: Array,
-    query: Array,
-) -> None:
-    """Run the rescoring network on the candidates listed in `uncertain`, and update `by_shape` and `query` in place.
-
-    The network's input for candidate i is row `peak_index[i]` of `inputs`.
-    """
-    outputs = backend.network(inputs, network, backend.take(peak_index, uncertain))
-    _store_outputs.on(backend, uncertain.size)(uncertain, outputs, by_shape, query)
+        query[column] = round_to_int8(outputs[column] * np.float32(1 / QUERY_STEP))
 
 
 @device_function

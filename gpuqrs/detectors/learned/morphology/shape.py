@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuqrs.backends.base import Array, Backend, Patch, PatchSource, Points, Resampler
+from gpuqrs.backends.base import Array, Backend, Patch, PatchSource, Points, Resampler, StoredRows
 from gpuqrs.detectors.learned.evidence import (
     BREADTH,
     COMPONENT_COUNT,
@@ -40,9 +40,19 @@ from gpuqrs.detectors.learned.model import PREFILTER_NETWORK, RESCORING_NETWORK,
 from gpuqrs.detectors.learned.morphology import rescoring
 from gpuqrs.engine.candidates import Candidates
 from gpuqrs.engine.detector import ScanResult
-from gpuqrs.engine.stages import WORKING_RATE_HZ, RowBatch, r_peak_filter
+from gpuqrs.engine.lobes import SecondLobe, describe_second_lobe
+from gpuqrs.engine.stages import FLATLINE_S, WORKING_RATE_HZ, RowBatch, r_peak_filter
 from gpuqrs.filters import fir
-from gpuqrs.kernels import BoolArray, Float32Array, Float32Matrix, Int8Matrix, Int64Array, device_function, kernel
+from gpuqrs.kernels import (
+    BoolArray,
+    Float32,
+    Float32Array,
+    Float32Matrix,
+    Int8Matrix,
+    Int64Array,
+    device_function,
+    kernel,
+)
 from gpuqrs.kernels.types import width_of
 
 # The patches that make up the networks' input
@@ -138,24 +148,23 @@ def _is_tallest(peaks: Points, n: int, step: int) -> bool:
     return True
 
 
+class _PeakFlags(NamedTuple):
+    """Hold whether each peak is the tallest nearby, passes the prefilter, and needs rescoring."""
+
+    is_tallest: BoolArray
+    is_passed: BoolArray
+    is_uncertain: BoolArray
+
+
 @kernel
-def _flag_prefiltered(
-    n: int, peaks: Points, outputs: Float32Matrix, is_tallest: BoolArray, is_passed: BoolArray
-) -> None:
+def _flag_prefiltered(n: int, peaks: Points, outputs: Float32Matrix, flags: _PeakFlags) -> None:
     """Flag whether peak n is the tallest nearby, and whether it passes the prefilter.
 
     The tallest peaks always pass, so that later stages can tell what a stretch without beats contains.
     """
-    is_tallest[n] = _is_tallest(peaks, n, -1) and _is_tallest(peaks, n, 1)
-    is_passed[n] = is_tallest[n] or outputs[n, BEAT] > MIN_PREFILTER_LOGIT
-
-
-def prefilter_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) -> tuple[Array, Array]:
-    """Return the indices of the peaks that pass the prefilter, and for every peak whether it is the tallest nearby."""
-    is_tallest, is_passed = (backend.empty(peaks.row.size, np.bool_) for _ in range(2))
-    outputs = backend.network(inputs, model.networks[PREFILTER_NETWORK])
-    _flag_prefiltered.on(backend, is_passed.size)(peaks, outputs, is_tallest, is_passed)
-    return backend.flatnonzero(is_passed), is_tallest
+    flags.is_tallest[n] = _is_tallest(peaks, n, -1) and _is_tallest(peaks, n, 1)
+    flags.is_passed[n] = flags.is_tallest[n] or outputs[n, BEAT] > MIN_PREFILTER_LOGIT
+    flags.is_uncertain[n] = False
 
 
 class _ScoredPeaks(NamedTuple):
@@ -172,16 +181,11 @@ class _ScoredPeaks(NamedTuple):
 
 
 @kernel
-def _mark_plausible(n: int, scored: _ScoredPeaks, is_tallest: BoolArray, is_plausible: BoolArray) -> None:
-    """Flag whether the n-th peak that passed the prefilter becomes a candidate."""
-    is_plausible[n] = scored.outputs[n, BEAT] > MIN_CANDIDATE_LOGIT or is_tallest[scored.peak_index[n]]
-
-
-class _RescoringInputs(NamedTuple):
-    """Hold the index of each candidate's peak, and whether the candidate needs rescoring."""
-
-    peak_index: Int64Array
-    is_uncertain: BoolArray
+def _mark_plausible(n: int, scored: _ScoredPeaks, flags: _PeakFlags, is_plausible: BoolArray) -> None:
+    """Flag whether the n-th peak that passed the prefilter becomes a candidate, and whether it needs rescoring."""
+    peak, logit = scored.peak_index[n], scored.outputs[n, BEAT]
+    is_plausible[n] = logit > MIN_CANDIDATE_LOGIT or flags.is_tallest[peak]
+    flags.is_uncertain[peak] = MIN_CANDIDATE_LOGIT < logit < rescoring.CLEAR_BEAT_LOGIT
 
 
 @device_function
@@ -214,11 +218,12 @@ def _encode_candidate(
     peaks: Points,
     scored: _ScoredPeaks,
     kept: Int64Array,
+    is_uncertain: BoolArray,
+    rescored: rescoring.RescoredPeaks,
     estimate: Points,
-    to_rescore: _RescoringInputs,
     out: _ShapeColumns,
 ) -> None:
-    """Write candidate n's estimated position and quantised columns, with a query of zeros.
+    """Write candidate n's estimated position and quantised columns. Unless it was rescored, its query is zeros.
 
     `kept[n]` is its row among the peaks that passed the prefilter.
     """
@@ -227,8 +232,6 @@ def _encode_candidate(
     estimate.row[n] = peaks.row[peak]
     estimate.time[n] = peaks.time[peak] + min(max(lag, -max_lag), max_lag)
     estimate.value[n] = peaks.value[peak]
-    to_rescore.peak_index[n] = peak
-    to_rescore.is_uncertain[n] = MIN_CANDIDATE_LOGIT < outputs[BEAT] < rescoring.CLEAR_BEAT_LOGIT
     by_shape.beat = round_to_int8(outputs[BEAT] * per_step)
     by_shape.ventricular = round_to_int8(outputs[VENTRICULAR] * per_step)
     by_shape.supraventricular = round_to_int8(outputs[SUPRAVENTRICULAR] * per_step)
@@ -239,14 +242,19 @@ def _encode_candidate(
     out.summary[n, POLARITY] = 1 if peaks.value[peak] > 0 else -1
     for column in range(rescoring.QUERY_WIDTH):
         out.query[n, column] = 0
+    if is_uncertain[peak] and rescored.peak_index.size > 0:
+        rescoring.store_rescoring(rescored, peak, by_shape, out.query[n])
 
 
 def score_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) -> ScanResult:
     """Score the peaks, and return the plausible ones as candidates, each at its estimated R peak."""
-    passed, is_tallest = prefilter_peaks(backend, peaks, inputs, model)
+    flags = _PeakFlags(*(backend.empty(peaks.row.size, np.bool_) for _ in _PeakFlags._fields))
+    prefilter = model.networks[PREFILTER_NETWORK]
+    _flag_prefiltered.on(backend, peaks.row.size)(peaks, backend.network(inputs, prefilter), flags)
+    passed = backend.flatnonzero(flags.is_passed)
     outputs, summaries = (backend.network(inputs, model.networks[name], passed) for name in ("shape", "summary"))
     scored, is_plausible = _ScoredPeaks(inputs, passed, outputs, summaries), backend.empty(passed.size, np.bool_)
-    _mark_plausible.on(backend, passed.size)(scored, is_tallest, is_plausible)
+    _mark_plausible.on(backend, passed.size)(scored, flags, is_plausible)
     kept = backend.flatnonzero(is_plausible)
     estimate = Points(*(backend.empty(kept.size, column.dtype) for column in peaks))
     columns = _ShapeColumns(
@@ -255,19 +263,25 @@ def score_peaks(backend: Backend, peaks: Points, inputs: Array, model: Model) ->
         query=backend.empty((kept.size, rescoring.QUERY_WIDTH), np.int8),
         height=backend.empty(kept.size, np.float32),
     )
-    to_rescore = _RescoringInputs(backend.empty(kept.size, np.int64), backend.empty(kept.size, np.bool_))
-    _encode_candidate.on(backend, kept.size)(peaks, scored, kept, estimate, to_rescore, columns)
-    if network := model.networks.get(RESCORING_NETWORK):
-        uncertain = backend.flatnonzero(to_rescore.is_uncertain)
-        rescoring.rescore_uncertain(
-            backend, network, inputs, to_rescore.peak_index, uncertain, columns.by_shape, columns.query
-        )
+    rescored = rescoring.rescore_uncertain(backend, model.networks.get(RESCORING_NETWORK), inputs, flags.is_uncertain)
+    _encode_candidate.on(backend, kept.size)(peaks, scored, kept, flags.is_uncertain, rescored, estimate, columns)
     return ScanResult(estimate, columns._asdict())
 
 
 @kernel
-def _place_mark(n: int, by_shape: Sequence[ShapeLogits], estimate: Points, marks: Points, shift: Float32Array) -> None:
-    """Choose where candidate n is marked, and store the shift from that mark to the network's estimate.
+def _place_mark(
+    n: int,
+    by_shape: Sequence[ShapeLogits],
+    estimate: Points,
+    marks: Points,
+    second: Points,
+    stored_rows: StoredRows,
+    fs: Float32,
+    flatline_samples: int,
+    shift: Float32Array,
+    lobes: Sequence[SecondLobe],
+) -> None:
+    """Choose where candidate n is marked, and store the shift from there to its estimate, and its `second` lobe.
 
     `marks` arrives with the signal's largest deflection near each estimate. A clear beat stays there, and an uncertain
     one moves to the estimate. Decisions use the estimate throughout, since it keeps to one lobe of a many-lobed
@@ -277,6 +291,7 @@ def _place_mark(n: int, by_shape: Sequence[ShapeLogits], estimate: Points, marks
         # A value of 0 says that the mark is on no lobe, so it is never moved to another.
         marks.time[n], marks.value[n] = estimate.time[n], 0
     shift[n] = round_to_int8((estimate.time[n] - marks.time[n]) * np.float32(1 / _TIME_STEP_S))
+    describe_second_lobe(n, stored_rows, marks, second, fs, flatline_samples, lobes[n])
 
 
 def scan(rows: RowBatch, model: Model) -> ScanResult:
@@ -285,8 +300,11 @@ def scan(rows: RowBatch, model: Model) -> ScanResult:
     estimate, columns = score_peaks(backend, *extract_peak_patches(rows), model)
     wave = rows.slope(WORKING_RATE_HZ).filter(r_peak_filter(WORKING_RATE_HZ))
     marks, shift = wave.extremum(estimate, _REFINE_RADIUS_S), backend.empty(estimate.row.size, np.float32)
-    _place_mark.on(backend, shift.size)(columns["by_shape"], estimate, marks, shift)
-    return ScanResult(marks, {**columns, "shift": shift, **wave.lobe_column(marks)})
+    second, lobes = wave.second_lobe(marks), backend.empty((shift.size, width_of(SecondLobe)), np.float32)
+    _place_mark.on(backend, shift.size)(
+        columns["by_shape"], estimate, marks, second, rows.cut, rows.fs, round(FLATLINE_S * rows.fs), shift, lobes
+    )
+    return ScanResult(marks, {**columns, "shift": shift, "lobes": lobes})
 
 
 @kernel

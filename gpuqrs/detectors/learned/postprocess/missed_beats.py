@@ -5,7 +5,6 @@ waveform alone, by which it may still look like a beat. `first:stop` are one sig
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from gpuqrs.detectors.learned.evidence import (
     shape_similarity,
 )
 from gpuqrs.detectors.learned.postprocess.signal_means import BEAT_HEIGHT, signal_mean, store_sum
-from gpuqrs.kernels import BoolArray, Float32Array, Int64Array, Int64Matrix, device_function, kernel
+from gpuqrs.kernels import BoolMatrix, Float32Array, Int64Array, Int64Matrix, device_function, kernel
 from gpuqrs.kernels.library import list_containing, searchsorted_int
 from gpuqrs.kernels.segments import ListSegment
 
@@ -42,19 +41,8 @@ _MIN_GAP_TO_BEAT_S = 0.4
 # P waves resemble each other too, so similarity restores no peak that is further than this below the signal's beats.
 _MAX_RESTORED_DROP_OCTAVES = 1.0
 
-
-class GapFlags(NamedTuple):
-    """Hold whether each candidate ends a gap between beats, and whether it is a narrow, beat-like peak within one."""
-
-    is_end: BoolArray
-    is_beat_like: BoolArray
-
-
-class Gaps(NamedTuple):
-    """Hold the indices of the candidates that have each of the `GapFlags`."""
-
-    ends: Int64Array
-    beat_like: Int64Array
+# The rows of a table of flags: whether a candidate ends a gap between beats, or is a narrow, beat-like peak within one
+_ENDS_GAP, _IS_BEAT_LIKE, GAP_FLAG_COUNT = range(3)
 
 
 @device_function
@@ -103,32 +91,33 @@ def _whole_complex_logit(evidence: Evidence, i: int, first: int, stop: int) -> f
 
 
 @device_function
-def flag_gaps(evidence: Evidence, segment: ListSegment, logits: Float32Array, out: GapFlags) -> None:
+def flag_gaps(evidence: Evidence, segment: ListSegment, logits: Float32Array, out: BoolMatrix) -> None:
     """Fill in a segment's flags from its `logits`. A gap ends at a beat, or at the signal's last candidate."""
     for i in range(segment.start, segment.stop):
-        out.is_end[i] = logits[i] > 0 or i == segment.list_stop - 1
-        out.is_beat_like[i] = (
-            not out.is_end[i]
+        out[_ENDS_GAP, i] = logits[i] > 0 or i == segment.list_stop - 1
+        out[_IS_BEAT_LIKE, i] = (
+            not out[_ENDS_GAP, i]
             and evidence.summary[i, BREADTH] * SUMMARY_STEP < BROAD_WAVE_BREADTH
             and _whole_complex_logit(evidence, i, segment.list_start, segment.list_stop) > _BEAT_LIKE_LOGIT
         )
 
 
 @device_function
-def restore_dropped_runs(evidence: Evidence, segment: ListSegment, gaps: Gaps) -> None:
+def restore_dropped_runs(evidence: Evidence, segment: ListSegment, flagged: Int64Array) -> None:
     """Restore, in place, a segment's beats in any long gap that is full of narrow peaks that look like beats.
 
     Every peak in such a gap, narrow or not, gets a logit of at least its `_whole_complex_logit` less
-    `_BEAT_LIKE_LOGIT`.
+    `_BEAT_LIKE_LOGIT`. `flagged` has the flat indices of what `flag_gaps` set, so it starts with the gaps' ends.
     """
-    first, stop = segment.list_start, segment.list_stop
-    gap = searchsorted_int(gaps.ends, segment.start)
-    last_beat = max(gaps.ends[gap - 1], first) if gap > 0 else first
+    first, stop, beat_like_row = segment.list_start, segment.list_stop, _IS_BEAT_LIKE * evidence.logit.size
+    gap = searchsorted_int(flagged, segment.start)
+    last_beat = max(flagged[gap - 1], first) if gap > 0 else first
     while last_beat + 1 < segment.stop:
-        end = gaps.ends[gap]
+        end = flagged[gap]
         gap_s = evidence.time[end] - evidence.time[last_beat]
         if gap_s > LONG_GAP_S:
-            beat_like_count = searchsorted_int(gaps.beat_like, end) - searchsorted_int(gaps.beat_like, last_beat)
+            earlier_count = searchsorted_int(flagged, beat_like_row + last_beat)
+            beat_like_count = searchsorted_int(flagged, beat_like_row + end) - earlier_count
             if beat_like_count > _MIN_RUN_RATE_HZ * gap_s:
                 for i in range(max(last_beat + 1, segment.start), min(end, segment.stop)):
                     restored = _whole_complex_logit(evidence, i, first, stop) - _BEAT_LIKE_LOGIT

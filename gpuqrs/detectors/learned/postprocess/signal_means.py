@@ -18,14 +18,16 @@ BEAT_HEIGHT, CLEAR_BEAT_HEIGHT, BEAT_T_WAVE, _ROW_COUNT = range(0, 8, 2)
 
 
 def allocate_sums(backend: Backend, segment_count: int) -> Array:
-    """Allocate the table, which has a column of zeros and then a column for each segment."""
-    return backend.zeros((_ROW_COUNT, segment_count + 1), np.int64)
+    """Allocate the table, in which `store_sum` writes a column of zeros and then a column for each segment."""
+    return backend.empty((_ROW_COUNT, segment_count + 1), np.int64)
 
 
 @device_function
 def store_sum(sums: Int64Matrix, quantity: int, number: int, total: int, count: int) -> None:
     """Store the sum of a quantity over `count` candidates of the segment with a given number."""
     sums[quantity, number + 1], sums[quantity + 1, number + 1] = total, count
+    if number == 0:
+        sums[quantity, 0] = sums[quantity + 1, 0] = 0
 
 
 def running_totals(backend: Backend, sums: Array) -> Array:
