@@ -93,11 +93,11 @@ class TracePatch(NamedTuple):
 class TracePatches(NamedTuple):
     """Hold the patches that one launch writes."""
 
-    a: TracePatch
-    b: TracePatch
-    c: TracePatch
-    d: TracePatch
-    e: TracePatch
+    first: TracePatch
+    second: TracePatch
+    third: TracePatch
+    fourth: TracePatch
+    fifth: TracePatch
 
 
 class RowCopy(NamedTuple):
@@ -111,12 +111,12 @@ class RowCopy(NamedTuple):
 class RowCopies(NamedTuple):
     """Hold the arrays from which one launch takes rows."""
 
-    a: RowCopy
-    b: RowCopy
-    c: RowCopy
-    d: RowCopy
-    e: RowCopy
-    f: RowCopy
+    first: RowCopy
+    second: RowCopy
+    third: RowCopy
+    fourth: RowCopy
+    fifth: RowCopy
+    sixth: RowCopy
 
 
 def fill_slots(bundle: Any, items: Sequence[TracePatch | RowCopy]) -> Iterator[Any]:

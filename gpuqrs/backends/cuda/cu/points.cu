@@ -125,11 +125,11 @@ INLINE void write_patch(TracePatch patch, Points points, i64 n, float softsign_c
 INLINE void patches(TracePatches sources, Points points, float softsign_coefficient, Table<float> out) {
     const i64 n = thread_number() / ROW_THREADS;
     if (n >= points.row.size) return;
-    write_patch(sources.a, points, n, softsign_coefficient, out);
-    write_patch(sources.b, points, n, softsign_coefficient, out);
-    write_patch(sources.c, points, n, softsign_coefficient, out);
-    write_patch(sources.d, points, n, softsign_coefficient, out);
-    write_patch(sources.e, points, n, softsign_coefficient, out);
+    write_patch(sources.first, points, n, softsign_coefficient, out);
+    write_patch(sources.second, points, n, softsign_coefficient, out);
+    write_patch(sources.third, points, n, softsign_coefficient, out);
+    write_patch(sources.fourth, points, n, softsign_coefficient, out);
+    write_patch(sources.fifth, points, n, softsign_coefficient, out);
 }
 
 // Copies this thread's bytes of one row of the source to row n of the output.
@@ -143,10 +143,10 @@ INLINE void take(RowCopies copies, Span<i64> rows) {
     const i64 n = thread_number() / ROW_THREADS;
     if (n >= rows.size) return;
     const i64 row = rows[n];
-    copy_row(copies.a, row, n);
-    copy_row(copies.b, row, n);
-    copy_row(copies.c, row, n);
-    copy_row(copies.d, row, n);
-    copy_row(copies.e, row, n);
-    copy_row(copies.f, row, n);
+    copy_row(copies.first, row, n);
+    copy_row(copies.second, row, n);
+    copy_row(copies.third, row, n);
+    copy_row(copies.fourth, row, n);
+    copy_row(copies.fifth, row, n);
+    copy_row(copies.sixth, row, n);
 }

@@ -300,7 +300,7 @@ def compute_context_features(
     scratch: ComparisonScratch = SCRATCH,
 ) -> None:
     """Write the context features of the n-th uncertain candidate into row n of `table`."""
-    i, out = np.int64(uncertain[n]), table[n]
+    i, out = uncertain[n], table[n]
     signal_index, group, time = index.signal_index[i], index.group[i], evidence.time[i]
     first, typical = evidence.timeline.offsets[signal_index], exemplar_sets.typical[group]
     likely = beats_of_signal(index.likely, evidence, signal_index)
