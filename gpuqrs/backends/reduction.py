@@ -29,10 +29,10 @@ def segment_or_list_at(offsets: Int64Array, number: int, size: int) -> ListSegme
 
 @kernel
 def _combine_rows(
-    number: int, offsets: Int64Array, size: int, sum_columns: int, rows: Int64Matrix, out: Int64Matrix
+    number: int, offsets: Int64Array, size: int, out_size: int, sum_columns: int, rows: Int64Matrix, out: Int64Matrix
 ) -> None:
-    """Write the row of one segment of `_FAN_IN * size` items, from the `rows` of its segments of `size` items."""
-    segment, combined = segment_at(offsets, number, _FAN_IN * size), out[number]
+    """Write the row of one segment of `out_size` items, from the `rows` of its segments of `size` items."""
+    segment, combined = segment_or_list_at(offsets, number, out_size), out[number]
     for column in range(combined.size):
         combined[column] = 0
     first = first_segment(offsets, segment.list_index, size) + (segment.start - segment.list_start) // size
@@ -46,15 +46,17 @@ def _combine_rows(
 
 
 def reduce_segments(
-    backend: Backend, offsets: Array, item_count: int, size: int, rows: Array, sum_columns: int
+    backend: Backend, offsets: Array, item_count: int, size: int, rows: Array, sum_columns: int, longest: int = 0
 ) -> Array:
     """Return a row for each list, given an int64 row for each segment of `size` items.
 
     The first `sum_columns` columns are summed. Each of the others gives its largest value, or 0 if that is larger.
+    `longest` is about the most items that a list has, by default all of them. It only sets the number of launches.
     """
-    while size <= item_count:  # beyond that, each list is one segment
-        count = segment_count(item_count, offsets.size - 1, _FAN_IN * size)
+    while size < _WHOLE_LIST:
+        out_size = _FAN_IN * size if _FAN_IN * size < (longest or item_count) else _WHOLE_LIST
+        count = segment_count(item_count, offsets.size - 1, out_size)
         combined = backend.empty((count, rows.shape[1]), np.int64)
-        _combine_rows.on(backend, count)(offsets, size, sum_columns, rows, combined)
-        rows, size = combined, _FAN_IN * size
+        _combine_rows.on(backend, count)(offsets, size, out_size, sum_columns, rows, combined)
+        rows, size = combined, out_size
     return rows

@@ -31,6 +31,7 @@ CONFUSION_SIZE = NO_PARTNER + 1
 TIMING_CELL = (
     CONFUSION_SIZE * CONFUSION_SIZE
 )  # the index of a tally's last cell, which sums the absolute timing errors in samples
+_FAST_HEART_HZ = 4.0  # sizes the reductions; a list with more beats only takes a little longer
 _SEGMENT_BEATS = 128  # of both sides together, for each GPU thread
 _CLASS_OF_LABEL = CLASS_OF_CODE[CODE_OF_ASCII]
 
@@ -255,6 +256,7 @@ class GroundTruth:
 
         self.backend, self.fs, self.offsets = backend, fs, list_offsets(samples)
         self.is_labelled = bool(present)
+        self.most_beats = round(_FAST_HEART_HZ * np.max(lengths, initial=0) / fs) + 1  # expected in any one list
         self.sample = np.concatenate([np.empty(0, np.int64), *samples])
         self.code = np.concatenate([np.empty(0, np.uint8), *codes])
         excluded_edges = np.array([edge for signal_edges in excluded for edge in signal_edges], np.int64)
@@ -293,7 +295,9 @@ class GroundTruth:
         threads = max(merged_offsets.size, beat_count // _SEGMENT_BEATS + 1 if partners else 0)
         _prepare_matching.on(backend, threads)(self.references.offsets, offsets, merged_offsets, out)
         _match_segments.on(backend, segments)(merged_offsets, size, self.references, detections, out)
-        tallies = reduce_segments(backend, merged_offsets, beat_count, size, out.tallies, TIMING_CELL + 1)
+        tallies = reduce_segments(
+            backend, merged_offsets, beat_count, size, out.tallies, TIMING_CELL + 1, 2 * self.most_beats
+        )
         return Pairing(tallies, out.detection_partners, out.reference_partners)
 
 

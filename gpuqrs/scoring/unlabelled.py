@@ -103,17 +103,18 @@ def _compute_rates(k: int, all_totals: Sequence[_IntervalTotals], fs: float, tab
     out.rmssd_ms = 1000 * math.sqrt(totals.squared_differences / count) / fs if count > 0 else math.nan
 
 
-def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float) -> Array:
+def heart_rates(backend: Backend, offsets: Array, sample: Array, fs: float, longest: int = 0) -> Array:
     """Return a table on the backend with each list's mean, lowest and highest heart rate in bpm, and RMSSD in ms.
 
     List k is sample[offsets[k]:offsets[k + 1]]. An interval longer than `_MAX_RR_S` is left out of everything. The
     lowest and highest rates are means over `_WINDOW_INTERVALS` RR intervals, within `_MAX_WINDOW_SPAN` in a row.
+    `longest` is about the most beats that a list has, if that is known.
     """
     list_count, size = offsets.size - 1, segment_size(backend, _SEGMENT_BEATS)
     segments = segment_count(sample.size, list_count, size)
     totals = backend.empty((segments, width_of(_IntervalTotals)), np.int64)
     _total_intervals.on(backend, segments)(offsets, size, sample, int(_MAX_RR_S * fs), totals)
-    totals = reduce_segments(backend, offsets, sample.size, size, totals, _SUM_COLUMNS)
+    totals = reduce_segments(backend, offsets, sample.size, size, totals, _SUM_COLUMNS, longest)
     table = backend.empty((list_count, width_of(HeartRateColumns)), np.float64)
     _compute_rates.on(backend, list_count)(totals, fs, table)
     return table
@@ -180,4 +181,5 @@ def count_matches(
     merged_offsets, first, second = map(backend.put, (merged_offsets, pairs.first, pairs.second))
     pairs = ListPairs(first, second, pairs.window)
     _count_pair_matches.on(backend, segments)(merged_offsets, size, beats, pairs, matched)
-    return backend.download([reduce_segments(backend, merged_offsets, beat_count, size, matched, 1)])[0][:, 0]
+    totals = reduce_segments(backend, merged_offsets, beat_count, size, matched, 1, 2 * int(counts.max(initial=0)))
+    return backend.download([totals])[0][:, 0]

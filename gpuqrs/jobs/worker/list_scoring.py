@@ -53,7 +53,7 @@ def score_lists(lists: BeatLists, truth: GroundTruth, keeps_beats: bool) -> Scor
     beats, items, units = lists.beats, lists.items, lists.units
     backend, list_count = truth.backend, items.size * len(units)
     pairing = truth.pair(beats.offsets, beats.sample, beats.columns.get("label"), keeps_beats and truth.is_labelled)
-    rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs)
+    rates = heart_rates(backend, beats.offsets, beats.sample, truth.fs, truth.most_beats)
     if keeps_beats:
         host_beats = beats.to_host(backend)
         rates, *pairing_arrays = backend.download([rates, *pairing])
