@@ -20,13 +20,16 @@ from gpuqrs.jobs.auto_device import choose_for_signals
 from gpuqrs.jobs.execution import start_run_and_select
 from gpuqrs.jobs.summary import Summary
 from gpuqrs.jobs.tuning import patients
+from gpuqrs.jobs.tuning.checkpoint import CheckpointedScorer, tuning_fingerprint
 from gpuqrs.jobs.tuning.folds import FoldScorer
 from gpuqrs.jobs.worker.batch import Batch
 from gpuqrs.jobs.worker.external import runs_on_device
-from gpuqrs.optimize.search import minimize
+from gpuqrs.jobs.worker.fitness import TUNE_STEP
+from gpuqrs.optimize.search import NoFiniteCostError, minimize
 from gpuqrs.optimize.strategies import get_strategy
 from gpuqrs.plugins.external import resolve_target
 from gpuqrs.results import ownership
+from gpuqrs.results.failures import describe_failure
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED_FILE
 from gpuqrs.results.parquet import table_from_rows
@@ -35,7 +38,7 @@ from gpuqrs.resume import failures
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.pool import Pool
 
-STEP_NAME = "tune"
+STEP_NAME = TUNE_STEP
 _DATASETS = ("failures", "origins", "tuning", "tuning_runs")
 
 
@@ -72,7 +75,7 @@ class _Searches:
     search's best point and its exact FP + FN, once `finish` has run; the point None stands for the starting values.
     """
 
-    def __init__(self, spec: Tune, space: SearchSpace, folds: FoldScorer) -> None:
+    def __init__(self, spec: Tune, space: SearchSpace, folds: CheckpointedScorer) -> None:
         self.space, self.folds, self.runs = space, folds, spec.runs
         if spec.folds:
             splits = np.vstack([np.eye(spec.folds, dtype=bool), np.zeros(spec.folds, bool)])
@@ -80,6 +83,8 @@ class _Searches:
             splits = np.array([[True, False]])
         self.holds_out = np.repeat(splits, spec.runs, axis=0)
         (self.start_counts,) = folds.score([None], np.ones((1, self.holds_out.shape[1]), bool))
+        for failure in folds.scorer.failures.values():
+            raise InputError(f"the detector must work with its starting values, but failed on {describe_failure(failure)}")
         self.best_costs = _total_errors(self.start_counts, ~self.holds_out)
         self.lowest_estimates = self.best_costs.copy()  # the lowest cost that each search's optimiser has been told
         self.best_points: list[Point | None] = [None] * self.best_costs.size
@@ -119,19 +124,34 @@ class _Searches:
         self.lowest_estimates = np.minimum(self.lowest_estimates, lowest)
         return costs
 
-    def finish(self) -> None:
-        """Choose each search's best point among its finalists by their exact errors, and write the history.
+    def finish(self) -> np.ndarray:
+        """Choose each search's best point by its exact errors, and return its (tp, fp, fn) on each fold.
 
-        The optimiser never sees those errors, so all the steps' finalists can be scored together.
+        The optimiser never sees those errors, so all the steps' finalists can be scored together. A point that then
+        fails on the fold that its search held out is invalid too, and gives way to the next best finalist.
         """
         costs = np.concatenate([step.costs for step in self.finalists])
         if self.space.is_decision_only:
             points = [point for step in self.finalists for point in step.points]
             costs = self._costs(points, np.concatenate([step.searches for step in self.finalists]), exact=True)
-        exact_costs = iter(costs)
+        invalid: set[Point | None] = set()
+        while True:
+            self._choose_best(costs, invalid)
+            counts = self.folds.score(self.best_points, np.ones_like(self.holds_out))
+            failed = {self.best_points[k] for k in np.flatnonzero(np.isnan(counts).any(axis=(1, 2)))}
+            if not failed:
+                return counts
+            if None in failed:
+                raise InputError("the detector failed with its starting values, with which it had worked before")
+            invalid |= failed
+
+    def _choose_best(self, costs: np.ndarray, invalid: set[Point | None]) -> None:
+        """Set each search's best valid point, given the exact cost of every finalist, and write the history."""
+        self.best_costs = _total_errors(self.start_counts, ~self.holds_out)
+        self.best_points, self.history, exact_costs = [None] * self.best_costs.size, [], iter(costs)
         for step in self.finalists:
             for search, point in zip(step.searches.tolist(), step.points, strict=True):
-                if (cost := next(exact_costs)) < self.best_costs[search]:
+                if (cost := next(exact_costs)) < self.best_costs[search] and point not in invalid:
                     self.best_costs[search], self.best_points[search] = cost, point
             winner = self.best_of_each_split()[-1]
             parameters = json.dumps(self.space.values_at(self.best_points[winner]))
@@ -154,7 +174,7 @@ def _report_results(searches: _Searches, counts: np.ndarray) -> dict[str, Any]:
 
     `counts[search, fold]` is the (tp, fp, fn) of that search's best point on that fold.
     """
-    holds_out, winners, records = searches.holds_out, searches.best_of_each_split(), searches.folds.records
+    holds_out, winners, records = searches.holds_out, searches.best_of_each_split(), searches.folds.scorer.records
     is_fitted_on, is_held_out = ~holds_out[winners[-1]], holds_out.any(axis=0)
     subsets = {
         "fitted": (is_fitted_on, counts[winners[-1]][is_fitted_on]),
@@ -218,6 +238,25 @@ def _report_detector(spec: Tune, method: Method, space: SearchSpace, tuned: Meth
     }
 
 
+def _search(spec: Tune, searches: _Searches, pool: Pool) -> np.ndarray:
+    """Run the searches to the end of their budget, and return the (tp, fp, fn) of each one's best point on each fold."""
+    with pool.reporter.bar(STEP_NAME) as show_progress:
+
+        def objective(positions: np.ndarray) -> np.ndarray:
+            """Advance the progress bar, and return the costs of every search's population."""
+            show_progress(len(searches.finalists), spec.evaluations // spec.population)
+            return searches.step(positions)
+
+        bounds, runs = list(searches.space.bounds.values()), len(searches.best_points)
+        budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
+        try:
+            minimize(objective, bounds, optimizer=spec.optimizer, runs=runs, **budget)  # type: ignore[arg-type]
+        except NoFiniteCostError:  # a search whose points all failed keeps the starting values
+            if not searches.folds.scorer.failures:
+                raise
+        return searches.finish()
+
+
 def tune(spec: Tune, out: str, pool: Pool) -> Summary:
     """Search for the parameters with the fewest errors, and write `tuned.json` and the tuning datasets to `out`."""
     named, results = parse_named(spec.detector), ResultFolder(out)
@@ -234,19 +273,13 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
         choose_for_signals(pool, STEP_NAME, labelled, np.full(len(labelled), steps), [Variant(named.name, method)])
         device = pool.prepare(pool.size, prefer_gpus=runs_on_device(method))
         folds = FoldScorer(fold_signals, space, spec.rules(), pool, device)
-        searches = _Searches(spec, space, folds)
-        search_count = len(searches.best_points)
-        with pool.reporter.bar(STEP_NAME) as show_progress:
-
-            def objective(positions: np.ndarray) -> np.ndarray:
-                """Advance the progress bar, and return the costs of every search's population."""
-                show_progress(len(searches.finalists), spec.evaluations // spec.population)
-                return searches.step(positions)
-
-            budget = {"population": spec.population, "evaluations": spec.evaluations, "seed": spec.seed}
-            minimize(objective, list(space.bounds.values()), optimizer=spec.optimizer, runs=search_count, **budget)  # type: ignore[arg-type]
-            searches.finish()
-        counts = folds.score(searches.best_points, np.ones_like(searches.holds_out))
+        checkpoint = CheckpointedScorer(folds, results.folder, tuning_fingerprint(spec, space, fold_signals))
+        try:
+            searches = _Searches(spec, space, checkpoint)
+            counts = _search(spec, searches, pool)
+        except BaseException:
+            checkpoint.save()
+            raise
         tuned = space.method_at(searches.best_points[searches.best_of_each_split()[-1]])
         assert tuned
         report = _report_detector(spec, method, space, tuned) | _report_results(searches, counts)
@@ -254,11 +287,16 @@ def tune(spec: Tune, out: str, pool: Pool) -> Summary:
         results.replace_dataset("tuning", table_from_rows("tuning", searches.history))
         results.replace_dataset("tuning_runs", table_from_rows("tuning_runs", _run_rows(searches, counts)))
         results.folder.write_json(TUNED_FILE, report)
-        failures.update_failures(results, STEP_NAME, selection, [], selection.failures)
+        failed = [*selection.failures, *folds.failures.values()]
+        earlier_points = results.read("failures").select(["detector"]).to_pylist()  # a tuning replaces the last one
+        failures.update_failures(results, STEP_NAME, selection, earlier_points, failed)
+        checkpoint.delete()
         entry.update(devices=sorted(folds.devices), inputs=_checksums_by_signal(selection))
         entry["worker_seconds"] = dict(folds.worker_seconds)
         entry["tuned"] = report  # kept in the manifest too, since the next tuning in this folder replaces tuned.json
-    return Summary(len(searches.history) * search_count * spec.population, 0, failures=selection.failures)
+    step_count, step_size = len(searches.history), len(searches.best_points) * spec.population
+    replayed = min(max(checkpoint.replayed_calls - 1, 0), step_count)  # the first call scores the starting values
+    return Summary((step_count - replayed) * step_size, replayed * step_size, len(folds.failures), failed)
 
 
 def _content_fingerprints(selection: Selection, records: list[str]) -> str:

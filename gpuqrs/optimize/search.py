@@ -16,6 +16,16 @@ from gpuqrs.optimize.strategies import get_strategy
 from gpuqrs.optimize.swarm import Search
 
 
+class NoFiniteCostError(InputError):
+    """Signal that a run has spent its budget without meeting a finite cost."""
+
+
+def check_finite(curve: np.ndarray) -> None:
+    """Raise `NoFiniteCostError` if any run's convergence curve ends at infinity."""
+    if np.isposinf(curve[:, -1]).any():
+        raise NoFiniteCostError("the objective returned only NaN or infinite costs throughout a run")
+
+
 @dataclass(frozen=True)
 class Minimum:
     """Hold the result of `minimize`, with one row per run.
@@ -136,6 +146,5 @@ def minimize(
     search = Search(strategy, box[:, 0].copy(), box[:, 1].copy(), keys, int(population), steps)
     backend = get_backend(device)
     x, curve = swarm.run_search(backend, search, _adapt_to_backend(objective, len(box), backend))
-    if np.isposinf(curve[:, -1]).any():
-        raise InputError("the objective returned only NaN or infinite costs throughout a run")
+    check_finite(curve)
     return Minimum(x, curve[:, -1].copy(), curve, steps * population)

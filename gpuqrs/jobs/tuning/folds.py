@@ -12,6 +12,7 @@ from gpuqrs._util.signals import slice_into_pieces
 from gpuqrs.config.search_space import Point, SearchSpace
 from gpuqrs.errors import GpuqrsError
 from gpuqrs.jobs.worker.fitness import FOLD_COLUMN, Fitness
+from gpuqrs.results.failures import Failure
 from gpuqrs.runtime import planning
 from gpuqrs.runtime.dispatch import MAX_ATTEMPTS, WorkerLost
 from gpuqrs.runtime.pool import Pool
@@ -44,7 +45,8 @@ class FoldScorer:
 
     The records are spread anew whenever a worker has joined or left, which changes no count. `records` lists each
     fold's records as DATABASE/RECORD, `worker_seconds` adds up the workers' time by kind, and `devices` has each
-    description that the pool has had meanwhile.
+    description that the pool has had meanwhile. `failures` has a row for each point at which the detector has failed,
+    by its label, and `dependencies` has a digest of each file that an external detector has used.
     """
 
     def __init__(self, folds: list[pa.Table], space: SearchSpace, protocol: Protocol, pool: Pool, device: str) -> None:
@@ -53,6 +55,8 @@ class FoldScorer:
             [key.replace(KEY_SEPARATOR, "/") for key in record_keys(signals).unique().to_pylist()] for signals in folds
         ]
         self.devices: set[str] = set()
+        self.failures: dict[str, Failure] = {}
+        self.dependencies: dict[str, str] = {}
         self._folds, self._fitness_args = folds, (space, protocol, device)
         self._workers: list[str] = []
         self._copies_by_shard: list[list[tuple[str, Any]]] = []  # a copy is a worker, and the handle on its `Fitness`
@@ -69,7 +73,7 @@ class FoldScorer:
     def score(self, points: list[Point | None], wanted: np.ndarray, exact: bool = True) -> np.ndarray:
         """Return (tp, fp, fn) for each point on each fold where `wanted[point, fold]`, in an array (points, folds, 3).
 
-        A point that is not a valid detector has NaN. Unless `exact` is set, the counts of points that share the
+        A point that is invalid or fails has NaN. Unless `exact` is set, the counts of points that share the
         starting detector's scan are estimates; see `scoring.error_estimate`.
         """
         for _ in range(MAX_ATTEMPTS):
@@ -91,7 +95,9 @@ class FoldScorer:
                 chunks.append(chunk)
                 handles.append(self.pool.submit(worker, Fitness.score, fitness, points[chunk], wanted[chunk], exact))
         counts = np.zeros((*wanted.shape, 3))
-        for chunk, (shard_counts, seconds) in zip(chunks, self.pool.gather(handles), strict=True):
-            counts[chunk] += shard_counts
-            self.worker_seconds.update(seconds)
+        for chunk, scores in zip(chunks, self.pool.gather(handles), strict=True):
+            counts[chunk] += scores.counts
+            self.worker_seconds.update(scores.seconds)
+            self.failures.update({failure["detector"]: failure for failure in scores.failures})
+            self.dependencies = scores.dependencies | self.dependencies  # the first digest shows any later edit
         return counts
