@@ -402,6 +402,13 @@ class Study(Scoring):
         parse=parsing.parse_range,
     )
     ranges: dict[str, tuple[float, float]] = _PARAMETER_RANGES
+    timeout: float = option(
+        limits.DEFAULT_TIMEOUT_S,
+        "How many seconds your own optimiser and problem may take from one call of the problem to the next, and your own"
+        " detector for one signal.",
+        metavar="S",
+        gt=0,
+    )
     origin_bias: bool = option(False, "Also run each standard function with its optimum at the origin.")
     imports: OneOrMany[str] = option(
         [],

@@ -6,6 +6,7 @@ This guards against accidents. It is no security boundary: the function runs wit
 
 import atexit
 import contextlib
+import functools
 import os
 import pickle
 import signal
@@ -13,10 +14,12 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import psutil
 
+from gpuqrs.plugins import questions
 from gpuqrs.plugins.dependencies import disable_tracing_of_library_imports
 from gpuqrs.plugins.loading import Description, DetectorRequest, LoadedFunction, LoadSpec
 from gpuqrs.plugins.outputs import DetectorError, DetectorOutput
@@ -137,6 +140,29 @@ def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> Detec
     return reply
 
 
+def run_task(load_spec: LoadSpec, task: Callable[..., Any], answer: Callable[[Any], Any]) -> Any:
+    """Run a long task in an idle or new child, and return its result or raise `DetectorError`.
+
+    The task is passed a function with which to ask a `Question`, and `answer` gives the reply to its content.
+    """
+    with _idle_lock:
+        idle = _idle_children.get((load_spec.target, load_spec.run_id))
+        child = idle.pop() if idle else None
+    child = child or _start_child(load_spec)[0]
+    try:
+        reply = _exchange(child, task, _START_TIMEOUT_S)
+        while isinstance(reply, questions.Question):
+            reply = _exchange(child, answer(reply.content), reply.timeout or _START_TIMEOUT_S)
+    except BaseException:
+        _kill_child(child)
+        raise
+    with _idle_lock:
+        _keep_idle(load_spec, child)
+    if isinstance(reply, DetectorError):
+        raise reply
+    return reply
+
+
 def _kill_idle(key: tuple[str, str]) -> None:
     """Kill the idle children of one target and run."""
     children = _idle_children.pop(key, [])
@@ -208,7 +234,10 @@ def _serve() -> None:
             try:
                 if loaded is None:
                     loaded = LoadedFunction(message)
-                reply: Any = loaded.description if isinstance(message, LoadSpec) else loaded.call(message)
+                if callable(message):  # a task from `run_task`
+                    reply: Any = message(functools.partial(questions.ask_parent, requests, replies))
+                else:
+                    reply = loaded.description if isinstance(message, LoadSpec) else loaded.call(message)
             except DetectorError as error:
                 reply = error
             pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)

@@ -1,5 +1,6 @@
 """Resolve the problems that a user names to cases, each one problem at one dimension, that workers can build."""
 
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -13,13 +14,14 @@ from gpuqrs.config.search_space import SearchSpace
 from gpuqrs.config.specs import Named, Study, parse_named
 from gpuqrs.config.variants import find_method
 from gpuqrs.errors import InputError
+from gpuqrs.jobs.studies.searching import ProblemKind
 from gpuqrs.jobs.studies.user_code import UserCode, load_user_code
 from gpuqrs.jobs.worker.fitness import Fitness
-from gpuqrs.limits import DEFAULT_TIMEOUT_S
 from gpuqrs.optimize import problems
 from gpuqrs.optimize.functions import BOX_HALF_WIDTHS
 from gpuqrs.optimize.objectives import is_compiled
 from gpuqrs.optimize.problems import CENTRED, Problem
+from gpuqrs.results.failures import describe_failure
 
 _DETECTOR_PREFIX = "detector:"  # the problem `detector:NAME` is that detector's errors as a function of its parameters
 _EVALUATIONS_PER_DIMENSION = 10_000  # gives the default budget, except for the families below
@@ -42,6 +44,7 @@ class Case(NamedTuple):
     is_compiled: bool
     fingerprint: str
     default_evaluations: int
+    kind: ProblemKind
 
 
 def _describe_case(name: str, make_problem: Callable[[str], Problem], fingerprint: str, family: str = "") -> Case:
@@ -57,6 +60,7 @@ def _describe_case(name: str, make_problem: Callable[[str], Problem], fingerprin
         is_compiled(problem.function),
         fingerprint,
         budget,
+        ProblemKind.DETECTOR if family == "detector" else ProblemKind.BUILT_IN,
     )
 
 
@@ -81,10 +85,34 @@ def _make_user_problem(code: UserCode, dimension: int, bounds: tuple[float, floa
     return loaded if isinstance(loaded, Problem) else Problem(loaded, [bounds or (0, 0)] * dimension)
 
 
+def _outline_user_problem(dimension: int, bounds: tuple[float, float] | None, code: UserCode) -> Problem:
+    """Build a user's problem, and return a copy without the user's code: its function is kept only if it is a kernel."""
+    problem = _make_user_problem(code, dimension, bounds, "cpu")
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+    return Problem(**fields | ({} if is_compiled(problem.function) else {"function": np.sum}))
+
+
+def _same_problem(problem: Problem, _device: str) -> Problem:
+    """Return a problem that is the same on every device."""
+    return problem
+
+
+def _user_case(name: str, code: UserCode, dimension: int, bounds: tuple[float, float] | None) -> Case:
+    """Check a user's problem in a child process, and return it as a case."""
+    outline = code.inspect(functools.partial(_outline_user_problem, dimension, bounds))
+    case = _describe_case(name, functools.partial(_same_problem, outline), f"{code.fingerprint} {bounds}")
+    if case.is_compiled:
+        return case
+    make_problem = functools.partial(_make_user_problem, code, dimension, bounds)
+    return case._replace(make_problem=make_problem, kind=ProblemKind.USER)
+
+
 def _detector_errors(fitness: Fitness, positions: np.ndarray) -> np.ndarray:
     """Return a detector's FP + FN for each row of parameter values."""
-    counts, _ = fitness.score(fitness.space.round_positions(positions), np.ones((len(positions), 1), bool))
-    return counts[:, 0, 1:].sum(axis=1)
+    scores = fitness.score(fitness.space.round_positions(positions), np.ones((len(positions), 1), bool))
+    for failure in scores.failures:
+        raise InputError(describe_failure(failure))
+    return scores.counts[:, 0, 1:].sum(axis=1)
 
 
 def _make_detector_problem(space: SearchSpace, signals: pa.Table, spec: Study, device: str) -> Problem:
@@ -101,7 +129,7 @@ def is_detector_problem(named: Named) -> bool:
 def _detector_case(named: Named, spec: Study, signals: pa.Table | None) -> Case:
     """Return the case of a detector's errors, whose fingerprint covers the detector, ranges, protocol and signals."""
     detector = parse_named(str(named.thing).removeprefix(_DETECTOR_PREFIX))
-    method = find_method(detector, DEFAULT_TIMEOUT_S, spec.species)
+    method = find_method(detector, spec.timeout, spec.species)
     space = SearchSpace.for_method(detector.name, method, {}, spec.ranges)
     checksums = sorted(signals["checksum"].to_pylist()) if signals else []
     digest = hashlib.sha256(repr((method.identity(), space.bounds, spec.rules(), checksums)).encode()).hexdigest()[:16]
@@ -128,8 +156,7 @@ def _expand_problem(named: Named, spec: Study, signals: pa.Table | None) -> Iter
     else:
         code = load_user_code(named)
         for dimension in spec.dimensions:
-            make_problem = functools.partial(_make_user_problem, code, dimension, spec.bounds)
-            yield _describe_case(named.name, make_problem, f"{code.fingerprint} {spec.bounds}")
+            yield _user_case(named.name, code, dimension, spec.bounds)
 
 
 def list_cases(spec: Study, signals: pa.Table | None = None) -> list[Case]:

@@ -1,8 +1,10 @@
 """Resolve the optimisers that a user names, with their swept settings, to labelled variants that can search."""
 
+import importlib
 import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,29 @@ from gpuqrs.optimize.problems import Problem, require_package
 from gpuqrs.optimize.search import minimize
 from gpuqrs.optimize.strategies import OPTIMIZERS
 from gpuqrs.plugins.declaring import parse_parameter_value
+
+
+@dataclass(frozen=True, repr=False)
+class _OpaqueDefault:
+    """Stand for a setting's default that is no plain value, and so stays in the process that loaded the user's code."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _is_plain(value: Any) -> bool:
+    """Return whether a value is made only of numbers, text and None, so that any process can unpickle it."""
+    if type(value) in (tuple, list, dict):
+        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str) or isinstance(value, np.number | np.bool_)
+
+
+def _user_settings(code: UserCode) -> dict[str, Any]:
+    """Load a user's optimiser, and return its settings with their defaults."""
+    defaults = external.ask_and_tell_settings(code.load())
+    return {name: value if _is_plain(value) else _OpaqueDefault(repr(value)) for name, value in defaults.items()}
 
 
 class OptimizerVariant(NamedTuple):
@@ -42,6 +67,18 @@ class OptimizerVariant(NamedTuple):
         """Return the text whose change makes runs out of date: a digest of the user's code, or else the name."""
         return self.user_code.fingerprint if self.user_code else self.name
 
+    def prepare(self) -> bool:
+        """Load or compile the optimiser's code, and return whether it advances all its runs together."""
+        if self.user_code:
+            return bool(getattr(self.user_code.load(), "batched", False))
+        if self.is_built_in:
+            self.search(Problem(np.sum, [(0, 1)] * 2), [0], Budget(4, 16), 0, "cpu")
+        elif self.name == CMA_NAME:
+            importlib.import_module("cma")
+        else:
+            external.mealpy_class(self.name.removeprefix(MEALPY_PREFIX))
+        return self.is_built_in
+
     def search(
         self, problem: Problem, runs: list[int], budget: Budget, seed: int, device: str
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +100,7 @@ def _find_optimizer(named: Named, direct_methods: Collection[str]) -> OptimizerV
     name = named.thing
     if not isinstance(name, str) or (":" in name and not name.startswith(MEALPY_PREFIX)):
         code = load_user_code(named)
-        return OptimizerVariant(named.name, "", external.ask_and_tell_settings(code.load()), {}, code)
+        return OptimizerVariant(named.name, "", code.inspect(_user_settings), {}, code)
     if name.startswith(MEALPY_PREFIX):
         return OptimizerVariant(named.name, name, external.mealpy_settings(name.removeprefix(MEALPY_PREFIX)), {})
     name = check_choice(

@@ -1,6 +1,7 @@
 """Run searches as tasks, in each of which a worker makes some runs of one optimiser on one problem and commits them."""
 
 import contextlib
+import enum
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,19 +11,21 @@ import pyarrow as pa
 
 from gpuqrs._util import clock
 from gpuqrs._util.text import describe_error
-from gpuqrs.errors import InputError
 from gpuqrs.jobs.auto_device import choose_for_searches
+from gpuqrs.jobs.studies.isolated_runs import FinishedRuns, IsolatedSearch
+from gpuqrs.jobs.studies.isolation import Isolation
 from gpuqrs.jobs.studies.optimizers import OptimizerVariant
 from gpuqrs.jobs.worker.selfcheck import verified_backend
-from gpuqrs.limits import MIN_SEARCH_TASK_WORK
+from gpuqrs.limits import DEFAULT_TIMEOUT_S, MIN_SEARCH_TASK_WORK
 from gpuqrs.optimize.external import Budget
 from gpuqrs.optimize.problems import Problem
+from gpuqrs.optimize.search import check_finite
 from gpuqrs.plugins.loading import wrap_user_errors
 from gpuqrs.plugins.outputs import DetectorError
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.runtime.pool import Pool, WorkerLost
 
-_python_search_lock = threading.Lock()  # a user's code need not be thread-safe, and may seed a global generator
+_python_search_lock = threading.Lock()  # another package need not be thread-safe, and may seed a global generator
 _MAX_CURVE_POINTS = 120  # of a run's convergence curve, as it is written
 # Work is measured in evaluations of a compiled problem by a built-in optimiser.
 _MAX_TASK_WORK = 60_000_000
@@ -53,11 +56,20 @@ class SearchResult(NamedTuple):
         }
 
 
+class ProblemKind(enum.Enum):
+    """Say whose code a problem is, which decides the process that evaluates it."""
+
+    BUILT_IN = enum.auto()  # wherever the optimiser runs
+    USER = enum.auto()  # a child of the worker
+    DETECTOR = enum.auto()  # the worker, which holds the records, and isolates an external detector itself
+
+
 class Search(NamedTuple):
     """Describe some numbered runs of one optimiser on one problem.
 
     On the worker, `make_problem(device)` builds the problem, and `make_tables` turns the result into each dataset's
-    rows. `is_compiled` says that the problem's objective is a kernel.
+    rows. `is_compiled` says that the problem's objective is a kernel. A user's code may take `timeout` seconds from one
+    call of the problem to the next.
     """
 
     optimizer: OptimizerVariant
@@ -68,6 +80,8 @@ class Search(NamedTuple):
     budget: Budget
     runs: list[int]
     make_tables: Callable[[SearchResult], dict[str, pa.Table]]
+    problem_kind: ProblemKind = ProblemKind.BUILT_IN
+    timeout: float = DEFAULT_TIMEOUT_S
 
     @property
     def is_on_backend(self) -> bool:
@@ -89,32 +103,50 @@ class _SearchTask(NamedTuple):
     device: str
     seed: int
     search: Search
+    isolation: Isolation
 
 
 class FailedSearch(NamedTuple):
-    """Hold a search that failed, with the error's message and any traceback."""
+    """Hold the runs of a search that failed, with the error's message and any traceback."""
 
     search: Search
     reason: str
     traceback: str = ""
 
 
-def _run_task(task: _SearchTask) -> str | FailedSearch:
-    """Run one search, commit its rows, and return a description of the device that ran it, or else the failure."""
-    search, backend = task.search, verified_backend(task.device if task.search.is_on_backend else "cpu")
+def _make_runs(task: _SearchTask, device: str) -> tuple[list[FinishedRuns], DetectorError | None]:
+    """Make a task's runs, in a child process if a user's code takes part, and return those made and any error."""
+    search = task.search
     try:
-        with wrap_user_errors(""), contextlib.nullcontext() if search.is_on_backend else _python_search_lock:
-            problem, start = search.make_problem(task.device), clock.work_seconds()
-            x, curve = search.optimizer.search(problem, search.runs, search.budget, task.seed, backend.name)
-            if np.isposinf(curve[:, -1]).any():
-                raise InputError("the objective returned only NaN or infinite costs throughout a run")
+        with wrap_user_errors(""):
+            if search.optimizer.user_code or search.problem_kind is ProblemKind.USER:
+                problem = search.make_problem(task.device) if search.problem_kind is ProblemKind.DETECTOR else None
+                make_problem = None if problem else search.make_problem
+                isolated = IsolatedSearch(search.optimizer, make_problem, search.budget, task.seed, search.timeout)
+                return isolated.run(task.isolation, search.runs, problem)
+            with contextlib.nullcontext() if search.is_on_backend else _python_search_lock:
+                problem, start = search.make_problem(task.device), clock.work_seconds()
+                x, curve = search.optimizer.search(problem, search.runs, search.budget, task.seed, device)
+                check_finite(curve)
+                return [FinishedRuns(search.runs, x, curve, clock.work_seconds() - start)], None
     except DetectorError as error:
-        return FailedSearch(search, describe_error(error), error.details)
-    result = SearchResult(
-        search.runs, x, curve, search.budget.population, (clock.work_seconds() - start) / len(x), backend.name
-    )
-    task.results.commit(task.completion_dataset, task.name, search.make_tables(result))
-    return backend.description
+        return [], error
+
+
+def _run_task(task: _SearchTask) -> tuple[str | None, FailedSearch | None]:
+    """Run one search and commit its finished runs, and return the device that made any, and the failure of the rest."""
+    search, backend = task.search, verified_backend(task.device if task.search.is_on_backend else "cpu")
+    finished, error = _make_runs(task, backend.name)
+    runs = [run for group in finished for run in group.runs]
+    if finished:
+        _, x, curves, seconds = zip(*finished, strict=True)
+        result = SearchResult(
+            runs, np.concatenate(x), np.concatenate(curves), search.budget.population, sum(seconds) / len(runs), backend.name
+        )
+        task.results.commit(task.completion_dataset, task.name, search.make_tables(result))
+    unfinished = search._replace(runs=sorted(set(search.runs) - set(runs)))
+    failure = FailedSearch(unfinished, describe_error(error), error.details) if error else None
+    return backend.description if finished else None, failure
 
 
 def _split_search(search: Search, target_work: float) -> list[Search]:
@@ -151,15 +183,17 @@ def run_searches(
         target_work = _MAX_TASK_WORK
     chunks = [chunk for search in searches for chunk in _split_search(search, target_work)]
     device = pool.prepare(min(len(chunks), 1) if is_small else len(chunks), prefer_gpus=on_gpus, holds_gil=not on_gpus)
+    isolation = Isolation.for_client(results.run_id)
     tasks = [
-        _SearchTask(results, completion_dataset, f"{results.run_id}-{k:05}", device, seed, chunk)
+        _SearchTask(results, completion_dataset, f"{results.run_id}-{k:05}", device, seed, chunk, isolation)
         for k, chunk in enumerate(chunks)
     ]
     devices, failed = set(), []
     for task, outcome in pool.map(_run_task, tasks, manifest_entry["step"], is_small=is_small):
-        if isinstance(outcome, str):
-            devices.add(outcome)
-        else:
-            failed.append(FailedSearch(task.search, str(outcome)) if isinstance(outcome, WorkerLost) else outcome)
+        used, failure = (None, FailedSearch(task.search, str(outcome))) if isinstance(outcome, WorkerLost) else outcome
+        if used:
+            devices.add(used)
+        if failure:
+            failed.append(failure)
     manifest_entry.update(devices=sorted(devices), tasks=len(tasks))
     return failed
