@@ -404,8 +404,8 @@ class Study(Scoring):
     ranges: dict[str, tuple[float, float]] = _PARAMETER_RANGES
     timeout: float = option(
         limits.DEFAULT_TIMEOUT_S,
-        "How many seconds your own optimiser and problem may take from one call of the problem to the next, and your own"
-        " detector for one signal.",
+        "How many seconds your own optimiser and problem may take from one call of the problem to the next, and your"
+        " own detector for one signal.",
         metavar="S",
         gt=0,
     )

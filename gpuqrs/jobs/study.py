@@ -134,7 +134,9 @@ def _withdraw_stale_and_list_searches(
         fields |= {"optimum": case.optimum, "precision": case.precision, "fingerprint": fingerprint}
         budget = Budget(spec.population, budgets[case.name, case.dimension])
         title, make_tables = f"{case.name}/{case.dimension}", functools.partial(_make_tables, fields)
-        search = Search(optimizer, title, case.make_problem, case.dimension, case.is_compiled, budget, runs, make_tables)
+        search = Search(
+            optimizer, title, case.make_problem, case.dimension, case.is_compiled, budget, runs, make_tables
+        )
         searches.append(search._replace(problem_kind=case.kind, timeout=spec.timeout))
     for case in cases:  # other optimisers' runs on a problem that has changed are out of date too
         on_case = (

@@ -84,7 +84,9 @@ class _Searches:
         self.holds_out = np.repeat(splits, spec.runs, axis=0)
         (self.start_counts,) = folds.score([None], np.ones((1, self.holds_out.shape[1]), bool))
         for failure in folds.scorer.failures.values():
-            raise InputError(f"the detector must work with its starting values, but failed on {describe_failure(failure)}")
+            raise InputError(
+                f"the detector must work with its starting values, but failed on {describe_failure(failure)}"
+            )
         self.best_costs = _total_errors(self.start_counts, ~self.holds_out)
         self.lowest_estimates = self.best_costs.copy()  # the lowest cost that each search's optimiser has been told
         self.best_points: list[Point | None] = [None] * self.best_costs.size
@@ -239,7 +241,7 @@ def _report_detector(spec: Tune, method: Method, space: SearchSpace, tuned: Meth
 
 
 def _search(spec: Tune, searches: _Searches, pool: Pool) -> np.ndarray:
-    """Run the searches to the end of their budget, and return the (tp, fp, fn) of each one's best point on each fold."""
+    """Spend the searches' budget, and return the (tp, fp, fn) of each one's best point on each fold."""
     with pool.reporter.bar(STEP_NAME) as show_progress:
 
         def objective(positions: np.ndarray) -> np.ndarray:

@@ -121,7 +121,9 @@ def test_a_point_that_fails_only_on_the_held_out_record_gives_way(short, mine, t
     first = tune(short, tmp_path / "out", **mine("False")).tuned
     (held_out,), best = first["held_out"]["records"], first["parameters"]["height"]
     signal = gpuqrs.read_signal(short / held_out.partition("/")[2])[0]
-    results = tune(short, tmp_path / "out", **mine(f"height == {best} and np.allclose(signal[:50], {signal[:50].tolist()})"))
+    results = tune(
+        short, tmp_path / "out", **mine(f"height == {best} and np.allclose(signal[:50], {signal[:50].tolist()})")
+    )
     assert [row["detector"] for row in results.failures] == [f"mine[height={best}]"]
     assert results.tuned["parameters"]["height"] != best
 

@@ -57,7 +57,9 @@ def mine(tmp_path):
 
 
 def costs(out):
-    return dict(query_rows(out, "SELECT (optimizer, problem)::TEXT, list(cost ORDER BY run) FROM study_runs GROUP BY ALL"))
+    return dict(
+        query_rows(out, "SELECT (optimizer, problem)::TEXT, list(cost ORDER BY run) FROM study_runs GROUP BY ALL")
+    )
 
 
 def test_only_the_run_that_crashes_exits_or_hangs_is_lost(mine, tmp_path):
@@ -95,7 +97,9 @@ def test_an_optimiser_gives_what_it_does_in_this_process_and_can_search_a_detect
     assert costs(tmp_path / "out")["(g, sphere)"] == curves[:, -1].tolist()
 
 
-@pytest.mark.parametrize(("line", "cause"), [("os._exit(7)", "mine.py:Guess crashed with status 7"), ("1 / 0", "^cannot load /")])
+@pytest.mark.parametrize(
+    ("line", "cause"), [("os._exit(7)", "mine.py:Guess crashed with status 7"), ("1 / 0", "^cannot load /")]
+)
 def test_code_that_fails_as_it_loads_is_refused(mine, tmp_path, line, cause):
     mine.write_text(CODE + line)
     with pytest.raises(gpuqrs.InputError, match=cause):
@@ -108,7 +112,10 @@ def test_a_worker_runs_the_code_in_the_clients_folder(mine, tmp_path, monkeypatc
         (tmp_path / folder / "cost.txt").write_text(cost)
     monkeypatch.chdir(tmp_path / "worker")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         monkeypatch.chdir(tmp_path / "client")
         options = {"problems": f"p={mine}:from_file", "bounds": (0, 1), "optimizers": "de", **SMALL}
         gpuqrs.study(tmp_path / "out", client=client, device="cpu", progress=False, **options)

@@ -1,6 +1,5 @@
 """Resolve the problems that a user names to cases, each one problem at one dimension, that workers can build."""
 
-import dataclasses
 import functools
 import hashlib
 import inspect
@@ -86,10 +85,10 @@ def _make_user_problem(code: UserCode, dimension: int, bounds: tuple[float, floa
 
 
 def _outline_user_problem(dimension: int, bounds: tuple[float, float] | None, code: UserCode) -> Problem:
-    """Build a user's problem, and return a copy without the user's code: its function is kept only if it is a kernel."""
+    """Build a user's problem, and return a copy without the user's code: only a kernel is kept as its function."""
     problem = _make_user_problem(code, dimension, bounds, "cpu")
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
-    return Problem(**fields | ({} if is_compiled(problem.function) else {"function": np.sum}))
+    function = problem.function if is_compiled(problem.function) else np.sum
+    return Problem(function, problem.bounds, problem.name, problem.optimum, problem.precision)
 
 
 def _same_problem(problem: Problem, _device: str) -> Problem:

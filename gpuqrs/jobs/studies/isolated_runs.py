@@ -60,7 +60,7 @@ class IsolatedSearch(NamedTuple):
         """Make the runs, and send each to the parent as it ends. Without `make_problem`, ask the parent for costs."""
         problem = self.make_problem("cpu") if self.make_problem else Problem(parent.ask, bounds, batched=True)
         if is_compiled(problem.function):
-            problem(np.mean(problem.bounds, axis=1))  # compiling does not count against the timeout
+            problem(np.asarray(problem.bounds).mean(axis=1))  # compiling does not count against the timeout
         is_batched = self.optimizer.prepare()
         groups = [runs] if together and is_batched else [[run] for run in runs]
         parent.ask(groups)

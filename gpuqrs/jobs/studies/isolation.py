@@ -74,7 +74,9 @@ class Isolation(NamedTuple):
         paths = [str(Path(folder).absolute()) for folder in sys.path]
         return cls(LoadSpec(f"{__name__}:{_run_in_child.__name__}", run_id), str(Path.cwd()), paths)
 
-    def run(self, function: Callable[[Parent], Any], subject: str, answer: Callable[[Any], Any] = lambda _: None) -> Any:
+    def run(
+        self, function: Callable[[Parent], Any], subject: str, answer: Callable[[Any], Any] = lambda _: None
+    ) -> Any:
         """Call a function in a child and return its result, with `answer` replying to whatever it asks.
 
         Raise `DetectorError` if it raises, crashes or hangs. The message of the last two starts with `subject`.

@@ -141,7 +141,12 @@ def _run_task(task: _SearchTask) -> tuple[str | None, FailedSearch | None]:
     if finished:
         _, x, curves, seconds = zip(*finished, strict=True)
         result = SearchResult(
-            runs, np.concatenate(x), np.concatenate(curves), search.budget.population, sum(seconds) / len(runs), backend.name
+            runs,
+            np.concatenate(x),
+            np.concatenate(curves),
+            search.budget.population,
+            sum(seconds) / len(runs),
+            backend.name,
         )
         task.results.commit(task.completion_dataset, task.name, search.make_tables(result))
     unfinished = search._replace(runs=sorted(set(search.runs) - set(runs)))

@@ -72,7 +72,9 @@ class _ScannedGroup:
     `first_row` names the first signal, which stands for the group in a failure.
     """
 
-    def __init__(self, start_detector: Detector, signals: Signals, truth: GroundTruth, first_row: dict[str, Any]) -> None:
+    def __init__(
+        self, start_detector: Detector, signals: Signals, truth: GroundTruth, first_row: dict[str, Any]
+    ) -> None:
         self.first_row = first_row
         self.start_detector, self.signals, self.truth = start_detector, signals, truth
         ((_, self.candidates),) = scanning.scan(signals, [scanning.Chain(start_detector)], truth.backend)
@@ -157,7 +159,9 @@ class Fitness:
             batch, start_detector = self._batch, self.space.initial_method
             assert isinstance(start_detector, Detector)
             self._scanned_by_fold[fold] = [
-                _ScannedGroup(start_detector, batch.signals(items)[0], batch.truth(items, self.protocol), batch.row(items[0]))
+                _ScannedGroup(
+                    start_detector, batch.signals(items)[0], batch.truth(items, self.protocol), batch.row(items[0])
+                )
                 for items in self._item_groups(fold)
             ]
         return self._scanned_by_fold[fold]
