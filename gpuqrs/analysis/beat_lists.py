@@ -119,15 +119,18 @@ def _read_part(results: ResultFolder, part: str) -> tuple[pa.Array, np.ndarray, 
 
 def select_signals(results: ResultFolder, signal_filter: SignalFilter, labelled_only: bool = False) -> pa.Table:
     """Return the rows of `signals` that pass a filter and whose beats were kept, each with its file name as `part`."""
-    rows = results.read_completed(
-        "signals", [*KEY_COLUMNS, "fs", "samples", "labels", "content", "checksum", "beats_kept"]
-    )
-    is_selected = rows["beats_kept"].fill_null(True).to_numpy()
-    if labelled_only:
-        is_selected = is_selected & (rows["labels"].to_numpy() != LABELS_ABSENT)
-    for name, values in signal_filter.items():
-        is_selected = is_selected & is_among(rows[name].combine_chunks(), pa.array(values, pa.string()))
-    return rows.filter(is_selected)
+    columns = [*KEY_COLUMNS, "fs", "samples", "labels", "content", "checksum", "beats_kept"]
+    value_sets = {name: pa.array(values, pa.string()) for name, values in signal_filter.items()}
+    selected = [results.read_completed("signals", columns, [])]
+    for part in results.parts("signals"):  # one at a time, since all the rows of a large sweep would fill the memory
+        rows = results.read_completed("signals", columns, [part])
+        is_selected = rows["beats_kept"].fill_null(True).to_numpy()
+        if labelled_only:
+            is_selected = is_selected & ~is_among(rows["labels"].combine_chunks(), pa.array([LABELS_ABSENT]))
+        for name, values in value_sets.items():
+            is_selected = is_selected & is_among(rows[name].combine_chunks(), values)
+        selected.append(rows.filter(is_selected))
+    return pa.concat_tables(selected).combine_chunks()
 
 
 def split_runs(values: np.ndarray) -> Iterator[tuple[int, int]]:

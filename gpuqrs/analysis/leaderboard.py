@@ -12,6 +12,7 @@ from gpuqrs._util.text import format_counted_noun, format_name_list
 INCOMPLETE_MARK = "*"  # follows the name of a detector that lacks some results
 FITTED_MARK = "†"  # follows the name of a detector that was fitted on the data that it is scored on
 UNRANKED_CAPTION = "Each on its own signals, so not to be compared"
+_MAX_NOTES_OF_A_KIND = 50
 
 
 @dataclass
@@ -59,9 +60,14 @@ def _merged_notes(rows: list[Row], *note_writers: Callable[[Row], str]) -> Itera
     """
     for write_note in note_writers:
         by_text = group_rows_by([{"text": write_note(row), "detector": row["detector"]} for row in rows], "text")
-        for text, same_text in by_text.items():
-            if text:
-                yield text.replace("{}", format_name_list(dict.fromkeys(row["detector"] for row in same_text)), 1)
+        notes = [
+            text.replace("{}", format_name_list(dict.fromkeys(row["detector"] for row in same_text)), 1)
+            for text, same_text in by_text.items()
+            if text
+        ]
+        yield from notes[:_MAX_NOTES_OF_A_KIND]
+        if len(notes) > _MAX_NOTES_OF_A_KIND:
+            yield f"and {format_counted_noun(len(notes) - _MAX_NOTES_OF_A_KIND, 'more note')} of that kind"
 
 
 def _failed_note(row: Row) -> str:

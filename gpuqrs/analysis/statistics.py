@@ -1,5 +1,6 @@
 """Compute the confidence intervals and paired tests of detectors from all of a result folder's scores."""
 
+import collections
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuqrs._util.keys import composite_keys, factorize, index_in
+from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, index_in, is_among
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_from_rows
 from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL_KEY
@@ -16,6 +17,30 @@ from gpuqrs.scoring import uncertainty
 MAX_PAIRWISE_DETECTORS = 12  # with more detectors than this, each is compared with only one other
 DATASETS = ("intervals", "comparisons")
 _KEY_COLUMNS = (*SIGNAL_KEY, "detector")
+_COUNT_COLUMNS = ("tp", "fp", "fn")
+
+
+def _encode(values: pa.Array, codes: dict[str, int]) -> np.ndarray:
+    """Return the code of each text in `codes`, to which any new text is added with the next code."""
+    encoded = values.dictionary_encode()
+    distinct_codes = [codes.setdefault(text, len(codes)) for text in encoded.dictionary.to_pylist()]
+    return np.array(distinct_codes, np.int32)[encoded.indices.to_numpy()]
+
+
+class _CodedScores:
+    """Collect one database's scores a file at a time, with integer codes for names so that they take little memory."""
+
+    def __init__(self) -> None:
+        self.detector_codes: dict[str, int] = {}
+        self.signal_codes: dict[str, int] = {}  # by the composite key of lead, checksum and record
+        self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # detectors, signals and their counts
+
+    def add(self, scores: pa.Table) -> None:
+        """Add some rows of `scores` that have the column `checksum`."""
+        detectors = _encode(scores["detector"].combine_chunks(), self.detector_codes)
+        signals = _encode(composite_keys(scores, ("lead", "checksum", "record")), self.signal_codes)
+        counts = np.column_stack([scores[name].to_numpy() for name in _COUNT_COLUMNS])
+        self.parts.append((detectors, signals, counts.astype(np.min_scalar_type(counts.max()))))
 
 
 class _DatabaseScores:
@@ -25,18 +50,16 @@ class _DatabaseScores:
     on which signal. A lead that was scored against two sets of labels counts as two signals.
     """
 
-    def __init__(self, scores: pa.Table) -> None:
-        signal_index = factorize(composite_keys(scores, ("record", "lead", "checksum")))
-        names, detector_index = np.unique(scores["detector"].to_numpy(), return_inverse=True)
-        self.detector_names: list[str] = names.tolist()
-        self.record_of_signal = np.zeros(signal_index.max() + 1, np.int64)
-        self.record_of_signal[signal_index] = factorize(composite_keys(scores, ("record",)))
-        self.counts = np.zeros((names.size, self.record_of_signal.size, 3))
-        self.counts[detector_index, signal_index] = np.column_stack(
-            [scores[name].to_numpy() for name in ("tp", "fp", "fn")]
-        )
-        self.is_scored = np.zeros((names.size, self.record_of_signal.size), bool)
-        self.is_scored[detector_index, signal_index] = True
+    def __init__(self, scores: _CodedScores) -> None:
+        self.detector_names = sorted(scores.detector_codes)
+        index_of_code = np.argsort([scores.detector_codes[name] for name in self.detector_names])
+        records = np.array([key.split(KEY_SEPARATOR, 2)[2] for key in scores.signal_codes], object)
+        self.record_of_signal = np.unique(records, return_inverse=True)[1]
+        self.counts = np.zeros((index_of_code.size, records.size, 3))
+        self.is_scored = np.zeros((index_of_code.size, records.size), bool)
+        for detectors, signals, counts in scores.parts:
+            self.counts[index_of_code[detectors], signals] = counts
+            self.is_scored[index_of_code[detectors], signals] = True
 
     def counts_by_record(self, detector_index: int, signal_mask: np.ndarray) -> np.ndarray:
         """Sum a detector's (tp, fp, fn) over the masked signals, with one row for each record that has any of them."""
@@ -66,7 +89,7 @@ class _DatabaseScores:
         records.
         """
         is_shared = self.is_scored.all(axis=0)
-        tp, fp, fn = self.counts[:, is_shared if is_shared.any() else slice(None)].sum(axis=1).T
+        tp, fp, fn = ((is_shared if is_shared.any() else ~is_shared) @ self.counts).T
         ranked = np.argsort((fp + fn) / np.maximum(tp + fp + fn, 1), kind="stable").tolist()
         pairs: Iterable[tuple[int, int]]
         if len(ranked) <= MAX_PAIRWISE_DETECTORS:
@@ -85,6 +108,22 @@ class _DatabaseScores:
                 }
 
 
+def _read_scores(results: ResultFolder) -> dict[tuple[str, bool], _CodedScores]:
+    """Read the scores of all completed tasks, by database and by whether leads are fused."""
+    by_group: dict[tuple[str, bool], _CodedScores] = collections.defaultdict(_CodedScores)
+    for part in sorted(set(results.parts("scores")) & set(results.parts("signals"))):
+        scores = results.read_completed("scores", [*_KEY_COLUMNS, *_COUNT_COLUMNS], [part])
+        signals = results.read_completed("signals", [*_KEY_COLUMNS, "checksum"], [part])
+        signal_index = index_in(composite_keys(scores, _KEY_COLUMNS), composite_keys(signals, _KEY_COLUMNS))
+        scores = scores.append_column("checksum", signals["checksum"].take(signal_index))
+        fused = is_among(scores["lead"].combine_chunks(), pa.array([FUSED]))
+        for database in scores["database"].unique().to_pylist():
+            in_database = is_among(scores["database"].combine_chunks(), pa.array([database]))
+            for is_fused in np.unique(fused[in_database]).tolist():
+                by_group[database, is_fused].add(scores.filter(in_database & (fused == is_fused)))
+    return by_group
+
+
 def invalidate(results: ResultFolder) -> None:
     """Empty the datasets `intervals` and `comparisons`.
 
@@ -101,16 +140,9 @@ def refresh_detector_statistics(results: ResultFolder) -> None:
     """
     if results.read("intervals").num_rows or not results.parts("scores"):
         return
-    scored_parts = sorted(set(results.parts("scores")) & set(results.parts("signals")))
-    scores = results.read("scores")
-    signals = results.read_completed("signals", [*_KEY_COLUMNS, "checksum"], scored_parts)
-    signal_index = index_in(composite_keys(scores, _KEY_COLUMNS), composite_keys(signals, _KEY_COLUMNS))
-    scores = scores.append_column("checksum", signals["checksum"].take(signal_index))
-    scores = scores.sort_by([("database", "ascending"), ("record", "ascending")])
-    databases, fused = scores["database"].to_numpy(), scores["lead"].to_numpy() == FUSED
-    interval_rows, comparison_rows = [], []
-    for database, is_fused in sorted(set(zip(databases, fused.tolist(), strict=True))):
-        database_scores = _DatabaseScores(scores.filter((databases == database) & (fused == is_fused)))
+    scores_by_group, interval_rows, comparison_rows = _read_scores(results), [], []
+    for database, is_fused in sorted(scores_by_group):
+        database_scores = _DatabaseScores(scores_by_group.pop((database, is_fused)))
         group = {"database": database, "fused": is_fused}
         interval_rows += [{**group, **row} for row in database_scores.intervals()]
         comparison_rows += uncertainty.add_holm_p_values([{**group, **row} for row in database_scores.comparisons()])

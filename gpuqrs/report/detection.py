@@ -80,20 +80,33 @@ def record_matrix(fetch: FetchRows) -> dict[str, Any] | None:
         return None
     shown_detectors = detectors[:_MAX_DETECTOR_COLUMNS]
     # A detector that lacks one of a record's leads gets no counts, since its sum would look like a better result.
-    records = fetch(f"""
-        SELECT database, record, bool_or(labelled) AS labelled, list(name) AS names, list(counts) AS counts,
-            coalesce(sum(counts[2] + counts[3]), 0) AS errors
-        FROM (
-            SELECT database, record, name, labelled,
-                if(count(if(labelled, tp, beats)) = max(leads),
-                    if(labelled, [sum(tp), sum(fp), sum(fn)], [sum(beats)])::BIGINT[], NULL) AS counts
-            FROM (
-                SELECT database, record, tp, fp, fn, beats, {_DETECTOR_NAME_SQL} AS name,
-                    bool_or(tp IS NOT NULL) OVER (PARTITION BY database, record) AS labelled,
-                    count(DISTINCT lead) OVER (PARTITION BY database, record, lead = 'fused') AS leads
-                FROM signals LEFT JOIN scores USING (database, record, lead, detector))
-            GROUP BY database, record, name, labelled)
-        GROUP BY database, record ORDER BY labelled DESC, errors DESC, database, record""")
+    counts_sql = f"""
+        SELECT database, record, name, labelled,
+            if(labelled, count(tp), count(beats)) = max(leads) AS has_all_leads,
+            sum(tp)::BIGINT AS tp, sum(fp)::BIGINT AS fp, sum(fn)::BIGINT AS fn, sum(beats)::BIGINT AS beats
+        FROM (SELECT *, {_DETECTOR_NAME_SQL} AS name, lead = 'fused' AS fused FROM (
+            SELECT database, record, lead, detector, beats FROM signals
+            UNION ALL BY NAME SELECT database, record, lead, detector, tp, fp, fn FROM scores))
+        LEFT JOIN record_leads USING (database, record, fused) GROUP BY database, record, name, labelled"""
+    max_records = _MAX_RECORD_MATRIX_BYTES // len('["",""' + ",[0]" * len(shown_detectors))  # no more can fit
+    records = fetch(
+        f"""
+        WITH record_leads AS (
+                SELECT database, record, lead = 'fused' AS fused, count(DISTINCT lead) AS leads,
+                    bool_or(bool_or(labels != 'absent')) OVER (PARTITION BY database, record) AS labelled
+                FROM signals GROUP BY database, record, fused),
+            worst AS (
+                SELECT database, record, bool_or(labelled) AS labelled, count(*) OVER () AS total,
+                    coalesce(sum(fp + fn) FILTER (has_all_leads), 0) AS errors
+                FROM ({counts_sql}) GROUP BY database, record
+                ORDER BY labelled DESC, errors DESC, database, record LIMIT {max_records})
+        SELECT database, record, total, list(name) AS names,
+            list(if(has_all_leads, if(worst.labelled, [tp, fp, fn], [beats]), NULL)) AS counts
+        FROM worst LEFT JOIN (FROM ({counts_sql}) WHERE list_contains(?, name)) USING (database, record)
+        GROUP BY database, record, total, worst.labelled, errors
+        ORDER BY worst.labelled DESC, errors DESC, database, record""",
+        shown_detectors,
+    )
     rows, size_bytes = [], 0
     for record in records:
         counts_by_detector = dict(zip(record["names"], record["counts"], strict=True))
@@ -102,10 +115,10 @@ def record_matrix(fetch: FetchRows) -> dict[str, Any] | None:
         if size_bytes > _MAX_RECORD_MATRIX_BYTES:
             break
         rows.append(row)
-    note = ""
-    if len(rows) < len(records) or shown_detectors != detectors:
+    note, total = "", records[0]["total"]
+    if len(rows) < total or shown_detectors != detectors:
         note = (
-            f"Only {len(rows):,} of {len(records):,} records and {len(shown_detectors)} of {len(detectors)} detectors"
+            f"Only {len(rows):,} of {total:,} records and {len(shown_detectors)} of {len(detectors)} detectors"
             " fit on this page."
         )
     return {"columns": ["database", "record", *shown_detectors], "rows": rows, "note": note}
@@ -141,8 +154,8 @@ def confusion_section(fetch: FetchRows) -> Section | None:
     """Build the section with the confusion matrices of beat classes, or return None if no detector assigns any."""
     cells = fetch(
         f"SELECT database, {_DETECTOR_NAME_SQL} AS name, reference, called, sum(beats) AS beats"
-        " FROM confusion ANTI JOIN (FROM signals WHERE NOT classes_kept) USING (database, detector)"
-        " GROUP BY ALL ORDER BY ALL"
+        " FROM confusion ANTI JOIN (SELECT DISTINCT database, detector FROM signals WHERE NOT classes_kept)"
+        " USING (database, detector) GROUP BY ALL ORDER BY ALL"
     )
     blocks, all_classes = [], [*CLASSES, "none"]
     matrices = list(group_rows_by(cells, "database", "name").items())

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpuqrs._util.rows import FetchRows, Row, group_rows_by
-from gpuqrs.analysis.leaderboard import Leaderboard, database_title, detection_leaderboards, stress_leaderboards
+from gpuqrs.analysis.leaderboard import Leaderboard, database_title, stress_leaderboards
 from gpuqrs.report import style
 
 _MAX_DATABASES = 6
@@ -115,10 +115,10 @@ def plot_error_against_snr(fetch: FetchRows, leaderboards: list[Leaderboard]) ->
     return CaptionedFigure(_plot_error_curves(fetch, rows_by_title, "snr_db", "SNR, dB"), caption)
 
 
-def paper_figures(fetch: FetchRows) -> dict[str, CaptionedFigure]:
+def paper_figures(fetch: FetchRows, leaderboards: list[Leaderboard]) -> dict[str, CaptionedFigure]:
     """Draw those figures for a paper that the results allow, and return them by the stem of their file's name."""
     plots = {
-        "error-rates": plot_error_rates(fetch, list(detection_leaderboards(fetch).values())),
+        "error-rates": plot_error_rates(fetch, leaderboards),
         "window": plot_error_against_window(fetch),
         "noise": plot_error_against_snr(fetch, stress_leaderboards(fetch)),
     }

@@ -1,5 +1,6 @@
 """Build the tables that a terminal or a notebook shows of a result folder."""
 
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,31 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import TUNED_FILE
 
 _MAX_PAIRS = 15
+_MAX_DETECTORS = 50  # with more detectors than this, a table shows only a few
+_FEW_DETECTORS = 10
+
+
+def _few_detectors(rows: list[Row], view: str, results: ResultFolder, order: str) -> tuple[list[Row], list[str]]:
+    """Return the rows to show, and a note on how to see the rest if those are only the first few detectors' rows.
+
+    `view` has all the rows. `order` says what the first detectors are, such as "best".
+    """
+    names = list(dict.fromkeys(row["detector"] for row in rows))
+    if len(names) <= _MAX_DETECTORS:
+        return rows, []
+    command = f'gpuqrs query {shlex.quote(results.folder.url)} "FROM {view}" --format csv'
+    note = f"the {order} {_FEW_DETECTORS} of {len(names):,} detectors are shown; for all: {command}"
+    return [row for row in rows if row["detector"] in names[:_FEW_DETECTORS]], [note]
+
+
+def _shortened(leaderboard: Leaderboard, view: str, results: ResultFolder) -> Leaderboard:
+    """Return a leaderboard whose rows are best first, cut down to a few detectors if it has many."""
+    rows, notes = _few_detectors(leaderboard.rows, view, results, "best")
+    unranked_rows, unranked_notes = _few_detectors(leaderboard.unranked_rows, view, results, "first")
+    if notes and unranked_notes:
+        names = {row["detector"] for row in rows}
+        unranked_rows = [row for row in leaderboard.unranked_rows if row["detector"] in names]
+    return Leaderboard(leaderboard.title, rows, leaderboard.notes + (notes or unranked_notes), unranked_rows)
 
 
 def _interval_formatter(name: str, number_format: str) -> Callable[[Row], str]:
@@ -71,11 +97,11 @@ def _leaderboard_tables(leaderboard: Leaderboard) -> Iterator[Table]:
     yield tabulate("Ventricular and supraventricular beats, %", classifiers, {"detector": "name", **BEAT_CLASS_COLUMNS})
 
 
-def _evaluation_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
+def _evaluation_tables(fetch: FetchRows, results: ResultFolder) -> Iterator[Table]:
     """Yield the leaderboards with their paired tests, and then heart rates and agreement where there are no labels."""
     leaderboards = detection_leaderboards(fetch)
     for (database, is_fused), leaderboard in leaderboards.items():
-        yield from _leaderboard_tables(leaderboard)
+        yield from _leaderboard_tables(_shortened(leaderboard, "summary", results))
         pairs = fetch("FROM comparisons WHERE database = ? AND fused = ? LIMIT ?", database, is_fused, _MAX_PAIRS)
         yield tabulate(
             "Paired by record",
@@ -94,11 +120,16 @@ def _evaluation_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
     agreement = group_rows_by(fetch(agreement_sql, list(unlabelled)) if unlabelled else [], "database")
     for database, rows in unlabelled.items():
         title = f"{database}: no beat labels, so no sensitivity"
-        yield tabulate(title, rows, {"detector": detector_title, **HEART_RATE_COLUMNS})
+        shown, notes = _few_detectors(rows, "rhythm_summary", results, "first")
+        yield tabulate(title, shown, {"detector": detector_title, **HEART_RATE_COLUMNS}, notes)
+        names = {row["detector"] for row in shown}
+        pairs = [
+            row for row in agreement.get(database, []) if not notes or {row["detector"], row["other_detector"]} <= names
+        ]
         yield _notes_table(record_notes(fetch, database) if (database, False) not in leaderboards else ())
         yield tabulate(
             "Agreement, %",
-            agreement.get(database, []),
+            pairs,
             {
                 "between": "between",
                 "detector": "detector",
@@ -128,10 +159,15 @@ def _pivot_table(
     yield Table(title, headings, body, [True] * len(key_columns) + [False] * len(levels))
 
 
-def _stress_tables(fetch: FetchRows, _: ResultFolder) -> Iterator[Table]:
+def _stress_tables(fetch: FetchRows, results: ResultFolder) -> Iterator[Table]:
     """Yield the tables of each stress test: F1 for each noise and detector against SNR."""
     key_columns = {"noise": "noise", "detector": "name"}
-    for leaderboard in stress_leaderboards(fetch):
+    for whole in stress_leaderboards(fetch):
+        by_detector = group_rows_by(whole.rows, "detector").values()
+        if len(by_detector) > _MAX_DETECTORS:  # The best have the highest F1, summed over noises and SNRs.
+            best_first = sorted(by_detector, key=lambda rows: -sum(row["f1"] or 0 for row in rows))
+            whole.rows = [row for rows in best_first for row in rows]
+        leaderboard = _shortened(whole, "stress_summary", results)
         title = f"{leaderboard.title}. F1 against SNR, %"
         yield from _pivot_table(title, leaderboard.rows, key_columns, "snr_db", "f1:.2f")
         unranked_title = f"{leaderboard.title}. {UNRANKED_CAPTION}: F1, %"

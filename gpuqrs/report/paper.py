@@ -19,6 +19,7 @@ from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.schemas import FUSED
 
 _FILE_LIST = ".gpuqrs-paper.json"  # names the files that gpuqrs wrote, which are the only ones that it may replace
+_MAX_RECORD_ROWS = 100_000  # in all the tables of records together, which is about 2,000 pages
 _SCORE_COLUMNS: Columns = {
     "Beats": "beats:,",
     "TP": "tp:,",
@@ -47,9 +48,29 @@ def _summary_tables(leaderboards: list[Leaderboard]) -> Iterator[Table]:
 
 
 def _record_tables(fetch: FetchRows) -> Iterator[Table]:
-    """Yield a table for each database and detector, with a row for each signal and one for the total."""
-    scores = fetch(f"SELECT *, lead = '{FUSED}' AS fused FROM scores ORDER BY database, detector, record, lead")
-    totals = group_rows_by(fetch("FROM summary"), "database", "fused", "detector")
+    """Yield a table for each database and detector, with a row for each signal and one for the total.
+
+    If that makes too many rows, yield the tables of the best detectors that fit, after a table that says so.
+    """
+    summary = fetch("FROM summary WHERE signals > 0 ORDER BY rank NULLS LAST, database, fused, detector")
+    shown, row_count = [], 0
+    for row in summary:
+        if row_count + row["signals"] <= _MAX_RECORD_ROWS:
+            shown.append({name: row[name] for name in ("database", "fused", "detector")})
+            row_count += row["signals"]
+    if len(shown) < len(summary):
+        counts = {"all": len(summary), "shown": len(shown)}
+        note = "For the others: gpuqrs query DIR \"FROM scores WHERE detector = 'NAME'\" --format latex"
+        title = f"Tables of records are given for the best detectors that fit in {_MAX_RECORD_ROWS:,} rows."
+        yield tabulate(title, [counts], {"Tables in all": "all:,", "Given here": "shown:,"}, [note])
+    if not shown:
+        return
+    scores = fetch(
+        f"FROM (SELECT *, lead = '{FUSED}' AS fused FROM scores) SEMI JOIN (SELECT unnest(?, recursive := true))"
+        " USING (database, fused, detector) ORDER BY database, detector, record, lead",
+        shown,
+    )
+    totals = group_rows_by(summary, "database", "fused", "detector")
     for (database, is_fused, detector), signal_rows in group_rows_by(scores, "database", "fused", "detector").items():
         (total,) = totals[database, is_fused, detector]
         rows = _with_beat_counts([*signal_rows, {**total, "record": "Total", "lead": ""}])
@@ -88,7 +109,7 @@ def _build_files(url: PathOrUrl) -> dict[str, bytes]:
         for name, tables in tables_by_name.items():
             text_files[f"{name}.tex"] = "\n".join(map(markup.as_latex, tables))
             text_files[f"{name}.md"] = "\n".join(map(markup.as_markdown, tables))
-        for name, plot in figures.paper_figures(fetch).items():
+        for name, plot in figures.paper_figures(fetch, leaderboards).items():
             captions[name] = plot.caption
             figure_files |= {f"{name}.{suffix}": _encode_figure(plot.figure, suffix) for suffix in ("pdf", "svg")}
         paragraphs = methods_paragraphs(fetch, ResultFolder(url).manifest())

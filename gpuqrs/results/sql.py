@@ -12,31 +12,50 @@ import duckdb
 
 from gpuqrs._util.rows import FetchRows
 from gpuqrs.errors import InputError
+from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.results.memory import MEMORY_VARIABLE, query_memory_bytes
 from gpuqrs.results.schemas import FORMAT_VERSION, SCHEMAS
 from gpuqrs.results.views import VIEWS
 
-MEMORY_LIMIT = "1GB"  # beyond it DuckDB spills to a temporary folder
+_BYTES_PER_THREAD = 250_000_000  # each of DuckDB's threads needs memory that it cannot spill
 _WORD = re.compile(r"\w+")
+
+
+@contextlib.contextmanager
+def explained_errors(results: ResultFolder) -> Iterator[None]:
+    """Raise DuckDB's errors within the block as the folder's `InputError`, saying what to do if memory ran out."""
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:  # Arrow makes it an OSError when rows are streamed
+        if "Out of Memory Error" in str(error):
+            memory_bytes = query_memory_bytes()
+            raise InputError(
+                f"{results.folder.url}: a query needs more than its {memory_bytes / 1e6:,.0f} MB of memory, or more disk"
+                f" in {tempfile.gettempdir()}. Allow more, as with {MEMORY_VARIABLE}={memory_bytes // 500_000_000 + 1}GB,"
+                " or set TMPDIR to a folder with more room"
+            ) from error
+        if isinstance(error, OSError):
+            raise
+        raise InputError(f"{results.folder.url}: {error}") from error
 
 
 @contextlib.contextmanager
 def _connect_without_views(results: ResultFolder) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield an empty DuckDB connection, whose errors within the block are raised as the folder's `InputError`."""
+    memory_bytes = query_memory_bytes()
     with tempfile.TemporaryDirectory(prefix="gpuqrs-") as spill_folder:
         config: Any = {
-            "memory_limit": MEMORY_LIMIT,
+            "memory_limit": f"{memory_bytes}B",
+            "threads": max(min(core_count(), memory_bytes // _BYTES_PER_THREAD), 1),
             "temp_directory": spill_folder,
             "autoinstall_known_extensions": False,
         }
-        with duckdb.connect(config=config) as connection:
-            try:
-                with contextlib.suppress(duckdb.InvalidInputException):  # a notebook without widgets has no bar
-                    connection.execute("SET enable_progress_bar = false")
-                connection.execute("SET python_enable_replacements = false")  # or a variable could act as a table
-                yield connection
-            except duckdb.Error as error:
-                raise InputError(f"{results.folder.url}: {error}") from error
+        with explained_errors(results), duckdb.connect(config=config) as connection:
+            with contextlib.suppress(duckdb.InvalidInputException):  # a notebook without widgets has no bar
+                connection.execute("SET enable_progress_bar = false")
+            connection.execute("SET python_enable_replacements = false")  # or a variable could act as a table
+            yield connection
 
 
 @contextlib.contextmanager

@@ -2,6 +2,9 @@
 
 A *contender* is one side of a comparison: a detector, a detector at one SNR, or a denoiser. Contenders are compared
 only on *shared* signals: those on which every one of them has a result, against the same labels.
+
+A dataset may have tens of millions of rows. So the views group it first and join the small totals, and give it to no
+window function or ordered aggregate, which would hold all its rows in memory.
 """
 
 from collections.abc import Sequence
@@ -26,18 +29,28 @@ def _same_values_sql(columns: str, left: str, right: str) -> str:
     return " AND ".join(f"{left}.{name} IS NOT DISTINCT FROM {right}.{name}" for name in columns.split(", "))
 
 
-def _mark_shared_sql(rows: str, comparison: str, contender: str, signal: str) -> str:
-    """Return SQL that adds the columns `shared`, `contenders` and `offered` to the query `rows`.
+def _shared_signals_sql(rows: str, comparison: str, contender: str, signal: str, version: str = "") -> str:
+    """Return SQL with a row for each signal of each comparison in the query `rows`, and columns `shared` and `offered`.
 
-    The other arguments are comma-separated columns that identify a comparison, a contender within it and a signal.
-    `shared` says whether every contender in the comparison has the row's signal, and `offered` is the number of
-    signals that any of them has.
+    The other arguments are comma-separated columns that identify a comparison, a contender within it, a signal, and
+    the version of its samples and labels. `shared` says whether every contender has the same version of the signal,
+    and `offered` is the number of versions of signals that any of them has.
     """
     return f"""
-        SELECT *, count(*) OVER (PARTITION BY {comparison}, {signal}) = contenders AS shared FROM (
-            SELECT *, count(DISTINCT ({contender})) OVER (PARTITION BY {comparison}) AS contenders,
-                count(DISTINCT ({signal})) OVER (PARTITION BY {comparison}) AS offered
-            FROM ({rows}))"""
+        SELECT {comparison}, {signal}, max(results) = max(contenders) AS shared,
+            (sum(count(*)) OVER (PARTITION BY {comparison}))::BIGINT AS offered
+        FROM (SELECT {comparison}, {signal}, count(*) AS results FROM ({rows})
+                GROUP BY {", ".join(filter(None, (comparison, signal, version)))})
+            JOIN (SELECT {comparison}, count(*) AS contenders
+                FROM (SELECT DISTINCT {comparison}, {contender} FROM ({rows})) GROUP BY ALL) USING ({comparison})
+        GROUP BY {comparison}, {signal}"""
+
+
+def _mark_shared_sql(rows: str, shared_signals: str, key: str) -> str:
+    """Return SQL that adds `shared` and `offered` to the query `rows`, from the table `shared_signals` by its `key`."""
+    return f"""
+        SELECT result.*, shared, offered FROM ({rows}) result
+        LEFT JOIN {shared_signals} marks ON {_same_values_sql(key, "result", "marks")}"""
 
 
 def _if_classes_kept_sql(name: str, aggregate: str) -> str:
@@ -58,7 +71,7 @@ def _pool_counts_sql(rows: str, group: str, counts: Sequence[str], extra_columns
     gross = ", ".join(f"{ratio_sql(name)} AS {name}" for name in names)
     return f"""
         SELECT * EXCLUDE (timing_sum_ms), {gross} FROM (
-            SELECT {group}, string_agg(DISTINCT labels, ', ' ORDER BY labels) AS labels,
+            SELECT {group}, list_aggregate(list_sort(list(DISTINCT labels)), 'string_agg', ', ') AS labels,
                 count(DISTINCT record) AS records, count(*) AS signals, {sums},
                 sum(timing_sum_ms) AS timing_sum_ms, {means},
                 if(count(fitted) > 0, count(DISTINCT record) FILTER (fitted), NULL) AS fitted_records {extra_columns}
@@ -87,20 +100,33 @@ def _design_statistics_sql(metric: str) -> str:
 
 _RESULT_KEY = "database, record, lead, detector"
 _SUMMARY_KEY = "database, fused, detector"
-_SCORED = _mark_shared_sql(
-    f"SELECT scores.*, {_IS_FUSED}, checksum, seconds, classes_kept"
-    f" FROM scores LEFT JOIN signals USING ({_RESULT_KEY})",
-    comparison="database, fused",
-    contender="detector",
-    signal="record, lead, checksum",
-)
+_LABELLED = f"SELECT *, {_IS_FUSED} FROM signals WHERE labels != 'absent'"  # a row for each row of `scores`
+_SHARED_SIGNALS = _shared_signals_sql(_LABELLED, "database, fused", "detector", "record, lead", "checksum")
+_SCORED = _mark_shared_sql(f"SELECT *, {_IS_FUSED} FROM scores", "shared_signals", "database, record, lead")
+
+
+def _detector_totals_sql(condition: str, extra_columns: str = "") -> str:
+    """Return SQL that pools each detector's scores on the signals that meet `condition`, which may name `shared`.
+
+    The total time is null unless every signal has one.
+    """
+    rows = f"""(
+        FROM ({_SCORED}) LEFT JOIN (
+            SELECT {_SUMMARY_KEY}, if(count(seconds) = count(*), sum(seconds), NULL) AS seconds,
+                bool_and(classes_kept) AS classes_kept
+            FROM ({_mark_shared_sql(_LABELLED, "shared_signals", "database, record, lead")})
+            WHERE {condition} GROUP BY ALL) USING ({_SUMMARY_KEY})
+        WHERE {condition})"""
+    return _pool_counts_sql(rows, _SUMMARY_KEY, (*_COUNTS, *CLASS_COUNTS), f"{extra_columns}, max(seconds) AS seconds")
+
+
 # Every detector that was asked for, except in a database that has been evaluated and has no labels
 _ASKED = f"""
     SELECT {_SUMMARY_KEY}, max(awaited) AS awaited FROM (
         SELECT {_SUMMARY_KEY}, awaited FROM requested WHERE step = 'evaluate'
         UNION ALL SELECT database, {_IS_FUSED}, detector, 0 FROM failures WHERE step = 'evaluate' AND detector NOT NULL
         UNION ALL SELECT DISTINCT database, {_IS_FUSED}, detector, 0 FROM scores)
-    WHERE database IN (SELECT database FROM scores) OR database NOT IN (SELECT database FROM signals)
+    WHERE database IN (SELECT DISTINCT database FROM scores) OR database NOT IN (SELECT DISTINCT database FROM signals)
     GROUP BY ALL"""
 # A failure counts against a detector until it has the rows that the failure was about.
 _FAILED = f"""
@@ -112,25 +138,22 @@ _FAILED = f"""
         AND completed.record = failure.record AND completed.lead = coalesce(failure.lead, completed.lead)
         AND (completed.lead = '{FUSED}') = asked.fused
     GROUP BY ALL"""
-# The total time, which is null unless every signal has one
-_SECONDS = ", if(count(seconds) = count(*), sum(seconds), NULL) AS seconds"
 _RANK = "rank() OVER (PARTITION BY database, fused ORDER BY f1 DESC NULLS LAST) AS rank"
 _RANKING = f"""
-    WITH scored AS (FROM ({_SCORED}) WHERE shared)
+    WITH shared_signals AS ({_SHARED_SIGNALS})
     SELECT {_SUMMARY_KEY}, {_RANK},
         pooled.* EXCLUDE ({_SUMMARY_KEY}), shared_f1_low AS f1_low, shared_f1_high AS f1_high
-    FROM ({_pool_counts_sql("scored", _SUMMARY_KEY, (*_COUNTS, *CLASS_COUNTS), _SECONDS)}) pooled
+    FROM ({_detector_totals_sql("shared")}) pooled
         LEFT JOIN intervals USING ({_SUMMARY_KEY})
     ORDER BY database, fused, rank, detector"""
 # The few columns of `ranking` that `summary` has, for a fraction of the time that it takes to plan that view
 _RANKS = f"""
     SELECT {_SUMMARY_KEY}, signals, {ratio_sql("f1")} AS f1, {_RANK} FROM (
         SELECT {_SUMMARY_KEY}, count(*) AS signals, {", ".join(f"sum({name})::BIGINT AS {name}" for name in _COUNTS)}
-        FROM scored WHERE shared GROUP BY ALL)"""
-_SUMMARY_EXTRAS = f", max(offered) AS offered {_SECONDS}"
+        FROM ({_SCORED}) WHERE shared GROUP BY ALL)"""
 _SUMMARY = f"""
-    WITH scored AS ({_SCORED}), asked AS ({_ASKED}), failed AS ({_FAILED}), ranks AS ({_RANKS}),
-        totals AS ({_pool_counts_sql("scored", _SUMMARY_KEY, (*_COUNTS, *CLASS_COUNTS), _SUMMARY_EXTRAS)})
+    WITH shared_signals AS ({_SHARED_SIGNALS}), asked AS ({_ASKED}), failed AS ({_FAILED}), ranks AS ({_RANKS}),
+        totals AS ({_detector_totals_sql("true", ", max(offered) AS offered")})
     SELECT {_SUMMARY_KEY}, totals.labels, {_coverage_sql("database, fused")},
         totals.* EXCLUDE ({_SUMMARY_KEY}, labels, records, signals, offered),
         intervals.* EXCLUDE ({_SUMMARY_KEY}, shared_f1_low, shared_f1_high),
@@ -141,25 +164,29 @@ _SUMMARY = f"""
     ORDER BY database, fused, rank NULLS LAST, detector"""
 # The signals that another detector was scored on, but this one was not
 _GAPS = f"""
-    WITH scored AS ({_SCORED}), asked AS ({_ASKED})
-    SELECT DISTINCT database, record, lead, detector, fused
-    FROM asked JOIN (SELECT DISTINCT database, fused, record, lead, checksum FROM scored) USING (database, fused)
-    ANTI JOIN scored USING (database, record, lead, detector, checksum) ORDER BY ALL"""
+    WITH asked AS ({_ASKED}), lacking AS (
+        FROM (SELECT database, fused, record, lead, checksum, count(*) AS results FROM ({_LABELLED}) GROUP BY ALL)
+        JOIN (SELECT database, fused, count(*) AS detectors FROM asked GROUP BY ALL) USING (database, fused)
+        WHERE results < detectors)
+    SELECT DISTINCT database, record, lead, detector, fused FROM asked JOIN lacking USING (database, fused)
+    ANTI JOIN (FROM ({_LABELLED}) SEMI JOIN lacking USING (database, record, lead))
+        USING (database, record, lead, detector, checksum)
+    ORDER BY ALL"""
 
 # A curve over SNRs is a comparison too, so in a stress test each detector at each SNR is a contender.
 _NOISE_KEY = "database, fused, noise, schedule"
 _CASE_KEY = f"{_NOISE_KEY}, detector, snr_db"
+_STRESS_ROWS = f"SELECT * REPLACE (coalesce(schedule, 'superseded') AS schedule), {_IS_FUSED} FROM stress"
 _STRESSED = _mark_shared_sql(
-    f"SELECT * REPLACE (coalesce(schedule, 'superseded') AS schedule), {_IS_FUSED} FROM stress",
-    comparison=_NOISE_KEY,
-    contender="detector, snr_db",
-    signal="record, lead, checksum, seed",
+    _STRESS_ROWS,
+    f"({_shared_signals_sql(_STRESS_ROWS, _NOISE_KEY, 'detector, snr_db', 'record, lead, seed', 'checksum')})",
+    f"{_NOISE_KEY}, record, lead, seed",
 )
 _STRESS_EXTRAS = f""", count(DISTINCT seed) AS seeds, bool_or(fitted_noise) AS fitted_noise, max(offered) AS offered,
     count(*) FILTER (shared) AS shared_signals,
     {", ".join(f"(sum({name}) FILTER (shared))::BIGINT AS shared_{name}" for name in _COUNTS)}"""
 _STRESS_SUMMARY = f"""
-    WITH stressed AS ({_STRESSED}), totals AS ({_pool_counts_sql("stressed", _CASE_KEY, _COUNTS, _STRESS_EXTRAS)}),
+    WITH totals AS ({_pool_counts_sql(f"({_STRESSED})", _CASE_KEY, _COUNTS, _STRESS_EXTRAS)}),
         asked AS (
             SELECT {_CASE_KEY}, sum(awaited)::BIGINT AS awaited FROM (
                 SELECT {_CASE_KEY}, awaited FROM requested WHERE step = 'stress'
@@ -170,7 +197,7 @@ _STRESS_SUMMARY = f"""
             FROM asked JOIN failures failure ON failure.database = asked.database AND step IN ('stress', 'ingest')
                 AND coalesce(failure.detector, asked.detector) = asked.detector
                 AND coalesce(failure.noise, asked.noise) = asked.noise
-            ANTI JOIN stressed ON {_same_values_sql(_CASE_KEY, "stressed", "asked")}
+            ANTI JOIN ({_STRESS_ROWS}) stressed ON {_same_values_sql(_CASE_KEY, "stressed", "asked")}
                 AND stressed.record = failure.record AND stressed.lead = coalesce(failure.lead, stressed.lead)
             GROUP BY ALL)
     SELECT database, noise, detector, snr_db, totals.labels, {_coverage_sql(_NOISE_KEY)},
@@ -182,7 +209,9 @@ _STRESS_SUMMARY = f"""
     ORDER BY database, fused, schedule, noise, detector, snr_db DESC"""
 
 _DENOISED = _mark_shared_sql(
-    "FROM denoising", comparison="database, noise", contender="denoiser", signal="record, lead"
+    "FROM denoising",
+    f"({_shared_signals_sql('FROM denoising', 'database, noise', 'denoiser', 'record, lead')})",
+    "database, noise, record, lead",
 )
 
 # F1 for narrower matching windows. A matched pair that is further apart than the window counts as one false and one
@@ -193,16 +222,18 @@ _BY_WINDOW = f"""
                 coalesce(window_ms, if(protocol = 'cpsc2019', 75, 150)) AS widest
             FROM scores JOIN signals USING (database, record, lead, detector) WHERE coalesce(beats_kept, true)),
         windows AS (
-            SELECT *, unnest(list_distinct(list_append({_WINDOWS_MS}::DOUBLE[], widest))) AS window_ms FROM scored),
+            SELECT *, unnest(list_distinct(list_append({_WINDOWS_MS}::DOUBLE[], widest))) AS window_ms FROM (
+                SELECT {_SUMMARY_KEY}, fs, widest, count(*) AS signals, sum(tp) AS tp, sum(fp) AS fp, sum(fn) AS fn
+                FROM scored GROUP BY ALL)),
         offsets AS (
-            SELECT database, record, lead, detector, abs(error_ms) AS offset_ms, count(*) AS pairs
-            FROM beats WHERE outcome = 'tp' GROUP BY ALL),
+            SELECT {_SUMMARY_KEY}, fs, widest, round(abs(error_ms) * fs / 1000) AS offset_samples, count(*) AS pairs
+            FROM beats JOIN scored USING ({_RESULT_KEY}) WHERE outcome = 'tp' GROUP BY ALL),
         narrowed AS (
-            SELECT {_SUMMARY_KEY}, record, lead, window_ms, tp, fp, fn,
-                coalesce(sum(pairs) FILTER (round(offset_ms * fs / 1000) > window_ms * fs / 1000 + 0.5001), 0) AS lost
-            FROM windows LEFT JOIN offsets USING ({_RESULT_KEY}) WHERE window_ms <= widest GROUP BY ALL)
+            SELECT {_SUMMARY_KEY}, fs, widest, window_ms, signals, tp, fp, fn,
+                coalesce(sum(pairs) FILTER (offset_samples > window_ms * fs / 1000 + 0.5001), 0) AS lost
+            FROM windows LEFT JOIN offsets USING ({_SUMMARY_KEY}, fs, widest) WHERE window_ms <= widest GROUP BY ALL)
     SELECT *, {ratio_sql("f1")} AS f1 FROM (
-        SELECT {_SUMMARY_KEY}, window_ms, count(*) AS signals, sum(tp - lost)::BIGINT AS tp,
+        SELECT {_SUMMARY_KEY}, window_ms, sum(signals)::BIGINT AS signals, sum(tp - lost)::BIGINT AS tp,
             sum(fp + lost)::BIGINT AS fp, sum(fn + lost)::BIGINT AS fn
         FROM narrowed GROUP BY ALL)
     ORDER BY ALL"""

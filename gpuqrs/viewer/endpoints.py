@@ -13,6 +13,7 @@ from gpuqrs.analysis.derived_tables import DerivedTableBuilder
 from gpuqrs.analysis.leaderboard import UNRANKED_CAPTION, detection_leaderboards
 from gpuqrs.analysis.session import Session
 from gpuqrs.errors import InputError
+from gpuqrs.results.sql import explained_errors
 from gpuqrs.viewer.window import beat_markers, ecg_trace
 
 _MAX_SIGNALS = 500
@@ -57,7 +58,7 @@ class Endpoints:
 
     def _fetch(self, statement: str, *parameters: Any) -> list[dict[str, Any]]:
         """Run SQL on the session, one thread at a time, and return the rows."""
-        with self._sql_lock:
+        with self._sql_lock, explained_errors(self._results):
             return self._session.fetch(statement, *parameters)
 
     def _read_signal_rows(self, *signal_key: str) -> list[dict[str, Any]]:
@@ -113,7 +114,8 @@ class Endpoints:
             SELECT database || ': no labels' AS title, [] AS notes,
                 list({'database': database, 'fused': fused, 'detector': detector, 'name': detector, 'beats': beats}
                     ORDER BY detector) AS rows
-            FROM rhythm_summary WHERE database NOT IN (SELECT database FROM scores) GROUP BY ALL ORDER BY ALL""")
+            FROM rhythm_summary WHERE labels = 'absent' AND database NOT IN (SELECT DISTINCT database FROM scores)
+            GROUP BY ALL ORDER BY ALL""")
         return {"name": self._results.folder.url.rpartition("/")[2], "leaderboards": labelled + unlabelled}
 
     def signals(self, database: str, detector: str, text: str = "") -> list[dict[str, Any]]:
