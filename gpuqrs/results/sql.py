@@ -29,10 +29,10 @@ def explained_errors(results: ResultFolder) -> Iterator[None]:
         yield
     except (duckdb.Error, OSError) as error:  # Arrow makes it an OSError when rows are streamed
         if "Out of Memory Error" in str(error):
-            memory_bytes = query_memory_bytes()
+            memory_mb = round(query_memory_bytes() / 1e6)
             raise InputError(
-                f"{results.folder.url}: a query needs more than its {memory_bytes / 1e6:,.0f} MB of memory, or more disk"
-                f" in {tempfile.gettempdir()}. Allow more, as with {MEMORY_VARIABLE}={memory_bytes // 500_000_000 + 1}GB,"
+                f"{results.folder.url}: a query needs more than its {memory_mb:,} MB of memory, or more disk in"
+                f" {tempfile.gettempdir()}. Allow more, as with {MEMORY_VARIABLE}={memory_mb // 500 + 1}GB,"
                 " or set TMPDIR to a folder with more room"
             ) from error
         if isinstance(error, OSError):

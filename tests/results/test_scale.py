@@ -1,6 +1,7 @@
 """Test that large result folders are summarised in bounded memory and in few lines."""
 
 import pytest
+from large_folder import enlarge
 
 import gpuqrs
 from gpuqrs.analysis import statistics
@@ -10,7 +11,6 @@ from gpuqrs.results import memory
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.viewer.endpoints import Endpoints
 from helpers import evaluate, query_rows
-from large_folder import enlarge
 
 
 @pytest.fixture
