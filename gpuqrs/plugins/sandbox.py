@@ -118,18 +118,16 @@ def describe(load_spec: LoadSpec) -> Description:
     return description
 
 
-def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> DetectorOutput:
-    """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds.
+def _take_child(load_spec: LoadSpec) -> _Child:
+    """Return an idle child that has loaded a function, or start one."""
+    with _idle_lock:
+        if idle := _idle_children.get((load_spec.target, load_spec.run_id)):
+            return idle.pop()
+    return _start_child(load_spec)[0]
 
-    Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats. A child whose
-    memory keeps growing is not used again.
-    """
-    try:
-        with _idle_lock:
-            child = _idle_children.get((load_spec.target, load_spec.run_id), []).pop()
-    except IndexError:
-        child, _ = _start_child(load_spec)
-    reply = _exchange(child, request, timeout)
+
+def _finish_call(load_spec: LoadSpec, child: _Child, reply: Any) -> Any:
+    """Keep a child for the next call unless its memory keeps growing, and return its reply or raise it as an error."""
     if child.has_outgrown_limit():
         _kill_child(child)
     else:
@@ -140,15 +138,21 @@ def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> Detec
     return reply
 
 
+def call(load_spec: LoadSpec, request: DetectorRequest, timeout: float) -> DetectorOutput:
+    """Run a function on a signal or a batch in an idle or new child, allowing it `timeout` seconds.
+
+    Raise `DetectorError` if the function raises, crashes, runs out of time or returns invalid beats.
+    """
+    child = _take_child(load_spec)
+    return _finish_call(load_spec, child, _exchange(child, request, timeout))
+
+
 def run_task(load_spec: LoadSpec, task: Callable[..., Any], answer: Callable[[Any], Any]) -> Any:
     """Run a long task in an idle or new child, and return its result or raise `DetectorError`.
 
     The task is passed a function with which to ask a `Question`, and `answer` gives the reply to its content.
     """
-    with _idle_lock:
-        idle = _idle_children.get((load_spec.target, load_spec.run_id))
-        child = idle.pop() if idle else None
-    child = child or _start_child(load_spec)[0]
+    child = _take_child(load_spec)
     try:
         reply = _exchange(child, task, _START_TIMEOUT_S)
         while isinstance(reply, questions.Question):
@@ -156,11 +160,7 @@ def run_task(load_spec: LoadSpec, task: Callable[..., Any], answer: Callable[[An
     except BaseException:
         _kill_child(child)
         raise
-    with _idle_lock:
-        _keep_idle(load_spec, child)
-    if isinstance(reply, DetectorError):
-        raise reply
-    return reply
+    return _finish_call(load_spec, child, reply)
 
 
 def _kill_idle(key: tuple[str, str]) -> None:

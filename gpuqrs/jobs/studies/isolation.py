@@ -1,7 +1,6 @@
 """Run a user's optimiser or problem in a child process, so that a crash or a hang fails only the runs concerned."""
 
 import functools
-import os
 import pickle
 import re
 import sys
@@ -50,12 +49,8 @@ class Parent:
         self.ask(None)
 
 
-def _run_in_child(folder: str, paths: list[str], payload: bytes, ask: Callable[[Question], Any]) -> Any:
-    """Unpickle a function and call it with the `Parent`, in the client's working folder and with its import paths."""
-    try:
-        os.chdir(folder)
-    except OSError as error:
-        raise DetectorError(f"a worker cannot enter the working folder {folder}: {error.strerror}") from None
+def _run_in_child(paths: list[str], payload: bytes, ask: Callable[[Question], Any]) -> Any:
+    """Unpickle a function and call it with the `Parent`, with the client's import paths."""
     sys.path += [path for path in paths if path not in sys.path]
     with wrap_user_errors(""):
         return pickle.loads(payload)(Parent(ask))
@@ -65,14 +60,13 @@ class Isolation(NamedTuple):
     """Tell any process how to run functions in a child, with the client's working folder and import paths."""
 
     child: LoadSpec
-    folder: str
     paths: list[str]
 
     @classmethod
     def for_client(cls, run_id: str) -> "Isolation":
         """Return the isolation for this process's code. Calls with the same `run_id` may share a child."""
         paths = [str(Path(folder).absolute()) for folder in sys.path]
-        return cls(LoadSpec(f"{__name__}:{_run_in_child.__name__}", run_id), str(Path.cwd()), paths)
+        return cls(LoadSpec(f"{__name__}:{_run_in_child.__name__}", run_id), paths)
 
     def run(
         self, function: Callable[[Parent], Any], subject: str, answer: Callable[[Any], Any] = lambda _: None
@@ -82,7 +76,7 @@ class Isolation(NamedTuple):
         Raise `DetectorError` if it raises, crashes or hangs. The message of the last two starts with `subject`.
         """
         try:
-            task = functools.partial(_run_in_child, self.folder, self.paths, cloudpickle.dumps(function))
+            task = functools.partial(_run_in_child, self.paths, cloudpickle.dumps(function))
         except Exception as error:  # a setting may be any object, and raise anything when pickled
             raise InputError(f"{subject} cannot be sent to the process that runs it: {describe_error(error)}") from None
         try:
