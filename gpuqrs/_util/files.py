@@ -1,6 +1,8 @@
-"""Read and write files atomically, locally or on any fsspec file system."""
+"""Read files, and write them atomically and durably, locally or on any fsspec file system."""
 
 import contextlib
+import errno
+import itertools
 import json
 import os
 import posixpath
@@ -12,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuqrs._util.paths import path_to_text
-from gpuqrs._util.text import describe_error
+from gpuqrs._util.text import describe_error, format_name_list
 from gpuqrs.errors import GpuqrsError, InputError
 
 if TYPE_CHECKING:  # Arrow and fsspec are slow to import, and a command on one record seldom needs them
@@ -24,6 +26,12 @@ _URL_SCHEME = re.compile(r"(?:\w+::)*(\w[\w+.-]+)://")
 # Object stores have no folders to make, and fsspec would take the request as one for a new bucket.
 _OBJECT_STORE_SCHEMES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "oss", "oci", "tos"}
 PathOrUrl = str | os.PathLike[str]
+Damage = dict[str, str]  # what is wrong with each damaged file or record, by its name
+
+
+def describe_damage(damage: Damage) -> str:
+    """Format the first few damaged files for a message, each with its fault."""
+    return format_name_list(f"{name} {fault}" for name, fault in damage.items())
 
 
 def escape_formula(value: Any) -> Any:
@@ -60,17 +68,38 @@ def describe_storage_error(error: Exception) -> str:
     return (error.strerror or str(error)) if isinstance(error, OSError) else describe_error(error)
 
 
+def _sync(path: Path) -> None:
+    """Wait until a file's content, or a folder's list of names, is on the disk, if its file system can do that."""
+    is_folder = path.is_dir()
+    if is_folder and os.name == "nt":  # Windows cannot open a folder
+        return
+    try:
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES):
+            raise
+
+
 @contextlib.contextmanager
 def _atomic_local_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path to write, and rename it to `path` if the block succeeds.
 
-    The temporary name starts with a dot, so Parquet readers skip it. The file is deleted if the block fails.
+    The temporary name starts with a dot, so Parquet readers skip it. The file is deleted if the block fails. It is on
+    the disk before it gets its name, and so is the name before this returns, so writes survive a power cut in order.
     """
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        new_folders = list(itertools.takewhile(lambda folder: not folder.exists(), path.parents))
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
+        _sync(partial)
         partial.replace(path)
+        for entry in (path, *new_folders):
+            _sync(entry.parent)
     except StorageError:
         raise
     except OSError as error:
@@ -78,6 +107,19 @@ def _atomic_local_file(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def encode_table(table: "pa.Table", **options: Any) -> memoryview:
+    """Return an Arrow table as the content of a Parquet file.
+
+    `options` go to `pyarrow.parquet.write_table`. The compression is zstd unless they name another.
+    """
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, **{"compression": "zstd", **options})
+    return memoryview(sink.getvalue())
 
 
 class Folder:
@@ -163,6 +205,20 @@ class Folder:
             return sorted(posixpath.basename(path) for path in paths - {self.path(folder).rstrip("/")})
         return []
 
+    def list_sizes(self, folder: str) -> dict[str, int]:
+        """Return the size in bytes of each file in a subfolder, by name, or nothing if it does not exist."""
+        self.fs.invalidate_cache()
+        sizes = {}
+        with contextlib.suppress(FileNotFoundError), self._translating_read_errors(folder):
+            if not self.local:
+                entries = self.fs.ls(self.path(folder), detail=True)
+                return {posixpath.basename(file["name"]): file["size"] for file in entries if file["type"] == "file"}
+            for entry in list(os.scandir(self.path(folder))):
+                with contextlib.suppress(FileNotFoundError):  # it was renamed or deleted since the listing
+                    if entry.is_file():
+                        sizes[entry.name] = entry.stat().st_size
+        return sizes
+
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes:
         """Return a file's bytes from `start` to `end`, where a negative `start` counts from the file's end."""
         with self._translating_read_errors(name):
@@ -200,6 +256,25 @@ class Folder:
             else:
                 self.fs.rm(self.path(name), recursive=True)
 
+    def move(self, name: str, new_name: str) -> None:
+        """Give a file another name in this folder, if it exists."""
+        if self.kind(name) != "file":
+            return
+        if self.local:
+            with self.translating_write_errors(new_name):
+                self._make_parent(new_name)
+                Path(self.path(name)).replace(self.path(new_name))
+        else:
+            self.write(new_name, self.read(name))
+            self.remove(name)
+
+    def sync_tree(self, name: str) -> None:
+        """Wait until all that another library wrote in a local subfolder is on the disk."""
+        if self.local:
+            with self.translating_write_errors(name):
+                for path in (*Path(self.path(name)).rglob("*"), Path(self.path(name))):
+                    _sync(path)
+
     def _make_parent(self, name: str) -> None:
         """Create the folders that lead to `name`, except on an object store, which has none."""
         if not self._has_buckets:
@@ -231,9 +306,9 @@ class Folder:
                 self._make_parent(name)
                 self.fs.put_file(os.fspath(Path(scratch, "whole")), self.path(name))
 
-    def write_json(self, name: str, content: Any) -> None:
+    def write_json(self, name: str, content: Any, indent: int | None = 1) -> None:
         """Write `content` atomically as a JSON file."""
-        self.write(name, json.dumps(content, indent=1).encode())
+        self.write(name, json.dumps(content, indent=indent).encode())
 
     def read_json(self, name: str) -> Any:
         """Return the parsed content of a JSON file, or raise `InputError` if it is not valid JSON."""
@@ -243,16 +318,8 @@ class Folder:
             raise InputError(f"{self.url}/{name} is not valid JSON: {error}") from error
 
     def write_table(self, name: str, table: "pa.Table", **options: Any) -> None:
-        """Write an Arrow table atomically as a Parquet file.
-
-        `options` go to `pyarrow.parquet.write_table`. The compression is zstd unless they name another.
-        """
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, **{"compression": "zstd", **options})
-        self.write(name, memoryview(sink.getvalue()))
+        """Write an Arrow table atomically as a Parquet file, with the `options` of `encode_table`."""
+        self.write(name, encode_table(table, **options))
 
     def read_table(self, name: str, schema: "pa.Schema", columns: Sequence[str] | None = None) -> "pa.Table":
         """Read the named columns of a Parquet file, or by default all the columns of `schema`.
@@ -264,9 +331,9 @@ class Folder:
 
         content, wanted_columns = pa.BufferReader(self.read(name)), schema.names if columns is None else list(columns)
         try:
-            table = pq.ParquetFile(content).read(wanted_columns, use_threads=False)
+            table = pq.ParquetFile(content, page_checksum_verification=True).read(wanted_columns, use_threads=False)
         except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{self.url}/{name} is damaged: {error}") from error
+            raise InputError(f"{self.url}/{name} is damaged ({error}); see `gpuqrs check --help`") from error
         for column in set(wanted_columns) - set(table.column_names):
             table = table.append_column(schema.field(column), pa.nulls(table.num_rows, schema.field(column).type))
         return table.select(wanted_columns)

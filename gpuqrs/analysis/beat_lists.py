@@ -16,6 +16,7 @@ from gpuqrs._util.keys import composite_keys, factorize, index_in, is_among
 from gpuqrs.errors import InputError
 from gpuqrs.readers.catalogue import LABELS_ABSENT
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.results.integrity import check_is_whole
 from gpuqrs.results.schemas import FN, FP, OUTCOMES, SIGNAL_KEY, TP
 from gpuqrs.scoring.annotations import SYMBOLS
 
@@ -119,6 +120,7 @@ def _read_part(results: ResultFolder, part: str) -> tuple[pa.Array, np.ndarray, 
 
 def select_signals(results: ResultFolder, signal_filter: SignalFilter, labelled_only: bool = False) -> pa.Table:
     """Return the rows of `signals` that pass a filter and whose beats were kept, each with its file name as `part`."""
+    check_is_whole(results)  # the viewer stays open for long, and a lost part of `beats` would read as no beats
     columns = [*KEY_COLUMNS, "fs", "samples", "labels", "content", "checksum", "beats_kept"]
     value_sets = {name: pa.array(values, pa.string()) for name, values in signal_filter.items()}
     selected = [results.read_completed("signals", columns, [])]

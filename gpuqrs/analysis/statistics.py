@@ -11,11 +11,11 @@ import pyarrow as pa
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, index_in, is_among
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_from_rows
-from gpuqrs.results.schemas import FUSED, SCHEMAS, SIGNAL_KEY
+from gpuqrs.results.schemas import DERIVED_DATASETS, FUSED, SCHEMAS, SIGNAL_KEY
 from gpuqrs.scoring import uncertainty
 
 MAX_PAIRWISE_DETECTORS = 12  # with more detectors than this, each is compared with only one other
-DATASETS = ("intervals", "comparisons")
+DATASETS = DERIVED_DATASETS["signals"]
 _KEY_COLUMNS = (*SIGNAL_KEY, "detector")
 _COUNT_COLUMNS = ("tp", "fp", "fn")
 

@@ -9,10 +9,11 @@ import numpy as np
 from gpuqrs._util.rows import Row, group_rows_by
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.parquet import table_from_rows
+from gpuqrs.results.schemas import DERIVED_DATASETS
 from gpuqrs.scoring import ranks, uncertainty
 from gpuqrs.scoring.ranks import SIGNIFICANCE_LEVEL, merge_near_ties
 
-DATASETS = ("study_tests", "study_ranks", "study_posthoc", "study_bias")
+DATASETS = DERIVED_DATASETS["study_runs"]
 _CENTRED_SUFFIX = ":centred"  # ends the name of a problem's variant whose optimum is at the origin
 _MIN_BIASED_RATIO = 10.0  # a biased optimiser's error grows at least this much once the optimum is off the origin
 

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from gpuqrs import __version__
-from gpuqrs.cli import analysis, info, records, runs, searches
+from gpuqrs.cli import analysis, check, info, records, runs, searches
 from gpuqrs.cli.console import EXIT_INTERRUPTED, EXIT_UNUSABLE, print_message
 from gpuqrs.errors import GpuqrsError, IgnoredInputWarning, SignalWarning
 
@@ -32,7 +32,7 @@ _COMMANDS_BY_PANEL = {
     "Evaluate detectors": (runs.demo, runs.evaluate, runs.stress, runs.run, runs.ingest),
     "Optimise": (searches.tune, searches.study, searches.design),
     "One record": (records.detect, records.score, records.denoise, analysis.plot),
-    "Results": (analysis.query, analysis.report, analysis.view, analysis.compare, analysis.paper),
+    "Results": (analysis.query, analysis.report, analysis.view, analysis.compare, analysis.paper, check.check),
     "This installation": (info.list_, info.doctor),
 }
 for _panel, _commands in _COMMANDS_BY_PANEL.items():

@@ -8,7 +8,7 @@ from gpuqrs.report.rendering import write_text
 from gpuqrs.report.tables import Columns, Table, tabulate
 from gpuqrs.runtime.progress import TerminalReporter
 
-EXIT_SOME_FAILED = 1  # some records failed and the rest were written, or `doctor` found a fault with the GPU
+EXIT_SOME_FAILED = 1  # some records failed and the rest were written, or `doctor` or `check` found a fault
 EXIT_UNUSABLE = 2  # the call or the input cannot be used
 EXIT_WORSE = 3  # `compare` found the new detector worse or incomplete
 EXIT_INTERRUPTED = 130  # Ctrl-C or SIGTERM

@@ -17,6 +17,7 @@ from gpuqrs.readers.record import Record, as_columns, record_from_columns
 from gpuqrs.scoring.annotations import Annotations
 from gpuqrs.store import Store
 from gpuqrs.store.identity import RecordIdentity, record_identities
+from gpuqrs.store.integrity import open_for_writing
 from gpuqrs.store.writer import PackWriter
 
 _ANNOTATOR = "memory"  # stands in for the suffix of an annotation file
@@ -69,7 +70,7 @@ def ingest_recordings(recordings: Sequence[Recording], url: str) -> tuple[pa.Tab
     records = [
         _to_record(recording, Path(recording.name or f"recording {k}")) for k, recording in enumerate(recordings)
     ]
-    store, added = Store(url, create=True), 0
+    store, added = open_for_writing(url), 0
     stored = {identity.name: identity for identity in record_identities(store.index())}
     ingested: dict[tuple[str, str], RecordIdentity] = {}
     pending = list(zip(recordings, records, strict=True))[::-1]

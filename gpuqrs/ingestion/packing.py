@@ -26,6 +26,7 @@ from gpuqrs.results.failures import Failure, file_failure
 from gpuqrs.runtime.pool import Pool
 from gpuqrs.store import Store, omitted_rows
 from gpuqrs.store.identity import RecordIdentity, RecordName, find_moved_records, record_identities
+from gpuqrs.store.integrity import open_for_writing
 from gpuqrs.store.writer import PackWriter
 
 _MAX_REPORTED_NOTES = 10
@@ -281,7 +282,7 @@ def ingest_files(
 
     With `leads`, the samples of other channels are omitted. Unchanged files are left as they are, whichever they lack.
     """
-    files, store = _collect_files(listings), Store(url, create=True)
+    files, store = _collect_files(listings), open_for_writing(url)
     jobs = _plan_jobs(files, store, spec, force, keep_labels, leads)
     if jobs:
         store.upgrade()

@@ -190,8 +190,7 @@ def stress(spec: Stress, out: str, pool: Pool) -> Summary:
     """Run the stress trials that the folder `out` lacks on the labelled signals, and count the others as failures."""
     units, results = list_units(spec), ResultFolder(out)
     detectors = {unit.work.variant.label: unit.work.variant.parameters() for unit in units}
-    # Rows without a schedule come from a release that defined the SNR differently.
-    has_superseded_rows = results.read_completed(STEP.completion_dataset, ["schedule"])["schedule"].null_count > 0
+    has_superseded_rows = row_edits.has_superseded_stress_rows(results)
     step = STEP._replace(extra_datasets=("stress_superseded",) if has_superseded_rows else ())
     with start_step(step, spec, results, pool, spec.scoring_settings(), {"detectors": detectors}) as run:
         if has_superseded_rows:

@@ -1,7 +1,7 @@
 """Open a result folder, and write to it so that a run can stop anywhere and resume.
 
 A task writes one *part* file into each of its datasets. Its part of the *completion dataset* comes last, and marks the
-task as complete.
+task as complete. A receipt then adds the parts to the inventory.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from gpuqrs._util.files import Folder, PathOrUrl
 from gpuqrs.errors import GpuqrsError, InputError
-from gpuqrs.results import manifest, ownership
+from gpuqrs.results import inventory, manifest, ownership
 from gpuqrs.results.manifest import Manifest
 from gpuqrs.results.ownership import MANIFEST_FILE, PART_FILE_PATTERN, SINGLE_FILE
-from gpuqrs.results.parquet import read_dataset_file, write_dataset_file
+from gpuqrs.results.parquet import encode_dataset_file, read_dataset_file
 from gpuqrs.results.schemas import COMPLETION_DATASET_OF, DEPENDENT_DATASETS, SCHEMAS
 
 
@@ -99,7 +99,7 @@ class ResultFolder:
     def replace_dataset(self, dataset: str, table: pa.Table) -> None:
         """Replace the content of a dataset that is small enough to be one file."""
         assert self.has_dataset(dataset), dataset
-        write_dataset_file(self.folder, f"{dataset}/{SINGLE_FILE}", table)
+        inventory.rewrite_file(self.folder, f"{dataset}/{SINGLE_FILE}", table)
 
     def _check_token(self) -> None:
         """Raise `GpuqrsError` if this process cannot see the folder, or if a later run has taken it over."""
@@ -113,21 +113,30 @@ class ResultFolder:
             raise GpuqrsError(f"{self.folder.url}: a later run has taken this folder over")
 
     def commit(self, completion_dataset: str, task_name: str, tables: Mapping[str, pa.Table]) -> None:
-        """Write one task's tables as part files, with the completion dataset's last.
+        """Write one task's tables as part files, with the completion dataset's last, and then their receipt.
 
         `tables` maps each dataset to its rows. Empty tables get no file. A task that runs twice writes the same files
         again. Raises `GpuqrsError` if a later run has taken the folder over.
         """
+        part, receipt = f"part-{task_name}.parquet", {}
         for dataset in (*DEPENDENT_DATASETS[completion_dataset], completion_dataset):
             # Check before the first file, and again before the one that makes the task count as complete.
             if dataset in (completion_dataset, *DEPENDENT_DATASETS[completion_dataset][:1]):
                 self._check_token()
             if dataset in tables and tables[dataset].num_rows:
-                write_dataset_file(self.folder, f"{dataset}/part-{task_name}.parquet", tables[dataset])
+                file = f"{dataset}/{part}"
+                content = encode_dataset_file(file, tables[dataset])
+                inventory.write_key_copy(self.folder, file, tables[dataset])
+                self.folder.write(file, content)
+                receipt[file] = inventory.state_of(content)
+        if f"{completion_dataset}/{part}" in receipt:
+            self.folder.write_json(inventory.receipt_of(part), receipt)
 
     def discard_task(self, completion_dataset: str, task_name: str) -> None:
-        """Undo the commit of a task whose worker was lost, by deleting its part of the completion dataset.
+        """Undo the commit of a task whose worker was lost, by deleting its receipt and its completion part.
 
         Its other parts are then ignored, and are deleted at the end of the run.
         """
-        self.folder.remove(f"{completion_dataset}/part-{task_name}.parquet")
+        part = f"part-{task_name}.parquet"
+        self.folder.remove(inventory.receipt_of(part))
+        inventory.remove_file(self.folder, f"{completion_dataset}/{part}")

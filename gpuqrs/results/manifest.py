@@ -11,6 +11,7 @@ from typing import Any
 from gpuqrs import __version__
 from gpuqrs._util.files import Folder
 from gpuqrs.errors import InputError
+from gpuqrs.results.inventory import copy_of
 from gpuqrs.results.ownership import MANIFEST_FILE
 from gpuqrs.results.schemas import FORMAT_VERSION
 from gpuqrs.scoring.protocols import PROTOCOLS
@@ -65,6 +66,12 @@ def read_manifest(folder: Folder) -> Manifest:
     if version < 3 and (protocol := manifest["settings"].get("protocol")):
         manifest["settings"].update(species=HUMAN, window=PROTOCOLS[protocol].window)
     return manifest
+
+
+def write_manifest(folder: Folder, manifest: Manifest) -> None:
+    """Write a folder's manifest, and then the copy from which a repair can restore it."""
+    for name in (MANIFEST_FILE, copy_of(MANIFEST_FILE)):
+        folder.write_json(name, manifest)
 
 
 def add_run(manifest: Manifest, step: str, parameters: Mapping[str, Any]) -> dict[str, Any]:

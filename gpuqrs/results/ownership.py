@@ -9,6 +9,8 @@ from gpuqrs.errors import InputError
 
 MANIFEST_FILE = "gpuqrs.json"
 JOURNAL_FILE = ".gpuqrs-journal.json"
+INVENTORY_FOLDER = "gpuqrs-inventory"
+DAMAGED_FOLDER = "gpuqrs-damaged"  # where a repair sets files aside
 REPORT_FILE = "report.html"
 TUNED_FILE = "tuned.json"
 SINGLE_FILE = "all.parquet"  # a small dataset's one file; in a large one, an empty file that shows the columns

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from gpuqrs._util.files import Folder
+from gpuqrs._util.files import Folder, encode_table
 from gpuqrs.results.schemas import SCHEMAS
 
 _MIN_COMPRESSED_BYTES = 1 << 15  # for a smaller table, starting a compressor for each column is most of the work
@@ -21,8 +21,8 @@ def read_dataset_file(folder: Folder, file: str, columns: Sequence[str] | None =
     return folder.read_table(file, SCHEMAS[file.partition("/")[0]], columns)
 
 
-def write_dataset_file(folder: Folder, file: str, table: pa.Table) -> None:
-    """Write one file of a dataset atomically, with the encodings and compression that suit it."""
+def encode_dataset_file(file: str, table: pa.Table) -> memoryview:
+    """Return the content of one file of a dataset, with the encodings and compression that suit it."""
     dataset = file.partition("/")[0]
     # Text may arrive dictionary-encoded, for speed. Without Arrow's own schema it reads back as strings.
     text_columns = [field.name for field in SCHEMAS[dataset] if field.type == pa.string()]
@@ -34,4 +34,9 @@ def write_dataset_file(folder: Folder, file: str, table: pa.Table) -> None:
         options.update(column_encoding=delta_encodings, write_statistics=False, write_batch_size=1 << 15)
     elif table.nbytes < _MIN_COMPRESSED_BYTES:
         options["compression"] = "none"
-    folder.write_table(file, table, **options)
+    return encode_table(table, **options)
+
+
+def write_dataset_file(folder: Folder, file: str, table: pa.Table) -> None:
+    """Write atomically one file of a dataset that the inventory does not list yet."""
+    folder.write(file, encode_dataset_file(file, table))

@@ -229,5 +229,18 @@ UNIT_KEY_COLUMNS = {
     "stress": ("detector", "noise", "snr_db", "seed", "schedule"),
     "denoising": ("noise", "denoiser"),
 }
+# The columns of a completion dataset with which `failures` names a result that was lost
+RESULT_KEY_COLUMNS = {
+    "signals": (*SIGNAL_KEY, "detector"),
+    "stress": (*SIGNAL_KEY, "detector", "noise"),
+    "denoising": (*SIGNAL_KEY, "noise"),
+    "study_runs": tuple(_STUDY_KEY),
+}
+# The statistics that are computed from all the tasks of a completion dataset
+DERIVED_DATASETS = {
+    "signals": ("intervals", "comparisons"),
+    "design_runs": ("design_tests",),
+    "study_runs": ("study_tests", "study_ranks", "study_posthoc", "study_bias"),
+}
 # The datasets that have more columns than they had in some older format
 DATASETS_WITH_ADDED_COLUMNS = ("stress_superseded", "scores", "signals", "failures", "intervals", "stress", "denoising")

@@ -15,6 +15,7 @@ from gpuqrs.errors import InputError
 from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.memory import MEMORY_VARIABLE, query_memory_bytes
+from gpuqrs.results.integrity import check_is_whole
 from gpuqrs.results.schemas import FORMAT_VERSION, SCHEMAS
 from gpuqrs.results.views import VIEWS
 
@@ -44,6 +45,7 @@ def explained_errors(results: ResultFolder) -> Iterator[None]:
 def _connect_without_views(results: ResultFolder) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield an empty DuckDB connection, whose errors within the block are raised as the folder's `InputError`."""
     memory_bytes = query_memory_bytes()
+    check_is_whole(results)
     with tempfile.TemporaryDirectory(prefix="gpuqrs-") as spill_folder:
         config: Any = {
             "memory_limit": f"{memory_bytes}B",

@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 
 from gpuqrs._util.files import Folder
 from gpuqrs._util.keys import composite_keys, index_in
+from gpuqrs.results.inventory import remove_file, rewrite_file
 from gpuqrs.results.ownership import JOURNAL_FILE, SINGLE_FILE
-from gpuqrs.results.parquet import read_dataset_file, write_dataset_file
+from gpuqrs.results.parquet import read_dataset_file
 
 
 class Edit(NamedTuple):
@@ -63,9 +64,9 @@ def _edit_files(folder: Folder, edit: Edit) -> None:
             continue
         table = _edit_table(table, key_index, edit.values)
         if table.num_rows or file.endswith(SINGLE_FILE):
-            write_dataset_file(folder, file, table)
+            rewrite_file(folder, file, table)
         else:
-            folder.remove(file)
+            remove_file(folder, file)
 
 
 def apply_edits(folder: Folder, edits: Sequence[Edit]) -> None:

@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, is_among, record_keys
 from gpuqrs._util.text import format_counted_noun, format_name_list
+from gpuqrs.errors import InputError
 from gpuqrs.ingestion.selection import Selection
 from gpuqrs.results.failures import file_failure
 from gpuqrs.results.folder import ResultFolder
@@ -50,7 +51,10 @@ def backfill_origins(results: ResultFolder, stores: Iterable[str]) -> None:
     names = zip(rows["database"].to_pylist(), rows["record"].to_pylist(), strict=True)
     traced = {name: RecordIdentity(*name, None, None, None) for name in names}
     for url in filter(is_store, stores):
-        index = Store(url).index(include_former_names=True)
+        try:
+            index = Store(url).index(include_former_names=True)
+        except InputError:  # it is damaged, which the run will mend or report
+            continue
         scored_records = record_keys(
             index.filter(is_among(composite_keys(index, key_columns), composite_keys(rows, key_columns)))
         )

@@ -4,6 +4,7 @@ To *withdraw* a row is to delete it. Withdrawing rows of `signals`, or withdrawi
 the confidence intervals and tests that were computed from the scores.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,9 @@ import pyarrow as pa
 
 from gpuqrs._util.keys import KEY_SEPARATOR, composite_keys, is_among, record_keys
 from gpuqrs.analysis import statistics
+from gpuqrs.errors import InputError
 from gpuqrs.results.folder import ResultFolder
+from gpuqrs.results.inventory import remove_file
 from gpuqrs.results.schemas import DEPENDENT_DATASETS, RECORD_DATASETS, RECORD_KEY, SCHEMAS, UNIT_KEY_COLUMNS
 from gpuqrs.resume import journal
 from gpuqrs.resume.journal import Edit
@@ -103,11 +106,20 @@ def rename_records(results: ResultFolder, new_names: Mapping[RecordName, RecordN
     journal.apply_edits(results.folder, edits)
 
 
+def has_superseded_stress_rows(results: ResultFolder) -> bool:
+    """Return whether any row of `stress` lacks a schedule, and so has its SNR on format 1's scale."""
+    for part in results.parts("stress"):
+        with contextlib.suppress(InputError):  # the part is damaged, and the run will set it aside
+            if results.read_completed("stress", ["schedule"], [part])["schedule"].null_count:
+                return True
+    return False
+
+
 def move_superseded_stress_rows(results: ResultFolder) -> int:
     """Move the `stress` rows whose SNR is on format 1's scale to `stress_superseded`, and return their number."""
     completed = results.read_completed("stress", ["schedule"])
     superseded = completed.filter(completed["schedule"].is_null())
     for part in superseded["part"].unique().to_pylist():
         results.folder.write(f"stress_superseded/{part}", results.folder.read(f"stress/{part}"))
-        results.folder.remove(f"stress/{part}")
+        remove_file(results.folder, f"stress/{part}")
     return superseded.num_rows

@@ -6,7 +6,7 @@ neither a crash nor a second writer can leave half a record. The newest entry fo
 newest for a source file. A job *omits* the samples of channels that it does not read, but every channel has its row.
 
 This module defines the index and `Store`. `reader` reads samples and labels, and `identity` recognises a record whose
-file has been moved, copied or edited.
+file has been moved, copied or edited. `integrity` finds and repairs damage.
 """
 
 import contextlib
@@ -30,6 +30,8 @@ _PACK_NAME = re.compile(r"(\d{20})-[0-9a-f]{8}")
 # The `array` of an omitted channel starts with this. It names no array, so a reader that does not know it fails.
 OMITTED_PREFIX = "omitted_"
 _VERSION_KEY = "gpuqrs_store_version"
+DAMAGED_INDEX_FOLDER = "index/.damaged"  # holds what a repair set aside; Parquet readers skip a name with a dot first
+_RETIRED_PREFIX = ".retired-"  # with a pack's name, an empty file in `index` that says it was removed on purpose
 _ABANDONED_AFTER_S = 24 * 3600  # a pack this old with no index file is taken to have lost its writer
 
 _EPISODE = pa.struct(
@@ -151,6 +153,15 @@ class Store:
         self.folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: FORMAT_VERSION}) | extra_metadata)
         self._version = FORMAT_VERSION
 
+    @staticmethod
+    def restore_root(folder: Folder) -> None:
+        """Write the root metadata of a store that has lost it, as the oldest format's, which any writer upgrades."""
+        folder.write_json("zarr.json", group_metadata(**{_VERSION_KEY: 1}))
+
+    def write_pack_index(self, pack: str, rows: pa.Table) -> None:
+        """Replace a pack's index file."""
+        self.folder.write_table(f"index/{pack}.parquet", rows, write_page_checksum=True)
+
     def upgrade(self) -> None:
         """Bring a store of an older format up to the current one.
 
@@ -159,7 +170,7 @@ class Store:
         """
         if self._version != FORMAT_VERSION:
             for pack, rows in self._read_pack_indexes().items():
-                self.folder.write_table(f"index/{pack}.parquet", rows)
+                self.write_pack_index(pack, rows)
                 for name, metadata in self._read_array_metadata(pack).items():
                     self.folder.write_json(f"{name}/zarr.json", metadata | {"dimension_names": [dimension_name(name)]})
             self.folder.remove("index/zarr.json")
@@ -174,9 +185,9 @@ class Store:
         return metadata_by_path
 
     def _consolidate_metadata(self) -> None:
-        """List the visible packs in the root's metadata, where xarray looks. gpuqrs itself never reads that list."""
+        """List the visible packs in the root's metadata, where xarray and `lost_packs` look."""
         listed_packs = None
-        while (packs := self._visible_packs()) != listed_packs:  # again, if another writer has added one meanwhile
+        while (packs := self.visible_packs()) != listed_packs:  # again, if another writer has added one meanwhile
             nodes = {name: group_metadata() for name in ("packs", *(f"packs/{pack}" for pack in packs))}
             for pack in packs:
                 nodes |= self._read_array_metadata(pack)
@@ -185,16 +196,27 @@ class Store:
             )
             listed_packs = packs
 
-    def _visible_packs(self) -> list[str]:
+    def visible_packs(self) -> list[str]:
         """Return the names of the packs that have an index file, oldest first."""
         stems = [name.removesuffix(".parquet") for name in self.folder.list_names("index") if name.endswith(".parquet")]
         return list(filter(_PACK_NAME.fullmatch, stems))
+
+    def _listed_packs(self) -> set[str]:
+        """Return the packs that the root's metadata lists."""
+        nodes = (self.folder.read_json("zarr.json").get("consolidated_metadata") or {}).get("metadata", {})
+        return set(filter(_PACK_NAME.fullmatch, (name.removeprefix("packs/") for name in nodes)))
+
+    def lost_packs(self) -> list[str]:
+        """Return the packs that the root's metadata lists, but whose index file is gone though no writer removed it."""
+        lost = self._listed_packs() - set(self.visible_packs())
+        lost = {pack for pack in lost if not self.folder.exists(f"index/{_RETIRED_PREFIX}{pack}")}
+        return sorted(lost & self._listed_packs()) if lost else []  # another writer may have rewritten the list
 
     def _read_pack_indexes(self) -> dict[str, pa.Table]:
         """Return the index rows of each visible pack by its name, oldest first."""
         try:
             return {
-                pack: self.folder.read_table(f"index/{pack}.parquet", INDEX_SCHEMA) for pack in self._visible_packs()
+                pack: self.folder.read_table(f"index/{pack}.parquet", INDEX_SCHEMA) for pack in self.visible_packs()
             }
         except FileNotFoundError:  # another writer has removed it since the listing
             return self._read_pack_indexes()
@@ -220,9 +242,17 @@ class Store:
         """Return the current index: one row per channel, ECG or not, with each record's together and in channel order.
 
         With `include_former_names`, a file that format 1 stored under two names is listed under both.
+        Raises `InputError` if an index file is missing or damaged.
         """
+        if lost := self.lost_packs():
+            raise InputError(f"{self.folder.url}/index/{lost[0]}.parquet is missing; see `gpuqrs check --help`")
         table, is_current = self._find_current_rows(self._read_pack_indexes(), by_file=not include_former_names)
         return table if is_current.all() else table.filter(is_current)
+
+    def _remove_arrays(self, pack: str) -> None:
+        """Delete a pack's arrays, unless a repair has set its index file aside."""
+        if not self.folder.exists(f"{DAMAGED_INDEX_FOLDER}/{pack}"):
+            self.folder.remove_tree(f"packs/{pack}")
 
     def collect_garbage(self, forget: Collection[RecordName] = ()) -> None:
         """Remove the records in `forget`, the entries that newer ones replace, and what a crashed writer left.
@@ -231,7 +261,7 @@ class Store:
         may still be reading the arrays, so they are left as a crashed writer's are. This also upgrades an older store,
         and rewrites the list of packs that xarray reads.
         """
-        packs = self._read_pack_indexes()
+        packs, retired = self._read_pack_indexes(), []
         table, is_current = self._find_current_rows(packs)
         is_current &= ~is_among(record_keys(table), pa.array(map(KEY_SEPARATOR.join, forget), pa.string()))
         start, current = 0, table.select(["checksum"]).filter(is_current)
@@ -239,12 +269,14 @@ class Store:
             kept = is_current[start : start + rows.num_rows]
             start += rows.num_rows
             if not kept.any():
+                retired.append(f"index/{_RETIRED_PREFIX}{pack}")
+                self.folder.write(retired[-1], b"")
                 self.folder.remove(f"index/{pack}.parquet")
                 if not _has_only_gained_leads(rows, current):
-                    self.folder.remove_tree(f"packs/{pack}")
+                    self._remove_arrays(pack)
             elif not kept.all():
                 self.upgrade()
-                self.folder.write_table(f"index/{pack}.parquet", rows.filter(kept))
+                self.write_pack_index(pack, rows.filter(kept))
         for pack in set(self.folder.list_names("packs")) - packs.keys():
             name_match = _PACK_NAME.fullmatch(pack)
             if (
@@ -252,6 +284,8 @@ class Store:
                 and time.time() - int(name_match[1]) / 1e9 > _ABANDONED_AFTER_S
                 and not self.folder.exists(f"index/{pack}.parquet")
             ):
-                self.folder.remove_tree(f"packs/{pack}")
+                self._remove_arrays(pack)
         self.upgrade()
         self._consolidate_metadata()
+        for marker in retired:
+            self.folder.remove(marker)

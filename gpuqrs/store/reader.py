@@ -119,7 +119,7 @@ class StoreReader:
         except (LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error) as error:
             raise InputError(
                 f"{self.folder.url}/packs/{pack}/{array_name} is damaged ({error});"
-                " mend it with `gpuqrs ingest SOURCE --store STORE --force`"
+                " mend it with `gpuqrs ingest SOURCE --store STORE --force`, or see `gpuqrs check --help`"
             ) from error
 
     def _open_array(self, pack: str, array_name: str) -> _Array:

@@ -1,10 +1,11 @@
-"""Test that no row is lost or doubled, whatever a user does to the records between runs and wherever a run stops."""
+"""Test that no row is lost or doubled, whatever a user does to records or results, and wherever a run stops."""
 
 import contextlib
 import shutil
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -17,8 +18,12 @@ from hypothesis.stateful import (
 )
 
 from gpuqrs._util.files import Folder
+from gpuqrs.errors import InputError
+from gpuqrs.jobs.check import check
 from gpuqrs.results.folder import ResultFolder
-from helpers import evaluate, interrupt_after, move_record, read_files, write_record
+from gpuqrs.results.integrity import find_damage
+from gpuqrs.results.inventory import read_inventory
+from helpers import evaluate, interrupt_after, move_record, query_rows, read_files, write_record
 
 DETECTORS = ["guided", "riesz"]
 USER_FILES = ["comparisons/mine.csv", "intervals/x/y.txt", "beats/part-0.parquet", "scores/mine.partial", "notes.txt"]
@@ -39,8 +44,13 @@ def table(out, dataset):
     return sorted(repr(row | {"seconds": None}) for row in ResultFolder(out).read(dataset).to_pylist())
 
 
+def stopping(write_count):
+    """Return a context that acts as Ctrl-C after so many writes, or never if the count is None."""
+    return contextlib.nullcontext() if write_count is None else interrupt_after(Folder, "write", write_count)
+
+
 class Study(RuleBasedStateMachine):
-    """Add, move, edit and hide records at random, between runs of `evaluate` that may be interrupted.
+    """Add, move, edit and hide records, and damage results, between runs of `evaluate` that may be interrupted.
 
     A record's file name is unique and never changes, so it tells which record a row belongs to after any move.
     """
@@ -52,6 +62,7 @@ class Study(RuleBasedStateMachine):
         self.folders, self.hidden, self.seeds = {}, {}, iter(range(10_000))
         self.user_files, self.scored = {}, {}
         self.moved, self.edited = set(), set()  # since a run last read them
+        self.may_be_damaged = False
 
     def teardown(self):
         shutil.rmtree(self.root)
@@ -108,11 +119,34 @@ class Study(RuleBasedStateMachine):
         (self.out / name).write_text(name)
         self.user_files[name] = name.encode()
 
-    @rule(options=OPTIONS, stop_after=st.none() | st.integers(0, 25))
+    @precondition(lambda self: not self.may_be_damaged)
+    @rule(number=st.integers(0, 999), kept_share=st.sampled_from([None, 0, 0.5]))
+    def delete_or_truncate(self, number, kept_share):
+        states = read_inventory(Folder(self.out)).states
+        files = sorted(file for file in states if len(states[file]) == 1)
+        file = self.out / files[number % len(files)]
+        if "part-" in file.name:  # only the rows of that task may be lost
+            lost = ResultFolder(self.out).read_completed("signals", ["record", "lead", "detector"], [file.name])
+            for row in lost.to_pylist():
+                self.scored.pop((row["record"].rpartition("/")[2], row["lead"], row["detector"]), None)
+        content = file.read_bytes()
+        file.unlink() if kept_share is None else file.write_bytes(content[: int(kept_share * len(content))])
+        self.may_be_damaged = True
+        with pytest.raises(InputError, match=file.name):
+            query_rows(self.out, "FROM summary")
+
+    @precondition(lambda self: self.may_be_damaged)
+    @rule(stop_after=st.none() | st.integers(0, 12))
+    def repair(self, stop_after):
+        with contextlib.suppress(KeyboardInterrupt), stopping(stop_after):
+            check(str(self.out), repair=True)
+            self.may_be_damaged = False
+
+    @rule(options=OPTIONS, stop_after=st.none() | st.integers(0, 50))
     def run(self, options, stop_after):
-        stop = contextlib.nullcontext() if stop_after is None else interrupt_after(Folder, "write", stop_after)
-        with contextlib.suppress(KeyboardInterrupt), stop:
+        with contextlib.suppress(KeyboardInterrupt), stopping(stop_after):
             evaluate(self.db, self.out, **options)
+            self.may_be_damaged = False
             if options.get("annotator") in (None, "syn"):
                 self.moved &= self.hidden.keys()
                 self.edited &= self.hidden.keys()
@@ -126,7 +160,8 @@ class Study(RuleBasedStateMachine):
 
     @invariant()
     def no_valid_row_is_lost_and_none_counts_twice(self):
-        if self.out.exists():
+        if self.out.exists() and not self.may_be_damaged:
+            assert not find_damage(ResultFolder(self.out), full=True)
             assert self.scores().items() >= self.scored.items()
 
     @invariant()
@@ -139,6 +174,7 @@ class Study(RuleBasedStateMachine):
             evaluate(self.db, out, detectors=DETECTORS, leads="all")
         for dataset in DATASETS:
             assert table(self.out, dataset) == table(self.root / "fresh", dataset), dataset
+        assert not check(str(self.out), repair=False)
 
 
 class FinishedStudy(Study):

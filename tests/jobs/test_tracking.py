@@ -155,7 +155,7 @@ def test_a_stop_among_the_changes_is_finished_by_the_next_run(short, out, tmp_pa
     write_record(short, "a", 8)
     kept = (short / "b.dat").read_bytes(), (short / "b.hea").read_bytes(), (short / "b.syn").read_bytes()
     write_record(short, "b", 9)
-    with pytest.raises(KeyboardInterrupt), interrupt_after(journal, "write_dataset_file", writes):
+    with pytest.raises(KeyboardInterrupt), interrupt_after(journal, "rewrite_file", writes):
         evaluate(short, out)
     for suffix, content in zip((".dat", ".hea", ".syn"), kept, strict=True):
         (short / f"b{suffix}").write_bytes(content)

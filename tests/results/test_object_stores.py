@@ -62,6 +62,19 @@ def s3(tmp_path_factory):
         bucket.server.shutdown()
 
 
+def test_a_lost_object_is_noticed_and_remade(s3):
+    evaluation = ("evaluate", "db", "--detector", "riesz", "--out", "s3://lab/harmed", "--workers", 0)
+    s3.command(*evaluation)
+    s3.command("check", "s3://lab/harmed")
+    keys = [entry["Key"] for entry in s3.client.list_objects_v2(Bucket="lab", Prefix="harmed/")["Contents"]]
+    s3.client.delete_object(Bucket="lab", Key=next(key for key in keys if key.startswith("harmed/scores/part-")))
+    s3.client.put_object(Bucket="lab", Key=next(key for key in keys if key.endswith("first_int16/c/0")), Body=b"")
+    assert "is missing" in s3.command("query", "s3://lab/harmed", "FROM summary", expect=2).stderr
+    assert "damaged samples" in s3.command("check", "s3://lab/harmed", "--repair", expect=1).stdout
+    assert "2 run" in s3.command(*evaluation).stderr
+    s3.command("check", "s3://lab/harmed")
+
+
 def test_results_resume_and_follow_an_edit(s3):
     write_record(s3.folder / "db", "a", 9)
     assert "1 run, 1 found done" in s3.command("evaluate", "db", "--detector", "riesz", "--out", "s3://lab/run").stderr
