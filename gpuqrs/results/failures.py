@@ -8,6 +8,7 @@ from gpuqrs.results.schemas import SIGNAL_KEY
 
 Failure = dict[str, Any]  # one row of `failures`
 INGEST_STEP = "ingest"  # the `step` of a failure to read a file
+LOST_REASON = "its results were lost from the result folder; run the job again"
 
 
 def signal_failure(row: dict[str, Any], step: str, error: BaseException, detector: str | None = None) -> Failure:

@@ -112,8 +112,8 @@ def _find_lost_without_inventory(results: ResultFolder, sizes: dict[str, int]) -
     manifest = results.manifest()
     if not manifest["runs"] or not manifest["runs"][-1]["finished"] or results.folder.exists(JOURNAL_FILE):
         return {}
-    run_ids = {run.get("id") for run in manifest["runs"]}
-    parts = (file for file in sizes if (part := PART_FILE_PATTERN.search(file)) and part[1] in run_ids)
+    run_ids = {run.get("id") for run in manifest["runs"]}  # format 1 kept only the last run's
+    parts = (file for file in sizes if (part := PART_FILE_PATTERN.search(file)) and run_ids & {part[1], None})
     expected = set(map(completion_part_of, parts))
     if manifest["format_version"] > 1 and all(run["finished"] for run in manifest["runs"]):
         expected |= {f"{dataset}/{SINGLE_FILE}" for dataset in manifest["datasets"]}

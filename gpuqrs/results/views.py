@@ -10,12 +10,14 @@ window function or ordered aggregate, which would hold all its rows in memory.
 from collections.abc import Sequence
 
 from gpuqrs.results import study_views
+from gpuqrs.results.failures import LOST_REASON
 from gpuqrs.results.schemas import FUSED
 from gpuqrs.scoring.metrics import CLASS_COUNTS, RATIOS
 
 _COUNTS = ("tp", "fp", "fn")
 _SPECIAL_SUMS = {"veb_tn": "if(count(veb_tn) = count(veb_tp), sum(veb_tn), NULL)"}  # rows from format 2 lack it
 _WINDOWS_MS = [5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 150, 200, 300]
+_LOST = f"SELECT database FROM failures WHERE reason = '{LOST_REASON}'"  # the databases with results yet to be remade
 _IS_FUSED = f"coalesce(lead = '{FUSED}', false) AS fused"
 
 
@@ -86,7 +88,8 @@ def _coverage_sql(comparison: str) -> str:
     offered = f"coalesce(max(totals.offered) OVER (PARTITION BY {comparison}), 0)"
     return f"""
         coalesce(totals.records, 0) AS records, coalesce(totals.signals, 0) AS signals,
-        coalesce(totals.signals = totals.offered, false) AS complete,
+        coalesce(totals.signals = totals.offered, false)
+            AND (failed_records IS NULL OR database NOT IN ({_LOST})) AS complete,
         {offered} - coalesce(totals.signals, 0) AS missing_signals"""
 
 
@@ -256,7 +259,8 @@ VIEWS = {
     "stress_summary": _STRESS_SUMMARY,
     "denoising_summary": f"""
         SELECT database, noise, denoiser, name, nu, count(*) AS signals, avg(snr_db) AS snr_db, avg(mse) AS mse,
-            count(*) = max(offered) AS complete, count(*) FILTER (shared) AS shared_signals,
+            count(*) = max(offered) AND bool_and(database NOT IN ({_LOST} AND step = 'denoise')) AS complete,
+            count(*) FILTER (shared) AS shared_signals,
             avg(snr_db) FILTER (shared) AS shared_snr_db, avg(mse) FILTER (shared) AS shared_mse
         FROM ({_DENOISED}) GROUP BY ALL ORDER BY database, noise, name, nu DESC""",
     "design_summary": " UNION ALL ".join(

@@ -13,7 +13,7 @@ from gpuqrs._util.files import Damage
 from gpuqrs._util.keys import composite_keys, is_among
 from gpuqrs.errors import InputError
 from gpuqrs.results import integrity, inventory
-from gpuqrs.results.failures import Failure
+from gpuqrs.results.failures import LOST_REASON, Failure
 from gpuqrs.results.folder import ResultFolder
 from gpuqrs.results.ownership import DAMAGED_FOLDER, JOURNAL_FILE, PART_FILE_PATTERN, SINGLE_FILE
 from gpuqrs.results.parquet import table_from_rows, write_dataset_file
@@ -21,7 +21,6 @@ from gpuqrs.results.schemas import DEPENDENT_DATASETS, DERIVED_DATASETS, RESULT_
 from gpuqrs.resume import journal
 
 _STEP_OF_DATASET = {"signals": "evaluate", "stress": "stress", "denoising": "denoise", "study_runs": "study"}
-_REASON = "its results were lost from the result folder; run the job again"
 
 
 def _restore_single_file(results: ResultFolder, file: str, acceptable: list[inventory.FileState]) -> bool:
@@ -47,7 +46,7 @@ def _lost_results(results: ResultFolder, completion_part: str) -> Iterator[Failu
                 if dataset == "study_runs":
                     problem = f"{row['problem']}/{row['dimension']}"
                     row.update(database="study", record=problem, detector=row["optimizer"])
-                yield {**row, "step": _STEP_OF_DATASET[dataset], "reason": _REASON}
+                yield {**row, "step": _STEP_OF_DATASET[dataset], "reason": LOST_REASON}
             return
 
 

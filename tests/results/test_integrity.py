@@ -55,7 +55,7 @@ def db(tmp_path):
 @pytest.fixture
 def out(db, tmp_path):
     """Evaluate two records and then two more, so that each dataset has two parts."""
-    evaluate(db, tmp_path / "out", records="a,b")
+    evaluate(db, tmp_path / "out", records=["a", "b"])
     evaluate(db, tmp_path / "out")
     return tmp_path / "out"
 
@@ -76,7 +76,7 @@ def test_a_damaged_part_is_refused_and_only_its_task_runs_again(db, out, dataset
 
 def test_every_reader_refuses_and_force_mends(db, out):
     HARMS["empty"](last_part(out, "beats"))
-    for command in (("report", out), ("compare", out, out), ("paper", out), ("query", out, "FROM scores")):
+    for command in (("report", out), ("compare", out, "riesz", "riesz"), ("paper", out), ("query", out, "FROM scores")):
         assert "is damaged" in run_command(*command, expect=2).stderr
     assert evaluate(db, out, force=True).done == 4
 
@@ -99,7 +99,7 @@ def test_a_repaired_folder_is_not_complete_until_it_is_run_again(db, out, datase
     assert read_files(out) == before
     run_command("check", out, "--repair", expect=1)
     run_command("check", out)
-    evaluate(db, out, records="a,b")
+    evaluate(db, out, records=["a", "b"])
     assert query_rows(out, "SELECT complete, records, failed_records FROM summary") == [(False, 2, 2)]
     assert evaluate(db, out).done == 2
     assert query_rows(out, "SELECT complete, records, failed_records FROM summary") == [(True, 4, 0)]
@@ -136,10 +136,10 @@ def test_pairs_with_a_lost_detector_are_not_doubled(db, out):
 
 JOBS = {
     "stress": stress,
-    "denoising": lambda db, out: run_quietly(gpuqrs.denoise, db, out),
-    "design_curves": lambda _, out: run_quietly(gpuqrs.design, out, optimizers="de,pso", runs=3, evaluations=200),
+    "denoising": lambda db, out, **options: run_quietly(gpuqrs.denoising_study, db, out, noise="white", **options),
+    "design_curves": lambda _, out: run_quietly(gpuqrs.design, out, optimizers=["de", "pso"], runs=3, evaluations=200),
     "study_curves": lambda _, out: run_quietly(
-        gpuqrs.study, out=out, problems="sphere", optimizers="de,pso", runs=3, evaluations=200
+        gpuqrs.study, out=out, problems="sphere", optimizers=["de", "pso"], runs=3, evaluations=200
     ),
 }
 
@@ -155,6 +155,11 @@ def test_other_jobs_remake_their_lost_parts(db, tmp_path, dataset):
     last_part(out, dataset).unlink()
     assert check(str(out), repair=True)
     assert not any(read_rows(out, name) for name in derived if name in counts)
+    if dataset in ("stress", "denoising"):
+        JOBS[dataset](db, out, records="a")
+        assert query_rows(out, f"SELECT DISTINCT complete FROM {dataset}_summary") == [(False,)]
+        JOBS[dataset](db, out)
+        assert query_rows(out, f"SELECT DISTINCT complete FROM {dataset}_summary") == [(True,)]
 
 
 def test_files_that_no_task_makes_are_restored(db, out):
