@@ -15,7 +15,6 @@ from gpuqrs.ingestion.leads import EcgRecord
 from gpuqrs.readers.catalogue import LABELS_ABSENT, LABELS_UNKNOWN
 from gpuqrs.readers.record import Record, as_columns, record_from_columns
 from gpuqrs.scoring.annotations import Annotations
-from gpuqrs.store import Store
 from gpuqrs.store.identity import RecordIdentity, record_identities
 from gpuqrs.store.integrity import open_for_writing
 from gpuqrs.store.writer import PackWriter

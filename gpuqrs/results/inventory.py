@@ -89,7 +89,8 @@ def read_inventory(folder: Folder) -> Inventory:
 
 def write_main_list(folder: Folder, states: Mapping[str, FileState], merged: Inventory) -> None:
     """Write the main list, and then delete the receipts and notices of the inventory that it replaces."""
-    if merged.sources != [MAIN_LIST] or merged.unreadable or merged.states != {f: [s] for f, s in states.items()}:
+    is_unchanged = merged.states == {file: [state] for file, state in states.items()}
+    if merged.sources != [MAIN_LIST] or merged.unreadable or not is_unchanged:
         folder.write_json(MAIN_LIST, dict(sorted(states.items())), indent=None)
     # Notices go last, since a receipt without its notice would be out of date.
     for source in merged.sources:

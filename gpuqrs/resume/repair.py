@@ -75,7 +75,9 @@ def repair_folder(results: ResultFolder, damage: Damage) -> None:
     }
     # Without its journal an edit cannot be finished, so the tasks that it has begun to change are lost too.
     half_edited = [file for file, states in recorded.states.items() if len(states) > 1 and JOURNAL_FILE in damage]
-    lost_tasks = sorted(set(map(integrity.completion_part_of, filter(PART_FILE_PATTERN.search, [*damage, *half_edited]))))
+    lost_tasks = sorted(
+        set(map(integrity.completion_part_of, filter(PART_FILE_PATTERN.search, [*damage, *half_edited])))
+    )
     affected = {task.partition("/")[0] for task in lost_tasks}
     for source, derived in DERIVED_DATASETS.items():
         if source in affected or any(f"{dataset}/{SINGLE_FILE}" in emptied for dataset in derived):

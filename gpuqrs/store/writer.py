@@ -249,7 +249,9 @@ class PackWriter:
                         spool.save(Path(url) if self.folder.local else url)  # Zarr takes text with :: for a URL
             self.folder.sync_tree(pack)
             index = pa.RecordBatch.from_struct_array(pa.array(self.rows, pa.struct(INDEX_SCHEMA)))
-            self.folder.write_table(f"index/{self.name}.parquet", pa.Table.from_batches([index]), write_page_checksum=True)
+            self.folder.write_table(
+                f"index/{self.name}.parquet", pa.Table.from_batches([index]), write_page_checksum=True
+            )
         except WriteError:
             with contextlib.suppress(WriteError):
                 self.folder.remove_tree(pack)

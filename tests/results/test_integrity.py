@@ -9,6 +9,7 @@ import pytest
 
 import gpuqrs
 from gpuqrs._util.files import Folder
+from gpuqrs.api.jobs import denoising_study
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.jobs.check import check
 from gpuqrs.results.folder import ResultFolder
@@ -136,7 +137,7 @@ def test_pairs_with_a_lost_detector_are_not_doubled(db, out):
 
 JOBS = {
     "stress": stress,
-    "denoising": lambda db, out, **options: run_quietly(gpuqrs.denoising_study, db, out, noise="white", **options),
+    "denoising": lambda db, out, **options: run_quietly(denoising_study, db, out, noise="white", **options),
     "design_curves": lambda _, out: run_quietly(gpuqrs.design, out, optimizers=["de", "pso"], runs=3, evaluations=200),
     "study_curves": lambda _, out: run_quietly(
         gpuqrs.study, out=out, problems="sphere", optimizers=["de", "pso"], runs=3, evaluations=200
