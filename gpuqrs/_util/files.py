@@ -306,9 +306,9 @@ class Folder:
                 self._make_parent(name)
                 self.fs.put_file(os.fspath(Path(scratch, "whole")), self.path(name))
 
-    def write_json(self, name: str, content: Any, indent: int | None = 1) -> None:
+    def write_json(self, name: str, content: Any) -> None:
         """Write `content` atomically as a JSON file."""
-        self.write(name, json.dumps(content, indent=indent).encode())
+        self.write(name, json.dumps(content, indent=1).encode())
 
     def read_json(self, name: str) -> Any:
         """Return the parsed content of a JSON file, or raise `InputError` if it is not valid JSON."""

@@ -9,6 +9,7 @@ completion part has. Only a repair reads those.
 """
 
 import contextlib
+import json
 import uuid
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -91,7 +92,7 @@ def write_main_list(folder: Folder, states: Mapping[str, FileState], merged: Inv
     """Write the main list, and then delete the receipts and notices of the inventory that it replaces."""
     is_unchanged = merged.states == {file: [state] for file, state in states.items()}
     if merged.sources != [MAIN_LIST] or merged.unreadable or not is_unchanged:
-        folder.write_json(MAIN_LIST, dict(sorted(states.items())), indent=None)
+        folder.write(MAIN_LIST, json.dumps(states, sort_keys=True).encode())  # unindented, since it may be large
     # Notices go last, since a receipt without its notice would be out of date.
     for source in merged.sources:
         if source != MAIN_LIST:

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import tracemalloc
 from pathlib import Path
@@ -85,7 +86,7 @@ def test_a_namesake_does_not_replace_a_record(synthetic, tmp_path):
 
 def test_a_crash_before_the_index_leaves_nothing_visible(few, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Folder, "write_table", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(Folder, "write_table", lambda *_, **options: (_ for _ in ()).throw(KeyboardInterrupt))
         ingest(tmp_path / "store", few)
     assert stored_signals(tmp_path / "store") == []
     assert ingest(tmp_path / "store", few).done == 3
@@ -164,7 +165,7 @@ def test_other_folders_and_later_formats_are_refused(few, tmp_path):
     evaluate(few, tmp_path / "out")
     for name, key in (("gpuqrs.json", "format_version"), ("store/zarr.json", "gpuqrs_store_version")):
         file = tmp_path / "out" / name
-        file.write_text(json.dumps(json.loads(file.read_text())).replace(f'"{key}": 3', f'"{key}": 99'))
+        file.write_text(re.sub(rf'"{key}": \d+', f'"{key}": 99', file.read_text()))
     for call in (lambda: Store(tmp_path / "out/store"), lambda: query_rows(tmp_path / "out", "FROM scores")):
         with pytest.raises(gpuqrs.InputError, match="format 99; upgrade"):
             call()
