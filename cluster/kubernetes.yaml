@@ -13,7 +13,7 @@ spec:
         - {name: tls, secret: {secretName: gpuqrs-tls}}
       containers:
         - name: scheduler
-          image: &image gpuqrs:0.6.0
+          image: &image gpuqrs:0.7.0
           args: [dask, scheduler, --protocol=tls, --no-dashboard, "--dashboard-address=:8787",
                  --tls-ca-file=/tls/ca.crt, --tls-cert=/tls/tls.crt, --tls-key=/tls/tls.key]
           ports:

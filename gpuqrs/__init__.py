@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from gpuqrs.optimize.search import minimize
     from gpuqrs.plugins.declaring import plugin
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = [
     "Comparison",
     "DeviceError",

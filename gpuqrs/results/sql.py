@@ -14,8 +14,8 @@ from gpuqrs._util.rows import FetchRows
 from gpuqrs.errors import InputError
 from gpuqrs.limits import core_count
 from gpuqrs.results.folder import ResultFolder
-from gpuqrs.results.memory import MEMORY_VARIABLE, query_memory_bytes
 from gpuqrs.results.integrity import check_is_whole
+from gpuqrs.results.memory import MEMORY_VARIABLE, query_memory_bytes
 from gpuqrs.results.schemas import FORMAT_VERSION, SCHEMAS
 from gpuqrs.results.views import VIEWS
 
