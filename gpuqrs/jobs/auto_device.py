@@ -70,7 +70,7 @@ class AutoPool(Pool):
     def _switch_to(self, device: str) -> None:
         """Stop any workers that were started for another device, and plan those for this one."""
         if device != self.spec.device:
-            self.__exit__()
+            self._stack.close()
             super().__init__(self.spec.model_copy(update={"device": device}), self.reporter)
 
     def choose(self, device: str, reason: str) -> None:
