@@ -2,7 +2,7 @@
 
 import collections
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from gpuqrs.results.schemas import DERIVED_DATASETS, FUSED, SCHEMAS, SIGNAL_KEY
 from gpuqrs.scoring import uncertainty
 
 MAX_PAIRWISE_DETECTORS = 12  # with more detectors than this, each is compared with only one other
+_DETECTORS_PER_BATCH = 32  # resampling this many takes little longer than resampling one
 DATASETS = DERIVED_DATASETS["signals"]
 _KEY_COLUMNS = (*SIGNAL_KEY, "detector")
 _COUNT_COLUMNS = ("tp", "fp", "fn")
@@ -60,6 +61,7 @@ class _DatabaseScores:
         for detectors, signals, counts in scores.parts:
             self.counts[index_of_code[detectors], signals] = counts
             self.is_scored[index_of_code[detectors], signals] = True
+        self._totals_by_batch: dict[int, np.ndarray] = {}
 
     def counts_by_record(self, detector_index: int, signal_mask: np.ndarray) -> np.ndarray:
         """Sum a detector's (tp, fp, fn) over the masked signals, with one row for each record that has any of them."""
@@ -67,11 +69,29 @@ class _DatabaseScores:
         columns = self.counts[detector_index, signal_mask].T
         return np.column_stack([np.bincount(record_index, column) for column in columns])
 
+    def _bootstrap_totals(self, detector_indices: Sequence[int], signal_mask: np.ndarray) -> np.ndarray | None:
+        """Return some detectors' bootstrap totals side by side, or None unless the mask has every signal.
+
+        Detectors are resampled in batches, each when it is first needed.
+        """
+        if not signal_mask.all():
+            return None
+        totals = []
+        for batch, position in (divmod(index, _DETECTORS_PER_BATCH) for index in detector_indices):
+            if batch not in self._totals_by_batch:
+                members = range(len(self.counts))[batch * _DETECTORS_PER_BATCH :][:_DETECTORS_PER_BATCH]
+                counts = np.hstack([self.counts_by_record(member, signal_mask) for member in members])
+                self._totals_by_batch[batch] = uncertainty.bootstrap_totals(counts)
+            totals.append(self._totals_by_batch[batch][:, 3 * position : 3 * position + 3])
+        return np.hstack(totals)
+
     def intervals(self) -> Iterator[dict[str, Any]]:
         """Yield each detector's bootstrap intervals on its own signals, and that of F1 on the signals that all have."""
         is_shared = np.asarray(self.is_scored.all(axis=0))
         for index, name in enumerate(self.detector_names):
-            on_all = on_shared = uncertainty.bootstrap_intervals(self.counts_by_record(index, self.is_scored[index]))
+            counts = self.counts_by_record(index, self.is_scored[index])
+            totals = self._bootstrap_totals([index], self.is_scored[index])
+            on_all = on_shared = uncertainty.bootstrap_intervals(counts, totals)
             if (is_shared != self.is_scored[index]).any():
                 on_shared = uncertainty.bootstrap_intervals(self.counts_by_record(index, is_shared))
             yield {
@@ -100,11 +120,12 @@ class _DatabaseScores:
             in_both = self.is_scored[better] & self.is_scored[worse]
             better_counts, worse_counts = (self.counts_by_record(index, in_both) for index in (better, worse))
             if len(better_counts) > 1:
+                totals = self._bootstrap_totals([better, worse], in_both)
                 yield {
                     "detector": self.detector_names[better],
                     "other_detector": self.detector_names[worse],
                     "records": len(better_counts),
-                    **uncertainty.compare_detectors(better_counts, worse_counts),
+                    **uncertainty.compare_detectors(better_counts, worse_counts, totals),
                 }
 
 

@@ -35,7 +35,7 @@ def _cached_resamples(records: int) -> list[np.ndarray]:
     return [block.astype(np.uint8) for block in _draw_resamples(records)]
 
 
-def _bootstrap_totals(counts: np.ndarray) -> np.ndarray:
+def bootstrap_totals(counts: np.ndarray) -> np.ndarray:
     """Return the column totals of `counts`, of shape (records, columns), in each bootstrap resample of the records."""
     return np.concatenate([block.astype(float) @ counts for block in _cached_resamples(len(counts))])
 
@@ -59,14 +59,14 @@ def _percentile_interval(name: str, values: np.ndarray) -> dict[str, float]:
     return dict(zip((f"{name}_low", f"{name}_high"), np.percentile(values, [2.5, 97.5]).tolist(), strict=True))
 
 
-def bootstrap_intervals(counts: np.ndarray) -> dict[str, float]:
+def bootstrap_intervals(counts: np.ndarray, totals: np.ndarray | None = None) -> dict[str, float]:
     """Return 95% bootstrap intervals of gross Se, +P and F1, from a row of (tp, fp, fn) for each record.
 
-    With fewer than two records the result is empty.
+    With fewer than two records the result is empty. `totals` are the counts' `bootstrap_totals`, if they are known.
     """
     if len(counts) < 2:
         return {}
-    totals = _bootstrap_totals(counts)
+    totals = bootstrap_totals(counts) if totals is None else totals
     tp, fp, fn = totals.T
     statistics = {"se": _percent(tp, tp + fn), "ppv": _percent(tp, tp + fp), "f1": f1_percent(totals)}
     return {
@@ -96,13 +96,15 @@ def signed_rank_p_value(differences: np.ndarray) -> float:
     return min(2 * float(probabilities[: smaller_sum + 1].sum()), 1.0)
 
 
-def compare_detectors(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+def compare_detectors(first: np.ndarray, second: np.ndarray, totals: np.ndarray | None = None) -> dict[str, float]:
     """Compare two detectors, given each one's (tp, fp, fn) on the same records.
 
     Return the first's gross F1 less the second's, the 95% bootstrap interval of that difference, and the p-value of
-    Wilcoxon's signed-rank test on their errors (FP + FN) in each record.
+    Wilcoxon's signed-rank test on their errors (FP + FN) in each record. `totals` are the `bootstrap_totals` of the two
+    side by side, if they are known.
     """
-    totals, extra_errors = _bootstrap_totals(np.hstack([first, second])), (first - second)[:, 1:].sum(axis=1)
+    totals = bootstrap_totals(np.hstack([first, second])) if totals is None else totals
+    extra_errors = (first - second)[:, 1:].sum(axis=1)
     return {
         "f1_difference": float(f1_percent(first.sum(axis=0)) - f1_percent(second.sum(axis=0))),
         **_percentile_interval("f1_difference", f1_percent(totals[:, :3]) - f1_percent(totals[:, 3:])),
