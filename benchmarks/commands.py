@@ -1,6 +1,6 @@
 """Time whole commands as a user waits for them, each beside a reference that is timed in the same run.
 
-Usage: python -m benchmarks.commands [--against CHECKOUT]. With a checkout of another version of gpuqrs, this instead
+Usage: python -m benchmarks.commands [--against CHECKOUT]. With a checkout of an older version of gpuqrs, this instead
 prints how long each command takes in both, and leaves the docs as they are.
 """
 
@@ -69,14 +69,15 @@ def python_job(folder: Path, checkout: Path, *arguments: str) -> Callable[[], No
     return run
 
 
-def prepare(folder: Path) -> None:
-    """Write the commands' inputs into an empty folder."""
+def prepare(folder: Path, oldest: Path) -> None:
+    """Write the commands' inputs into an empty folder, with results from the `oldest` checkout that will read them."""
     np.savetxt(folder / "strip.csv", gpuqrs.read_signal(DATA / "mitdb/100")[0][:3600], "%.3f")
     ingest.write_records(folder / "db")
     gpuqrs.ingest(folder / "db", folder / "db-store", progress=False)
     gpuqrs.ingest(DATA / "mitdb", folder / "mitdb", progress=False)
     generate_store(Corpus(_REPORTED_RECORDS, 10), str(folder / "many"))
-    gpuqrs.evaluate(folder / "many", folder / "many-results", detectors=["learned", "riesz"], progress=False)
+    python_job(folder, oldest, "-m", "gpuqrs", *_COMMANDS["many records"])()
+    (folder / "out").rename(folder / "many-results")
 
 
 def publish_ratios(folder: Path) -> None:
@@ -112,10 +113,10 @@ def print_comparison(folder: Path, other: Path) -> None:
 def main() -> None:
     """Prepare the inputs, and time the commands."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.commands", description=__doc__)
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare with another version of gpuqrs")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare with an older version of gpuqrs")
     other = parser.parse_args().against
     with tempfile.TemporaryDirectory() as scratch:
-        prepare(Path(scratch))
+        prepare(Path(scratch), other.resolve() if other else ROOT)
         if other:
             print_comparison(Path(scratch), other.resolve())
         else:
