@@ -46,6 +46,28 @@ class _DigestPickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
+def _is_importable(name: str, file: str) -> bool:
+    """Return whether importing a module's top-level name afresh would lead to its file."""
+    specs = (finder.find_spec(name.partition(".")[0], None) for finder in sys.meta_path)
+    spec = next(filter(None, specs), None)
+    places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
+    return any(Path(file).resolve().is_relative_to(Path(place).resolve()) for place in places if place)
+
+
+def _pickle_for_child(function: Callable[..., Any]) -> bytes:
+    """Pickle a function or class, with its code if another process could not import its module by name."""
+    name = getattr(function, "__module__", None) or "__main__"
+    file = getattr(sys.modules.get(name), "__file__", None)
+    is_by_value = name == "__main__" or name in cloudpickle.list_registry_pickle_by_value()
+    if is_by_value or not file or file.startswith(_LIBRARY_FOLDERS) or _is_importable(name, file):
+        return cloudpickle.dumps(function)
+    cloudpickle.register_pickle_by_value(sys.modules[name])
+    try:
+        return cloudpickle.dumps(function)
+    finally:
+        cloudpickle.unregister_pickle_by_value(sys.modules[name])
+
+
 def serialize_function(function: Callable[..., Any], name: str) -> tuple[bytes, str]:
     """Return a function as pickled bytes, and a digest of its code and of the user's modules that it refers to.
 
@@ -54,7 +76,7 @@ def serialize_function(function: Callable[..., Any], name: str) -> tuple[bytes, 
     stream = io.BytesIO()
     pickler = _DigestPickler(stream)
     try:
-        payload = cloudpickle.dumps(function)
+        payload = _pickle_for_child(function)
         pickler.dump(function)
     except Exception as error:  # the objects that the function holds may raise anything when pickled
         raise InputError(
