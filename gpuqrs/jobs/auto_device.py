@@ -18,13 +18,14 @@ import pyarrow as pa
 
 from gpuqrs import __version__, limits
 from gpuqrs._util.files import atomic_output
-from gpuqrs._util.text import describe_error
+from gpuqrs._util.text import describe_error, format_counted_noun
 from gpuqrs.backends import cuda
 from gpuqrs.backends.cuda.routes import requested_route
 from gpuqrs.config.cluster import Cluster
 from gpuqrs.config.variants import Variant
 from gpuqrs.errors import DeviceError, GpuqrsError
 from gpuqrs.jobs.job_samples import Sample, sample_of_searches, sample_of_signal_job
+from gpuqrs.jobs.worker.external import runs_on_device
 from gpuqrs.plugins.external import ExternalDetector
 from gpuqrs.readers.download import cache_folder
 from gpuqrs.runtime.planning import MIN_TASK_SAMPLES
@@ -65,7 +66,7 @@ class AutoPool(Pool):
     def __init__(self, spec: Cluster, reporter: Reporter, time_sample: TimeSample) -> None:
         super().__init__(spec.model_copy(update={"device": "cpu"}), reporter)
         self._time_sample = time_sample
-        self.cpu_workers = limits.core_count() if spec.workers is None else max(spec.workers, 1)
+        self.cpu_workers = self.size
 
     def _switch_to(self, device: str) -> None:
         """Stop any workers that were started for another device, and plan those for this one."""
@@ -102,7 +103,7 @@ class AutoPool(Pool):
                 return self._warn(f"auto chose cpu, since its sample failed: {describe_error(error)}")
             with contextlib.suppress(GpuqrsError, OSError), atomic_output(path) as temporary_path:
                 temporary_path.write_text(json.dumps({**key, "seconds": seconds}, indent=1))
-        cores = f"{self.cpu_workers} CPU worker{'s' if self.cpu_workers > 1 else ''}"
+        cores = format_counted_noun(self.cpu_workers, "CPU worker")
         times = f"{seconds['cuda']:.3g} s on cuda and {seconds['cpu']:.3g} s on {cores}"
         device = "cuda" if seconds["cuda"] < seconds["cpu"] else "cpu"
         return self.choose(device, f"a sample ({sample.title}) took {times}{origin}")
@@ -125,7 +126,7 @@ def choose_for_signals(
         return
     passes_by_row = passes[np.cumsum(signals["head"].to_numpy()) - 1]
     external = {variant.label: variant.method for variant in variants if isinstance(variant.method, ExternalDetector)}
-    if on_device := [label for label, method in external.items() if method.description.declaration.on_device]:
+    if on_device := [label for label, method in external.items() if runs_on_device(method)]:
         pool.choose("cuda", f"{on_device[0]} takes its batches on the device")
     elif external:
         pool.choose("auto", f"{next(iter(external))} is an external detector, which may use a GPU itself")

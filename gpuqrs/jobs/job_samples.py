@@ -72,7 +72,7 @@ def sample_of_signal_job(
 ) -> Sample:
     """Return the sample of a job that runs these variants on these signals, leaving out any external detectors."""
     chains = set(list_chains(variants))
-    detector_by_scan = {(chain.detector.scan_key(), chain.denoiser): chain.detector for chain in chains}
+    detector_by_scan = {chain.scan_key(): chain.detector for chain in chains}
     detectors = sorted(set(map(_nearest_built_in, detector_by_scan.values())))
     is_sweep = len(chains) >= len(detector_by_scan) * workloads.SWEPT_VALUE_COUNT / 4 > 0
     length, corpus = _corpus_like(signals, job, workers)

@@ -8,11 +8,10 @@ import pyarrow as pa
 
 from gpuqrs._util.files import Damage, describe_damage
 from gpuqrs._util.keys import is_among, record_keys
+from gpuqrs._util.signals import PIECE_SAMPLES
 from gpuqrs.errors import InputError, SignalWarning
 from gpuqrs.store import DAMAGED_INDEX_FOLDER, INDEX_SCHEMA, Store, omitted_rows
 from gpuqrs.store.reader import StoreReader
-
-_PIECE_SAMPLES = 1 << 22
 
 
 def _find_damaged_rows(reader: StoreReader, rows: pa.Table) -> tuple[np.ndarray, Damage]:
@@ -23,8 +22,8 @@ def _find_damaged_rows(reader: StoreReader, rows: pa.Table) -> tuple[np.ndarray,
         try:
             reader.annotations(row)
             part, signal = "samples", reader.signal(row)
-            for start in range(0, 0 if is_omitted else len(signal), _PIECE_SAMPLES):
-                signal[start : start + _PIECE_SAMPLES]
+            for start in range(0, 0 if is_omitted else len(signal), PIECE_SAMPLES):
+                signal[start : start + PIECE_SAMPLES]
         except InputError:
             is_damaged[k] = True
             damage[f"{row['database']}/{row['record']}"] = f"has missing or damaged {part} in packs/{row['pack']}"
